@@ -28,7 +28,9 @@ function run(command, args, options) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-for (const folder of [root, ...(process.argv.includes('--peers') ? [join(root, 'test', 'peers')] : [])]) {
+const peers = process.argv.includes('--peers') ? ['peers', 'at-peers'] : [];
+
+for (const folder of [root, ...peers.map((name) => join(root, 'test', name))]) {
   if (isInstalled(folder)) continue;
   console.error(`Installing the dependencies of ${folder}`);
   run('npm', ['ci', '--include=dev', '--no-audit', '--no-fund'], { cwd: folder, shell: process.platform === 'win32' });
