@@ -3,6 +3,7 @@ import { checkServeOptions, serveHost, type ServeOptions } from '../provider/ser
 import type { Holder } from './answers.js';
 import { hasStore } from './ask.js';
 import { type FolderFlags, holdFolder } from './folder.js';
+import { readSigner } from './identity.js';
 import { aborted, note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
 export interface ServeFlags extends FolderFlags, Printing {
@@ -10,14 +11,17 @@ export interface ServeFlags extends FolderFlags, Printing {
   readonly host: string;
   readonly tenant?: string[];
   readonly open?: boolean;
+  readonly identity?: string;
+  readonly publicUrl?: string;
 }
 
 /** A full disk fails every request, and is worth one line in this long. */
 const REPEAT_AFTER_MS = 60_000;
 
 export async function serve(flags: ServeFlags): Promise<void> {
-  const { data, port, host, tenant: tenants, open } = flags;
-  const options = { port, host, tenants, open };
+  const { data, port, host, tenant: tenants, open, publicUrl, allowPrivate } = flags;
+  const identity = flags.identity === undefined ? undefined : await readSigner(flags.identity);
+  const options = { port, host, tenants, open, identity, publicUrl, allowPrivate };
   const nobody = usageError(`There is no tenant in ${quote(data)} yet: pass --tenant DID, or --open to host anyone.`);
   checkServeOptions(options);
   if (!tenants && !open && !data.includes('://') && !(await hasStore(data))) throw nobody;

@@ -10,8 +10,8 @@ export async function startProvider(options: ProviderOptions): Promise<Provider>
   checkServeOptions(options);
   const host = await openHost(options);
   try {
-    const { url, close } = await serveHost(host, options);
-    return { url, close: () => close().finally(() => host.close()) };
+    const { url, did, close } = await serveHost(host, options);
+    return { url, did, close: () => close().finally(() => host.close()) };
   } catch (error) {
     await host.close();
     throw error;

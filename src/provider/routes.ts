@@ -1,13 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Retention } from '../replica/retention.js';
 import type { Server } from '../wire/server.js';
-import { infoOf } from './info.js';
 import { answerPost } from './post.js';
 
 export interface Site {
   readonly rpc: Server;
-  readonly url: string;
-  readonly retention: Retention;
+  readonly info: object;
   readonly onError: (error: unknown) => void;
 }
 
@@ -35,7 +32,7 @@ export async function route(site: Site, request: IncomingMessage, response: Serv
   if (path !== '/' && path !== '/info' && path !== '/health') return send(404, { error: 'There is no such path.' });
   if (path === '/' && method === 'POST') return answerPost(site, request, response);
   if (path !== '/' && (method === 'GET' || method === 'HEAD')) {
-    return send(200, path === '/info' ? infoOf(site) : { ok: true });
+    return send(200, path === '/info' ? site.info : { ok: true });
   }
   response.setHeader('allow', path === '/' ? 'POST, OPTIONS' : 'GET, HEAD, OPTIONS');
   send(405, { error: 'This is a DWN provider: POST JSON-RPC to /, open a WebSocket there, or GET /info.' });

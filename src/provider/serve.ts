@@ -3,31 +3,35 @@ import { createServer, type Server as HttpServer } from 'node:http';
 import { type AddressInfo, isIPv6 } from 'node:net';
 import { WebSocketServer } from 'ws';
 import { messageOf, quote, ReplicaError } from '../base/error.js';
-import { methodOf } from '../identity/did.js';
 import { coverageOf } from '../link/ledger.js';
 import { CLOSE_TIMEOUT_MS, IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../net/limits.js';
+import { createNetwork } from '../net/network.js';
 import type { Socket } from '../net/port.js';
+import { parseUrl } from '../net/url.js';
 import { WEBSOCKET_OPTIONS, wrapWebSocket } from '../net/websocket.node.js';
 import type { Host } from '../replica/host.js';
 import { Connection } from '../wire/connection.js';
 import { Server } from '../wire/server.js';
+import { providerIdentity } from './identity.js';
+import { infoOf } from './info.js';
+import { logLink, openLog } from './log.js';
+import { Metrics } from './metrics.js';
+import { checkServiceOptions, type ServiceOptions } from './options.js';
+import { startParts } from './parts.js';
+import { TenantRegistry } from './registry.js';
 import { route } from './routes.js';
 
-export interface ServeOptions {
+export interface ServeOptions extends ServiceOptions {
   /** 0 picks a free one. */
   readonly port: number;
   /** The address to listen on. By default 127.0.0.1, which only this machine can reach. */
   readonly host?: string;
-  /** The DIDs to host. By default, those that the location already holds. */
-  readonly tenants?: readonly string[];
-  /** Hosts anyone. */
-  readonly open?: boolean;
-  /** Told of the provider's own trouble, such as a full disk. By default it goes to the console. */
-  readonly onError?: (error: unknown) => void;
 }
 
 export interface Provider {
   readonly url: string;
+  /** The provider's own DID, which tenants delegate to. */
+  readonly did: string;
   /** Resolves once every connection has ended, and its work is on disk. */
   readonly close: () => Promise<void>;
 }
@@ -37,7 +41,8 @@ const HEADERS_TIMEOUT_MS = 60_000;
 /** Longer than clients and proxies keep a spare connection, so that they never reuse one as we close it. */
 const KEEP_ALIVE_MS = 75_000;
 
-export function checkServeOptions({ port, host, tenants = [] }: ServeOptions): void {
+export function checkServeOptions(options: ServeOptions): void {
+  const { port, host } = options;
   if (!Number.isInteger(port) || port < 0 || port > MAX_PORT) {
     throw new ReplicaError('PortInvalid', `The port must be a whole number from 0 to ${MAX_PORT}.`);
   }
@@ -45,18 +50,17 @@ export function checkServeOptions({ port, host, tenants = [] }: ServeOptions): v
   if (host !== undefined && (typeof host !== 'string' || host === '')) {
     throw new ReplicaError('HostInvalid', 'The host must be a name or an address of this machine.');
   }
-  if (!Array.isArray(tenants)) throw new ReplicaError('TenantInvalid', 'The tenants must be a list of DIDs.');
-  for (const did of tenants as unknown[]) {
-    if (typeof did !== 'string' || !methodOf(did)) {
-      throw new ReplicaError('TenantInvalid', `The tenant ${quote(String(did))} is not a DID.`);
-    }
-  }
+  checkServiceOptions(options);
 }
 
 /** The host stays the caller's: close it after the provider. */
 export async function serveHost(host: Host, options: ServeOptions): Promise<Provider> {
   const { port, host: address = '127.0.0.1', onError = console.error } = options;
-  const rpc = new Server({ host, hosts: await admission(host, options), covers: coverageOf, onError });
+  const tenants = new TenantRegistry(host, options);
+  if (!options.open && (await tenants.hosted().next()).done) {
+    throw new ReplicaError('NoTenants', 'There is nobody to host: name a tenant, or open the provider to anyone.');
+  }
+  const identity = await providerIdentity(host.services.store, options.identity);
   const work = new Set<Promise<unknown>>();
   const track = (task: Promise<unknown>): void => {
     const tracked = task.catch(onError).finally(() => work.delete(tracked));
@@ -72,9 +76,21 @@ export async function serveHost(host: Host, options: ServeOptions): Promise<Prov
   }).setTimeout(IDLE_TIMEOUT_MS);
   const url = await listen(http, address, port);
   http.on('error', onError);
-  http.on('request', (request, response) =>
-    track(route({ rpc, url, retention: host.services.retention, onError }, request, response)),
-  );
+  const publicUrl = options.publicUrl ? parseUrl(options.publicUrl).href.replace(/\/$/, '') : url;
+  const log = openLog(options);
+  const parts = await startParts({
+    ...{ host, identity, publicUrl, tenants, log, options, onError },
+    network: createNetwork({ guarded: !options.allowPrivate }),
+    metrics: new Metrics(),
+    observe: (link) => logLink(log, link),
+  }).catch((error: unknown) => {
+    http.close();
+    throw error;
+  });
+  const { methods } = parts;
+  const rpc = new Server({ host, hosts: (did) => tenants.hosts(did), covers: coverageOf, methods, onError });
+  const info = { ...infoOf({ url: publicUrl, retention: host.services.retention }), did: identity.did, ...parts.info };
+  http.on('request', (request, response) => track(route({ rpc, info, onError }, request, response)));
 
   const sockets = new Set<Socket>();
   const upgrades = new WebSocketServer({ ...WEBSOCKET_OPTIONS, noServer: true, clientTracking: false, path: '/' });
@@ -96,17 +112,10 @@ export async function serveHost(host: Host, options: ServeOptions): Promise<Prov
     await ended;
     clearTimeout(impatient);
     await Promise.all(work);
+    await parts.stop();
   };
   let closing: Promise<void> | undefined;
-  return { url, close: () => (closing ??= close()) };
-}
-
-async function admission(host: Host, { tenants, open }: ServeOptions): Promise<(did: string) => boolean> {
-  if (open) return () => true;
-  const hosted = new Set(tenants);
-  if (!tenants) for await (const did of host.tenants()) hosted.add(did);
-  if (hosted.size > 0) return (did) => hosted.has(did);
-  throw new ReplicaError('NoTenants', 'There is nobody to host: name a tenant, or open the provider to anyone.');
+  return { url, did: identity.did, close: () => (closing ??= close()) };
 }
 
 async function listen(http: HttpServer, address: string, port: number): Promise<string> {

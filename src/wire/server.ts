@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
+import type { JsonObject } from '../base/json.js';
 import { timestampOf } from '../message/timestamp.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import type { Host } from '../replica/host.js';
@@ -37,6 +38,8 @@ export interface ServerOptions {
   hosts(did: string): boolean | Promise<boolean>;
   /** The scopes that feed a tenant's replica, if it is a partial one. */
   covers?(tenant: Tenant): Promise<readonly SyncScope[] | undefined>;
+  /** Further methods, which have no `target`. Each resolves to its reply. */
+  readonly methods?: Readonly<Record<string, (params: JsonObject, caller: { address?: string }) => Promise<object>>>;
   readonly rate?: Rate;
   /** Told of our own trouble, such as a full disk or a bug. The caller gets an error reply. */
   onError(error: unknown): void;
@@ -96,7 +99,11 @@ export class Server {
         this.#allowances.set(address, allowance);
         this.charge(allowance);
       }
-      const { reply, data } = await this.#dispatch(request, body, turn ?? Promise.resolve());
+      const { methods = {} } = this.#options;
+      const other = Object.hasOwn(methods, request.method) ? methods[request.method] : undefined;
+      const { reply, data } = other
+        ? { reply: JSON.stringify(await other(request.params, { address })), data: undefined }
+        : await this.#dispatch(request, body, turn ?? Promise.resolve());
       return { text: resultFrame(request.id, `{"reply":${reply}}`), data };
     } catch (error) {
       return { text: this.failure(request.id, error) };

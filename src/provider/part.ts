@@ -1,0 +1,42 @@
+import type { Logger } from 'pino';
+import type { JsonObject } from '../base/json.js';
+import type { Link } from '../link/interface.js';
+import type { Network } from '../net/port.js';
+import type { Host } from '../replica/host.js';
+import type { ProviderIdentity } from './identity.js';
+import type { Metrics } from './metrics.js';
+import type { ServiceOptions } from './options.js';
+import type { TenantRegistry } from './registry.js';
+
+/** What a provider's parts are started with. */
+export interface PartContext {
+  readonly host: Host;
+  readonly identity: ProviderIdentity;
+  /** Where others reach this provider, with no slash at its end. */
+  readonly publicUrl: string;
+  /** For addresses that others chose: it reaches only public ones, unless the operator allows private ones. */
+  readonly network: Network;
+  readonly tenants: TenantRegistry;
+  readonly log: Logger;
+  readonly metrics: Metrics;
+  /** Puts a link in the metrics and the log, until the returned function is called. */
+  readonly observe: (link: Link) => () => void;
+  readonly options: ServiceOptions;
+  /** For the provider's own trouble, such as a full disk. */
+  readonly onError: (error: unknown) => void;
+}
+
+/** Resolves to the reply. A `ReplicaError` with a status is a refusal, which the caller gets as a reply too. */
+export type PartMethod = (params: JsonObject, caller: { address?: string }) => Promise<object>;
+
+/** Work that a provider does beside answering its tenants. */
+export interface Part {
+  /** Fields for `/info`, which anyone may read. */
+  readonly info?: object;
+  /** JSON-RPC methods with no `target`. Each checks its caller, and asks `tenants` whom it may serve. */
+  readonly methods?: Readonly<Record<string, PartMethod>>;
+  /** Called once the requests in flight have ended, and before the host closes. */
+  stop(): Promise<void>;
+}
+
+export type StartPart = (context: PartContext) => Part | Promise<Part>;

@@ -1,0 +1,23 @@
+/** Where a provider's parts are put together. */
+import type { Part, PartContext, StartPart } from './part.js';
+
+/** They start in this order, and stop in the opposite one. */
+const PARTS: readonly StartPart[] = [];
+
+export async function startParts(context: PartContext): Promise<Required<Part>> {
+  const parts: Part[] = [];
+  const stop = async (): Promise<void> => {
+    for (const part of parts.toReversed()) await part.stop().catch(context.onError);
+  };
+  try {
+    for (const start of PARTS) parts.push(await start(context));
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+  return {
+    info: Object.fromEntries(parts.flatMap(({ info = {} }) => Object.entries(info))),
+    methods: Object.fromEntries(parts.flatMap(({ methods = {} }) => Object.entries(methods))),
+    stop,
+  };
+}
