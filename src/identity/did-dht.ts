@@ -14,7 +14,7 @@ import type { DidDocument, Jwk, VerificationMethod } from './types.js';
 // A gateway answers with a signature, a big-endian sequence number, and a DNS packet.
 const SEQUENCE_AT = 64;
 const PACKET_AT = 72;
-const MAX_PACKET_BYTES = 1000;
+export const MAX_PACKET_BYTES = 1000;
 
 const CURVES_BY_TYPE = new Map<string | undefined, Curve>([
   ['0', 'Ed25519'],
@@ -83,7 +83,8 @@ function serviceOfRecord(did: string, fields: Fields): NonNullable<DidDocument['
   return [{ ...extras, id: `${did}#${id}`, type, serviceEndpoint: endpoints.split(',') }];
 }
 
-function documentOf(did: string, records: ReadonlyMap<string, string>): DidDocument {
+export function documentOfPacket(did: string, packet: Uint8Array): DidDocument {
+  const records = textRecords(packet);
   const methods = new Map<string, VerificationMethod>();
   const service = [];
   for (const [label, text] of records) {
@@ -114,11 +115,13 @@ function identityKeyOf(identifier: string): Uint8Array | undefined {
 }
 
 /** BEP 44 signs the bencoded members `seq` and `v`, without the dictionary around them. */
+export const signedPart = (sequence: bigint, packet: Uint8Array): Uint8Array =>
+  concatBytes(utf8(`3:seqi${sequence}e1:v${packet.length}:`), packet);
+
 async function isSignedBy(bytes: Uint8Array, reply: Uint8Array): Promise<boolean> {
   if (reply.length < PACKET_AT) return false;
   const sequence = new DataView(reply.buffer, reply.byteOffset).getBigUint64(SEQUENCE_AT);
-  const packet = reply.subarray(PACKET_AT);
-  const data = concatBytes(utf8(`3:seqi${sequence}e1:v${packet.length}:`), packet);
+  const data = signedPart(sequence, reply.subarray(PACKET_AT));
   const signature = reply.subarray(0, SEQUENCE_AT);
   const [valid = false] = await verifier.verify([{ key: { curve: 'Ed25519', bytes }, data, signature }]);
   return valid;
@@ -134,7 +137,7 @@ export async function resolveDidDht(did: string, network: Network, gateway: stri
     return failure('invalidSignature', `The record at ${quote(url)} is not signed by the DID's key.`);
   }
   try {
-    return { didDocument: documentOf(did, textRecords(reply.subarray(PACKET_AT))) };
+    return { didDocument: documentOfPacket(did, reply.subarray(PACKET_AT)) };
   } catch {
     return failure('invalidDidDocument', `The record at ${quote(url)} is not a DNS packet.`);
   }

@@ -4,7 +4,7 @@ import { messageOf, quote } from '../base/error.js';
 import { didOf, methodOf, parseDidDocument, type Resolution } from './did.js';
 import { keyIn } from './document-keys.js';
 import { isFixedDid } from './fixed-dids.js';
-import type { DidDocument, DidResolver, KeyLookup, KeySource } from './types.js';
+import type { DidDocument, DidResolver, DocumentSource, KeyLookup, KeySource } from './types.js';
 
 const MAX_CACHED_DIDS = 10_000;
 /** Of all cached DIDs and documents together, as JSON. */
@@ -75,7 +75,7 @@ function cachedOutcome({ latest, good }: Entry, now: number, refresh: boolean): 
   return within(latest, refresh ? MIN_REFRESH_INTERVAL_MS : FAILURE_TTL_MS) ? latest.outcome : undefined;
 }
 
-export class KeyCache implements KeySource {
+export class KeyCache implements KeySource, DocumentSource {
   readonly #resolver: DidResolver;
   readonly #clock: Clock;
   readonly #inFlight = new Map<string, Promise<Outcome>>();
@@ -97,9 +97,8 @@ export class KeyCache implements KeySource {
     return outcome.status === 'resolved' ? lookUp(outcome, keyId) : outcome;
   }
 
-  /** `undefined` where the DID is malformed or cannot be resolved right now. */
-  async document(did: string): Promise<DidDocument | undefined> {
-    const outcome = this.#cached(did, false) ?? (await this.#resolveOnce(did));
+  async document(did: string, options?: { refresh?: boolean }): Promise<DidDocument | undefined> {
+    const outcome = this.#cached(did, options?.refresh ?? false) ?? (await this.#resolveOnce(did));
     return outcome.status === 'resolved' ? outcome.document : undefined;
   }
 

@@ -63,3 +63,8 @@ export interface KeySource {
   /** `refresh` asks for a document newer than the cached one, as often as the source's own rate limit allows. */
   find(keyId: string, options?: { refresh?: boolean }): Promise<KeyLookup>;
 }
+
+export interface DocumentSource {
+  /** `undefined` where the DID is malformed or cannot be resolved right now. */
+  document(did: string, options?: { refresh?: boolean }): Promise<DidDocument | undefined>;
+}

@@ -4,7 +4,7 @@ import { messageOf, ReplicaError } from '../base/error.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
-import { parseUrl } from '../net/url.js';
+import { endpointOf } from '../net/endpoint.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { SyncScope } from '../rules/scope.js';
@@ -30,17 +30,7 @@ export interface LinkOptions {
   closed(): void;
 }
 
-/** One spelling for each remote, since checkpoints are kept by it. */
-export function endpointOf(url: string): string {
-  const parsed = parseUrl(url);
-  if (parsed.username || parsed.password) {
-    throw new ReplicaError(
-      'UrlMalformed',
-      "A remote's URL cannot hold a name or a password: calls are signed instead.",
-    );
-  }
-  return parsed.pathname === '/' && !parsed.search ? parsed.origin : parsed.href;
-}
+export { endpointOf };
 
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 

@@ -1,0 +1,45 @@
+/** Where a DID's document says that its data is kept. */
+import { isObject } from '../base/json.js';
+import { endpointOf } from '../net/endpoint.js';
+import { absoluteId } from './did.js';
+import type { DidDocument, DocumentSource } from './types.js';
+
+export const DWN_SERVICE_TYPE = 'DecentralizedWebNode';
+/** A stranger writes the document, and each endpoint may cost us a connection. */
+export const MAX_ENDPOINTS = 16;
+const MAX_ENDPOINT_CHARS = 2_048;
+
+/** A URL, `{ url }`, `{ nodes: [...] }`, or a list of those. */
+function urlsIn(value: unknown): unknown[] {
+  const entries = [value].flat().flatMap((entry): unknown => (isObject(entry) && entry.nodes) || entry);
+  return entries.map((entry) => (isObject(entry) ? entry.url : entry));
+}
+
+function usable(url: unknown): string[] {
+  try {
+    return typeof url === 'string' && url.length <= MAX_ENDPOINT_CHARS ? [endpointOf(url)] : [];
+  } catch {
+    return [];
+  }
+}
+
+/** In the document's order, each once and as `endpointOf` spells it. An unusable entry spoils no other. */
+export function endpointsIn({ id: did, service = [] }: DidDocument): string[] {
+  const urls = service
+    .filter(({ id, type }) => absoluteId(did, id) === `${did}#dwn` && [type].flat().includes(DWN_SERVICE_TYPE))
+    .flatMap(({ serviceEndpoint }) => urlsIn(serviceEndpoint));
+  return [...new Set(urls.flatMap(usable))].slice(0, MAX_ENDPOINTS);
+}
+
+/**
+ * `undefined` where the DID cannot be resolved right now, which does not mean that it names none.
+ * The answer is as old as the cached document. `refresh` asks for a newer one, as often as the cache allows.
+ */
+export async function dwnEndpoints(
+  documents: DocumentSource,
+  did: string,
+  options?: { refresh?: boolean },
+): Promise<string[] | undefined> {
+  const document = await documents.document(did, options);
+  return document && endpointsIn(document);
+}
