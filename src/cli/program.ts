@@ -26,7 +26,7 @@ const data = (): Option => required('--data <folder>', 'where the tenants are ke
 const identity = (): Option => required('--identity <file>', 'who signs: a file that keygen wrote');
 const onlyTenant = (): Option => new Option('--tenant <did>', 'needed if the folder has several').argParser(did);
 const resolving = (): Option[] => [
-  new Option('--allow-private', 'let a did:web name a private or loopback address'),
+  new Option('--allow-private', 'let a DID or its document name a private or loopback address'),
   new Option('--dht-gateway <url>', 'where did:dht is resolved').env('DWN_REPLICA_DHT_GATEWAY'),
 ];
 
@@ -54,6 +54,8 @@ export function program(): Command {
       repeated(did(value), earlier),
     ),
     new Option('--open', 'host anyone'),
+    new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
+    new Option('--public-url <url>', 'where others reach the provider'),
     new Option('--retention <profile>', 'how much of the log to keep for replay')
       .choices(['short', 'standard', 'unlimited'])
       .default('standard'),
