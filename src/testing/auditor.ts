@@ -1,3 +1,4 @@
+import { isFixedDid } from '../identity/fixed-dids.js';
 import type { LinkRecord } from '../link/ledger.js';
 import { dataCidOf } from '../message/data-cid.js';
 import type { Held } from '../replica/held.js';
@@ -37,7 +38,8 @@ export class Auditor {
   }
 
   listsAsRefused(cid: string): boolean {
-    return this.#rowsOf(Table.refused).some((row) => row.includes(cid));
+    const isBlocked = this.archive.now.byCid.get(cid)?.state.status === 'blocked';
+    return isBlocked || this.#rowsOf(Table.refused).some((row) => row.includes(cid));
   }
 
   checkDisk(): void {
@@ -70,9 +72,11 @@ export class Auditor {
     }
   }
 
-  #checkAuthentic({ cid, bytes, message }: Held): void {
+  #checkAuthentic({ cid, bytes, message, state }: Held): void {
     const hasWrongData = bytes && message.type === 'RecordsWrite' && dataCidOf(bytes) !== message.descriptor.dataCid;
-    if (!this.simulation.forged.has(cid) && !hasWrongData) return;
+    // A DID that can change its keys may have had one that fits, so such a message may wait outside the fold.
+    const mayWait = state.status === 'blocked' && !isFixedDid(message.signer);
+    if ((mayWait || !this.simulation.forged.has(cid)) && !hasWrongData) return;
     this.simulation.violate('verified', `${this.name} holds ${cid}, whose signature or data is forged.`);
   }
 

@@ -17,12 +17,13 @@ import { timestampOf } from '../message/timestamp.js';
 import type { GrantScope, Write } from '../message/types.js';
 import type { Held } from '../replica/held.js';
 import { isGrant } from '../rules/protocol.js';
-import { GUESTS, type Person, TENANT } from './cast.js';
+import { APP, GUESTS, type Person, TENANT } from './cast.js';
 import { Dice } from './dice.js';
 import { forge } from './forgery.js';
 import type { Node } from './node.js';
-import { CLUB, club, CLUB_VERSIONS, DIARY, diary, DIARY_PATH, MEMBER } from './protocols.js';
+import { CLUB, club, CLUB_VERSIONS, DIARY, diary, DIARY_PATH, MEMBER, UNUSED } from './protocols.js';
 import type { Simulation } from './simulation.js';
+import type { LinkGrants } from './topology.js';
 
 interface Draft {
   readonly kind: string;
@@ -39,7 +40,8 @@ const GRANT_SCOPES: readonly GrantScope[] = [
   { interface: 'Records', method: 'Write', protocol: DIARY },
   { interface: 'Records', method: 'Delete', protocol: CLUB },
 ];
-const YEAR_MS = 365 * 24 * 3_600_000;
+const DAY_MS = 24 * 3_600_000;
+const YEAR_MS = 365 * DAY_MS;
 
 export class Authors {
   readonly #dice: Dice;
@@ -63,6 +65,22 @@ export class Authors {
       rooms.push(room.message.recordId);
     }
     return rooms;
+  }
+
+  /** In some runs, gives every node the grants by which the app may link. They are older than any clock is wrong. */
+  async grantLinks(nodes: readonly Node[]): Promise<LinkGrants> {
+    const protocols = this.#dice.pick([[], [], [], [undefined], [CLUB, DIARY, UNUSED], [CLUB, DIARY, UNUSED]]);
+    const signing = { signer: TENANT.signer, timestamp: timestampOf(this.simulation.time(-DAY_MS)) };
+    const terms = { grantee: APP.did, dateExpires: timestampOf(this.simulation.time(YEAR_MS)) };
+    const grants: LinkGrants[number][] = [];
+    for (const protocol of protocols) {
+      for (const method of protocol === UNUSED ? (['Read'] as const) : (['Read', 'Sync'] as const)) {
+        const grant = await buildGrant({ ...terms, ...signing, scope: { interface: 'Messages', method, protocol } });
+        for (const node of nodes) await this.#submit(node, { kind: 'grant (for links)', ...grant });
+        grants.push({ id: grant.message.recordId, protocol });
+      }
+    }
+    return grants;
   }
 
   /** The door may well refuse it. */
@@ -98,7 +116,7 @@ export class Authors {
     // Without its rooms a run would have little left to do.
     const targets = records.filter((held) => pathOf(held) !== 'room' || dice.chance(0.3));
     const target = dice.pickIfAny(targets.filter(({ message }) => kind !== 'prune' || parents.has(message.recordId)));
-    const grant = dice.pickIfAny(live.filter(({ message }) => isGrant(message)));
+    const grant = dice.pickIfAny(live.filter((held) => isGrant(held.message) && !carriesLinks(held)));
 
     if (kind === 'configure') return this.#configure(node, club(dice.int(0, CLUB_VERSIONS - 1)));
     if (kind === 'loose') return this.#create(this.#by(TENANT, node), undefined);
@@ -207,6 +225,7 @@ export class Authors {
 }
 
 const pathOf = ({ message }: HeldWrite): string | undefined => message.descriptor.protocolPath;
+const carriesLinks = ({ terms }: HeldWrite): boolean => terms?.grantee === APP.did && terms.scope.protocol !== UNUSED;
 const parentPathOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf('/')));
 
 function describe({ signer, role, grantId, delegatedGrant }: Signing): string {

@@ -3,22 +3,29 @@ import { toBase64Url } from '../base/bytes.js';
 import { sha256 } from '../crypto/hash.js';
 import type { SignatureCheck, Verifier } from '../crypto/types.js';
 import { inThreadVerifier } from '../crypto/verifier.js';
-import { generateIdentity, signerFor } from '../identity/identity.js';
-import type { Signer } from '../identity/types.js';
+import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
+import type { DidDocument, Signer } from '../identity/types.js';
 
 export interface Person {
   readonly name: string;
   readonly did: string;
+  readonly document: DidDocument;
   readonly signer: Signer;
 }
 
-function person(name: string): Person {
-  const identity = generateIdentity({ seed: sha256(`simulated ${name}`) });
-  return { name, did: identity.uri, signer: signerFor(identity) };
+/** Without a `did`, it is a did:key. */
+function person(name: string, did?: string): Person {
+  const generated = generateIdentity({ seed: sha256(`simulated ${name}`) });
+  const identity = did
+    ? parsePortableDid(JSON.parse(JSON.stringify(generated).replaceAll(generated.uri, did)))
+    : generated;
+  return { name, did: identity.uri, document: identity.document, signer: signerFor(identity) };
 }
 
 export const TENANT = person('the tenant');
-export const GUESTS = ['bob', 'carol', 'dave'].map(person);
+export const GUESTS = [person('bob'), person('carol', 'did:example:carol'), person('dave')];
+/** Runs links by the tenant's grants. */
+export const APP = person('the app', 'did:example:app');
 
 /** Checks each signature for real, but only once for all the nodes that share it. */
 export function sharedVerifier(): Verifier {

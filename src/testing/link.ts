@@ -1,4 +1,3 @@
-import type { Replica } from '../api/interface.js';
 import { ReplicaError, required } from '../base/error.js';
 import { MAX_PENDING_TOKENS } from '../link/checkpoint.js';
 import type { Link, LinkStatus } from '../link/interface.js';
@@ -7,6 +6,7 @@ import type { SyncScope } from '../rules/scope.js';
 import { flawInMatch, skippedBy } from './checks.js';
 import type { SimulatedLink } from './interface.js';
 import type { Node } from './node.js';
+import type { Engine } from './process.js';
 import type { Life, Simulation } from './simulation.js';
 
 /** Which version each of the two disks is at. */
@@ -25,9 +25,10 @@ export class WatchedLink implements SimulatedLink {
     readonly local: Node,
     readonly remote: Node,
     readonly scope: SyncScope,
+    private readonly grants: readonly string[] | undefined,
   ) {
     this.name = `link ${local.name}-${remote.name}#${local.links.length}`;
-    simulation.note(`${this.name} has the scope ${JSON.stringify(scope)}`);
+    simulation.note(`${this.name} has the scope ${JSON.stringify(scope)}${grants ? ', by grants' : ''}`);
   }
 
   get status(): LinkStatus | undefined {
@@ -64,9 +65,9 @@ export class WatchedLink implements SimulatedLink {
     });
   }
 
-  start(replica: Replica, life: Life): void {
-    const { simulation, name } = this;
-    const link = replica.sync(this.remote.url, { scope: this.scope });
+  start({ replica, app }: Engine, life: Life): void {
+    const { simulation, name, scope, grants } = this;
+    const link = (grants ? app : replica).sync(this.remote.url, { scope, grants });
     this.#running = { link, life };
     this.#phases.push(link.status.state);
     this.verdict = undefined;
@@ -84,6 +85,7 @@ export class WatchedLink implements SimulatedLink {
     link.on('synced', ({ root }) => {
       if (life.isOver) return;
       this.#say('InSync', root);
+      if (grants) simulation.reach('match by grants');
       this.#checkMatch(root, since);
       since = this.#mark();
     });

@@ -17,6 +17,7 @@ const MAX_RATES: Partial<Record<Fault, number>> = {
   'cut body': 0.3,
   'failed write': 0.03,
   'slow disk': 0.02,
+  'unresolvable DID': 0.7,
   'forged event': 0.15,
   'forged write': 0.05,
 };

@@ -7,6 +7,7 @@ import { canonicalScope } from '../rules/scope.js';
 import type { Value } from '../store/port.js';
 import type { Archive, ArchiveCopy } from './archive.js';
 import { Auditor } from './auditor.js';
+import { directoryFor } from './directory.js';
 import { Disk } from './disk.js';
 import type { SimulatedNode, Snapshot } from './interface.js';
 import { WatchedLink } from './link.js';
@@ -117,15 +118,15 @@ export class Node implements SimulatedNode, Station {
     });
   }
 
-  linkTo(remote: SimulatedNode, { scope = {} }: Pick<SyncOptions, 'scope'> = {}): WatchedLink {
+  linkTo(remote: SimulatedNode, { scope = {}, grants }: SyncOptions = {}): WatchedLink {
     assert(remote instanceof Node && remote.cluster === this.cluster, 'a link stays within its world');
     const canonical = canonicalScope(plain(scope));
     const known = this.links.find((link) => link.isFor(remote.url, canonical));
     if (known) return known;
-    const link = new WatchedLink(this.#simulation, this, remote, canonical);
+    const link = new WatchedLink(this.#simulation, this, remote, canonical, grants);
     this.links.push(link);
     const { life, engine } = this.#process ?? {};
-    if (life && engine) link.start(engine.replica, life);
+    if (life && engine) link.start(engine, life);
     return link;
   }
 
@@ -155,6 +156,7 @@ export class Node implements SimulatedNode, Station {
         clock: simulation.clockFor(life, () => this.skewMs),
         random: simulation.dice.random,
         onError: (error) => life.isOver || this.expectNamed(error, 'serving'),
+        directory: directoryFor(simulation, this.name, life),
         network,
         verifier,
       }).catch((error: unknown) => void this.expectNamed(error, 'starting'));
@@ -162,7 +164,7 @@ export class Node implements SimulatedNode, Station {
       if (life.isOver) return new Promise(() => undefined);
       running.engine = engine;
       simulation.note(`${this.name} is up`);
-      for (const link of this.links) link.start(engine.replica, life);
+      for (const link of this.links) link.start(engine, life);
       return engine;
     };
     const running: Process = { life, network, calls: new Set(), started: start(0) };

@@ -3,6 +3,7 @@ import { replicaOn } from '../api/replica.js';
 import type { Clock, Random } from '../base/clock.js';
 import type { Verifier } from '../crypto/types.js';
 import { createResolver } from '../identity/resolver.js';
+import type { DidResolver } from '../identity/types.js';
 import { coverageOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
 import type { FollowedTree } from '../replica/followed-tree.js';
@@ -10,17 +11,20 @@ import { Host } from '../replica/host.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Store } from '../store/port.js';
 import { Server } from '../wire/server.js';
-import { TENANT } from './cast.js';
+import { APP, type Person, TENANT } from './cast.js';
 
 export interface Engine {
   readonly tenant: Tenant;
   readonly replica: Replica;
+  /** The same data, for links that are signed by a grantee. */
+  readonly app: Replica;
   readonly server: Server;
 }
 
 interface Surroundings {
   readonly store: Store;
   readonly network: Network;
+  readonly directory: DidResolver;
   readonly clock: Clock;
   readonly random: Random;
   readonly verifier: Verifier;
@@ -28,12 +32,13 @@ interface Surroundings {
 }
 
 /** The real engine, put together as a provider that also has links. */
-export async function startEngine({ network, onError, ...services }: Surroundings): Promise<Engine> {
-  const host = await Host.open({ ...services, resolver: createResolver({ network }) });
+export async function startEngine({ network, directory, onError, ...services }: Surroundings): Promise<Engine> {
+  const host = await Host.open({ ...services, resolver: createResolver({ network, custom: directory }) });
   const tenant = await host.tenant(TENANT.did);
   keepDigestsOpen(tenant);
   const server = new Server({ host, hosts: (did) => did === TENANT.did, covers: coverageOf, onError });
-  return { tenant, server, replica: await replicaOn(host, { signer: TENANT.signer, network }) };
+  const replicaOf = ({ signer }: Person): Promise<Replica> => replicaOn(host, { tenant: TENANT.did, signer, network });
+  return { tenant, server, replica: await replicaOf(TENANT), app: await replicaOf(APP) };
 }
 
 /** The engine holds digests weakly, so the garbage collector would decide when one is read from the disk again. */

@@ -4,6 +4,8 @@ import type { ProtocolDefinition } from '../message/json.js';
 export const CLUB = 'https://example.com/club';
 /** Attaches to the club's rooms, and takes its roles. */
 export const DIARY = 'https://example.com/diary';
+/** Nobody installs it. A grant for it can end with no harm to a link that names it. */
+export const UNUSED = 'https://example.com/unused';
 export const MEMBER = 'room/member';
 export const CLUB_VERSIONS = 3;
 

@@ -6,7 +6,7 @@ export interface Station {
   readonly name: string;
   /** Absent while it is down, or starting. */
   readonly listening: { readonly life: Life; readonly server: Server } | undefined;
-  /** Whether its disk lists this message as refused. */
+  /** Whether its disk lists this message as refused or blocked. */
   listsAsRefused(cid: string): boolean;
 }
 

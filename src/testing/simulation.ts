@@ -23,6 +23,7 @@ export const FAULTS = [
   'clock hours off',
   'restore',
   'log trim',
+  'unresolvable DID',
   'forged event',
   'forged write',
 ] as const;

@@ -12,8 +12,9 @@ const MESSAGES = ['role', 'removal', 'grant', 'revocation', 'protocol version', 
 const MUST_BE_REACHED = [
   ...[...MESSAGES, 'record under a limit'].map((kind) => `message ${kind}`),
   ...['live', 'repairing', 'degraded_poll'].map((state) => `state ${state}`),
-  ...['InSync', 'ProgressGap', 'DiskFull', 'NetworkTimeout'].map((code) => `code ${code}`),
+  ...['InSync', 'ProgressGap', 'DiskFull', 'NetworkTimeout', 'DidUnresolved', 'GrantsChanged'].map((code) => `code ${code}`),
   'large data',
+  'match by grants',
   'heartbeat ends a socket',
   'data lost in a restore',
 ];
