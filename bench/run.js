@@ -4,7 +4,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
 import { CACHE } from './support/inputs.js';
 
-const NAMES = ['cold-sync', 'late-removal', 'scoped-sync'];
+const NAMES = ['cold-sync', 'late-removal', 'scoped-sync', 'large-record'];
 
 const quick = process.argv.includes('--quick');
 const asked = process.argv.slice(2).filter((argument) => argument !== '--quick');

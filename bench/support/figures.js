@@ -24,13 +24,21 @@ export class Figure {
     this.unit = unit;
   }
 
+  /** A limit, or what is measured only once. */
+  static of(label, unit, sample) {
+    const figure = new Figure(label, unit);
+    figure.add(sample);
+    return figure;
+  }
+
   add(sample) {
     this.samples.push(sample);
   }
 
   toString() {
     const [middle, lowest, highest] = [median(this.samples), Math.min(...this.samples), Math.max(...this.samples)];
-    return `${this.label}: ${rounded(middle)} ${this.unit} (${rounded(lowest)} to ${rounded(highest)})`;
+    const range = this.samples.length > 1 ? ` (${rounded(lowest)} to ${rounded(highest)})` : '';
+    return `${this.label}: ${rounded(middle)} ${this.unit}${range}`;
   }
 }
 

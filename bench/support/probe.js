@@ -1,0 +1,21 @@
+// Loaded into a process that is measured. It changes nothing until it is asked.
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { setImmediate } from 'node:timers/promises';
+
+const peak = () => ({ peak: process.resourceUsage().maxRSS * 1_024 });
+let collect;
+
+/** What the process holds on to, without its garbage. */
+async function measure() {
+  setFlagsFromString('--expose-gc');
+  collect ??= runInNewContext('gc');
+  // Buffers are freed some time after the collection that finds them.
+  for (let round = 0; round < 3; round++) await setImmediate(collect());
+  const { heapUsed, external, rss } = process.memoryUsage();
+  return { held: heapUsed + external, rss, handles: process.getActiveResourcesInfo().length };
+}
+
+process.on('message', async (question) => question === 'measure' && process.send({ measured: await measure() }));
+process.on('exit', () => process.connected && process.send(peak()));
+process.channel.unref();
