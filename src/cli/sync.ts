@@ -2,7 +2,6 @@ import { ReplicaError } from '../base/error.js';
 import { ScopeView } from '../closure/scope-view.js';
 import type { Link } from '../link/interface.js';
 import { endpointOf } from '../link/link.js';
-import { MAX_PATIENT_WAIT_MS } from '../link/machine.js';
 import { rootOf } from '../replica/digests.js';
 import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { type FolderFlags, holdFolder } from './folder.js';
@@ -102,7 +101,7 @@ async function syncOnce(link: Link, stop: AbortSignal): Promise<Ending> {
   link.on('connected', () => (isReached = true));
   link.on('problem', (error) => {
     isReached ||= error.code === 'NotWebSocket' || error.retryAfterMs !== undefined;
-    if (!isReached || (error.retryAfterMs ?? 0) > MAX_PATIENT_WAIT_MS) unreached.abort(error);
+    if (!isReached) unreached.abort(error);
   });
   await link.resume();
   return link.synced({ signal: AbortSignal.any([stop, unreached.signal]) });

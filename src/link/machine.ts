@@ -1,5 +1,6 @@
 /** What a link does next. It does no I/O: `link.ts` runs the effects, and feeds the results back as events. */
 import { backoffDelayMs } from '../net/backoff.js';
+import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
 
 export type Phase = 'initial' | 'live' | 'degraded_poll' | 'repairing' | 'paused';
 
@@ -27,8 +28,8 @@ export interface Machine {
   readonly hasGap: boolean;
   /** A message lacks a dependency. The link stays in `repairing` until a check finds otherwise. */
   readonly isUnclosed: boolean;
-  /** The remote has asked us to wait, so only the timer may start the next attempt. */
-  readonly mustWait: boolean;
+  /** The remote has asked us to wait, so only the timer may start the next attempt. Nobody sits out a `long` one. */
+  readonly wait: 'short' | 'long' | undefined;
   /** Someone asked for a comparison while one was running, so another follows. */
   readonly askedAgain: boolean;
   /** The last verdict, and how often in a row it was given. */
@@ -73,8 +74,6 @@ export interface Step {
 }
 
 export const RECONNECTS_BEFORE_POLLING = 4;
-/** A remote that asks for a longer wait counts as out of reach for those who await a match. */
-export const MAX_PATIENT_WAIT_MS = 60_000;
 /** After this many inconclusive comparisons in a row, a repair looks for differences under the load. */
 const BUSY_CHECKS_BEFORE_REPAIR = 6;
 
@@ -85,7 +84,7 @@ export const STOPPED: Machine = {
   failures: 0,
   hasGap: false,
   isUnclosed: false,
-  mustWait: false,
+  wait: undefined,
   askedAgain: false,
   last: undefined,
   streak: 0,
@@ -108,7 +107,10 @@ export function step(state: Machine, event: LinkEvent, jitter: number): Step {
       return pause(state);
     case 'asked':
     case 'timer':
-      if (state.task === 'none') return state.mustWait && event.type === 'asked' ? unchanged : connect(state);
+      if (state.task === 'none') {
+        if (event.type === 'timer' || !state.wait) return connect(state);
+        return state.wait === 'long' ? { state, effects: [{ type: 'rejectAll' }] } : unchanged;
+      }
       if (state.task === 'stream') return run(state, state.phase === 'repairing' ? 'repair' : 'compare');
       // Catching up ends in a comparison anyway.
       return event.type === 'timer' || state.task === 'catchUp'
@@ -142,7 +144,7 @@ export function step(state: Machine, event: LinkEvent, jitter: number): Step {
 
 function connect(state: Machine): Step {
   return {
-    state: { ...state, task: 'catchUp', attempt: state.attempt + 1, mustWait: false, askedAgain: false },
+    state: { ...state, task: 'catchUp', attempt: state.attempt + 1, wait: undefined, askedAgain: false },
     effects: [{ type: 'disconnect' }, { type: 'connect', repairFirst: state.hasGap }],
   };
 }
@@ -167,9 +169,9 @@ function fail(state: Machine, jitter: number, how: { kind?: string; retryAfterMs
   const disconnect: Effect = { type: 'disconnect' };
   if (how.retryAfterMs !== undefined) {
     const delayMs = how.retryAfterMs + backoffDelayMs(failures, jitter);
-    const isOutOfReach = failures > RECONNECTS_BEFORE_POLLING || how.retryAfterMs > MAX_PATIENT_WAIT_MS;
-    const told: Effect[] = isOutOfReach ? [{ type: 'rejectAll' }] : [];
-    return { state: { ...failed, mustWait: true }, effects: [disconnect, ...told, { type: 'timer', delayMs }] };
+    const wait = how.retryAfterMs > MAX_PATIENT_WAIT_MS ? 'long' : 'short';
+    const told: Effect[] = wait === 'long' || failures > RECONNECTS_BEFORE_POLLING ? [{ type: 'rejectAll' }] : [];
+    return { state: { ...failed, wait }, effects: [disconnect, ...told, { type: 'timer', delayMs }] };
   }
   if (state.task === 'poll') {
     return {

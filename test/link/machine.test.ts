@@ -130,15 +130,17 @@ test('when reconnects run out, the link polls every 5 to 15 s and tries the sock
 });
 
 test('a wait that the remote asks for is not cut short', () => {
-  const waiting = send(after('resume'), 'transient', 0, { retryAfterMs: 90_000 });
-  expect(delayOf(waiting)).toBeGreaterThanOrEqual(90_000);
+  const waiting = send(after('resume'), 'transient', 0, { retryAfterMs: 50_000 });
+  expect(delayOf(waiting)).toBeGreaterThanOrEqual(50_000);
   expect(send(waiting.state, 'asked').effects).toEqual([]);
   expect(nameOf(send(waiting.state, 'timer').state)).toBe('initial catchUp');
 });
 
 test('a remote that asks for a long wait, or keeps asking for short ones, is reported to those who wait', () => {
   const isTold = ({ effects }) => effects.some(({ type }) => type === 'rejectAll');
-  expect(isTold(send(after('resume'), 'transient', 0, { retryAfterMs: 3_600_000 }))).toBe(true);
+  const long = send(after('resume'), 'transient', 0, { retryAfterMs: 3_600_000 });
+  expect([isTold(long), delayOf(long) >= 3_600_000]).toEqual([true, true]);
+  expect(send(long.state, 'asked')).toEqual({ state: long.state, effects: [{ type: 'rejectAll' }] });
 
   let state = after('resume');
   const told = Array.from({ length: 6 }, () => {
