@@ -20,6 +20,8 @@ export interface Header {
   refused: number;
   atticMessages: number;
   atticBytes: number;
+  /** Of the messages and data that are held, the attic's too. Absent in a store that has not counted them yet. */
+  bytes?: number;
 }
 
 export function newHeader(did: string, streamId: string, epoch: string): Header {

@@ -5,6 +5,7 @@ import { verifier } from '../crypto/verifier.js';
 import { KeyCache } from '../identity/key-cache.js';
 import type { DidResolver } from '../identity/types.js';
 import { Blobs } from '../store/blobs.js';
+import { Cluster } from '../store/cluster.js';
 import { claimFormat } from '../store/format.js';
 import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './attic.js';
@@ -12,6 +13,7 @@ import { TENANT_LIST } from './layout.js';
 import { applyRetention, retentionOf, type RetentionSetting } from './retention.js';
 import { Rows } from './rows.js';
 import { type Services, Tenant } from './tenant.js';
+import { GROWN } from './writer.js';
 
 export interface HostOptions {
   readonly store: Store;
@@ -47,6 +49,8 @@ export class Host {
       return new Host({
         store,
         storeId,
+        cluster: new Cluster(store, clock, random),
+        resolver: options.resolver,
         clock,
         random,
         blobs: new Blobs(store, random),
@@ -78,6 +82,11 @@ export class Host {
     for await (const page of new Rows(this.services.store, '').pages(TENANT_LIST)) yield* page.map(([, did]) => did);
   }
 
+  /** Tells of each tenant whose log has grown, in any process. `undefined` says that any of them may have. */
+  onGrown(listener: (did: string | undefined) => void): () => void {
+    return this.services.cluster.subscribe(GROWN, listener);
+  }
+
   close(): Promise<void> {
     return (this.#closed ??= this.#close());
   }
@@ -85,6 +94,7 @@ export class Host {
   async #close(): Promise<void> {
     this.#cancelUpkeep();
     await this.#upkeep;
+    await this.services.cluster.close();
     for (const tenant of this.#open.values()) {
       await tenant.digests.idle();
       await tenant.writer.idle();

@@ -83,3 +83,8 @@ export const idKey = (id: string): string => (isMessageCid(id) ? id.slice(7) : `
 export const recordTag = (recordId: string): string => idKey(recordId).slice(-TAG_CHARS);
 
 export const topicTag = ({ kind, key }: Topic): string => (kind === 'record' ? recordTag(key) : tagOf(key));
+
+/** How many parts a job that has work for every tenant is leased in. All processes on a store must agree on it. */
+export const TENANT_SHARDS = 64;
+
+export const shardOf = (did: string): number => (sha256(did)[0] ?? 0) % TENANT_SHARDS;

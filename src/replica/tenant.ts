@@ -2,11 +2,12 @@ import { type ByteStream, streamOf } from '../base/bytes.js';
 import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
-import type { KeySource } from '../identity/types.js';
+import type { DidResolver, KeySource } from '../identity/types.js';
 import type { Facts } from '../rules/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs.js';
-import type { Store } from '../store/port.js';
+import type { Cluster } from '../store/cluster.js';
+import type { Expected, Store } from '../store/port.js';
 import { type AtticLimits, isOverfull, tidyAttic } from './attic.js';
 import { Digests } from './digests.js';
 import { submit } from './direct-door.js';
@@ -26,6 +27,8 @@ import { Writer } from './writer.js';
 export interface Services {
   readonly store: Store;
   readonly storeId: string;
+  readonly cluster: Cluster;
+  readonly resolver: DidResolver;
   readonly blobs: Blobs;
   readonly clock: Clock;
   readonly random: Random;
@@ -40,6 +43,8 @@ export interface CommitOptions {
   readonly via?: string;
   /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. Read them with `guestRows`. */
   readonly rows?: readonly (readonly [key: string, value: string | undefined])[];
+  /** A lease's fence. Once the lease has passed to another process, the commit fails with `LeaseLost`. */
+  readonly fence?: Expected;
 }
 
 /** One tenant's replica: its two doors, and what can be read from it. */
@@ -56,10 +61,10 @@ export class Tenant {
     readonly rows: Rows,
     opened: { header: Header; sweeps: Sweeps; stored: boolean },
   ) {
-    const { blobs, clock } = services;
+    const { blobs, clock, cluster } = services;
     this.did = opened.header.did;
     this.blobs = blobs;
-    this.writer = new Writer({ rows, blobs, clock, committed: () => this.log.notify() }, opened);
+    this.writer = new Writer({ rows, blobs, clock, cluster, committed: () => this.log.notify() }, opened);
   }
 
   /** Writes nothing for a tenant that the store does not have yet. */
@@ -103,14 +108,17 @@ export class Tenant {
   }
 
   async commit(prepared: readonly Prepared[], options: CommitOptions = {}): Promise<Receipt[]> {
-    const { via, rows = [] } = options;
+    const { via, rows = [], fence } = options;
     let header: Header | undefined;
     const admitted = await this.writer
-      .run((txn) => {
-        header = txn.header;
-        for (const [key, value] of rows) txn.draft.set(Table.guest + key, value);
-        return admit(txn, prepared, via);
-      })
+      .run(
+        (txn) => {
+          header = txn.header;
+          for (const [key, value] of rows) txn.draft.set(Table.guest + key, value);
+          return admit(txn, prepared, via);
+        },
+        { fence },
+      )
       .finally(() => release(prepared));
 
     const vouches =

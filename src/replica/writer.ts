@@ -1,4 +1,6 @@
 import type { Blobs } from '../store/blobs.js';
+import type { Cluster } from '../store/cluster.js';
+import type { Expected } from '../store/port.js';
 import type { Clock } from '../base/clock.js';
 import { settle } from './fold.js';
 import type { Header } from './header.js';
@@ -10,10 +12,14 @@ import { type Sweeps, Transaction } from './transaction.js';
 /** A transaction takes no more work once it has loaded this much. It bounds memory, and the work lost in a crash. */
 const TRANSACTION_BYTES = 4 * 2 ** 20;
 
+/** The topic on which a tenant's DID is told when its log grows. */
+export const GROWN = 'grown';
+
 interface Job {
   /** May run more than once, on a fresh transaction each time. If it throws, nothing that it did is kept. */
   work(txn: Transaction): unknown;
   readonly alone: boolean;
+  readonly fence: Expected;
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
@@ -26,7 +32,7 @@ export class Writer {
   #running: Promise<void> | undefined;
 
   constructor(
-    private readonly parts: { rows: Rows; blobs: Blobs; clock: Clock; committed(): void },
+    private readonly parts: { rows: Rows; blobs: Blobs; clock: Clock; cluster: Cluster; committed(): void },
     opened: { header: Header; sweeps: Sweeps; stored: boolean },
   ) {
     this.#committed = opened;
@@ -38,9 +44,12 @@ export class Writer {
   }
 
   /** Resolves once the work is on disk and the fold has settled. The work sees a settled fold too. */
-  run<T>(work: (txn: Transaction) => T | Promise<T>, { alone = false } = {}): Promise<T> {
+  run<T>(
+    work: (txn: Transaction) => T | Promise<T>,
+    { alone = false, fence = [] }: { alone?: boolean; fence?: Expected } = {},
+  ): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      this.#queue.push({ work, alone, resolve, reject });
+      this.#queue.push({ work, alone, fence, resolve, reject });
       this.#running ??= this.#drain();
     });
   }
@@ -100,9 +109,11 @@ export class Writer {
     await publish(txn, blobs);
     if (!this.#stored) txn.storeRows.push([TENANT_LIST + rows.prefix, txn.header.did]);
     await rows.store.write(txn.batch());
+    const hasGrown = txn.header.position > this.header.position;
     this.#stored = true;
     this.#committed = { header: txn.header, sweeps: txn.sweeps };
     this.parts.committed();
+    if (hasGrown) this.parts.cluster.tellHere({ topic: GROWN, text: txn.header.did });
     // The batch noted these for collection, so a failure here only delays it.
     if (txn.releasedBlobs.size > 0) await blobs.collect([...txn.releasedBlobs]).catch(() => undefined);
   }

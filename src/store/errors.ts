@@ -2,6 +2,13 @@ import { messageOf, quote, ReplicaError } from '../base/error.js';
 
 export const storeClosed = (): ReplicaError => new ReplicaError('StoreClosed', 'The store has been closed.');
 
+/** A conditional write found that this key had changed, and wrote nothing. */
+export class StoreConflict extends ReplicaError {
+  constructor(readonly key: string) {
+    super('StoreConflict', `Another writer changed ${quote(key)} first.`, { transient: true });
+  }
+}
+
 export const storeLocked = (location: string, holder: string): ReplicaError =>
   new ReplicaError('StoreLocked', `The store at ${quote(location)} is in use by ${holder}.`);
 
@@ -23,4 +30,15 @@ export const storeFailed = (location: string, cause: unknown): ReplicaError =>
 /** Level wraps the failure of an open in an error that says nothing. */
 export function rootCause(error: unknown): unknown {
   return error instanceof Error && error.cause !== undefined ? rootCause(error.cause) : error;
+}
+
+/** Whether a conditional write went ahead. Any other failure is thrown. */
+export async function succeeds(write: Promise<unknown>): Promise<boolean> {
+  try {
+    await write;
+    return true;
+  } catch (error) {
+    if (error instanceof StoreConflict) return false;
+    throw error;
+  }
 }

@@ -21,7 +21,36 @@ export interface Store {
   /** All of the batch or none of it. When the promise resolves, the batch survives a crash or a power cut. */
   write(batch: Batch): Promise<void>;
   close(): Promise<void>;
+  /** Only where several processes can have the store open. Use it through `Cluster`. */
+  readonly sharing?: Sharing;
 }
+
+/** The text that keys must have for a write to go ahead. `undefined` asks for an absent key. */
+export type Expected = readonly (readonly [key: string, value: string | undefined])[];
+
+export interface Notice {
+  readonly topic: string;
+  /** Up to 4,000 bytes. */
+  readonly text: string;
+}
+
+/** What the processes that share a store need in order to agree. */
+export interface Sharing {
+  /** How long a silent process keeps its leases. */
+  readonly leaseMs: number;
+  /**
+   * Writes the batch and tells the other processes the notice, or does neither and returns a key that was not as
+   * expected. A key that anyone expects must be written only by calls that expect it too.
+   */
+  writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<string | undefined>;
+  /** Sets the one listener for other processes' notices. It gets `undefined` when some may have been missed. */
+  listen(listener: (notice: Notice | undefined) => void): void;
+  /** True for one caller alone, of all processes, until `untilMs` has passed. */
+  once(key: string, untilMs: number, nowMs: number): Promise<boolean>;
+}
+
+/** Rows that only running processes have a use for. A backup leaves them out. */
+export const TRANSIENT = '!shared/';
 
 /** The bounds of every key that starts with `prefix`. */
 export function under(prefix: string): { gte: string; lt: string } {

@@ -1,0 +1,111 @@
+import type { Clock, Random } from '../base/clock.js';
+import { Emitter } from '../base/emitter.js';
+import { Serial } from '../base/serial.js';
+import { StoreConflict, succeeds } from './errors.js';
+import { type Lease, Leases, SoleLeases, type Work } from './leases.js';
+import type { Batch, Expected, Notice, Store } from './port.js';
+
+export type { Lease };
+
+const FIRST_SWEEP_AT_KEYS = 1_000;
+
+/** The processes that have one store open. Unless the store can be shared, this process is the only one. */
+export class Cluster {
+  readonly isShared: boolean;
+  readonly #topics = new Emitter<Record<string, string | undefined>>();
+  readonly #subscribed = new Set<string>();
+  readonly #leases = new Set<Leases | SoleLeases>();
+  readonly #conditionalWrites = new Serial();
+  readonly #seenUntil = new Map<string, number>();
+  #sweepAtKeys = FIRST_SWEEP_AT_KEYS;
+
+  constructor(
+    readonly store: Store,
+    readonly clock: Clock,
+    readonly random: Random,
+  ) {
+    this.isShared = store.sharing !== undefined;
+    store.sharing?.listen((notice) => {
+      if (notice) this.tellHere(notice);
+      else for (const topic of this.#subscribed) this.#topics.emit(topic, undefined);
+    });
+  }
+
+  /**
+   * Writes the batch and publishes the notice, or does neither and throws `StoreConflict`. A key that anyone expects
+   * must be written only by calls that expect it too.
+   */
+  async writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<void> {
+    const { sharing } = this.store;
+    const changed = await (sharing ? sharing.writeIf(expected, batch, notice) : this.#writeAlone(expected, [...batch]));
+    if (changed !== undefined) throw new StoreConflict(changed);
+    if (notice) this.tellHere(notice);
+  }
+
+  /** Stores the value unless the key has one. Returns the one that it has now. */
+  async putIfAbsent(key: string, value: string): Promise<string> {
+    for (;;) {
+      const [stored] = await this.store.get([key]);
+      if (stored !== undefined) return stored;
+      if (await succeeds(this.writeIf([[key, undefined]], [[key, value]]))) return value;
+    }
+  }
+
+  /** Tells the subscribers of every process, this one too. */
+  async publish(topic: string, text: string): Promise<void> {
+    if (this.isShared) await this.writeIf([], [], { topic, text });
+    else this.tellHere({ topic, text });
+  }
+
+  tellHere({ topic, text }: Notice): void {
+    this.#topics.emit(topic, text);
+  }
+
+  /** The listener gets `undefined` when texts may have been missed. Returns a function that removes it. */
+  subscribe(topic: string, listener: (text: string | undefined) => void): () => void {
+    this.#subscribed.add(topic);
+    return this.#topics.on(topic, listener);
+  }
+
+  /** True for one caller alone until `untilMs` has passed. An unshared store forgets this when it is closed. */
+  async once(key: string, untilMs: number): Promise<boolean> {
+    const now = this.clock.now();
+    if (this.store.sharing) return this.store.sharing.once(key, untilMs, now);
+    if ((this.#seenUntil.get(key) ?? -Infinity) >= now) return false;
+    if (this.#seenUntil.size >= this.#sweepAtKeys) {
+      for (const [each, until] of this.#seenUntil) if (until < now) this.#seenUntil.delete(each);
+      this.#sweepAtKeys = FIRST_SWEEP_AT_KEYS + 2 * this.#seenUntil.size;
+    }
+    this.#seenUntil.set(key, untilMs);
+    return true;
+  }
+
+  /**
+   * Spreads the parts of a job evenly over the processes that ask for it, and calls `work` for each part that comes to
+   * this one. Returns a function that gives them all back.
+   */
+  lease(job: string, parts: number, work: Work): () => Promise<void> {
+    const { sharing } = this.store;
+    const leases = sharing ? new Leases(this, job, parts, sharing.leaseMs, work) : new SoleLeases(parts, work);
+    this.#leases.add(leases);
+    return async () => {
+      await leases.stop();
+      this.#leases.delete(leases);
+    };
+  }
+
+  /** Gives back all leases. The store stays open. */
+  async close(): Promise<void> {
+    await Promise.all([...this.#leases].map((leases) => leases.stop()));
+  }
+
+  #writeAlone(expected: Expected, rows: Batch): Promise<string | undefined> {
+    if (expected.length === 0) return this.store.write(rows).then(() => undefined);
+    return this.#conditionalWrites.run(async () => {
+      const values = await this.store.get(expected.map(([key]) => key));
+      const changed = expected.find(([, value], at) => value !== values[at]);
+      if (!changed) await this.store.write(rows);
+      return changed?.[0];
+    });
+  }
+}
