@@ -2,7 +2,7 @@ import { type ByteStream, streamOf } from '../base/bytes.js';
 import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
-import type { DidResolver, KeySource } from '../identity/types.js';
+import type { DidResolver, DocumentSource, KeySource } from '../identity/types.js';
 import type { Facts } from '../rules/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs.js';
@@ -12,7 +12,7 @@ import { type AtticLimits, isOverfull, tidyAttic } from './attic.js';
 import { Digests } from './digests.js';
 import { submit } from './direct-door.js';
 import { admit, prepare, receiptFor, release } from './fold-door.js';
-import { type Header, newHeader } from './header.js';
+import { type Header, newHeader, parseHeader } from './header.js';
 import type { Held } from './held.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './intake.js';
 import { Table, tagOf, tenantPrefix } from './layout.js';
@@ -32,7 +32,7 @@ export interface Services {
   readonly blobs: Blobs;
   readonly clock: Clock;
   readonly random: Random;
-  readonly keys: KeySource;
+  readonly keys: KeySource & DocumentSource;
   readonly verifier: Verifier;
   readonly attic: AtticLimits;
   readonly retention: Retention;
@@ -71,9 +71,7 @@ export class Tenant {
   static async open(services: Services, did: string): Promise<Tenant> {
     const rows = new Rows(services.store, tenantPrefix(did));
     const [row] = await rows.get([Table.header]);
-    const header = row
-      ? (JSON.parse(row) as Header)
-      : newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
+    const header = row ? parseHeader(row) : newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
     if (header.did !== did)
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
 
