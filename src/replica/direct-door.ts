@@ -135,6 +135,7 @@ async function enter(txn: Transaction, candidate: Candidate, badData: Refusal | 
   if (refusal) return { cid, outcome: 'refused', refusal };
 
   const held = checked.known ?? txn.add(message, undefined);
+  if (!checked.known) held.state.fresh = true;
   attach(txn, held, candidate);
   if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
   if (needsData && !held.hasData) {

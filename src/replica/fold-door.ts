@@ -24,21 +24,26 @@ import {
 import { Table, tagOf } from './layout.js';
 import { noteRefusal } from './problems.js';
 import { retiredKeysOf } from './retired-keys.js';
-import type { Tenant } from './tenant.js';
+import type { Services, Tenant } from './tenant.js';
 import type { Transaction } from './transaction.js';
 
 /** Parses, authenticates and checks data. Pass the result to `Tenant.commit`, or to `release`. */
-export async function prepare(tenant: Tenant, items: readonly Incoming[]): Promise<Prepared[]> {
+export function prepare(tenant: Tenant, items: readonly Incoming[]): Promise<Prepared[]> {
+  return prepareFor(tenant.services, items, tenant);
+}
+
+/** Without a tenant it relies on nothing that one holds, so that any number of them can commit the result. */
+export async function prepareFor(services: Services, items: readonly Incoming[], tenant?: Tenant): Promise<Prepared[]> {
   const prepared = items.map(parse);
   const parsed = prepared.filter(isCandidate);
-  const known = await tenant.rows.heldByCid(parsed.map(({ message }) => message.cid));
+  const known = (await tenant?.rows.heldByCid(parsed.map(({ message }) => message.cid))) ?? [];
   const heldAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
 
   // What this replica has verified stays valid, even if the key has since been retired.
   const unverified = parsed.filter((_, at) => !known[at] || known[at].state.status === 'blocked');
   const results = await authenticate(
     unverified.map(({ message }) => message),
-    { ...tenant.services, retiredKeys: retiredKeysOf(tenant) },
+    { ...services, retiredKeys: tenant && retiredKeysOf(tenant) },
   );
   const resultOf = new Map(unverified.map((candidate, at) => [candidate, results[at]]));
 
@@ -60,7 +65,7 @@ export async function prepare(tenant: Tenant, items: readonly Incoming[]): Promi
       if (held?.inFold && data === undefined) prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
       if (data === undefined || message.type !== 'RecordsWrite') continue;
       try {
-        if (!takeInline(candidate, message, data)) await takeStream(candidate, message, data, tenant.blobs);
+        if (!takeInline(candidate, message, data)) await takeStream(candidate, message, data, services.blobs);
       } catch (error) {
         prepared[at] = refusedBy(error, message.cid);
       }
@@ -75,7 +80,7 @@ export async function prepare(tenant: Tenant, items: readonly Incoming[]): Promi
 function parse(item: Incoming): Prepared {
   try {
     const message = parseOperation(item.message);
-    if (item.cid === undefined || item.cid === message.cid) return { message };
+    if (item.cid === undefined || item.cid === message.cid) return { message, fresh: item.fresh };
     throw new ReplicaError('MessageCidMismatch', `The message has the CID ${message.cid}, not the one given for it.`, {
       status: 400,
     });
@@ -119,6 +124,8 @@ export async function admit(
 
     const isNew = !held;
     if (!held) heldByCid.set(message.cid, (held = txn.add(message, via)));
+    // A device also pushes what it has pulled elsewhere, and that has been delivered from there.
+    if (isNew && each.fresh && message.author === txn.header.did) held.state.fresh = true;
     const hasChanged = attach(txn, held, each, via) || !(held.inFold || entering.has(held));
     if (held.inFold) return { held, isNew, hasChanged };
     if (each.blockedBy) Object.assign(txn.touch(held).held.state, { status: 'blocked', refusal: each.blockedBy });

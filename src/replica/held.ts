@@ -34,6 +34,8 @@ export interface HeldState {
   seen?: true;
   /** The link that brought it, until it is first served. */
   via?: string;
+  /** Its delivery is ours to start. The mark moves to the log entry that first has all of it. */
+  fresh?: true;
 }
 
 /** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */

@@ -24,6 +24,8 @@ export interface Incoming {
   readonly data?: Data;
   /** The CID that the sender gave for it, if any. */
   readonly cid?: string;
+  /** The tenant's own device has pushed it from its log, so its delivery to others starts here. */
+  readonly fresh?: boolean;
 }
 
 export interface Receipt {
@@ -48,6 +50,7 @@ export interface Receipt {
 
 export interface Candidate {
   readonly message: Operation;
+  readonly fresh?: boolean;
   encodedData?: string;
   blob?: StagedBlob;
   /** Why its signatures cannot be checked yet. */

@@ -15,16 +15,19 @@ export interface LogEntry {
   /** The link that brought the message, which need not be told of it. */
   readonly via: string | undefined;
   readonly time: number;
+  /** The message was written here, and not copied from another replica. Such entries are delivery's outbox. */
+  readonly fresh: boolean;
 }
 
-type Stored = [MessageId, string, number, RecordEvent | null, string | null, string | null, number];
+type Stored = [MessageId, string, number, RecordEvent | null, string | null, string | null, number, 1?];
 
-export function encodeEntry({ id, cid, digest, event, protocol, via, time }: Omit<LogEntry, 'position'>): string {
-  return JSON.stringify([id, cid, digest, event, protocol, via, time]);
+export function encodeEntry(entry: Omit<LogEntry, 'position'>): string {
+  const { id, cid, digest, event, protocol, via, time, fresh } = entry;
+  return JSON.stringify([id, cid, digest, event, protocol, via, time, ...(fresh ? [1] : [])]);
 }
 
 export function decodeEntry(position: number, row: string): LogEntry {
-  const [id, cid, digest, event, protocol, via, time] = JSON.parse(row) as Stored;
+  const [id, cid, digest, event, protocol, via, time, fresh] = JSON.parse(row) as Stored;
   return {
     position,
     id,
@@ -34,6 +37,7 @@ export function decodeEntry(position: number, row: string): LogEntry {
     protocol: protocol ?? undefined,
     via: via ?? undefined,
     time,
+    fresh: fresh === 1,
   };
 }
 

@@ -163,9 +163,11 @@ function log(txn: Transaction, held: Held, before: Footprint, after: Footprint):
 
   const birth = message.type === 'RecordsDelete' ? birthOf(txn.facts.record(message.recordId)) : undefined;
   const protocol = protocolNamedBy(birth ? txn.facts.message(birth.id) : message);
-  const entry = { id: held.id, cid: held.cid, digest, event, protocol, via: state.via, time: txn.now };
+  const fresh = state.fresh === true && after.served && !after.wanted;
+  const entry = { id: held.id, cid: held.cid, digest, event, protocol, via: state.via, time: txn.now, fresh };
   txn.draft.set(Table.log + sortable(++txn.header.position), encodeEntry(entry));
   state.via = undefined;
+  if (fresh) state.fresh = undefined;
   if (after.visible) state.seen = true;
 }
 
