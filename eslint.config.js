@@ -21,7 +21,7 @@ const dwnRooms = [
 ];
 const sharedRooms = ['identity', 'net', 'store', 'crypto', 'base'];
 const rooms = [...dwnRooms, 'atproto', ...sharedRooms];
-const nodeOnlyRooms = ['cli', 'provider'];
+const nodeOnlyRooms = ['cli', 'provider', 'atproto'];
 
 function forbiddenRooms(room) {
   const above = rooms.slice(0, rooms.indexOf(room));

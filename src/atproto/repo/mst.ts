@@ -1,0 +1,132 @@
+/** An immutable Merkle search tree, of which only a part need be at hand. */
+import { ReplicaError } from '../../base/error.js';
+import type { Blocks } from './car.js';
+import { type Cid, cidOf } from './cid.js';
+import { EMPTY_TREE, encodeNode, heightOf, type MstNode, type Place, placeOfChild, readNode } from './mst-node.js';
+
+export interface Branch extends MstNode<Subtree> {
+  /** Filled in when first asked for. */
+  cid?: Cid;
+}
+
+/** A bare CID stands for a subtree whose blocks are not at hand. */
+export type Subtree = Branch | Cid;
+
+export function nodeMissing(cid: Cid): ReplicaError {
+  return new ReplicaError('MstNodeMissing', `The tree's node ${cid} is needed, but is not among the blocks.`);
+}
+
+export function opened(subtree: Subtree): Branch {
+  if (typeof subtree === 'string') throw nodeMissing(subtree);
+  return subtree;
+}
+
+export function blockOf({ keys, values, children }: Branch): Uint8Array {
+  return encodeNode({ keys, values, children: children.map((child) => child && cidOfSubtree(child)) });
+}
+
+export function cidOfSubtree(subtree: Subtree): Cid {
+  return typeof subtree === 'string' ? subtree : (subtree.cid ??= cidOf(blockOf(subtree)));
+}
+
+/** The index of the key, or of the child that would hold it. */
+export function slotOf({ keys }: Branch, key: string): number {
+  const index = keys.findIndex((other) => other >= key);
+  return index < 0 ? keys.length : index;
+}
+
+const childAt = ({ children }: Branch, index: number): Subtree | null => children[index] ?? null;
+
+function branch(keys: readonly string[], values: readonly Cid[], children: Branch['children']): Branch | null {
+  return keys.length === 0 && children[0] === null ? null : { keys, values, children, cid: undefined };
+}
+
+const NOTHING: Branch = { keys: [], values: [], children: [null], cid: EMPTY_TREE };
+
+function split(subtree: Subtree | null, key: string): [Branch | null, Branch | null] {
+  if (subtree === null) return [null, null];
+  const node = opened(subtree);
+  const { keys, values, children } = node;
+  const at = slotOf(node, key);
+  const [left, right] = split(childAt(node, at), key);
+  return [
+    branch(keys.slice(0, at), values.slice(0, at), [...children.slice(0, at), left]),
+    branch(keys.slice(at), values.slice(at), [right, ...children.slice(at + 1)]),
+  ];
+}
+
+function join(before: Subtree | null, after: Subtree | null): Subtree | null {
+  if (before === null || after === null) return before ?? after;
+  const [left, right] = [opened(before), opened(after)];
+  const seam = join(childAt(left, left.keys.length), childAt(right, 0));
+  const children = [...left.children.slice(0, -1), seam, ...right.children.slice(1)];
+  return branch([...left.keys, ...right.keys], [...left.values, ...right.values], children);
+}
+
+/** `depth` is how many levels below `subtree` the key belongs. */
+function edit(subtree: Subtree | null, depth: number, key: string, value: Cid | null): Branch | null {
+  const node = opened(subtree ?? NOTHING);
+  const { keys, values, children } = node;
+  const at = slotOf(node, key);
+  const child = childAt(node, at);
+  if (depth > 0) return branch(keys, values, children.with(at, edit(child, depth - 1, key, value)));
+  if (keys[at] !== key) {
+    if (value === null) return branch(keys, values, children);
+    const halves = split(child, key);
+    return branch(keys.toSpliced(at, 0, key), values.toSpliced(at, 0, value), children.toSpliced(at, 1, ...halves));
+  }
+  if (value !== null) return branch(keys, values.with(at, value), children);
+  const joined = join(child, childAt(node, at + 1));
+  return branch(keys.toSpliced(at, 1), values.toSpliced(at, 1), children.toSpliced(at, 2, joined));
+}
+
+/** Whatever needs a node that is not at hand throws `MstNodeMissing`. */
+export class Mst {
+  static readonly empty = new Mst(NOTHING, 0);
+
+  private constructor(
+    readonly root: Subtree,
+    readonly height: number,
+  ) {}
+
+  /** Checks every node of `blocks` that the root reaches. */
+  static load(root: Cid, blocks: Blocks): Mst {
+    let height = 0;
+    const load = (cid: Cid, expected?: Place): Subtree => {
+      const bytes = blocks.get(cid);
+      if (!bytes) return cid;
+      const { node, place } = readNode(cid, bytes, expected);
+      if (!expected) height = place.height;
+      const children = node.children.map((child, index) => child && load(child, placeOfChild(node, place, index)));
+      return { keys: node.keys, values: node.values, children, cid };
+    };
+    return root === EMPTY_TREE ? Mst.empty : new Mst(opened(load(root)), height);
+  }
+
+  get cid(): Cid {
+    return cidOfSubtree(this.root);
+  }
+
+  /** Looks no deeper than the key's own height, where alone it can be. */
+  get(key: string): Cid | null {
+    let node = opened(this.root);
+    for (let depth = this.height - heightOf(key); depth > 0; depth--) {
+      const child = childAt(node, slotOf(node, key));
+      if (child === null) return null;
+      node = opened(child);
+    }
+    return node.values[node.keys.indexOf(key)] ?? null;
+  }
+
+  /** `null` removes the key. */
+  with(key: string, value: Cid | null): Mst {
+    const keyHeight = heightOf(key);
+    let root = this.root === NOTHING ? null : this.root;
+    let height = this.height;
+    for (; height < keyHeight; height++) root = branch([], [], [root]);
+    root = edit(root, height - keyHeight, key, value);
+    // A child that is not at hand is taken to have keys. If it has none, the root is one that no valid tree has.
+    for (; typeof root === 'object' && root?.keys.length === 0; height--) root = childAt(root, 0);
+    return root ? new Mst(root, height) : Mst.empty;
+  }
+}

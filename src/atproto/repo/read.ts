@@ -1,0 +1,135 @@
+/** Verifies a whole repository while it streams in. */
+import { tmpdir } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { ByteStream } from '../../base/bytes.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import type { PublicKey } from '../../crypto/types.js';
+import { MAX_POSITION } from './block-index.js';
+import { CarStream, repoTooLarge } from './car-stream.js';
+import type { Cid } from './cid.js';
+import { type Commit, readCommit } from './commit.js';
+import { nodeMissing } from './mst.js';
+import { type MstNode, type Place, placeOfChild, readNode } from './mst-node.js';
+import { CommitSignatures, signatureInvalid } from './signature.js';
+import { Spool } from './spool.js';
+import { isRecordKey, isRepoPath } from './syntax.js';
+
+export interface RepoRecord {
+  readonly path: string;
+  readonly cid: Cid;
+  readonly bytes: Uint8Array;
+}
+
+export interface RepoOptions {
+  /** Of the CAR, and of its records taken together. At most, and by default, 8 GiB. */
+  readonly maxBytes?: number;
+  /** Where a CAR of more than 8 MiB is kept while it is read. By default the system's temporary folder. */
+  readonly scratchFolder?: string;
+}
+
+export interface OpenRepo {
+  /** Its signature is not checked yet. */
+  readonly commit: Commit;
+  /** Once only, in the order of their paths. Each is in the commit's tree; they are all of it only if this ends well. */
+  records(): AsyncGenerator<RepoRecord[]>;
+  close(): Promise<void>;
+}
+
+const BATCH_RECORDS = 1024;
+const BATCH_BYTES = 1024 * 1024;
+
+export const recordMissing = (path: string, cid: Cid): ReplicaError =>
+  new ReplicaError('RecordMissing', `The record at ${quote(path)}, ${cid}, is not among the blocks.`);
+
+export const pathInvalid = (path: string): ReplicaError =>
+  new ReplicaError('PathInvalid', `${quote(path)} is not a collection's NSID, a slash, and a record key.`);
+
+async function* walk(car: CarStream, root: Cid, maxBytes: number): AsyncGenerator<RepoRecord[]> {
+  /** Even steps of a node are its children, and odd ones its records. */
+  const stack: { node: MstNode; place: Place; step: number }[] = [];
+  const enter = (cid: Cid, bytes: Uint8Array | undefined, expected?: Place): void => {
+    if (!bytes) throw nodeMissing(cid);
+    const { node, place } = readNode(cid, bytes, expected);
+    stack.push({ node, place, step: 0 });
+  };
+  let batch: RepoRecord[] = [];
+  let [totalBytes, batchEndsAt] = [0, BATCH_BYTES];
+  let checkedPrefix = '/';
+
+  enter(root, await car.get(root));
+  for (let top; (top = stack.at(-1));) {
+    const { node, place } = top;
+    const index = top.step >> 1;
+    if (top.step++ % 2 === 0) {
+      const child = node.children[index];
+      if (child) enter(child, car.take(child) ?? (await car.get(child)), placeOfChild(node, place, index));
+      continue;
+    }
+    const path = node.keys[index];
+    const cid = node.values[index];
+    if (path === undefined || cid === undefined) {
+      stack.pop();
+      continue;
+    }
+    if (!path.startsWith(checkedPrefix) || !isRecordKey(path.slice(checkedPrefix.length))) {
+      if (!isRepoPath(path)) throw pathInvalid(path);
+      checkedPrefix = path.slice(0, path.indexOf('/') + 1);
+    }
+    const bytes = car.take(cid) ?? (await car.get(cid));
+    if (!bytes) throw recordMissing(path, cid);
+    // One block may stand at any number of paths.
+    if ((totalBytes += bytes.length) > maxBytes) throw repoTooLarge(maxBytes);
+    if (batch.push({ path, cid, bytes }) < BATCH_RECORDS && totalBytes < batchEndsAt) continue;
+    yield batch;
+    [batch, batchEndsAt] = [[], totalBytes + BATCH_BYTES];
+    await nextTurn();
+  }
+  await car.finish();
+  if (batch.length > 0) yield batch;
+}
+
+/** Reads as far as the commit. The caller closes what it gets. */
+export async function openRepo(stream: ByteStream, options: RepoOptions = {}): Promise<OpenRepo> {
+  const maxBytes = Math.min(options.maxBytes ?? MAX_POSITION, MAX_POSITION);
+  const car = new CarStream(stream, new Spool(options.scratchFolder ?? tmpdir()), maxBytes);
+  try {
+    const root = await car.root();
+    const commit = readCommit(root, await car.get(root));
+    return { commit, records: () => walk(car, commit.data, maxBytes), close: () => car.close() };
+  } catch (error) {
+    await car.close();
+    throw error;
+  }
+}
+
+export interface VerifiedRepo extends Pick<Commit, 'did' | 'version' | 'rev' | 'data'> {
+  /** The commit's CID. */
+  readonly commit: Cid;
+  readonly records: number;
+}
+
+export interface VerifyRepoOptions extends RepoOptions {
+  /** Gets the records in the order of their paths, after the signature has been checked. */
+  readonly onRecords?: (records: readonly RepoRecord[]) => void | Promise<void>;
+}
+
+/** Checks the signature, every block's hash, the tree's shape, and that no record is missing. */
+export async function verifyRepo(
+  car: ByteStream,
+  key: PublicKey,
+  options: VerifyRepoOptions = {},
+): Promise<VerifiedRepo> {
+  const repo = await openRepo(car, options);
+  try {
+    const { cid, did, version, rev, data } = repo.commit;
+    if (!(await new CommitSignatures().holds(repo.commit, key))) throw signatureInvalid(repo.commit, key);
+    let records = 0;
+    for await (const batch of repo.records()) {
+      records += batch.length;
+      await options.onRecords?.(batch);
+    }
+    return { did, version, rev, commit: cid, data, records };
+  } finally {
+    await repo.close();
+  }
+}
