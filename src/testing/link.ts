@@ -18,6 +18,8 @@ export class WatchedLink implements SimulatedLink {
   /** What it last said about being in sync. The check behind that began no earlier than `since`. */
   verdict: { readonly code: string; readonly since: number; readonly at: number } | undefined;
   readonly #phases: LinkStatus['state'][] = [];
+  /** Reported as refused by the remote. */
+  readonly #refused = new Set<string>();
   #running: { link: Link; life: Life } | undefined;
 
   constructor(
@@ -89,6 +91,8 @@ export class WatchedLink implements SimulatedLink {
       this.#checkMatch(root, since);
       since = this.#mark();
     });
+    // A remote takes a grantee's delete only if it has the record. The next comparison sends both.
+    link.on('refused', ({ direction, cid }) => grants && direction === 'push' && this.#refused.add(cid));
     link.on('problem', (error) => {
       if (life.isOver) return;
       this.#say(error instanceof ReplicaError ? error.code : 'Internal', error.message);
@@ -106,7 +110,7 @@ export class WatchedLink implements SimulatedLink {
     const unpulled = skippedBy(pull.contiguousAppliedToken, scope, theirs, (cid) => ours.now.byCid.has(cid));
     if (unpulled) simulation.violate('durable', `The pull checkpoint of the ${name} is ahead: ${unpulled}.`);
     // What a restore takes from the remote is no fault of the checkpoint.
-    const unpushed = skippedBy(push.contiguousAppliedToken, scope, ours, (cid) => theirs.everHeld.has(cid));
+    const unpushed = skippedBy(push.contiguousAppliedToken, scope, ours, (cid) => theirs.everHeld.has(cid) || this.#refused.has(cid));
     if (unpushed) simulation.violate('durable', `The push checkpoint of the ${name} is ahead: ${unpushed}.`);
   }
 
