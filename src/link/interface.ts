@@ -1,20 +1,26 @@
 import type { ReplicaError } from '../base/error.js';
 import type { ClosureFailure } from '../closure/failure.js';
+import type { Applied } from '../wire/traffic.js';
 import type { LinkRecord } from './ledger.js';
 import type { Phase } from './machine.js';
 import type { Progress, RefusedEvent } from './report.js';
 
 export interface LinkStatus extends LinkRecord, Progress {
   readonly connected: boolean;
+  /** Messages that were received or sent, and are not settled yet. */
+  readonly inFlight: number;
 }
 
 type Checkpoints = Pick<LinkRecord, 'scopeId' | 'pull' | 'push'>;
 
 export interface LinkEvents {
-  state: Checkpoints & Pick<LinkRecord, 'problem'> & { readonly from: Phase; readonly to: Phase };
+  /** `reason`: a checkpoint cannot be resumed from. */
+  state: Checkpoints &
+    Pick<LinkRecord, 'problem'> & { readonly from: Phase; readonly to: Phase; readonly reason?: 'gap' };
   connected: Checkpoints;
   resubscribed: Checkpoints;
   progress: Progress;
+  applied: Applied;
   /** The digests were compared, and matched. */
   synced: { readonly root: string };
   refused: RefusedEvent;

@@ -1,9 +1,11 @@
 import { Serial } from '../base/serial.js';
 import type { ClosureFailure } from '../closure/failure.js';
+import type { ProgressToken } from '../message/json.js';
 import type { Prepared, Receipt } from '../replica/intake.js';
 import { tagOf } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { scopeIdOf, type SyncScope } from '../rules/scope.js';
+import type { Expected } from '../store/port.js';
 import { type DirectionCheckpoint, isAfter } from './checkpoint.js';
 import type { Phase } from './machine.js';
 
@@ -28,6 +30,10 @@ export interface LinkRecord {
   readonly remoteCovers?: readonly SyncScope[];
   /** Paused by `pause()`, and so also after a restart. */
   readonly held?: boolean;
+  /** A provider runs it for the tenant, and only while there is news. */
+  readonly delegated?: true;
+  /** Set while such a link rests: the digests matched when both logs ended here. */
+  readonly restsAt?: { readonly ours: ProgressToken; readonly theirs: ProgressToken };
 }
 
 const LINKS = 'link/';
@@ -46,7 +52,8 @@ export async function linkRecordsOf(tenant: Tenant): Promise<LinkRecord[]> {
 
 /** The scopes that a partial replica has had in sync: none before its first sync. A full one has no list. */
 export async function coverageOf(tenant: Tenant): Promise<SyncScope[] | undefined> {
-  const links = await linkRecordsOf(tenant);
+  // A provider hosts all of a tenant, however little of it is delegated.
+  const links = (await linkRecordsOf(tenant)).filter(({ delegated }) => !delegated);
   const synced = links.filter(({ lastSuccessAt }) => lastSuccessAt !== undefined);
   const isGlobal = ({ scope }: LinkRecord): boolean => scope.kind === 'global';
   if (links.every(isGlobal) || synced.some(isGlobal)) return undefined;
@@ -65,6 +72,7 @@ export class Ledger {
     private readonly tenant: Tenant,
     remoteEndpoint: string,
     scope: SyncScope,
+    private readonly fence?: Expected,
   ) {
     const identity = { tenantDid: tenant.did, remoteEndpoint, scopeId: scopeIdOf(scope), scope };
     this.#record = { ...identity, pull: {}, push: {}, state: 'initial', failureCount: 0 };
@@ -110,7 +118,7 @@ export class Ledger {
   commit(prepared: readonly Prepared[], via: string, pull?: DirectionCheckpoint): Promise<Receipt[]> {
     return this.#serial.run(async () => {
       const row = JSON.stringify(pull ? { ...this.#record, pull } : this.#record);
-      const receipts = await this.tenant.commit(prepared, { via, rows: [[this.#key, row]] });
+      const receipts = await this.tenant.commit(prepared, { via, rows: [[this.#key, row]], fence: this.fence });
       if (pull) this.#record = { ...this.#record, pull };
       return receipts;
     });
@@ -122,7 +130,7 @@ export class Ledger {
     return this.#serial.run(async () => {
       if (this.#isSaved) return;
       const record = this.#record;
-      await this.tenant.commit([], { rows: [[this.#key, JSON.stringify(record)]] });
+      await this.tenant.commit([], { rows: [[this.#key, JSON.stringify(record)]], fence: this.fence });
       this.#isSaved = this.#record === record;
     });
   }

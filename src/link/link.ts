@@ -8,10 +8,11 @@ import { endpointOf } from '../net/endpoint.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { SyncScope } from '../rules/scope.js';
-import { unlimitedSizes } from '../wire/channel.js';
+import { type SizeLimits, unlimitedSizes } from '../wire/channel.js';
 import type { Outcome } from './compare.js';
+import type { Delegate } from './delegate.js';
 import type { Link, LinkEvents, LinkStatus } from './interface.js';
-import { Ledger } from './ledger.js';
+import { Ledger, type LinkRecord } from './ledger.js';
 import { type Effect, type LinkEvent, type Machine, step, STOPPED } from './machine.js';
 import { Report } from './report.js';
 import { Session } from './session.js';
@@ -25,12 +26,22 @@ export interface LinkOptions {
   readonly scope: SyncScope;
   readonly signer: Signer;
   readonly grantIds?: readonly string[];
+  readonly delegate?: Delegate;
   /** The close of an earlier link with the same checkpoints. */
   readonly after?: Promise<void>;
   closed(): void;
 }
 
 export { endpointOf };
+
+/** All links of a tenant have one name at a remote, so that none is sent what another has pushed. */
+const names = new WeakMap<Tenant, string>();
+
+function nameOf(tenant: Tenant): string {
+  const name = names.get(tenant) ?? uuidV4(tenant.services.random).slice(-12);
+  names.set(tenant, name);
+  return name;
+}
 
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 
@@ -42,7 +53,7 @@ export class LinkDriver implements Link {
   readonly #ledger: Ledger;
   readonly #report: Report;
   readonly #via: string;
-  readonly #sizes = unlimitedSizes();
+  readonly #sizes: SizeLimits;
   readonly #inbox: LinkEvent[] = [];
   /** Resolves once the ledger is read and earlier sessions have ended, so only one moves the checkpoints. */
   #ready: Promise<void>;
@@ -59,11 +70,12 @@ export class LinkDriver implements Link {
   #closing: Promise<void> | undefined;
 
   constructor(options: LinkOptions) {
-    const { tenant, url, scope } = options;
+    const { tenant, url, scope, delegate } = options;
     this.#options = options;
     this.#grantIds = options.grantIds;
-    this.#via = uuidV4(tenant.services.random).slice(-12);
-    this.#ledger = new Ledger(tenant, endpointOf(url), scope);
+    this.#via = delegate?.name ?? nameOf(tenant);
+    this.#sizes = delegate?.sizes ?? unlimitedSizes();
+    this.#ledger = new Ledger(tenant, endpointOf(url), scope, delegate?.fence);
     this.#report = new Report({
       progress: (progress) => this.#events.emit('progress', progress),
       refused: (event) => this.#events.emit('refused', event),
@@ -72,7 +84,8 @@ export class LinkDriver implements Link {
   }
 
   get status(): LinkStatus {
-    return { ...this.#ledger.record, ...this.#report.progress, connected: this.#isConnected };
+    const inFlight = this.#session?.traffic.inFlight ?? 0;
+    return { ...this.#ledger.record, ...this.#report.progress, connected: this.#isConnected, inFlight };
   }
 
   on<Name extends keyof LinkEvents>(name: Name, listener: (event: LinkEvents[Name]) => void): () => void {
@@ -114,6 +127,12 @@ export class LinkDriver implements Link {
     });
   }
 
+  /** Closes a provider's link, and notes where it was in sync. */
+  rest(restsAt: LinkRecord['restsAt']): Promise<void> {
+    if (!this.#closing) this.#ledger.update({ restsAt });
+    return this.close();
+  }
+
   get isClosing(): boolean {
     return this.#closing !== undefined;
   }
@@ -137,6 +156,7 @@ export class LinkDriver implements Link {
       if (this.#options.after) await this.#options.after;
       ({ hasSibling: this.#hasSibling } = await this.#ledger.load());
       this.#isLoaded = true;
+      if (this.#options.delegate) this.#ledger.update({ delegated: true, restsAt: undefined, held: undefined });
       if (this.#ledger.record.held) this.#ledger.update({ state: 'paused' });
       else if (!this.#closing) this.#dispatch({ type: 'resume' });
     } catch (error) {
@@ -156,11 +176,12 @@ export class LinkDriver implements Link {
     this.#inbox.length = 0;
   }
 
-  #announce({ phase: to, failures }: Machine): void {
+  #announce({ phase: to, failures, hasGap }: Machine): void {
     const { state: from, failureCount, scopeId, pull, push, problem } = this.#ledger.record;
     if (this.#closing || (to === from && failures === failureCount)) return;
     this.#ledger.update({ state: to, failureCount: failures });
-    if (to !== from) this.#events.emit('state', { from, to, scopeId, pull, push, problem });
+    const why = to === 'repairing' && hasGap && ({ reason: 'gap' } as const);
+    if (to !== from) this.#events.emit('state', { from, to, scopeId, pull, push, problem, ...why });
   }
 
   #run(effect: Effect, attempt: number): void {
@@ -210,12 +231,14 @@ export class LinkDriver implements Link {
   }
 
   #newSession(attempt: number): Session {
-    const { tenant, network, scope, signer } = this.#options;
+    const { tenant, network, scope, signer, delegate } = this.#options;
     const { clock, random } = tenant.services;
+    const grants = { grantIds: this.#grantIds, currentGrantIds: delegate?.grantIds };
     return new Session({
       tenant,
       network,
-      credentials: { tenant: tenant.did, scope, signer, grantIds: this.#grantIds, via: this.#via, clock, random },
+      delegate,
+      credentials: { tenant: tenant.did, scope, signer, ...grants, via: this.#via, clock, random },
       ledger: this.#ledger,
       report: this.#report,
       sizes: this.#sizes,
@@ -225,6 +248,7 @@ export class LinkDriver implements Link {
         if (type === 'blocked') this.#noteClosureFailures(this.#session?.closureFailures ?? []);
         this.#dispatch({ type, attempt });
       },
+      applied: (event) => this.#events.emit('applied', event),
       connected: () => {
         const { scopeId, pull, push } = this.#ledger.record;
         this.#isConnected = attempt === this.#machine.attempt;

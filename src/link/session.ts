@@ -3,13 +3,15 @@ import { ScopeView } from '../closure/scope-view.js';
 import type { Network } from '../net/port.js';
 import { tagOf } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
-import type { SizeLimits } from '../wire/channel.js';
+import type { Line, SizeLimits } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
 import { type Credentials, Remote } from '../wire/remote.js';
 import type { Roots } from '../wire/replies.js';
 import { SocketChannel } from '../wire/socket-channel.js';
+import { type Applied, Traffic } from '../wire/traffic.js';
 import { compare, type Outcome, type Streams } from './compare.js';
 import type { Context } from './context.js';
+import type { Delegate } from './delegate.js';
 import type { Ledger } from './ledger.js';
 import { Pull, type UnclosedStart } from './pull.js';
 import { Push } from './push.js';
@@ -20,6 +22,7 @@ import { Transfers } from './transfers.js';
 export interface SessionParts {
   readonly tenant: Tenant;
   readonly network: Network;
+  readonly delegate: Delegate | undefined;
   readonly credentials: Credentials;
   readonly ledger: Ledger;
   readonly report: Report;
@@ -27,6 +30,7 @@ export interface SessionParts {
   /** Another link to the same remote may have brought part of this scope already. */
   readonly hasSibling: boolean;
   readonly tell: Context['tell'];
+  readonly applied: (event: Applied) => void;
   connected(): void;
   /** Called once, unless the session is closed first. */
   failed(error: unknown): void;
@@ -34,19 +38,27 @@ export interface SessionParts {
 
 /** With this much on both sides, digests find what is missing faster than both logs can be replayed. */
 const REPAIR_FIRST_MESSAGES = 1_000;
+/** A provider's checkpoint falls behind while the remote's own link does the work. Past this, digests skip the replay. */
+const MAX_DELEGATE_REPLAY_ENTRIES = 100;
 const VIA_CHARS = 8;
+
+/** What a log calls the remote at this endpoint, or the provider with this DID. */
+export const nameFor = (remote: string): string => tagOf(remote).slice(0, VIA_CHARS);
 
 /** One connection with its two streams, or one poll over HTTP. */
 export class Session {
+  readonly traffic: Traffic;
   readonly #parts: SessionParts;
   readonly #stop = new AbortController();
   readonly #tasks: Promise<unknown>[] = [];
-  #socket: SocketChannel | undefined;
+  #socket: Line | undefined;
   #context: Context | undefined;
   #streams: Streams | undefined;
+  #firstRoots: Roots | undefined;
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
+    this.traffic = new Traffic(parts.tenant.services.clock, parts.applied);
   }
 
   /** Runs a step of the session. `done` hears of it only if the session is still open. */
@@ -61,14 +73,8 @@ export class Session {
 
   /** Connects, and resolves once both streams have brought over what was in the logs. */
   async catchUp(hasGap: boolean): Promise<void> {
-    const { tenant, network, ledger } = this.#parts;
-    const { signal } = this.#stop;
-    const connection = await network.connect(ledger.record.remoteEndpoint, { signal });
-    const socket = new SocketChannel(connection, tenant.services.clock, this.#parts.sizes, (error) =>
-      this.#fail(error),
-    );
-    this.#socket = socket;
-    if (signal.aborted) socket.close(CLOSED);
+    const socket = (this.#socket = await this.#connect());
+    if (this.#stop.signal.aborted) socket.close(CLOSED);
     const context = await this.#open(socket);
     this.#parts.connected();
     const repairsFirst = hasGap || (await this.#isRepairQuicker(context));
@@ -76,7 +82,7 @@ export class Session {
 
     const streams = (this.#streams = { pull: new Pull(context, start), push: new Push(context) });
     this.run(
-      () => streams.pull.run(socket),
+      () => streams.pull.run(socket as SocketChannel),
       () => undefined,
     );
     this.run(
@@ -116,23 +122,36 @@ export class Session {
     this.#parts.failed(error);
   }
 
-  async #open(socket: SocketChannel | undefined): Promise<Context> {
-    const { tenant, network, credentials, ledger, report, tell } = this.#parts;
+  async #connect(): Promise<Line> {
+    const { tenant, network, ledger, delegate, sizes } = this.#parts;
+    const { signal } = this.#stop;
+    const closed = (error: ReplicaError): void => this.#fail(error);
+    if (delegate) return delegate.connect(signal, closed);
+    const connection = await network.connect(ledger.record.remoteEndpoint, { signal });
+    return new SocketChannel(connection, tenant.services.clock, sizes, closed);
+  }
+
+  async #open(socket: Line | undefined): Promise<Context> {
+    const { tenant, network, credentials, ledger, report, tell, delegate } = this.#parts;
     const { signal } = this.#stop;
     const { remoteEndpoint, scope } = ledger.record;
     const http = new HttpChannel(network, remoteEndpoint, signal);
-    const remote = new Remote(credentials, { socket, http, sizes: this.#parts.sizes, signal });
-    const via = tagOf(remoteEndpoint).slice(0, VIA_CHARS);
+    const remote = new Remote(credentials, { socket, http, sizes: this.#parts.sizes, signal, traffic: this.traffic });
+    const via = delegate?.remoteName() ?? nameFor(remoteEndpoint);
     // Only the remote knows for sure what our grants cover.
-    const readable = credentials.grantIds && (await remote.roots()).readable;
+    this.#firstRoots = (credentials.grantIds ?? delegate) && (await remote.roots());
     const transfers = new Transfers({ tenant, remote, report, via, signal, fail: (error) => this.#fail(error) });
-    const view = new ScopeView(tenant, scope, readable);
+    const view = new ScopeView(tenant, scope, this.#firstRoots?.readable);
     return (this.#context = { tenant, view, remote, ledger, report, transfers, via, signal, tell });
   }
 
   async #isRepairQuicker({ view, remote, ledger, tenant }: Context): Promise<boolean> {
     const { pull, push } = ledger.record;
     if (await ledger.isOvertaken()) return true;
+    if (this.#parts.delegate && pull.contiguousAppliedToken) {
+      const behind = Number(this.#firstRoots?.head?.position) - Number(pull.contiguousAppliedToken.position);
+      if (behind > MAX_DELEGATE_REPLAY_ENTRIES) return true;
+    }
     if (pull.contiguousAppliedToken ?? (view.isGlobal && push.contiguousAppliedToken)) return false;
     // The log of a large tenant is mostly about other things.
     if (view.scope.kind === 'subset') return true;

@@ -5,6 +5,22 @@ import { RpcCode } from './json-rpc.js';
 
 export const BODY_REFUSED = 'RequestTooLarge';
 
+export interface Listener {
+  frame(subscription: unknown, chars: number): void;
+  /** The server ended the subscription with this reply. */
+  ended(reply: JsonObject): void;
+}
+
+/** A link's socket, or its share of one. */
+export interface Line {
+  /** `params` is JSON already. Resolves to the DWN reply, whatever its status. */
+  call(method: string, params: string): Promise<JsonObject>;
+  subscribe(method: string, params: string, listener: Listener): Promise<JsonObject>;
+  /** Says how many of the subscription's frames have been dealt with. */
+  ack(listener: Listener, frames: number): void;
+  close(error: ReplicaError): void;
+}
+
 /** What a link has learnt about the proxies in its way. It outlasts connections, and only ever shrinks. */
 export interface SizeLimits {
   /** A larger batch is split, and a larger call goes by HTTP, where a refusal does not cost the connection. */

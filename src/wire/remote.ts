@@ -9,11 +9,19 @@ import type { ProgressToken } from '../message/json.js';
 import { signDescriptor } from '../message/sign.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { SyncScope } from '../rules/scope.js';
-import { peerBroke, type SizeLimits } from './channel.js';
+import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
 import { STALE_REQUEST } from './freshness.js';
 import type { HttpChannel } from './http-channel.js';
 import { withRaw } from './json-rpc.js';
-import { digestOfCids, type Entry, Method, parseEntries, type PushReceipt, type TreeName } from './protocol.js';
+import {
+  digestOfCids,
+  type Entry,
+  MAX_PATIENT_WAIT_MS,
+  Method,
+  parseEntries,
+  type PushReceipt,
+  type TreeName,
+} from './protocol.js';
 import {
   errorIn,
   fromPeer,
@@ -24,13 +32,12 @@ import {
   type Roots,
   type StreamFrame,
 } from './replies.js';
-import type { Listener, SocketChannel } from './socket-channel.js';
+import type { Traffic } from './traffic.js';
 
 /** A remote could otherwise have us sign calls that it can use elsewhere long after we have left it. */
 const MAX_CLOCK_OFFSET_MS = 48 * 3_600_000;
-/** A call that is asked to wait does so in place, this often and this long. Past that, the link backs off. */
+/** A call that is asked to wait does so in place, this often. Past that, the link backs off. */
 const MAX_WAITS = 5;
-const MAX_WAIT_MS = 60_000;
 const CHARS_PER_CID = 128;
 
 export interface Credentials {
@@ -39,6 +46,8 @@ export interface Credentials {
   readonly signer: Signer;
   /** `Messages` grants from the tenant, where the signer is someone else. */
   readonly grantIds?: readonly string[];
+  /** Asked before each call, in place of `grantIds`. If it throws, the call is not made. */
+  readonly currentGrantIds?: () => Promise<readonly string[]>;
   /** This link's name at the remote, which keeps what we push from being streamed back. */
   readonly via: string;
   readonly clock: Clock;
@@ -47,10 +56,11 @@ export interface Credentials {
 
 export interface Route {
   /** Absent while the link polls. */
-  readonly socket: SocketChannel | undefined;
+  readonly socket: Line | undefined;
   readonly http: HttpChannel;
   readonly sizes: SizeLimits;
   readonly signal: AbortSignal;
+  readonly traffic?: Traffic;
 }
 
 export interface StreamListener {
@@ -70,22 +80,27 @@ export class Remote {
 
   /** Returns the function that acks frames, by their count so far. */
   async subscribe(
-    socket: SocketChannel,
+    socket: Line,
     cursor: ProgressToken | undefined,
     stream: StreamListener,
   ): Promise<(frames: number) => void> {
+    const unacked: (ReturnType<Traffic['begin']> | undefined)[] = [];
+    let acked = 0;
     const listener: Listener = {
-      frame: (value, chars) =>
-        stream.frame(
-          fromPeer(() => parseStreamFrame(value)),
-          chars,
-        ),
+      frame: (value, chars) => {
+        const frame = fromPeer(() => parseStreamFrame(value));
+        if (frame.type === 'events') unacked.push(this.route.traffic?.begin('pull', frame.entries.length));
+        stream.frame(frame, chars);
+      },
       ended: (reply) => stream.ended(errorIn(reply) ?? peerBroke('it ended the subscription without a cause.')),
     };
     await this.#attempt(Method.events, { cursor }, {}, (params) =>
       socket.subscribe(Method.events, JSON.stringify(params), listener),
     );
-    return (frames) => socket.ack(listener, frames);
+    return (frames) => {
+      socket.ack(listener, frames);
+      for (; acked < frames; acked++) unacked.shift()?.(true);
+    };
   }
 
   async roots(options: { exact?: boolean } = {}): Promise<Roots> {
@@ -120,20 +135,19 @@ export class Remote {
 
   /** A message without a receipt was new there, and is served. `sent` is called once the push is on its way. */
   async push(
-    batch: { cids: readonly string[]; json: string; explain?: boolean; skip?: number },
+    batch: { cids: readonly string[]; json: string; explain?: boolean; skip?: number; repair?: boolean },
     sent?: () => void,
   ): Promise<{ receipts: PushReceipt[]; deciders: Entry[]; more: boolean }> {
-    const { cids, json, explain, skip } = batch;
-    const { receipts, deciders, more } = await this.#attempt(
-      Method.push,
-      { digest: digestOfCids(cids) },
-      { explain, skip },
-      (params) => {
-        const reply = this.#send(Method.push, withRaw(params, 'entries', json));
-        sent?.();
-        return reply;
-      },
-    );
+    const { cids, json, explain, skip, repair } = batch;
+    const settle = this.route.traffic?.begin('push', cids.length);
+    const answer = this.#attempt(Method.push, { digest: digestOfCids(cids) }, { explain, skip, repair }, (params) => {
+      const reply = this.#send(Method.push, withRaw(params, 'entries', json));
+      sent?.();
+      return reply;
+    });
+    answer.catch(() => settle?.(false));
+    const { receipts, deciders, more } = await answer;
+    settle?.(true);
     return fromPeer(() => ({
       receipts: parseReceipts(receipts),
       deciders: parseEntries(deciders),
@@ -185,7 +199,7 @@ export class Remote {
         return await this.#byTheirClock(signAndSend);
       } catch (error) {
         const waitMs = error instanceof ReplicaError ? error.retryAfterMs : undefined;
-        if (waitMs === undefined || waitMs > MAX_WAIT_MS || waits === MAX_WAITS) throw error;
+        if (waitMs === undefined || waitMs > MAX_PATIENT_WAIT_MS || waits === MAX_WAITS) throw error;
         await sleep(clock, waitMs, this.route.signal);
       }
     }
@@ -206,8 +220,9 @@ export class Remote {
     }
   }
 
-  #sign(method: string, signed: object): Promise<unknown> {
-    const { tenant, scope, signer, grantIds, via, clock, random } = this.credentials;
+  async #sign(method: string, signed: object): Promise<unknown> {
+    const { tenant, scope, signer, currentGrantIds, via, clock, random } = this.credentials;
+    const grantIds = currentGrantIds ? await currentGrantIds() : this.credentials.grantIds;
     const timestamp = timestampOf(clock.now() + this.#clockOffsetMs);
     const call = { method, tenant, scope, via, nonce: uuidV4(random), ...signed };
     const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };

@@ -5,7 +5,16 @@ import { isObject, type JsonObject } from '../base/json.js';
 import { FRAME_REFUSED } from '../net/frames.js';
 import { HEARTBEAT_INTERVAL_MS } from '../net/limits.js';
 import type { Frame, Socket } from '../net/port.js';
-import { halved, parseResponse, peerBroke, replyIn, requestText, type SizeLimits } from './channel.js';
+import {
+  halved,
+  type Line,
+  type Listener,
+  parseResponse,
+  peerBroke,
+  replyIn,
+  requestText,
+  type SizeLimits,
+} from './channel.js';
 
 /** For a peer that is alive, and never answers. */
 const CALL_TIMEOUT_MS = 10 * 60_000;
@@ -16,16 +25,12 @@ const CALL_TIMEOUT_MS = 10 * 60_000;
 const PING_AFTER_INTERVALS = 2;
 const DEAD_AFTER_INTERVALS = 6;
 
-export interface Listener {
-  frame(subscription: unknown, chars: number): void;
-  /** The server ended the subscription with this reply. */
-  ended(reply: JsonObject): void;
-}
-
 /** JSON-RPC over one socket. */
-export class SocketChannel {
+export class SocketChannel implements Line {
   readonly #pending = new Map<number, (response: JsonObject | ReplicaError) => void>();
   readonly #listeners = new Map<unknown, Listener>();
+  readonly #closeListeners = new Set<(error: ReplicaError) => void>();
+  readonly #ids = new WeakMap<Listener, string>();
   #nextId = 1;
   #closedBy: ReplicaError | undefined;
   #silentIntervals = 0;
@@ -36,8 +41,9 @@ export class SocketChannel {
     private readonly socket: Socket,
     private readonly clock: Clock,
     sizes: SizeLimits,
-    private readonly onClose: (error: ReplicaError) => void,
+    onClose: (error: ReplicaError) => void,
   ) {
+    this.#closeListeners.add(onClose);
     socket.listen({
       frame: (frame) => this.#take(frame),
       closed: (cause) => {
@@ -48,7 +54,6 @@ export class SocketChannel {
     this.#cancelHeartbeat = this.#nextHeartbeat();
   }
 
-  /** `params` is JSON already. Resolves to the DWN reply, whatever its status. */
   async call(method: string, params: string, extra?: string): Promise<JsonObject> {
     if (this.#closedBy) throw this.#closedBy;
     const id = this.#nextId++;
@@ -66,15 +71,28 @@ export class SocketChannel {
   async subscribe(method: string, params: string, listener: Listener): Promise<JsonObject> {
     const id = `s${this.#nextId}`;
     this.#listeners.set(id, listener);
+    this.#ids.set(listener, id);
     return this.call(method, params, `,"subscription":{"id":"${id}"}`);
   }
 
-  /** Says how many of the subscription's frames have been dealt with. */
   ack(listener: Listener, frames: number): void {
-    const id = [...this.#listeners].findLast(([, each]) => each === listener)?.[0];
+    const id = this.#ids.get(listener);
     void this.socket.send(
       JSON.stringify({ jsonrpc: '2.0', method: 'rpc.ack', params: { frames }, subscription: { id } }),
     );
+  }
+
+  unsubscribe(listener: Listener): void {
+    const id = this.#ids.get(listener);
+    // The server may have ended it already, so its answer means nothing.
+    if (this.#listeners.delete(id))
+      this.call('rpc.subscribe.close', '{}', `,"subscription":{"id":"${id}"}`).catch(() => undefined);
+  }
+
+  /** Returns a function that removes the listener. */
+  whenClosed(listener: (error: ReplicaError) => void): () => void {
+    this.#closeListeners.add(listener);
+    return () => void this.#closeListeners.delete(listener);
   }
 
   close(error: ReplicaError): void {
@@ -83,7 +101,7 @@ export class SocketChannel {
     this.#cancelHeartbeat();
     this.socket.close(error.message);
     for (const settle of this.#pending.values()) settle(error);
-    this.onClose(error);
+    for (const listener of [...this.#closeListeners]) listener(error);
   }
 
   #nextHeartbeat(): () => void {
@@ -112,8 +130,8 @@ export class SocketChannel {
       if (settle && this.#pending.delete(id as number)) settle(response);
       else if (listener && isObject(result)) listener.frame(result.subscription, frame.length);
       else if (listener) listener.ended(replyIn(response));
-      // An error that answers no request still says that one of them was lost.
-      else if (response.error !== undefined) replyIn(response);
+      // An error that answers no request still says that one of them was lost. A text id is of an ended subscription.
+      else if (response.error !== undefined && typeof id !== 'string') replyIn(response);
     } catch (error) {
       if (!(error instanceof ReplicaError)) throw error;
       this.close(error);
