@@ -124,7 +124,9 @@ describeShared('the MST diff cases', () => {
       const { changes, created, deleted } = diff;
       const ops = changes.map(({ path, prev, cid }) => ({ rpath: path, old_value: prev, new_value: cid }));
       const carried = diffBlocks(b.tree, diff);
-      const proof = blocksOf([...created, ...changes.flatMap(({ path }) => pathTo(b.tree, path))]);
+      // The cases end a proof of absence at the key's own height. Ours goes on down, because @atproto/repo needs that.
+      const toKeyHeight = ({ path }) => pathTo(b.tree, path).slice(0, Math.max(1, b.tree.height - heightOf(path) + 1));
+      const proof = blocksOf(changes.flatMap(toKeyHeight));
       const undone = (blocks, order) => (order.length ? undoChanges(Mst.load(b.tree.cid, blocks), order) : b.tree).cid;
       const holds = {
         created: sorted(created.map(cidOfSubtree)) === sorted(given.created_nodes),
