@@ -124,8 +124,8 @@ describeShared('the MST diff cases', () => {
       const { changes, created, deleted } = diff;
       const ops = changes.map(({ path, prev, cid }) => ({ rpath: path, old_value: prev, new_value: cid }));
       const carried = diffBlocks(b.tree, diff);
-      // The cases end a proof of absence at the key's own height. Ours goes on down, because @atproto/repo needs that.
-      const toKeyHeight = ({ path }) => pathTo(b.tree, path).slice(0, Math.max(1, b.tree.height - heightOf(path) + 1));
+      // The cases end a proof of absence just below the key's height. Ours goes on down, as @atproto/repo needs.
+      const toKeyHeight = ({ path }) => pathTo(b.tree, path).slice(0, Math.max(1, b.tree.height - heightOf(path) + 2));
       const proof = blocksOf(changes.flatMap(toKeyHeight));
       const undone = (blocks, order) => (order.length ? undoChanges(Mst.load(b.tree.cid, blocks), order) : b.tree).cid;
       const holds = {
