@@ -1,0 +1,26 @@
+/** Whether a service passes an account on. It is never signed, and each hop has its own. */
+import type { JsonObject } from '../../base/json.js';
+
+const MAX_STATUS_CHARS = 256;
+
+export interface Status {
+  /** This alone decides. */
+  readonly active: boolean;
+  /** Why: `deleted`, `deactivated`, `takendown`, `suspended`, `desynchronized`, `throttled`, or any later word. */
+  readonly status?: string;
+}
+
+export function statusIn({ active, status }: JsonObject): Status | undefined {
+  if (typeof active !== 'boolean') return undefined;
+  return typeof status === 'string' ? { active, status: status.slice(0, MAX_STATUS_CHARS) } : { active };
+}
+
+export const isDeleted = ({ active, status }: Status): boolean => !active && status === 'deleted';
+
+export const sameStatus = (a: Status, b: Status): boolean => a.active === b.active && a.status === b.status;
+
+/** Either side can stop an account, and neither can start it for the other. A deletion is always passed on. */
+export function effectiveStatus(local: Status | undefined, upstream: Status = { active: true }): Status {
+  if (local === undefined || isDeleted(upstream)) return upstream;
+  return !local.active || (upstream.active && local.status !== undefined) ? local : upstream;
+}

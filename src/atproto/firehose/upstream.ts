@@ -1,0 +1,144 @@
+/** One service's stream, across as many connections as it takes. */
+import { type Clock, type Random, sleep } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { FRAME_TOO_LARGE } from '../../net/frames.js';
+import type { Frame, Network, Socket } from '../../net/port.js';
+import { syncUrl } from '../xrpc.js';
+import { decodeFrame, type StreamEvent, type StreamFrame } from './frames.js';
+
+/** The socket is not read while this much waits to be taken. */
+const MAX_WAITING_BYTES = 1024 * 1024;
+/** A connection that lasted this long was no failure, even if it brought nothing. */
+const STEADY_MS = 30_000;
+
+export type UpstreamNotice =
+  /** Without a cursor, nothing is known of what came before. */
+  | { readonly type: 'connected'; readonly cursor: number | undefined }
+  | { readonly type: 'disconnected'; readonly error: ReplicaError }
+  | { readonly type: 'refused'; readonly error: ReplicaError }
+  | { readonly type: 'info'; readonly name: string; readonly message?: string }
+  /** Events may have been missed. After a `reset`, earlier sequence numbers mean nothing. */
+  | { readonly type: 'gap'; readonly error: ReplicaError; readonly reset: boolean };
+
+export interface UpstreamOptions {
+  readonly url: string;
+  readonly network: Network;
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly signal: AbortSignal;
+  /** Some services begin with this very event, and some after it. */
+  readonly cursor?: number;
+  /** Called in the order of the stream. What it throws ends the stream. */
+  readonly onNotice: (notice: UpstreamNotice) => void;
+}
+
+export type UpstreamEvent = StreamEvent | { readonly type: 'unknown'; readonly seq: number };
+
+/** Ends with the cause, once the socket has closed. The socket itself pings, and closes when it hears nothing. */
+async function* framesOf(socket: Socket, signal: AbortSignal): AsyncGenerator<Frame | { readonly closed: string }> {
+  const arrived = new Condition();
+  const waiting: Frame[] = [];
+  let waitingBytes = 0;
+  let closed: string | undefined;
+  socket.listen({
+    frame(frame) {
+      waiting.push(frame);
+      // Empty frames take room too.
+      waitingBytes += frame.length + 64;
+      if (waitingBytes >= MAX_WAITING_BYTES) socket.setPaused(true);
+      arrived.notify();
+    },
+    closed(cause) {
+      closed = cause;
+      arrived.notify();
+    },
+  });
+  for (;;) {
+    await arrived.until(() => waiting.length > 0 || closed !== undefined, signal);
+    if (waiting.length === 0 && closed !== undefined) return yield { closed };
+    waitingBytes = 0;
+    socket.setPaused(false);
+    for (const frame of waiting.splice(0)) if (!signal.aborted) yield frame;
+  }
+}
+
+function decoded(frame: Frame): StreamFrame | ReplicaError {
+  if (typeof frame === 'string') return new ReplicaError('FrameMalformed', 'A frame of the stream is text, not binary.');
+  try {
+    return decodeFrame(frame);
+  } catch (error) {
+    if (error instanceof ReplicaError) return error;
+    throw error;
+  }
+}
+
+const ended = (message: string): ReplicaError => new ReplicaError('StreamEnded', message, { transient: true });
+
+/** Ends only when the signal aborts. It reads no faster than it is read. */
+export async function* subscribe(options: UpstreamOptions): AsyncGenerator<UpstreamEvent, void> {
+  const { url, network, clock, random, signal, onNotice } = options;
+  let { cursor } = options;
+  let lastGiven: number | undefined;
+  let failures = 0;
+  const gap = (code: string, message: string, reset = false): void =>
+    onNotice({ type: 'gap', error: new ReplicaError(code, message), reset });
+
+  /** Returns why the connection is over. */
+  async function* read(socket: Socket): AsyncGenerator<UpstreamEvent, ReplicaError> {
+    for await (const raw of framesOf(socket, signal)) {
+      if (typeof raw === 'object' && 'closed' in raw) {
+        // The same cursor would only bring the same frame again.
+        if (raw.closed === FRAME_TOO_LARGE) cursor = undefined;
+        return ended(raw.closed);
+      }
+      const frame = decoded(raw);
+      if (frame instanceof ReplicaError) onNotice({ type: 'refused', error: frame });
+      else if (frame.type === 'error') {
+        if (frame.name === 'FutureCursor') {
+          gap('CursorInFuture', `The stream has not reached cursor ${cursor}.`, true);
+          [cursor, lastGiven] = [0, undefined];
+        }
+        return ended(`The stream ended with the error ${quote([frame.name, frame.message].filter(Boolean).join(': '))}.`);
+      } else if (frame.type === '#info') {
+        if (frame.name === 'OutdatedCursor') gap('CursorOutdated', `The stream no longer reaches back to ${cursor}.`);
+        else onNotice({ ...frame, type: 'info' });
+      } else if ('seq' in frame && frame.seq !== undefined && frame.seq !== lastGiven) {
+        // An event that is out of order is still given: what it is worth depends on its account.
+        if (frame.seq > (lastGiven ?? 0)) [cursor, lastGiven, failures] = [frame.seq, frame.seq, 0];
+        yield frame as UpstreamEvent;
+      }
+    }
+    return ended('The stream was closed.');
+  }
+
+  async function* connectAndRead(): AsyncGenerator<UpstreamEvent, ReplicaError> {
+    let socket: Socket;
+    try {
+      socket = await network.connect(syncUrl(url, 'subscribeRepos', { cursor }), { signal });
+    } catch (error) {
+      if (error instanceof ReplicaError) return error;
+      throw error;
+    }
+    const openedAt = clock.now();
+    try {
+      onNotice({ type: 'connected', cursor });
+      return yield* read(socket);
+    } finally {
+      socket.close('The subscriber is leaving.');
+      if (clock.now() - openedAt >= STEADY_MS) failures = 0;
+    }
+  }
+
+  try {
+    for (;;) {
+      const error = yield* connectAndRead();
+      signal.throwIfAborted();
+      onNotice({ type: 'disconnected', error });
+      await sleep(clock, Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random())), signal);
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
+  }
+}

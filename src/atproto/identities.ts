@@ -1,0 +1,155 @@
+/** An account's signing key and host, from its DID document. */
+import { LRUCache } from 'lru-cache';
+import { base58btc } from 'multiformats/bases/base58';
+import PQueue from 'p-queue';
+import type { Clock } from '../base/clock.js';
+import { quote, ReplicaError } from '../base/error.js';
+import { decompressPublicKey } from '../crypto/keys.js';
+import type { Curve, PublicKey } from '../crypto/types.js';
+import { absoluteId, identifierOf, invalidDid, methodOf, type Resolution } from '../identity/did.js';
+import { DEFAULT_PLC_URL, resolveDidPlc } from '../identity/did-plc.js';
+import { resolveDidWeb } from '../identity/did-web.js';
+import { decodeMultikey } from '../identity/multikey.js';
+import type { DidDocument, VerificationMethod } from '../identity/types.js';
+import type { Network } from '../net/port.js';
+
+const MAX_CACHED_ACCOUNTS = 100_000;
+const MAX_LOOKUPS_AT_ONCE = 64;
+const MAX_HOST_CHARS = 512;
+/** Not every change is announced, so no document is believed for longer. */
+export const IDENTITY_TTL_MS = 3_600_000;
+/** How long a document stands in for one that cannot be fetched. */
+export const OUTAGE_TTL_MS = 24 * 3_600_000;
+export const FAILURE_TTL_MS = 5_000;
+export const MIN_REFRESH_INTERVAL_MS = 10_000;
+
+export interface AtIdentity {
+  readonly key: PublicKey;
+  /** The origin of the account's PDS. */
+  readonly host: string | undefined;
+}
+
+export interface IdentitiesOptions {
+  /** The guarded client: strangers choose the hosts in their DIDs. */
+  readonly network: Network;
+  /** For the PLC directory, which the operator chose. */
+  readonly trustedNetwork?: Network;
+  readonly plcUrl?: string;
+  readonly clock: Clock;
+}
+
+interface Entry {
+  good?: { readonly identity: AtIdentity; readonly at: number };
+  failed?: { readonly error: ReplicaError; readonly at: number };
+  refreshedAt?: number;
+  lookup?: Promise<void>;
+}
+
+/** Older documents name the curve in the type, and give a bare point. */
+const BARE_KEY_TYPES = new Map<string, Curve>([
+  ['EcdsaSecp256k1VerificationKey2019', 'secp256k1'],
+  ['EcdsaSecp256r1VerificationKey2019', 'P-256'],
+]);
+
+function keyIn({ type, publicKeyMultibase: text }: VerificationMethod): PublicKey | undefined {
+  if (typeof text !== 'string' || !/^z[1-9A-HJ-NP-Za-km-z]{1,127}$/.test(text)) return undefined;
+  const curve = BARE_KEY_TYPES.get(type);
+  const key = (curve && decompressPublicKey(curve, base58btc.decode(text))) ?? decodeMultikey(text);
+  return key?.curve === 'Ed25519' ? undefined : key;
+}
+
+function originOf(url: unknown): string | undefined {
+  const usable = typeof url === 'string' && url.length <= MAX_HOST_CHARS && /^https?:/i.test(url) && URL.canParse(url);
+  return usable ? new URL(url).origin : undefined;
+}
+
+function identityIn({ id: did, verificationMethod = [], service = [] }: DidDocument): AtIdentity {
+  const key = verificationMethod
+    .filter(({ id }) => absoluteId(did, id) === `${did}#atproto`)
+    .map(keyIn)
+    .find(Boolean);
+  if (!key) throw new ReplicaError('AccountKeyMissing', `The document of ${quote(did)} has no usable #atproto key.`);
+  const pds = service.find(
+    ({ id, type }) => absoluteId(did, id) === `${did}#atproto_pds` && type === 'AtprotoPersonalDataServer',
+  );
+  return { key, host: originOf(pds?.serviceEndpoint) };
+}
+
+/** The two kinds of DID that an account can have. A did:web names a whole host. */
+export const isAccountDid = (did: string): boolean =>
+  ['plc', 'web'].includes(methodOf(did) ?? '') && did.length <= 300 && !identifierOf(did).includes(':');
+
+/** By the network's custom, `localhost` is asked without TLS. The guard still decides whether it is asked at all. */
+const plainOnLocalhost = (network: Network): Network => ({
+  ...network,
+  request: (url, request) => network.request(url.replace(/^https(?=:\/\/localhost[:/])/, 'http'), request),
+});
+
+export class Identities {
+  readonly #entries = new LRUCache<string, Entry>({ max: MAX_CACHED_ACCOUNTS });
+  readonly #lookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
+
+  constructor(private readonly options: IdentitiesOptions) {}
+
+  /**
+   * `refresh` asks for a newer document, and gets the cached one where that was asked a moment ago.
+   * Rejects with a `ReplicaError`. A transient one says nothing about the account.
+   */
+  async resolve(did: string, { refresh = false } = {}): Promise<AtIdentity> {
+    const entry = this.#entries.get(did) ?? {};
+    this.#entries.set(did, entry);
+    const isCurrent = (): boolean => this.#within(entry.good?.at, IDENTITY_TTL_MS);
+    if (entry.good && !refresh && isCurrent()) return entry.good.identity;
+
+    const isDue = refresh
+      ? !this.#within(entry.refreshedAt, MIN_REFRESH_INTERVAL_MS)
+      : !this.#within(entry.failed?.at, FAILURE_TTL_MS);
+    if (isDue && !entry.lookup) {
+      if (refresh) entry.refreshedAt = this.options.clock.now();
+      entry.lookup = this.#lookups.add(() => this.#lookUp(did, entry));
+    }
+    await entry.lookup;
+    const { good, failed } = entry;
+    if (good && (!failed || (!refresh && this.#within(good.at, OUTAGE_TTL_MS)))) return good.identity;
+    throw failed?.error as ReplicaError;
+  }
+
+  /** A look-up that is under way is dropped too: its answer may be from before the change. */
+  forget(did: string): void {
+    this.#entries.delete(did);
+  }
+
+  /** A clock that was set back must not make anything last longer. */
+  #within(at: number | undefined, ageMs: number): boolean {
+    const now = this.options.clock.now();
+    return at !== undefined && now >= at && now - at < ageMs;
+  }
+
+  async #lookUp(did: string, entry: Entry): Promise<void> {
+    try {
+      entry.good = { identity: identityIn(await this.#document(did)), at: this.options.clock.now() };
+      entry.failed = undefined;
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) throw error;
+      entry.failed = { error, at: this.options.clock.now() };
+      if (!error.transient) entry.good = undefined;
+    } finally {
+      entry.lookup = undefined;
+    }
+  }
+
+  async #document(did: string): Promise<DidDocument> {
+    const { didDocument, didResolutionMetadata: { error, errorMessage = '' } = {} } = await this.#resolution(did);
+    if (didDocument) return didDocument;
+    if (error === 'invalidDid') throw new ReplicaError('AccountDidInvalid', errorMessage);
+    throw new ReplicaError('DidUnavailable', errorMessage, { transient: true });
+  }
+
+  async #resolution(did: string): Promise<Resolution> {
+    const { network, trustedNetwork = network, plcUrl = DEFAULT_PLC_URL } = this.options;
+    if (!isAccountDid(did)) return invalidDid(did, 'is neither a did:plc nor the did:web of a host');
+    return methodOf(did) === 'plc'
+      ? resolveDidPlc(did, trustedNetwork, plcUrl)
+      : resolveDidWeb(did, plainOnLocalhost(network));
+  }
+}

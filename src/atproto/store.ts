@@ -1,0 +1,36 @@
+import { quote, ReplicaError } from '../base/error.js';
+import { storeCorrupt } from '../store/errors.js';
+import { type Store, TRANSIENT, under } from '../store/port.js';
+
+/**
+ * `!at-format` holds `<kind> <version>`, and the version covers all rows of that kind. It is not the `!format` of a DWN
+ * store, so that every release of that side keeps out.
+ */
+const FORMAT_KEY = '!at-format';
+const FORMAT_VERSION = 1;
+
+/** Marks an empty store as a consumer's or a relay's, or checks that a used one is that. */
+export async function claimAtStore(store: Store, kind: 'consumer' | 'relay'): Promise<void> {
+  // In this order, because another process may be claiming the store too, and writes the format first.
+  const { gte, lt } = under(TRANSIENT);
+  const rows = [
+    ...(await store.scan({ gte: '', lt: gte, limit: 1 })),
+    ...(await store.scan({ gte: lt, lt: under('').lt, limit: 1 })),
+  ];
+  const [format, dwnFormat] = await store.get([FORMAT_KEY, '!format']);
+  const foreign = (content: string): ReplicaError =>
+    new ReplicaError('StoreForeign', `The store holds ${content}: give the AT Protocol ${kind} one of its own.`);
+
+  if (format === undefined) {
+    if (dwnFormat !== undefined) throw foreign('DWN tenants');
+    if (rows.length > 0) throw foreign('data that dwn-replica did not write');
+    return store.write([[FORMAT_KEY, `${kind} ${FORMAT_VERSION}`]]);
+  }
+  const [, owner, version] = /^([a-z]+) ([1-9]\d*)$/.exec(format) ?? [];
+  if (owner === undefined) throw storeCorrupt(`its format row is ${quote(format)}`);
+  if (owner !== kind) throw foreign(`the state of an AT Protocol ${owner}`);
+  if (Number(version) > FORMAT_VERSION) {
+    const message = `The store has ${kind} format ${version}, but this dwn-replica reads only ${FORMAT_VERSION}: upgrade it.`;
+    throw new ReplicaError('StoreFormatNewer', message);
+  }
+}

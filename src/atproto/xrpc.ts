@@ -1,0 +1,115 @@
+/** The `com.atproto.sync` queries, as a client. A service is a PDS or a relay. */
+import { fromUtf8, type ByteStream } from '../base/bytes.js';
+import { quote, ReplicaError } from '../base/error.js';
+import { isObject, type JsonObject } from '../base/json.js';
+import { readBody } from '../net/body.js';
+import { showUrl } from '../net/failures.js';
+import type { HttpResponse, Network } from '../net/port.js';
+import { retryAfterMsOf } from '../net/retry-after.js';
+import { parseUrl } from '../net/url.js';
+import { statusIn, type Status } from './firehose/status.js';
+import { isTid } from './repo/syntax.js';
+
+const MAX_ANSWER_BYTES = 4 * 1024 * 1024;
+const MAX_ERROR_BYTES = 64 * 1024;
+const REPOS_PER_PAGE = 1_000;
+
+/** A service's refusal. `error` is its name for it, such as `RepoNotFound`. */
+export class XrpcError extends ReplicaError {
+  constructor(
+    url: string,
+    { status, ...response }: HttpResponse,
+    readonly error: string | undefined,
+  ) {
+    super('XrpcFailed', `${showUrl(url)} answered with HTTP status ${status}${error ? `, ${quote(error)}` : ''}.`, {
+      transient: (status >= 500 && status !== 501) || status === 408 || status === 429,
+      retryAfterMs: retryAfterMsOf(response.header('retry-after'), response.header('date')),
+    });
+  }
+}
+
+/** One spelling for a service, whether it was named by its address or by that of its stream. */
+export function serviceOf(url: string): string {
+  const { origin, pathname, username, password } = parseUrl(url);
+  if (username || password) throw new ReplicaError('UrlMalformed', "A service's URL cannot hold a name or a password.");
+  return origin + pathname.replace(/\/xrpc(\/.*)?$/, '').replace(/\/+$/, '');
+}
+
+export function syncUrl(service: string, method: string, params: Record<string, string | number | undefined>): string {
+  const url = new URL(`${serviceOf(service)}/xrpc/com.atproto.sync.${method}`);
+  for (const [name, value] of Object.entries(params)) if (value !== undefined) url.searchParams.set(name, `${value}`);
+  return url.href;
+}
+
+function objectIn(bytes: Uint8Array): JsonObject | undefined {
+  try {
+    const value: unknown = JSON.parse(fromUtf8(bytes));
+    return isObject(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+async function get(network: Network, url: string, signal: AbortSignal): Promise<ByteStream> {
+  const response = await network.request(url, { signal });
+  if (response.status === 200) return response.body;
+  const { error } = (await readBody(response.body, MAX_ERROR_BYTES).then(objectIn, () => undefined)) ?? {};
+  throw new XrpcError(url, response, typeof error === 'string' ? error : undefined);
+}
+
+async function query<T>(
+  network: Network,
+  url: string,
+  signal: AbortSignal,
+  read: (answer: JsonObject) => T | undefined,
+): Promise<T> {
+  const answer = objectIn(await readBody(await get(network, url, signal), MAX_ANSWER_BYTES));
+  const result = answer && read(answer);
+  if (result === undefined) throw new ReplicaError('XrpcMalformed', `${showUrl(url)} gave an answer of the wrong form.`);
+  return result;
+}
+
+const revIn = ({ rev }: JsonObject): string | undefined => (typeof rev === 'string' && isTid(rev) ? rev : undefined);
+
+/** What a service says of an account. Nobody has signed it. */
+export interface RepoStatus {
+  readonly status: Status;
+  readonly rev: string | undefined;
+}
+
+/** A CAR, not yet verified. */
+export const getRepo = (network: Network, service: string, did: string, signal: AbortSignal): Promise<ByteStream> =>
+  get(network, syncUrl(service, 'getRepo', { did }), signal);
+
+export function getRepoStatus(network: Network, service: string, did: string, signal: AbortSignal): Promise<RepoStatus> {
+  return query(network, syncUrl(service, 'getRepoStatus', { did }), signal, (answer) => {
+    const status = statusIn(answer);
+    return status && { status, rev: revIn(answer) };
+  });
+}
+
+export const getLatestRev = (network: Network, service: string, did: string, signal: AbortSignal): Promise<string> =>
+  query(network, syncUrl(service, 'getLatestCommit', { did }), signal, revIn);
+
+export interface RepoPage {
+  readonly repos: readonly (RepoStatus & { readonly did: string })[];
+  /** Absent after the last page. */
+  readonly cursor: string | undefined;
+}
+
+export function listRepos(
+  network: Network,
+  service: string,
+  cursor: string | undefined,
+  signal: AbortSignal,
+): Promise<RepoPage> {
+  const url = syncUrl(service, 'listRepos', { limit: REPOS_PER_PAGE, cursor });
+  return query(network, url, signal, ({ repos, cursor: next }) => {
+    if (!Array.isArray(repos)) return undefined;
+    const listed = repos.filter(isObject).flatMap((repo) => {
+      const { did } = repo;
+      return typeof did === 'string' ? [{ did, status: statusIn(repo) ?? { active: true }, rev: revIn(repo) }] : [];
+    });
+    return { repos: listed, cursor: typeof next === 'string' && next !== '' && next !== cursor ? next : undefined };
+  });
+}
