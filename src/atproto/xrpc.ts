@@ -65,7 +65,8 @@ async function query<T>(
 ): Promise<T> {
   const answer = objectIn(await readBody(await get(network, url, signal), MAX_ANSWER_BYTES));
   const result = answer && read(answer);
-  if (result === undefined) throw new ReplicaError('XrpcMalformed', `${showUrl(url)} gave an answer of the wrong form.`);
+  if (result === undefined)
+    throw new ReplicaError('XrpcMalformed', `${showUrl(url)} gave an answer of the wrong form.`);
   return result;
 }
 
@@ -81,7 +82,12 @@ export interface RepoStatus {
 export const getRepo = (network: Network, service: string, did: string, signal: AbortSignal): Promise<ByteStream> =>
   get(network, syncUrl(service, 'getRepo', { did }), signal);
 
-export function getRepoStatus(network: Network, service: string, did: string, signal: AbortSignal): Promise<RepoStatus> {
+export function getRepoStatus(
+  network: Network,
+  service: string,
+  did: string,
+  signal: AbortSignal,
+): Promise<RepoStatus> {
   return query(network, syncUrl(service, 'getRepoStatus', { did }), signal, (answer) => {
     const status = statusIn(answer);
     return status && { status, rev: revIn(answer) };

@@ -16,7 +16,10 @@ function documentUrl(did: string): string | undefined {
 
 export async function resolveDidWeb(did: string, network: Network): Promise<Resolution> {
   const url = documentUrl(did);
-  if (!url) return invalidDid(did, 'does not name a host');
+  return url ? fetchDocument(did, network, url) : invalidDid(did, 'does not name a host');
+}
+
+export async function fetchDocument(did: string, network: Network, url: string): Promise<Resolution> {
   const text = fromUtf8(await fetchBytes(network, url, MAX_DOCUMENT_BYTES));
   let value: unknown;
   try {

@@ -65,9 +65,11 @@ async function* framesOf(socket: Socket, signal: AbortSignal): AsyncGenerator<Fr
 }
 
 function decoded(frame: Frame): StreamFrame | ReplicaError {
-  if (typeof frame === 'string') return new ReplicaError('FrameMalformed', 'A frame of the stream is text, not binary.');
+  if (typeof frame === 'string')
+    return new ReplicaError('FrameMalformed', 'A frame of the stream is text, not binary.');
   try {
-    return decodeFrame(frame);
+    // A view would keep all that came in the same read alive for as long as this event is.
+    return decodeFrame(frame.length * 2 < frame.buffer.byteLength ? Buffer.from(frame) : frame);
   } catch (error) {
     if (error instanceof ReplicaError) return error;
     throw error;
@@ -100,7 +102,9 @@ export async function* subscribe(options: UpstreamOptions): AsyncGenerator<Upstr
           gap('CursorInFuture', `The stream has not reached cursor ${cursor}.`, true);
           [cursor, lastGiven] = [0, undefined];
         }
-        return ended(`The stream ended with the error ${quote([frame.name, frame.message].filter(Boolean).join(': '))}.`);
+        return ended(
+          `The stream ended with the error ${quote([frame.name, frame.message].filter(Boolean).join(': '))}.`,
+        );
       } else if (frame.type === '#info') {
         if (frame.name === 'OutdatedCursor') gap('CursorOutdated', `The stream no longer reaches back to ${cursor}.`);
         else onNotice({ ...frame, type: 'info' });

@@ -1,0 +1,79 @@
+/** Follows one account's chain of commits. The caller keeps the head, and decides what a break leads to. */
+import { equalBytes } from '../../base/bytes.js';
+import type { Clock } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import type { Identities } from '../identities.js';
+import type { Commit } from '../repo/commit.js';
+import { type CommitSignatures, signatureInvalid } from '../repo/signature.js';
+import type { RepoEvent } from './frames.js';
+import {
+  checkChain,
+  inspectCommit,
+  type InspectedCommit,
+  type InspectedSync,
+  inspectSync,
+  type RepoState,
+} from './verify.js';
+
+export interface ChainOptions {
+  readonly identities: Identities;
+  readonly signatures: CommitSignatures;
+  readonly clock: Clock;
+  readonly lenient?: boolean;
+}
+
+/** Sound in itself, and signed by its account. */
+export type Authentic = InspectedCommit | InspectedSync;
+
+export const isCommit = (message: Authentic): message is InspectedCommit => 'ops' in message;
+
+/** Rejects with `SignatureInvalid`, or with why the key is not known. A failure may be a new key, so it asks again. */
+export async function checkSigner(commit: Commit, { identities, signatures }: ChainOptions): Promise<void> {
+  const { key } = await identities.resolve(commit.did);
+  if (await signatures.holds(commit, key)) return;
+  const { key: fresh } = await identities.resolve(commit.did, { refresh: true });
+  if (equalBytes(fresh.bytes, key.bytes) || !(await signatures.holds(commit, fresh))) {
+    throw signatureInvalid(commit, fresh);
+  }
+}
+
+/**
+ * Needs no head, so an account's events can all be in this step at once. An error that is `transient` means that the
+ * account cannot be resolved right now, and is no verdict on the event.
+ */
+export async function authenticate(
+  { type, body }: RepoEvent,
+  options: ChainOptions,
+): Promise<Authentic | ReplicaError> {
+  const inspect = type === '#commit' ? inspectCommit : inspectSync;
+  const message = inspect(body, { now: options.clock.now(), lenient: options.lenient });
+  if (!message.ok) return new ReplicaError(message.code, message.message);
+  try {
+    await checkSigner(message.commit, options);
+    return message;
+  } catch (error) {
+    if (error instanceof ReplicaError) return error;
+    throw error;
+  }
+}
+
+export type Step =
+  | { readonly kind: 'next' | 'stale' }
+  /** Something was missed between the head and this. */
+  | { readonly kind: 'break'; readonly code: string; readonly message: string };
+
+/** With no head, anything is next. */
+export function stepOf(message: Authentic, head: RepoState | undefined): Step {
+  if (!head) return { kind: 'next' };
+  if (message.rev <= head.rev) return { kind: 'stale' };
+  if (isCommit(message)) {
+    const refusal = checkChain(message, head);
+    return refusal ? { kind: 'break', code: refusal.code, message: refusal.message } : { kind: 'next' };
+  }
+  if (message.data === head.data) return { kind: 'next' };
+  return {
+    kind: 'break',
+    code: 'SyncMismatch',
+    message: `A #sync declares the tree ${message.data}, not ${head.data}.`,
+  };
+}
