@@ -1,7 +1,8 @@
-import { equalBytes } from '../base/bytes.js';
+import { equalBytes, fromUtf8 } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { storeClosed, storeLocked } from './errors.js';
 import { explainDiskError, prepareFolder, proveRoomToReopen, removeProbe } from './folder.node.js';
+import { LargeValues, type Shape } from './large-values.node.js';
 import { LevelDb, type Row } from './leveldb.node.js';
 import { ReadWriteLock } from './lock.js';
 import type { Batch, Range, Store } from './port.js';
@@ -9,15 +10,25 @@ import type { Batch, Range, Store } from './port.js';
 /** LevelDB refuses a second opening too, but in doing so closes the lock file, which frees it for other processes. */
 const openFolders = new Set<string>();
 
+const TEXT: Shape<string | undefined> = { valueOf: (text) => text, withContent: (_, bytes) => fromUtf8(bytes) };
+const BYTES: Shape<Uint8Array | undefined> = { valueOf: (bytes) => bytes, withContent: (_, bytes) => bytes };
+const ROW: Shape<[string, string]> = {
+  valueOf: (row) => row[1],
+  withContent: ([key], bytes) => [key, fromUtf8(bytes)],
+};
+
 export async function openDiskStore(location: string): Promise<Store> {
   try {
     const folder = await prepareFolder(location);
     if (openFolders.has(folder)) throw storeLocked(location, 'another replica in this process');
     openFolders.add(folder);
+    let db: LevelDb | undefined;
     try {
       await removeProbe(folder);
-      return new DiskStore(location, folder, await LevelDb.open(folder, { createIfMissing: true }));
+      db = await LevelDb.open(folder, { createIfMissing: true });
+      return new DiskStore(location, folder, db, await LargeValues.open(folder, db));
     } catch (error) {
+      await db?.close();
       openFolders.delete(folder);
       throw error;
     }
@@ -39,6 +50,7 @@ class DiskStore implements Store {
   readonly #folder: string;
   /** Or the reason why there is none any more. */
   #db: LevelDb | ReplicaError;
+  readonly #large: LargeValues;
   /** Reads share it. Reopening and closing take it alone. */
   readonly #lock = new ReadWriteLock();
   /** Writes that came while another was on its way to the disk. They will share one sync. */
@@ -48,24 +60,25 @@ class DiskStore implements Store {
   #failedKeys: string[] | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(location: string, folder: string, db: LevelDb) {
+  constructor(location: string, folder: string, db: LevelDb, large: LargeValues) {
     this.#location = location;
     this.#folder = folder;
     this.#db = db;
+    this.#large = large;
   }
 
   get(keys: readonly string[]): Promise<(string | undefined)[]> {
     const wanted = [...keys];
-    return this.#read((db) => db.get(wanted));
+    return this.#read(TEXT, (db) => db.get(wanted));
   }
 
   getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
     const wanted = [...keys];
-    return this.#read((db) => db.getBytes(wanted));
+    return this.#read(BYTES, (db) => db.getBytes(wanted));
   }
 
   scan(range: Range): Promise<[string, string][]> {
-    return this.#read((db) => db.scan(range));
+    return this.#read(ROW, (db) => db.scan(range));
   }
 
   async write(batch: Batch): Promise<void> {
@@ -94,19 +107,21 @@ class DiskStore implements Store {
     return this.#closing;
   }
 
-  #read<T>(action: (db: LevelDb) => Promise<T>): Promise<T> {
+  #read<Item>(shape: Shape<Item>, action: (db: LevelDb) => Promise<Item[]>): Promise<Item[]> {
     if (this.#closing) return Promise.reject(storeClosed());
-    return this.#lock.shared(() => action(this.#usable())).catch(this.#fail);
+    return this.#lock.shared(() => this.#large.resolve(() => action(this.#usable()), shape)).catch(this.#fail);
   }
 
   async #commit(batches: Row[][]): Promise<void> {
     if (this.#failedKeys) await this.#recover(this.#failedKeys);
+    const staged = await this.#large.stage(this.#usable(), batches);
     try {
-      await this.#usable().commit(batches);
+      await this.#usable().commit(staged.batches);
     } catch (error) {
-      this.#failedKeys = batches.flat().map(([key]) => key);
+      this.#failedKeys = staged.batches.flat().map(([key]) => key);
       throw error;
     }
+    await staged.committed?.();
   }
 
   async #recover(failedKeys: string[]): Promise<void> {
@@ -131,6 +146,7 @@ class DiskStore implements Store {
         throw this.#db;
       }
     });
+    await this.#large.tidy();
   }
 
   #usable(): LevelDb {
