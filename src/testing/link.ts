@@ -110,7 +110,12 @@ export class WatchedLink implements SimulatedLink {
     const unpulled = skippedBy(pull.contiguousAppliedToken, scope, theirs, (cid) => ours.now.byCid.has(cid));
     if (unpulled) simulation.violate('durable', `The pull checkpoint of the ${name} is ahead: ${unpulled}.`);
     // What a restore takes from the remote is no fault of the checkpoint.
-    const unpushed = skippedBy(push.contiguousAppliedToken, scope, ours, (cid) => theirs.everHeld.has(cid) || this.#refused.has(cid));
+    const unpushed = skippedBy(
+      push.contiguousAppliedToken,
+      scope,
+      ours,
+      (cid) => theirs.everHeld.has(cid) || this.#refused.has(cid),
+    );
     if (unpushed) simulation.violate('durable', `The push checkpoint of the ${name} is ahead: ${unpushed}.`);
   }
 

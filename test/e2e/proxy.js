@@ -1,4 +1,4 @@
-// A TCP proxy on loopback that counts what crosses it, and can hold a transfer half way. The benchmarks use it too.
+// A TCP proxy on loopback that counts what crosses it, and can stall and cut connections. The benchmarks use it too.
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
@@ -7,7 +7,7 @@ const HOST = '127.0.0.1';
 /** `up` is towards the provider at `url`, and `down` is from it. */
 export async function openProxy(url) {
   const sockets = new Set();
-  let port = new URL(url).port;
+  let port = url && new URL(url).port;
   let bytes = { up: 0, down: 0 };
   let limit;
 
@@ -22,7 +22,8 @@ export async function openProxy(url) {
     from.on('error', () => undefined);
     from.on('close', () => {
       sockets.delete(from);
-      to.end();
+      // A stalled socket would never notice that its own peer has left too.
+      to.resume().end();
     });
   }
 
@@ -39,6 +40,8 @@ export async function openProxy(url) {
     bytes: () => ({ ...bytes }),
     /** Passes about this many bytes in one direction, and loses the rest. Resolves when it starts to. */
     stallAfter: (direction, count) => new Promise((reached) => (limit = { direction, bytes: count, reached })),
+    /** Each open connection, once for each direction. `pause()` stalls it, and `destroy()` cuts it. */
+    sockets: () => [...sockets],
     /** For new connections. Without a URL they are refused, for the port of a dead provider may go to anyone. */
     aimAt(newUrl) {
       port = newUrl && new URL(newUrl).port;
