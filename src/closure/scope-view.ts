@@ -1,4 +1,5 @@
 import type { DigestTree } from '../digest/tree.js';
+import { isPermissionsProtocol } from '../message/permissions.js';
 import type { FollowedTree } from '../replica/followed-tree.js';
 import type { Held } from '../replica/held.js';
 import { isNews, type LogEntry } from '../replica/log-entry.js';
@@ -27,6 +28,8 @@ export interface ScopeDigests {
 export interface Carried {
   readonly held: Held;
   readonly entry?: LogEntry;
+  /** The entry's, as the peer is told it. */
+  readonly position?: string;
 }
 
 const LOG_PAGE_ENTRIES = 1_000;
@@ -82,25 +85,29 @@ export class ScopeView {
 
   /**
    * What a stream of this scope sends for these entries: dependencies first, then the messages that are still served.
-   * `sent` is the stream's memory of the needs that it has met. `onCut` hears if some dependencies found no room.
+   * `sent` is the stream's memory of the needs that it has met. With `isCut`, some dependencies found no room.
    */
-  async carry(entries: readonly LogEntry[], sent: Set<string>, onCut?: () => void): Promise<Carried[]> {
-    if (entries.length === 0) return [];
+  async carry(entries: readonly LogEntry[], sent: Set<string>): Promise<{ items: Carried[]; isCut: boolean }> {
+    if (entries.length === 0) return { items: [], isCut: false };
     const { tenant } = this;
     const news = entries.filter(isNews);
-    const { events, dependencies, isCut } = this.isGlobal
+    const {
+      events,
+      dependencies,
+      isCut = false,
+    } = this.isGlobal
       ? { events: await this.covered(await tenant.rows.held(news.map(({ id }) => id))), dependencies: [], isCut: false }
       : await this.#withNotes((notes) => carriedFor({ tenant, reach: this.#reach, notes }, entries, sent));
-    if (isCut) onCut?.();
 
     const byId = new Map(events.map((held) => [held.id, held]));
     const carried = news.flatMap((entry) => {
       const held = byId.get(entry.id);
       return held ? { held, entry } : [];
     });
-    if (dependencies.length === 0) return carried;
+    if (dependencies.length === 0) return { items: carried, isCut };
     const inPage = new Set(carried.map(({ held }) => held.id));
-    return [...dependencies.filter(({ id }) => !inPage.has(id)).map((held) => ({ held })), ...carried];
+    const before = dependencies.filter(({ id }) => !inPage.has(id)).map((held) => ({ held }));
+    return { items: [...before, ...carried], isCut };
   }
 
   /** All that decides the verdicts of these messages, matching or not: what to tell a peer that sees them otherwise. */
@@ -151,6 +158,15 @@ export class ScopeView {
       this.#reach,
       helds.filter((held) => held !== undefined),
     );
+  }
+
+  /** An entry's protocol settles most. A permission record is readable by its tag, and a retired key by its schema. */
+  async readableEntries(entries: readonly LogEntry[]): Promise<LogEntry[]> {
+    const isPlain = ({ protocol }: LogEntry): boolean => this.readable?.some((uri) => uri === protocol) ?? true;
+    const others = entries.filter(({ protocol }) => protocol === undefined || isPermissionsProtocol(protocol));
+    const shown = await this.readableAmong(await this.tenant.rows.held(others.map(({ id }) => id)));
+    const ids = new Set(shown.map(({ id }) => id));
+    return entries.filter((entry) => isPlain(entry) || ids.has(entry.id));
   }
 
   /** Whether a failure may belong to a need that the scope no longer has. */

@@ -34,7 +34,7 @@ export class Push {
         await tenant.log.grownPast(position, signal);
         const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
         position += entries.length;
-        const items = await view.carry(
+        const { items } = await view.carry(
           entries.filter((entry) => entry.via !== via),
           sentNeeds,
         );

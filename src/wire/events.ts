@@ -2,39 +2,35 @@
 import { ReplicaError } from '../base/error.js';
 import type { ProgressToken } from '../message/json.js';
 import { parseToken } from '../message/token.js';
-import { ProgressGapError } from '../replica/log.js';
 import type { LogEntry } from '../replica/log-entry.js';
+import { isReadable } from '../rules/needs.js';
+import { scopeIdOf } from '../rules/scope.js';
+import { guardGrants } from './authority.js';
 import { accessOf, type Caller, requireRead } from './caller.js';
-import type { Feed } from './feed.js';
+import { Cursors } from './cursors.js';
+import type { Feed, FeedFrame } from './feed.js';
 import { withRaw } from './json-rpc.js';
 import { BATCH_CHARS, batchesOf, malformedCall } from './protocol.js';
+import { Heads, restrictedFeed } from './restricted-feed.js';
 
 const MAX_VIA_CHARS = 32;
 
-/** The caller's name for its link. What it pushes under that name is not streamed back to it. */
+/** The caller's name for its links. What it pushes under that name is not streamed back to it. */
 export function viaOf({ call: { via } }: Caller): string | undefined {
   if (via === undefined || (typeof via === 'string' && via.length <= MAX_VIA_CHARS)) return via;
   throw malformedCall(`"via" must be text of at most ${MAX_VIA_CHARS} characters.`);
 }
 
-/** A token that names no message which the caller may not read. */
-export function tokenFor({ view }: Caller, token: ProgressToken | undefined): ProgressToken | undefined {
-  return token && view.readable ? view.tenant.log.blind(token) : token;
-}
+const cursorsFor = ({ view: { tenant, readable } }: Caller): Cursors =>
+  new Cursors(tenant, readable && ((subject) => isReadable(readable, subject)));
 
-/** A cursor that names an unreadable message is never right, or a caller could test its guesses with it. */
-async function resume({ view }: Caller, cursor: ProgressToken | undefined): Promise<number> {
-  const { log, rows } = view.tenant;
-  if (!view.readable) return log.resume(cursor);
-  const isKnown = !cursor || (await view.readableAmong(await rows.heldByCid([cursor.messageCid]))).length > 0;
-  try {
-    const from = await log.resume(cursor);
-    const isGuess = !isKnown && (await log.tokenAt(from))?.messageCid === cursor.messageCid;
-    return isGuess ? await log.resume({ ...cursor, messageCid: '' }) : from;
-  } catch (error) {
-    if (!(error instanceof ProgressGapError)) throw error;
-    throw log.blindGap(new ProgressGapError({ ...error.gap, requested: cursor }));
-  }
+const headsFor = (caller: Caller): Heads =>
+  Heads.of(caller.view.tenant, JSON.stringify([caller.request.author, viaOf(caller), scopeIdOf(caller.view.scope)]));
+
+/** A token for this place in the log, which the caller's stream will reach. */
+export function headFor(caller: Caller, position: number): Promise<ProgressToken | undefined> {
+  const cursors = cursorsFor(caller);
+  return caller.view.readable ? headsFor(caller).give(cursors, position) : cursors.at(position);
 }
 
 export async function eventsFeed(caller: Caller): Promise<Feed> {
@@ -43,52 +39,45 @@ export async function eventsFeed(caller: Caller): Promise<Feed> {
   const { log } = view.tenant;
   const via = viaOf(caller);
   const sent = new Set<string>();
-  const seesAll = view.readable === undefined;
-  const from = await resume(caller, call.cursor === undefined ? undefined : parseToken(call.cursor));
+  const cursors = cursorsFor(caller);
+  const from = await cursors.resume(call.cursor === undefined ? undefined : parseToken(call.cursor));
   // Whoever starts from nothing has no use for what has left the scope so far, nor for what that depended on.
   const unseenUpTo = from === 0 ? log.position : 0;
   const isWanted = (entry: LogEntry): boolean =>
     (via === undefined || entry.via !== via) && (entry.digest >= 0 || entry.position > unseenUpTo);
   if (from === 0 && !view.isGlobal) await view.digests({ exact: true });
 
-  const frame = (
-    entries: string,
-    events: number,
-    last: LogEntry | undefined,
-    cut: true | undefined,
-  ): { json: string; position: number; events: number } => {
-    const cursor = last && tokenFor(caller, log.tokenOf(last));
-    const behind = last && seesAll ? log.position - last.position : undefined;
-    return {
-      json: withRaw({ type: 'events', cursor, behind, cut }, 'entries', entries),
-      position: last?.position ?? Infinity,
-      events,
+  async function checkAccess(): Promise<void> {
+    const access = await accessOf(view.tenant, request, view.scope);
+    if (!access.mayRead || String(access.readable) !== String(view.readable)) {
+      throw new ReplicaError('GrantsChanged', "One of the link's grants has ended.", { status: 409, transient: true });
+    }
+  }
+
+  async function* frames(entries: readonly LogEntry[]): AsyncGenerator<FeedFrame> {
+    await checkAccess();
+    const { items, isCut } = await view.carry(entries.filter(isWanted), sent);
+    const tokens = new Map(entries.map((entry) => [entry, cursors.of(entry)]));
+    const frame = (json: string, events: number, last: LogEntry | undefined): FeedFrame => {
+      const cursor = last && tokens.get(last);
+      const behind = last && !view.readable ? log.position - last.position : undefined;
+      return {
+        json: withRaw({ type: 'events', cursor, behind, cut: isCut || undefined }, 'entries', json),
+        position: Number(cursor?.position ?? Infinity),
+        events,
+      };
     };
-  };
 
-  return {
-    from,
-    replays: true,
-    seesAll,
-    windowEvents: Infinity,
-    async *frames(entries) {
-      const access = await accessOf(view.tenant, request, view.scope);
-      requireRead(access);
-      if (String(access.readable) !== String(view.readable)) {
-        throw new ReplicaError('GrantsChanged', "One of the link's grants has ended.", {
-          status: 409,
-          transient: true,
-        });
-      }
+    // A page with nothing for this subscriber still moves its cursor.
+    if (items.length === 0) yield frame('[]', 0, entries.at(-1));
+    const placed = items.map((item) => ({ ...item, position: item.entry && tokens.get(item.entry)?.position }));
+    for (const batch of batchesOf(placed, BATCH_CHARS)) {
+      const last = batch.items.at(-1);
+      yield frame(batch.json, batch.items.length, last === placed.at(-1) ? entries.at(-1) : last?.entry);
+    }
+  }
 
-      let cut: true | undefined;
-      const items = await view.carry(entries.filter(isWanted), sent, () => (cut = true));
-      // A page with nothing for this subscriber still moves its cursor.
-      if (items.length === 0) yield frame('[]', 0, entries.at(-1), cut);
-      for (const batch of batchesOf(items, BATCH_CHARS)) {
-        const last = batch.items.at(-1);
-        yield frame(batch.json, batch.items.length, last === items.at(-1) ? entries.at(-1) : last?.entry, cut);
-      }
-    },
-  };
+  const guard = guardGrants(view.tenant, request, checkAccess);
+  const feed = { from, replays: true, cursors, guard, windowEvents: Infinity, frames };
+  return view.readable ? restrictedFeed(feed, view, headsFor(caller)) : feed;
 }

@@ -1,4 +1,5 @@
 import type { LogEntry } from '../replica/log-entry.js';
+import type { Cursors } from './cursors.js';
 
 /** One frame of a subscription. */
 export interface FeedFrame {
@@ -15,13 +16,16 @@ export interface Feed {
   readonly from: number;
   /** Whether it replays: it then says EOSE on catching up. A feed that does not is windowed from its first ack. */
   readonly replays: boolean;
-  /** Whether the subscriber may know of every message. If not, a cursor of no event is blinded. */
-  readonly seesAll: boolean;
+  readonly cursors: Cursors;
   /** How many events may await an ack. */
   readonly windowEvents: number;
+  /** Rejects once the subscriber may no longer read, even if nothing is being sent. */
+  readonly guard?: (signal: AbortSignal) => Promise<never>;
+  /** Resolves when there may be a frame to send. By default that is when the log has grown past `position`. */
+  readonly news?: (position: number, signal: AbortSignal) => Promise<void>;
   /**
    * The frames for these entries, in order, loaded a few at a time as they are taken. Throwing a `ReplicaError`,
-   * as when the subscriber may no longer read, ends the subscription with that error.
+   * as when the subscriber may no longer read, ends the subscription with that error. `isEnd`: none follow for now.
    */
-  frames(entries: readonly LogEntry[]): AsyncIterable<FeedFrame>;
+  frames(entries: readonly LogEntry[], isEnd: boolean): AsyncIterable<FeedFrame>;
 }

@@ -9,7 +9,7 @@ import { Table } from '../replica/layout.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type Caller, requireRead } from './caller.js';
 import { OK } from './dwn/reply.js';
-import { tokenFor } from './events.js';
+import { headFor } from './events.js';
 import { withRaw } from './json-rpc.js';
 import {
   batchesOf,
@@ -40,11 +40,12 @@ export async function roots(
     root: hash,
     count,
     control: control && (await rootOf({ tree: control })),
-    head: tokenFor(caller, await log.tokenAt(position)),
+    head: caller.mayRead ? await headFor(caller, position) : undefined,
     moving: await view.hasChangedSince(position),
     wanted: await wantedIn(caller),
     failures: caller.mayRead ? failures.filter(({ code }) => code === 'ClosureDepthExceeded') : [],
     readable,
+    pushOnly: !caller.mayRead || undefined,
     covers: covers?.filter(({ protocol }) => !readable || readable.some((each) => each === protocol)),
   });
 }

@@ -50,8 +50,8 @@ export interface PushReceipt extends Omit<Receipt, 'cid'> {
   readonly cid: string;
 }
 
-export function encodeEntry({ held, entry }: Carried): string {
-  const position = entry ? `,"position":"${entry.position}"` : '';
+export function encodeEntry({ held, entry, position: told }: Carried): string {
+  const position = entry ? `,"position":"${told ?? entry.position}"` : '';
   const inline = held.encodedData === undefined ? ',"large":true' : `,"encodedData":"${held.encodedData}"`;
   return `{"messageCid":"${held.cid}"${position},"message":${held.text}${held.servesData ? inline : ''}}`;
 }

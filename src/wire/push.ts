@@ -20,22 +20,36 @@ import { digestOfCids, type Entry, malformedCall, MAX_CLOSURE_ROOTS, parseEntrie
 
 const NOT_COVERED = unauthorized('PushNotCovered', "The link's Messages grants do not cover this message.");
 
-interface Pushed {
+export interface Pushed {
   readonly entry: Entry;
   readonly receipt: Receipt;
   /** Set where the direct door has refused a message that is not held. */
   readonly refused?: Operation;
 }
 
+/** Decides which of the entries are committed, and in what slices. It answers for all of them. */
+export type Intake = (
+  entries: readonly Entry[],
+  commit: (some: readonly Entry[]) => Promise<Pushed[]>,
+) => Promise<Pushed[]>;
+
 /** Checks signatures at once, but commits only after `turn`, so that a connection's pushes keep their order. */
-export async function push(caller: Caller, params: JsonObject, turn: Promise<unknown>): Promise<string> {
+export async function push(
+  caller: Caller,
+  params: JsonObject,
+  turn: Promise<unknown>,
+  intake: Intake = (all, commit) => commit(all),
+): Promise<string> {
   const { view, call } = caller;
   const entries = parseEntries(params.entries);
   if (call.digest !== digestOfCids(entries.map(({ cid }) => cid))) {
     throw malformedCall('The entries are not the ones that the call was signed for.');
   }
   const skip = countIn(params.skip, 'skip');
-  const pushed = await (caller.trusted ? byGrants : byFold)(caller, entries, turn);
+  // What a repair brings may be of any age, and what others push they have only passed on.
+  const isFresh = caller.request.author === view.tenant.did && params.repair !== true;
+  const marked = isFresh ? entries.map((entry) => ({ ...entry, fresh: true })) : entries;
+  const pushed = await intake(marked, (some) => (caller.trusted ? byGrants : byFold)(caller, some, turn));
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
   const deciders = roots.length === 0 ? [] : (await view.explainAll(roots.slice(0, MAX_CLOSURE_ROOTS))).messages;

@@ -1,6 +1,5 @@
 import { Condition } from '../base/condition.js';
 import type { Log } from '../replica/log.js';
-import { ProgressGapError } from '../replica/log.js';
 import type { Feed } from './feed.js';
 import { WINDOW_CHARS } from './protocol.js';
 
@@ -30,11 +29,15 @@ export class Subscription {
 
   /** Resolves when it is closed, and rejects with whatever else ends it. */
   async run(): Promise<void> {
+    const { signal } = this.#stop;
+    const tasks = [this.#pump(signal), ...(this.feed.guard ? [this.feed.guard(signal)] : [])];
     try {
-      await this.#pump(this.#stop.signal);
+      await Promise.race(tasks);
     } catch (error) {
-      if (this.#stop.signal.aborted) return;
-      throw error instanceof ProgressGapError && !this.feed.seesAll ? this.log.blindGap(error) : error;
+      if (!signal.aborted) throw this.feed.cursors.hidden(error);
+    } finally {
+      this.close();
+      await Promise.allSettled(tasks);
     }
   }
 
@@ -63,14 +66,15 @@ export class Subscription {
 
     for (let position = feed.from; ;) {
       if (position >= endOfStored) {
-        const token = await log.tokenAt(position);
-        await this.send(JSON.stringify({ type: 'eose', cursor: token && !feed.seesAll ? log.blind(token) : token }));
+        await this.send(JSON.stringify({ type: 'eose', cursor: await feed.cursors.at(position) }));
         endOfStored = Infinity;
       }
-      await log.grownPast(position, signal);
+      await (feed.news?.(position, signal) ?? log.grownPast(position, signal));
       await this.#acked.until(hasRoom, signal);
       const entries = await log.read(position, Math.min(LOG_PAGE_ENTRIES, endOfStored - position));
-      for await (const { json, ...frame } of feed.frames(entries)) {
+      position += entries.length;
+      const isEnd = position >= Math.min(log.position, endOfStored);
+      for await (const { json, ...frame } of feed.frames(entries, isEnd)) {
         await this.#acked.until(hasRoom, signal);
         if (this.#windowed) {
           this.#inFlight.push({ ...frame, chars: json.length });
@@ -79,7 +83,6 @@ export class Subscription {
         }
         await this.send(json);
       }
-      position += entries.length;
     }
   }
 }

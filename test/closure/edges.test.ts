@@ -42,7 +42,8 @@ test.each([[['Read']], [['Read', 'Sync']]])(
     const [held] = await phone.tenant.rows.heldByCid([own.cid]);
     const { carry } = ScopeView.prototype;
     const spy = vi.spyOn(ScopeView.prototype, 'carry').mockImplementation(async function (...args) {
-      return [...(await carry.apply(this, args)), ...(this.tenant === phone.tenant ? [{ held }] : [])];
+      const { items, isCut } = await carry.apply(this, args);
+      return { items: [...items, ...(this.tenant === phone.tenant ? [{ held }] : [])], isCut };
     });
     onTestFinished(() => spy.mockRestore());
 
@@ -106,24 +107,6 @@ test('a new version holds the checkpoint until older messages have what it makes
   await link.synced();
   await streamed(link, provider);
   expect(await phone.stateOf(sibling)).toBe('live');
-});
-
-test('a frame that is cut short of its dependencies holds the checkpoint until a comparison matches', async () => {
-  const { all, thread } = await conversation();
-  const [provider, phone] = [await openProvider(all), await openPhone({ clock: manualClock() })];
-  const link = phone.linkTo(provider, MESSAGES);
-  await link.synced();
-  const { carry } = ScopeView.prototype;
-  const spy = vi.spyOn(ScopeView.prototype, 'carry').mockImplementation(function (entries, sent, onCut) {
-    onCut?.();
-    return carry.call(this, entries, sent);
-  });
-  onTestFinished(() => spy.mockRestore());
-
-  const comparisons = phone.calls('roots');
-  await provider.tenant.accept([await say(bob, 20, thread)]);
-  await streamed(link, provider);
-  expect(phone.calls('roots')).toBeGreaterThan(comparisons);
 });
 
 test('a first repair that leaves the control digests different takes no pull checkpoint', async () => {

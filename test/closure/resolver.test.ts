@@ -150,7 +150,7 @@ describe('rows read', () => {
 
     let carried;
     expect(await cost(async () => (carried = await scoped.carry(entries, new Set())))).toBeLessThan(3 * 100 + 50);
-    expect(carried).toHaveLength(102);
+    expect(carried.items).toHaveLength(102);
     // The whole tenant has no closure to work out.
     expect(await cost(() => global.carry(entries, new Set()))).toBe(100);
     expect(await cost(() => global.failuresOf(cids(entries)))).toBe(0);

@@ -1,6 +1,7 @@
 import { vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { rootOf } from '../../src/replica/digests.js';
+import { positionIn } from '../../src/wire/cursors.js';
 import { alice, configure, write } from '../support/cast.js';
 import { allHeld } from '../support/tenant.js';
 
@@ -48,10 +49,12 @@ export async function rootsOf(view, options?) {
 
 /** Resolves once the link's stream has brought all that the source's log has now. */
 export function streamed(link, source) {
-  const position = String(source.tenant.log.position);
+  const { position } = source.tenant.log;
   return eventually(() => {
     const { pull } = link.status;
-    if (pull.contiguousAppliedToken?.position !== position) throw new Error(`${JSON.stringify(pull)} at ${position}`);
+    const token = pull.contiguousAppliedToken;
+    if (!token || positionIn(source.tenant, token) !== position)
+      throw new Error(`${JSON.stringify(pull)} at ${position}`);
   });
 }
 

@@ -5,6 +5,7 @@ import { millisOf } from '../../src/message/timestamp.js';
 import { MAX_PAGE_CHARS } from '../../src/replica/query.js';
 import { MAX_INVOKED_GRANTS } from '../../src/rules/reads.js';
 import { keysOf } from '../store/support.js';
+import { positionIn } from '../../src/wire/cursors.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, minute, remove, update, write } from '../support/cast.js';
 import { openTenant, root, settableClock } from '../support/tenant.js';
 import { ask, request } from './support.js';
@@ -166,7 +167,7 @@ test('a Messages grant covers its method and its protocol, and only Read covers 
       ({ messageCid }) => messageCid === thread.cid,
     );
   const { cursor } = (await send(carol, 'MessagesQuery', listing, using(grants.read))).body;
-  expect(cursor.position).toBe(String(tenant.log.position));
+  expect(positionIn(tenant, cursor)).toBe(tenant.log.position);
   expect(cursor.messageCid, 'the last message is outside the protocol').not.toBe(grants.sync.cid);
   expect((await send(carol, 'MessagesQuery', { ...listing, cursor }, using(grants.read))).body.entries).toEqual([]);
   expect(await threadIn(grants.read)).toHaveProperty('encodedData');

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { cidOf } from '../../src/message/cid.js';
 import { millisOf } from '../../src/message/timestamp.js';
+import { Cursors, positionIn } from '../../src/wire/cursors.js';
 import { MAX_IN_FLIGHT_EVENTS, subscribeMessage } from '../../src/wire/dwn/subscribe.js';
 import {
   alice,
@@ -41,7 +42,9 @@ async function chatTenant() {
       const all = [];
       for await (const frame of feed.frames(entries)) {
         all.push(JSON.parse(frame.json));
-        expect(all.at(-1).cursor).toEqual(await tenant.log.tokenAt(frame.position));
+        const token = all.at(-1).cursor;
+        expect(frame.position).toBe(Number(token.position));
+        expect(token).toEqual({ ...(await tenant.log.tokenAt(positionIn(tenant, token))), position: token.position });
       }
       return all;
     }
@@ -63,7 +66,7 @@ test("a member is told of its thread's writes, updates and deletes, and of no ot
   const { thread, otherThread, inThread, subscribe, add } = await chatTenant();
   const { reply, feed, frames } = await subscribe(bob, 'RecordsSubscribe', { filter: inThread }, asMember);
   expect(reply).toEqual({ status: { code: 200, detail: 'OK' } });
-  expect(feed).toMatchObject({ replays: false, seesAll: false, windowEvents: MAX_IN_FLIGHT_EVENTS });
+  expect(feed).toMatchObject({ replays: false, windowEvents: MAX_IN_FLIGHT_EVENTS });
 
   const said = await write(alice, 10, 'thread/message', { parent: thread });
   const elsewhere = await write(alice, 10, 'thread/message', { parent: otherThread });
@@ -115,7 +118,7 @@ test('an anonymous subscriber hears of a record while it is published, and then 
 
 test('a replay leaves out a write that has been replaced since, as it may no longer be public', async () => {
   const { tenant, thread, subscribe, add } = await chatTenant();
-  const start = await tenant.log.tokenAt(tenant.log.position);
+  const start = await new Cursors(tenant, () => false).at(tenant.log.position);
   const [regret, kept] = await Promise.all(
     [10, 11].map((at) => write(alice, at, 'thread/message', { parent: thread, published: true })),
   );

@@ -11,7 +11,7 @@ import { permissionTagOf } from '../../rules/filter.js';
 import { checkMessagesAccess, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import { type Answer, NOT_FOUND, OK, refuse, type Reply } from './reply.js';
-import { allowedTo, authorize, resume, seesAll } from './request.js';
+import { allowedTo, authorize, logCursors } from './request.js';
 
 export const MAX_PAGE_MESSAGES = 10_000;
 const LOG_PAGE_ENTRIES = 500;
@@ -38,7 +38,8 @@ export async function readMessage(tenant: Tenant, request: Request<'MessagesRead
 export async function queryMessages(tenant: Tenant, request: MessagesQuery): Promise<Reply> {
   const { cursor, limit, cidsOnly } = request.descriptor;
   const { mayRead } = await allowedTo(tenant, request, readableLog);
-  const from = await resume(tenant, request, cursor && 'value' in cursor ? tokenIn(cursor) : cursor);
+  const cursors = logCursors(tenant, request);
+  const from = await cursors.resume(cursor && 'value' in cursor ? tokenIn(cursor) : cursor);
   const isEnbox =
     (cursor && 'position' in cursor) ||
     limit !== undefined ||
@@ -47,11 +48,11 @@ export async function queryMessages(tenant: Tenant, request: MessagesQuery): Pro
 
   if (!isEnbox) {
     const { entries, last } = await readLog(tenant, request, from, ({ held }) => [held.cid, 0]);
-    return { status: OK, entries, ...(last && { cursor: pageCursorOf(tenant.log.tokenOf(last)) }) };
+    return { status: OK, entries, ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
   }
   const { entries, position, drained } = await readLog(tenant, request, from, ({ entry, held }) => {
     const summary = {
-      seq: String(entry.position),
+      seq: cursors.of(entry).position,
       messageCid: held.cid,
       isLatestBaseState: isLatest(held),
       ...(entry.protocol !== undefined && { protocol: entry.protocol }),
@@ -60,8 +61,7 @@ export async function queryMessages(tenant: Tenant, request: MessagesQuery): Pro
     const fields = messageFields(held);
     return [{ ...summary, ...fields }, held.text.length + (fields.encodedData?.length ?? 0)];
   });
-  const token = await tenant.log.tokenAt(position);
-  const next = token && !seesAll(tenant, request) ? tenant.log.blind(token) : token;
+  const next = await cursors.at(position);
   return { status: OK, entries, ...(next && { cursor: next }), drained };
 }
 

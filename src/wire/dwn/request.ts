@@ -1,16 +1,16 @@
 /** What every request goes through. These throw a `ReplicaError` with the status of the refusal. */
 import { authenticate } from '../../message/authenticate.js';
-import type { ProgressToken } from '../../message/json.js';
 import { parseMessage } from '../../message/parse.js';
 import { timestampOf } from '../../message/timestamp.js';
 import { isOperation, type Request } from '../../message/types.js';
 import { authenticationRefusal } from '../../replica/intake.js';
-import { ProgressGapError } from '../../replica/log.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { matchesMessagesFilter } from '../../rules/filter.js';
 import type { Allowance } from '../../rules/reads.js';
 import { invalid, type Refusal } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
 import { ViewAt } from '../../rules/view-at.js';
+import { Cursors, type MayKnow } from '../cursors.js';
 import { checkFresh } from '../freshness.js';
 import { refuse } from './reply.js';
 
@@ -27,15 +27,17 @@ export async function openRequest(tenant: Tenant, message: unknown): Promise<Req
   return refusal ? refuse(refusal) : request;
 }
 
-/** Whether a request that was allowed shows that its author may know of every message. */
-export function seesAll(tenant: Tenant, { author, authorGrant, descriptor }: Request): boolean {
-  return (author === tenant.did && !authorGrant) || ('filters' in descriptor && descriptor.filters.length === 0);
+/** For a request that was allowed. `mayKnow` is asked only if its author may not know of every message. */
+export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: Request, mayKnow: MayKnow): Cursors {
+  const seesAll =
+    (author === tenant.did && !authorGrant) || ('filters' in descriptor && descriptor.filters.length === 0);
+  return new Cursors(tenant, seesAll ? undefined : mayKnow);
 }
 
-export function resume(tenant: Tenant, request: Request, token: ProgressToken | undefined): Promise<number> {
-  return tenant.log.resume(token).catch((error: unknown) => {
-    throw error instanceof ProgressGapError && !seesAll(tenant, request) ? tenant.log.blindGap(error) : error;
-  });
+export function logCursors(tenant: Tenant, request: Request<'MessagesQuery' | 'MessagesSubscribe'>): Cursors {
+  return cursorsFor(tenant, request, (subject, message) =>
+    request.descriptor.filters.some((filter) => matchesMessagesFilter(message, subject, filter)),
+  );
 }
 
 /** Asks the rules about the tenant as it is now. A request's own date can only bring an expiry closer. */

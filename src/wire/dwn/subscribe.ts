@@ -1,14 +1,18 @@
 /** `MessagesSubscribe` and `RecordsSubscribe`, one event a frame. */
+import type { ProgressToken } from '../../message/json.js';
 import type { Request } from '../../message/types.js';
 import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { matchesFilter } from '../../rules/filter.js';
 import { type Allowance, readableFilters, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
+import { guardGrants } from '../authority.js';
+import type { Cursors } from '../cursors.js';
 import type { Feed, FeedFrame } from '../feed.js';
 import { searchRecords } from './records.js';
 import { errorReply, OK, refuse, type Reply } from './reply.js';
-import { allowedTo, openRequest, resume, seesAll } from './request.js';
+import { allowedTo, cursorsFor, logCursors, openRequest } from './request.js';
 
 export const MAX_IN_FLIGHT_EVENTS = 256;
 
@@ -32,9 +36,12 @@ export async function subscribeMessage(tenant: Tenant, message: unknown): Promis
 async function subscribeToMessages(tenant: Tenant, request: Request<'MessagesSubscribe'>): Promise<Subscribed> {
   const { filters } = request.descriptor;
   const allowed = await keepAllowed(tenant, request, readableLog);
-  const feed = await openFeed(tenant, request, async function* (entries) {
+  const cursors = logCursors(tenant, request);
+  const feed = await openFeed(tenant, request, { cursors, allowed }, async function* (entries) {
     const { mayRead } = await allowed();
-    for await (const logged of messageEvents(tenant.rows, entries, filters)) yield eventFrame(tenant, logged, mayRead);
+    for await (const logged of messageEvents(tenant.rows, entries, filters)) {
+      yield eventFrame(cursors.of(logged.entry), logged, mayRead);
+    }
   });
   return { reply: { status: OK }, feed };
 }
@@ -42,9 +49,16 @@ async function subscribeToMessages(tenant: Tenant, request: Request<'MessagesSub
 async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubscribe'>): Promise<Subscribed> {
   const { cursor, dateSort, pagination } = request.descriptor;
   const allowed = await keepAllowed(tenant, request, readableFilters);
-  const feed = await openFeed(tenant, request, async function* (entries) {
+  const filters = await allowed();
+  const cursors = cursorsFor(
+    tenant,
+    request,
+    (subject) => subject.type === 'RecordsWrite' && filters.some((filter) => matchesFilter(subject, filter)),
+  );
+  const feed = await openFeed(tenant, request, { cursors, allowed }, async function* (entries) {
     for await (const change of recordEvents(tenant.rows, entries, await allowed())) {
-      yield change.type === 'withdraw' ? withdrawnFrame(tenant, change) : eventFrame(tenant, change, true);
+      const token = cursors.of(change.entry);
+      yield change.type === 'withdraw' ? withdrawnFrame(token, change) : eventFrame(token, change, true);
     }
   });
   // Enbox's first page of what is there already. The feed starts before it, so nothing falls between the two.
@@ -69,30 +83,36 @@ async function keepAllowed<R extends Request, T>(
 async function openFeed(
   tenant: Tenant,
   request: Request<'MessagesSubscribe' | 'RecordsSubscribe'>,
+  { cursors, allowed }: { cursors: Cursors; allowed: () => unknown },
   frames: Feed['frames'],
 ): Promise<Feed> {
   const { cursor } = request.descriptor;
-  const from = cursor ? await resume(tenant, request, cursor) : tenant.log.position;
+  const from = cursor ? await cursors.resume(cursor) : tenant.log.position;
   return {
     from,
     replays: cursor !== undefined,
-    seesAll: seesAll(tenant, request),
+    cursors,
+    guard: guardGrants(tenant, request, allowed),
     windowEvents: MAX_IN_FLIGHT_EVENTS,
     frames,
   };
 }
 
 /** Put together from the stored text, so that a message need not be parsed to be passed on. */
-function eventFrame({ log }: Tenant, { entry, held, initial }: LoggedMessage, withData: boolean): FeedFrame {
-  const cursor = JSON.stringify(log.tokenOf(entry));
+function eventFrame(token: ProgressToken, { held, initial }: LoggedMessage, withData: boolean): FeedFrame {
+  const cursor = JSON.stringify(token);
   const event = `{"message":${held.text}${initial ? `,"initialWrite":${initial.text}` : ''}}`;
   const hasData = withData && held.encodedData !== undefined && held.servesData;
   const data = hasData ? `,"encodedData":"${held.encodedData}"` : '';
-  return { json: `{"type":"event","cursor":${cursor},"event":${event}${data}}`, position: entry.position, events: 1 };
+  return {
+    json: `{"type":"event","cursor":${cursor},"event":${event}${data}}`,
+    position: Number(token.position),
+    events: 1,
+  };
 }
 
-function withdrawnFrame({ log }: Tenant, { entry, held: { message, cid } }: RecordChange): FeedFrame {
+function withdrawnFrame(token: ProgressToken, { held: { message, cid } }: RecordChange): FeedFrame {
   const recordId = message.type === 'RecordsWrite' ? message.recordId : undefined;
-  const json = JSON.stringify({ type: 'withdrawn', cursor: log.tokenOf(entry), recordId, messageCid: cid });
-  return { json, position: entry.position, events: 1 };
+  const json = JSON.stringify({ type: 'withdrawn', cursor: token, recordId, messageCid: cid });
+  return { json, position: Number(token.position), events: 1 };
 }
