@@ -22,7 +22,7 @@ const weightOf = (key: Uint8Array): bigint => BigInt(`0x${toHex(key)}`);
 /** Sums over the held messages. They hold only while the header is the one that they began with. */
 export class Totals {
   readonly header: Readonly<Header>;
-  readonly counters = { served: 0, wanted: 0, blocked: 0, parked: 0, atticMessages: 0, atticBytes: 0 };
+  readonly counters = { served: 0, wanted: 0, blocked: 0, parked: 0, atticMessages: 0, atticBytes: 0, bytes: 0 };
   /** Of the served messages: all of them under `undefined`, and those of each protocol. */
   readonly weights = new Map<string | undefined, bigint>([[undefined, 0n]]);
 
@@ -35,7 +35,7 @@ export class Totals {
     const subjects = await tenant.rows.subjectsOf(helds);
     helds.forEach((held, at) => {
       const footprint = footprintOf(held, tenant.did);
-      for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes'] as const) {
+      for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
         counters[name] += Number(footprint[name]);
       }
       if (footprint.atticKey && !held.served) counters.atticMessages++;
@@ -55,7 +55,7 @@ export function checkTotals(counted: Totals, complain: Complain): Promise<void> 
     const totals = counted.header === tenant.header ? counted : new Totals(tenant);
     if (totals !== counted) for await (const page of tenant.rows.allHeld()) await totals.add(page);
     for (const [name, actual] of Object.entries(totals.counters)) {
-      const stored = tenant.header[name as keyof Totals['counters']];
+      const stored = tenant.header[name as keyof Totals['counters']] ?? actual;
       if (stored !== actual) complain('CheckCounter', `The counter "${name}" is ${stored}, and should be ${actual}.`);
     }
     for (const [protocol, weight] of totals.weights) {

@@ -10,6 +10,8 @@ export interface Footprint {
   readonly parked: boolean;
   readonly atticKey: string | undefined;
   readonly atticBytes: number;
+  /** What counts towards a quota: a served message, and the data that it has or awaits. */
+  readonly bytes: number;
   readonly blob: string | undefined;
   readonly spareBucket: string | undefined;
 }
@@ -22,6 +24,7 @@ export const NO_FOOTPRINT: Footprint = {
   parked: false,
   atticKey: undefined,
   atticBytes: 0,
+  bytes: 0,
   blob: undefined,
   spareBucket: undefined,
 };
@@ -42,6 +45,9 @@ export function footprintOf(held: Held, tenant: string): Footprint {
     parked: state.status === 'parked' && message.author !== tenant,
     atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(held.id),
     atticBytes: inAttic ? dataBytes + (served ? 0 : held.text.length + ROW_OVERHEAD_BYTES) : 0,
+    bytes: served
+      ? held.text.length + (write && (state.status === 'live' || held.servesData) ? write.descriptor.dataSize : 0)
+      : 0,
     blob: state.blob,
     spareBucket: write && hasData && held.inFold && !visible ? spareBucket(write) : undefined,
   };

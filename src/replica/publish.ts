@@ -130,6 +130,7 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   header.served += change(({ served }) => served);
   header.atticMessages += change(({ atticKey, served }) => atticKey && !served);
   header.atticBytes += after.atticBytes - before.atticBytes;
+  if (header.bytes !== undefined) header.bytes += after.bytes - before.bytes;
   for (const list of ['wanted', 'blocked', 'parked'] as const) {
     if (before[list] === after[list]) continue;
     header[list] += after[list] ? 1 : -1;
