@@ -51,12 +51,14 @@ export class PartialData {
     if (progress.bytes !== offset) return answer();
 
     let [chunks, buffered]: [Uint8Array[], number] = [[], 0];
-    const flush = async (): Promise<boolean> => {
-      const bytes = concatBytes(...chunks);
+    const flush = async (length: number): Promise<boolean> => {
+      const all = concatBytes(...chunks);
       [chunks, buffered] = [[], 0];
-      const expected = progress.bytes + bytes.length;
-      progress = await this.#append(id, progress, bytes);
-      return progress.bytes === expected;
+      const expected = progress.bytes + length;
+      progress = await this.#append(id, progress, all.subarray(0, length));
+      if (progress.bytes !== expected) return false;
+      [chunks, buffered] = [[all.subarray(length)], all.length - length];
+      return true;
     };
     try {
       for await (const chunk of stream) {
@@ -71,12 +73,17 @@ export class PartialData {
         }
         chunks.push(chunk);
         buffered += chunk.length;
+        // Only full pieces, which a store keeps more cheaply than scraps.
+        const full = buffered - (buffered % PIECE_BYTES);
         // Where another transfer of the same data has got ahead, this one stops.
-        if (buffered >= PIECE_BYTES * PIECES_PER_BATCH && !(await flush())) return progress.bytes;
+        if (full >= PIECE_BYTES * PIECES_PER_BATCH && !(await flush(full))) return progress.bytes;
       }
-      if (buffered === size) return settled(size, await door(concatBytes(...chunks.splice(0))));
+      if (buffered === size) {
+        buffered = 0;
+        return settled(size, await door(concatBytes(...chunks)));
+      }
     } finally {
-      if (chunks.length > 0) await flush();
+      if (buffered > 0) await flush(buffered);
     }
     return answer();
   }
