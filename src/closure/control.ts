@@ -46,7 +46,7 @@ export class ControlFilter implements DigestFilter {
       [],
       edit,
     );
-    for await (const page of matchingMessages(this.tenant.rows, this.reach.scope)) yield this.#cover([], page, edit);
+    for await (const page of matchingMessages(this.tenant, this.reach.scope)) yield this.#cover([], page, edit);
   }
 
   async follow(entries: readonly LogEntry[], edit: DigestEdit): Promise<'rebuild' | undefined> {

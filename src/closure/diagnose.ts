@@ -1,17 +1,52 @@
 /** Names what a held message lacks, in the RFC's terms. */
 import { own } from '../base/json.js';
-import type { Write } from '../message/types.js';
+import { isPermissionsProtocol } from '../message/permissions.js';
+import type { Operation, Write } from '../message/types.js';
 import type { Held } from '../replica/held.js';
+import { committedFacts } from '../replica/listing.js';
+import type { Rows } from '../replica/rows.js';
 import { parentOf } from '../rules/context.js';
 import { birthOf, type Facts } from '../rules/facts.js';
-import { KEY_DELIVERY_PROTOCOLS, type Need, type Readable } from '../rules/needs.js';
+import { KEY_DELIVERY_PROTOCOLS, keyNeededBy, type Need, type Readable } from '../rules/needs.js';
 import { END } from '../rules/place.js';
 import { resolveReference } from '../rules/protocol.js';
 import type { Missing } from '../rules/refusal.js';
 import { ViewAt } from '../rules/view-at.js';
 import { type ClosureFailure, type DependencyClass, missingDependency, tooDeep } from './failure.js';
-import { keyNeededIn, type Resolver } from './resolver.js';
+import { keyNeededIn, type Reach, type Resolver } from './resolver.js';
 import { MAX_CLOSURE_DEPTH, type Step } from './walk.js';
+
+/** Whether the message may lack something even though it is valid: its keys, or a protocol that it uses. */
+export const hasUnjudgedNeeds = (message: Operation): boolean =>
+  message.type === 'ProtocolsConfigure' ? !!message.descriptor.definition.uses : !!keyNeededBy(message);
+
+/**
+ * The protocols that are not installed, of those that the scope's protocol is composed of. Only the newest version
+ * of each counts, or a definition that named one by mistake could never be put right.
+ */
+export async function unresolvedUses(rows: Rows, { scope, readable }: Reach): Promise<ClosureFailure[]> {
+  const facts = committedFacts(rows);
+  const failures: ClosureFailure[] = [];
+  const users = new Map<string, string | undefined>([[scope.protocol ?? '', undefined]]);
+  for (const [uri, user] of users) {
+    if (isPermissionsProtocol(uri)) continue;
+    const [newest] = await facts.load((await facts.protocols.fetch(uri)).versions.slice(-1).map(({ id }) => id));
+    if (newest?.message.type === 'ProtocolsConfigure') {
+      const used = Object.values(newest.message.descriptor.definition.uses ?? {}).sort();
+      for (const each of used) if (!users.has(each)) users.set(each, newest.cid);
+    } else if (user !== undefined) {
+      failures.push(
+        missingDependency(
+          'ClosureCrossProtocolReferenceMissing',
+          user,
+          uri,
+          readable?.every((each) => each !== uri),
+        ),
+      );
+    }
+  }
+  return failures;
+}
 
 /** A message that is void for what we do hold is settled, and no failure. */
 export async function diagnose(resolver: Resolver, held: Held): Promise<ClosureFailure | undefined> {

@@ -1,4 +1,5 @@
 import { quote } from '../base/error.js';
+import type { Missing } from '../rules/refusal.js';
 
 const CLASS_OF = {
   ClosureProtocolMetadataMissing: 'protocol',
@@ -32,6 +33,23 @@ export function missingDependency(code: MissingCode, root: string, missing: stri
     forbidden ? "the link's grants do not cover" : 'could not be had'
   }.`;
   return { code: forbidden ? 'ClosureDependencyForbidden' : code, root, class: CLASS_OF[code], missing, cause };
+}
+
+const CODE_OF: Record<Missing['kind'], MissingCode> = {
+  protocol: 'ClosureProtocolMetadataMissing',
+  initialWrite: 'ClosureInitialWriteMissing',
+  parent: 'ClosureParentChainMissing',
+  grant: 'ClosureGrantMissing',
+  role: 'ClosureGrantMissing',
+};
+
+/** For a message that is closed here, and that the remote holds without a dependency. */
+export function lackedByRemote(root: string, { kind, id }: Missing): ClosureFailure {
+  const failure = missingDependency(CODE_OF[kind], root, id);
+  return {
+    ...failure,
+    cause: `Message ${root} needs ${quote(id)} (${failure.class}), which the remote has not taken.`,
+  };
 }
 
 export function tooDeep(

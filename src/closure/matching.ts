@@ -3,6 +3,7 @@ import type { DigestFilter } from '../replica/followed-tree.js';
 import type { Held } from '../replica/held.js';
 import { protocolMessages, treeMessages } from '../replica/listing.js';
 import type { Rows } from '../replica/rows.js';
+import type { Tenant } from '../replica/tenant.js';
 import { matchesScope, scopeIdOf, type SyncScope } from '../rules/scope.js';
 
 const PAGE_MESSAGES = 250;
@@ -26,7 +27,7 @@ export async function sortHeld(rows: Rows, scope: SyncScope, helds: readonly (He
 }
 
 /** Costs what the scope's contexts hold, or without contexts what its protocol holds. */
-export async function* matchingMessages(rows: Rows, scope: SyncScope): AsyncGenerator<Held[]> {
+async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<Held[]> {
   const { protocol = '', contextIdPrefixes } = scope;
   const sources = contextIdPrefixes?.map((prefix) => treeMessages(rows, prefix.slice(prefix.lastIndexOf('/') + 1)));
   let page: Held[] = [];
@@ -41,6 +42,17 @@ export async function* matchingMessages(rows: Rows, scope: SyncScope): AsyncGene
   yield (await sortHeld(rows, scope, page)).matching;
 }
 
+/** No index lists a path, so a scope of paths alone is searched for once, and from then on read from its digest. */
+export async function* matchingMessages({ rows, digests }: Tenant, scope: SyncScope): AsyncGenerator<Held[]> {
+  if (scope.kind !== 'subset' || scope.contextIdPrefixes) return yield* searchMatching(rows, scope);
+  const { tree } = await (await digests.following(subsetFilter(rows, scope))).current();
+  const bits = Math.ceil(Math.log2(Math.max(1, (await tree.subtree('')).count / PAGE_MESSAGES)));
+  for (const { prefix } of await tree.children('', bits)) {
+    const helds = await rows.heldByCid(await tree.leaves(prefix, Infinity));
+    yield helds.filter((held): held is Held => held?.served === true);
+  }
+}
+
 export function subsetFilter(rows: Rows, scope: SyncScope): DigestFilter {
   return {
     id: `subset ${scopeIdOf(scope)}`,
@@ -52,7 +64,7 @@ export function subsetFilter(rows: Rows, scope: SyncScope): DigestFilter {
       return undefined;
     },
     async *seed(edit) {
-      for await (const page of matchingMessages(rows, scope)) {
+      for await (const page of searchMatching(rows, scope)) {
         for (const { cid } of page) edit.add(cid);
         yield;
       }

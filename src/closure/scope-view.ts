@@ -9,7 +9,7 @@ import type { Readable } from '../rules/needs.js';
 import type { SyncScope } from '../rules/scope.js';
 import { carriedFor, readableOf } from './carry.js';
 import { ControlFilter, mayBeStale, unmetNeeds } from './control.js';
-import { beyondDepth, diagnose } from './diagnose.js';
+import { beyondDepth, diagnose, unresolvedUses } from './diagnose.js';
 import type { ClosureFailure } from './failure.js';
 import { sortHeld, subsetFilter } from './matching.js';
 import { changesIn } from './noted.js';
@@ -61,7 +61,7 @@ export class ScopeView {
     if (this.isGlobal) return { root, control: undefined, failures: [] };
 
     const control = await this.#controlTree();
-    const wantsExact = exact || (await this.#mayBeOver(await this.unmet()));
+    const wantsExact = exact || (await this.#mayBeOver(await control.inspect(unmetNeeds)));
     if (wantsExact && (await control.inspect(mayBeStale))) await control.rebuild();
     return { root, failures: await this.unmet(), control: (await control.current()).tree };
   }
@@ -121,18 +121,22 @@ export class ScopeView {
 
   /** What valid matching messages need and cannot have. */
   async unmet(): Promise<ClosureFailure[]> {
-    return (await this.#controlTree()).inspect(unmetNeeds);
+    const noted = await (await this.#controlTree()).inspect(unmetNeeds);
+    return [...noted, ...(await unresolvedUses(this.tenant.rows, this.#reach))];
   }
 
   /** Which of these messages are held here without all that they need. */
   async failuresOf(cids: readonly string[]): Promise<ClosureFailure[]> {
     if (this.isGlobal || cids.length === 0) return [];
-    const doubtful = (await this.tenant.rows.heldByCid(cids)).filter(
+    const helds = await this.tenant.rows.heldByCid(cids);
+    const hasVersion = helds.some((held) => held?.message.type === 'ProtocolsConfigure');
+    const unresolved = hasVersion ? await unresolvedUses(this.tenant.rows, this.#reach) : [];
+    const failures = unresolved.filter(({ root }) => cids.includes(root));
+    const doubtful = helds.filter(
       (held): held is Held => !!held && !!(held.state.refusal?.missing ?? keyNeededIn(this.scope, held)),
     );
-    if (doubtful.length === 0) return [];
+    if (doubtful.length === 0) return failures;
     return resolve(this.tenant, this.#reach, async (resolver) => {
-      const failures: ClosureFailure[] = [];
       for (const held of await resolver.txn.facts.load(doubtful.map(({ id }) => id))) {
         const failure = await diagnose(resolver, held);
         if (failure) failures.push(failure);

@@ -25,45 +25,58 @@ export function isAfter(token: ProgressToken, earlier: ProgressToken | undefined
 export interface Gate {
   /** Each with the token before it. */
   readonly pending: readonly { readonly token: ProgressToken; readonly previous: ProgressToken | undefined }[];
-  /** Set where blocked events are not listed: the token before the first of those, and the last. Only `vouch` clears it. */
-  readonly overflow?: { readonly previous: ProgressToken | undefined; readonly last: ProgressToken };
-  /** Events that may have needs which no receipt shows, in the same form. Only `vouch` clears it. */
-  readonly unproven?: Gate['overflow'];
+  /**
+   * Events that may lack something and are not listed: the token before the first, and the last. They are beyond the
+   * cap on the list, or may have needs which no receipt shows. Only `vouch` clears it.
+   */
+  readonly unproven?: { readonly previous: ProgressToken | undefined; readonly last: ProgressToken };
 }
 
 export const OPEN_GATE: Gate = { pending: [] };
 
 /** For a stream that starts at `last`, after a repair that could not close all that came before. */
-export const closedUpTo = (last: ProgressToken): Gate => ({ pending: [], overflow: { previous: undefined, last } });
+export const closedUpTo = (last: ProgressToken): Gate => doubt(OPEN_GATE, last, undefined);
 
 export function block(gate: Gate, token: ProgressToken, previous: ProgressToken | undefined): Gate {
-  if (gate.overflow) return { ...gate, overflow: { ...gate.overflow, last: token } };
-  if (gate.pending.length >= MAX_PENDING_TOKENS) return { ...gate, overflow: { previous, last: token } };
+  if (gate.pending.length >= MAX_PENDING_TOKENS) return doubt(gate, token, previous);
   return { ...gate, pending: [...gate.pending, { token, previous }] };
 }
 
 export function doubt(gate: Gate, last: ProgressToken, previous: ProgressToken | undefined): Gate {
-  return { ...gate, unproven: { previous, ...gate.unproven, last } };
+  const known = gate.unproven ?? { previous, last };
+  const unproven = { previous: earlier(known.previous, previous), last: isAfter(last, known.last) ? last : known.last };
+  return { ...gate, unproven };
 }
 
 export function unblock(gate: Gate, isStillBlocked: (cid: string) => boolean): Gate {
   return { ...gate, pending: gate.pending.filter(({ token }) => isStillBlocked(token.messageCid)) };
 }
 
-/** Digests and closure were equal on both sides once `applied` was, so no event up to there lacks anything. */
-export function vouch({ pending, overflow, unproven }: Gate, applied: ProgressToken | undefined): Gate {
+/** No event up to `applied` lacks anything. */
+export function vouch({ pending, unproven }: Gate, applied: ProgressToken | undefined): Gate {
   return {
     pending: pending.filter(({ token }) => isAfter(token, applied)),
-    overflow: overflow && isAfter(overflow.last, applied) ? overflow : undefined,
     unproven: unproven && isAfter(unproven.last, applied) ? unproven : undefined,
   };
 }
 
-export const isOpen = (gate: Gate): boolean => gate.pending.length === 0 && !gate.overflow && !gate.unproven;
+export const isOpen = (gate: Gate): boolean => gate.pending.length === 0 && !gate.unproven;
 
 /** The checkpoint, once all events up to `applied` have been applied. */
-export function contiguousBehind(gate: Gate, applied: ProgressToken | undefined): ProgressToken | undefined {
-  const first = gate.pending[0] ?? gate.overflow;
-  const limit = first ? first.previous : applied;
-  return gate.unproven && limit && isAfter(limit, gate.unproven.previous) ? gate.unproven.previous : limit;
+export function checkpointBehind(
+  { pending, unproven }: Gate,
+  applied: ProgressToken | undefined,
+  receivedToken: ProgressToken | undefined,
+): DirectionCheckpoint {
+  const limits = [pending[0], unproven].filter((held) => held !== undefined).map(({ previous }) => previous);
+  const pendingTokens = pending.map(({ token }) => token);
+  return {
+    receivedToken,
+    contiguousAppliedToken: limits.reduce(earlier, applied),
+    ...(pendingTokens.length > 0 && { pendingTokens }),
+  };
+}
+
+function earlier(a: ProgressToken | undefined, b: ProgressToken | undefined): ProgressToken | undefined {
+  return a && isAfter(a, b) ? b : a;
 }

@@ -54,6 +54,7 @@ async function compareOnce(context: Context, streams: Streams | undefined, exact
   const { position } = tenant.log;
   const applied = streams?.pull.applied;
   await streams?.push.drained();
+  const answered = streams?.push.answered;
   const [remote, early] = await Promise.all([peer.roots({ exact }), view.digests({ exact })]);
   const wentOn = await streams?.pull.reach(remote.head);
   const local = tenant.log.position === position ? early : await view.digests();
@@ -67,8 +68,10 @@ async function compareOnce(context: Context, streams: Streams | undefined, exact
   const differing: TreeName[] = [];
   if (local.control && (await rootOf({ tree: local.control })) !== remote.control) differing.push('control');
   if (root !== remote.root) differing.push('root');
-  if (differing.length === 0 && local.failures.length === 0 && streams?.pull.isBlocked)
-    streams.pull.vouchedUpTo(applied);
+  if (streams && differing.length === 0 && local.failures.length === 0) {
+    if (streams.pull.isBlocked) streams.pull.vouchedUpTo(applied);
+    streams.push.vouchedUpTo(answered);
+  }
   const wasQuiet = !wentOn && !remote.moving && !(await view.hasChangedSince(position));
   return { local, remote, root, differing, wasQuiet };
 }
@@ -90,7 +93,7 @@ export async function finish(
   streams: Streams | undefined,
 ): Promise<Outcome | undefined> {
   const { local, remote, root } = comparison;
-  const { wanted, moved } = await exchangeData(context, remote.wanted);
+  const { wanted, moved } = await exchangeData(context, remote);
   if (moved) return undefined;
   const unclosed = unclosedBy([...local.failures, ...remote.failures, ...(streams?.pull.failures ?? [])]);
   if (unclosed) return unclosed;
@@ -113,7 +116,7 @@ const MAX_LISTED_FAILURES = 100;
 /** Fetches the data that our live writes lack, and supplies what theirs do. Returns some that we still lack. */
 export async function exchangeData(
   context: Context,
-  theirs: readonly string[],
+  { wanted: theirs, pushOnly }: Roots,
 ): Promise<{ wanted: string[]; moved: boolean }> {
   const { tenant, view, remote, transfers } = context;
   const isLarge = ({ message }: Held): boolean =>
@@ -125,7 +128,7 @@ export async function exchangeData(
   for await (const page of tenant.header.wanted > 0 ? tenant.rows.listed(Table.wanted) : []) {
     const cids = (await view.covered(page)).map(({ cid }) => cid);
     // The entries bring small data, and say which large data is to be had.
-    for await (const entries of remote.fetch(cids)) await takeIn(context, entries);
+    for await (const entries of remote.fetch(pushOnly ? [] : cids)) await takeIn(context, entries);
     await transfers.idle();
     const still = (await tenant.rows.heldByCid(cids)).filter((held) => held?.state.status === 'live' && !held.hasData);
     moved ||= still.length < cids.length;
@@ -138,7 +141,7 @@ export async function exchangeData(
     ours.filter((held) => !isLarge(held)).map((held) => ({ held })),
     BATCH_CHARS,
   )) {
-    await pushBatch(context, batch);
+    await pushBatch(context, batch, { repair: true });
   }
   await transfers.idle();
   if (ours.length > 0) {

@@ -1,5 +1,5 @@
 import { own } from '../base/json.js';
-import { type ClosureFailure, type MissingCode, missingDependency } from '../closure/failure.js';
+import { type ClosureFailure, lackedByRemote, type MissingCode, missingDependency } from '../closure/failure.js';
 import { ownNeed } from '../closure/resolver.js';
 import { MAX_CLOSURE_ROOTS, type PushReceipt } from '../wire/protocol.js';
 import { type Context, takeIn } from './context.js';
@@ -36,6 +36,9 @@ export async function closeOver(context: Context, cids: readonly string[]): Prom
   return [...failures, ...tooDeep];
 }
 
+/** The remote holds the pushed message as void, for want of something. */
+export const lacksDependency = ({ outcome, refusal }: PushReceipt): boolean => outcome === 'void' && !!refusal?.missing;
+
 const DECIDED_BY: Readonly<Record<string, MissingCode>> = {
   GrantAuthorizationGrantRevoked: 'ClosureGrantRevocationMissing',
   GrantAuthorizationGrantMissing: 'ClosureGrantRevocationMissing',
@@ -51,14 +54,15 @@ const DECIDED_BY: Readonly<Record<string, MissingCode>> = {
 
 /**
  * These are receipts for messages that we serve and the remote does not. Nothing in a message says that something has
- * since revoked or hidden it, so only here does it show that we lack that something.
+ * since revoked or hidden it, so only here does it show that we lack that something, or the remote what it needs.
  */
 export async function lackingDeciders(
   { tenant, view }: Context,
   receipts: readonly PushReceipt[],
 ): Promise<ClosureFailure[]> {
   const failures: ClosureFailure[] = [];
-  for (const { cid, refusal } of receipts) {
+  for (const receipt of receipts) {
+    const { cid, refusal } = receipt;
     const code = refusal && own(DECIDED_BY, refusal.code);
     const decidedBy = refusal?.decidedBy;
     const [held, decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [cid] : [cid, decidedBy]);
@@ -71,7 +75,7 @@ export async function lackingDeciders(
       const grantId = message.grantIds[0] ?? message.authorGrant?.id;
       const actedOn = code === 'ClosureGrantRevocationMissing' ? (grantId ?? message.role) : undefined;
       failures.push(missingDependency(code, cid, actedOn ?? ownNeed(held).key, true));
-    }
+    } else if (refusal?.missing && lacksDependency(receipt)) failures.push(lackedByRemote(cid, refusal.missing));
   }
   return failures;
 }

@@ -2,20 +2,19 @@
 import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import { hasUnjudgedNeeds } from '../closure/diagnose.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ProgressToken } from '../message/json.js';
 import { compareTokens, sameStream } from '../message/token.js';
 import { release } from '../replica/fold-door.js';
 import { isCandidate, type Prepared, type Receipt } from '../replica/intake.js';
-import { keyNeededBy } from '../rules/needs.js';
-import { peerBroke } from '../wire/channel.js';
+import { type Line, peerBroke } from '../wire/channel.js';
 import { type Entry, WINDOW_CHARS } from '../wire/protocol.js';
-import type { StreamFrame } from '../wire/replies.js';
-import type { SocketChannel } from '../wire/socket-channel.js';
+import { NO_READ_GRANT, type StreamFrame } from '../wire/replies.js';
 import {
   block,
+  checkpointBehind,
   closedUpTo,
-  contiguousBehind,
   doubt,
   type Gate,
   isAfter,
@@ -76,7 +75,7 @@ export class Pull {
   }
 
   /** Ends only by throwing. */
-  async run(socket: SocketChannel): Promise<never> {
+  async run(socket: Line): Promise<never> {
     const { remote, signal } = this.#context;
     try {
       const ack = await remote.subscribe(socket, this.#applied, {
@@ -93,6 +92,12 @@ export class Pull {
         this.#sawEnd ||= group.some(({ type }) => type === 'eose');
         this.#changed.notify();
       }
+    } catch (error) {
+      if (!(error instanceof ReplicaError) || error.code !== NO_READ_GRANT) throw error;
+      // The link may only push, so there is nothing to catch up with.
+      this.#sawEnd = true;
+      this.#changed.notify();
+      for (;;) await this.#changed.until(() => false, signal);
     } finally {
       for (const { prepared } of this.#queue.splice(0)) await prepared.then(release, () => undefined);
     }
@@ -219,7 +224,7 @@ export class Pull {
     const { view, tell } = this.#context;
     const doubtful = prepared.flatMap((each, at) => {
       // One that is held already, as in a replay, may have been waiting for its key.
-      const mayLack = receipts[at]?.refusal?.missing || !isCandidate(each) || keyNeededBy(each.message);
+      const mayLack = receipts[at]?.refusal?.missing || !isCandidate(each) || hasUnjudgedNeeds(each.message);
       return (mayLack && receipts[at]?.cid) || [];
     });
     if (doubtful.length === 0 && isOpen(this.#gate)) return false;
@@ -249,13 +254,7 @@ export class Pull {
   }
 
   #note(): void {
-    const pendingTokens = this.#gate.pending.map(({ token }) => token);
-    const contiguousAppliedToken = contiguousBehind(this.#gate, this.#applied);
-    const pull = {
-      receivedToken: this.#received,
-      contiguousAppliedToken,
-      ...(pendingTokens.length > 0 && { pendingTokens }),
-    };
+    const pull = checkpointBehind(this.#gate, this.#applied, this.#received);
     if (JSON.stringify(pull) !== JSON.stringify(this.#context.ledger.record.pull))
       this.#context.ledger.update({ pull });
   }

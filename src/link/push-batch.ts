@@ -12,6 +12,8 @@ interface Batch {
 
 interface Options {
   readonly explain?: boolean;
+  /** It comes from a comparison, and not from the log. */
+  readonly repair?: boolean;
   /** Called once the batch is on its way. */
   readonly sent?: () => void;
   readonly remaining?: number;
@@ -55,7 +57,8 @@ export async function pushBatch(context: Context, batch: Batch, options: Options
 async function send(context: Context, { items, json }: Batch, options: Options): Promise<PushReceipt[]> {
   const { remote, report, transfers, tell } = context;
   const cids = items.map(({ held }) => held.cid);
-  const answer = await remote.push({ cids, json, explain: options.explain }, options.sent);
+  const call = { cids, json, explain: options.explain, repair: options.repair };
+  const answer = await remote.push(call, options.sent);
   const offered = new Set(cids);
   const receipts = answer.receipts.filter(({ cid }) => offered.delete(cid));
   if (report.pushed(cids.length, receipts, options.remaining) > 0) tell('progressed');
@@ -63,7 +66,7 @@ async function send(context: Context, { items, json }: Batch, options: Options):
   // The oldest come first, and the one that decides is mostly the newest.
   for (let page = answer, skip = 0; page.more && page.deciders.length > 0;) {
     if ((skip += page.deciders.length) >= MAX_CLOSURE_MESSAGES) break;
-    page = await remote.push({ cids, json, explain: options.explain, skip });
+    page = await remote.push({ ...call, skip });
     await takeIn(context, page.deciders);
   }
 

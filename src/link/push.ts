@@ -1,30 +1,50 @@
 /** From our log to the remote, a few batches at a time. */
 import { Condition } from '../base/condition.js';
+import { hasUnjudgedNeeds } from '../closure/diagnose.js';
 import type { Carried } from '../closure/scope-view.js';
+import type { ProgressToken } from '../message/json.js';
 import type { LogEntry } from '../replica/log-entry.js';
-import { BATCH_CHARS, batchesOf } from '../wire/protocol.js';
+import { BATCH_CHARS, batchesOf, type PushReceipt } from '../wire/protocol.js';
+import { block, checkpointBehind, closedUpTo, doubt, type Gate, OPEN_GATE, vouch } from './checkpoint.js';
 import type { Context } from './context.js';
+import { lacksDependency } from './dependencies.js';
 import { pushBatch } from './push-batch.js';
 
 const LOG_PAGE_ENTRIES = 500;
 const BATCHES_IN_FLIGHT = 12;
 
+/** A page of our log that has been sent. */
+interface Page {
+  readonly entries: readonly LogEntry[];
+  readonly events: ReadonlySet<string>;
+  /** The messages that lack something here too, as no receipt would show. */
+  readonly unclosed: readonly string[];
+  readonly isCut: boolean;
+}
+
 export class Push {
   readonly #context: Context;
   readonly #changed = new Condition();
-  /** The remote has answered for every entry of our log up to here. */
+  #received: ProgressToken | undefined;
+  /** The remote has answered for every entry up to here, though the gate may hold the checkpoint further back. */
+  #answered: ProgressToken | undefined;
+  /** Its position, once the stream has started. */
   #settled = -1;
+  #gate: Gate;
   #inFlight = 0;
 
-  constructor(context: Context) {
+  /** `unclosedUpTo`: where to start after a repair that did not prove all before it to be closed. */
+  constructor(context: Context, unclosedUpTo?: ProgressToken) {
     this.#context = context;
+    this.#received = this.#answered = unclosedUpTo ?? context.ledger.record.push.contiguousAppliedToken;
+    this.#gate = unclosedUpTo ? closedUpTo(unclosedUpTo) : OPEN_GATE;
   }
 
   /** Ends only by throwing. `fail` ends the connection. */
   async run(fail: (error: unknown) => void): Promise<never> {
-    const { tenant, view, ledger, via, signal } = this.#context;
+    const { tenant, view, via, signal } = this.#context;
     const sentNeeds = new Set<string>();
-    let position = await tenant.log.resume(ledger.record.push.contiguousAppliedToken);
+    let position = await tenant.log.resume(this.#answered);
     this.#settled = position;
     this.#changed.notify();
 
@@ -34,20 +54,22 @@ export class Push {
         await tenant.log.grownPast(position, signal);
         const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
         position += entries.length;
-        const { items } = await view.carry(
+        const { items, isCut } = await view.carry(
           entries.filter((entry) => entry.via !== via),
           sentNeeds,
         );
+        const page = { entries, isCut, ...(await this.#closureOf(items)) };
+        const receipts: PushReceipt[] = [];
         for (const batch of batchesOf(items, BATCH_CHARS)) {
           await this.#changed.until(() => this.#inFlight < BATCHES_IN_FLIGHT, signal);
-          answered = Promise.all([answered, ...(await this.#send(batch, tenant.log.position - position))]).then(
-            () => undefined,
-          );
+          const [answer] = await this.#send(batch, tenant.log.position - position);
+          answered = Promise.all([answered, answer]).then(([, some]) => receipts.push(...some));
           answered.catch(fail);
         }
         const last = entries.at(-1);
-        if (last) this.#note({ receivedToken: tenant.log.tokenOf(last) });
-        answered = answered.then(() => last && this.#settle(last));
+        this.#received = last && tenant.log.tokenOf(last);
+        this.#note();
+        answered = answered.then(() => last && this.#settle(page, last, receipts));
         answered.catch(fail);
       }
     } finally {
@@ -61,32 +83,64 @@ export class Push {
     return this.#changed.until(() => this.#settled >= position, this.#context.signal);
   }
 
+  get answered(): ProgressToken | undefined {
+    return this.#answered;
+  }
+
+  /** The remote has been found to hold all up to `answered`, with what that depends on. */
+  vouchedUpTo(answered: ProgressToken | undefined): void {
+    this.#gate = vouch(this.#gate, answered);
+    this.#note();
+  }
+
+  async #closureOf(items: readonly Carried[]): Promise<Pick<Page, 'events' | 'unclosed'>> {
+    const { view } = this.#context;
+    const events = view.isGlobal ? [] : items.flatMap(({ held, entry }) => (entry ? held : []));
+    const failures = await view.failuresOf(
+      events.flatMap(({ cid, message }) => (hasUnjudgedNeeds(message) ? cid : [])),
+    );
+    return { events: new Set(events.map(({ cid }) => cid)), unclosed: failures.map(({ root }) => root) };
+  }
+
   /** Resolves when the batch has left, so that batches leave in order. The answer is inside. */
-  async #send(batch: { items: Carried[]; json: string }, remaining: number): Promise<[Promise<unknown>]> {
+  async #send(batch: { items: Carried[]; json: string }, remaining: number): Promise<[Promise<PushReceipt[]>]> {
     this.#inFlight++;
     return new Promise((sent) => {
-      const answer = pushBatch(this.#context, batch, { remaining, sent: () => sent([answer]) })
-        .then((receipts) => {
-          // The remote lacks something that our checkpoint says it has.
-          if (receipts.some(({ outcome }) => outcome === 'void')) this.#context.tell('asked');
-        })
-        .finally(() => {
-          this.#inFlight--;
-          this.#changed.notify();
-        });
+      const answer: Promise<PushReceipt[]> = pushBatch(this.#context, batch, {
+        remaining,
+        sent: () => sent([answer]),
+      }).finally(() => {
+        this.#inFlight--;
+        this.#changed.notify();
+      });
       answer.catch(() => sent([answer]));
     });
   }
 
-  #settle(entry: LogEntry): void {
-    if (this.#context.signal.aborted) return;
-    this.#settled = entry.position;
-    this.#note({ contiguousAppliedToken: this.#context.tenant.log.tokenOf(entry) });
+  #settle({ entries, events, unclosed, isCut }: Page, last: LogEntry, receipts: readonly PushReceipt[]): void {
+    const { tenant, view, signal, tell } = this.#context;
+    if (signal.aborted) return;
+    const lacking = view.isGlobal ? [] : receipts.filter(lacksDependency).map(({ cid }) => cid);
+    const blocked = new Set([...lacking, ...unclosed]);
+    const end = tenant.log.tokenOf(last);
+    // Which events rest on a dependency that did not arrive whole, no receipt says.
+    if (isCut || lacking.some((cid) => !events.has(cid))) this.#gate = doubt(this.#gate, end, this.#answered);
+    let previous = this.#answered;
+    for (const token of blocked.size > 0 ? entries.map((entry) => tenant.log.tokenOf(entry)) : []) {
+      if (blocked.has(token.messageCid)) this.#gate = block(this.#gate, token, previous);
+      previous = token;
+    }
+
+    [this.#answered, this.#settled] = [end, last.position];
+    this.#note();
     this.#changed.notify();
+    if (blocked.size > 0) tell('blocked');
+    else if (isCut || receipts.some(({ outcome }) => outcome === 'void')) tell('asked');
   }
 
-  #note(change: object): void {
+  #note(): void {
     const { ledger } = this.#context;
-    ledger.update({ push: { ...ledger.record.push, ...change } });
+    const push = checkpointBehind(this.#gate, this.#answered, this.#received);
+    if (JSON.stringify(push) !== JSON.stringify(ledger.record.push)) ledger.update({ push });
   }
 }

@@ -6,9 +6,10 @@ import type { DigestTree } from '../digest/tree.js';
 import type { Held } from '../replica/held.js';
 import { keyOf } from '../rules/place.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt, type TreeName } from '../wire/protocol.js';
+import { NO_READ_GRANT } from '../wire/replies.js';
 import { compareDigests, exchangeData, finish, type Outcome, type Streams, unclosedBy } from './compare.js';
 import { type Context, takeIn } from './context.js';
-import { closeOver, lackingDeciders } from './dependencies.js';
+import { closeOver, lackingDeciders, lacksDependency } from './dependencies.js';
 import { pushBatch } from './push-batch.js';
 
 /** Each round has to move something. An honest peer needs two or three. */
@@ -21,6 +22,8 @@ const LOAD_PAGE_MESSAGES = 250;
 export async function repair(context: Context, streams: Streams | undefined): Promise<Outcome> {
   const { tenant } = context;
   if (tenant.header.blocked > 0) await tenant.retryBlocked();
+  await streams?.push.drained();
+  const answered = streams?.push.answered;
   let comparison = await compareDigests(context, streams);
   for (let rounds = 0; rounds < MAX_ROUNDS; rounds++) {
     const before = comparison;
@@ -31,10 +34,12 @@ export async function repair(context: Context, streams: Streams | undefined): Pr
       continue;
     }
 
-    const round = new Round(context);
+    const round = new Round(context, before.remote.pushOnly);
     const { position } = tenant.log;
     for (const name of before.differing) await round.reconcile(name, before.local[name]);
     const failures = await round.closureFailures();
+    // What the remote has and we lack is no reason to hold the push checkpoint.
+    if (round.isClosedThere && before.local.failures.length === 0) streams?.push.vouchedUpTo(answered);
     comparison = await compareDigests(context, streams);
     const { remote, differing, wasQuiet } = comparison;
     const hasMoved =
@@ -45,12 +50,12 @@ export async function repair(context: Context, streams: Streams | undefined): Pr
     if (!wasQuiet) return { verdict: 'busy' };
 
     // What did get through should be usable, whatever did not.
-    await exchangeData(context, remote.wanted);
+    await exchangeData(context, remote);
     return (
       unclosedBy([...failures, ...comparison.local.failures, ...remote.failures]) ?? {
         verdict: 'stuck',
         error: await round.cause(),
-        isClosed: !differing.includes('control'),
+        isClosed: remote.pushOnly || !differing.includes('control'),
       }
     );
   }
@@ -70,7 +75,13 @@ class Round {
   #unsupplied = 0;
   #differences = 0;
 
-  constructor(private readonly context: Context) {}
+  /** None of the messages that it pushed lacks a dependency at the remote. */
+  isClosedThere = true;
+
+  constructor(
+    private readonly context: Context,
+    private readonly pushOnly: boolean,
+  ) {}
 
   async reconcile(name: TreeName, tree: DigestTree | undefined): Promise<void> {
     if (!tree) return;
@@ -92,6 +103,7 @@ class Round {
   }
 
   async #pull(cids: readonly string[]): Promise<void> {
+    if (this.pushOnly) return;
     const { tenant, remote, report } = this.context;
     const ids = await tenant.rows.idsOf(cids);
     // What lies in our attic is not fetched again: the remote has to learn why it is there.
@@ -147,7 +159,8 @@ class Round {
   async #send(helds: readonly Held[], explain: boolean): Promise<void> {
     const items = helds.map((held) => ({ held, key: keyOf(held.message) })).sort((a, b) => (a.key < b.key ? -1 : 1));
     for (const batch of batchesOf(items, BATCH_CHARS)) {
-      const receipts = await pushBatch(this.context, batch, { explain });
+      const receipts = await pushBatch(this.context, batch, { explain, repair: true });
+      this.isClosedThere &&= !receipts.some(lacksDependency);
       const open = receipts.filter(({ refusal, displaced }) => refusal || displaced);
       this.#onlyLocal.push(...open.slice(0, MAX_EXAMPLES - this.#onlyLocal.length));
     }
@@ -191,6 +204,9 @@ class Round {
 
     const first = problems.find(({ why }) => !('missing' in why)) ?? problems[0];
     const summary = `The roots differ in ${this.#differences} message${this.#differences === 1 ? '' : 's'}.`;
+    if (!first && this.pushOnly) {
+      return new ReplicaError(NO_READ_GRANT, `${summary} The link only pushes: pulling takes a Messages/Read grant.`);
+    }
     if (!first) return new ReplicaError('RootsDiffer', summary);
     const { cid, direction, why, isBlocked } = first;
     const where = `${isBlocked ? 'blocked' : 'not accepted'} ${direction === 'pull' ? 'here' : 'at the remote'}`;

@@ -1,5 +1,6 @@
 import { ReplicaError } from '../base/error.js';
 import { ScopeView } from '../closure/scope-view.js';
+import type { ProgressToken } from '../message/json.js';
 import type { Network } from '../net/port.js';
 import { tagOf } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -78,11 +79,11 @@ export class Session {
     const context = await this.#open(socket);
     this.#parts.connected();
     const repairsFirst = hasGap || (await this.#isRepairQuicker(context));
-    const start = repairsFirst ? await this.#restartFromDigests(context) : undefined;
+    const start = repairsFirst ? await this.#restartFromDigests(context) : {};
 
-    const streams = (this.#streams = { pull: new Pull(context, start), push: new Push(context) });
+    const streams = (this.#streams = { pull: new Pull(context, start.pull), push: new Push(context, start.push) });
     this.run(
-      () => streams.pull.run(socket as SocketChannel),
+      () => streams.pull.run(socket),
       () => undefined,
     );
     this.run(
@@ -163,9 +164,9 @@ export class Session {
 
   /**
    * Repairs, and then puts both checkpoints where the logs ended before the repair began. What is left over is listed
-   * as refused, and each later comparison finds it again. What may lack a dependency leaves no pull checkpoint.
+   * as refused, and each later comparison finds it again. What may lack a dependency leaves no checkpoint.
    */
-  async #restartFromDigests(context: Context): Promise<UnclosedStart | undefined> {
+  async #restartFromDigests(context: Context): Promise<{ pull?: UnclosedStart; push?: ProgressToken }> {
     const { tenant, remote, ledger, signal } = context;
     const ours = await tenant.log.tokenAt(tenant.log.position);
     const { head: theirs }: Roots = await remote.roots();
@@ -173,10 +174,14 @@ export class Session {
     const isClosed =
       context.view.isGlobal || outcome.verdict === 'match' || (outcome.verdict === 'stuck' && outcome.isClosed);
     signal.throwIfAborted();
-    const at = (token: typeof ours): object => ({ receivedToken: token, contiguousAppliedToken: token });
-    ledger.update({ pull: isClosed ? at(theirs) : { receivedToken: theirs }, push: at(ours) });
+    const at = (token: typeof ours): object => ({
+      receivedToken: token,
+      ...(isClosed && { contiguousAppliedToken: token }),
+    });
+    ledger.update({ pull: at(theirs), push: at(ours) });
     await ledger.save();
-    return isClosed || !theirs ? undefined : { from: theirs, failures: 'failures' in outcome ? outcome.failures : [] };
+    const failures = 'failures' in outcome ? outcome.failures : [];
+    return isClosed ? {} : { pull: theirs && { from: theirs, failures }, push: ours };
   }
 }
 

@@ -12,6 +12,7 @@ import { conflict, unauthorized } from '../rules/refusal.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/view-at.js';
 import type { Caller } from './caller.js';
+import { pushRefusal } from './discreet.js';
 import { OK } from './dwn/reply.js';
 import { viaOf } from './events.js';
 import { withRaw } from './json-rpc.js';
@@ -49,7 +50,8 @@ export async function push(
   // What a repair brings may be of any age, and what others push they have only passed on.
   const isFresh = caller.request.author === view.tenant.did && params.repair !== true;
   const marked = isFresh ? entries.map((entry) => ({ ...entry, fresh: true })) : entries;
-  const pushed = await intake(marked, (some) => (caller.trusted ? byGrants : byFold)(caller, some, turn));
+  const taken = await intake(marked, (some) => (caller.trusted ? byGrants : byFold)(caller, some, turn));
+  const pushed = view.readable ? await Promise.all(taken.map((each) => asTold(caller, each))) : taken;
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
   const deciders = roots.length === 0 ? [] : (await view.explainAll(roots.slice(0, MAX_CLOSURE_ROOTS))).messages;
@@ -59,6 +61,11 @@ export async function push(
     .map(({ receipt }) => receipt)
     .filter(({ outcome, isNew, displaced, wantsData }) => outcome !== 'stored' || !isNew || displaced || wantsData);
   return withRaw({ status: OK, receipts: await describe(caller, unusual), more: isCut || undefined }, 'deciders', json);
+}
+
+async function asTold({ view }: Caller, { entry, receipt, refused }: Pushed): Promise<Pushed> {
+  const refusal = receipt.refusal && (await pushRefusal(view, entry.message, receipt.refusal));
+  return { entry, receipt: { ...receipt, refusal }, refused: refusal?.decidedBy === undefined ? undefined : refused };
 }
 
 /** What the pusher would go on seeing otherwise than we do. With `explainsKnown`, also what we may not need as it does. */
@@ -86,7 +93,7 @@ async function describe({ view, mayRead }: Caller, receipts: readonly Receipt[])
   const displaced = view.isGlobal ? [] : [...receipts.entries()].filter(([, receipt]) => receipt.displaced);
   for (const [at, { cid = '' }] of displaced.slice(0, MAX_CLOSURE_ROOTS)) {
     const { cause, decidedBy } = await explain(view.tenant, cid);
-    refusals[at] = conflict('MessageDisplaced', cause, { decidedBy });
+    refusals[at] = await pushRefusal(view, undefined, conflict('MessageDisplaced', cause, { decidedBy }));
   }
   const named = mayRead ? refusals.flatMap((refusal) => refusal?.decidedBy ?? []) : [];
   const shown = new Set((await view.readableAmong(await view.tenant.rows.heldByCid(named))).map(({ cid }) => cid));

@@ -8,7 +8,7 @@ import { parseToken } from '../message/token.js';
 import { MAX_RETRY_AFTER_MS } from '../net/retry-after.js';
 import { type GapReason, ProgressGapError } from '../replica/log.js';
 import type { Readable } from '../rules/needs.js';
-import type { Refusal } from '../rules/refusal.js';
+import type { Missing, Refusal } from '../rules/refusal.js';
 import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { peerBroke } from './channel.js';
 import {
@@ -33,6 +33,8 @@ export interface Roots {
   readonly wanted: readonly string[];
   readonly failures: readonly ClosureFailure[];
   readonly readable: Readable;
+  /** Our grants let us push and compare, but not read. */
+  readonly pushOnly: boolean;
   /** Set if the remote is itself a partial replica. */
   readonly covers: readonly SyncScope[] | undefined;
 }
@@ -47,9 +49,13 @@ export interface StreamFrame {
   readonly isCut: boolean;
 }
 
+/** How a call for messages is refused where the grants allow only digests. */
+export const NO_READ_GRANT = 'GrantAuthorizationMethodMismatch';
+
 const MAX_LIST_ITEMS = 1_000;
 const GAP_REASONS: readonly unknown[] = ['token_too_old', 'epoch_mismatch', 'stream_mismatch'] satisfies GapReason[];
 const OUTCOMES: readonly unknown[] = ['stored', 'known', 'void', 'parked', 'blocked', 'refused'];
+const MISSING_KINDS = ['protocol', 'initialWrite', 'parent', 'grant', 'role'] satisfies Missing['kind'][];
 
 /** Runs a parser whose complaints are about the remote, not about a call of ours. */
 export function fromPeer<T>(parse: () => T): T {
@@ -108,6 +114,7 @@ export function parseRoots(reply: JsonObject): Roots {
     failures: parseFailures(reply.failures),
     readable:
       reply.readable === undefined ? undefined : listIn(reply.readable).filter((uri) => typeof uri === 'string'),
+    pushOnly: reply.pushOnly === true,
     covers: reply.covers === undefined ? undefined : listIn(reply.covers).map(canonicalScope),
   };
 }
@@ -146,11 +153,14 @@ export function parseReceipts(value: unknown): PushReceipt[] {
   });
 }
 
-function parseRefusal({ status, code, cause, decidedBy }: JsonObject): Refusal {
+function parseRefusal({ status, code, cause, decidedBy, missing }: JsonObject): Refusal {
+  const { kind: named, id } = isObject(missing) ? missing : ({} as JsonObject);
+  const kind = MISSING_KINDS.find((each) => each === named);
   return {
     status: typeof status === 'number' ? status : 400,
     code: codeIn(code, 'RemoteRefused'),
     cause: textIn(cause),
     decidedBy: isMessageCid(decidedBy) ? decidedBy : undefined,
+    missing: kind && { kind, id: textIn(id) },
   };
 }

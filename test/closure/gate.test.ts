@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join as joinPath } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { block, contiguousBehind, isOpen, OPEN_GATE, unblock, vouch } from '../../src/link/checkpoint.js';
+import { block, checkpointBehind, isOpen, OPEN_GATE, unblock, vouch } from '../../src/link/checkpoint.js';
 import { alice, bob, carol, person, write } from '../support/cast.js';
 import { nextEvent, phasesOf } from '../support/cluster.js';
 import { openPhone, openProvider } from './sockets.js';
@@ -52,10 +52,10 @@ test('a checkpoint is never past a blocked event, whatever is blocked, freed and
         expect(pending).toEqual(blocked.filter((at) => pending.includes(at)));
         expect(pending.length).toBeLessThanOrEqual(100);
         const [checkpoint, limit] = [
-          positionOf(contiguousBehind(gate, token(applied))),
+          positionOf(checkpointBehind(gate, token(applied), undefined).contiguousAppliedToken),
           (blocked[0] ?? applied + 1) - 1,
         ];
-        if (gate.overflow) expect(checkpoint).toBeLessThanOrEqual(limit);
+        if (gate.unproven) expect(checkpoint).toBeLessThanOrEqual(limit);
         else expect(checkpoint).toBe(limit);
       }
       expect(isOpen(vouch(gate, token(applied)))).toBe(true);

@@ -73,14 +73,31 @@ describe('a link that signs as a grantee', () => {
   });
 
   test.each([
-    ['only Sync', ['Sync', CHAT], MESSAGES, 'GrantAuthorizationMethodMismatch'],
-    ['only Sync for the tenant', ['Sync'], {}, 'GrantAuthorizationMethodMismatch'],
     ['Read for another protocol', ['Read', POLLS], MESSAGES, 'MessagesGrantAuthorizationMismatchedProtocol'],
     ['Read for one protocol, of the tenant', ['Read', CHAT], {}, 'MessagesGrantAuthorizationMismatchedProtocol'],
   ])('with %s is refused, and gets no message', async (_, terms, scope, code) => {
     const { phone, link } = await linked((await conversation()).all, scope, [await may(...terms)]);
     await expect(link.synced()).rejects.toMatchObject({ code });
     expect([link.status.state, phone.received]).toEqual(['paused', []]);
+  });
+
+  test.each([
+    ['a protocol', CHAT, MESSAGES],
+    ['the tenant', undefined, {}],
+  ])('with only Sync for %s gets no message, says why, and goes on pushing', async (_, protocol, scope) => {
+    const { all, thread } = await conversation();
+    const maySync = await may('Sync', protocol);
+    const { provider, phone, link } = await linked(all, scope, [maySync]);
+    await expect(link.synced()).rejects.toMatchObject({ code: 'GrantAuthorizationMethodMismatch' });
+
+    const own = await say(bob, 20, thread);
+    await phone.tenant.accept([...all.slice(0, -1), own]);
+    await eventually(() => expect(link.status.push.contiguousAppliedToken?.messageCid).toBe(own.cid));
+    expect([await stateAt(provider, own), phone.received]).toEqual(['live', []]);
+    expect(link.status.pull.contiguousAppliedToken).toBeUndefined();
+
+    await phone.tenant.accept([...all, maySync]);
+    await link.synced();
   });
 
   test("with someone else's grant is refused", async () => {

@@ -5,6 +5,7 @@ import type { Request } from '../../message/types.js';
 import type { Data, Receipt } from '../../replica/intake.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { invalid } from '../../rules/refusal.js';
+import { directRefusal } from '../discreet.js';
 import { queryMessages, readMessage } from './messages.js';
 import { queryProtocols } from './protocols.js';
 import { readRecord, searchRecords } from './records.js';
@@ -20,7 +21,9 @@ const OPERATION_METHODS: readonly unknown[] = ['Write', 'Delete', 'Configure'];
 export async function processMessage(tenant: Tenant, item: { message: unknown; data?: Data }): Promise<Answer> {
   const { message, data } = item;
   if (isObject(message) && isObject(message.descriptor) && OPERATION_METHODS.includes(message.descriptor.method)) {
-    return { reply: receiptReply(await tenant.submit({ message, data })) };
+    const receipt = await tenant.submit({ message, data });
+    const refusal = receipt.refusal && (await directRefusal(tenant, message, receipt.refusal));
+    return { reply: receiptReply({ ...receipt, refusal }) };
   }
   try {
     return await answer(tenant, await openRequest(tenant, message));
