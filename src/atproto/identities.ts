@@ -6,12 +6,13 @@ import type { Clock } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { decompressPublicKey } from '../crypto/keys.js';
 import type { Curve, PublicKey } from '../crypto/types.js';
-import { absoluteId, identifierOf, invalidDid, methodOf, type Resolution } from '../identity/did.js';
+import { absoluteId, identifierOf, methodOf, type Resolution } from '../identity/did.js';
 import { DEFAULT_PLC_URL, resolveDidPlc } from '../identity/did-plc.js';
 import { resolveDidWeb } from '../identity/did-web.js';
 import { decodeMultikey } from '../identity/multikey.js';
 import type { DidDocument, VerificationMethod } from '../identity/types.js';
 import type { Network } from '../net/port.js';
+import { withOwnSignal } from './signal.js';
 
 const MAX_CACHED_ACCOUNTS = 100_000;
 const MAX_LOOKUPS_AT_ONCE = 64;
@@ -36,6 +37,8 @@ export interface IdentitiesOptions {
   readonly trustedNetwork?: Network;
   readonly plcUrl?: string;
   readonly clock: Clock;
+  /** Ends the look-ups that are under way. */
+  readonly signal?: AbortSignal;
 }
 
 interface Entry {
@@ -79,11 +82,13 @@ function identityIn({ id: did, verificationMethod = [], service = [] }: DidDocum
 export const isAccountDid = (did: string): boolean =>
   ['plc', 'web'].includes(methodOf(did) ?? '') && did.length <= 300 && !identifierOf(did).includes(':');
 
+export function checkAccountDid(did: string): string {
+  if (isAccountDid(did)) return did;
+  throw new ReplicaError('AccountDidInvalid', `${quote(did)} is neither a did:plc nor the did:web of a host.`);
+}
+
 /** By the network's custom, `localhost` is asked without TLS. The guard still decides whether it is asked at all. */
-const plainOnLocalhost = (network: Network): Network => ({
-  ...network,
-  request: (url, request) => network.request(url.replace(/^https(?=:\/\/localhost[:/])/, 'http'), request),
-});
+const plainOnLocalhost = (url: string): string => url.replace(/^https(?=:\/\/localhost[:/])/, 'http');
 
 export class Identities {
   readonly #entries = new LRUCache<string, Entry>({ max: MAX_CACHED_ACCOUNTS });
@@ -146,10 +151,17 @@ export class Identities {
   }
 
   async #resolution(did: string): Promise<Resolution> {
-    const { network, trustedNetwork = network, plcUrl = DEFAULT_PLC_URL } = this.options;
-    if (!isAccountDid(did)) return invalidDid(did, 'is neither a did:plc nor the did:web of a host');
-    return methodOf(did) === 'plc'
-      ? resolveDidPlc(did, trustedNetwork, plcUrl)
-      : resolveDidWeb(did, plainOnLocalhost(network));
+    const { network: guarded, trustedNetwork = guarded, plcUrl = DEFAULT_PLC_URL, signal } = this.options;
+    const isPlc = methodOf(checkAccountDid(did)) === 'plc';
+    return withOwnSignal(signal, (stop) => {
+      const network: Network = {
+        ...guarded,
+        request: (url, request) => {
+          const stoppable = { ...request, signal: AbortSignal.any([stop.signal, request?.signal ?? stop.signal]) };
+          return isPlc ? trustedNetwork.request(url, stoppable) : guarded.request(plainOnLocalhost(url), stoppable);
+        },
+      };
+      return isPlc ? resolveDidPlc(did, network, plcUrl) : resolveDidWeb(did, network);
+    });
   }
 }

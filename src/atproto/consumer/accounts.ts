@@ -1,0 +1,131 @@
+/** What is known of each account, and the queue of those that need repair, which follows from it. */
+import { LRUCache } from 'lru-cache';
+import type { Clock, Random } from '../../base/clock.js';
+import { Lanes } from '../firehose/lanes.js';
+import { effectiveStatus, type Status } from '../firehose/status.js';
+import type { RepoState } from '../firehose/verify.js';
+import type { Journal } from './journal.js';
+import { ACCOUNTS, sortable, type State } from './state.js';
+
+const MAX_CACHED_ACCOUNTS = 50_000;
+/** All who heard the same broken event would otherwise ask at the same instant. */
+export const MAX_JITTER_MS = 1_000;
+/** Repairs go before backfill, of which there may be millions. */
+export const JOB_QUEUES = ['job/0/', 'job/1/'] as const;
+
+export interface Account {
+  /** Invariant: unless the account is behind, its `record/` rows are this commit's. With no head it has none. */
+  head?: RepoState;
+  /** Its rows are of no one commit, or not of the newest. Only a resync or its very first commit ends this. */
+  desynchronized?: true;
+  /** The newest revision that the stream has brought, or a check has heard of. */
+  newest?: string;
+  /** The `State.view` for which it has its whole history. */
+  view?: number;
+  /** Reasons to ask after its status and revision, since that was last done. */
+  doubts?: number;
+  /** Its `record/` rows are to go. This suspends the invariant of `head`. */
+  erasing?: true;
+  upstream?: Status;
+  local?: Status;
+  /** The last sequence number of each kind of event, to tell a replay by. */
+  seen?: { epoch: number; repo?: number; account?: number; identity?: number };
+  /** The last `State.run` through which it was on the list. */
+  run?: number;
+  /** The last audit that needs nothing more of it. */
+  audit: number;
+  /** Of the last CAR that was fetched. */
+  bytes?: number;
+  job?: { readonly dueAt: number; readonly failures: number };
+}
+
+export const statusOf = ({ local, upstream }: Account): Status => effectiveStatus(local, upstream);
+
+export function doubt(account: Account): void {
+  account.doubts = (account.doubts ?? 0) + 1;
+}
+
+export function hearOf(account: Account, rev: string): void {
+  if (rev > (account.newest ?? '')) account.newest = rev;
+}
+
+const jobKey = (did: string, { head, job }: Account): string | undefined =>
+  job && `${JOB_QUEUES[head ? 0 : 1]}${sortable(job.dueAt)}/${did}`;
+
+export interface AccountsOptions {
+  readonly journal: Journal;
+  readonly state: State;
+  readonly clock: Clock;
+  readonly random: Random;
+  /** Absent where every account is followed. */
+  readonly list: Set<string> | undefined;
+}
+
+export class Accounts {
+  /** Rises whenever a job is added, moved or removed. */
+  jobChanges = 0;
+  readonly #lanes = new Lanes();
+  readonly #cache = new LRUCache<string, string>({ max: MAX_CACHED_ACCOUNTS });
+
+  constructor(private readonly options: AccountsOptions) {}
+
+  follows(did: string): boolean {
+    return this.options.list?.has(did) ?? true;
+  }
+
+  /** Whether its commits have to wait for its repository. */
+  isBehind({ desynchronized, view }: Account): boolean {
+    const { state } = this.options;
+    return desynchronized === true || (state.backfill && view !== state.view);
+  }
+
+  needsRepo(did: string, account: Account): boolean {
+    return this.follows(did) && this.isBehind(account) && statusOf(account).active;
+  }
+
+  async read(did: string): Promise<Account | undefined> {
+    const text = await this.#lanes.run(did, () => this.#text(did));
+    return text === undefined ? undefined : (JSON.parse(text) as Account);
+  }
+
+  /**
+   * `change` must not wait for anything: what it puts in the journal is then stored in one batch with the account.
+   * Afterwards the account has a job if it needs one, unless it is to `rest` until it is next changed.
+   */
+  update<T>(did: string, change: (account: Account) => T, { rest = false } = {}): Promise<T> {
+    return this.#lanes.run(did, async () => {
+      const { journal, state, clock, random } = this.options;
+      const stored = await this.#text(did);
+      const account: Account = stored === undefined ? { audit: state.audits } : (JSON.parse(stored) as Account);
+      const oldJob = jobKey(did, account);
+      const result = change(account);
+
+      const needsJob = account.erasing || (account.doubts && this.follows(did)) || this.needsRepo(did, account);
+      if (!needsJob || rest) account.job = undefined;
+      else account.job ??= { dueAt: Math.round(clock.now() + random() * MAX_JITTER_MS), failures: 0 };
+      this.#moveJob(oldJob, jobKey(did, account));
+
+      const text = JSON.stringify(account);
+      this.#cache.set(did, text);
+      if (text !== stored) journal.put(ACCOUNTS + did, text);
+      return result;
+    });
+  }
+
+  idle(): Promise<void> {
+    return this.#lanes.idle();
+  }
+
+  #text(did: string): string | Promise<string | undefined> {
+    return this.#cache.get(did) ?? this.options.journal.get(ACCOUNTS + did);
+  }
+
+  #moveJob(from: string | undefined, to: string | undefined): void {
+    if (from === to) return;
+    const { journal, state } = this.options;
+    if (from) journal.put(from, undefined);
+    if (to) journal.put(to, '');
+    state.jobs += Number(to !== undefined) - Number(from !== undefined);
+    this.jobChanges++;
+  }
+}

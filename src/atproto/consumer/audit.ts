@@ -1,0 +1,95 @@
+/**
+ * Goes through all accounts, for what the stream has not told: their history at the start, what a gap hid, or a last
+ * commit that was lost. It only marks them, a page at a time, and resumes after a restart.
+ */
+import { sleep } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { isDeleted, sameStatus } from '../firehose/status.js';
+import { isAccountDid } from '../identities.js';
+import { listRepos, type RepoStatus } from '../xrpc.js';
+import { type Account, doubt, statusOf } from './accounts.js';
+import { changeStatus } from './changes.js';
+import { type Context, report, room } from './context.js';
+import { pagesUnder } from './reconcile.js';
+import { ACCOUNTS, type Audit, beginAudit } from './state.js';
+
+export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
+
+function compare(context: Context, did: string, account: Account, { status, rev }: RepoStatus): void {
+  const { head, upstream } = account;
+  if (!head && !upstream) return status.active ? undefined : changeStatus(context, did, account, { upstream: status });
+  // The stream may be ahead of this page, or about to bring the same, so a difference is no more than a doubt.
+  const mayBeAhead = status.active && head !== undefined && (rev === undefined || rev > head.rev);
+  if (mayBeAhead || !sameStatus(upstream ?? { active: true }, status)) doubt(account);
+}
+
+async function nextOfList(context: Context, audit: Audit): Promise<Audit> {
+  const { sources, accounts } = context;
+  const { upstream } = sources;
+  const { repos, cursor } = await sources.ask(upstream, (signal) =>
+    listRepos(upstream.network, upstream.url, audit.cursor, signal),
+  );
+  await room(context);
+  await Promise.all(
+    repos
+      .filter(({ did }) => isAccountDid(did))
+      .map((repo) =>
+        accounts.update(repo.did, (account) => {
+          account.audit = audit.id;
+          compare(context, repo.did, account, repo);
+        }),
+      ),
+  );
+  return cursor === undefined ? { id: audit.id, through: 'rows' } : { ...audit, cursor };
+}
+
+async function nextOfRows(context: Context, audit: Audit): Promise<Audit | undefined> {
+  const { accounts, journal, store } = context;
+  await journal.flush();
+  const { value: rows } = await pagesUnder(store, ACCOUNTS, audit.cursor).next();
+  if (!rows) return undefined;
+  const unchecked = rows.filter(([did, text]) => {
+    const account = JSON.parse(text) as Account;
+    return accounts.follows(did) && account.audit !== audit.id && !isDeleted(statusOf(account));
+  });
+  await Promise.all(unchecked.map(([did]) => accounts.update(did, doubt)));
+  return { ...audit, cursor: rows.at(-1)?.[0] };
+}
+
+export function requestAudit({ state, journal, changed }: Context): void {
+  beginAudit(state);
+  void journal.save();
+  changed.notify();
+}
+
+/** Ends when the consumer does. */
+export async function runAudits(context: Context): Promise<void> {
+  const { state, journal, clock, random, changed, signal } = context;
+  for (let failures = 0; ;) {
+    const { audit } = state;
+    if (!audit) {
+      const waitMs = Math.min(AUDIT_INTERVAL_MS, (state.auditedAt ?? 0) + AUDIT_INTERVAL_MS - clock.now());
+      const cancel = clock.after(Math.max(0, waitMs), () => requestAudit(context), { background: true });
+      await changed.until(() => state.audit !== undefined, signal).finally(cancel);
+      continue;
+    }
+    let next: Audit | undefined;
+    try {
+      signal.throwIfAborted();
+      next = await (audit.through === 'list' ? nextOfList : nextOfRows)(context, audit);
+      failures = 0;
+    } catch (error) {
+      if (!(error instanceof ReplicaError) || signal.aborted || audit.through === 'rows') throw error;
+      const outcome = error.transient ? '' : ' Only accounts that the stream names are followed.';
+      report(context, { code: 'ListFailed', message: `Cannot list the accounts: ${error.message}${outcome}` });
+      next = error.transient ? audit : { id: audit.id, through: 'rows' };
+      if (error.transient) {
+        await sleep(clock, Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random())), signal);
+      }
+    }
+    // Unless another has begun meanwhile.
+    if (state.audit === audit) [state.audit, state.auditedAt] = [next, clock.now()];
+    await journal.save();
+  }
+}

@@ -1,0 +1,64 @@
+/** Settles a doubt: asks the upstream for an account's status, and its host for its latest revision. */
+import { ReplicaError } from '../../base/error.js';
+import { isDeleted, type Status } from '../firehose/status.js';
+import { MAX_CLOCK_DRIFT_MS } from '../firehose/verify.js';
+import { tidMillis } from '../repo/syntax.js';
+import { getLatestRev, getRepoStatus, XrpcError } from '../xrpc.js';
+import { type Account, hearOf, statusOf } from './accounts.js';
+import { changeStatus } from './changes.js';
+import type { Context } from './context.js';
+
+/** Takes an answer, unless the stream has spoken since it was asked for. */
+export function takeStatus(context: Context, did: string, asked: Account, upstream: Status): Promise<boolean> {
+  return context.accounts.update(did, (account) => {
+    if (account.seen?.account !== asked.seen?.account) return false;
+    changeStatus(context, did, account, { upstream });
+    return true;
+  });
+}
+
+const isNotFound = (answer: unknown): boolean => answer instanceof XrpcError && answer.error === 'RepoNotFound';
+
+/** Gives what failed. What could be learned without it has been acted on. */
+export async function check(context: Context, did: string, asked: Account): Promise<ReplicaError[]> {
+  const { accounts, sources, clock } = context;
+  const { upstream } = sources;
+  const failed = (error: unknown): ReplicaError => {
+    if (error instanceof ReplicaError && !context.signal.aborted) return error;
+    throw error;
+  };
+  const askHost = async (): Promise<string | undefined> => {
+    const host = await sources.hostOf(did, false);
+    return host && sources.ask(host, (signal) => getLatestRev(host.network, host.url, did, signal));
+  };
+
+  const said = await sources
+    .ask(upstream, (signal) => getRepoStatus(upstream.network, upstream.url, did, signal))
+    .catch(failed);
+  if (!(said instanceof ReplicaError)) {
+    await takeStatus(context, did, asked, said.status);
+    if (!said.status.active) return [];
+  }
+  const known = await accounts.read(did);
+  if (!known?.head || isDeleted(statusOf(known)))
+    return said instanceof ReplicaError && !isNotFound(said) ? [said] : [];
+
+  const latest = await askHost().catch(failed);
+  if (isNotFound(said) && (latest === undefined || isNotFound(latest))) {
+    // It is gone, but only a service's own word makes it `deleted`, which erases.
+    if (known.upstream?.active !== false) await takeStatus(context, did, asked, { active: false });
+    return [];
+  }
+  const revs = [latest, said instanceof ReplicaError ? undefined : said.rev]
+    .filter((rev) => typeof rev === 'string')
+    .filter((rev) => tidMillis(rev) <= clock.now() + MAX_CLOCK_DRIFT_MS);
+  await accounts.update(did, (account) => {
+    const { head } = account;
+    // The host is the authority. Where nobody can say, only the repository itself can.
+    const [rev] = revs;
+    if (!head || (rev !== undefined && rev <= head.rev)) return;
+    account.desynchronized = true;
+    if (rev !== undefined) hearOf(account, rev);
+  });
+  return [said, latest].filter((answer) => answer instanceof ReplicaError);
+}

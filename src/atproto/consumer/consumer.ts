@@ -1,0 +1,244 @@
+/** Puts a consumer's parts together, and is the application's side of them. */
+import { setMaxListeners } from 'node:events';
+import type { Clock, Random } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { Emitter } from '../../base/emitter.js';
+import { ReplicaError } from '../../base/error.js';
+import { createNetwork } from '../../net/network.js';
+import { checkAccountDid, Identities } from '../identities.js';
+import { CommitSignatures } from '../repo/signature.js';
+import { Accounts, doubt, statusOf } from './accounts.js';
+import { requestAudit, runAudits } from './audit.js';
+import { changeStatus } from './changes.js';
+import { pathFilter } from './collections.js';
+import { type Context, report } from './context.js';
+import type { ExclusiveStore } from './exclusive.js';
+import { Held } from './held.js';
+import { Intake } from './intake.js';
+import type {
+  AccountState,
+  Consumer,
+  ConsumerEvent,
+  ConsumerNotices,
+  ConsumerOptions,
+  ConsumerStatus,
+} from './interface.js';
+import { runJobs } from './jobs.js';
+import { Journal } from './journal.js';
+import { Outbox } from './outbox.js';
+import { Sources } from './sources.js';
+import type { State } from './state.js';
+
+const DIDS_AT_ONCE = 1_000;
+const ACKNOWLEDGEMENT_PATIENCE_MS = 60_000;
+const CLOSED = new ReplicaError('ConsumerClosed', 'The consumer has been closed.');
+
+export class StreamConsumer implements Consumer {
+  readonly #stop = new AbortController();
+  readonly #context: Context;
+  readonly #intake: Intake;
+  #fetched = 0;
+  #running: Promise<unknown> | undefined;
+  #closed: Promise<void> | undefined;
+  readonly #fail = (error: unknown): void => this.#stop.abort(error);
+
+  constructor(
+    private readonly options: ConsumerOptions & { readonly clock: Clock; readonly random: Random },
+    private readonly exclusive: ExclusiveStore,
+    state: State,
+    private readonly list: Set<string> | undefined,
+  ) {
+    const {
+      clock,
+      random,
+      plcUrl,
+      lenient,
+      allowPrivate,
+      requestRate,
+      maxRepoBytes: maxBytes,
+      scratchFolder,
+    } = options;
+    const { store, write, lost } = exclusive;
+    const { signal } = this.#stop;
+    setMaxListeners(0, signal);
+    lost.addEventListener('abort', () => this.#fail(lost.reason));
+    const network = options.network ?? createNetwork(allowPrivate ? { guarded: false } : {});
+    const guarded = options.network ?? createNetwork({ guarded: !allowPrivate });
+    const identities = new Identities({ network: guarded, trustedNetwork: network, plcUrl, clock, signal });
+    const [changed, notices] = [new Condition(), new Emitter<ConsumerNotices>()];
+    const journal = new Journal({
+      store,
+      clock,
+      write,
+      state: () => JSON.stringify({ ...state, cursor: this.#intake.cursor }),
+      written: () => {
+        changed.notify();
+        notices.emit('progress', this.status);
+      },
+      failed: this.#fail,
+    });
+    notices.on('resynced', () => this.#fetched++);
+    this.#context = {
+      ...{ store, state, journal, identities, notices, changed, signal, clock, random, lenient },
+      outbox: new Outbox(journal, state, () => changed.notify()),
+      accounts: new Accounts({ journal, state, clock, random, list }),
+      held: new Held(clock),
+      sources: new Sources({
+        upstream: { url: state.service, network },
+        guarded,
+        identities,
+        requestRate,
+        clock,
+        signal,
+      }),
+      signatures: new CommitSignatures(),
+      repoOptions: { maxBytes, scratchFolder },
+      isChosen: pathFilter(state.collections),
+    };
+    this.#intake = new Intake(this.#context, options);
+  }
+
+  /** Takes up what the last run left, before anything else happens. */
+  async resume(last: State | undefined): Promise<void> {
+    const { outbox, journal, store } = this.#context;
+    await outbox.load(store, this.#intake.hold());
+    for (const dids = [...(this.list ?? [])]; dids.length > 0; await journal.flush()) {
+      await Promise.all(dids.splice(-DIDS_AT_ONCE).map((did) => this.#enlist(did, last)));
+    }
+    await journal.save();
+  }
+
+  get status(): ConsumerStatus {
+    const { state, outbox } = this.#context;
+    const { isConnected: connected, cursor } = this.#intake;
+    const auditing = state.audit !== undefined;
+    return { connected, cursor, unacknowledged: outbox.size, auditing, waiting: state.jobs, fetched: this.#fetched };
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<ConsumerEvent, void> {
+    if (this.#running) throw new ReplicaError('ConsumerInUse', 'A consumer has one loop over its events.');
+    const { outbox, changed, signal } = this.#context;
+    this.#running = this.#run();
+    try {
+      for (;;) {
+        await changed.until(() => outbox.hasReady, signal);
+        for (const event of outbox.take()) {
+          yield event;
+          signal.throwIfAborted();
+        }
+      }
+    } catch (error) {
+      if (error !== CLOSED) throw error;
+    } finally {
+      await this.close();
+    }
+  }
+
+  ack({ id }: Pick<ConsumerEvent, 'id'>): void {
+    // Too late to be stored: the event is given again.
+    if (!this.#context.signal.aborted) this.#context.outbox.acknowledge(id);
+  }
+
+  add(did: string): Promise<void> {
+    return this.#durably(did, () => this.#enlist(did));
+  }
+
+  remove(did: string): Promise<void> {
+    const { accounts, held } = this.#context;
+    return this.#durably(did, async () => {
+      const { list } = this;
+      if (!list) throw new ReplicaError('ListAbsent', 'The consumer follows every account: open it with `dids`.');
+      await accounts.update(did, (account) => {
+        list.delete(did);
+        account.run = undefined;
+        held.drop(did);
+      });
+    });
+  }
+
+  setLocalStatus(did: string, status: string | undefined): Promise<void> {
+    const local = status === undefined ? undefined : { active: false, status };
+    return this.#durably(did, () =>
+      this.#context.accounts.update(did, (account) => changeStatus(this.#context, did, account, { local })),
+    );
+  }
+
+  async account(did: string): Promise<AccountState | undefined> {
+    const { accounts, signal } = this.#context;
+    signal.throwIfAborted();
+    const account = await accounts.read(checkAccountDid(did));
+    if (!account) return undefined;
+    const rev = account.head?.rev;
+    return { ...statusOf(account), rev, synchronized: rev !== undefined && !accounts.isBehind(account) };
+  }
+
+  audit(): void {
+    this.#context.signal.throwIfAborted();
+    requestAudit(this.#context);
+  }
+
+  on<Name extends keyof ConsumerNotices>(name: Name, listener: (notice: ConsumerNotices[Name]) => void): () => void {
+    return this.#context.notices.on(name, listener);
+  }
+
+  close(): Promise<void> {
+    return (this.#closed ??= this.#close());
+  }
+
+  async #close(): Promise<void> {
+    const { accounts, held, journal } = this.#context;
+    this.#stop.abort(CLOSED);
+    try {
+      await this.#running;
+      await accounts.idle();
+      held.close();
+      await journal.close();
+    } finally {
+      await this.exclusive.close();
+    }
+  }
+
+  #run(): Promise<unknown> {
+    const context = this.#context;
+    const connected = context.changed.until(() => this.#intake.hasConnected, context.signal);
+    const parts = [
+      this.#intake.run(this.#fail),
+      connected.then(() => runAudits(context)),
+      connected.then(() => runJobs(context, this.#fail, this.options.concurrency)),
+      this.#watchAcknowledgements(),
+    ];
+    return Promise.all(parts.map((part) => part.catch(this.#fail)));
+  }
+
+  /** An application that forgets to acknowledge would otherwise just hang. */
+  async #watchAcknowledgements(): Promise<void> {
+    const { outbox, state, clock, changed, signal } = this.#context;
+    for (;;) {
+      await changed.until(() => !outbox.hasRoom, signal);
+      const { acknowledged } = state;
+      const message = `The stream is paused until the event with the id ${acknowledged + 1} is acknowledged.`;
+      const cancel = clock.after(ACKNOWLEDGEMENT_PATIENCE_MS, () =>
+        report(this.#context, { code: 'AcknowledgementOverdue', message }),
+      );
+      await changed.until(() => state.acknowledged !== acknowledged, signal).finally(cancel);
+    }
+  }
+
+  /** An account that was off the list at any time since we last heard of it may have changed unseen. */
+  #enlist(did: string, last?: State): Promise<void> {
+    const { accounts, state } = this.#context;
+    return accounts.update(did, (account) => {
+      const wasFollowed = last ? last.followsAll || account.run === last.run : accounts.follows(did);
+      if (!wasFollowed && (account.head ?? account.upstream)) doubt(account);
+      account.run = state.run;
+      this.list?.add(did);
+    });
+  }
+
+  async #durably(did: string, change: () => Promise<void>): Promise<void> {
+    this.#context.signal.throwIfAborted();
+    checkAccountDid(did);
+    await change();
+    await this.#context.journal.flush();
+  }
+}

@@ -1,0 +1,40 @@
+import type { Random } from '../../base/clock.js';
+import type { Condition } from '../../base/condition.js';
+import type { Emitter } from '../../base/emitter.js';
+import type { Store } from '../../store/port.js';
+import type { ChainOptions } from '../firehose/chain.js';
+import type { RepoOptions } from '../repo/read.js';
+import type { Accounts } from './accounts.js';
+import type { Held } from './held.js';
+import type { ConsumerNotices } from './interface.js';
+import type { Journal } from './journal.js';
+import type { Outbox } from './outbox.js';
+import type { Sources } from './sources.js';
+import type { State } from './state.js';
+
+/** What the parts of one consumer share. */
+export interface Context extends ChainOptions {
+  readonly store: Store;
+  readonly state: State;
+  readonly journal: Journal;
+  readonly outbox: Outbox;
+  readonly accounts: Accounts;
+  readonly held: Held;
+  readonly sources: Sources;
+  readonly notices: Emitter<ConsumerNotices>;
+  readonly repoOptions: RepoOptions;
+  readonly random: Random;
+  /** Aborts when the consumer closes or fails. */
+  readonly signal: AbortSignal;
+  /** Notified after each write, and whenever else something may have become possible. */
+  readonly changed: Condition;
+  readonly isChosen: (path: string) => boolean;
+}
+
+export function report({ notices }: Context, { code, message }: { code: string; message: string }, did?: string): void {
+  notices.emit('problem', { code, message, ...(did && { did }) });
+}
+
+/** The back-pressure: whoever makes events or rows waits here first. */
+export const room = ({ changed, outbox, journal, signal }: Context): Promise<void> =>
+  changed.until(() => outbox.hasRoom && journal.hasRoom, signal);

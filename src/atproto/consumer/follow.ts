@@ -1,0 +1,152 @@
+/** What each event of the stream does to its account. */
+import { quote, ReplicaError } from '../../base/error.js';
+import type { Rate } from '../../net/rate-limit.js';
+import { Budgets } from '../firehose/budget.js';
+import { type Authentic, authenticate, isCommit, stepOf } from '../firehose/chain.js';
+import type { RepoEvent, StreamEvent } from '../firehose/frames.js';
+import { Lanes } from '../firehose/lanes.js';
+import { isAccountDid } from '../identities.js';
+import { EMPTY_TREE } from '../repo/mst-node.js';
+import { type Account, doubt, hearOf, statusOf } from './accounts.js';
+import { advance, catchUp, changeStatus } from './changes.js';
+import { type Context, report } from './context.js';
+import type { HeldCommit } from './held.js';
+
+/** A burst is several days of all that the official PDS lets one account write. */
+const DEFAULT_BUDGET: Rate = { perSecond: 256 * 1024, burst: 256 * 1024 * 1024 };
+/** What an event costs however small it is, in bytes. */
+const EVENT_OVERHEAD_BYTES = 2_048;
+/** An account that writes has a host that is up, so its repair waits no longer than this. */
+const MAX_WAIT_WHILE_WRITING_MS = 30_000;
+
+export const costOf = ({ size }: StreamEvent): number => size + EVENT_OVERHEAD_BYTES;
+
+/** Whether the event is later than any of its kind so far, which it then becomes. */
+function isNews(account: Account, epoch: number, kind: 'repo' | 'account' | 'identity', seq: number): boolean {
+  if (account.seen?.epoch !== epoch) account.seen = { epoch };
+  if (seq <= (account.seen[kind] ?? 0)) return false;
+  account.seen[kind] = seq;
+  return true;
+}
+
+/** Whether it shows all that the repository holds. */
+const isWhole = (message: Authentic): boolean => (isCommit(message) ? message.prevData : message.data) === EMPTY_TREE;
+
+export class Follower {
+  readonly #lanes = new Lanes();
+  readonly #budgets: Budgets;
+
+  constructor(
+    private readonly context: Context,
+    budget = DEFAULT_BUDGET,
+  ) {
+    this.#budgets = new Budgets(budget);
+  }
+
+  /** Call it in the order of the stream. `finish` is called once the cursor may pass the event. */
+  async take(event: StreamEvent, finish: () => void): Promise<void> {
+    const { context } = this;
+    const { accounts, identities, outbox, state } = context;
+    const { did, seq } = event;
+    const { epoch } = state;
+    if (event.type === '#identity') identities.forget(did);
+    if (!accounts.follows(did)) return finish();
+    if (!isAccountDid(did)) {
+      report(context, { code: 'AccountDidInvalid', message: `${quote(did)} cannot be an account's DID.` }, did);
+      return finish();
+    }
+
+    const change = (action: (account: Account) => void): Promise<void> =>
+      accounts.update(did, (account) => {
+        // A look-up that was cut short is no verdict. The next run gets the event again.
+        context.signal.throwIfAborted();
+        return accounts.follows(did) ? action(account) : finish();
+      });
+    if (event.type === '#identity') {
+      const draft = { type: 'identity', did, handle: event.handle } as const;
+      return this.#lanes.run(did, () =>
+        change((account) => outbox.add(isNews(account, epoch, 'identity', seq) ? [draft] : [], [], finish)),
+      );
+    }
+    if (event.type === '#account') {
+      const upstream = { active: event.active, ...(event.status !== undefined && { status: event.status }) };
+      return this.#lanes.run(did, () =>
+        change((account) => {
+          const announce = account.seen?.account === undefined;
+          if (!isNews(account, epoch, 'account', seq)) return finish();
+          changeStatus(context, did, account, { upstream }, { announce, finish });
+        }),
+      );
+    }
+
+    // Out of its lane, so that the signatures of one account are checked side by side too.
+    const verdict = this.#judge(event);
+    const inTurn = this.#lanes.run(did, async () => {
+      const message = await verdict;
+      await change((account) => {
+        const isNew = isNews(account, epoch, 'repo', seq);
+        if (!statusOf(account).active) {
+          // The upstream passes on what it called inactive, so we may have missed the word that it is back.
+          if (isNew && account.upstream?.active === false) doubt(account);
+          finish();
+        } else if (message instanceof ReplicaError) {
+          if (isNew) this.#refuse(account, event, message);
+          finish();
+        } else {
+          this.#accept(account, { message, cost: costOf(event), finish }, isNew);
+        }
+      });
+    });
+    await Promise.all([verdict, inTurn]);
+  }
+
+  async #judge(event: RepoEvent): Promise<Authentic | ReplicaError> {
+    if (this.#budgets.take(event.did, this.context.clock.now(), costOf(event)) === 0) {
+      return authenticate(event, this.context);
+    }
+    return new ReplicaError('AccountThrottled', 'The account is over its budget: a resync will catch up with it.', {
+      transient: true,
+    });
+  }
+
+  /** It may have stood for a real commit, and be the last. Only asking can tell. */
+  #refuse(account: Account, { did, body: { rev } }: RepoEvent, error: ReplicaError): void {
+    if (error.code !== 'AccountThrottled' || !account.doubts) report(this.context, error, did);
+    if (typeof rev === 'string' && account.head && rev <= account.head.rev) return;
+    if (error.transient && !account.head) account.desynchronized = true;
+    doubt(account);
+  }
+
+  #accept(account: Account, commit: HeldCommit, isNew: boolean): void {
+    const { context } = this;
+    const { message } = commit;
+    const { did, rev, data } = message;
+    const step = stepOf(message, account.head);
+    if (step.kind === 'stale') {
+      // What is merely older than a fetched repository, or given again after a reconnect, is no cause for suspicion.
+      const isRewound = rev < (account.newest ?? '') || (rev === account.head?.rev && data !== account.head.data);
+      if (isNew && isRewound) {
+        const text = `The stream went back to the revision ${rev}, which is ignored: the host is asked for the latest.`;
+        if (!account.doubts) report(context, { code: 'RewindSuspected', message: text }, did);
+        doubt(account);
+      }
+      return commit.finish();
+    }
+
+    hearOf(account, rev);
+    if (!account.head && !account.erasing && isWhole(message)) {
+      // The stream has its whole history. If a fetch was planned, a cheaper check will do.
+      if (account.job) doubt(account);
+      advance(context, account, commit);
+      return catchUp(context, did, account);
+    }
+    if (!context.accounts.isBehind(account) && !account.erasing) {
+      if (step.kind !== 'break') return advance(context, account, commit);
+      report(context, step, did);
+    }
+    account.desynchronized = true;
+    context.held.add(did, commit);
+    const latest = context.clock.now() + MAX_WAIT_WHILE_WRITING_MS;
+    if (account.job && account.job.dueAt > latest) account.job = { ...account.job, dueAt: Math.round(latest) };
+  }
+}

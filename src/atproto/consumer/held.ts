@@ -1,0 +1,62 @@
+/**
+ * The commits that wait for their account's repository, each holding the cursor back. Dropping one loses nothing:
+ * `Account.newest` is stored, and the account stays behind until it has reached that.
+ */
+import type { Clock } from '../../base/clock.js';
+import type { Authentic } from '../firehose/chain.js';
+
+const MAX_ACCOUNT_BYTES = 8 * 1024 * 1024;
+const MAX_TOTAL_BYTES = 32 * 1024 * 1024;
+/** A host that stays down must not keep the cursor where it is. */
+export const MAX_HELD_MS = 5 * 60_000;
+
+export interface HeldCommit {
+  readonly message: Authentic;
+  readonly cost: number;
+  /** Lets the cursor pass. */
+  readonly finish: () => void;
+}
+
+export class Held {
+  /** The longest waiting first. */
+  readonly #accounts = new Map<string, { commits: HeldCommit[]; cost: number; cancelExpiry: () => void }>();
+  #cost = 0;
+
+  constructor(private readonly clock: Clock) {}
+
+  add(did: string, commit: HeldCommit): void {
+    const held = this.#accounts.get(did) ?? {
+      commits: [],
+      cost: 0,
+      cancelExpiry: this.clock.after(MAX_HELD_MS, () => this.drop(did), { background: true }),
+    };
+    this.#accounts.set(did, held);
+    held.commits.push(commit);
+    held.cost += commit.cost;
+    this.#cost += commit.cost;
+    if (held.cost > MAX_ACCOUNT_BYTES) this.drop(did);
+    for (const oldest of this.#accounts.keys()) {
+      if (this.#cost <= MAX_TOTAL_BYTES) break;
+      this.drop(oldest);
+    }
+  }
+
+  /** In the order of their revisions, whatever order they came in. */
+  take(did: string): HeldCommit[] {
+    const held = this.#accounts.get(did);
+    if (!held) return [];
+    this.#accounts.delete(did);
+    this.#cost -= held.cost;
+    held.cancelExpiry();
+    return held.commits.sort(({ message: a }, { message: b }) => Number(a.rev > b.rev) - Number(a.rev < b.rev));
+  }
+
+  drop(did: string): void {
+    for (const { finish } of this.take(did)) finish();
+  }
+
+  /** The cursor stays before them, so the next run gets them again. */
+  close(): void {
+    for (const did of this.#accounts.keys()) this.take(did);
+  }
+}

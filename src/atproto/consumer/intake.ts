@@ -1,0 +1,123 @@
+/** Reads the stream as fast as there is room, and keeps the cursor. */
+import { quote, type ReplicaError } from '../../base/error.js';
+import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
+import { Watermark } from '../firehose/watermark.js';
+import { requestAudit } from './audit.js';
+import { type Context, report } from './context.js';
+import { costOf, Follower } from './follow.js';
+import type { ConsumerOptions } from './interface.js';
+
+/** Of events that are being verified, or wait for their account's turn. */
+const MAX_IN_FLIGHT_BYTES = 8 * 1024 * 1024;
+
+export class Intake {
+  isConnected = false;
+  /** No repository is fetched before the stream is open, or what came between the two would be in neither. */
+  hasConnected = false;
+  #watermark: Watermark;
+  /** Whether the caller's own cursor has yet to bring an event. */
+  #isCursorUnproved: boolean;
+  #inFlightBytes = 0;
+  readonly #follower: Follower;
+
+  constructor(
+    private readonly context: Context,
+    { cursor, budget }: ConsumerOptions,
+  ) {
+    const { state } = context;
+    if (cursor !== undefined && cursor > (state.cursor ?? 0)) requestAudit(context);
+    this.#watermark = new Watermark(cursor ?? state.cursor);
+    this.#isCursorUnproved = cursor !== undefined;
+    this.#follower = new Follower(context, budget);
+  }
+
+  get cursor(): number | undefined {
+    // A cursor that the service may yet refuse does not replace the stored one.
+    return this.#isCursorUnproved ? this.context.state.cursor : this.#watermark.passed;
+  }
+
+  /** Keeps the cursor where it is until the returned function is called. */
+  hold(): () => void {
+    const cursor = this.#watermark.passed;
+    return cursor === undefined ? () => undefined : this.#open(cursor);
+  }
+
+  /** Ends when the consumer does, after the events that it has taken. */
+  async run(fail: (error: unknown) => void): Promise<void> {
+    const { sources, clock, random, signal, changed } = this.context;
+    const cursor = this.#watermark.passed;
+    const inFlight = new Set<Promise<void>>();
+    const onNotice = (notice: UpstreamNotice): void => this.#hear(notice);
+    try {
+      for await (const event of subscribe({ ...sources.upstream, cursor, clock, random, signal, onNotice })) {
+        this.#isCursorUnproved = false;
+        const finish = this.#open(event.seq);
+        if (event.type === 'unknown') {
+          finish();
+          continue;
+        }
+        const cost = costOf(event);
+        this.#inFlightBytes += cost;
+        const taken = this.#follower.take(event, finish).catch(fail);
+        inFlight.add(taken);
+        void taken.then(() => {
+          inFlight.delete(taken);
+          const wasFull = this.#inFlightBytes >= MAX_IN_FLIGHT_BYTES;
+          this.#inFlightBytes -= cost;
+          if (wasFull) changed.notify();
+        });
+        if (!this.#hasRoom()) await changed.until(() => this.#hasRoom(), signal);
+      }
+    } finally {
+      this.isConnected = false;
+      await Promise.all(inFlight);
+    }
+  }
+
+  #open(seq: number): () => void {
+    const finish = this.#watermark.open(seq);
+    return () => {
+      finish();
+      this.context.journal.stateChanged();
+    };
+  }
+
+  #hasRoom(): boolean {
+    const { outbox, journal } = this.context;
+    return this.#inFlightBytes < MAX_IN_FLIGHT_BYTES && outbox.hasRoom && journal.hasRoom;
+  }
+
+  #hear(notice: UpstreamNotice): void {
+    const { context } = this;
+    switch (notice.type) {
+      case 'connected':
+        if (notice.cursor === undefined) requestAudit(context);
+        this.isConnected = this.hasConnected = true;
+        context.journal.stateChanged();
+        return context.changed.notify();
+      case 'disconnected':
+        this.isConnected = false;
+        context.journal.stateChanged();
+        // Most likely a wrong URL.
+        if (!this.hasConnected && !notice.error.transient) throw notice.error;
+        return report(context, notice.error);
+      case 'gap':
+        if (notice.reset) this.#reset(notice.error);
+        requestAudit(context);
+        return report(context, notice.error);
+      case 'refused':
+        return report(context, notice.error);
+      case 'info': {
+        const said = quote([notice.name, notice.message].filter(Boolean).join(': '));
+        return report(context, { code: 'StreamInfo', message: `The stream says ${said}.` });
+      }
+    }
+  }
+
+  #reset(cause: ReplicaError): void {
+    const { state } = this.context;
+    if (this.#isCursorUnproved) throw cause;
+    state.epoch++;
+    this.#watermark = new Watermark(0);
+  }
+}

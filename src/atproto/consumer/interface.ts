@@ -1,0 +1,128 @@
+import type { Clock, Random } from '../../base/clock.js';
+import type { JsonObject } from '../../base/json.js';
+import type { Network } from '../../net/port.js';
+import type { Rate } from '../../net/rate-limit.js';
+import type { Store } from '../../store/port.js';
+
+export interface ConsumerOptions {
+  /** A PDS or a relay: `https:` or `wss:`, with or without the stream's path. */
+  readonly url: string;
+  /** A folder or a `postgres://` URL. Without this or a `store`, nothing is kept. */
+  readonly location?: string;
+  /** In place of `location`. It stays the caller's to close. */
+  readonly store?: Store;
+  /** Follow only these, and those that are added later. By default, every account of the service. */
+  readonly dids?: Iterable<string>;
+  /** Only these: NSIDs, or prefixes such as `app.bsky.graph.*`. By default, all. */
+  readonly collections?: readonly string[];
+  /** Begin here, not where the store left off. */
+  readonly cursor?: number;
+  /** `false` takes each account from its next commit on, without what it had before. */
+  readonly backfill?: boolean;
+  /** Passes commits in the older form, as `proved: false`. */
+  readonly lenient?: boolean;
+  readonly plcUrl?: string;
+  /** Lets DID documents and redirects name private and loopback addresses. */
+  readonly allowPrivate?: boolean;
+  /** Of each account's events, in bytes. What exceeds it is caught up with by a resync. */
+  readonly budget?: Rate;
+  /** Of requests to each service. */
+  readonly requestRate?: Rate;
+  /** How many accounts are fetched or checked at once. */
+  readonly concurrency?: number;
+  /** Of one repository's CAR. */
+  readonly maxRepoBytes?: number;
+  /** Where a large CAR is kept while it is read. By default the system's temporary folder. */
+  readonly scratchFolder?: string;
+  /** In place of both the trusted and the guarded client. */
+  readonly network?: Network;
+  readonly clock?: Clock;
+  readonly random?: Random;
+}
+
+interface Numbered {
+  /** Rises by one with each event of a store. An event that is given again has the same. */
+  readonly id: number;
+  readonly did: string;
+}
+
+export interface RecordChange extends Numbered {
+  readonly type: 'record';
+  readonly rev: string;
+  readonly action: 'create' | 'update' | 'delete';
+  /** The collection, a slash, and the record key. */
+  readonly path: string;
+  /** `null` for a delete. */
+  readonly cid: string | null;
+  /** With `$link` and `$bytes`. `null` for a delete, and where `invalid` says why the bytes are no record. */
+  readonly record: JsonObject | null;
+  readonly invalid?: string;
+  /** From a commit on the stream, not from a fetched repository. */
+  readonly live: boolean;
+  /** Only in the lenient mode: its commit may have changed more than it said. */
+  readonly proved?: false;
+}
+
+/** When an account is not `active`, show nothing of it. When its status is also `deleted`, erase it. */
+export interface AccountChange extends Numbered {
+  readonly type: 'account';
+  readonly active: boolean;
+  readonly status?: string;
+}
+
+export interface IdentityChange extends Numbered {
+  readonly type: 'identity';
+  /** The service's word, which nobody has checked. */
+  readonly handle?: string;
+}
+
+export type ConsumerEvent = RecordChange | AccountChange | IdentityChange;
+
+export interface ConsumerStatus {
+  readonly connected: boolean;
+  /** The stream is done with up to here. */
+  readonly cursor: number | undefined;
+  readonly unacknowledged: number;
+  /** Whether accounts are still being listed or gone through. */
+  readonly auditing: boolean;
+  /** Accounts that wait to be fetched, checked or erased. */
+  readonly waiting: number;
+  /** Repositories fetched since the consumer was opened. */
+  readonly fetched: number;
+}
+
+export interface AccountState {
+  readonly active: boolean;
+  readonly status?: string;
+  /** Of the last verified commit. */
+  readonly rev: string | undefined;
+  /** Whether the events so far add up to that commit, and no later one is known of. */
+  readonly synchronized: boolean;
+}
+
+export interface ConsumerNotices {
+  /** Something was refused or has failed, and the consumer goes on. */
+  problem: { readonly code: string; readonly message: string; readonly did?: string };
+  /** A repository was fetched, and its `changes` are among the events. */
+  resynced: { readonly did: string; readonly rev: string; readonly source: string; readonly changes: number };
+  progress: ConsumerStatus;
+}
+
+/** Starts when it is first iterated. Leaving the loop closes it, and the loop throws if the store fails. */
+export interface Consumer extends AsyncIterable<ConsumerEvent> {
+  readonly status: ConsumerStatus;
+  /** In any order. After a restart, events are given again from the first that was not acknowledged. */
+  ack(event: Pick<ConsumerEvent, 'id'>): void;
+  /** Follows an account, and gives what it has that the events so far lack. */
+  add(did: string): Promise<void>;
+  /** Stops following one of `dids`. What is known of it stays, so adding it again gives only what changed. */
+  remove(did: string): Promise<void>;
+  /** Stops an account here, whatever the service says: `takendown`, say, or `deleted` to erase it. `undefined` lifts it. */
+  setLocalStatus(did: string, status: string | undefined): Promise<void>;
+  account(did: string): Promise<AccountState | undefined>;
+  /** Compares every account with the service now, as happens daily and after a gap in the stream. */
+  audit(): void;
+  /** Returns a function that removes the listener. */
+  on<Name extends keyof ConsumerNotices>(name: Name, listener: (notice: ConsumerNotices[Name]) => void): () => void;
+  close(): Promise<void>;
+}

@@ -1,0 +1,82 @@
+import type { Clock } from '../../base/clock.js';
+import type { Batch, Store } from '../../store/port.js';
+import { STATE_KEY } from './state.js';
+
+/** A state that changed with no other row, as a cursor does, can wait this long. */
+const STATE_DELAY_MS = 200;
+const MAX_UNWRITTEN_ROWS = 10_000;
+
+type Rows = Map<string, string | undefined>;
+
+export interface JournalOptions {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly write: (batch: Batch) => Promise<void>;
+  /** The state row, as of now. */
+  readonly state: () => string;
+  readonly written: () => void;
+  readonly failed: (error: unknown) => void;
+}
+
+/**
+ * Writes behind its callers' backs, as many rows at a time as have gathered.
+ *
+ * Invariant: what is put without an `await` in between is stored together or not at all, with the state of that moment
+ * or a later one. After a failed write nothing more is stored. So a crash leaves the store as it was at some instant.
+ */
+export class Journal {
+  #gathering: Rows = new Map();
+  #writing: Rows = new Map();
+  #next: Promise<void> | undefined;
+  #last = Promise.resolve();
+  #cancelTimer: (() => void) | undefined;
+
+  constructor(private readonly options: JournalOptions) {}
+
+  get hasRoom(): boolean {
+    return this.#gathering.size < MAX_UNWRITTEN_ROWS;
+  }
+
+  /** Sees what is not stored yet. A scan of the store does so only after `flush`. */
+  async get(key: string): Promise<string | undefined> {
+    for (const rows of [this.#gathering, this.#writing]) if (rows.has(key)) return rows.get(key);
+    return (await this.options.store.get([key]))[0];
+  }
+
+  put(key: string, value: string | undefined): void {
+    this.#gathering.set(key, value);
+    void this.save();
+  }
+
+  stateChanged(): void {
+    this.#cancelTimer ??= this.options.clock.after(STATE_DELAY_MS, () => void this.save());
+  }
+
+  /** Resolves once all that was put so far, and the state, are stored. */
+  save(): Promise<void> {
+    if (!this.#next) {
+      this.#next = this.#last = this.#last.then(() => this.#write());
+      this.#next.catch(this.options.failed);
+    }
+    return this.#next;
+  }
+
+  /** Resolves once all that was put so far is stored. */
+  flush(): Promise<void> {
+    return this.#last;
+  }
+
+  /** The last write. */
+  async close(): Promise<void> {
+    await this.save().finally(() => this.#cancelTimer?.());
+  }
+
+  async #write(): Promise<void> {
+    this.#cancelTimer?.();
+    this.#next = this.#cancelTimer = undefined;
+    [this.#writing, this.#gathering] = [this.#gathering, new Map<string, string | undefined>()];
+    await this.options.write(this.#writing.set(STATE_KEY, this.options.state()));
+    this.#writing = new Map();
+    this.options.written();
+  }
+}

@@ -1,0 +1,41 @@
+import { systemClock, systemRandom } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { parseUrl } from '../../net/url.js';
+import { checkAccountDid } from '../identities.js';
+import { serviceOf } from '../xrpc.js';
+import { checkCollection } from './collections.js';
+import { StreamConsumer } from './consumer.js';
+import { openExclusive } from './exclusive.js';
+import type { Consumer, ConsumerOptions } from './interface.js';
+import { nextRun, type State, STATE_KEY } from './state.js';
+
+/** Verified changes to the records of a PDS or a relay, with their history, and with every break repaired. */
+export async function openConsumer(options: ConsumerOptions): Promise<Consumer> {
+  const { cursor, plcUrl, backfill = true, clock = systemClock, random = systemRandom } = options;
+  const service = serviceOf(options.url);
+  const collections = (options.collections ?? []).map(checkCollection);
+  const list = options.dids && new Set([...options.dids].map(checkAccountDid));
+  if (plcUrl !== undefined) parseUrl(plcUrl);
+  if (cursor !== undefined && !(Number.isSafeInteger(cursor) && cursor >= 0)) {
+    throw new ReplicaError('CursorInvalid', 'A cursor is a whole number from 0 to 2^53 - 1.');
+  }
+  const { budget, requestRate, concurrency, maxRepoBytes } = options;
+  const limits = [budget?.perSecond, budget?.burst, requestRate?.perSecond, requestRate?.burst, maxRepoBytes];
+  const isSound = (limit = 1): boolean => limit > 0 && Number.isFinite(limit);
+  if (!limits.every(isSound) || !isSound(concurrency) || !Number.isInteger(concurrency ?? 1)) {
+    throw new ReplicaError('LimitInvalid', 'Rates and sizes are finite and above 0, and the concurrency is whole too.');
+  }
+
+  const exclusive = await openExclusive(options, clock, random);
+  try {
+    const [row] = await exclusive.store.get([STATE_KEY]);
+    const last = row === undefined ? undefined : (JSON.parse(row) as State);
+    const state = nextRun(last, { service, collections, backfill, followsAll: !list });
+    const consumer = new StreamConsumer({ ...options, clock, random }, exclusive, state, list);
+    await consumer.resume(last);
+    return consumer;
+  } catch (error) {
+    await exclusive.close();
+    throw error;
+  }
+}

@@ -1,0 +1,139 @@
+/**
+ * Events are stored, with the rows that they change, before the application sees them, and stay until it has
+ * acknowledged them and all before them. So whatever it has seen, our `record/` rows know of, even after a crash, and a
+ * resync can take it back.
+ */
+import { ReplicaError } from '../../base/error.js';
+import { type Store, under } from '../../store/port.js';
+import { asBuffer } from '../repo/cid.js';
+import { recordToJson } from '../repo/json.js';
+import type { AccountChange, ConsumerEvent, IdentityChange, RecordChange } from './interface.js';
+import type { Journal } from './journal.js';
+import { OUTBOX, sortable, type State } from './state.js';
+
+export const MAX_UNACKNOWLEDGED_EVENTS = 10_000;
+const MAX_UNACKNOWLEDGED_CHARS = 16 * 1024 * 1024;
+const ROWS_PER_SCAN = 1_000;
+
+export type RecordDraft = Omit<RecordChange, 'id' | 'record' | 'invalid'>;
+export type Draft = RecordDraft | Omit<AccountChange, 'id'> | Omit<IdentityChange, 'id'>;
+
+interface Row {
+  readonly events: readonly Draft[];
+  /** In base64, by CID: one record may stand at any number of paths. */
+  readonly records: Readonly<Record<string, string>>;
+}
+
+/** Kept as text, so that its size in memory is known. */
+interface Entry {
+  readonly firstId: number;
+  readonly lastId: number;
+  readonly text: string;
+  acknowledged?: () => void;
+}
+
+function recordIn(base64: string | undefined): Pick<RecordChange, 'record' | 'invalid'> {
+  try {
+    return { record: base64 === undefined ? null : recordToJson(Buffer.from(base64, 'base64')) };
+  } catch (error) {
+    if (error instanceof ReplicaError) return { record: null, invalid: error.message };
+    throw error;
+  }
+}
+
+export class Outbox {
+  readonly #entries: Entry[] = [];
+  /** Those that are stored, and not handed out yet. */
+  readonly #ready: Entry[] = [];
+  /** Ids that were acknowledged before an earlier one. */
+  readonly #early = new Set<number>();
+  #lastId: number;
+  #givenId: number;
+  #chars = 0;
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly state: State,
+    private readonly changed: () => void,
+  ) {
+    this.#lastId = this.#givenId = state.acknowledged;
+  }
+
+  get size(): number {
+    return this.#lastId - this.state.acknowledged;
+  }
+
+  get hasRoom(): boolean {
+    return this.size < MAX_UNACKNOWLEDGED_EVENTS && this.#chars < MAX_UNACKNOWLEDGED_CHARS;
+  }
+
+  get hasReady(): boolean {
+    return this.#ready.length > 0;
+  }
+
+  /** Takes up what an earlier run left. */
+  async load(store: Store, acknowledged: () => void): Promise<void> {
+    for (let { gte } = under(OUTBOX), isLast = false; !isLast;) {
+      const rows = await store.scan({ ...under(OUTBOX), gte, limit: ROWS_PER_SCAN });
+      for (const [key, text] of rows) {
+        const { events } = JSON.parse(text) as Row;
+        this.#ready.push(this.#keep(Number(key.slice(OUTBOX.length)), events.length, text));
+        gte = `${key} `;
+      }
+      isLast = rows.length < ROWS_PER_SCAN;
+    }
+    const last = this.#entries.at(-1);
+    if (last) last.acknowledged = acknowledged;
+    else acknowledged();
+  }
+
+  add(events: readonly Draft[], bytesByCid: Iterable<readonly [string, Uint8Array]>, acknowledged?: () => void): void {
+    if (events.length === 0) return acknowledged?.();
+    const records: Record<string, string> = {};
+    for (const [cid, bytes] of bytesByCid) records[cid] ??= asBuffer(bytes).toString('base64');
+    const entry = this.#keep(this.#lastId + 1, events.length, JSON.stringify({ events, records } satisfies Row));
+    entry.acknowledged = acknowledged;
+    this.journal.put(OUTBOX + sortable(entry.firstId), entry.text);
+    const stored = (): void => {
+      this.#ready.push(entry);
+      this.changed();
+    };
+    // The journal reports its own failure.
+    this.journal.flush().then(stored, () => undefined);
+  }
+
+  *take(): Generator<ConsumerEvent> {
+    for (let entry; (entry = this.#ready.shift());) {
+      const { events, records } = JSON.parse(entry.text) as Row;
+      for (const [index, draft] of events.entries()) {
+        const id = entry.firstId + index;
+        if (id <= this.#givenId) continue;
+        this.#givenId = id;
+        yield draft.type === 'record' ? { id, ...draft, ...recordIn(records[draft.cid ?? '']) } : { id, ...draft };
+      }
+    }
+  }
+
+  acknowledge(id: number): void {
+    if (!Number.isInteger(id) || id > this.#givenId) {
+      throw new ReplicaError('EventUnknown', `The consumer has given no event with the id ${id}.`);
+    }
+    if (id <= this.state.acknowledged) return;
+    this.#early.add(id);
+    while (this.#early.delete(this.state.acknowledged + 1)) this.state.acknowledged++;
+    this.journal.stateChanged();
+    for (let entry; (entry = this.#entries[0]) && entry.lastId <= this.state.acknowledged;) {
+      this.#entries.shift();
+      this.#chars -= entry.text.length;
+      this.journal.put(OUTBOX + sortable(entry.firstId), undefined);
+      entry.acknowledged?.();
+    }
+  }
+
+  #keep(firstId: number, count: number, text: string): Entry {
+    const entry = { firstId, lastId: (this.#lastId = firstId + count - 1), text };
+    this.#entries.push(entry);
+    this.#chars += text.length;
+    return entry;
+  }
+}

@@ -1,0 +1,95 @@
+/** Brings an account that is behind up to its repository: from the upstream, and failing that from its host. */
+import { ReplicaError } from '../../base/error.js';
+import { showUrl } from '../../net/failures.js';
+import { XrpcError } from '../xrpc.js';
+import type { Account } from './accounts.js';
+import { catchUp, changeRecords } from './changes.js';
+import { takeStatus } from './check.js';
+import { type Context, room } from './context.js';
+import { differences, pagesUnder } from './reconcile.js';
+import { fetchSnapshot, type Snapshot } from './snapshot.js';
+import type { Source } from './sources.js';
+import { recordsOf } from './state.js';
+
+const STATUS_BY_ERROR = new Map([
+  ['RepoDeactivated', 'deactivated'],
+  ['RepoSuspended', 'suspended'],
+  ['RepoTakendown', 'takendown'],
+]);
+
+/** Gives the number of changes, or nothing if the account has meanwhile been stopped, or has gone past the snapshot. */
+async function apply(context: Context, did: string, snapshot: Snapshot): Promise<number | undefined> {
+  const { accounts, journal, store, isChosen } = context;
+  const { rev, data, bytes } = snapshot;
+  const step = (change: (account: Account) => void): Promise<boolean> =>
+    accounts.update(did, (account) => {
+      const goesOn = accounts.needsRepo(did, account) && !account.erasing && rev >= (account.head?.rev ?? '');
+      if (goesOn) change(account);
+      return goesOn;
+    });
+
+  // The head moves first: once part of this revision is out, no resync may end on an older one.
+  if (!(await step((account) => Object.assign(account, { head: { rev, data }, desynchronized: true, bytes })))) return;
+  await journal.flush();
+  let count = 0;
+  for await (const changes of differences(pagesUnder(store, recordsOf(did)), snapshot.records(), isChosen)) {
+    await room(context);
+    if (!(await step(() => changeRecords(context, { did, rev, live: false }, changes)))) return;
+    count += changes.length;
+  }
+  return (await step((account) => catchUp(context, did, account))) ? count : undefined;
+}
+
+/** Resolves if the account needs no other source. */
+async function resyncFrom(context: Context, source: Source, did: string, goal: string): Promise<void> {
+  const { accounts, notices } = context;
+  const before = await accounts.read(did);
+  if (!before || !accounts.needsRepo(did, before)) return;
+  let snapshot: Snapshot;
+  try {
+    snapshot = await fetchSnapshot(context, source, did, before.head?.rev);
+  } catch (error) {
+    const status = error instanceof XrpcError && STATUS_BY_ERROR.get(error.error ?? '');
+    // Status goes hop by hop: what the upstream has stopped is not fetched from behind its back.
+    if (status && (await takeStatus(context, did, before, { active: false, status }))) return;
+    throw error;
+  }
+
+  const changes = await apply(context, did, snapshot).finally(() => snapshot.close());
+  if (changes === undefined) return;
+  notices.emit('resynced', { did, rev: snapshot.rev, source: source.url, changes });
+  const reached = (await accounts.read(did))?.head?.rev ?? goal;
+  if (reached >= goal) return;
+  throw new ReplicaError('RepoBehind', `${showUrl(source.url)} has the repository only up to ${reached}, not ${goal}.`);
+}
+
+/** What breaks while this runs is for the next resync. */
+export async function resync(context: Context, did: string, { newest: goal = '', job }: Account): Promise<void> {
+  const { sources, signal } = context;
+  try {
+    await resyncFrom(context, sources.upstream, did, goal);
+  } catch (first) {
+    if (!(first instanceof ReplicaError) || signal.aborted) throw first;
+    try {
+      // After a failure, the account may have moved without a word.
+      const host = await sources.hostOf(did, (job?.failures ?? 0) > 0);
+      if (!host) throw first;
+      await resyncFrom(context, host, did, goal);
+    } catch (second) {
+      if (!(second instanceof ReplicaError) || second.message === first.message) throw second;
+      const { code, message, retryAfterMs } = second;
+      throw new ReplicaError(code, `From the upstream: ${first.message} From the host: ${message}`, { retryAfterMs });
+    }
+  }
+}
+
+export async function erase(context: Context, did: string): Promise<void> {
+  const { journal, store, accounts } = context;
+  await journal.flush();
+  for await (const rows of pagesUnder(store, recordsOf(did))) {
+    for (const [path] of rows) journal.put(recordsOf(did) + path, undefined);
+    await journal.flush();
+    context.signal.throwIfAborted();
+  }
+  await accounts.update(did, (account) => (account.erasing = undefined));
+}

@@ -1,0 +1,80 @@
+/** Fetches a repository, and verifies all of it before any of it is passed on. */
+import { tmpdir } from 'node:os';
+import type { ByteStream } from '../../base/bytes.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { checkSigner } from '../firehose/chain.js';
+import { checkRevTime, type RepoState } from '../firehose/verify.js';
+import type { Commit } from '../repo/commit.js';
+import { openRepo, type RepoRecord } from '../repo/read.js';
+import { Spool } from '../repo/spool.js';
+import { getRepo } from '../xrpc.js';
+import type { Context } from './context.js';
+import type { Source } from './sources.js';
+
+const FETCH_TIMEOUT_MS = 30 * 60_000;
+const CHUNK_BYTES = 256 * 1024;
+
+export interface Snapshot extends RepoState {
+  /** Of its CAR. */
+  readonly bytes: number;
+  /** In the order of their paths. */
+  records(): AsyncGenerator<RepoRecord[]>;
+  close(): Promise<void>;
+}
+
+async function* keptIn(spool: Spool, stream: ByteStream): ByteStream {
+  for await (const chunk of stream) {
+    await spool.append(chunk);
+    yield chunk;
+  }
+}
+
+// eslint-disable-next-line @typescript-eslint/require-await -- the stream is asynchronous only by contract
+async function* readBack(spool: Spool): ByteStream {
+  for (let at = 0; at < spool.size; at += CHUNK_BYTES) yield spool.read(at, CHUNK_BYTES);
+}
+
+async function checkCommit(context: Context, commit: Commit, did: string, oldest: string): Promise<RepoState> {
+  const { version, rev, data } = commit;
+  if (commit.did !== did) throw new ReplicaError('DidMismatch', `The repository is that of ${quote(commit.did)}.`);
+  if (version !== 3 || rev === undefined)
+    throw new ReplicaError('CommitVersion', 'The repository is not of version 3.');
+  checkRevTime(rev, context.clock.now());
+  await checkSigner(commit, context);
+  if (rev >= oldest) return { rev, data };
+  throw new ReplicaError('RepoRolledBack', `The repository is at ${rev}, but ${oldest} has been verified already.`);
+}
+
+/** The CAR is kept aside, so the service need not wait for a slow application. The caller closes what it gets. */
+export async function fetchSnapshot(context: Context, source: Source, did: string, oldest = ''): Promise<Snapshot> {
+  const { sources, repoOptions } = context;
+  const spool = new Spool(repoOptions.scratchFolder ?? tmpdir());
+
+  async function verify(signal: AbortSignal): Promise<RepoState> {
+    const repo = await openRepo(keptIn(spool, await getRepo(source.network, source.url, did, signal)), repoOptions);
+    try {
+      const head = await checkCommit(context, repo.commit, did, oldest);
+      for (const batches = repo.records(); !(await batches.next()).done;) signal.throwIfAborted();
+      return head;
+    } finally {
+      await repo.close();
+    }
+  }
+
+  async function* records(): AsyncGenerator<RepoRecord[]> {
+    const repo = await openRepo(readBack(spool), repoOptions);
+    try {
+      yield* repo.records();
+    } finally {
+      await repo.close();
+    }
+  }
+
+  try {
+    const head = await sources.ask(source, verify, FETCH_TIMEOUT_MS);
+    return { ...head, bytes: spool.size, records, close: () => spool.close() };
+  } catch (error) {
+    await spool.close();
+    throw error;
+  }
+}

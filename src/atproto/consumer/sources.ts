@@ -1,0 +1,71 @@
+/** Whom a consumer may ask about an account, and how often. */
+import { LRUCache } from 'lru-cache';
+import { type Clock, sleep } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { showUrl, timedOut } from '../../net/failures.js';
+import type { Network } from '../../net/port.js';
+import type { Rate } from '../../net/rate-limit.js';
+import { Budgets } from '../firehose/budget.js';
+import type { Identities } from '../identities.js';
+import { withOwnSignal } from '../signal.js';
+
+/** The official PDS takes 3,000 requests from one address in five minutes. */
+const DEFAULT_REQUEST_RATE: Rate = { perSecond: 9, burst: 200 };
+const QUERY_TIMEOUT_MS = 30_000;
+const MAX_PAUSED_SERVICES = 10_000;
+
+export interface Source {
+  readonly url: string;
+  readonly network: Network;
+}
+
+export interface SourcesOptions {
+  readonly upstream: Source;
+  /** For hosts, which strangers name. */
+  readonly guarded: Network;
+  readonly identities: Identities;
+  readonly requestRate: Rate | undefined;
+  readonly clock: Clock;
+  readonly signal: AbortSignal;
+}
+
+export class Sources {
+  readonly upstream: Source;
+  readonly #budgets: Budgets;
+  readonly #pausedUntil = new LRUCache<string, number>({ max: MAX_PAUSED_SERVICES });
+
+  constructor(private readonly options: SourcesOptions) {
+    this.upstream = options.upstream;
+    this.#budgets = new Budgets(options.requestRate ?? DEFAULT_REQUEST_RATE);
+  }
+
+  /** Absent where the account names none, or it is the upstream itself. */
+  async hostOf(did: string, refresh: boolean): Promise<Source | undefined> {
+    const { host } = await this.options.identities.resolve(did, { refresh });
+    return host === undefined || host === this.upstream.url ? undefined : { url: host, network: this.options.guarded };
+  }
+
+  /** Waits for the service's turn. One that has asked for a pause is not waited for, since others can go on. */
+  async ask<T>({ url }: Source, call: (signal: AbortSignal) => Promise<T>, timeoutMs = QUERY_TIMEOUT_MS): Promise<T> {
+    const { clock, signal } = this.options;
+    for (let waitMs; (waitMs = this.#budgets.take(url, clock.now())) > 0;) await sleep(clock, waitMs, signal);
+    const retryAfterMs = (this.#pausedUntil.get(url) ?? 0) - clock.now();
+    if (retryAfterMs > 0) {
+      throw new ReplicaError('XrpcFailed', `${showUrl(url)} has asked us to wait.`, { transient: true, retryAfterMs });
+    }
+
+    return withOwnSignal(signal, async (own) => {
+      const cancelTimeout = clock.after(timeoutMs, () => own.abort(timedOut(new URL(url), timeoutMs)));
+      try {
+        return await call(own.signal);
+      } catch (error) {
+        if (error instanceof ReplicaError && error.retryAfterMs) {
+          this.#pausedUntil.set(url, clock.now() + error.retryAfterMs);
+        }
+        throw error;
+      } finally {
+        cancelTimeout();
+      }
+    });
+  }
+}

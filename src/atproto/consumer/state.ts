@@ -1,0 +1,68 @@
+/**
+ * A consumer's rows:
+ *
+ *   state                         `State`, written with every batch
+ *   account/<did>                 `Account`
+ *   record/<did>/<path>           the CID that the events so far leave at that path
+ *   outbox/<id>                   events from that id on, until they are acknowledged
+ *   job/<rank>/<time>/<did>       an account that needs repair at that time
+ */
+import { covers } from './collections.js';
+
+export const STATE_KEY = 'state';
+export const ACCOUNTS = 'account/';
+export const OUTBOX = 'outbox/';
+export const recordsOf = (did: string): string => `record/${did}/`;
+export const sortable = (whole: number): string => String(whole).padStart(16, '0');
+
+export interface Audit {
+  readonly id: number;
+  /** First through the service's list, and then through our own rows, for those that the list left out. */
+  readonly through: 'list' | 'rows';
+  readonly cursor?: string;
+}
+
+/** What a consumer was opened with. */
+export interface Choice {
+  readonly service: string;
+  readonly collections: readonly string[];
+  readonly followsAll: boolean;
+  readonly backfill: boolean;
+}
+
+export interface State extends Choice {
+  /** Counts the times that the store was opened. */
+  readonly run: number;
+  /** Counts the times that more collections were chosen. */
+  readonly view: number;
+  /** Sequence numbers compare only within one epoch. */
+  epoch: number;
+  cursor?: number;
+  /** The id up to which every event is acknowledged. */
+  acknowledged: number;
+  jobs: number;
+  audits: number;
+  audit?: Audit;
+  auditedAt?: number;
+}
+
+export function beginAudit(state: State): void {
+  state.audit = { id: ++state.audits, through: state.followsAll && state.backfill ? 'list' : 'rows' };
+}
+
+/** The state of a new run. Whatever it asks for beyond the last one is made up by an audit. */
+export function nextRun(last: State | undefined, choice: Choice): State {
+  if (!last) {
+    const first: State = { ...choice, run: 1, view: 1, epoch: 1, acknowledged: 0, jobs: 0, audits: 0 };
+    beginAudit(first);
+    return first;
+  }
+  const isWider = !covers(last.collections, choice.collections);
+  const isElsewhere = last.service !== choice.service;
+  const state: State = { ...last, ...choice, run: last.run + 1, view: last.view + Number(isWider) };
+  if (isElsewhere) [state.epoch, state.cursor] = [last.epoch + 1, undefined];
+  const gained = (what: 'followsAll' | 'backfill'): boolean => choice[what] && !last[what];
+  const isListObsolete = last.audit?.through === 'list' && !(choice.followsAll && choice.backfill);
+  if (isWider || isElsewhere || gained('followsAll') || gained('backfill') || isListObsolete) beginAudit(state);
+  return state;
+}

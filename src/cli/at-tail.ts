@@ -1,0 +1,113 @@
+import { unwatchFile, watchFile } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { quote, ReplicaError } from '../base/error.js';
+import { Serial } from '../base/serial.js';
+import type { Consumer } from '../atproto/consumer/interface.js';
+import { openConsumer } from '../atproto/consumer/open.js';
+import { checkAccountDid } from '../atproto/identities.js';
+import { progressBar } from './progress.js';
+import { aborted, count, note, print, stopSignal, systemCause } from './terminal.js';
+
+export interface TailFlags {
+  readonly data: string;
+  readonly plc?: string;
+  readonly cursor?: number;
+  readonly did?: string[];
+  readonly didFile?: string;
+  readonly collection?: string[];
+  readonly backfill: boolean;
+  readonly lenient?: boolean;
+  readonly allowPrivate?: boolean;
+  readonly rate?: number;
+  readonly concurrency?: number;
+}
+
+const FILE_POLL_MS = 1_000;
+const BURST_SECONDS = 20;
+
+/** One DID a line. Empty lines are skipped, and so is what follows a `#`. */
+async function readDids(file: string): Promise<string[]> {
+  const bytes = await readFile(file).catch((error: unknown) => {
+    throw new ReplicaError('FileUnreadable', `Cannot read ${quote(file)}: ${systemCause(error)}.`);
+  });
+  // PowerShell writes UTF-16.
+  const lines = bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8').split(/\r\n?|\n/);
+  return lines.flatMap((line, index) => {
+    const did = line.replace(/#.*/, '').trim();
+    try {
+      return did ? [checkAccountDid(did)] : [];
+    } catch (error) {
+      throw new ReplicaError('AccountDidInvalid', `Line ${index + 1} of ${quote(file)}: ${(error as Error).message}`);
+    }
+  });
+}
+
+/** Keeps the consumer's list equal to the file's, and as it was while the file is faulty. */
+function followFile(consumer: Consumer, file: string, list: () => Promise<Set<string>>, current: Set<string>): void {
+  const serial = new Serial();
+  const reread = async (): Promise<void> => {
+    const next = await list();
+    const [added, removed] = [
+      [...next].filter((did) => !current.has(did)),
+      [...current].filter((did) => !next.has(did)),
+    ];
+    if (added.length + removed.length === 0) return;
+    current = next;
+    await Promise.all([...added.map((did) => consumer.add(did)), ...removed.map((did) => consumer.remove(did))]);
+    note(`following ${count(next.size, 'account')}`);
+  };
+  const changed = (): void => void serial.run(reread).catch((error: Error) => note(error.message));
+  watchFile(file, { interval: FILE_POLL_MS, persistent: false }, changed);
+  // It may have changed since it was first read.
+  changed();
+}
+
+async function showProgress(consumer: Consumer): Promise<() => void> {
+  const bar = await progressBar();
+  let was = { connected: false, isIdle: false };
+  consumer.on('problem', ({ code, message, did }) => note(`${did ? `${did}: ` : ''}${message} (${code})`));
+  consumer.on('progress', ({ connected, auditing, waiting, fetched }) => {
+    const isIdle = connected && !auditing && waiting === 0;
+    const done = `fetched ${fetched.toLocaleString('en-US')} ${fetched === 1 ? 'repository' : 'repositories'}`;
+    if (connected && !was.connected) note('connected');
+    if (isIdle && !was.isIdle) note(`${done}, and none is waiting`);
+    was = { connected, isIdle };
+    // On one terminal, the events would tear the bar apart.
+    if (waiting === 0 || process.stdout.isTTY) bar.hide();
+    else
+      bar.show(`${done}, ${count(waiting, 'account')} waiting`, auditing ? undefined : fetched / (fetched + waiting));
+  });
+  return () => bar.hide();
+}
+
+export async function tail(url: string, flags: TailFlags): Promise<void> {
+  const { did = [], didFile, rate, cursor, backfill, lenient, allowPrivate, concurrency } = flags;
+  const list = async (): Promise<Set<string>> => new Set([...did, ...(didFile ? await readDids(didFile) : [])]);
+  const dids = (flags.did ?? didFile) ? await list() : undefined;
+  const stop = stopSignal();
+  const consumer = await openConsumer({
+    ...{ url, dids, cursor, backfill, lenient, allowPrivate, concurrency },
+    location: flags.data,
+    plcUrl: flags.plc,
+    collections: flags.collection,
+    requestRate: rate === undefined ? undefined : { perSecond: rate, burst: rate * BURST_SECONDS },
+  });
+  const hideProgress = await showProgress(consumer);
+  if (didFile && dids) followFile(consumer, didFile, list, dids);
+
+  const printAll = async (): Promise<void> => {
+    for await (const event of consumer) {
+      await print(`${JSON.stringify(event)}\n`);
+      consumer.ack(event);
+    }
+  };
+  try {
+    await Promise.race([printAll(), aborted(stop)]);
+  } finally {
+    if (didFile) unwatchFile(didFile);
+    hideProgress();
+    await consumer.close();
+  }
+  // Output that nobody reads would keep the process waiting.
+  if (process.stdout.writableLength > 0) process.exit();
+}
