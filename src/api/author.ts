@@ -47,7 +47,7 @@ export class Author {
       throw new ReplicaError('SchemaValidatorFailure', 'A definition needs "protocol" and "types".', { status: 400 });
     }
     const protocol = normalizeUrl(definition.protocol);
-    return this.#inTurn(protocol, async () => {
+    return this.inTurn(protocol, async () => {
       const [newest, current] = await this.tenant.see(
         (facts) => [newestKey({ protocol }, facts), new ViewAt(facts, END).version(protocol)] as const,
       );
@@ -79,7 +79,7 @@ export class Author {
   }
 
   update(recordId: string, options: UpdateOptions): Promise<Held> {
-    return this.#inTurn(recordId, async () => {
+    return this.inTurn(recordId, async () => {
       const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
       try {
         const { previous, newest } = await this.#current(recordId);
@@ -98,7 +98,7 @@ export class Author {
   }
 
   delete(recordId: string, options: Authority & { prune?: boolean } = {}): Promise<void> {
-    return this.#inTurn(recordId, async () => {
+    return this.inTurn(recordId, async () => {
       const newest = await this.tenant.see((facts) => newestKey({ recordId }, facts));
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
       const after = this.signer.keyId.startsWith(`${this.tenant.did}#`) ? undefined : newest;
@@ -118,9 +118,7 @@ export class Author {
   }
 
   async vouch(keyId: string, { until, publicKeyJwk }: { until?: Date; publicKeyJwk?: object } = {}): Promise<void> {
-    if (!this.signer.keyId.startsWith(`${this.tenant.did}#`)) {
-      throw new ReplicaError('NotTheTenant', 'Only the tenant can vouch for a key.', { status: 401 });
-    }
+    this.mustBeTenant('vouch for a key');
     const given = publicKeyJwk && publicKeyFromJwk(publicKeyJwk as Jwk);
     const keys = publicKeyJwk ? (given ? [encodeMultikey(given)] : []) : await keysSeen(this.tenant.rows, keyId);
     if (keys.length === 0) {
@@ -132,6 +130,11 @@ export class Author {
     const end = until ? timestampOfDate(until) : this.#signing().timestamp;
     for (const key of keys)
       await this.write({ schema: RETIRED_KEY_SCHEMA, tags: { keyId, key, until: end }, data: '' });
+  }
+
+  mustBeTenant(action: string): void {
+    if (this.signer.keyId.startsWith(`${this.tenant.did}#`)) return;
+    throw new ReplicaError('NotTheTenant', `Only the tenant can ${action}.`, { status: 401 });
   }
 
   async #current(recordId: string): Promise<{ previous: WriteJson; newest: string | undefined }> {
@@ -170,7 +173,7 @@ export class Author {
     return required(held, 'an accepted message');
   }
 
-  #inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {
+  inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {
     const result = (this.#turns.get(key) ?? Promise.resolve()).then(change);
     const turn = result.catch(() => undefined).finally(() => this.#turns.get(key) === turn && this.#turns.delete(key));
     this.#turns.set(key, turn);

@@ -13,7 +13,7 @@ import { tokenShape } from './token.js';
 import type { Message } from './types.js';
 
 const MAX_TAGS = 10;
-const MAX_TAG_ITEMS = 10;
+export const MAX_TAG_ITEMS = 10;
 const DIGEST_BITS = 256;
 
 const named = { interface: is.text, method: is.text };

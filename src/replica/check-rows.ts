@@ -117,10 +117,11 @@ function verdictProblem(txn: Transaction, held: Held): string | undefined {
     return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
   }
   const assessment = assess(message, id, held.terms, txn.facts);
-  const { refusal, place, topics } = assessment;
+  const { refusal, place, owner, topics } = assessment;
   if (!refusal !== held.valid) {
     return refusal ? `It is stored as valid, but is void: ${refusal.cause}` : 'It is stored as void, but is valid.';
   }
+  if (owner !== state.owner) return 'It was judged in the wrong realm.';
   if (place !== held.place) return 'It was judged at the wrong place in the fold.';
   if (!topics.every((topic) => state.topics?.includes(topicTag(topic))))
     return 'It is not filed under all it depends on.';
@@ -132,9 +133,10 @@ function verdictProblem(txn: Transaction, held: Held): string | undefined {
   return belongsInAttic === (state.atticSince !== undefined) ? undefined : 'It is on the wrong side of the attic.';
 }
 
-function hasLeftItsMarks({ facts }: Transaction, { message, id, valid }: Held, { marks }: Assessment): boolean {
+function hasLeftItsMarks({ facts }: Transaction, { message, id, valid }: Held, { marks, owner }: Assessment): boolean {
   if (message.type === 'ProtocolsConfigure') {
-    return valid === facts.protocol(message.descriptor.definition.protocol).versions.some((each) => each.id === id);
+    const { versions } = facts.protocol(message.descriptor.definition.protocol, owner);
+    return valid === versions.some((each) => each.id === id);
   }
   const summary = ({ kind, place }: { kind: string; place: string }): string => kind + place;
   return [message.recordId, ...marks.map(({ recordId }) => recordId)].every((recordId) => {

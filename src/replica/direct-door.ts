@@ -103,7 +103,7 @@ async function check(
 ): Promise<{ known: Held | undefined; unparked: boolean; refusal: Refusal | undefined }> {
   const [ids] = await Promise.all([txn.idsOf([message.cid]), txn.facts.prefetch([message])]);
   const [known] = await txn.facts.load(ids.filter((id) => id !== undefined));
-  if (known?.valid && hasData && !known.hasData && known.state.status === 'live') {
+  if (known?.valid && hasData && !known.hasData && known.state.status === 'live' && !known.state.owner) {
     return { known, unparked: false, refusal: undefined };
   }
 

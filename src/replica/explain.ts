@@ -1,4 +1,5 @@
 /** Why a record or a message is, or is not, to be seen. */
+import { quote } from '../base/error.js';
 import { birthOf, firstPlace, hidingOf, newestWrite, type RecordFacts } from '../rules/facts.js';
 import { cidAt } from '../rules/place.js';
 import type { Held, HeldStatus } from './held.js';
@@ -41,9 +42,11 @@ export interface Explanation {
   readonly cid?: string;
   readonly status?: HeldStatus;
   readonly recordId?: string;
+  /** Whose context it is in, if that is one that the tenant has accepted. */
+  readonly owner?: string;
 }
 
-type Finding = Omit<Explanation, 'id' | 'cid' | 'status' | 'recordId'>;
+type Finding = Omit<Explanation, 'id' | 'cid' | 'status' | 'recordId' | 'owner'>;
 
 export async function explain(tenant: Tenant, id: string): Promise<Explanation> {
   const explained = await tenant.writer.run(
@@ -102,20 +105,24 @@ async function explainHeld({ facts }: Transaction, held: Held): Promise<Omit<Exp
     cid,
     status: state.status,
     recordId: message.type === 'ProtocolsConfigure' ? undefined : message.recordId,
+    ...(state.owner !== undefined && { owner: state.owner }),
   };
   if (!held.valid) return { ...about, ...whyNotValid(held) };
   if (message.type !== 'ProtocolsConfigure')
     return { ...about, ...fateIn(await facts.records.fetch(message.recordId), held) };
 
-  const newest = cidAt(
-    (await facts.protocols.fetch(message.descriptor.definition.protocol)).versions.at(-1)?.place ?? '',
-  );
+  const { versions } = await facts.fetchProtocol(message.descriptor.definition.protocol, state.owner);
+  const newest = cidAt(versions.at(-1)?.place ?? '');
   if (newest === cid) return { ...about, state: 'live', decidedBy: cid, cause: "It is its protocol's newest version." };
   return { ...about, state: 'superseded', decidedBy: newest, cause: 'Its protocol has a newer version.' };
 }
 
-function whyNotValid({ state: { status, refusal }, cid }: Held): Finding {
+function whyNotValid({ state: { status, refusal, formerOwner }, cid }: Held): Finding {
   if (!refusal) return waitingForData(cid);
+  if (formerOwner !== undefined) {
+    const cause = `It is in a context of ${quote(formerOwner)} that the tenant no longer accepts.`;
+    return { state: 'void', code: 'ConsentWithdrawn', cause };
+  }
   const { code, cause, decidedBy, missing } = refusal;
   return { state: status === 'blocked' ? status : missing ? 'waiting' : 'void', code, cause, decidedBy, missing };
 }

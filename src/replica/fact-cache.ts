@@ -13,6 +13,8 @@ import {
 } from '../rules/facts.js';
 import { END, type Place, timeOf } from '../rules/place.js';
 import { Trait } from '../rules/protocol.js';
+import { keyIn, versionsKey } from '../rules/realm.js';
+import { ConsentIndex } from './consents.js';
 import type { Draft } from './draft.js';
 import type { Held } from './held.js';
 import { idKey, sortable, Table, tagOf } from './layout.js';
@@ -28,6 +30,9 @@ const NO_PROTOCOL: ProtocolFacts = { versions: [], traits: new Map() };
 export class FactCache implements Facts {
   readonly records: RowCache<RecordFacts>;
   readonly protocols: RowCache<ProtocolFacts>;
+  /** The owners' protocols, by `versionsKey`. */
+  readonly versions: RowCache<ProtocolFacts>;
+  readonly consents: ConsentIndex;
   readonly roles: RowCache<readonly Span[]>;
   readonly #squashes: Tails<Placed>;
   readonly #spans: Tails<Span>;
@@ -48,16 +53,9 @@ export class FactCache implements Facts {
       encode: (record) =>
         record.marks.length || record.followed || record.parked ? JSON.stringify(record) : undefined,
     });
-    this.protocols = new RowCache<ProtocolFacts>(rows, {
-      key: (uri) => Table.protocol + tagOf(uri),
-      decode: (row) => {
-        if (row === undefined) return NO_PROTOCOL;
-        const { versions, traits } = JSON.parse(row) as { versions: Placed[]; traits: [string, number][] };
-        return { versions, traits: new Map(traits) };
-      },
-      encode: ({ versions, traits }) =>
-        versions.length ? JSON.stringify({ versions, traits: [...traits] }) : undefined,
-    });
+    this.protocols = protocolRows(rows, Table.protocol);
+    this.versions = protocolRows(rows, Table.versions);
+    this.consents = new ConsentIndex(draft);
     this.roles = new RowCache<readonly Span[]>(rows, {
       key: (key) => Table.role + tagOf(key),
       decode: (row) => (row === undefined ? [] : (JSON.parse(row) as Span[])),
@@ -83,8 +81,26 @@ export class FactCache implements Facts {
     return required(this.#held.get(id), `message ${id}`).message;
   }
 
-  protocol(uri: string): ProtocolFacts {
-    return this.protocols.get(uri);
+  protocol(uri: string, owner?: string): ProtocolFacts {
+    return owner === undefined ? this.protocols.get(uri) : this.versions.get(versionsKey(owner, uri));
+  }
+
+  fetchProtocol(uri: string, owner: string | undefined): Promise<ProtocolFacts> {
+    return this.ask(() => this.protocol(uri, owner));
+  }
+
+  /** For a topic of `versionsOf`. */
+  versionsUnder({ kind, key }: { kind: string; key: string }): Promise<ProtocolFacts> {
+    return (kind === 'versions' ? this.versions : this.protocols).fetch(key);
+  }
+
+  setProtocol(uri: string, owner: string | undefined, facts: ProtocolFacts): void {
+    if (owner === undefined) this.protocols.set(uri, facts);
+    else this.versions.set(versionsKey(owner, uri), facts);
+  }
+
+  hasConsent(key: string): boolean {
+    return this.consents.has(key);
   }
 
   record(recordId: string): RecordFacts {
@@ -155,9 +171,11 @@ export class FactCache implements Facts {
     if (protocol === undefined) return [];
 
     const keys: string[] = [];
+    const { parentId } = write.descriptor;
+    const { owner } = birth ?? (parentId === undefined ? undefined : birthOf(this.record(parentId))) ?? {};
     if (message.role !== undefined) {
       const context = write.contextId?.split('/', message.role.split('/').length - 1).join('/');
-      keys.push(roleKey(protocol, message.role, context ?? '', message.author));
+      keys.push(keyIn(owner, roleKey(protocol, message.role, context ?? '', message.author)));
     }
     const traits = write === message ? this.protocol(protocol).traits.get(protocolPath) : undefined;
     const given = birth?.role ?? ((traits ?? 0) & Trait.role ? roleGivenBy(write) : undefined);
@@ -165,8 +183,20 @@ export class FactCache implements Facts {
   }
 
   flush(draft: Draft): void {
-    for (const cache of [this.records, this.protocols, this.roles]) cache.flush(draft);
+    for (const cache of [this.records, this.protocols, this.versions, this.roles]) cache.flush(draft);
   }
+}
+
+function protocolRows(rows: Rows, table: string): RowCache<ProtocolFacts> {
+  return new RowCache<ProtocolFacts>(rows, {
+    key: (name) => table + tagOf(name),
+    decode: (row) => {
+      if (row === undefined) return NO_PROTOCOL;
+      const { versions, traits } = JSON.parse(row) as { versions: Placed[]; traits: [string, number][] };
+      return { versions, traits: new Map(traits) };
+    },
+    encode: ({ versions, traits }) => (versions.length ? JSON.stringify({ versions, traits: [...traits] }) : undefined),
+  });
 }
 
 export const squashBucket = (group: string): string => Table.squash + tagOf(group);

@@ -7,9 +7,12 @@ import { assert } from '../base/error.js';
 import type { Configure, Delete } from '../message/types.js';
 import { assess, type Assessment } from '../rules/assess.js';
 import { groupKey } from '../rules/context.js';
-import { birthOf, type Mark, type Placed, type RecordFacts } from '../rules/facts.js';
-import { keyOf, START, timeOf } from '../rules/place.js';
-import { traitsOf } from '../rules/protocol.js';
+import { birthOf, type Mark, type RecordFacts } from '../rules/facts.js';
+import { versionsOf } from '../rules/needs.js';
+import { keyOf, type Place, START, timeOf } from '../rules/place.js';
+import { Trait, type Traits, traitsOf } from '../rules/protocol.js';
+import { keyIn } from '../rules/realm.js';
+import { ATTIC_SWEEP } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
 import type { Held } from './held.js';
 import { idKey, recordTag, sortable, Table, tagOf, topicTag, trailingNumber } from './layout.js';
@@ -26,15 +29,17 @@ const byPlace = (a: { place: string }, b: { place: string }): number => (a.place
 export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
   const { message, id, terms } = held;
   let assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
-  if (held.valid && held.place !== assessment.place) {
+  if (held.valid && (held.place !== assessment.place || held.state.owner !== assessment.owner)) {
     // From its new place the message may have seen its own old marks.
     await replaceMarks(txn, held, undefined);
     assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
   }
 
   txn.touch(held);
-  const { place, refusal, topics } = assessment;
+  const { place, owner, refusal, topics } = assessment;
   if (place > txn.header.frontier) txn.header.frontier = place;
+  held.state.formerOwner = refusal && owner === undefined ? (held.state.owner ?? held.state.formerOwner) : undefined;
+  held.state.owner = owner;
   await replaceMarks(txn, held, refusal ? undefined : assessment);
   if (refusal && held.valid) txn.voided.add(id);
   else if (!refusal) txn.voided.delete(id);
@@ -55,10 +60,11 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
   }
 }
 
-/** The tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
+/** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
 async function noteErasure(txn: Transaction, { signer, authorGrant, recordId, descriptor }: Delete): Promise<void> {
   const record = txn.facts.record(recordId);
-  if (signer !== txn.header.did || authorGrant || !birthOf(record) || record.erased === 'tree') return;
+  const birth = birthOf(record);
+  if (signer !== txn.header.did || authorGrant || !birth || birth.owner || record.erased === 'tree') return;
   await changeRecord(txn, recordId, record, { ...record, erased: descriptor.prune ? 'tree' : 'record' });
 }
 
@@ -87,16 +93,22 @@ async function sweepOnce(txn: Transaction): Promise<void> {
   const limit = Math.ceil(SWEEP_PAGE_MESSAGES / Math.sqrt(due.length));
   const pages = await Promise.all(
     due.map(async ([tag, gte]) => {
-      const page = await txn.draft.scan(Table.dependant + tag, { gte, limit });
+      const page = await txn.draft.scan(tag === ATTIC_SWEEP ? Table.attic : Table.dependant + tag, { gte, limit });
       const last = page[limit - 1];
       if (last) txn.sweeps.set(tag, justAfter(last[0]));
       else txn.sweeps.delete(tag);
-      return page.map(([suffix]) => trailingNumber(suffix));
+      const ids = page.map(([suffix]) => trailingNumber(suffix));
+      return tag === ATTIC_SWEEP ? voidVersions(txn, gte === START ? [...ids, ...txn.touched.keys()] : ids) : ids;
     }),
   );
   const dependants = await txn.facts.load([...new Set(pages.flat())]);
   await txn.facts.prefetch(dependants.map(({ message }) => message));
   for (const held of dependants.sort(byPlace)) await judgeHeld(txn, held);
+}
+
+async function voidVersions(txn: Transaction, ids: readonly number[]): Promise<number[]> {
+  const refused = (await txn.facts.load(ids)).filter((held) => held.inFold && !held.valid);
+  return refused.filter(({ message }) => message.type === 'ProtocolsConfigure').map(({ id }) => id);
 }
 
 /** Lists the message under what it depends on, by the time of its place. */
@@ -118,7 +130,7 @@ function file(txn: Transaction, held: Held, place: string, tags: string[] | unde
 /** Swaps the message's marks for those of a valid assessment, or for none. */
 async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | undefined): Promise<void> {
   const { message, id, state } = held;
-  if (message.type === 'ProtocolsConfigure') return placeVersion(txn, message, id, valid && { id, place: valid.place });
+  if (message.type === 'ProtocolsConfigure') return placeVersion(txn, held, message, valid?.place);
 
   const marks = valid?.marks ?? [];
   const others = marks.map(({ recordId }) => recordId).filter((recordId) => recordId !== message.recordId);
@@ -155,7 +167,7 @@ async function placeSquash(txn: Transaction, held: Held, before: RecordFacts, af
     marks.find((mark) => mark.kind === 'born' && mark.id === id)?.place;
   if (placeIn(before) === placeIn(after)) return;
 
-  const group = groupKey(message);
+  const group = keyIn(held.state.owner, groupKey(message));
   const { dateCreated } = message.descriptor;
   txn.facts.setSquash(group, dateCreated, id, placeIn(after));
   // Records that are older than the squash before this one are hidden by that one either way.
@@ -163,23 +175,28 @@ async function placeSquash(txn: Transaction, held: Held, before: RecordFacts, af
   txn.sweep(tagOf(group), previous ? timeOf(previous[0]) : START);
 }
 
-async function placeVersion(txn: Transaction, message: Configure, id: number, version?: Placed): Promise<void> {
+async function placeVersion(txn: Transaction, { id, state }: Held, message: Configure, place?: Place): Promise<void> {
   const { protocol } = message.descriptor.definition;
-  const before = await txn.facts.protocols.fetch(protocol);
+  const before = await txn.facts.fetchProtocol(protocol, state.owner);
   const others = before.versions.filter((other) => other.id !== id);
-  const versions = version ? [...others, version].sort(byPlace) : others;
+  const versions = place === undefined ? others : [...others, { id, place }].sort(byPlace);
   if (versions.length === before.versions.length) return;
 
   const held = await txn.facts.load(versions.map((each) => each.id));
   const traits = traitsOf(
     held.flatMap((each) => (each.message.type === 'ProtocolsConfigure' ? [each.message.descriptor.definition] : [])),
   );
-  txn.facts.protocols.set(protocol, { versions, traits });
+  txn.facts.setProtocol(protocol, state.owner, { versions, traits });
   for (const newest of [before.versions.at(-1), versions.at(-1)]) if (newest) txn.stale.add(newest.id);
 
   // Earlier messages may have waited for the first version, and traits hold for all time.
   const reachesBack =
     versions[0]?.id !== before.versions[0]?.id ||
-    [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags);
-  txn.sweep(tagOf(protocol), reachesBack ? START : keyOf(message));
+    [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags) ||
+    // An owner's root roles are in its realm from the start.
+    (state.owner !== undefined && rootRolesOf(before.traits) !== rootRolesOf(traits));
+  txn.sweep(topicTag(versionsOf(protocol, state.owner)), reachesBack ? START : keyOf(message));
 }
+
+const rootRolesOf = (traits: Traits): string =>
+  String([...traits].filter(([path, flags]) => flags & Trait.role && !path.includes('/')).sort());

@@ -5,6 +5,7 @@ import { recordTag, sortable, Table } from './layout.js';
 export interface Footprint {
   readonly served: boolean;
   readonly visible: boolean;
+  readonly owner: string | undefined;
   readonly wanted: boolean;
   readonly blocked: boolean;
   readonly parked: boolean;
@@ -19,6 +20,7 @@ export interface Footprint {
 export const NO_FOOTPRINT: Footprint = {
   served: false,
   visible: false,
+  owner: undefined,
   wanted: false,
   blocked: false,
   parked: false,
@@ -40,6 +42,7 @@ export function footprintOf(held: Held, tenant: string): Footprint {
   return {
     served,
     visible,
+    owner: state.owner,
     wanted: write !== undefined && state.status === 'live' && !hasData,
     blocked: state.status === 'blocked',
     parked: state.status === 'parked' && message.author !== tenant,

@@ -23,6 +23,10 @@ export interface HeldState {
   place?: Place;
   /** Tags of what its verdict depends on. Set exactly while the message is in the fold. */
   topics?: string[];
+  /** In whose realm it is judged, unless at home. */
+  owner?: string;
+  /** Whose realm it has left, while it is void at home. */
+  formerOwner?: string;
   /** Other records that it left marks on. */
   marked?: string[];
   /** For an update or a delete: its record's initial write. */

@@ -15,6 +15,10 @@ export const Table = {
   log: 'l',
   record: 'r',
   protocol: 'p',
+  /** Protocol and owner: its versions in that owner's realm. */
+  versions: 'v',
+  /** Key, record: the consents. */
+  consent: 'y',
   role: 'o',
   /** Group, date, id: the squashes. */
   squash: 's',

@@ -8,7 +8,7 @@ export interface LogEntry {
   readonly position: number;
   readonly id: MessageId;
   readonly cid: string;
-  /** 1: the message joined the served set. -1: it left. 0: only its visibility changed. */
+  /** 1: the message joined the served set. -1: it left. 0: only its visibility or its realm changed. */
   readonly digest: number;
   readonly event: RecordEvent | undefined;
   readonly protocol: string | undefined;

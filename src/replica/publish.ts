@@ -40,12 +40,11 @@ async function loadAffected(txn: Transaction): Promise<void> {
     done = touched.size;
 
     const recordIds: string[] = [];
-    const protocols: string[] = [];
-    for (const { message } of fresh) {
-      if (message.type === 'ProtocolsConfigure') protocols.push(message.descriptor.definition.protocol);
-      else recordIds.push(message.recordId);
+    for (const { message, state } of fresh) {
+      if (message.type !== 'ProtocolsConfigure') recordIds.push(message.recordId);
+      else await facts.fetchProtocol(message.descriptor.definition.protocol, state.owner);
     }
-    await Promise.all([facts.records.load(recordIds), facts.protocols.load(protocols)]);
+    await facts.records.load(recordIds);
     for (const recordId of recordIds) {
       const record = facts.record(recordId);
       for (const id of [birthOf(record)?.id, record.update?.id]) if (id && !touched.has(id)) stale.add(id);
@@ -58,12 +57,13 @@ export function statusOf({ facts }: Transaction, held: Held): HeldStatus {
   if (!held.inFold) return held.state.status;
   if (!held.valid) return 'void';
   if (message.type !== 'ProtocolsConfigure') return statusIn(facts.record(message.recordId), id);
-  return facts.protocol(message.descriptor.definition.protocol).versions.at(-1)?.id === id ? 'live' : 'evidence';
+  const { versions } = facts.protocol(message.descriptor.definition.protocol, held.state.owner);
+  return versions.at(-1)?.id === id ? 'live' : 'evidence';
 }
 
 async function eraseIfDeleted({ facts }: Transaction, held: Held): Promise<void> {
   const { message } = held;
-  if (message.type !== 'RecordsWrite' || keepsData(message)) return;
+  if (message.type !== 'RecordsWrite' || keepsData(message) || held.state.owner !== undefined) return;
   let erased = facts.record(message.recordId).erased !== undefined;
   for (const ancestor of message.contextId?.split('/').slice(0, -1) ?? []) {
     erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
@@ -160,7 +160,7 @@ function log(txn: Transaction, held: Held, before: Footprint, after: Footprint):
   const { state, message } = held;
   const digest = Number(after.served) - Number(before.served);
   const event = eventOf(txn, held, before, after);
-  if (digest === 0 && !event) return;
+  if (digest === 0 && !event && !(after.served && before.owner !== after.owner)) return;
 
   const birth = message.type === 'RecordsDelete' ? birthOf(txn.facts.record(message.recordId)) : undefined;
   const protocol = protocolNamedBy(birth ? txn.facts.message(birth.id) : message);

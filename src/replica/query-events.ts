@@ -1,7 +1,7 @@
 /** From log entries to what subscribers are told. An entry is history; its message's present state decides. */
 import type { MessagesFilter, RecordsFilter } from '../message/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import { matchesFilter, matchesMessagesFilter } from '../rules/filter.js';
+import { matchesMessagesFilter, selects } from '../rules/filter.js';
 import type { Held } from './held.js';
 import { isNews, type LogEntry, type RecordEvent } from './log-entry.js';
 import { initialWritesOf, recordFacts } from './query-lookup.js';
@@ -28,7 +28,8 @@ export async function* recordEvents(
 ): AsyncGenerator<RecordChange> {
   const isMatch = (held: Held | undefined): boolean => {
     const message = held?.message;
-    return message?.type === 'RecordsWrite' && filters.some((filter) => matchesFilter(message, filter));
+    const owner = held?.state.owner ?? held?.state.formerOwner;
+    return message?.type === 'RecordsWrite' && filters.some((filter) => selects(filter, message, owner));
   };
   const mayMatch = (entry: LogEntry): boolean => entry.event !== undefined && filters.some(isOpenTo(entry));
 

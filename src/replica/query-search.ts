@@ -1,6 +1,6 @@
 /** Carries out one filter's plan, as a stream of candidates in the query's order. */
 import type { RecordsFilter } from '../message/json.js';
-import { matchesFilter } from '../rules/filter.js';
+import { selects } from '../rules/filter.js';
 import type { Held } from './held.js';
 import { trailingNumber } from './layout.js';
 import { dateOf, positionAt, type SortBy } from './query-index.js';
@@ -118,7 +118,7 @@ async function* idsIn(cover: Cover, limit: number, rows: Rows): AsyncGenerator<n
 
 function candidateFrom(bound: Bound, held: Held, filter: RecordsFilter, { order, by }: Search): Candidate[] {
   const { message, id } = held;
-  if (!held.visible || message.type !== 'RecordsWrite' || !matchesFilter(message, filter)) return [];
+  if (!held.visible || message.type !== 'RecordsWrite' || !selects(filter, message, held.state.owner)) return [];
   const date = dateOf(message.descriptor, by);
   const position = date === undefined ? undefined : positionAt(date, held.cid);
   return position !== undefined && order.reaches(position, bound) ? [{ position, id }] : [];

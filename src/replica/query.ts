@@ -7,7 +7,7 @@ import { isCid } from '../message/cid.js';
 import type { DateSort, PaginationCursor, RecordsFilter } from '../message/json.js';
 import { TIMESTAMP_FORM } from '../message/timestamp.js';
 import type { Write } from '../message/types.js';
-import { didsIn, matchesFilter } from '../rules/filter.js';
+import { didsIn, selects } from '../rules/filter.js';
 import type { Held } from './held.js';
 import { dateOf, positionAt, type SortBy } from './query-index.js';
 import { candidatesFor, LOAD_BATCH_MESSAGES, type Search } from './query-search.js';
@@ -77,7 +77,7 @@ async function* matches(filters: readonly RecordsFilter[], from: Bound, search: 
     }
     for (const held of await search.rows.held(ids)) {
       const write = held?.visible && held.message.type === 'RecordsWrite' ? held.message : undefined;
-      if (held && write && filters.some((filter) => matchesFilter(write, filter))) {
+      if (held && write && filters.some((filter) => selects(filter, write, held.state.owner))) {
         found++;
         yield [held, write];
       } else missed++;

@@ -1,6 +1,7 @@
 /** What follows from a change to one record's facts: its role and limit entries, and the sweeps that are due. */
 import { birthOf, endOf, hidingOfChildren, isDropped, type RecordFacts, type Span } from '../rules/facts.js';
 import { END, keyAt, type Place, roleWaitStart, START, timeOf } from '../rules/place.js';
+import { moveConsent } from './consents.js';
 import { recordTag, tagOf } from './layout.js';
 import type { Transaction } from './transaction.js';
 
@@ -20,12 +21,18 @@ export async function changeRecord(
   if (before.followed) txn.sweep(recordTag(recordId), firstAffected(before, after));
 
   const [was, is] = [birthOf(before), birthOf(after)];
+  if (was?.consent || is?.consent) await moveConsent(txn, recordId, before, after);
   if (!was?.role && !is?.role && !was?.group && !is?.group) return;
   const spans = [spanOf(recordId, before), spanOf(recordId, after)];
-  const role = was?.role ?? is?.role;
-  if (role) await moveRole(txn, role, was?.role ? spans[0] : undefined, is?.role ? spans[1] : undefined);
-  const group = was?.group ?? is?.group;
-  if (group) moveInGroup(txn, group, was?.group ? spans[0] : undefined, is?.group ? spans[1] : undefined);
+  // A record that changes its realm leaves one key for another.
+  for (const [field, move] of [
+    ['role', moveRole],
+    ['group', moveInGroup],
+  ] as const) {
+    const [from, to] = [was?.[field], is?.[field]];
+    if (from) await move(txn, from, spans[0], to === from ? spans[1] : undefined);
+    if (to && to !== from) await move(txn, to, undefined, spans[1]);
+  }
 }
 
 /** The place from which the record's own messages, its children and the users of its grant may fare differently. */

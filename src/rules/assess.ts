@@ -1,5 +1,6 @@
 /** One step of the fold, out of order: where a message belongs, its verdict there, and the marks that it leaves. */
 import type { Grant, Operation, Write } from '../message/types.js';
+import { consentIn } from './consent.js';
 import { groupKey, roleGivenBy } from './context.js';
 import {
   type Birth,
@@ -13,13 +14,16 @@ import {
   NO_RECORD,
 } from './facts.js';
 import { judge, roleNeededBy, type Verdict } from './judge.js';
-import { keyAt, keyOf, type Place, placeAfter, roleWaitStart, timeOf } from './place.js';
+import { cidAt, keyAt, keyOf, type Place, placeAfter, roleWaitStart, timeOf } from './place.js';
 import { isRevocation, staysWhenHidden, Trait } from './protocol.js';
+import { inOtherRealm, keyIn } from './realm.js';
 import type { Refusal } from './refusal.js';
 import { type Topic, ViewAt } from './view-at.js';
 
 export interface Assessment {
   readonly place: Place;
+  /** In whose realm it is judged, unless at home. */
+  readonly owner: string | undefined;
   readonly refusal: Refusal | undefined;
   /** If none of these changes, assessing the message again gives the same result. */
   readonly topics: readonly Topic[];
@@ -28,12 +32,13 @@ export interface Assessment {
 
 export function assess(message: Operation, id: MessageId, terms: Grant | undefined, facts: Facts): Assessment {
   const view = new ViewAt(facts, keyOf(message));
+  view.enterRealmOf(message);
   moveToPlace(message, view);
-  const { place } = view;
-  const verdict = judge(message, view);
+  const { place, owner } = view;
+  const verdict = inOneRealm(message, judge(message, view), view);
   const marks: { recordId: string; mark: Mark }[] = [];
   if (verdict.refusal || message.type === 'ProtocolsConfigure') {
-    return { place, refusal: verdict.refusal, topics: view.topics, marks };
+    return { place, owner, refusal: verdict.refusal, topics: view.topics, marks };
   }
 
   const { recordId } = message;
@@ -51,12 +56,21 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
   // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
   const isOwnRecord = ({ kind, key }: Topic): boolean => kind === 'record' && key === recordId;
   const topics = verdict.creates ? view.topics.filter((topic) => !isOwnRecord(topic)) : view.topics;
-  return { place, refusal: undefined, topics, marks };
+  return { place, owner, refusal: undefined, topics, marks };
+}
+
+/** The view shows no record of another realm, so the rules would let a second signing begin it again. */
+function inOneRealm(message: Operation, verdict: Verdict, view: ViewAt): Verdict {
+  const first = verdict.creates && message.type === 'RecordsWrite' && birthOf(view.recordFacts(message.recordId));
+  return first && first.place < view.place ? { refusal: inOtherRealm(cidAt(first.place)) } : verdict;
 }
 
 /** Moves the view past what the message waits for: its initial write, parent, first protocol version and first role. */
 function moveToPlace(message: Operation, view: ViewAt): void {
-  if (message.type === 'ProtocolsConfigure') return;
+  if (message.type === 'ProtocolsConfigure') {
+    if (view.owner !== undefined) view.note('protocol', message.descriptor.definition.protocol);
+    return;
+  }
   const key = view.place;
   const waitFor = (awaited: Place | undefined): void => {
     if (awaited !== undefined && awaited > view.place) view.place = placeAfter(awaited, key);
@@ -83,8 +97,10 @@ function birth(write: Write, id: MessageId, { duplicateOf }: Verdict, view: View
   const parent = parentId === undefined ? NO_RECORD : view.recordFacts(parentId);
   const traits = view.traitsOf(write);
   const squash = view.firstSquashOver(write);
-  const role = traits & Trait.role ? roleGivenBy(write) : undefined;
-  const group = traits & Trait.limit ? groupKey(write) : undefined;
+  const { owner } = view;
+  const given = traits & Trait.role ? roleGivenBy(write) : undefined;
+  const role = given === undefined ? undefined : keyIn(owner, given);
+  const group = traits & Trait.limit ? keyIn(owner, groupKey(write)) : undefined;
   // Another copy may end this record, and a sibling may purge it, under a later version too.
   if (role !== undefined) view.note('role', role);
   if (group !== undefined) view.note('group', group);
@@ -99,5 +115,7 @@ function birth(write: Write, id: MessageId, { duplicateOf }: Verdict, view: View
     underErased: parent.erased === 'tree' ? true : birthOf(parent)?.underErased,
     role: duplicateOf ? undefined : role,
     group: duplicateOf ? undefined : group,
+    owner,
+    consent: consentIn(write, view.home),
   };
 }

@@ -7,7 +7,7 @@ import { type Facts, newestWrite } from './facts.js';
 import { judge } from './judge.js';
 import { cidAt, keyAt, keyOf, timeOf } from './place.js';
 import { resolveReference, ruleSetsOf } from './protocol.js';
-import { conflict, invalid, type Refusal } from './refusal.js';
+import { conflict, invalid, type Refusal, unauthorized } from './refusal.js';
 import { definitionIn, type TenantView } from './view.js';
 import { ViewAt } from './view-at.js';
 
@@ -18,6 +18,8 @@ export function checkAtDoor(message: Operation, facts: Facts, nowMs: number): Re
   const now = timestampOf(nowMs);
   const { messageTimestamp } = message.descriptor;
   const view = ViewAt.current(facts, messageTimestamp > now ? messageTimestamp : now);
+  view.enterRealmOf(message);
+  if (view.owner !== undefined) return notTheOwner(message.signer === facts.tenant ? view.owner : undefined);
   const { refusal, duplicateOf } = judge(message, view);
 
   // The reference looks for a newer message after some of its checks, and before others.
@@ -31,6 +33,12 @@ export function checkAtDoor(message: Operation, facts: Facts, nowMs: number): Re
     checkClock(message, facts.tenant, nowMs) ??
     (message.type === 'ProtocolsConfigure' ? checkComposition(message, view) : undefined)
   );
+}
+
+/** Only the tenant is told who the owner is. */
+function notTheOwner(owner: string | undefined): Refusal {
+  const whom = owner === undefined ? 'its owner' : `its owner, ${quote(owner)}`;
+  return unauthorized('ContextOwnedElsewhere', `This tenant holds only a copy of that context: send it to ${whom}.`);
 }
 
 export function duplicateRole(decidedBy: string): Refusal {

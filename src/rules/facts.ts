@@ -3,6 +3,7 @@
  * leaves marks at its place, and takes them back if it is judged again. These shapes are stored as JSON.
  */
 import type { Grant, Operation } from '../message/types.js';
+import type { Consent, Consents } from './consent.js';
 import { keyAt, type Place } from './place.js';
 import type { Traits } from './protocol.js';
 import type { Status } from './status.js';
@@ -33,6 +34,9 @@ export interface Birth extends Placed {
   /** Set where its path is, was or will be a role, or limited: it is then listed under that key. */
   readonly role?: string;
   readonly group?: string;
+  /** In whose realm it is, unless it is at home. */
+  readonly owner?: string;
+  readonly consent?: Consent;
 }
 
 export type Mark =
@@ -66,10 +70,12 @@ export interface ProtocolFacts {
   readonly traits: Traits;
 }
 
-export interface Facts {
+/** The keys of roles and groups are those of `keyIn`. */
+export interface Facts extends Consents {
   readonly tenant: string;
   message(id: MessageId): Operation;
-  protocol(uri: string): ProtocolFacts;
+  /** At home, or in an owner's realm. */
+  protocol(uri: string, owner?: string): ProtocolFacts;
   record(recordId: string): RecordFacts;
   /** In order of `from`. */
   role(key: string): readonly Span[];

@@ -5,6 +5,14 @@ import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
 import { isWithin } from './context.js';
 
+/** With `homeOnly` it leaves out accepted contexts, to which the tenant's roles and definitions give no access. */
+export type Selection = RecordsFilter & { readonly homeOnly?: true };
+
+/** `owner` is that of the write's realm. */
+export function selects(selection: Selection, write: Write, owner: string | undefined): boolean {
+  return !(selection.homeOnly && owner !== undefined) && matchesFilter(write, selection);
+}
+
 export function matchesFilter(write: Write, filter: RecordsFilter): boolean {
   const { descriptor } = write;
   return (

@@ -2,44 +2,50 @@
  * The fold, done the slow and obvious way. This is the specification of what a tenant holds: the replica must
  * reach the same result from any order of arrival. spec/merge.md says it in words.
  */
-import { required } from '../base/error.js';
-import { isPermissionsProtocol } from '../message/permissions.js';
-import type { Configure, Delete, Grant, Operation, Write } from '../message/types.js';
-import { groupKey, isWithin, roleGivenBy } from './context.js';
+import type { Operation, Write } from '../message/types.js';
 import { judge, roleNeededBy, type Verdict } from './judge.js';
+import { type Input, ModelTenant } from './model-tenant.js';
 import { keyOf, roleWaitStart } from './place.js';
-import { isRevocation, staysWhenHidden, traitsOf } from './protocol.js';
+import type { Traits } from './protocol.js';
+import { inOtherRealm, type RealmFacts, realmOf } from './realm.js';
 import type { Status } from './status.js';
-import { closedBy, type RecordState, type Standing, type TenantView } from './view.js';
 
-/** An authentic message. A grant comes with the terms in its data; no other data matters. */
-export interface Input {
-  readonly message: Operation;
-  readonly terms?: Grant;
-}
+export type { Input } from './model-tenant.js';
 
 export interface Outcome {
   /** The valid messages, in the order in which they were judged. */
   readonly order: readonly Operation[];
   readonly statuses: ReadonlyMap<string, Status>;
   readonly verdicts: ReadonlyMap<string, Verdict>;
+  /** For each valid message that is not at home, the owner of its realm. */
+  readonly owners: ReadonlyMap<string, string>;
 }
 
-type ModelRecord = { -readonly [Field in keyof RecordState]: RecordState[Field] } & {
-  newest: Write;
-  terms?: Grant;
-  revokedBy?: string;
-};
-
+/**
+ * Consents, and what they let in, hold at every place. So each pass is told what the one before has found: first the
+ * consents, then the owners' grants, then their versions. None of these depends on a later one, so the passes end.
+ */
 export function fold(tenant: string, inputs: readonly Input[]): Outcome {
+  let realms = new Realms(tenant);
+  let outcome = foldOnce(realms, inputs);
+  for (let before = ''; realms.consentKeys().size > 0 && before !== summaryOf(outcome);) {
+    before = summaryOf(outcome);
+    outcome = foldOnce((realms = new Realms(tenant, realms)), inputs);
+  }
+  return outcome;
+}
+
+const summaryOf = ({ statuses, owners }: Outcome): string => JSON.stringify([[...statuses], [...owners]]);
+
+function foldOnce(realms: Realms, inputs: readonly Input[]): Outcome {
   const distinct = new Map(inputs.map((input) => [keyOf(input.message), input]));
   const unjudged = [...distinct].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, input]) => input);
-  const state = new ModelTenant(tenant);
   const awaitedRoles = new Map<Operation, string>();
   const verdicts = new Map<string, Verdict>();
-  const valid: Input[] = [];
+  const valid = new Map<Input, ModelTenant>();
 
   const isReady = ({ message }: Input): boolean => {
+    const state = realms.of(message);
     const role = awaitedRoles.get(message);
     if (role === undefined) return state.hasPrerequisitesOf(message);
     const first = state.firstRole(role);
@@ -49,6 +55,7 @@ export function fold(tenant: string, inputs: readonly Input[]): Outcome {
   // Always the lowest message that is ready. One that never gets ready is void.
   for (let next = unjudged.find(isReady); next; next = unjudged.find(isReady)) {
     const { message } = next;
+    const state = realms.of(message);
     state.reach(message.descriptor.messageTimestamp);
     const role = roleNeededBy(message, state);
     if (role !== undefined && !state.firstRole(role) && !awaitedRoles.has(message)) {
@@ -57,148 +64,74 @@ export function fold(tenant: string, inputs: readonly Input[]): Outcome {
     }
 
     unjudged.splice(unjudged.indexOf(next), 1);
-    const verdict = judge(message, state);
+    let verdict = judge(message, state);
+    const first = verdict.creates && message.type === 'RecordsWrite' && realms.originOf(message.recordId);
+    if (first) verdict = { refusal: inOtherRealm(first.cid) };
     verdicts.set(message.cid, verdict);
     if (verdict.refusal) continue;
     state.apply(next, verdict);
-    valid.push(next);
+    valid.set(next, state);
   }
 
   const statuses = new Map<string, Status>(inputs.map(({ message }) => [message.cid, 'void']));
-  for (const input of valid) statuses.set(input.message.cid, state.statusOf(input));
-  return { order: valid.map(({ message }) => message), statuses, verdicts };
+  const owners = new Map<string, string>();
+  for (const [input, state] of valid) {
+    statuses.set(input.message.cid, state.statusOf(input));
+    if (state.tenant !== realms.home) owners.set(input.message.cid, state.tenant);
+  }
+  return { order: [...valid.keys()].map(({ message }) => message), statuses, verdicts, owners };
 }
 
-class ModelTenant implements TenantView {
-  time = '';
-  readonly #versions: Configure[] = [];
-  readonly #records = new Map<string, ModelRecord>();
+/** A tenant of its own for each owner. They share nothing but the ids of their records. */
+class Realms implements RealmFacts {
+  readonly #tenants = new Map<string, ModelTenant>();
+  readonly #consented: ReadonlySet<string>;
 
-  constructor(readonly tenant: string) {}
-
-  reach(timestamp: string): void {
-    if (timestamp > this.time) this.time = timestamp;
+  constructor(
+    readonly home: string,
+    private readonly earlier?: Realms,
+  ) {
+    this.#consented = earlier?.consentKeys() ?? new Set();
   }
 
-  hasPrerequisitesOf(message: Operation): boolean {
-    if (message.type === 'ProtocolsConfigure') return true;
-    if (message.type === 'RecordsDelete' || !message.initial) return this.#records.has(message.recordId);
-    const { protocol, parentId } = message.descriptor;
-    const hasProtocol = protocol === undefined || isPermissionsProtocol(protocol) || !!this.version(protocol);
-    return hasProtocol && (parentId === undefined || this.#records.has(parentId));
+  of(message: Operation): ModelTenant {
+    return this.#tenant(realmOf(message, this) ?? this.home);
   }
 
-  firstRole(key: string): Write | undefined {
-    return this.#copies(key)[0]?.origin;
+  consentKeys(): Set<string> {
+    return new Set(this.#tenant(this.home).consentKeys());
   }
 
-  apply({ message, terms }: Input, verdict: Verdict): void {
-    if (message.type === 'ProtocolsConfigure') this.#versions.push(message);
-    else if (message.type === 'RecordsDelete') this.#delete(message, verdict);
-    else if (verdict.creates) this.#create(message, terms, verdict);
-    else {
-      const record = this.#get(message.recordId);
-      if (keyOf(message) > keyOf(record.newest)) Object.assign(record, { newest: message, terms });
-    }
+  originOf(recordId: string): Write | undefined {
+    return this.#holderOf(recordId)?.ancestor(recordId);
   }
 
-  #create(write: Write, terms: Grant | undefined, { duplicateOf, purges = [] }: Verdict): void {
-    const { squash, dateCreated, parentId = '' } = write.descriptor;
-    const squashed = squash ? this.#group(write).filter((old) => old.origin.descriptor.dateCreated <= dateCreated) : [];
-    // Only a revocation can be born under a pruned parent.
-    const hiddenBy = this.#records.get(parentId)?.prunedBy;
-    this.#records.set(write.recordId, { origin: write, newest: write, duplicateOf, terms, hiddenBy });
-    for (const record of [...squashed, ...purges.map((id) => this.#get(id))]) {
-      for (const hidden of [record, ...this.#descendants(record)]) hidden.hiddenBy ??= write.cid;
-    }
-    if (isRevocation(write)) this.#get(parentId).revokedBy ??= write.cid;
+  isNamed(): boolean {
+    return true;
   }
 
-  #delete({ cid, recordId, descriptor }: Delete, { ends = [] }: Verdict): void {
-    const record = this.#get(recordId);
-    record.deletedBy ??= cid;
-    for (const id of ends) this.#get(id).endedBy = cid;
-    if (!descriptor.prune) return;
-    record.prunedBy = cid;
-    for (const descendant of this.#descendants(record)) descendant.hiddenBy ??= cid;
+  hasConsent(key: string): boolean {
+    return this.#consented.has(key);
   }
 
-  /** What a valid message has become, once the fold is over. */
-  statusOf({ message, terms }: Input): Status {
-    if (message.type === 'ProtocolsConfigure') {
-      return this.version(message.descriptor.definition.protocol) === message ? 'live' : 'evidence';
-    }
-    const record = this.#get(message.recordId);
-    if (this.#isDropped(record)) return 'displaced';
-    if (message === record.newest && !closedBy(record)) return 'live';
-    return message === record.origin || message.type === 'RecordsDelete' || terms ? 'evidence' : 'displaced';
+  ownerOfRecord(recordId: string): string | undefined {
+    const owner = (this.#holderOf(recordId) ?? (this.earlier && this.earlier.#holderOf(recordId)))?.tenant;
+    return owner === this.home ? undefined : owner;
   }
 
-  /** Hidden, and of no use as evidence. So is everything beneath such a record. */
-  #isDropped({ origin, hiddenBy }: ModelRecord): boolean {
-    const { protocol, protocolPath = '', parentId } = origin.descriptor;
-    if (!hiddenBy) return false;
-    if (parentId !== undefined && this.#isDropped(this.#get(parentId))) return true;
-    const definitions = this.#versions.map((version) => version.descriptor.definition);
-    const traits = traitsOf(definitions.filter((definition) => definition.protocol === protocol));
-    return !staysWhenHidden(origin, traits.get(protocolPath) ?? 0);
+  traitsIn(owner: string, protocol: string): Traits | undefined {
+    const realm = this.earlier && this.earlier.#tenant(owner);
+    return realm?.version(protocol) && realm.traits(protocol);
   }
 
-  version(protocol: string): Configure | undefined {
-    return this.#versions.findLast((version) => version.descriptor.definition.protocol === protocol);
+  #holderOf(recordId: string): ModelTenant | undefined {
+    for (const tenant of this.#tenants.values()) if (tenant.record(recordId)) return tenant;
+    return undefined;
   }
 
-  record(recordId: string): RecordState | undefined {
-    return this.#records.get(recordId);
+  #tenant(did: string): ModelTenant {
+    const tenant = this.#tenants.get(did) ?? new ModelTenant(did);
+    this.#tenants.set(did, tenant);
+    return tenant;
   }
-
-  ancestor(recordId: string): Write | undefined {
-    return this.#records.get(recordId)?.origin;
-  }
-
-  role(key: string): { copies: Standing[]; lastEndedBy?: string } {
-    const copies = this.#copies(key);
-    const last = copies.findLast((copy) => !copy.duplicateOf);
-    return { copies: standing(copies), lastEndedBy: last && closedBy(last) };
-  }
-
-  grant(grantId: string): { terms?: Grant; revokedBy?: string } {
-    return this.#records.get(grantId) ?? {};
-  }
-
-  squashOver(write: Write): string | undefined {
-    const origins = this.#group(write).map(({ origin }) => origin);
-    return origins.find(({ descriptor }) => descriptor.squash && descriptor.dateCreated >= write.descriptor.dateCreated)
-      ?.cid;
-  }
-
-  siblings(write: Write): Standing[] {
-    return standing(this.#group(write));
-  }
-
-  #get(recordId: string): ModelRecord {
-    return required(this.#records.get(recordId), `record ${recordId}`);
-  }
-
-  #copies(key: string): ModelRecord[] {
-    return [...this.#records.values()].filter(({ origin }) => roleGivenBy(origin) === key);
-  }
-
-  #group(write: Write): ModelRecord[] {
-    return [...this.#records.values()].filter(({ origin }) => groupKey(origin) === groupKey(write));
-  }
-
-  #descendants(ancestor: ModelRecord): ModelRecord[] {
-    const { contextId } = ancestor.origin;
-    if (contextId === undefined) return [];
-    return [...this.#records.values()].filter(
-      (other) => other !== ancestor && isWithin(other.origin.contextId, contextId),
-    );
-  }
-}
-
-function standing(records: readonly ModelRecord[]): Standing[] {
-  return records
-    .filter((record) => !closedBy(record))
-    .map(({ origin }) => ({ recordId: origin.recordId, key: keyOf(origin) }));
 }

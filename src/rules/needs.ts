@@ -1,23 +1,22 @@
 /** The edges of the closure graph. Those that decide a verdict come from judging, so the two cannot disagree. */
 import { isObject } from '../base/json.js';
-import { isPermissionsProtocol } from '../message/permissions.js';
+import { isPermissionsProtocol, PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
 import { assess } from './assess.js';
+import { CONSENT_SCHEMA, consentIn, keysOfConsent } from './consent.js';
 import { groupKey, roleGivenBy } from './context.js';
 import type { Facts } from './facts.js';
-import { isGrant } from './protocol.js';
+import { itemsOf } from './filter.js';
+import { isContextKey, isGrant } from './protocol.js';
+import { keyIn, versionsKey } from './realm.js';
 import { RETIRED_KEY_SCHEMA } from './retired-key.js';
 import type { Topic } from './view-at.js';
 
-export const KEY_DELIVERY_PROTOCOLS = [
-  'https://identity.foundation/protocols/key-delivery',
-  'https://enbox.org/protocols/key-delivery',
-];
-export const CONTEXT_KEY_PATH = 'contextKey';
+export { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from './protocol.js';
 
 /** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
 export type Need =
-  | Topic
+  | (Topic & { readonly kind: 'protocol' | 'record' | 'role' | 'group' })
   | { readonly kind: 'contextKey'; readonly key: string; readonly protocol: string; readonly contextId: string }
   | { readonly kind: 'grants'; readonly key: string; readonly protocol: string }
   | { readonly kind: 'retiredKeys'; readonly key: string };
@@ -37,11 +36,18 @@ function contextKeysOf(protocol: string, contextId: string): Need {
 /** In a fixed order. A record's own other messages are left out: a record is always held whole. */
 export function needsOf(message: Operation, facts: Facts): Need[] {
   const recordId = message.type === 'ProtocolsConfigure' ? undefined : message.recordId;
-  const { topics } = assess(message, 0, undefined, facts);
-  const needs: Need[] = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId);
+  const { topics, owner } = assess(message, 0, undefined, facts);
+  const needs = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId) as Need[];
   if (message.type !== 'ProtocolsConfigure') return needs;
   const used = Object.values(message.descriptor.definition.uses ?? {}).sort();
-  return [...needs, ...used.map((key): Need => ({ kind: 'protocol', key }))];
+  return [...needs, ...used.map((protocol) => versionsOf(protocol, owner) as Need)];
+}
+
+/** All versions of a protocol, at home or in an owner's realm. */
+export function versionsOf(protocol: string, owner: string | undefined): Topic {
+  return owner === undefined
+    ? { kind: 'protocol', key: protocol }
+    : { kind: 'versions', key: versionsKey(owner, protocol) };
 }
 
 /** A record that is encrypted for its context needs that context's keys. One encrypted by path needs no record. */
@@ -61,19 +67,27 @@ export function keyNeededBy(message: Operation): Need | undefined {
 }
 
 /** The needs, other than its own record, that a record may help to meet. */
-export function offersOf(write: Write): Need[] {
-  const { protocol, protocolPath, schema, tags } = write.descriptor;
-  if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA ? [RETIRED_KEYS] : [];
+export function offersOf(write: Write, owner?: string): Need[] {
+  const { protocol, schema, tags } = write.descriptor;
+  if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA ? [RETIRED_KEYS] : offersOfConsent(write);
 
-  const offers: Need[] = [{ kind: 'group', key: groupKey(write) }];
+  const offers: Need[] = [{ kind: 'group', key: keyIn(owner, groupKey(write)) }];
   const role = roleGivenBy(write);
-  if (role !== undefined) offers.push({ kind: 'role', key: role });
+  if (role !== undefined) offers.push({ kind: 'role', key: keyIn(owner, role) });
   const { protocol: tagged, contextId } = tags ?? {};
   if (typeof tagged !== 'string') return offers;
   if (isGrant(write)) offers.push(grantsOf(tagged));
-  const isKey = KEY_DELIVERY_PROTOCOLS.includes(protocol) && protocolPath === CONTEXT_KEY_PATH;
-  if (isKey && typeof contextId === 'string') offers.push(contextKeysOf(tagged, contextId));
+  if (isContextKey(write) && typeof contextId === 'string') offers.push(contextKeysOf(tagged, contextId));
   return offers;
+}
+
+/** The first consent to name a protocol gives its messages new needs, as a new version may. */
+function offersOfConsent(write: Write): Need[] {
+  const consent = consentIn(write, write.author);
+  if (!consent) return [];
+  const keys = keysOfConsent(consent, false).map((key) => ({ kind: 'consent', key }));
+  const named = [...consent.protocols, ...PERMISSIONS_PROTOCOLS];
+  return [...keys, ...named.map((protocol) => versionsOf(protocol, undefined))] as Need[];
 }
 
 /** The protocols that someone may read, sorted. `undefined` is the whole tenant. */
@@ -85,6 +99,9 @@ export function isReadable(readable: Readable, subject: Operation): boolean {
   if (subject.type === 'ProtocolsConfigure') return readable.includes(subject.descriptor.definition.protocol);
   if (subject.type !== 'RecordsWrite') return false;
   const { protocol, schema, tags } = subject.descriptor;
+  if (protocol === undefined && schema === CONSENT_SCHEMA) {
+    return itemsOf(tags?.protocols ?? []).some((named) => readable.some((uri) => uri === named));
+  }
   // Retired keys are public, and without them nobody could check what they signed.
   if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA && tags?.key !== undefined;
   return (

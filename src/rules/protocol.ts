@@ -6,6 +6,12 @@ import type { Write } from '../message/types.js';
 export const GRANT_PATH = 'grant';
 export const REVOCATION_PATH = 'grant/revocation';
 
+export const KEY_DELIVERY_PROTOCOLS = [
+  'https://identity.foundation/protocols/key-delivery',
+  'https://enbox.org/protocols/key-delivery',
+];
+export const CONTEXT_KEY_PATH = 'contextKey';
+
 const json = { dataFormats: ['application/json'] };
 const $size = { max: 10_000 };
 
@@ -30,6 +36,10 @@ export function isGrant({ descriptor }: Write): boolean {
 
 export function isRevocation({ descriptor }: Write): boolean {
   return descriptor.protocolPath === REVOCATION_PATH && isPermissionsProtocol(descriptor.protocol);
+}
+
+export function isContextKey({ descriptor: { protocol = '', protocolPath } }: Write): boolean {
+  return protocolPath === CONTEXT_KEY_PATH && KEY_DELIVERY_PROTOCOLS.includes(protocol);
 }
 
 /** Grants and revocations mean nothing without their data, so they travel with it and keep it for good. */

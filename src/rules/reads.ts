@@ -1,9 +1,9 @@
 /** Who may read what. The view is the tenant as it is now, so a backdated request gets past nothing. */
-import type { RecordsFilter } from '../message/json.js';
+import type { RecordsFilter, RuleSet } from '../message/json.js';
 import type { Grant, Request, Write } from '../message/types.js';
 import { checkActions } from './actions.js';
 import { isWithin } from './context.js';
-import { isAmong } from './filter.js';
+import { isAmong, type Selection } from './filter.js';
 import { checkAuthorDelegate, checkInvokedGrant, coversProtocol, coversRecord } from './grants.js';
 import { ruleSetsOf } from './protocol.js';
 import { invalid, type Refusal, unauthorized } from './refusal.js';
@@ -28,17 +28,45 @@ export function checkRead(request: Request<'RecordsRead'>, write: Write, view: T
 
   const [grantId] = request.grantIds;
   if (grantId !== undefined) return checkInvokedGrant(request, grantId, view, inScope);
-  if (protocol === undefined || path === undefined) {
+  // The view does not have a record of an accepted context, and the tenant's own rules say nothing about one.
+  const nearest = view.record(write.recordId)?.origin;
+  if (protocol === undefined || path === undefined || !nearest) {
     return unauthorized('RecordsReadAuthorizationFailed', 'The record is for its tenant, author and recipient only.');
   }
-  const nearest = view.record(write.recordId)?.origin;
   return checkActions({ author, role, verbs: ['read'], protocol, path, contextId: write.contextId, nearest }, view);
 }
 
 /** The request's filter, cut down to what its author may see. A record that matches any of these may be shown. */
-export function readableFilters(request: Search, view: TenantView): Allowance<RecordsFilter[]> {
-  const { author, role, authorGrant } = request;
+export function readableFilters(request: Search, view: TenantView): Allowance<Selection[]> {
+  const { author, role, grantIds, authorGrant } = request;
   const { filter } = request.descriptor;
+  if (author === view.tenant && role === undefined) return readableOf(filter, request, view);
+  const feeds = feedsIn(filter, view);
+  if (role !== undefined && grantIds.length === 0) {
+    if (filter.protocolPath !== undefined || feeds.length === 0) return readableOf(filter, request, view);
+    const each = feeds.map(([protocolPath]) => readableOf({ ...filter, protocolPath }, request, view));
+    const allowed = each.flatMap((allowance) => (allowance.refusal ? [] : allowance.allowed));
+    return each.every(({ refusal }) => refusal) && each[0] ? each[0] : { allowed };
+  }
+
+  const open = feeds
+    .filter(([, { $actions }]) => $actions?.some(({ who, can }) => who === 'anyone' && can.includes('read')))
+    .map(([protocolPath]): Selection => ({ ...filter, protocolPath, homeOnly: true }))
+    .flatMap((each) => (authorGrant ? inScopeOf(authorGrant, each) : each));
+  const own = readableOf(filter, request, view);
+  if (!own.refusal) return { allowed: [...own.allowed, ...open] };
+  return author === undefined && open.length > 0 ? { allowed: open } : own;
+}
+
+/** The paths within the filter that are delivered by subscription. */
+function feedsIn({ protocol, protocolPath }: RecordsFilter, view: TenantView): [string, RuleSet][] {
+  const definition = protocol === undefined ? undefined : definitionIn(view, protocol);
+  const paths = definition ? [...ruleSetsOf(definition)] : [];
+  return paths.filter(([path, { $delivery }]) => $delivery === 'subscribe' && (protocolPath ?? path) === path);
+}
+
+function readableOf(filter: RecordsFilter, request: Search, view: TenantView): Allowance<Selection[]> {
+  const { author, role, authorGrant } = request;
   const published = filter.published === false ? [] : [{ ...filter, published: true }];
   if (author === undefined) {
     if (published.length > 0) return { allowed: published };
@@ -49,23 +77,29 @@ export function readableFilters(request: Search, view: TenantView): Allowance<Re
   const inScope = coversProtocol(filter.protocol, 'RecordsGrantAuthorizationQueryOrSubscribeProtocolScopeMismatch');
   const refusal =
     checkAuthorDelegate(request, view, inScope) ??
-    (grantId === undefined ? checkSearchRole(request, view) : checkInvokedGrant(request, grantId, view, inScope));
+    (grantId === undefined
+      ? checkSearchRole(filter, request, view)
+      : checkInvokedGrant(request, grantId, view, inScope));
   if (refusal) return { refusal };
 
   const seesAll = author === view.tenant || (role !== undefined && grantId === undefined);
-  if (seesAll && !authorGrant) return { allowed: [filter] };
+  const all: Selection = author === view.tenant ? filter : { ...filter, homeOnly: true };
+  if (seesAll && !authorGrant) return { allowed: [all] };
   if (filter.published === true || filter.datePublished) return { allowed: published };
 
   const unpublished = { ...filter, published: false };
   const invoked = grantId === undefined ? undefined : view.grant(grantId).terms;
-  const reach = seesAll ? [unpublished] : [...ownRecords(unpublished, author), ...inScopeOf(invoked, unpublished)];
+  const reach = seesAll
+    ? [{ ...all, published: false }]
+    : [...ownRecords(unpublished, author), ...inScopeOf(invoked, unpublished)];
   return { allowed: [...published, ...(authorGrant ? reach.flatMap((each) => inScopeOf(authorGrant, each)) : reach)] };
 }
 
 /** The role's context is a prefix of the filter's, by whole segments, so nothing that matches lies outside it. */
-function checkSearchRole({ author, role, descriptor }: Search, view: TenantView): Refusal | undefined {
+function checkSearchRole(filter: RecordsFilter, request: Search, view: TenantView): Refusal | undefined {
+  const { author, role, descriptor } = request;
   if (role === undefined) return undefined;
-  const { protocol, protocolPath: path, contextId } = descriptor.filter;
+  const { protocol, protocolPath: path, contextId } = filter;
   if (protocol === undefined || path === undefined) {
     const cause = 'A request that invokes a role must filter by protocol and protocolPath.';
     return unauthorized('ProtocolAuthorizationProtocolNotFound', cause);
@@ -84,7 +118,7 @@ function ownRecords(filter: RecordsFilter, did: string): RecordsFilter[] {
 }
 
 /** The part of a filter that lies in a grant's path and context, if any does. */
-function inScopeOf(grant: Grant | undefined, filter: RecordsFilter): RecordsFilter[] {
+function inScopeOf(grant: Grant | undefined, filter: Selection): Selection[] {
   if (!grant) return [];
   const { protocolPath = filter.protocolPath, contextId: context = filter.contextId } = grant.scope;
   if (filter.protocolPath !== undefined && filter.protocolPath !== protocolPath) return [];

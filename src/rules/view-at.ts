@@ -1,6 +1,7 @@
 import { assert } from '../base/error.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { Configure, Grant, Write } from '../message/types.js';
+import type { Configure, Grant, Operation, Write } from '../message/types.js';
+import { ConsentKey } from './consent.js';
 import { groupKey } from './context.js';
 import {
   birthOf,
@@ -8,41 +9,57 @@ import {
   firstPlace,
   hidingOf,
   type MessageId,
+  NO_RECORD,
   type Placed,
   type ProtocolFacts,
   type RecordFacts,
   type Span,
 } from './facts.js';
 import { cidAt, END, keyAt, type Place, timeOf } from './place.js';
-import { Trait } from './protocol.js';
+import { Trait, type Traits } from './protocol.js';
+import { keyIn, type RealmFacts, realmOf, versionsKey } from './realm.js';
 import type { RecordState, Standing, TenantView } from './view.js';
 
 /** Something that a verdict can depend on. */
 export interface Topic {
-  readonly kind: 'protocol' | 'record' | 'role' | 'group';
+  /** `versions` are those of a protocol in an owner's realm. */
+  readonly kind: 'protocol' | 'versions' | 'record' | 'role' | 'group' | 'consent';
   readonly key: string;
 }
 
 const BUILT_IN: ProtocolFacts = { versions: [], traits: new Map() };
 
-/** The tenant just before a place. It notes what it is asked about: those are the message's dependencies. */
-export class ViewAt implements TenantView {
-  readonly tenant: string;
+/** One realm just before a place. It notes what it is asked about: those are the message's dependencies. */
+export class ViewAt implements TenantView, RealmFacts {
+  readonly home: string;
   readonly topics: Topic[] = [];
   readonly #facts: Facts;
   readonly #now: string | undefined;
   place: Place;
+  /** Whose realm it shows, unless that is the home tenant's. */
+  owner: string | undefined;
 
   constructor(facts: Facts, place: Place, now?: string) {
-    this.tenant = facts.tenant;
+    this.home = facts.tenant;
     this.#facts = facts;
     this.place = place;
     this.#now = now;
   }
 
-  /** The tenant after all that it holds, with grants expiring by `now`. */
-  static current(facts: Facts, now: string): ViewAt {
-    return new ViewAt(facts, END, now);
+  /** The tenant, or an owner's realm in it, after all that it holds, with grants expiring by `now`. */
+  static current(facts: Facts, now: string, owner?: string): ViewAt {
+    const view = new ViewAt(facts, END, now);
+    view.owner = owner === facts.tenant ? undefined : owner;
+    return view;
+  }
+
+  /** Moves to the realm in which the message is judged. */
+  enterRealmOf(message: Operation): void {
+    this.owner = realmOf(message, this);
+  }
+
+  get tenant(): string {
+    return this.owner ?? this.home;
   }
 
   get time(): string {
@@ -60,7 +77,7 @@ export class ViewAt implements TenantView {
   record(recordId: string): RecordState | undefined {
     const record = this.recordFacts(recordId);
     const birth = birthOf(record);
-    if (!birth || birth.place >= this.place) return undefined;
+    if (!birth || birth.place >= this.place || birth.owner !== this.owner) return undefined;
     const origin = this.#write(birth.id);
     if (record.marks.length === 1 && !birth.hiding) return { origin, duplicateOf: birth.duplicateOf };
     return {
@@ -86,7 +103,8 @@ export class ViewAt implements TenantView {
   }
 
   grant(grantId: string): { terms?: Grant; revokedBy?: string } {
-    const record = this.recordFacts(grantId);
+    const found = this.recordFacts(grantId);
+    const record = birthOf(found)?.owner === this.owner ? found : NO_RECORD;
     let newest: { key: string; terms: Grant } | undefined;
     for (const mark of record.marks) {
       if (mark.kind !== 'terms' || mark.place >= this.place) continue;
@@ -101,7 +119,7 @@ export class ViewAt implements TenantView {
   }
 
   siblings(write: Write): Standing[] {
-    const group = groupKey(write);
+    const group = keyIn(this.owner, groupKey(write));
     this.note('group', group);
     return this.#standing(this.#facts.spans(group, this.place));
   }
@@ -109,8 +127,31 @@ export class ViewAt implements TenantView {
   // What follows sees the whole fold, later places too.
 
   protocolFacts(protocol: string): ProtocolFacts {
+    // In whatever realm, a message is listed under its protocol.
     this.note('protocol', protocol);
-    return isPermissionsProtocol(protocol) ? BUILT_IN : this.#facts.protocol(protocol);
+    if (isPermissionsProtocol(protocol)) return BUILT_IN;
+    if (this.owner !== undefined) this.note('versions', versionsKey(this.owner, protocol));
+    return this.#facts.protocol(protocol, this.owner);
+  }
+
+  traitsIn(owner: string, protocol: string): Traits | undefined {
+    this.note('versions', versionsKey(owner, protocol));
+    const { versions, traits } = this.#facts.protocol(protocol, owner);
+    return versions.length > 0 ? traits : undefined;
+  }
+
+  // Not noted, so that a tenant without consents files nothing for them. The first has a sweep of its own.
+  isNamed(protocol: string): boolean {
+    return this.#facts.hasConsent(ConsentKey.everNamed(protocol));
+  }
+
+  hasConsent(key: string): boolean {
+    this.note('consent', key);
+    return this.#facts.hasConsent(key);
+  }
+
+  ownerOfRecord(recordId: string): string | undefined {
+    return birthOf(this.recordFacts(recordId))?.owner;
   }
 
   recordFacts(recordId: string): RecordFacts {
@@ -118,7 +159,8 @@ export class ViewAt implements TenantView {
     return this.#facts.record(recordId);
   }
 
-  roleSpans(key: string): readonly Span[] {
+  roleSpans(role: string): readonly Span[] {
+    const key = keyIn(this.owner, role);
     this.note('role', key);
     return this.#facts.role(key);
   }
@@ -129,7 +171,7 @@ export class ViewAt implements TenantView {
 
   firstSquashOver(write: Write): Placed | undefined {
     if (!(this.traitsOf(write) & Trait.squash)) return undefined;
-    const group = groupKey(write);
+    const group = keyIn(this.owner, groupKey(write));
     this.note('group', group);
     let first: Placed | undefined;
     for (const squash of this.#facts.squashes(group, write.descriptor.dateCreated)) {

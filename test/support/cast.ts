@@ -13,6 +13,7 @@ import {
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOf } from '../../src/message/data-cid.js';
 import { timestampOf } from '../../src/message/timestamp.js';
+import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
 
 export function person(name, curve = 'Ed25519') {
   const identity = generateIdentity({ curve, seed: sha256(name) });
@@ -87,6 +88,16 @@ export async function grant(who, at, grantee, scope, options = {}) {
 export async function revoke(who, at, granted) {
   const { message, data } = await buildRevocation({ grant: granted.message, ...signing(who, at) });
   return signed(message, data);
+}
+
+/** `who` accepts contexts. `owner` is a person, and `context` a root record. */
+export function consent(who, at, { protocols = [CHAT], owner, context } = {}) {
+  const tags = {
+    protocols,
+    ...(owner && { owner: owner.did }),
+    ...(context && { contextId: context.message.recordId }),
+  };
+  return write(who, at, undefined, { schema: CONSENT_SCHEMA, tags, text: '' });
 }
 
 /** A grant in the form in which a delegate's messages carry it. */

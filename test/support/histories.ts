@@ -16,7 +16,7 @@ const everything = ['create', 'update', 'delete', 'prune', 'co-update', 'co-dele
 const byMembers = (can = everything, role = member) => ({ $actions: [{ role, can }] });
 
 /** Later versions take rights away, add and change limits, and turn a plain path into a role and a parent. */
-function forum(version) {
+export function forum(version) {
   return {
     protocol: FORUM,
     published: true,
@@ -68,7 +68,6 @@ const notes = {
   structure: { room: { $ref: 'forum:room', note: byMembers(everything, `forum:${member}`) } },
 };
 
-const people = [alice, bob, carol, dave];
 const CHILDREN = {
   'room/member': 'room',
   'room/post': 'room',
@@ -116,19 +115,23 @@ export const plans = (maxLength = 24) =>
     { noNullPrototype: true },
   );
 
-/** Signs a plan's messages. Each has a `label`, for reading a counterexample. */
-export async function historyOf({ theme, steps }) {
+/** Signs a plan's messages. The first of `people` is the tenant. Each has a `label`, for reading a counterexample. */
+export async function historyOf(
+  { theme, steps },
+  { people = [alice, bob, carol, dave], versionOf = forum, also = [] } = {},
+) {
+  const [tenant] = people;
   const history = [];
   const [records, grants] = [[], []];
   const add = (item, label) => (history.push(Object.assign(item, { label })), item);
   const among = (list, pick) => list.at(-1 - (pick % Math.max(1, list.length)));
   const pathOf = (record) => record.message.descriptor.protocolPath;
 
-  add(await configure(alice, 0, forum(0)), 'forum v0');
-  add(await configure(alice, 0, notes), 'notes');
-  const room = add(await write(alice, 1, 'room', { protocol: FORUM }), 'room');
-  const joined = await write(alice, 2, member, { protocol: FORUM, parent: room, recipient: bob.did });
-  records.push(room, add(joined, 'bob joins'));
+  add(await configure(tenant, 0, versionOf(0)), 'forum v0');
+  add(await configure(tenant, 0, notes), 'notes');
+  const room = add(await write(tenant, 1, 'room', { protocol: FORUM }), 'room');
+  const joined = await write(tenant, 2, member, { protocol: FORUM, parent: room, recipient: people[1].did });
+  records.push(room, add(joined, `${people[1].name} joins`));
 
   let clock = 3;
   for (const { kind, authority, who, pick, other, gap, skew } of steps) {
@@ -137,7 +140,7 @@ export async function historyOf({ theme, steps }) {
     const held = among(grants, other);
     const signing = (path) => {
       const role = path === 'room' ? 'admin' : path === 'room/note' ? `forum:${member}` : member;
-      if (authority === 'tenant') return [alice, {}];
+      if (authority === 'tenant') return [tenant, {}];
       if (authority === 'grant' && held) return [held.grantee, { grantId: held.message.recordId }];
       if (authority === 'delegate' && held) return [held.grantee, { delegatedGrant: carried(held) }];
       return [people[pick % 3 ? 1 : who], authority === 'none' ? {} : { role }];
@@ -147,7 +150,7 @@ export async function historyOf({ theme, steps }) {
     if (kind === 'configure') {
       const [author, options] = signing();
       add(
-        await configure(options.role ? alice : author, at, forum(pick % 4), { ...options, role: undefined }),
+        await configure(options.role ? tenant : author, at, versionOf(pick % 4), { ...options, role: undefined }),
         `${label} v${pick % 4}`,
       );
     } else if (kind === 'grant') {
@@ -158,12 +161,13 @@ export async function historyOf({ theme, steps }) {
         ['Protocols', 'Configure'],
       ][pick % 4];
       const options = { delegated: true, ...(other % 4 === 0 && { dateExpires: minute(at + 4) }) };
-      const granted = await grant(alice, at, people[who], { interface: family, method, protocol: FORUM }, options);
+      const granted = await grant(tenant, at, people[who], { interface: family, method, protocol: FORUM }, options);
       grants.push(Object.assign(add(granted, label), { grantee: people[who] }));
     } else if (kind === 'revoke') {
-      if (held) add(await (pick % 5 ? revoke(alice, at, held) : remove(alice, at, held, { prune: pick > 20 })), label);
+      if (held)
+        add(await (pick % 5 ? revoke(tenant, at, held) : remove(tenant, at, held, { prune: pick > 20 })), label);
     } else if (kind === 'twin') {
-      const message = await signAsOwner(record.message, alice.signer);
+      const message = await signAsOwner(record.message, tenant.signer);
       add({ message, data: record.data, cid: cidOf(message) }, `${label} of ${pathOf(record)}`);
     } else if (kind === 'update') {
       const [author, options] = signing(pathOf(record));
@@ -175,7 +179,7 @@ export async function historyOf({ theme, steps }) {
       const [author, options] = signing(pathOf(record));
       add(await remove(author, at, record, { ...options, prune: kind === 'prune' }), `${label} of ${pathOf(record)}`);
     } else {
-      const wanted = among(THEMES[theme], pick);
+      const wanted = among([...THEMES[theme], ...also], pick);
       const parents = (path) => records.filter((each) => pathOf(each) === CHILDREN[path]);
       const path = CHILDREN[wanted] && parents(wanted).length === 0 ? CHILDREN[wanted] : wanted;
       const [author, options] = signing(path);
@@ -188,7 +192,7 @@ export async function historyOf({ theme, steps }) {
         text: `${history.length}`,
       });
       if (authority === 'owner')
-        created.cid = cidOf((created.message = await signAsOwner(created.message, alice.signer)));
+        created.cid = cidOf((created.message = await signAsOwner(created.message, tenant.signer)));
       records.push(add(created, `${label} at ${path}`));
     }
   }

@@ -1,0 +1,93 @@
+/**
+ * A tenant accepts what lies in someone else's tenant with a record of this schema. The terms are in its tags, so
+ * that it counts without data. spec/merge.md has the rules, under "Accepted contexts".
+ */
+import type { Operation } from '../message/types.js';
+
+export const CONSENT_SCHEMA = 'urn:dwn-replica:consent';
+
+/** In place of a protocol, for a grant that names none. Every consent is listed under this too. */
+export const ANY_PROTOCOL = '';
+
+export interface Consent {
+  readonly protocols: readonly string[];
+  /** Without one, it is for anyone. */
+  readonly owner?: string;
+  /** A root record's id. Without one, it is a standing rule. */
+  readonly contextId?: string;
+}
+
+/** The tenant's consents, which hold at every place of the fold. */
+export interface Consents {
+  /** Whether any consent is listed under this `ConsentKey`. */
+  hasConsent(key: string): boolean;
+}
+
+export const ConsentKey = {
+  /** The only key that lists deleted consents too. */
+  everNamed: (protocol: string): string => JSON.stringify(['consent', protocol]),
+  standing: (protocol: string, owner?: string): string =>
+    JSON.stringify(['consent', protocol, { standing: owner ?? null }]),
+  /** Standing or not. */
+  ofOwner: (protocol: string, owner: string): string => JSON.stringify(['consent', protocol, { owner }]),
+  context: (protocol: string, owner: string, contextId: string): string =>
+    JSON.stringify(['consent', protocol, { owner, contextId }]),
+};
+
+/** Only the tenant's own signature consents: no delegate, grant or owner signature does. */
+export function consentIn(message: Operation, tenant: string): Consent | undefined {
+  if (message.type !== 'RecordsWrite' || message.descriptor.schema !== CONSENT_SCHEMA || !message.initial) return;
+  if (message.signer !== tenant || message.author !== tenant || message.descriptor.protocol !== undefined) return;
+  const { protocols, owner, contextId } = message.descriptor.tags ?? {};
+  if (typeof protocols !== 'object' || !protocols.every((uri) => typeof uri === 'string')) return;
+  if (owner === undefined) return contextId === undefined ? { protocols } : undefined;
+  if (typeof owner !== 'string') return;
+  if (contextId === undefined) return { protocols, owner };
+  return typeof contextId === 'string' ? { protocols, owner, contextId } : undefined;
+}
+
+/** The keys that list a consent. */
+export function keysOfConsent({ protocols, owner, contextId }: Consent, isDeleted: boolean): string[] {
+  return [...new Set([...protocols, ANY_PROTOCOL])].flatMap((protocol) => {
+    const keys = [ConsentKey.everNamed(protocol)];
+    if (isDeleted) return keys;
+    keys.push(narrowestKey(protocol, { owner, contextId }));
+    return owner === undefined ? keys : [...keys, ConsentKey.ofOwner(protocol, owner)];
+  });
+}
+
+/** The key that lists the consents with just this owner and context. */
+export function narrowestKey(protocol: string, { owner, contextId }: Omit<Consent, 'protocols'>): string {
+  const isStanding = owner === undefined || contextId === undefined;
+  return isStanding ? ConsentKey.standing(protocol, owner) : ConsentKey.context(protocol, owner, contextId);
+}
+
+/** Whose tenant a definition or a parentless protocol record says that it is from. */
+export function claimedOwner(message: Operation): string | undefined {
+  if (message.type === 'RecordsDelete') return undefined;
+  if (message.type === 'RecordsWrite') {
+    const { protocol, parentId } = message.descriptor;
+    if (protocol === undefined || parentId !== undefined) return undefined;
+    if (message.owner) return message.owner.did;
+  }
+  return message.role === undefined && message.grantIds.length === 0 ? message.author : undefined;
+}
+
+/** Asks about every key, so that what a verdict depends on does not change with the answers. */
+export function hasAny(consents: Consents, keys: readonly string[]): boolean {
+  return keys.map((key) => consents.hasConsent(key)).includes(true);
+}
+
+/** Whether the tenant takes this root context. Without a `contextId`, whether a standing rule takes them all. */
+export function accepts(
+  consents: Consents,
+  { owner, protocol, contextId }: { owner: string; protocol: string; contextId?: string },
+): boolean {
+  const keys = [ConsentKey.standing(protocol), ConsentKey.standing(protocol, owner)];
+  return hasAny(consents, contextId === undefined ? keys : [...keys, ConsentKey.context(protocol, owner, contextId)]);
+}
+
+/** Whether the tenant takes anything of this protocol from this owner. */
+export function covers(consents: Consents, owner: string, protocol: string): boolean {
+  return hasAny(consents, [ConsentKey.standing(protocol), ConsentKey.ofOwner(protocol, owner)]);
+}

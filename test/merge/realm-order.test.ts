@@ -1,0 +1,103 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { parseMessage } from '../../src/message/parse.js';
+import { checkHost } from '../../src/replica/check.js';
+import { claimedOwner } from '../../src/rules/consent.js';
+import { isServed } from '../../src/rules/status.js';
+import { alice, bob, carol, consent, dave } from '../support/cast.js';
+import { FORUM, modelOf, NOTES, plans, runs, shuffled } from '../support/histories.js';
+import { ownersHistory, realmHistoryOf, realmPlans } from '../support/realm-histories.js';
+import { allHeld, listOf, openHost, root, served, visible } from '../support/tenant.js';
+
+const ranks = fc.array(fc.nat(1000), { minLength: 64, maxLength: 64 });
+const nameOf = (did) => [alice, bob, carol, dave].find((each) => each.did === did)?.name ?? 'home';
+
+const inModel = (history, { statuses, owners }) =>
+  history.map(({ cid, label }) => `${label}: ${statuses.get(cid)} ${nameOf(owners.get(cid))}`);
+
+async function inTenant(history, tenant) {
+  const all = await allHeld(tenant);
+  return inModel(history, {
+    statuses: new Map(all.map(({ cid, state }) => [cid, state.status])),
+    owners: new Map(all.filter(({ valid }) => valid).map(({ cid, state }) => [cid, state.owner])),
+  });
+}
+
+async function withBobs(count, use) {
+  const opened = await Promise.all(Array.from({ length: count }, () => openHost({ did: bob.did })));
+  try {
+    await use(...opened);
+  } finally {
+    for (const { host } of opened) await host.close();
+  }
+}
+
+const isRoot = ({ type, descriptor }) => type === 'RecordsWrite' && descriptor.protocol && !descriptor.parentId;
+
+test("with consents, every order of arrival gives the model's state, and its served set gives the same", async () => {
+  const reached = new Set();
+  await fc.assert(
+    fc.asyncProperty(realmPlans(), ranks, fc.integer({ min: 1, max: 8 }), async (plan, order, batchSize) => {
+      const history = await realmHistoryOf(plan);
+      const outcome = modelOf(history, bob.did);
+      if (new Set(outcome.owners.values()).size > 1) reached.add('two owners');
+      if (outcome.owners.size === 0) reached.add('no realm');
+      for (const { refusal } of outcome.verdicts.values()) reached.add(refusal?.code);
+
+      await withBobs(2, async ({ host, tenant }, { tenant: copy }) => {
+        const arrivals = shuffled(history, order);
+        for (let at = 0; at < arrivals.length; at += batchSize) await tenant.accept(arrivals.slice(at, at + batchSize));
+        expect(await inTenant(history, tenant)).toEqual(inModel(history, outcome));
+        if (batchSize === 1) expect((await listOf(checkHost(host))).at(-1).problems).toEqual([]);
+        await copy.accept(await served(tenant));
+        expect([await root(copy), await visible(copy)]).toEqual([await root(tenant), await visible(tenant)]);
+      });
+    }),
+    runs(60),
+  );
+  expect([...reached]).toEqual(expect.arrayContaining(['two owners', 'no realm']));
+});
+
+test('with consents, the served set justifies itself', async () => {
+  await fc.assert(
+    fc.asyncProperty(realmPlans(), ranks, async (plan, keep) => {
+      const history = await realmHistoryOf(plan);
+      const outcome = modelOf(history, bob.did);
+      const servedIn = (each) => inModel(history, each).filter((_, at) => isServed(each.statuses.get(history[at].cid)));
+      for (const share of [0, 500]) {
+        const between = history.filter(({ cid }, at) => isServed(outcome.statuses.get(cid)) || keep[at] < share);
+        expect(servedIn(modelOf(between, bob.did))).toEqual(servedIn(outcome));
+      }
+    }),
+    runs(60),
+  );
+});
+
+test("a realm's verdicts are those of its owner's own fold, and it changes none at home", async () => {
+  /** Without what does not say whose tenant it is from. */
+  const onlyOf = (owner, history) =>
+    history.filter((item) => {
+      const message = parseMessage(item.message);
+      if (message.type !== 'ProtocolsConfigure' && !isRoot(message)) return true;
+      if (message.owner) return message.author === owner.did && !message.grantIds.length;
+      return message.grantIds.length > 0 || claimedOwner(message) === owner.did;
+    });
+
+  await fc.assert(
+    fc.asyncProperty(plans(), plans(12), async (hers, his) => {
+      const theirs = onlyOf(alice, await ownersHistory(hers));
+      const own = onlyOf(bob, await ownersHistory(his, [bob, alice, carol, dave]));
+      const given = await consent(bob, 100, { protocols: [FORUM, NOTES], owner: alice });
+      const { statuses } = modelOf([...theirs, ...own, given], bob.did);
+      for (const [history, tenant] of [
+        [theirs, alice],
+        [own, bob],
+      ]) {
+        const alone = modelOf(history, tenant.did).statuses;
+        const labelled = (each) => history.map(({ cid, label }) => `${label}: ${each.get(cid)}`);
+        expect(labelled(statuses)).toEqual(labelled(alone));
+      }
+    }),
+    runs(80),
+  );
+});
