@@ -5,8 +5,10 @@ import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
 import type { ImportFlags } from './import.js';
 import type { KeygenFlags } from './identity.js';
 import type { ServeFlags } from './serve.js';
+import { fromEnvironment, listOf, providerOptions } from './serve-flags.js';
 import type { StatusFlags } from './status.js';
 import type { SyncFlags } from './sync.js';
+import { addTenantCommands } from './tenant-flags.js';
 import type { WriteFlags } from './write.js';
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
@@ -46,21 +48,23 @@ export function program(): Command {
     new Option('--curve <name>', 'the kind of key').choices(['Ed25519', 'secp256k1', 'P-256']).default('Ed25519'),
   ]).action(async (flags: KeygenFlags) => (await import('./identity.js')).keygen(flags));
 
-  command('serve', 'run a provider, by default for the tenants in the folder', [
-    data(),
-    required('--port <number>', 'the port to listen on; 0 picks a free one').argParser(port),
-    new Option('--host <address>', 'the address to listen on').default('127.0.0.1'),
-    new Option('--tenant <did>', 'host this tenant (repeatable)').argParser((value, earlier?: string[]) =>
-      repeated(did(value), earlier),
-    ),
-    new Option('--open', 'host anyone'),
-    new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
-    new Option('--public-url <url>', 'where others reach the provider'),
-    new Option('--retention <profile>', 'how much of the log to keep for replay')
-      .choices(['short', 'standard', 'unlimited'])
-      .default('standard'),
-    ...resolving(),
-  ]).action(async (flags: ServeFlags) => (await import('./serve.js')).serve(flags));
+  command(
+    'serve',
+    'run a provider, by default for the tenants in the folder',
+    [
+      data(),
+      required('--port <number>', 'the port to listen on; 0 picks a free one').argParser(port),
+      new Option('--host <address>', 'the address to listen on').default('127.0.0.1'),
+      new Option('--tenant <did>', 'host this tenant (repeatable)').argParser(listOf(did)),
+      new Option('--open', 'host anyone'),
+      new Option('--retention <profile>', 'how much of the log to keep for replay')
+        .choices(['short', 'standard', 'unlimited'])
+        .default('standard'),
+      ...providerOptions(),
+      ...resolving(),
+    ].map(fromEnvironment),
+  ).action(async (flags: ServeFlags) => (await import('./serve.js')).serve(flags));
+  addTenantCommands(root.command('tenant').description('decide whom a running provider hosts'), did);
 
   command('sync <url>', 'exchange messages with a provider until the roots match', [
     identity(),

@@ -2,7 +2,15 @@ import { CommanderError } from 'commander';
 import { messageOf, ReplicaError } from '../base/error.js';
 import { hasPrinted, note, OUTPUT_CLOSED, printResult, usageError } from './terminal.js';
 
-const USAGE_CODES = ['Usage', 'ScopeInvalid', 'UrlMalformed', 'PortInvalid', 'TenantInvalid'];
+const USAGE_CODES = [
+  'Usage',
+  'ScopeInvalid',
+  'UrlMalformed',
+  'PortInvalid',
+  'TenantInvalid',
+  'OptionInvalid',
+  'LimitInvalid',
+];
 
 function explained(error: unknown): ReplicaError {
   if (error instanceof ReplicaError) return error;

@@ -1,4 +1,5 @@
-import { messageOf, quote, ReplicaError } from '../base/error.js';
+import { quote, ReplicaError } from '../base/error.js';
+import type { TenantLimits } from '../provider/limits.js';
 import { checkServeOptions, serveHost, type ServeOptions } from '../provider/serve.js';
 import type { Holder } from './answers.js';
 import { hasStore } from './ask.js';
@@ -6,25 +7,39 @@ import { type FolderFlags, holdFolder } from './folder.js';
 import { readSigner } from './identity.js';
 import { aborted, note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
-export interface ServeFlags extends FolderFlags, Printing {
-  readonly port: number;
-  readonly host: string;
+export interface ServeFlags
+  extends FolderFlags, Printing, TenantLimits, Omit<ServeOptions, 'identity' | 'allowPrivate'> {
   readonly tenant?: string[];
-  readonly open?: boolean;
   readonly identity?: string;
-  readonly publicUrl?: string;
+  readonly corsOrigin?: string[];
+  readonly trustProxy?: string[];
+  /** In seconds. */
+  readonly drainDelay: number;
+  readonly drainTimeout: number;
 }
 
-/** A full disk fails every request, and is worth one line in this long. */
-const REPEAT_AFTER_MS = 60_000;
+async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
+  const { maxBytes, maxMessages, requestsPerSecond } = flags;
+  return {
+    ...flags,
+    tenants: flags.tenant,
+    identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
+    tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
+    corsOrigins: flags.corsOrigin,
+    trustedProxies: flags.trustProxy,
+    drainDelayMs: Math.round(flags.drainDelay * 1000),
+    drainMs: Math.round(flags.drainTimeout * 1000),
+  };
+}
 
 export async function serve(flags: ServeFlags): Promise<void> {
-  const { data, port, host, tenant: tenants, open, publicUrl, allowPrivate } = flags;
-  const identity = flags.identity === undefined ? undefined : await readSigner(flags.identity);
-  const options = { port, host, tenants, open, identity, publicUrl, allowPrivate };
-  const nobody = usageError(`There is no tenant in ${quote(data)} yet: pass --tenant DID, or --open to host anyone.`);
+  const { data, tenant, open, adminToken } = flags;
+  const options = await optionsOf(flags);
+  const nobody = usageError(
+    `There is no tenant in ${data.includes('://') ? 'the database' : quote(data)} yet: pass --tenant DID, --open to host anyone, or --admin-token to add them later.`,
+  );
   checkServeOptions(options);
-  if (!tenants && !open && !data.includes('://') && !(await hasStore(data))) throw nobody;
+  if (!tenant && !open && !adminToken && !data.includes('://') && !(await hasStore(data))) throw nobody;
 
   const stop = stopSignal();
   await holdFolder(flags, 'serve', (holder) =>
@@ -44,14 +59,7 @@ export async function serving(
   options: ServeOptions,
   work: (url: string) => Promise<void>,
 ): Promise<void> {
-  let last = { text: '', time: 0 };
-  const onError = (error: unknown): void => {
-    if (!(error instanceof ReplicaError)) return console.error(error);
-    if (messageOf(error) === last.text && Date.now() - last.time < REPEAT_AFTER_MS) return;
-    last = { text: error.message, time: Date.now() };
-    note(error.message);
-  };
-  const { url, close } = await serveHost(holder.host, { ...options, onError });
+  const { url, close } = await serveHost(holder.host, { log: process.stderr, logLevel: 'error', ...options });
   Object.assign(holder, { url, tenants: options.tenants });
   await work(url).finally(close);
 }

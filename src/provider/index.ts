@@ -1,17 +1,59 @@
+import type { Server as HttpServer } from 'node:http';
+import { Server as TlsServer } from 'node:tls';
 import { openHost, type StorageOptions } from '../api/host.js';
-import { checkServeOptions, type Provider, serveHost, type ServeOptions } from './serve.js';
+import { ReplicaError } from '../base/error.js';
+import type { Host } from '../replica/host.js';
+import { mount, prefixOf } from './mount.js';
+import { checkServiceOptions, type ServiceOptions } from './options.js';
+import { checkServeOptions, serveHost, type ServeOptions, urlOf } from './serve.js';
+import { openService, type Provider } from './service.js';
 
-export type { Provider } from './serve.js';
+export type { TenantLimits } from './limits.js';
+export type { TenantEntry } from './registry.js';
+export type { Provider } from './service.js';
+export type { TenantAdmin } from './tenant-admin.js';
 
 export interface ProviderOptions extends StorageOptions, ServeOptions {}
+
+export interface MountOptions extends StorageOptions, ServiceOptions {
+  /** Where on the server, such as `/dwn`. By default at its root. */
+  readonly path?: string;
+}
 
 /** Serves tenants over HTTP and WebSocket, until it is closed. */
 export async function startProvider(options: ProviderOptions): Promise<Provider> {
   checkServeOptions(options);
+  return owningHost(options, (host) => serveHost(host, options));
+}
+
+/** The same, on a server of the app's own. The server's other routes and sockets are left alone, by `close` too. */
+export async function mountProvider(server: HttpServer, options: MountOptions): Promise<Provider> {
+  checkServiceOptions(options);
+  const prefix = prefixOf(options.path);
+  const bound = server.address();
+  const url =
+    bound && typeof bound === 'object'
+      ? urlOf(server instanceof TlsServer ? 'https' : 'http', bound) + prefix
+      : options.publicUrl;
+  if (url === undefined) {
+    throw new ReplicaError(
+      'OptionInvalid',
+      'The server listens on no port yet: mount afterwards, or give a publicUrl.',
+    );
+  }
+
+  return owningHost(options, async (host) => {
+    const service = await openService(host, options, url);
+    const unmount = mount(server, Promise.resolve(service), prefix);
+    return { ...service, close: () => service.close().finally(unmount) };
+  });
+}
+
+async function owningHost(options: StorageOptions, serve: (host: Host) => Promise<Provider>): Promise<Provider> {
   const host = await openHost(options);
   try {
-    const { url, did, close } = await serveHost(host, options);
-    return { url, did, close: () => close().finally(() => host.close()) };
+    const { url, did, tenants, close } = await serve(host);
+    return { url, did, tenants, close: () => close().finally(() => host.close()) };
   } catch (error) {
     await host.close();
     throw error;

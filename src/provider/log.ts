@@ -1,6 +1,12 @@
 import { type Logger, pino } from 'pino';
+import { messageOf, ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
+import type { Direction } from '../link/report.js';
+import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
+
+/** A full disk fails every request, and is worth one line in this long. */
+const REPEAT_AFTER_MS = 60_000;
 
 export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
   return pino(
@@ -13,10 +19,42 @@ export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
   );
 }
 
-/** Logs what happens to a link, until the returned function is called. */
+/** Counts and logs the provider's own trouble, and passes it on to the app. */
+export function errorReporter(log: Logger, metrics: Metrics, options: ServiceOptions): (error: unknown) => void {
+  const { onError = options.log ? undefined : console.error } = options;
+  let last = { text: '', atMs: 0 };
+  return (error) => {
+    metrics.failed(error);
+    onError?.(error);
+    const text = messageOf(error);
+    if (text === last.text && performance.now() - last.atMs < REPEAT_AFTER_MS) return;
+    last = { text, atMs: performance.now() };
+    log.error(error instanceof ReplicaError ? { errorCode: error.code } : { errorCode: 'Internal', err: error }, text);
+  };
+}
+
+/** Logs what happens to a link with the fields of the replication RFC, until the returned function is called. */
 export function logLink(log: Logger, link: Link): () => void {
-  return link.on('state', ({ from: stateFrom, to: stateTo, scopeId, problem }) => {
-    const { tenantDid, remoteEndpoint } = link.status;
-    log.info({ tenantDid, remoteEndpoint, scopeId, stateFrom, stateTo, errorCode: problem?.code }, 'link state');
-  });
+  const write = (level: 'debug' | 'info' | 'warn', text: string, direction: Direction, fields: object): void => {
+    if (!log.isLevelEnabled(level)) return;
+    const { tenantDid, remoteEndpoint, scopeId, [direction]: checkpoint } = link.status;
+    const tokens = { token: checkpoint.receivedToken, contiguousToken: checkpoint.contiguousAppliedToken };
+    log[level]({ tenantDid, remoteEndpoint, scopeId, direction, ...tokens, ...fields }, text);
+  };
+  const stops = [
+    link.on('state', ({ from: stateFrom, to: stateTo, problem, reason }) => {
+      const errorCode = reason === 'gap' ? 'ProgressGap' : problem?.code;
+      // A provider's links start whenever there is news.
+      const level = stateFrom === 'initial' && stateTo === 'live' ? 'debug' : 'info';
+      for (const direction of ['pull', 'push'] as const)
+        write(level, 'link state', direction, { stateFrom, stateTo, errorCode });
+    }),
+    link.on('applied', ({ direction, count, ms }) => write('debug', 'applied', direction, { count, ms })),
+    link.on('refused', ({ direction, cid, code, cause }) =>
+      write('warn', cause, direction, { errorCode: code, messageCid: cid }),
+    ),
+    link.on('closure', ({ code, cause, root }) => write('warn', cause, 'pull', { errorCode: code, messageCid: root })),
+    link.on('problem', ({ code, message }) => write('warn', message, 'pull', { errorCode: code })),
+  ];
+  return () => stops.forEach((stop) => stop());
 }

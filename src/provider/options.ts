@@ -1,7 +1,15 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { methodOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
-import { parseUrl } from '../net/url.js';
+import { endpointOf } from '../net/endpoint.js';
+import { MAX_DID_CHARS } from '../wire/server.js';
+import { Edge } from './edge.js';
+import { type TenantLimits, withLimits } from './limits.js';
+
+const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
+const MIN_TOKEN_CHARS = 16;
+/** The longest that a timer can wait. */
+const MAX_WHOLE_OPTION = 2 ** 31 - 1;
 
 /** What a provider does, wherever it listens. */
 export interface ServiceOptions {
@@ -15,21 +23,56 @@ export interface ServiceOptions {
   readonly publicUrl?: string;
   /** Lets a DID document name a private, loopback or link-local address. */
   readonly allowPrivate?: boolean;
+  /** Opens `/admin` and `/metrics` to whoever sends it as a bearer token. Without one they are closed. */
+  readonly adminToken?: string;
+  /** Opens only `/metrics`. */
+  readonly metricsToken?: string;
+  /** For each tenant, unless the registry says otherwise. */
+  readonly tenantLimits?: TenantLimits;
+  /** Takes a signed read or subscription only once, and only within five minutes of its date. */
+  readonly readsOnce?: boolean;
+  /** The origins whose pages may call. By default all. */
+  readonly corsOrigins?: readonly string[];
+  /** Whose `X-Forwarded-For`, `-Proto` and `-Host` count: addresses, ranges, `loopback` or `private`. */
+  readonly trustedProxies?: readonly string[];
+  /** How long `close` goes on serving while `/health` says 503, so that a load balancer notices. By default 0. */
+  readonly drainDelayMs?: number;
+  /** How long it then waits for work in flight. By default 2,000. */
+  readonly drainMs?: number;
+  /** How many links may have metrics of their own. By default 500. */
+  readonly maxLinkSeries?: number;
   /** Where the log goes, as one JSON object a line. By default nowhere. */
   readonly log?: { write(line: string): unknown };
   /** By default `info`. */
-  readonly logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
-  /** Told of the provider's own trouble, such as a full disk. By default it goes to the log, or else the console. */
+  readonly logLevel?: (typeof LOG_LEVELS)[number];
+  /** Told of the provider's own trouble, such as a full disk. Without this and `log`, it goes to the console. */
   readonly onError?: (error: unknown) => void;
 }
 
-export function checkServiceOptions({ tenants = [], publicUrl }: ServiceOptions): void {
+export function checkServiceOptions(options: ServiceOptions): void {
+  const { tenants = [], publicUrl, logLevel = 'info' } = options;
   if (!Array.isArray(tenants)) throw new ReplicaError('TenantInvalid', 'The tenants must be a list of DIDs.');
   for (const did of tenants as unknown[]) checkTenant(did);
-  if (publicUrl !== undefined) parseUrl(publicUrl);
+  if (publicUrl !== undefined) publicUrlOf(publicUrl);
+  withLimits({}, options.tenantLimits);
+  new Edge(options);
+
+  const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
+  if (!LOG_LEVELS.includes(logLevel)) throw invalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
+  for (const token of [options.adminToken, options.metricsToken]) {
+    if (token === undefined || (/^[!-~]+$/.test(token) && token.length >= MIN_TOKEN_CHARS)) continue;
+    throw invalid(`A token must be at least ${MIN_TOKEN_CHARS} characters of ASCII, with no spaces.`);
+  }
+  for (const name of ['drainDelayMs', 'drainMs', 'maxLinkSeries'] as const) {
+    const value = options[name] ?? 0;
+    if (Number.isInteger(value) && value >= 0 && value <= MAX_WHOLE_OPTION) continue;
+    throw invalid(`${name} must be a whole number from 0 to ${MAX_WHOLE_OPTION}.`);
+  }
 }
 
+export const publicUrlOf = (url: string): string => endpointOf(url).replace(/\/$/, '');
+
 export function checkTenant(did: unknown): asserts did is string {
-  if (typeof did === 'string' && methodOf(did)) return;
+  if (typeof did === 'string' && methodOf(did) && did.length <= MAX_DID_CHARS) return;
   throw new ReplicaError('TenantInvalid', `The tenant ${quote(String(did))} is not a DID.`, { status: 400 });
 }

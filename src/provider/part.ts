@@ -1,12 +1,14 @@
 import type { Logger } from 'pino';
-import type { JsonObject } from '../base/json.js';
 import type { Link } from '../link/interface.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
+import type { OtherMethod } from '../wire/server.js';
 import type { ProviderIdentity } from './identity.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
+import type { Quotas } from './quotas.js';
 import type { TenantRegistry } from './registry.js';
+import type { Turns } from './turns.js';
 
 /** What a provider's parts are started with. */
 export interface PartContext {
@@ -17,6 +19,8 @@ export interface PartContext {
   /** For addresses that others chose: it reaches only public ones, unless the operator allows private ones. */
   readonly network: Network;
   readonly tenants: TenantRegistry;
+  readonly quotas: Quotas;
+  readonly turns: Turns;
   readonly log: Logger;
   readonly metrics: Metrics;
   /** Puts a link in the metrics and the log, until the returned function is called. */
@@ -26,8 +30,7 @@ export interface PartContext {
   readonly onError: (error: unknown) => void;
 }
 
-/** Resolves to the reply. A `ReplicaError` with a status is a refusal, which the caller gets as a reply too. */
-export type PartMethod = (params: JsonObject, caller: { address?: string }) => Promise<object>;
+export type PartMethod = OtherMethod;
 
 /** Work that a provider does beside answering its tenants. */
 export interface Part {
@@ -35,7 +38,7 @@ export interface Part {
   readonly info?: object;
   /** JSON-RPC methods with no `target`. Each checks its caller, and asks `tenants` whom it may serve. */
   readonly methods?: Readonly<Record<string, PartMethod>>;
-  /** Called once the requests in flight have ended, and before the host closes. */
+  /** Called as a drain begins: calls may still be in flight, and no new ones come. The host closes afterwards. */
   stop(): Promise<void>;
 }
 

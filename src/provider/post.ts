@@ -1,18 +1,18 @@
 /** One JSON-RPC call over HTTP. */
 import { isUtf8 } from 'node:buffer';
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { type ByteStream, fromUtf8 } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { readBody } from '../net/body.js';
 import { MAX_FRAME_BYTES } from '../net/limits.js';
 import { asciiJson, errorFrame, parseRequest, resultFrame, RpcCode, RpcError } from '../wire/json-rpc.js';
-import type { Response, Server } from '../wire/server.js';
-import type { Site } from './routes.js';
+import { draining, type Response, type Server } from '../wire/server.js';
+import type { Exchange } from './exchange.js';
 
-export async function answerPost(site: Site, request: IncomingMessage, response: ServerResponse): Promise<void> {
+export async function answerPost({ site, request, response, client }: Exchange): Promise<void> {
   const body = new Body(request);
-  const { status, text, data } = await call(site.rpc, request, body);
+  const { status, text, data } = await call(site.rpc, request, body, client.address);
   if (data) {
     await body.discard();
     response.writeHead(status, { 'content-type': 'application/octet-stream', 'dwn-response': asciiJson(text) });
@@ -30,17 +30,19 @@ export async function answerPost(site: Site, request: IncomingMessage, response:
 /** The statuses are the reference server's: 400 for what is not a request, and 500 for any other JSON-RPC error. */
 async function call(
   rpc: Server,
-  { headers, socket }: IncomingMessage,
+  { headers }: IncomingMessage,
   body: Body,
+  address: string,
 ): Promise<Response & { status: number }> {
   const header = headers['dwn-request'];
+  // As it arrives: one that a drain finds under way may finish.
+  const isLate = rpc.isDraining;
   try {
     const inHeader = typeof header === 'string';
     const request = parseRequest(inHeader ? textOf(header) : fromUtf8(await readBody(body.rest(), MAX_FRAME_BYTES)));
-    const response = await rpc.call(request, {
-      body: inHeader ? await body.unlessEmpty() : undefined,
-      address: socket.remoteAddress,
-    });
+    if (isLate) return { status: 503, text: rpc.failure(request.id, draining()) };
+    const data = inHeader ? await body.unlessEmpty() : undefined;
+    const response = await rpc.call(request, { body: data, address, allowance: rpc.allowanceOf(address) });
     const isResult = response.text.startsWith(resultFrame(request.id, '').slice(0, -1));
     return { ...response, status: isResult ? 200 : 500 };
   } catch (error) {

@@ -3,6 +3,9 @@ import { Emitter } from '../base/emitter.js';
 import type { Host } from '../replica/host.js';
 import { tagOf, TENANT_LIST, tenantPrefix } from '../replica/layout.js';
 import { Rows } from '../replica/rows.js';
+import { succeeds } from '../store/errors.js';
+import { type TenantLimits, withLimits } from './limits.js';
+import type { ServiceOptions } from './options.js';
 
 export type TenantState = 'active' | 'suspended' | 'removed';
 
@@ -10,34 +13,64 @@ export type TenantState = 'active' | 'suspended' | 'removed';
 export interface TenantEntry {
   readonly did: string;
   readonly state: TenantState;
-}
-
-interface Standing {
-  readonly entry: TenantEntry | undefined;
-  readonly hosted: boolean;
+  /** Those that differ from the provider's. */
+  readonly limits?: TenantLimits;
+  readonly changedAt?: string;
 }
 
 const ENTRIES = '!provider/tenant/';
+const CHANGED = 'tenant';
 const MAX_CACHED_TENANTS = 20_000;
+/** How far apart the clocks of two processes may be. */
+const CLOCK_SLACK_MS = 3_600_000;
 
-/** Who is hosted here. `change` tells of each decision, whichever process took it. */
+/** Who is hosted here. `change` tells of each decision, whichever process took it, and now and then of one twice. */
 export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boolean } }> {
-  readonly #host: Host;
   readonly #rows: Rows;
-  readonly #open: boolean;
   readonly #named: ReadonlySet<string> | undefined;
-  readonly #cache = new LRUCache<string, Promise<Standing>>({ maxSize: MAX_CACHED_TENANTS, sizeCalculation: () => 1 });
+  readonly #limits: TenantLimits;
+  readonly #active = new LRUCache<string, TenantEntry>({ maxSize: MAX_CACHED_TENANTS, sizeCalculation: () => 1 });
+  /** A read that began before a change must not be kept. */
+  #changes = 0;
+  #completeAtMs: number;
+  readonly close: () => void;
 
-  constructor(host: Host, { tenants, open = false }: { tenants?: readonly string[]; open?: boolean }) {
+  constructor(
+    private readonly host: Host,
+    private readonly options: Pick<ServiceOptions, 'tenants' | 'open' | 'tenantLimits'>,
+    onError: (error: unknown) => void,
+  ) {
     super();
-    this.#host = host;
-    this.#rows = new Rows(host.services.store, '');
-    this.#open = open;
-    this.#named = tenants && new Set(tenants);
+    const { store, cluster, clock } = host.services;
+    this.#rows = new Rows(store, '');
+    this.#named = options.tenants && new Set(options.tenants);
+    this.#limits = withLimits({}, options.tenantLimits);
+    this.#completeAtMs = clock.now();
+    this.close = cluster.subscribe(CHANGED, (text) => {
+      if (text === undefined) this.#catchUp().catch(onError);
+      else this.#changed(JSON.parse(text) as TenantEntry);
+    });
   }
 
   async hosts(did: string): Promise<boolean> {
-    return (await this.#standing(did)).hosted;
+    return (await this.entryOf(did))?.state === 'active';
+  }
+
+  async limitsOf(did: string): Promise<TenantLimits> {
+    return { ...this.#limits, ...(await this.entryOf(did))?.limits };
+  }
+
+  /** Someone who is hosted without a decision is shown as active. */
+  async entryOf(did: string): Promise<TenantEntry | undefined> {
+    const cached = this.#active.get(did);
+    if (cached) return cached;
+    const changes = this.#changes;
+    const [row, held] = await this.#rows.get([ENTRIES + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
+    if (changes !== this.#changes) return this.entryOf(did);
+    const isHosted = this.options.open || (this.#named?.has(did) ?? held === did);
+    const entry = row === undefined ? (isHosted ? activeEntry(did) : undefined) : (JSON.parse(row) as TenantEntry);
+    if (entry?.state === 'active') this.#active.set(did, entry);
+    return entry;
   }
 
   /** Each hosted tenant once. Of an open provider's, those that it knows of. */
@@ -45,41 +78,57 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     for await (const { did, state } of this.list()) if (state === 'active') yield did;
   }
 
-  /** The entries, and then those who are hosted without one. */
+  /** The decisions, and then those who are hosted without one. */
   async *list(): AsyncGenerator<TenantEntry> {
-    for await (const page of this.#rows.pages(ENTRIES)) yield* page.map(([, row]) => JSON.parse(row) as TenantEntry);
-    yield* await this.#withoutEntry([...(this.#named ?? [])]);
-    if (this.#named && !this.#open) return;
+    yield* this.#entries();
+    yield* await this.#undecided([...(this.#named ?? [])]);
+    if (this.#named && !this.options.open) return;
     for await (const page of this.#rows.pages(TENANT_LIST)) {
-      yield* await this.#withoutEntry(page.map(([, did]) => did).filter((did) => !this.#named?.has(did)));
+      yield* await this.#undecided(page.map(([, did]) => did).filter((did) => !this.#named?.has(did)));
     }
   }
 
-  async set(entry: TenantEntry): Promise<void> {
-    const { did, state } = entry;
-    await this.#host.services.store.write([[ENTRIES + tagOf(did), JSON.stringify(entry)]]);
-    this.#cache.delete(did);
+  /** What `change` leaves out stays as it is. A tenant without an entry starts as active. */
+  async decide(did: string, change: { state?: TenantState; limits?: unknown }): Promise<TenantEntry> {
+    const { cluster, clock } = this.host.services;
+    const key = ENTRIES + tagOf(did);
+    for (;;) {
+      const [row] = await this.#rows.get([key]);
+      const before = row === undefined ? activeEntry(did) : (JSON.parse(row) as TenantEntry);
+      const entry = {
+        did,
+        state: change.state ?? before.state,
+        limits: withLimits(before.limits, change.limits),
+        changedAt: new Date(clock.now()).toISOString(),
+      };
+      const text = JSON.stringify(entry);
+      if (await succeeds(cluster.writeIf([[key, row]], [[key, text]], { topic: CHANGED, text }))) return entry;
+    }
+  }
+
+  #changed({ did, state }: TenantEntry): void {
+    this.#changes++;
+    this.#active.delete(did);
     this.emit('change', { did, hosted: state === 'active' });
   }
 
-  async #withoutEntry(dids: readonly string[]): Promise<TenantEntry[]> {
+  async #catchUp(): Promise<void> {
+    const startMs = this.host.services.clock.now();
+    const since = new Date(this.#completeAtMs - CLOCK_SLACK_MS).toISOString();
+    this.#changes++;
+    this.#active.clear();
+    for await (const entry of this.#entries()) if ((entry.changedAt ?? '') >= since) this.#changed(entry);
+    this.#completeAtMs = startMs;
+  }
+
+  async *#entries(): AsyncGenerator<TenantEntry> {
+    for await (const page of this.#rows.pages(ENTRIES)) yield* page.map(([, row]) => JSON.parse(row) as TenantEntry);
+  }
+
+  async #undecided(dids: readonly string[]): Promise<TenantEntry[]> {
     const rows = await this.#rows.get(dids.map((did) => ENTRIES + tagOf(did)));
-    return dids.filter((_, at) => rows[at] === undefined).map((did) => ({ did, state: 'active' }));
-  }
-
-  #standing(did: string): Promise<Standing> {
-    let standing = this.#cache.get(did);
-    if (standing) return standing;
-    this.#cache.set(did, (standing = this.#read(did)));
-    // Only tenants are kept, so that asking for others can push none of them out for long.
-    const forget = (): void => void this.#cache.delete(did);
-    standing.then(({ hosted }) => hosted || forget(), forget);
-    return standing;
-  }
-
-  async #read(did: string): Promise<Standing> {
-    const [row, held] = await this.#rows.get([ENTRIES + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
-    const entry = row === undefined ? undefined : (JSON.parse(row) as TenantEntry);
-    return { entry, hosted: entry ? entry.state === 'active' : this.#open || (this.#named?.has(did) ?? held === did) };
+    return dids.filter((_, at) => rows[at] === undefined).map(activeEntry);
   }
 }
+
+const activeEntry = (did: string): TenantEntry => ({ did, state: 'active' });

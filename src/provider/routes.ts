@@ -1,39 +1,104 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Server } from '../wire/server.js';
+import { ReplicaError } from '../base/error.js';
+import { draining } from '../wire/server.js';
+import { ADMIN_ROUTES, hasToken } from './admin-routes.js';
+import { type Exchange, type Route, sendJson, type Site } from './exchange.js';
 import { answerPost } from './post.js';
 
-export interface Site {
-  readonly rpc: Server;
-  readonly info: object;
-  readonly onError: (error: unknown) => void;
-}
+export const ROUTES: readonly Route[] = [
+  { method: 'POST', path: '/', answer: answerPost },
+  { method: 'GET', path: '/info', answer: ({ site, response, client }) => sendJson(response, 200, site.info(client)) },
+  { method: 'GET', path: '/health', answer: health },
+  ...ADMIN_ROUTES,
+];
 
 const PREFLIGHT_CACHE_S = 86_400;
+const TENANT_PATH = /^(\/admin\/tenants\/)([^/]+)/;
 
-export async function route(site: Site, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  const { method, url = '/' } = request;
-  const [path] = url.split('?', 1);
-  const send = (status: number, value: object): void =>
-    void response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(value));
+export function routesAt(path: string): Route[] {
+  const pattern = path.replace(TENANT_PATH, '$1:did');
+  return ROUTES.filter((each) => each.path === pattern);
+}
 
-  // Any page may call: authority comes from signatures, never from cookies or the origin.
-  response.setHeader('access-control-allow-origin', '*');
+/** `path` is the request's, within the provider. */
+export async function route(
+  site: Site,
+  path: string,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
+  try {
+    response.setHeader('x-content-type-options', 'nosniff').setHeader('cache-control', 'no-store');
+    const routes = routesAt(path);
+    if (routes.length === 0) throw refusal(404, 'PathUnknown', 'There is no such path.');
+    const token = routes[0]?.token;
+    if (token) checkToken(site, token, request, response);
+    else allowOrigin(site, request, response);
+    if (token === 'admin' && site.rpc.isDraining) throw draining();
+    if (request.method === 'OPTIONS' && !token) return preflight(response);
+
+    const found = routes.find(({ method }) => method === (request.method === 'HEAD' ? 'GET' : request.method));
+    if (!found) {
+      const allowed = routes.map(({ method }) => (method === 'GET' ? 'GET, HEAD' : method));
+      response.setHeader('allow', [...allowed, ...(token ? [] : ['OPTIONS'])].join(', '));
+      const hint = 'This is a DWN provider: POST JSON-RPC to /, open a WebSocket there, or GET /info.';
+      throw refusal(405, 'MethodNotAllowed', token ? `This path takes ${allowed.join(', ')}.` : hint);
+    }
+    const query = new URLSearchParams(request.url?.split('?')[1]);
+    await found.answer({ site, request, response, client: site.edge.clientOf(request), did: didIn(path), query });
+  } catch (error) {
+    const isRefusal = error instanceof ReplicaError && error.status !== undefined;
+    if (!isRefusal) site.onError(error);
+    const {
+      status = 500,
+      code,
+      message,
+    } = isRefusal ? error : refusal(500, 'Internal', 'The server failed; its log has the cause.');
+    if (response.headersSent) response.destroy();
+    else sendJson(response, status, { error: message, code });
+  }
+}
+
+const refusal = (status: number, code: string, why: string): ReplicaError => new ReplicaError(code, why, { status });
+
+function checkToken(
+  { options }: Site,
+  token: Route['token'],
+  request: IncomingMessage,
+  response: ServerResponse,
+): void {
+  if (hasToken(request, [options.adminToken, token === 'metrics' ? options.metricsToken : undefined])) return;
+  response.setHeader('www-authenticate', 'Bearer');
+  throw refusal(401, 'TokenRefused', `This takes the ${token} token that the provider was started with.`);
+}
+
+/** Authority comes from signatures, never from cookies or the origin, so by default any page may call. */
+function allowOrigin({ edge, options }: Site, request: IncomingMessage, response: ServerResponse): void {
+  const origin = edge.allowedOrigin(request);
+  if (options.corsOrigins) response.setHeader('vary', 'origin');
+  if (origin === undefined) throw refusal(403, 'OriginRefused', 'Pages of this origin may not use this provider.');
+  if (origin) response.setHeader('access-control-allow-origin', origin);
   response.setHeader('access-control-expose-headers', 'dwn-response');
-  response.setHeader('x-content-type-options', 'nosniff');
-  if (method === 'OPTIONS') {
-    response.writeHead(204, {
-      'access-control-allow-methods': 'GET, POST',
-      'access-control-allow-headers': 'dwn-request, content-type, *',
-      'access-control-max-age': String(PREFLIGHT_CACHE_S),
-    });
-    return void response.end();
-  }
+}
 
-  if (path !== '/' && path !== '/info' && path !== '/health') return send(404, { error: 'There is no such path.' });
-  if (path === '/' && method === 'POST') return answerPost(site, request, response);
-  if (path !== '/' && (method === 'GET' || method === 'HEAD')) {
-    return send(200, path === '/info' ? site.info : { ok: true });
+function preflight(response: ServerResponse): void {
+  response.writeHead(204, {
+    'access-control-allow-methods': 'GET, POST',
+    'access-control-allow-headers': 'dwn-request, content-type, *',
+    'access-control-max-age': String(PREFLIGHT_CACHE_S),
+  });
+  response.end();
+}
+
+function didIn(path: string): string {
+  try {
+    return decodeURIComponent(TENANT_PATH.exec(path)?.[2] ?? '');
+  } catch {
+    throw refusal(400, 'TenantInvalid', 'The DID in the path must be percent-encoded.');
   }
-  response.setHeader('allow', path === '/' ? 'POST, OPTIONS' : 'GET, HEAD, OPTIONS');
-  send(405, { error: 'This is a DWN provider: POST JSON-RPC to /, open a WebSocket there, or GET /info.' });
+}
+
+async function health({ site, response }: Exchange): Promise<void> {
+  const cause = await site.trouble();
+  sendJson(response, cause ? 503 : 200, { ok: !cause, cause });
 }

@@ -6,47 +6,89 @@ import type { Frame, Socket } from '../net/port.js';
 import type { TokenBucket } from '../net/rate-limit.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcRequest } from './json-rpc.js';
 import { Method } from './protocol.js';
-import { type Server, SUBSCRIBE_MESSAGE } from './server.js';
+import { draining, notHosted, type Server, SUBSCRIBE_MESSAGE } from './server.js';
 import { Subscription } from './subscription.js';
 
-/** With this many requests unanswered, the socket is not read until one is. */
-export const MAX_OPEN_REQUESTS = 16;
+/** With this many requests unanswered, or this much in them, the socket is not read until one is answered. */
+export const MAX_OPEN_REQUESTS = 64;
+const MAX_OPEN_CHARS = 32 * 2 ** 20;
 export const MAX_SUBSCRIPTIONS = 1_000;
 const MAX_INLINE_READ_BYTES = 2 ** 20;
 
+interface Subscribed {
+  readonly target: unknown;
+  /** Absent while it opens. */
+  subscription?: Subscription;
+  isEvicted?: true;
+}
+
 /** The server's end of one socket. All that it remembers is how much each subscription has in flight. */
 export class Connection {
-  readonly #subscriptions = new Map<string | number, Subscription | 'opening'>();
+  readonly #subscriptions = new Map<string | number, Subscribed>();
   readonly #tasks = new Set<Promise<unknown>>();
   #allowance: TokenBucket | undefined;
   #openRequests = 0;
-  #lastPush: Promise<unknown> = Promise.resolve();
-  #isClosed = false;
+  #openChars = 0;
+  #isPaused = false;
+  /** By tenant, so that one tenant's pushes hold up no other's. */
+  readonly #lastPushes = new Map<unknown, Promise<unknown>>();
+  readonly #closed = new AbortController();
   /** Resolves once the socket has closed and its work has ended. */
   readonly done: Promise<void>;
 
   constructor(
     private readonly server: Server,
     private readonly socket: Socket,
+    private readonly address?: string,
   ) {
     this.done = new Promise<void>((closed) =>
       socket.listen({ frame: (frame) => this.#take(frame), closed: () => closed() }),
     ).then(() => this.#end());
   }
 
+  get subscriptions(): number {
+    return this.#subscriptions.size;
+  }
+
+  /** Ends the subscriptions to a tenant that is no longer hosted. */
+  evict(did: string): void {
+    for (const [id, subscribed] of this.#subscriptions) {
+      if (subscribed.target !== did) continue;
+      subscribed.isEvicted = true;
+      subscribed.subscription?.close();
+      if (subscribed.subscription) this.#track(this.#abort(id, notHosted(did)));
+    }
+  }
+
+  /** For a server that drains: closes now, or once the open requests are answered. */
+  closeWhenIdle(): void {
+    if (this.#openRequests === 0) this.close();
+  }
+
+  close(): void {
+    this.socket.close('The provider is shutting down.');
+  }
+
   async #end(): Promise<void> {
-    this.#isClosed = true;
+    this.#closed.abort();
     for (const id of this.#subscriptions.keys()) this.#unsubscribe(id);
     while (this.#tasks.size > 0) await Promise.all(this.#tasks);
   }
 
   #take(frame: Frame): void {
-    if (++this.#openRequests === MAX_OPEN_REQUESTS) this.socket.setPaused(true);
+    const { length } = frame;
+    this.#countOpen(1, length);
     this.#track(
-      this.#answer(typeof frame === 'string' ? frame : fromUtf8(frame)).finally(() => {
-        if (this.#openRequests-- === MAX_OPEN_REQUESTS) this.socket.setPaused(false);
-      }),
+      this.#answer(typeof frame === 'string' ? frame : fromUtf8(frame)).finally(() => this.#countOpen(-1, -length)),
     );
+  }
+
+  #countOpen(requests: number, chars: number): void {
+    this.#openRequests += requests;
+    this.#openChars += chars;
+    if (this.server.isDraining) this.closeWhenIdle();
+    const isFull = this.#openRequests >= MAX_OPEN_REQUESTS || this.#openChars >= MAX_OPEN_CHARS;
+    if (isFull !== this.#isPaused) this.socket.setPaused((this.#isPaused = isFull));
   }
 
   #track(task: Promise<unknown>): void {
@@ -67,15 +109,15 @@ export class Connection {
 
   #respond(request: RpcRequest): string | Promise<string | undefined> {
     // An ack only ever answers a frame of ours, and refusing one would stall its stream.
-    if (request.method !== 'rpc.ack') this.server.charge((this.#allowance ??= this.server.newAllowance()));
+    if (request.method === 'rpc.ack') return this.#ack(request);
+    if (this.server.isDraining) throw draining();
+    this.server.charge((this.#allowance ??= this.server.newAllowance()));
     switch (request.method) {
       case SUBSCRIBE_MESSAGE:
       case Method.events:
         return this.#subscribe(request);
       case 'rpc.ping':
         return accepted(request);
-      case 'rpc.ack':
-        return this.#ack(request);
       case 'rpc.subscribe.close':
         if (this.#unsubscribe(subscriptionIdOf(request))) return accepted(request);
         throw new RpcError(RpcCode.invalidParams, 'There is no such subscription.');
@@ -88,9 +130,15 @@ export class Connection {
   }
 
   async #call(request: RpcRequest): Promise<string> {
-    const turn = this.#lastPush;
-    const pending = this.server.call(request, { turn });
-    if (request.method === Method.push) this.#lastPush = Promise.all([turn, pending]).then(() => undefined);
+    const { target } = request.params;
+    const turn = this.#lastPushes.get(target);
+    const pending = this.server.call(request, { turn, address: this.address, signal: this.#closed.signal });
+    if (request.method === Method.push) {
+      const last: Promise<unknown> = Promise.all([turn, pending]).then(
+        () => this.#lastPushes.get(target) === last && this.#lastPushes.delete(target),
+      );
+      this.#lastPushes.set(target, last);
+    }
     const { text, data } = await pending;
     return data ? withInlineData(text, data) : text;
   }
@@ -102,16 +150,20 @@ export class Connection {
       throw new RpcError(RpcCode.forbidden, `A socket may have at most ${MAX_SUBSCRIPTIONS} subscriptions.`);
     }
 
-    this.#subscriptions.set(id, 'opening');
-    const { reply, tenant, feed } = await this.server.subscribe(request).catch((error: unknown) => {
-      this.#subscriptions.delete(id);
-      throw error;
-    });
+    const subscribed: Subscribed = { target: request.params.target };
+    const isCurrent = (): boolean => this.#subscriptions.get(id) === subscribed;
+    this.#subscriptions.set(id, subscribed);
+    const { reply, tenant, feed } = await this.server
+      .subscribe(request, this.address)
+      .then((opened) => (subscribed.isEvicted ? Promise.reject(notHosted(opened.tenant.did)) : opened))
+      .catch((error: unknown) => {
+        if (isCurrent()) this.#subscriptions.delete(id);
+        throw error;
+      });
     const send = (json: string): Promise<void> => this.socket.send(resultFrame(id, `{"subscription":${json}}`));
-    const isWanted = feed && !this.#isClosed && this.#subscriptions.has(id);
-    const subscription = isWanted ? new Subscription(tenant.log, feed, send) : undefined;
-    if (subscription) this.#subscriptions.set(id, subscription);
-    else this.#subscriptions.delete(id);
+    const subscription = feed && isCurrent() ? new Subscription(tenant.log, feed, send) : undefined;
+    subscribed.subscription = subscription;
+    if (!subscription && isCurrent()) this.#subscriptions.delete(id);
 
     await this.socket.send(
       resultFrame(request.id, JSON.stringify({ reply: feed ? { ...reply, subscription: { id } } : reply })),
@@ -134,14 +186,12 @@ export class Connection {
     if (!Number.isFinite(upTo.position ?? upTo.frames))
       throw new RpcError(RpcCode.invalidParams, 'An ack needs a cursor.');
     // An ack may cross the end of its subscription, so one for none is no error.
-    const subscription = this.#subscriptions.get(subscriptionIdOf(request));
-    if (subscription instanceof Subscription) subscription.ack(upTo);
+    this.#subscriptions.get(subscriptionIdOf(request))?.subscription?.ack(upTo);
     return accepted(request);
   }
 
   #unsubscribe(id: string | number): boolean {
-    const subscription = this.#subscriptions.get(id);
-    if (subscription instanceof Subscription) subscription.close();
+    this.#subscriptions.get(id)?.subscription?.close();
     return this.#subscriptions.delete(id);
   }
 }

@@ -5,32 +5,36 @@ import type { JsonObject } from '../base/json.js';
 import { timestampOf } from '../message/timestamp.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import type { Host } from '../replica/host.js';
-import { tagOf } from '../replica/layout.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type Caller, identify } from './caller.js';
+import { answerCall, type Answered } from './calls.js';
 import { processMessage } from './dwn/process.js';
-import { errorReply, OK, refusalReply, type Reply } from './dwn/reply.js';
+import { type Answer, errorReply, OK, refusalReply, type Reply } from './dwn/reply.js';
 import { subscribeMessage } from './dwn/subscribe.js';
 import { eventsFeed } from './events.js';
 import type { Feed } from './feed.js';
 import { STALE_REQUEST } from './freshness.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcId, type RpcRequest } from './json-rpc.js';
-import { closure, diff, download, fetch, roots } from './methods.js';
+import { NO_POLICY, type Policy, type Source } from './policy.js';
 import { Method } from './protocol.js';
-import { push } from './push.js';
-import { upload } from './upload.js';
+import { readOnce, takeOnce } from './replay.js';
 
 export const PROCESS_MESSAGE = 'dwn.processMessage';
 export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
 
-/** A call is taken once. This many are remembered, which at 300 a second spans the time that one is fresh. */
-const MAX_REMEMBERED_CALLS = 200_000;
 /** For each socket, and for each address that uses HTTP. A link at full speed makes about a hundredth of this. */
 export const REQUEST_RATE: Rate = { perSecond: 5_000, burst: 20_000 };
+export const MAX_DID_CHARS = 2_000;
 const MAX_RATED_ADDRESSES = 10_000;
-const MAX_DID_CHARS = 2_000;
+const TENANT_METHODS: readonly string[] = [PROCESS_MESSAGE, ...Object.values(Method)];
+
+/**
+ * Resolves to the reply, or to `{ reply, data }`. A `ReplicaError` with a status is a refusal, and is sent as a reply
+ * too. `signal` aborts when the caller's socket ends.
+ */
+export type OtherMethod = (params: JsonObject, caller: { address?: string; signal?: AbortSignal }) => Promise<object>;
 
 export interface ServerOptions {
   readonly host: Host;
@@ -38,9 +42,14 @@ export interface ServerOptions {
   hosts(did: string): boolean | Promise<boolean>;
   /** The scopes that feed a tenant's replica, if it is a partial one. */
   covers?(tenant: Tenant): Promise<readonly SyncScope[] | undefined>;
-  /** Further methods, which have no `target`. Each resolves to its reply. */
-  readonly methods?: Readonly<Record<string, (params: JsonObject, caller: { address?: string }) => Promise<object>>>;
+  /** Further methods, which have no `target`. */
+  readonly methods?: Readonly<Record<string, OtherMethod>>;
   readonly rate?: Rate;
+  readonly policy?: Policy;
+  /** Takes plain reads as it takes our calls: once, and while they are fresh. */
+  readonly readsOnce?: boolean;
+  /** Told of each call to a method that exists, as it begins. What it returns is told of the reply's status. */
+  observe?(method: string): (status: number) => void;
   /** Told of our own trouble, such as a full disk or a bug. The caller gets an error reply. */
   onError(error: unknown): void;
 }
@@ -51,14 +60,32 @@ export interface Response {
   readonly data?: ByteStream;
 }
 
+interface CallOptions extends Partial<Source> {
+  readonly body?: ByteStream;
+  /** Whose rate it counts towards, where no connection has counted it. */
+  readonly allowance?: TokenBucket;
+  readonly signal?: AbortSignal;
+}
+
+export const notHosted = (did: string): ReplicaError =>
+  new ReplicaError('TenantNotHosted', `${quote(did)} is not a tenant here.`, { status: 401 });
+
+export const draining = (): ReplicaError =>
+  new ReplicaError('ProviderDraining', 'The provider is shutting down: try again.', { status: 503, transient: true });
+
 /** The JSON-RPC methods, for any transport. `Connection` serves them on a socket. */
 export class Server {
   readonly #options: ServerOptions;
-  readonly #seenCalls = new LRUCache<string, true>({ maxSize: MAX_REMEMBERED_CALLS, sizeCalculation: () => 1 });
+  readonly #policy: Policy;
+  readonly #others: ReadonlyMap<string, OtherMethod>;
   readonly #allowances = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_ADDRESSES, sizeCalculation: () => 1 });
+  /** While set, transports refuse new requests. */
+  isDraining = false;
 
   constructor(options: ServerOptions) {
     this.#options = options;
+    this.#policy = options.policy ?? NO_POLICY;
+    this.#others = new Map(Object.entries(options.methods ?? {}));
   }
 
   /** One request with no socket. `body` is the data that came beside it. Never rejects. */
@@ -76,45 +103,45 @@ export class Server {
     return new TokenBucket(this.#options.rate ?? REQUEST_RATE);
   }
 
+  allowanceOf(address: string): TokenBucket {
+    const allowance = this.#allowances.get(address) ?? this.newAllowance();
+    this.#allowances.set(address, allowance);
+    return allowance;
+  }
+
   /** Throws if the client is over its rate. */
   charge(allowance: TokenBucket): void {
     const retryAfterMs = allowance.take(this.#options.host.services.clock.now());
     if (retryAfterMs === 0) return;
-    const cause = `Over the limit of ${(this.#options.rate ?? REQUEST_RATE).perSecond} requests a second.`;
+    const cause = `Over the limit of ${allowance.rate.perSecond} requests a second.`;
     throw new ReplicaError('RateLimited', cause, { status: 429, transient: true, retryAfterMs });
   }
 
-  /**
-   * `turn` resolves once the connection's earlier pushes are done. `address` is whose rate it counts towards, where no
-   * connection has counted it. Never rejects.
-   */
-  async call(
-    request: RpcRequest,
-    options: { body?: ByteStream; turn?: Promise<unknown>; address?: string },
-  ): Promise<Response> {
-    const { body, turn, address } = options;
+  /** Never rejects. */
+  async call(request: RpcRequest, options: CallOptions): Promise<Response> {
+    const { method, id } = request;
+    const isKnown = TENANT_METHODS.includes(method) || this.#others.has(method);
+    const ended = isKnown ? this.#options.observe?.(method) : undefined;
     try {
-      if (address !== undefined) {
-        const allowance = this.#allowances.get(address) ?? this.newAllowance();
-        this.#allowances.set(address, allowance);
-        this.charge(allowance);
-      }
-      const { methods = {} } = this.#options;
-      const other = Object.hasOwn(methods, request.method) ? methods[request.method] : undefined;
-      const { reply, data } = other
-        ? { reply: JSON.stringify(await other(request.params, { address })), data: undefined }
-        : await this.#dispatch(request, body, turn ?? Promise.resolve());
-      return { text: resultFrame(request.id, `{"reply":${reply}}`), data };
+      if (options.allowance) this.charge(options.allowance);
+      if (method.startsWith('rpc.')) throw new RpcError(RpcCode.invalidRequest, `${quote(method)} needs a WebSocket.`);
+      if (!isKnown) throw new RpcError(RpcCode.methodNotFound, `There is no method ${quote(method)}.`);
+      const { reply, status = 200, data } = await this.#dispatch(request, options);
+      ended?.(status);
+      return { text: resultFrame(id, `{"reply":${reply}}`), data };
     } catch (error) {
-      return { text: this.failure(request.id, error) };
+      ended?.(error instanceof RpcError ? 400 : (error instanceof ReplicaError && error.status) || 500);
+      return { text: this.failure(id, error) };
     }
   }
 
-  async subscribe(request: RpcRequest): Promise<{ reply: Reply; tenant: Tenant; feed?: Feed }> {
+  async subscribe(request: RpcRequest, address = ''): Promise<{ reply: Reply; tenant: Tenant; feed?: Feed }> {
     const tenant = await this.#tenantOf(request);
-    if (request.method === SUBSCRIBE_MESSAGE)
-      return { tenant, ...(await subscribeMessage(tenant, request.params.message)) };
-    return { tenant, reply: { status: OK }, feed: await eventsFeed(await this.#identify(tenant, request)) };
+    if (request.method !== SUBSCRIBE_MESSAGE) {
+      return { tenant, reply: { status: OK }, feed: await eventsFeed(await this.#identify(tenant, request)) };
+    }
+    const { message } = request.params;
+    return { tenant, ...(await this.#plain(tenant, message, address, () => subscribeMessage(tenant, message))) };
   }
 
   /** The response for an error. A refusal is a reply like any other. */
@@ -137,40 +164,27 @@ export class Server {
     return refusalReply({ status: 507, code: error.code, cause: "The server's disk is full." });
   }
 
-  async #dispatch(
-    request: RpcRequest,
-    body: ByteStream | undefined,
-    turn: Promise<unknown>,
-  ): Promise<{ reply: string; data?: ByteStream }> {
+  async #dispatch(request: RpcRequest, options: CallOptions): Promise<Answered> {
     const { method, params } = request;
-    if (method.startsWith('rpc.')) throw new RpcError(RpcCode.invalidRequest, `${quote(method)} needs a WebSocket.`);
-    if (method !== PROCESS_MESSAGE && !Object.values<string>(Method).includes(method)) {
-      throw new RpcError(RpcCode.methodNotFound, `There is no method ${quote(method)}.`);
-    }
-    const tenant = await this.#tenantOf(request);
-    if (method === PROCESS_MESSAGE) {
-      const data = body ?? (typeof params.encodedData === 'string' ? params.encodedData : undefined);
-      const answer = await processMessage(tenant, { message: params.message, data });
-      return { reply: JSON.stringify(answer.reply), data: answer.data };
+    const { body, address = '', turn = Promise.resolve(), signal } = options;
+    const other = this.#others.get(method);
+    if (other) {
+      const result = await other(params, { address, signal });
+      return serialized('reply' in result ? (result as Answer) : { reply: result as Reply });
     }
 
-    const caller = await this.#identify(tenant, request);
-    switch (method) {
-      case Method.roots:
-        return { reply: await roots(caller, params, await this.#options.covers?.(tenant)) };
-      case Method.diff:
-        return { reply: await diff(caller, params) };
-      case Method.fetch:
-        return { reply: await fetch(caller, params) };
-      case Method.closure:
-        return { reply: await closure(caller, params) };
-      case Method.push:
-        return { reply: await push(caller, params, turn) };
-      case Method.download:
-        return { reply: JSON.stringify({ status: OK }), data: await download(caller, params) };
-      default:
-        return { reply: await upload(caller, params, body) };
-    }
+    const source = { address, turn };
+    const tenant = await this.#tenantOf(request);
+    return this.#policy.schedule(tenant, request, source, async () => {
+      if (method === PROCESS_MESSAGE) {
+        const { message, encodedData } = params;
+        const data = body ?? (typeof encodedData === 'string' ? encodedData : undefined);
+        return serialized(await this.#plain(tenant, message, address, () => processMessage(tenant, { message, data })));
+      }
+      const caller = await this.#identify(tenant, request);
+      const intake = this.#policy.intake(caller, source);
+      return answerCall(caller, request, { body, turn, intake, covers: () => this.#options.covers?.(tenant) });
+    });
   }
 
   async #tenantOf({ params: { target } }: RpcRequest): Promise<Tenant> {
@@ -178,17 +192,26 @@ export class Server {
       throw new RpcError(RpcCode.invalidParams, '"target" must be the DID of a tenant.');
     }
     if (await this.#options.hosts(target)) return this.#options.host.tenant(target);
-    throw new ReplicaError('TenantNotHosted', `${quote(target)} is not a tenant here.`, { status: 401 });
+    throw notHosted(target);
+  }
+
+  #plain<T extends { reply: Reply }>(
+    tenant: Tenant,
+    message: unknown,
+    address: string,
+    run: () => Promise<T>,
+  ): Promise<T> {
+    const once = async (): Promise<T> => readOnce(tenant, message, await run());
+    return this.#policy.plain(tenant, message, address, this.#options.readsOnce ? once : run);
   }
 
   async #identify(tenant: Tenant, { method, params }: RpcRequest): Promise<Caller> {
     const caller = await identify(tenant, method, params.message);
-    // By what was signed: an ECDSA signature can be changed, and stay valid.
-    const signed = tagOf(caller.request.json.authorization?.signature.payload ?? '');
-    if (this.#seenCalls.has(signed)) {
-      throw new ReplicaError('CallReplayed', 'This call has been made before; sign a new one.', { status: 401 });
-    }
-    this.#seenCalls.set(signed, true);
+    await this.#policy.admit(caller, method, () => takeOnce(tenant, caller.request));
     return caller;
   }
+}
+
+function serialized({ reply, data }: Answer): Answered {
+  return { reply: JSON.stringify(reply), status: (reply as Partial<Reply>).status?.code, data };
 }

@@ -147,7 +147,11 @@ describe('a full disk gets one sentence, and loses nothing', async () => {
     const codes = [];
     for (const file of files) codes.push((await post(provider.url, file.message, file.data)).reply.status.code);
     expect(new Set(codes)).toEqual(new Set([202, 507]));
-    expect((await provider.stop()).stderr).toMatch(/^There is no room[^\n]+\.\n$/);
+    expect(JSON.parse((await provider.stop()).stderr)).toMatchObject({
+      level: 'error',
+      errorCode: 'DiskFull',
+      msg: expect.stringMatching(/^There is no room.+\.$/),
+    });
     await expectSound(data, codes.filter((code) => code === 202).length);
   });
 });

@@ -1,0 +1,88 @@
+/** The flags of `serve`. Each can also come from the environment. */
+import { InvalidArgumentError, Option } from 'commander';
+
+const UNITS = new Map([
+  ...['k', 'm', 'g', 't'].flatMap((unit, at): [string, number][] => [
+    [`${unit}b`, 1000 ** (at + 1)],
+    [`${unit}ib`, 1024 ** (at + 1)],
+  ]),
+  ['b', 1],
+  ['', 1],
+]);
+
+function size(value: string): number {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?([a-z]*)$/i.exec(value) ?? [];
+  const bytes = Math.floor(Number(amount) * (UNITS.get(unit.toLowerCase()) ?? NaN));
+  if (Number.isSafeInteger(bytes)) return bytes;
+  throw new InvalidArgumentError('Expected a size, such as 500MB or 2GiB.');
+}
+
+function whole(value: string): number {
+  if (/^\d{1,15}$/.test(value)) return Number(value);
+  throw new InvalidArgumentError('Expected a whole number.');
+}
+
+function seconds(value: string): number {
+  if (/^\d{1,6}(\.\d+)?s?$/.test(value)) return parseFloat(value);
+  throw new InvalidArgumentError('Expected a number of seconds.');
+}
+
+/** A flag that can repeat. A variable holds its values with commas or spaces between them. */
+export const listOf =
+  (parse = (value: string): string => value) =>
+  (value: string, earlier: string[] = []): string[] => [
+    ...earlier,
+    ...value
+      .trim()
+      .split(/[\s,]+/)
+      .map(parse),
+  ];
+
+/**
+ * `--public-url` becomes `DWN_REPLICA_PUBLIC_URL`. An empty variable counts as none. Commander turns a switch on if
+ * its variable merely exists, so one that says no is left unread.
+ */
+export function fromEnvironment(option: Option): Option {
+  const name = `DWN_REPLICA_${option.name().toUpperCase().replaceAll('-', '_')}`;
+  const value = process.env[name];
+  const isOff = value !== undefined && (option.isBoolean() ? !/^(1|true|yes|on)$/i.test(value) : value === '');
+  return isOff ? option : option.env(name);
+}
+
+export const adminToken = (): Option =>
+  new Option('--admin-token <token>', 'opens /admin and /metrics; other users can see a flag, so prefer the variable');
+
+/** With `orDefault`, the word "default" takes a tenant's own limit away. */
+export function limitOptions({ orDefault = false } = {}): Option[] {
+  const limit = (flags: string, description: string, parse: (value: string) => number): Option =>
+    new Option(flags, orDefault ? `${description}, or "default"` : description).argParser((value) =>
+      orDefault && value === 'default' ? value : parse(value),
+    );
+  return [
+    limit('--max-bytes <size>', 'how much a tenant may store, such as 2GB', size),
+    limit('--max-messages <number>', 'how many messages a tenant may store', whole),
+    limit('--requests-per-second <number>', "a tenant's rate", whole),
+  ];
+}
+
+export const providerOptions = (): Option[] => [
+  new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
+  new Option('--public-url <url>', 'where others reach the provider'),
+  adminToken(),
+  new Option('--metrics-token <token>', 'opens only /metrics'),
+  ...limitOptions(),
+  new Option('--reads-once', 'take a signed read only once, and only within five minutes of its date'),
+  new Option('--cors-origin <origin>', 'let only pages of this origin call (repeatable)').argParser(listOf()),
+  new Option(
+    '--trust-proxy <range>',
+    'believe the X-Forwarded headers of this address or range (repeatable)',
+  ).argParser(listOf()),
+  new Option('--drain-delay <seconds>', 'on a signal, go on serving for this long while /health says 503')
+    .argParser(seconds)
+    .default(0),
+  new Option('--drain-timeout <seconds>', 'then wait this long for work in flight').argParser(seconds).default(20),
+  new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
+  new Option('--log-level <level>', 'of the JSON log on stderr')
+    .choices(['debug', 'info', 'warn', 'error', 'silent'])
+    .default('info'),
+];

@@ -1,0 +1,41 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Server } from '../wire/server.js';
+import type { Client, Edge } from './edge.js';
+import type { Metrics } from './metrics.js';
+import type { ServiceOptions } from './options.js';
+import type { TenantAdmin } from './tenant-admin.js';
+
+/** What the routes answer from. */
+export interface Site {
+  readonly rpc: Server;
+  readonly edge: Edge;
+  readonly admin: TenantAdmin;
+  readonly metrics: Metrics;
+  readonly options: ServiceOptions;
+  readonly info: (client: Client) => object;
+  /** Why the provider should get no traffic, if so. */
+  readonly trouble: () => Promise<string | undefined>;
+  readonly onError: (error: unknown) => void;
+}
+
+export interface Exchange {
+  readonly site: Site;
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly client: Client;
+  /** What stood for `:did` in the route's path. */
+  readonly did: string;
+  readonly query: URLSearchParams;
+}
+
+export interface Route {
+  readonly method: string;
+  readonly path: string;
+  /** Without one, the route is public. The admin token also opens the metrics. */
+  readonly token?: 'admin' | 'metrics';
+  readonly answer: (exchange: Exchange) => void | Promise<void>;
+}
+
+export function sendJson(response: ServerResponse, status: number, value: object): void {
+  response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(value));
+}

@@ -1,0 +1,101 @@
+import { ReplicaError } from '../base/error.js';
+import type { Operation } from '../message/types.js';
+import { footprintOf } from '../replica/footprint.js';
+import { Table } from '../replica/layout.js';
+import type { Tenant } from '../replica/tenant.js';
+import { isRevocation } from '../rules/protocol.js';
+import type { Refusal } from '../rules/refusal.js';
+import type { TenantLimits } from './limits.js';
+import type { TenantRegistry } from './registry.js';
+
+export interface Usage {
+  bytes: number;
+  messages: number;
+}
+
+/** Other people's writes stop here, so that whoever fills an open path cannot lock the tenant out. */
+const GUESTS_SHARE = 0.9;
+
+export const OVER_QUOTA: Refusal = {
+  status: 507,
+  code: 'QuotaExceeded',
+  cause: "The tenant's quota at this provider has no room for that: delete records, or ask the operator for more.",
+};
+
+export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, OVER_QUOTA.cause, { status: 507 });
+
+/** Decides on some messages, and keeps their room from others until it is released. */
+export interface Reservation {
+  /** Whether the message fits. One that frees room, or ends a grant, always does. */
+  take(message: Operation): boolean;
+  release(): void;
+}
+
+/** What tenants store, against what they may. */
+export class Quotas {
+  /** For messages that were let in and are not committed yet. */
+  readonly #reserved = new WeakMap<Tenant, Usage>();
+
+  constructor(private readonly tenants: TenantRegistry) {}
+
+  /** `undefined` for a tenant with no quota. A guest is anyone who does not speak for the tenant. */
+  async reserve(tenant: Tenant, { isGuest }: { isGuest: boolean }): Promise<Reservation | undefined> {
+    const limits = await this.#quotaOf(tenant);
+    if (!limits) return undefined;
+    const reserved = this.#reserved.get(tenant) ?? { bytes: 0, messages: 0 };
+    this.#reserved.set(tenant, reserved);
+    const own = { bytes: 0, messages: 0 };
+    const add = (bytes: number, messages: number): void => {
+      for (const usage of [reserved, own]) Object.assign(usage, sum(usage, { bytes, messages }));
+    };
+    return {
+      take(message) {
+        if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
+        const bytes =
+          JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
+        const after = sum(sum(usageIn(tenant), reserved), { bytes, messages: 1 });
+        if (exceeds(after, limits, isGuest ? GUESTS_SHARE : 1)) return false;
+        add(bytes, 1);
+        return true;
+      },
+      release: () => add(-own.bytes, -own.messages),
+    };
+  }
+
+  async isOver(tenant: Tenant): Promise<boolean> {
+    const limits = await this.#quotaOf(tenant);
+    return limits !== undefined && exceeds(usageIn(tenant), limits, 1);
+  }
+
+  async #quotaOf(tenant: Tenant): Promise<TenantLimits | undefined> {
+    const limits = await this.tenants.limitsOf(tenant.did);
+    if (limits.maxBytes === undefined && limits.maxMessages === undefined) return undefined;
+    await usageOf(tenant);
+    return limits;
+  }
+}
+
+/** A store of an earlier release has no count of bytes, so a tenant is measured when that is first needed. */
+export async function usageOf(tenant: Tenant): Promise<Usage> {
+  if (tenant.header.bytes !== undefined) return usageIn(tenant);
+  await tenant.writer.run(
+    async ({ header, rows, draft }) => {
+      if (header.bytes !== undefined) return;
+      let bytes = 0;
+      for await (const page of rows.allHeld()) for (const held of page) bytes += footprintOf(held, header.did).bytes;
+      header.bytes = bytes;
+      // A transaction that sets no row is not committed.
+      draft.set(Table.header, JSON.stringify(header));
+    },
+    { alone: true },
+  );
+  return usageIn(tenant);
+}
+
+const usageIn = ({ header }: Tenant): Usage => ({ bytes: header.bytes ?? 0, messages: header.served });
+
+const sum = (a: Usage, b: Usage): Usage => ({ bytes: a.bytes + b.bytes, messages: a.messages + b.messages });
+
+function exceeds(usage: Usage, { maxBytes = Infinity, maxMessages = Infinity }: TenantLimits, share: number): boolean {
+  return usage.bytes > maxBytes * share || usage.messages > maxMessages * share;
+}

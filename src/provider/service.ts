@@ -1,0 +1,126 @@
+/** A provider, wherever it listens: what it is made of, and how it ends. */
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ReplicaError } from '../base/error.js';
+import { coverageOf } from '../link/ledger.js';
+import { createNetwork } from '../net/network.js';
+import type { Host } from '../replica/host.js';
+import { Server } from '../wire/server.js';
+import { Edge } from './edge.js';
+import type { Site } from './exchange.js';
+import { storeProbe } from './health.js';
+import { providerIdentity } from './identity.js';
+import { infoOf } from './info.js';
+import { errorReporter, logLink, openLog } from './log.js';
+import { Metrics } from './metrics.js';
+import { publicUrlOf, type ServiceOptions } from './options.js';
+import type { PartContext } from './part.js';
+import { startParts } from './parts.js';
+import { TenantPolicy } from './policy.js';
+import { Quotas } from './quotas.js';
+import { TenantRegistry } from './registry.js';
+import { ownIdentity, type TenantAdmin, tenantAdmin } from './tenant-admin.js';
+import { Reception } from './reception.js';
+import { Turns } from './turns.js';
+
+export interface Provider {
+  readonly url: string;
+  /** The provider's own DID, which tenants delegate to. */
+  readonly did: string;
+  readonly tenants: TenantAdmin;
+  /** Drains. Resolves once every connection has ended, and its work is on disk. */
+  readonly close: () => Promise<void>;
+}
+
+export interface Service extends Provider {
+  /** `path` is the request's, within the provider. */
+  readonly request: (path: string, request: IncomingMessage, response: ServerResponse) => void;
+  readonly upgrade: (request: IncomingMessage, stream: Duplex, head: Buffer) => void;
+  readonly onError: (error: unknown) => void;
+}
+
+const DEFAULT_DRAIN_MS = 2_000;
+
+/** `url` is where it listens. The host stays the caller's: close it after the service. */
+export async function openService(host: Host, options: ServiceOptions, url: string): Promise<Service> {
+  const context = await contextOf(host, options, url);
+  const { identity, tenants, log, metrics, publicUrl, onError } = context;
+  const parts = await checkTenants(context)
+    .then(() => startParts(context))
+    .catch((error: unknown) => {
+      tenants.close();
+      throw error;
+    });
+
+  const rpc = new Server({
+    host,
+    hosts: (did) => tenants.hosts(did),
+    covers: coverageOf,
+    methods: parts.methods,
+    policy: new TenantPolicy(context),
+    readsOnce: options.readsOnce,
+    observe: (method) => metrics.request(method),
+    onError,
+  });
+  const probe = storeProbe(host.services.store, onError);
+  let closing: Promise<void> | undefined;
+  const site: Site = {
+    rpc,
+    edge: new Edge(options),
+    admin: tenantAdmin(context),
+    metrics,
+    options,
+    info: ({ origin }) => {
+      const reachedAt = origin && !options.publicUrl ? origin + new URL(url).pathname.replace(/\/$/, '') : publicUrl;
+      return { ...infoOf(context, reachedAt, Object.keys(parts.methods)), ...parts.info };
+    },
+    trouble: async () => (closing ? 'The provider is shutting down.' : probe()),
+    onError,
+  };
+  const reception = new Reception(site);
+  tenants.on('change', ({ did, hosted }) => hosted || reception.evict(did));
+  log.debug({ url, publicUrl, did: identity.did }, 'started');
+
+  const drain = async ({ drainDelayMs = 0, drainMs = DEFAULT_DRAIN_MS }: ServiceOptions): Promise<void> => {
+    log.debug('draining');
+    if (drainDelayMs > 0) await sleep(drainDelayMs);
+    const [cut] = await Promise.all([reception.drain(drainMs), parts.stop()]);
+    tenants.close();
+    log[cut > 0 ? 'warn' : 'debug']({ cut }, 'stopped');
+  };
+  return {
+    url,
+    did: identity.did,
+    tenants: site.admin,
+    request: (...args) => reception.request(...args),
+    upgrade: (...args) => reception.upgrade(...args),
+    onError,
+    close: () => (closing ??= drain(options)),
+  };
+}
+
+async function contextOf(host: Host, options: ServiceOptions, url: string): Promise<PartContext> {
+  const identity = await providerIdentity(host.services.cluster, options.identity);
+  const log = openLog(options);
+  const metrics = new Metrics(options.maxLinkSeries);
+  const onError = errorReporter(log, metrics, options);
+  const tenants = new TenantRegistry(host, options, onError);
+  return {
+    ...{ host, identity, tenants, log, metrics, options, onError },
+    publicUrl: publicUrlOf(options.publicUrl ?? url),
+    network: createNetwork({ guarded: !options.allowPrivate }),
+    quotas: new Quotas(tenants),
+    turns: new Turns(),
+    observe(link) {
+      const stops = [logLink(log, link), metrics.links.watch(link)];
+      return () => stops.forEach((stop) => stop());
+    },
+  };
+}
+
+async function checkTenants({ options, tenants, identity: { did } }: PartContext): Promise<void> {
+  if (options.open ? options.tenants?.includes(did) : await tenants.hosts(did)) throw ownIdentity(did);
+  if (options.open || options.adminToken || !(await tenants.list().next()).done) return;
+  throw new ReplicaError('NoTenants', 'There is nobody to host: name a tenant, or open the provider to anyone.');
+}

@@ -1,0 +1,78 @@
+import { setImmediate } from 'node:timers/promises';
+import PQueue from 'p-queue';
+import { Condition } from '../base/condition.js';
+
+/** A tenant has company for this long after another one's request. */
+const COMPANY_MS = 2_000;
+/** In company, one client runs this many requests of a tenant at once, and bulk work in slices of this many messages. */
+const REQUESTS_AT_ONCE = 4;
+export const SLICE_MESSAGES = 8;
+/** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
+const PLACE_HELD_MS = 50;
+/** How long a slice waits for a moment when no request runs. */
+const GAP_WAIT_MS = 10;
+
+/**
+ * Shares the one thread among tenants. A tenant that is alone runs at full speed. In company it takes so little at a
+ * time that nobody waits long behind it.
+ */
+export class Turns {
+  readonly #queues = new Map<string, PQueue>();
+  readonly #quiet = new Condition();
+  #running = 0;
+  #latest = { did: '', atMs: -Infinity };
+  /** When a tenant other than that of `#latest` last asked. */
+  #otherAtMs = -Infinity;
+
+  constructor(private readonly now: () => number = () => performance.now()) {}
+
+  /** Work that someone waits for. */
+  async request<T>(did: string, client: string, work: () => Promise<T>): Promise<T> {
+    if (did !== this.#latest.did) this.#otherAtMs = this.#latest.atMs;
+    this.#latest = { did, atMs: this.now() };
+    this.#running++;
+    try {
+      return await (this.#hasCompany(did) ? this.#queued(`${client} ${did}`, REQUESTS_AT_ONCE, work) : work());
+    } finally {
+      if (--this.#running === 0) this.#quiet.notify();
+    }
+  }
+
+  /** Gives the items to `work` in order, at once or in slices. Slices begin once `after` has resolved. */
+  async bulk<Item, Result>(
+    did: string,
+    items: readonly Item[],
+    work: (some: readonly Item[]) => Promise<Result[]>,
+    after?: Promise<unknown>,
+  ): Promise<Result[]> {
+    if (items.length <= SLICE_MESSAGES || !this.#hasCompany(did)) return work(items);
+    await after;
+    const results: Result[] = [];
+    let at = 0;
+    while (at < items.length && this.#hasCompany(did)) {
+      const slice = items.slice(at, (at += SLICE_MESSAGES));
+      results.push(...(await this.#queued(did, 1, () => this.#gap().then(() => work(slice)))));
+    }
+    return at < items.length ? [...results, ...(await work(items.slice(at)))] : results;
+  }
+
+  #hasCompany(did: string): boolean {
+    return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs) < COMPANY_MS;
+  }
+
+  async #gap(): Promise<void> {
+    // Requests that arrived during the last slice are read first.
+    await setImmediate();
+    if (this.#running === 0) return;
+    await this.#quiet.until(() => this.#running === 0, AbortSignal.timeout(GAP_WAIT_MS)).catch(() => undefined);
+    await setImmediate();
+  }
+
+  #queued<T>(key: string, concurrency: number, work: () => Promise<T>): Promise<T> {
+    const queue =
+      this.#queues.get(key) ??
+      new PQueue({ concurrency, timeout: PLACE_HELD_MS }).on('idle', () => this.#queues.delete(key));
+    this.#queues.set(key, queue);
+    return new Promise((resolve, reject) => void queue.add(() => work().then(resolve, reject)));
+  }
+}
