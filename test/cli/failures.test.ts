@@ -40,9 +40,12 @@ describe.concurrent('a mistake gets one sentence, and creates nothing', () => {
 
 test('every command has --help and --json, and the manual has every flag', async () => {
   const manual = readFileSync(new URL('../../docs/cli.md', import.meta.url), 'utf8');
-  for (const command of program().commands) {
+  for (const command of program().commands.flatMap((each) => (each.commands.length > 0 ? each.commands : each))) {
     expect(command.helpInformation()).toMatch(/--json[^]*--help/);
-    for (const word of [`\`${command.name()}`, ...command.options.map(({ long }) => long)])
+    for (const word of [
+      `${command.parent.parent ? '' : '`'}${command.name()}`,
+      ...command.options.map(({ long }) => long),
+    ])
       expect(manual).toContain(word);
   }
   expect(await run(['sync', '--help'])).toMatchObject({ code: 0, stdout: expect.stringContaining('--live') });
