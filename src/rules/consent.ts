@@ -20,7 +20,7 @@ export interface Consent {
 /** The tenant's consents, which hold at every place of the fold. */
 export interface Consents {
   /** Whether any consent is listed under this `ConsentKey`. */
-  hasConsent(key: string): boolean;
+  hasConsent?(key: string): boolean;
 }
 
 export const ConsentKey = {
@@ -75,7 +75,7 @@ export function claimedOwner(message: Operation): string | undefined {
 
 /** Asks about every key, so that what a verdict depends on does not change with the answers. */
 export function hasAny(consents: Consents, keys: readonly string[]): boolean {
-  return keys.map((key) => consents.hasConsent(key)).includes(true);
+  return keys.map((key) => consents.hasConsent?.(key)).includes(true);
 }
 
 /** Whether the tenant takes this root context. Without a `contextId`, whether a standing rule takes them all. */
