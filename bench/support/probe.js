@@ -18,4 +18,6 @@ async function measure() {
 
 process.on('message', async (question) => question === 'measure' && process.send({ measured: await measure() }));
 process.on('exit', () => process.connected && process.send(peak()));
+// A benchmark that fails must leave nothing running.
+process.on('disconnect', () => process.exit(1));
 process.channel.unref();

@@ -1,9 +1,12 @@
 import { isFixedDid } from '../identity/fixed-dids.js';
 import type { LinkRecord } from '../link/ledger.js';
 import { dataCidOf } from '../message/data-cid.js';
+import type { ProgressToken } from '../message/json.js';
 import type { Held } from '../replica/held.js';
 import { Table, tenantPrefix } from '../replica/layout.js';
+import type { Services, Tenant } from '../replica/tenant.js';
 import { under, type Value } from '../store/port.js';
+import { positionIn } from '../wire/cursors.js';
 import { Archive } from './archive.js';
 import { TENANT } from './cast.js';
 import { departureFromModel } from './checks.js';
@@ -40,6 +43,13 @@ export class Auditor {
   listsAsRefused(cid: string): boolean {
     const isBlocked = this.archive.now.byCid.get(cid)?.state.status === 'blocked';
     return isBlocked || this.#rowsOf(Table.refused).some((row) => row.includes(cid));
+  }
+
+  /** A grantee's token in the terms of this disk's log. A blinded one names no message, so it promises nothing here. */
+  unsealed(token: ProgressToken | undefined): ProgressToken | undefined {
+    const { storeId } = JSON.parse(this.disk.scan({ ...under('!format'), limit: 1 })[0]?.[1] ?? '{}') as Services;
+    const tenant = { did: TENANT.did, services: { storeId } } as Tenant;
+    return token && { ...token, position: String(positionIn(tenant, token)) };
   }
 
   checkDisk(): void {

@@ -1,9 +1,11 @@
 import { Condition } from '../base/condition.js';
 import type { Log } from '../replica/log.js';
 import type { Feed } from './feed.js';
-import { WINDOW_CHARS } from './protocol.js';
+import { BATCH_CHARS, WINDOW_CHARS } from './protocol.js';
 
-const LOG_PAGE_ENTRIES = 200;
+/** The log does not say how large its messages are, so the first page is small, and each sizes the next. */
+const MIN_PAGE_ENTRIES = 4;
+const MAX_PAGE_ENTRIES = 200;
 const WINDOW_FRAMES = 1_000;
 
 /**
@@ -17,6 +19,8 @@ export class Subscription {
   #events = 0;
   #chars = 0;
   #framesAcked = 0;
+  #pageEntries = MIN_PAGE_ENTRIES;
+  #sending: Promise<void> | undefined;
   #windowed: boolean;
 
   constructor(
@@ -60,29 +64,47 @@ export class Subscription {
 
   async #pump(signal: AbortSignal): Promise<void> {
     const { log, feed } = this;
-    const hasRoom = (): boolean =>
-      this.#events < feed.windowEvents && this.#chars < WINDOW_CHARS && this.#inFlight.length < WINDOW_FRAMES;
     let endOfStored = feed.replays ? log.position : Infinity;
-
     for (let position = feed.from; ;) {
       if (position >= endOfStored) {
         await this.send(JSON.stringify({ type: 'eose', cursor: await feed.cursors.at(position) }));
         endOfStored = Infinity;
       }
       await (feed.news?.(position, signal) ?? log.grownPast(position, signal));
-      await this.#acked.until(hasRoom, signal);
-      const entries = await log.read(position, Math.min(LOG_PAGE_ENTRIES, endOfStored - position));
-      position += entries.length;
-      const isEnd = position >= Math.min(log.position, endOfStored);
-      for await (const { json, ...frame } of feed.frames(entries, isEnd)) {
-        await this.#acked.until(hasRoom, signal);
-        if (this.#windowed) {
-          this.#inFlight.push({ ...frame, chars: json.length });
-          this.#events += frame.events;
-          this.#chars += json.length;
-        }
-        await this.send(json);
-      }
+      await this.#room(signal);
+      position = await this.#sendPage(position, endOfStored, signal);
+      await this.#sending;
     }
+  }
+
+  /**
+   * Returns the new position as soon as the last frame is handed to the socket. A function that waited any longer would
+   * keep the page in memory.
+   */
+  async #sendPage(after: number, endOfStored: number, signal: AbortSignal): Promise<number> {
+    const { log, feed } = this;
+    const entries = await log.read(after, Math.min(this.#pageEntries, endOfStored - after));
+    const end = after + entries.length;
+    let chars = 1;
+    for await (const { json, ...frame } of feed.frames(entries, end >= Math.min(log.position, endOfStored))) {
+      await this.#sending;
+      await this.#room(signal);
+      if (this.#windowed) {
+        this.#inFlight.push({ ...frame, chars: json.length });
+        this.#events += frame.events;
+        this.#chars += json.length;
+      }
+      chars += json.length;
+      this.#sending = this.send(json);
+    }
+    const fitting = Math.floor((entries.length * BATCH_CHARS) / chars);
+    this.#pageEntries = Math.max(MIN_PAGE_ENTRIES, Math.min(MAX_PAGE_ENTRIES, fitting));
+    return end;
+  }
+
+  #room(signal: AbortSignal): Promise<void> {
+    const hasRoom = (): boolean =>
+      this.#events < this.feed.windowEvents && this.#chars < WINDOW_CHARS && this.#inFlight.length < WINDOW_FRAMES;
+    return this.#acked.until(hasRoom, signal);
   }
 }
