@@ -2,13 +2,13 @@ import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { createNetwork } from '../net/network.js';
 import type { AtticLimits } from '../replica/attic.js';
-import { Host } from '../replica/host.js';
+import { Host, type HostOptions } from '../replica/host.js';
 import type { RetentionSetting } from '../replica/retention.js';
 import { openStore } from '../store/open.js';
 
 /** Where tenants are kept, and how their signers' keys are found. */
 export interface StorageOptions {
-  /** A folder on Node, and a database's name in browsers. Without one, nothing outlasts `close`. */
+  /** A folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing outlasts `close`. */
   readonly location?: string;
   /** Asked first for every DID method but did:key and did:jwk. */
   readonly resolver?: DidResolver;
@@ -20,9 +20,12 @@ export interface StorageOptions {
   readonly retention?: RetentionSetting;
 }
 
-export async function openHost(options: StorageOptions): Promise<Host> {
+export async function openHost(
+  options: StorageOptions,
+  given: Partial<Pick<HostOptions, 'store' | 'keepsUp'>> = {},
+): Promise<Host> {
   const { location, resolver: custom, dhtGateway, allowPrivate, attic, retention } = options;
   const network = createNetwork({ guarded: !allowPrivate });
   const resolver = createResolver({ network, trustedNetwork: createNetwork(), dhtGateway, custom });
-  return Host.open({ store: await openStore(location), resolver, attic, retention });
+  return Host.open({ ...given, store: given.store ?? (await openStore(location)), resolver, attic, retention });
 }

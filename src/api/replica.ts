@@ -146,7 +146,7 @@ export async function replicaOn(
 }
 
 async function refuseOthersFolder(host: Host, tenant: Tenant): Promise<void> {
-  // A failed sync leaves a tenant that is stored but empty.
+  // A tenant that holds only void messages has no claim to the place.
   if (tenant.header.served > 0) return;
   for await (const other of host.tenants()) {
     if (!(await host.tenant(other)).header.served) continue;

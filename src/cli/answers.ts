@@ -3,6 +3,7 @@ import { explainWithLinks, statusOf, type TenantStatus } from '../api/status.js'
 import { quote, ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import { type LinkRecord, linkRecordsOf } from '../link/ledger.js';
+import { backupOf } from '../replica/backup.js';
 import { checkHost, type CheckReport } from '../replica/check.js';
 import { explainAttic, type Explanation } from '../replica/explain.js';
 import type { Host } from '../replica/host.js';
@@ -24,6 +25,7 @@ export interface Holder {
 export type Question =
   | { readonly topic: 'status' }
   | { readonly topic: 'check' }
+  | { readonly topic: 'backup' }
   | { readonly topic: 'export'; readonly tenant?: string; readonly liveOnly?: boolean }
   | { readonly topic: 'explain'; readonly tenant?: string; readonly id: string }
   | { readonly topic: 'attic'; readonly tenant?: string };
@@ -33,6 +35,8 @@ export interface Answers {
   status: FolderStatus;
   check: { readonly fraction: number } | CheckReport;
   export: string;
+  /** In base64. */
+  backup: string;
   explain: Awaited<ReturnType<typeof explainWithLinks>>;
   attic: Explanation;
 }
@@ -51,7 +55,10 @@ export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<An
     case 'status':
       return yield await folderStatus(holder);
     case 'check':
-      return yield* checkHost(holder.host);
+      return yield* holder.host.alone(checkHost);
+    case 'backup':
+      for await (const bytes of backupOf(holder.host.services.store)) yield Buffer.from(bytes).toString('base64');
+      return;
     case 'export':
       return yield* exportText(await chosenTenant(holder, question.tenant), question.liveOnly === true);
     case 'attic':
@@ -70,14 +77,15 @@ export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<An
   }
 }
 
-async function tenantsOf({ host, tenants }: Holder): Promise<string[]> {
+async function tenantsOf({ host, tenants }: Holder, blankToo = false): Promise<string[]> {
   const dids = new Set(tenants);
-  for await (const did of host.tenants()) dids.add(did);
+  for await (const did of host.tenants({ blankToo })) dids.add(did);
   return [...dids].sort();
 }
 
 async function chosenTenant(holder: Holder, did: string | undefined): Promise<Tenant> {
-  const dids = await tenantsOf(holder);
+  const listed = await tenantsOf(holder, did !== undefined);
+  const dids = listed.length > 0 ? listed : await tenantsOf(holder, true);
   const chosen = did ?? (dids.length === 1 ? dids[0] : await onlyTenantWithData(holder, dids));
   if (chosen !== undefined && dids.includes(chosen)) return holder.host.tenant(chosen);
 
@@ -88,7 +96,7 @@ async function chosenTenant(holder: Holder, did: string | undefined): Promise<Te
   throw new ReplicaError('TenantUnknown', `The folder does not hold ${quote(did)}, but only ${named}.`);
 }
 
-/** A command that was given the wrong identity leaves an empty tenant behind. */
+/** An import for the wrong tenant leaves one behind that holds only void messages. */
 async function onlyTenantWithData({ host }: Holder, dids: readonly string[]): Promise<string | undefined> {
   let only: string | undefined;
   for (const did of dids) {
@@ -103,10 +111,12 @@ async function folderStatus(holder: Holder): Promise<FolderStatus> {
   const { host, command, url } = holder;
   const tenants: FolderStatus['tenants'][number][] = [];
   const links: FolderStatus['links'][number][] = [];
-  for (const did of await tenantsOf(holder)) {
+  const listed = new Set(await tenantsOf(holder));
+  // One that has nothing but a failed link is no tenant yet, but the link is worth seeing.
+  for (const did of await tenantsOf(holder, true)) {
     const tenant = await host.tenant(did);
     const { links: stored, ...status } = await statusOf(tenant);
-    tenants.push(status);
+    if (listed.has(did)) tenants.push(status);
     links.push(...withRunning(holder, tenant, stored));
   }
   return { running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };

@@ -61,7 +61,7 @@ async function answerHere(data: string, question: Question, stop: AbortSignal): 
 
 export async function hasStore(data: string): Promise<boolean> {
   try {
-    return data !== '' && (await stat(join(data, 'store'))).isDirectory();
+    return data !== '' && !data.includes('://') && (await stat(join(data, 'store'))).isDirectory();
   } catch (cause) {
     if (['ENOENT', 'ENOTDIR'].includes((cause as NodeJS.ErrnoException).code ?? '')) return false;
     throw new ReplicaError('StoreFailed', `Cannot read ${quote(data)}: ${systemCause(cause)}.`, { cause });
@@ -70,7 +70,7 @@ export async function hasStore(data: string): Promise<boolean> {
 
 async function requireStore(data: string): Promise<void> {
   if (await hasStore(data)) return;
-  // A URL may hold a password, and opening the store refuses it without showing that.
+  // A URL may hold a password, and opening the store says what is wrong without showing that.
   if (/^[a-z][a-z\d+.-]+:\/\//i.test(data)) return;
   throw new ReplicaError('StoreMissing', `There is no data folder at ${quote(data)}: check --data.`);
 }

@@ -10,6 +10,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { messageOf, quote, ReplicaError } from '../base/error.js';
+import { isDatabaseUrl } from '../store/location.js';
 import { note, systemCause } from './terminal.js';
 
 /** Inside the store's own folder, which only its owner may enter. */
@@ -79,6 +80,7 @@ export async function askHolder(
   question: unknown,
   signal: AbortSignal,
 ): Promise<AsyncGenerator<unknown> | undefined> {
+  if (isDatabaseUrl(folder)) return undefined;
   const socket = await withAddress(folder, async (address) => {
     const connecting = connect({ path: address, signal });
     await once(connecting, 'connect');

@@ -1,8 +1,12 @@
-/** One process at a time holds a data folder. While it does, it answers the others' questions. */
+/** One process at a time holds a data folder. While it does, it answers the others' questions. Any number open a database. */
+import { tmpdir } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openHost, type StorageOptions } from '../api/host.js';
-import { ReplicaError } from '../base/error.js';
+import { quote, ReplicaError } from '../base/error.js';
 import { parseUrl } from '../net/url.js';
+import { isDatabaseUrl, shownLocation } from '../store/location.js';
+import { openStore } from '../store/open.js';
+import { under } from '../store/port.js';
 import { answer, type Holder } from './answers.js';
 import { openChannel } from './channel.js';
 
@@ -36,11 +40,30 @@ export async function holdFolder<T>(
 }
 
 export async function takeFolder(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+  if (isDatabaseUrl(flags.data)) return joinDatabase(flags, command);
   const host = await openHost({ ...flags, location: flags.data });
   const holder: Holder = { host, command };
   const closeChannel = await openChannel(flags.data, (question) => answer(holder, question));
   return { holder, release: () => closeChannel().finally(() => host.close()) };
 }
+
+async function joinDatabase(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+  const store = await openStore(flags.data);
+  try {
+    if (command === undefined && (await store.scan({ ...under(''), limit: 1 })).length === 0) {
+      throw new ReplicaError('StoreMissing', `Nothing is stored in ${quote(shownLocation(flags.data))}: check --data.`);
+    }
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+  // The other commands do not have the provider's limits, and would take its turn at the chores.
+  const host = await openHost(flags, { store, keepsUp: command === 'serve' || command === 'sync' });
+  return { holder: { host, command }, release: () => host.close() };
+}
+
+/** Where a command's temporary files go. */
+export const scratchFolder = (data: string): string => (isDatabaseUrl(data) ? tmpdir() : data);
 
 export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
   for (const deadline = Date.now() + LOCK_PATIENCE_MS; ; await sleep(LOCK_RETRY_MS)) {

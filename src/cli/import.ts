@@ -7,7 +7,7 @@ import type { Receipt } from '../replica/intake.js';
 import { Table } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { openInput, Scratch } from './files.js';
-import { type FolderFlags, holdFolder } from './folder.js';
+import { type FolderFlags, holdFolder, scratchFolder } from './folder.js';
 import { type Flaw, type Line, readLines } from './lines.js';
 import { progressBar } from './progress.js';
 import { count, note, type Printing, printResult, stopSignal } from './terminal.js';
@@ -39,9 +39,9 @@ export async function importFile(path: string, flags: ImportFlags): Promise<void
   const keepAll = { attic: { maxBytes: Infinity }, retention: 'unlimited' } as const;
   const summary = await holdFolder({ ...flags, ...keepAll }, 'import', async ({ host }) => {
     const tenant = await host.tenant(flags.tenant);
-    const job = new Import(tenant, await Scratch.in(flags.data));
+    const job = new Import(tenant, await Scratch.in(scratchFolder(flags.data)));
     try {
-      await job.load(readLines(asUtf8(counted()), flags.data), () =>
+      await job.load(readLines(asUtf8(counted()), scratchFolder(flags.data)), () =>
         bar.show(count(job.counts.read, 'line'), input.size && bytesRead / input.size),
       );
       await job.nameUnaccepted();

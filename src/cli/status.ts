@@ -1,5 +1,6 @@
 import { quote } from '../base/error.js';
 import type { SyncScope } from '../rules/scope.js';
+import { isDatabaseUrl, shownLocation } from '../store/location.js';
 import type { FolderStatus } from './answers.js';
 import { ask } from './ask.js';
 import { count, plain, type Printing, printResult } from './terminal.js';
@@ -15,12 +16,15 @@ export async function status(flags: StatusFlags): Promise<void> {
     const { running, tenants, links } = found;
     const head = running
       ? `In use by dwn-replica ${running.command} (pid ${running.pid})${running.url ? `, listening on ${running.url}` : ''}.`
-      : 'No process is using this folder.';
-    const body = tenants.flatMap((tenant) => [
-      '',
-      ...tenantLines(tenant),
-      ...links.filter(({ tenantDid }) => tenantDid === tenant.did).flatMap(linkLines),
-    ]);
+      : isDatabaseUrl(flags.data)
+        ? `The database at ${shownLocation(flags.data)}.`
+        : 'No process is using this folder.';
+    const blocks = new Map(tenants.map((tenant) => [tenant.did, tenantLines(tenant)]));
+    for (const link of links) {
+      const lines = blocks.get(link.tenantDid) ?? [`${link.tenantDid} (nothing stored)`];
+      blocks.set(link.tenantDid, [...lines, ...linkLines(link)]);
+    }
+    const body = [...blocks.values()].flatMap((lines) => ['', ...lines]);
     await printResult(flags, found, [head, ...(body.length > 0 ? body : ['It holds no tenant yet.'])].map(plain));
   });
 }

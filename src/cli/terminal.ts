@@ -14,7 +14,7 @@ let printed = false;
 export const hasPrinted = (): boolean => printed;
 
 /** Resolves once stdout has taken it, which is the back-pressure. */
-export function print(text: string): Promise<void> {
+export function print(text: string | Uint8Array): Promise<void> {
   printed = true;
   return new Promise((resolve, reject) => {
     process.stdout.write(text, (error?: NodeJS.ErrnoException | null) => {

@@ -1,12 +1,15 @@
 import { Serial } from '../base/serial.js';
-import { DigestChanges, DigestTree } from '../digest/tree.js';
+import { DigestChanges, type DigestTree } from '../digest/tree.js';
+import { Turn } from '../store/turn.js';
 import { ProgressGapError } from './log.js';
 import type { LogEntry } from './log-entry.js';
 import { Notes } from './notes.js';
+import { SharedTree } from './shared-tree.js';
 import type { Tenant } from './tenant.js';
 
 export interface DigestEdit {
   add(cid: string): void;
+  remove(cid: string): void;
   readonly notes: Notes;
 }
 
@@ -42,6 +45,7 @@ export class FollowedTree {
   readonly #bucket: string;
   readonly #tree: DigestTree;
   readonly #edit: DigestEdit;
+  readonly #turn: Turn;
   readonly #serial = new Serial();
   #changes = new DigestChanges();
   /** What the tree and the unsaved changes cover together, and what the tree covers alone. */
@@ -52,9 +56,15 @@ export class FollowedTree {
     this.#tenant = tenant;
     this.#filter = filter;
     this.#bucket = bucket;
-    this.#tree = new DigestTree(tenant.rows.store, `${tenant.rows.prefix}${bucket}/`, tenant.services.clock);
+    const { rows, life, services } = tenant;
+    this.#turn = new Turn(services.cluster, life, rows.prefix + bucket, () => this.#forgetUnsaved());
+    this.#tree = new SharedTree(rows.store, `${rows.prefix}${bucket}/`, services.clock, this.#turn);
     owners.set(this.#tree, this);
-    this.#edit = { add: (cid) => this.#changes.add(cid), notes: new Notes(tenant.rows, `${bucket}#`) };
+    this.#edit = {
+      add: (cid) => this.#changes.add(cid),
+      remove: (cid) => this.#changes.remove(cid),
+      notes: new Notes(tenant.rows, `${bucket}#`),
+    };
   }
 
   current(): Promise<Digest> {
@@ -77,7 +87,7 @@ export class FollowedTree {
   drop(): Promise<void> {
     return this.#exclusively(async () => {
       await this.#clear();
-      await this.#tenant.rows.store.write([[this.#positionKey, undefined]]);
+      await this.#turn.write([[this.#positionKey, undefined]]);
     });
   }
 
@@ -92,7 +102,7 @@ export class FollowedTree {
   #exclusively<T>(task: () => Promise<T>): Promise<T> {
     return this.#serial.run(async () => {
       try {
-        return await task();
+        return await this.#turn.run(task);
       } catch (error) {
         this.#forgetUnsaved();
         throw error;
@@ -107,7 +117,9 @@ export class FollowedTree {
   }
 
   async #catchUp(): Promise<void> {
-    const { log, rows } = this.#tenant;
+    const { log, rows, writer } = this.#tenant;
+    // Another process may have saved more than we have heard of.
+    await writer.refresh();
     if (this.#position === undefined) {
       const [row] = await rows.store.get([this.#positionKey]);
       if (row === HALF_BUILT || (row === undefined && this.#filter.indexed)) await this.#rebuild();
@@ -140,6 +152,7 @@ export class FollowedTree {
 
   /** Writes may go on meanwhile: replaying the log from where this began makes up for them. */
   async #rebuild(): Promise<void> {
+    await this.#tenant.writer.refresh();
     const { position } = this.#tenant.log;
     await this.#clear();
     const pages = this.#filter.seed(this.#edit)[Symbol.asyncIterator]();
@@ -151,11 +164,11 @@ export class FollowedTree {
   async #clear(): Promise<void> {
     const { rows } = this.#tenant;
     this.#forgetUnsaved();
-    await rows.store.write([[this.#positionKey, HALF_BUILT]]);
+    await this.#turn.write([[this.#positionKey, HALF_BUILT]]);
     await this.#tree.clear();
     const notes = `${this.#bucket}#`;
     for await (const page of rows.pages(notes, '', MAX_UNSAVED_NOTES)) {
-      await rows.store.write(page.map(([key]) => [rows.prefix + notes + key, undefined]));
+      await this.#turn.write(page.map(([key]) => [rows.prefix + notes + key, undefined]));
     }
   }
 

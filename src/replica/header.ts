@@ -20,7 +20,7 @@ export interface Header {
   refused: number;
   atticMessages: number;
   atticBytes: number;
-  /** Of the messages and data that are held, the attic's too. Absent in a store that has not counted them yet. */
+  /** Of the served messages, with the data that they have or await. Absent in a store that has not counted them yet. */
   bytes?: number;
   /** Up to here, readers who may not see every message were given true log positions. */
   plainUpTo?: number;

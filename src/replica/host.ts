@@ -7,13 +7,15 @@ import type { DidResolver } from '../identity/types.js';
 import { Blobs } from '../store/blobs.js';
 import { Cluster } from '../store/cluster.js';
 import { claimFormat } from '../store/format.js';
+import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './attic.js';
-import { TENANT_LIST } from './layout.js';
-import { applyRetention, retentionOf, type RetentionSetting } from './retention.js';
-import { Rows } from './rows.js';
+import { beginErasure } from './life.js';
+import { retentionOf, type RetentionSetting } from './retention.js';
+import { isBlank, listedTenants } from './tenant-list.js';
 import { type Services, Tenant } from './tenant.js';
-import { GROWN } from './writer.js';
+import { keepUp, UPKEEP_INTERVAL_MS } from './upkeep.js';
+import { GROWN, grownNotice, parseGrown } from './writer.js';
 
 export interface HostOptions {
   readonly store: Store;
@@ -23,10 +25,13 @@ export interface HostOptions {
   readonly clock?: Clock;
   readonly random?: Random;
   readonly verifier?: Verifier;
+  /** False leaves the hourly chores to the other processes on a shared store. */
+  readonly keepsUp?: boolean;
 }
 
 const FIRST_UPKEEP_MS = 10_000;
-const UPKEEP_INTERVAL_MS = 3_600_000;
+const REFRESH_RETRY_MS = 1_000;
+const REFRESHES_AT_ONCE = 50;
 
 /** An open store and the tenants in it. It takes the store over, and closes it. */
 export class Host {
@@ -34,11 +39,15 @@ export class Host {
   readonly #open = new WeakCache<Tenant>();
   readonly #opening = new Map<string, Promise<Tenant>>();
   #cancelUpkeep: () => void;
-  #upkeep: Promise<void> | undefined;
+  #upkeep = Promise.resolve();
   #closed: Promise<void> | undefined;
 
-  private constructor(readonly services: Services) {
-    this.#cancelUpkeep = this.#scheduleUpkeep(FIRST_UPKEEP_MS);
+  private constructor(
+    readonly services: Services,
+    keepsUp: boolean,
+  ) {
+    this.#cancelUpkeep = keepsUp ? this.#scheduleUpkeep(FIRST_UPKEEP_MS) : () => {};
+    if (services.cluster.isShared) services.cluster.subscribe(GROWN, (text) => void this.#hear(text));
   }
 
   static async open(options: HostOptions): Promise<Host> {
@@ -46,45 +55,73 @@ export class Host {
     try {
       const { storeId } = await claimFormat(store, random);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
-      return new Host({
+      const cluster = new Cluster(store, clock, random);
+      const services = {
         store,
         storeId,
-        cluster: new Cluster(store, clock, random),
-        resolver: options.resolver,
+        cluster,
         clock,
         random,
-        blobs: new Blobs(store, random),
+        blobs: new Blobs(store, random, cluster),
         keys: new KeyCache(options.resolver, clock),
         verifier: options.verifier ?? verifier,
         attic: { settlingMs, maxBytes },
         retention: retentionOf(options.retention),
-      });
+      };
+      return new Host(services, options.keepsUp ?? true);
     } catch (error) {
       await store.close();
       throw error;
     }
   }
 
+  /** It has all that any process had committed before the call. */
   async tenant(did: string): Promise<Tenant> {
-    const open = this.#open.get(did) ?? this.#opening.get(did);
-    if (open) return open;
-    const opening = Tenant.open(this.services, did);
-    this.#opening.set(did, opening);
-    try {
-      return this.#open.set(did, await opening);
-    } finally {
-      this.#opening.delete(did);
+    for (;;) {
+      const opening = this.#opening.get(did);
+      const tenant = opening ? await opening : this.#open.get(did);
+      if (!opening && (!tenant || tenant.life.isOver)) return this.#openAfter(undefined, did);
+      await tenant?.writer.refresh().catch((error: unknown) => {
+        if (!tenant.life.isOver) throw error;
+      });
+      if (tenant && !tenant.life.isOver) return tenant;
     }
   }
 
-  /** The DIDs of the tenants that have anything stored. */
-  async *tenants(): AsyncGenerator<string> {
-    for await (const page of new Rows(this.services.store, '').pages(TENANT_LIST)) yield* page.map(([, did]) => did);
+  /** The DIDs of the tenants that have ever held or refused a message. `blankToo` adds those with only a link's row. */
+  async *tenants({ blankToo = false } = {}): AsyncGenerator<string> {
+    for await (const listed of listedTenants(this.services.store)) if (blankToo || !isBlank(listed)) yield listed.did;
+  }
+
+  /** Removes all rows of a tenant, and its large data unless another tenant has the same. A crash only delays it. */
+  async erase(did: string): Promise<void> {
+    let tenant = await this.tenant(did);
+    while (this.#opening.has(did) || tenant.life.isOver) tenant = await this.tenant(did);
+    tenant.life.end();
+    await this.#openAfter(beginErasure(this.services, did, grownNotice(did, Infinity)), did);
+  }
+
+  /** For a long look that cannot be done twice. On a shared store it gets a snapshot, and its writes are not kept. */
+  async *alone<T>(look: (host: Host) => AsyncIterable<T>): AsyncGenerator<T, void> {
+    const { store: shared, clock, random } = this.services;
+    if (!shared.sharing) return yield* look(this);
+    const store = new Overlay(await shared.sharing.snapshot());
+    const own = { store, cluster: new Cluster(store, clock, random), blobs: new Blobs(store, random) };
+    const host = new Host({ ...this.services, ...own }, false);
+    try {
+      for await (const value of look(host)) {
+        // Throws if the connection broke, which `look` may have taken for damage.
+        await store.get([]);
+        yield value;
+      }
+    } finally {
+      await host.close();
+    }
   }
 
   /** Tells of each tenant whose log has grown, in any process. `undefined` says that any of them may have. */
   onGrown(listener: (did: string | undefined) => void): () => void {
-    return this.services.cluster.subscribe(GROWN, listener);
+    return this.services.cluster.subscribe(GROWN, (text) => listener(text && parseGrown(text).did));
   }
 
   close(): Promise<void> {
@@ -102,25 +139,44 @@ export class Host {
     await this.services.store.close();
   }
 
+  #openAfter(first: Promise<void> | undefined, did: string): Promise<Tenant> {
+    const opening = (async () => {
+      try {
+        await first;
+        return this.#open.set(did, await Tenant.open(this.services, did));
+      } finally {
+        this.#opening.delete(did);
+      }
+    })();
+    this.#opening.set(did, opening);
+    return opening;
+  }
+
+  /** Brings the open tenants up to what other processes have written, which wakes those who follow their logs. */
+  async #hear(text: string | undefined): Promise<void> {
+    const grown = text === undefined ? undefined : parseGrown(text);
+    // One that is being opened may have been read just before the news.
+    await Promise.allSettled(grown ? [this.#opening.get(grown.did)] : this.#opening.values());
+    const tenants = grown ? [this.#open.get(grown.did) ?? []].flat() : this.#open.values();
+    const behind = tenants.filter(
+      ({ header, life }) => !life.isOver && header.position < (grown?.position ?? Infinity),
+    );
+    for (let at = 0; at < behind.length && !this.#closed; at += REFRESHES_AT_ONCE) {
+      try {
+        await Promise.all(behind.slice(at, at + REFRESHES_AT_ONCE).map(({ writer }) => writer.refresh()));
+      } catch {
+        return void this.services.clock.after(REFRESH_RETRY_MS, () => void this.#hear(text), { background: true });
+      }
+    }
+  }
+
   #scheduleUpkeep(delayMs: number): () => void {
     const start = (): void => {
       // What fails here, such as a full disk, also fails the next write, where someone is listening.
-      this.#upkeep = this.#keepUp().catch(() => undefined);
+      const round = (): Promise<void> => keepUp(this, () => this.#closed !== undefined).catch(() => undefined);
+      this.#upkeep = this.#upkeep.then(round);
       this.#cancelUpkeep = this.#scheduleUpkeep(UPKEEP_INTERVAL_MS);
     };
     return this.services.clock.after(delayMs, start, { background: true });
-  }
-
-  async #keepUp(): Promise<void> {
-    await this.services.blobs.collect();
-    for await (const did of this.tenants()) {
-      if (this.#closed) return;
-      const tenant = await this.tenant(did);
-      await tenant.retryBlocked();
-      await tenant.tidy();
-      await tenant.digests.dropUnused();
-      await tenant.partialData.dropStale();
-      await applyRetention(tenant);
-    }
   }
 }

@@ -87,9 +87,9 @@ export class Log {
     return Number(position);
   }
 
-  /** Resolves once there is an entry past `position`. Rejects if the signal aborts first. */
+  /** Resolves once there is an entry past `position`. Rejects if the signal aborts first, or the tenant is erased. */
   grownPast(position: number, signal: AbortSignal): Promise<void> {
-    return this.#grown.until(() => this.position > position, signal);
+    return this.#grown.until(() => (this.#tenant.life.require(), this.position > position), signal);
   }
 
   notify(): void {

@@ -3,7 +3,8 @@ import { type ByteStream, concatBytes } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { Serial } from '../base/serial.js';
 import type { MessageId } from '../rules/facts.js';
-import type { Value } from '../store/port.js';
+import { succeeds } from '../store/errors.js';
+import type { Batch, Value } from '../store/port.js';
 import type { Held } from './held.js';
 import type { Data, Receipt } from './intake.js';
 import { sortable, Table, trailingNumber } from './layout.js';
@@ -128,17 +129,33 @@ export class PartialData {
       for (let at = 0; at < bytes.length; at += PIECE_BYTES)
         rows.push([this.#pieceKey(id, pieces++), bytes.subarray(at, at + PIECE_BYTES)]);
       const progress = { bytes: current.bytes + bytes.length, pieces, time: this.tenant.services.clock.now() };
-      await this.tenant.rows.store.write([...rows, [this.#progressKey(id), JSON.stringify(progress)]]);
-      return progress;
+      const isWritten = await this.#writeAfter(id, current, [
+        ...rows,
+        [this.#progressKey(id), JSON.stringify(progress)],
+      ]);
+      return isWritten ? progress : this.#progress(id);
     });
   }
 
   #drop(id: MessageId): Promise<void> {
     return this.#serial.run(async () => {
-      const { pieces } = await this.#progress(id);
+      const current = await this.#progress(id);
+      const { pieces } = current;
       const keys = [this.#progressKey(id), ...Array.from({ length: pieces }, (_, index) => this.#pieceKey(id, index))];
-      if (pieces > 0) await this.tenant.rows.store.write(keys.map((key) => [key, undefined]));
+      if (pieces > 0)
+        await this.#writeAfter(
+          id,
+          current,
+          keys.map((key) => [key, undefined]),
+        );
     });
+  }
+
+  /** Another process may be receiving the same data. */
+  #writeAfter(id: MessageId, progress: Progress, batch: Batch): Promise<boolean> {
+    const { life, services } = this.tenant;
+    const row = progress === NOTHING ? undefined : JSON.stringify(progress);
+    return succeeds(life.writeIf(services.cluster.isShared ? [[this.#progressKey(id), row]] : [], batch));
   }
 
   async #progress(id: MessageId): Promise<Progress> {

@@ -2,7 +2,7 @@ import { type ByteStream, streamOf } from '../base/bytes.js';
 import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
-import type { DidResolver, DocumentSource, KeySource } from '../identity/types.js';
+import type { DocumentSource, KeySource } from '../identity/types.js';
 import type { Facts } from '../rules/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs.js';
@@ -16,19 +16,18 @@ import { type Header, newHeader, parseHeader } from './header.js';
 import type { Held } from './held.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './intake.js';
 import { Table, tagOf, tenantPrefix } from './layout.js';
+import { finishErasure, isBeingErased, Life } from './life.js';
 import { Log } from './log.js';
 import { PartialData } from './partial-data.js';
 import type { Retention } from './retention.js';
 import { Rows } from './rows.js';
-import type { Sweeps } from './transaction.js';
-import { Writer } from './writer.js';
+import { type Opened, standingKeys, sweepsOf, Writer } from './writer.js';
 
 /** What all tenants of one store share. */
 export interface Services {
   readonly store: Store;
   readonly storeId: string;
   readonly cluster: Cluster;
-  readonly resolver: DidResolver;
   readonly blobs: Blobs;
   readonly clock: Clock;
   readonly random: Random;
@@ -55,30 +54,32 @@ export class Tenant {
   readonly log = new Log(this);
   readonly digests = new Digests(this);
   readonly partialData = new PartialData(this);
+  readonly rows: Rows;
+  readonly life: Life;
 
   private constructor(
     readonly services: Services,
-    readonly rows: Rows,
-    opened: { header: Header; sweeps: Sweeps; stored: boolean },
+    opened: Opened,
+    erasure: string | undefined,
   ) {
-    const { blobs, clock, cluster } = services;
+    const committed = (): void => this.log.notify();
     this.did = opened.header.did;
-    this.blobs = blobs;
-    this.writer = new Writer({ rows, blobs, clock, cluster, committed: () => this.log.notify() }, opened);
+    this.blobs = services.blobs;
+    const life = (this.life = new Life(services.cluster, this.did, erasure, committed));
+    const rows = (this.rows = new Rows(life, tenantPrefix(this.did)));
+    this.writer = new Writer({ rows, life, services, committed }, opened);
   }
 
-  /** Writes nothing for a tenant that the store does not have yet. */
+  /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
   static async open(services: Services, did: string): Promise<Tenant> {
-    const rows = new Rows(services.store, tenantPrefix(did));
-    const [row] = await rows.get([Table.header]);
+    const [row, turn, erasure] = await services.store.get(standingKeys(did));
     const header = row ? parseHeader(row) : newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
     if (header.did !== did)
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
+    if (isBeingErased(erasure)) return finishErasure(services, did, erasure).then(() => Tenant.open(services, did));
 
-    const sweeps = new Map<string, string>();
-    for await (const page of rows.pages(Table.sweep)) for (const [tag, cursor] of page) sweeps.set(tag, cursor);
-    const tenant = new Tenant(services, rows, { header, sweeps, stored: row !== undefined });
-    // Finishes what a crash interrupted, before anyone reads.
+    const sweeps = await sweepsOf(new Rows(services.store, tenantPrefix(did)));
+    const tenant = new Tenant(services, { header, sweeps, stored: row !== undefined, turn }, erasure);
     if (sweeps.size > 0) await tenant.see(() => undefined);
     return tenant;
   }

@@ -1,19 +1,46 @@
-import type { Blobs } from '../store/blobs.js';
-import type { Cluster } from '../store/cluster.js';
-import type { Expected } from '../store/port.js';
-import type { Clock } from '../base/clock.js';
+import { StoreConflict } from '../store/errors.js';
+import { leaseLost } from '../store/leases.js';
+import type { Expected, Notice } from '../store/port.js';
+import { countOf, Turn, TURNS } from '../store/turn.js';
 import { settle } from './fold.js';
-import type { Header } from './header.js';
-import { TENANT_LIST } from './layout.js';
+import { type Header, parseHeader } from './header.js';
+import { Table, TENANT_LIST, tenantPrefix } from './layout.js';
+import { erasureKey, type Life } from './life.js';
 import { publish } from './publish.js';
 import type { Rows } from './rows.js';
+import type { Services } from './tenant.js';
 import { type Sweeps, Transaction } from './transaction.js';
 
 /** A transaction takes no more work once it has loaded this much. It bounds memory, and the work lost in a crash. */
 const TRANSACTION_BYTES = 4 * 2 ** 20;
 
-/** The topic on which a tenant's DID is told when its log grows. */
 export const GROWN = 'grown';
+export const grownNotice = (did: string, position: number): Notice => ({ topic: GROWN, text: `${position} ${did}` });
+
+export function parseGrown(text: string): { position: number; did: string } {
+  const space = text.indexOf(' ');
+  return { position: Number(text.slice(0, space)), did: text.slice(space + 1) };
+}
+
+/** The rows that say where a tenant stands. They are read together, so they are of one moment. */
+export const standingKeys = (did: string): [header: string, turn: string, erasure: string] => [
+  tenantPrefix(did) + Table.header,
+  TURNS + tenantPrefix(did),
+  erasureKey(did),
+];
+
+export async function sweepsOf(rows: Rows): Promise<Sweeps> {
+  const sweeps = new Map<string, string>();
+  for await (const page of rows.pages(Table.sweep)) for (const [tag, cursor] of page) sweeps.set(tag, cursor);
+  return sweeps;
+}
+
+export interface Opened {
+  readonly header: Header;
+  readonly sweeps: Sweeps;
+  readonly stored: boolean;
+  readonly turn: string | undefined;
+}
 
 interface Job {
   /** May run more than once, on a fresh transaction each time. If it throws, nothing that it did is kept. */
@@ -24,34 +51,62 @@ interface Job {
   reject(error: unknown): void;
 }
 
-/** The only writer of one tenant. Jobs that queue up while a batch is being synced share the next one. */
+/** What became of the first jobs in the queue: all were done, or the one after those threw. */
+interface Group {
+  readonly results: unknown[];
+  thrown?: { error: unknown };
+}
+
+/**
+ * The only writer of one tenant in this process. Jobs that queue up while a batch is being synced share the next one.
+ *
+ * Invariant: a batch lands only on the state that it was built on, whatever other processes do. It carries the header
+ * with the log's last position, so positions are in the order of commits and have no holes.
+ */
 export class Writer {
-  #committed: { header: Header; sweeps: Sweeps };
-  #stored: boolean;
+  /** What transactions start from. */
+  #committed: Omit<Opened, 'turn'>;
+  /** What readers see. It may be ahead, by other processes' batches. */
+  #newest: { header: Header; count: number };
+  readonly #turn: Turn;
   readonly #queue: Job[] = [];
   #running: Promise<void> | undefined;
+  #nextRefresh: Promise<void> | undefined;
+  #refreshed: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly parts: { rows: Rows; blobs: Blobs; clock: Clock; cluster: Cluster; committed(): void },
-    opened: { header: Header; sweeps: Sweeps; stored: boolean },
+    private readonly parts: { rows: Rows; life: Life; services: Services; committed(): void },
+    opened: Opened,
   ) {
     this.#committed = opened;
-    this.#stored = opened.stored;
+    this.#newest = { header: opened.header, count: countOf(opened.turn) };
+    this.#turn = new Turn(parts.services.cluster, parts.life, parts.rows.prefix, () => this.#reload());
+    this.#turn.assume(opened.turn);
   }
 
   get header(): Readonly<Header> {
-    return this.#committed.header;
+    return this.#newest.header;
   }
 
   /** Resolves once the work is on disk and the fold has settled. The work sees a settled fold too. */
-  run<T>(
-    work: (txn: Transaction) => T | Promise<T>,
-    { alone = false, fence = [] }: { alone?: boolean; fence?: Expected } = {},
-  ): Promise<T> {
+  run<T>(work: (txn: Transaction) => T | Promise<T>, options: { alone?: boolean; fence?: Expected } = {}): Promise<T> {
+    const { alone = false, fence = [] } = options;
     return new Promise<T>((resolve, reject) => {
       this.#queue.push({ work, alone, fence, resolve, reject });
       this.#running ??= this.#drain();
     });
+  }
+
+  /** Resolves once the header has all that any process had committed before the call. */
+  refresh(): Promise<void> {
+    if (!this.parts.services.cluster.isShared) return Promise.resolve();
+    if (this.#nextRefresh) return this.#nextRefresh;
+    const refresh = this.#refreshed.then(async () => {
+      this.#nextRefresh = undefined;
+      await this.#readHeader();
+    });
+    this.#refreshed = refresh.catch(() => undefined);
+    return (this.#nextRefresh = refresh);
   }
 
   async idle(): Promise<void> {
@@ -66,55 +121,104 @@ export class Writer {
   }
 
   async #runGroup(): Promise<void> {
-    const results: unknown[] = [];
+    let group = { results: [] } as Group;
     try {
+      this.parts.life.require();
+      do await this.#finishSweeps();
+      while (!(await this.#inTurn(() => this.#attempt((group = { results: [] })))));
+      // The transaction was dropped, and the jobs before this one run again without it.
+      if (group.thrown) return this.#queue.splice(group.results.length, 1)[0]?.reject(group.thrown.error);
       await this.#finishSweeps();
-      const txn = this.#begin();
-      for (const job of this.#queue) {
-        if (job.alone && results.length > 0) break;
-        try {
-          results.push(await job.work(txn));
-        } catch (error) {
-          // The transaction is dropped, and the jobs before this one run again without it.
-          this.#queue.splice(results.length, 1);
-          return job.reject(error);
-        }
-        await settle(txn, TRANSACTION_BYTES);
-        if (job.alone || txn.facts.heldBytes >= TRANSACTION_BYTES) break;
-      }
-      await this.#commit(txn);
-      await this.#finishSweeps();
-      this.#queue.splice(0, results.length).forEach((job, at) => job.resolve(results[at]));
+      this.#queue.splice(0, group.results.length).forEach((job, at) => job.resolve(group.results[at]));
     } catch (error) {
-      for (const job of this.#queue.splice(0, Math.max(1, results.length))) job.reject(error);
+      const jobs = this.#queue.splice(0, Math.max(1, group.results.length));
+      const isFenced = (job: Job): boolean =>
+        error instanceof StoreConflict && job.fence.some(([key]) => key === error.key);
+      if (jobs.some(isFenced)) this.#queue.unshift(...jobs.filter((job) => !isFenced(job)));
+      else for (const job of jobs) job.reject(error);
+      for (const job of jobs.filter(isFenced)) job.reject(leaseLost());
     }
+  }
+
+  /** Returns false if another process has left sweeps, which come first. */
+  async #attempt(group: Group): Promise<boolean> {
+    if (this.#committed.sweeps.size > 0) return false;
+    const { results } = group;
+    const fences = new Map<string, string | undefined>();
+    const txn = this.#begin();
+    for (const job of this.#queue) {
+      // Of two holders of one lease only the later may write, so they cannot share a batch.
+      const isRival = job.fence.some(([key, value]) => fences.has(key) && fences.get(key) !== value);
+      if ((job.alone || isRival) && results.length > 0) break;
+      try {
+        results.push(await job.work(txn));
+      } catch (error) {
+        group.thrown = { error };
+        return true;
+      }
+      for (const [key, value] of job.fence) fences.set(key, value);
+      await settle(txn, TRANSACTION_BYTES);
+      if (job.alone || txn.facts.heldBytes >= TRANSACTION_BYTES) break;
+    }
+    await this.#commit(txn, [...fences]);
+    return true;
   }
 
   /** Sweeps are stored with each batch, so after a crash this carries on where it was. */
   async #finishSweeps(): Promise<void> {
     while (this.#committed.sweeps.size > 0) {
-      const txn = this.#begin();
-      await settle(txn, TRANSACTION_BYTES);
-      await this.#commit(txn);
+      await this.#inTurn(async () => {
+        const txn = this.#begin();
+        await settle(txn, TRANSACTION_BYTES);
+        await this.#commit(txn, []);
+      });
     }
   }
 
-  #begin(): Transaction {
-    return new Transaction(this.parts.rows, this.#committed, this.parts.clock.now());
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    return this.#turn.run(work, this.#newest.count);
   }
 
-  async #commit(txn: Transaction): Promise<void> {
+  #begin(): Transaction {
+    return new Transaction(this.parts.rows, this.#committed, this.parts.services.clock.now());
+  }
+
+  async #commit(txn: Transaction, fence: Expected): Promise<void> {
     if (txn.isEmpty) return;
-    const { rows, blobs } = this.parts;
+    const { rows, services } = this.parts;
+    const { blobs, cluster } = services;
+    const { header, sweeps } = txn;
     await publish(txn, blobs);
-    if (!this.#stored) txn.storeRows.push([TENANT_LIST + rows.prefix, txn.header.did]);
-    await rows.store.write(txn.batch());
-    const hasGrown = txn.header.position > this.header.position;
-    this.#stored = true;
-    this.#committed = { header: txn.header, sweeps: txn.sweeps };
-    this.parts.committed();
-    if (hasGrown) this.parts.cluster.tellHere({ topic: GROWN, text: txn.header.did });
+    if (!this.#committed.stored) txn.storeRows.push([TENANT_LIST + rows.prefix, header.did]);
+    const hasGrown = header.position > this.#committed.header.position;
+    const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
+    await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
+    this.#committed = { header, sweeps, stored: true };
+    this.#show(header, cluster.isShared ? this.#turn.count : this.#newest.count + 1);
+    if (notice) cluster.tellHere(notice);
     // The batch noted these for collection, so a failure here only delays it.
     if (txn.releasedBlobs.size > 0) await blobs.collect([...txn.releasedBlobs]).catch(() => undefined);
+  }
+
+  async #reload(): Promise<void> {
+    const [header, sweeps] = await Promise.all([this.#readHeader(), sweepsOf(this.parts.rows)]);
+    if (header) this.#committed = { header, sweeps, stored: true };
+  }
+
+  async #readHeader(): Promise<Header | undefined> {
+    const { life } = this.parts;
+    const [row, turn, erasure] = await life.get(standingKeys(this.header.did));
+    if (erasure !== life.erasure) life.end();
+    life.require();
+    const header = row === undefined ? undefined : parseHeader(row);
+    if (header) this.#show(header, countOf(turn));
+    return header;
+  }
+
+  /** Answers may come in any order, and the header must never go back. */
+  #show(header: Header, count: number): void {
+    if (count <= this.#newest.count) return;
+    this.#newest = { header, count };
+    this.parts.committed();
   }
 }

@@ -14,9 +14,11 @@ import {
   infoRow,
 } from './blob-rows.js';
 import { BlobWriter } from './blob-writer.js';
-import { storeCorrupt } from './errors.js';
+import type { Cluster } from './cluster.js';
+import { StoreConflict, storeCorrupt } from './errors.js';
 import { ReadWriteLock } from './lock.js';
 import { type Batch, type Store, under } from './port.js';
+import { beginRemoval, pinShared, type Removal } from './shared-pins.js';
 
 const ROWS_PER_BATCH = 1000;
 const PRINTABLE_ASCII = /^[ -~]*$/;
@@ -29,7 +31,12 @@ export interface StagedBlob {
   release(): Promise<void>;
 }
 
-/** Large record data, stored once for the whole store. Pins live in this object, so a store has only one. */
+interface Pin {
+  confirm(): void;
+  readonly release: () => Promise<void>;
+}
+
+/** Large record data, stored once for the whole store. Pins live in this object, so a process has only one for a store. */
 export class Blobs {
   readonly #store: Store;
   readonly #random: Random;
@@ -37,7 +44,10 @@ export class Blobs {
   /** Held alone to remove a blob or make one whole. A stored blob is pinned only under it. */
   readonly #lock = new ReadWriteLock();
 
-  constructor(store: Store, random: Random) {
+  readonly #shared: Cluster | undefined;
+
+  constructor(store: Store, random: Random, cluster?: Cluster) {
+    this.#shared = cluster?.isShared ? cluster : undefined;
     this.#store = store;
     this.#random = random;
   }
@@ -46,20 +56,22 @@ export class Blobs {
   async stage(stream: ByteStream, identify: (stream: ByteStream) => Promise<string>): Promise<StagedBlob> {
     const newId = uuidV4(this.#random);
     const writer = new BlobWriter(this.#store, newId, this.#candidate(newId));
-    const releaseNew = this.#pin(newId);
+    const pin = await this.#pin(newId);
     let staged: StagedBlob | undefined;
     try {
       const contentId = await writer.take(stream, identify);
       assert(PRINTABLE_ASCII.test(contentId), 'a content id is printable ASCII');
       staged = await this.#lock.exclusive(async () => {
         const [blobId] = await this.#store.get([contentKey(contentId)]);
-        if (blobId !== undefined) return { blobId, contentId, size: writer.size, release: this.#pin(blobId) };
+        const same = blobId === undefined ? undefined : await this.#pinWhole(blobId);
+        if (blobId !== undefined && same) return { blobId, contentId, ...same };
+        pin.confirm();
         await writer.finish(contentId);
-        return { blobId: newId, contentId, size: writer.size, release: releaseNew };
+        return { blobId: newId, contentId, size: writer.size, release: pin.release };
       });
       return staged;
     } finally {
-      if (staged?.blobId !== newId) await releaseNew();
+      if (staged?.blobId !== newId) await pin.release();
     }
   }
 
@@ -95,13 +107,9 @@ export class Blobs {
   /** The bytes from `offset` on. The blob is pinned from the first read until the stream ends or is left. */
   async *read(blobId: string, offset = 0): ByteStream {
     assert(Number.isSafeInteger(offset) && offset >= 0, 'an offset is a count of bytes');
-    const { size, release } = await this.#lock.shared(async () => {
-      const info = await this.#info(blobId);
-      if (info?.contentId === undefined) {
-        throw new ReplicaError('BlobGone', `The data ${quote(blobId)} is no longer stored.`, { status: 404 });
-      }
-      return { size: info.size, release: this.#pin(blobId) };
-    });
+    const whole = await this.#lock.shared(() => this.#pinWhole(blobId));
+    if (!whole) throw new ReplicaError('BlobGone', `The data ${quote(blobId)} is no longer stored.`, { status: 404 });
+    const { size, release } = whole;
     try {
       for (let at = offset; at < size;) {
         const index = Math.floor(at / CHUNK_BYTES);
@@ -123,22 +131,38 @@ export class Blobs {
     return [candidatesOf(blobId) + uuidV4(this.#random), ''];
   }
 
-  #pin(blobId: string): () => Promise<void> {
+  /** Call it under the lock. */
+  async #pinWhole(blobId: string): Promise<{ size: number; release: () => Promise<void> } | undefined> {
+    const { release } = await this.#pin(blobId);
+    let info: BlobInfo | undefined;
+    try {
+      info = await this.#info(blobId);
+    } finally {
+      // Not awaited, since it needs the lock.
+      if (info?.contentId === undefined) void release();
+    }
+    return info?.contentId === undefined ? undefined : { size: info.size, release };
+  }
+
+  async #pin(blobId: string): Promise<Pin> {
+    const shared = this.#shared && (await pinShared(this.#shared, blobId));
     this.#pins.set(blobId, (this.#pins.get(blobId) ?? 0) + 1);
     let released = false;
-    return async () => {
+    const release = async (): Promise<void> => {
       if (released) return;
       released = true;
       const others = (this.#pins.get(blobId) ?? 0) - 1;
-      if (others > 0) return void this.#pins.set(blobId, others);
-      this.#pins.delete(blobId);
+      if (others > 0) this.#pins.set(blobId, others);
+      else this.#pins.delete(blobId);
       try {
-        await this.#collectOne(blobId);
+        await shared?.release();
+        if (!this.#pins.has(blobId)) await this.#collectOne(blobId);
       } catch (error) {
         // A full or closed store must not fail work that is done. The candidate row stays for the next `collect()`.
         if (!(error instanceof ReplicaError)) throw error;
       }
     };
+    return { confirm: () => shared?.confirm(), release };
   }
 
   async #collectOne(blobId: string): Promise<void> {
@@ -146,25 +170,37 @@ export class Blobs {
       // The order matters: notes, then pins, then holders. A reference is written before its pin is released.
       const notes = await this.#store.scan({ ...under(candidatesOf(blobId)), limit: ROWS_PER_BATCH });
       if (notes.length === 0) return;
-      more = await this.#lock.exclusive(async () => {
-        if (this.#pins.has(blobId)) return false;
-        const holders = await this.#store.scan({ ...under(holdersOf(blobId)), limit: 1 });
-        const last = holders.length === 0 ? await this.#removeAllButLastBatch(blobId) : [];
-        await this.#store.write([...last, ...notes.map(([key]) => [key, undefined] as const)]);
-        return notes.length === ROWS_PER_BATCH;
-      });
+      const isCleared = await this.#lock.exclusive(async () => !this.#pins.has(blobId) && this.#clear(blobId, notes));
+      more = isCleared && notes.length === ROWS_PER_BATCH;
+    }
+  }
+
+  /** Removes the notes, and the blob if it has no holder. Where another process interferes, that one sees to it. */
+  async #clear(blobId: string, notes: readonly [string, string][]): Promise<boolean> {
+    try {
+      const write: Removal | undefined = this.#shared
+        ? await beginRemoval(this.#shared, blobId)
+        : (batch) => this.#store.write(batch);
+      if (!write) return false;
+      const holders = await this.#store.scan({ ...under(holdersOf(blobId)), limit: 1 });
+      const last = holders.length === 0 ? await this.#removeAllButLastBatch(blobId, write) : [];
+      await write([...last, ...notes.map(([key]) => [key, undefined] as const)], { isLast: true });
+      return true;
+    } catch (error) {
+      if (error instanceof StoreConflict) return false;
+      throw error;
     }
   }
 
   /** Removes a blob from its end. The first batch makes it not whole, so that no crash leaves a blob with holes. */
-  async #removeAllButLastBatch(blobId: string): Promise<Batch> {
+  async #removeAllButLastBatch(blobId: string, write: Removal): Promise<Batch> {
     const info = await this.#info(blobId);
     if (info === undefined) return [];
     const rows: [string, undefined][] = info.contentId === undefined ? [] : [[contentKey(info.contentId), undefined]];
     for (let index = Math.ceil(info.size / CHUNK_BYTES) - 1; index >= 0; index--) {
       rows.push([chunkKey(blobId, index), undefined]);
       if (rows.length === ROWS_PER_BATCH) {
-        await this.#store.write([...rows.splice(0), infoRow(blobId, { size: index * CHUNK_BYTES })]);
+        await write([...rows.splice(0), infoRow(blobId, { size: index * CHUNK_BYTES })]);
       }
     }
     return [...rows, [infoKey(blobId), undefined]];

@@ -36,10 +36,16 @@ export class Cluster {
    * must be written only by calls that expect it too.
    */
   async writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<void> {
+    await this.writeIfQuietly(expected, batch, notice);
+    if (notice) this.tellHere(notice);
+  }
+
+  /** Leaves it to the caller to tell this process. */
+  async writeIfQuietly(expected: Expected, batch: Batch, notice?: Notice): Promise<void> {
     const { sharing } = this.store;
+    if (!sharing && expected.length === 0) return this.store.write(batch);
     const changed = await (sharing ? sharing.writeIf(expected, batch, notice) : this.#writeAlone(expected, [...batch]));
     if (changed !== undefined) throw new StoreConflict(changed);
-    if (notice) this.tellHere(notice);
   }
 
   /** Stores the value unless the key has one. Returns the one that it has now. */
@@ -100,7 +106,6 @@ export class Cluster {
   }
 
   #writeAlone(expected: Expected, rows: Batch): Promise<string | undefined> {
-    if (expected.length === 0) return this.store.write(rows).then(() => undefined);
     return this.#conditionalWrites.run(async () => {
       const values = await this.store.get(expected.map(([key]) => key));
       const changed = expected.find(([, value], at) => value !== values[at]);

@@ -5,7 +5,7 @@ import { explainDiskError, prepareFolder, proveRoomToReopen, removeProbe } from 
 import { LargeValues, type Shape } from './large-values.node.js';
 import { LevelDb, type Row } from './leveldb.node.js';
 import { ReadWriteLock } from './lock.js';
-import type { Batch, Range, Store } from './port.js';
+import type { Batch, Range, RawRow, Store } from './port.js';
 
 /** LevelDB refuses a second opening too, but in doing so closes the lock file, which frees it for other processes. */
 const openFolders = new Set<string>();
@@ -16,6 +16,7 @@ const ROW: Shape<[string, string]> = {
   valueOf: (row) => row[1],
   withContent: ([key], bytes) => [key, fromUtf8(bytes)],
 };
+const RAW_ROW: Shape<RawRow> = { valueOf: (row) => row[1], withContent: ([key], bytes) => [key, bytes] };
 
 export async function openDiskStore(location: string): Promise<Store> {
   try {
@@ -79,6 +80,23 @@ class DiskStore implements Store {
 
   scan(range: Range): Promise<[string, string][]> {
     return this.#read(ROW, (db) => db.scan(range));
+  }
+
+  async *dump(): AsyncGenerator<RawRow[]> {
+    const release = this.#large.hold();
+    let cursor: ReturnType<LevelDb['cursor']> | undefined;
+    try {
+      for (;;) {
+        // Asked again only if a file is missing, and then it must give the same rows.
+        let rows: Promise<RawRow[]> | undefined;
+        const page = await this.#read(RAW_ROW, (db) => (rows ??= (cursor ??= db.cursor()).next()));
+        if (page.length === 0) return;
+        yield page;
+      }
+    } finally {
+      await release();
+      await cursor?.close();
+    }
   }
 
   async write(batch: Batch): Promise<void> {

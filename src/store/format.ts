@@ -10,23 +10,32 @@ import { type Store, under } from './port.js';
  * `!format` holds the JSON object `{"version":1,"storeId":"<uuid>"}`. Every later format must keep that key and its
  * `version`, which covers the layout of all rows, so that older programs know to keep out.
  */
-const FORMAT_KEY = '!format';
+export const FORMAT_KEY = '!format';
 const FORMAT_VERSION = 1;
+/** There from the first batch of a restore until the last, which brings the format row. */
+export const RESTORING_KEY = '!restoring';
 
 /** Marks an empty store as ours, or checks that we can read a used one. The id stays with the store for life. */
 export async function claimFormat(store: Store, random: Random): Promise<{ storeId: string }> {
-  const [row] = await store.get([FORMAT_KEY]);
+  const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
+  const [row, restoring, atFormat] = await store.get([FORMAT_KEY, RESTORING_KEY, '!at-format']);
   if (row !== undefined) return readFormat(row);
 
-  if ((await store.scan({ ...under(''), limit: 1 })).length > 0) {
-    throw new ReplicaError('StoreForeign', 'The store holds data that dwn-replica did not write: use an empty one.');
+  if (restoring !== undefined) {
+    throw new ReplicaError('StoreIncomplete', 'A restore into this store has not finished: wait, or run it again.');
+  }
+  if (isUsed) {
+    const content = atFormat ? 'AT Protocol state, not DWN tenants' : 'data that dwn-replica did not write';
+    throw new ReplicaError('StoreForeign', `The store holds ${content}: use an empty one.`);
   }
   const storeId = uuidV4(random);
-  await store.write([[FORMAT_KEY, JSON.stringify({ version: FORMAT_VERSION, storeId })]]);
-  return { storeId };
+  const rows = [[FORMAT_KEY, JSON.stringify({ version: FORMAT_VERSION, storeId })]] as const;
+  const absent = [FORMAT_KEY, RESTORING_KEY].map((key) => [key, undefined] as const);
+  const isTaken = await (store.sharing?.writeIf(absent, rows) ?? store.write(rows));
+  return isTaken ? claimFormat(store, random) : { storeId };
 }
 
-function readFormat(row: string): { storeId: string } {
+export function readFormat(row: string): { storeId: string } {
   const { version, storeId } = parseObject(row);
   if (typeof version === 'number' && version > FORMAT_VERSION) {
     throw new ReplicaError(

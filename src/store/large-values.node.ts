@@ -25,7 +25,7 @@ interface Ledger {
   readonly mark: string;
   /** No row has ever pointed to this number, or a later one. */
   readonly next: number;
-  /** Lost their rows in the ledger's own batch. */
+  /** Lost their rows in the ledger's own batch, or earlier under a hold. */
   readonly dropped: readonly number[];
   /** Only a key of such a length can have a file, which spares most writes a look-up. */
   readonly keyLengths: readonly number[];
@@ -51,6 +51,8 @@ const isAbsent = (error: unknown): boolean => (error as NodeJS.ErrnoException).c
 export class LargeValues {
   readonly #folder: string;
   #ledger: Ledger;
+  /** Readers of an earlier state, for whom the files of dropped rows stay. */
+  #holds = 0;
 
   private constructor(folder: string, ledger: Ledger) {
     this.#folder = folder;
@@ -82,6 +84,7 @@ export class LargeValues {
       throw error;
     });
 
+    if (this.#holds > 0) dropped.push(...this.#ledger.dropped);
     const ledger = { mark, next: first + added.length, dropped, keyLengths: [...keyLengths] };
     return {
       batches: [
@@ -92,14 +95,23 @@ export class LargeValues {
       committed: async () => {
         this.#ledger = ledger;
         // The write has succeeded. What cannot be removed now is tried again at the next opening.
-        await this.#remove(dropped).catch(() => undefined);
+        await this.#removeDropped().catch(() => undefined);
       },
+    };
+  }
+
+  /** Keeps every file that a row points to now, until the function that it returns is called. */
+  hold(): () => Promise<void> {
+    this.#holds++;
+    return () => {
+      this.#holds--;
+      return this.#removeDropped().catch(() => undefined);
     };
   }
 
   /** Removes the files that no row points to. */
   async tidy(): Promise<void> {
-    await this.#remove(this.#ledger.dropped);
+    await this.#removeDropped();
     // Files are made a few at a time, so those of an unfinished write have no longer gaps than that.
     let end = this.#ledger.next;
     const numbersFrom = (first: number): number[] => Array.from({ length: FILES_AT_ONCE }, (_, at) => first + at);
@@ -147,6 +159,10 @@ export class LargeValues {
     await syncFolder(this.#folder);
   }
 
+  async #removeDropped(): Promise<void> {
+    if (this.#holds === 0) await this.#remove(this.#ledger.dropped);
+  }
+
   /** Returns how many there were. */
   async #remove(files: readonly number[]): Promise<number> {
     let removed = 0;
@@ -168,7 +184,7 @@ export class LargeValues {
 }
 
 /** A file's name survives a power cut only once its folder is synced. Windows cannot sync one. */
-async function syncFolder(folder: string): Promise<void> {
+export async function syncFolder(folder: string): Promise<void> {
   if (process.platform === 'win32') return;
   const handle = await open(folder);
   await handle.sync().finally(() => handle.close());

@@ -1,5 +1,5 @@
 import { Level } from 'level';
-import type { Range, Value } from './port.js';
+import { type Range, type RawRow, under, type Value } from './port.js';
 
 export type Row = readonly [key: string, value: Value | undefined];
 
@@ -19,6 +19,8 @@ const TUNING = {
 
 /** How much a scan fetches in one trip to the thread pool. */
 const SCAN_STEP_BYTES = MIB;
+/** Few, because each may point to a file. */
+const CURSOR_PAGE_ROWS = 100;
 /** The binding reads a limit as a 32-bit integer. */
 const MAX_SCAN_ROWS = 2 ** 31 - 1;
 
@@ -62,6 +64,13 @@ export class LevelDb {
   scan({ gte, lt, limit, reverse = false }: Range): Promise<[string, string][]> {
     const range = { gte, lt, reverse, limit: Math.min(limit, MAX_SCAN_ROWS) };
     return this.#db.iterator({ ...range, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+  }
+
+  /** All rows as of now, a page at a time until one is empty. */
+  cursor(): { next(): Promise<RawRow[]>; close(): Promise<void> } {
+    const options = { ...under(''), valueEncoding: 'buffer', fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES };
+    const iterator = this.#db.iterator<string, Buffer>(options);
+    return { next: () => iterator.nextv(CURSOR_PAGE_ROWS), close: () => iterator.close() };
   }
 
   /** One atomic, synced write. The native batch is reused, so calls must not overlap each other or `close`. */

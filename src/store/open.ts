@@ -1,22 +1,27 @@
 import { MemoryLevel } from 'memory-level';
-import { openPersistent } from '#store/platform';
+import { openDatabase, openPersistent } from '#store/platform';
 import { quote, ReplicaError } from '../base/error.js';
+import { isDatabaseUrl, locationInvalid } from './location.js';
 import type { Store } from './port.js';
 import { PortableStore } from './portable.js';
 
-/** `location` is a folder on Node and the name of an IndexedDB database in browsers. Without one, nothing is kept. */
+/** `location` is a folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing is kept. */
 export async function openStore(location?: string): Promise<Store> {
   if (location === undefined) {
     const db = new MemoryLevel<string, Uint8Array>({ storeEncoding: 'view', valueEncoding: 'view' });
     await db.open();
     return new PortableStore(db);
   }
-  if (location === '') throw new ReplicaError('StoreLocationInvalid', 'The location of the store is empty.');
+  if (location === '') throw locationInvalid('The location of the store is empty.');
+  if (isDatabaseUrl(location)) return openDatabase(location);
 
   // Only the scheme is shown, because the rest may hold a password.
   const scheme = /^[a-z][a-z\d+.-]+:\/\//i.exec(location)?.[0];
   if (scheme !== undefined) {
-    throw new ReplicaError('StoreUnsupported', `This store cannot open ${quote(scheme)} URLs: give it a folder.`);
+    throw new ReplicaError(
+      'StoreUnsupported',
+      `This store cannot open ${quote(scheme)} URLs: give it a folder or a postgres:// URL.`,
+    );
   }
   return openPersistent(location);
 }

@@ -1,1 +1,8 @@
+import type { Store } from './port.js';
+
 export { openDiskStore as openPersistent } from './disk.node.js';
+
+/** `pg` is loaded only by those who use it. */
+export async function openDatabase(url: string): Promise<Store> {
+  return (await import('./postgres/store.node.js')).openPostgresStore(url);
+}

@@ -1,4 +1,5 @@
 import { Level } from 'level';
+import { ReplicaError } from '../base/error.js';
 import { diskFull, rootCause, storeFailed, storeLocked } from './errors.js';
 import type { Store } from './port.js';
 import { PortableStore } from './portable.js';
@@ -41,4 +42,8 @@ function lockAcrossTabs(name: string): Promise<() => void> {
       })
       .catch(reject);
   });
+}
+
+export function openDatabase(): Promise<Store> {
+  return Promise.reject(new ReplicaError('StoreUnsupported', 'A browser cannot open a database by its URL.'));
 }

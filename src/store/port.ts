@@ -12,15 +12,27 @@ export interface Range {
   readonly reverse?: boolean;
 }
 
-/** An ordered key-value store with atomic batches: all that the engine asks of a back end. */
-export interface Store {
+export type RawRow = readonly [key: string, value: Uint8Array];
+
+export interface Reads {
   get(keys: readonly string[]): Promise<(string | undefined)[]>;
   getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]>;
   /** Rows in key order, as of one moment. Fewer than `limit` means that the range has no more. */
   scan(range: Range): Promise<[key: string, value: string][]>;
+}
+
+/** The rows as they were at one moment. */
+export interface Snapshot extends Reads {
+  close(): Promise<void>;
+}
+
+/** An ordered key-value store with atomic batches: all that the engine asks of a back end. */
+export interface Store extends Reads {
   /** All of the batch or none of it. When the promise resolves, the batch survives a crash or a power cut. */
   write(batch: Batch): Promise<void>;
   close(): Promise<void>;
+  /** Only where the store can be backed up: every row in key order, as of the first page, while writes go on. */
+  dump?(): AsyncIterable<readonly RawRow[]>;
   /** Only where several processes can have the store open. Use it through `Cluster`. */
   readonly sharing?: Sharing;
 }
@@ -47,6 +59,7 @@ export interface Sharing {
   listen(listener: (notice: Notice | undefined) => void): void;
   /** True for one caller alone, of all processes, until `untilMs` has passed. */
   once(key: string, untilMs: number, nowMs: number): Promise<boolean>;
+  snapshot(): Promise<Snapshot>;
 }
 
 /** Rows that only running processes have a use for. A backup leaves them out. */

@@ -64,9 +64,9 @@ describe('opening', () => {
     for (const location of [folder, join(folder, 'store'), join(folder, 'store', 'below'), '']) {
       await expect(openStore(location)).rejects.toMatchObject({ code: 'StoreLocationInvalid' });
     }
-    await expect(openStore('postgres://me:secret@127.0.0.1/dwn')).rejects.toMatchObject({
+    await expect(openStore('mysql://me:secret@127.0.0.1/dwn')).rejects.toMatchObject({
       code: 'StoreUnsupported',
-      message: 'This store cannot open "postgres://" URLs: give it a folder.',
+      message: 'This store cannot open "mysql://" URLs: give it a folder or a postgres:// URL.',
     });
   });
 

@@ -1,0 +1,149 @@
+/** Connections to one database, and what to do when they fail. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import pg from 'pg';
+import { messageOf, quote, ReplicaError } from '../../base/error.js';
+import { diskFull, storeCorrupt, storeFailed } from '../errors.js';
+import { isDatabaseUrl, locationInvalid, shownLocation } from '../location.js';
+
+/** Our own parameters of the URL, and their defaults. The others are `pg`'s. */
+const SETTINGS = { lease_ms: 10_000, patience_ms: 30_000, connections: 10 };
+const CONNECT_MS = 10_000;
+/** A connection that is silent for this long is taken for lost. */
+const ANSWER_MS = 60_000;
+const FIRST_RETRY_MS = 20;
+const LAST_RETRY_MS = 1_000;
+
+/**
+ * Every statement goes by the primary key, whatever the table's statistics say. The write function needs each of its
+ * statements to see what was committed before it. An answered write must be on disk.
+ */
+const SESSION = `
+  SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+  SET default_transaction_isolation = 'read committed'; SET bytea_output = hex;
+  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`;
+
+/** By SQLSTATE: a broken connection, a server that is stopping, starting, crowded or read-only, and a deadlock. */
+const PASSING = /^(08|57P0[1235]|53300|25006|40001|40P01)/;
+const DENIED = /^(28|3D000|42501)/;
+
+export interface Statement {
+  readonly name: string;
+  readonly text: string;
+}
+
+export type Query = <Row extends unknown[]>(statement: Statement, values: unknown[]) => Promise<Row[]>;
+
+export const queryOn =
+  (client: pg.ClientBase): Query =>
+  async <Row extends unknown[]>(statement: Statement, values: unknown[]) =>
+    (await client.query<Row>({ ...statement, values, rowMode: 'array' })).rows;
+
+export class Database {
+  readonly settings = { ...SETTINGS };
+  readonly #shown: string;
+  readonly #config: pg.ClientConfig;
+  readonly #pool: pg.Pool;
+  readonly #prepared = new WeakSet<pg.ClientBase>();
+  #isClosing = false;
+
+  constructor(url: string) {
+    if (!isDatabaseUrl(url)) throw locationInvalid('The URL of a database starts with postgres://.');
+    this.#shown = shownLocation(url);
+    if (this.#shown.endsWith('…')) {
+      throw locationInvalid('The URL of the database is unclear: percent-encode any / ? # or @ in its parts.');
+    }
+    const given = new URLSearchParams(url.split('?')[1]);
+    for (const name of Object.keys(SETTINGS) as (keyof typeof SETTINGS)[]) {
+      const text = given.get(name);
+      if (text === null) continue;
+      if (!/^[1-9]\d{0,8}$/.test(text)) throw locationInvalid(`${name} in the URL must be a whole number above 0.`);
+      this.settings[name] = Number(text);
+    }
+    this.#config = {
+      connectionString: url,
+      fallback_application_name: 'dwn-replica',
+      connectionTimeoutMillis: CONNECT_MS,
+      query_timeout: ANSWER_MS,
+      keepAlive: true,
+      keepAliveInitialDelayMillis: CONNECT_MS,
+    };
+    this.#pool = new pg.Pool({ ...this.#config, max: this.settings.connections, allowExitOnIdle: true });
+    // A broken connection leaves the pool, and fails the statement that is using it.
+    this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
+  }
+
+  /** Tries again while the database is away, so the statement must be safe to run twice. */
+  readonly query: Query = async <Row extends unknown[]>(statement: Statement, values: unknown[]) => {
+    let deadline: number | undefined;
+    for (let waitMs = FIRST_RETRY_MS; ; waitMs = Math.min(2 * waitMs, LAST_RETRY_MS)) {
+      try {
+        return await this.#queryOnce<Row>(statement, values);
+      } catch (cause) {
+        const error = this.explain(cause);
+        deadline ??= performance.now() + this.settings.patience_ms;
+        if (!error.transient || this.#isClosing || performance.now() > deadline) throw error;
+        await sleep(waitMs);
+      }
+    }
+  };
+
+  /** A connection of the caller's own. */
+  async connect(): Promise<pg.Client> {
+    let client: pg.Client;
+    try {
+      client = new pg.Client(this.#config).on('error', ignore);
+    } catch (error) {
+      // The parser's error is not passed on, because it holds the whole URL.
+      throw locationInvalid(`The URL of the database cannot be used: ${quote(messageOf(error))}.`);
+    }
+    try {
+      await client.connect();
+      await client.query(SESSION);
+      return client;
+    } catch (error) {
+      void client.end();
+      throw this.explain(error);
+    }
+  }
+
+  /** From now on, what fails is not tried again. */
+  hurry(): void {
+    this.#isClosing = true;
+  }
+
+  close(): Promise<void> {
+    return this.#pool.end();
+  }
+
+  explain(cause: unknown): ReplicaError {
+    if (cause instanceof ReplicaError) return cause;
+    const state = cause instanceof pg.DatabaseError ? (cause.code ?? '') : undefined;
+    // Node reports a name with several addresses as one error for each.
+    const said = quote(messageOf(cause instanceof AggregateError ? cause.errors[0] : cause));
+    const database = `The database at ${quote(this.#shown)}`;
+    if (state === undefined ? said.includes('SASL') : DENIED.test(state)) {
+      return new ReplicaError('StoreDenied', `${database} refused us: ${said}.`, { cause });
+    }
+    if (state === undefined || PASSING.test(state)) {
+      return new ReplicaError('StoreUnavailable', `${database} is not available: ${said}.`, { transient: true, cause });
+    }
+    if (state === '53100') return diskFull(this.#shown, cause);
+    return /^XX00[12]/.test(state) ? storeCorrupt(said, cause) : storeFailed(this.#shown, cause);
+  }
+
+  async #queryOnce<Row extends unknown[]>(statement: Statement, values: unknown[]): Promise<Row[]> {
+    const client = await this.#pool.connect();
+    try {
+      if (!this.#prepared.has(client)) await client.query(SESSION);
+      this.#prepared.add(client);
+      const rows = await queryOn(client)<Row>(statement, values);
+      client.release();
+      return rows;
+    } catch (error) {
+      client.release(true);
+      throw error;
+    }
+  }
+}
+
+function ignore(): void {}

@@ -1,0 +1,3 @@
+export { openPostgresStore } from './store.node.js';
+
+export type { Store } from '../port.js';

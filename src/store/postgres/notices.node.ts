@@ -1,0 +1,95 @@
+import { randomUUID } from 'node:crypto';
+import type { Client } from 'pg';
+import type { Notice } from '../port.js';
+import type { Database } from './database.node.js';
+import { CHANNEL } from './schema.node.js';
+
+/** PostgreSQL's limit is 8,000 bytes. */
+const MAX_PAYLOAD_CHARS = 7_900;
+const RECONNECT_MS = 250;
+
+/**
+ * A notice is sent by the transaction that it tells of, so it reaches every connection that is listening then. Ours is
+ * probed all the time. Whenever it has been replaced, the listener is told that it may have missed some.
+ */
+export class Notices {
+  listener: (notice: Notice | undefined) => void = () => {};
+  readonly #sender = randomUUID();
+  #client: Client | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #isClosed = false;
+
+  constructor(private readonly database: Database) {}
+
+  /** One that is too long is sent empty, and counts as missed. */
+  encode({ topic, text }: Notice): string {
+    const body = Buffer.from(JSON.stringify([topic, text])).toString('base64');
+    return this.#sender + (body.length > MAX_PAYLOAD_CHARS ? '' : body);
+  }
+
+  async listenOn(client: Client): Promise<void> {
+    client.on('notification', ({ payload = '' }) => {
+      if (!payload.startsWith(this.#sender)) this.listener(decode(payload.slice(this.#sender.length)));
+    });
+    await client.query(`LISTEN ${CHANNEL}`);
+    if (this.#isClosed) return client.end();
+    this.#client = client.on('error', () => this.#replace(client)).on('end', () => this.#replace(client));
+    keepsProcessAlive(client, false);
+    this.#probeLater(client);
+  }
+
+  async close(): Promise<void> {
+    const client = this.#client;
+    this.#isClosed = true;
+    this.#client = undefined;
+    clearTimeout(this.#timer);
+    if (client) keepsProcessAlive(client, true);
+    await client?.end();
+  }
+
+  #probeLater(client: Client): void {
+    const { lease_ms } = this.database.settings;
+    this.#after(lease_ms / 2, () => {
+      this.#after(lease_ms, () => this.#replace(client));
+      const answered = (): void => void (this.#client === client && this.#probeLater(client));
+      client.query('SELECT').then(answered, () => this.#replace(client));
+    });
+  }
+
+  #replace(client: Client): void {
+    if (this.#client !== client) return;
+    this.#client = undefined;
+    void client.end();
+    this.#after(0, () => void this.#reconnect());
+  }
+
+  async #reconnect(): Promise<void> {
+    let client: Client | undefined;
+    try {
+      await this.listenOn((client = await this.database.connect()));
+    } catch {
+      void client?.end();
+      return this.#after(RECONNECT_MS, () => void this.#reconnect());
+    }
+    if (!this.#isClosed) this.listener(undefined);
+  }
+
+  #after(delayMs: number, action: () => void): void {
+    clearTimeout(this.#timer);
+    if (!this.#isClosed) this.#timer = setTimeout(action, delayMs).unref();
+  }
+}
+
+function decode(body: string): Notice | undefined {
+  try {
+    const [topic, text] = JSON.parse(Buffer.from(body, 'base64').toString()) as unknown[];
+    return typeof topic === 'string' && typeof text === 'string' ? { topic, text } : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** `pg` has these methods for its pool, and its types leave them out. */
+function keepsProcessAlive(client: Client, does: boolean): void {
+  (client as unknown as Record<'ref' | 'unref', () => void>)[does ? 'ref' : 'unref']();
+}

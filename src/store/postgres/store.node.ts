@@ -1,0 +1,170 @@
+import { createHash, randomUUID } from 'node:crypto';
+import { storeClosed } from '../errors.js';
+import { ReadWriteLock } from '../lock.js';
+import type { Batch, Expected, Notice, RawRow, Sharing, Store, Value } from '../port.js';
+import { byteaArray } from './arrays.node.js';
+import { Database, type Query, queryOn } from './database.node.js';
+import { Notices } from './notices.node.js';
+import { PostgresReads } from './reads.node.js';
+import { prepareSchema } from './schema.node.js';
+
+const WRITE = { name: 'write', text: 'SELECT dwn_replica.write($1, $2, $3, $4, $5, $6, $7, $8, $9)' };
+/** The same caller gets the same answer again, in case the first was lost. */
+const ONCE = {
+  name: 'once',
+  text: `INSERT INTO dwn_replica.seen VALUES ($1, $2, $3)
+         ON CONFLICT (key) DO UPDATE SET until_ms = $2, caller = $3 WHERE seen.until_ms < $4 OR seen.caller = $3
+         RETURNING true`,
+};
+const FORGET_SEEN = { name: 'forget seen', text: 'DELETE FROM dwn_replica.seen WHERE until_ms < $1' };
+const FORGET_LANES = { name: 'forget lanes', text: 'DELETE FROM dwn_replica.lanes WHERE id = ANY ($1)' };
+/** Also how much longer than asked a key is kept, for the processes whose clocks are behind. */
+const FORGET_EVERY_MS = 60_000;
+
+type Rows = Map<string, Value | undefined>;
+
+/** Opens the store in a database, and sets up its schema where that is missing. */
+export async function openPostgresStore(url: string): Promise<Store> {
+  const database = new Database(url);
+  const notices = new Notices(database);
+  const client = await database.connect();
+  try {
+    await prepareSchema(client);
+    await notices.listenOn(client);
+  } catch (error) {
+    await client.end();
+    throw database.explain(error);
+  }
+  return new PostgresStore(database, notices);
+}
+
+/**
+ * A write is one statement, so a process that stalls holds no lock. It goes by a lane, which has one write at a time
+ * and numbers them. So a write whose answer was lost can be sent again, and still takes effect at most once.
+ */
+class PostgresStore extends PostgresReads implements Store {
+  readonly sharing: Sharing;
+  readonly #database: Database;
+  readonly #notices: Notices;
+  readonly #calls: Calls;
+  readonly #idleLanes: string[] = [];
+  #writes = 0;
+  /** Plain writes land in the order of their calls: those that come while one is on its way share the next. */
+  #nextGroup: { rows: Rows; done: Promise<unknown> } | undefined;
+  #groupsSettled: Promise<unknown> = Promise.resolve();
+  #forgottenAtMs = 0;
+  #closing: Promise<void> | undefined;
+
+  constructor(database: Database, notices: Notices) {
+    const calls = new Calls();
+    super((statement, values) => calls.run(() => database.query(statement, values)));
+    this.#database = database;
+    this.#notices = notices;
+    this.#calls = calls;
+    this.sharing = {
+      leaseMs: database.settings.lease_ms,
+      writeIf: async (expected, batch, notice) => {
+        const rows = new Map(batch);
+        return calls.run(() => this.#send(expected, rows, notice));
+      },
+      listen: (listener) => void (notices.listener = listener),
+      once: (key, untilMs, nowMs) => calls.run(() => this.#once(key, untilMs, nowMs)),
+      snapshot: () => calls.run(() => this.#snapshot()),
+    };
+  }
+
+  async write(batch: Batch): Promise<void> {
+    const rows = [...batch];
+    await this.#calls.run(() => {
+      if (!this.#nextGroup) {
+        const group: Rows = new Map();
+        const done = this.#groupsSettled.then(() => {
+          this.#nextGroup = undefined;
+          return this.#send([], group);
+        });
+        this.#nextGroup = { rows: group, done };
+        this.#groupsSettled = done.catch(() => {});
+      }
+      for (const [key, value] of rows) this.#nextGroup.rows.set(key, value);
+      return this.#nextGroup.done;
+    });
+  }
+
+  async *dump(): AsyncGenerator<RawRow[]> {
+    const snapshot = await this.#calls.run(() => this.#snapshot());
+    try {
+      yield* snapshot.allRows();
+    } finally {
+      await snapshot.close();
+    }
+  }
+
+  close(): Promise<void> {
+    this.#database.hurry();
+    return (this.#closing ??= this.#calls.end(async () => {
+      if (this.#idleLanes.length > 0) await this.#database.query(FORGET_LANES, [this.#idleLanes]).catch(() => {});
+      await Promise.all([this.#notices.close(), this.#database.close()]);
+    }));
+  }
+
+  async #send(expected: Expected, rows: Rows, notice?: Notice): Promise<string | undefined> {
+    // Locks are taken in the order of the keys, so that writers do not deadlock.
+    const conditions = [...expected].sort(([a], [b]) => (a < b ? -1 : 1));
+    const keys = [...rows.keys()].sort();
+    const written = keys.filter((key) => rows.get(key) !== undefined);
+    const lane = this.#idleLanes.pop() ?? randomUUID();
+    const [answer] = await this.#database.query<[number | null]>(WRITE, [
+      lane,
+      ++this.#writes,
+      byteaArray(conditions.map(([key]) => key)),
+      byteaArray(conditions.map(([, value]) => value)),
+      conditions.map(([key]) => rows.has(key)),
+      byteaArray(keys.filter((key) => rows.get(key) === undefined)),
+      byteaArray(written),
+      byteaArray(written.map((key) => rows.get(key))),
+      notice && this.#notices.encode(notice),
+    ]);
+    this.#idleLanes.push(lane);
+    return answer?.[0] ? conditions[answer[0] - 1]?.[0] : undefined;
+  }
+
+  async #once(key: string, untilMs: number, nowMs: number): Promise<boolean> {
+    const { query } = this.#database;
+    if (nowMs - this.#forgottenAtMs >= FORGET_EVERY_MS) {
+      this.#forgottenAtMs = nowMs;
+      await query(FORGET_SEEN, [Math.floor(nowMs) - FORGET_EVERY_MS]);
+    }
+    const hash = createHash('sha256').update(key).digest();
+    return (await query(ONCE, [hash, Math.ceil(untilMs), randomUUID(), Math.floor(nowMs)])).length > 0;
+  }
+
+  async #snapshot(): Promise<PostgresReads & { close(): Promise<void> }> {
+    const client = await this.#database.connect();
+    const query: Query = (statement, values) =>
+      queryOn(client)<never>(statement, values).catch((error: unknown) => {
+        throw this.#database.explain(error);
+      });
+    try {
+      await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT');
+    } catch (error) {
+      await client.end();
+      throw this.#database.explain(error);
+    }
+    return Object.assign(new PostgresReads(query), { close: () => client.end() });
+  }
+}
+
+/** Lets the calls under way finish before the store closes, and refuses later ones. */
+class Calls {
+  readonly #lock = new ReadWriteLock();
+  #hasEnded = false;
+
+  run<T>(call: () => Promise<T>): Promise<T> {
+    return this.#hasEnded ? Promise.reject(storeClosed()) : this.#lock.shared(call);
+  }
+
+  end(close: () => Promise<void>): Promise<void> {
+    this.#hasEnded = true;
+    return this.#lock.exclusive(close);
+  }
+}
