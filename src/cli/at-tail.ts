@@ -1,12 +1,13 @@
 import { unwatchFile, watchFile } from 'node:fs';
-import { readFile } from 'node:fs/promises';
+import { collect } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Serial } from '../base/serial.js';
 import type { Consumer } from '../atproto/consumer/interface.js';
 import { openConsumer } from '../atproto/consumer/open.js';
 import { checkAccountDid } from '../atproto/identities.js';
+import { openInput } from './files.js';
 import { progressBar } from './progress.js';
-import { aborted, count, note, print, stopSignal, systemCause } from './terminal.js';
+import { aborted, count, note, print, stopSignal, usageError } from './terminal.js';
 
 export interface TailFlags {
   readonly data: string;
@@ -27,9 +28,7 @@ const BURST_SECONDS = 20;
 
 /** One DID a line. Empty lines are skipped, and so is what follows a `#`. */
 async function readDids(file: string): Promise<string[]> {
-  const bytes = await readFile(file).catch((error: unknown) => {
-    throw new ReplicaError('FileUnreadable', `Cannot read ${quote(file)}: ${systemCause(error)}.`);
-  });
+  const bytes = Buffer.from(await collect((await openInput(file, 'the list of accounts')).bytes));
   // PowerShell writes UTF-16.
   const lines = bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8').split(/\r\n?|\n/);
   return lines.flatMap((line, index) => {
@@ -82,6 +81,7 @@ async function showProgress(consumer: Consumer): Promise<() => void> {
 
 export async function tail(url: string, flags: TailFlags): Promise<void> {
   const { did = [], didFile, rate, cursor, backfill, lenient, allowPrivate, concurrency } = flags;
+  if (didFile === '-') throw usageError('--did-file is read again when it changes, so it cannot be stdin.');
   const list = async (): Promise<Set<string>> => new Set([...did, ...(didFile ? await readDids(didFile) : [])]);
   const dids = (flags.did ?? didFile) ? await list() : undefined;
   const stop = stopSignal();

@@ -1,10 +1,9 @@
 /** Fetches a repository, and verifies all of it before any of it is passed on. */
 import { tmpdir } from 'node:os';
 import type { ByteStream } from '../../base/bytes.js';
-import { quote, ReplicaError } from '../../base/error.js';
-import { checkSigner } from '../firehose/chain.js';
-import { checkRevTime, type RepoState } from '../firehose/verify.js';
-import type { Commit } from '../repo/commit.js';
+import { ReplicaError } from '../../base/error.js';
+import { checkFetched } from '../firehose/chain.js';
+import type { RepoState } from '../firehose/verify.js';
 import { openRepo, type RepoRecord } from '../repo/read.js';
 import { Spool } from '../repo/spool.js';
 import { getRepo } from '../xrpc.js';
@@ -34,17 +33,6 @@ async function* readBack(spool: Spool): ByteStream {
   for (let at = 0; at < spool.size; at += CHUNK_BYTES) yield spool.read(at, CHUNK_BYTES);
 }
 
-async function checkCommit(context: Context, commit: Commit, did: string, oldest: string): Promise<RepoState> {
-  const { version, rev, data } = commit;
-  if (commit.did !== did) throw new ReplicaError('DidMismatch', `The repository is that of ${quote(commit.did)}.`);
-  if (version !== 3 || rev === undefined)
-    throw new ReplicaError('CommitVersion', 'The repository is not of version 3.');
-  checkRevTime(rev, context.clock.now());
-  await checkSigner(commit, context);
-  if (rev >= oldest) return { rev, data };
-  throw new ReplicaError('RepoRolledBack', `The repository is at ${rev}, but ${oldest} has been verified already.`);
-}
-
 /** The CAR is kept aside, so the service need not wait for a slow application. The caller closes what it gets. */
 export async function fetchSnapshot(context: Context, source: Source, did: string, oldest = ''): Promise<Snapshot> {
   const { sources, repoOptions } = context;
@@ -53,7 +41,13 @@ export async function fetchSnapshot(context: Context, source: Source, did: strin
   async function verify(signal: AbortSignal): Promise<RepoState> {
     const repo = await openRepo(keptIn(spool, await getRepo(source.network, source.url, did, signal)), repoOptions);
     try {
-      const head = await checkCommit(context, repo.commit, did, oldest);
+      const head = await checkFetched(repo.commit, did, context);
+      if (head.rev < oldest) {
+        throw new ReplicaError(
+          'RepoRolledBack',
+          `The repository is at ${head.rev}, but ${oldest} was verified before.`,
+        );
+      }
       for (const batches = repo.records(); !(await batches.next()).done;) signal.throwIfAborted();
       return head;
     } finally {

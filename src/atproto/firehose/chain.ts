@@ -1,13 +1,14 @@
 /** Follows one account's chain of commits. The caller keeps the head, and decides what a break leads to. */
 import { equalBytes } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { quote, ReplicaError } from '../../base/error.js';
 import type { Identities } from '../identities.js';
 import type { Commit } from '../repo/commit.js';
 import { type CommitSignatures, signatureInvalid } from '../repo/signature.js';
 import type { RepoEvent } from './frames.js';
 import {
   checkChain,
+  checkRevTime,
   inspectCommit,
   type InspectedCommit,
   type InspectedSync,
@@ -35,6 +36,17 @@ export async function checkSigner(commit: Commit, { identities, signatures }: Ch
   if (equalBytes(fresh.bytes, key.bytes) || !(await signatures.holds(commit, fresh))) {
     throw signatureInvalid(commit, fresh);
   }
+}
+
+/** The commit of a fetched repository. Rejects unless it can be the account's head. */
+export async function checkFetched(commit: Commit, did: string, options: ChainOptions): Promise<RepoState> {
+  const { version, rev, data } = commit;
+  if (commit.did !== did) throw new ReplicaError('DidMismatch', `The repository is that of ${quote(commit.did)}.`);
+  if (version !== 3 || rev === undefined)
+    throw new ReplicaError('CommitVersion', 'The repository is not of version 3.');
+  checkRevTime(rev, options.clock.now());
+  await checkSigner(commit, options);
+  return { rev, data };
 }
 
 /**
