@@ -2,6 +2,7 @@
 import type { Held } from '../replica/held.js';
 import type { LogEntry } from '../replica/log-entry.js';
 import type { Notes } from '../replica/notes.js';
+import { initialWritesOf } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
 import { isReadable } from '../rules/needs.js';
 import { changesIn, type NeedNote, notesOn, pioneers, tagsNeededBy } from './noted.js';
@@ -73,8 +74,13 @@ export async function carriedFor(
   return { events, dependencies: messagesOf({ ...walk, reached }), isCut: walk.rest.length > 0 };
 }
 
+/** Tags can change, so an update counts only if its record's initial write is readable too. */
 export async function readableOf({ rows }: Tenant, { readable }: Reach, helds: Held[]): Promise<Held[]> {
   if (!readable) return helds;
-  const subjects = await rows.subjectsOf(helds);
-  return helds.filter((_, at) => subjects[at] && isReadable(readable, subjects[at].message));
+  const initials = await initialWritesOf(rows, helds);
+  return helds.filter(({ message }, at) => {
+    const initial = initials[at]?.message;
+    if (initial && !isReadable(readable, initial)) return false;
+    return message.type === 'RecordsDelete' ? initial !== undefined : isReadable(readable, message);
+  });
 }

@@ -13,8 +13,9 @@ import { resolveReference } from '../rules/protocol.js';
 import type { Missing } from '../rules/refusal.js';
 import { ViewAt } from '../rules/view-at.js';
 import { type ClosureFailure, type DependencyClass, missingDependency, tooDeep } from './failure.js';
+import { MAX_CLOSURE_DEPTH } from './limits.js';
 import { keyNeededIn, type Reach, type Resolver } from './resolver.js';
-import { MAX_CLOSURE_DEPTH, type Step } from './walk.js';
+import type { Step } from './walk.js';
 
 /** Whether the message may lack something even though it is valid: its keys, or a protocol that it uses. */
 export const hasUnjudgedNeeds = (message: Operation): boolean =>

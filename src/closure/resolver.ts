@@ -19,6 +19,7 @@ import { START } from '../rules/place.js';
 import { GRANT_PATH } from '../rules/protocol.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
+import { alteredFacts } from './altered-facts.js';
 import { type Graph, needTag, type Node, type Step, type Walk, walk } from './walk.js';
 
 const QUERY_PAGE_RECORDS = 500;
@@ -75,7 +76,8 @@ export class Resolver {
   }
 
   async #needsOf(root: Root): Promise<Need[]> {
-    const needs = await this.txn.facts.ask((facts) => needsOf(root.message, facts));
+    // A record needs its group whoever is in it. Listing the siblings for each of them would take quadratic time.
+    const needs = await this.txn.facts.ask((facts) => needsOf(root.message, alteredFacts(facts, { spans: () => [] })));
     const key = keyNeededIn(this.reach.scope, root);
     return key ? [...needs, key] : needs;
   }

@@ -2,10 +2,8 @@
 import type { Held } from '../replica/held.js';
 import { recordTag, tagOf } from '../replica/layout.js';
 import type { Need } from '../rules/needs.js';
+import { MAX_CLOSURE_DEPTH, MAX_WALK_NEEDS } from './limits.js';
 
-export const MAX_CLOSURE_DEPTH = 32;
-/** One walk holds about this many needs in memory, and hands back the rest. */
-export const MAX_WALK_NEEDS = 5_000;
 const PAGE_NEEDS = 250;
 
 export const needTag = ({ kind, key }: Need): string => (kind === 'record' ? recordTag(key) : tagOf(key));

@@ -63,7 +63,9 @@ export async function lackingDeciders(
   const failures: ClosureFailure[] = [];
   for (const receipt of receipts) {
     const { cid, refusal } = receipt;
-    const code = refusal && own(DECIDED_BY, refusal.code);
+    // A grant that covers a message here and not there has been changed, as by an update that moves it out of reach.
+    const isByGrant = receipt.outcome === 'void' && refusal?.code.includes('GrantAuthorization');
+    const code = isByGrant ? 'ClosureGrantRevocationMissing' : refusal && own(DECIDED_BY, refusal.code);
     const decidedBy = refusal?.decidedBy;
     const [held, decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [cid] : [cid, decidedBy]);
     // Any other refusal that names a decider names a version of the protocol.

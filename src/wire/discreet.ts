@@ -1,4 +1,5 @@
 /** Words a refusal so that it tells its sender nothing of a record which the sender may not read. */
+import { alteredFacts } from '../closure/altered-facts.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { Delete, Operation, Request, Write } from '../message/types.js';
@@ -71,14 +72,5 @@ const lacksRecord = ({ missing }: Refusal): boolean => missing?.kind === 'parent
 const recordNamedBy = (message: Write | Delete, { status }: Refusal): string | undefined =>
   message.type === 'RecordsWrite' && status === 400 ? message.descriptor.parentId : message.recordId;
 
-function without(facts: Facts, absentId: string | undefined): Facts {
-  return {
-    tenant: facts.tenant,
-    record: (recordId) => (recordId === absentId ? NO_RECORD : facts.record(recordId)),
-    message: (id) => facts.message(id),
-    protocol: (uri) => facts.protocol(uri),
-    role: (key) => facts.role(key),
-    squashes: (group, since) => facts.squashes(group, since),
-    spans: (group, place) => facts.spans(group, place),
-  };
-}
+const without = (facts: Facts, absentId: string | undefined): Facts =>
+  alteredFacts(facts, { record: (recordId) => (recordId === absentId ? NO_RECORD : facts.record(recordId)) });

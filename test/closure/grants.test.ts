@@ -1,17 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { systemClock, systemRandom } from '../../src/base/clock.js';
 import { diffTrees } from '../../src/digest/diff.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { createNetwork } from '../../src/net/network.js';
-import { canonicalScope } from '../../src/rules/scope.js';
-import { unlimitedSizes } from '../../src/wire/channel.js';
-import { HttpChannel } from '../../src/wire/http-channel.js';
-import { Remote } from '../../src/wire/remote.js';
-import { SocketChannel } from '../../src/wire/socket-channel.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, remove, revoke, update, write } from '../support/cast.js';
 import { nextEvent } from '../support/cluster.js';
 import { listOf, openTenant, settableClock } from '../support/tenant.js';
-import { openPhone, openProvider } from './sockets.js';
+import { callsTo, openPhone, openProvider } from './sockets.js';
 import { ask, contextOf, conversation, join, MEMBER, MESSAGES, POLLS, polls, say } from './stories.js';
 import { cids, eventually, heldCids, streamed } from './support.js';
 
@@ -100,6 +93,35 @@ describe('a link that signs as a grantee', () => {
     await link.synced();
   });
 
+  describe('when an update moves a grant', () => {
+    async function moving(from, to) {
+      const { all, thread } = await conversation();
+      const theirs = await grant(alice, 3, carol, { interface: 'Records', method: 'Write', protocol: from });
+      const text = Buffer.from(theirs.data).toString().replace(from, to);
+      const move = await update(alice, 4, theirs, { text, dataFormat: 'application/json', tags: { protocol: to } });
+      const use = await write(carol, 5, 'thread/message', { parent: thread, grantId: theirs.message.recordId });
+      const nodes = await linked([...all, theirs, use], { protocol: CHAT }, [await may('Read', CHAT)]);
+      await nodes.link.synced();
+      return { ...nodes, move, use, grantId: theirs.message.recordId };
+    }
+
+    test('out of its protocol, is told that what voids a write is beyond its grants', async () => {
+      const { provider, phone, link, move, use, grantId } = await moving(CHAT, POLLS);
+      await provider.tenant.accept([move]);
+      await expect(link.synced()).rejects.toMatchObject({ code: 'ClosureDependencyForbidden' });
+      expect(link.status.closureFailures).toMatchObject([{ root: use.cid, class: 'authorization', missing: grantId }]);
+      expect(phone.frames.join()).not.toContain(move.cid);
+    });
+
+    test('into its protocol, is not sent half of that grant, and names it as missing', async () => {
+      const { provider, phone, link, move, use, grantId } = await moving(POLLS, CHAT);
+      await provider.tenant.accept([move]);
+      await expect(link.synced()).rejects.toMatchObject({ code: 'ClosureGrantMissing' });
+      expect(link.status.closureFailures).toMatchObject([{ root: use.cid, missing: grantId }]);
+      expect(phone.received).not.toContain(move.cid);
+    });
+  });
+
   test("with someone else's grant is refused", async () => {
     const theirs = await grant(alice, 2, carol, { interface: 'Messages', method: 'Read' });
     const { link } = await linked((await conversation()).all, MESSAGES, [theirs]);
@@ -170,29 +192,6 @@ describe('a link that signs as a grantee', () => {
 });
 
 describe('a grantee of one protocol', () => {
-  /** Our calls, made by hand. */
-  async function callsTo({ url }, scope, grants) {
-    const [network, sizes, { signal }] = [createNetwork(), unlimitedSizes(), new AbortController()];
-    const socket = new SocketChannel(await network.connect(url), systemClock, sizes, () => undefined);
-    const credentials = {
-      tenant: alice.did,
-      scope: canonicalScope(scope),
-      signer: bob.signer,
-      grantIds: grants.map(({ message }) => message.recordId).sort(),
-      via: 'test',
-      clock: systemClock,
-      random: systemRandom,
-    };
-    const remote = new Remote(credentials, { socket, http: new HttpChannel(network, url, signal), sizes, signal });
-    const stream = async (cursor?) => {
-      const frames = [];
-      await remote.subscribe(socket, cursor, { frame: (frame) => frames.push(frame), ended: () => undefined });
-      await eventually(() => expect(frames.at(-1)?.type).toBe('eose'));
-      return frames;
-    };
-    return { remote, stream };
-  }
-
   const SECRET = 'https://example.com/secret';
   const secrets = async () => {
     const thread = await write(alice, 1, 'thread', { protocol: SECRET });

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { ScopeView } from '../../src/closure/scope-view.js';
-import { MAX_WALK_NEEDS, walk } from '../../src/closure/walk.js';
+import { MAX_WALK_NEEDS } from '../../src/closure/limits.js';
+import { walk } from '../../src/closure/walk.js';
 import { canonicalScope } from '../../src/rules/scope.js';
 import { openStore } from '../../src/store/open.js';
 import { alice, bob, carol, chat, configure, remove, write } from '../support/cast.js';
@@ -138,6 +139,19 @@ describe('rows read', () => {
     expect(large.first).toBeLessThan(noise.length / 2);
     expect(large.second).toBeLessThan(10);
     expect(large.afterOne).toBeLessThan(30);
+  });
+
+  test('to make the control digest of a path exact again do not grow with its protocol', async () => {
+    const { all, thread } = await conversation();
+    const costWith = async (count) => {
+      const drafts = await times(count, (at) => write(alice, 20 + at, 'thread/messageDraft', { parent: thread }));
+      const { tenant, cost } = await counted([...all, ...drafts]);
+      const view = viewOf(tenant, MESSAGES);
+      await view.digests();
+      await tenant.accept([await say(bob, 11, thread)]);
+      return cost(() => view.digests({ exact: true }));
+    };
+    expect(await costWith(100)).toBe(await costWith(5));
   });
 
   test('to stream messages that share their dependencies are a few for each', async () => {

@@ -85,6 +85,23 @@ describe('a partial replica', () => {
   });
 });
 
+test('live links that overlap push back nothing that one pulled, and are sent back nothing that one pushed', async () => {
+  const { all, thread } = await conversation();
+  const [provider, phone] = [await openProvider(all), await openPhone()];
+  const links = [MESSAGES, contextOf(thread), {}].map((scope) => phone.linkTo(provider, scope));
+  const settled = () => Promise.all(links.map((link) => link.synced().then(() => streamed(link, provider))));
+  await settled();
+
+  // The reaction is void until its parent comes, and is then served by a sweep.
+  const [theirs, ours] = [await say(bob, 20, thread), await say(bob, 22, thread)];
+  await provider.tenant.accept([await write(alice, 21, 'thread/message/reaction', { parent: theirs }), theirs]);
+  await settled();
+  await phone.tenant.accept([ours]);
+  await settled();
+  expect(new Set(phone.pushed)).toEqual(new Set([ours.cid]));
+  expect(phone.received).not.toContain(ours.cid);
+});
+
 test('scopes that overlap, widen and narrow fetch no message twice', async () => {
   const { all, thread } = await conversation();
   const other = await write(alice, 2, 'thread');

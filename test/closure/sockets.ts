@@ -1,11 +1,17 @@
 /** Providers on loopback ports, and replicas that reach them over real WebSockets. */
 import { expect, onTestFinished } from 'vitest';
 import { replicaOn } from '../../src/api/replica.js';
+import { systemClock, systemRandom } from '../../src/base/clock.js';
 import { createNetwork } from '../../src/net/network.js';
 import { serveHost } from '../../src/provider/serve.js';
-import { alice } from '../support/cast.js';
+import { canonicalScope } from '../../src/rules/scope.js';
+import { unlimitedSizes } from '../../src/wire/channel.js';
+import { HttpChannel } from '../../src/wire/http-channel.js';
+import { Remote } from '../../src/wire/remote.js';
+import { SocketChannel } from '../../src/wire/socket-channel.js';
+import { alice, bob } from '../support/cast.js';
 import { openHost } from '../support/tenant.js';
-import { hastyClock } from './support.js';
+import { eventually, hastyClock } from './support.js';
 
 async function serve(host) {
   const errors = [];
@@ -65,4 +71,27 @@ export async function openPhone({ who = alice, clock = hastyClock, ...options } 
     linkTo: ({ url }, scope, grants?) => replica.sync(url, { scope, grants: grants?.map((g) => g.message.recordId) }),
     stateOf: async ({ cid }) => (await replica.explain(cid)).state,
   });
+}
+
+/** Bob's calls, made by hand. */
+export async function callsTo({ url }, scope, grants) {
+  const [network, sizes, { signal }] = [createNetwork(), unlimitedSizes(), new AbortController()];
+  const socket = new SocketChannel(await network.connect(url), systemClock, sizes, () => undefined);
+  const credentials = {
+    tenant: alice.did,
+    scope: canonicalScope(scope),
+    signer: bob.signer,
+    grantIds: grants.map(({ message }) => message.recordId).sort(),
+    via: 'test',
+    clock: systemClock,
+    random: systemRandom,
+  };
+  const remote = new Remote(credentials, { socket, http: new HttpChannel(network, url, signal), sizes, signal });
+  const stream = async (cursor?) => {
+    const frames = [];
+    await remote.subscribe(socket, cursor, { frame: (frame) => frames.push(frame), ended: () => undefined });
+    await eventually(() => expect(frames.at(-1)?.type).toBe('eose'));
+    return frames;
+  };
+  return { remote, socket, stream };
 }
