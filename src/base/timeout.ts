@@ -1,0 +1,24 @@
+import type { Clock } from './clock.js';
+import { ReplicaError } from './error.js';
+
+/** `task` gets a signal that aborts with `signal`, or when the time is up. */
+export async function withTimeout<T>(
+  clock: Clock,
+  limitMs: number,
+  signal: AbortSignal,
+  task: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  signal.throwIfAborted();
+  const limited = new AbortController();
+  const abort = (): void => limited.abort(signal.reason);
+  const cancel = clock.after(limitMs, () =>
+    limited.abort(new ReplicaError('NetworkTimeout', `No answer came in ${limitMs / 1000} s.`, { transient: true })),
+  );
+  signal.addEventListener('abort', abort);
+  try {
+    return await task(limited.signal);
+  } finally {
+    cancel();
+    signal.removeEventListener('abort', abort);
+  }
+}

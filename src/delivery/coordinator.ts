@@ -1,0 +1,66 @@
+/** Passes a delivery on for the origin, once this provider has verified it. */
+import { LRUCache } from 'lru-cache';
+import { ReplicaError } from '../base/error.js';
+import { type Rate, TokenBucket } from '../net/rate-limit.js';
+import { parseResponse } from '../wire/channel.js';
+import type { Entry } from '../wire/protocol.js';
+import { FORWARD_TIMEOUT_MS } from './courier.js';
+import type { Opened, Peers } from './peers.js';
+import { DeliveryMethod, type Manifest, Replies, type Statuses } from './protocol.js';
+
+/** For each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */
+export const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
+const FORWARD_UNIT_CHARS = 16_384;
+const MAX_RATED_ORIGINS = 10_000;
+
+export class Coordinator {
+  readonly #allowances = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_ORIGINS, sizeCalculation: () => 1 });
+
+  constructor(private readonly peers: Peers) {}
+
+  /** For each target its statuses, or `null` if it did not answer. With `undefined` the origin shares them out anew. */
+  async forward(
+    { caller, body, isFirst }: Opened<Manifest>,
+    verified: readonly Entry[],
+  ): Promise<(Statuses | null)[] | undefined> {
+    const { owner, forward = [] } = body;
+    const isLastHop = ({ body: text }: { body: string }): boolean => {
+      const manifest = parseResponse(text);
+      return manifest?.owner === owner && manifest.forward === undefined;
+    };
+    const isOnceEach = new Set(forward.map(({ endpoint }) => endpoint)).size === forward.length;
+    const entries = JSON.stringify(
+      verified.map(({ cid, message, data, large }) => ({
+        messageCid: cid,
+        message,
+        encodedData: data,
+        large: large || undefined,
+      })),
+    );
+    const cost = forward.length * (1 + Math.floor(entries.length / FORWARD_UNIT_CHARS));
+    if (!isOnceEach || !forward.every(isLastHop) || !(await isFirst()) || !this.#afford(caller, cost)) return undefined;
+
+    const options = { entries, timeoutMs: FORWARD_TIMEOUT_MS };
+    return Promise.all(
+      forward.map(({ endpoint, ...signed }) =>
+        this.peers
+          .send<{ statuses: Statuses }>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options)
+          .then(
+            ({ statuses }) => statuses,
+            (error: unknown) => {
+              if (error instanceof ReplicaError) return null;
+              throw error;
+            },
+          ),
+      ),
+    );
+  }
+
+  #afford(origin: string, cost: number): boolean {
+    const allowance = this.#allowances.get(origin) ?? new TokenBucket(FORWARD_RATE);
+    this.#allowances.set(origin, allowance);
+    const now = this.peers.options.services.clock.now();
+    for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0) return false;
+    return true;
+  }
+}

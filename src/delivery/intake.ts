@@ -1,0 +1,188 @@
+/** Stores an owner's parcels in the tenants that they name. Each message is checked once, however many those are. */
+import PQueue from 'p-queue';
+import type { ByteStream } from '../base/bytes.js';
+import { ReplicaError } from '../base/error.js';
+import type { Operation } from '../message/types.js';
+import { prepareFor, release } from '../replica/fold-door.js';
+import type { Held } from '../replica/held.js';
+import { type Candidate, isCandidate, type Receipt } from '../replica/intake.js';
+import type { Tenant } from '../replica/tenant.js';
+import { accepts } from '../rules/consent.js';
+import { birthOf } from '../rules/facts.js';
+import { peerBroke } from '../wire/channel.js';
+import type { Entry } from '../wire/protocol.js';
+import { confine } from './confine.js';
+import type { Parcel, SharedContext, TenantStatus } from './protocol.js';
+
+const TENANTS_AT_ONCE = 64;
+
+export const Status = {
+  stored: { code: 202, detail: 'Accepted' },
+  invalid: { code: 400, detail: 'A message is forged, malformed or void' },
+  unaccepted: { code: 401, detail: 'The tenant has not accepted this context' },
+  unhosted: { code: 404, detail: 'Not a tenant here' },
+  known: { code: 409, detail: 'Already held' },
+  later: { code: 503, detail: 'Try again later' },
+  full: { code: 507, detail: "Over the tenant's quota" },
+} as const satisfies Record<string, TenantStatus>;
+
+/** The tenants that parcels may go to. */
+export interface Tenants {
+  open(did: string): Promise<Tenant | undefined>;
+  /** Runs `store` and resolves to its result, unless the messages would take the tenant over its quota. */
+  withRoom?<T>(tenant: Tenant, messages: readonly Operation[], store: () => Promise<T>): Promise<T | undefined>;
+}
+
+export interface Taken {
+  readonly context: SharedContext;
+  readonly parcel: Parcel;
+  readonly statuses: Record<string, TenantStatus>;
+  /** The tenants that have accepted the context. */
+  readonly members: string[];
+  /** Those that have not, where accepting it would help. */
+  readonly strangers: Tenant[];
+  /** By CID, the writes whose large data these tenants lack. */
+  readonly wanted: Map<string, Tenant[]>;
+  /** All its messages are authentic, and valid in some tenant here. */
+  isVerified: boolean;
+}
+
+export class Intake {
+  readonly #queue = new PQueue({ concurrency: TENANTS_AT_ONCE });
+
+  constructor(
+    private readonly services: Tenant['services'],
+    private readonly tenants: Tenants,
+  ) {}
+
+  async take(owner: string, parcels: readonly Parcel[], entries: readonly Entry[]): Promise<Taken[]> {
+    const prepared = await prepareFor(this.services, entries);
+    try {
+      const byCid = new Map(prepared.filter(isCandidate).map((each) => [each.message.cid, shared(each)]));
+      const large = new Set(entries.flatMap(({ cid, large }) => (large ? cid : [])));
+      const taken: Taken[] = [];
+      for (const parcel of parcels) {
+        const candidates = parcel.cids.flatMap((cid) => byCid.get(cid) ?? []);
+        taken.push(await this.#takeParcel({ ...parcel, owner }, parcel, candidates, large));
+      }
+      return taken;
+    } finally {
+      await release(prepared);
+    }
+  }
+
+  /** Reads the data once, and gives it to those of the tenants that still lack it. */
+  async takeData(cid: string, wanting: readonly Tenant[], download: () => Promise<ByteStream>): Promise<void> {
+    const lacking: { tenant: Tenant; held: Held }[] = [];
+    for (const tenant of wanting) {
+      const [held] = await tenant.rows.heldByCid([cid]);
+      if (held && !held.hasData && ['live', 'parked'].includes(held.state.status)) lacking.push({ tenant, held });
+    }
+    const message = lacking[0]?.held.message.json;
+    if (!message) return;
+    const prepared = await prepareFor(this.services, [{ message, data: await download() }]);
+    try {
+      const [one] = prepared;
+      if (!one || !isCandidate(one)) throw peerBroke(`its data is wrong. ${one?.refusal?.cause}`);
+      const give = ({ tenant, held }: (typeof lacking)[number]): Promise<unknown> =>
+        held.inFold
+          ? tenant.commit([shared(one)])
+          : tenant.submit({ message, data: one.blob && this.services.blobs.read(one.blob.blobId), fresh: false });
+      await this.#queue.addAll(lacking.map((each) => () => give(each)));
+    } finally {
+      await release(prepared);
+    }
+  }
+
+  async #takeParcel(
+    { owner, protocol, contextId }: SharedContext,
+    parcel: Parcel,
+    candidates: readonly Candidate[],
+    large: ReadonlySet<string>,
+  ): Promise<Taken> {
+    const context = { owner, protocol, contextId };
+    const messages = candidates.map(({ message }) => message);
+    const { cids, protocols } = confine(messages, context);
+    const inside = candidates.filter(({ message }) => cids.has(message.cid));
+    const isOwners = parcel.recordIds.every((id) =>
+      inside.some(({ message }) => 'recordId' in message && message.recordId === id),
+    );
+    const isWhole = inside.length === parcel.cids.length;
+    const taken: Taken = {
+      context,
+      parcel,
+      statuses: {},
+      members: [],
+      strangers: [],
+      wanted: new Map(),
+      isVerified: false,
+    };
+
+    const takeInto = async (did: string): Promise<TenantStatus> => {
+      const tenant = did === owner ? undefined : await this.tenants.open(did);
+      if (!tenant) return Status.unhosted;
+      const { isAccepted, isUnknown, isInstalled } = await tenant.see((facts) => ({
+        isAccepted: protocols.every((each) =>
+          accepts(facts, { owner, protocol: each, contextId: contextId || undefined }),
+        ),
+        isUnknown: contextId !== '' && !birthOf(facts.record(contextId)),
+        isInstalled: facts.protocol(protocol).versions.length > 0,
+      }));
+      if (parcel.leaving && (isUnknown || !isAccepted)) return Status.known;
+      const isMember = isAccepted && isOwners;
+      if (isMember) taken.members.push(did);
+      else if (isOwners) taken.strangers.push(tenant);
+      if (!isMember && !isInstalled) return Status.unaccepted;
+
+      const store = (): Promise<Receipt[]> => (isMember ? tenant.commit(inside) : byOrdinaryRules(tenant, candidates));
+      const receipts = await (this.tenants.withRoom?.(tenant, messages, store) ?? store());
+      if (!receipts) return Status.full;
+      for (const { cid = '', wantsData, outcome } of receipts) {
+        const isWanted = large.has(cid) && (wantsData || outcome === 'parked');
+        if (isWanted && !taken.wanted.get(cid)?.push(tenant)) taken.wanted.set(cid, [tenant]);
+      }
+      if (!isMember) return ordinaryStatusOf(receipts.at(-1));
+      const status = statusOf(receipts, isWhole);
+      taken.isVerified ||= status === Status.stored || status === Status.known;
+      return status;
+    };
+    const dids = [...new Set(parcel.tenants)];
+    const statuses = await this.#queue.addAll(dids.map((did) => () => takeInto(did).catch(laterIfPassing)));
+    for (const [at, did] of dids.entries()) taken.statuses[did] = statuses[at] ?? Status.later;
+    return taken;
+  }
+}
+
+/** Each message is then a direct write like anyone's. */
+async function byOrdinaryRules(tenant: Tenant, candidates: readonly Candidate[]): Promise<Receipt[]> {
+  const receipts: Receipt[] = [];
+  for (const { message, encodedData: data } of candidates) {
+    if (message.type === 'ProtocolsConfigure') continue;
+    receipts.push(await tenant.submit({ message: message.json, data, fresh: false }));
+  }
+  return receipts;
+}
+
+function ordinaryStatusOf(last: Receipt | undefined): TenantStatus {
+  if (last && last.outcome !== 'refused') return Status.stored;
+  return last?.refusal?.code === 'Conflict' ? Status.known : Status.unaccepted;
+}
+
+/** A copy whose data outlasts a commit, so that the next tenant can refer to it too. */
+function shared(candidate: Candidate): Candidate {
+  return { ...candidate, blob: candidate.blob && { ...candidate.blob, release: () => Promise.resolve() } };
+}
+
+function statusOf(receipts: readonly Receipt[], isWhole: boolean): TenantStatus {
+  const has = (...outcomes: Receipt['outcome'][]): boolean =>
+    receipts.some(({ outcome }) => outcomes.includes(outcome));
+  if (receipts.some(({ outcome, refusal }) => outcome === 'blocked' && refusal?.status === 503)) return Status.later;
+  if (!isWhole || has('void', 'refused', 'blocked')) return Status.invalid;
+  return has('stored') ? Status.stored : Status.known;
+}
+
+/** One tenant's trouble, such as being erased meanwhile, fails no other's delivery. */
+function laterIfPassing(error: unknown): TenantStatus {
+  if (error instanceof ReplicaError && error.code !== 'DiskFull') return Status.later;
+  throw error;
+}

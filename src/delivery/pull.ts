@@ -1,0 +1,141 @@
+/** The backstop: compares what members hold of a context with the owner's provider, and fetches the difference. */
+import { LRUCache } from 'lru-cache';
+import { ReplicaError } from '../base/error.js';
+import { diffTrees } from '../digest/diff.js';
+import type { Tenant } from '../replica/tenant.js';
+import { parseEntries } from '../wire/protocol.js';
+import { fromPeer } from '../wire/replies.js';
+import { type Intake, Status, type Taken } from './intake.js';
+import type { Peers } from './peers.js';
+import {
+  contextTag,
+  DeliveryMethod,
+  MAX_FETCHED_RECORDS,
+  type Parcel,
+  type Question,
+  Replies,
+  type SharedContext,
+  type View,
+} from './protocol.js';
+import { isIn } from './readers.js';
+import { audienceKey, type ViewDigests } from './view-digest.js';
+
+const MAX_REMEMBERED_DIFFERENCES = 50_000;
+
+export interface Comparison {
+  readonly views: readonly View[];
+  /** Some member has got something, so more may be on its way. */
+  readonly moved: boolean;
+  /** The members that still differ. */
+  readonly unequal: ReadonlySet<string>;
+}
+
+export class Puller {
+  /** Pairs of roots that a repair has not brought together, such as after a record was unpublished. */
+  readonly #lasting = new LRUCache<string, string>({ maxSize: MAX_REMEMBERED_DIFFERENCES, sizeCalculation: () => 1 });
+
+  constructor(
+    private readonly peers: Peers,
+    private readonly intake: Intake,
+    private readonly digests: ViewDigests,
+  ) {}
+
+  async compare(
+    endpoint: string,
+    context: SharedContext,
+    tenants: readonly Tenant[],
+    followers: readonly string[],
+  ): Promise<Comparison> {
+    const byDid = new Map(tenants.map((tenant) => [tenant.did, tenant]));
+    const question = { ...context, members: [...byDid.keys()], followers };
+    const { views } = await this.peers.ask<{ views: View[] }>(endpoint, DeliveryMethod.views, question, Replies.views);
+    const unequal = new Set<string>();
+    let moved = false;
+    for (const { audience, members, root: theirs } of views) {
+      const ourRoot = (tenant: Tenant): Promise<string> => this.digests.root(tenant, context, audience);
+      // Those who hold the same lack the same, so one diff and one fetch serve them all.
+      const alike = new Map<string, Tenant[]>();
+      for (const tenant of members.flatMap((did) => byDid.get(did) ?? [])) {
+        const root = await ourRoot(tenant);
+        if (root !== theirs && !alike.get(root)?.push(tenant)) alike.set(root, [tenant]);
+      }
+
+      for (const [ours, group] of alike) {
+        const key = [endpoint, contextTag(context), audienceKey(audience), group[0]?.did].join(' ');
+        const isLasting = this.#lasting.get(key) === theirs + ours;
+        const isComplete = isLasting || (await this.#repair(endpoint, context, audience, group));
+        for (const tenant of group) {
+          const root = await ourRoot(tenant);
+          if (root !== theirs) unequal.add(tenant.did);
+          if (root !== ours) moved = true;
+          else if (isComplete) this.#lasting.set(key, theirs + ours);
+        }
+      }
+    }
+    return { views, moved, unequal };
+  }
+
+  /** Stores these messages' records, for those of the members who may read them. Returns whether that was all. */
+  async fetch(endpoint: string, question: Question, wanted: { cids: string[]; recordIds: string[] }): Promise<boolean> {
+    type Reply = { parcels: Parcel[]; entries: unknown; more: boolean };
+    const reply = await this.peers.ask<Reply>(
+      endpoint,
+      DeliveryMethod.fetch,
+      { ...question, ...wanted },
+      Replies.fetch,
+    );
+    const asked = new Set(question.members);
+    const parcels = reply.parcels
+      .filter((parcel) => isIn(parcel, question))
+      .map((parcel) => ({ ...parcel, tenants: parcel.tenants.filter((did) => asked.has(did)) }));
+    const taken = await this.intake.take(
+      question.owner,
+      parcels,
+      fromPeer(() => parseEntries(reply.entries)),
+    );
+    for (const each of taken) await this.fetchData(endpoint, each);
+    const isHeldUp = taken
+      .flatMap(({ statuses }) => Object.values(statuses))
+      .some((status) => status === Status.later || status === Status.full || status === Status.unaccepted);
+    return !reply.more && !isHeldUp;
+  }
+
+  async fetchData(endpoint: string, { context, parcel: { recordIds }, wanted }: Taken): Promise<void> {
+    for (const [messageCid, tenants] of wanted) {
+      const question = { ...context, members: tenants.map(({ did }) => did), recordIds, messageCid };
+      await this.intake
+        .takeData(messageCid, tenants, () => this.peers.download(endpoint, DeliveryMethod.download, question))
+        .catch((error: unknown) => {
+          // It has been replaced or deleted meanwhile, which is on its way too.
+          if (!(error instanceof ReplicaError) || error.code !== 'DataMissing') throw error;
+        });
+    }
+  }
+
+  async #repair(
+    endpoint: string,
+    context: SharedContext,
+    audience: View['audience'],
+    group: Tenant[],
+  ): Promise<boolean> {
+    const [first] = group as [Tenant];
+    const ask = async (query: unknown): Promise<unknown> => {
+      const question = { ...context, members: [first.did], audience, query };
+      return (await this.peers.ask<{ answer: unknown }>(endpoint, DeliveryMethod.diff, question, Replies.diff)).answer;
+    };
+    const question = { ...context, members: group.map(({ did }) => did) };
+    let isComplete = true;
+    for await (const { onlyRemote, onlyLocal } of diffTrees(await this.digests.tree(first, context, audience), ask)) {
+      const differing = [...onlyRemote, ...onlyLocal];
+      for (let at = 0; at < differing.length; at += MAX_FETCHED_RECORDS) {
+        const cids = differing.slice(at, at + MAX_FETCHED_RECORDS);
+        // The owner may have forgotten a write that we still show, and still knows what became of its record.
+        const recordIds = (await first.rows.heldByCid(cids)).flatMap((held) =>
+          held?.message.type === 'RecordsWrite' ? held.message.recordId : [],
+        );
+        isComplete = (await this.fetch(endpoint, question, { cids, recordIds })) && isComplete;
+      }
+    }
+    return isComplete;
+  }
+}

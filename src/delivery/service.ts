@@ -1,0 +1,150 @@
+/** Delivery at one provider: puts the parts together, and gives them the shards that this process leases. */
+import PQueue from 'p-queue';
+import { required, ReplicaError } from '../base/error.js';
+import type { JsonObject } from '../base/json.js';
+import type { Signer } from '../identity/types.js';
+import type { Network } from '../net/port.js';
+import type { Host } from '../replica/host.js';
+import { shardOf, TENANT_SHARDS } from '../replica/layout.js';
+import { answersOf } from './answers.js';
+import { Coordinator } from './coordinator.js';
+import { FeedLines } from './feed-lines.js';
+import { Intake, type Taken, type Tenants } from './intake.js';
+import { Memberships } from './memberships.js';
+import { type Answer, Peers } from './peers.js';
+import { Puller } from './pull.js';
+import { Shard, type ShardParts } from './shard.js';
+import { ViewDigests } from './view-digest.js';
+import { Watch } from './watch.js';
+import { withEachProvider } from './with-owner.js';
+
+export const BACKSTOP_MS = 30_000;
+const DOWNLOADS_AT_ONCE = 4;
+const MAX_QUEUED_DOWNLOADS = 1_000;
+
+export interface DeliverySettings {
+  /** Off, nothing is pushed or subscribed to, and records travel by the backstop alone. */
+  readonly fastPaths?: boolean;
+  /** Contexts are compared after once to twice this time, and less often while they are equal. */
+  readonly backstopMs?: number;
+}
+
+export interface DeliveryOptions
+  extends DeliverySettings, Pick<Tenants, 'withRoom'>, Pick<ShardParts, 'gaveUp' | 'onError'> {
+  readonly host: Host;
+  readonly network: Network;
+  readonly identity: { readonly did: string; readonly signer: Signer };
+  /** This provider, as DID documents name it. */
+  readonly endpoint: string;
+  readonly registry: { hosts(did: string): Promise<boolean>; hosted(): AsyncIterable<string> | Iterable<string> };
+}
+
+export class Delivery {
+  readonly methods: Readonly<Record<string, (params: JsonObject) => Promise<Answer>>>;
+  readonly #parts: ShardParts;
+  readonly #shards = new Map<number, Shard>();
+  readonly #stopped = new AbortController();
+  readonly #downloads = new PQueue({ concurrency: DOWNLOADS_AT_ONCE });
+  readonly #surveys = new PQueue({ concurrency: 1 });
+  readonly #undo: (() => unknown)[];
+
+  constructor(private readonly options: DeliveryOptions) {
+    const {
+      host,
+      network,
+      identity,
+      endpoint,
+      registry,
+      withRoom,
+      fastPaths = true,
+      backstopMs = BACKSTOP_MS,
+    } = options;
+    const { services } = host;
+    const answer = (method: string, params: JsonObject): Promise<Answer> =>
+      required(this.methods[method], method)(params);
+    const self = { did: identity.did, endpoint, answer };
+    const peers = new Peers({ services, network, signer: identity.signer, signal: this.#stopped.signal, self });
+    const tenants: Tenants = {
+      open: async (did) => ((await registry.hosts(did)) ? host.tenant(did) : undefined),
+      withRoom,
+    };
+    const intake = new Intake(services, tenants);
+    const digests = new ViewDigests();
+    const memberships = new Memberships(services);
+    this.#parts = {
+      ...{ peers, tenants, memberships, gaveUp: options.gaveUp, onError: options.onError },
+      puller: new Puller(peers, intake, digests),
+      lines: new FeedLines(peers, tenants),
+      watch: new Watch(services, memberships, identity.did),
+      pushes: fastPaths,
+      subscribes: fastPaths,
+      backstopDelayMs: () => backstopMs * (1 + services.random()),
+    };
+    const fetchData = (taken: Taken): void => this.#fetchData(taken);
+    this.methods = answersOf({
+      peers,
+      tenants,
+      intake,
+      digests,
+      memberships,
+      coordinator: new Coordinator(peers),
+      fetchData,
+    });
+
+    this.#undo = [
+      host.onGrown((did) => (did === undefined ? this.#survey() : this.wake(did))),
+      memberships.onPrompt((prompt) => {
+        if (prompt) this.#shards.get(prompt.shard)?.prompt(prompt);
+        else for (const shard of this.#shards.values()) shard.resume();
+      }),
+      services.cluster.lease('delivery', TENANT_SHARDS, async (lease) => {
+        const shard = new Shard(this.#parts, lease);
+        this.#shards.set(lease.part, shard);
+        shard.resume();
+        this.#survey();
+        if (!lease.signal.aborted) await new Promise((ended) => lease.signal.addEventListener('abort', ended));
+        if (this.#shards.get(lease.part) === shard) this.#shards.delete(lease.part);
+        await shard.idle();
+      }),
+    ];
+  }
+
+  /** For a tenant that may have work waiting, such as one that is no longer suspended. */
+  wake(did: string): void {
+    this.#shards.get(shardOf(did))?.wake(did);
+  }
+
+  async stop(): Promise<void> {
+    const undone = this.#undo.map((undo) => undo());
+    this.#stopped.abort(
+      new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
+    );
+    this.#downloads.clear();
+    await Promise.all([...undone, this.#downloads.onIdle(), this.#surveys.onIdle()]);
+  }
+
+  /** Finds what was written while nobody was listening. One survey that has not begun yet serves all who ask. */
+  #survey(): void {
+    if (this.#surveys.size > 0) return;
+    const survey = async (): Promise<void> => {
+      for await (const did of this.options.registry.hosted()) {
+        if (this.#stopped.signal.aborted) return;
+        if (this.#shards.has(shardOf(did)) && (await this.#parts.watch.isConcerned(did))) this.wake(did);
+      }
+    };
+    this.#surveys.add(survey).catch(this.options.onError);
+  }
+
+  /** What fails here, or finds no room, the backstop fetches. */
+  #fetchData(taken: Taken): void {
+    const { peers, puller, memberships } = this.#parts;
+    if (this.#downloads.size >= MAX_QUEUED_DOWNLOADS || this.#stopped.signal.aborted) return;
+    this.#downloads
+      .add(() => withEachProvider(peers, taken.context.owner, (endpoint) => puller.fetchData(endpoint, taken)))
+      .catch((error: unknown) => {
+        if (!(error instanceof ReplicaError)) throw error;
+        return this.#stopped.signal.aborted ? undefined : memberships.join(taken.context, taken.members, true);
+      })
+      .catch(this.options.onError);
+  }
+}

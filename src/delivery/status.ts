@@ -1,0 +1,39 @@
+/** What `status` says of delivery. */
+import { timestampOf } from '../message/timestamp.js';
+import type { Tenant } from '../replica/tenant.js';
+import { NOTICES, readOutbox } from './outbox-state.js';
+import { type Trouble, TROUBLES } from './troubles.js';
+
+const MAX_LISTED = 100;
+
+export interface DeliveryStatus {
+  /** The providers that have yet to get some of the tenant's records, and the members whose DIDs do not resolve. */
+  readonly outbox: readonly {
+    readonly to: string;
+    readonly since: string;
+    /** How many entries of the log are still to be looked through for it. */
+    readonly behind: number;
+    readonly attempts: number;
+    readonly code?: string;
+    readonly cause?: string;
+  }[];
+  /** The accepted contexts that are not known to equal the owner's. */
+  readonly contexts: readonly Trouble[];
+}
+
+export async function deliveryStatusOf(tenant: Tenant): Promise<DeliveryStatus> {
+  const { debts } = await readOutbox(tenant.rows);
+  const outbox = debts
+    .filter(([to]) => to !== NOTICES)
+    .map(([to, { from, since, ...failure }]) => ({
+      to,
+      since: timestampOf(since),
+      behind: tenant.log.position - from,
+      ...failure,
+    }));
+  const contexts: Trouble[] = [];
+  for await (const page of tenant.guestRows(TROUBLES)) {
+    if (contexts.push(...page.map(([, row]) => JSON.parse(row) as Trouble)) >= MAX_LISTED) break;
+  }
+  return { outbox, contexts: contexts.slice(0, MAX_LISTED) };
+}

@@ -1,0 +1,183 @@
+/** From an owner's records to shipments: who may have which of them now. */
+import type { ProtocolDefinition } from '../message/json.js';
+import type { Write } from '../message/types.js';
+import type { Held } from '../replica/held.js';
+import { treeMessages } from '../replica/listing.js';
+import { recordFacts } from '../replica/query-lookup.js';
+import type { Tenant } from '../replica/tenant.js';
+import { birthOf, endOf, type Facts, firstPlace, newestWrite } from '../rules/facts.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
+import { END, type Place } from '../rules/place.js';
+import { resolveReference } from '../rules/protocol.js';
+import type { TenantView } from '../rules/view.js';
+import { ViewAt } from '../rules/view-at.js';
+import { withEvidence } from './evidence.js';
+import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from './protocol.js';
+import { type Holders, isRelayed, type Readers, readersOf } from './readers.js';
+import { type Holding, Roster } from './roster.js';
+
+/** Of a shipment's records, without their evidence. */
+const SHIPMENT_CHARS = 2 ** 20;
+
+/** A record that somebody may get. */
+interface Item {
+  /** Its newest write, or a void one if it has no other. */
+  readonly id: number;
+  readonly readers: Readers;
+  readonly definition: ProtocolDefinition;
+  readonly protocols: readonly string[];
+  readonly relayed: boolean;
+  /** Where it ended, if it is a role. Its recipient is told of nothing later. */
+  readonly until: Place | undefined;
+}
+
+/** Records of one context that go to the same tenants in the same way. */
+export interface Shipment {
+  readonly label: Omit<Parcel, 'tenants' | 'cids'>;
+  readonly tenants: readonly string[];
+  readonly relayed: boolean;
+  /** The CID of its first record's newest write. */
+  readonly cid: string;
+  readonly load: () => Promise<Held[]>;
+}
+
+/**
+ * `named` are messages of the tenant's own, or ids of its records. Without `askers` the shipments go to all who are
+ * pushed to. With them they go to those of the askers who may read, which takes in feeds and public records.
+ */
+export async function shipmentsOf(
+  tenant: Tenant,
+  named: readonly (Held | string)[],
+  askers?: readonly string[],
+): Promise<Shipment[]> {
+  const items = await itemsOf(tenant, [...named, ...(askers ? [] : await rolesPrunedBy(tenant, named))]);
+  const helds = await tenant.rows.held(items.map(({ id }) => id));
+  const groups = new Map<string, { item: Item; part: 'members' | 'roles'; helds: Held[] }>();
+  for (const [at, item] of items.entries()) {
+    const { protocol, contextId, members, roles, anyone } = item.readers;
+    const ways = { members: [members, item.until], roles: [roles, anyone, item.relayed, members] };
+    for (const part of ['members', 'roles'] as const) {
+      const key = JSON.stringify([protocol, contextId, part, ways[part]]);
+      const group = groups.get(key) ?? { item, part, helds: [] };
+      if (helds[at]) groups.set(key, group).get(key)?.helds.push(helds[at]);
+    }
+  }
+
+  const shipments: Shipment[] = [];
+  for (const { item, part, helds } of groups.values()) {
+    const { protocol, contextId, members } = item.readers;
+    const isNamed = part === 'members';
+    const tenants = isNamed
+      ? members.filter((did) => !askers || askers.includes(did))
+      : (await holdersAmong(tenant, item, askers)).filter((did) => !members.includes(did));
+    const until = isNamed ? item.until : undefined;
+    for (const writes of tenants.length === 0 ? [] : slicesOf(helds)) {
+      const recordIds = writes.map(({ message }) => (message as Write).recordId);
+      let messages: Promise<Held[]> | undefined;
+      shipments.push({
+        label: { protocol, contextId, protocols: item.protocols, recordIds, leaving: until ? true : undefined },
+        tenants,
+        relayed: !isNamed && item.relayed,
+        cid: writes[0]?.cid ?? '',
+        load: () => (messages ??= withEvidence(tenant, writes, until)),
+      });
+    }
+  }
+  return shipments;
+}
+
+export function holdersOf(
+  tenant: Tenant,
+  definition: ProtocolDefinition,
+  { role, contextId }: Omit<Holders, 'feed'>,
+): Promise<Holding> {
+  const { protocol = '', path } = resolveReference(definition, definition.protocol, role);
+  return Roster.of(tenant).holders(protocol, path, contextId);
+}
+
+async function holdersAmong(tenant: Tenant, item: Item, askers: readonly string[] | undefined): Promise<string[]> {
+  const { roles, anyone } = item.readers;
+  if (askers && anyone) return [...askers];
+  const found = new Set<string>();
+  for (const holders of roles.filter(({ feed }) => askers || !feed)) {
+    const holding = await holdersOf(tenant, item.definition, holders);
+    for (const did of askers?.filter((asker) => holding.has(asker)) ?? holding.keys()) found.add(did);
+  }
+  return [...found];
+}
+
+function itemsOf(tenant: Tenant, named: readonly (Held | string)[]): Promise<Item[]> {
+  return tenant.writer.run(async ({ facts }) => {
+    const items = new Map<number, Item>();
+    for (const each of named) {
+      const item = await facts.ask(() => itemOf(each, facts));
+      if (item) items.set(item.id, item);
+    }
+    return [...items.values()];
+  });
+}
+
+function itemOf(named: Held | string, facts: Facts): Item | undefined {
+  const message = typeof named === 'string' ? { type: 'id', recordId: named } : named.message;
+  if (!('recordId' in message)) return undefined;
+  const record = facts.record(message.recordId);
+  const unborn = typeof named !== 'string' && named.inFold && named.state.owner === undefined ? named.id : undefined;
+  const id = newestWrite(record)?.id ?? unborn;
+  // What was delivered to this tenant is not its own to pass on.
+  const write = id === undefined || birthOf(record)?.owner !== undefined ? undefined : facts.message(id);
+  if (id === undefined || write?.type !== 'RecordsWrite') return undefined;
+
+  const view = new ViewAt(facts, END);
+  const readers = readersOf(write, view);
+  const definition = readers && view.version(readers.protocol)?.descriptor.definition;
+  if (!readers || !definition) return undefined;
+  const above = (write.contextId?.split('/').slice(0, -1) ?? [])
+    .flatMap((recordId) => newestWrite(facts.record(recordId))?.id ?? [])
+    .map((each) => facts.message(each) as Write);
+  const until = birthOf(record)?.role === undefined ? undefined : endOf(record);
+  return {
+    id,
+    readers,
+    definition,
+    protocols: protocolsOf(definition, view),
+    relayed: isRelayed(write, above, view),
+    until,
+  };
+}
+
+/** The protocol, all that it leans on, and those of its keys. */
+function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView): string[] {
+  const found = new Set([protocol]);
+  for (const each of found) {
+    for (const used of Object.values(view.version(each)?.descriptor.definition.uses ?? {})) found.add(used);
+  }
+  return [...new Set([...found, ...KEY_DELIVERY_PROTOCOLS.filter((each) => view.version(each))])];
+}
+
+/** A prune ends the roles beneath it, after which no roster lists those who have to be told. */
+async function rolesPrunedBy({ rows }: Tenant, named: readonly (Held | string)[]): Promise<string[]> {
+  const ended: string[] = [];
+  for (const held of named) {
+    if (typeof held === 'string' || held.message.type !== 'RecordsDelete' || !held.message.descriptor.prune) continue;
+    for await (const page of treeMessages(rows, held.message.recordId)) {
+      const recordIds = page.flatMap(({ message }) => (message.type === 'RecordsWrite' ? message.recordId : []));
+      for (const [at, record] of (await recordFacts(rows, recordIds)).entries()) {
+        const isEndedHere = birthOf(record)?.role && endOf(record) === held.place && !firstPlace(record, 'pruned');
+        if (isEndedHere) ended.push(recordIds[at] ?? '');
+      }
+    }
+  }
+  return ended;
+}
+
+function* slicesOf(helds: readonly Held[]): Generator<Held[]> {
+  let slice: Held[] = [];
+  let chars = 0;
+  for (const held of helds) {
+    slice.push(held);
+    if ((chars += charsOf(held)) < SHIPMENT_CHARS && slice.length < MAX_FETCHED_RECORDS) continue;
+    yield slice;
+    [slice, chars] = [[], 0];
+  }
+  if (slice.length > 0) yield slice;
+}

@@ -1,0 +1,24 @@
+/** The contexts in which a tenant differs from the owner, or cannot find out. `status` lists them. */
+import { Table } from '../replica/layout.js';
+import type { Tenant } from '../replica/tenant.js';
+import { contextTag, type SharedContext } from './protocol.js';
+
+export const TROUBLES = 'delivery/trouble/';
+
+export interface Trouble extends SharedContext {
+  readonly code: string;
+  readonly cause: string;
+}
+
+/** Writes only when the code changes. */
+export async function noteTrouble(
+  tenant: Tenant,
+  context: SharedContext,
+  error: { code: string; message: string } | undefined,
+): Promise<void> {
+  const key = TROUBLES + contextTag(context);
+  const [before] = await tenant.rows.get([Table.guest + key]);
+  if (error?.code === (before && (JSON.parse(before) as Trouble).code)) return;
+  const trouble = error && ({ ...context, code: error.code, cause: error.message } satisfies Trouble);
+  await tenant.commit([], { rows: [[key, trouble && JSON.stringify(trouble)]] });
+}

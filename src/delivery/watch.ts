@@ -1,0 +1,75 @@
+/** Follows the logs of a provider's tenants for the few records that decide what delivery does for them. */
+import { LRUCache } from 'lru-cache';
+import { isPermissionsProtocol } from '../message/permissions.js';
+import { tenantPrefix } from '../replica/layout.js';
+import { queryRecords } from '../replica/query.js';
+import { Rows } from '../replica/rows.js';
+import type { Services, Tenant } from '../replica/tenant.js';
+import { CONSENT_SCHEMA } from '../rules/consent.js';
+import { acceptedContexts, followGrants } from './follows.js';
+import { settleInvitations } from './invitations.js';
+import type { Memberships } from './memberships.js';
+import { deliveredProtocols } from './outbox-pages.js';
+
+const MAX_WATCHED_TENANTS = 50_000;
+/** Further behind than this, looking at the tenant afresh is quicker than reading its log. */
+const MAX_FOLLOWED_ENTRIES = 500;
+
+export class Watch {
+  readonly #seen = new LRUCache<string, { position: number; delivers: boolean }>({
+    maxSize: MAX_WATCHED_TENANTS,
+    sizeCalculation: () => 1,
+  });
+
+  constructor(
+    private readonly services: Services,
+    private readonly memberships: Memberships,
+    private readonly provider: string,
+  ) {}
+
+  /** Without opening the tenant. */
+  async isConcerned(did: string): Promise<boolean> {
+    const rows = new Rows(this.services.store, tenantPrefix(did));
+    const { records: consents } = await queryRecords(rows, { filters: [{ schema: CONSENT_SCHEMA }], limit: 1 });
+    return consents.length > 0 || (await deliveredProtocols(rows)).length > 0;
+  }
+
+  /** Brings the tenant's memberships up to date. Returns whether it has a protocol that delivers. */
+  async look(tenant: Tenant): Promise<boolean> {
+    const { position } = tenant.log;
+    const seen = this.#seen.get(tenant.did);
+    const news = seen && (await newsIn(tenant, seen.position, position));
+    const delivers =
+      seen && news && !news.versions ? seen.delivers : (await deliveredProtocols(tenant.rows)).length > 0;
+    if (!news || news.consents) await this.#enrol(tenant);
+    this.#seen.set(tenant.did, { position, delivers });
+    return delivers;
+  }
+
+  async #enrol(tenant: Tenant): Promise<void> {
+    const { did, rows } = tenant;
+    for await (const context of acceptedContexts(rows, did)) {
+      const [grant] = await followGrants(rows, context, this.services.clock.now(), this.provider);
+      await this.memberships.set({ ...context, did, follows: grant?.terms?.id });
+    }
+    await settleInvitations(tenant, (context) => this.memberships.join(context, [did]));
+  }
+}
+
+/** `undefined` if the log cannot tell. */
+async function newsIn(
+  { log, rows, header }: Tenant,
+  from: number,
+  to: number,
+): Promise<{ versions: boolean; consents: boolean } | undefined> {
+  if (to < from || to - from > MAX_FOLLOWED_ENTRIES || from < header.trimmed) return undefined;
+  const entries = await log.read(from, to - from);
+  const flat = await rows.held(entries.filter(({ protocol }) => protocol === undefined).map(({ id }) => id));
+  return {
+    // Nearly all that is logged without an event for readers is a version of a protocol.
+    versions: entries.some(({ event, protocol }) => event === undefined && protocol !== undefined),
+    consents:
+      entries.some(({ protocol }) => isPermissionsProtocol(protocol)) ||
+      flat.some((held) => held?.text.includes(CONSENT_SCHEMA)),
+  };
+}

@@ -1,0 +1,34 @@
+import { DELIVERY_INFO } from '../delivery/protocol.js';
+import { Delivery } from '../delivery/service.js';
+import type { Part, PartContext } from './part.js';
+
+/** Delivers the tenants' records to other tenants, and takes in what is delivered to them. */
+export function startDelivery(context: PartContext): Part {
+  const { host, identity, network, tenants, quotas, log, options, onError } = context;
+  if (options.delivery === false) return { stop: () => Promise.resolve() };
+  const delivery = new Delivery({
+    ...options.delivery,
+    ...{ host, identity, network, onError, endpoint: context.publicUrl, registry: tenants },
+    gaveUp: (tenantDid, to, cause) => log.warn({ tenantDid, to, cause }, 'delivery given up'),
+    async withRoom(tenant, messages, store) {
+      const room = await quotas.reserve(tenant, { isGuest: true });
+      if (!room) return store();
+      try {
+        // The evidence is held already, as a rule, and a delete must get into a tenant that is full.
+        const held = await tenant.rows.idsOf(messages.map(({ cid }) => cid));
+        return messages.every((message, at) => held[at] !== undefined || room.take(message)) ? await store() : undefined;
+      } finally {
+        room.release();
+      }
+    },
+  });
+  const stopListening = tenants.on('change', ({ did }) => delivery.wake(did));
+  return {
+    info: { delivery: DELIVERY_INFO },
+    methods: delivery.methods,
+    stop() {
+      stopListening();
+      return delivery.stop();
+    },
+  };
+}
