@@ -1,0 +1,261 @@
+import fc from 'fast-check';
+import { describe, expect, test, vi } from 'vitest';
+import { collect, streamOf } from '../../src/base/bytes.js';
+import { systemClock } from '../../src/base/clock.js';
+import { shownLocation } from '../../src/store/location.js';
+import { openStore } from '../../src/store/open.js';
+import { fileRecord } from '../cli/support.js';
+import { alice, bob, CHAT, configure, person, remove, write } from '../support/cast.js';
+import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
+import { describePostgres, PASSWORD } from '../support/postgres.js';
+import { allHeld, listOf, openHost, root, settableClock, visible } from '../support/tenant.js';
+import { faultyWayTo, hostOn, hostsOn, problemsIn } from './sharing.js';
+import { keysOf, openForTest } from './support.js';
+
+const never = new AbortController().signal;
+const until = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 });
+const notes = (count, from = 1) => Promise.all(Array.from({ length: count }, (_, at) => write(alice, from + at)));
+const LARGE = new Uint8Array(600_000).map((_, at) => at % 251);
+
+test.each([
+  ['postgres://me:pw@db:5432/dwn?password=pw', 'postgres://db:5432/dwn'],
+  ['postgres://me:p@w@db/dwn', 'postgres://db/dwn'],
+  ['postgres://me:p/w@db/dwn', 'postgres://…'],
+  ['postgres://me:p?w@db/dwn', 'postgres://…'],
+  ['postgres://db/dwn?password=p@w', 'postgres://…'],
+  ['./me@data', './me@data'],
+])('%s is shown as %s', (location, shown) => expect(shownLocation(location)).toBe(shown));
+
+describePostgres('PostgreSQL', (postgres) => {
+  describe('opening', () => {
+    test('processes that start together set up one schema, and agree on the stream', async () => {
+      const hosts = await hostsOn(await postgres.database(), 5);
+      expect(new Set(hosts.map(({ tenant }) => tenant.header.streamId)).size).toBe(1);
+    });
+
+    test('a newer schema is refused', async () => {
+      const url = await postgres.database();
+      await openForTest(url);
+      await postgres.sql(url, 'UPDATE dwn_replica.version SET number = number + 1');
+      await expect(openStore(url)).rejects.toMatchObject({ code: 'StoreFormatNewer' });
+    });
+
+    test('a URL that does not work is explained, without its password', async () => {
+      const { proxy, location: url } = await faultyWayTo(await postgres.database());
+      const expectRefusal = async (location, code, cause) => {
+        const error = await openStore(location).catch((thrown) => thrown);
+        expect(error).toMatchObject({ code, message: expect.stringMatching(cause) });
+        expect(error.message + JSON.stringify(error.cause)).not.toContain(PASSWORD);
+      };
+      await expectRefusal(url.replace(PASSWORD, `${PASSWORD}!`), 'StoreDenied', /password authentication failed/);
+      await expectRefusal(`${url}_absent`, 'StoreDenied', /does not exist/);
+      await expectRefusal(url.replace(PASSWORD, `${PASSWORD}/x`), 'StoreLocationInvalid', /percent-encode/);
+      await expectRefusal(url.replace(/:\d+\//, ':port/'), 'StoreLocationInvalid', /cannot be used/);
+      await expectRefusal(`${url}?lease_ms=soon`, 'StoreLocationInvalid', /lease_ms/);
+      proxy.aimAt(undefined);
+      await expectRefusal(url, 'StoreUnavailable', /127\.0\.0\.1/);
+    });
+  });
+
+  describe('one tenant in several processes', () => {
+    test('any history, taken by three at once, ends as in one process, and so does every digest', async () => {
+      const hosts = await hostsOn(await postgres.database(), 3);
+      const race = async (plan, order) => {
+        await hosts[0].host.erase(alice.did);
+        const tenants = await Promise.all(hosts.map(({ host }) => host.tenant(alice.did)));
+        const history = shuffled(await historyOf(plan), order);
+        await Promise.all(
+          tenants.map(async (tenant, at) => {
+            for (const item of history.filter((_, index) => index % 3 === at)) {
+              await Promise.all([tenant.accept([item]), root(tenant)]);
+            }
+          }),
+        );
+        const sole = await openHost();
+        await sole.tenant.accept(history);
+        for (const tenant of tenants) expect(await root(tenant)).toBe(await root(sole.tenant));
+        expect(await visible(tenants[1])).toEqual(await visible(sole.tenant));
+        expect(await problemsIn(hosts[2].host)).toEqual([]);
+        await sole.host.close();
+      };
+      await fc.assert(fc.asyncProperty(plans(), ranks, race), runs(8));
+    });
+
+    test('a write is read and judged by the next call anywhere, even where no notice comes', async () => {
+      const [one, other] = await hostsOn(await postgres.database(), 2);
+      other.host.services.store.sharing.listen(() => {});
+      const thread = await write(alice, 1, 'thread');
+      const role = 'thread/member';
+      const joined = await write(alice, 2, role, { parent: thread, recipient: bob.did });
+      await one.tenant.accept([await configure(alice, 0), thread, joined]);
+      expect(await root(other.tenant, CHAT)).toBe(await root(one.tenant, CHAT));
+
+      const post = async (at) => other.tenant.submit(await write(bob, at, 'thread/message', { parent: thread, role }));
+      expect((await post(3)).refusal).toBeUndefined();
+      await one.tenant.submit(await remove(alice, 4, joined));
+      expect((await post(5)).outcome).toBe('refused');
+      await one.tenant.submit(await write(alice, 6));
+      expect((await other.host.tenant(alice.did)).header).toEqual(one.tenant.header);
+    });
+
+    test('a slow transaction takes its position when it commits, and is not starved by quick ones', async () => {
+      const [slow, quick, reader] = await hostsOn(await postgres.database(), 3);
+      const [late, ...others] = await notes(12);
+      const sent = [];
+      let isDone = false;
+      const overtake = async () => {
+        const item = others.pop();
+        const waiting = quick.tenant.submit(item).then(() => sent.push(item.cid));
+        await Promise.race([waiting, until(async () => expect(await isClaimed()).toBe(true))]);
+      };
+      const isClaimed = async () =>
+        (await slow.host.services.store.get([`!shared/turn/${slow.tenant.rows.prefix}`]))[0]?.includes(' ') ?? false;
+      // It shares a batch with the write, and lets another process commit each time that the batch is built.
+      const prepared = await slow.tenant.prepare([late]);
+      await Promise.all([slow.tenant.writer.run(overtake), slow.tenant.commit(prepared).then(() => (isDone = true))]);
+      await until(() => expect(sent).toHaveLength(11 - others.length));
+
+      await reader.tenant.log.grownPast(sent.length, never);
+      const log = (await reader.tenant.log.read(0, 99)).map(({ cid }) => cid);
+      expect({ isDone, isLate: log.indexOf(late.cid) >= 2, wasStarved: others.length === 0 }).toEqual({
+        isDone: true,
+        isLate: true,
+        wasStarved: false,
+      });
+      expect(log.toSorted()).toEqual([late.cid, ...sent].sort());
+    });
+
+    test('large data stays while another process reads it, and goes when that is done', async () => {
+      const [one, other] = await hostsOn(await postgres.database(), 2);
+      const [first, second] = [await fileRecord(LARGE, 1), await fileRecord(LARGE, 2)];
+      await Promise.all([one.tenant.submit(first), other.tenant.submit(second)]);
+      const [held] = await other.tenant.rows.heldByCid([(await allHeld(one.tenant))[0].cid]);
+      const reading = other.tenant.dataOf(held);
+      const { value: start } = await reading.next();
+
+      for (const record of [first, second]) await one.tenant.submit(await remove(alice, 3, record));
+      await one.host.services.blobs.collect();
+      expect(Buffer.concat([start, await collect(reading)]).equals(LARGE)).toBe(true);
+      const { store } = one.host.services;
+      expect([...(await keysOf(store, '!blob/')), ...(await keysOf(store, '!shared/pin/'))]).toEqual([]);
+    });
+
+    test("a dead process's pin runs out", async () => {
+      const url = await postgres.database();
+      const clock = settableClock(Date.now());
+      const [dead, living] = [await hostOn(url), await hostOn(url, { clock })];
+      await dead.tenant.blobs.stage(streamOf(LARGE), async (bytes) => `${(await collect(bytes)).length}`);
+      await dead.host.close();
+      const chunksLeft = async () => (
+        await living.tenant.blobs.collect(),
+        keysOf(living.tenant.rows.store, '!blob/chunk/')
+      );
+      expect(await chunksLeft()).toHaveLength(3);
+      clock.time += 2 * 3_600_000;
+      expect(await chunksLeft()).toEqual([]);
+    });
+
+    test('an erasure reaches the other process: its follower is told, and its late write refused', async () => {
+      const [one, other, deaf] = await hostsOn(await postgres.database(), 3);
+      await one.tenant.accept([...(await notes(3)), await fileRecord(LARGE)]);
+      await root(deaf.tenant);
+      deaf.host.services.store.sharing.listen(() => {});
+      const told = expect(other.tenant.log.grownPast(9, never)).rejects.toMatchObject({ code: 'TenantErased' });
+      await one.host.erase(alice.did);
+      await told;
+      await expect(deaf.tenant.rows.store.write([['late', '']])).rejects.toMatchObject({ code: 'TenantErased' });
+      expect(await keysOf(one.host.services.store)).toEqual([expect.stringMatching(/^!erased/), '!format']);
+      expect((await deaf.host.tenant(alice.did)).header.position).toBe(0);
+    });
+
+    test('of several processes, one does the chores of each tenant', async () => {
+      const url = await postgres.database();
+      const rounds = [];
+      const after = (delayMs, action, options) =>
+        delayMs === 10_000 ? (rounds.push(action), () => {}) : systemClock.after(delayMs, action, options);
+      const hosts = await hostsOn(url, 3, { clock: { ...systemClock, after } });
+      const people = Array.from({ length: 12 }, (_, at) => person(`tenant ${at}`));
+      for (const who of people) await (await hosts[0].host.tenant(who.did)).submit(await write(who, 1));
+      const visits = hosts.map(({ host }) => vi.spyOn(host, 'tenant'));
+      const visited = () => visits.flatMap(({ mock }) => mock.calls.flat()).sort();
+      for (const round of rounds) round();
+      await until(() => expect(visited().length).toBeGreaterThanOrEqual(people.length));
+      await Promise.all(hosts.map(({ host }) => host.close()));
+      expect(visited()).toEqual(people.map(({ did }) => did).sort());
+    });
+  });
+
+  describe('a connection that fails', () => {
+    test('a commit whose answer is lost happens once, and is reported as done', async () => {
+      const url = await postgres.database();
+      const { proxy, location } = await faultyWayTo(url);
+      const [store, witness] = [await openForTest(location), await openForTest(url)];
+      await store.write([['count', '0']]);
+      void proxy.stallAfter('down', 0);
+      const written = store.sharing.writeIf([['count', '0']], [['count', '1']]);
+      await until(async () => expect(await witness.get(['count'])).toEqual(['1']));
+      // Now the condition holds again, so only the memory of the write can stop a second one.
+      await witness.sharing.writeIf([['count', '1']], [['count', '0']]);
+      proxy.reset();
+      expect(await written).toBeUndefined();
+      expect(await store.get(['count'])).toEqual(['0']);
+    });
+
+    test('a writer that has given up on a commit finds out that it happened', async () => {
+      const url = await postgres.database('patience_ms=50');
+      const { proxy, location } = await faultyWayTo(url);
+      const [unlucky, witness] = [await hostOn(location), await hostOn(url)];
+      const [first, second] = await notes(2);
+      const { sharing } = unlucky.host.services.store;
+      const { writeIf } = sharing;
+      vi.spyOn(sharing, 'writeIf').mockImplementationOnce((...call) => (proxy.stallAfter('down', 0), writeIf(...call)));
+      const failed = expect(unlucky.tenant.accept([first])).rejects.toMatchObject({ code: 'StoreUnavailable' });
+      await witness.tenant.log.grownPast(0, never);
+      proxy.aimAt(undefined);
+      proxy.reset();
+      await failed;
+      proxy.aimAt(url);
+      await unlucky.tenant.accept([second, first]);
+      expect((await unlucky.tenant.log.read(0, 9)).map(({ cid }) => cid)).toEqual([first.cid, second.cid]);
+    });
+
+    test('a follower whose notices stop without a word is woken all the same', async () => {
+      const url = await postgres.database('lease_ms=200');
+      const { proxy, location } = await faultyWayTo(url);
+      const store = await openStore(location);
+      const listening = proxy.sockets();
+      const [follower, writer] = [await hostOn(undefined, { store }), await hostOn(url)];
+      const heard = [];
+      follower.host.onGrown((did) => heard.push(did));
+      for (const socket of listening) socket.pause();
+      await writer.tenant.accept(await notes(1));
+      await follower.tenant.log.grownPast(0, never);
+      expect(heard).toContain(undefined);
+    });
+
+    test('a lease moves from a process that is cut off, which can then write nothing under it', async () => {
+      const url = await postgres.database('lease_ms=400');
+      const { proxy, location } = await faultyWayTo(url);
+      const [cutOff, heir] = [await hostOn(location), await hostOn(url)];
+      const leaseOn = ({ host }) => new Promise((held) => host.services.cluster.lease('link', 1, held));
+      const old = await leaseOn(cutOff);
+      const inherited = leaseOn(heir);
+      proxy.aimAt(undefined);
+      proxy.reset();
+      const { fence } = await inherited;
+      await until(() => expect(old.signal.aborted).toBe(true));
+      proxy.aimAt(url);
+
+      const [fenced, free] = await Promise.all((await notes(2)).map((item) => cutOff.tenant.prepare([item])));
+      const outcomes = await Promise.allSettled([
+        cutOff.tenant.commit(fenced, { rows: [['checkpoint', 'old']], fence: old.fence }),
+        cutOff.tenant.commit(free),
+      ]);
+      expect(outcomes).toMatchObject([{ reason: { code: 'LeaseLost' } }, { status: 'fulfilled' }]);
+      expect(await listOf(heir.tenant.guestRows('checkpoint'))).toEqual([]);
+      expect(await visible(heir.tenant)).toEqual([free[0].message.cid]);
+      await heir.tenant.commit([], { rows: [['checkpoint', 'new']], fence });
+      expect(await listOf(heir.tenant.guestRows('checkpoint'))).toEqual([[['', 'new']]]);
+    });
+  });
+});
