@@ -36,8 +36,9 @@ export async function closeOver(context: Context, cids: readonly string[]): Prom
   return [...failures, ...tooDeep];
 }
 
-/** The remote holds the pushed message as void, for want of something. */
-export const lacksDependency = ({ outcome, refusal }: PushReceipt): boolean => outcome === 'void' && !!refusal?.missing;
+/** Set if the remote holds the pushed message as void for want of something. */
+export const lackedThere = ({ cid, outcome, refusal }: PushReceipt): ClosureFailure | undefined =>
+  outcome === 'void' && refusal?.missing ? lackedByRemote(cid, refusal.missing) : undefined;
 
 const DECIDED_BY: Readonly<Record<string, MissingCode>> = {
   GrantAuthorizationGrantRevoked: 'ClosureGrantRevocationMissing',
@@ -66,6 +67,7 @@ export async function lackingDeciders(
     // A grant that covers a message here and not there has been changed, as by an update that moves it out of reach.
     const isByGrant = receipt.outcome === 'void' && refusal?.code.includes('GrantAuthorization');
     const code = isByGrant ? 'ClosureGrantRevocationMissing' : refusal && own(DECIDED_BY, refusal.code);
+    const lacked = lackedThere(receipt);
     const decidedBy = refusal?.decidedBy;
     const [held, decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [cid] : [cid, decidedBy]);
     // Any other refusal that names a decider names a version of the protocol.
@@ -77,7 +79,7 @@ export async function lackingDeciders(
       const grantId = message.grantIds[0] ?? message.authorGrant?.id;
       const actedOn = code === 'ClosureGrantRevocationMissing' ? (grantId ?? message.role) : undefined;
       failures.push(missingDependency(code, cid, actedOn ?? ownNeed(held).key, true));
-    } else if (refusal?.missing && lacksDependency(receipt)) failures.push(lackedByRemote(cid, refusal.missing));
+    } else if (lacked) failures.push(lacked);
   }
   return failures;
 }

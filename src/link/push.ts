@@ -1,13 +1,14 @@
 /** From our log to the remote, a few batches at a time. */
 import { Condition } from '../base/condition.js';
 import { hasUnjudgedNeeds } from '../closure/diagnose.js';
+import type { ClosureFailure } from '../closure/failure.js';
 import type { Carried } from '../closure/scope-view.js';
 import type { ProgressToken } from '../message/json.js';
 import type { LogEntry } from '../replica/log-entry.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt } from '../wire/protocol.js';
 import { block, checkpointBehind, closedUpTo, doubt, type Gate, OPEN_GATE, vouch } from './checkpoint.js';
 import type { Context } from './context.js';
-import { lacksDependency } from './dependencies.js';
+import { lackedThere } from './dependencies.js';
 import { pushBatch } from './push-batch.js';
 
 const LOG_PAGE_ENTRIES = 500;
@@ -17,8 +18,8 @@ const BATCHES_IN_FLIGHT = 12;
 interface Page {
   readonly entries: readonly LogEntry[];
   readonly events: ReadonlySet<string>;
-  /** The messages that lack something here too, as no receipt would show. */
-  readonly unclosed: readonly string[];
+  /** What its events lack here too, which no receipt would show. */
+  readonly unclosed: readonly ClosureFailure[];
   readonly isCut: boolean;
 }
 
@@ -32,6 +33,8 @@ export class Push {
   #settled = -1;
   #gate: Gate;
   #inFlight = 0;
+  /** Of the events that the gate holds. */
+  failures: readonly ClosureFailure[] = [];
 
   /** `unclosedUpTo`: where to start after a repair that did not prove all before it to be closed. */
   constructor(context: Context, unclosedUpTo?: ProgressToken) {
@@ -96,10 +99,10 @@ export class Push {
   async #closureOf(items: readonly Carried[]): Promise<Pick<Page, 'events' | 'unclosed'>> {
     const { view } = this.#context;
     const events = view.isGlobal ? [] : items.flatMap(({ held, entry }) => (entry ? held : []));
-    const failures = await view.failuresOf(
+    const unclosed = await view.failuresOf(
       events.flatMap(({ cid, message }) => (hasUnjudgedNeeds(message) ? cid : [])),
     );
-    return { events: new Set(events.map(({ cid }) => cid)), unclosed: failures.map(({ root }) => root) };
+    return { events: new Set(events.map(({ cid }) => cid)), unclosed };
   }
 
   /** Resolves when the batch has left, so that batches leave in order. The answer is inside. */
@@ -120,17 +123,18 @@ export class Push {
   #settle({ entries, events, unclosed, isCut }: Page, last: LogEntry, receipts: readonly PushReceipt[]): void {
     const { tenant, view, signal, tell } = this.#context;
     if (signal.aborted) return;
-    const lacking = view.isGlobal ? [] : receipts.filter(lacksDependency).map(({ cid }) => cid);
-    const blocked = new Set([...lacking, ...unclosed]);
+    const lacking = view.isGlobal ? [] : receipts.flatMap((receipt) => lackedThere(receipt) ?? []);
+    const blocked = new Set([...lacking, ...unclosed].map(({ root }) => root));
     const end = tenant.log.tokenOf(last);
     // Which events rest on a dependency that did not arrive whole, no receipt says.
-    if (isCut || lacking.some((cid) => !events.has(cid))) this.#gate = doubt(this.#gate, end, this.#answered);
+    if (isCut || lacking.some(({ root }) => !events.has(root))) this.#gate = doubt(this.#gate, end, this.#answered);
     let previous = this.#answered;
     for (const token of blocked.size > 0 ? entries.map((entry) => tenant.log.tokenOf(entry)) : []) {
       if (blocked.has(token.messageCid)) this.#gate = block(this.#gate, token, previous);
       previous = token;
     }
 
+    this.failures = [...this.failures, ...lacking, ...unclosed];
     [this.#answered, this.#settled] = [end, last.position];
     this.#note();
     this.#changed.notify();
@@ -140,6 +144,8 @@ export class Push {
 
   #note(): void {
     const { ledger } = this.#context;
+    const pending = new Set(this.#gate.pending.map(({ token }) => token.messageCid));
+    this.failures = this.failures.filter(({ root }) => pending.delete(root));
     const push = checkpointBehind(this.#gate, this.#answered, this.#received);
     if (JSON.stringify(push) !== JSON.stringify(ledger.record.push)) ledger.update({ push });
   }

@@ -9,7 +9,7 @@ import { BATCH_CHARS, batchesOf, type PushReceipt, type TreeName } from '../wire
 import { NO_READ_GRANT } from '../wire/replies.js';
 import { compareDigests, exchangeData, finish, type Outcome, type Streams, unclosedBy } from './compare.js';
 import { type Context, takeIn } from './context.js';
-import { closeOver, lackingDeciders, lacksDependency } from './dependencies.js';
+import { closeOver, lackingDeciders, lackedThere } from './dependencies.js';
 import { pushBatch } from './push-batch.js';
 
 /** Each round has to move something. An honest peer needs two or three. */
@@ -160,7 +160,7 @@ class Round {
     const items = helds.map((held) => ({ held, key: keyOf(held.message) })).sort((a, b) => (a.key < b.key ? -1 : 1));
     for (const batch of batchesOf(items, BATCH_CHARS)) {
       const receipts = await pushBatch(this.context, batch, { explain, repair: true });
-      this.isClosedThere &&= !receipts.some(lacksDependency);
+      this.isClosedThere &&= !receipts.some(lackedThere);
       const open = receipts.filter(({ refusal, displaced }) => refusal || displaced);
       this.#onlyLocal.push(...open.slice(0, MAX_EXAMPLES - this.#onlyLocal.length));
     }
