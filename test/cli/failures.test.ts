@@ -28,7 +28,7 @@ describe.concurrent('a mistake gets one sentence, and creates nothing', () => {
     [`import . --data d --tenant ${alice.did}`, 1, 'FileUnreadable'],
     ['status --data d', 1, 'StoreMissing'],
     ['check --data .', 1, 'StoreMissing'],
-    ['export --data postgres://me:secret@127.0.0.1:9/db', 1, 'StoreUnsupported'],
+    ['export --data mysql://me:secret@127.0.0.1:9/db', 1, 'StoreUnsupported'],
   ])('%s', async (line, exitCode, code) => {
     const cwd = tempFolder();
     const result = await run([...line.replace('IDENTITY', identity).split(' '), '--json'], { cwd });
