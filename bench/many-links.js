@@ -31,6 +31,7 @@ const arrived = new Condition();
 /** Makes a live link's calls, and acks what comes without storing it. */
 class Reader {
   events = 0;
+  position = 0;
 
   async open(url, scope, via) {
     const sizes = unlimitedSizes();
@@ -41,14 +42,20 @@ class Reader {
       { socket: this.channel, http: new HttpChannel(network, url, signal), sizes, signal },
     );
     let frames = 0;
-    const frame = ({ type, entries }) => {
+    const frame = ({ type, entries, cursor }) => {
       this.events += entries.filter(({ position }) => position !== undefined).length;
+      this.position = Number(cursor?.position ?? this.position);
       if (type === 'events') queueMicrotask(() => ack(++frames));
       arrived.notify();
     };
     const { head } = await remote.roots();
     const ack = await remote.subscribe(this.channel, head, { frame, ended: assert.ifError });
     return this;
+  }
+
+  setStopped(isStopped) {
+    this.isStopped = isStopped;
+    this.socket.setPaused(isStopped);
   }
 
   close() {
@@ -67,12 +74,16 @@ export async function run({ quick, folder }) {
     let written = 0;
     /** The writer keeps pace with these readers. */
     async function write(records, fields, followers) {
-      for (const end = written + records; written < end; ) {
-        const some = Array.from({ length: WRITES_AT_ONCE }, () => writer.write({ ...fields, data: randomBytes(RECORD_BYTES) }));
+      for (const end = written + records; written < end;) {
+        const some = Array.from({ length: WRITES_AT_ONCE }, () =>
+          writer.write({ ...fields, data: randomBytes(RECORD_BYTES) }),
+        );
         written += (await Promise.all(some)).length;
         await arrived.until(() => followers.every(({ events }) => events >= written), signal);
       }
       await link.synced();
+      const end = Number(link.status.pull.contiguousAppliedToken.position);
+      await arrived.until(() => readers.every(({ isStopped, position }) => isStopped || position >= end), signal);
     }
 
     await writer.configureProtocol(definition);
@@ -97,7 +108,7 @@ export async function run({ quick, folder }) {
 
     const global = readers.filter((_, at) => at % 5 === 0);
     const [stopped, following] = [global.slice(0, links / 10), global.slice(links / 10)];
-    for (const { socket } of stopped) socket.setPaused(true);
+    for (const reader of stopped) reader.setStopped(true);
     await write(RECORDS_IN_A_ROUND, {}, following);
     const first = await perLink('a tenth are 8 MB behind');
     for (const figure of first) report(figure, [LIMIT, { atMost: 1 }]);
@@ -106,7 +117,7 @@ export async function run({ quick, folder }) {
       report(figure, [LIMIT, { atMost: 1 }], ...(at === 0 ? [[first[at], { atMost: 1.1 }]] : []));
     }
 
-    for (const { socket } of stopped) socket.setPaused(false);
+    for (const reader of stopped) reader.setStopped(false);
     await arrived.until(() => stopped.every(({ events }) => events >= written), signal);
     assert.deepEqual([...new Set(global.map(({ events }) => events))], [written]);
   } finally {

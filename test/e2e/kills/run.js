@@ -14,7 +14,7 @@ import { Promises } from './promises.js';
 const DEFAULT_KILLS = 200;
 /** Then all must converge, and a new tenant takes over, since every kill is followed by a check of the whole store. */
 const KILLS_PER_TENANT = 20;
-const MAX_WRITES_BEFORE_A_KILL = 30;
+const MAX_WRITES_BEFORE_A_KILL = 12;
 const MAX_CONVERGENCE_MS = 300_000;
 /** All that a link may meet here. */
 const EXPECTED_PROBLEMS = ['Disconnected', 'Unreachable', 'NetworkTimeout', 'DataMissing', 'UploadAborted'];
@@ -40,7 +40,7 @@ async function killUnderLoad(nodes, victim, proxy) {
   for (let left = randomInt(1, MAX_WRITES_BEFORE_A_KILL); left > 0;) {
     const [{ isAcknowledged }] = await once(victim, 'step');
     if (isAcknowledged) left--;
-    if (randomInt(20) === 0) disturb(proxy);
+    if (randomInt(8) === 0) disturb(proxy);
   }
   await sleep(randomInt(15));
   const killed = victim.kill();
