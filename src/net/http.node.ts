@@ -6,7 +6,7 @@ import { malformedRequest, networkFailure, notPublic, timedOut } from './failure
 import { publicLookup } from './guard.node.js';
 import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from './limits.js';
 import type { HttpRequest, HttpResponse } from './port.js';
-import { isGuarded, isRedirect, redirectRefused, redirectTarget, type Guard } from './url.js';
+import { guardAfter, isRedirect, redirectRefused, redirectTarget, type Guard } from './url.js';
 
 /** Below the 5 s after which many servers drop an unused connection. Unused ones never keep a process alive. */
 const KEEP_ALIVE_MS = 4_000;
@@ -153,7 +153,7 @@ export async function sendRequest(first: URL, firstRequest: HttpRequest, guard: 
   let [url, request] = [first, firstRequest];
   for (let followed = 0; ; followed++) {
     request.signal?.throwIfAborted();
-    const exchange = new Exchange(url, open(url, isGuarded(guard, first, url), request), request.signal);
+    const exchange = new Exchange(url, open(url, guard === 'all', request), request.signal);
     const incoming = await exchange.send(request.body);
     const { statusCode: status = 0, headers } = incoming;
     if (!isRedirect(status) || headers.location === undefined) {
@@ -162,6 +162,6 @@ export async function sendRequest(first: URL, firstRequest: HttpRequest, guard: 
     }
     incoming.destroy();
     const target = redirectTarget(url, headers.location, followed);
-    [url, request] = [target, redirected(request, status, url, target)];
+    [url, request, guard] = [target, redirected(request, status, url, target), guardAfter(guard, url, target)];
   }
 }

@@ -2,11 +2,12 @@ import { ReplicaError } from '../base/error.js';
 import { showUrl } from './failures.js';
 import { MAX_REDIRECTS } from './limits.js';
 
-/** Which addresses must be public: all, only those on another host that a redirect leads to, or none. */
+/** Which addresses must be public: all, only those after a redirect to another host, or none. */
 export type Guard = 'all' | 'redirects' | 'none';
 
-export const isGuarded = (guard: Guard, first: URL, url: URL): boolean =>
-  guard === 'all' || (guard === 'redirects' && url.hostname !== first.hostname);
+/** Once a redirect has left the trusted host, a stranger chooses all that follows, even a way back. */
+export const guardAfter = (guard: Guard, from: URL, to: URL): Guard =>
+  guard === 'redirects' && to.hostname !== from.hostname ? 'all' : guard;
 
 function httpUrl(text: string, base?: URL): URL | undefined {
   if (!URL.canParse(text, base)) return undefined;

@@ -14,7 +14,7 @@ import {
 } from './limits.js';
 import type { Socket } from './port.js';
 import { retryAfterMsOf } from './retry-after.js';
-import { isGuarded, isRedirect, redirectTarget, webSocketUrl, type Guard } from './url.js';
+import { guardAfter, isRedirect, redirectTarget, webSocketUrl, type Guard } from './url.js';
 
 /** For servers too. */
 export const WEBSOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: MAX_FRAME_BYTES } as const;
@@ -119,8 +119,9 @@ async function handshake(url: URL, guarded: boolean, signal: AbortSignal | undef
 
 export async function openSocket(first: URL, signal: AbortSignal | undefined, guard: Guard): Promise<Socket> {
   for (let url = first, followed = 0; ; followed++) {
-    const outcome = await handshake(url, isGuarded(guard, first, url), signal);
+    const outcome = await handshake(url, guard === 'all', signal);
     if (typeof outcome !== 'string') return outcome;
-    url = redirectTarget(url, outcome, followed);
+    const target = redirectTarget(url, outcome, followed);
+    [url, guard] = [target, guardAfter(guard, url, target)];
   }
 }

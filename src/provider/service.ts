@@ -1,7 +1,6 @@
 /** A provider, wherever it listens: what it is made of, and how it ends. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { ReplicaError } from '../base/error.js';
 import { coverageOf } from '../link/ledger.js';
 import { createNetwork } from '../net/network.js';
@@ -84,7 +83,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
 
   const drain = async ({ drainDelayMs = 0, drainMs = DEFAULT_DRAIN_MS }: ServiceOptions): Promise<void> => {
     log.debug('draining');
-    if (drainDelayMs > 0) await sleep(drainDelayMs);
+    if (drainDelayMs > 0) await new Promise<void>((resolve) => host.services.clock.after(drainDelayMs, resolve));
     const [cut] = await Promise.all([reception.drain(drainMs), parts.stop()]);
     tenants.close();
     log[cut > 0 ? 'warn' : 'debug']({ cut }, 'stopped');

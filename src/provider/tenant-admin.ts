@@ -53,7 +53,7 @@ export function tenantAdmin({ host, tenants, identity, log }: PartContext): Tena
       await known(did);
       const entry = await decide(did, 'removed');
       if (!erase) return entry;
-      await (host as unknown as { erase(did: string): Promise<void> }).erase(did);
+      await host.erase(did);
       log.info({ tenantDid: did }, 'tenant erased');
       return entry;
     },

@@ -159,6 +159,9 @@ export class Server {
       const serverTime = timestampOf(this.#options.host.services.clock.now());
       return error.code === STALE_REQUEST ? { ...reply, serverTime } : { ...reply, retryAfterMs: error.retryAfterMs };
     }
+    if (error instanceof ReplicaError && error.code === 'TenantErased') {
+      return refusalReply({ status: 401, code: 'TenantNotHosted', cause: error.message });
+    }
     this.#options.onError(error);
     if (!(error instanceof ReplicaError) || error.code !== 'DiskFull') return undefined;
     return refusalReply({ status: 507, code: error.code, cause: "The server's disk is full." });

@@ -1,7 +1,20 @@
 /** Every way to ask a provider for something of alice's, and all who might try. */
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { alice, bob, carol, chat, CHAT, configure, dave, grant, person, remove, revoke, write } from '../support/cast.js';
+import {
+  alice,
+  bob,
+  carol,
+  chat,
+  CHAT,
+  configure,
+  dave,
+  grant,
+  person,
+  remove,
+  revoke,
+  write,
+} from '../support/cast.js';
 import { base64, file, pushing, signedCall } from './support.js';
 
 const OTHER = 'https://example.com/other';
@@ -19,13 +32,18 @@ const GRANTABLE = {
 async function grantsFor(who, protocol) {
   const grants = {};
   for (const [family, methods] of Object.entries(GRANTABLE)) {
-    for (const method of methods) grants[family + method] = await grant(alice, 2, who, { interface: family, method, protocol });
+    for (const method of methods)
+      grants[family + method] = await grant(alice, 2, who, { interface: family, method, protocol });
   }
   return grants;
 }
 
 const erin = person('erin');
-const [carols, daves, erins] = [await grantsFor(carol, OTHER), await grantsFor(dave, CHAT), await grantsFor(erin, CHAT)];
+const [carols, daves, erins] = [
+  await grantsFor(carol, OTHER),
+  await grantsFor(dave, CHAT),
+  await grantsFor(erin, CHAT),
+];
 const thread = await write(alice, 3, 'thread', { text: 'what only alice may read' });
 const photo = await file(40_000, alice, inThread);
 const awaited = await file(40_000, alice, inThread);
@@ -55,19 +73,29 @@ export const OUTSIDERS = {
   'a revoked grant': { ...dave, grants: daves },
 };
 
-const messageGrants = ({ grants }) => grants && GRANTABLE.Messages.map((each) => grants[`Messages${each}`].message.recordId).sort();
+const messageGrants = ({ grants }) =>
+  grants && GRANTABLE.Messages.map((each) => grants[`Messages${each}`].message.recordId).sort();
 const invoking = (who, type) => ({ grantId: who.grants?.[type].message.recordId });
 const protocolOf = (who) => who.protocol ?? CHAT;
 
 let lastMs = 0;
 const now = () => timestampOf((lastMs = Math.max(lastMs + 1, Date.now())));
 
-const plain = (method, message, more?) => ({ jsonrpc: '2.0', id: 1, method, params: { target: alice.did, message, ...more } });
+const plain = (method, message, more?) => ({
+  jsonrpc: '2.0',
+  id: 1,
+  method,
+  params: { target: alice.did, message, ...more },
+});
 
 const reading = (type, fields, method = 'dwn.processMessage') => ({
   method,
   type,
-  build: async (who) => plain(method, await buildRequest(type, fields(who), { signer: who.signer, timestamp: now(), ...invoking(who, type) })),
+  build: async (who) =>
+    plain(
+      method,
+      await buildRequest(type, fields(who), { signer: who.signer, timestamp: now(), ...invoking(who, type) }),
+    ),
 });
 
 const subscribing = (type, fields) => reading(type, fields, 'rpc.subscribe.dwn.processMessage');
@@ -86,7 +114,12 @@ const calling = (method, options = async (_who) => ({}), more = {}) => ({
   method,
   ...more,
   build: async (who) =>
-    signedCall(method, { who, scope: { protocol: protocolOf(who) }, grantIds: messageGrants(who), ...(await options(who)) }),
+    signedCall(method, {
+      who,
+      scope: { protocol: protocolOf(who) },
+      grantIds: messageGrants(who),
+      ...(await options(who)),
+    }),
 });
 
 const params = (fields) => async () => ({ params: fields });
@@ -108,7 +141,10 @@ export const ROWS = [
   subscribing('MessagesSubscribe', ofLog),
   calling('rpc.subscribe.replica.events'),
   calling('replica.roots'),
-  calling('replica.diff', params({ tree: 'root', query: { root: '0'.repeat(64), probes: [{ prefix: '', limit: 100, bits: 1 }] } })),
+  calling(
+    'replica.diff',
+    params({ tree: 'root', query: { root: '0'.repeat(64), probes: [{ prefix: '', limit: 100, bits: 1 }] } }),
+  ),
   calling('replica.fetch', params({ cids: [thread.cid] })),
   calling('replica.closure', params({ cids: [thread.cid] })),
   // Signed by alice, so only the caller's standing keeps it out.

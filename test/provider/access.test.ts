@@ -13,7 +13,12 @@ const METRICS_TOKEN = 'the-token-of-a-scraper';
 const SOCKET_METHODS = ['rpc.ack', 'rpc.ping', 'rpc.subscribe.close'];
 
 async function stage(options?) {
-  const provider = await openProvider({ tenants: [alice.did, bob.did], adminToken: TOKEN, metricsToken: METRICS_TOKEN, ...options });
+  const provider = await openProvider({
+    tenants: [alice.did, bob.did],
+    adminToken: TOKEN,
+    metricsToken: METRICS_TOKEN,
+    ...options,
+  });
   const receipts = await provider.tenant.accept(HISTORY);
   expect(receipts.filter(({ outcome }) => outcome !== 'stored')).toEqual([]);
   return provider;
@@ -25,7 +30,8 @@ async function rowsOf({ host, tenant }) {
   return JSON.stringify(rows.filter(([key]) => !key.startsWith(tenant.rows.prefix + Table.digest)));
 }
 
-const waysOf = ({ method, body }) => (method.startsWith('rpc.') ? ['socket'] : body === undefined ? ['http', 'socket'] : ['http']);
+const waysOf = ({ method, body }) =>
+  method.startsWith('rpc.') ? ['socket'] : body === undefined ? ['http', 'socket'] : ['http'];
 
 let subscriptions = 0;
 
@@ -54,7 +60,10 @@ async function attempt(provider, row, frame, way) {
 
 /** Writes a secret, and waits until the tenant's own subscription on the same socket has had it and a later one. */
 async function heardOn(socket, tenant, secrets) {
-  await socket.subscribe('witness', await request('MessagesSubscribe', { filters: [] }, alice, Date.now() - ++subscriptions * 1000));
+  await socket.subscribe(
+    'witness',
+    await request('MessagesSubscribe', { filters: [] }, alice, Date.now() - ++subscriptions * 1000),
+  );
   for (const at of [0, 0.5]) {
     const item = await news(subscriptions + at);
     secrets.push(item.cid, item.message.recordId);
@@ -73,9 +82,15 @@ test('the table has every method, and every type of message', async () => {
     readdirSync(new URL(`../../src/${room}`, import.meta.url), { recursive: true })
       .filter((name) => name.endsWith('.ts'))
       .map((name) => readFileSync(new URL(`../../src/${room}/${name}`, import.meta.url), 'utf8'));
-  const named = ['wire', 'provider'].flatMap(source).flatMap((text) => text.match(/(?<=')(rpc|dwn|replica)(\.\w+)+(?=')/g) ?? []);
-  expect(new Set([...ROWS.map(({ method }) => method), ...SOCKET_METHODS])).toEqual(new Set([...replica.methods, ...named]));
-  const types = source('message').flatMap((text) => text.match(/\b(Records|Protocols|Messages)[A-Z][a-z]+\b(?=: \[|')/g) ?? []);
+  const named = ['wire', 'provider']
+    .flatMap(source)
+    .flatMap((text) => text.match(/(?<=')(rpc|dwn|replica)(\.\w+)+(?=')/g) ?? []);
+  expect(new Set([...ROWS.map(({ method }) => method), ...SOCKET_METHODS])).toEqual(
+    new Set([...replica.methods, ...named]),
+  );
+  const types = source('message').flatMap(
+    (text) => text.match(/\b(Records|Protocols|Messages)[A-Z][a-z]+\b(?=: \[|')/g) ?? [],
+  );
   expect(new Set(ROWS.flatMap(({ type }) => type ?? []))).toEqual(new Set(types));
 });
 
@@ -83,7 +98,10 @@ test.each(Object.entries(OUTSIDERS))('%s reads and changes nothing', async (_, w
   const provider = await stage();
   for (const [name, row] of cases) {
     for (const way of waysOf(row)) {
-      expect(await attempt(provider, row, await row.build(who), way), `${name} by ${way}`).toMatchObject({ told: [], changed: false });
+      expect(await attempt(provider, row, await row.build(who), way), `${name} by ${way}`).toMatchObject({
+        told: [],
+        changed: false,
+      });
     }
   }
 });
@@ -130,7 +148,10 @@ test('a read that is taken once must also be fresh, or it could be replayed once
   const { url } = await stage({ readsOnce: true });
   const message = await request('RecordsQuery', { filter: { protocol: CHAT } }, alice, Date.now() - 6 * 60_000);
   const { reply } = await send(url, { id: 1, method: 'dwn.processMessage', params: { target: alice.did, message } });
-  expect(reply).toEqual({ status: expect.objectContaining({ errorCode: 'RequestNotFresh' }), serverTime: expect.any(String) });
+  expect(reply).toEqual({
+    status: expect.objectContaining({ errorCode: 'RequestNotFresh' }),
+    serverTime: expect.any(String),
+  });
 });
 
 test.each(SOCKET_METHODS)("%s does nothing to another socket's subscription", async (method) => {
@@ -180,7 +201,10 @@ test.each([
     const [method, path] = name.split(' ');
     for (const { token, headers } of credentials) {
       if (!('adminToken' in options) && Array.isArray(openers) && openers.includes(token)) continue;
-      const response = await fetch(`${provider.url}${path.replace('/:did', pathOf(alice))}?erase=true`, { method, headers });
+      const response = await fetch(`${provider.url}${path.replace('/:did', pathOf(alice))}?erase=true`, {
+        method,
+        headers,
+      });
       expect([name, response.status]).toEqual([name, openers === 'anyone' ? 200 : 401]);
       expect(await response.text()).not.toMatch(new RegExp(`${alice.did}|${bob.did}|${TOKEN}|${METRICS_TOKEN}`));
     }
@@ -193,7 +217,10 @@ test('each token opens its routes', async () => {
   for (const [name, openers] of Object.entries(OPENED_BY).filter(([, each]) => Array.isArray(each))) {
     const [method, path] = name.split(' ');
     for (const token of openers) {
-      const response = await fetch(url + path.replace('/:did', pathOf(alice)), { method, headers: { authorization: `Bearer ${token}` } });
+      const response = await fetch(url + path.replace('/:did', pathOf(alice)), {
+        method,
+        headers: { authorization: `Bearer ${token}` },
+      });
       expect([name, response.status, response.headers.get('access-control-allow-origin')]).toEqual([name, 200, null]);
       await response.text();
     }

@@ -10,12 +10,7 @@ import { under } from '../../src/store/port.js';
 import { alice, bob, minute, remove, update, write } from '../support/cast.js';
 import { openProvider, post, request, rpc } from '../support/provider.js';
 import { root } from '../support/tenant.js';
-
-async function file(size, who = alice, fields = {}) {
-  const data = randomBytes(size);
-  const described = { ...(await dataCidOfStream(streamOf(data))), dataFormat: 'image/png', ...fields };
-  return { data, message: await buildWrite({ ...described, signer: who.signer, timestamp: minute(1) }) };
-}
+import { file } from './support.js';
 
 const readOf = ({ message }) => request('RecordsRead', { filter: { recordId: message.recordId } });
 const blobRows = ({ host }) => host.services.store.scan({ ...under('!blob/'), limit: 1 });

@@ -56,6 +56,16 @@ test.each([
   [{ tenants: ['alice'] }, 'TenantInvalid'],
   [{ tenants: alice.did }, 'TenantInvalid'],
   [{}, 'NoTenants'],
-])('%j is refused as %s', async (options, code) => {
+  [{ tenants: [alice.did], identity: alice.identity }, 'IdentityIsTenant'],
+  [{ publicUrl: 'dwn.example' }, 'UrlMalformed'],
+  [{ tenantLimits: { maxBytes: -1 } }, 'LimitInvalid'],
+  [{ adminToken: 'short' }, 'OptionInvalid'],
+  [{ trustedProxies: ['10.0.0.0/33'] }, 'OptionInvalid'],
+  [{ trustedProxies: ['proxy.example'] }, 'OptionInvalid'],
+  [{ corsOrigins: ['app.example'] }, 'OptionInvalid'],
+  [{ corsOrigins: ['https://*.example'] }, 'OptionInvalid'],
+  [{ drainMs: Infinity }, 'OptionInvalid'],
+  [{ logLevel: 'loud' }, 'OptionInvalid'],
+])('options %# are refused as they should be', async (options, code) => {
   await expect(startProvider({ port: 0, ...options })).rejects.toMatchObject({ code });
 });

@@ -20,7 +20,10 @@ export async function file(size, who = alice, fields = {}) {
 export const base64 = (data) => Buffer.from(data).toString('base64url');
 
 /** The request for one of our calls. `signed` goes into the signature, and `params` beside it. */
-export async function signedCall(method, { who = alice, target = alice.did, scope = {}, grantIds, signed, params } = {}) {
+export async function signedCall(
+  method,
+  { who = alice, target = alice.did, scope = {}, grantIds, signed, params } = {},
+) {
   const timestamp = timestampOf(Date.now());
   const call = { method, tenant: target, scope, nonce: randomUUID(), ...signed };
   const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
@@ -38,7 +41,11 @@ export const pushing = (items) => ({
 
 /** Resolves to the reply or the error, and to all that came as text, with data in base64url. */
 export async function send(url, request, { body, headers } = {}) {
-  const response = await fetch(url, { method: 'POST', headers: { 'dwn-request': JSON.stringify(request), ...headers }, body });
+  const response = await fetch(url, {
+    method: 'POST',
+    headers: { 'dwn-request': JSON.stringify(request), ...headers },
+    body,
+  });
   const inHeader = response.headers.get('dwn-response');
   const json = inHeader ?? (await response.text());
   const { result, error } = JSON.parse(json);

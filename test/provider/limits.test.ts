@@ -1,0 +1,177 @@
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { openReplica } from '../../src/index.js';
+import { serveHost } from '../../src/provider/serve.js';
+import { Table } from '../../src/replica/layout.js';
+import { openStore } from '../../src/store/open.js';
+import { alice, bob, carol, chat, CHAT, configure, grant, remove, revoke, write } from '../support/cast.js';
+import { post, request, rpc } from '../support/provider.js';
+import { openHost, settableClock } from '../support/tenant.js';
+import { file, pushing, send, signedCall } from './support.js';
+
+const openChat = { ...chat, structure: { thread: { $actions: [{ who: 'anyone', can: ['create'] }] } } };
+
+/** Its time of day stands still. */
+async function limited(tenantLimits, store?) {
+  const clock = settableClock(Date.now());
+  const { host, tenant } = await openHost({ clock, ...(store && { store }) });
+  const provider = await serveHost(host, { port: 0, open: true, tenantLimits, trustedProxies: ['loopback'] });
+  onTestFinished(() => provider.close().then(() => host.close()));
+  const statusOf = async ({ message, data }, target?) =>
+    (await post(provider.url, message, data, target)).reply.status.code;
+  const usage = async () => (await provider.tenants.show(alice.did)).usage;
+  return { ...provider, host, tenant, clock, statusOf, usage };
+}
+
+async function inTurn(items, action) {
+  const results = [];
+  for (const item of items) results.push(await action(await item));
+  return results;
+}
+
+describe('a quota', () => {
+  test('stops writes, but neither reads, deletes nor revocations, and a delete makes room', async () => {
+    const { url, statusOf, tenants, usage } = await limited({ maxBytes: 100_000 });
+    const [first, second] = [await file(60_000), await file(60_000)];
+    const granted = await grant(alice, 0, bob, { interface: 'Messages', method: 'Read' });
+    expect(await inTurn([granted, first, second], statusOf)).toEqual([202, 202, 507]);
+    expect(await statusOf(await file(60_000, bob), bob.did)).toBe(202);
+
+    await tenants.limit(alice.did, { maxBytes: 0 });
+    const read = await request('RecordsRead', { filter: { recordId: first.message.recordId } });
+    expect((await post(url, read)).data).toEqual(first.data);
+    expect(await inTurn([write(alice, 2), revoke(alice, 2, granted), remove(alice, 2, first)], statusOf)).toEqual([
+      507, 202, 202,
+    ]);
+    expect((await usage()).bytes).toBeLessThan(10_000);
+    await tenants.limit(alice.did, { maxBytes: null });
+    expect(await statusOf(second)).toBe(202);
+  });
+
+  test('holds against uploads at the same time, and against data that comes later', async () => {
+    const { url, statusOf, usage } = await limited({ maxBytes: 100_000 });
+    const files = await Promise.all([1, 2, 3, 4].map(() => file(40_000)));
+    expect((await Promise.all(files.map((each) => statusOf(each)))).sort()).toEqual([202, 202, 507, 507]);
+    const promised = (await Promise.all([1, 2].map(() => file(10_000)))).map(({ data, ...rest }) => rest);
+    const { reply } = await send(url, await signedCall('replica.push', pushing(promised)));
+    expect(reply.receipts.map(({ wantsData, refusal }) => wantsData ?? refusal.code)).toEqual([true, 'QuotaExceeded']);
+    expect((await usage()).bytes).toBeLessThanOrEqual(100_000);
+  });
+
+  test('keeps its last tenth for the tenant, and tells a stranger nothing', async () => {
+    const { statusOf } = await limited({ maxMessages: 10 });
+    await statusOf(await configure(alice, 0, openChat));
+    const guests = await inTurn(
+      [1, 2, 3, 4, 5, 6, 7, 8, 9].map((at) => write(bob, at, 'thread')),
+      statusOf,
+    );
+    expect(guests).toEqual([...Array(8).fill(202), 507]);
+    expect(await inTurn([write(alice, 10), write(alice, 11), write(bob, 12)], statusOf)).toEqual([202, 507, 401]);
+  });
+
+  test("is named by a device's link, which gets its deletes through, and the rest once there is room", async () => {
+    const { url, tenants, usage } = await limited({ maxBytes: 30_000 });
+    const phone = await openReplica(alice);
+    onTestFinished(() => phone.close());
+    const link = phone.sync(url);
+    const { recordId } = await phone.write({ data: 'a'.repeat(20_000) });
+    await link.synced();
+    await phone.write({ data: 'b'.repeat(20_000) });
+    await expect(link.synced()).rejects.toMatchObject({ code: 'QuotaExceeded' });
+    await phone.delete(recordId);
+    await link.synced();
+    expect(await usage()).toMatchObject({ messages: 3 });
+    await tenants.limit(alice.did, { maxBytes: 1 });
+    await link.synced();
+  });
+
+  test('counts what an earlier release stored', async () => {
+    const store = await openStore();
+    const before = await limited({}, { ...bound(store), close: async () => undefined });
+    await before.statusOf(await file(60_000));
+    const [{ bytes, ...header }, key] = [before.tenant.header, before.tenant.rows.prefix + Table.header];
+    await store.write([[key, JSON.stringify(header)]]);
+
+    const after = await limited({ maxBytes: 100_000 }, store);
+    expect(await after.statusOf(await file(60_000))).toBe(507);
+    expect(JSON.parse((await store.get([key]))[0]).bytes).toBe(bytes);
+  });
+});
+
+const bound = (store) =>
+  Object.fromEntries(['get', 'getBytes', 'scan', 'write'].map((name) => [name, store[name].bind(store)]));
+
+describe("a tenant's rate", () => {
+  const query = async (who?) => ({ message: await request('RecordsQuery', { filter: { protocol: CHAT } }, who) });
+  const burst = [200, 200, 200, 200, 429];
+  const times = (count, make) => Array.from({ length: count }, (_, at) => make(at));
+
+  test('holds over all its requests, says how long to wait, and is no other tenant’s', async () => {
+    const { url, statusOf, clock, tenants } = await limited({ requestsPerSecond: 1 });
+    expect(
+      await inTurn(
+        times(5, () => query(alice)),
+        statusOf,
+      ),
+    ).toEqual(burst);
+    const { reply } = await send(url, await signedCall('replica.roots'));
+    expect(reply).toMatchObject({ status: { errorCode: 'RateLimited' }, retryAfterMs: 1_000 });
+    expect(await statusOf(await query(bob), bob.did)).toBe(200);
+    clock.time += 1_000;
+    expect(
+      await inTurn(
+        times(2, () => query(alice)),
+        statusOf,
+      ),
+    ).toEqual([200, 429]);
+    await tenants.limit(alice.did, { requestsPerSecond: 2 });
+    expect(await statusOf(await query(alice))).toBe(200);
+  });
+
+  test('is not used up by forgeries, replays, refusals, readers or guests', async () => {
+    const { url, statusOf, tenant } = await limited({ requestsPerSecond: 1 });
+    await tenant.submit(await configure(alice, 0, openChat));
+    const forger = { signer: { ...carol.signer, keyId: alice.signer.keyId } };
+    const captured = await signedCall('replica.roots');
+    expect(
+      await inTurn(
+        times(6, () => query(forger)),
+        statusOf,
+      ),
+    ).toEqual(Array(6).fill(401));
+    expect(
+      await inTurn(
+        times(6, () => send(url, captured)),
+        ({ reply }) => reply.status.code,
+      ).then((all) => all.sort()),
+    ).toEqual([200, ...Array(5).fill(401)]);
+    expect(
+      await inTurn(
+        times(6, (at) => write(carol, at)),
+        statusOf,
+      ),
+    ).toEqual(Array(6).fill(401));
+    expect(
+      await inTurn(
+        times(5, () => query(carol)),
+        statusOf,
+      ),
+    ).toEqual(burst);
+
+    const fromElsewhere = await send(url, rpc((await query(bob)).message), {
+      headers: { 'x-forwarded-for': '203.0.113.9' },
+    });
+    expect(fromElsewhere.reply.status.code).toBe(200);
+    expect(
+      await inTurn(
+        times(5, (at) => write(bob, 1 + at, 'thread')),
+        statusOf,
+      ),
+    ).toEqual([202, 202, 202, 202, 429]);
+    expect(
+      await inTurn(
+        times(4, () => query(alice)),
+        statusOf,
+      ),
+    ).toEqual(burst.slice(1));
+  });
+});
