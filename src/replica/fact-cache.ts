@@ -20,6 +20,7 @@ import type { Held } from './held.js';
 import { idKey, sortable, Table, tagOf } from './layout.js';
 import type { Rows } from './rows.js';
 import { NotLoaded, RowCache, Tails } from './row-cache.js';
+import { StandingSpans } from './standing.js';
 
 const NO_PROTOCOL: ProtocolFacts = { versions: [], traits: new Map() };
 
@@ -36,6 +37,7 @@ export class FactCache implements Facts {
   readonly roles: RowCache<readonly Span[]>;
   readonly #squashes: Tails<Placed>;
   readonly #spans: Tails<Span>;
+  readonly #standing = new Map<string, StandingSpans>();
   readonly #held = new Map<MessageId, Held | undefined>();
   readonly #rows: Rows;
   /** Roughly the memory that the loaded messages take. */
@@ -115,8 +117,14 @@ export class FactCache implements Facts {
     return this.#squashes.get(squashBucket(group), since);
   }
 
-  spans(group: string, place: Place): readonly Span[] {
-    return this.#spans.get(Table.span + tagOf(group), timeOf(place));
+  spans(group: string, place: Place, max?: number): readonly Span[] {
+    if (max === undefined) return this.#spans.get(Table.span + tagOf(group), timeOf(place));
+    let standing = this.#standing.get(group);
+    if (!standing || place < standing.place) {
+      this.#standing.set(group, (standing = new StandingSpans(this.spans(group, place), place)));
+    }
+    const spans = standing.at(place);
+    return spans.size < max ? [] : [...spans.values()];
   }
 
   setSquash(group: string, date: string, id: MessageId, place: Place | undefined): void {
@@ -126,6 +134,8 @@ export class FactCache implements Facts {
   setSpan(group: string, span: Span, present: boolean): void {
     const suffix = timeOf(span.until ?? END) + idKey(span.recordId);
     this.#spans.set(Table.span + tagOf(group), suffix, present ? span : undefined);
+    if (present) this.#standing.get(group)?.add(span);
+    else this.#standing.get(group)?.remove(span.recordId);
   }
 
   /** The one copy of each message that this transaction works on. A forgotten message is left out. */

@@ -81,8 +81,8 @@ export interface Facts extends Consents {
   role(key: string): readonly Span[];
   /** The group's squashes that are dated `since` or later. */
   squashes(group: string, since: string): readonly Placed[];
-  /** The group's spans that have not ended before `place`. */
-  spans(group: string, place: Place): readonly Span[];
+  /** The group's spans that have not ended before `place`. With `max`, those that count there, if they reach it. */
+  spans(group: string, place: Place, max?: number): readonly Span[];
 }
 
 export const NO_RECORD: RecordFacts = { marks: [] };

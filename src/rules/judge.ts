@@ -134,7 +134,7 @@ function judgeNewRecord(write: Write, view: TenantView): Verdict {
   if (!rules?.$recordLimit) return { creates: true };
 
   const { max, strategy } = rules.$recordLimit;
-  const siblings = view.siblings(write).filter(outlives);
+  const siblings = view.siblings(write, max).filter(outlives);
   if (siblings.length < max) return { creates: true };
   const oldestFirst = siblings.sort(byKey);
   if (strategy === 'reject') {

@@ -118,10 +118,10 @@ export class ViewAt implements TenantView, RealmFacts {
     return this.#ifPast(this.firstSquashOver(write)?.place);
   }
 
-  siblings(write: Write): Standing[] {
+  siblings(write: Write, max: number): Standing[] {
     const group = keyIn(this.owner, groupKey(write));
     this.note('group', group);
-    return this.#standing(this.#facts.spans(group, this.place));
+    return this.#standing(this.#facts.spans(group, this.place, max));
   }
 
   // What follows sees the whole fold, later places too.

@@ -38,8 +38,8 @@ export interface TenantView {
   grant(grantId: string): { readonly terms?: Grant; readonly revokedBy?: string };
   /** The first squash in the write's group that is not older than the write's record. */
   squashOver(write: Write): string | undefined;
-  /** The standing records of the write's group. */
-  siblings(write: Write): readonly Standing[];
+  /** The standing records of the write's group. They may be left out if there are fewer than `max`. */
+  siblings(write: Write, max: number): readonly Standing[];
 }
 
 export function definitionIn(view: TenantView, protocol: string): ProtocolDefinition | undefined {
