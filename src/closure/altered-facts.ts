@@ -5,7 +5,8 @@ export function alteredFacts(facts: Facts, changes: Partial<Facts>): Facts {
   return {
     tenant: facts.tenant,
     message: (id) => facts.message(id),
-    protocol: (uri) => facts.protocol(uri),
+    protocol: (uri, owner) => facts.protocol(uri, owner),
+    hasConsent: (key) => facts.hasConsent(key),
     record: (recordId) => facts.record(recordId),
     role: (key) => facts.role(key),
     squashes: (group, since) => facts.squashes(group, since),

@@ -10,7 +10,7 @@ import { tagOf } from '../replica/layout.js';
 import type { LogEntry } from '../replica/log-entry.js';
 import type { Notes } from '../replica/notes.js';
 import type { Tenant } from '../replica/tenant.js';
-import { grantsOf, type Need, RETIRED_KEYS } from '../rules/needs.js';
+import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import type { ClosureFailure } from './failure.js';
@@ -39,7 +39,7 @@ export class ControlFilter implements DigestFilter {
 
   async *seed(edit: DigestEdit): AsyncGenerator<void> {
     const { kind, protocol = '' } = this.reach.scope;
-    const always: Need[] = [{ kind: 'protocol', key: protocol }, RETIRED_KEYS];
+    const always: Need[] = [{ kind: 'protocol', key: protocol }, RETIRED_KEYS, consentsTo(protocol)];
     if (kind === 'protocol') always.push(grantsOf(protocol));
     await this.#cover(
       always.map((need) => ({ need, depth: 1 })),
@@ -103,7 +103,7 @@ export class ControlFilter implements DigestFilter {
       const { depth: before = Infinity, since = this.tenant.log.position } = noted.get(tag) ?? {};
       for (const { cid } of node.messages) edit.add(cid);
       if (depth < before) notes.set(tag, JSON.stringify({ depth, root, since } satisfies NeedNote));
-      if (need.kind === 'protocol' && !noted.has(tag)) notes.set(SHAPE + tag, await shapeOf(resolver, need.key));
+      if (hasShape(need) && !noted.has(tag)) notes.set(SHAPE + tag, await shapeOf(resolver, need));
       const failure = root === undefined ? undefined : await missingKey(resolver, need, root);
       if (failure || unmet.has(UNMET + tag)) notes.set(UNMET + tag, failure && JSON.stringify(failure));
     }
@@ -113,23 +113,26 @@ export class ControlFilter implements DigestFilter {
   /** Whether a new version may have changed the needs of messages that the log says nothing about. */
   async #hasNewShape(changed: readonly Step[], notes: Notes): Promise<boolean> {
     for (const { need } of changed) {
-      if (need.kind !== 'protocol') continue;
+      if (!hasShape(need)) continue;
       const key = SHAPE + needTag(need);
-      const shape = await resolve(this.tenant, this.reach, (resolver) => shapeOf(resolver, need.key));
+      const shape = await resolve(this.tenant, this.reach, (resolver) => shapeOf(resolver, need));
       if (shape !== (await notes.get([key])).get(key)) return true;
     }
     return false;
   }
 }
 
-/** All about a protocol's versions that decides what its messages need. */
-async function shapeOf({ txn: { facts } }: Resolver, uri: string): Promise<string> {
-  const { versions, traits } = await facts.protocols.fetch(uri);
+const hasShape = ({ kind }: Need): boolean => kind === 'protocol' || kind === 'versions';
+
+/** All about a protocol that decides what its messages need: its versions, and whether a consent has named it. */
+async function shapeOf({ txn: { facts } }: Resolver, need: Need): Promise<string> {
+  const { versions, traits } = await facts.versionsUnder(need);
+  const isNamed = need.kind === 'protocol' && (await facts.consents.fetch(consentsTo(need.key).key));
   const uses = (await facts.load(versions.map(({ id }) => id))).map(({ message }) =>
     JSON.stringify(message.type === 'ProtocolsConfigure' && message.descriptor.definition.uses),
   );
   const turns = uses.flatMap((each, at) => (each === uses[at - 1] ? [] : [each, at > 0 && versions[at]?.place]));
-  return tagOf(JSON.stringify([[...traits].sort(), turns]));
+  return tagOf(JSON.stringify([[...traits].sort(), turns, ...(isNamed ? ['named'] : [])]));
 }
 
 export async function mayBeStale({ notes }: DigestEdit): Promise<boolean> {

@@ -67,6 +67,8 @@ export async function missingKey(resolver: Resolver, need: Need, root: string): 
 
 const CLASS_OF_NEED: Record<Need['kind'], DependencyClass> = {
   protocol: 'protocol',
+  versions: 'protocol',
+  consent: 'authorization',
   record: 'ancestry',
   role: 'authorization',
   grants: 'authorization',

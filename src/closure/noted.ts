@@ -6,7 +6,7 @@ import type { LogEntry } from '../replica/log-entry.js';
 import type { Notes } from '../replica/notes.js';
 import type { Rows } from '../replica/rows.js';
 import { parentOf } from '../rules/context.js';
-import { KEY_DELIVERY_PROTOCOLS, type Need, offersOf } from '../rules/needs.js';
+import { KEY_DELIVERY_PROTOCOLS, type Need, offersOf, versionsOf } from '../rules/needs.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
 import { keyNeededIn, ownNeed, recordNeed } from './resolver.js';
 import { needTag } from './walk.js';
@@ -57,7 +57,11 @@ export async function changesIn(
     const { protocol = '', protocolPath: path = '' } = subject.descriptor;
     const isInside = matchesWholeGroup(scope, { protocol, path, context: parentOf(subject.contextId ?? '') });
     const marked = held.state.marked?.map(recordNeed) ?? [];
-    return { held, matches, offers: isInside ? [] : [ownNeed(held), ...offersOf(subject), ...marked] };
+    return {
+      held,
+      matches,
+      offers: isInside ? [] : [ownNeed(held), ...offersOf(subject, held.state.owner), ...marked],
+    };
   });
 }
 
@@ -65,7 +69,8 @@ export async function changesIn(
 export function tagsNeededBy(held: Held, scope: SyncScope): string[] {
   const { message, state } = held;
   if (message.type === 'ProtocolsConfigure') {
-    return [...(state.topics ?? []), ...Object.values(message.descriptor.definition.uses ?? {}).map(tagOf)];
+    const used = Object.values(message.descriptor.definition.uses ?? {});
+    return [...(state.topics ?? []), ...used.map((uri) => needTag(versionsOf(uri, state.owner)))];
   }
   const own = recordTag(message.recordId);
   const key = keyNeededIn(scope, held);

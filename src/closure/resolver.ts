@@ -14,6 +14,7 @@ import {
   type Need,
   needsOf,
   type Readable,
+  versionsOf,
 } from '../rules/needs.js';
 import { START } from '../rules/place.js';
 import { GRANT_PATH } from '../rules/protocol.js';
@@ -98,10 +99,13 @@ export class Resolver {
     switch (need.kind) {
       case 'record':
         return this.#record(need.key);
-      case 'protocol': {
-        const versions = await facts.load((await facts.protocols.fetch(need.key)).versions.map(({ id }) => id));
+      case 'protocol':
+      case 'versions': {
+        const versions = await facts.load((await facts.versionsUnder(need)).versions.map(({ id }) => id));
         return versions[0] && this.#isWanted(versions[0]) ? this.#holding(versions) : EMPTY;
       }
+      case 'consent':
+        return standingFor(await facts.consents.list(need.key));
       case 'role':
         if (!this.#isGroupWanted(need.key)) return EMPTY;
         return standingFor((await facts.roles.fetch(need.key)).map(({ recordId }) => recordId));
@@ -182,7 +186,7 @@ const standingFor = (recordIds: string[]): Node => ({ ...EMPTY, members: recordI
 const recordIdOf = ({ message }: Held): string[] => (message.type === 'ProtocolsConfigure' ? [] : [message.recordId]);
 
 /** The need that a message itself is part of. */
-export function ownNeed({ message }: Root): Need {
+export function ownNeed({ message, state }: Root): Need {
   if (message.type !== 'ProtocolsConfigure') return recordNeed(message.recordId);
-  return { kind: 'protocol', key: message.descriptor.definition.protocol };
+  return versionsOf(message.descriptor.definition.protocol, state?.owner);
 }

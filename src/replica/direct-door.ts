@@ -6,7 +6,7 @@ import { authenticate } from '../message/authenticate.js';
 import { INLINE_DATA_BYTES } from '../message/data-cid.js';
 import type { Operation, Write } from '../message/types.js';
 import { assess } from '../rules/assess.js';
-import { checkAtDoor, duplicateRole } from '../rules/door.js';
+import { ALREADY_HELD, checkAtDoor, duplicateRole } from '../rules/door.js';
 import { liveWrite } from '../rules/facts.js';
 import { conflict, invalid, type Refusal } from '../rules/refusal.js';
 import { judgeHeld, settle } from './fold.js';
@@ -113,7 +113,7 @@ async function check(
     const atDoor = checkAtDoor(message, facts, txn.now);
     if (atDoor) return atDoor;
     if (known?.valid || (known?.state.status === 'parked' && !hasData)) {
-      return conflict('Conflict', 'This message is already held.', { decidedBy: message.cid });
+      return conflict('Conflict', ALREADY_HELD, { decidedBy: message.cid });
     }
     const inFold = assess(message, 0, undefined, facts);
     const mark = inFold.marks[0]?.mark;

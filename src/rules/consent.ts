@@ -3,6 +3,7 @@
  * that it counts without data. spec/merge.md has the rules, under "Accepted contexts".
  */
 import type { Operation } from '../message/types.js';
+import { itemsOf } from './filter.js';
 
 export const CONSENT_SCHEMA = 'urn:dwn-replica:consent';
 
@@ -20,7 +21,7 @@ export interface Consent {
 /** The tenant's consents, which hold at every place of the fold. */
 export interface Consents {
   /** Whether any consent is listed under this `ConsentKey`. */
-  hasConsent?(key: string): boolean;
+  hasConsent(key: string): boolean;
 }
 
 export const ConsentKey = {
@@ -44,6 +45,12 @@ export function consentIn(message: Operation, tenant: string): Consent | undefin
   if (typeof owner !== 'string') return;
   if (contextId === undefined) return { protocols, owner };
   return typeof contextId === 'string' ? { protocols, owner, contextId } : undefined;
+}
+
+/** The protocols whose readers may read this write, if it has the form of a consent. */
+export function protocolsNamedIn({ descriptor }: Operation): readonly string[] {
+  const isConsent = 'schema' in descriptor && descriptor.schema === CONSENT_SCHEMA && descriptor.protocol === undefined;
+  return isConsent ? itemsOf(descriptor.tags?.protocols ?? []).filter((uri) => typeof uri === 'string') : [];
 }
 
 /** The keys that list a consent. */
@@ -75,7 +82,7 @@ export function claimedOwner(message: Operation): string | undefined {
 
 /** Asks about every key, so that what a verdict depends on does not change with the answers. */
 export function hasAny(consents: Consents, keys: readonly string[]): boolean {
-  return keys.map((key) => consents.hasConsent?.(key)).includes(true);
+  return keys.map((key) => consents.hasConsent(key)).includes(true);
 }
 
 /** Whether the tenant takes this root context. Without a `contextId`, whether a standing rule takes them all. */

@@ -14,6 +14,9 @@ import { ViewAt } from './view-at.js';
 /** How far ahead of our clock anyone but the tenant may date a message. */
 export const MAX_CLOCK_LEAD_MS = 15 * 60_000;
 
+/** A sender whose reply got lost knows its own message by these words. */
+export const ALREADY_HELD = 'This message is already held.';
+
 export function checkAtDoor(message: Operation, facts: Facts, nowMs: number): Refusal | undefined {
   const now = timestampOf(nowMs);
   const { messageTimestamp } = message.descriptor;
@@ -63,7 +66,7 @@ function checkNewest(message: Operation, facts: Facts, now: string): Refusal | u
   if (message.type === 'RecordsDelete' && message.author === facts.tenant && timeOf(newest) > now) return undefined;
   const cause =
     cidAt(newest) === message.cid
-      ? 'This message is already held.'
+      ? ALREADY_HELD
       : `A message dated ${timeOf(newest)} is newer; if this one is new, check the clock.`;
   return conflict('Conflict', cause, { decidedBy: cidAt(newest) });
 }

@@ -1,12 +1,11 @@
 /** The edges of the closure graph. Those that decide a verdict come from judging, so the two cannot disagree. */
 import { isObject } from '../base/json.js';
-import { isPermissionsProtocol, PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
+import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
 import { assess } from './assess.js';
-import { CONSENT_SCHEMA, consentIn, keysOfConsent } from './consent.js';
+import { consentIn, ConsentKey, keysOfConsent, protocolsNamedIn } from './consent.js';
 import { groupKey, roleGivenBy } from './context.js';
 import type { Facts } from './facts.js';
-import { itemsOf } from './filter.js';
 import { isContextKey, isGrant } from './protocol.js';
 import { keyIn, versionsKey } from './realm.js';
 import { RETIRED_KEY_SCHEMA } from './retired-key.js';
@@ -16,7 +15,7 @@ export { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from './protocol.js';
 
 /** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
 export type Need =
-  | (Topic & { readonly kind: 'protocol' | 'record' | 'role' | 'group' })
+  | Topic
   | { readonly kind: 'contextKey'; readonly key: string; readonly protocol: string; readonly contextId: string }
   | { readonly kind: 'grants'; readonly key: string; readonly protocol: string }
   | { readonly kind: 'retiredKeys'; readonly key: string };
@@ -29,6 +28,9 @@ export const grantsOf = (protocol: string): Need => ({
   protocol,
 });
 
+/** Deleted ones too, so that a replica hears of their end. */
+export const consentsTo = (protocol: string): Need => ({ kind: 'consent', key: ConsentKey.everNamed(protocol) });
+
 function contextKeysOf(protocol: string, contextId: string): Need {
   return { kind: 'contextKey', key: JSON.stringify(['contextKey', protocol, contextId]), protocol, contextId };
 }
@@ -37,10 +39,10 @@ function contextKeysOf(protocol: string, contextId: string): Need {
 export function needsOf(message: Operation, facts: Facts): Need[] {
   const recordId = message.type === 'ProtocolsConfigure' ? undefined : message.recordId;
   const { topics, owner } = assess(message, 0, undefined, facts);
-  const needs = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId) as Need[];
+  const needs: Need[] = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId);
   if (message.type !== 'ProtocolsConfigure') return needs;
   const used = Object.values(message.descriptor.definition.uses ?? {}).sort();
-  return [...needs, ...used.map((protocol) => versionsOf(protocol, owner) as Need)];
+  return [...needs, ...used.map((protocol) => versionsOf(protocol, owner))];
 }
 
 /** All versions of a protocol, at home or in an owner's realm. */
@@ -85,9 +87,8 @@ export function offersOf(write: Write, owner?: string): Need[] {
 function offersOfConsent(write: Write): Need[] {
   const consent = consentIn(write, write.author);
   if (!consent) return [];
-  const keys = keysOfConsent(consent, false).map((key) => ({ kind: 'consent', key }));
-  const named = [...consent.protocols, ...PERMISSIONS_PROTOCOLS];
-  return [...keys, ...named.map((protocol) => versionsOf(protocol, undefined))] as Need[];
+  const keys = keysOfConsent(consent, false).map((key): Need => ({ kind: 'consent', key }));
+  return [...keys, ...consent.protocols.map((protocol) => versionsOf(protocol, undefined))];
 }
 
 /** The protocols that someone may read, sorted. `undefined` is the whole tenant. */
@@ -99,9 +100,7 @@ export function isReadable(readable: Readable, subject: Operation): boolean {
   if (subject.type === 'ProtocolsConfigure') return readable.includes(subject.descriptor.definition.protocol);
   if (subject.type !== 'RecordsWrite') return false;
   const { protocol, schema, tags } = subject.descriptor;
-  if (protocol === undefined && schema === CONSENT_SCHEMA) {
-    return itemsOf(tags?.protocols ?? []).some((named) => readable.some((uri) => uri === named));
-  }
+  if (protocolsNamedIn(subject).some((uri) => readable.includes(uri))) return true;
   // Retired keys are public, and without them nobody could check what they signed.
   if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA && tags?.key !== undefined;
   return (

@@ -58,7 +58,7 @@ function realmOfRoot(write: Write, protocol: string, facts: RealmFacts): string 
   const traits = facts.traitsIn(owner, protocol);
   // Anyone can put an owner signature on anyone's write, so that takes a consent to this very record.
   if (write.owner && owner !== write.author) {
-    return facts.hasConsent?.(ConsentKey.context(protocol, owner, recordId)) && traits ? owner : undefined;
+    return facts.hasConsent(ConsentKey.context(protocol, owner, recordId)) && traits ? owner : undefined;
   }
   const keyFor = isContextKey(write) ? descriptor.tags?.contextId : undefined;
   const isAccepted = accepts(facts, { owner, protocol, contextId: typeof keyFor === 'string' ? keyFor : recordId });

@@ -142,12 +142,12 @@ export class ViewAt implements TenantView, RealmFacts {
 
   // Not noted, so that a tenant without consents files nothing for them. The first has a sweep of its own.
   isNamed(protocol: string): boolean {
-    return this.#facts.hasConsent?.(ConsentKey.everNamed(protocol)) === true;
+    return this.#facts.hasConsent(ConsentKey.everNamed(protocol));
   }
 
   hasConsent(key: string): boolean {
     this.note('consent', key);
-    return this.#facts.hasConsent?.(key) === true;
+    return this.#facts.hasConsent(key);
   }
 
   ownerOfRecord(recordId: string): string | undefined {

@@ -6,6 +6,7 @@ import { explain } from '../replica/explain.js';
 import { receiptFor, release } from '../replica/fold-door.js';
 import { parseOperation, type Receipt, refusedBy } from '../replica/intake.js';
 import type { Tenant } from '../replica/tenant.js';
+import { consentIn } from '../rules/consent.js';
 import { isReadable } from '../rules/needs.js';
 import { END } from '../rules/place.js';
 import { conflict, unauthorized } from '../rules/refusal.js';
@@ -156,10 +157,11 @@ async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise
   return [...pushed, ...(await byFold(caller, trusted, turn))];
 }
 
-/** Anyone can give a write the schema of a retired key, so being readable as one is not enough. */
+/** Anyone can give a write the schema of a retired key or a consent, so being readable as one is not enough. */
 function isTrusted({ trusted, view }: Caller, subject: Operation): boolean {
   const isFlat = subject.type === 'RecordsWrite' && subject.descriptor.protocol === undefined;
   if (!trusted || !isFlat) return isReadable(trusted, subject);
+  if (consentIn(subject, view.tenant.did)) return isReadable(trusted, subject);
   return trusted.length > 0 && retiredKeyIn(subject, view.tenant.did) !== undefined;
 }
 

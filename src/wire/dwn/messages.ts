@@ -7,6 +7,7 @@ import type { LogEntry } from '../../replica/log-entry.js';
 import { MAX_PAGE_CHARS } from '../../replica/query.js';
 import { type LoggedMessage, messageEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { protocolsNamedIn } from '../../rules/consent.js';
 import { permissionTagOf } from '../../rules/filter.js';
 import { checkMessagesAccess, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
@@ -25,10 +26,14 @@ export async function readMessage(tenant: Tenant, request: Request<'MessagesRead
   const [subject] = held?.served ? await tenant.rows.subjectsOf([held]) : [];
   if (!held || !subject) return { reply: { status: NOT_FOUND } };
 
-  const [protocol, tagged] = [protocolNamedBy(subject.message), permissionTagOf(subject.message)];
+  const tagged = permissionTagOf(subject.message);
+  const protocols = [
+    protocolNamedBy(subject.message),
+    ...(tagged === undefined ? protocolsNamedIn(subject.message) : [tagged]),
+  ];
   await authorize(tenant, request, (view) => {
-    const refusal = checkMessagesAccess(request, protocol, view);
-    return refusal && tagged !== undefined ? checkMessagesAccess(request, tagged, view) : refusal;
+    const refusals = protocols.map((protocol) => checkMessagesAccess(request, protocol, view));
+    return refusals.includes(undefined) ? undefined : refusals.at(-1);
   });
   const entry = { messageCid, message: held.message.json };
   return { reply: { status: OK, entry }, data: held.servesData ? tenant.dataOf(held) : undefined };

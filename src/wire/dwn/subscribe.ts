@@ -48,7 +48,7 @@ async function subscribeToMessages(tenant: Tenant, request: Request<'MessagesSub
 
 async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubscribe'>): Promise<Subscribed> {
   const { cursor, dateSort, pagination } = request.descriptor;
-  const allowed = await keepAllowed(tenant, request, readableFilters);
+  const allowed = await keepAllowed(tenant, request, readableFilters, (all) => all.some((each) => each.homeOnly));
   const filters = await allowed();
   const cursors = cursorsFor(
     tenant,
@@ -68,16 +68,17 @@ async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubsc
 
 /**
  * Asks the rule now, and returns a way to ask again. That comes after a batch of entries is read and before it is
- * sent, so a subscriber gets nothing that was logged after its role or grant ended.
+ * sent, so a subscriber gets nothing that was logged after its role, grant or rule ended.
  */
 async function keepAllowed<R extends Request, T>(
   tenant: Tenant,
   request: R,
   rule: (request: R, view: TenantView) => Allowance<T>,
+  restsOnDefinition?: (allowed: T) => boolean,
 ): Promise<() => T | Promise<T>> {
   const allowed = await allowedTo(tenant, request, rule);
   const canEnd = request.role !== undefined || request.grantIds.length > 0 || request.authorGrant !== undefined;
-  return canEnd ? () => allowedTo(tenant, request, rule) : () => allowed;
+  return canEnd || restsOnDefinition?.(allowed) ? () => allowedTo(tenant, request, rule) : () => allowed;
 }
 
 async function openFeed(
