@@ -3,6 +3,7 @@ export { ReplicaError } from './base/error.js';
 export { generateIdentity } from './identity/identity.js';
 
 export type { RecordData } from './api/content.js';
+export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/delegation-list.js';
 export type {
   Authority,
   GrantOptions,
@@ -14,6 +15,7 @@ export type {
   UpdateOptions,
   WriteOptions,
 } from './api/interface.js';
+export type { LinkSet } from './api/link-set.js';
 export type { DwnRecord } from './api/record.js';
 export type { TenantStatus } from './api/status.js';
 export type { ClosureCode, ClosureFailure } from './closure/failure.js';

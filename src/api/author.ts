@@ -108,7 +108,7 @@ export class Author {
     });
   }
 
-  async grant({ expires, ...terms }: GrantOptions): Promise<Held> {
+  async grant({ expires, ...terms }: GrantOptions & { description?: string }): Promise<Held> {
     return this.#submit(await buildGrant({ ...terms, dateExpires: timestampOfDate(expires), ...this.#signing() }));
   }
 

@@ -15,7 +15,9 @@ import type { GrantScope } from '../message/types.js';
 import type { Explanation } from '../replica/explain.js';
 import type { SyncScope } from '../rules/scope.js';
 import type { RecordData } from './content.js';
+import type { DelegationOptions, DelegationResult, SyncDelegation } from './delegation-list.js';
 import type { StorageOptions } from './host.js';
+import type { LinkSet } from './link-set.js';
 import type { DwnRecord } from './record.js';
 import type { TenantStatus } from './status.js';
 
@@ -99,6 +101,15 @@ export interface Replica {
   subscribe(filter: RecordsFilter, listener: (change: RecordChange) => void): () => void;
   /** Starts a link, or returns the open one for this remote and scope. */
   sync(url: string, options?: SyncOptions): Link;
+  /** The same with each of the tenant's providers. Rejects if its DID names none, or cannot be resolved. */
+  syncAll(options?: SyncOptions): Promise<LinkSet>;
+  /** Lets providers sync the tenant with each other, by grants to read. Rejects if none of them can be reached. */
+  registerSyncDelegation(options?: DelegationOptions): Promise<DelegationResult>;
+  /** Gives the delegations that are not revoked a new end. */
+  renewSyncDelegation(options?: DelegationOptions): Promise<DelegationResult>;
+  revokeSyncDelegation(options?: Omit<DelegationOptions, 'expires'>): Promise<DelegationResult>;
+  /** Those that this replica knows of. */
+  syncDelegations(): Promise<SyncDelegation[]>;
   grant(options: GrantOptions): Promise<DwnRecord>;
   revoke(grantId: string): Promise<void>;
   /** Lets new replicas accept what was signed, before `until`, with the keys that this one has seen under `keyId`. */

@@ -4,12 +4,13 @@ import { isObject } from '../base/json.js';
 import { didOf, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { Signer } from '../identity/types.js';
 import { linkIdOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
-import { endpointOf, LinkDriver } from '../link/link.js';
+import { LinkDriver } from '../link/link.js';
 import { checkDescriptor } from '../message/descriptor.js';
 import type { RecordsFilter } from '../message/json.js';
 import { plain } from '../message/sign.js';
 import { timestampOf } from '../message/timestamp.js';
 import { normalizeUrl } from '../message/url.js';
+import { endpointOf } from '../net/endpoint.js';
 import { createNetwork } from '../net/network.js';
 import type { Network } from '../net/port.js';
 import { explainAttic } from '../replica/explain.js';
@@ -19,8 +20,11 @@ import { recordEvents } from '../replica/query-events.js';
 import type { Tenant } from '../replica/tenant.js';
 import { canonicalScope } from '../rules/scope.js';
 import { Author } from './author.js';
+import { Delegator, ownEndpoints } from './delegation.js';
+import { type DelegationOptions, delegationsIn } from './delegation-list.js';
 import { openHost } from './host.js';
-import type { QueryOptions, RecordChange, Replica, ReplicaOptions } from './interface.js';
+import type { QueryOptions, RecordChange, Replica, ReplicaOptions, SyncOptions } from './interface.js';
+import { ProviderLinks } from './link-set.js';
 import { recordOf } from './record.js';
 import { explainWithLinks, statusOf } from './status.js';
 
@@ -31,12 +35,22 @@ export async function openReplica(options: ReplicaOptions): Promise<Replica> {
   const signer = signerOf(options.identity);
   const host = await openHost(options);
   try {
-    return await replicaOn(host, { ...options, signer, network: createNetwork() });
+    return await replicaOn(host, { ...options, signer, ...networksFor(options) });
   } catch (error) {
     await host.close();
     throw error;
   }
 }
+
+/** `network` is for the URLs that the app gives, and `guardedNetwork` for those that a document or a grant names. */
+export const networksFor = ({
+  allowPrivate,
+}: {
+  allowPrivate?: boolean;
+}): { network: Network; guardedNetwork: Network } => ({
+  network: createNetwork(),
+  guardedNetwork: createNetwork({ guarded: !allowPrivate }),
+});
 
 export function signerOf(identity: unknown): Signer {
   const isSigner = isObject(identity) && typeof identity.sign === 'function' && typeof identity.keyId === 'string';
@@ -46,9 +60,13 @@ export function signerOf(identity: unknown): Signer {
 /** Closing the replica closes the host. */
 export async function replicaOn(
   host: Host,
-  options: Pick<ReplicaOptions, 'tenant' | 'addTenant'> & { signer: Signer; network: Network },
+  options: Pick<ReplicaOptions, 'tenant' | 'addTenant'> & {
+    signer: Signer;
+    network: Network;
+    guardedNetwork?: Network;
+  },
 ): Promise<Replica> {
-  const { signer, network } = options;
+  const { signer, network, guardedNetwork = network } = options;
   const tenant = await host.tenant(options.tenant ?? didOf(signer.keyId));
   if (!options.addTenant) await refuseOthersFolder(host, tenant);
   const author = new Author(tenant, signer);
@@ -85,6 +103,34 @@ export async function replicaOn(
     return { records: records.map((held) => recordOf(tenant, held)), cursor };
   };
 
+  const linkTo = (url: string, network: Network, { scope: given = {}, grants }: SyncOptions = {}): LinkDriver => {
+    closed.signal.throwIfAborted();
+    const scope = canonicalScope(plain(given));
+    const id = linkIdOf(endpointOf(url), scope);
+    const grantIds = grants?.length ? [...new Set(grants)].sort() : undefined;
+    const earlier = links.get(id);
+    if (earlier && !earlier.isClosing) {
+      if (grants) earlier.useGrants(grantIds);
+      return earlier;
+    }
+    const forget = (): void => void (links.get(id) === link && links.delete(id));
+    const link = new LinkDriver({
+      tenant,
+      network,
+      url,
+      scope,
+      signer,
+      grantIds,
+      after: earlier?.close(),
+      closed: forget,
+    });
+    links.set(id, link);
+    return link;
+  };
+
+  const delegator = (options?: DelegationOptions): Delegator =>
+    new Delegator({ tenant, author, signer, network, guardedNetwork, signal: closed.signal }, options);
+
   return {
     tenant: tenant.did,
     configureProtocol: whileOpen((definition, authority) => author.configure(definition, authority)),
@@ -111,30 +157,17 @@ export async function replicaOn(
       return () => ended.abort();
     },
 
-    sync(url, { scope: given = {}, grants } = {}) {
-      closed.signal.throwIfAborted();
-      const scope = canonicalScope(plain(given));
-      const id = linkIdOf(endpointOf(url), scope);
-      const grantIds = grants?.length ? [...new Set(grants)].sort() : undefined;
-      const earlier = links.get(id);
-      if (earlier && !earlier.isClosing) {
-        if (grants) earlier.useGrants(grantIds);
-        return earlier;
-      }
-      const forget = (): void => void (links.get(id) === link && links.delete(id));
-      const link = new LinkDriver({
-        tenant,
-        network,
-        url,
-        scope,
-        signer,
-        grantIds,
-        after: earlier?.close(),
-        closed: forget,
-      });
-      links.set(id, link);
-      return link;
-    },
+    sync: (url, options) => linkTo(url, network, options),
+    syncAll: whileOpen(async (options) => {
+      const endpoints = await ownEndpoints(tenant);
+      const set = new ProviderLinks(tenant, (url) => linkTo(url, guardedNetwork, options), endpoints);
+      closed.signal.addEventListener('abort', () => void set.close());
+      return set;
+    }),
+    registerSyncDelegation: whileOpen((options) => delegator(options).register()),
+    renewSyncDelegation: whileOpen((options) => delegator(options).renew()),
+    revokeSyncDelegation: whileOpen((options) => delegator(options).revoke()),
+    syncDelegations: whileOpen(() => delegationsIn(tenant)),
 
     close: () =>
       (closing ??= (async () => {

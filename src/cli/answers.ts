@@ -1,8 +1,8 @@
 /** What the commands that only read can ask of a folder's holder, be that their own process or another. */
 import { explainWithLinks, statusOf, type TenantStatus } from '../api/status.js';
 import { quote, ReplicaError } from '../base/error.js';
-import type { Link } from '../link/interface.js';
-import { type LinkRecord, linkRecordsOf } from '../link/ledger.js';
+import type { LinkRecord } from '../link/ledger.js';
+import { linksOf } from '../link/link.js';
 import { backupOf } from '../replica/backup.js';
 import { checkHost, type CheckReport } from '../replica/check.js';
 import { explainAttic, type Explanation } from '../replica/explain.js';
@@ -19,7 +19,6 @@ export interface Holder {
   url?: string;
   /** Those that it was told to work for, which may have nothing stored yet. */
   tenants?: readonly string[];
-  link?: Link;
 }
 
 export type Question =
@@ -66,11 +65,7 @@ export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<An
       return;
     case 'explain': {
       const tenant = await chosenTenant(holder, question.tenant);
-      return yield await explainWithLinks(
-        tenant,
-        question.id,
-        withRunning(holder, tenant, await linkRecordsOf(tenant)),
-      );
+      return yield await explainWithLinks(tenant, question.id, await linksOf(tenant));
     }
     default:
       throw new ReplicaError('HolderOutdated', 'The process that holds the folder is too old for this: restart it.');
@@ -115,18 +110,9 @@ async function folderStatus(holder: Holder): Promise<FolderStatus> {
   // One that has nothing but a failed link is no tenant yet, but the link is worth seeing.
   for (const did of await tenantsOf(holder, true)) {
     const tenant = await host.tenant(did);
-    const { links: stored, ...status } = await statusOf(tenant);
+    const { links: _stored, ...status } = await statusOf(tenant);
     if (listed.has(did)) tenants.push(status);
-    links.push(...withRunning(holder, tenant, stored));
+    links.push(...(await linksOf(tenant)));
   }
   return { running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };
-}
-
-/** The running link knows more than its stored row does. */
-function withRunning({ link }: Holder, { did }: Tenant, stored: readonly LinkRecord[]): FolderStatus['links'] {
-  const running = link?.status.tenantDid === did ? link.status : undefined;
-  const idle = stored
-    .filter(({ remoteEndpoint, scopeId }) => remoteEndpoint !== running?.remoteEndpoint || scopeId !== running.scopeId)
-    .map((record) => ({ ...record, connected: false }));
-  return running ? [running, ...idle] : idle;
 }

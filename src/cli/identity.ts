@@ -1,26 +1,43 @@
-import { mkdir, open, rm } from 'node:fs/promises';
+import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { fromUtf8 } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import type { Curve } from '../crypto/types.js';
+import { dhtIdentity } from '../identity/dht-identity.js';
 import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
+import { publishDht } from '../identity/publish.js';
+import { DEFAULT_DHT_GATEWAY } from '../identity/resolver.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { readBody } from '../net/body.js';
+import { createNetwork } from '../net/network.js';
 import { openInput } from './files.js';
-import { note, type Printing, printResult, systemCause } from './terminal.js';
+import { note, type Printing, printResult, systemCause, usageError } from './terminal.js';
 import { asUtf8 } from './text.js';
 
 export interface KeygenFlags extends Printing {
   readonly out: string;
   readonly curve: Curve;
+  readonly endpoint?: string[];
+  readonly dhtGateway?: string;
 }
 
 const MAX_IDENTITY_BYTES = 2 ** 20;
 
 export async function keygen(flags: KeygenFlags): Promise<void> {
-  const identity = generateIdentity({ curve: flags.curve });
+  if (flags.endpoint && flags.curve !== 'Ed25519')
+    throw usageError('--endpoint makes a did:dht, whose key is Ed25519.');
+  const dht = flags.endpoint && dhtIdentity(flags.endpoint);
+  const identity = dht?.identity ?? generateIdentity({ curve: flags.curve });
   await writeIdentity(flags.out, identity);
   if (!flags.json) note(`Wrote ${quote(flags.out)}. It holds a private key: keep it secret, and keep a copy.`);
+  if (dht) {
+    await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, Date.now()).catch(
+      (error: unknown) => {
+        note(`Nobody can resolve the DID until "publish --identity ${flags.out}" succeeds.`);
+        throw error;
+      },
+    );
+  }
   await printResult(flags, { did: identity.uri }, [identity.uri]);
 }
 
@@ -43,7 +60,16 @@ export async function writeIdentity(path: string, identity: PortableDid): Promis
   }
 }
 
-export async function readSigner(path: string): Promise<Signer> {
+/** A crash leaves the old file or the new one. */
+export async function replaceIdentity(path: string, identity: PortableDid): Promise<void> {
+  const next = `${path}.${process.pid}.new`;
+  await writeIdentity(next, identity);
+  await rename(next, path);
+}
+
+export const readSigner = async (path: string): Promise<Signer> => signerFor(await readIdentity(path));
+
+export async function readIdentity(path: string): Promise<PortableDid> {
   const input = await openInput(path, 'the identity');
   let value: unknown;
   try {
@@ -56,5 +82,5 @@ export async function readSigner(path: string): Promise<Signer> {
       `${quote(path)} is not an identity: expected the JSON that keygen writes.`,
     );
   }
-  return signerFor(parsePortableDid(value));
+  return parsePortableDid(value);
 }

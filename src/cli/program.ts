@@ -2,8 +2,10 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
 import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
+import type { DelegateFlags } from './delegate.js';
 import type { ImportFlags } from './import.js';
 import type { KeygenFlags } from './identity.js';
+import type { PublishFlags } from './publish.js';
 import type { ServeFlags } from './serve.js';
 import { fromEnvironment, listOf, providerOptions } from './serve-flags.js';
 import type { StatusFlags } from './status.js';
@@ -23,13 +25,20 @@ function port(value: string): number {
   throw new InvalidArgumentError('Expected a number from 0 to 65535.');
 }
 
+function days(value: string): number {
+  if (/^\d{1,5}(\.\d+)?$/.test(value) && Number(value) > 0) return Number(value);
+  throw new InvalidArgumentError('Expected a number of days, above 0.');
+}
+
 const required = (flags: string, description: string): Option => new Option(flags, description).makeOptionMandatory();
 const data = (): Option => required('--data <folder>', 'where the tenants are kept');
 const identity = (): Option => required('--identity <file>', 'who signs: a file that keygen wrote');
 const onlyTenant = (): Option => new Option('--tenant <did>', 'needed if the folder has several').argParser(did);
+const dhtGateway = (): Option =>
+  new Option('--dht-gateway <url>', 'where did:dht is resolved and published').env('DWN_REPLICA_DHT_GATEWAY');
 const resolving = (): Option[] => [
   new Option('--allow-private', 'let a DID or its document name a private or loopback address'),
-  new Option('--dht-gateway <url>', 'where did:dht is resolved').env('DWN_REPLICA_DHT_GATEWAY'),
+  dhtGateway(),
 ];
 
 export function program(): Command {
@@ -46,7 +55,17 @@ export function program(): Command {
   command('keygen', 'write a new identity to a file', [
     required('--out <file>', 'the file to create'),
     new Option('--curve <name>', 'the kind of key').choices(['Ed25519', 'secp256k1', 'P-256']).default('Ed25519'),
+    new Option('--endpoint <url>', 'make and publish a did:dht that names this provider (repeatable)').argParser(
+      repeated,
+    ),
+    dhtGateway(),
   ]).action(async (flags: KeygenFlags) => (await import('./identity.js')).keygen(flags));
+
+  command('publish', "publish a did:dht's document again", [
+    identity(),
+    new Option('--endpoint <url>', 'name this provider, in place of the old ones (repeatable)').argParser(repeated),
+    dhtGateway(),
+  ]).action(async (flags: PublishFlags) => (await import('./publish.js')).publish(flags));
 
   command(
     'serve',
@@ -66,7 +85,7 @@ export function program(): Command {
   ).action(async (flags: ServeFlags) => (await import('./serve.js')).serve(flags));
   addTenantCommands(root.command('tenant').description('decide whom a running provider hosts'), did);
 
-  command('sync <url>', 'exchange messages with a provider until the roots match', [
+  command('sync [url]', "exchange messages with a provider, or all of the tenant's, until the roots match", [
     identity(),
     data(),
     new Option('--protocol <uri>', 'only this protocol, and what it depends on'),
@@ -78,7 +97,18 @@ export function program(): Command {
     new Option('--add-tenant', 'use a folder that so far holds only other tenants'),
     new Option('--live', 'keep going until stopped'),
     ...resolving(),
-  ]).action(async (url: string, flags: SyncFlags) => (await import('./sync.js')).sync(url, flags));
+  ]).action(async (url: string | undefined, flags: SyncFlags) => (await import('./sync.js')).sync(url, flags));
+
+  command('delegate [url...]', "let providers, by default all of the tenant's, sync it with each other", [
+    identity(),
+    data(),
+    new Option('--protocol <uri>', 'only this protocol'),
+    new Option('--days <number>', 'how long it lasts (default: 365)').argParser(days),
+    new Option('--list', 'show what is delegated').conflicts(['protocol', 'days', 'renew', 'revoke']),
+    new Option('--renew', 'give delegations a new end'),
+    new Option('--revoke', 'end delegations now').conflicts(['days', 'renew']),
+    ...resolving(),
+  ]).action(async (urls: string[], flags: DelegateFlags) => (await import('./delegate.js')).delegate(urls, flags));
 
   command('write', 'make a record', [
     identity(),

@@ -1,18 +1,17 @@
 import type { Replica } from '../api/interface.js';
-import { replicaOn } from '../api/replica.js';
+import { networksFor, replicaOn } from '../api/replica.js';
 import { ReplicaError } from '../base/error.js';
 import type { Signer } from '../identity/types.js';
-import { createNetwork } from '../net/network.js';
 import type { Holder } from './answers.js';
 
 /** Close its links, but not the replica: the folder's holder closes the host. */
 export async function replicaFor(
   holder: Holder,
   signer: Signer,
-  { tenant, addTenant }: { tenant?: string; addTenant?: boolean } = {},
+  { tenant, addTenant, allowPrivate }: { tenant?: string; addTenant?: boolean; allowPrivate?: boolean } = {},
 ): Promise<Replica> {
   try {
-    const replica = await replicaOn(holder.host, { signer, tenant, addTenant, network: createNetwork() });
+    const replica = await replicaOn(holder.host, { signer, tenant, addTenant, ...networksFor({ allowPrivate }) });
     holder.tenants ??= [replica.tenant];
     return replica;
   } catch (error) {

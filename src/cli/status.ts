@@ -50,11 +50,11 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
 }
 
 function linkLines(link: FolderStatus['links'][number]): string[] {
-  const { remoteEndpoint, scope, connected, state, lastSuccessAt, problem, closureFailures = [] } = link;
+  const { remoteEndpoint, scope, connected, state, lastSuccessAt, restsAt, problem, closureFailures = [] } = link;
   const matched = lastSuccessAt ? `roots last matched at ${lastSuccessAt}` : 'roots have not matched yet';
   return [
     row('link', `${remoteEndpoint} for ${scopeText(scope)}`),
-    row('', `${connected ? state : 'not connected'}; ${matched}`),
+    row('', `${connected ? state : restsAt ? 'resting until there is news' : 'not connected'}; ${matched}`),
     ...[...(problem ? [problem] : []), ...closureFailures.slice(0, SHOWN_EXAMPLES)].map(({ code, cause }) =>
       row('', `${code}: ${cause}`),
     ),

@@ -23,12 +23,15 @@ function usable(url: unknown): string[] {
   }
 }
 
-/** In the document's order, each once and as `endpointOf` spells it. An unusable entry spoils no other. */
+/** In their order, each once and as `endpointOf` spells it. An unusable one spoils no other. */
+export const usableEndpoints = (urls: readonly unknown[]): string[] =>
+  [...new Set(urls.flatMap(usable))].slice(0, MAX_ENDPOINTS);
+
 export function endpointsIn({ id: did, service = [] }: DidDocument): string[] {
   const urls = service
     .filter(({ id, type }) => absoluteId(did, id) === `${did}#dwn` && [type].flat().includes(DWN_SERVICE_TYPE))
     .flatMap(({ serviceEndpoint }) => urlsIn(serviceEndpoint));
-  return [...new Set(urls.flatMap(usable))].slice(0, MAX_ENDPOINTS);
+  return usableEndpoints(urls);
 }
 
 /**

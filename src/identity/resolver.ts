@@ -7,7 +7,7 @@ import { isFixedDid, resolveFixedDid } from './fixed-dids.js';
 import type { DidResolver } from './types.js';
 
 /** A public relay of the Pkarr project. Records are signed, so a gateway can withhold one but not forge it. */
-const DEFAULT_DHT_GATEWAY = 'https://pkarr.pubky.org';
+export const DEFAULT_DHT_GATEWAY = 'https://pkarr.pubky.org';
 
 /** The W3C's name, and that of the `did-resolver` package. */
 const UNSUPPORTED_METHOD = ['methodNotSupported', 'unsupportedDidMethod'];

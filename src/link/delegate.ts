@@ -10,8 +10,8 @@ export interface Delegate {
   remoteName(): string | undefined;
   /** Of the shared socket. */
   readonly sizes: SizeLimits;
-  /** Gives a share of the socket to the remote. */
-  connect(signal: AbortSignal, onClose: (error: ReplicaError) => void): Promise<Line>;
+  /** Gives a share of the socket to the remote, or throws why there is none. */
+  share(onClose: (error: ReplicaError) => void): Line;
   /** The grants for the next call. Throws once the tenant no longer wants this link. */
   readonly grantIds: () => Promise<readonly string[]>;
   /** The link's row is written only while this holds. */

@@ -50,6 +50,10 @@ export async function linkRecordsOf(tenant: Tenant): Promise<LinkRecord[]> {
   return records;
 }
 
+export async function forgetLink(tenant: Tenant, link: LinkRecord, fence: Expected): Promise<void> {
+  await tenant.commit([], { rows: [[LINKS + linkIdOf(link.remoteEndpoint, link.scope), undefined]], fence });
+}
+
 /** The scopes that a partial replica has had in sync: none before its first sync. A full one has no list. */
 export async function coverageOf(tenant: Tenant): Promise<SyncScope[] | undefined> {
   // A provider hosts all of a tenant, however little of it is delegated.

@@ -12,7 +12,7 @@ import { type SizeLimits, unlimitedSizes } from '../wire/channel.js';
 import type { Outcome } from './compare.js';
 import type { Delegate } from './delegate.js';
 import type { Link, LinkEvents, LinkStatus } from './interface.js';
-import { Ledger, type LinkRecord } from './ledger.js';
+import { Ledger, linkIdOf, type LinkRecord, linkRecordsOf } from './ledger.js';
 import { type Effect, type LinkEvent, type Machine, step, STOPPED } from './machine.js';
 import { Report } from './report.js';
 import { Session } from './session.js';
@@ -32,8 +32,6 @@ export interface LinkOptions {
   closed(): void;
 }
 
-export { endpointOf };
-
 /** All links of a tenant have one name at a remote, so that none is sent what another has pushed. */
 const names = new WeakMap<Tenant, string>();
 
@@ -41,6 +39,18 @@ function nameOf(tenant: Tenant): string {
   const name = names.get(tenant) ?? uuidV4(tenant.services.random).slice(-12);
   names.set(tenant, name);
   return name;
+}
+
+const running = new WeakMap<Tenant, Set<LinkDriver>>();
+
+/** All of a tenant's links. One that is open in this process knows more than its row does. */
+export async function linksOf(tenant: Tenant): Promise<(LinkRecord & { readonly connected: boolean })[]> {
+  const stored = await linkRecordsOf(tenant);
+  const byId = new Map(
+    stored.map((link) => [linkIdOf(link.remoteEndpoint, link.scope), { ...link, connected: false }]),
+  );
+  for (const { status } of running.get(tenant) ?? []) byId.set(linkIdOf(status.remoteEndpoint, status.scope), status);
+  return [...byId.values()];
 }
 
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
@@ -80,6 +90,7 @@ export class LinkDriver implements Link {
       progress: (progress) => this.#events.emit('progress', progress),
       refused: (event) => this.#events.emit('refused', event),
     });
+    running.set(tenant, (running.get(tenant) ?? new Set<LinkDriver>()).add(this));
     this.#ready = this.#loaded = this.#load();
   }
 
@@ -148,6 +159,7 @@ export class LinkDriver implements Link {
     await this.#ready;
     // Only checkpoints that lag are lost if this fails, and the failure has been reported as the link's problem.
     await this.#ledger.save().catch(() => undefined);
+    running.get(this.#options.tenant)?.delete(this);
     this.#options.closed();
   }
 

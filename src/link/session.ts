@@ -127,7 +127,7 @@ export class Session {
     const { tenant, network, ledger, delegate, sizes } = this.#parts;
     const { signal } = this.#stop;
     const closed = (error: ReplicaError): void => this.#fail(error);
-    if (delegate) return delegate.connect(signal, closed);
+    if (delegate) return delegate.share(closed);
     const connection = await network.connect(ledger.record.remoteEndpoint, { signal });
     return new SocketChannel(connection, tenant.services.clock, sizes, closed);
   }
@@ -151,7 +151,8 @@ export class Session {
     if (await ledger.isOvertaken()) return true;
     if (this.#parts.delegate && pull.contiguousAppliedToken) {
       const behind = Number(this.#firstRoots?.head?.position) - Number(pull.contiguousAppliedToken.position);
-      if (behind > MAX_DELEGATE_REPLAY_ENTRIES) return true;
+      // A sealed position does not say how far behind it is.
+      if (view.readable !== undefined || behind > MAX_DELEGATE_REPLAY_ENTRIES) return true;
     }
     if (pull.contiguousAppliedToken ?? (view.isGlobal && push.contiguousAppliedToken)) return false;
     // The log of a large tenant is mostly about other things.

@@ -5,6 +5,7 @@ import { endpointOf } from '../net/endpoint.js';
 import { MAX_DID_CHARS } from '../wire/server.js';
 import { Edge } from './edge.js';
 import { type TenantLimits, withLimits } from './limits.js';
+import { type SyncSettings, syncSettingsOf } from './sync/settings.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 const MIN_TOKEN_CHARS = 16;
@@ -41,6 +42,8 @@ export interface ServiceOptions {
   readonly drainMs?: number;
   /** How many links may have metrics of their own. By default 500. */
   readonly maxLinkSeries?: number;
+  /** How delegated tenants are synced with their other providers. */
+  readonly peerSync?: Partial<SyncSettings>;
   /** Where the log goes, as one JSON object a line. By default nowhere. */
   readonly log?: { write(line: string): unknown };
   /** By default `info`. */
@@ -56,6 +59,7 @@ export function checkServiceOptions(options: ServiceOptions): void {
   if (publicUrl !== undefined) publicUrlOf(publicUrl);
   withLimits({}, options.tenantLimits);
   new Edge(options);
+  syncSettingsOf(options.peerSync);
 
   const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
   if (!LOG_LEVELS.includes(logLevel)) throw invalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);

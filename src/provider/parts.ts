@@ -1,8 +1,9 @@
 /** Where a provider's parts are put together. */
 import type { Part, PartContext, StartPart } from './part.js';
+import { ServerSyncEngine } from './sync/engine.js';
 
 /** They start in this order, and stop in the opposite one. */
-const PARTS: readonly StartPart[] = [];
+const PARTS: readonly StartPart[] = [(context) => new ServerSyncEngine(context)];
 
 export async function startParts(context: PartContext): Promise<Required<Part>> {
   const parts: Part[] = [];

@@ -21,12 +21,11 @@ export async function openDirectory() {
   }).unref();
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const url = `http://127.0.0.1:${server.address().port}`;
-  let sequence = 0;
 
   /** As those of cast.ts. The name alone decides the DID, so a second call changes the document. */
   function person(name, endpoints = []) {
     const { identity, record } = dhtIdentity(endpoints, generatePrivateKey('Ed25519', sha256(name)));
-    records.set(identity.uri, record(++sequence));
+    records.set(identity.uri, record(Date.now() * 1000));
     documents.set(identity.uri, identity.document);
     return { name, did: identity.uri, identity, signer: signerFor(identity) };
   }

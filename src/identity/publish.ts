@@ -1,0 +1,22 @@
+import { ReplicaError } from '../base/error.js';
+import { readBody } from '../net/body.js';
+import { showUrl } from '../net/failures.js';
+import type { Network } from '../net/port.js';
+import { identifierOf } from './did.js';
+import type { DhtIdentity } from './dht-identity.js';
+
+const MAX_REPLY_BYTES = 64 * 2 ** 10;
+
+/** Gives a gateway the DID's record. Its sequence number is the time in microseconds, as Pkarr relays expect. */
+export async function publishDht(network: Network, gateway: string, dht: DhtIdentity, nowMs: number): Promise<void> {
+  const url = `${gateway.replace(/\/$/, '')}/${identifierOf(dht.identity.uri)}`;
+  const { status, body } = await network.request(url, {
+    method: 'PUT',
+    headers: { 'content-type': 'application/octet-stream' },
+    body: dht.record(Math.floor(nowMs) * 1000),
+  });
+  await readBody(body, MAX_REPLY_BYTES);
+  if (status >= 200 && status < 300) return;
+  const why = status === 409 ? 'it holds a record that is as new or newer' : 'it did not take the record';
+  throw new ReplicaError('PublishFailed', `${showUrl(url)} answered HTTP ${status}: ${why}.`, { transient: true });
+}

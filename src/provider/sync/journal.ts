@@ -1,0 +1,89 @@
+import { type Clock, type Random, uuidV4 } from '../../base/clock.js';
+
+export interface Entry {
+  readonly tenant: string;
+  /** The delegates that are to hear of it. */
+  readonly told: readonly string[];
+  /** The tenant's providers. A call that was signed for another must not show who is hosted here. */
+  readonly endpoints: readonly string[];
+}
+
+export interface Wakes {
+  readonly cursor: string;
+  readonly tenants: readonly string[];
+  /** The journal does not reach back to the cursor that was given. */
+  readonly lost?: true;
+}
+
+export const MAX_JOURNAL_ENTRIES = 50_000;
+export const MAX_WAKES = 1_000;
+/** Under the time after which proxies and our own client give up on a silent socket. */
+export const WAKES_WAIT_MS = 25_000;
+
+/** Which delegated tenants were written to lately. It is in memory, and keeps nothing for any one reader. */
+export class Journal {
+  #id: string;
+  #entries: Entry[] = [];
+  #dropped = 0;
+  #isClosed = false;
+  readonly #waiting = new Map<string, Set<() => void>>();
+
+  constructor(private readonly services: { readonly clock: Clock; readonly random: Random }) {
+    this.#id = uuidV4(services.random);
+  }
+
+  add(news: Entry): void {
+    if (this.#entries.push(news) > MAX_JOURNAL_ENTRIES) {
+      this.#dropped += this.#entries.splice(0, MAX_JOURNAL_ENTRIES / 10).length;
+    }
+    for (const did of news.told) this.#release(did);
+  }
+
+  /** Some news may have been missed, so no cursor holds. */
+  reset(): void {
+    this.#id = uuidV4(this.services.random);
+    this.#entries = [];
+    for (const did of this.#waiting.keys()) this.#release(did);
+  }
+
+  /** Nobody waits from now on. */
+  close(): void {
+    this.#isClosed = true;
+    for (const did of this.#waiting.keys()) this.#release(did);
+  }
+
+  /** Waits a while if there is nothing to tell. */
+  async next(caller: string, endpoint: string, cursor: string | undefined): Promise<Wakes> {
+    const first = this.#read(caller, endpoint, cursor);
+    if (first.lost || first.tenants.length > 0 || cursor === undefined || this.#isClosed) return first;
+    await new Promise<void>((resolve) => {
+      const waiters = this.#waiting.get(caller) ?? new Set();
+      const wake = (): void => {
+        cancel();
+        if (waiters.delete(wake) && waiters.size === 0) this.#waiting.delete(caller);
+        resolve();
+      };
+      const cancel = this.services.clock.after(WAKES_WAIT_MS, wake, { background: true });
+      this.#waiting.set(caller, waiters.add(wake));
+    });
+    return this.#read(caller, endpoint, first.cursor);
+  }
+
+  #release(did: string): void {
+    for (const wake of this.#waiting.get(did) ?? []) wake();
+  }
+
+  #read(caller: string, endpoint: string, cursor: string | undefined): Wakes {
+    const [id, count] = cursor?.split(':') ?? [];
+    const end = this.#entries.length;
+    let at = Number(count) - this.#dropped;
+    const isKnown = id === this.#id && Number.isInteger(at) && at >= 0 && at <= end;
+    const tenants = new Set<string>();
+    for (at = isKnown ? at : end; at < end && tenants.size < MAX_WAKES; at++) {
+      const news = this.#entries[at];
+      if (news?.told.includes(caller) && news.endpoints.includes(endpoint)) tenants.add(news.tenant);
+    }
+    const lost = !isKnown && cursor !== undefined;
+    return { cursor: `${this.#id}:${this.#dropped + at}`, tenants: [...tenants], ...(lost && { lost }) };
+  }
+}

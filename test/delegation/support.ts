@@ -1,0 +1,88 @@
+/** Providers on real sockets. Each is known by the address of a proxy, which a test can cut. */
+import { afterAll, expect, onTestFinished, vi } from 'vitest';
+import { networksFor, replicaOn } from '../../src/api/replica.js';
+import { systemClock } from '../../src/base/clock.js';
+import { linksOf } from '../../src/link/link.js';
+import { serveHost } from '../../src/provider/serve.js';
+import { openProxy } from '../e2e/proxy.js';
+import { openDirectory } from '../support/directory.js';
+import { offlineResolver, openHost, root } from '../support/tenant.js';
+
+export const directory = await openDirectory();
+afterAll(directory.close);
+
+export const eventually = (check) => vi.waitFor(check, { timeout: Number(process.env.W ?? 60_000), interval: 15 });
+
+export const INBOX = 'https://example.com/inbox';
+export const inbox = (protocol = INBOX) => ({
+  protocol,
+  published: true,
+  types: { letter: {} },
+  structure: { letter: { $actions: [{ who: 'anyone', can: ['create'] }] } },
+});
+
+/** Everyone's time of day. A test may move it on; timers stay real. */
+export const clock = { ...systemClock, aheadMs: 0, now: () => Date.now() + clock.aheadMs };
+
+const newHost = (options?) => openHost({ clock, resolver: offlineResolver(directory.resolver), ...options });
+
+export async function openProvider({ peerSync, store, proxy: shared, ...options } = {}) {
+  const { host } = await newHost(store && { store });
+  const proxy = shared ?? (await openProxy());
+  const [errors, lines] = [[], []];
+  const start = async () => {
+    const running = await serveHost(host, {
+      ...{ port: 0, open: true, allowPrivate: true, logLevel: 'debug', ...options },
+      peerSync: { lingerMs: 20, ...peerSync },
+      log: { write: (line) => lines.push(JSON.parse(line)) },
+      onError: (error) => errors.push(error),
+    });
+    proxy.aimAt(running.url);
+    Object.assign(provider, { did: running.did, direct: running.url, tenants: running.tenants, stop: running.close });
+  };
+  const provider = {
+    ...{ host, proxy, lines, url: proxy.url, start },
+    cut: () => (proxy.aimAt(undefined), proxy.reset()),
+    heal: () => proxy.aimAt(provider.direct),
+    root: async ({ did }, protocol?) => root(await host.tenant(did), protocol),
+    has: async ({ did }, { cid }) => (await (await host.tenant(did)).rows.heldByCid([cid]))[0]?.visible === true,
+    links: async ({ did }) => linksOf(await host.tenant(did)),
+  };
+  await start();
+  onTestFinished(async () => {
+    await provider.stop();
+    await host.close();
+    if (!shared) await proxy.close();
+    expect(errors).toEqual([]);
+  });
+  return provider;
+}
+
+export async function openDevice(who, { allowPrivate = true } = {}) {
+  const { host } = await newHost({ did: who.did });
+  const replica = await replicaOn(host, { signer: who.signer, ...networksFor({ allowPrivate }) });
+  onTestFinished(() => replica.close());
+  return replica;
+}
+
+let people = 0;
+
+/** A tenant whose document names these providers. `moveTo` changes that. */
+export function tenantAt(...providers) {
+  const name = `tenant ${++people}`;
+  const moveTo = (...to) =>
+    directory.person(
+      name,
+      to.map(({ url }) => url),
+    );
+  return { ...moveTo(...providers), moveTo };
+}
+
+/** Resolves once both serve the same, and no link of the tenant's is open at either. */
+export const settled = (who, a, b, protocol?) =>
+  eventually(async () => {
+    expect(await a.root(who, protocol)).toBe(await b.root(who, protocol));
+    const links = [...(await a.links(who)), ...(await b.links(who))];
+    expect(links.length).toBeGreaterThan(0);
+    expect(links.filter(({ restsAt, connected }) => connected || !restsAt)).toEqual([]);
+  });
