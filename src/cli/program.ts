@@ -1,6 +1,7 @@
 /** The commands and their flags. Each command's code is loaded only when it runs. */
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
+import type { BackupFlags, RestoreFlags } from './backup.js';
 import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
 import type { DelegateFlags } from './delegate.js';
 import type { ImportFlags } from './import.js';
@@ -31,7 +32,7 @@ function days(value: string): number {
 }
 
 const required = (flags: string, description: string): Option => new Option(flags, description).makeOptionMandatory();
-const data = (): Option => required('--data <folder>', 'where the tenants are kept');
+const data = (): Option => required('--data <folder>', 'where the tenants are kept: a folder or a postgres:// URL');
 const identity = (): Option => required('--identity <file>', 'who signs: a file that keygen wrote');
 const onlyTenant = (): Option => new Option('--tenant <did>', 'needed if the folder has several').argParser(did);
 const dhtGateway = (): Option =>
@@ -139,6 +140,15 @@ export function program(): Command {
 
   command('check', 'recompute CIDs, signatures, verdicts, indexes and digests', [data()]).action(
     async (flags: CheckFlags) => (await import('./inspect.js')).check(flags),
+  );
+
+  command('backup', 'copy all tenants as of one moment, also while a provider runs', [
+    data(),
+    required('--out <file>', 'the file to write; - is stdout'),
+  ]).action(async (flags: BackupFlags) => (await import('./backup.js')).backup(flags));
+
+  command('restore <file>', 'fill a new folder or database from a backup; - is stdin', [data()]).action(
+    async (file: string, flags: RestoreFlags) => (await import('./backup.js')).restore(file, flags),
   );
 
   command('explain <id>', 'say what became of a record id or a message CID, and why', [data(), onlyTenant()]).action(
