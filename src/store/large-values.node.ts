@@ -15,8 +15,10 @@ import type { LevelDb, Row } from './leveldb.node.js';
 import type { Value } from './port.js';
 
 const LARGE_VALUE_BYTES = 64 * 1024;
-/** Above every key that the port allows. */
+// These lie above every key that the port allows.
 const LEDGER_KEY = '\x7flarge';
+/** Has the number of a key's file. The key's own row would tell too, but one without a file may be large. */
+const indexKey = (key: string): string => `${LEDGER_KEY}/${key}`;
 const MAX_POINTER_CHARS = 64;
 const FILES_AT_ONCE = 8;
 
@@ -76,7 +78,9 @@ export class LargeValues {
     const last = new Map(batches.flatMap((rows) => rows.filter(([key]) => keyLengths.has(key.length))));
     if (last.size === 0) return { batches };
 
-    const dropped = (await db.get([...last.keys()])).flatMap((value) => this.#fileOf(value) ?? []);
+    const indexKeys = Array.from(last.keys(), indexKey);
+    const indexed = await db.get(indexKeys);
+    const dropped = indexed.filter((file) => file !== undefined).map(Number);
     const added = [...last].filter((row): row is [string, Uint8Array] => isLarge(row[1]));
     if (dropped.length + added.length === 0) return { batches };
     await this.#write(added.map(([, bytes]) => bytes)).catch(async (error: unknown) => {
@@ -89,7 +93,9 @@ export class LargeValues {
     return {
       batches: [
         ...batches.map((rows) => rows.filter(([, value]) => !isLarge(value))),
+        indexKeys.filter((_, at) => indexed[at] !== undefined).map((key) => [key, undefined]),
         added.map(([key], at) => [key, mark + String(first + at)]),
+        added.map(([key], at) => [indexKey(key), String(first + at)]),
         [[LEDGER_KEY, JSON.stringify(ledger)]],
       ],
       committed: async () => {

@@ -107,7 +107,9 @@ export class WatchedLink implements SimulatedLink {
     if (pending > 0) simulation.reach('pending tokens');
     if (pending > MAX_PENDING_TOKENS) simulation.violate('bounded', `The ${name} has ${pending} pending tokens.`);
 
-    const unpulled = skippedBy(this.remote.auditor.unsealed(pull.contiguousAppliedToken), scope, theirs, (cid) => ours.now.byCid.has(cid));
+    const unpulled = skippedBy(this.remote.auditor.unsealed(pull.contiguousAppliedToken), scope, theirs, (cid) =>
+      ours.now.byCid.has(cid),
+    );
     if (unpulled) simulation.violate('durable', `The pull checkpoint of the ${name} is ahead: ${unpulled}.`);
     // What a restore takes from the remote is no fault of the checkpoint.
     const unpushed = skippedBy(
