@@ -4,12 +4,14 @@ import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
 import { CACHE } from './support/inputs.js';
 
-const NAMES = ['cold-sync', 'late-removal', 'scoped-sync', 'large-record'];
+const NAMES = ['cold-sync', 'late-removal', 'scoped-sync', 'large-record', 'many-links'];
+/** These run only when they are named. */
+const LONG = ['endurance'];
 
 const quick = process.argv.includes('--quick');
 const asked = process.argv.slice(2).filter((argument) => argument !== '--quick');
-if (!asked.every((name) => NAMES.includes(name))) {
-  console.error(`Usage: node bench/run.js [${NAMES.join('] [')}] [--quick]`);
+if (!asked.every((name) => [...NAMES, ...LONG].includes(name))) {
+  console.error(`Usage: node bench/run.js [${[...NAMES, ...LONG].join('] [')}] [--quick]`);
   process.exit(2);
 }
 

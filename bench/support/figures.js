@@ -42,14 +42,20 @@ export class Figure {
   }
 }
 
-/** Prints a figure, and under it each `[peer, { atLeast } or { atMost }]` with the ratio of the medians. */
+/**
+ * Prints a figure, and under it each `[peer, { atLeast } or { atMost }]` with the ratio of the medians.
+ * Returns whether all are met.
+ */
 export function report(figure, ...comparisons) {
   console.log(`  ${figure}`);
+  let areMet = true;
   for (const [peer, { atLeast, atMost }] of comparisons) {
     const ratio = median(figure.samples) / median(peer.samples);
     const [target, isMet] = atLeast
       ? [`at least ${atLeast}`, ratio >= atLeast]
       : [`at most ${atMost}`, ratio <= atMost];
     console.log(`    ${rounded(ratio).padStart(6)} times ${peer}; target ${target}: ${isMet ? 'met' : 'MISSED'}`);
+    areMet &&= isMet;
   }
+  return areMet;
 }
