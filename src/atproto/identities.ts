@@ -92,7 +92,9 @@ const plainOnLocalhost = (url: string): string => url.replace(/^https(?=:\/\/loc
 
 export class Identities {
   readonly #entries = new LRUCache<string, Entry>({ max: MAX_CACHED_ACCOUNTS });
-  readonly #lookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
+  /** Apart, so that strangers' slow hosts do not hold up the directory. */
+  readonly #plcLookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
+  readonly #webLookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
 
   constructor(private readonly options: IdentitiesOptions) {}
 
@@ -111,7 +113,8 @@ export class Identities {
       : !this.#within(entry.failed?.at, FAILURE_TTL_MS);
     if (isDue && !entry.lookup) {
       if (refresh) entry.refreshedAt = this.options.clock.now();
-      entry.lookup = this.#lookups.add(() => this.#lookUp(did, entry));
+      const lookups = methodOf(did) === 'plc' ? this.#plcLookups : this.#webLookups;
+      entry.lookup = lookups.add(() => this.#lookUp(did, entry));
     }
     await entry.lookup;
     const { good, failed } = entry;

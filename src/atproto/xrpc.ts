@@ -13,6 +13,8 @@ import { isTid } from './repo/syntax.js';
 const MAX_ANSWER_BYTES = 4 * 1024 * 1024;
 const MAX_ERROR_BYTES = 64 * 1024;
 const REPOS_PER_PAGE = 1_000;
+/** For a service that finds us too fast, and does not say for how long. */
+const DEFAULT_PAUSE_MS = 5_000;
 
 /** A service's refusal. `error` is its name for it, such as `RepoNotFound`. */
 export class XrpcError extends ReplicaError {
@@ -23,7 +25,9 @@ export class XrpcError extends ReplicaError {
   ) {
     super('XrpcFailed', `${showUrl(url)} answered with HTTP status ${status}${error ? `, ${quote(error)}` : ''}.`, {
       transient: (status >= 500 && status !== 501) || status === 408 || status === 429,
-      retryAfterMs: retryAfterMsOf(response.header('retry-after'), response.header('date')),
+      retryAfterMs:
+        retryAfterMsOf(response.header('retry-after'), response.header('date')) ??
+        (status === 429 ? DEFAULT_PAUSE_MS : undefined),
     });
   }
 }

@@ -102,6 +102,7 @@ export async function startPds(folder) {
     plcUrl: plc.url,
     addresses: [plc.server.address().address, pds.server.address().address],
     createAccount,
+    lastSeq: () => ctx.sequencer.curr(),
     /** Makes a gap: the newest event is gone from the stream's history. */
     async loseLastEvent() {
       const seq = await ctx.sequencer.curr();

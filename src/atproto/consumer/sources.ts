@@ -10,7 +10,11 @@ import type { Identities } from '../identities.js';
 import { withOwnSignal } from '../signal.js';
 
 /** The official PDS takes 3,000 requests from one address in five minutes. */
-const DEFAULT_REQUEST_RATE: Rate = { perSecond: 9, burst: 200 };
+const HOST_RATE: Rate = { perSecond: 9, burst: 200 };
+/** The operator chose it, and it can ask us to wait. */
+const UPSTREAM_RATE: Rate = { perSecond: 100, burst: 1_000 };
+/** A pause of the upstream up to this long is sat out, which spares the hosts. */
+const MAX_UPSTREAM_WAIT_MS = 5 * 60_000;
 const QUERY_TIMEOUT_MS = 30_000;
 const MAX_PAUSED_SERVICES = 10_000;
 
@@ -31,12 +35,14 @@ export interface SourcesOptions {
 
 export class Sources {
   readonly upstream: Source;
-  readonly #budgets: Budgets;
+  readonly #upstreamBudget: Budgets;
+  readonly #hostBudgets: Budgets;
   readonly #pausedUntil = new LRUCache<string, number>({ max: MAX_PAUSED_SERVICES });
 
   constructor(private readonly options: SourcesOptions) {
     this.upstream = options.upstream;
-    this.#budgets = new Budgets(options.requestRate ?? DEFAULT_REQUEST_RATE);
+    this.#upstreamBudget = new Budgets(options.requestRate ?? UPSTREAM_RATE);
+    this.#hostBudgets = new Budgets(options.requestRate ?? HOST_RATE);
   }
 
   /** Absent where the account names none, or it is the upstream itself. */
@@ -45,14 +51,17 @@ export class Sources {
     return host === undefined || host === this.upstream.url ? undefined : { url: host, network: this.options.guarded };
   }
 
-  /** Waits for the service's turn. One that has asked for a pause is not waited for, since others can go on. */
+  /** Waits for the service's turn. A host that has asked for a pause is not waited for, since others can go on. */
   async ask<T>({ url }: Source, call: (signal: AbortSignal) => Promise<T>, timeoutMs = QUERY_TIMEOUT_MS): Promise<T> {
     const { clock, signal } = this.options;
-    for (let waitMs; (waitMs = this.#budgets.take(url, clock.now())) > 0;) await sleep(clock, waitMs, signal);
+    const isUpstream = url === this.upstream.url;
+    const budgets = isUpstream ? this.#upstreamBudget : this.#hostBudgets;
+    for (let waitMs; (waitMs = budgets.take(url, clock.now())) > 0;) await sleep(clock, waitMs, signal);
     const retryAfterMs = (this.#pausedUntil.get(url) ?? 0) - clock.now();
-    if (retryAfterMs > 0) {
+    if (retryAfterMs > (isUpstream ? MAX_UPSTREAM_WAIT_MS : 0)) {
       throw new ReplicaError('XrpcFailed', `${showUrl(url)} has asked us to wait.`, { transient: true, retryAfterMs });
     }
+    if (retryAfterMs > 0) await sleep(clock, retryAfterMs, signal);
 
     return withOwnSignal(signal, async (own) => {
       const cancelTimeout = clock.after(timeoutMs, () => own.abort(timedOut(new URL(url), timeoutMs)));

@@ -67,7 +67,8 @@ export async function startService({ pageSize = 2 } = {}) {
     else json(response, 400, { error: INACTIVE_ERRORS[status] ?? 'RepoNotFound' });
   });
 
-  const sockets = new WebSocketServer({ server }).on('connection', (socket, request) => {
+  const verifyClient = (_, decide) => decide(!service.refusesStreams, 503);
+  const sockets = new WebSocketServer({ server, verifyClient }).on('connection', (socket, request) => {
     const given = new URL(request.url, url).searchParams.get('cursor');
     const cursor = given === null ? undefined : Number(given);
     service.cursors.push(cursor);
@@ -93,6 +94,7 @@ export async function startService({ pageSize = 2 } = {}) {
     log: [],
     seq: 0,
     forgottenUpTo: 0,
+    refusesStreams: false,
     count: (method, did?) =>
       service.asked.filter((each) => each.method === method && (!did || each.did === did)).length,
     sendRaw: (bytes) => sockets.clients.forEach((socket) => socket.send(bytes)),

@@ -1,0 +1,117 @@
+import { base58btc } from 'multiformats/bases/base58';
+import { expect, onTestFinished, test } from 'vitest';
+import { authenticate } from '../../src/atproto/firehose/chain.js';
+import {
+  FAILURE_TTL_MS,
+  Identities,
+  IDENTITY_TTL_MS,
+  MIN_REFRESH_INTERVAL_MS,
+  OUTAGE_TTL_MS,
+} from '../../src/atproto/identities.js';
+import { CommitSignatures } from '../../src/atproto/repo/signature.js';
+import { streamOf, utf8 } from '../../src/base/bytes.js';
+import { createNetwork } from '../../src/net/network.js';
+import { documentOf, startPlc } from './support/network.js';
+import { TestRepo } from './support/repos.js';
+
+async function directory({ guarded = true } = {}) {
+  const plc = await startPlc();
+  onTestFinished(plc.stop);
+  const clock = { time: Date.now(), now: () => clock.time };
+  const networks = { network: createNetwork({ guarded }), trustedNetwork: createNetwork() };
+  const repo = new TestRepo();
+  plc.publish(repo, 'https://pds.example/');
+  const identities = new Identities({ ...networks, plcUrl: `${plc.url}/`, clock });
+  return { plc, clock, repo, identities, resolve: (options?) => identities.resolve(repo.did, options) };
+}
+
+test('a did:plc is looked up once for all who ask, and again after an hour or when it is forgotten', async () => {
+  const { plc, clock, repo, identities, resolve } = await directory();
+  const identity = { key: repo.key, host: 'https://pds.example' };
+  expect([...(await Promise.all([resolve(), resolve()])), await resolve()]).toEqual([identity, identity, identity]);
+  expect(plc.asked).toEqual([repo.did]);
+  clock.time += IDENTITY_TTL_MS;
+  await resolve();
+  identities.forget(repo.did);
+  const underWay = resolve();
+  identities.forget(repo.did);
+  await underWay;
+  await resolve();
+  expect(plc.asked).toHaveLength(4);
+});
+
+test('forged signatures cost one more look-up in ten seconds, however many they are', async () => {
+  const { plc, clock, repo, identities } = await directory();
+  const forger = new TestRepo({ did: repo.did });
+  const options = { identities, clock, signatures: new CommitSignatures() };
+  const check = (author) => authenticate({ type: '#commit', body: author.commit([]) }, options);
+  for (let count = 0; count < 5; count++) expect(await check(forger)).toMatchObject({ code: 'SignatureInvalid' });
+  expect(plc.asked).toHaveLength(2);
+
+  clock.time += MIN_REFRESH_INTERVAL_MS;
+  plc.isDown = true;
+  expect(await check(forger)).toMatchObject({ code: 'DidUnavailable', transient: true });
+  expect(await check(repo)).toMatchObject({ ok: true });
+  expect(plc.asked).toHaveLength(3);
+});
+
+test('a document outlasts an outage for a day, and a failure is remembered for a moment', async () => {
+  const { plc, clock, repo, resolve } = await directory();
+  await resolve();
+  plc.isDown = true;
+  clock.time += IDENTITY_TTL_MS;
+  expect([(await resolve()).key, (await resolve()).key, plc.asked.length]).toEqual([repo.key, repo.key, 2]);
+  clock.time += OUTAGE_TTL_MS;
+  await expect(resolve()).rejects.toMatchObject({ code: 'DidUnavailable', transient: true });
+  plc.isDown = false;
+  clock.time += FAILURE_TTL_MS;
+  expect((await resolve()).key).toEqual(repo.key);
+});
+
+test.each([
+  ['secp256k1', 'EcdsaSecp256k1VerificationKey2019'],
+  ['P-256', 'EcdsaSecp256r1VerificationKey2019'],
+])('a %s key may be in the older form, and an endpoint that is no HTTP URL is no host', async (curve, type) => {
+  const { plc, identities } = await directory();
+  const repo = new TestRepo({ curve });
+  const verificationMethod = [{ id: '#atproto', type, publicKeyMultibase: base58btc.encode(repo.key.bytes) }];
+  plc.documents.set(repo.did, { ...documentOf(repo, 'ftp://pds.example'), verificationMethod });
+  expect(await identities.resolve(repo.did)).toEqual({ key: repo.key, host: undefined });
+});
+
+test.each([
+  ['is that of another DID', { id: 'did:plc:other' }, 'DidUnavailable'],
+  ['has no key', { verificationMethod: 'none' }, 'AccountKeyMissing'],
+  [
+    'has a key that is no text',
+    { verificationMethod: [{ id: '#atproto', publicKeyMultibase: 1 }] },
+    'AccountKeyMissing',
+  ],
+])('a document that %s is refused', async (_, change, code) => {
+  const { plc, repo, resolve } = await directory();
+  plc.documents.set(repo.did, { ...documentOf(repo), ...change });
+  await expect(resolve()).rejects.toMatchObject({ code });
+});
+
+test('a did:web is asked of its host over TLS, and has no path', async () => {
+  const repo = new TestRepo({ did: 'did:web:alice.example' });
+  const asked = [];
+  const request = async (url) => (
+    asked.push(url),
+    { status: 200, body: streamOf(utf8(JSON.stringify(documentOf(repo)))) }
+  );
+  const identities = new Identities({ network: { request }, clock: { now: Date.now } });
+  expect((await identities.resolve(repo.did)).key).toEqual(repo.key);
+  for (const did of ['did:web:alice.example:path', repo.didKey]) {
+    await expect(identities.resolve(did)).rejects.toMatchObject({ code: 'AccountDidInvalid', transient: false });
+  }
+  expect(asked).toEqual(['https://alice.example/.well-known/did.json']);
+});
+
+test.each([true, false])('a did:web on this machine, with guarded: %s', async (guarded) => {
+  const { plc, identities } = await directory({ guarded });
+  const repo = new TestRepo({ did: `did:web:localhost%3A${new URL(plc.url).port}` });
+  plc.documents.set('.well-known/did.json', documentOf(repo));
+  const outcome = await identities.resolve(repo.did).catch(({ code }) => code);
+  expect([outcome, plc.asked.length]).toEqual(guarded ? ['AddressNotPublic', 0] : [{ key: repo.key }, 1]);
+});
