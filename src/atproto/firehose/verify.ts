@@ -49,6 +49,8 @@ export interface InspectedCommit extends InspectedSync {
   /** Whether `ops` are known to be all that changed. Only the lenient mode lets a commit through without. */
   readonly proved: boolean;
   readonly ops: readonly RecordOp[];
+  /** As much of the new tree as the commit carries. Throws `MstNodeMissing` if that is nothing. */
+  readonly tree: () => Mst;
 }
 
 export interface InspectOptions {
@@ -133,6 +135,7 @@ export function inspectCommit(payload: unknown, { now, lenient }: InspectOptions
     const { commit, blocks } = openDiff(fields, now);
     const { data } = commit;
     const ops = fields.ops.map((op) => withRecord(op, blocks));
+    const tree = (): Mst => Mst.load(data, blocks);
     let prevData = fields.prevData ?? (since === null ? EMPTY_TREE : undefined);
     if (lenient && fields.prevData === null) {
       // Older hosts also leave out `since` when they start an account's stream anew.
@@ -146,7 +149,7 @@ export function inspectCommit(payload: unknown, { now, lenient }: InspectOptions
         'The commit is in the older form, without prevData, so it has no proof.',
       );
     }
-    return { ok: true, did, rev, data, commit, since, prevData, proved: prevData !== undefined, ops };
+    return { ok: true, did, rev, data, commit, since, prevData, proved: prevData !== undefined, ops, tree };
   });
 }
 
@@ -161,7 +164,9 @@ export function inspectSync(payload: unknown, { now }: InspectOptions): Inspecte
 /** `undefined` if the commit is the next one. `RevStale` is to be ignored; the other codes are a break in the chain. */
 export function checkChain(commit: InspectedCommit, state: RepoState | undefined): Refusal | undefined {
   if (!state) return undefined;
-  const { rev, since, prevData } = commit;
+  const { rev, since } = commit;
+  // An older host sends no operations for a commit that it finds too large. Only the tree shows that.
+  const prevData = commit.prevData ?? (commit.ops.length === 0 ? commit.data : undefined);
   if (rev <= state.rev) return refusal({ code: 'RevStale', message: `The revision ${rev} is not after ${state.rev}.` });
   if (prevData !== undefined && prevData !== state.data) {
     const message = `The commit follows the tree ${prevData}, but the last one verified is ${state.data}.`;

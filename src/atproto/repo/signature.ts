@@ -2,6 +2,7 @@ import { ReplicaError } from '../../base/error.js';
 import { ecdsa } from '../../crypto/curves.js';
 import type { PublicKey, SignatureCheck, Verifier } from '../../crypto/types.js';
 import { verifier as platformVerifier } from '../../crypto/verifier.js';
+import { decodeMultikey } from '../../identity/multikey.js';
 import type { Commit } from './commit.js';
 
 /** As many as a thread takes at once. They leave early, so that the threads work while we read on. */
@@ -58,3 +59,12 @@ function signatureFault({ signature }: Commit, key: PublicKey): string {
 
 export const signatureInvalid = (commit: Commit, key: PublicKey): ReplicaError =>
   new ReplicaError('SignatureInvalid', `The signature of ${commit.did}'s commit ${signatureFault(commit, key)}.`);
+
+/** Takes a `did:key`, or the `publicKeyMultibase` of a DID document, which is the same without its prefix. */
+export function parseSigningKey(text: string): PublicKey {
+  const key = decodeMultikey(text.trim().replace(/^did:key:|#.*$/g, ''));
+  if (key && key.curve !== 'Ed25519') return key;
+  // The text is not shown, since it may be a private key.
+  const hint = /^did:(plc|web):/.test(text) ? ': this is an account, whose DID document has the key as #atproto' : '';
+  throw new ReplicaError('KeyInvalid', `The key must be the did:key of a secp256k1 or P-256 key${hint}.`);
+}

@@ -1,0 +1,163 @@
+/** What a relay knows of an account, and what each event makes of that. Pure. */
+import { toBase64Url } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import { type Authentic, isCommit, stepOf } from '../firehose/chain.js';
+import { effectiveStatus, isDeleted, type Status } from '../firehose/status.js';
+import type { InspectedCommit, RepoState } from '../firehose/verify.js';
+import type { Cid } from '../repo/cid.js';
+import type { Commit } from '../repo/commit.js';
+import { pathTo } from '../repo/diff.js';
+import { EMPTY_TREE } from '../repo/mst-node.js';
+import { collectionOf } from '../repo/syntax.js';
+
+/** More of an account's collections are not listed. */
+export const MAX_COLLECTIONS = 1_000;
+/** How long the stream gets to settle a matter by itself, before the relay asks or speaks up. */
+export const GRACE_MS = 5_000;
+export const THROTTLE_MS = 60_000;
+
+export interface Head extends RepoState {
+  readonly cid: Cid;
+  /** The commit in base64url, which is all that a `#sync` takes. */
+  readonly block: string;
+  /** Fetched before the stream had said anything. The stream may yet begin earlier. */
+  readonly fetched?: true;
+}
+
+export interface Account {
+  /** The name of the upstream that last spoke for it. */
+  readonly source?: string;
+  /** `source` has only claimed it so far, so nobody is told of it. */
+  readonly unconfirmed?: true;
+  /** The source's epoch and sequence number of the last `#account` or `#identity`, which have no revision to tell a replay by. */
+  readonly heard?: readonly [epoch: number, seq: number];
+  readonly upstream?: Status;
+  readonly takendown?: true;
+  readonly throttledUntil?: number;
+  /** Its chain broke, and its repository has not been verified since. */
+  readonly broken?: true;
+  readonly head?: Head;
+  /** Subscribers may not have the head, and are owed a `#sync`. */
+  readonly withheld?: true;
+  readonly collections?: readonly string[];
+  /** Changes up to this revision are missing from `collections`. */
+  readonly unindexedTo?: string;
+  /** Its upstream may know a later revision or another status. `quiet`: only if it has never been on the stream. */
+  readonly doubt?: { readonly rev?: string; readonly quiet?: true };
+  /** When chores.ts sees to all of that, and how often it has failed to. */
+  readonly due?: number;
+  readonly failures?: number;
+  /** Where the chain of its entries in the window starts. */
+  readonly lastFrame?: number;
+}
+
+function localStatus({ takendown, throttledUntil, broken }: Account): Status | undefined {
+  if (takendown) return { active: false, status: 'takendown' };
+  if (throttledUntil !== undefined) return { active: true, status: 'throttled' };
+  return broken && { active: true, status: 'desynchronized' };
+}
+
+export const statusOf = (account: Account): Status => effectiveStatus(localStatus(account), account.upstream);
+
+export const dueBy = (account: Account, time: number): Account => ({
+  ...account,
+  due: Math.min(account.due ?? time, time),
+});
+
+export const headOf = ({ cid, bytes }: Commit, { rev, data }: RepoState): Head => ({
+  rev,
+  data,
+  cid,
+  block: toBase64Url(bytes),
+});
+
+/** What follows from a change of status. Replays leave out an inactive account, so one that returns is announced. */
+export function settled(before: Account, after: Account, now: number): Account {
+  const [was, is] = [statusOf(before), statusOf(after)];
+  const { source, heard, upstream, takendown } = after;
+  if (isDeleted(is)) return { source, heard, upstream, takendown, doubt: after.doubt, due: after.doubt && after.due };
+  if (was.active && !is.active && after.head) return { ...after, withheld: true };
+  return is.active && !was.active ? dueBy(after, now + GRACE_MS) : after;
+}
+
+export function doubted(account: Account, doubt: NonNullable<Account['doubt']>, now: number): Account {
+  const earlier = account.doubt ?? doubt;
+  const rev = (earlier.rev ?? '') > (doubt.rev ?? '') ? earlier.rev : doubt.rev;
+  return dueBy({ ...account, doubt: { rev, quiet: earlier.quiet && doubt.quiet } }, now + GRACE_MS);
+}
+
+/** After a delete, the keys on either side say whether its collection has more. Absent if the commit lacks them. */
+export function collectionsAfter({ ops, tree }: InspectedCommit): Map<string, boolean> | undefined {
+  const held = new Map<string, boolean>();
+  for (const { path, cid } of ops) if (cid) held.set(collectionOf(path), true);
+  try {
+    for (const { path } of ops) {
+      const nsid = collectionOf(path);
+      if (held.has(nsid)) continue;
+      const neighbours = pathTo(tree(), path).flatMap(({ keys }) => keys);
+      held.set(nsid, neighbours.map(collectionOf).includes(nsid));
+    }
+    return held;
+  } catch (error) {
+    if (error instanceof ReplicaError) return undefined;
+    throw error;
+  }
+}
+
+function withCollections(collections: readonly string[], held: ReadonlyMap<string, boolean>): readonly string[] {
+  const added = [...held].filter(([nsid, isHeld]) => isHeld && !collections.includes(nsid)).map(([nsid]) => nsid);
+  const kept = collections.filter((nsid) => held.get(nsid) !== false);
+  return added.length === 0 && kept.length === collections.length
+    ? collections
+    : [...kept, ...added].slice(0, MAX_COLLECTIONS);
+}
+
+export interface Advance {
+  readonly account: Account;
+  readonly outcome: 'passed' | 'broken' | 'stale' | 'inactive' | 'throttled';
+  /** The message itself, or a `#sync` of its commit. */
+  readonly send?: '#commit' | '#sync';
+  /** The collections of which the message says whether they have records. */
+  readonly touched?: Iterable<string>;
+}
+
+export interface AdvanceContext {
+  readonly now: number;
+  readonly backfill: boolean;
+  /** Charges the account for what is about to be sent. False if it cannot pay. */
+  readonly affords: (type: '#commit' | '#sync') => boolean;
+}
+
+/** A commit that does not follow the head is never passed on: a `#sync` tells subscribers to fetch what they missed. */
+export function advance(before: Account, message: Authentic, { now, backfill, affords }: AdvanceContext): Advance {
+  const { active } = statusOf(before);
+  const commit = isCommit(message) ? message : undefined;
+  const { head, collections = [] } = before;
+  const repeatsHead = before.withheld && !commit && message.rev === head?.rev && message.data === head.data;
+  const { kind } = repeatsHead ? { kind: 'next' } : stepOf(message, head?.fetched ? undefined : head);
+  if (kind === 'stale') return { account: before, outcome: 'stale' };
+
+  const held = commit ? collectionsAfter(commit) : new Map<string, boolean>();
+  let account: Account = { ...before, head: headOf(message.commit, message) };
+  const knownTree = head?.data ?? EMPTY_TREE;
+  const isNew = !head || head.fetched;
+  const follows = isNew ? knownTree === (commit ? commit.prevData : message.data) : kind === 'next';
+  if (!held || (!follows && (!isNew || backfill))) account = dueBy({ ...account, unindexedTo: message.rev }, now);
+  account = { ...account, collections: held ? withCollections(collections, held) : collections };
+  const touched = held?.keys();
+
+  if (!active) {
+    // An upstream that sends commits may have started the account again, unheard.
+    if (before.upstream?.active === false) account = doubted(account, {}, now);
+    return { account: { ...account, withheld: true }, outcome: 'inactive', touched };
+  }
+  const isBreak = commit !== undefined && kind === 'break';
+  const send = commit && !isBreak ? '#commit' : '#sync';
+  if (isBreak) account = { ...account, broken: true };
+  if (before.throttledUntil !== undefined || !affords(send)) {
+    const { throttledUntil = now + THROTTLE_MS } = before;
+    account = dueBy({ ...account, throttledUntil, withheld: true }, throttledUntil);
+    return { account, outcome: 'throttled', touched };
+  }
+  return { account: { ...account, withheld: undefined }, outcome: isBreak ? 'broken' : 'passed', send, touched };
+}

@@ -1,0 +1,104 @@
+/** Stores an account's change together with its indexes and the frames that tell of it. */
+import { LRUCache } from 'lru-cache';
+import { Emitter } from '../../base/emitter.js';
+import { Lanes } from '../firehose/lanes.js';
+import { isDeleted, sameStatus } from '../firehose/status.js';
+import { type Account, settled, statusOf } from './account.js';
+import type { Context } from './context.js';
+import type { Hosts } from './hosts.js';
+import type { Journal } from './journal.js';
+import { accountMessage, type Message, timeOf } from './messages.js';
+import { ACCOUNTS, choreKey, collectionPrefix, type Entry, entryKey, frameKey } from './rows.js';
+
+const CACHE_BYTES = 32 * 1024 * 1024;
+
+export interface Update {
+  /** `undefined` forgets an unconfirmed one. */
+  readonly account: Account | undefined;
+  readonly message?: Message;
+  /** Sends the status even if it has not changed. */
+  readonly restate?: boolean;
+  /** Of the event that caused it. */
+  readonly time?: string;
+}
+
+const NONE: readonly string[] = [];
+const listedUnder = (account: Account): readonly string[] => (statusOf(account).active && account.collections) || NONE;
+
+export class Accounts extends Emitter<{ due: number }> {
+  readonly #lanes = new Lanes();
+  readonly #cache = new LRUCache<string, Account>({ maxSize: CACHE_BYTES });
+
+  constructor(
+    private readonly context: Context,
+    private readonly journal: Journal,
+    private readonly hosts: Hosts,
+  ) {
+    super();
+  }
+
+  /** One at a time for each account. `decide` gets `undefined` for a new one, and may return it to change nothing. */
+  update(did: string, decide: (account?: Account) => Update | undefined | Promise<Update | undefined>): Promise<void> {
+    return this.#lanes.run(did, async () => {
+      const before = this.#cache.get(did) ?? (await this.journal.read<Account>(ACCOUNTS + did));
+      const update = await decide(before);
+      if (!update) return;
+      const erased = update.account && isDeleted(statusOf(update.account)) ? await this.#framesOf(before) : [];
+      for (const seq of erased) this.journal.put(frameKey(seq), undefined);
+      this.#store(did, before ?? {}, update);
+    });
+  }
+
+  async read(did: string): Promise<Account | undefined> {
+    let found: Account | undefined;
+    await this.update(did, (account) => void (found = account));
+    return found;
+  }
+
+  idle(): Promise<void> {
+    return this.#lanes.idle();
+  }
+
+  #store(did: string, before: Account, { account, message, restate, time }: Update): void {
+    const { journal } = this;
+    const now = this.context.clock.now();
+    let after = settled(before, account ?? {}, now);
+    const status = statusOf(after);
+    if (restate || !sameStatus(status, statusOf(before)))
+      journal.append(accountMessage(did, status, time ?? timeOf('', now)));
+    if (message?.type === '#identity') journal.append(message);
+    else if (message) after = { ...after, lastFrame: journal.append(message, { did, previous: after.lastFrame }) };
+
+    const [was, is] = [listedUnder(before), listedUnder(after)];
+    if (was !== is) {
+      for (const nsid of was) if (!is.includes(nsid)) journal.put(collectionPrefix(nsid) + did, undefined);
+      for (const nsid of is) if (!was.includes(nsid)) journal.put(collectionPrefix(nsid) + did, '');
+    }
+    if (before.source !== after.source) {
+      this.hosts.count(before.source, -1);
+      this.hosts.count(after.source, 1);
+    }
+    const row = account && JSON.stringify(after);
+    journal.put(ACCOUNTS + did, row);
+    if (row) this.#cache.set(did, after, { size: row.length });
+    else this.#cache.delete(did);
+
+    if (before.due === after.due) return;
+    if (before.due !== undefined) journal.put(choreKey(before.due, did), undefined);
+    if (after.due === undefined) return;
+    journal.put(choreKey(after.due, did), String(after.due));
+    this.emit('due', after.due);
+  }
+
+  async #framesOf(account: Account | undefined): Promise<number[]> {
+    const found = [];
+    for (
+      let seq = account?.lastFrame;
+      seq !== undefined;
+      seq = (await this.journal.read<Entry>(entryKey(seq)))?.previous
+    ) {
+      found.push(seq);
+    }
+    return found;
+  }
+}

@@ -1,0 +1,173 @@
+/** Reads one upstream for as long as it is followed. */
+import { sleep } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { Budgets } from '../firehose/budget.js';
+import { sameStatus } from '../firehose/status.js';
+import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
+import { Watermark } from '../firehose/watermark.js';
+import { isAccountDid } from '../identities.js';
+import { isDid } from '../repo/syntax.js';
+import { listRepos, type RepoPage } from '../xrpc.js';
+import { doubted } from './account.js';
+import type { Host } from './hosts.js';
+import type { Term } from './term.js';
+
+/** What may be under way at once. An event counts as its bytes, and as this many more. */
+const EVENT_OVERHEAD_BYTES = 4096;
+const IN_FLIGHT_BYTES = { named: 8 * 1024 * 1024, crawled: 512 * 1024 };
+const BURST_SECONDS = 10;
+const LISTINGS = { perSecond: 1 / 600, burst: 3 };
+
+export class Follower {
+  readonly #changed = new Condition();
+  readonly #rate: Budgets;
+  #watermark: Watermark;
+  #inFlightBytes = 0;
+  #isConnected = false;
+  #gaps = 0;
+
+  constructor(
+    private readonly term: Term,
+    private readonly host: Host,
+    private readonly signal: AbortSignal,
+  ) {
+    const { hostRate } = term.context.limits;
+    this.#rate = new Budgets({ perSecond: hostRate, burst: hostRate * BURST_SECONDS });
+    this.#watermark = new Watermark(host.row.cursor);
+  }
+
+  async read(): Promise<void> {
+    const { term, host, signal } = this;
+    const { clock, random } = term.context;
+    const { url, cursor: resumedAt, epoch: firstEpoch } = host.row;
+    // A host's window is short and its accounts' first commits are in it. A relay's holds days of the whole network.
+    const cursor = resumedAt ?? (host.isTrusted ? undefined : 0);
+    const maxBytes = IN_FLIGHT_BYTES[host.isNamed ? 'named' : 'crawled'];
+    const onNotice = (notice: UpstreamNotice): void => this.#notice(notice);
+    try {
+      for await (const event of subscribe({ url, network: host.network, clock, random, signal, cursor, onNotice })) {
+        if (!host.isNamed) await this.#pay();
+        if (this.#inFlightBytes >= maxBytes)
+          await this.#changed.until(() => this.#inFlightBytes < maxBytes / 2, signal);
+        if (term.journal.isFull) await term.journal.room();
+        const { epoch } = host.row;
+        const finish = this.#open(event.seq, 'size' in event ? event.size : 0);
+        if (event.type === 'unknown') finish();
+        else {
+          const arrival = { host, event, epoch, signal, resumedAt: epoch === firstEpoch ? (resumedAt ?? 0) : 0 };
+          term.run(term.intake.take(arrival).then(finish), signal);
+        }
+      }
+    } finally {
+      this.#setConnected(false);
+    }
+  }
+
+  /** Compares the host's accounts with ours, when it is new and after each gap in its stream. */
+  async list(): Promise<never> {
+    const { host, signal } = this;
+    const { clock, random, options, log } = this.term.context;
+    const listings = new Budgets(LISTINGS);
+    for (;;) {
+      await this.#changed.until(() => this.#isConnected && host.row.toList !== undefined, signal);
+      for (let waitMs; (waitMs = listings.take('', clock.now())) > 0;) await sleep(clock, waitMs, signal);
+      const [gaps, quiet] = [this.#gaps, host.row.toList === 'first'];
+      for (let cursor: string | undefined, failures = 0, isDone = quiet && options.backfill === false; !isDone;) {
+        try {
+          const page = await listRepos(host.network, host.row.url, cursor, signal);
+          await this.#compare(page, quiet);
+          [cursor, failures, isDone] = [page.cursor, 0, page.cursor === undefined];
+        } catch (error) {
+          if (signal.aborted || !(error instanceof ReplicaError)) throw error;
+          log[failures === 0 ? 'warn' : 'debug']({ upstream: host.name, code: error.code }, error.message);
+          isDone = !error.transient;
+          if (!isDone) await sleep(clock, error.retryAfterMs ?? backoffDelayMs(++failures, random()), signal);
+        }
+      }
+      if (gaps === this.#gaps) host.change({ toList: undefined });
+    }
+  }
+
+  /** Nothing in a list is believed. It only says which accounts to ask their own upstreams about. */
+  async #compare({ repos }: RepoPage, quiet: boolean): Promise<void> {
+    const { host, term } = this;
+    if (!host.isNamed) await this.#pay(repos.length + 10);
+    await term.journal.room();
+    const comparisons = repos
+      .filter(({ did }) => isDid(did) && isAccountDid(did))
+      .map(({ did, rev, status }) =>
+        term.accounts.update(did, (account) => {
+          const isBehind = rev !== undefined && rev > (account?.head?.rev ?? '');
+          if (account ? !isBehind && sameStatus(status, account.upstream ?? { active: true }) : host.isFull) return;
+          const doubt = { rev, quiet: quiet || undefined };
+          return {
+            account: doubted(account ?? { source: host.name, unconfirmed: true }, doubt, term.context.clock.now()),
+          };
+        }),
+      );
+    await Promise.all(comparisons);
+  }
+
+  /** A host that is too fast is slowed down, and loses nothing. */
+  async #pay(cost = 1): Promise<void> {
+    const { host, signal } = this;
+    const { clock } = this.term.context;
+    for (let waitMs; (waitMs = this.#rate.take('', clock.now(), cost)) > 0;) {
+      if (host.row.state === 'active') host.change({ state: 'throttled' });
+      await sleep(clock, Math.max(waitMs, 1_000), signal);
+      if (host.row.state === 'throttled') host.change({ state: 'active' });
+    }
+  }
+
+  #open(seq: number, size: number): () => void {
+    const pass = this.#watermark.open(seq);
+    this.#inFlightBytes += size + EVENT_OVERHEAD_BYTES;
+    return () => {
+      pass();
+      const cursor = this.#watermark.passed;
+      if (cursor !== this.host.row.cursor) this.host.change({ cursor });
+      this.#inFlightBytes -= size + EVENT_OVERHEAD_BYTES;
+      this.#changed.notify();
+    };
+  }
+
+  #notice(notice: UpstreamNotice): void {
+    const { host, term } = this;
+    const { log, metrics } = term.context;
+    const upstream = host.name;
+    switch (notice.type) {
+      case 'connected':
+        log.info({ upstream, cursor: notice.cursor }, 'connected');
+        // Without a cursor, what came while the connection was down is lost.
+        if (notice.cursor === undefined && host.row.toList === undefined) host.change({ toList: 'afterGap' });
+        return this.#setConnected(true);
+      case 'disconnected':
+        log[this.#isConnected || host.isNamed ? 'warn' : 'debug'](
+          { upstream, code: notice.error.code },
+          notice.error.message,
+        );
+        return this.#setConnected(false);
+      case 'refused':
+        return term.intake.refuse(host, notice.error);
+      case 'info':
+        return log.debug({ upstream, name: notice.name }, notice.message);
+      case 'gap':
+        log.warn({ upstream, code: notice.error.code }, notice.error.message);
+        metrics.gaps.inc();
+        this.#gaps++;
+        if (notice.reset) this.#watermark = new Watermark(0);
+        host.change({ toList: 'afterGap', ...(notice.reset && { cursor: 0, epoch: host.row.epoch + 1 }) });
+        return this.#changed.notify();
+    }
+  }
+
+  #setConnected(isConnected: boolean): void {
+    if (isConnected === this.#isConnected) return;
+    this.#isConnected = isConnected;
+    this.term.context.metrics.upstreams.inc(isConnected ? 1 : -1);
+    this.host.change({ state: isConnected ? 'active' : 'offline' });
+    this.#changed.notify();
+  }
+}

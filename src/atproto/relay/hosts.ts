@@ -1,0 +1,82 @@
+/** The upstreams, as the leader keeps them. */
+import type { Network } from '../../net/port.js';
+import type { Context } from './context.js';
+import type { Journal } from './journal.js';
+import { type HostRow, HOSTS, page } from './rows.js';
+
+const PAGE_ROWS = 1_000;
+
+export class Host {
+  constructor(
+    private readonly context: Context,
+    private readonly journal: Journal,
+    readonly name: string,
+    public row: HostRow,
+  ) {}
+
+  /** The operator's own, which has no limits but those that the operator sets for it. */
+  get isNamed(): boolean {
+    return this.context.named.has(this.name);
+  }
+
+  get isFollowed(): boolean {
+    return !this.row.banned && (this.isNamed || this.row.crawled === true);
+  }
+
+  get isTrusted(): boolean {
+    return this.context.named.get(this.name)?.trusted === true;
+  }
+
+  get network(): Network {
+    return this.isNamed ? this.context.trustedNetwork : this.context.network;
+  }
+
+  get isFull(): boolean {
+    const { accounts, accountLimit = this.isNamed ? Infinity : this.context.limits.hostAccounts } = this.row;
+    return accounts >= accountLimit;
+  }
+
+  /** `origin` is the host that an account's DID document names. */
+  speaksFor(origin: string | undefined): boolean {
+    const { url } = this.row;
+    return this.isTrusted || (origin !== undefined && (url === origin || url.startsWith(`${origin}/`)));
+  }
+
+  change(fields: Partial<HostRow>): void {
+    this.row = { ...this.row, ...fields };
+    this.journal.put(HOSTS + this.name, JSON.stringify(this.row));
+  }
+}
+
+export class Hosts extends Map<string, Host> {
+  private constructor(
+    private readonly context: Context,
+    private readonly journal: Journal,
+  ) {
+    super();
+  }
+
+  static async load(context: Context, journal: Journal): Promise<Hosts> {
+    const hosts = new Hosts(context, journal);
+    for (let after = '', rows; (rows = await page(context.cluster.store, HOSTS, after, PAGE_ROWS)).length > 0;) {
+      for (const [name, row] of rows)
+        hosts.set((after = name), new Host(context, journal, name, JSON.parse(row) as HostRow));
+    }
+    for (const [name, { url }] of context.named) hosts.obtain(name, url).change({ url });
+    for (const host of hosts.values()) host.change({ state: host.isFollowed ? 'offline' : 'idle' });
+    return hosts;
+  }
+
+  /** A new one is stored with its first change. */
+  obtain(name: string, url: string): Host {
+    const row: HostRow = { url, accounts: 0, epoch: 0, state: 'idle', toList: 'first' };
+    const host = this.get(name) ?? new Host(this.context, this.journal, name, row);
+    this.set(name, host);
+    return host;
+  }
+
+  count(name: string | undefined, accounts: number): void {
+    const host = name === undefined ? undefined : this.get(name);
+    host?.change({ accounts: host.row.accounts + accounts });
+  }
+}

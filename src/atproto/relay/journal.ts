@@ -1,0 +1,146 @@
+/** The leader's one way into the store. It numbers frames, and writes all that has gathered in one synced batch. */
+import { Condition } from '../../base/condition.js';
+import { type Expected, under, type Value } from '../../store/port.js';
+import { encodeFrame } from '../firehose/frames.js';
+import type { Context } from './context.js';
+import type { Message } from './messages.js';
+import { type Bounds, boundsIn, ENTRIES, type Entry, entryKey, frameKey, parsed, WINDOW } from './rows.js';
+import { type Sequenced, WINDOW_TOPIC } from './window.js';
+
+const MAX_UNWRITTEN_BYTES = 8 * 1024 * 1024;
+const ROW_BYTES = 256;
+const DROPS_AT_ONCE = 2_000;
+/** A full window drops a tenth, so that not every write has to. */
+const LOW_WATER = 0.9;
+
+type Rows = Map<string, Value | undefined>;
+
+export class Journal {
+  #rows: Rows = new Map();
+  #writing: Rows = new Map();
+  #frames: (Sequenced & { readonly bytes: Uint8Array })[] = [];
+  #unwrittenBytes = 0;
+  #bounds: Bounds;
+  #seq: number;
+  #mayHaveExpired = true;
+  #sweptTo: number | undefined;
+  #batches = { started: 0, written: 0 };
+  readonly #changed = new Condition();
+
+  private constructor(
+    private readonly context: Context,
+    private readonly fence: Expected,
+    private readonly signal: AbortSignal,
+    private storedBounds: string | undefined,
+  ) {
+    const bounds = boundsIn(storedBounds);
+    const skipTo = (context.options.minSeq ?? 1) - 1;
+    // What was sent between the backup and now is lost, and the window must not seem to have it.
+    this.#bounds = skipTo > bounds.last ? { ...bounds, dropped: skipTo, last: skipTo } : bounds;
+    this.#seq = this.#bounds.last;
+  }
+
+  static async open(context: Context, fence: Expected, signal: AbortSignal): Promise<Journal> {
+    return new Journal(context, fence, signal, (await context.cluster.store.get([WINDOW]))[0]);
+  }
+
+  /** Sees what is not written yet. The caller keeps others from changing the row meanwhile. */
+  async read<T>(key: string): Promise<T | undefined> {
+    const rows = [this.#rows, this.#writing].find((each) => each.has(key));
+    return parsed<T>(rows ? (rows.get(key) as string | undefined) : (await this.context.cluster.store.get([key]))[0]);
+  }
+
+  /** Whatever is put in one synchronous run is written together, and never before what was put earlier. */
+  put(key: string, value: Value | undefined): void {
+    if (this.#rows.size === 0) this.#changed.notify();
+    this.#rows.set(key, value);
+    this.#unwrittenBytes += ROW_BYTES + (value?.length ?? 0);
+  }
+
+  /** Returns the frame's number. Invariant: nobody sees a number before it is on disk, so no crash can repeat one. */
+  append({ type, body }: Message, owner?: Pick<Entry, 'did' | 'previous'>): number {
+    const seq = ++this.#seq;
+    const bytes = encodeFrame(type, { ...body, seq });
+    this.put(frameKey(seq), bytes);
+    this.put(entryKey(seq), JSON.stringify({ time: this.context.clock.now(), bytes: bytes.length, ...owner }));
+    this.#frames.push({ seq, bytes, did: owner?.did });
+    return seq;
+  }
+
+  get isFull(): boolean {
+    return this.#unwrittenBytes >= MAX_UNWRITTEN_BYTES;
+  }
+
+  /** Only between writes: one was started, and did not succeed. */
+  get hasFailed(): boolean {
+    return this.#batches.started > this.#batches.written;
+  }
+
+  room(): Promise<void> {
+    return this.#changed.until(() => !this.isFull, this.signal);
+  }
+
+  /** Resolves once all that was put so far is on disk. */
+  written(): Promise<void> {
+    const batch = this.#batches.started + (this.#rows.size > 0 ? 1 : 0);
+    return this.#changed.until(() => this.#batches.written >= batch, this.signal);
+  }
+
+  expire(): void {
+    this.#mayHaveExpired = true;
+    this.#changed.notify();
+  }
+
+  /** Rejects when the signal aborts, or a write fails. */
+  async run(): Promise<never> {
+    for (;;) {
+      await this.#changed.until(() => this.#rows.size > 0 || this.#mayHaveExpired, this.signal);
+      if (this.#mayHaveExpired) await this.#dropOldest();
+      await this.flush();
+    }
+  }
+
+  async flush(): Promise<void> {
+    const { cluster, window, limits } = this.context;
+    const frames = this.#frames.splice(0);
+    const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, this.#bounds.bytes);
+    const bounds = (this.#bounds = { ...this.#bounds, last: this.#seq, bytes });
+    const row = JSON.stringify(bounds);
+    const hasMoved = row !== this.storedBounds;
+    if (!hasMoved && this.#rows.size === 0) return;
+    [this.#writing, this.#rows, this.#unwrittenBytes] = [this.#rows.set(WINDOW, row), new Map() as Rows, 0];
+    this.#batches.started++;
+    this.#changed.notify();
+
+    // The bounds are expected too: a write that seemed to fail may still land, under the same fence.
+    const expected: Expected = [...this.fence, [WINDOW, this.storedBounds]];
+    const notice = hasMoved && cluster.isShared ? { topic: WINDOW_TOPIC, text: '' } : undefined;
+    await window.extend(frames, bounds, cluster.writeIf(expected, this.#writing, notice));
+    this.storedBounds = row;
+    this.#writing = new Map();
+    this.#batches.written++;
+    this.#mayHaveExpired ||= bytes > limits.windowBytes;
+    this.#changed.notify();
+  }
+
+  async #dropOldest(): Promise<void> {
+    const { cluster, clock, limits } = this.context;
+    const oldest = clock.now() - limits.windowHours * 3_600_000;
+    let { dropped, bytes } = this.#bounds;
+    const maxBytes = limits.windowBytes * (bytes > limits.windowBytes ? LOW_WATER : 1);
+    // From the very start only once, for what a jump has left behind: a scan over many deleted rows is slow.
+    const gte = this.#sweptTo === undefined ? ENTRIES : entryKey(this.#sweptTo + 1);
+    const rows = await cluster.store.scan({ gte, lt: under(ENTRIES).lt, limit: DROPS_AT_ONCE });
+    let count = 0;
+    for (const [key, row] of rows) {
+      const [seq, entry] = [Number(key.slice(ENTRIES.length)), JSON.parse(row) as Entry];
+      if (seq > dropped && entry.time >= oldest && bytes <= maxBytes) break;
+      this.put(key, undefined);
+      this.put(frameKey(seq), undefined);
+      [dropped, bytes, this.#sweptTo] = [Math.max(dropped, seq), bytes - entry.bytes, seq];
+      count++;
+    }
+    this.#bounds = { ...this.#bounds, dropped, bytes };
+    this.#mayHaveExpired = count === DROPS_AT_ONCE;
+  }
+}

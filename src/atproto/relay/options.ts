@@ -1,0 +1,88 @@
+import type { Clock, Random } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { parseUrl } from '../../net/url.js';
+import { serviceOf } from '../xrpc.js';
+
+export interface RelayLimits {
+  /** How long an event can be replayed. */
+  readonly windowHours: number;
+  /** How much can be replayed. */
+  readonly windowBytes: number;
+  /** How far a subscriber that has caught up may fall behind again. */
+  readonly maxLagBytes: number;
+  readonly maxSubscribers: number;
+  /** Events a second for one account. 20 kB count as one more event, and a `#sync` as 100. */
+  readonly accountRate: number;
+  /** How many may come at once after a quiet time. */
+  readonly accountBurst: number;
+  /** Of the hosts that come by `requestCrawl`: how many there may be, and for each, accounts and events a second. */
+  readonly maxHosts: number;
+  readonly hostAccounts: number;
+  readonly hostRate: number;
+}
+
+export const DEFAULT_LIMITS: RelayLimits = {
+  windowHours: 72,
+  windowBytes: 16 * 1024 ** 3,
+  maxLagBytes: 32 * 1024 ** 2,
+  maxSubscribers: 1_000,
+  accountRate: 50,
+  accountBurst: 20_000,
+  maxHosts: 5_000,
+  hostAccounts: 1_000,
+  hostRate: 200,
+};
+
+export interface RelayOptions extends Partial<RelayLimits> {
+  /** A folder or a `postgres://` URL. Without one, nothing is kept. */
+  readonly location?: string;
+  /** 0 picks a free one. */
+  readonly port: number;
+  /** The address to listen on. By default 127.0.0.1. */
+  readonly host?: string;
+  /** Hosts, each heard only for the accounts whose DID documents name it. */
+  readonly upstreams?: readonly string[];
+  /** Relays, heard for every account. Their commits are verified all the same. */
+  readonly trustedUpstreams?: readonly string[];
+  readonly plcUrl?: string;
+  /** Lets strangers name private and loopback addresses. */
+  readonly allowPrivate?: boolean;
+  /** Passes on commits in the older form, which prove less. */
+  readonly lenient?: boolean;
+  /** `false` refuses `requestCrawl`. */
+  readonly crawl?: boolean;
+  /** `false` leaves alone what accounts did before the relay first heard them. The lists are then incomplete. */
+  readonly backfill?: boolean;
+  /** After a restore: a number above all that were ever sent. The sequence goes on from there, if it is behind. */
+  readonly minSeq?: number;
+  /** Opens `/admin` and `/metrics`. */
+  readonly adminToken?: string;
+  /** Opens only `/metrics`. */
+  readonly metricsToken?: string;
+  /** Gets a line of JSON at a time. */
+  readonly log?: { write(line: string): void };
+  readonly logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
+  readonly clock?: Clock;
+  readonly random?: Random;
+}
+
+const MAX_START_SEQ = 2 ** 52;
+
+export function checkRelayOptions(options: RelayOptions): RelayLimits {
+  const { upstreams = [], trustedUpstreams = [], plcUrl, minSeq = 1, adminToken, metricsToken } = options;
+  const invalid = (message: string): ReplicaError => new ReplicaError('OptionInvalid', message);
+  [...upstreams, ...trustedUpstreams].forEach(serviceOf);
+  if (plcUrl !== undefined) parseUrl(plcUrl);
+  if (!Number.isInteger(minSeq) || minSeq < 1 || minSeq > MAX_START_SEQ) {
+    throw invalid('The lowest sequence number must be a whole number from 1 to 2^52.');
+  }
+  if (![adminToken, metricsToken].every((token) => token === undefined || /^[!-~]+$/.test(token))) {
+    throw invalid('A token is ASCII, with no spaces.');
+  }
+  const limits = { ...DEFAULT_LIMITS };
+  for (const name of Object.keys(limits) as (keyof RelayLimits)[]) {
+    limits[name] = options[name] ?? limits[name];
+    if (!(Number.isFinite(limits[name]) && limits[name] > 0)) throw invalid(`The limit ${name} must be more than 0.`);
+  }
+  return limits;
+}

@@ -1,0 +1,62 @@
+/** Any process takes an operator's or a host's request, and leaves it in the store for the one that leads. */
+import { uuidV4 } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import type { Context } from './context.js';
+import { ORDERS, page } from './rows.js';
+
+export type Order =
+  | { readonly type: 'takedown' | 'restore'; readonly did: string }
+  | { readonly type: 'crawl' | 'ban' | 'unban'; readonly url: string }
+  | { readonly type: 'limit'; readonly url: string; readonly accounts: number | null };
+
+const GIVEN = 'relay-order';
+const DONE = 'relay-order-done';
+const PATIENCE_MS = 15_000;
+
+let given = 0;
+
+/** False if no leader has got to it in time. It stays in the store until one does. */
+export async function giveOrder({ cluster, clock, random, signal }: Context, order: Order): Promise<boolean> {
+  const name = [clock.now(), given++].map((number) => String(number).padStart(16, '0')).join('-') + uuidV4(random);
+  let settle!: (isDone: boolean) => void;
+  const settled = new Promise<boolean>((resolve) => (settle = resolve));
+  const unsubscribe = cluster.subscribe(DONE, (done) => done === name && settle(true));
+  const giveUp = (): void => settle(false);
+  const cancel = clock.after(signal.aborted ? 0 : PATIENCE_MS, giveUp);
+  signal.addEventListener('abort', giveUp);
+  try {
+    await cluster.writeIf([], [[ORDERS + name, JSON.stringify(order)]], { topic: GIVEN, text: '' });
+    return await settled;
+  } finally {
+    cancel();
+    signal.removeEventListener('abort', giveUp);
+    unsubscribe();
+  }
+}
+
+/** `obey` stores what the order changes, and removes its row. Doing one twice is harmless. */
+export async function takeOrders(
+  { cluster }: Context,
+  signal: AbortSignal,
+  obey: (order: Order, key: string) => Promise<void>,
+): Promise<never> {
+  const arrived = new Condition();
+  let mayHaveMore = true;
+  const unsubscribe = cluster.subscribe(GIVEN, () => {
+    mayHaveMore = true;
+    arrived.notify();
+  });
+  try {
+    for (;;) {
+      await arrived.until(() => mayHaveMore, signal);
+      mayHaveMore = false;
+      for (const [name, row] of await page(cluster.store, ORDERS, '', 100)) {
+        await obey(JSON.parse(row) as Order, ORDERS + name);
+        await cluster.publish(DONE, name);
+        mayHaveMore = true;
+      }
+    }
+  } finally {
+    unsubscribe();
+  }
+}

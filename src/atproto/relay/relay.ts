@@ -1,0 +1,106 @@
+/** Puts a relay together. Of the processes that share a store, one leads, and all serve. */
+import { setMaxListeners } from 'node:events';
+import { createServer } from 'node:http';
+import { pino } from 'pino';
+import { systemClock, systemRandom } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { checkAddress, listen } from '../../net/listen.node.js';
+import { createNetwork } from '../../net/network.js';
+import { Cluster } from '../../store/cluster.js';
+import { openStore } from '../../store/open.js';
+import type { Store } from '../../store/port.js';
+import { Identities } from '../identities.js';
+import { CommitSignatures } from '../repo/signature.js';
+import { claimAtStore } from '../store.js';
+import { serviceOf } from '../xrpc.js';
+import type { Context } from './context.js';
+import { mountRelay } from './http.js';
+import { RelayMetrics } from './metrics.js';
+import { checkRelayOptions, type RelayOptions } from './options.js';
+import { hostNameOf } from './rows.js';
+import { Subscribers } from './subscribers.js';
+import { lead } from './term.js';
+import { Window, WINDOW_TOPIC } from './window.js';
+
+export interface Relay {
+  readonly url: string;
+  /** Resolves once every connection has ended, and all that was taken in is on disk. */
+  close(): Promise<void>;
+}
+
+const REQUEST_TIMEOUT_MS = 30_000;
+
+function contextOf(store: Store, options: RelayOptions, signal: AbortSignal): Context {
+  const { clock = systemClock, random = systemRandom, allowPrivate, plcUrl, lenient } = options;
+  const limits = checkRelayOptions(options);
+  const named = new Map<string, { url: string; trusted: boolean }>();
+  for (const trusted of [false, true]) {
+    const urls = (trusted ? options.trustedUpstreams : options.upstreams) ?? [];
+    for (const url of urls.map(serviceOf)) named.set(hostNameOf(url), { url, trusted });
+  }
+  const network = createNetwork({ guarded: !allowPrivate });
+  const trustedNetwork = allowPrivate ? network : createNetwork();
+  const window = new Window(store, limits.maxLagBytes);
+  const log = pino(
+    {
+      level: options.log ? (options.logLevel ?? 'info') : 'silent',
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (level) => ({ level }) },
+    },
+    options.log ?? { write: () => undefined },
+  );
+  return {
+    ...{ options, limits, named, network, trustedNetwork, window, clock, random, lenient, log, signal },
+    cluster: new Cluster(store, clock, random),
+    identities: new Identities({ network, trustedNetwork, plcUrl, clock, signal }),
+    signatures: new CommitSignatures(),
+    metrics: new RelayMetrics(window),
+  };
+}
+
+/** The store stays the caller's: close it after the relay. */
+export async function serveRelay(store: Store, options: RelayOptions): Promise<Relay> {
+  const stop = new AbortController();
+  setMaxListeners(0, stop.signal);
+  const context = contextOf(store, options, stop.signal);
+  const { cluster, window, log } = context;
+  await claimAtStore(store, 'relay');
+  await window.refresh();
+  window.skipTo((options.minSeq ?? 1) - 1);
+  const subscribers = new Subscribers(context);
+  const http = createServer({ requestTimeout: REQUEST_TIMEOUT_MS });
+  const requestsDone = mountRelay(http, context, subscribers);
+  const url = await listen(http, options.host ?? '127.0.0.1', options.port);
+  http.on('error', (error) => log.error({ err: error }, 'the server failed'));
+
+  const unsubscribe = cluster.subscribe(WINDOW_TOPIC, () => {
+    window.refresh().catch((error: unknown) => log.error({ err: error }, 'cannot read the window'));
+  });
+  const stopLeading = cluster.lease('relay', 1, (lease) => lead(context, lease));
+
+  async function close(): Promise<void> {
+    const closed = new Promise((resolve) => http.close(resolve));
+    http.closeAllConnections();
+    stop.abort(new ReplicaError('Closed', 'The relay is shutting down.', { transient: true }));
+    await Promise.all([stopLeading(), requestsDone()]);
+    unsubscribe();
+    await Promise.all([subscribers.close(), window.idle(), closed]);
+  }
+  let closing: Promise<void> | undefined;
+  return { url, close: () => (closing ??= close()) };
+}
+
+/** Resolves once it listens. It connects to its upstreams by itself, and again whenever they are lost. */
+export async function startRelay(options: RelayOptions): Promise<Relay> {
+  checkAddress(options);
+  checkRelayOptions(options);
+  const store = await openStore(options.location);
+  try {
+    const relay = await serveRelay(store, options);
+    let closing: Promise<void> | undefined;
+    return { url: relay.url, close: () => (closing ??= relay.close().finally(() => store.close())) };
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+}

@@ -1,0 +1,171 @@
+/** Sets one account right: asks its upstream what the stream left in doubt, verifies its repository, and pays a `#sync` that is owed. */
+import { quote, ReplicaError } from '../../base/error.js';
+import { checkFetched } from '../firehose/chain.js';
+import { isDeleted } from '../firehose/status.js';
+import { openRepo } from '../repo/read.js';
+import { collectionOf } from '../repo/syntax.js';
+import { withOwnSignal } from '../signal.js';
+import { getRepo, getRepoStatus } from '../xrpc.js';
+import { type Account, GRACE_MS, type Head, headOf, MAX_COLLECTIONS, statusOf } from './account.js';
+import type { Update } from './accounts.js';
+import type { Host } from './hosts.js';
+import { syncMessage, timeOf } from './messages.js';
+import { hostNameOf } from './rows.js';
+import type { Term } from './term.js';
+
+const QUERY_TIMEOUT_MS = 30_000;
+const FETCH_TIMEOUT_MS = 30 * 60_000;
+const FIRST_RETRY_MS = 2_000;
+const MAX_RETRY_MS = 6 * 3_600_000;
+/** A claim that nobody has confirmed after so many tries, about two hours, is forgotten. */
+const MAX_FAILURES_UNCONFIRMED = 12;
+
+const needsIndex = (account: Account): boolean => account.unindexedTo !== undefined && statusOf(account).active;
+
+export class Repair {
+  constructor(
+    private readonly term: Term,
+    private readonly did: string,
+    /** The collections that the stream has told of since `run` began. It knows better than any fetch. */
+    private readonly touched: ReadonlySet<string>,
+    /** 0 if the account may be fetched now, or else how long to wait. */
+    private readonly fetchWaitMs: () => number,
+  ) {}
+
+  async run(start: Account): Promise<void> {
+    const { accounts, context, signal } = this.term;
+    let failure: ReplicaError | undefined;
+    await accounts.update(this.did, (account) => account && this.#announce(account));
+    try {
+      if (start.doubt || needsIndex(start)) await this.#consult(start);
+    } catch (error) {
+      if (signal.aborted || !(error instanceof ReplicaError)) throw error;
+      context.log[start.failures ? 'debug' : 'info']({ did: this.did, code: error.code }, error.message);
+      failure = error;
+    }
+    await accounts.update(this.did, (account) => account && this.#reschedule(account, start, failure));
+  }
+
+  #announce(before: Account): Update {
+    const now = this.term.context.clock.now();
+    const account = (before.throttledUntil ?? now) <= now ? { ...before, throttledUntil: undefined } : before;
+    const { head, withheld, throttledUntil } = account;
+    if (!head || !withheld || throttledUntil !== undefined || !statusOf(account).active) return { account };
+    return { account: { ...account, withheld: undefined }, message: syncMessage(this.did, head, timeOf('', now)) };
+  }
+
+  #reschedule(before: Account, start: Account, failure: ReplicaError | undefined): Update {
+    const { clock, random } = this.term.context;
+    const failures = failure && (before.failures ?? 0) + 1;
+    if (before.unconfirmed && (failure?.code === 'HostNotFollowed' || (failures ?? 0) >= MAX_FAILURES_UNCONFIRMED)) {
+      return { account: undefined };
+    }
+    // A doubt that came meanwhile stays.
+    const isAnswered = !failure && JSON.stringify(before.doubt) === JSON.stringify(start.doubt);
+    const account = isAnswered ? { ...before, doubt: undefined } : before;
+    const backOffMs = Math.min(MAX_RETRY_MS, FIRST_RETRY_MS * 2 ** (before.failures ?? 0)) * (1 - random() / 2);
+    const times = [
+      account.throttledUntil,
+      account.withheld && statusOf(account).active && !account.throttledUntil ? clock.now() + GRACE_MS : undefined,
+      account.doubt || needsIndex(account) ? clock.now() + Math.max(backOffMs, failure?.retryAfterMs ?? 0) : undefined,
+    ].filter((time) => time !== undefined);
+    return { account: { ...account, failures, due: times.length > 0 ? Math.ceil(Math.min(...times)) : undefined } };
+  }
+
+  async #consult(start: Account): Promise<void> {
+    const { accounts } = this.term;
+    const host = await this.#upstream(start);
+    let { rev = '' } = start.doubt ?? {};
+    if (start.doubt) {
+      const told = await this.#within(QUERY_TIMEOUT_MS, (signal) =>
+        getRepoStatus(host.network, host.row.url, this.did, signal),
+      ).catch((error: unknown) => {
+        // Older hosts do not have the query.
+        if (!(error instanceof ReplicaError) || error.transient || this.term.signal.aborted) throw error;
+      });
+      if (told && (told.rev ?? rev) < rev) rev = told.rev ?? rev;
+      await accounts.update(this.did, (stored = start) => {
+        if (stored.source !== host.name && host.isFull) return;
+        const isNewest = told && String(stored.heard) === String(start.heard);
+        const account = this.term.spokenFor(stored, host);
+        return { account: isNewest ? { ...account, upstream: told.status } : account };
+      });
+    }
+    const account = await accounts.read(this.did);
+    if (!account || account.unconfirmed || !statusOf(account).active) return;
+    const missed = ({ head }: Account): boolean =>
+      rev > (head?.rev ?? '') && !(start.doubt?.quiet && head && !head.fetched);
+    if (!missed(account) && !needsIndex(account)) return;
+
+    const { head, collections } = await this.#fetch(host, account.head?.rev ?? '');
+    await accounts.update(this.did, (before = account) => {
+      if (isDeleted(statusOf(before)) || head.rev < (before.unindexedTo ?? '')) return;
+      let after: Account = { ...before, unindexedTo: undefined, broken: undefined };
+      // Otherwise the stream will bring the commits up to this one, and they must not find themselves stale.
+      if (missed(before) && head.rev > (before.head?.rev ?? '')) {
+        after = start.doubt?.quiet
+          ? { ...after, head: { ...head, fetched: true } }
+          : { ...after, head, withheld: true };
+        return this.#announce({ ...after, collections });
+      }
+      const told = (before.collections ?? []).filter((nsid) => this.touched.has(nsid));
+      const all = [...told, ...collections.filter((nsid) => !this.touched.has(nsid))];
+      return { account: { ...after, collections: all.slice(0, MAX_COLLECTIONS) } };
+    });
+  }
+
+  /** The upstream that speaks for the account: a relay that we have it from, or else its own host. */
+  async #upstream({ source = '' }: Account): Promise<Host> {
+    const { hosts, context } = this.term;
+    const last = hosts.get(source);
+    if (last?.isTrusted && last.isFollowed) return last;
+    const { host: origin } = await context.identities.resolve(this.did);
+    const host = [last, hosts.get(hostNameOf(origin ?? ''))].find((each) => each?.isFollowed && each.speaksFor(origin));
+    if (host) return host;
+    throw new ReplicaError('HostNotFollowed', `${quote(this.did)} is on no host that the relay follows.`);
+  }
+
+  async #fetch(host: Host, oldest: string): Promise<{ head: Head; collections: string[] }> {
+    const { context } = this.term;
+    const retryAfterMs = this.fetchWaitMs();
+    if (retryAfterMs > 0) {
+      throw new ReplicaError('RateLimited', 'The repository was fetched too often.', { transient: true, retryAfterMs });
+    }
+    const verify = async (signal: AbortSignal): Promise<{ head: Head; collections: string[] }> => {
+      const repo = await openRepo(await getRepo(host.network, host.row.url, this.did, signal));
+      try {
+        const head = headOf(repo.commit, await checkFetched(repo.commit, this.did, context));
+        if (head.rev < oldest) {
+          throw new ReplicaError(
+            'RepoRolledBack',
+            `The repository is at ${head.rev}, but the stream has had ${oldest}.`,
+          );
+        }
+        const collections = new Set<string>();
+        for await (const batch of repo.records()) {
+          signal.throwIfAborted();
+          for (const { path } of batch) if (collections.size < MAX_COLLECTIONS) collections.add(collectionOf(path));
+        }
+        return { head, collections: [...collections] };
+      } finally {
+        await repo.close();
+      }
+    };
+    const fetching = this.#within(FETCH_TIMEOUT_MS, verify);
+    const outcome = await fetching.then(
+      () => 'verified',
+      () => 'failed',
+    );
+    context.metrics.fetches.inc({ outcome });
+    return fetching;
+  }
+
+  #within<T>(limitMs: number, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return withOwnSignal(this.term.signal, (own) => {
+      const late = new ReplicaError('NetworkTimeout', `The upstream took more than ${limitMs / 1000} s.`, {
+        transient: true,
+      });
+      return work(own.signal).finally(this.term.context.clock.after(limitMs, () => own.abort(late)));
+    });
+  }
+}

@@ -1,0 +1,68 @@
+/** All that a relay stores. Only the process that leads writes, but for orders; every process reads. */
+import { type Store, under } from '../../store/port.js';
+
+const ordered = (number: number): string => String(number).padStart(16, '0');
+
+export const WINDOW = 'relay/window';
+export const ACCOUNTS = 'relay/account/';
+export const HOSTS = 'relay/host/';
+export const ORDERS = 'relay/order/';
+export const CHORES = 'relay/chore/';
+export const ENTRIES = 'relay/entry/';
+
+/** A frame as it is sent. Erasing an account removes its frames, and leaves their entries. */
+export const frameKey = (seq: number): string => `relay/frame/${ordered(seq)}`;
+export const entryKey = (seq: number): string => ENTRIES + ordered(seq);
+/** Its value is the time. */
+export const choreKey = (dueMs: number, did: string): string => `${CHORES}${ordered(Math.ceil(dueMs))}/${did}`;
+/** A DID follows, for each active account with a record in the collection. */
+export const collectionPrefix = (nsid: string): string => `relay/collection/${nsid}/`;
+
+/** The rollback window has every sequence number after `dropped`, up to `last`. */
+export interface Bounds {
+  readonly dropped: number;
+  readonly last: number;
+  readonly bytes: number;
+}
+
+export const boundsIn = (row: string | undefined): Bounds => parsed<Bounds>(row) ?? { dropped: 0, last: 0, bytes: 0 };
+
+export interface Entry {
+  readonly time: number;
+  readonly bytes: number;
+  /** Only where the frame carries some of this account's repository. */
+  readonly did?: string;
+  /** The account's frame of that kind before this one. */
+  readonly previous?: number;
+}
+
+export interface HostRow {
+  readonly url: string;
+  /** Came by `requestCrawl`, and so is followed without being named at each start. */
+  readonly crawled?: boolean;
+  readonly banned?: boolean;
+  readonly accountLimit?: number;
+  readonly accounts: number;
+  /** Invariant: what every event up to this one has changed is stored with it or before it. */
+  readonly cursor?: number;
+  /** How often its sequence has started again. */
+  readonly epoch: number;
+  readonly state: 'active' | 'idle' | 'offline' | 'throttled';
+  /** Its list of accounts is still to be compared with ours. */
+  readonly toList?: 'first' | 'afterGap';
+}
+
+/** What `listHosts` calls a hostname. A host cannot come twice, or dodge a ban, by another scheme or a final dot. */
+export const hostNameOf = (service: string): string => service.replace(/^https?:\/\//, '').replace(/\.(?=$|[:/])/, '');
+
+export const parsed = <T>(row: string | undefined): T | undefined =>
+  row === undefined ? undefined : (JSON.parse(row) as T);
+
+export const readRow = async <T>(store: Store, key: string): Promise<T | undefined> =>
+  parsed<T>((await store.get([key]))[0]);
+
+/** The rows under a prefix that come after a name, by their names. */
+export async function page(store: Store, prefix: string, after: string, limit: number): Promise<[string, string][]> {
+  const rows = await store.scan({ gte: `${prefix}${after} `, lt: under(prefix).lt, limit });
+  return rows.map(([key, value]) => [key.slice(prefix.length), value]);
+}

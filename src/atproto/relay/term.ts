@@ -1,0 +1,143 @@
+/**
+ * One stretch of leading: reading the upstreams and writing the store. Any failure to store ends it, with all that it
+ * held in memory, and the next one starts from what is on disk.
+ */
+import { setMaxListeners } from 'node:events';
+import { sleep } from '../../base/clock.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import type { Lease } from '../../store/cluster.js';
+import { type Account, doubted, dueBy } from './account.js';
+import { Accounts } from './accounts.js';
+import { Chores } from './chores.js';
+import type { Context } from './context.js';
+import { Follower } from './follow.js';
+import { type Host, Hosts } from './hosts.js';
+import { Intake } from './intake.js';
+import { Journal } from './journal.js';
+import { type Order, takeOrders } from './orders.js';
+import { hostNameOf } from './rows.js';
+
+const EXPIRY_INTERVAL_MS = 60_000;
+
+export class Term {
+  readonly signal: AbortSignal;
+  readonly accounts: Accounts;
+  readonly intake: Intake;
+  readonly chores = new Chores(this);
+  readonly #following = new Map<Host, AbortController>();
+  readonly #tasks = new Set<Promise<unknown>>();
+
+  constructor(
+    readonly context: Context,
+    readonly journal: Journal,
+    readonly hosts: Hosts,
+    private readonly ended: AbortController,
+  ) {
+    this.signal = ended.signal;
+    this.accounts = new Accounts(context, journal, hosts);
+    this.intake = new Intake(this);
+  }
+
+  /** A task that fails before `signal` has aborted ends the term. */
+  run(task: Promise<unknown>, signal = this.signal): void {
+    const tracked = task.then(
+      () => this.#tasks.delete(tracked),
+      (error: unknown) => {
+        this.#tasks.delete(tracked);
+        if (!signal.aborted) this.ended.abort(error);
+      },
+    ) as Promise<unknown>;
+    this.#tasks.add(tracked);
+  }
+
+  /** The account, now that this host is known to speak for it. */
+  spokenFor(account: Account | undefined, host: Host): Account {
+    const confirmed: Account = { ...account, source: host.name, unconfirmed: undefined };
+    if (account?.source === undefined || account.source === host.name) return confirmed;
+    const hasMoved = !host.isTrusted && !this.hosts.get(account.source)?.isTrusted;
+    if (!hasMoved || !account.upstream) return { ...confirmed, heard: undefined };
+    // A status is only the word of the host that gave it.
+    return doubted({ ...confirmed, heard: undefined, upstream: undefined }, {}, this.context.clock.now());
+  }
+
+  /** Rejects with why it ended. */
+  async lead(): Promise<never> {
+    const { context, journal, signal } = this;
+    signal.addEventListener('abort', () => this.#following.forEach((following) => following.abort(signal.reason)));
+    const writing = journal.run();
+    this.run(writing);
+    this.run(this.chores.run());
+    this.run(this.#expire());
+    this.run(takeOrders(context, signal, (order, key) => this.#obey(order, key)));
+    for (const host of this.hosts.values()) this.#followOrLeave(host);
+    const cause = await writing.catch((error: unknown) => error);
+    while (this.#tasks.size > 0) await Promise.all(this.#tasks);
+    await this.accounts.idle();
+    if (!journal.hasFailed) await journal.flush();
+    throw cause;
+  }
+
+  async #expire(): Promise<never> {
+    for (;;) {
+      await sleep(this.context.clock, EXPIRY_INTERVAL_MS, this.signal);
+      this.journal.expire();
+    }
+  }
+
+  #followOrLeave(host: Host): void {
+    if (host.isFollowed === this.#following.has(host) || this.signal.aborted) return;
+    if (!host.isFollowed) {
+      this.#following.get(host)?.abort();
+      return void this.#following.delete(host);
+    }
+    const following = new AbortController();
+    setMaxListeners(0, following.signal);
+    this.#following.set(host, following);
+    const follower = new Follower(this, host, following.signal);
+    for (const task of [follower.read(), follower.list()]) this.run(task, following.signal);
+  }
+
+  async #obey(order: Order, key: string): Promise<void> {
+    const { context, journal } = this;
+    if ('did' in order) {
+      await this.accounts.update(order.did, (account) => {
+        if (order.type === 'takedown') return { account: { ...account, takendown: true, unconfirmed: undefined } };
+        return account?.takendown && { account: dueBy({ ...account, takendown: undefined }, context.clock.now()) };
+      });
+    } else {
+      const host = this.hosts.obtain(hostNameOf(order.url), order.url);
+      if (order.type === 'limit') host.change({ accountLimit: order.accounts ?? undefined, toList: 'afterGap' });
+      else if (order.type !== 'crawl') host.change({ banned: order.type === 'ban' });
+      else if (!host.isNamed) host.change({ url: order.url, crawled: true });
+      this.#followOrLeave(host);
+    }
+    context.log.info(order, 'order carried out');
+    journal.put(key, undefined);
+    await journal.written();
+  }
+}
+
+/** Leads until the lease ends. */
+export async function lead(context: Context, lease: Lease): Promise<void> {
+  const { clock, random, metrics, log } = context;
+  metrics.leading.set(1);
+  for (let failures = 0; !lease.signal.aborted;) {
+    const ended = new AbortController();
+    const end = (): void => ended.abort(lease.signal.reason);
+    setMaxListeners(0, ended.signal);
+    lease.signal.addEventListener('abort', end);
+    const before = context.window.last;
+    try {
+      await context.window.refresh();
+      const journal = await Journal.open(context, lease.fence, ended.signal);
+      await new Term(context, journal, await Hosts.load(context, journal), ended).lead();
+    } catch (error) {
+      lease.signal.removeEventListener('abort', end);
+      if (lease.signal.aborted) break;
+      log.error({ err: error }, 'stopped reading the upstreams, and will resume from what is stored');
+      failures = context.window.last > before ? 1 : failures + 1;
+      await sleep(clock, backoffDelayMs(failures, random()), lease.signal).catch(() => undefined);
+    }
+  }
+  metrics.leading.set(0);
+}

@@ -1,0 +1,121 @@
+/** The rollback window as its readers see it: the newest frames from memory, and the rest from the store. */
+import { Emitter } from '../../base/emitter.js';
+import { Serial } from '../../base/serial.js';
+import type { Store } from '../../store/port.js';
+import { type Bounds, boundsIn, type Entry, entryKey, frameKey, WINDOW } from './rows.js';
+
+export const WINDOW_TOPIC = 'relay-window';
+
+const PAGE_FRAMES = 256;
+const PAGE_BYTES = 1024 * 1024;
+/** What a frame takes in memory beside its bytes. */
+const FRAME_OVERHEAD_BYTES = 200;
+
+export interface Sequenced {
+  readonly seq: number;
+  /** Absent once erased. */
+  readonly bytes: Uint8Array | undefined;
+  /** The account whose repository it carries some of. */
+  readonly did: string | undefined;
+}
+
+const weightOf = ({ bytes }: Sequenced): number => FRAME_OVERHEAD_BYTES + (bytes?.length ?? 0);
+
+export class Window extends Emitter<{ grown: void }> {
+  dropped = 0;
+  last = 0;
+  /** Every number from `#recentFrom` up to `last`. */
+  readonly #recent = new Map<number, Sequenced>();
+  #recentFrom = 1;
+  #recentBytes = 0;
+  readonly #changes = new Serial();
+  #nextRefresh: Promise<void> | undefined;
+
+  constructor(
+    private readonly store: Store,
+    private readonly maxRecentBytes: number,
+  ) {
+    super();
+  }
+
+  /** For the process that writes: the frames come in once `stored` has resolved, and need not be read back. */
+  extend(frames: readonly Sequenced[], bounds: Bounds, stored: Promise<void>): Promise<void> {
+    stored.catch(() => undefined);
+    return this.#changes.run(() => stored.then(() => this.#add(frames, bounds)));
+  }
+
+  /** Catches up with what other processes have written. Calls that wait share one look. */
+  refresh(): Promise<void> {
+    return (this.#nextRefresh ??= this.#changes.run(async () => {
+      this.#nextRefresh = undefined;
+      const bounds = boundsIn((await this.store.get([WINDOW]))[0]);
+      while (this.hasReaders() && this.last < bounds.last) {
+        const frames = await this.#stored(Math.max(this.last, bounds.dropped), bounds.last);
+        this.#add(frames, { ...bounds, last: frames.at(-1)?.seq ?? bounds.last });
+      }
+      this.#add([], bounds);
+    }));
+  }
+
+  /** The journal stores the same jump. No subscriber may start from before it meanwhile. */
+  skipTo(seq: number): void {
+    if (seq > this.last) this.#add([], { dropped: seq, last: seq, bytes: 0 });
+  }
+
+  idle(): Promise<void> {
+    return this.#changes.idle();
+  }
+
+  /** Without readers, frames need not be fetched ahead. */
+  hasReaders = (): boolean => false;
+
+  isRecent(seq: number): boolean {
+    return seq >= this.#recentFrom;
+  }
+
+  /** The next frames. Where the first is not `seq + 1`, or there is none, that one has left the window. */
+  async after(seq: number): Promise<Sequenced[]> {
+    if (!this.isRecent(seq + 1)) return this.#stored(seq, this.last);
+    const frames: Sequenced[] = [];
+    for (let bytes = 0, frame; bytes < PAGE_BYTES && (frame = this.#recent.get(++seq)); bytes += weightOf(frame)) {
+      frames.push(frame);
+    }
+    return frames;
+  }
+
+  #add(frames: readonly Sequenced[], { dropped, last }: Bounds): void {
+    this.dropped = Math.max(this.dropped, dropped);
+    if (last <= this.last) return;
+    const first = frames[0]?.seq ?? last + 1;
+    if (first !== this.last + 1) {
+      this.#recent.clear();
+      [this.#recentFrom, this.#recentBytes] = [first, 0];
+    }
+    // Room is made before they come, so that no burst can push out its own start.
+    for (let frame; this.#recentBytes > this.maxRecentBytes && (frame = this.#recent.get(this.#recentFrom));) {
+      this.#recent.delete(this.#recentFrom++);
+      this.#recentBytes -= weightOf(frame);
+    }
+    for (const frame of frames) {
+      this.#recent.set(frame.seq, frame);
+      this.#recentBytes += weightOf(frame);
+    }
+    this.last = last;
+    this.emit('grown', undefined);
+  }
+
+  async #stored(after: number, last: number): Promise<Sequenced[]> {
+    const rows = await this.store.scan({ gte: entryKey(after + 1), lt: entryKey(last + 1), limit: PAGE_FRAMES });
+    const entries: { seq: number; did: string | undefined }[] = [];
+    let pageBytes = 0;
+    for (const [key, row] of rows) {
+      const { bytes, did } = JSON.parse(row) as Entry;
+      entries.push({ seq: Number(key.slice(key.lastIndexOf('/') + 1)), did });
+      if ((pageBytes += bytes) >= PAGE_BYTES) break;
+    }
+    const frames = await this.store.getBytes(entries.map(({ seq }) => frameKey(seq)));
+    // A frame that is gone was erased, unless the oldest entry went with it between the two reads.
+    if (frames.includes(undefined) && (await this.store.get([rows[0]?.[0] ?? '']))[0] === undefined) return [];
+    return entries.map((entry, index) => ({ ...entry, bytes: frames[index] }));
+  }
+}

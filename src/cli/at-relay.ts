@@ -1,0 +1,32 @@
+import type { RelayOptions } from '../atproto/relay/options.js';
+import { startRelay } from '../atproto/relay/relay.js';
+import { aborted, note, type Printing, printResult, stopSignal } from './terminal.js';
+
+export interface RelayFlags extends RelayOptions, Printing {
+  readonly data: string;
+  readonly plc?: string;
+  readonly upstream?: string[];
+  readonly trustedUpstream?: string[];
+  readonly windowMib?: number;
+}
+
+export async function relay(flags: RelayFlags): Promise<void> {
+  const stop = stopSignal();
+  const running = await startRelay({
+    ...flags,
+    location: flags.data,
+    plcUrl: flags.plc,
+    upstreams: flags.upstream,
+    trustedUpstreams: flags.trustedUpstream,
+    windowBytes: flags.windowMib && flags.windowMib * 1024 ** 2,
+    log: process.stderr,
+  });
+  try {
+    const { url } = running;
+    if (flags.json) note(`listening on ${url}`);
+    await printResult(flags, { url }, [`listening on ${url}`]);
+    await aborted(stop);
+  } finally {
+    await running.close();
+  }
+}

@@ -1,0 +1,66 @@
+import { verifyRepo } from '../atproto/repo/read.js';
+import { parseSigningKey } from '../atproto/repo/signature.js';
+import type { ByteStream } from '../base/bytes.js';
+import { messageOf, quote, ReplicaError } from '../base/error.js';
+import type { PublicKey } from '../crypto/types.js';
+import { openInput } from './files.js';
+import { progressBar } from './progress.js';
+import { count, note, type Printing, printResult, usageError } from './terminal.js';
+
+export interface VerifyFlags extends Printing {
+  readonly key: string;
+}
+
+/** What people have in place of a CAR, by how it starts. */
+const MISTAKES: readonly [RegExp, string][] = [
+  [/^1f8b/, 'It is compressed with gzip: unpack it first.'],
+  [/^504b0304/, 'It is a ZIP archive: unpack it first.'],
+  [/^(fffe|feff)/, 'It is UTF-16 text, as ">" in PowerShell makes of a download: use curl -o.'],
+  [/^(efbbbf)?(20|0a|0d)*(7b|3c)/, "It looks like JSON or HTML, such as a server's error."],
+];
+
+function keyIn(text: string): PublicKey {
+  try {
+    return parseSigningKey(text);
+  } catch (error) {
+    throw usageError(messageOf(error));
+  }
+}
+
+export async function verify(file: string, flags: VerifyFlags): Promise<void> {
+  const key = keyIn(flags.key);
+  const input = await openInput(file, 'the repository');
+  const bar = await progressBar();
+  let start = '';
+  let [bytes, records] = [0, 0];
+  const show = (): void => bar.show(count(records, 'record'), input.size && bytes / input.size);
+  async function* watched(): ByteStream {
+    for await (const chunk of input.bytes) {
+      start ||= Buffer.from(chunk.subarray(0, 16)).toString('hex');
+      bytes += chunk.length;
+      show();
+      yield chunk;
+    }
+  }
+  const onRecords = (batch: readonly unknown[]): void => {
+    records += batch.length;
+    show();
+  };
+
+  const repo = await verifyRepo(watched(), key, { onRecords })
+    .catch((error: unknown) => {
+      if (!(error instanceof ReplicaError) || error.code === 'FileUnreadable') throw error;
+      const [, hint] = MISTAKES.find(([pattern]) => error.code === 'CarInvalid' && pattern.test(start)) ?? [];
+      throw new ReplicaError(error.code, `${quote(file)} is refused. ${[error.message, hint].join(' ').trim()}`);
+    })
+    .finally(() => {
+      bar.hide();
+      input.close();
+    });
+  if (repo.version === 2) note('This is a version 2 repository: it has no rev, and no stream takes it.');
+  await printResult(flags, { ...repo, rev: repo.rev ?? null }, [
+    `valid: ${count(repo.records, 'record')} of ${repo.did}`,
+    `rev:   ${repo.rev ?? 'none (version 2)'}`,
+    `data:  ${repo.data}`,
+  ]);
+}
