@@ -5,6 +5,8 @@ import { hasPrinted, note, OUTPUT_CLOSED, printResult, usageError } from './term
 const USAGE_CODES = [
   'Usage',
   'ScopeInvalid',
+  'AccountDidInvalid',
+  'CollectionInvalid',
   'UrlMalformed',
   'PortInvalid',
   'TenantInvalid',

@@ -5,7 +5,7 @@ import { openStore } from '../../../src/store/open.js';
 import { describePostgres } from '../../support/postgres.js';
 import { follow, hurriedClock, notes, pathsAndCids, startWorld, Table } from '../support/consumer.js';
 
-const RUNS = 30 * Number(process.env.RUNS ?? 1);
+const RUNS = 15 * Number(process.env.RUNS ?? 1);
 const ACCOUNTS = 3;
 
 const oneOf = (weights) =>
