@@ -1,3 +1,5 @@
+import { onAbort } from './abort.js';
+
 /** Time is handed in, so that a whole cluster can run on a simulated one. */
 export interface Clock {
   /** Milliseconds since 1970. */
@@ -31,10 +33,10 @@ export function sleep(clock: Clock, delayMs: number, signal: AbortSignal): Promi
   return new Promise<void>((resolve) => {
     const wake = (): void => {
       cancel();
-      signal.removeEventListener('abort', wake);
+      stopListening();
       resolve();
     };
     const cancel = clock.after(signal.aborted ? 0 : delayMs, wake);
-    signal.addEventListener('abort', wake);
+    const stopListening = onAbort(signal, wake);
   }).then(() => signal.throwIfAborted());
 }

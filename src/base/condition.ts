@@ -1,3 +1,5 @@
+import { onAbort } from './abort.js';
+
 /** Lets tasks wait for a state that someone else changes. */
 export class Condition {
   readonly #waiting = new Set<() => void>();
@@ -8,11 +10,11 @@ export class Condition {
       await new Promise<void>((resolve) => {
         const wake = (): void => {
           this.#waiting.delete(wake);
-          signal.removeEventListener('abort', wake);
+          stopListening();
           resolve();
         };
         this.#waiting.add(wake);
-        signal.addEventListener('abort', wake);
+        const stopListening = onAbort(signal, wake);
       });
     }
   }

@@ -1,3 +1,4 @@
+import { onAbort } from './abort.js';
 import type { Clock } from './clock.js';
 import { ReplicaError } from './error.js';
 
@@ -10,15 +11,14 @@ export async function withTimeout<T>(
 ): Promise<T> {
   signal.throwIfAborted();
   const limited = new AbortController();
-  const abort = (): void => limited.abort(signal.reason);
   const cancel = clock.after(limitMs, () =>
     limited.abort(new ReplicaError('NetworkTimeout', `No answer came in ${limitMs / 1000} s.`, { transient: true })),
   );
-  signal.addEventListener('abort', abort);
+  const stopListening = onAbort(signal, () => limited.abort(signal.reason));
   try {
     return await task(limited.signal);
   } finally {
     cancel();
-    signal.removeEventListener('abort', abort);
+    stopListening();
   }
 }

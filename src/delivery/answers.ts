@@ -5,6 +5,7 @@ import type { Shape } from '../message/shape.js';
 import type { Tenant } from '../replica/tenant.js';
 import { OK } from '../wire/dwn/reply.js';
 import { parseEntries } from '../wire/protocol.js';
+import { refuseReplay } from '../wire/signed-call.js';
 import type { Coordinator } from './coordinator.js';
 import type { Intake, Taken, Tenants } from './intake.js';
 import { decline, invite, waitingInvitations } from './invitations.js';
@@ -28,7 +29,6 @@ export interface AnswerParts {
 }
 
 const refusal = (code: string, cause: string): ReplicaError => new ReplicaError(code, cause, { status: 401 });
-const REPLAYED = refusal('CallReplayed', 'This call has been made before; sign a new one.');
 const ok = (fields: object): Answer => ({ reply: { status: OK, ...fields } });
 
 export function answersOf(parts: AnswerParts): Record<string, (params: JsonObject) => Promise<Answer>> {
@@ -37,7 +37,7 @@ export function answersOf(parts: AnswerParts): Record<string, (params: JsonObjec
     <Body extends Question>(method: string, shape: Shape, answer: (owner: Tenant, body: Body) => Promise<Answer>) =>
     async (params: JsonObject): Promise<Answer> => {
       const { caller, body, isFirst } = await parts.peers.open<Body>(method, shape, params);
-      if (!(await isFirst())) throw REPLAYED;
+      await refuseReplay({ isFirst });
       const owner = await hosted(parts, body.owner);
       return answer(owner, { ...body, members: await spokenFor(parts.peers, caller, body.members) });
     };
@@ -91,7 +91,7 @@ async function takeDelivery(parts: AnswerParts, params: JsonObject): Promise<Ans
   const taken = await intake.take(owner, parcels, entries);
   for (const each of taken) {
     const { context, parcel, members, strangers, wanted, isVerified } = each;
-    await memberships.join(context, members, parcel.cids.length === 0 || !isVerified);
+    await memberships.join(context, members, !isVerified);
     for (const tenant of strangers) await invite(tenant, context, parcel.protocols);
     if (wanted.size > 0) parts.fetchData(each);
   }
@@ -108,7 +108,7 @@ async function listInvitations(parts: AnswerParts, params: JsonObject): Promise<
     params,
   );
   if (caller !== body.tenant) throw refusal('NotTheTenant', 'Only the tenant may see its invitations.');
-  if (!(await isFirst())) throw REPLAYED;
+  await refuseReplay({ isFirst });
   const tenant = await hosted(parts, body.tenant);
   if (body.decline) await decline(tenant, body.decline);
   return ok({ invitations: await waitingInvitations(tenant) });

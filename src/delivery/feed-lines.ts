@@ -1,5 +1,7 @@
 /** `RecordsSubscribe` at other providers, on one socket for each, and at this one with none. */
 import { ReplicaError } from '../base/error.js';
+import { withTimeout } from '../base/timeout.js';
+import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import { type Listener, unlimitedSizes } from '../wire/channel.js';
 import { subscribeMessage } from '../wire/dwn/subscribe.js';
 import { errorIn } from '../wire/replies.js';
@@ -67,9 +69,9 @@ export class FeedLines {
   #connect(endpoint: string): Shared {
     const { network, services, signal } = this.peers.options;
     const forget = (): void => void (this.#sockets.get(endpoint) === shared && this.#sockets.delete(endpoint));
-    const channel = network
-      .connect(endpoint, { signal })
-      .then((socket) => new SocketChannel(socket, services.clock, unlimitedSizes(), forget));
+    const channel = withTimeout(services.clock, CONNECT_TIMEOUT_MS, signal, (limited) =>
+      network.connect(endpoint, { signal: limited }),
+    ).then((socket) => new SocketChannel(socket, services.clock, unlimitedSizes(), forget));
     channel.catch(forget);
     const shared = { channel, users: 0 };
     this.#sockets.set(endpoint, shared);

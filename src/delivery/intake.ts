@@ -43,7 +43,7 @@ export interface Taken {
   readonly strangers: Tenant[];
   /** By CID, the writes whose large data these tenants lack. */
   readonly wanted: Map<string, Tenant[]>;
-  /** All its messages are authentic, and valid in some tenant here. */
+  /** It has messages, and all are authentic, and valid in some tenant here. */
   isVerified: boolean;
 }
 
@@ -104,8 +104,9 @@ export class Intake {
     const messages = candidates.map(({ message }) => message);
     const { cids, protocols } = confine(messages, context);
     const inside = candidates.filter(({ message }) => cids.has(message.cid));
-    const isOwners = parcel.recordIds.every((id) =>
-      inside.some(({ message }) => 'recordId' in message && message.recordId === id),
+    // A context that someone else began in the owner's tenant has no realm here.
+    const isOwners = !messages.some(
+      (each) => 'recordId' in each && parcel.recordIds.includes(each.recordId) && !cids.has(each.cid),
     );
     const isWhole = inside.length === parcel.cids.length;
     const taken: Taken = {
@@ -143,7 +144,7 @@ export class Intake {
       }
       if (!isMember) return ordinaryStatusOf(receipts.at(-1));
       const status = statusOf(receipts, isWhole);
-      taken.isVerified ||= status === Status.stored || status === Status.known;
+      taken.isVerified ||= inside.length > 0 && (status === Status.stored || status === Status.known);
       return status;
     };
     const dids = [...new Set(parcel.tenants)];

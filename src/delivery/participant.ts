@@ -1,6 +1,7 @@
 /** What a tenant's own agent asks of providers: its invitations, who they are, and a context's records. */
 import { ReplicaError } from '../base/error.js';
 import type { Signer } from '../identity/types.js';
+import { linkRecordsOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
 import type { Tenant } from '../replica/tenant.js';
 import { Intake } from './intake.js';
@@ -23,7 +24,9 @@ export class Participant {
     options: { network: Network; signer: Signer; signal: AbortSignal },
   ) {
     const { services } = tenant;
-    this.#peers = new Peers({ ...options, services });
+    const homesOf = async (did: string): Promise<string[]> =>
+      did === tenant.did ? [...new Set((await linkRecordsOf(tenant)).map((link) => link.remoteEndpoint))] : [];
+    this.#peers = new Peers({ ...options, services, homesOf });
     const intake = new Intake(services, { open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined) });
     this.#puller = new Puller(this.#peers, intake, new ViewDigests());
   }

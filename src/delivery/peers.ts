@@ -1,35 +1,26 @@
 /** Signed calls between providers, and who may speak for whom. */
 import { LRUCache } from 'lru-cache';
-import { type ByteStream, fromUtf8, toBase64Url } from '../base/bytes.js';
-import { uuidV4 } from '../base/clock.js';
+import { type ByteStream, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject, type JsonObject } from '../base/json.js';
+import type { JsonObject } from '../base/json.js';
 import { withTimeout } from '../base/timeout.js';
 import { sha256 } from '../crypto/hash.js';
 import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';
-import { authenticate } from '../message/authenticate.js';
-import { buildRequest } from '../message/build.js';
-import { parseMessage } from '../message/parse.js';
 import { checkShape, type Shape } from '../message/shape.js';
-import { timestampOf } from '../message/timestamp.js';
-import { readBody } from '../net/body.js';
 import type { Network } from '../net/port.js';
-import { authenticationRefusal } from '../replica/intake.js';
-import { tagOf } from '../replica/layout.js';
 import type { Services } from '../replica/tenant.js';
 import { parseResponse } from '../wire/channel.js';
-import { refuse } from '../wire/dwn/reply.js';
-import { checkFresh, FRESHNESS_MS } from '../wire/freshness.js';
 import { HttpChannel } from '../wire/http-channel.js';
+import { providerDidAt } from '../wire/introduce.js';
 import { withRaw } from '../wire/json-rpc.js';
 import { malformedCall } from '../wire/protocol.js';
 import { errorIn, fromPeer } from '../wire/replies.js';
+import { openCall, type OpenedCall, signCall } from '../wire/signed-call.js';
 import type { Signed } from './protocol.js';
 
-export const CALL_TIMEOUT_MS = 60_000;
+const CALL_TIMEOUT_MS = 60_000;
 const INFO_TIMEOUT_MS = 10_000;
-const MAX_INFO_BYTES = 64 * 2 ** 10;
 const MAX_KNOWN_PROVIDERS = 10_000;
 const PROVIDER_KNOWN_MS = 10 * 60_000;
 const PROVIDER_UNKNOWN_MS = 5_000;
@@ -44,6 +35,8 @@ export interface PeersOptions {
   readonly network: Network;
   readonly signer: Signer;
   readonly signal: AbortSignal;
+  /** Where a DID is at home if its document names no provider, as that of a did:key cannot. */
+  readonly homesOf: (did: string) => Promise<readonly string[]>;
   /** For a provider. Calls to itself stay off the network. */
   readonly self?: {
     readonly did: string;
@@ -52,12 +45,7 @@ export interface PeersOptions {
   };
 }
 
-export interface Opened<Body> {
-  readonly caller: string;
-  readonly body: Body;
-  /** False if the same call has come before. */
-  readonly isFirst: () => Promise<boolean>;
-}
+export type Opened<Body> = OpenedCall & { readonly body: Body };
 
 const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
@@ -74,7 +62,8 @@ export class Peers {
   async endpointsOf(did: string, options?: { refresh?: boolean }): Promise<readonly string[] | undefined> {
     const document = await this.options.services.keys.document(did, options);
     if (document && !endpointsByDocument.has(document)) endpointsByDocument.set(document, endpointsIn(document));
-    return document && endpointsByDocument.get(document);
+    const named = document && endpointsByDocument.get(document);
+    return named?.length === 0 ? this.options.homesOf(did) : named;
   }
 
   /** A provider speaks for whoever names it in their DID document, since it is sent their data anyway. */
@@ -107,32 +96,18 @@ export class Peers {
   async sign(method: string, fields: object): Promise<Signed> {
     const { signer, services } = this.options;
     const body = JSON.stringify(fields);
-    const call = { method, digest: digestOf(body), nonce: uuidV4(services.random) };
-    const signing = { signer, timestamp: timestampOf(services.clock.now()) };
-    return {
-      message: await buildRequest('MessagesSync', { action: 'root', call } as { action: 'root' }, signing),
-      body,
-    };
+    return { message: await signCall(services, signer, { method, digest: digestOf(body) }), body };
   }
 
   /** Throws the refusal, unless the call is signed, fresh, meant for this method and has this shape. */
   async open<Body>(method: string, shape: Shape, { message, body }: JsonObject): Promise<Opened<Body>> {
-    const { services } = this.options;
-    const request = parseMessage(message);
-    const { call } = request.descriptor as { call?: unknown };
-    const isOurs = request.type === 'MessagesSync' && isObject(call) && call.method === method;
-    if (!isOurs || request.signer === undefined || typeof body !== 'string' || call.digest !== digestOf(body)) {
-      throw malformedCall('The message must be a signed MessagesSync whose "call" names this method and this body.');
+    const opened = await openCall(this.options.services, method, message);
+    if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
+      throw malformedCall('The body is not the one that the call was signed for.');
     }
-    const [result] = await authenticate([request], services);
-    const refusal = (result && authenticationRefusal(result)) ?? checkFresh(request, services.clock.now());
-    if (refusal) refuse(refusal);
-
     const fields = parseResponse(body);
     checkShape(shape, fields, 'body', false);
-    const signed = tagOf(request.json.authorization?.signature.payload ?? '');
-    const isFirst = (): Promise<boolean> => services.cluster.once(signed, services.clock.now() + 2 * FRESHNESS_MS);
-    return { caller: request.signer, body: fields as Body, isFirst };
+    return { ...opened, body: fields as Body };
   }
 
   async ask<Reply>(endpoint: string, method: string, fields: object, shape: Shape): Promise<Reply> {
@@ -164,19 +139,19 @@ export class Peers {
     const signed = await this.sign(method, fields);
     const { reply, data } = await (endpoint === self?.endpoint
       ? self.answer(method, { ...signed })
-      : new HttpChannel(network, endpoint, signal).transfer(method, JSON.stringify(signed)));
+      : new HttpChannel(network, endpoint, AbortSignal.any([signal])).transfer(method, JSON.stringify(signed)));
     if (data) return data;
     throw errorIn(reply as JsonObject) ?? new ReplicaError('DataMissing', 'The remote sent no data.');
   }
 
   #readInfo(endpoint: string): Promise<string> {
     const { network, services, signal } = this.options;
-    return withTimeout(services.clock, INFO_TIMEOUT_MS, signal, async (limited) => {
-      const { status, body } = await network.request(`${endpoint.replace(/\/$/, '')}/info`, { signal: limited });
-      const did = parseResponse(fromUtf8(await readBody(body, MAX_INFO_BYTES)))?.did;
-      if (status >= 500 || status === 429) throw new Error(`HTTP ${status}`);
-      return typeof did === 'string' ? did : '';
-    });
+    return withTimeout(
+      services.clock,
+      INFO_TIMEOUT_MS,
+      signal,
+      async (limited) => (await providerDidAt(network, endpoint, limited)) ?? '',
+    );
   }
 }
 

@@ -18,7 +18,8 @@ import { ViewDigests } from './view-digest.js';
 import { Watch } from './watch.js';
 import { withEachProvider } from './with-owner.js';
 
-export const BACKSTOP_MS = 30_000;
+const BACKSTOP_MS = 30_000;
+const MAX_BACKSTOP_MS = 3_600_000;
 const DOWNLOADS_AT_ONCE = 4;
 const MAX_QUEUED_DOWNLOADS = 1_000;
 
@@ -27,6 +28,11 @@ export interface DeliverySettings {
   readonly fastPaths?: boolean;
   /** Contexts are compared after once to twice this time, and less often while they are equal. */
   readonly backstopMs?: number;
+}
+
+export function checkDeliverySettings({ backstopMs = BACKSTOP_MS }: DeliverySettings): void {
+  if (Number.isFinite(backstopMs) && backstopMs >= 1 && backstopMs <= MAX_BACKSTOP_MS) return;
+  throw new ReplicaError('OptionInvalid', `The backstop's interval must be from 1 ms to ${MAX_BACKSTOP_MS / 1000} s.`);
 }
 
 export interface DeliveryOptions
@@ -63,7 +69,16 @@ export class Delivery {
     const answer = (method: string, params: JsonObject): Promise<Answer> =>
       required(this.methods[method], method)(params);
     const self = { did: identity.did, endpoint, answer };
-    const peers = new Peers({ services, network, signer: identity.signer, signal: this.#stopped.signal, self });
+    const homesOf = async (did: string): Promise<string[]> =>
+      (await registry.hosts(did)) && (await host.tenant(did)).header.served > 0 ? [endpoint] : [];
+    const peers = new Peers({
+      services,
+      network,
+      homesOf,
+      signer: identity.signer,
+      signal: this.#stopped.signal,
+      self,
+    });
     const tenants: Tenants = {
       open: async (did) => ((await registry.hosts(did)) ? host.tenant(did) : undefined),
       withRoom,

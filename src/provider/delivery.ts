@@ -16,7 +16,9 @@ export function startDelivery(context: PartContext): Part {
       try {
         // The evidence is held already, as a rule, and a delete must get into a tenant that is full.
         const held = await tenant.rows.idsOf(messages.map(({ cid }) => cid));
-        return messages.every((message, at) => held[at] !== undefined || room.take(message)) ? await store() : undefined;
+        return messages.every((message, at) => held[at] !== undefined || room.take(message))
+          ? await store()
+          : undefined;
       } finally {
         room.release();
       }

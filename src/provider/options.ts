@@ -1,4 +1,5 @@
 import { quote, ReplicaError } from '../base/error.js';
+import { checkDeliverySettings, type DeliverySettings } from '../delivery/service.js';
 import { methodOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { endpointOf } from '../net/endpoint.js';
@@ -44,6 +45,8 @@ export interface ServiceOptions {
   readonly maxLinkSeries?: number;
   /** How delegated tenants are synced with their other providers. */
   readonly peerSync?: Partial<SyncSettings>;
+  /** How records are delivered between tenants, or `false` for not at all. */
+  readonly delivery?: DeliverySettings | false;
   /** Where the log goes, as one JSON object a line. By default nowhere. */
   readonly log?: { write(line: string): unknown };
   /** By default `info`. */
@@ -60,6 +63,7 @@ export function checkServiceOptions(options: ServiceOptions): void {
   withLimits({}, options.tenantLimits);
   new Edge(options);
   syncSettingsOf(options.peerSync);
+  checkDeliverySettings(options.delivery || {});
 
   const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
   if (!LOG_LEVELS.includes(logLevel)) throw invalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);

@@ -1,9 +1,10 @@
 /** Where a provider's parts are put together. */
+import { startDelivery } from './delivery.js';
 import type { Part, PartContext, StartPart } from './part.js';
 import { ServerSyncEngine } from './sync/engine.js';
 
 /** They start in this order, and stop in the opposite one. */
-const PARTS: readonly StartPart[] = [(context) => new ServerSyncEngine(context)];
+const PARTS: readonly StartPart[] = [(context) => new ServerSyncEngine(context), startDelivery];
 
 export async function startParts(context: PartContext): Promise<Required<Part>> {
   const parts: Part[] = [];
