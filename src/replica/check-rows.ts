@@ -1,6 +1,7 @@
 /** Each message's verdict, and the rows that follow from it. */
 import { quote } from '../base/error.js';
 import { assess, type Assessment } from '../rules/assess.js';
+import type { Mark } from '../rules/facts.js';
 import { timeOf } from '../rules/place.js';
 import { holdersOf } from '../store/blob-rows.js';
 import type { Complain } from './check.js';
@@ -138,7 +139,7 @@ function hasLeftItsMarks({ facts }: Transaction, { message, id, valid }: Held, {
     const { versions } = facts.protocol(message.descriptor.definition.protocol, owner);
     return valid === versions.some((each) => each.id === id);
   }
-  const summary = ({ kind, place }: { kind: string; place: string }): string => kind + place;
+  const summary = (mark: Mark): string => mark.kind + mark.place + (mark.kind === 'born' ? mark.owner : '');
   return [message.recordId, ...marks.map(({ recordId }) => recordId)].every((recordId) => {
     const stored = facts.record(recordId).marks.filter((mark) => mark.id === id);
     const due = marks.filter((each) => each.recordId === recordId).map(({ mark }) => mark);

@@ -1,5 +1,6 @@
 /** Recomputes all that a store derives from its messages. Writes may go on meanwhile. */
 import { messageOf, quote, ReplicaError } from '../base/error.js';
+import { checkConsentRows, checkStaleConsents } from './check-consents.js';
 import { checkContent } from './check-content.js';
 import { checkLog, checkTotals, Totals } from './check-totals.js';
 import { checkImpliedRows, checkStaleRows, checkVerdicts, type RowCounts } from './check-rows.js';
@@ -55,6 +56,7 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
     yield { fraction: Math.min(1, trailingNumber(last) / tenant.header.nextId) };
   }
   await guarded(complain, 'An index', () => checkStaleRows(tenant, implied, complain));
+  await guarded(complain, 'A consent', () => checkStaleConsents(tenant, complain));
   await guarded(complain, 'The log', () => checkLog(tenant, complain));
   await guarded(complain, 'A digest', () => checkTotals(totals, complain));
   return messages;
@@ -67,6 +69,7 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
         const helds = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
         await guarded(complain, 'An index', () => checkImpliedRows(txn, helds, implied, complain));
         await guarded(complain, "A record's facts", () => checkVerdicts(txn, helds, complain));
+        await guarded(complain, 'A consent', () => checkConsentRows(txn, helds, complain));
         await guarded(complain, 'A message', () => totals.add(helds));
         return { keys: rows.map(([key]) => key), helds };
       },
