@@ -6,6 +6,7 @@ export type { RecordData } from './api/content.js';
 export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/delegation-list.js';
 export type {
   Authority,
+  ConsentOptions,
   GrantOptions,
   QueryOptions,
   RecordChange,

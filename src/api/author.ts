@@ -1,6 +1,8 @@
-/** Signs an app's changes, and sends them through the direct door. */
+/** Signs an app's changes, and sends them through the direct door: this tenant's, or by the queue a target's. */
+import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { own } from '../base/json.js';
+import { checkTarget, type Sender } from '../delivery/sending.js';
 import { publicKeyFromJwk } from '../identity/jwk.js';
 import { encodeMultikey } from '../identity/multikey.js';
 import type { Jwk, Signer } from '../identity/types.js';
@@ -14,20 +16,20 @@ import {
   type Signing,
 } from '../message/build.js';
 import { cidOf } from '../message/cid.js';
-import type { ProtocolDefinition, ProtocolType, WriteJson } from '../message/json.js';
+import type { MessageJson, ProtocolDefinition, ProtocolType, WriteJson } from '../message/json.js';
 import { nextTimestamp, timestampOf } from '../message/timestamp.js';
+import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
 import type { Held } from '../replica/held.js';
-import type { Incoming } from '../replica/intake.js';
 import { keysSeen } from '../replica/retired-keys.js';
 import type { Tenant } from '../replica/tenant.js';
 import { newestKey } from '../rules/door.js';
-import { liveWrite } from '../rules/facts.js';
-import { END, timeOf } from '../rules/place.js';
+import { birthOf, liveWrite } from '../rules/facts.js';
+import { END, keyOf, timeOf } from '../rules/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/view-at.js';
 import { contentOf } from './content.js';
-import type { Authority, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
+import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
 
 /** A change is dated after all that this replica has seen, unless that is further ahead of the clock than this. */
 const MAX_CATCH_UP_MS = 60_000;
@@ -40,6 +42,7 @@ export class Author {
   constructor(
     private readonly tenant: Tenant,
     private readonly signer: Signer,
+    private readonly sender: Sender,
   ) {}
 
   configure(definition: ProtocolDefinition, authority?: Authority): Promise<void> {
@@ -59,7 +62,8 @@ export class Author {
 
   async write(options: WriteOptions): Promise<Held> {
     const signing = this.#signing(options);
-    const type = await this.#typeAt(options);
+    const target = this.#targetOf(options);
+    const type = await this.#typeAt(options, target);
     const content = await contentOf(options.data, this.tenant.blobs);
     try {
       const { dataCid, dataSize, data } = content;
@@ -72,7 +76,7 @@ export class Author {
         schema: options.schema ?? type?.schema,
         tags: options.tags ?? undefined,
       };
-      return await this.#submit({ message: await buildWrite({ ...options, ...described, ...signing }), data });
+      return await this.#submit({ message: await buildWrite({ ...options, ...described, ...signing }), data }, target);
     } finally {
       await content.release?.();
     }
@@ -80,9 +84,10 @@ export class Author {
 
   update(recordId: string, options: UpdateOptions): Promise<Held> {
     return this.inTurn(recordId, async () => {
+      const target = this.#targetOf(options);
       const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
       try {
-        const { previous, newest } = await this.#current(recordId);
+        const { previous, newest } = await this.#current(recordId, target);
         const { dataCid, dataSize, data } = content ?? {};
         const message = await buildUpdate(previous, {
           ...options,
@@ -90,21 +95,21 @@ export class Author {
           dataSize,
           ...this.#signing(options, newest),
         });
-        return await this.#submit({ message, data });
+        return await this.#submit({ message, data }, target);
       } finally {
         await content?.release?.();
       }
     });
   }
 
-  delete(recordId: string, options: Authority & { prune?: boolean } = {}): Promise<void> {
+  delete(recordId: string, options: Authority & Destination & { prune?: boolean } = {}): Promise<void> {
     return this.inTurn(recordId, async () => {
-      const newest = await this.tenant.see((facts) => newestKey({ recordId }, facts));
+      const target = this.#targetOf(options);
+      const { newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
-      const after = this.signer.keyId.startsWith(`${this.tenant.did}#`) ? undefined : newest;
-      await this.#submit({
-        message: await buildDelete({ recordId, prune: options.prune, ...this.#signing(options, after) }),
-      });
+      const after = target === undefined && this.signer.keyId.startsWith(`${this.tenant.did}#`) ? undefined : newest;
+      const message = await buildDelete({ recordId, prune: options.prune, ...this.#signing(options, after) });
+      await this.#submit({ message }, target);
     });
   }
 
@@ -137,18 +142,35 @@ export class Author {
     throw new ReplicaError('NotTheTenant', `Only the tenant can ${action}.`, { status: 401 });
   }
 
-  async #current(recordId: string): Promise<{ previous: WriteJson; newest: string | undefined }> {
-    const [write, newest] = await this.tenant.see((facts) => {
-      const id = liveWrite(facts.record(recordId));
-      return [id === undefined ? undefined : facts.message(id), newestKey({ recordId }, facts)] as const;
-    });
-    if (write?.type === 'RecordsWrite') return { previous: write.json, newest };
-    throw new ReplicaError('RecordNotFound', `There is no record ${quote(recordId)}.`, { status: 404 });
+  /** A target that is the tenant is none. */
+  #targetOf({ target }: Destination): string | undefined {
+    if (target === undefined || target === this.tenant.did) return undefined;
+    checkTarget(target);
+    return target;
   }
 
-  async #typeAt({ protocol, protocolPath = '' }: WriteOptions): Promise<ProtocolType | undefined> {
+  /** The record's live write and its newest key. For a target, what was sent there counts until the record is back. */
+  async #latest(recordId: string, target?: string): Promise<{ message?: Operation; newest?: string }> {
+    const sent = target === undefined ? undefined : await this.sender.latestFor(target, recordId);
+    return this.tenant.see((facts) => {
+      const record = facts.record(recordId);
+      const isThere = target === undefined || birthOf(record)?.owner === target;
+      const [id, newest] = isThere ? [liveWrite(record), newestKey({ recordId }, facts)] : [];
+      if (sent && keyOf(sent) > (newest ?? '')) return { message: sent, newest: keyOf(sent) };
+      return { message: id === undefined ? undefined : facts.message(id), newest };
+    });
+  }
+
+  async #current(recordId: string, target?: string): Promise<{ previous: WriteJson; newest: string | undefined }> {
+    const { message: write, newest } = await this.#latest(recordId, target);
+    if (write?.type === 'RecordsWrite') return { previous: write.json, newest };
+    const whose = target === undefined ? '' : ` of ${quote(target)} here`;
+    throw new ReplicaError('RecordNotFound', `There is no record ${quote(recordId)}${whose}.`, { status: 404 });
+  }
+
+  async #typeAt({ protocol, protocolPath = '' }: WriteOptions, owner?: string): Promise<ProtocolType | undefined> {
     if (protocol === undefined) return undefined;
-    const version = await this.tenant.see((facts) => new ViewAt(facts, END).version(normalizeUrl(protocol)));
+    const version = await this.tenant.see((facts) => ViewAt.current(facts, '', owner).version(normalizeUrl(protocol)));
     return own(version?.descriptor.definition.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
   }
 
@@ -163,7 +185,8 @@ export class Author {
     return { signer: this.signer, timestamp, role, grantId, delegatedGrant };
   }
 
-  async #submit(item: Incoming): Promise<Held> {
+  async #submit(item: { message: MessageJson; data?: Uint8Array | ByteStream }, target?: string): Promise<Held> {
+    if (target !== undefined) return this.sender.send(target, item.message, item.data);
     const { refusal, held } = await this.tenant.submit(item);
     if (refusal)
       throw new ReplicaError(refusal.code, refusal.cause, {

@@ -37,7 +37,12 @@ export interface Authority {
   readonly delegatedGrant?: EncodedWriteJson;
 }
 
-export interface UpdateOptions extends Authority {
+export interface Destination {
+  /** The DID in whose tenant the change is made, if not in this one. The call then resolves once it is queued. */
+  readonly target?: string;
+}
+
+export interface UpdateOptions extends Authority, Destination {
   readonly data?: RecordData;
   readonly dataFormat?: string;
   /** `null` removes them. */
@@ -78,6 +83,16 @@ export interface GrantOptions {
   readonly publication?: 'Required' | 'Prohibited';
 }
 
+export interface ConsentOptions {
+  readonly protocol: string;
+  /** In whose tenant the context lies. Without one, anyone's. */
+  readonly owner?: string;
+  /** The id of its root record. Without one, every context of the protocol. */
+  readonly contextId?: string;
+  /** Other protocols that the context needs. */
+  readonly protocols?: readonly string[];
+}
+
 export type RecordChange =
   /** `return`: a state that was shown before, and then deleted, withdrawn or replaced, holds again. */
   | { readonly type: 'write' | 'return'; readonly recordId: string; readonly record: DwnRecord }
@@ -93,7 +108,12 @@ export interface Replica {
   /** What is left out stays as it is. */
   update(recordId: string, options: UpdateOptions): Promise<DwnRecord>;
   /** `prune` hides the record's descendants too. */
-  delete(recordId: string, options?: Authority & { readonly prune?: boolean }): Promise<void>;
+  delete(recordId: string, options?: Authority & Destination & { readonly prune?: boolean }): Promise<void>;
+  /**
+   * Resolves once a `target` has accepted this message, or this record's latest change, and rejects with its refusal.
+   * With `retry: false` it also rejects, as transient, when a try fails. The message stays queued.
+   */
+  sent(recordIdOrCid: string, options?: { readonly signal?: AbortSignal; readonly retry?: boolean }): Promise<void>;
   read(recordId: string): Promise<DwnRecord | undefined>;
   /** One page. It has a cursor if more may follow. */
   query(filter?: RecordsFilter, options?: QueryOptions): Promise<{ records: DwnRecord[]; cursor?: PaginationCursor }>;
@@ -110,6 +130,10 @@ export interface Replica {
   revokeSyncDelegation(options?: Omit<DelegationOptions, 'expires'>): Promise<DelegationResult>;
   /** Those that this replica knows of. */
   syncDelegations(): Promise<SyncDelegation[]>;
+  /** Lets someone else's context into this tenant, under its owner's rules. Does nothing if it is let in already. */
+  accept(options: ConsentOptions): Promise<void>;
+  /** Ends what `accept` gave for this protocol, owner and context. */
+  leave(options: ConsentOptions): Promise<void>;
   grant(options: GrantOptions): Promise<DwnRecord>;
   revoke(grantId: string): Promise<void>;
   /** Lets new replicas accept what was signed, before `until`, with the keys that this one has seen under `keyId`. */

@@ -1,5 +1,5 @@
 import { type ByteStream, collect, fromUtf8 } from '../base/bytes.js';
-import { assert, required } from '../base/error.js';
+import { assert, ReplicaError } from '../base/error.js';
 import type { Tags, WriteJson } from '../message/json.js';
 import type { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -10,6 +10,8 @@ export interface DwnRecord {
   /** Of the write that made this state. */
   readonly cid: string;
   readonly author: string;
+  /** In whose tenant it lies, if that is not this one: pass it as the `target` of a change. */
+  readonly owner: string | undefined;
   readonly message: WriteJson;
   readonly contextId: string | undefined;
   readonly protocol: string | undefined;
@@ -35,12 +37,17 @@ export function recordOf(tenant: Tenant, held: Held): DwnRecord {
   const { recordId, contextId, author, json: message } = write;
   const { protocol, protocolPath, parentId, recipient, schema, tags, dataFormat, dataSize, dateCreated } =
     write.descriptor;
-  const stream = (): ByteStream => required(tenant.dataOf(held), "a visible record's data");
+  const stream = (): ByteStream => {
+    const data = tenant.dataOf(held);
+    if (data) return data;
+    throw new ReplicaError('DataMissing', "The record's data is only in its owner's tenant.", { status: 404 });
+  };
   const bytes = (): Promise<Uint8Array> => collect(stream());
   const text = async (): Promise<string> => fromUtf8(await bytes());
   return {
     ...{ recordId, cid, author, message, contextId, protocol, protocolPath, parentId, recipient, schema, tags },
     ...{ published: write.descriptor.published === true, dataFormat, dataSize, dateCreated },
+    owner: held.state.owner,
     dateUpdated: write.descriptor.messageTimestamp,
     stream,
     bytes,

@@ -1,6 +1,7 @@
 import { callOut } from '../base/emitter.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import { Sender } from '../delivery/sending.js';
 import { didOf, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { Signer } from '../identity/types.js';
 import { linkIdOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
@@ -22,6 +23,7 @@ import { canonicalScope } from '../rules/scope.js';
 import { Author } from './author.js';
 import { Delegator, ownEndpoints } from './delegation.js';
 import { type DelegationOptions, delegationsIn } from './delegation-list.js';
+import { accept, leave } from './consents.js';
 import { openHost } from './host.js';
 import type { QueryOptions, RecordChange, Replica, ReplicaOptions, SyncOptions } from './interface.js';
 import { ProviderLinks } from './link-set.js';
@@ -69,7 +71,9 @@ export async function replicaOn(
   const { signer, network, guardedNetwork = network } = options;
   const tenant = await host.tenant(options.tenant ?? didOf(signer.keyId));
   if (!options.addTenant) await refuseOthersFolder(host, tenant);
-  const author = new Author(tenant, signer);
+  const sender = new Sender(tenant, guardedNetwork);
+  await sender.resume();
+  const author = new Author(tenant, signer, sender);
   const links = new Map<string, LinkDriver>();
   const running = new Set<Promise<unknown>>();
   const closed = new AbortController();
@@ -137,6 +141,11 @@ export async function replicaOn(
     write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
     update: whileOpen(async (recordId, fields) => recordOf(tenant, await author.update(recordId, fields))),
     delete: whileOpen((recordId, fields) => author.delete(recordId, fields)),
+    sent: whileOpen((id, { signal = closed.signal, retry = true } = {}) =>
+      sender.verdictOn(String(id), AbortSignal.any([signal, closed.signal]), retry),
+    ),
+    accept: whileOpen((terms) => accept(tenant, author, terms)),
+    leave: whileOpen((terms) => leave(tenant, author, terms)),
     grant: whileOpen(async (terms) => recordOf(tenant, await author.grant(terms))),
     revoke: whileOpen((grantId) => author.revoke(grantId)),
     vouchForKey: whileOpen((keyId, fields) => author.vouch(keyId, fields)),

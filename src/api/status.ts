@@ -1,4 +1,5 @@
 import type { ClosureFailure } from '../closure/failure.js';
+import { type SendingStatus, sendingStatusOf } from '../delivery/sending-status.js';
 import { coverageOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
 import { explain, type Explanation } from '../replica/explain.js';
 import { firstProblems, type Problem, refusedMessages } from '../replica/problems.js';
@@ -26,6 +27,7 @@ export interface TenantStatus {
   readonly blocked: Problems;
   /** The latest that were forged or malformed. */
   readonly refused: Problems;
+  readonly sending: SendingStatus;
   readonly links: readonly LinkRecord[];
 }
 
@@ -43,6 +45,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     missingData: { count: wanted, examples: await firstProblems(rows, 'wanted', MAX_EXAMPLES) },
     blocked: { count: blocked, examples: await firstProblems(rows, 'blocked', MAX_EXAMPLES) },
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },
+    sending: await sendingStatusOf(tenant, MAX_EXAMPLES),
     links: await linkRecordsOf(tenant),
   };
 }

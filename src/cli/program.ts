@@ -116,9 +116,11 @@ export function program(): Command {
     data(),
     new Option('--text <text>', "the record's data").conflicts('file'),
     new Option('--file <file>', "a file that holds the record's data"),
-    new Option('--protocol <uri>', 'a protocol that the tenant has configured'),
+    new Option('--protocol <uri>', 'a protocol that the tenant, or the target, has configured'),
     new Option('--path <path>', "the record's path in that protocol"),
     new Option('--parent <id>', "the parent's record id or context id"),
+    new Option('--role <path>', 'the role by which to write'),
+    new Option('--target <did>', "send it to this DID's tenant").argParser(did),
     ...resolving(),
   ]).action(async (flags: WriteFlags) => (await import('./write.js')).write(flags));
 

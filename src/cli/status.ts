@@ -32,8 +32,16 @@ export async function status(flags: StatusFlags): Promise<void> {
 const row = (name: string, text: string): string => `  ${name.padEnd(12)}  ${text}`;
 
 function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
-  const { did, root, messages, covers, attic, missingData, blocked, refused } = tenant;
-  const problems = Object.entries({ 'missing data': missingData, blocked, refused }).filter(([, { count }]) => count);
+  const { did, root, messages, covers, attic, missingData, blocked, refused, sending } = tenant;
+  // A holder of an earlier release sends nothing.
+  const lists = {
+    'missing data': missingData,
+    blocked,
+    refused,
+    pending: sending?.pending,
+    'turned down': sending?.refused,
+  };
+  const problems = Object.entries(lists).filter(([, list]) => list?.count);
   return [
     did,
     row('root', root),

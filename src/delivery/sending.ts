@@ -5,13 +5,15 @@ import { methodOf } from '../identity/did.js';
 import { isFixedDid } from '../identity/fixed-dids.js';
 import { dataCidOfStream, INLINE_DATA_BYTES } from '../message/data-cid.js';
 import type { MessageJson } from '../message/json.js';
+import type { Operation } from '../message/types.js';
 import type { Network } from '../net/port.js';
+import { Held } from '../replica/held.js';
 import { parseOperation } from '../replica/intake.js';
 import { tagOf } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { birthOf } from '../rules/facts.js';
 import { Lanes } from './sending-lanes.js';
-import { type Outgoing, SendingQueue } from './sending-queue.js';
+import { SendingQueue } from './sending-queue.js';
 
 export function checkTarget(target: unknown): void {
   const isDid = typeof target === 'string' && methodOf(target) !== undefined;
@@ -38,8 +40,8 @@ export class Sender {
     if (queued > settled) this.#start(queued);
   }
 
-  /** Resolves once the message and its data are on disk. */
-  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<Outgoing> {
+  /** Resolves once the message and its data are on disk. What it gives is no message of this tenant's. */
+  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<Held> {
     const message = parseOperation(json, { strict: true });
     const { cid, type } = message;
     const dataSize = type === 'RecordsWrite' && data ? message.descriptor.dataSize : 0;
@@ -54,10 +56,20 @@ export class Sender {
       const outgoing = { target, cid, recordId, message: json, dataSize, encodedData, blob: staged?.blobId };
       if (!this.#isStarted) this.#start((await this.queue.totals()).queued);
       await this.queue.add(outgoing);
-      return outgoing;
+      const state = { cid, status: 'parked', owner: target, blob: outgoing.blob } as const;
+      return new Held(0, state, JSON.stringify(json), encodedData, message);
     } finally {
       await staged?.release();
     }
+  }
+
+  /** The last message for a record that the target has accepted, or may yet. */
+  async latestFor(target: string, recordId: string): Promise<Operation | undefined> {
+    let queued = await this.queue.find(recordId);
+    while (queued && (queued.target !== target || typeof queued.verdict === 'object')) {
+      queued = await this.queue.at(queued.follows);
+    }
+    return queued && parseOperation(queued.message);
   }
 
   /** Resolves once the target has accepted the message, and rejects with its refusal. */

@@ -38,7 +38,9 @@ export function parseMessage(value: unknown, { strict = false }: { strict?: bool
   if (type === 'RecordsWrite') return parseWrite(json as WriteJson, cid, payload, strict);
 
   if ((type === 'RecordsQuery' || type === 'RecordsSubscribe') && payload.protocolRole !== undefined) {
-    if ((descriptor as RequestDescriptors[typeof type]).filter.protocolPath === undefined) {
+    // With a protocol alone, it is up to that protocol's definition.
+    const { protocol, protocolPath } = (descriptor as RequestDescriptors[typeof type]).filter;
+    if ((protocolPath ?? protocol) === undefined) {
       throw malformed(
         `${type}FilterMissingRequiredProperties`,
         'A request that invokes a role must filter by protocolPath.',

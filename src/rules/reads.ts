@@ -42,15 +42,19 @@ export function readableFilters(request: Search, view: TenantView): Allowance<Se
   const { filter } = request.descriptor;
   if (author === view.tenant && role === undefined) return readableOf(filter, request, view);
   const feeds = feedsIn(filter, view);
-  if (role !== undefined && grantIds.length === 0) {
-    if (filter.protocolPath !== undefined || feeds.length === 0) return readableOf(filter, request, view);
+  if (role !== undefined) {
+    if (filter.protocolPath !== undefined) return readableOf(filter, request, view);
+    if (feeds.length === 0 || grantIds.length > 0) {
+      const cause = 'A request that invokes a role must filter by protocolPath.';
+      return { refusal: invalid(`${request.type}FilterMissingRequiredProperties`, cause) };
+    }
     const each = feeds.map(([protocolPath]) => readableOf({ ...filter, protocolPath }, request, view));
     const allowed = each.flatMap((allowance) => (allowance.refusal ? [] : allowance.allowed));
     return each.every(({ refusal }) => refusal) && each[0] ? each[0] : { allowed };
   }
 
   const open = feeds
-    .filter(([, { $actions }]) => $actions?.some(({ who, can }) => who === 'anyone' && can.includes('read')))
+    .filter(([, rules]) => isOpenFeed(rules))
     .map(([protocolPath]): Selection => ({ ...filter, protocolPath, homeOnly: true }))
     .flatMap((each) => (authorGrant ? inScopeOf(authorGrant, each) : each));
   const own = readableOf(filter, request, view);
@@ -63,6 +67,10 @@ function feedsIn({ protocol, protocolPath }: RecordsFilter, view: TenantView): [
   const definition = protocol === undefined ? undefined : definitionIn(view, protocol);
   const paths = definition ? [...ruleSetsOf(definition)] : [];
   return paths.filter(([path, { $delivery }]) => $delivery === 'subscribe' && (protocolPath ?? path) === path);
+}
+
+function isOpenFeed({ $delivery, $actions = [] }: RuleSet): boolean {
+  return $delivery === 'subscribe' && $actions.some(({ who, can }) => who === 'anyone' && can.includes('read'));
 }
 
 function readableOf(filter: RecordsFilter, request: Search, view: TenantView): Allowance<Selection[]> {
@@ -104,11 +112,11 @@ function checkSearchRole(filter: RecordsFilter, request: Search, view: TenantVie
     const cause = 'A request that invokes a role must filter by protocol and protocolPath.';
     return unauthorized('ProtocolAuthorizationProtocolNotFound', cause);
   }
-  // A role's `read` covers searching. Anyone's `read` does not: it takes knowing what to ask for.
+  // A role's `read` covers searching. Anyone's `read` does only in a feed: elsewhere it takes knowing what to ask for.
   const definition = definitionIn(view, protocol);
-  const rules = definition && ruleSetsOf(definition).get(path)?.$actions;
-  const roleReads = rules?.some((rule) => rule.role === role && rule.can.includes('read'));
-  const verbs = [roleReads ? 'read' : descriptor.method.toLowerCase()];
+  const rules = (definition && ruleSetsOf(definition).get(path)) ?? {};
+  const roleReads = rules.$actions?.some((rule) => rule.role === role && rule.can.includes('read'));
+  const verbs = [roleReads || isOpenFeed(rules) ? 'read' : descriptor.method.toLowerCase()];
   return checkActions({ author, role, verbs, protocol, path, contextId, nearest: undefined }, view);
 }
 

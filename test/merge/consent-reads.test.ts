@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { processMessage } from '../../src/wire/dwn/process.js';
+import { subscribeMessage } from '../../src/wire/dwn/subscribe.js';
 import { alice, bob, carol, carried, CHAT, configure, consent, dave, grant, remove, write } from '../support/cast.js';
 import { openProvider, openSocket } from '../support/provider.js';
 import { openTenant } from '../support/tenant.js';
@@ -64,6 +65,19 @@ test('a role without a path searches the subscribe paths that it may read, in it
   expect(await found(tenant, {}, carol, { role })).toBe('ProtocolAuthorizationMissingContextId');
 });
 
+test.each(['RecordsQuery', 'RecordsSubscribe'])(
+  'a %s with a role needs a path where none is for subscribers',
+  async (type) => {
+    const tenant = await openTenant();
+    await tenant.accept([await configure(alice, 0)]);
+    const message = await signed(type, { protocol: CHAT }, carol, { role: MEMBER });
+    const { reply } = await (type === 'RecordsQuery'
+      ? processMessage(tenant, { message })
+      : subscribeMessage(tenant, message));
+    expect(reply.status).toMatchObject({ code: 400, errorCode: `${type}FilterMissingRequiredProperties` });
+  },
+);
+
 test('anyone searches and follows a subscribe path that anyone may read, until the rule goes', async () => {
   const { all, thread, news } = await threadOf(alice);
   const { tenant, url } = await openProvider();
@@ -100,7 +114,8 @@ test("an accepted context shows to the tenant and its parties, and by none of th
   const inHers = { ...messages, contextId: hers.thread.message.contextId };
   expect(await found(tenant, inHers, carol, { role: MEMBER })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
 
-  const read = async ({ message: { recordId } }, ...by) => (await ask(tenant, 'RecordsRead', { recordId }, ...by)).status.code;
+  const read = async ({ message: { recordId } }, ...by) =>
+    (await ask(tenant, 'RecordsRead', { recordId }, ...by)).status.code;
   for (const by of [[dave], [dave, { role: 'admin' }]]) {
     expect([await read(his.message, ...by), await read(hers.message, ...by)]).toEqual([200, 401]);
   }

@@ -2,6 +2,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { signAsOwner } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
+import { PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
 import { checkHost } from '../../src/replica/check.js';
 import { explain } from '../../src/replica/explain.js';
 import { idKey, Table } from '../../src/replica/layout.js';
@@ -10,7 +11,7 @@ import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
 import { under } from '../../src/store/port.js';
 import { processMessage } from '../../src/wire/dwn/process.js';
 import { alice, bob, carol, carried, CHAT, chat, configure, consent, dave } from '../support/cast.js';
-import { grant, remove, revoke, update, write } from '../support/cast.js';
+import { grant, minute, remove, revoke, update, write } from '../support/cast.js';
 import { request } from '../support/provider.js';
 import { allHeld, listOf, openHost, openTenant, visible } from '../support/tenant.js';
 
@@ -75,7 +76,11 @@ describe('a consent', () => {
     const keys = { protocol: KEYS, published: false, types: { contextKey: {} }, structure: { contextKey: {} } };
     const keyOf = ({ message }) =>
       write(alice, 6, 'contextKey', { protocol: KEYS, tags: { protocol: CHAT, contextId: message.contextId } });
-    const taken = [await configure(alice, 0, keys), await keyOf(thread), await write(alice, 7, 'admin', { recipient: dave.did })];
+    const taken = [
+      await configure(alice, 0, keys),
+      await keyOf(thread),
+      await write(alice, 7, 'admin', { recipient: dave.did }),
+    ];
     const left = [other, await keyOf(other), await write(alice, 8, 'note'), ...(await threadOf(carol)).all];
     const given = await consent(bob, 9, { protocols: [CHAT, KEYS], owner: alice, context: thread });
     const tenant = await bobsTenant([...all, ...taken, ...left, given]);
@@ -85,7 +90,16 @@ describe('a consent', () => {
 
   test("counts only as the tenant's own initial write, with well-formed tags", async () => {
     const { all, thread } = await threadOf(alice);
-    const granted = await grant(bob, 0, carol, { interface: 'Records', method: 'Write' }, { delegated: true });
+    const granted = await write(bob, 0, 'grant', {
+      protocol: PERMISSIONS_PROTOCOL,
+      recipient: carol.did,
+      dataFormat: 'application/json',
+      text: JSON.stringify({
+        dateExpires: minute(99),
+        delegated: true,
+        scope: { interface: 'Records', method: 'Write' },
+      }),
+    });
     const terms = (tags) => ({ schema: CONSENT_SCHEMA, tags });
     const narrow = await consent(bob, 1, { owner: carol });
     const others = [
@@ -124,12 +138,25 @@ describe('a realm is isolated', () => {
     const threads = await Promise.all([alice, carol, bob].map((owner) => threadOf(owner, definition)));
     const admin = await write(alice, 4, 'admin', { recipient: dave.did });
     const granted = await grant(alice, 4, dave, { interface: 'Records', method: 'Write', protocol: CHAT });
-    const opened = await configure(alice, 4, withRoots({ note: { $actions: [{ who: 'anyone', can: ['create'] }] }, thread: definition.structure.thread }));
+    const opened = await configure(
+      alice,
+      4,
+      withRoots({ note: { $actions: [{ who: 'anyone', can: ['create'] }] }, thread: definition.structure.thread }),
+    );
     const tries = async (options) =>
       Promise.all(threads.map(({ thread }) => write(dave, 5, 'thread/message', { parent: thread, ...options })));
-    const [byRole, byGrant] = [await tries({ role: 'admin' }), await tries({ grantId: granted.message.recordId })];
+    const [byRole, byGrant] = [
+      await tries({ role: 'admin', text: 'by a role' }),
+      await tries({ grantId: granted.message.recordId }),
+    ];
     const note = await write(dave, 5, 'note');
-    const tenant = await bobsTenant([await consent(bob, 0), ...threads.flatMap(({ all }) => all), admin, granted, opened]);
+    const tenant = await bobsTenant([
+      await consent(bob, 0),
+      ...threads.flatMap(({ all }) => all),
+      admin,
+      granted,
+      opened,
+    ]);
     await tenant.accept([...byRole, ...byGrant, note]);
     expect(await fates(tenant, ...byRole)).toEqual(['live alice', 'void', 'void']);
     expect(await fates(tenant, ...byGrant)).toEqual(['live alice', 'void', 'void']);
@@ -146,7 +173,12 @@ describe('a realm is isolated', () => {
     const owners = [bob, carol, alice];
     const versions = await Promise.all(owners.map((owner) => configure(owner, 0, withRoots({ note }))));
     const notes = await Promise.all(owners.map((owner) => write(owner, 1, 'note')));
-    const tenant = await bobsTenant([await consent(bob, 0), ...versions, ...notes, await write(alice, 2, 'note', options)]);
+    const tenant = await bobsTenant([
+      await consent(bob, 0),
+      ...versions,
+      ...notes,
+      await write(alice, 2, 'note', options),
+    ]);
     const shown = await visible(tenant);
     expect(notes.map(({ cid }) => shown.includes(cid))).toEqual([true, true, false]);
   });
@@ -155,7 +187,10 @@ describe('a realm is isolated', () => {
     const { all, thread } = await threadOf(alice);
     const granted = await grant(alice, 1, dave, { interface: 'Protocols', method: 'Configure' }, { delegated: true });
     const late = await configure(dave, 6, withRoots(), { delegatedGrant: carried(granted) });
-    const tenant = await bobsTenant([...all, granted, late], [await consent(bob, 9, { owner: alice, context: thread })]);
+    const tenant = await bobsTenant(
+      [...all, granted, late],
+      [await consent(bob, 9, { owner: alice, context: thread })],
+    );
     expect(await fates(tenant, late)).toEqual(['live alice']);
     await tenant.accept([await revoke(alice, 5, granted)]);
     expect(await fates(tenant, late)).toEqual(['void']);
@@ -188,11 +223,16 @@ describe('a realm is isolated', () => {
     const { version, thread } = await threadOf(alice);
     const kept = await ownerSigned(thread, bob);
     // Alice's waits for her first version, so Bob's copy is the first.
-    const tenant = await bobsTenant([await consent(bob, 0), await configure(bob, 0), await configure(alice, 5), thread], [kept]);
+    const tenant = await bobsTenant(
+      [await consent(bob, 0), await configure(bob, 0), await configure(alice, 5), thread],
+      [kept],
+    );
     expect(await fates(tenant, kept, thread)).toEqual(['live home', 'void']);
     expect(await explain(tenant, thread.cid)).toMatchObject({ code: 'RecordInOtherRealm', decidedBy: kept.cid });
     await tenant.accept([version]);
-    expect(await fates(tenant, kept, thread)).toEqual(kept.cid < thread.cid ? ['live home', 'void'] : ['void', 'live alice']);
+    expect(await fates(tenant, kept, thread)).toEqual(
+      kept.cid < thread.cid ? ['live home', 'void'] : ['void', 'live alice'],
+    );
   });
 });
 

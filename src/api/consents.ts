@@ -1,0 +1,89 @@
+/** Gives and withdraws the tenant's consent to other people's contexts. */
+import { quote, ReplicaError } from '../base/error.js';
+import { methodOf } from '../identity/did.js';
+import { isMessageCid } from '../digest/packed-cid.js';
+import { MAX_TAG_ITEMS } from '../message/descriptor.js';
+import { normalizeUrl } from '../message/url.js';
+import type { Tenant } from '../replica/tenant.js';
+import { type Consent, CONSENT_SCHEMA, narrowestKey } from '../rules/consent.js';
+import { birthOf, type Facts } from '../rules/facts.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
+import { ViewAt } from '../rules/view-at.js';
+import type { Author } from './author.js';
+import type { ConsentOptions } from './interface.js';
+
+export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<void> {
+  const { protocol, protocols: given, ...about } = checked(options);
+  author.mustBeTenant('accept a context');
+  await author.inTurn(CONSENT_SCHEMA, async () => {
+    const named = await tenant.see((facts) => withUsed([protocol, ...given], about.owner, facts));
+    const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
+    if (protocols.length > MAX_TAG_ITEMS) {
+      const most = MAX_TAG_ITEMS - KEY_DELIVERY_PROTOCOLS.length;
+      refuse(`One consent covers at most ${most} protocols, with those that they use: accept the others apart.`);
+    }
+    const live = [...(await liveConsents(tenant, protocol, about)).values()];
+    if (live.some((consent) => protocols.every((uri) => consent.protocols.includes(uri)))) return;
+    await author.write({ schema: CONSENT_SCHEMA, tags: { protocols, ...about }, data: '' });
+  });
+}
+
+export async function leave(tenant: Tenant, author: Author, options: ConsentOptions): Promise<void> {
+  const { protocol, owner, contextId } = checked(options);
+  author.mustBeTenant('leave a context');
+  await author.inTurn(CONSENT_SCHEMA, async () => {
+    for (const recordId of (await liveConsents(tenant, protocol, { owner, contextId })).keys()) {
+      await author.delete(recordId);
+    }
+  });
+}
+
+/** By record, those that name the protocol and are for just this owner and context. */
+function liveConsents(
+  tenant: Tenant,
+  protocol: string,
+  about: Omit<Consent, 'protocols'>,
+): Promise<Map<string, Consent>> {
+  return tenant.writer.run(async ({ facts }) => {
+    const found = new Map<string, Consent>();
+    for (const recordId of await facts.consents.list(narrowestKey(protocol, about))) {
+      const consent = birthOf(await facts.records.fetch(recordId))?.consent;
+      if (consent) found.set(recordId, consent);
+    }
+    return found;
+  });
+}
+
+/** With all that they use, by the owner's definitions or else the tenant's. */
+function withUsed(protocols: readonly string[], owner: string | undefined, facts: Facts): Set<string> {
+  const views = [owner, undefined].map((each) => ViewAt.current(facts, '', each));
+  const all = new Set(protocols);
+  for (const uri of all) {
+    const version = views.map((view) => view.version(uri)).find((each) => each !== undefined);
+    for (const used of Object.values(version?.descriptor.definition.uses ?? {})) all.add(used);
+  }
+  return all;
+}
+
+function checked(options: ConsentOptions): Consent & { protocol: string } {
+  const { protocol, protocols = [], owner, contextId } = options ?? {};
+  const uris: unknown[] = Array.isArray(protocols) ? [protocol, ...(protocols as unknown[])] : [undefined];
+  if (uris.some((uri) => typeof uri !== 'string')) refuse('"protocol" must be a URI, and "protocols" a list of them.');
+  if (owner !== undefined && (typeof owner !== 'string' || !methodOf(owner))) {
+    refuse(`The owner ${quote(String(owner))} is not a DID.`);
+  }
+  if (contextId !== undefined && owner === undefined) refuse('A "contextId" needs its "owner".');
+  if (contextId !== undefined && (typeof contextId !== 'string' || !isMessageCid(contextId))) {
+    refuse(`The contextId ${quote(String(contextId))} is not the id of a root record.`);
+  }
+  return {
+    protocol: normalizeUrl(protocol),
+    protocols: protocols.map(normalizeUrl),
+    ...(owner !== undefined && { owner }),
+    ...(contextId !== undefined && { contextId }),
+  };
+}
+
+function refuse(cause: string): never {
+  throw new ReplicaError('ConsentInvalid', cause, { status: 400 });
+}
