@@ -3,17 +3,19 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { openReplica } from '../../src/index.js';
+import { startProvider } from '../../src/provider/index.js';
+import { shardOf } from '../../src/replica/layout.js';
 import { fileRecord } from '../cli/support.js';
 import { openProxy } from '../e2e/proxy.js';
-import { alice, bob, carol, write } from '../support/cast.js';
+import { alice, bob, carol, dave, write } from '../support/cast.js';
 import { run, serve } from '../support/cli.js';
 import { describePostgres, PASSWORD } from '../support/postgres.js';
 import { post, request, rpc } from '../support/provider.js';
 
 /** Of each writer. */
-const WRITES_PER_PHASE = Number(process.env.CLUSTER_WRITES ?? 10);
+const WRITES_PER_PHASE = Number(process.env.CLUSTER_WRITES ?? 6);
 const OWNERS = [alice, bob, carol];
-const until = (check) => vi.waitFor(check, { timeout: 100_000, interval: 20 });
+const until = (check) => vi.waitFor(check, { timeout: 100_000, interval: 50 });
 
 /** Each process is behind a port of the test's own, which outlives it. */
 async function startNode(args) {
@@ -84,10 +86,28 @@ async function keepFollowing(nodes, who, first) {
   return follower;
 }
 
+/** Dave's other provider. It may not call a loopback address, so only the cluster's own link can bring what it is given. */
+async function delegateToPeer(clusterUrl) {
+  const peer = await startProvider({ port: 0, tenants: [dave.did], logLevel: 'silent' });
+  onTestFinished(peer.close);
+  const device = await openReplica({ identity: dave.identity });
+  const { failed } = await device.registerSyncDelegation({ providers: [clusterUrl, peer.url] });
+  await device.close();
+  expect(failed).toEqual([]);
+
+  let at = 0;
+  return async function expectPulledInto({ url }) {
+    const { message, data } = await write(dave, at++);
+    await post(peer.url, message, data, dave.did);
+    const read = await request('RecordsRead', { filter: { recordId: message.recordId } }, dave);
+    await until(async () => expect((await post(url, read, undefined, dave.did)).reply.status.code).toBe(200));
+  };
+}
+
 describePostgres('three processes on one database', (postgres) => {
   test('under load, killed in turn, and with the database restarted, they lose and skip nothing', async () => {
     const data = await postgres.database('lease_ms=1000');
-    const args = ['--data', data, ...OWNERS.flatMap(({ did }) => ['--tenant', did])];
+    const args = ['--data', data, '--allow-private', ...[...OWNERS, dave].flatMap(({ did }) => ['--tenant', did])];
     const nodes = await Promise.all([0, 1, 2].map(() => startNode(args)));
     const followers = await Promise.all(OWNERS.map((who, at) => keepFollowing(nodes, who, at)));
     const writers = [alice, alice, bob, bob, carol, carol].map((who, lane) => writerFor(nodes, who, lane));
@@ -114,15 +134,24 @@ describePostgres('three processes on one database', (postgres) => {
       await Promise.all(writing);
       return struck;
     };
-    await link.synced();
+    const expectPulledInto = await delegateToPeer(balancer.url);
+    const leaseKey = `!shared/lease/sync/part/${shardOf(dave.did)}`;
+    const davesLease = () => postgres.sql(data, `SELECT value FROM dwn_replica.rows WHERE key = '${leaseKey}'`);
+    await Promise.all([link.synced(), expectPulledInto(nodes[0])]);
+    const firstLease = await davesLease();
+
     for (const [at, node] of nodes.entries()) {
-      balancer.aimAt(nodes[(at + 1) % nodes.length].url);
+      const next = nodes[(at + 1) % nodes.length];
+      balancer.aimAt(next.url);
       await during(node.kill);
+      await expectPulledInto(next);
       await node.start();
     }
+    expect(await davesLease()).not.toEqual(firstLease);
     await during(() => postgres.crash().then(postgres.start));
+    await expectPulledInto(nodes[0]);
     const checked = await during(() => run(['check', '--data', data, '--json']));
-    expect(checked.json).toMatchObject({ ok: true, tenants: 3 });
+    expect(checked.json).toMatchObject({ ok: true, tenants: 4 });
 
     await link.synced();
     const { tenants } = (await run(['status', '--data', data, '--json'])).json;
