@@ -81,6 +81,7 @@ export const providerOptions = (): Option[] => [
     .argParser(seconds)
     .default(0),
   new Option('--drain-timeout <seconds>', 'then wait this long for work in flight').argParser(seconds).default(20),
+  new Option('--max-links <number>', 'how many links to other providers run at a time').argParser(whole),
   new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
   new Option('--log-level <level>', 'of the JSON log on stderr')
     .choices(['debug', 'info', 'warn', 'error', 'silent'])

@@ -13,6 +13,7 @@ export interface ServeFlags
   readonly identity?: string;
   readonly corsOrigin?: string[];
   readonly trustProxy?: string[];
+  readonly maxLinks?: number;
   /** In seconds. */
   readonly drainDelay: number;
   readonly drainTimeout: number;
@@ -25,6 +26,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
     tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
+    peerSync: { maxLinks: flags.maxLinks },
     corsOrigins: flags.corsOrigin,
     trustedProxies: flags.trustProxy,
     drainDelayMs: Math.round(flags.drainDelay * 1000),

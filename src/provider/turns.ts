@@ -6,7 +6,7 @@ import { Condition } from '../base/condition.js';
 const COMPANY_MS = 2_000;
 /** In company, one client runs this many requests of a tenant at once, and bulk work in slices of this many messages. */
 const REQUESTS_AT_ONCE = 4;
-export const SLICE_MESSAGES = 8;
+export const SLICE_MESSAGES = 4;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
 /** How long a slice waits for a moment when no request runs. */

@@ -1,6 +1,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { systemClock } from '../../src/base/clock.js';
 import { ROUTES } from '../../src/provider/routes.js';
+import { WAKES_WAIT_MS } from '../../src/provider/sync/journal.js';
 import { Table } from '../../src/replica/layout.js';
 import { under } from '../../src/store/port.js';
 import { alice, bob, CHAT } from '../support/cast.js';
@@ -19,15 +21,27 @@ async function stage(options?) {
     metricsToken: METRICS_TOKEN,
     ...options,
   });
+  const after = systemClock.after.bind(systemClock);
+  const hurried = vi
+    .spyOn(systemClock, 'after')
+    .mockImplementation((ms, ...rest) => after(ms === WAKES_WAIT_MS ? 0 : ms, ...rest));
+  onTestFinished(() => hurried.mockRestore());
   const receipts = await provider.tenant.accept(HISTORY);
   expect(receipts.filter(({ outcome }) => outcome !== 'stored')).toEqual([]);
   return provider;
 }
 
-/** All of the store but the digests, which are written when they are asked for. */
-async function rowsOf({ host, tenant }) {
+/** All of the store but what the provider writes of its own accord: digests, and its notes on what to deliver. */
+async function rowsOf({
+  host,
+  tenant: {
+    rows: { prefix },
+  },
+}) {
+  const isOwn = (key) =>
+    [prefix + Table.digest, `${prefix}${Table.guest}delivery/`, '!delivery/'].some((start) => key.startsWith(start));
   const rows = await host.services.store.scan({ ...under(''), limit: 100_000 });
-  return JSON.stringify(rows.filter(([key]) => !key.startsWith(tenant.rows.prefix + Table.digest)));
+  return JSON.stringify(rows.filter(([key]) => !isOwn(key) || key.includes('/invitation/')));
 }
 
 const waysOf = ({ method, body }) =>
@@ -39,7 +53,7 @@ let subscriptions = 0;
 async function attempt(provider, row, frame, way) {
   const { url, tenant } = provider;
   const before = await rowsOf(provider);
-  const secrets = [...SECRETS, await root(tenant), await root(tenant, CHAT)];
+  const secrets = [...SECRETS, ...(row.secret ? [row.secret] : []), await root(tenant), await root(tenant, CHAT)];
   let answer;
   if (way === 'http') answer = await send(url, frame, { body: row.body || undefined });
   else {
@@ -82,9 +96,9 @@ test('the table has every method, and every type of message', async () => {
     readdirSync(new URL(`../../src/${room}`, import.meta.url), { recursive: true })
       .filter((name) => name.endsWith('.ts'))
       .map((name) => readFileSync(new URL(`../../src/${room}/${name}`, import.meta.url), 'utf8'));
-  const named = ['wire', 'provider']
+  const named = ['wire', 'provider', 'delivery']
     .flatMap(source)
-    .flatMap((text) => text.match(/(?<=')(rpc|dwn|replica)(\.\w+)+(?=')/g) ?? []);
+    .flatMap((text) => text.match(/(?<=')(rpc|dwn|replica|delivery)(\.\w+)+(?=')/g) ?? []);
   expect(new Set([...ROWS.map(({ method }) => method), ...SOCKET_METHODS])).toEqual(
     new Set([...replica.methods, ...named]),
   );
@@ -98,7 +112,7 @@ test.each(Object.entries(OUTSIDERS))('%s reads and changes nothing', async (_, w
   const provider = await stage();
   for (const [name, row] of cases) {
     for (const way of waysOf(row)) {
-      expect(await attempt(provider, row, await row.build(who), way), `${name} by ${way}`).toMatchObject({
+      expect(await attempt(provider, row, await row.build(who, provider), way), `${name} by ${way}`).toMatchObject({
         told: [],
         changed: false,
       });
@@ -107,17 +121,17 @@ test.each(Object.entries(OUTSIDERS))('%s reads and changes nothing', async (_, w
 });
 
 describe.each(Object.entries(INSIDERS))('%s gets through, and whoever replays that does not', (_, who) => {
-  // What changes the tenant comes last, and the deletes get a tenant each.
-  const [reads, changes] = [false, true].map((kind) => cases.filter(([, row]) => Boolean(row.changes) === kind));
+  const open = cases.filter(([, { openTo = who }]) => openTo.did === who.did);
+  const [reads, changes] = [false, true].map((kind) => open.filter(([, row]) => Boolean(row.changes) === kind));
 
   async function expectOnce(provider, name, row) {
-    const frame = await row.build(who);
+    const frame = await row.build(who, provider);
     const first = await attempt(provider, row, frame, waysOf(row)[0]);
     expect(isEffective(row, first), `${name}: ${first.status.detail}`).toBe(true);
     for (const way of waysOf(row)) {
       const again = await attempt(provider, row, frame, way);
       expect(again, `${name} again by ${way}`).toMatchObject({ told: [], changed: false });
-      expect(again.status.code).toBeGreaterThan(400);
+      if (!row.repeats) expect(again.status.code).toBeGreaterThan(400);
     }
   }
 
@@ -188,7 +202,7 @@ test.each([
 ])('no route of a provider that %s names a tenant or changes anything without its token', async (_, options) => {
   const provider = await stage(options);
   const before = await rowsOf(provider);
-  const signed = [INSIDERS['the tenant'], ...Object.values(OUTSIDERS)].map((who) => ROWS.at(-1).build(who));
+  const signed = [INSIDERS['the tenant'], ...Object.values(OUTSIDERS)].map((who) => ROWS[0].build(who));
   const credentials = [
     ...['', 'undefined', TOKEN.slice(0, -1), `${TOKEN}x`, TOKEN.toUpperCase(), TOKEN, METRICS_TOKEN].map((token) => ({
       token,
