@@ -111,7 +111,8 @@ async function folderStatus(holder: Holder): Promise<FolderStatus> {
   for (const did of await tenantsOf(holder, true)) {
     const tenant = await host.tenant(did);
     const { links: _stored, ...status } = await statusOf(tenant);
-    if (listed.has(did)) tenants.push(status);
+    const { pending, refused } = status.sending;
+    if (listed.has(did) || pending.count + refused.count > 0) tenants.push(status);
     links.push(...(await linksOf(tenant)));
   }
   return { running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };

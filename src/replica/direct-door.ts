@@ -46,7 +46,7 @@ export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
   });
   try {
     const message = parseOperation(item.message, { strict: true });
-    const checked: Candidate = (candidate = { message });
+    const checked: Candidate = (candidate = { message, fresh: item.fresh });
     const [result] = await authenticate([message], tenant.services);
     if (result?.status !== 'authentic') return refused(result && authenticationRefusal(result));
     checked.keys = result.rotatableKeys;
@@ -135,7 +135,7 @@ async function enter(txn: Transaction, candidate: Candidate, badData: Refusal | 
   if (refusal) return { cid, outcome: 'refused', refusal };
 
   const held = checked.known ?? txn.add(message, undefined);
-  if (!checked.known) held.state.fresh = true;
+  if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
   attach(txn, held, candidate);
   if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
   if (needsData && !held.hasData) {
