@@ -27,7 +27,7 @@ export async function sortHeld(rows: Rows, scope: SyncScope, helds: readonly (He
 }
 
 /** Costs what the scope's contexts hold, or without contexts what its protocol holds. */
-async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<Held[]> {
+async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<Held[], void> {
   const { protocol = '', contextIdPrefixes } = scope;
   const sources = contextIdPrefixes?.map((prefix) => treeMessages(rows, prefix.slice(prefix.lastIndexOf('/') + 1)));
   let page: Held[] = [];

@@ -4,12 +4,13 @@ import { sha256 } from '../crypto/hash.js';
 import { cidOf } from '../message/cid.js';
 import type { ProgressToken } from '../message/json.js';
 import type { Operation } from '../message/types.js';
+import type { Held } from '../replica/held.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { LogEntry } from '../replica/log-entry.js';
 import type { Tenant } from '../replica/tenant.js';
 
 /** Whether the reader may know of a message. `subject` is the message, or for a delete its record's initial write. */
-export type MayKnow = (subject: Operation, message: Operation) => boolean;
+export type MayKnow = (subject: Held, message: Operation) => boolean;
 
 // A sealed position is a tick, a check and the masked place in the log: 40 digits, the most that an entry may have.
 const CHECK_DIGITS = 10;
@@ -84,7 +85,7 @@ export class Cursors {
     if ((await log.tokenAt(Number(token.position)))?.messageCid !== token.messageCid) return token;
     const [held] = await rows.heldByCid([token.messageCid]);
     const [subject] = held ? await rows.subjectsOf([held]) : [];
-    return held && subject && mayKnow(subject.message, held.message) ? token : neverGiven;
+    return held && subject && mayKnow(subject, held.message) ? token : neverGiven;
   }
 
   #blind(token: ProgressToken, tick: number): ProgressToken {

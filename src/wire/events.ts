@@ -22,7 +22,7 @@ export function viaOf({ call: { via } }: Caller): string | undefined {
 }
 
 const cursorsFor = ({ view: { tenant, readable } }: Caller): Cursors =>
-  new Cursors(tenant, readable && ((subject) => isReadable(readable, subject)));
+  new Cursors(tenant, readable && ((subject) => isReadable(readable, subject.message)));
 
 const headsFor = (caller: Caller): Heads =>
   Heads.of(caller.view.tenant, JSON.stringify([caller.request.author, viaOf(caller), scopeIdOf(caller.view.scope)]));

@@ -36,7 +36,7 @@ export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: 
 
 export function logCursors(tenant: Tenant, request: Request<'MessagesQuery' | 'MessagesSubscribe'>): Cursors {
   return cursorsFor(tenant, request, (subject, message) =>
-    request.descriptor.filters.some((filter) => matchesMessagesFilter(message, subject, filter)),
+    request.descriptor.filters.some((filter) => matchesMessagesFilter(message, subject.message, filter)),
   );
 }
 

@@ -3,7 +3,7 @@ import type { ProgressToken } from '../../message/json.js';
 import type { Request } from '../../message/types.js';
 import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { matchesFilter } from '../../rules/filter.js';
+import { selects } from '../../rules/filter.js';
 import { type Allowance, readableFilters, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
@@ -53,7 +53,8 @@ async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubsc
   const cursors = cursorsFor(
     tenant,
     request,
-    (subject) => subject.type === 'RecordsWrite' && filters.some((filter) => matchesFilter(subject, filter)),
+    ({ message, state }) =>
+      message.type === 'RecordsWrite' && filters.some((filter) => selects(filter, message, state.owner)),
   );
   const feed = await openFeed(tenant, request, { cursors, allowed }, async function* (entries) {
     for await (const change of recordEvents(tenant.rows, entries, await allowed())) {
