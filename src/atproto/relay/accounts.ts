@@ -37,14 +37,22 @@ export class Accounts extends Emitter<{ due: number }> {
     super();
   }
 
-  /** One at a time for each account. `decide` gets `undefined` for a new one, and may return it to change nothing. */
-  update(did: string, decide: (account?: Account) => Update | undefined | Promise<Update | undefined>): Promise<void> {
+  /**
+   * One at a time for each account, and not before `ready` has resolved. `decide` gets `undefined` for a new account,
+   * and may return it to change nothing. What it decides counts at once, so no two can both take a host's last place.
+   */
+  update<T = undefined>(
+    did: string,
+    decide: (account: Account | undefined, ready: T) => Update | undefined,
+    ready?: Promise<T>,
+  ): Promise<void> {
     return this.#lanes.run(did, async () => {
       const before = this.#cache.get(did) ?? (await this.journal.read<Account>(ACCOUNTS + did));
-      const update = await decide(before);
+      const update = decide(before, (await ready) as T);
       if (!update) return;
-      const erased = update.account && isDeleted(statusOf(update.account)) ? await this.#framesOf(before) : [];
-      for (const seq of erased) this.journal.put(frameKey(seq), undefined);
+      if (before?.lastFrame !== undefined && isDeleted(statusOf(update.account ?? {}))) {
+        for (const seq of await this.#framesFrom(before.lastFrame)) this.journal.put(frameKey(seq), undefined);
+      }
       this.#store(did, before ?? {}, update);
     });
   }
@@ -90,13 +98,9 @@ export class Accounts extends Emitter<{ due: number }> {
     this.emit('due', after.due);
   }
 
-  async #framesOf(account: Account | undefined): Promise<number[]> {
+  async #framesFrom(last: number): Promise<number[]> {
     const found = [];
-    for (
-      let seq = account?.lastFrame;
-      seq !== undefined;
-      seq = (await this.journal.read<Entry>(entryKey(seq)))?.previous
-    ) {
+    for (let seq: number | undefined = last; seq; seq = (await this.journal.read<Entry>(entryKey(seq)))?.previous) {
       found.push(seq);
     }
     return found;

@@ -21,12 +21,11 @@ const BURST_SECONDS = 10;
 const LISTINGS = { perSecond: 1 / 600, burst: 3 };
 
 export class Follower {
-  readonly #changed = new Condition();
+  readonly #finished = new Condition();
   readonly #rate: Budgets;
   #watermark: Watermark;
   #inFlightBytes = 0;
   #isConnected = false;
-  #gaps = 0;
 
   constructor(
     private readonly term: Term,
@@ -50,7 +49,7 @@ export class Follower {
       for await (const event of subscribe({ url, network: host.network, clock, random, signal, cursor, onNotice })) {
         if (!host.isNamed) await this.#pay();
         if (this.#inFlightBytes >= maxBytes)
-          await this.#changed.until(() => this.#inFlightBytes < maxBytes / 2, signal);
+          await this.#finished.until(() => this.#inFlightBytes < maxBytes / 2, signal);
         if (term.journal.isFull) await term.journal.room();
         const { epoch } = host.row;
         const finish = this.#open(event.seq, 'size' in event ? event.size : 0);
@@ -71,9 +70,9 @@ export class Follower {
     const { clock, random, options, log } = this.term.context;
     const listings = new Budgets(LISTINGS);
     for (;;) {
-      await this.#changed.until(() => this.#isConnected && host.row.toList !== undefined, signal);
+      await host.changed.until(() => this.#isConnected && host.row.toList !== undefined, signal);
       for (let waitMs; (waitMs = listings.take('', clock.now())) > 0;) await sleep(clock, waitMs, signal);
-      const [gaps, quiet] = [this.#gaps, host.row.toList === 'first'];
+      const [relistings, quiet] = [host.relistings, host.row.toList === 'first'];
       for (let cursor: string | undefined, failures = 0, isDone = quiet && options.backfill === false; !isDone;) {
         try {
           const page = await listRepos(host.network, host.row.url, cursor, signal);
@@ -86,7 +85,7 @@ export class Follower {
           if (!isDone) await sleep(clock, error.retryAfterMs ?? backoffDelayMs(++failures, random()), signal);
         }
       }
-      if (gaps === this.#gaps) host.change({ toList: undefined });
+      if (relistings === host.relistings) host.change({ toList: undefined });
     }
   }
 
@@ -129,7 +128,7 @@ export class Follower {
       const cursor = this.#watermark.passed;
       if (cursor !== this.host.row.cursor) this.host.change({ cursor });
       this.#inFlightBytes -= size + EVENT_OVERHEAD_BYTES;
-      this.#changed.notify();
+      this.#finished.notify();
     };
   }
 
@@ -141,7 +140,7 @@ export class Follower {
       case 'connected':
         log.info({ upstream, cursor: notice.cursor }, 'connected');
         // Without a cursor, what came while the connection was down is lost.
-        if (notice.cursor === undefined && host.row.toList === undefined) host.change({ toList: 'afterGap' });
+        if (notice.cursor === undefined && host.row.toList === undefined) host.relist();
         return this.#setConnected(true);
       case 'disconnected':
         log[this.#isConnected || host.isNamed ? 'warn' : 'debug'](
@@ -156,10 +155,10 @@ export class Follower {
       case 'gap':
         log.warn({ upstream, code: notice.error.code }, notice.error.message);
         metrics.gaps.inc();
-        this.#gaps++;
-        if (notice.reset) this.#watermark = new Watermark(0);
-        host.change({ toList: 'afterGap', ...(notice.reset && { cursor: 0, epoch: host.row.epoch + 1 }) });
-        return this.#changed.notify();
+        host.relist();
+        if (!notice.reset) return;
+        this.#watermark = new Watermark(0);
+        return host.change({ cursor: 0, epoch: host.row.epoch + 1 });
     }
   }
 
@@ -168,6 +167,5 @@ export class Follower {
     this.#isConnected = isConnected;
     this.term.context.metrics.upstreams.inc(isConnected ? 1 : -1);
     this.host.change({ state: isConnected ? 'active' : 'offline' });
-    this.#changed.notify();
   }
 }

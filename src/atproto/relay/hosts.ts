@@ -1,4 +1,5 @@
 /** The upstreams, as the leader keeps them. */
+import { Condition } from '../../base/condition.js';
 import type { Network } from '../../net/port.js';
 import type { Context } from './context.js';
 import type { Journal } from './journal.js';
@@ -7,6 +8,11 @@ import { type HostRow, HOSTS, page } from './rows.js';
 const PAGE_ROWS = 1_000;
 
 export class Host {
+  /** Notified of each change to its row. */
+  readonly changed = new Condition();
+  /** How often `relist` was called. */
+  relistings = 0;
+
   constructor(
     private readonly context: Context,
     private readonly journal: Journal,
@@ -45,6 +51,13 @@ export class Host {
   change(fields: Partial<HostRow>): void {
     this.row = { ...this.row, ...fields };
     this.journal.put(HOSTS + this.name, JSON.stringify(this.row));
+    this.changed.notify();
+  }
+
+  /** Some of its events may have been missed, or refused. */
+  relist(): void {
+    this.relistings++;
+    this.change({ toList: 'afterGap' });
   }
 }
 

@@ -1,6 +1,6 @@
 /** Decides whether an upstream's event counts, and what it changes. */
 import { sleep } from '../../base/clock.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { messageOf, quote, ReplicaError } from '../../base/error.js';
 import { Budgets } from '../firehose/budget.js';
 import { authenticate, type Authentic } from '../firehose/chain.js';
 import type { AccountEvent, IdentityEvent, RepoEvent, StreamEvent } from '../firehose/frames.js';
@@ -48,14 +48,14 @@ export class Intake {
     if (event.type === '#identity') identities.forget(event.did);
     const checking = this.#checkPatiently(arrival);
     checking.catch(() => undefined);
-    return this.term.accounts.update(event.did, async (account) => {
-      const checked = await checking;
+    const decide = (account: Account | undefined, checked: Checked): Update | undefined => {
       // An earlier event of the account may have been cut short, and this one must not overtake it.
       arrival.signal.throwIfAborted();
       const { outcome, ...update } = this.#decide(arrival, account, checked);
       metrics.events.inc({ type: event.type, outcome });
       return update.account ? (update as Update) : undefined;
-    });
+    };
+    return this.term.accounts.update(event.did, decide, checking);
   }
 
   refuse(host: Host, { code, message }: ReplicaError, did?: string): void {
@@ -78,11 +78,13 @@ export class Intake {
     try {
       // The host that an account has just left stops it, and that must not count.
       await checkSpeaker(context, host, event.did, { refresh: event.type === '#account' && !event.active });
+      return event.type === '#commit' || event.type === '#sync' ? await authenticate(event, context) : undefined;
     } catch (error) {
       if (error instanceof ReplicaError) return error;
-      throw error;
+      // A bug that one event brings out must not stop the relay at that event for good.
+      context.log.error({ err: error, upstream: host.name, seq: event.seq }, 'cannot check an event');
+      return new ReplicaError('Internal', messageOf(error));
     }
-    return event.type === '#commit' || event.type === '#sync' ? authenticate(event, context) : undefined;
   }
 
   #decide(arrival: Arrival, stored: Account | undefined, checked: Checked): Decision {

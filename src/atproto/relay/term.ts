@@ -106,8 +106,10 @@ export class Term {
       });
     } else {
       const host = this.hosts.obtain(hostNameOf(order.url), order.url);
-      if (order.type === 'limit') host.change({ accountLimit: order.accounts ?? undefined, toList: 'afterGap' });
-      else if (order.type !== 'crawl') host.change({ banned: order.type === 'ban' });
+      if (order.type === 'limit') {
+        host.change({ accountLimit: order.accounts ?? undefined });
+        host.relist();
+      } else if (order.type !== 'crawl') host.change({ banned: order.type === 'ban' });
       else if (!host.isNamed) host.change({ url: order.url, crawled: true });
       this.#followOrLeave(host);
     }

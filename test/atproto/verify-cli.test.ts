@@ -1,0 +1,51 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { readCar, writeCar } from '../../src/atproto/repo/car.js';
+import { encodeCbor } from '../../src/atproto/repo/cbor.js';
+import { cidOf, linkTo } from '../../src/atproto/repo/cid.js';
+import { sign } from '../../src/crypto/keys.js';
+import { run, tempFolder } from '../support/cli.js';
+import { TestRepo } from './support/repos.js';
+
+const repo = new TestRepo();
+repo.commit([1, 2, 3].map((n) => ({ path: `com.example.post/${n}`, record: { n } })));
+const car = repo.car();
+
+function verify(bytes, key = repo.didKey) {
+  const file = join(tempFolder(), 'repo.car');
+  writeFileSync(file, bytes);
+  return run(['at', 'verify', file, '--key', key, '--json']);
+}
+
+test('at verify reads a file or a pipe', async () => {
+  expect(await verify(car)).toMatchObject({ code: 0, stderr: '', json: { did: repo.did, ...repo.state, records: 3 } });
+  const piped = await run(['at', 'verify', '-', '--key', repo.didKey], { input: car });
+  expect(piped.stdout).toContain(`valid: 3 records of ${repo.did}\n`);
+});
+
+test('it reads version 2, with no rev, and says so', async () => {
+  const fields = { did: repo.did, version: 2, data: linkTo(repo.data), prev: null };
+  const commit = encodeCbor({ ...fields, sig: sign(repo.privateKey, encodeCbor(fields)) });
+  const result = await verify(writeCar(cidOf(commit), [[cidOf(commit), commit], ...readCar(car).blocks]));
+  expect(result).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('version 2'),
+    json: { rev: null, records: 3 },
+  });
+});
+
+test.each([
+  ['an empty file', [''], 1, 'CarInvalid', 'it is empty'],
+  ['a cut one', [car.subarray(0, -3)], 1, 'CarTruncated', `ends at byte ${car.length - 3}`],
+  ["a server's error", ['{"error":"RepoNotFound"}'], 1, 'CarInvalid', 'looks like JSON'],
+  ['a packed one', [gzipSync(car)], 1, 'CarInvalid', 'gzip'],
+  ['another key', [car, new TestRepo().didKey], 1, 'SignatureInvalid', 'not made by this key'],
+  ['the account in place of its key', [car, repo.did], 2, 'Usage', '#atproto'],
+])('it names what is wrong with %s', async (_, args, exit, code, cause) => {
+  expect(await verify(...args)).toMatchObject({
+    code: exit,
+    json: { error: { code, message: expect.stringContaining(cause) } },
+  });
+});
