@@ -2,6 +2,7 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
 import type { BackupFlags, RestoreFlags } from './backup.js';
+import { addAtCommands } from './at-flags.js';
 import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
 import type { DelegateFlags } from './delegate.js';
 import type { ImportFlags } from './import.js';
@@ -160,5 +161,6 @@ export function program(): Command {
   command('attic', 'list what is displaced, void or waiting, and why', [data(), onlyTenant()]).action(
     async (flags: TenantFlags) => (await import('./inspect.js')).attic(flags),
   );
+  addAtCommands(root.command('at').description('verify, follow and relay AT Protocol repositories'), { did, port });
   return root;
 }

@@ -76,7 +76,7 @@ test('at tail, reading the relay, ends with the repository though the relay miss
 describePostgres('on PostgreSQL', (postgres) => {
   test('one process reads the upstreams, both serve one sequence, and the other takes over when it is killed', async () => {
     const world = await relayWorld();
-    const [data, owed] = [`${await postgres.database()}?lease_ms=2000`, owedTo(world)];
+    const [data, owed] = [await postgres.database('lease_ms=2000'), owedTo(world)];
     const leader = await startRelay(world, data);
     await eventually(() => world.pds.sockets.size === 1);
     const follower = await startRelay(world, data);

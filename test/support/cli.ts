@@ -18,7 +18,7 @@ async function listening(server) {
   return `http://127.0.0.1:${server.address().port}`;
 }
 
-// No test may reach the public gateway.
+// No test may reach the public gateway, or the public PLC directory.
 const emptyGateway = await listening(createServer((_, response) => response.writeHead(404).end()).unref());
 
 /** Where a server of the test's own has just stopped listening. */
@@ -55,7 +55,7 @@ function parsed(text) {
 export function start(args, { input, env, cwd, maxFileKb, main = MAIN } = {}) {
   const command = [process.execPath, main, ...args.map(String)];
   if (maxFileKb) command.unshift('bash', '-c', `ulimit -S -f ${maxFileKb}; exec "$@"`, 'bash');
-  const environment = { ...process.env, DWN_REPLICA_DHT_GATEWAY: emptyGateway, ...env };
+  const environment = { ...process.env, DWN_REPLICA_DHT_GATEWAY: emptyGateway, DWN_REPLICA_PLC: emptyGateway, ...env };
   const child = spawn(command[0], command.slice(1), { cwd, env: environment });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
