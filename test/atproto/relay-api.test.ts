@@ -140,7 +140,6 @@ describe('requestCrawl', () => {
     world.commit(bob, [write(1)]);
     const second = world.commit(alice, [write(2)]);
     expect(await subscriber.news(pds)).toEqual(commitsOf(first, second));
-    expect(await subscriber.news(pds)).toEqual(commitsOf(first, second));
     expect(await relay.metric('refusals_total{code="HostAccountLimit"}')).toBe(1);
     await relay.admin('hosts/limit', { hostname, accounts: 2 });
     await world.later(() => subscriber.frames.length === 3);
