@@ -20,8 +20,14 @@ export interface BackupFlags extends RestoreFlags {
   readonly out: string;
 }
 
+/** Any other complaint would name the file, and so show the password. */
+function refuseUrl(file: string): void {
+  if (isDatabaseUrl(file)) throw usageError('A backup is a file: the URL of a database goes after --data.');
+}
+
 export async function backup(flags: BackupFlags): Promise<void> {
   const { data, out } = flags;
+  refuseUrl(out);
   let bytes = 0;
   const copyTo = (write: (piece: Buffer) => Promise<void>): Promise<void> =>
     ask(data, { topic: 'backup' }, (text) => {
@@ -71,6 +77,7 @@ async function refuseOtherFile(path: string): Promise<void> {
 
 export async function restore(path: string, flags: RestoreFlags): Promise<void> {
   const { data } = flags;
+  refuseUrl(path);
   const input = await openInput(path, 'the backup');
   const stop = stopSignal();
   stop.addEventListener('abort', () => input.close());

@@ -12,10 +12,10 @@ import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './attic.js';
 import { beginErasure } from './life.js';
 import { retentionOf, type RetentionSetting } from './retention.js';
+import { GROWN, grownNotice, parseGrown } from './growth.js';
 import { isBlank, listedTenants } from './tenant-list.js';
 import { type Services, Tenant } from './tenant.js';
 import { keepUp, UPKEEP_INTERVAL_MS } from './upkeep.js';
-import { GROWN, grownNotice, parseGrown } from './writer.js';
 
 export interface HostOptions {
   readonly store: Store;

@@ -21,7 +21,8 @@ import { Log } from './log.js';
 import { PartialData } from './partial-data.js';
 import type { Retention } from './retention.js';
 import { Rows } from './rows.js';
-import { type Opened, standingKeys, sweepsOf, Writer } from './writer.js';
+import { standingKeys, sweepsOf } from './growth.js';
+import { type Opened, Writer } from './writer.js';
 
 /** What all tenants of one store share. */
 export interface Services {

@@ -11,7 +11,7 @@ export const UPKEEP_INTERVAL_MS = 3_600_000;
 /** Shorter than the interval, so that a process's next round finds its own claims over. */
 const CLAIM_MS = 0.9 * UPKEEP_INTERVAL_MS;
 /** Up to this many tenants are all visited in each round. Of more, each is visited once a day, unless it cannot wait. */
-export const FEW_TENANTS = 200;
+const FEW_TENANTS = 200;
 const ROUNDS_PER_DAY = 24;
 
 /** One round. The tenants fall into slices by the first character of their prefix, and each slice goes to one process. */

@@ -1,39 +1,19 @@
 import { StoreConflict } from '../store/errors.js';
 import { leaseLost } from '../store/leases.js';
-import type { Expected, Notice } from '../store/port.js';
-import { countOf, Turn, TURNS } from '../store/turn.js';
+import type { Expected } from '../store/port.js';
+import { countOf, Turn } from '../store/turn.js';
 import { settle } from './fold.js';
 import { type Header, parseHeader } from './header.js';
-import { Table, TENANT_LIST, tenantPrefix } from './layout.js';
-import { erasureKey, type Life } from './life.js';
+import { TENANT_LIST } from './layout.js';
+import type { Life } from './life.js';
 import { publish } from './publish.js';
 import type { Rows } from './rows.js';
+import { grownNotice, standingKeys, sweepsOf } from './growth.js';
 import type { Services } from './tenant.js';
 import { type Sweeps, Transaction } from './transaction.js';
 
 /** A transaction takes no more work once it has loaded this much. It bounds memory, and the work lost in a crash. */
 const TRANSACTION_BYTES = 4 * 2 ** 20;
-
-export const GROWN = 'grown';
-export const grownNotice = (did: string, position: number): Notice => ({ topic: GROWN, text: `${position} ${did}` });
-
-export function parseGrown(text: string): { position: number; did: string } {
-  const space = text.indexOf(' ');
-  return { position: Number(text.slice(0, space)), did: text.slice(space + 1) };
-}
-
-/** The rows that say where a tenant stands. They are read together, so they are of one moment. */
-export const standingKeys = (did: string): [header: string, turn: string, erasure: string] => [
-  tenantPrefix(did) + Table.header,
-  TURNS + tenantPrefix(did),
-  erasureKey(did),
-];
-
-export async function sweepsOf(rows: Rows): Promise<Sweeps> {
-  const sweeps = new Map<string, string>();
-  for await (const page of rows.pages(Table.sweep)) for (const [tag, cursor] of page) sweeps.set(tag, cursor);
-  return sweeps;
-}
 
 export interface Opened {
   readonly header: Header;
@@ -190,6 +170,7 @@ export class Writer {
     const { header, sweeps } = txn;
     await publish(txn, blobs);
     if (!this.#committed.stored) txn.storeRows.push([TENANT_LIST + rows.prefix, header.did]);
+    if (cluster.isShared) header.isSweeping = sweeps.size > 0 || undefined;
     const hasGrown = header.position > this.#committed.header.position;
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
     await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
@@ -211,8 +192,17 @@ export class Writer {
     if (erasure !== life.erasure) life.end();
     life.require();
     const header = row === undefined ? undefined : parseHeader(row);
-    if (header) this.#show(header, countOf(turn));
+    const count = countOf(turn);
+    if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);
+    if (header) this.#show(header, count);
     return header;
+  }
+
+  /** Another process is in the middle of a sweep. If it dies there, somebody has to finish. */
+  #takeOverIfLeft(count: number): void {
+    const { clock, store } = this.parts.services;
+    const finish = (): void => void (this.#newest.count === count && this.run(() => {}).catch(() => undefined));
+    clock.after(store.sharing?.leaseMs ?? 0, finish, { background: true });
   }
 
   /** Answers may come in any order, and the header must never go back. */

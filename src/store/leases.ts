@@ -129,10 +129,16 @@ export class Leases {
     for (const [key, { token }] of this.#held) if (rows.get(key) !== token) this.#giveBack(key);
     for (const key of [...this.#held.keys()].slice(share)) this.#giveBack(key);
 
-    for (let part = 0; part < this.parts && this.#held.size < share; part++) {
+    for (let part = 0; part < this.parts; part++) {
       const key = `${this.#prefix}part/${part}`;
       const before = rows.get(key);
-      if (this.#held.has(key) || this.#leaving.has(key) || living.has(before?.split(' ')[0] ?? '')) continue;
+      const holder = before?.split(' ')[0] ?? '';
+      if (this.#held.has(key) || this.#leaving.has(key) || living.has(holder)) continue;
+      if (this.#held.size >= share) {
+        // A failed write has left our name on it, which would keep the others off.
+        if (holder === this.#id) await succeeds(this.#announce([[key, before]], [[key, undefined]]));
+        continue;
+      }
       const token = `${this.#id} ${uuidV4(this.cluster.random)}`;
       if (!(await succeeds(this.cluster.writeIf([[key, before]], [[key, token]])))) continue;
       this.#held.set(key, { token, end: start(this.work, part, [[key, token]]) });
@@ -163,7 +169,7 @@ export class Leases {
       const cancel = this.cluster.clock.after(this.leaseMs, resolve);
       void held.end().then(cancel).then(resolve);
     });
-    // If this fails, the part is another's already, or will be found unheld at a later beat.
+    // If this fails, the part is another's already, or a later beat frees it.
     const freed = ended.then(() => this.#announce([[key, held.token]], [[key, undefined]])).catch(() => undefined);
     this.#leaving.set(
       key,

@@ -83,6 +83,8 @@ describe('the commands', () => {
     expectFailure(await run(['backup', '--data', data, '--out', precious, '--json']), 1, 'FileUnwritable');
     expect(readFileSync(precious, 'utf8')).toBe('my notes');
     expectFailure(await run(['restore', precious, '--data', target, '--json']), 1, 'BackupInvalid');
+    const swapped = await run(['backup', '--data', data, '--out', `postgres://me:${PASSWORD}@db/dwn`]);
+    expect([swapped.code, swapped.stderr.includes(PASSWORD)]).toEqual([2, false]);
     expect(existsSync(join(target, 'store'))).toBe(false);
   });
 });

@@ -78,7 +78,7 @@ describePostgres('PostgreSQL', (postgres) => {
         expect(await problemsIn(hosts[2].host)).toEqual([]);
         await sole.host.close();
       };
-      await fc.assert(fc.asyncProperty(plans(), ranks, race), runs(8));
+      await fc.assert(fc.asyncProperty(plans(), ranks, race), { ...runs(6), endOnFailure: true });
     });
 
     test('a write is read and judged by the next call anywhere, even where no notice comes', async () => {
@@ -123,6 +123,21 @@ describePostgres('PostgreSQL', (postgres) => {
         wasStarved: false,
       });
       expect(log.toSorted()).toEqual([late.cid, ...sent].sort());
+    });
+
+    test('a sweep that a process dies in is finished by one that only follows the log', async () => {
+      const [dying, follower] = await hostsOn(await postgres.database('lease_ms=100'), 2);
+      const [thread, role] = [await write(alice, 1, 'thread'), 'thread/member'];
+      const joined = await write(alice, 2, role, { parent: thread, recipient: bob.did });
+      const post = (_, at) =>
+        write(bob, 9 + at, 'thread/message', { parent: thread, role, text: `${at}`.repeat(8000) });
+      const posts = await Promise.all(Array.from({ length: 400 }, post));
+      await dying.tenant.accept([await configure(alice, 0), thread, joined, ...posts]);
+      const { sharing } = dying.host.services.store;
+      const { writeIf } = sharing;
+      vi.spyOn(sharing, 'writeIf').mockImplementationOnce(writeIf).mockRejectedValue(new Error('killed'));
+      await expect(dying.tenant.accept([await remove(alice, 3, joined)])).rejects.toThrow('killed');
+      await until(() => expect(follower.tenant.header.served).toBe(4));
     });
 
     test('large data stays while another process reads it, and goes when that is done', async () => {

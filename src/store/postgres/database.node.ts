@@ -45,6 +45,8 @@ export class Database {
   readonly #pool: pg.Pool;
   readonly #prepared = new WeakSet<pg.ClientBase>();
   #isClosing = false;
+  /** Of the first failure since the last answer. Once patience is out, calls fail at once and do not pile up. */
+  #awaySinceMs: number | undefined;
 
   constructor(url: string) {
     if (!isDatabaseUrl(url)) throw locationInvalid('The URL of a database starts with postgres://.');
@@ -74,14 +76,17 @@ export class Database {
 
   /** Tries again while the database is away, so the statement must be safe to run twice. */
   readonly query: Query = async <Row extends unknown[]>(statement: Statement, values: unknown[]) => {
-    let deadline: number | undefined;
+    let failingSinceMs: number | undefined;
     for (let waitMs = FIRST_RETRY_MS; ; waitMs = Math.min(2 * waitMs, LAST_RETRY_MS)) {
       try {
-        return await this.#queryOnce<Row>(statement, values);
+        const rows = await this.#queryOnce<Row>(statement, values);
+        this.#awaySinceMs = undefined;
+        return rows;
       } catch (cause) {
         const error = this.explain(cause);
-        deadline ??= performance.now() + this.settings.patience_ms;
-        if (!error.transient || this.#isClosing || performance.now() > deadline) throw error;
+        if (!error.transient || this.#isClosing) throw error;
+        failingSinceMs ??= this.#awaySinceMs ??= performance.now();
+        if (performance.now() - failingSinceMs > this.settings.patience_ms) throw error;
         await sleep(waitMs);
       }
     }
