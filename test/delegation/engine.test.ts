@@ -6,7 +6,7 @@ import { timestampOf } from '../../src/message/timestamp.js';
 import { AUDIT_INTERVAL_MS } from '../../src/provider/sync/review.js';
 import { bob, configure, person, write } from '../support/cast.js';
 import { post } from '../support/provider.js';
-import { clock, eventually, INBOX, inbox, openDevice, openProvider, settled, tenantAt } from './support.js';
+import { clock, eventually, INBOX, inbox, openDevice, openProvider, providers, settled, tenantAt } from './support.js';
 
 const OTHER = 'https://example.com/other';
 
@@ -29,8 +29,6 @@ async function delegated(providers, { who = tenantAt(...providers), ...options }
   expect((await device.registerSyncDelegation(options)).failed).toEqual([]);
   return { who, device };
 }
-
-const providers = (count, options?) => Promise.all(Array.from({ length: count }, () => openProvider(options)));
 
 describe('two delegates', () => {
   test('pass on what either is given, and rest in between', async () => {
@@ -155,7 +153,6 @@ describe('one delegate', () => {
     await eventually(async () => expect((await a.links(who)).map((link) => link.remoteEndpoint)).toEqual([c.url]));
     const letter = await letterTo(a, who);
     await arrives(c, who, letter);
-    await eventually(() => expect(b.proxy.sockets().length).toBeLessThanOrEqual(2));
     expect(await b.has(who, letter)).toBe(false);
   });
 

@@ -11,7 +11,7 @@ import { offlineResolver, openHost, root } from '../support/tenant.js';
 export const directory = await openDirectory();
 afterAll(directory.close);
 
-export const eventually = (check) => vi.waitFor(check, { timeout: Number(process.env.W ?? 60_000), interval: 15 });
+export const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 15 });
 
 export const INBOX = 'https://example.com/inbox';
 export const inbox = (protocol = INBOX) => ({
@@ -26,22 +26,21 @@ export const clock = { ...systemClock, aheadMs: 0, now: () => Date.now() + clock
 
 const newHost = (options?) => openHost({ clock, resolver: offlineResolver(directory.resolver), ...options });
 
-export async function openProvider({ peerSync, store, proxy: shared, ...options } = {}) {
-  const { host } = await newHost(store && { store });
-  const proxy = shared ?? (await openProxy());
-  const [errors, lines] = [[], []];
+export async function openProvider({ peerSync, ...options } = {}) {
+  const { host } = await newHost();
+  const proxy = await openProxy();
+  const errors = [];
   const start = async () => {
     const running = await serveHost(host, {
-      ...{ port: 0, open: true, allowPrivate: true, logLevel: 'debug', ...options },
+      ...{ port: 0, open: true, allowPrivate: true, ...options },
       peerSync: { lingerMs: 20, ...peerSync },
-      log: { write: (line) => lines.push(JSON.parse(line)) },
       onError: (error) => errors.push(error),
     });
     proxy.aimAt(running.url);
     Object.assign(provider, { did: running.did, direct: running.url, tenants: running.tenants, stop: running.close });
   };
   const provider = {
-    ...{ host, proxy, lines, url: proxy.url, start },
+    ...{ host, proxy, url: proxy.url, start },
     cut: () => (proxy.aimAt(undefined), proxy.reset()),
     heal: () => proxy.aimAt(provider.direct),
     root: async ({ did }, protocol?) => root(await host.tenant(did), protocol),
@@ -52,15 +51,17 @@ export async function openProvider({ peerSync, store, proxy: shared, ...options 
   onTestFinished(async () => {
     await provider.stop();
     await host.close();
-    if (!shared) await proxy.close();
+    await proxy.close();
     expect(errors).toEqual([]);
   });
   return provider;
 }
 
-export async function openDevice(who, { allowPrivate = true } = {}) {
-  const { host } = await newHost({ did: who.did });
-  const replica = await replicaOn(host, { signer: who.signer, ...networksFor({ allowPrivate }) });
+export const providers = (count, options?) => Promise.all(Array.from({ length: count }, () => openProvider(options)));
+
+export async function openDevice(who, { allowPrivate = true, ...options } = {}) {
+  const { host } = await newHost(options);
+  const replica = await replicaOn(host, { signer: who.signer, tenant: who.did, ...networksFor({ allowPrivate }) });
   onTestFinished(() => replica.close());
   return replica;
 }
