@@ -17,7 +17,7 @@ export interface LinkSet {
 }
 
 /** The document itself is cached for longer. */
-const FOLLOW_INTERVAL_MS = 60_000;
+export const FOLLOW_INTERVAL_MS = 60_000;
 
 export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
   readonly #links = new Map<string, Link>();

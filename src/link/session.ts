@@ -106,7 +106,7 @@ export class Session {
   }
 
   get closureFailures(): Pull['failures'] {
-    return this.#streams?.pull.failures ?? [];
+    return this.#streams ? [...this.#streams.pull.failures, ...this.#streams.push.failures] : [];
   }
 
   /** Resolves once nothing of the session runs any more. */

@@ -1,9 +1,10 @@
 import { expect, test } from 'vitest';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { digestOfTenants, MAX_MARKS, PeerMethod, signCall } from '../../src/provider/sync/calls.js';
+import { digestOfTenants, MAX_MARKS, PeerMethod } from '../../src/provider/sync/calls.js';
 import { Journal, MAX_JOURNAL_ENTRIES, MAX_WAKES } from '../../src/provider/sync/journal.js';
 import { sharedWith } from '../../src/provider/sync/plan.js';
 import { Cursors } from '../../src/wire/cursors.js';
+import { signCall } from '../../src/wire/signed-call.js';
 import { bob, carol, configure, dave, grant, person, revoke, write } from '../support/cast.js';
 import { openSocket } from '../support/provider.js';
 import { clock, INBOX, inbox, openProvider, tenantAt } from './support.js';

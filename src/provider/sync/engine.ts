@@ -32,7 +32,7 @@ export class ServerSyncEngine implements Part {
   #cancelReview: () => void;
 
   constructor(context: PartContext) {
-    const { host, tenants, options } = context;
+    const { host, tenants, metrics, options } = context;
     const { clock, random, cluster } = host.services;
     this.#context = context;
     this.#settings = syncSettingsOf(options.peerSync);
@@ -55,6 +55,9 @@ export class ServerSyncEngine implements Part {
     this.#news = new News({ ...parts, reviewer, journal: this.#journal, track: (task) => this.#track(task) });
     this.#cancelReview = this.#scheduleReview();
     this.#track(this.#reviewer.run((shards, startMs) => this.#dropUnneeded(shards, startMs)));
+    const down = (): number => planner.peers.filter(({ did, isDown }) => isDown && did !== context.identity.did).length;
+    metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
+    metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
     this.#undo = [
       host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#track(this.#news.grown(did)))),
       tenants.on('change', ({ did, hosted }) =>
@@ -120,7 +123,7 @@ export class ServerSyncEngine implements Part {
         if (await this.#context.quotas.isOver(tenant)) throw overQuota();
         return this.#planner.grantsFor(tenant, job);
       },
-      isCrowded: () => this.#scheduler.isCrowded,
+      isCrowded: () => this.#scheduler.waiting > 0,
     });
   }
 

@@ -53,17 +53,20 @@ export class Journal {
   }
 
   /** Waits a while if there is nothing to tell. */
-  async next(caller: string, endpoint: string, cursor: string | undefined): Promise<Wakes> {
+  async next(caller: string, endpoint: string, cursor: string | undefined, signal?: AbortSignal): Promise<Wakes> {
     const first = this.#read(caller, endpoint, cursor);
-    if (first.lost || first.tenants.length > 0 || cursor === undefined || this.#isClosed) return first;
+    if (first.lost || first.tenants.length > 0 || cursor === undefined || this.#isClosed || signal?.aborted)
+      return first;
     await new Promise<void>((resolve) => {
       const waiters = this.#waiting.get(caller) ?? new Set();
       const wake = (): void => {
         cancel();
+        signal?.removeEventListener('abort', wake);
         if (waiters.delete(wake) && waiters.size === 0) this.#waiting.delete(caller);
         resolve();
       };
       const cancel = this.services.clock.after(WAKES_WAIT_MS, wake, { background: true });
+      signal?.addEventListener('abort', wake);
       this.#waiting.set(caller, waiters.add(wake));
     });
     return this.#read(caller, endpoint, first.cursor);

@@ -6,24 +6,29 @@ import { ProgressGapError } from '../../replica/log.js';
 import { Cursors } from '../../wire/cursors.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { malformedCall } from '../../wire/protocol.js';
+import { openCall, type OpenedCall, refuseReplay } from '../../wire/signed-call.js';
 import type { PartContext, PartMethod } from '../part.js';
-import { digestOfTenants, type Mark, MAX_MARKS, openCall, PeerMethod } from './calls.js';
+import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
 import type { Journal } from './journal.js';
 import { delegatedTo, isNewsTo } from './plan.js';
 
 export function peerMethods(context: PartContext, journal: Journal): Record<string, PartMethod> {
-  const { services } = context.host;
+  const open = async (method: string, message: unknown): Promise<OpenedCall> => {
+    const opened = await openCall(context.host.services, method, message);
+    await refuseReplay(opened);
+    return opened;
+  };
   return {
-    async [PeerMethod.wakes]({ message, cursor }) {
-      const { caller, call } = await openCall(services, PeerMethod.wakes, message);
+    async [PeerMethod.wakes]({ message, cursor }, { signal }) {
+      const { caller, call } = await open(PeerMethod.wakes, message);
       if (typeof call.endpoint !== 'string' || (cursor !== undefined && typeof cursor !== 'string')) {
         throw malformedCall('The call\'s "endpoint", and any "cursor", must be text.');
       }
-      return { status: OK, ...(await journal.next(caller, call.endpoint, cursor)) };
+      return { status: OK, ...(await journal.next(caller, call.endpoint, cursor, signal)) };
     },
 
     async [PeerMethod.unchanged](params) {
-      const { caller, call } = await openCall(services, PeerMethod.unchanged, params.message);
+      const { caller, call } = await open(PeerMethod.unchanged, params.message);
       const marks = parseMarks(params.marks);
       if (call.digest !== digestOfTenants(marks)) throw malformedCall('The call was signed for other tenants.');
       const unchanged: number[] = [];

@@ -42,8 +42,8 @@ export class Scheduler {
     this.#queue = new PQueue({ concurrency: parts.maxLinks });
   }
 
-  get isCrowded(): boolean {
-    return this.#queue.size > 0;
+  get waiting(): number {
+    return this.#queue.size;
   }
 
   has(job: Job): boolean {
@@ -96,7 +96,7 @@ export class Scheduler {
       this.#running.set(entry, done);
       await done;
     });
-    if (!this.isCrowded) return;
+    if (this.waiting === 0) return;
     for (const { turn } of this.#running.keys()) if (turn.nudge()) return;
   }
 
