@@ -102,7 +102,7 @@ export class Host {
   }
 
   /** For a long look that cannot be done twice. On a shared store it gets a snapshot, and its writes are not kept. */
-  async *alone<T>(look: (host: Host) => AsyncIterable<T>): AsyncGenerator<T, void> {
+  async *alone<T>(look: (host: Host) => AsyncIterable<T, void>): AsyncGenerator<T, void> {
     const { store: shared, clock, random } = this.services;
     if (!shared.sharing) return yield* look(this);
     const store = new Overlay(await shared.sharing.snapshot());
@@ -156,7 +156,7 @@ export class Host {
   async #hear(text: string | undefined): Promise<void> {
     const grown = text === undefined ? undefined : parseGrown(text);
     // One that is being opened may have been read just before the news.
-    await Promise.allSettled(grown ? [this.#opening.get(grown.did)] : this.#opening.values());
+    await Promise.allSettled(grown ? [this.#opening.get(grown.did) ?? []].flat() : this.#opening.values());
     const tenants = grown ? [this.#open.get(grown.did) ?? []].flat() : this.#open.values();
     const behind = tenants.filter(
       ({ header, life }) => !life.isOver && header.position < (grown?.position ?? Infinity),
