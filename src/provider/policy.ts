@@ -11,11 +11,11 @@ import type { Caller } from '../wire/caller.js';
 import { refuse, type Reply } from '../wire/dwn/reply.js';
 import type { RpcRequest } from '../wire/json-rpc.js';
 import type { Policy, Source } from '../wire/policy.js';
-import { type Entry, Method } from '../wire/protocol.js';
+import { type Entry, Method, parseCids } from '../wire/protocol.js';
 import type { Intake } from '../wire/push.js';
 import { REQUEST_RATE } from '../wire/server.js';
 import type { PartContext } from './part.js';
-import { OVER_QUOTA } from './quotas.js';
+import { OVER_QUOTA, type Reservation } from './quotas.js';
 import { type Lane, TenantRates } from './rates.js';
 import { SLICE_MESSAGES } from './turns.js';
 
@@ -46,17 +46,27 @@ export class TenantPolicy implements Policy {
     return answer;
   }
 
-  async admit({ request, view: { tenant } }: Caller, method: string, checkNew: () => Promise<void>): Promise<void> {
+  async admit({ request, view: { tenant } }: Caller, checkNew: () => Promise<void>): Promise<void> {
     const pay = await this.#enter(tenant, request.signer === tenant.did ? 'own' : 'guests');
     await checkNew();
     pay();
-    if (method === Method.upload && (await this.parts.quotas.isOver(tenant))) refuse(OVER_QUOTA);
+  }
+
+  /** The data of a served write counts already. That of a parked one does not. */
+  async upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T> {
+    const room = await this.#roomFor(caller);
+    if (!room) return run();
+    const { view } = caller;
+    const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([messageCid], 1)));
+    const isParked = held?.state.status === 'parked';
+    if (isParked ? !room.take(held.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
+    return run().finally(() => room.release());
   }
 
   intake(caller: Caller, { turn }: Source): Intake {
     const { tenant } = caller.view;
     return async (entries, commit) => {
-      const room = await this.parts.quotas.reserve(tenant, { isGuest: caller.trusted?.length === 0 });
+      const room = await this.#roomFor(caller);
       try {
         const unfit = room
           ? await unheld(
@@ -77,6 +87,11 @@ export class TenantPolicy implements Policy {
         room?.release();
       }
     };
+  }
+
+  /** A holder of a `Sync` grant speaks for the tenant. */
+  #roomFor({ view, trusted }: Caller): Promise<Reservation | undefined> {
+    return this.parts.quotas.reserve(view.tenant, { isGuest: trusted?.length === 0 });
   }
 
   async #enter({ did }: Tenant, lane: Lane): Promise<() => void> {

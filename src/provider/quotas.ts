@@ -9,9 +9,11 @@ import type { TenantLimits } from './limits.js';
 import type { TenantRegistry } from './registry.js';
 
 export interface Usage {
-  bytes: number;
-  messages: number;
+  readonly bytes: number;
+  readonly messages: number;
 }
+
+const NOTHING: Usage = { bytes: 0, messages: 0 };
 
 /** Other people's writes stop here, so that whoever fills an open path cannot lock the tenant out. */
 const GUESTS_SHARE = 0.9;
@@ -33,8 +35,8 @@ export interface Reservation {
 
 /** What tenants store, against what they may. */
 export class Quotas {
-  /** For messages that were let in and are not committed yet. */
-  readonly #reserved = new WeakMap<Tenant, Usage>();
+  /** For messages that were let in and are not committed yet. A guest's stalled upload holds no room of the tenant's. */
+  readonly #reserved = new WeakMap<Tenant, { all: Usage; own: Usage }>();
 
   constructor(private readonly tenants: TenantRegistry) {}
 
@@ -42,23 +44,25 @@ export class Quotas {
   async reserve(tenant: Tenant, { isGuest }: { isGuest: boolean }): Promise<Reservation | undefined> {
     const limits = await this.#quotaOf(tenant);
     if (!limits) return undefined;
-    const reserved = this.#reserved.get(tenant) ?? { bytes: 0, messages: 0 };
+    const reserved = this.#reserved.get(tenant) ?? { all: NOTHING, own: NOTHING };
     this.#reserved.set(tenant, reserved);
-    const own = { bytes: 0, messages: 0 };
-    const add = (bytes: number, messages: number): void => {
-      for (const usage of [reserved, own]) Object.assign(usage, sum(usage, { bytes, messages }));
+    let taken = NOTHING;
+    const add = (more: Usage): void => {
+      taken = sum(taken, more);
+      reserved.all = sum(reserved.all, more);
+      if (!isGuest) reserved.own = sum(reserved.own, more);
     };
     return {
       take(message) {
         if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
         const bytes =
           JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
-        const after = sum(sum(usageIn(tenant), reserved), { bytes, messages: 1 });
+        const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), { bytes, messages: 1 });
         if (exceeds(after, limits, isGuest ? GUESTS_SHARE : 1)) return false;
-        add(bytes, 1);
+        add({ bytes, messages: 1 });
         return true;
       },
-      release: () => add(-own.bytes, -own.messages),
+      release: () => add({ bytes: -taken.bytes, messages: -taken.messages }),
     };
   }
 

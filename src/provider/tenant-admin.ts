@@ -19,7 +19,7 @@ export interface TenantAdmin {
   /** The same, for good. With `erase`, its data is deleted. */
   remove(did: string, options?: { erase?: boolean }): Promise<TenantEntry>;
   /** With the limits in force, and what counts towards them. */
-  show(did: string): Promise<TenantEntry & { readonly usage: Readonly<Usage> }>;
+  show(did: string): Promise<TenantEntry & { readonly usage: Usage }>;
   list(): AsyncIterable<TenantEntry>;
 }
 

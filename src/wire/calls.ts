@@ -5,8 +5,9 @@ import type { Caller } from './caller.js';
 import { OK } from './dwn/reply.js';
 import type { RpcRequest } from './json-rpc.js';
 import { closure, diff, download, fetch, roots } from './methods.js';
+import type { Policy, Source } from './policy.js';
 import { Method } from './protocol.js';
-import { type Intake, push } from './push.js';
+import { push } from './push.js';
 import { upload } from './upload.js';
 
 export interface Answered {
@@ -19,15 +20,16 @@ export interface Answered {
 
 interface Beside {
   readonly body: ByteStream | undefined;
-  readonly turn: Promise<unknown>;
-  readonly intake: Intake;
-  readonly covers: () => Promise<readonly SyncScope[] | undefined> | undefined;
+  readonly source: Source;
+  readonly policy: Policy;
+  readonly covers: () => Promise<readonly SyncScope[] | undefined>;
 }
 
 export async function answerCall(caller: Caller, { method, params }: RpcRequest, beside: Beside): Promise<Answered> {
+  const { body, source, policy, covers } = beside;
   switch (method) {
     case Method.roots:
-      return { reply: await roots(caller, params, await beside.covers()) };
+      return { reply: await roots(caller, params, await covers()) };
     case Method.diff:
       return { reply: await diff(caller, params) };
     case Method.fetch:
@@ -35,10 +37,10 @@ export async function answerCall(caller: Caller, { method, params }: RpcRequest,
     case Method.closure:
       return { reply: await closure(caller, params) };
     case Method.push:
-      return { reply: await push(caller, params, beside.turn, beside.intake) };
+      return { reply: await push(caller, params, source.turn, policy.intake(caller, source)) };
     case Method.download:
       return { reply: JSON.stringify({ status: OK }), data: await download(caller, params) };
     default:
-      return { reply: await upload(caller, params, beside.body) };
+      return { reply: await policy.upload(caller, params.messageCid, () => upload(caller, params, body)) };
   }
 }

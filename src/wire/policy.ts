@@ -23,13 +23,15 @@ export interface Policy {
     run: () => Promise<T>,
   ): Promise<T>;
   /** Before one of our calls, once its caller is known to be allowed. `checkNew` throws if it is a replay. */
-  admit(caller: Caller, method: string, checkNew: () => Promise<void>): Promise<void>;
+  admit(caller: Caller, checkNew: () => Promise<void>): Promise<void>;
+  upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T>;
   intake(caller: Caller, source: Source): Intake;
 }
 
 export const NO_POLICY: Policy = {
   schedule: (_tenant, _request, _source, run) => run(),
   plain: (_tenant, _message, _address, run) => run(),
-  admit: (_caller, _method, checkNew) => checkNew(),
+  admit: (_caller, checkNew) => checkNew(),
+  upload: (_caller, _messageCid, run) => run(),
   intake: () => (entries, commit) => commit(entries),
 };

@@ -185,8 +185,8 @@ export class Server {
         return serialized(await this.#plain(tenant, message, address, () => processMessage(tenant, { message, data })));
       }
       const caller = await this.#identify(tenant, request);
-      const intake = this.#policy.intake(caller, source);
-      return answerCall(caller, request, { body, turn, intake, covers: () => this.#options.covers?.(tenant) });
+      const covers = async (): Promise<readonly SyncScope[] | undefined> => this.#options.covers?.(tenant);
+      return answerCall(caller, request, { body, source, policy: this.#policy, covers });
     });
   }
 
@@ -210,7 +210,7 @@ export class Server {
 
   async #identify(tenant: Tenant, { method, params }: RpcRequest): Promise<Caller> {
     const caller = await identify(tenant, method, params.message);
-    await this.#policy.admit(caller, method, () => takeOnce(tenant, caller.request));
+    await this.#policy.admit(caller, () => takeOnce(tenant, caller.request));
     return caller;
   }
 }

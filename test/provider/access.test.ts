@@ -111,7 +111,8 @@ test('the table has every method, and every type of message', async () => {
 test.each(Object.entries(OUTSIDERS))('%s reads and changes nothing', async (_, who) => {
   const provider = await stage();
   for (const [name, row] of cases) {
-    for (const way of waysOf(row)) {
+    // Past the transport all is the same, so one outsider tries both.
+    for (const way of waysOf(row).slice(0, who === OUTSIDERS['a stranger'] ? 2 : 1)) {
       expect(await attempt(provider, row, await row.build(who, provider), way), `${name} by ${way}`).toMatchObject({
         told: [],
         changed: false,

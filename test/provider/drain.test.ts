@@ -41,11 +41,14 @@ test('during the delay it is unhealthy, and still serves', async () => {
 });
 
 test('a store that fails makes it unhealthy, until it works again', async () => {
-  const { url, host, errors } = await openProvider();
+  const { url, host, errors, close } = await openProvider();
   const failure = new Error('a path that is not for the public');
-  vi.spyOn(host.services.store, 'scan').mockRejectedValueOnce(failure);
+  const scan = vi.spyOn(host.services.store, 'scan').mockRejectedValue(failure);
   expect(await (await fetch(`${url}/health`)).json()).toEqual({ ok: false, cause: 'The store fails.' });
-  expect([await health(url), errors.splice(0)]).toEqual([200, [failure]]);
+  scan.mockRestore();
+  expect(await health(url)).toBe(200);
+  await close();
+  expect(new Set(errors.splice(0))).toEqual(new Set([failure]));
 });
 
 test('serve is set up by its environment, obeys the tenant command, and finishes an upload after SIGTERM', async () => {

@@ -1,4 +1,4 @@
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openReplica } from '../../src/index.js';
 import { serveHost } from '../../src/provider/serve.js';
 import { Table } from '../../src/replica/layout.js';
@@ -55,6 +55,31 @@ describe('a quota', () => {
     const { reply } = await send(url, await signedCall('replica.push', pushing(promised)));
     expect(reply.receipts.map(({ wantsData, refusal }) => wantsData ?? refusal.code)).toEqual([true, 'QuotaExceeded']);
     expect((await usage()).bytes).toBeLessThanOrEqual(100_000);
+  });
+
+  test('holds against the uploads of writes that were parked while there was room', async () => {
+    const { url, statusOf } = await limited({ maxBytes: 100_000 });
+    const files = [await file(60_000), await file(60_000)];
+    expect(await inTurn(files, ({ message }) => statusOf({ message }))).toEqual([204, 204]);
+    const upload = async ({ cid, data }) => {
+      const call = await signedCall('replica.upload', { params: { messageCid: cid, offset: 0 } });
+      return (await send(url, call, { body: data })).reply.status.code;
+    };
+    expect(await inTurn(files, upload)).toEqual([200, 507]);
+  });
+
+  test("is not held up by a guest's upload that never ends", async () => {
+    const { statusOf, tenant } = await limited({ maxBytes: 100_000 });
+    await statusOf(await configure(alice, 0, openChat));
+    const { message } = await file(80_000, bob, { protocol: CHAT, protocolPath: 'thread' });
+    const submit = vi.spyOn(tenant, 'submit');
+    let body;
+    const data = new ReadableStream({ start: (controller) => (body = controller).enqueue(new Uint8Array(1)) });
+    const stalled = statusOf({ message, data });
+    await vi.waitFor(() => expect(submit).toHaveBeenCalled(), 60_000);
+    expect(await statusOf(await file(80_000))).toBe(202);
+    body.close();
+    expect(await stalled).toBe(400);
   });
 
   test('keeps its last tenth for the tenant, and tells a stranger nothing', async () => {
