@@ -1,0 +1,159 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { deliveryStatusOf } from '../../src/delivery/status.js';
+import { DOCUMENT_TTL_MS } from '../../src/identity/key-cache.js';
+import * as cast from '../support/cast.js';
+import { settableClock } from '../support/tenant.js';
+import { ANNOUNCEMENT, directory, DM, eventually, MESSAGE, openTown, PARTICIPANT } from './town.js';
+
+const SLOW_PATH = { fastPaths: false, backstopMs: 20 };
+
+async function stage(delivery = SLOW_PATH) {
+  const town = await openTown(2, delivery);
+  const [a, b] = town.providers;
+  const [ann, ben, bea] = [await town.resident('ann', a), await town.resident('ben', b), await town.resident('bea', b)];
+  const club = await town.found(ann);
+  // A standing rule for anyone names no context, so only the owner's provider can begin.
+  for (const who of [ben, bea]) await who.accept();
+  return { ...town, a, b, ann, ben, bea, club };
+}
+
+test('with every fast path off, all still converge, each on what they may read', async () => {
+  const { ann, ben, bea, club, deliveries } = await stage();
+  const [seat] = [await club.seat(bea), await club.seat(ben), await club.admit(ben)];
+  await ben.accept(ann, club.root);
+  await ben.follow(ann, club.root);
+  const [first, second] = [await club.say(bea, 'one'), await club.say(ben, 'two')];
+  await club.announce('news');
+  await club.whisper(ben, ann, 'psst');
+  for (const who of [ben, bea]) await who.until(MESSAGE, ['one', 'two']);
+  await ben.until(ANNOUNCEMENT, ['news']);
+  await ben.until(DM, ['psst']);
+
+  await club.edit(bea, first, { text: 'one!', role: PARTICIPANT });
+  await club.remove(second);
+  await bea.until(MESSAGE, ['one!']);
+  await club.remove(seat);
+  await club.say(ben, 'three');
+  await ben.until(MESSAGE, ['one!', 'three']);
+  await eventually(() => bea.shows(PARTICIPANT)).not.toContain(bea.name);
+  expect([await bea.shows(MESSAGE), await bea.shows(ANNOUNCEMENT), await bea.shows(DM)]).toEqual([['one!'], [], []]);
+  expect(deliveries()).toEqual([]);
+});
+
+test('a view that is too large to work out each time is stored, and follows updates and deletes', async () => {
+  const { ann, ben, club } = await stage();
+  await club.seat(ben);
+  const texts = Array.from({ length: 300 }, (_, at) => `message ${at}`);
+  const drafts = await Promise.all(texts.map((text) => club.draft(ann, text)));
+  await ann.tenant.accept(drafts);
+  await ben.until(MESSAGE, texts);
+  await club.edit(ann, drafts[0], { text: 'edited' });
+  await club.remove(drafts[1]);
+  await ben.until(MESSAGE, ['edited', ...texts.slice(2)]);
+});
+
+test('a late removal that voids a delivered message takes it back', async () => {
+  const { ann, ben, bea, club, now } = await stage();
+  const [seat] = [await club.seat(bea), await club.seat(ben)];
+  const removal = await cast.remove(ann, now(), seat);
+  await club.say(bea, 'written while out');
+  await ben.until(MESSAGE, ['written while out']);
+  await ann.tenant.accept([removal]);
+  await ben.until(MESSAGE, []);
+});
+
+test('the log may be trimmed past what has been delivered', async () => {
+  const { a, ann, ben, club } = await stage({ backstopMs: 20 });
+  await a.stop();
+  await club.seat(ben);
+  await club.say(ann, 'one');
+  await club.put(ann, 'community/note', 'last', { parent: club.root });
+  await ann.tenant.log.trim(ann.tenant.log.position);
+  await a.start();
+  await ben.until(MESSAGE, ['one']);
+});
+
+test('a member who moves to another provider gets the context there', async () => {
+  const { addProvider, resident, found } = await openTown(0);
+  const clock = settableClock(Date.now());
+  const [a, b, c] = await Promise.all([1, 2, 3].map(() => addProvider({ storage: { clock } })));
+  const [ann, ben] = [await resident('ann', a), await resident('ben', b)];
+  const club = await found(ann);
+  await ben.accept();
+  await club.seat(ben);
+  await club.say(ann, 'before');
+  await ben.until(MESSAGE, ['before']);
+  directory.person(ben.name, [c.url]);
+  const moved = await c.host.tenant(ben.did);
+  await moved.submit(await cast.consent(ben, 0, { protocols: [club.context.protocol] }));
+  clock.time += DOCUMENT_TTL_MS;
+  await club.say(ann, 'after');
+  await eventually(() => moved.header.served).toBe(ben.tenant.header.served + 1);
+});
+
+test('an owner who cannot be reached shows in status, until it can', async () => {
+  const { a, ann, ben, club } = await stage();
+  await club.seat(ben);
+  await ben.until('community', ['the club']);
+  await a.stop();
+  const troubles = async () => (await deliveryStatusOf(ben.tenant)).contexts;
+  await eventually(troubles).toMatchObject([{ owner: ann.did, code: 'Unreachable' }]);
+  await a.start();
+  await eventually(troubles).toEqual([]);
+});
+
+const step = fc.record({
+  act: fc.constantFrom('say', 'say', 'say', 'whisper', 'edit', 'delete', 'toggle'),
+  who: fc.nat(2),
+  which: fc.nat(),
+});
+
+test('whatever happens, a member ends with what the owner would let them read', async () => {
+  const town = await openTown(2, { backstopMs: 20 });
+  const [a, b] = town.providers;
+  let runs = 0;
+  const property = fc.asyncProperty(
+    fc.array(step, { minLength: 5, maxLength: 25 }),
+    fc.boolean(),
+    async (steps, isImported) => {
+      const [ann, ...people] = await Promise.all([a, a, b, b].map((home, at) => town.resident(`${runs} ${at}`, home)));
+      runs++;
+      const club = await town.found(ann);
+      const seats = new Map();
+      for (const who of people) {
+        await who.accept();
+        await club.admit(who);
+        seats.set(who, await club.seat(who));
+      }
+      const records = [];
+      for (const [at, { act, who: index, which }] of steps.entries()) {
+        const [who, record] = [people[index], records[which % records.length]];
+        if (act === 'toggle')
+          seats.set(who, seats.get(who) ? void (await club.remove(seats.get(who))) : await club.seat(who));
+        else if (act === 'whisper') {
+          const to = people[which % people.length];
+          records.push({ ...(await club.whisper(who, to, `dm ${at}`)), text: `dm ${at}`, readers: [who, to] });
+        } else if (act === 'say' && seats.get(who)) {
+          const draft = await club.draft(who, `say ${at}`);
+          await (isImported ? ann.tenant.accept([draft]) : ann.submit(draft));
+          records.push({ ...draft, text: `say ${at}` });
+        } else if (act === 'edit' && record) await club.edit(ann, record, { text: (record.text = `edit ${at}`) });
+        else if (act === 'delete' && record) await club.remove(records.splice(records.indexOf(record), 1)[0]);
+      }
+      for (const who of people) {
+        await who.until(
+          DM,
+          records.filter(({ readers }) => readers?.includes(who)).map(({ text }) => text),
+        );
+        if (seats.get(who))
+          await who.until(
+            MESSAGE,
+            records.filter(({ readers }) => !readers).map(({ text }) => text),
+          );
+        else await eventually(() => who.shows(PARTICIPANT)).not.toContain(who.name);
+      }
+    },
+  );
+  await fc.assert(property, { numRuns: 6 * Number(process.env.RUNS ?? 1) });
+});

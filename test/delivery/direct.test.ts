@@ -1,0 +1,240 @@
+import { describe, expect, test } from 'vitest';
+import { utf8 } from '../../src/base/bytes.js';
+import { deliveryStatusOf } from '../../src/delivery/status.js';
+import { dataCidOfStream } from '../../src/message/data-cid.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/needs.js';
+import { under } from '../../src/store/port.js';
+import * as cast from '../support/cast.js';
+import { allHeld } from '../support/tenant.js';
+import { COMMUNITY, community, DM, eventually, MEMBER, MESSAGE, openTown, PARTICIPANT } from './town.js';
+
+async function stage(size = 3, delivery?) {
+  const town = await openTown(size, delivery);
+  const [a, b, c] = town.providers;
+  const [ann, ben, cat] = [await town.resident('ann', a), await town.resident('ben', b), await town.resident('cat', c)];
+  const club = await town.found(ann);
+  for (const who of [ben, cat]) await who.accept(ann);
+  return { ...town, a, b, c, ann, ben, cat, club };
+}
+
+describe('who gets what', () => {
+  test('joining brings the root, the role and the history that the member may read, and nothing else', async () => {
+    const { ann, ben, cat, club } = await stage();
+    const backroom = await club.put(ann, 'community/channel', 'backroom', { parent: club.root });
+    await club.put(ann, 'community/note', 'private', { parent: club.root });
+    await club.say(ann, 'secret', { parent: backroom });
+    await Promise.all([club.seat(cat), club.admit(cat)]);
+    await club.say(cat, 'before ben');
+    await club.whisper(cat, ann, 'between us');
+    await club.seat(ben);
+
+    await ben.until(MESSAGE, ['before ben']);
+    expect(await ben.shows('community')).toEqual(['the club']);
+    expect(await ben.shows('community/channel')).toEqual(['general']);
+    // The consent, the definition, the root, the channel, his role, and the message with its author's role.
+    expect((await allHeld(ben.tenant)).map(({ state }) => state.status)).toEqual(Array(7).fill('live'));
+  });
+
+  test('a record goes to its recipient and to the author that a rule names, and to no other member', async () => {
+    const { ben, cat, club, resident, c } = await stage();
+    const dan = await resident('dan', c);
+    await dan.accept();
+    for (const who of [ben, cat, dan]) await club.admit(who);
+    await club.whisper(ben, cat, 'for cat');
+    await club.whisper(ben, dan, 'for dan');
+    await ben.until(DM, ['for cat', 'for dan']);
+    await dan.until(DM, ['for dan']);
+    await cat.until(DM, ['for cat']);
+  });
+
+  test('updates and deletes are delivered, of the records above a role too', async () => {
+    const { ann, ben, cat, club } = await stage();
+    for (const who of [ben, cat]) await club.seat(who);
+    const [first, second] = [await club.say(cat, 'one'), await club.say(cat, 'two')];
+    await ben.until(MESSAGE, ['one', 'two']);
+    await club.edit(cat, first, { text: 'one!', role: PARTICIPANT });
+    await club.remove(second);
+    await club.edit(ann, club.root, { text: 'the new club' });
+    await ben.until(MESSAGE, ['one!']);
+    await ben.until('community', ['the new club']);
+  });
+
+  test('a removed member gets their removal, and nothing after it', async () => {
+    const { ann, ben, cat, club, b } = await stage();
+    const [seat] = [await club.seat(ben), await club.seat(cat)];
+    await club.say(ann, 'before');
+    await ben.until(MESSAGE, ['before']);
+    // The removal is then sent late, when there is more to tell.
+    await b.stop();
+    await club.remove(seat);
+    await club.edit(ann, club.root, { text: 'renamed' });
+    await club.say(ann, 'after');
+    await cat.until(MESSAGE, ['before', 'after']);
+    await b.start();
+
+    await ben.until(PARTICIPANT, []);
+    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toEqual([]);
+    expect([await ben.shows(MESSAGE), await ben.shows('community')]).toEqual([['before'], ['the club']]);
+  });
+
+  test('a prune reaches the members whose roles it ends', async () => {
+    const { ann, ben, club } = await stage();
+    await club.seat(ben);
+    await club.say(ann, 'hello');
+    await ben.until(MESSAGE, ['hello']);
+    await club.remove(club.channel, { prune: true });
+    await ben.until(MESSAGE, []);
+    expect(await ben.shows('community/channel')).toEqual([]);
+  });
+
+  test("a member gets their own key for the context, and nobody else's", async () => {
+    const { ann, ben, cat, club, now } = await stage();
+    const [KEYS] = KEY_DELIVERY_PROTOCOLS;
+    await ann.submit(
+      cast.configure(ann, now(), {
+        protocol: KEYS,
+        published: false,
+        types: { contextKey: {} },
+        structure: { contextKey: {} },
+      }),
+    );
+    const tags = { protocol: COMMUNITY, contextId: club.context.contextId };
+    await ben.accept(ann, club.root, [COMMUNITY, KEYS]);
+    for (const who of [cat, ben]) {
+      await club.seat(who);
+      await club.put(ann, 'contextKey', `key of ${who.name}`, { protocol: KEYS, recipient: who.did, tags });
+    }
+    await ben.until('contextKey', [`key of ${ben.name}`], KEYS);
+  });
+
+  test('siblings under a limit are no evidence', async () => {
+    const { ann, ben, cat, resident, a, found } = await stage();
+    const limited = structuredClone(community);
+    limited.structure.community.dm.$recordLimit = { max: 5, strategy: 'reject' };
+    const eve = await resident('eve', a);
+    const club = await found(eve, limited);
+    await ben.accept(eve);
+    for (const who of [ben, cat]) await club.admit(who);
+    await club.whisper(cat, ann, 'not for ben');
+    await club.whisper(cat, ben, 'for ben');
+    await ben.until(DM, ['for ben']);
+  });
+
+  test('a role of the whole protocol brings the history of all its contexts', async () => {
+    const { ann, ben, now } = await stage();
+    const protocol = 'https://example.com/album';
+    const structure = {
+      friend: { $role: true },
+      photo: { $delivery: 'direct', $actions: [{ role: 'friend', can: ['read', 'query', 'subscribe'] }] },
+    };
+    await ann.submit(
+      cast.configure(ann, now(), { protocol, published: false, types: { friend: {}, photo: {} }, structure }),
+    );
+    const put = (path, options) => ann.submit(cast.write(ann, now(), path, { protocol, ...options }));
+    await ben.accept(undefined, undefined, [protocol]);
+    await put('photo', { text: 'old' });
+    await put('friend', { recipient: ben.did });
+    await ben.until('photo', ['old'], protocol);
+    await put('photo', { text: 'new' });
+    await ben.until('photo', ['old', 'new'], protocol);
+  });
+});
+
+describe('how it travels', () => {
+  test('one request serves all tenants of a provider, local ones need none, and large data is stored once', async () => {
+    const { ann, ben, club, resident, a, b, calls, deliveries } = await stage();
+    const others = [await resident('bea', b), await resident('bob', b), await resident('abe', a)];
+    for (const who of others) await who.accept();
+    for (const who of [ben, ...others]) await club.seat(who);
+    for (const who of [ben, ...others]) await who.until('community', ['the club']);
+    await club.say(ann, 'warm');
+    for (const who of [ben, ...others]) await who.until(MESSAGE, ['warm']);
+    calls.length = 0;
+
+    const text = 'large '.repeat(20_000);
+    const { dataCid } = await dataCidOfStream([utf8(text)]);
+    await club.say(ann, text, { dataCid });
+    for (const who of [ben, ...others]) await who.until(MESSAGE, ['warm', text]);
+    expect(deliveries().map(({ to, body }) => [to, body.parcels[0].tenants.length])).toEqual([[b.url, 3]]);
+    expect(await b.host.services.store.scan({ ...under('!blob/info/'), limit: 10 })).toHaveLength(1);
+  });
+
+  test('a dead provider holds up no other, shows in status, and is served after both have restarted', async () => {
+    const { ann, ben, cat, club, a, b } = await stage();
+    for (const who of [ben, cat]) await club.admit(who);
+    await ben.until(MEMBER, [ben.name]);
+    await b.stop();
+    for (const text of ['one', 'two']) await club.whisper(cat, ben, text);
+    await cat.until(DM, ['one', 'two']);
+    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toMatchObject([
+      { to: b.url, code: 'Unreachable' },
+    ]);
+
+    await a.stop();
+    await club.whisper(cat, ben, 'while nobody delivers');
+    await b.start();
+    await a.start();
+    await ben.until(DM, ['one', 'two', 'while nobody delivers']);
+    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toEqual([]);
+  });
+
+  test('a member whose DID does not resolve is served once it does', async () => {
+    const { ann, ben, cat, club, a } = await stage();
+    const { keys } = a.host.services;
+    const document = keys.document.bind(keys);
+    keys.document = (did, options) => (did === ben.did ? Promise.resolve(undefined) : document(did, options));
+    for (const who of [ben, cat]) await club.seat(who);
+    await club.say(ann, 'hello');
+    await cat.until(MESSAGE, ['hello']);
+    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toMatchObject([
+      { to: ben.did, code: 'DidUnresolved' },
+    ]);
+    keys.document = document;
+    await ben.until(MESSAGE, ['hello']);
+  });
+
+  test('a tenant over its quota takes no more records, and still takes a delete', async () => {
+    const { ann, ben, club, b } = await stage();
+    await club.seat(ben);
+    const first = await club.say(ann, 'fits');
+    await ben.until(MESSAGE, ['fits']);
+    await b.tenants.add(ben.did, { maxMessages: ben.tenant.header.served });
+    await club.say(ann, 'does not fit');
+    await club.remove(first);
+    await ben.until(MESSAGE, []);
+  });
+});
+
+describe('where it starts', () => {
+  test('what came by sync, import or delivery is pushed nowhere, and the backstop still brings it', async () => {
+    const town = await openTown(3, { backstopMs: 50 });
+    const [a1, a2, b] = town.providers;
+    const [ann, ben] = [await town.resident('ann', a1, a2), await town.resident('ben', b)];
+    const club = await town.found(ann);
+    // With the protocol installed, ben's provider would deliver from his tenant too.
+    await ben.submit(cast.configure(ben, town.now(), community));
+    await ben.accept(ann);
+    await club.seat(ben);
+    await club.say(ann, 'written at the first');
+    await ben.until(MESSAGE, ['written at the first']);
+
+    const second = await a2.host.tenant(ann.did);
+    await second.accept(
+      (await allHeld(ann.tenant)).map(({ message, encodedData: data }) => ({ message: message.json, data })),
+    );
+    await second.accept([await club.draft(ann, 'imported at the second')]);
+    await ben.until(MESSAGE, ['written at the first', 'imported at the second']);
+    expect(new Set(town.deliveries().map(({ from }) => from))).toEqual(new Set([a1.url]));
+  });
+
+  test("a device's push starts it for the tenant's own writes, and not for what it has pulled elsewhere", async () => {
+    const { ann, ben, cat, club } = await stage();
+    for (const who of [ben, cat]) await club.seat(who);
+    await ben.until('community', ['the club']);
+    const pushed = [await club.draft(cat, 'pulled elsewhere'), await club.draft(ann, 'her own')];
+    await ann.tenant.accept(pushed.map((item) => ({ ...item, fresh: true })));
+    const entries = await ann.tenant.log.read(ann.tenant.log.position - 2, 2);
+    expect(entries.map(({ fresh }) => fresh)).toEqual([false, true]);
+    await eventually(() => ben.shows(MESSAGE)).toContain('her own');
+  });
+});

@@ -1,0 +1,125 @@
+/** Providers on real ports, and people who live at them. */
+import { afterAll, expect, onTestFinished, vi } from 'vitest';
+import { collect, fromUtf8 } from '../../src/base/bytes.js';
+import { followDescription, followScope } from '../../src/delivery/follows.js';
+import { Peers } from '../../src/delivery/peers.js';
+import { serveHost } from '../../src/provider/serve.js';
+import { queryRecords } from '../../src/replica/query.js';
+import * as cast from '../support/cast.js';
+import { openDirectory } from '../support/directory.js';
+import { offlineResolver, openHost } from '../support/tenant.js';
+import { ANNOUNCEMENT, COMMUNITY, community, DM, MEMBER, MESSAGE, PARTICIPANT } from './community.js';
+
+export * from './community.js';
+
+export const directory = await openDirectory();
+afterAll(directory.close);
+
+let towns = 0;
+
+/** The backstop is too slow to take part unless `delivery` says otherwise. */
+export async function openTown(size, delivery = {}) {
+  const town = `town ${++towns}`;
+  const errors = [];
+  const calls = [];
+  const send = Peers.prototype.send;
+  const spy = vi.spyOn(Peers.prototype, 'send').mockImplementation(function (to, method, signed, ...rest) {
+    const from = this.options.self?.endpoint;
+    if (from !== to) calls.push({ from, to, method, body: JSON.parse(signed.body) });
+    return send.call(this, to, method, signed, ...rest);
+  });
+
+  const providers = [];
+  onTestFinished(async () => {
+    await Promise.all(providers.map((provider) => provider.stop()));
+    await Promise.all(providers.map(({ host }) => host.close()));
+    spy.mockRestore();
+    if (errors.length > 0) throw errors[0];
+  });
+  async function addProvider(options = {}) {
+    const { host } = await openHost({ resolver: offlineResolver(directory.resolver), ...options.storage });
+    const settings = {
+      open: true,
+      allowPrivate: true,
+      onError: (error) => errors.push(error),
+      delivery: { backstopMs: 600_000, ...delivery },
+    };
+    let running = await serveHost(host, { port: 0, ...settings, ...options });
+    const port = Number(new URL(running.url).port);
+    const provider = {
+      ...running,
+      host,
+      stop: () => running.close(),
+      start: async (changed?) => (running = await serveHost(host, { port, ...settings, ...options, ...changed })),
+    };
+    providers.push(provider);
+    return provider;
+  }
+  for (let count = 0; count < size; count++) await addProvider();
+
+  let minutes = 0;
+  const now = () => ++minutes;
+
+  /** Their tenant is the one at the first of their providers. */
+  async function resident(name, ...homes) {
+    const who = directory.person(
+      `${town} ${name}`,
+      homes.map(({ url }) => url),
+    );
+    const tenant = await homes[0].host.tenant(who.did);
+    const submit = async (item) => {
+      expect((await tenant.submit(await item)).refusal).toBeUndefined();
+      return item;
+    };
+    return {
+      ...who,
+      tenant,
+      submit,
+      accept: (owner, context, protocols = [COMMUNITY]) =>
+        submit(cast.consent(who, now(), { owner, context, protocols })),
+      follow(owner, context, protocol = COMMUNITY) {
+        const scope = followScope({ protocol, contextId: context?.message.recordId ?? '' });
+        return submit(
+          cast.grant(who, now(), homes[0], scope, { delegated: true, description: followDescription(owner.did) }),
+        );
+      },
+      shows: (path, protocol?) => shown(tenant, path, protocol),
+      until: (path, texts, protocol?) => eventually(() => shown(tenant, path, protocol)).toEqual(texts),
+    };
+  }
+
+  /** A community of the owner's with one channel. */
+  async function found(owner, definition = community) {
+    await owner.submit(cast.configure(owner, now(), definition));
+    const sign = (who, path, text, options?) =>
+      cast.write(who, now(), path, { protocol: definition.protocol, text, ...options });
+    const put = (...args) => owner.submit(sign(...args));
+    const root = await put(owner, 'community', 'the club');
+    const channel = await put(owner, 'community/channel', 'general', { parent: root });
+    const chatting = (who, options) => ({ parent: channel, role: who === owner ? undefined : PARTICIPANT, ...options });
+    return {
+      ...{ root, channel, put, sign },
+      context: { owner: owner.did, protocol: COMMUNITY, contextId: root.message.recordId },
+      admit: (who) => put(owner, MEMBER, who.name, { parent: root, recipient: who.did }),
+      seat: (who, parent = channel) => put(owner, PARTICIPANT, who.name, { parent, recipient: who.did }),
+      say: (who, text, options?) => put(who, MESSAGE, text, chatting(who, options)),
+      draft: (who, text, options?) => sign(who, MESSAGE, text, chatting(who, options)),
+      announce: (text, options?) => put(owner, ANNOUNCEMENT, text, { parent: root, ...options }),
+      whisper: (who, to, text) => put(who, DM, text, { parent: root, recipient: to.did, role: MEMBER }),
+      edit: (who, record, options) => owner.submit(cast.update(who, now(), record, options)),
+      remove: (record, options?) => owner.submit(cast.remove(owner, now(), record, options)),
+    };
+  }
+
+  /** The requests so far that carried messages. */
+  const deliveries = () => calls.filter(({ body }) => body.parcels?.some(({ cids }) => cids.length > 0));
+  return { providers, addProvider, resident, found, now, calls, deliveries };
+}
+
+export const eventually = (look) =>
+  expect.poll(look, { timeout: Number(process.env.PATIENCE ?? 60_000), interval: 20 });
+
+export async function shown(tenant, protocolPath, protocol = COMMUNITY) {
+  const { records } = await queryRecords(tenant.rows, { filters: [{ protocol, protocolPath }], limit: 10_000 });
+  return Promise.all(records.map(async (held) => fromUtf8(await collect(tenant.dataOf(held)))));
+}

@@ -1,0 +1,143 @@
+// Many providers that deliver to each other: the built engine on the simulator's clock, network and disks.
+import { streamOf, utf8 } from '../../dist/base/bytes.js';
+import { sha256 } from '../../dist/crypto/hash.js';
+import { generatePrivateKey } from '../../dist/crypto/keys.js';
+import { Delivery } from '../../dist/delivery/service.js';
+import { dhtIdentity } from '../../dist/identity/dht-identity.js';
+import { generateIdentity, signerFor } from '../../dist/identity/identity.js';
+import { createResolver } from '../../dist/identity/resolver.js';
+import { unreachable } from '../../dist/net/failures.js';
+import { Host } from '../../dist/replica/host.js';
+import { sharedVerifier } from '../../dist/testing/cast.js';
+import { Disk } from '../../dist/testing/disk.js';
+import { SimulatedNetwork } from '../../dist/testing/network.js';
+import { Routes } from '../../dist/testing/routes.js';
+import { Simulation } from '../../dist/testing/simulation.js';
+import { Server } from '../../dist/wire/server.js';
+
+export class Federation {
+  providers = [];
+  /** Each call between two providers: `{ from, to, method, bytes, body }`. Clear it at will. */
+  calls = [];
+  /** The DIDs of the providers whose subscriptions have been accepted, once for each. */
+  subscriptions = [];
+  /** Told of each call as it is sent. */
+  onCall = () => undefined;
+  verifier = sharedVerifier();
+  #documents = new Map();
+  #byUrl = new Map();
+
+  constructor(seed, size, settings = {}) {
+    this.simulation = new Simulation(seed);
+    this.simulation.note = () => undefined;
+    this.routes = new Routes(this.simulation);
+    this.settings = settings;
+    for (let at = 0; at < size; at++) this.providers.push(new Provider(this, `p${at}`));
+    for (const provider of this.providers) this.#byUrl.set(provider.url, provider);
+  }
+
+  at(url) {
+    return this.#byUrl.get(new URL(url).origin);
+  }
+
+  resolver = { resolve: async (did) => ({ didDocument: this.#documents.get(did) }) };
+
+  person(name, home) {
+    const { identity } = dhtIdentity([home.url], generatePrivateKey('Ed25519', sha256(name)));
+    this.#documents.set(identity.uri, identity.document);
+    home.tenants.add(identity.uri);
+    return { name, home, did: identity.uri, signer: signerFor(identity) };
+  }
+
+  /** Simulated time passes only while one of these is awaited. */
+  drive(task) {
+    return this.simulation.scheduler.drive(task);
+  }
+
+  sleep(durationMs) {
+    return this.simulation.scheduler.sleep(durationMs);
+  }
+}
+
+class Provider {
+  tenants = new Set();
+  listening;
+  #life = { isOver: true };
+
+  constructor(federation, name) {
+    const identity = generateIdentity({ seed: sha256(`provider ${name}`) });
+    Object.assign(this, { federation, name, url: `https://${name}.example`, did: identity.uri, signer: signerFor(identity) });
+    this.disk = new Disk(federation.simulation, name, () => 0, () => undefined);
+  }
+
+  listsAsRefused() {
+    return true;
+  }
+
+  crash() {
+    this.#life.isOver = true;
+    this.listening = undefined;
+    this.federation.routes.changed();
+  }
+
+  async start() {
+    this.crash();
+    const { simulation, verifier, resolver, settings } = this.federation;
+    const life = (this.#life = { isOver: false, timers: 0 });
+    const network = this.#network(life);
+    const host = await Host.open({
+      store: this.disk.mount(life),
+      clock: simulation.clockFor(life, () => 0),
+      random: simulation.dice.random,
+      resolver: createResolver({ network, custom: resolver }),
+      verifier,
+    });
+    const onError = (error) => life.isOver || simulation.violate('loud', `${this.name} failed: ${error?.stack}`);
+    const registry = { hosts: async (did) => this.tenants.has(did), hosted: () => [...this.tenants] };
+    const identity = { did: this.did, signer: this.signer };
+    const gaveUp = (owner, to, cause) => onError(new Error(`Delivery to ${to} was given up: ${cause}`));
+    const { methods } = new Delivery({ ...settings, host, network, identity, endpoint: this.url, registry, gaveUp, onError });
+    const server = new Server({ host, hosts: registry.hosts, methods, onError });
+    const subscribe = server.subscribe.bind(server);
+    server.subscribe = async (request, ...rest) => {
+      const subscribed = await subscribe(request, ...rest);
+      const { protected: header } = request.params.message.authorization.signature.signatures[0];
+      if (subscribed.feed) this.federation.subscriptions.push(JSON.parse(Buffer.from(header, 'base64url')).kid.split('#')[0]);
+      return subscribed;
+    };
+    // The host holds tenants weakly, so the garbage collector would decide when one is read from the disk again.
+    const open = host.tenant.bind(host);
+    const kept = new Set();
+    host.tenant = async (did) => {
+      const tenant = await open(did);
+      kept.add(tenant);
+      return tenant;
+    };
+    this.host = host;
+    this.listening = { life, server };
+  }
+
+  #network(life) {
+    const { federation } = this;
+    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) => federation.at(url));
+    return {
+      connect: (...args) => network.connect(...args),
+      request: async (url, request) => {
+        const to = federation.at(url);
+        if (request.method !== 'POST') return this.#info(url, to, life);
+        const text = request.headers['dwn-request'] ?? request.body;
+        const { method, params } = JSON.parse(text);
+        const call = { from: this, to, method, bytes: text.length, body: JSON.parse(params.body) };
+        if (!life.isOver) federation.onCall(federation.calls[federation.calls.push(call) - 1]);
+        return network.request(url, request);
+      },
+    };
+  }
+
+  async #info(url, to, life) {
+    await this.federation.routes.travel(this, to);
+    if (life.isOver) return new Promise(() => undefined);
+    if (!to.listening) throw unreachable(new URL(url), 'the connection was refused');
+    return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify({ did: to.did }))) };
+  }
+}
