@@ -4,10 +4,18 @@ import { checkCounts, runStory } from '../test/sim/delivery-story.js';
 
 const DEFAULTS = { seed: 1, participants: 5_000, providers: 100, followers: 500, steps: 10 };
 
-const options = Object.fromEntries(Object.entries(DEFAULTS).map(([name, value]) => [name, { type: 'string', default: String(value) }]));
-const sizes = Object.fromEntries(Object.entries(parseArgs({ options }).values).map(([name, text]) => [name, Number(text)]));
+const options = Object.fromEntries(
+  Object.entries(DEFAULTS).map(([name, value]) => [name, { type: 'string', default: String(value) }]),
+);
+const sizes = Object.fromEntries(
+  Object.entries(parseArgs({ options }).values).map(([name, text]) => [name, Number(text)]),
+);
 if (!Object.values(sizes).every((size) => Number.isSafeInteger(size) && size > 0)) {
-  console.error(`Usage: npm run soak:delivery -- ${Object.keys(DEFAULTS).map((name) => `[--${name} N]`).join(' ')}`);
+  console.error(
+    `Usage: npm run soak:delivery -- ${Object.keys(DEFAULTS)
+      .map((name) => `[--${name} N]`)
+      .join(' ')}`,
+  );
   process.exit(2);
 }
 

@@ -24,6 +24,7 @@ import { providersOf } from './with-owner.js';
 const CURSORS = '!delivery/cursor/';
 /** Well above the window of a source that heeds our acks. */
 const MAX_QUEUED_FRAMES = 10_000;
+const FAILURES_BEFORE_TOLD = 2;
 
 export interface FeedParts {
   readonly peers: Peers;
@@ -42,6 +43,8 @@ interface Event {
 export class Feed {
   /** Each follower's grant, by DID. The first one's is in use. */
   readonly followers = new Map<string, string>();
+  /** Why it is not subscribed, if the last try failed. */
+  failure: ReplicaError | undefined;
   readonly #changed = new Condition();
   #failures = 0;
 
@@ -71,9 +74,16 @@ export class Feed {
         // The next follower's grant is tried, and a comparison finds out whether this one is still a member.
         if (error.status === 401 && this.followers.delete(did)) this.followers.set(did, grantId);
         if (error.status === 401) this.prompt([did]);
+        else if (this.#failures >= FAILURES_BEFORE_TOLD) this.#tell(error);
         await sleep(clock, backoffDelayMs(++this.#failures, random()), signal);
       }
     }
+  }
+
+  /** A comparison puts it in each follower's status. */
+  #tell(failure: ReplicaError | undefined): void {
+    if (failure?.code !== this.failure?.code) this.prompt([...this.followers.keys()]);
+    this.failure = failure;
   }
 
   /** Resolves once that grant is no longer to be used. */
@@ -105,6 +115,7 @@ export class Feed {
       });
     try {
       feed.ack(0);
+      this.#tell(undefined);
       // With no cursor it starts at the present, and a comparison covers what came before.
       if (!cursor) this.prompt([...this.followers.keys()]);
       const live = AbortSignal.any([signal, ended.signal]);

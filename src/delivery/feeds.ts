@@ -1,4 +1,5 @@
 /** The subscriptions of one context at one provider: one for each role that its followers read by. */
+import type { ReplicaError } from '../base/error.js';
 import { Feed, type FeedParts } from './feed.js';
 import type { SharedContext, View } from './protocol.js';
 import { audienceKey } from './view-digest.js';
@@ -38,6 +39,10 @@ export class Feeds {
       if (this.#feeds.has(key)) feed.notify();
       else this.#start(key, feed);
     }
+  }
+
+  failureOf(did: string): ReplicaError | undefined {
+    return [...this.#feeds.values()].find(({ followers, failure }) => failure && followers.has(did))?.failure;
   }
 
   async close(): Promise<void> {

@@ -106,8 +106,10 @@ export class Keeper {
       const { views, moved, unequal } = await compareWithOwner(parts, context, tenants, followers);
       this.#feeds?.update([...present], views, grants);
       // A difference counts once a repair has left it as it was. Before that, it may be a message on its way.
-      for (const tenant of tenants)
-        await noteTrouble(tenant, context, !moved && unequal.has(tenant.did) ? DIFFERS : undefined);
+      for (const tenant of tenants) {
+        const differs = !moved && unequal.has(tenant.did);
+        await noteTrouble(tenant, context, differs ? DIFFERS : this.#feeds?.failureOf(tenant.did));
+      }
       if (moved) this.prompt([...unequal]);
       return !moved;
     } catch (error) {

@@ -1,5 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { ReplicaError } from '../../src/base/error.js';
 import { FeedLines } from '../../src/delivery/feed-lines.js';
+import { deliveryStatusOf } from '../../src/delivery/status.js';
 import * as cast from '../support/cast.js';
 import { ANNOUNCEMENT, eventually, MEMBER, openTown } from './town.js';
 
@@ -140,4 +142,20 @@ test('a public feed of root records is followed without a role or a context', as
   await put('post', 'new');
   await ben.until('post', ['old', 'new'], protocol);
   await ben.until('draft', ['published'], protocol);
+});
+
+test('a subscription that cannot be opened shows in status, while the backstop brings the records', async () => {
+  const refusal = new ReplicaError('NotWebSocket', 'A proxy refuses sockets.', { transient: true });
+  const spy = vi.spyOn(FeedLines.prototype, 'open').mockRejectedValue(refusal);
+  onTestFinished(() => spy.mockRestore());
+  const { providers, resident, found } = await openTown(2, { backstopMs: 50 });
+  const [ann, ben] = [await resident('ann', providers[0]), await resident('ben', providers[1])];
+  const club = await found(ann);
+  await Promise.all([ben.accept(ann, club.root), ben.follow(ann, club.root), club.admit(ben)]);
+  const troubles = async () => (await deliveryStatusOf(ben.tenant)).contexts;
+  await eventually(troubles).toMatchObject([{ code: 'NotWebSocket' }]);
+  await club.announce('news');
+  await ben.until(ANNOUNCEMENT, ['news']);
+  spy.mockRestore();
+  await eventually(troubles).toEqual([]);
 });

@@ -117,7 +117,7 @@ export async function openTown(size, delivery = {}) {
 }
 
 export const eventually = (look) =>
-  expect.poll(look, { timeout: Number(process.env.PATIENCE ?? 60_000), interval: 20 });
+  expect.poll(look, { timeout: 60_000, interval: 20 });
 
 export async function shown(tenant, protocolPath, protocol = COMMUNITY) {
   const { records } = await queryRecords(tenant.rows, { filters: [{ protocol, protocolPath }], limit: 10_000 });

@@ -37,7 +37,10 @@ export class Community {
   async follow(who) {
     const scope = followScope({ protocol: COMMUNITY, contextId: this.root.recordId });
     const terms = { grantee: who.home.did, scope, delegated: true, description: followDescription(this.owner.did) };
-    await this.#submit(who, await buildGrant({ ...terms, dateExpires: '2100-01-01T00:00:00.000000Z', ...this.#signing(who) }));
+    await this.#submit(
+      who,
+      await buildGrant({ ...terms, dateExpires: '2100-01-01T00:00:00.000000Z', ...this.#signing(who) }),
+    );
     this.followers.add(who);
   }
 

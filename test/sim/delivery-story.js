@@ -17,7 +17,9 @@ export function runStory({ seed, participants, providers, followers, steps, fast
   const club = new Community(federation);
   const homeOf = (at) => (at < followers ? crowded : federation.providers[at % providers]);
   const people = Array.from({ length: participants }, (_, at) => federation.person(`person ${at}`, homeOf(at)));
-  const latecomers = Array.from({ length: steps }, (_, at) => federation.person(`latecomer ${at}`, dice.pick(federation.providers)));
+  const latecomers = Array.from({ length: steps }, (_, at) =>
+    federation.person(`latecomer ${at}`, dice.pick(federation.providers)),
+  );
 
   async function settle() {
     for (let waiting = [...people, ...latecomers], waitedMs = 0; waiting.length > 0; waitedMs += SETTLE_STEP_MS) {
@@ -45,7 +47,8 @@ export function runStory({ seed, participants, providers, followers, steps, fast
     await settle();
     const sent = federation.calls.filter(carriesMessages);
     const coordinators = sent.filter(({ body }) => body.forward).map(({ to }) => to);
-    const hopsOf = ({ from }) => (from === origin ? 1 : sent.some((call) => call.from === origin && call.to === from) ? 2 : 3);
+    const hopsOf = ({ from }) =>
+      from === origin ? 1 : sent.some((call) => call.from === origin && call.to === from) ? 2 : 3;
     return {
       requests: sent.length,
       hops: Math.max(0, ...sent.map(hopsOf)),

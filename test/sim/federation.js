@@ -66,8 +66,19 @@ class Provider {
 
   constructor(federation, name) {
     const identity = generateIdentity({ seed: sha256(`provider ${name}`) });
-    Object.assign(this, { federation, name, url: `https://${name}.example`, did: identity.uri, signer: signerFor(identity) });
-    this.disk = new Disk(federation.simulation, name, () => 0, () => undefined);
+    Object.assign(this, {
+      federation,
+      name,
+      url: `https://${name}.example`,
+      did: identity.uri,
+      signer: signerFor(identity),
+    });
+    this.disk = new Disk(
+      federation.simulation,
+      name,
+      () => 0,
+      () => undefined,
+    );
   }
 
   listsAsRefused() {
@@ -96,13 +107,23 @@ class Provider {
     const registry = { hosts: async (did) => this.tenants.has(did), hosted: () => [...this.tenants] };
     const identity = { did: this.did, signer: this.signer };
     const gaveUp = (owner, to, cause) => onError(new Error(`Delivery to ${to} was given up: ${cause}`));
-    const { methods } = new Delivery({ ...settings, host, network, identity, endpoint: this.url, registry, gaveUp, onError });
+    const { methods } = new Delivery({
+      ...settings,
+      host,
+      network,
+      identity,
+      endpoint: this.url,
+      registry,
+      gaveUp,
+      onError,
+    });
     const server = new Server({ host, hosts: registry.hosts, methods, onError });
     const subscribe = server.subscribe.bind(server);
     server.subscribe = async (request, ...rest) => {
       const subscribed = await subscribe(request, ...rest);
       const { protected: header } = request.params.message.authorization.signature.signatures[0];
-      if (subscribed.feed) this.federation.subscriptions.push(JSON.parse(Buffer.from(header, 'base64url')).kid.split('#')[0]);
+      if (subscribed.feed)
+        this.federation.subscriptions.push(JSON.parse(Buffer.from(header, 'base64url')).kid.split('#')[0]);
       return subscribed;
     };
     // The host holds tenants weakly, so the garbage collector would decide when one is read from the disk again.
@@ -119,7 +140,9 @@ class Provider {
 
   #network(life) {
     const { federation } = this;
-    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) => federation.at(url));
+    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) =>
+      federation.at(url),
+    );
     return {
       connect: (...args) => network.connect(...args),
       request: async (url, request) => {
