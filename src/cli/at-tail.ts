@@ -1,8 +1,9 @@
 import { unwatchFile, watchFile } from 'node:fs';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { collect } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Serial } from '../base/serial.js';
-import type { Consumer } from '../atproto/consumer/interface.js';
+import type { Consumer, ConsumerEvent } from '../atproto/consumer/interface.js';
 import { openConsumer } from '../atproto/consumer/open.js';
 import { checkAccountDid } from '../atproto/identities.js';
 import { openInput } from './files.js';
@@ -25,6 +26,7 @@ export interface TailFlags {
 
 const FILE_POLL_MS = 1_000;
 const BURST_SECONDS = 20;
+const CHARS_PER_WRITE = 32 * 1024;
 
 /** One DID a line. Empty lines are skipped, and so is what follows a `#`. */
 async function readDids(file: string): Promise<string[]> {
@@ -79,6 +81,28 @@ async function showProgress(consumer: Consumer): Promise<() => void> {
   return () => bar.hide();
 }
 
+/** Lines that are ready together go out in one write, and are acknowledged once stdout has taken it. */
+function printEvents(consumer: Consumer): Promise<void> {
+  let [text, events] = ['', [] as ConsumerEvent[]];
+  let written = Promise.resolve();
+  const flush = (): Promise<void> => {
+    const printed = events;
+    if (text) written = print(text).then(() => printed.forEach((event) => consumer.ack(event)));
+    [text, events] = ['', []];
+    return written;
+  };
+  return new Promise((resolve, reject) => {
+    const printAll = async (): Promise<void> => {
+      for await (const event of consumer) {
+        if (events.push(event) === 1) setImmediate(() => void flush().catch(reject));
+        text += `${JSON.stringify(event)}\n`;
+        if (text.length + process.stdout.writableLength >= CHARS_PER_WRITE) await flush();
+      }
+    };
+    printAll().then(resolve, reject);
+  });
+}
+
 export async function tail(url: string, flags: TailFlags): Promise<void> {
   const { did = [], didFile, rate, cursor, backfill, lenient, allowPrivate, concurrency } = flags;
   if (didFile === '-') throw usageError('--did-file is read again when it changes, so it cannot be stdin.');
@@ -95,14 +119,10 @@ export async function tail(url: string, flags: TailFlags): Promise<void> {
   const hideProgress = await showProgress(consumer);
   if (didFile && dids) followFile(consumer, didFile, list, dids);
 
-  const printAll = async (): Promise<void> => {
-    for await (const event of consumer) {
-      await print(`${JSON.stringify(event)}\n`);
-      consumer.ack(event);
-    }
-  };
   try {
-    await Promise.race([printAll(), aborted(stop)]);
+    await Promise.race([printEvents(consumer), aborted(stop)]);
+    // Lets the lines of this turn go out and be acknowledged.
+    await nextTurn();
   } finally {
     if (didFile) unwatchFile(didFile);
     hideProgress();
