@@ -1,0 +1,147 @@
+// 10,000 tenants delegated between two providers: their memory, and what one tenant's import does to the others.
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readdir, stat, writeFile } from 'node:fs/promises';
+import { Agent, request } from 'node:http';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { WebSocket } from 'ws';
+import { signerFor } from '../dist/identity/identity.js';
+import { buildRequest, buildWrite } from '../dist/message/build.js';
+import { dataCidOf } from '../dist/message/data-cid.js';
+import { timestampOf } from '../dist/message/timestamp.js';
+import { Chat, owner } from './support/chat.js';
+import { command, importHistory } from './support/commands.js';
+import { count, Figure, report } from './support/figures.js';
+import { MAIN, prepareStores, PROVIDERS, quiet, tenantOf, withGateway, withProviders } from './support/fleet.js';
+import { cachedHistory } from './support/inputs.js';
+
+const [A, B] = PROVIDERS;
+const LIMIT_MB = 500;
+const IMPORT_SECONDS = 30;
+/** Of each active tenant. It is short enough to keep the tenant's link open. */
+const WRITE_EVERY_MS = 2_000;
+
+async function* bulkChat({ messages }) {
+  const chat = new Chat();
+  yield* await chat.open(10);
+  for (let made = 0; made < messages; made++) yield await chat.next();
+}
+
+export async function run({ quick, folder }) {
+  const size = quick
+    ? { tenants: 200, active: 10, messages: 3_000, seconds: 4 }
+    : { tenants: 10_000, active: 100, messages: 30_000, seconds: 20 };
+  const tenants = Array.from({ length: size.tenants }, (_, number) => tenantOf(number));
+  await prepareStores(folder, tenants);
+  const diskBytes = await bytesIn(join(folder, A.name));
+
+  const [identity, device] = [join(folder, 'owner.json'), join(folder, 'device')];
+  await writeFile(identity, JSON.stringify(owner.identity));
+  await importHistory(await cachedHistory(bulkChat, { messages: size.messages }), device);
+
+  await withGateway(tenants, (gateway) =>
+    withProviders(folder, gateway, async (usages) => {
+      await quiet(usages, gateway, tenants);
+      const reviewed = usages.map(({ cpuSeconds, nowMb }) => ({ seconds: cpuSeconds(), mb: nowMb() }));
+      await command('delegate', A.url, B.url, '--identity', identity, '--data', device);
+
+      const writers = await startWriters(tenants.slice(0, size.active));
+      await writers.during(sleep(size.seconds * 250));
+      const alone = await writers.during(sleep(size.seconds * 1_000));
+      const importing = pushFor(IMPORT_SECONDS, '--identity', identity, '--data', device);
+      const beside = await writers.during(importing);
+      writers.stop();
+      const imported = await importing;
+
+      console.log(`  ${count(size.tenants)} tenants, of which ${size.active} write every ${WRITE_EVERY_MS / 1_000} s`);
+      const limit = Figure.of('the limit', 'MB', LIMIT_MB);
+      for (const [at, { name }] of PROVIDERS.entries()) {
+        report(Figure.of(`peak memory of ${name}`, 'MB', usages[at].peakMb()), [limit, { atMost: 1 }]);
+      }
+      report(Figure.of('memory of A with every tenant idle', 'MB', reviewed[0].mb));
+      report(
+        Figure.of('CPU of A for its start and first review', 'ms a tenant', (reviewed[0].seconds * 1e3) / size.tenants),
+      );
+      report(Figure.of('disk of A', 'KB a tenant', diskBytes / 1e3 / size.tenants));
+      report(Figure.of('the import', 'messages a second', imported / beside.seconds));
+      for (const [name, label] of Object.entries({ written: 'a write to A', synced: 'a write to A showing at B' })) {
+        const without = Figure.of('without it', 'ms', p99(alone[name]));
+        report(Figure.of(`p99 of ${label}, during the import`, 'ms', p99(beside[name])), [without, { atMost: 3 }]);
+      }
+    }),
+  );
+}
+
+/** Runs `sync` towards A until it is done or the time is up. Resolves to how many messages it has pushed. */
+async function pushFor(seconds, ...flags) {
+  const options = { timeout: seconds * 1_000, stdio: ['ignore', 'pipe', 'ignore'] };
+  const { stdout } = spawn(process.execPath, [MAIN, 'sync', A.url, ...flags, '--json'], options);
+  const { pushed, error } = JSON.parse(Buffer.concat(await stdout.toArray()));
+  assert.ok(pushed > 0, `Nothing was imported. ${error?.message}`);
+  return pushed;
+}
+
+const p99 = (samples) => samples.toSorted((a, b) => a - b)[Math.floor(samples.length * 0.99)];
+
+async function bytesIn(folder) {
+  const files = await Promise.all((await readdir(folder, { recursive: true })).map((name) => stat(join(folder, name))));
+  return files.reduce((sum, file) => sum + (file.isFile() ? file.size : 0), 0);
+}
+
+/** The tenants write to A in turn, at a fixed pace however slow the answers are, and each watches B. */
+async function startWriters(tenants) {
+  const signers = tenants.map(({ identity }) => signerFor(identity));
+  const signing = (at) => ({ signer: signers[at], timestamp: timestampOf(Date.now()) });
+  const rpc = (method, at, message) => ({
+    jsonrpc: '2.0',
+    id: at,
+    method,
+    params: { target: tenants[at].did, message },
+  });
+  const agent = new Agent({ keepAlive: true });
+  const awaited = new Map();
+  const socket = new WebSocket(B.url.replace('http', 'ws'));
+  await once(socket, 'open');
+  for (const at of tenants.keys()) {
+    const message = await buildRequest('MessagesSubscribe', { filters: [] }, signing(at));
+    const subscribing = rpc('rpc.subscribe.dwn.processMessage', at, message);
+    socket.send(JSON.stringify({ ...subscribing, subscription: { id: `events ${at}` } }));
+    assert.equal(JSON.parse((await once(socket, 'message'))[0]).result.reply.status.code, 200);
+  }
+  socket.on('message', (frame) => awaited.get(JSON.parse(frame).result.subscription.event.message.recordId)?.());
+
+  let writes = 0;
+  async function write(samples) {
+    const at = writes % tenants.length;
+    const data = Buffer.from(`note ${writes++}`);
+    const content = { dataCid: dataCidOf(data), dataSize: data.length, dataFormat: 'text/plain' };
+    const message = await buildWrite({ ...content, ...signing(at) });
+    const synced = new Promise((resolve) => awaited.set(message.recordId, resolve));
+    const headers = { 'dwn-request': JSON.stringify(rpc('dwn.processMessage', at, message)) };
+    const start = performance.now();
+    const [response] = await once(request(A.url, { method: 'POST', agent, headers }).end(data), 'response');
+    assert.equal(JSON.parse(Buffer.concat(await response.toArray())).result.reply.status.code, 202);
+    samples.written.push(performance.now() - start);
+    await synced;
+    samples.synced.push(performance.now() - start);
+    awaited.delete(message.recordId);
+  }
+
+  return {
+    /** Resolves to the latencies of the writes that began before `ended`, once all of them show at B. */
+    async during(ended) {
+      const [samples, pending, start] = [{ written: [], synced: [] }, [], performance.now()];
+      const timer = setInterval(() => pending.push(write(samples)), WRITE_EVERY_MS / tenants.length);
+      await ended.finally(() => clearInterval(timer));
+      const seconds = (performance.now() - start) / 1_000;
+      await Promise.all(pending);
+      return { ...samples, seconds };
+    },
+    stop() {
+      agent.destroy();
+      socket.close();
+    },
+  };
+}
