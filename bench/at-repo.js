@@ -8,7 +8,7 @@ import { accountOf, cachedRepo } from './support/at-inputs.js';
 import { count, Figure, report, timed } from './support/figures.js';
 
 const script = (path) => fileURLToPath(new URL(path, import.meta.url));
-const PRINT_PEAK = 'data:text/javascript,process.on("exit",()=>console.error(process.resourceUsage().maxRSS))';
+const PRINT_PEAK = new URL('support/print-peak.js', import.meta.url).href;
 /** A peer that is stopped counts as having finished then. */
 const PATIENCE_MS = 40_000;
 

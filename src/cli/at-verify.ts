@@ -33,7 +33,7 @@ export async function verify(file: string, flags: VerifyFlags): Promise<void> {
   const bar = await progressBar();
   let start = '';
   let [bytes, records] = [0, 0];
-  const show = (): void => bar.show(count(records, 'record'), input.size && bytes / input.size);
+  const show = (): void => bar.show(`${records} records`, input.size && bytes / input.size);
   async function* watched(): ByteStream {
     for await (const chunk of input.bytes) {
       start ||= Buffer.from(chunk.subarray(0, 16)).toString('hex');

@@ -49,7 +49,7 @@ export class CarStream {
   }
 
   /** The block, if it can be had without waiting. Otherwise ask `get`. */
-  take(cid: Cid): Buffer | undefined {
+  take(cid: Cid): Uint8Array | undefined {
     if (this.#index) return this.#index.find(cid, (position) => this.#spooled(cid, position));
     const section = this.#outOfOrder ? undefined : this.#next();
     if (!section) return undefined;
@@ -60,7 +60,7 @@ export class CarStream {
   }
 
   /** `undefined` if the CAR does not have it. */
-  async get(cid: Cid): Promise<Buffer | undefined> {
+  async get(cid: Cid): Promise<Uint8Array | undefined> {
     for (;;) {
       const bytes = this.take(cid);
       if (bytes || this.#index) return bytes;

@@ -2,7 +2,7 @@
 import { CID } from 'multiformats/cid';
 import { ReplicaError } from '../../base/error.js';
 import { decodeCbor, encodeCbor, isMap } from './cbor.js';
-import { asBuffer, type Cid, CID_BYTES, cidOfLink, DIGEST_AT, digestOf, linkTo, readCid, writeCid } from './cid.js';
+import { type Cid, CID_BYTES, cidOfLink, DIGEST_AT, digestOf, linkTo, readCid, writeCid } from './cid.js';
 
 /** Above the stream's limit for a record, because a larger one may reach a repository by `#sync`. */
 export const MAX_BLOCK_BYTES = 5 * 1024 * 1024;
@@ -62,11 +62,11 @@ export function readHeader(bytes: Uint8Array): { root: Cid; end: number } | unde
 
 export interface Block {
   readonly cid: Cid;
-  readonly bytes: Buffer;
+  readonly bytes: Uint8Array;
 }
 
 /** Checks a block against its CID. `undefined` for a kind of CID that nothing in a repository can link to. */
-export function readBlock(car: Buffer, { start, end }: Section): Block | undefined {
+export function readBlock(car: Uint8Array, { start, end }: Section): Block | undefined {
   const cid = end - start >= CID_BYTES ? readCid(car, start) : undefined;
   if (cid === undefined) {
     try {
@@ -76,19 +76,17 @@ export function readBlock(car: Buffer, { start, end }: Section): Block | undefin
       throw new ReplicaError('CarInvalid', 'A block of the CAR does not start with a CID.');
     }
   }
-  const bytes = car.subarray(start + CID_BYTES, end);
+  const bytes = new Uint8Array(car.buffer, car.byteOffset + start + CID_BYTES, end - start - CID_BYTES);
   const digest = digestOf(bytes);
-  for (let at = 0; at < digest.length; at++) {
-    if (digest.charCodeAt(at) !== car[start + DIGEST_AT + at]) {
-      throw new ReplicaError('BlockHashMismatch', `The block ${cid} does not have the hash that its CID names.`);
-    }
-  }
-  return { cid, bytes };
+  let differs = 0;
+  for (let at = 0; at < CID_BYTES - DIGEST_AT; at++)
+    differs |= digest.charCodeAt(at) ^ (car[start + DIGEST_AT + at] as number);
+  if (differs === 0) return { cid, bytes };
+  throw new ReplicaError('BlockHashMismatch', `The block ${cid} does not have the hash that its CID names.`);
 }
 
 /** For a diff or a proof. A whole repository goes through `openRepo`. */
-export function readCar(bytes: Uint8Array): { root: Cid; blocks: Blocks } {
-  const car = asBuffer(bytes);
+export function readCar(car: Uint8Array): { root: Cid; blocks: Blocks } {
   const header = readHeader(car);
   if (!header) throw carCut(car.length);
   const blocks = new Map<Cid, Uint8Array>();

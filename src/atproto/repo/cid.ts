@@ -13,24 +13,33 @@ const DIGITS = Buffer.from('abcdefghijklmnopqrstuvwxyz234567');
 const VALUES = new Uint8Array(128);
 DIGITS.forEach((digit, value) => (VALUES[digit] = value));
 
-// Every link of every node passes through here, and `multiformats` takes ten times as long over one.
+// Every link of every node passes through here, and `multiformats` is several times slower at it.
 const chars = new Array<number>(59).fill('b'.charCodeAt(0));
 const binary = Buffer.from([1, DAG_CBOR, 0x12, 0x20, ...new Uint8Array(32)]);
 
 export const asBuffer = (bytes: Uint8Array): Buffer =>
   Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 
+function putDigits(to: number, bits: number): void {
+  chars[to] = DIGITS[(bits >> 15) & 31] as number;
+  chars[to + 1] = DIGITS[(bits >> 10) & 31] as number;
+  chars[to + 2] = DIGITS[(bits >> 5) & 31] as number;
+  chars[to + 3] = DIGITS[bits & 31] as number;
+}
+
 /** `undefined` if the bytes at `at` are no such CID. */
 export function readCid(bytes: Uint8Array, at: number): Cid | undefined {
   const codec = bytes[at + 1];
   const known = bytes[at] === 1 && (codec === DAG_CBOR || codec === RAW) && bytes[at + 2] === 0x12;
   if (!known || bytes[at + 3] !== 0x20 || at + CID_BYTES > bytes.length) return undefined;
-  let bits = 0;
-  for (let from = at, to = 1, held = 0; from < at + CID_BYTES; from++) {
-    bits = (bits << 8) | (bytes[from] as number);
-    for (held += 8; held >= 5; held -= 5) chars[to++] = DIGITS[(bits >>> (held - 5)) & 31] as number;
+  // Five bytes make eight digits, and one byte is left over.
+  for (let to = 1; to < 57; at += 5, to += 8) {
+    const middle = bytes[at + 2] as number;
+    putDigits(to, ((bytes[at] as number) << 12) | ((bytes[at + 1] as number) << 4) | (middle >> 4));
+    putDigits(to + 4, (middle << 16) | ((bytes[at + 3] as number) << 8) | (bytes[at + 4] as number));
   }
-  chars[58] = DIGITS[(bits << 2) & 31] as number;
+  chars[57] = DIGITS[(bytes[at] as number) >> 3] as number;
+  chars[58] = DIGITS[((bytes[at] as number) << 2) & 31] as number;
   return String.fromCharCode.apply(null, chars);
 }
 

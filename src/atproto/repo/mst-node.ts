@@ -3,7 +3,7 @@
  * refuses every other encoding for free, and is several times faster than a general codec.
  */
 import { quote, ReplicaError } from '../../base/error.js';
-import { asBuffer, type Cid, CID_BYTES, cidOf, digestOf, isCborCid, readCid, writeCid } from './cid.js';
+import { type Cid, CID_BYTES, cidOf, digestOf, isCborCid, readCid, writeCid } from './cid.js';
 
 export const MAX_KEY_BYTES = 1024;
 /** Chance gives 4 on average, and never a tenth of this. More takes keys that were mined for it. */
@@ -54,7 +54,7 @@ class NodeReader {
 
   constructor(
     private readonly cid: Cid,
-    private readonly bytes: Buffer,
+    private readonly bytes: Uint8Array,
   ) {}
 
   node(): MstNode {
@@ -123,7 +123,7 @@ class NodeReader {
 
 /** Decodes a node and makes every structural check on it. The root has no `place`. */
 export function readNode(cid: Cid, bytes: Uint8Array, place?: Place): { node: MstNode; place: Place } {
-  const node = new NodeReader(cid, asBuffer(bytes)).node();
+  const node = new NodeReader(cid, bytes).node();
   const { keys, children } = node;
   const misshapen = (cause: string): ReplicaError =>
     new ReplicaError('MstMisshapen', `The tree's node ${cid} ${cause}.`);

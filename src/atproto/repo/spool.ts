@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { readSync } from 'node:fs';
+import { appendFileSync, readSync } from 'node:fs';
 import { type FileHandle, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { explainDiskError } from '../../store/folder.node.js';
@@ -27,7 +27,7 @@ export class Spool {
     this.size = size;
   }
 
-  /** Synchronous: a tree in no order takes a read for each block, and the page cache answers sooner than a thread. */
+  /** Synchronous, as the writes are: the page cache answers sooner than a thread, and a CAR in no order takes a read a block. */
   read(position: number, length: number): Buffer {
     length = Math.min(length, this.size - position);
     if (!this.#file) return this.#memory.subarray(position, position + length);
@@ -44,9 +44,9 @@ export class Spool {
       const path = join(this.folder, `dwn-replica-${randomUUID()}.car`);
       this.#file = await open(path, 'ax+', 0o600);
       await rm(path);
-      await this.#file.appendFile(this.#memory.subarray(0, this.size));
+      appendFileSync(this.#file.fd, this.#memory.subarray(0, this.size));
       this.#memory = Buffer.alloc(0);
     }
-    await this.#file.appendFile(bytes);
+    appendFileSync(this.#file.fd, bytes);
   }
 }
