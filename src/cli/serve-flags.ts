@@ -45,7 +45,8 @@ export const listOf =
 export function fromEnvironment(option: Option): Option {
   const name = `DWN_REPLICA_${option.name().toUpperCase().replaceAll('-', '_')}`;
   const value = process.env[name];
-  const isOff = value !== undefined && (option.isBoolean() ? !/^(1|true|yes|on)$/i.test(value) : value === '');
+  const isOff =
+    value !== undefined && (option.isBoolean() || option.negate ? !/^(1|true|yes|on)$/i.test(value) : value === '');
   return isOff ? option : option.env(name);
 }
 
@@ -81,6 +82,9 @@ export const providerOptions = (): Option[] => [
     .argParser(seconds)
     .default(0),
   new Option('--drain-timeout <seconds>', 'then wait this long for work in flight').argParser(seconds).default(20),
+  new Option('--no-delivery', 'neither deliver records between tenants nor take deliveries'),
+  new Option('--backstop <seconds>', "how often members' copies are compared with the owner's").argParser(seconds),
+  new Option('--no-fast-paths', 'deliver by that comparison alone'),
   new Option('--max-links <number>', 'how many links to other providers run at a time').argParser(whole),
   new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
   new Option('--log-level <level>', 'of the JSON log on stderr')

@@ -8,25 +8,29 @@ import { readSigner } from './identity.js';
 import { aborted, note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
 export interface ServeFlags
-  extends FolderFlags, Printing, TenantLimits, Omit<ServeOptions, 'identity' | 'allowPrivate'> {
+  extends FolderFlags, Printing, TenantLimits, Omit<ServeOptions, 'identity' | 'allowPrivate' | 'delivery'> {
   readonly tenant?: string[];
   readonly identity?: string;
   readonly corsOrigin?: string[];
   readonly trustProxy?: string[];
   readonly maxLinks?: number;
-  /** In seconds. */
+  readonly delivery: boolean;
+  readonly fastPaths: boolean;
+  /** This and the next two are in seconds. */
+  readonly backstop?: number;
   readonly drainDelay: number;
   readonly drainTimeout: number;
 }
 
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
-  const { maxBytes, maxMessages, requestsPerSecond } = flags;
+  const { maxBytes, maxMessages, requestsPerSecond, fastPaths, backstop } = flags;
   return {
     ...flags,
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
     tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
     peerSync: { maxLinks: flags.maxLinks },
+    delivery: flags.delivery && { fastPaths, backstopMs: backstop && Math.round(backstop * 1000) },
     corsOrigins: flags.corsOrigin,
     trustedProxies: flags.trustProxy,
     drainDelayMs: Math.round(flags.drainDelay * 1000),

@@ -6,7 +6,8 @@ import { Peers } from '../../src/delivery/peers.js';
 import { descriptionFor } from '../../src/link/delegations.js';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { digestOfTenants, signCall } from '../../src/provider/sync/calls.js';
+import { digestOfTenants } from '../../src/provider/sync/calls.js';
+import { signCall } from '../../src/wire/signed-call.js';
 import {
   alice,
   bob,

@@ -57,6 +57,7 @@ test('serve is set up by its environment, obeys the tenant command, and finishes
     DWN_REPLICA_ADMIN_TOKEN: TOKEN,
     DWN_REPLICA_OPEN: 'false',
     DWN_REPLICA_PUBLIC_URL: '',
+    DWN_REPLICA_NO_DELIVERY: '1',
     DWN_REPLICA_MAX_BYTES: '1.5MB',
     DWN_REPLICA_MAX_MESSAGES: '5',
     DWN_REPLICA_DRAIN_TIMEOUT: '100',
@@ -64,6 +65,7 @@ test('serve is set up by its environment, obeys the tenant command, and finishes
   const { url, stop } = await serve(['--max-messages', 7], { env });
   const { replica } = await (await fetch(`${url}/info`)).json();
   expect(replica).toMatchObject({ open: false, limits: { tenant: { maxBytes: 1_500_000, maxMessages: 7 } } });
+  expect(replica.methods).not.toContain('dwn.deliverMessages');
   const tenant = (...args) => run(['tenant', ...args, '--url', url], { env });
   const [added, unknown] = await Promise.all([
     tenant('add', alice.did, '--max-bytes', '2MiB', '--max-messages', 'default'),
