@@ -1,10 +1,10 @@
-/** A build of the package in a folder of its own, in which a test can plant a bug. */
+/** A copy of the build in a folder of its own, in which a test can plant a bug. Run `npm run build` first. */
 import { execFile } from 'node:child_process';
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import ts from 'typescript';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
 
 const project = fileURLToPath(new URL('../..', import.meta.url));
@@ -12,21 +12,13 @@ const compilerOptions = { target: 'ES2023', module: 'ESNext', verbatimModuleSynt
 
 export function useBuild() {
   let folder;
-  const sources = new Map();
-  const compile = (file, source) => {
-    const path = join(folder, 'dist', file.replace(/ts$/, 'js'));
-    mkdirSync(dirname(path), { recursive: true });
-    writeFileSync(path, ts.transpileModule(source, { compilerOptions }).outputText);
-  };
 
   beforeAll(() => {
     folder = mkdtempSync(join(tmpdir(), 'dwn-simulator-'));
-    for (const file of ['package.json', 'scripts/soak.js']) cpSync(join(project, file), join(folder, file));
-    symlinkSync(join(project, 'node_modules'), join(folder, 'node_modules'), 'junction');
-    for (const file of readdirSync(join(project, 'src'), { recursive: true }).filter((name) => name.endsWith('.ts'))) {
-      sources.set(file, readFileSync(join(project, 'src', file), 'utf8'));
-      compile(file, sources.get(file));
+    for (const path of ['package.json', 'scripts/soak.js', 'dist']) {
+      cpSync(join(project, path), join(folder, path), { recursive: true, filter: (name) => !/\.(ts|map)$/.test(name) });
     }
+    symlinkSync(join(project, 'node_modules'), join(folder, 'node_modules'), 'junction');
   });
   afterAll(() => rmSync(folder, { recursive: true }));
 
@@ -43,11 +35,12 @@ export function useBuild() {
     soak: (...args) => node('scripts/soak.js', ...args.map(String)),
     /** For the rest of the test. It fails unless the file has `right` exactly once. */
     plant({ file, right, wrong }) {
-      const source = sources.get(join(file));
-      const parts = source.split(right);
+      const parts = readFileSync(join(project, 'src', file), 'utf8').split(right);
       if (parts.length !== 2) throw new Error(`src/${file} has ${parts.length - 1} places that say: ${right}`);
-      compile(file, parts.join(wrong));
-      onTestFinished(() => compile(file, source));
+      const [built, copy] = [project, folder].map((root) => join(root, 'dist', file.replace(/ts$/, 'js')));
+      const { transpileModule } = createRequire(import.meta.url)('typescript');
+      writeFileSync(copy, transpileModule(parts.join(wrong), { compilerOptions }).outputText);
+      onTestFinished(() => cpSync(built, copy));
     },
   };
 }
