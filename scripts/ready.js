@@ -28,7 +28,7 @@ function run(command, args, options) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-const peers = process.argv.includes('--peers') ? ['peers', 'at-peers', 'at-pds'] : [];
+const peers = process.argv.includes('--peers') ? ['peers', 'at-peers', 'at-pds', 'web5-peers'] : [];
 
 for (const folder of [root, ...peers.map((name) => join(root, 'test', name))]) {
   if (isInstalled(folder)) continue;
