@@ -7,7 +7,9 @@ export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/
 export type {
   Authority,
   ConsentOptions,
+  ContextOptions,
   GrantOptions,
+  Invitation,
   QueryOptions,
   RecordChange,
   Replica,

@@ -117,9 +117,9 @@ export class Author {
     return this.#submit(await buildGrant({ ...terms, dateExpires: timestampOfDate(expires), ...this.#signing() }));
   }
 
-  async revoke(grantId: string): Promise<void> {
+  async revoke(grantId: string): Promise<Held> {
     const { previous: grant } = await this.#current(grantId);
-    await this.#submit(await buildRevocation({ grant, ...this.#signing() }));
+    return this.#submit(await buildRevocation({ grant, ...this.#signing() }));
   }
 
   async vouch(keyId: string, { until, publicKeyJwk }: { until?: Date; publicKeyJwk?: object } = {}): Promise<void> {

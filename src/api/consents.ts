@@ -1,9 +1,12 @@
 /** Gives and withdraws the tenant's consent to other people's contexts. */
 import { quote, ReplicaError } from '../base/error.js';
+import type { SharedContext } from '../delivery/protocol.js';
 import { methodOf } from '../identity/did.js';
 import { isMessageCid } from '../digest/packed-cid.js';
 import { MAX_TAG_ITEMS } from '../message/descriptor.js';
 import { normalizeUrl } from '../message/url.js';
+import type { Held } from '../replica/held.js';
+import { visibleWrite } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
 import { type Consent, CONSENT_SCHEMA, narrowestKey } from '../rules/consent.js';
 import { birthOf, type Facts } from '../rules/facts.js';
@@ -12,19 +15,23 @@ import { ViewAt } from '../rules/view-at.js';
 import type { Author } from './author.js';
 import type { ConsentOptions } from './interface.js';
 
-export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<void> {
+/** Returns the consent, new or not. */
+export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<Held> {
   const { protocol, protocols: given, ...about } = checked(options);
   author.mustBeTenant('accept a context');
-  await author.inTurn(CONSENT_SCHEMA, async () => {
+  return author.inTurn(CONSENT_SCHEMA, async () => {
     const named = await tenant.see((facts) => withUsed([protocol, ...given], about.owner, facts));
     const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
     if (protocols.length > MAX_TAG_ITEMS) {
       const most = MAX_TAG_ITEMS - KEY_DELIVERY_PROTOCOLS.length;
       refuse(`One consent covers at most ${most} protocols, with those that they use: accept the others apart.`);
     }
-    const live = [...(await liveConsents(tenant, protocol, about)).values()];
-    if (live.some((consent) => protocols.every((uri) => consent.protocols.includes(uri)))) return;
-    await author.write({ schema: CONSENT_SCHEMA, tags: { protocols, ...about }, data: '' });
+    for (const [recordId, consent] of await liveConsents(tenant, protocol, about)) {
+      const isEnough = protocols.every((uri) => consent.protocols.includes(uri));
+      const held = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
+      if (held) return held;
+    }
+    return author.write({ schema: CONSENT_SCHEMA, tags: { protocols, ...about }, data: '' });
   });
 }
 
@@ -63,6 +70,11 @@ function withUsed(protocols: readonly string[], owner: string | undefined, facts
     for (const used of Object.values(version?.descriptor.definition.uses ?? {})) all.add(used);
   }
   return all;
+}
+
+export function checkedContext(options: ConsentOptions): SharedContext {
+  const { protocol, owner = refuse('A context needs its "owner".'), contextId = '' } = checked(options);
+  return { owner, protocol, contextId };
 }
 
 function checked(options: ConsentOptions): Consent & { protocol: string } {

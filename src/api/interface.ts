@@ -93,6 +93,17 @@ export interface ConsentOptions {
   readonly protocols?: readonly string[];
 }
 
+export interface ContextOptions extends ConsentOptions {
+  readonly owner: string;
+}
+
+/** `accept`, `follow` and `decline` take it as it is. */
+export interface Invitation extends ContextOptions {
+  readonly protocols: readonly string[];
+  /** When the provider got it. */
+  readonly received: string;
+}
+
 export type RecordChange =
   /** `return`: a state that was shown before, and then deleted, withdrawn or replaced, holds again. */
   | { readonly type: 'write' | 'return'; readonly recordId: string; readonly record: DwnRecord }
@@ -132,8 +143,17 @@ export interface Replica {
   syncDelegations(): Promise<SyncDelegation[]>;
   /** Lets someone else's context into this tenant, under its owner's rules. Does nothing if it is let in already. */
   accept(options: ConsentOptions): Promise<void>;
-  /** Ends what `accept` gave for this protocol, owner and context. */
+  /** Ends what `accept` and `follow` gave for this protocol, owner and context. */
   leave(options: ConsentOptions): Promise<void>;
+  /** The contexts that wait at the tenant's providers to be accepted or declined, oldest first. */
+  invitations(): Promise<Invitation[]>;
+  decline(options: ContextOptions): Promise<void>;
+  /** Accepts the context, and lets the tenant's providers subscribe to it in the tenant's name. */
+  follow(options: ContextOptions): Promise<void>;
+  /** The context stays accepted. */
+  unfollow(options: ContextOptions): Promise<void>;
+  /** Accepts the context, and fetches what the tenant may read of it from the owner's providers. */
+  pull(options: ContextOptions): Promise<{ inSync: boolean }>;
   grant(options: GrantOptions): Promise<DwnRecord>;
   revoke(grantId: string): Promise<void>;
   /** Lets new replicas accept what was signed, before `until`, with the keys that this one has seen under `keyId`. */

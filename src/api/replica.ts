@@ -23,7 +23,8 @@ import { canonicalScope } from '../rules/scope.js';
 import { Author } from './author.js';
 import { Delegator, ownEndpoints } from './delegation.js';
 import { type DelegationOptions, delegationsIn } from './delegation-list.js';
-import { accept, leave } from './consents.js';
+import { accept } from './consents.js';
+import { Contexts } from './contexts.js';
 import { openHost } from './host.js';
 import type { QueryOptions, RecordChange, Replica, ReplicaOptions, SyncOptions } from './interface.js';
 import { ProviderLinks } from './link-set.js';
@@ -132,6 +133,7 @@ export async function replicaOn(
     return link;
   };
 
+  const contexts = new Contexts(tenant, author, { signer, network, guardedNetwork, signal: closed.signal });
   const delegator = (options?: DelegationOptions): Delegator =>
     new Delegator({ tenant, author, signer, network, guardedNetwork, signal: closed.signal }, options);
 
@@ -144,10 +146,15 @@ export async function replicaOn(
     sent: whileOpen((id, { signal = closed.signal, retry = true } = {}) =>
       sender.verdictOn(String(id), AbortSignal.any([signal, closed.signal]), retry),
     ),
-    accept: whileOpen((terms) => accept(tenant, author, terms)),
-    leave: whileOpen((terms) => leave(tenant, author, terms)),
+    accept: whileOpen(async (terms) => void (await accept(tenant, author, terms))),
+    leave: whileOpen((terms) => contexts.leave(terms)),
+    invitations: whileOpen(() => contexts.invitations()),
+    decline: whileOpen((context) => contexts.decline(context)),
+    follow: whileOpen((context) => contexts.follow(context)),
+    unfollow: whileOpen((context) => contexts.unfollow(context)),
+    pull: whileOpen((context) => contexts.pull(context)),
     grant: whileOpen(async (terms) => recordOf(tenant, await author.grant(terms))),
-    revoke: whileOpen((grantId) => author.revoke(grantId)),
+    revoke: whileOpen(async (grantId) => void (await author.revoke(grantId))),
     vouchForKey: whileOpen((keyId, fields) => author.vouch(keyId, fields)),
     read: whileOpen(async (recordId) => (await query({ recordId: recordId ?? '' })).records[0]),
     query: whileOpen(query),

@@ -1,5 +1,6 @@
 import type { ClosureFailure } from '../closure/failure.js';
 import { type SendingStatus, sendingStatusOf } from '../delivery/sending-status.js';
+import { type DeliveryStatus, deliveryStatusOf } from '../delivery/status.js';
 import { coverageOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
 import { explain, type Explanation } from '../replica/explain.js';
 import { firstProblems, type Problem, refusedMessages } from '../replica/problems.js';
@@ -28,6 +29,8 @@ export interface TenantStatus {
   /** The latest that were forged or malformed. */
   readonly refused: Problems;
   readonly sending: SendingStatus;
+  /** Both of its lists are empty but at a provider. */
+  readonly delivery: DeliveryStatus;
   readonly links: readonly LinkRecord[];
 }
 
@@ -46,6 +49,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     blocked: { count: blocked, examples: await firstProblems(rows, 'blocked', MAX_EXAMPLES) },
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },
     sending: await sendingStatusOf(tenant, MAX_EXAMPLES),
+    delivery: await deliveryStatusOf(tenant),
     links: await linkRecordsOf(tenant),
   };
 }

@@ -4,6 +4,7 @@ import { PACKAGE } from '../provider/package.js';
 import type { BackupFlags, RestoreFlags } from './backup.js';
 import { addAtCommands } from './at-flags.js';
 import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
+import type { ContextChange, ContextFlags } from './contexts.js';
 import type { DelegateFlags } from './delegate.js';
 import type { ImportFlags } from './import.js';
 import type { KeygenFlags } from './identity.js';
@@ -124,6 +125,36 @@ export function program(): Command {
     new Option('--target <did>', "send it to this DID's tenant").argParser(did),
     ...resolving(),
   ]).action(async (flags: WriteFlags) => (await import('./write.js')).write(flags));
+
+  const context = ({ needsOwner }: { needsOwner: boolean }): Option[] => [
+    identity(),
+    data(),
+    required('--protocol <uri>', "the context's protocol"),
+    new Option('--owner <did>', 'in whose tenant it lies').argParser(did).makeOptionMandatory(needsOwner),
+    new Option('--context <id>', 'the id of its root record; without it, all of the protocol'),
+    new Option('--with <uri>', 'another protocol that it needs (repeatable)').argParser(repeated),
+    ...resolving(),
+  ];
+  const changes: [name: ContextChange, description: string, needsOwner: boolean][] = [
+    ['accept', "let someone else's context, or anyone's in a protocol, into your tenant", false],
+    ['leave', 'take back what accept or follow gave', false],
+    ['decline', 'turn an invitation down', true],
+    ['follow', 'accept a context, and have your provider subscribe to it', true],
+    ['unfollow', 'end that subscription', true],
+  ];
+  for (const [name, description, needsOwner] of changes) {
+    command(name, description, context({ needsOwner })).action(async (flags: ContextFlags) =>
+      (await import('./contexts.js')).change(name, flags),
+    );
+  }
+
+  command('pull', "accept a context, and fetch it from its owner's provider", context({ needsOwner: true })).action(
+    async (flags: ContextFlags) => (await import('./contexts.js')).pull(flags),
+  );
+
+  command('invitations', 'list the contexts that wait at your providers', [identity(), data(), ...resolving()]).action(
+    async (flags: ContextFlags) => (await import('./contexts.js')).invitations(flags),
+  );
 
   command('import <file>', 'load messages from JSON Lines, in any order; - is stdin', [
     required('--tenant <did>', 'whose messages they are').argParser(did),

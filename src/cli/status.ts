@@ -32,8 +32,8 @@ export async function status(flags: StatusFlags): Promise<void> {
 const row = (name: string, text: string): string => `  ${name.padEnd(12)}  ${text}`;
 
 function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
-  const { did, root, messages, covers, attic, missingData, blocked, refused, sending } = tenant;
-  // A holder of an earlier release sends nothing.
+  const { did, root, messages, covers, attic, missingData, blocked, refused, sending, delivery } = tenant;
+  // A holder of an earlier release has neither of the last two.
   const lists = {
     'missing data': missingData,
     blocked,
@@ -53,6 +53,14 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
       ...list.examples
         .slice(0, SHOWN_EXAMPLES)
         .map(({ cid, code, cause }) => row('', `${cid ?? '-'} (${code}): ${cause}`)),
+    ]),
+    ...(delivery?.outbox ?? []).flatMap(({ to, since, code, cause }) => [
+      row('outbox', `for ${to}, since ${since}`),
+      ...(code === undefined ? [] : [row('', `${code}: ${cause}`)]),
+    ]),
+    ...(delivery?.contexts ?? []).flatMap(({ owner, protocol, contextId, code, cause }) => [
+      row('context', `${contextId || 'all'} of ${owner} in ${quote(protocol)}`),
+      row('', `${code}: ${cause}`),
     ]),
   ];
 }

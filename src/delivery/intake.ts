@@ -5,7 +5,7 @@ import { ReplicaError } from '../base/error.js';
 import type { Operation } from '../message/types.js';
 import { prepareFor, release } from '../replica/fold-door.js';
 import type { Held } from '../replica/held.js';
-import { type Candidate, isCandidate, type Receipt } from '../replica/intake.js';
+import { type Candidate, type Data, isCandidate, type Receipt, refusedBy, takeStream } from '../replica/intake.js';
 import type { Tenant } from '../replica/tenant.js';
 import { accepts } from '../rules/consent.js';
 import { birthOf } from '../rules/facts.js';
@@ -78,19 +78,22 @@ export class Intake {
       const [held] = await tenant.rows.heldByCid([cid]);
       if (held && !held.hasData && ['live', 'parked'].includes(held.state.status)) lacking.push({ tenant, held });
     }
-    const message = lacking[0]?.held.message.json;
-    if (!message) return;
-    const prepared = await prepareFor(this.services, [{ message, data: await download() }]);
+    const message = lacking[0]?.held.message;
+    if (message?.type !== 'RecordsWrite') return;
+    // Its signature was checked when it came without the data.
+    const one: Candidate = { message };
+    await takeStream(one, message, await download(), this.services.blobs).catch((error: unknown) => {
+      throw peerBroke(`its data is wrong. ${refusedBy(error, cid).refusal?.cause}`);
+    });
     try {
-      const [one] = prepared;
-      if (!one || !isCandidate(one)) throw peerBroke(`its data is wrong. ${one?.refusal?.cause}`);
+      const data = (): Data | undefined => (one.blob ? this.services.blobs.read(one.blob.blobId) : one.encodedData);
       const give = ({ tenant, held }: (typeof lacking)[number]): Promise<unknown> =>
         held.inFold
           ? tenant.commit([shared(one)])
-          : tenant.submit({ message, data: one.blob && this.services.blobs.read(one.blob.blobId), fresh: false });
+          : tenant.submit({ message: message.json, data: data(), fresh: false });
       await this.#queue.addAll(lacking.map((each) => () => give(each)));
     } finally {
-      await release(prepared);
+      await release([one]);
     }
   }
 

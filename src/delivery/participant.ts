@@ -1,9 +1,13 @@
 /** What a tenant's own agent asks of providers: its invitations, who they are, and a context's records. */
 import { ReplicaError } from '../base/error.js';
+import { isFixedDid } from '../identity/fixed-dids.js';
 import type { Signer } from '../identity/types.js';
 import { linkRecordsOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
+import type { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
+import { HttpChannel } from '../wire/http-channel.js';
+import { handOver } from '../wire/introduce.js';
 import { Intake } from './intake.js';
 import type { Invitation } from './invitations.js';
 import { Peers } from './peers.js';
@@ -15,20 +19,32 @@ import { compareWithOwner, withEachProvider } from './with-owner.js';
 /** A context that is written to all the time may never be equal. */
 const MAX_PULL_ROUNDS = 20;
 
+export interface ParticipantOptions {
+  readonly signer: Signer;
+  /** For the URLs that the app has given. */
+  readonly network: Network;
+  /** For those that a document names. */
+  readonly guardedNetwork: Network;
+  readonly signal: AbortSignal;
+}
+
 export class Participant {
+  /** For the tenant's own providers. */
   readonly #peers: Peers;
-  readonly #puller: Puller;
+  readonly #owners: { peers: Peers; puller: Puller };
 
   constructor(
     private readonly tenant: Tenant,
-    options: { network: Network; signer: Signer; signal: AbortSignal },
+    { network, guardedNetwork, ...calling }: ParticipantOptions,
   ) {
     const { services } = tenant;
     const homesOf = async (did: string): Promise<string[]> =>
       did === tenant.did ? [...new Set((await linkRecordsOf(tenant)).map((link) => link.remoteEndpoint))] : [];
-    this.#peers = new Peers({ ...options, services, homesOf });
+    const peers = new Peers({ ...calling, network: guardedNetwork, services, homesOf });
+    // Such a DID names no provider, so all of its links go to URLs that the app has given.
+    this.#peers = isFixedDid(tenant.did) ? new Peers({ ...peers.options, network }) : peers;
     const intake = new Intake(services, { open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined) });
-    this.#puller = new Puller(this.#peers, intake, new ViewDigests());
+    this.#owners = { peers, puller: new Puller(peers, intake, new ViewDigests()) };
   }
 
   /** Of all the tenant's providers that answer, oldest first. `decline` is taken off their lists. */
@@ -57,11 +73,18 @@ export class Participant {
     });
   }
 
+  /** Fails only if no provider takes them. The others get them by sync. */
+  async handOver(records: readonly Held[]): Promise<void> {
+    const { network, signal } = this.#peers.options;
+    await withEachProvider(this.#peers, this.tenant.did, (endpoint) =>
+      handOver(new HttpChannel(network, endpoint, signal), this.tenant.did, records),
+    );
+  }
+
   /** Resolves to whether the tenant now shows just what the owner serves it. */
   async pull(context: SharedContext): Promise<boolean> {
-    const parts = { peers: this.#peers, puller: this.#puller };
     for (let round = 1; ; round++) {
-      const { moved, unequal } = await compareWithOwner(parts, context, [this.tenant], [this.tenant.did]);
+      const { moved, unequal } = await compareWithOwner(this.#owners, context, [this.tenant], [this.tenant.did]);
       if (!moved || round === MAX_PULL_ROUNDS) return unequal.size === 0;
     }
   }
