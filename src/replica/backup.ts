@@ -3,7 +3,7 @@ import { type ByteStream, fromUtf8 } from '../base/bytes.js';
 import { type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { backupInvalid, decodeBackup, encodeBackup } from '../store/backup-file.js';
-import { FORMAT_KEY, readFormat, RESTORING_KEY } from '../store/format.js';
+import { FORMAT_KEY, RESTORING_KEY, upgradedRow } from '../store/format.js';
 import { type Batch, type Expected, type RawRow, type Store, TRANSIENT, under, type Value } from '../store/port.js';
 import { parseHeader } from './header.js';
 import { Table, tenantPrefix } from './layout.js';
@@ -91,7 +91,7 @@ async function copy(
     const rows: (readonly [string, Value])[] = [];
     for (const [key, value] of page) {
       if (key === FORMAT_KEY) {
-        readFormat((format = fromUtf8(value)));
+        format = upgradedRow(fromUtf8(value));
       } else if (isHeaderKey(key)) {
         const header = { ...parseHeader(fromUtf8(value)), epoch: uuidV4(random) };
         if (!isBlank({ did: header.did, header })) tenants++;

@@ -6,11 +6,12 @@ import { KeyCache } from '../identity/key-cache.js';
 import type { DidResolver } from '../identity/types.js';
 import { Blobs } from '../store/blobs.js';
 import { Cluster } from '../store/cluster.js';
-import { claimFormat } from '../store/format.js';
+import { claimFormat, finishUpgrade } from '../store/format.js';
 import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './attic.js';
 import { beginErasure } from './life.js';
+import { adoptConsents } from './old-consents.js';
 import { retentionOf, type RetentionSetting } from './retention.js';
 import { GROWN, grownNotice, parseGrown } from './growth.js';
 import { isBlank, listedTenants } from './tenant-list.js';
@@ -52,13 +53,14 @@ export class Host {
 
   static async open(options: HostOptions): Promise<Host> {
     const { store, clock = systemClock, random = systemRandom } = options;
+    let host: Host | undefined;
     try {
-      const { storeId } = await claimFormat(store, random);
+      const format = await claimFormat(store, random);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
       const cluster = new Cluster(store, clock, random);
       const services = {
         store,
-        storeId,
+        storeId: format.storeId,
         cluster,
         clock,
         random,
@@ -68,9 +70,14 @@ export class Host {
         attic: { settlingMs, maxBytes },
         retention: retentionOf(options.retention),
       };
-      return new Host(services, options.keepsUp ?? true);
+      host = new Host(services, options.keepsUp ?? true);
+      if (format.upgradeFrom) {
+        for await (const did of host.tenants()) await adoptConsents(await host.tenant(did));
+        await finishUpgrade(store, format);
+      }
+      return host;
     } catch (error) {
-      await store.close();
+      await (host ?? store).close();
       throw error;
     }
   }

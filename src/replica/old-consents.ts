@@ -1,22 +1,20 @@
-import { CONSENT_SCHEMA } from '../rules/consent.js';
+import { CONSENT_SCHEMA, consentIn } from '../rules/consent.js';
 import { birthOf } from '../rules/facts.js';
 import { judgeHeld } from './fold.js';
-import { MAX_PAGE_RECORDS, queryRecords } from './query.js';
 import type { Tenant } from './tenant.js';
 
-/** A release that knew no consents may have replicated some, as plain records. Judging them again makes them count. */
+/**
+ * Format 1 knew no consents, but may have replicated some as plain records. Judging them again makes them count.
+ * A deleted one counts too, so no query would find them all.
+ */
 export async function adoptConsents({ rows, writer, did }: Tenant): Promise<void> {
-  const filters = [{ schema: CONSENT_SCHEMA, author: did }];
-  let cursor;
-  do {
-    const page = await queryRecords(rows, { filters, limit: MAX_PAGE_RECORDS, cursor });
-    for (const { message } of page.records) {
-      if (message.type !== 'RecordsWrite') continue;
+  for await (const page of rows.allHeld()) {
+    for (const { message } of page.filter(({ text }) => text.includes(CONSENT_SCHEMA))) {
+      if (message.type !== 'RecordsWrite' || !consentIn(message, did)) continue;
       await writer.run(async (txn) => {
         const birth = birthOf(await txn.facts.records.fetch(message.recordId));
         for (const held of birth && !birth.consent ? await txn.facts.load([birth.id]) : []) await judgeHeld(txn, held);
       });
     }
-    cursor = page.cursor;
-  } while (cursor);
+  }
 }

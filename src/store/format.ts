@@ -7,19 +7,33 @@ import { type Store, under } from './port.js';
 /**
  * Keys that start with `!` are store-wide: `!format` here, and `!blob/` in blobs.ts. All others belong to `replica/`.
  *
- * `!format` holds the JSON object `{"version":1,"storeId":"<uuid>"}`. Every later format must keep that key and its
+ * `!format` holds the JSON object `{"version":2,"storeId":"<uuid>"}`. Every later format must keep that key and its
  * `version`, which covers the layout of all rows, so that older programs know to keep out.
  */
 export const FORMAT_KEY = '!format';
-const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 2;
 /** There from the first batch of a restore until the last, which brings the format row. */
 export const RESTORING_KEY = '!restoring';
 
-/** Marks an empty store as ours, or checks that we can read a used one. The id stays with the store for life. */
-export async function claimFormat(store: Store, random: Random): Promise<{ storeId: string }> {
+export interface Format {
+  /** Stays with the store for life. */
+  readonly storeId: string;
+  /** Until `finishUpgrade`: the format that the tenants' rows may still have. */
+  readonly upgradeFrom?: 1;
+}
+
+/**
+ * Marks an empty store as ours, or checks that we can read a used one. An older one is marked before any other row is
+ * written, so that no older program opens what a crash has left half upgraded.
+ */
+export async function claimFormat(store: Store, random: Random): Promise<Format> {
   const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
   const [row, restoring, atFormat] = await store.get([FORMAT_KEY, RESTORING_KEY, '!at-format']);
-  if (row !== undefined) return readFormat(row);
+  if (row !== undefined) {
+    const format = readFormat(row);
+    const isMarked = row === rowOf(format) || (await replace(store, row, rowOf(format)));
+    return isMarked ? format : claimFormat(store, random);
+  }
 
   if (restoring !== undefined) {
     throw new ReplicaError('StoreIncomplete', 'A restore into this store has not finished: wait, or run it again.');
@@ -28,23 +42,38 @@ export async function claimFormat(store: Store, random: Random): Promise<{ store
     const content = atFormat ? 'AT Protocol state, not DWN tenants' : 'data that dwn-replica did not write';
     throw new ReplicaError('StoreForeign', `The store holds ${content}: use an empty one.`);
   }
-  const storeId = uuidV4(random);
-  const rows = [[FORMAT_KEY, JSON.stringify({ version: FORMAT_VERSION, storeId })]] as const;
-  const absent = [FORMAT_KEY, RESTORING_KEY].map((key) => [key, undefined] as const);
-  const isTaken = await (store.sharing?.writeIf(absent, rows) ?? store.write(rows));
-  return isTaken ? claimFormat(store, random) : { storeId };
+  const format = { storeId: uuidV4(random) };
+  return (await replace(store, undefined, rowOf(format))) ? format : claimFormat(store, random);
 }
 
-export function readFormat(row: string): { storeId: string } {
-  const { version, storeId } = parseObject(row);
+export async function finishUpgrade(store: Store, { storeId }: Format): Promise<void> {
+  await replace(store, rowOf({ storeId, upgradeFrom: 1 }), rowOf({ storeId }));
+}
+
+/** The row that this program keeps for a store that has `row`. */
+export const upgradedRow = (row: string): string => rowOf(readFormat(row));
+
+const rowOf = (format: Format): string => JSON.stringify({ version: FORMAT_VERSION, ...format });
+
+/** Returns false if another process has changed the row first. */
+async function replace(store: Store, before: string | undefined, after: string): Promise<boolean> {
+  const rows = [[FORMAT_KEY, after]] as const;
+  const expected = [[FORMAT_KEY, before] as const, [RESTORING_KEY, undefined] as const];
+  return !(await (store.sharing?.writeIf(expected, rows) ?? store.write(rows)));
+}
+
+function readFormat(row: string): Format {
+  const { version, storeId, upgradeFrom } = parseObject(row);
   if (typeof version === 'number' && version > FORMAT_VERSION) {
     throw new ReplicaError(
       'StoreFormatNewer',
-      `The store has format ${version}, but this dwn-replica reads only format ${FORMAT_VERSION}: upgrade it.`,
+      `The store has format ${version}, but this dwn-replica reads only up to format ${FORMAT_VERSION}: upgrade it.`,
     );
   }
-  if (version !== FORMAT_VERSION || typeof storeId !== 'string') throw storeCorrupt('its format row is unreadable');
-  return { storeId };
+  if ((version !== 1 && version !== FORMAT_VERSION) || typeof storeId !== 'string') {
+    throw storeCorrupt('its format row is unreadable');
+  }
+  return version === 1 || upgradeFrom === 1 ? { storeId, upgradeFrom: 1 } : { storeId };
 }
 
 function parseObject(text: string): JsonObject {
