@@ -1,5 +1,4 @@
 /** The routes that name tenants, and so take a token. */
-import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { fromUtf8 } from '../base/bytes.js';
@@ -19,12 +18,6 @@ export const ADMIN_ROUTES: readonly Route[] = [
   onTenant('POST', '/suspend', (admin, did) => admin.suspend(did)),
   onTenant('DELETE', '', (admin, did, { query }) => admin.remove(did, { erase: query.get('erase') === 'true' })),
 ];
-
-export function hasToken({ headers }: IncomingMessage, tokens: readonly (string | undefined)[]): boolean {
-  const [, given] = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
-  const hash = (text: string): Buffer => createHash('sha256').update(text).digest();
-  return given !== undefined && tokens.some((token) => token && timingSafeEqual(hash(token), hash(given)));
-}
 
 function onTenant(
   method: string,

@@ -2,10 +2,11 @@ import type { Server as HttpServer } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
 import { openHost, type StorageOptions } from '../api/host.js';
 import { ReplicaError } from '../base/error.js';
+import { urlOf } from '../net/listen.node.js';
 import type { Host } from '../replica/host.js';
 import { mount, prefixOf } from './mount.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
-import { checkServeOptions, serveHost, type ServeOptions, urlOf } from './serve.js';
+import { checkServeOptions, serveHost, type ServeOptions } from './serve.js';
 import { openService, type Provider } from './service.js';
 
 export type { TenantLimits } from './limits.js';

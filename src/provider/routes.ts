@@ -1,7 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ReplicaError } from '../base/error.js';
+import { hasToken } from '../net/token.node.js';
 import { draining } from '../wire/server.js';
-import { ADMIN_ROUTES, hasToken } from './admin-routes.js';
+import { ADMIN_ROUTES } from './admin-routes.js';
 import { type Exchange, type Route, sendJson, type Site } from './exchange.js';
 import { answerPost } from './post.js';
 

@@ -3,8 +3,6 @@ import { toBase64Url } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import type { ProgressToken } from '../../message/json.js';
 
-export { signCall } from '../../wire/signed-call.js';
-
 export const PeerMethod = { wakes: 'replica.wakes', unchanged: 'replica.unchanged' } as const;
 
 export const MAX_MARKS = 200;
