@@ -88,13 +88,17 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     }
   }
 
-  /** What `change` leaves out stays as it is. A tenant without an entry starts as active. */
-  async decide(did: string, change: { state?: TenantState; limits?: unknown }): Promise<TenantEntry> {
+  /** What `change` leaves out stays as it is. `undecided` is the state of a tenant that has no entry yet. */
+  async decide(
+    did: string,
+    change: { state?: TenantState; limits?: unknown },
+    undecided: TenantState = 'active',
+  ): Promise<TenantEntry> {
     const { cluster, clock } = this.host.services;
     const key = ENTRIES + tagOf(did);
     for (;;) {
       const [row] = await this.#rows.get([key]);
-      const before = row === undefined ? activeEntry(did) : (JSON.parse(row) as TenantEntry);
+      const before: TenantEntry = row === undefined ? { did, state: undecided } : (JSON.parse(row) as TenantEntry);
       const entry = {
         did,
         state: change.state ?? before.state,

@@ -3,7 +3,7 @@ import type { TenantLimits } from './limits.js';
 import { checkTenant } from './options.js';
 import type { PartContext } from './part.js';
 import { type Usage, usageOf } from './quotas.js';
-import type { TenantEntry, TenantState } from './registry.js';
+import type { TenantEntry, TenantRegistry, TenantState } from './registry.js';
 
 /** `null` puts a limit back to the provider's. */
 export type LimitChanges = { readonly [Name in keyof TenantLimits]?: number | null };
@@ -23,6 +23,8 @@ export interface TenantAdmin {
   list(): AsyncIterable<TenantEntry>;
 }
 
+type Change = Parameters<TenantRegistry['decide']>[1];
+
 export function tenantAdmin({ host, tenants, identity, log }: PartContext): TenantAdmin {
   const known = async (did: string): Promise<TenantEntry> => {
     checkTenant(did);
@@ -32,8 +34,8 @@ export function tenantAdmin({ host, tenants, identity, log }: PartContext): Tena
     if ((await host.tenant(did)).header.position > 0) return { did, state: 'removed' };
     throw new ReplicaError('TenantUnknown', `${quote(did)} is not a tenant here.`, { status: 404 });
   };
-  const decide = async (did: string, state: TenantState | undefined, limits?: LimitChanges): Promise<TenantEntry> => {
-    const entry = await tenants.decide(did, { state, limits });
+  const decide = async (did: string, change: Change, undecided?: TenantState): Promise<TenantEntry> => {
+    const entry = await tenants.decide(did, change, undecided);
     log.info({ tenantDid: did, state: entry.state, limits: entry.limits }, 'tenant changed');
     return entry;
   };
@@ -42,16 +44,13 @@ export function tenantAdmin({ host, tenants, identity, log }: PartContext): Tena
     async add(did, limits) {
       checkTenant(did);
       if (did === identity.did) throw ownIdentity(did);
-      return decide(did, 'active', limits);
+      return decide(did, { state: 'active', limits });
     },
-    async limit(did, limits) {
-      const { state, changedAt } = await known(did);
-      return decide(did, changedAt === undefined ? state : undefined, limits);
-    },
-    suspend: (did) => known(did).then(() => decide(did, 'suspended')),
+    limit: async (did, limits) => decide(did, { limits }, (await known(did)).state),
+    suspend: (did) => known(did).then(() => decide(did, { state: 'suspended' })),
     async remove(did, { erase = false } = {}) {
       await known(did);
-      const entry = await decide(did, 'removed');
+      const entry = await decide(did, { state: 'removed' });
       if (!erase) return entry;
       await host.erase(did);
       log.info({ tenantDid: did }, 'tenant erased');

@@ -139,6 +139,12 @@ test('a wrong admin request is named, and changes nothing', async () => {
   expect(await admin(url, 'PUT', pathOf(withPort))).toMatchObject(withPort);
 });
 
+test('a change of limits does not undo a suspension that crosses it', async () => {
+  const { tenants } = await openProvider();
+  await Promise.all([tenants.suspend(alice.did), tenants.limit(alice.did, { maxMessages: 5 })]);
+  expect(await tenants.show(alice.did)).toMatchObject({ state: 'suspended', limits: { maxMessages: 5 } });
+});
+
 describePostgres('two providers on one database', (postgres) => {
   async function pair() {
     const location = await postgres.database();
