@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { type Logger, pino } from 'pino';
 import { messageOf, ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
@@ -7,6 +8,7 @@ import type { ServiceOptions } from './options.js';
 
 /** A full disk fails every request, and is worth one line in this long. */
 const REPEAT_AFTER_MS = 60_000;
+const MAX_REMEMBERED_ERRORS = 100;
 
 export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
   return pino(
@@ -22,13 +24,13 @@ export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
 /** Counts and logs the provider's own trouble, and passes it on to the app. */
 export function errorReporter(log: Logger, metrics: Metrics, options: ServiceOptions): (error: unknown) => void {
   const { onError = options.log ? undefined : console.error } = options;
-  let last = { text: '', atMs: 0 };
+  const logged = new LRUCache<string, true>({ max: MAX_REMEMBERED_ERRORS, ttl: REPEAT_AFTER_MS });
   return (error) => {
     metrics.failed(error);
     onError?.(error);
     const text = messageOf(error);
-    if (text === last.text && performance.now() - last.atMs < REPEAT_AFTER_MS) return;
-    last = { text, atMs: performance.now() };
+    if (logged.has(text)) return;
+    logged.set(text, true);
     log.error(error instanceof ReplicaError ? { errorCode: error.code } : { errorCode: 'Internal', err: error }, text);
   };
 }

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { logLink, openLog } from '../../src/provider/log.js';
+import { errorReporter, logLink, openLog } from '../../src/provider/log.js';
 import { Metrics } from '../../src/provider/metrics.js';
 import * as sockets from '../closure/sockets.js';
 import { alice, bob, CHAT, configure, write } from '../support/cast.js';
@@ -96,6 +96,15 @@ test('only so many links have series, those in trouble first, and all are counte
     expect(await series()).toHaveLength(2 * 5);
     expect(await series()).toContain(`sync_link_state${labelsOf(links[0])}`);
   }
+});
+
+test('errors that repeat are logged once each, also in turns, and all are counted', async () => {
+  const [metrics, lines] = [new Metrics(undefined), []];
+  const options = { log: { write: (line) => lines.push(JSON.parse(line).msg) } };
+  const report = errorReporter(openLog(options), metrics, options);
+  for (const text of ['full', 'away', 'full', 'away']) report(new Error(text));
+  expect(lines).toEqual(['full', 'away']);
+  expect(await metrics.registry.metrics()).toContain('dwn_errors_total{code="Internal"} 4');
 });
 
 test('/metrics has the nine by their names, and no label that a client chose', async () => {
