@@ -86,6 +86,9 @@ export const providerOptions = (): Option[] => [
   new Option('--backstop <seconds>', "how often members' copies are compared with the owner's").argParser(seconds),
   new Option('--no-fast-paths', 'deliver by that comparison alone'),
   new Option('--max-links <number>', 'how many links to other providers run at a time').argParser(whole),
+  new Option('--review-interval <seconds>', "how often every tenant's document and links are looked at").argParser(
+    seconds,
+  ),
   new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
   new Option('--log-level <level>', 'of the JSON log on stderr')
     .choices(['debug', 'info', 'warn', 'error', 'silent'])

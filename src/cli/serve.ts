@@ -16,20 +16,21 @@ export interface ServeFlags
   readonly maxLinks?: number;
   readonly delivery: boolean;
   readonly fastPaths: boolean;
-  /** This and the next two are in seconds. */
+  /** This and the rest are in seconds. */
+  readonly reviewInterval?: number;
   readonly backstop?: number;
   readonly drainDelay: number;
   readonly drainTimeout: number;
 }
 
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
-  const { maxBytes, maxMessages, requestsPerSecond, fastPaths, backstop } = flags;
+  const { maxBytes, maxMessages, requestsPerSecond, fastPaths, backstop, reviewInterval } = flags;
   return {
     ...flags,
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
     tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
-    peerSync: { maxLinks: flags.maxLinks },
+    peerSync: { maxLinks: flags.maxLinks, reviewIntervalMs: reviewInterval && Math.round(reviewInterval * 1000) },
     delivery: flags.delivery && { fastPaths, backstopMs: backstop && Math.round(backstop * 1000) },
     corsOrigins: flags.corsOrigin,
     trustedProxies: flags.trustProxy,

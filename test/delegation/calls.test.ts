@@ -3,10 +3,13 @@ import { timestampOf } from '../../src/message/timestamp.js';
 import { digestOfTenants, MAX_MARKS, PeerMethod } from '../../src/provider/sync/calls.js';
 import { Journal, MAX_JOURNAL_ENTRIES, MAX_WAKES } from '../../src/provider/sync/journal.js';
 import { sharedWith } from '../../src/provider/sync/plan.js';
+import { Scheduler } from '../../src/provider/sync/scheduler.js';
+import { TURN_MS } from '../../src/provider/sync/turn.js';
 import { Cursors } from '../../src/wire/cursors.js';
 import { signCall } from '../../src/wire/signed-call.js';
 import { bob, carol, configure, dave, grant, person, revoke, write } from '../support/cast.js';
 import { openSocket } from '../support/provider.js';
+import { skippingClock } from '../support/skipping-clock.js';
 import { clock, INBOX, inbox, openProvider, tenantAt } from './support.js';
 
 const OTHER = 'https://example.com/other';
@@ -118,6 +121,14 @@ test('the journal pages, and says when it has lost what a cursor needs', async (
   const waiting = next(late.cursor);
   journal.reset();
   expect(await waiting).toMatchObject({ lost: true });
+});
+
+test('a link that takes for ever to catch up holds up a review for one turn, and goes on', async () => {
+  const time = skippingClock(0);
+  const scheduler = new Scheduler({ clock: time, random: Math.random, maxLinks: 2, run: () => new Promise(() => {}) });
+  const job = { did: bob.did, peer: { endpoint: 'slow' } };
+  await time.until(Promise.race([scheduler.catchUp(job), new Promise((late) => time.after(2 * TURN_MS, late))]));
+  expect([time.now(), scheduler.has(job)]).toEqual([TURN_MS, true]);
 });
 
 const pair = (grantee, protocol?, fields?) =>

@@ -2,7 +2,7 @@ import PQueue from 'p-queue';
 import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { backoffDelayMs } from '../../net/backoff.js';
-import { type Job, Turn } from './turn.js';
+import { type Job, Turn, TURN_MS } from './turn.js';
 
 export interface SchedulerParts {
   readonly clock: Clock;
@@ -19,9 +19,9 @@ interface Entry {
   turn: Turn;
   failures: number;
   cancelRetry?: () => void;
-  /** Resolves when its turn ends, or a write makes that last. */
+  /** Resolves when its turn ends or has run for long, or a write makes that last. */
   readonly served: Promise<void>;
-  release(): void;
+  readonly release: () => void;
 }
 
 /** The next review finds what has failed this often, and what there was no room for. */
@@ -104,6 +104,8 @@ export class Scheduler {
     const { job, turn } = entry;
     const { clock, random } = this.parts;
     let waitMs: number | undefined;
+    // One large tenant, or one slow peer, must not hold up the review of all the others.
+    const cancelRelease = clock.after(TURN_MS, entry.release, { background: true });
     try {
       await this.parts.run(job, turn);
       entry.failures = 0;
@@ -113,6 +115,7 @@ export class Scheduler {
       const retries = this.#isCurrent(entry) && this.parts.failed(job, error) && ++entry.failures <= MAX_RETRIES;
       if (retries) waitMs = asked + backoffDelayMs(entry.failures, random());
     }
+    cancelRelease();
     this.#running.delete(entry);
     entry.release();
     if (!this.#isCurrent(entry)) return;
