@@ -27,6 +27,8 @@ export interface LinkOptions {
   readonly signer: Signer;
   readonly grantIds?: readonly string[];
   readonly delegate?: Delegate;
+  /** Starts from the digests, as if neither checkpoint could be resumed from. */
+  readonly repairsFirst?: boolean;
   /** The close of an earlier link with the same checkpoints. */
   readonly after?: Promise<void>;
   closed(): void;
@@ -68,7 +70,7 @@ export class LinkDriver implements Link {
   /** Resolves once the ledger is read and earlier sessions have ended, so only one moves the checkpoints. */
   #ready: Promise<void>;
   readonly #loaded: Promise<void>;
-  #machine: Machine = STOPPED;
+  #machine: Machine;
   #session: Session | undefined;
   #cancelTimer: (() => void) | undefined;
   #error: ReplicaError = PAUSED;
@@ -82,6 +84,7 @@ export class LinkDriver implements Link {
   constructor(options: LinkOptions) {
     const { tenant, url, scope, delegate } = options;
     this.#options = options;
+    this.#machine = { ...STOPPED, hasGap: options.repairsFirst === true };
     this.#grantIds = options.grantIds;
     this.#via = delegate?.name ?? nameOf(tenant);
     this.#sizes = delegate?.sizes ?? unlimitedSizes();

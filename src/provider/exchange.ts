@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Server } from '../wire/server.js';
 import type { Client, Edge } from './edge.js';
+import type { Inspector } from './inspector/inspector.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
 import type { TenantAdmin } from './tenant-admin.js';
@@ -10,6 +11,7 @@ export interface Site {
   readonly rpc: Server;
   readonly edge: Edge;
   readonly admin: TenantAdmin;
+  readonly inspector: Inspector;
   readonly metrics: Metrics;
   readonly options: ServiceOptions;
   readonly info: (client: Client) => object;
@@ -33,6 +35,8 @@ export interface Route {
   readonly path: string;
   /** Without one, the route is public. The admin token also opens the metrics. */
   readonly token?: 'admin' | 'metrics';
+  /** Part of the provider's own page, so CORS has no say: browsers name an origin also for a page's own modules. */
+  readonly isPage?: true;
   readonly answer: (exchange: Exchange) => void | Promise<void>;
 }
 

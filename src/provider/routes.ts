@@ -4,6 +4,7 @@ import { hasToken } from '../net/token.node.js';
 import { draining } from '../wire/server.js';
 import { ADMIN_ROUTES } from './admin-routes.js';
 import { type Exchange, type Route, sendJson, type Site } from './exchange.js';
+import { INSPECTOR_ROUTES } from './inspector/routes.js';
 import { answerPost } from './post.js';
 
 export const ROUTES: readonly Route[] = [
@@ -11,6 +12,7 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/info', answer: ({ site, response, client }) => sendJson(response, 200, site.info(client)) },
   { method: 'GET', path: '/health', answer: health },
   ...ADMIN_ROUTES,
+  ...INSPECTOR_ROUTES,
 ];
 
 const PREFLIGHT_CACHE_S = 86_400;
@@ -34,7 +36,7 @@ export async function route(
     if (routes.length === 0) throw refusal(404, 'PathUnknown', 'There is no such path.');
     const token = routes[0]?.token;
     if (token) checkToken(site, token, request, response);
-    else allowOrigin(site, request, response);
+    else if (!routes[0]?.isPage) allowOrigin(site, request, response);
     if (token === 'admin' && site.rpc.isDraining) throw draining();
     if (request.method === 'OPTIONS' && !token) return preflight(response);
 

@@ -11,6 +11,7 @@ import type { Site } from './exchange.js';
 import { storeProbe } from './health.js';
 import { providerIdentity } from './identity.js';
 import { infoOf } from './info.js';
+import { Inspector } from './inspector/inspector.js';
 import { errorReporter, logLink, openLog } from './log.js';
 import { Metrics } from './metrics.js';
 import { publicUrlOf, type ServiceOptions } from './options.js';
@@ -68,6 +69,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
     rpc,
     edge: new Edge(options),
     admin: tenantAdmin(context),
+    inspector: new Inspector(context),
     metrics,
     options,
     info: ({ origin }) => {
@@ -84,7 +86,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
   const drain = async ({ drainDelayMs = 0, drainMs = DEFAULT_DRAIN_MS }: ServiceOptions): Promise<void> => {
     log.debug('draining');
     if (drainDelayMs > 0) await new Promise<void>((resolve) => host.services.clock.after(drainDelayMs, resolve));
-    const [cut] = await Promise.all([reception.drain(drainMs), parts.stop()]);
+    const [cut] = await Promise.all([reception.drain(drainMs), parts.stop(), site.inspector.stop()]);
     tenants.close();
     log[cut > 0 ? 'warn' : 'debug']({ cut }, 'stopped');
   };

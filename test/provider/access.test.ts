@@ -191,6 +191,19 @@ const OPENED_BY = {
   'PUT /admin/tenants/:did/limits': [TOKEN],
   'POST /admin/tenants/:did/suspend': [TOKEN],
   'DELETE /admin/tenants/:did': [TOKEN],
+  'GET /admin/overview': [TOKEN],
+  'GET /admin/tenants/:did/inspect': [TOKEN],
+  'POST /admin/tenants/:did/links/pause': [TOKEN],
+  'POST /admin/tenants/:did/links/resume': [TOKEN],
+  'POST /admin/tenants/:did/links/repair': [TOKEN],
+  'GET /admin/inspector': 'anyone',
+  'GET /admin/inspector/': 'anyone',
+  ...Object.fromEntries(
+    readdirSync(new URL('../../src/provider/inspector/page', import.meta.url)).map((name) => [
+      `GET /admin/inspector/${name.replace(/ts$/, 'js')}`,
+      'anyone',
+    ]),
+  ),
 };
 
 test('the table has every route', () => {

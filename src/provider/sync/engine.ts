@@ -1,4 +1,5 @@
 import { ReplicaError } from '../../base/error.js';
+import { syncGrantsOf } from '../../link/delegations.js';
 import { shardOf, TENANT_SHARDS } from '../../replica/layout.js';
 import type { Lease } from '../../store/cluster.js';
 import type { Part, PartContext } from '../part.js';
@@ -6,6 +7,7 @@ import { overQuota } from '../quotas.js';
 import { Journal } from './journal.js';
 import { peerMethods } from './methods.js';
 import { News } from './news.js';
+import { linkIdOfJob, notePaused, noteRepaired, ORDERED, type Ordered, ordersFor } from './orders.js';
 import { NOT_DELEGATED, Planner } from './planner.js';
 import { Reviewer } from './reviewer.js';
 import { Scheduler } from './scheduler.js';
@@ -63,6 +65,7 @@ export class ServerSyncEngine implements Part {
       tenants.on('change', ({ did, hosted }) =>
         hosted ? this.#reviewer.tenants([did]) : this.#track(scheduler.end((job) => job.did === did)),
       ),
+      cluster.subscribe(ORDERED, (text) => text && this.#track(this.#follow(JSON.parse(text) as Ordered))),
       cluster.lease('sync', TENANT_SHARDS, (lease) => this.#hold(lease)),
     ];
   }
@@ -86,6 +89,21 @@ export class ServerSyncEngine implements Part {
     await new Promise((resolve) => signal.addEventListener('abort', resolve));
     if (this.#leases.get(part) === lease) this.#leases.delete(part);
     await this.#scheduler.end(({ did }) => shardOf(did) === part);
+  }
+
+  /** Gives the link a new turn, which begins by reading its orders. */
+  async #follow({ did, linkId }: Ordered): Promise<void> {
+    if (!this.#leases.has(shardOf(did)) || !(await this.#context.tenants.hosts(did))) return;
+    const isOrdered = (job: Job): boolean => job.did === did && linkIdOfJob(job) === linkId;
+    await this.#scheduler.end(isOrdered);
+    const tenant = await this.#context.host.tenant(did);
+    const jobs = this.#planner.jobsOf(did, await syncGrantsOf(tenant), await this.#planner.endpointsOf(tenant));
+    await Promise.all(
+      jobs.map(async (withPeer) => {
+        const job = (await withPeer).find(isOrdered);
+        if (job) await this.#scheduler.catchUp(job);
+      }),
+    );
   }
 
   /** Another process's writes may have been missed. */
@@ -114,7 +132,14 @@ export class ServerSyncEngine implements Part {
     const tenant = await this.#context.host.tenant(job.did);
     if (!(await this.#planner.endpointsOf(tenant)).includes(job.peer.endpoint)) throw NOT_DELEGATED;
     await this.#planner.grantsFor(tenant, job);
+    const { isPaused, owesRepair } = await ordersFor(tenant, linkIdOfJob(job));
+    if (isPaused) {
+      turn.hasNews = false;
+      return notePaused(tenant, job, lease.fence);
+    }
+    let noting: Promise<void> | undefined;
     await turn.run({
+      repaired: owesRepair ? () => this.#track((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
       context: this.#context,
       tenant,
       fence: lease.fence,

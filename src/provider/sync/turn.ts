@@ -29,6 +29,8 @@ export interface TurnParts {
   readonly grants: () => Promise<SyncGrant[]>;
   /** Whether others wait for a turn. */
   readonly isCrowded: () => boolean;
+  /** With this the link begins with a repair, and calls it after that. */
+  readonly repaired?: () => void;
 }
 
 export const TURN_MS = 10_000;
@@ -100,7 +102,7 @@ export class Turn {
     }
   }
 
-  #start({ context, tenant, fence, grants }: TurnParts): LinkDriver {
+  #start({ context, tenant, fence, grants, repaired }: TurnParts): LinkDriver {
     const { peer, extent } = this.job;
     const link = new LinkDriver({
       tenant,
@@ -108,6 +110,7 @@ export class Turn {
       url: peer.endpoint,
       scope: canonicalScope({ protocol: extent }),
       signer: context.identity.signer,
+      repairsFirst: repaired !== undefined,
       delegate: {
         name: nameFor(context.identity.did),
         remoteName: () => peer.did && nameFor(peer.did),
@@ -121,6 +124,8 @@ export class Turn {
     // The peer reconnects once for all its links.
     link.on('problem', (error) => peer.isDown && this.abort(error));
     link.on('state', ({ to }) => to === 'paused' && this.#lingering?.abort());
+    link.on('state', ({ from, to }) => from === 'initial' && to !== 'paused' && link.status.connected && repaired?.());
+    link.on('synced', () => repaired?.());
     link.on('applied', ({ direction }) => {
       this.#isLively = true;
       // A stream brings messages without any call of ours.

@@ -1,0 +1,90 @@
+/** Pure: from all tenants' summaries to what fits on a page. */
+import {
+  LINK_STATES,
+  type LinkView,
+  type Overview,
+  type PeerView,
+  type Sample,
+  type StateCounts,
+  type TenantSummary,
+} from './page/views.js';
+
+const PAGE_TENANTS = 12;
+const SHOWN_PEERS = 6;
+const SHOWN_DEBTS = 8;
+
+export interface Selection {
+  /** Part of a DID, or of the URL of a provider that the tenant has a link to or a debt at. */
+  readonly find: string;
+  readonly offset: number;
+}
+
+/** A tenant that is not active is not synced, so its links and debts wait for nothing. */
+const isActive = ({ state }: TenantSummary): boolean => state === 'active';
+
+/** Higher is worse, and 0 is well. Refusals are over and done with, so they do not count. */
+export function troubleOf(summary: TenantSummary): number {
+  const { links, stuck, outbox, problem } = summary;
+  if (!isActive(summary)) return 0;
+  const has = (wanted: LinkView['state']): boolean => links.some(({ state }) => state === wanted);
+  const signs = [problem !== undefined, has('failing'), stuck > 0, outbox.length > 0, has('paused'), has('polling')];
+  return signs.reduce((score, isSo) => 2 * score + Number(isSo), 0);
+}
+
+export function sampleOf(summaries: Iterable<TenantSummary>, atMs: number): Sample {
+  let [linkLagMs, outboxLagMs] = [0, 0];
+  for (const summary of summaries) {
+    if (!isActive(summary)) continue;
+    for (const { behindSinceMs = atMs } of summary.links) linkLagMs = Math.max(linkLagMs, atMs - behindSinceMs);
+    for (const { since } of summary.outbox) outboxLagMs = Math.max(outboxLagMs, atMs - Date.parse(since));
+  }
+  return { atMs, linkLagMs, outboxLagMs };
+}
+
+export function overviewOf(
+  all: readonly TenantSummary[],
+  selection: Selection,
+): Pick<Overview, 'totals' | 'links' | 'peers' | 'outbox' | 'tenants'> {
+  const active = all.filter(isActive);
+  const sum = (name: 'messages' | 'stuck' | 'refused'): number => active.reduce((total, each) => total + each[name], 0);
+  const debts = active.flatMap(({ did, outbox }) => outbox.map((debt) => ({ did, ...debt })));
+  const links: StateCounts = {};
+  const byRemote = new Map<string, StateCounts>();
+  for (const { remote, state } of active.flatMap((summary) => summary.links)) {
+    const ofRemote = byRemote.get(remote) ?? {};
+    byRemote.set(remote, ofRemote);
+    for (const counts of [links, ofRemote]) counts[state] = (counts[state] ?? 0) + 1;
+  }
+  const peers = [...byRemote].map(([remote, counts]) => ({ remote, links: counts })).sort(worstPeerFirst);
+  return {
+    totals: {
+      ...{ tenants: active.length, debts: debts.length, peers: peers.length },
+      ...{ messages: sum('messages'), stuck: sum('stuck'), refused: sum('refused') },
+    },
+    links,
+    // By name, so that the picture holds still while states change.
+    peers: peers.slice(0, SHOWN_PEERS).sort((a, b) => (a.remote < b.remote ? -1 : 1)),
+    outbox: debts.sort((a, b) => (a.since < b.since ? -1 : 1)).slice(0, SHOWN_DEBTS),
+    tenants: pageOf(all, selection),
+  };
+}
+
+function worstPeerFirst(a: PeerView, b: PeerView): number {
+  const size = ({ links }: PeerView): number => LINK_STATES.reduce((sum, state) => sum + (links[state] ?? 0), 0);
+  const more = (state: LinkView['state']): number => (b.links[state] ?? 0) - (a.links[state] ?? 0);
+  return more('failing') || more('paused') || size(b) - size(a) || (a.remote < b.remote ? -1 : 1);
+}
+
+function pageOf(all: readonly TenantSummary[], { find, offset }: Selection): Overview['tenants'] {
+  const sought = find.trim().toLowerCase();
+  const has = (text: string): boolean => text.toLowerCase().includes(sought);
+  const matches = ({ did, links, outbox }: TenantSummary): boolean =>
+    has(did) || links.some(({ remote }) => has(remote)) || outbox.some(({ to }) => has(to));
+  const ranked = (sought ? all.filter(matches) : all)
+    .map((summary) => ({ summary, trouble: troubleOf(summary) }))
+    .sort((a, b) => b.trouble - a.trouble || (a.summary.did < b.summary.did ? -1 : 1));
+  const lastPage = Math.max(0, Math.ceil(ranked.length / PAGE_TENANTS) - 1);
+  const start = Math.min(offset, lastPage * PAGE_TENANTS);
+  const page = ranked.slice(start, start + PAGE_TENANTS).map(({ summary }) => summary);
+  return { matching: ranked.length, offset: start, pageSize: PAGE_TENANTS, page };
+}

@@ -1,0 +1,159 @@
+/** Asks the provider each second while the page is in view, and at once after each thing that the operator does. */
+import { chart } from './chart.js';
+import { ask, Refused } from './client.js';
+import { html, show, tag } from './dom.js';
+import { outbox, tenants, totals } from './overview.js';
+import { picture } from './picture.js';
+import { messageItem, tenant } from './tenant.js';
+import { short } from './text.js';
+import { HISTORY_MS, type Overview, type Sample, type TenantDetail } from './views.js';
+
+const POLL_MS = 1_000;
+
+const part = (id: string): HTMLElement => document.getElementById(id) as HTMLElement;
+const field = (id: string): HTMLInputElement => part(id) as HTMLInputElement;
+const main = document.querySelector('main') as HTMLElement;
+
+let token = '';
+let samples: Sample[] = [];
+let chosen: { readonly did: string; readonly explain: string } | undefined;
+let offset = 0;
+let timer: ReturnType<typeof setTimeout> | undefined;
+/** Only the answer to the latest question is drawn. */
+let asked = 0;
+let isOutOfReach = false;
+
+const pathOf = (did: string, rest: string): string => `tenants/${encodeURIComponent(did)}/${rest}`;
+
+async function refresh(): Promise<void> {
+  const turn = ++asked;
+  clearTimeout(timer);
+  if (!token || document.hidden) return;
+  try {
+    const since = String(samples.at(-1)?.atMs ?? 0);
+    const overview = await ask<Overview>(token, 'GET', 'overview', {
+      since,
+      find: field('find').value,
+      offset: String(offset),
+    });
+    if (turn !== asked) return;
+    drawOverview(overview);
+    const detail = await detailOfChosen();
+    if (turn !== asked) return;
+    drawTenant(detail, overview.nowMs);
+  } catch (error) {
+    if (turn !== asked) return;
+    if (error instanceof Refused && error.status === 401) return signOut('The provider refuses that token.');
+    isOutOfReach = true;
+    main.classList.add('stale');
+    show(part('pulse'), tag('failing', 'out of reach'));
+    warn(`${error instanceof Refused ? error.message : 'The provider does not answer.'} Trying again.`);
+  }
+  timer = setTimeout(() => void refresh(), POLL_MS);
+}
+
+/** A tenant that cannot be read leaves the rest of the page working. */
+async function detailOfChosen(): Promise<TenantDetail | string> {
+  if (!chosen) return 'Choose a tenant to see its links and messages.';
+  try {
+    return await ask<TenantDetail>(token, 'GET', pathOf(chosen.did, 'inspect'), { explain: chosen.explain });
+  } catch (error) {
+    if (error instanceof Refused && error.status !== 401) return error.message;
+    throw error;
+  }
+}
+
+function drawOverview(overview: Overview): void {
+  const { provider, nowMs, survey } = overview;
+  const [first] = overview.tenants.page;
+  if (first && survey !== 'reading') chosen ??= { did: first.did, explain: '' };
+  samples = [...samples, ...overview.samples].filter(({ atMs }) => atMs >= nowMs - HISTORY_MS);
+  offset = overview.tenants.offset;
+  if (isOutOfReach || main.hidden) warn('');
+  isOutOfReach = main.hidden = part('sign-out').hidden = false;
+  part('sign-in').hidden = true;
+  main.classList.remove('stale');
+  show(part('pulse'), tag('resting', 'live'));
+  show(
+    part('provider'),
+    `${provider.url} · `,
+    html('code', { title: provider.did }, short(provider.did)),
+    ` · ${provider.version}`,
+  );
+  show(part('totals'), totals(overview));
+  show(part('picture'), picture(overview, part('picture').clientWidth));
+  show(part('chart'), chart(samples, part('chart').clientWidth));
+  show(part('tenants'), tenants(overview, chosen?.did));
+  show(part('outbox'), outbox(overview));
+}
+
+function drawTenant(detail: TenantDetail | string, nowMs: number): void {
+  const isRead = typeof detail !== 'string';
+  part('explain').hidden = !isRead;
+  show(part('tenant'), isRead ? tenant(detail, nowMs) : html('p', { class: 'empty' }, detail));
+  show(part('explained'), isRead && detail.explained && html('ul', {}, messageItem(detail.explained)));
+}
+
+function warn(text: string): void {
+  part('alert').hidden = text === '';
+  show(part('alert'), text);
+}
+
+function signOut(why: string): void {
+  [token, samples, chosen, offset] = ['', [], undefined, 0];
+  asked++;
+  for (const each of document.querySelectorAll('header p, #totals, main div[id]')) show(each);
+  main.hidden = part('sign-out').hidden = true;
+  part('sign-in').hidden = false;
+  field('token').focus();
+  warn(why);
+}
+
+function choose(did: string): void {
+  chosen = { did, explain: (field('explain-id').value = '') };
+  part('tenant').scrollIntoView({ block: 'nearest' });
+}
+
+function find(text: string): void {
+  field('find').value = text;
+  offset = 0;
+}
+
+async function act({ tenant: did, find: sought, offset: to, order, link = '' }: DOMStringMap): Promise<void> {
+  warn('');
+  if (did) choose(did);
+  if (sought) find(sought);
+  if (to) offset = Number(to);
+  if (order) {
+    // The tenant that is on the screen, which for a moment may not be the chosen one.
+    const shown = part('tenant').firstElementChild?.getAttribute('data-key') ?? '';
+    await ask(token, 'POST', pathOf(shown, `links/${order}`), { id: link }).catch((error: unknown) =>
+      warn(error instanceof Refused ? error.message : `The order to ${order} may not have arrived.`),
+    );
+  }
+  await refresh();
+}
+
+function on(target: EventTarget, name: string, change: () => void): void {
+  target.addEventListener(name, (event) => {
+    if (name === 'submit') event.preventDefault();
+    change();
+    void refresh();
+  });
+}
+
+on(part('sign-in'), 'submit', () => {
+  token = field('token').value.trim();
+  field('token').value = '';
+  // `fetch` would throw, which looks like a provider that is down.
+  if (!/^[!-~]+$/.test(token)) signOut('A token has only ASCII, and no spaces.');
+});
+on(part('sign-out'), 'click', () => signOut(''));
+on(part('find'), 'input', () => find(field('find').value));
+on(part('find'), 'change', () => /^did:\w+:\S{20,}$/.test(field('find').value) && choose(field('find').value));
+on(part('explain'), 'submit', () => (chosen &&= { ...chosen, explain: field('explain-id').value }));
+on(document, 'visibilitychange', () => undefined);
+main.addEventListener('click', ({ target }) => {
+  const actor = (target as Element).closest<HTMLElement>('[data-tenant], [data-find], [data-offset], [data-order]');
+  if (actor) void act(actor.dataset);
+});

@@ -1,0 +1,114 @@
+/** The part that is about the chosen tenant. */
+import { type Child, html, listOr, tag } from './dom.js';
+import { count, duration, hostOf, number } from './text.js';
+import type { Cause, DebtView, LinkView, MessageView, TenantDetail } from './views.js';
+
+export function tenant(detail: TenantDetail, nowMs: number): Child {
+  const { did, state, links, problems, stuck, refused, outbox, contexts } = detail;
+  const section = (title: string, empty: string, items: Element[]): Child =>
+    (empty !== '' || items.length > 0) && [html('h3', {}, title), listOr(empty, items)];
+  return html(
+    'div',
+    { 'data-key': did },
+    html('h2', {}, 'Tenant', state !== 'active' && tag('waiting', state)),
+    html('code', {}, did),
+    section(
+      'Links',
+      'It has none.',
+      links.map((link) => linkItem(link, nowMs)),
+    ),
+    section(
+      `Messages: ${number(stuck)} stuck, ${number(refused)} ever refused`,
+      'None is stuck, void or refused.',
+      problems.map(messageItem),
+    ),
+    section(
+      'Outbox',
+      '',
+      outbox.map((debt) => debtItem(debt, nowMs)),
+    ),
+    section(
+      "Contexts that may differ from their owner's",
+      '',
+      contexts.map((each) => html('li', {}, fact('Context', each.contextId), fact('Of', each.owner), causeOf(each))),
+    ),
+  );
+}
+
+const fact = (name: string, value: string | undefined): Child =>
+  value && html('p', { class: 'faint' }, `${name} `, html('code', {}, value));
+
+const causeOf = ({ code, cause }: Partial<Cause> = {}): Child =>
+  cause && html('p', { class: 'cause' }, code && [html('code', {}, code), ' '], html('bdi', {}, cause));
+
+function linkItem(link: LinkView, nowMs: number): Element {
+  const { id, remote, protocol, state, takesOrders, owesRepair, behind, behindSinceMs, matchedAt, problem } = link;
+  const isPaused = state === 'paused';
+  const button = (order: string, label: string, disabled = false): Element =>
+    html('button', { 'data-order': order, 'data-link': id, disabled }, label);
+  const facts = [
+    behindSinceMs !== undefined && `${number(behind)} to push for ${duration(nowMs - behindSinceMs)}`,
+    matchedAt ? `roots matched ${duration(nowMs - Date.parse(matchedAt))} ago` : 'roots have not matched yet',
+  ];
+  return html(
+    'li',
+    { 'data-key': id },
+    html(
+      'p',
+      { class: 'row' },
+      tag(state),
+      owesRepair && tag('repairing', 'repair ordered'),
+      html('b', { class: 'grow', title: remote }, hostOf(remote)),
+      takesOrders && [
+        isPaused ? button('resume', 'Resume') : button('pause', 'Pause'),
+        button('repair', 'Repair', isPaused),
+      ],
+    ),
+    html(
+      'p',
+      { class: 'faint' },
+      html('bdi', {}, protocol ?? 'The whole tenant'),
+      facts.map((each) => each && ` · ${each}`),
+    ),
+    causeOf(problem),
+  );
+}
+
+export function messageItem({ id, state, recordId, decidedBy, missing, closure, ...why }: MessageView): Element {
+  return html(
+    'li',
+    {},
+    html(
+      'p',
+      { class: 'row' },
+      tag(state === 'waiting' ? 'held-up' : state, state),
+      html('code', { class: 'grow' }, id ?? 'It has no CID.'),
+    ),
+    causeOf(why),
+    causeOf(closure),
+    missing && missing.id !== id && fact(`Waits for ${missing.kind}`, missing.id),
+    decidedBy !== id && fact('Decided by', decidedBy),
+    recordId !== id && fact('Record', recordId),
+  );
+}
+
+export function debtItem(debt: DebtView, nowMs: number, owner?: Element): Element {
+  const { to, since, behind, attempts } = debt;
+  return html(
+    'li',
+    {},
+    html(
+      'p',
+      { class: 'row' },
+      tag('held-up', duration(nowMs - Date.parse(since))),
+      html('b', { class: 'grow' }, hostOf(to)),
+      owner,
+    ),
+    html(
+      'p',
+      { class: 'faint' },
+      `${count(behind, 'log entry', 'log entries')} behind · ${count(attempts, 'attempt')}`,
+    ),
+    causeOf(debt),
+  );
+}

@@ -1,0 +1,102 @@
+/** What the inspector's routes answer, and its page draws. */
+
+/** The worst first. */
+export const LINK_STATES = ['failing', 'paused', 'polling', 'repairing', 'waiting', 'live', 'resting'] as const;
+
+/** How far back samples of lag are kept. */
+export const HISTORY_MS = 30 * 60_000;
+
+export type LinkState = (typeof LINK_STATES)[number];
+export type StateCounts = Partial<Record<LinkState, number>>;
+
+export interface Cause {
+  readonly code: string;
+  readonly cause: string;
+}
+
+export interface LinkView {
+  readonly id: string;
+  readonly remote: string;
+  /** Absent for the whole tenant. */
+  readonly protocol?: string;
+  readonly state: LinkState;
+  /** Whether the provider runs it. Others were left in its store by a replica. */
+  readonly takesOrders: boolean;
+  readonly owesRepair: boolean;
+  /** Log entries that the remote has yet to answer for, and the time of the oldest. */
+  readonly behind: number;
+  readonly behindSinceMs?: number;
+  readonly matchedAt?: string;
+  readonly problem?: Cause;
+}
+
+export interface DebtView extends Partial<Cause> {
+  readonly to: string;
+  readonly since: string;
+  readonly behind: number;
+  readonly attempts: number;
+}
+
+export interface TenantSummary {
+  readonly did: string;
+  readonly state: string;
+  readonly messages: number;
+  readonly bytes?: number;
+  /** Messages that await a key or their data. */
+  readonly stuck: number;
+  /** How many were ever refused. */
+  readonly refused: number;
+  readonly links: readonly LinkView[];
+  readonly outbox: readonly DebtView[];
+  /** Why the tenant cannot be read. The rest is then empty. */
+  readonly problem?: Cause;
+}
+
+export interface Sample {
+  readonly atMs: number;
+  /** Of the link that is furthest behind, and of the oldest debt in an outbox. */
+  readonly linkLagMs: number;
+  readonly outboxLagMs: number;
+}
+
+export interface PeerView {
+  readonly remote: string;
+  readonly links: StateCounts;
+}
+
+export interface Overview {
+  readonly provider: { readonly did: string; readonly url: string; readonly version: string };
+  readonly nowMs: number;
+  /** `reading`: the first look at all tenants is under way. `full`: there are more than it keeps. */
+  readonly survey: 'reading' | 'done' | 'full';
+  readonly totals: Readonly<Record<'tenants' | 'messages' | 'stuck' | 'refused' | 'debts' | 'peers', number>>;
+  readonly links: StateCounts;
+  readonly peers: readonly PeerView[];
+  readonly samples: readonly Sample[];
+  readonly outbox: readonly (DebtView & { readonly did: string })[];
+  /** One page of those that match. */
+  readonly tenants: {
+    readonly matching: number;
+    readonly offset: number;
+    readonly pageSize: number;
+    readonly page: readonly TenantSummary[];
+  };
+}
+
+/** What `explain` says. */
+export interface MessageView {
+  readonly id?: string;
+  readonly state: string;
+  readonly cause: string;
+  readonly code?: string;
+  readonly recordId?: string;
+  readonly decidedBy?: string;
+  readonly missing?: { readonly kind: string; readonly id: string };
+  readonly closure?: Cause;
+}
+
+export interface TenantDetail extends TenantSummary {
+  readonly problems: readonly MessageView[];
+  readonly contexts: readonly (Cause & { readonly owner: string; readonly contextId: string })[];
+  readonly explained?: MessageView;
+}

@@ -1,0 +1,73 @@
+/** The page is public, and the same at every provider. All that it shows and does takes the admin token. */
+import { createHash } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { type Exchange, type Route, sendJson } from '../exchange.js';
+import { MARKUP } from './markup.js';
+import { STYLE } from './style.js';
+
+const PAGE = '/admin/inspector';
+const MODULES = ['main', 'client', 'dom', 'text', 'views', 'picture', 'chart', 'overview', 'tenant'];
+/** By way of the package's root, so that it is the build also where this file is run as source. */
+const MODULE_FOLDER = new URL('../../../dist/provider/inspector/page/', import.meta.url);
+
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  `style-src 'sha256-${createHash('sha256').update(STYLE).digest('base64')}'`,
+  "connect-src 'self'",
+  'img-src data:',
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  // No string can become markup, even by a mistake of ours.
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+].join('; ');
+
+export const INSPECTOR_ROUTES: readonly Route[] = [
+  ofPage(PAGE, 'text/html', () => MARKUP),
+  ...MODULES.map((name) =>
+    ofPage(`${PAGE}/${name}.js`, 'text/javascript', () => readFile(new URL(`${name}.js`, MODULE_FOLDER))),
+  ),
+  {
+    ...{ method: 'GET', path: `${PAGE}/`, isPage: true },
+    answer: ({ response }) => void response.writeHead(308, { location: '../inspector' }).end(),
+  },
+  { method: 'GET', path: '/admin/overview', token: 'admin', answer: overview },
+  onTenant('GET', 'inspect', ({ site, did, query }, state) =>
+    site.inspector.detail(did, state, query.get('explain')?.trim()),
+  ),
+  ...(['pause', 'resume', 'repair'] as const).map((order) =>
+    onTenant('POST', `links/${order}`, async ({ site, did, query }, state) => ({
+      links: await site.inspector.order(did, state, order, query.get('id') ?? undefined),
+    })),
+  ),
+];
+
+function ofPage(path: string, type: string, content: () => string | Promise<Buffer>): Route {
+  const headers = {
+    'content-type': `${type}; charset=utf-8`,
+    'content-security-policy': POLICY,
+    'cross-origin-opener-policy': 'same-origin',
+    'referrer-policy': 'no-referrer',
+  };
+  const answer = async ({ response }: Exchange): Promise<void> => {
+    const body = await content();
+    response.writeHead(200, headers).end(body);
+  };
+  return { method: 'GET', path, isPage: true, answer };
+}
+
+function onTenant(method: string, name: string, act: (exchange: Exchange, state: string) => Promise<object>): Route {
+  const answer = async (exchange: Exchange): Promise<void> => {
+    const { state } = await exchange.site.admin.show(exchange.did);
+    sendJson(exchange.response, 200, await act(exchange, state));
+  };
+  return { method, path: `/admin/tenants/:did/${name}`, token: 'admin', answer };
+}
+
+function overview({ site, response, query }: Exchange): void {
+  const whole = (name: string): number => Math.max(0, Math.floor(Number(query.get(name))) || 0);
+  const selection = { find: query.get('find') ?? '', offset: whole('offset') };
+  sendJson(response, 200, site.inspector.overview(selection, whole('since')));
+}

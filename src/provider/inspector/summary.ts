@@ -1,0 +1,68 @@
+/** One tenant's figures, links and outbox: cheap enough to read for all of them. */
+import { deliveryStatusOf } from '../../delivery/status.js';
+import { syncGrantsOf } from '../../link/delegations.js';
+import { linkIdOf } from '../../link/ledger.js';
+import { linksOf } from '../../link/link.js';
+import { nameFor } from '../../link/session.js';
+import { isNews } from '../../replica/log-entry.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { ordersFor } from '../sync/orders.js';
+import type { LinkState, LinkView, TenantSummary } from './page/views.js';
+
+type KnownLink = Awaited<ReturnType<typeof linksOf>>[number];
+
+/** Entries past these are counted without a look at whether they are news to the remote. */
+const MAX_READ_ENTRIES = 500;
+
+export async function summaryOf(tenant: Tenant, state: string): Promise<TenantSummary> {
+  const [links, { outbox }] = await Promise.all([linksOf(tenant), deliveryStatusOf(tenant)]);
+  const { served: messages, bytes, blocked, wanted, refused } = tenant.header;
+  const views = await Promise.all(links.map((link) => viewOf(tenant, link)));
+  views.sort((a, b) => `${a.remote} ${a.protocol}`.localeCompare(`${b.remote} ${b.protocol}`));
+  return { did: tenant.did, state, messages, bytes, stuck: blocked + wanted, refused, links: views, outbox };
+}
+
+async function viewOf(tenant: Tenant, link: KnownLink): Promise<LinkView> {
+  const { remoteEndpoint: remote, scope, delegated, lastSuccessAt: matchedAt, problem } = link;
+  const id = linkIdOf(remote, scope);
+  const [{ isPaused, owesRepair }, lag] = await Promise.all([ordersFor(tenant, id), lagOf(tenant, link)]);
+  const state = (delegated ? isPaused : link.held) ? 'paused' : stateOf(link, tenant.services.cluster.isShared);
+  return {
+    id,
+    remote,
+    protocol: scope.protocol,
+    state,
+    takesOrders: !!delegated,
+    owesRepair,
+    ...lag,
+    matchedAt,
+    problem,
+  };
+}
+
+/** On a shared store a link may be running in another process, and then its row is all that is known. */
+function stateOf({ problem, restsAt, state, connected }: KnownLink, isShared: boolean): LinkState {
+  if (problem) return 'failing';
+  if (restsAt) return 'resting';
+  if (state === 'degraded_poll') return 'polling';
+  return (connected || isShared) && (state === 'live' || state === 'repairing') ? state : 'waiting';
+}
+
+/** The push checkpoint stands still while the remote's own link does the work, so what that brought does not count. */
+async function lagOf(tenant: Tenant, link: KnownLink): Promise<Pick<LinkView, 'behind' | 'behindSinceMs'>> {
+  const { position, trimmed } = tenant.header;
+  const from = Math.max(trimmed, Number(link.push.contiguousAppliedToken?.position ?? 0));
+  if (from >= position) return { behind: 0 };
+
+  const [entries, grants] = await Promise.all([tenant.log.read(from, MAX_READ_ENTRIES), syncGrantsOf(tenant)]);
+  const delegates = grants.filter(({ endpoint }) => endpoint === link.remoteEndpoint).map(({ grantee }) => grantee);
+  const names = [link.remoteEndpoint, ...delegates].map(nameFor);
+  const owed = entries.filter(
+    (entry) =>
+      isNews(entry) && !names.includes(entry.via ?? '') && (link.scope.protocol ?? entry.protocol) === entry.protocol,
+  );
+  const [oldest] = owed;
+  if (!oldest) return { behind: 0 };
+  const unread = Math.max(0, position - from - entries.length);
+  return { behind: owed.length + unread, behindSinceMs: oldest.time };
+}
