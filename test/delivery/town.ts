@@ -116,8 +116,7 @@ export async function openTown(size, delivery = {}) {
   return { providers, addProvider, resident, found, now, calls, deliveries };
 }
 
-export const eventually = (look) =>
-  expect.poll(look, { timeout: 60_000, interval: 20 });
+export const eventually = (look) => expect.poll(look, { timeout: 60_000, interval: 20 });
 
 export async function shown(tenant, protocolPath, protocol = COMMUNITY) {
   const { records } = await queryRecords(tenant.rows, { filters: [{ protocol, protocolPath }], limit: 10_000 });

@@ -1,10 +1,11 @@
 // A community in a federation, and a record of who may read what that owes nothing to the engine.
 import assert from 'node:assert/strict';
-import { fromUtf8, utf8 } from '../../dist/base/bytes.js';
+import { fromUtf8, streamOf, utf8 } from '../../dist/base/bytes.js';
 import { followDescription, followScope } from '../../dist/delivery/follows.js';
 import { buildConfigure, buildDelete, buildGrant, buildWrite } from '../../dist/message/build.js';
-import { dataCidOf } from '../../dist/message/data-cid.js';
+import { dataCidOfStream } from '../../dist/message/data-cid.js';
 import { timestampOf } from '../../dist/message/timestamp.js';
+import { visibleWrite } from '../../dist/replica/query-lookup.js';
 import { recordPages } from '../../dist/replica/query-pages.js';
 import { CONSENT_SCHEMA } from '../../dist/rules/consent.js';
 import { ANNOUNCEMENT, community, COMMUNITY, DM, MEMBER, MESSAGE, PARTICIPANT } from '../delivery/community.js';
@@ -62,9 +63,11 @@ export class Community {
     who.heardUpTo = this.#records.length;
   }
 
-  say(who) {
+  /** With `data`, `isCurrent` does not know the message. */
+  say(who, data) {
     const role = who === this.owner ? undefined : PARTICIPANT;
-    return this.#publish(who, MESSAGE, { parentContextId: this.channel.contextId, role });
+    const fields = { parentContextId: this.channel.contextId, role };
+    return data ? this.#write(who, MESSAGE, data, fields) : this.#publish(who, MESSAGE, fields);
   }
 
   announce() {
@@ -73,6 +76,10 @@ export class Community {
 
   whisper(who, to) {
     return this.#publish(who, DM, { parentContextId: this.root.contextId, recipient: to.did, role: MEMBER }, [who, to]);
+  }
+
+  async shows({ rows }, { recordId }) {
+    return (await visibleWrite(rows, recordId)) !== undefined;
   }
 
   /** Throws if they show what they may not read. Returns whether they show all that they may. */
@@ -114,13 +121,13 @@ export class Community {
   }
 
   async #sign(who, text, fields) {
-    const data = utf8(text);
-    const content = { dataCid: dataCidOf(data), dataSize: data.length, dataFormat: 'text/plain' };
+    const data = typeof text === 'string' ? utf8(text) : text;
+    const content = { ...(await dataCidOfStream(streamOf(data))), dataFormat: 'text/plain' };
     return { message: await buildWrite({ ...content, ...fields, ...this.#signing(who) }), data };
   }
 
   #signing({ signer }) {
-    this.#lastMs = Math.max(this.#lastMs + 1, this.federation.simulation.time(0));
+    this.#lastMs = Math.max(this.#lastMs + 1, this.federation.now());
     return { signer, timestamp: timestampOf(this.#lastMs) };
   }
 

@@ -54,7 +54,7 @@ export function runStory({ seed, participants, providers, followers, steps, fast
       hops: Math.max(0, ...sent.map(hopsOf)),
       coordinators: coordinators.length,
       fromOrigin: sent.filter(({ from }) => from === origin).length,
-      subscriptions: federation.subscriptions.length,
+      subscriptions: federation.subscriptions,
     };
   }
 

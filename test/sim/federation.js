@@ -17,10 +17,10 @@ import { Server } from '../../dist/wire/server.js';
 
 export class Federation {
   providers = [];
-  /** Each call between two providers: `{ from, to, method, bytes, body }`. Clear it at will. */
+  /** Each call between two providers: `{ from, to, method, body }`. Clear it at will. */
   calls = [];
-  /** The DIDs of the providers whose subscriptions have been accepted, once for each. */
-  subscriptions = [];
+  /** How many have been accepted so far. */
+  subscriptions = 0;
   /** Told of each call as it is sent. */
   onCall = () => undefined;
   verifier = sharedVerifier();
@@ -54,6 +54,10 @@ export class Federation {
     return this.simulation.scheduler.drive(task);
   }
 
+  now() {
+    return this.simulation.time(0);
+  }
+
   sleep(durationMs) {
     return this.simulation.scheduler.sleep(durationMs);
   }
@@ -62,6 +66,8 @@ export class Federation {
 class Provider {
   tenants = new Set();
   listening;
+  /** Of its delivery calls, its replies and its subscriptions' frames. */
+  sentBytes = 0;
   #life = { isOver: true };
 
   constructor(federation, name) {
@@ -118,14 +124,7 @@ class Provider {
       onError,
     });
     const server = new Server({ host, hosts: registry.hosts, methods, onError });
-    const subscribe = server.subscribe.bind(server);
-    server.subscribe = async (request, ...rest) => {
-      const subscribed = await subscribe(request, ...rest);
-      const { protected: header } = request.params.message.authorization.signature.signatures[0];
-      if (subscribed.feed)
-        this.federation.subscriptions.push(JSON.parse(Buffer.from(header, 'base64url')).kid.split('#')[0]);
-      return subscribed;
-    };
+    this.#meter(server);
     // The host holds tenants weakly, so the garbage collector would decide when one is read from the disk again.
     const open = host.tenant.bind(host);
     const kept = new Set();
@@ -136,6 +135,25 @@ class Provider {
     };
     this.host = host;
     this.listening = { life, server };
+  }
+
+  #meter(server) {
+    const [respond, subscribe] = [server.respond.bind(server), server.subscribe.bind(server)];
+    server.respond = async (...args) => {
+      const response = await respond(...args);
+      this.sentBytes += response.text.length;
+      return response;
+    };
+    const count = (frame) => (this.sentBytes += frame.json.length);
+    server.subscribe = async (...args) => {
+      const { feed, ...subscribed } = await subscribe(...args);
+      if (!feed) return subscribed;
+      this.federation.subscriptions++;
+      async function* frames(...entries) {
+        for await (const frame of feed.frames(...entries)) yield count(frame) && frame;
+      }
+      return { ...subscribed, feed: { ...feed, frames } };
+    };
   }
 
   #network(life) {
@@ -150,7 +168,8 @@ class Provider {
         if (request.method !== 'POST') return this.#info(url, to, life);
         const text = request.headers['dwn-request'] ?? request.body;
         const { method, params } = JSON.parse(text);
-        const call = { from: this, to, method, bytes: text.length, body: JSON.parse(params.body) };
+        const call = { from: this, to, method, body: JSON.parse(params.body) };
+        this.sentBytes += text.length;
         if (!life.isOver) federation.onCall(federation.calls[federation.calls.push(call) - 1]);
         return network.request(url, request);
       },
