@@ -4,7 +4,16 @@ import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
 import { CACHE } from './support/inputs.js';
 
-const NAMES = ['cold-sync', 'late-removal', 'scoped-sync', 'large-record', 'many-links', 'many-tenants', 'postgres'];
+const NAMES = [
+  'cold-sync',
+  'late-removal',
+  'scoped-sync',
+  'large-record',
+  'many-links',
+  'many-tenants',
+  'postgres',
+  'delivery',
+];
 /** These run only when they are named. */
 const LONG = ['endurance'];
 
