@@ -96,6 +96,11 @@ export class LinkMetrics {
     };
   }
 
+  /** Drops the series of closed links that will not run here again, whose last state would alarm for ever. */
+  forget(isIt: (status: LinkStatus) => boolean): void {
+    for (const [key, status] of this.#resting) if (isIt(status)) this.#resting.delete(key);
+  }
+
   #running(): LinkStatus[] {
     return [...this.#links].map(({ status }) => status);
   }

@@ -4,6 +4,7 @@ import { MIN_REFRESH_INTERVAL_MS } from '../../src/identity/key-cache.js';
 import { coverageOf } from '../../src/link/ledger.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { AUDIT_INTERVAL_MS } from '../../src/provider/sync/review.js';
+import { scrape, TOKEN } from '../provider/support.js';
 import { bob, configure, person, write } from '../support/cast.js';
 import { post } from '../support/provider.js';
 import { clock, eventually, INBOX, inbox, openDevice, openProvider, providers, settled, tenantAt } from './support.js';
@@ -21,6 +22,11 @@ const letterTo = async (provider, who, protocol = INBOX) =>
   send(provider, who, await write(bob, timestampOf(clock.now()), 'letter', { protocol, text: `${++letters}` }));
 
 const arrives = (provider, who, letter) => eventually(async () => expect(await provider.has(who, letter)).toBe(true));
+
+const seriesAt = async ({ direct }) =>
+  Object.keys(await scrape(direct))
+    .filter((name) => name.startsWith('sync_link_state'))
+    .join();
 
 /** The first provider has the protocols. */
 async function delegated(providers, { who = tenantAt(...providers), ...options } = {}) {
@@ -145,14 +151,16 @@ describe('one delegate', () => {
   });
 
   test('follows the document: it fills a new provider that has no grant yet, and leaves the old one', async () => {
-    const [a, b, c] = await providers(3, { peerSync: { reviewIntervalMs: 30 } });
+    const [a, b, c] = await providers(3, { adminToken: TOKEN, peerSync: { reviewIntervalMs: 30 } });
     const { who } = await delegated([a, b], { providers: [a.url] });
     await settled(who, a, b);
+    expect(await seriesAt(a)).toContain(`"${b.url}"`);
     who.moveTo(a, c);
     clock.aheadMs += 11 * 60_000;
     await eventually(async () => expect((await a.links(who)).map((link) => link.remoteEndpoint)).toEqual([c.url]));
     const letter = await letterTo(a, who);
     await arrives(c, who, letter);
+    expect(await seriesAt(a)).not.toContain(`"${b.url}"`);
     expect(await b.has(who, letter)).toBe(false);
   });
 
@@ -183,7 +191,7 @@ describe('one delegate', () => {
   });
 
   test('stops for a suspended tenant, and catches up when it is back', async () => {
-    const [a, b] = await providers(2);
+    const [a, b] = await providers(2, { adminToken: TOKEN });
     const { who } = await delegated([a, b], { providers: [a.url] });
     const { who: other } = await delegated([a, b], { providers: [a.url] });
     await Promise.all([settled(who, a, b), settled(other, a, b)]);
@@ -191,6 +199,8 @@ describe('one delegate', () => {
     const letter = await letterTo(b, who);
     await arrives(a, other, await letterTo(b, other));
     expect(await a.has(who, letter)).toBe(false);
+    const series = await seriesAt(a);
+    expect([series.includes(who.did), series.includes(other.did)]).toEqual([false, true]);
     await a.tenants.add(who.did);
     await arrives(a, who, letter);
   });

@@ -63,7 +63,7 @@ export class ServerSyncEngine implements Part {
     this.#undo = [
       host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#track(this.#news.grown(did)))),
       tenants.on('change', ({ did, hosted }) =>
-        hosted ? this.#reviewer.tenants([did]) : this.#track(scheduler.end((job) => job.did === did)),
+        hosted ? this.#reviewer.tenants([did]) : this.#track(this.#leave((each) => each === did)),
       ),
       cluster.subscribe(ORDERED, (text) => text && this.#track(this.#follow(JSON.parse(text) as Ordered))),
       cluster.lease('sync', TENANT_SHARDS, (lease) => this.#hold(lease)),
@@ -88,7 +88,13 @@ export class ServerSyncEngine implements Part {
     this.#reviewer.shards([part]);
     await new Promise((resolve) => signal.addEventListener('abort', resolve));
     if (this.#leases.get(part) === lease) this.#leases.delete(part);
-    await this.#scheduler.end(({ did }) => shardOf(did) === part);
+    await this.#leave((did) => shardOf(did) === part);
+  }
+
+  /** These tenants are no longer this process's to sync. */
+  async #leave(isIt: (did: string) => boolean): Promise<void> {
+    await this.#scheduler.end(({ did }) => isIt(did));
+    this.#context.metrics.links.forget(({ tenantDid }) => isIt(tenantDid));
   }
 
   /** Gives the link a new turn, which begins by reading its orders. */

@@ -75,6 +75,10 @@ export class Review {
     for (const link of this.peers ? [] : links.filter((each) => !jobs.some((job) => isFor(each, job)))) {
       await scheduler.end((job) => job.did === did && isFor(link, job));
       await forgetLink(tenant, link, fence);
+      context.metrics.links.forget(
+        (each) =>
+          each.tenantDid === did && each.remoteEndpoint === link.remoteEndpoint && each.scopeId === link.scopeId,
+      );
     }
     for (const job of jobs.filter((each) => !scheduler.has(each))) {
       const link = links.find((each) => isFor(each, job));
