@@ -4,12 +4,12 @@ import { createWriteStream, existsSync } from 'node:fs';
 import { readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { composeCommit } from '../../dist/atproto/firehose/compose.js';
 import { encodeFrame } from '../../dist/atproto/firehose/frames.js';
 import { writeCar } from '../../dist/atproto/repo/car.js';
 import { encodeCbor } from '../../dist/atproto/repo/cbor.js';
-import { cidOf, linkTo } from '../../dist/atproto/repo/cid.js';
+import { cidOf } from '../../dist/atproto/repo/cid.js';
 import { signCommit } from '../../dist/atproto/repo/commit.js';
-import { diffBlocks, diffTrees } from '../../dist/atproto/repo/diff.js';
 import { blockOf, cidOfSubtree, Mst } from '../../dist/atproto/repo/mst.js';
 import { tidAt } from '../../dist/atproto/repo/syntax.js';
 import { utf8 } from '../../dist/base/bytes.js';
@@ -119,36 +119,25 @@ function writesOf(repo, round) {
 }
 
 function* frames(sizes, commits) {
-  const repos = sizes.map((records, number) => ({
-    ...accountOf(number),
-    records,
-    next: records,
-    tree: treeOf(records),
-  }));
+  const repos = sizes.map((records, number) => {
+    const { did, privateKey } = accountOf(number);
+    const signed = (tree, seq) => ({
+      tree,
+      commit: signCommit({ did, rev: tidAt(START_MICROS + seq * 1_000), data: tree.cid }, privateKey),
+    });
+    return { records, next: records, signed, head: signed(treeOf(records), 0) };
+  });
   for (let seq = 1; seq <= commits; seq++) {
     const repo = repos[seq % repos.length];
-    const { did, tree: before, rev: since = tidAt(START_MICROS) } = repo;
-    const records = new Map();
+    const before = repo.head;
+    const written = new Map();
+    let { tree } = before;
     for (const { path, bytes } of writesOf(repo, Math.floor(seq / repos.length))) {
-      if (bytes) records.set(cidOf(bytes), bytes);
-      repo.tree = repo.tree.with(path, bytes ? cidOf(bytes) : null);
+      written.set(path, bytes);
+      tree = tree.with(path, bytes ? cidOf(bytes) : null);
     }
-    const rev = (repo.rev = tidAt(START_MICROS + seq * 1_000));
-    const commit = signCommit({ did, rev, data: repo.tree.cid }, repo.privateKey);
-    const diff = diffTrees(before, repo.tree);
-    const ops = diff.changes.map(({ path, cid, prev }) => {
-      return {
-        action: cid ? (prev ? 'update' : 'create') : 'delete',
-        path,
-        cid: cid && linkTo(cid),
-        ...(prev && { prev: linkTo(prev) }),
-      };
-    });
-    const frame = encodeFrame('#commit', {
-      ...{ seq, repo: did, rev, since, ops, commit: linkTo(commit.cid), prevData: linkTo(before.cid) },
-      blocks: writeCar(commit.cid, [[commit.cid, commit.bytes], ...diffBlocks(repo.tree, diff), ...records]),
-      ...{ time: new Date(START_MICROS / 1_000 + seq).toISOString(), rebase: false, tooBig: false, blobs: [] },
-    });
+    repo.head = repo.signed(tree, seq);
+    const frame = encodeFrame('#commit', { seq, ...composeCommit(before, repo.head, (path) => written.get(path)) });
     yield Buffer.concat([new Uint8Array(Uint32Array.of(frame.length).buffer), frame]);
   }
 }

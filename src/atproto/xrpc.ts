@@ -10,6 +10,8 @@ import { parseUrl } from '../net/url.js';
 import { statusIn, type Status } from './firehose/status.js';
 import { isTid } from './repo/syntax.js';
 
+export const QUERY_TIMEOUT_MS = 30_000;
+export const FETCH_TIMEOUT_MS = 30 * 60_000;
 const MAX_ANSWER_BYTES = 4 * 1024 * 1024;
 const MAX_ERROR_BYTES = 64 * 1024;
 const REPOS_PER_PAGE = 1_000;

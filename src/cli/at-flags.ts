@@ -66,6 +66,7 @@ export function addAtCommands(group: Command, parse: { did: Parser<string>; port
     counted('--max-hosts <number>', 'how many hosts may ask to be followed'),
     counted('--host-accounts <number>', 'accounts for each of those'),
     amount('--host-rate <number>', 'events a second for each of those'),
+    amount('--host-repo-mib <number>', 'the largest repository to fetch from one of those'),
     new Option('--log-level <level>', 'of the JSON log on stderr').choices([
       'debug',
       'info',

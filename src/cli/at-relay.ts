@@ -8,6 +8,7 @@ export interface RelayFlags extends RelayOptions, Printing {
   readonly upstream?: string[];
   readonly trustedUpstream?: string[];
   readonly windowMib?: number;
+  readonly hostRepoMib?: number;
 }
 
 export async function relay(flags: RelayFlags): Promise<void> {
@@ -19,6 +20,7 @@ export async function relay(flags: RelayFlags): Promise<void> {
     upstreams: flags.upstream,
     trustedUpstreams: flags.trustedUpstream,
     windowBytes: flags.windowMib && flags.windowMib * 1024 ** 2,
+    hostRepoBytes: flags.hostRepoMib && flags.hostRepoMib * 1024 ** 2,
     log: process.stderr,
   });
   try {

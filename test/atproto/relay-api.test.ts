@@ -153,6 +153,19 @@ describe('requestCrawl', () => {
     expect(await subscriber.news(pds)).toEqual(commitsOf(third));
   });
 
+  test("a stranger's repository is fetched only up to a size, and that of the operator's upstream whole", async () => {
+    const world = await relayWorld();
+    const stranger = await world.service();
+    const [ours, large, small] = [world.account(), world.account(stranger), world.account(stranger)];
+    for (const repo of [ours, large]) repo.commit([write(1, undefined, { bytes: new Uint8Array(5_000) })]);
+    small.commit([write(1)]);
+    const relay = await world.relay({ allowPrivate: true, hostRepoBytes: 4_000 });
+    await relay.crawl(hostnameOf(stranger));
+    await world.later(() => world.log.some(({ code, did }) => code === 'RepoTooLarge' && did === large.did));
+    await world.later(async () => (await relay.listed('com.example.post')).length === 2);
+    expect(await relay.listed('com.example.post')).toEqual([ours.did, small.did].sort());
+  });
+
   test('accounts that come all at once do not exceed the limit together', async () => {
     const world = await relayWorld();
     for (let n = 0; n < 12; n++) world.commit(world.account(), [write(1)]);

@@ -1,5 +1,7 @@
-// `at relay` as real processes.
+// `at relay` as real processes, and on PostgreSQL.
 import { expect, onTestFinished, test } from 'vitest';
+import { frameKey } from '../../src/atproto/relay/rows.js';
+import { openStore } from '../../src/store/open.js';
 import { run, start, tempFolder } from '../support/cli.js';
 import { describePostgres } from '../support/postgres.js';
 import { clientOf, commitsOf, eventually, relayWorld, summary, TOKEN, write } from './support/relay.js';
@@ -74,6 +76,36 @@ test('at tail, reading the relay, ends with the repository though the relay miss
 });
 
 describePostgres('on PostgreSQL', (postgres) => {
+  test('the window, a repair, an erasure and the lists hold across a restart', async () => {
+    const world = await relayWorld();
+    const { pds } = world;
+    const store = await openStore(await postgres.database());
+    const options = { store, windowBytes: 30_000 };
+    const [alice, bob] = [world.account(), world.account()];
+    let relay = await world.relay(options);
+    for (const n of [1, 2]) world.commit(alice, [write(n, undefined, { bytes: new Uint8Array(20_000).fill(n) })]);
+    await eventually(async () => (await relay.metric('seq')) === 2 && (await relay.metric('window_events')) === 1);
+    world.commit(bob, [write(1)]);
+    await relay.heard(pds);
+    pds.setStatus(bob.did, { active: false, status: 'deleted' });
+    await relay.heard(pds);
+    const second = `#commit ${alice.rev}`;
+    alice.commit([write(1, 'com.example.like')]);
+    world.commit(alice, [write(3)]);
+    await world.later(async () => (await relay.listed('com.example.like')).length === 1);
+    await relay.close();
+
+    relay = await world.relay(options);
+    expect(await (await relay.subscribe(1)).news()).toEqual([
+      ...['#info OutdatedCursor', second, '#account deleted'],
+      ...['#account desynchronized', `#sync ${alice.rev}`, '#account active'],
+    ]);
+    expect(await store.getBytes([frameKey(1), frameKey(3)])).toEqual([undefined, undefined]);
+    expect((await relay.query('listRepos')).repos).toMatchObject([{ did: alice.did, rev: alice.rev }]);
+    await relay.close();
+    await store.close();
+  });
+
   test('one process reads the upstreams, both serve one sequence, and the other takes over when it is killed', async () => {
     const world = await relayWorld();
     const [data, owed] = [await postgres.database('lease_ms=2000'), owedTo(world)];

@@ -1,5 +1,8 @@
 // What goes out: the sequence, the window, and subscribers.
+import { once } from 'node:events';
+import { json } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
+import { WebSocket } from 'ws';
 import { verifyCommit } from '../../src/atproto/firehose/verify.js';
 import { fromJson } from '../../src/atproto/repo/json.js';
 import { ReplicaError } from '../../src/base/error.js';
@@ -107,8 +110,25 @@ test('every cursor case, before and after a restart', async () => {
     await relay.close();
     relay = await world.relay({ windowHours: 1 });
   }
-  await expect(relay.subscribe(-1)).rejects.toThrow('400');
-  await expect(relay.subscribe('x')).rejects.toThrow('400');
+});
+
+test('a bad cursor is refused before the upgrade, in JSON, and what a subscriber sends is ignored', async () => {
+  const world = await relayWorld();
+  const relay = await world.relay();
+  for (const cursor of [-1, 'x']) {
+    const [, response] = await once(new WebSocket(relay.sync('subscribeRepos', { cursor })), 'unexpected-response');
+    expect([response.statusCode, await json(response)]).toEqual([
+      400,
+      { error: 'InvalidRequest', message: expect.stringContaining('cursor') },
+    ]);
+  }
+  const { socket, frames, news } = await relay.subscribe();
+  for (const message of ['hello', new Uint8Array(9)]) socket.send(message);
+  socket.ping();
+  await once(socket, 'pong');
+  world.pds.send('#commit', { ...world.account().first, tooBig: true, blobs: [1] });
+  await news(world.pds);
+  expect(frames).toMatchObject([{ seq: 1, body: { tooBig: false, blobs: [] } }]);
 });
 
 test('the window keeps to its size, and after a restore the sequence starts above what was sent', async () => {

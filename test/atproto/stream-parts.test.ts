@@ -1,13 +1,19 @@
 import * as dagCbor from '@ipld/dag-cbor';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { openConsumer } from '../../src/atproto/consumer/open.js';
 import { Budgets } from '../../src/atproto/firehose/budget.js';
 import { decodeFrame, encodeErrorFrame, encodeFrame, MAX_AT_FRAME_BYTES } from '../../src/atproto/firehose/frames.js';
 import { Watermark } from '../../src/atproto/firehose/watermark.js';
-import { claimAtStore } from '../../src/atproto/store.js';
+import { serveRelay } from '../../src/atproto/relay/relay.js';
+import { linkTo } from '../../src/atproto/repo/cid.js';
+import { EMPTY_TREE } from '../../src/atproto/repo/mst-node.js';
 import { concatBytes, fromHex } from '../../src/base/bytes.js';
 import { ReplicaError } from '../../src/base/error.js';
 import { openStore } from '../../src/store/open.js';
+
+/** Never asked: neither has an account to look up, and the consumer is not iterated. */
+const NOWHERE = 'http://127.0.0.1:1';
 
 describe('frames', () => {
   const did = 'did:plc:aaaaaaaaaaaaaaaaaaaaaaaa';
@@ -40,6 +46,7 @@ describe('frames', () => {
     ['no payload', frame(account)],
     ['a third value', frame(account, valid, {})],
     ['a list for a payload', frame(account, [])],
+    ['a link for a payload', frame({ op: 1, t: '#novel' }, linkTo(EMPTY_TREE))],
     ['a header that is not canonical', concatBytes(fromHex('a1626f701801'), frame(valid))],
     ['no op', frame({ t: '#account' }, valid)],
     ['no type', frame({ op: 1 }, valid)],
@@ -94,16 +101,25 @@ test('a budget gives each key its burst and then its rate, also after the clock 
   expect([budgets.take('a', 0), budgets.take('a', 500)]).toEqual([500, 0]);
 });
 
-test.each([
-  ['!at-format', 'relay 1', 'StoreForeign', /relay/],
-  ['!at-format', 'consumer 2', 'StoreFormatNewer', /format 2/],
-  ['!at-format', '', 'StoreCorrupt', /format row/],
-  ['other', 'data', 'StoreForeign', /did not write/],
-])('a store with %s = %j is not for a consumer', async (key, value, code, message) => {
-  const store = await openStore();
-  await store.write([[key, value]]);
-  await expect(claimAtStore(store, 'consumer')).rejects.toMatchObject({
-    code,
-    message: expect.stringMatching(message),
+describe.each([
+  ['consumer', 'relay', (store) => openConsumer({ store, url: NOWHERE, plcUrl: NOWHERE })],
+  ['relay', 'consumer', (store) => serveRelay(store, { port: 0, plcUrl: NOWHERE })],
+])("a %s's store", (kind, other, open) => {
+  test('has a format, and opens again', async () => {
+    const store = await openStore();
+    for (let times = 0; times < 2; times++) await (await open(store)).close();
+    expect(await store.get(['!at-format'])).toEqual([`${kind} 1`]);
+  });
+
+  test.each([
+    ['!at-format', `${other} 1`, 'StoreForeign', other],
+    ['!at-format', `${kind} 2`, 'StoreFormatNewer', 'format 2'],
+    ['!at-format', '', 'StoreCorrupt', 'format row'],
+    ['other', 'data', 'StoreForeign', 'did not write'],
+  ])('with %s = %j is refused, and left as it is', async (key, value, code, cause) => {
+    const store = await openStore();
+    await store.write([[key, value]]);
+    await expect(open(store)).rejects.toMatchObject({ code, message: expect.stringContaining(cause) });
+    expect(await store.scan({ gte: '', lt: '\x7f', limit: 9 })).toEqual([[key, value]]);
   });
 });

@@ -1,15 +1,15 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { diffRepos } from '../../src/atproto/firehose/compose.js';
 import { inspectCommit, inspectSync, verifyCommit } from '../../src/atproto/firehose/verify.js';
 import { readCar, writeCar } from '../../src/atproto/repo/car.js';
 import { decodeCbor, encodeCbor } from '../../src/atproto/repo/cbor.js';
 import { cidOf, linkTo } from '../../src/atproto/repo/cid.js';
 import { Mst } from '../../src/atproto/repo/mst.js';
 import { encodeNode } from '../../src/atproto/repo/mst-node.js';
-import { CommitSignatures } from '../../src/atproto/repo/signature.js';
 import { tidAt } from '../../src/atproto/repo/syntax.js';
 import { ecdsa } from '../../src/crypto/curves.js';
 import { sign } from '../../src/crypto/keys.js';
-import { inThreadVerifier } from '../../src/crypto/verifier.js';
+import { inThreadVerifier, verifier } from '../../src/crypto/verifier.js';
 import { TestRepo } from './support/repos.js';
 
 const now = Date.parse('2026-01-01');
@@ -202,12 +202,37 @@ describe('the other steps of validation', () => {
   });
 
   test('overlapping calls share batches, and each gets its own answer', async () => {
-    const sizes = [];
-    const counting = { verify: (checks) => (sizes.push(checks.length), inThreadVerifier.verify(checks)) };
-    const signatures = new CommitSignatures(counting);
+    const batches = vi.spyOn(verifier, 'verify');
+    onTestFinished(() => batches.mockRestore());
     const keys = [repo.key, new TestRepo().key, repo.key];
-    const verdicts = await Promise.all(posts(70).map((_, n) => verify({}, { signatures, key: keys[n % 3] })));
+    const verdicts = await Promise.all(posts(70).map((_, n) => verify({}, { key: keys[n % 3] })));
     expect(verdicts.map(({ ok }) => ok)).toEqual(posts(70).map((_, n) => n % 3 !== 1));
-    expect(sizes).toEqual([64, 6]);
+    expect(batches.mock.calls.map(([checks]) => checks.length)).toEqual([64, 6]);
   });
+});
+
+test('the diff between two exports, however many commits apart, is a commit that verifies', async () => {
+  const { repo } = story();
+  const [before, { state }] = [repo.car(), repo];
+  repo.commit([post(2000), { ...post(5), record: null }]);
+  repo.commit([{ ...post(2000), record: null }, post(7, 'edited'), post(3000)]);
+  const verdict = await verifyCommit(diffRepos(before, repo.car()), { key: repo.key, state });
+  expect(verdict).toEqual({
+    ...{ ok: true, proved: true, did: repo.did, commit: repo.head.cid, ...repo.state },
+    ...{ since: state.rev, prevData: state.data },
+    ops: [
+      ['create', 3000],
+      ['delete', 5],
+      ['update', 7],
+    ].map(([action, n]) => expect.objectContaining({ action, path: post(n).path })),
+  });
+
+  const lacking = repo.blocks().filter(([cid]) => cid !== repo.records.get(post(3000).path).cid);
+  for (const [cars, code] of [
+    [[repo.car(), before], 'SinceNotEarlier'],
+    [[before, new TestRepo().car()], 'DidMismatch'],
+    [[before, writeCar(repo.head.cid, lacking)], 'RecordMissing'],
+  ]) {
+    expect(() => diffRepos(...cars)).toThrow(expect.objectContaining({ code }));
+  }
 });

@@ -4,8 +4,9 @@ import type { Clock, Random } from '../../base/clock.js';
 import { Lanes } from '../firehose/lanes.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
+import { sortable } from '../store.js';
 import type { Journal } from './journal.js';
-import { ACCOUNTS, sortable, type State } from './state.js';
+import { ACCOUNTS, type State } from './state.js';
 
 const MAX_CACHED_ACCOUNTS = 50_000;
 /** All who heard the same broken event would otherwise ask at the same instant. */

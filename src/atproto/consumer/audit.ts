@@ -7,11 +7,11 @@ import { ReplicaError } from '../../base/error.js';
 import { backoffDelayMs } from '../../net/backoff.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { isAccountDid } from '../identities.js';
+import { pagesUnder } from '../store.js';
 import { listRepos, type RepoStatus } from '../xrpc.js';
 import { type Account, doubt, statusOf } from './accounts.js';
 import { changeStatus } from './changes.js';
 import { type Context, report, room } from './context.js';
-import { pagesUnder } from './reconcile.js';
 import { ACCOUNTS, type Audit, beginAudit } from './state.js';
 
 export const AUDIT_INTERVAL_MS = 24 * 3_600_000;

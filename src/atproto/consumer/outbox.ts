@@ -4,16 +4,16 @@
  * resync can take it back.
  */
 import { ReplicaError } from '../../base/error.js';
-import { type Store, under } from '../../store/port.js';
+import type { Store } from '../../store/port.js';
 import { asBuffer } from '../repo/cid.js';
 import { recordToJson } from '../repo/json.js';
+import { pagesUnder, sortable } from '../store.js';
 import type { AccountChange, ConsumerEvent, IdentityChange, RecordChange } from './interface.js';
 import type { Journal } from './journal.js';
-import { OUTBOX, sortable, type State } from './state.js';
+import { OUTBOX, type State } from './state.js';
 
 export const MAX_UNACKNOWLEDGED_EVENTS = 10_000;
 const MAX_UNACKNOWLEDGED_CHARS = 16 * 1024 * 1024;
-const ROWS_PER_SCAN = 1_000;
 
 export type RecordDraft = Omit<RecordChange, 'id' | 'record' | 'invalid'>;
 export type Draft = RecordDraft | Omit<AccountChange, 'id'> | Omit<IdentityChange, 'id'>;
@@ -73,14 +73,10 @@ export class Outbox {
 
   /** Takes up what an earlier run left. */
   async load(store: Store, acknowledged: () => void): Promise<void> {
-    for (let { gte } = under(OUTBOX), isLast = false; !isLast;) {
-      const rows = await store.scan({ ...under(OUTBOX), gte, limit: ROWS_PER_SCAN });
-      for (const [key, text] of rows) {
-        const { events } = JSON.parse(text) as Row;
-        this.#ready.push(this.#keep(Number(key.slice(OUTBOX.length)), events.length, text));
-        gte = `${key} `;
+    for await (const rows of pagesUnder(store, OUTBOX)) {
+      for (const [firstId, text] of rows) {
+        this.#ready.push(this.#keep(Number(firstId), (JSON.parse(text) as Row).events.length, text));
       }
-      isLast = rows.length < ROWS_PER_SCAN;
     }
     const last = this.#entries.at(-1);
     if (last) last.acknowledged = acknowledged;

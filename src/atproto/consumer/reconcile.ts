@@ -1,21 +1,9 @@
 /** The difference between an account's rows and its repository, in bounded memory. */
-import { type Store, under } from '../../store/port.js';
 import type { RepoRecord } from '../repo/read.js';
 import type { Change } from './changes.js';
 
-const ROWS_PER_PAGE = 1_000;
+const CHANGES_PER_PAGE = 1_000;
 const BYTES_PER_PAGE = 1024 * 1024;
-
-/** The rows under a prefix, without it. Rows up to the last one given may be changed meanwhile. */
-export async function* pagesUnder(store: Store, prefix: string, after = ''): AsyncGenerator<[string, string][], void> {
-  for (let gte = `${prefix}${after && `${after} `}`; ;) {
-    const rows = await store.scan({ ...under(prefix), gte, limit: ROWS_PER_PAGE });
-    const last = rows.at(-1);
-    if (last) yield rows.map(([key, value]) => [key.slice(prefix.length), value]);
-    if (!last || rows.length < ROWS_PER_PAGE) return;
-    gte = `${last[0]} `;
-  }
-}
 
 /** Both sides come in the order of their paths. Rows of collections that are not chosen now are left as they are. */
 export async function* differences(
@@ -26,7 +14,7 @@ export async function* differences(
   let page: Change[] = [];
   let pageBytes = 0;
   const isFullWith = (change: Change): boolean =>
-    page.push(change) >= ROWS_PER_PAGE || (pageBytes += change.bytes?.length ?? 0) >= BYTES_PER_PAGE;
+    page.push(change) >= CHANGES_PER_PAGE || (pageBytes += change.bytes?.length ?? 0) >= BYTES_PER_PAGE;
   const turnPage = (): Change[] => {
     const full = page;
     [page, pageBytes] = [[], 0];

@@ -1,21 +1,17 @@
 /** Brings an account that is behind up to its repository: from the upstream, and failing that from its host. */
 import { ReplicaError } from '../../base/error.js';
 import { showUrl } from '../../net/failures.js';
+import { statusOfError } from '../firehose/status.js';
+import { pagesUnder } from '../store.js';
 import { XrpcError } from '../xrpc.js';
 import type { Account } from './accounts.js';
 import { catchUp, changeRecords } from './changes.js';
 import { takeStatus } from './check.js';
 import { type Context, room } from './context.js';
-import { differences, pagesUnder } from './reconcile.js';
+import { differences } from './reconcile.js';
 import { fetchSnapshot, type Snapshot } from './snapshot.js';
 import type { Source } from './sources.js';
 import { recordsOf } from './state.js';
-
-const STATUS_BY_ERROR = new Map([
-  ['RepoDeactivated', 'deactivated'],
-  ['RepoSuspended', 'suspended'],
-  ['RepoTakendown', 'takendown'],
-]);
 
 /** Gives the number of changes, or nothing if the account has meanwhile been stopped, or has gone past the snapshot. */
 async function apply(context: Context, did: string, snapshot: Snapshot): Promise<number | undefined> {
@@ -49,7 +45,7 @@ async function resyncFrom(context: Context, source: Source, did: string, goal: s
   try {
     snapshot = await fetchSnapshot(context, source, did, before.head?.rev);
   } catch (error) {
-    const status = error instanceof XrpcError && STATUS_BY_ERROR.get(error.error ?? '');
+    const status = error instanceof XrpcError && statusOfError(error.error);
     // Status goes hop by hop: what the upstream has stopped is not fetched from behind its back.
     if (status && (await takeStatus(context, did, before, { active: false, status }))) return;
     throw error;

@@ -1,16 +1,14 @@
 /** Fetches a repository, and verifies all of it before any of it is passed on. */
 import { tmpdir } from 'node:os';
 import type { ByteStream } from '../../base/bytes.js';
-import { ReplicaError } from '../../base/error.js';
 import { checkFetched } from '../firehose/chain.js';
 import type { RepoState } from '../firehose/verify.js';
 import { openRepo, type RepoRecord } from '../repo/read.js';
 import { Spool } from '../repo/spool.js';
-import { getRepo } from '../xrpc.js';
+import { FETCH_TIMEOUT_MS, getRepo } from '../xrpc.js';
 import type { Context } from './context.js';
 import type { Source } from './sources.js';
 
-const FETCH_TIMEOUT_MS = 30 * 60_000;
 const CHUNK_BYTES = 256 * 1024;
 
 export interface Snapshot extends RepoState {
@@ -41,13 +39,7 @@ export async function fetchSnapshot(context: Context, source: Source, did: strin
   async function verify(signal: AbortSignal): Promise<RepoState> {
     const repo = await openRepo(keptIn(spool, await getRepo(source.network, source.url, did, signal)), repoOptions);
     try {
-      const head = await checkFetched(repo.commit, did, context);
-      if (head.rev < oldest) {
-        throw new ReplicaError(
-          'RepoRolledBack',
-          `The repository is at ${head.rev}, but ${oldest} was verified before.`,
-        );
-      }
+      const head = await checkFetched(repo.commit, did, oldest, context);
       for (const batches = repo.records(); !(await batches.next()).done;) signal.throwIfAborted();
       return head;
     } finally {

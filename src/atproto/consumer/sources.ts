@@ -2,12 +2,13 @@
 import { LRUCache } from 'lru-cache';
 import { type Clock, sleep } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { showUrl, timedOut } from '../../net/failures.js';
+import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
 import type { Rate } from '../../net/rate-limit.js';
 import { Budgets } from '../firehose/budget.js';
 import type { Identities } from '../identities.js';
-import { withOwnSignal } from '../signal.js';
+import { withDeadline } from '../signal.js';
+import { QUERY_TIMEOUT_MS } from '../xrpc.js';
 
 /** The official PDS takes 3,000 requests from one address in five minutes. */
 const HOST_RATE: Rate = { perSecond: 9, burst: 200 };
@@ -15,7 +16,6 @@ const HOST_RATE: Rate = { perSecond: 9, burst: 200 };
 const UPSTREAM_RATE: Rate = { perSecond: 100, burst: 1_000 };
 /** A pause of the upstream up to this long is sat out, which spares the hosts. */
 const MAX_UPSTREAM_WAIT_MS = 5 * 60_000;
-const QUERY_TIMEOUT_MS = 30_000;
 const MAX_PAUSED_SERVICES = 10_000;
 
 export interface Source {
@@ -56,25 +56,19 @@ export class Sources {
     const { clock, signal } = this.options;
     const isUpstream = url === this.upstream.url;
     const budgets = isUpstream ? this.#upstreamBudget : this.#hostBudgets;
-    for (let waitMs; (waitMs = budgets.take(url, clock.now())) > 0;) await sleep(clock, waitMs, signal);
+    await budgets.turn(url, clock, signal);
     const retryAfterMs = (this.#pausedUntil.get(url) ?? 0) - clock.now();
     if (retryAfterMs > (isUpstream ? MAX_UPSTREAM_WAIT_MS : 0)) {
       throw new ReplicaError('XrpcFailed', `${showUrl(url)} has asked us to wait.`, { transient: true, retryAfterMs });
     }
     if (retryAfterMs > 0) await sleep(clock, retryAfterMs, signal);
 
-    return withOwnSignal(signal, async (own) => {
-      const cancelTimeout = clock.after(timeoutMs, () => own.abort(timedOut(new URL(url), timeoutMs)));
-      try {
-        return await call(own.signal);
-      } catch (error) {
-        if (error instanceof ReplicaError && error.retryAfterMs) {
-          this.#pausedUntil.set(url, clock.now() + error.retryAfterMs);
-        }
-        throw error;
-      } finally {
-        cancelTimeout();
-      }
-    });
+    try {
+      return await withDeadline(this.options, url, timeoutMs, call);
+    } catch (error) {
+      if (error instanceof ReplicaError && error.retryAfterMs)
+        this.#pausedUntil.set(url, clock.now() + error.retryAfterMs);
+      throw error;
+    }
   }
 }

@@ -13,7 +13,6 @@ export const STATE_KEY = 'state';
 export const ACCOUNTS = 'account/';
 export const OUTBOX = 'outbox/';
 export const recordsOf = (did: string): string => `record/${did}/`;
-export const sortable = (whole: number): string => String(whole).padStart(16, '0');
 
 export interface Audit {
   readonly id: number;

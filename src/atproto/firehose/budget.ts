@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { type Clock, sleep } from '../../base/clock.js';
 import type { Rate } from '../../net/rate-limit.js';
 
 const MAX_KEYS = 100_000;
@@ -20,5 +21,10 @@ export class Budgets {
     const waitMs = Math.max(0, Math.round(owedMs + costMs - fullMs));
     this.#paidAt.set(key, nowMs + owedMs + (waitMs === 0 ? costMs : 0));
     return waitMs;
+  }
+
+  /** Waits until the key can pay for one, and takes that. */
+  async turn(key: string, clock: Clock, signal: AbortSignal): Promise<void> {
+    for (let waitMs; (waitMs = this.take(key, clock.now())) > 0;) await sleep(clock, waitMs, signal);
   }
 }

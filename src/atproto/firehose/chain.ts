@@ -38,15 +38,21 @@ export async function checkSigner(commit: Commit, { identities, signatures }: Ch
   }
 }
 
-/** The commit of a fetched repository. Rejects unless it can be the account's head. */
-export async function checkFetched(commit: Commit, did: string, options: ChainOptions): Promise<RepoState> {
+/** The commit of a fetched repository. Rejects unless it can be the account's head, at the revision `oldest` or later. */
+export async function checkFetched(
+  commit: Commit,
+  did: string,
+  oldest: string,
+  options: ChainOptions,
+): Promise<RepoState> {
   const { version, rev, data } = commit;
   if (commit.did !== did) throw new ReplicaError('DidMismatch', `The repository is that of ${quote(commit.did)}.`);
   if (version !== 3 || rev === undefined)
     throw new ReplicaError('CommitVersion', 'The repository is not of version 3.');
   checkRevTime(rev, options.clock.now());
   await checkSigner(commit, options);
-  return { rev, data };
+  if (rev >= oldest) return { rev, data };
+  throw new ReplicaError('RepoRolledBack', `The repository is at ${rev}, but ${oldest} was verified before.`);
 }
 
 /**

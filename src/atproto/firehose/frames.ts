@@ -1,8 +1,8 @@
 /** A frame of `subscribeRepos`: a header and a payload, both in DAG-CBOR. */
 import { concatBytes } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
-import { decodeCborAt, encodeCbor } from '../repo/cbor.js';
+import type { JsonObject } from '../../base/json.js';
+import { decodeCborAt, encodeCbor, isMap } from '../repo/cbor.js';
 import { isDid, isHandle } from '../repo/syntax.js';
 import { statusIn, type Status } from './status.js';
 
@@ -41,7 +41,6 @@ function split(bytes: Uint8Array): [header: JsonObject, body: JsonObject] {
     throw error instanceof ReplicaError ? malformed(error.message, error) : error;
   }
   if (body.end !== bytes.length) throw malformed('bytes follow its payload.');
-  const isMap = (value: unknown): value is JsonObject => isObject(value) && !(value instanceof Uint8Array);
   if (!isMap(header.value) || !isMap(body.value)) throw malformed('its header and its payload must be maps.');
   return [header.value, body.value];
 }

@@ -24,3 +24,16 @@ export function effectiveStatus(local: Status | undefined, upstream: Status = { 
   if (local === undefined || isDeleted(upstream)) return upstream;
   return !local.active || (upstream.active && local.status !== undefined) ? local : upstream;
 }
+
+/** What a query answers with for an account of that status. */
+const ERRORS = [
+  { status: 'deactivated', error: 'RepoDeactivated' },
+  { status: 'suspended', error: 'RepoSuspended' },
+  { status: 'takendown', error: 'RepoTakendown' },
+];
+
+export const errorOfStatus = (status: string): string =>
+  ERRORS.find((each) => each.status === status)?.error ?? 'RepoNotFound';
+
+export const statusOfError = (error: string | undefined): string | undefined =>
+  ERRORS.find((each) => each.error === error)?.status;

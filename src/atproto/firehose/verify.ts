@@ -42,19 +42,22 @@ export interface InspectedSync extends RepoState {
   readonly commit: Commit;
 }
 
-export interface InspectedCommit extends InspectedSync {
+interface Transition {
   readonly since: string | null;
   /** The tree that undoing `ops` gives. Absent exactly where they are not `proved`. */
   readonly prevData: Cid | undefined;
   /** Whether `ops` are known to be all that changed. Only the lenient mode lets a commit through without. */
   readonly proved: boolean;
   readonly ops: readonly RecordOp[];
+}
+
+export interface InspectedCommit extends InspectedSync, Transition {
   /** As much of the new tree as the commit carries. Throws `MstNodeMissing` if that is nothing. */
   readonly tree: () => Mst;
 }
 
 export interface InspectOptions {
-  /** Milliseconds since 1970. */
+  /** Milliseconds since 1970, against which a revision may be too far ahead. */
   readonly now: number;
   /** Passes a commit without `prevData` as unproved. */
   readonly lenient?: boolean;
@@ -177,20 +180,28 @@ export function checkChain(commit: InspectedCommit, state: RepoState | undefined
   return refusal({ code: 'SinceMismatch', message });
 }
 
-export interface VerifyCommitOptions extends InspectOptions {
+export interface VerifyCommitOptions extends Partial<InspectOptions> {
   readonly key: PublicKey;
   /** Absent for an account that is new to the caller. */
   readonly state?: RepoState;
-  readonly signatures?: CommitSignatures;
 }
 
-const sharedSignatures = new CommitSignatures();
+/** It is the `state` for the account's next commit. */
+export interface VerifiedCommit extends RepoState, Transition {
+  readonly ok: true;
+  readonly did: string;
+  /** The commit's CID. */
+  readonly commit: Cid;
+}
+
+const signatures = new CommitSignatures();
 
 /** Every step of validation. Calls that overlap have their signatures checked together, on other threads. */
-export async function verifyCommit(payload: unknown, options: VerifyCommitOptions): Promise<InspectedCommit | Refusal> {
-  const { key, state, signatures = sharedSignatures } = options;
-  const inspected = inspectCommit(payload, options);
+export async function verifyCommit(payload: unknown, options: VerifyCommitOptions): Promise<VerifiedCommit | Refusal> {
+  const { key, state, lenient, now = Date.now() } = options;
+  const inspected = inspectCommit(payload, { now, lenient });
   if (!inspected.ok) return inspected;
-  if (!(await signatures.holds(inspected.commit, key))) return refusal(signatureInvalid(inspected.commit, key));
-  return checkChain(inspected, state) ?? inspected;
+  const { did, rev, data, commit, since, prevData, proved, ops } = inspected;
+  if (!(await signatures.holds(commit, key))) return refusal(signatureInvalid(commit, key));
+  return checkChain(inspected, state) ?? { ok: true, did, rev, data, commit: commit.cid, since, prevData, proved, ops };
 }

@@ -9,7 +9,8 @@ import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
 import { Watermark } from '../firehose/watermark.js';
 import { isAccountDid } from '../identities.js';
 import { isDid } from '../repo/syntax.js';
-import { listRepos, type RepoPage } from '../xrpc.js';
+import { withDeadline } from '../signal.js';
+import { listRepos, QUERY_TIMEOUT_MS, type RepoPage } from '../xrpc.js';
 import { doubted } from './account.js';
 import type { Host } from './hosts.js';
 import type { Term } from './term.js';
@@ -71,11 +72,14 @@ export class Follower {
     const listings = new Budgets(LISTINGS);
     for (;;) {
       await host.changed.until(() => this.#isConnected && host.row.toList !== undefined, signal);
-      for (let waitMs; (waitMs = listings.take('', clock.now())) > 0;) await sleep(clock, waitMs, signal);
+      await listings.turn('', clock, signal);
       const [relistings, quiet] = [host.relistings, host.row.toList === 'first'];
       for (let cursor: string | undefined, failures = 0, isDone = quiet && options.backfill === false; !isDone;) {
         try {
-          const page = await listRepos(host.network, host.row.url, cursor, signal);
+          const { url } = host.row;
+          const page = await withDeadline({ clock, signal }, url, QUERY_TIMEOUT_MS, (own) =>
+            listRepos(host.network, url, cursor, own),
+          );
           await this.#compare(page, quiet);
           [cursor, failures, isDone] = [page.cursor, 0, page.cursor === undefined];
         } catch (error) {

@@ -1,11 +1,10 @@
 /** The upstreams, as the leader keeps them. */
 import { Condition } from '../../base/condition.js';
 import type { Network } from '../../net/port.js';
+import { pagesUnder } from '../store.js';
 import type { Context } from './context.js';
 import type { Journal } from './journal.js';
-import { type HostRow, HOSTS, page } from './rows.js';
-
-const PAGE_ROWS = 1_000;
+import { type HostRow, HOSTS } from './rows.js';
 
 export class Host {
   /** Notified of each change to its row. */
@@ -71,9 +70,8 @@ export class Hosts extends Map<string, Host> {
 
   static async load(context: Context, journal: Journal): Promise<Hosts> {
     const hosts = new Hosts(context, journal);
-    for (let after = '', rows; (rows = await page(context.cluster.store, HOSTS, after, PAGE_ROWS)).length > 0;) {
-      for (const [name, row] of rows)
-        hosts.set((after = name), new Host(context, journal, name, JSON.parse(row) as HostRow));
+    for await (const rows of pagesUnder(context.cluster.store, HOSTS)) {
+      for (const [name, row] of rows) hosts.set(name, new Host(context, journal, name, JSON.parse(row) as HostRow));
     }
     for (const [name, { url }] of context.named) hosts.obtain(name, url).change({ url });
     for (const host of hosts.values()) host.change({ state: host.isFollowed ? 'offline' : 'idle' });

@@ -19,6 +19,8 @@ export interface RelayLimits {
   readonly maxHosts: number;
   readonly hostAccounts: number;
   readonly hostRate: number;
+  /** Of a repository that is fetched from one of those. It is kept in the temporary folder while it is read. */
+  readonly hostRepoBytes: number;
 }
 
 export const DEFAULT_LIMITS: RelayLimits = {
@@ -31,6 +33,7 @@ export const DEFAULT_LIMITS: RelayLimits = {
   maxHosts: 5_000,
   hostAccounts: 1_000,
   hostRate: 200,
+  hostRepoBytes: 1024 ** 3,
 };
 
 export interface RelayOptions extends Partial<RelayLimits> {

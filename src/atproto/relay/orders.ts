@@ -1,8 +1,9 @@
 /** Any process takes an operator's or a host's request, and leaves it in the store for the one that leads. */
 import { uuidV4 } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
+import { page, sortable } from '../store.js';
 import type { Context } from './context.js';
-import { ORDERS, page } from './rows.js';
+import { ORDERS } from './rows.js';
 
 export type Order =
   | { readonly type: 'takedown' | 'restore'; readonly did: string }
@@ -17,7 +18,7 @@ let given = 0;
 
 /** False if no leader has got to it in time. It stays in the store until one does. */
 export async function giveOrder({ cluster, clock, random, signal }: Context, order: Order): Promise<boolean> {
-  const name = [clock.now(), given++].map((number) => String(number).padStart(16, '0')).join('-') + uuidV4(random);
+  const name = [clock.now(), given++].map(sortable).join('-') + uuidV4(random);
   let settle!: (isDone: boolean) => void;
   const settled = new Promise<boolean>((resolve) => (settle = resolve));
   const unsubscribe = cluster.subscribe(DONE, (done) => done === name && settle(true));

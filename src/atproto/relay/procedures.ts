@@ -3,11 +3,12 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { isPrivateHost } from '../../net/address.js';
 import { Budgets } from '../firehose/budget.js';
+import { page } from '../store.js';
 import { serviceOf, syncUrl } from '../xrpc.js';
 import type { Context } from './context.js';
 import { type Answer, badRequest, didIn, type Exchange, HttpRefusal, jsonBody, type Route } from './exchange.js';
 import { giveOrder, type Order } from './orders.js';
-import { hostNameOf, type HostRow, HOSTS, page, readRow } from './rows.js';
+import { hostNameOf, type HostRow, HOSTS, readRow } from './rows.js';
 
 /** Each makes the relay connect to where a stranger says. */
 const CRAWLS_PER_CALLER = { perSecond: 1 / 10, burst: 20 };

@@ -1,16 +1,12 @@
 /** The `com.atproto.sync` queries. They read only the store, so every process answers them. */
 import { quote, ReplicaError } from '../../base/error.js';
+import { errorOfStatus } from '../firehose/status.js';
 import { isNsid, isTid } from '../repo/syntax.js';
+import { page } from '../store.js';
 import { syncUrl } from '../xrpc.js';
 import { type Account, statusOf } from './account.js';
 import { type Answer, badRequest, didIn, type Exchange, HttpRefusal } from './exchange.js';
-import { ACCOUNTS, collectionPrefix, type HostRow, HOSTS, page, readRow } from './rows.js';
-
-const INACTIVE_ERRORS = new Map([
-  ['takendown', 'RepoTakendown'],
-  ['suspended', 'RepoSuspended'],
-  ['deactivated', 'RepoDeactivated'],
-]);
+import { ACCOUNTS, collectionPrefix, type HostRow, HOSTS, readRow } from './rows.js';
 
 const repoNotFound = (did: string): HttpRefusal =>
   new HttpRefusal(400, 'RepoNotFound', `The relay has no repository of ${quote(did)}.`);
@@ -27,7 +23,7 @@ async function activeAccountIn(exchange: Exchange): Promise<Account & { did: str
   const { active, status = 'inactive' } = statusOf(account);
   if (active) return account;
   const message = `The status of ${quote(account.did)} is ${quote(status)}.`;
-  throw new HttpRefusal(400, INACTIVE_ERRORS.get(status) ?? 'RepoNotFound', message);
+  throw new HttpRefusal(400, errorOfStatus(status), message);
 }
 
 /** A page of the rows under a prefix. `show` may leave some out, so a short page is not the last: one without a cursor is. */

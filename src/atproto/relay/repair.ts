@@ -4,8 +4,8 @@ import { checkFetched } from '../firehose/chain.js';
 import { isDeleted } from '../firehose/status.js';
 import { openRepo } from '../repo/read.js';
 import { collectionOf } from '../repo/syntax.js';
-import { withOwnSignal } from '../signal.js';
-import { getRepo, getRepoStatus } from '../xrpc.js';
+import { withDeadline } from '../signal.js';
+import { FETCH_TIMEOUT_MS, getRepo, getRepoStatus, QUERY_TIMEOUT_MS } from '../xrpc.js';
 import { type Account, GRACE_MS, type Head, headOf, MAX_COLLECTIONS, statusOf } from './account.js';
 import type { Update } from './accounts.js';
 import type { Host } from './hosts.js';
@@ -13,8 +13,6 @@ import { syncMessage, timeOf } from './messages.js';
 import { hostNameOf } from './rows.js';
 import type { Term } from './term.js';
 
-const QUERY_TIMEOUT_MS = 30_000;
-const FETCH_TIMEOUT_MS = 30 * 60_000;
 const FIRST_RETRY_MS = 2_000;
 const MAX_RETRY_MS = 6 * 3_600_000;
 /** A claim that nobody has confirmed after so many tries, about two hours, is forgotten. */
@@ -77,7 +75,7 @@ export class Repair {
     const host = await this.#upstream(start);
     let { rev = '' } = start.doubt ?? {};
     if (start.doubt) {
-      const told = await this.#within(QUERY_TIMEOUT_MS, (signal) =>
+      const told = await this.#ask(host, QUERY_TIMEOUT_MS, (signal) =>
         getRepoStatus(host.network, host.row.url, this.did, signal),
       ).catch((error: unknown) => {
         // Older hosts do not have the query.
@@ -132,15 +130,10 @@ export class Repair {
       throw new ReplicaError('RateLimited', 'The repository was fetched too often.', { transient: true, retryAfterMs });
     }
     const verify = async (signal: AbortSignal): Promise<{ head: Head; collections: string[] }> => {
-      const repo = await openRepo(await getRepo(host.network, host.row.url, this.did, signal));
+      const maxBytes = host.isNamed ? undefined : context.limits.hostRepoBytes;
+      const repo = await openRepo(await getRepo(host.network, host.row.url, this.did, signal), { maxBytes });
       try {
-        const head = headOf(repo.commit, await checkFetched(repo.commit, this.did, context));
-        if (head.rev < oldest) {
-          throw new ReplicaError(
-            'RepoRolledBack',
-            `The repository is at ${head.rev}, but the stream has had ${oldest}.`,
-          );
-        }
+        const head = headOf(repo.commit, await checkFetched(repo.commit, this.did, oldest, context));
         const collections = new Set<string>();
         for await (const batch of repo.records()) {
           signal.throwIfAborted();
@@ -151,7 +144,7 @@ export class Repair {
         await repo.close();
       }
     };
-    const fetching = this.#within(FETCH_TIMEOUT_MS, verify);
+    const fetching = this.#ask(host, FETCH_TIMEOUT_MS, verify);
     const outcome = await fetching.then(
       () => 'verified',
       () => 'failed',
@@ -160,12 +153,8 @@ export class Repair {
     return fetching;
   }
 
-  #within<T>(limitMs: number, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return withOwnSignal(this.term.signal, (own) => {
-      const late = new ReplicaError('NetworkTimeout', `The upstream took more than ${limitMs / 1000} s.`, {
-        transient: true,
-      });
-      return work(own.signal).finally(this.term.context.clock.after(limitMs, () => own.abort(late)));
-    });
+  #ask<T>({ row }: Host, limitMs: number, call: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { context, signal } = this.term;
+    return withDeadline({ clock: context.clock, signal }, row.url, limitMs, call);
   }
 }

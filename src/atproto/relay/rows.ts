@@ -1,7 +1,6 @@
 /** All that a relay stores. Only the process that leads writes, but for orders; every process reads. */
-import { type Store, under } from '../../store/port.js';
-
-const ordered = (number: number): string => String(number).padStart(16, '0');
+import type { Store } from '../../store/port.js';
+import { sortable } from '../store.js';
 
 export const WINDOW = 'relay/window';
 export const ACCOUNTS = 'relay/account/';
@@ -11,10 +10,10 @@ export const CHORES = 'relay/chore/';
 export const ENTRIES = 'relay/entry/';
 
 /** A frame as it is sent. Erasing an account removes its frames, and leaves their entries. */
-export const frameKey = (seq: number): string => `relay/frame/${ordered(seq)}`;
-export const entryKey = (seq: number): string => ENTRIES + ordered(seq);
+export const frameKey = (seq: number): string => `relay/frame/${sortable(seq)}`;
+export const entryKey = (seq: number): string => ENTRIES + sortable(seq);
 /** Its value is the time. */
-export const choreKey = (dueMs: number, did: string): string => `${CHORES}${ordered(Math.ceil(dueMs))}/${did}`;
+export const choreKey = (dueMs: number, did: string): string => `${CHORES}${sortable(Math.ceil(dueMs))}/${did}`;
 /** A DID follows, for each active account with a record in the collection. */
 export const collectionPrefix = (nsid: string): string => `relay/collection/${nsid}/`;
 
@@ -60,9 +59,3 @@ export const parsed = <T>(row: string | undefined): T | undefined =>
 
 export const readRow = async <T>(store: Store, key: string): Promise<T | undefined> =>
   parsed<T>((await store.get([key]))[0]);
-
-/** The rows under a prefix that come after a name, by their names. */
-export async function page(store: Store, prefix: string, after: string, limit: number): Promise<[string, string][]> {
-  const rows = await store.scan({ gte: `${prefix}${after} `, lt: under(prefix).lt, limit });
-  return rows.map(([key, value]) => [key.slice(prefix.length), value]);
-}

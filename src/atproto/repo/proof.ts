@@ -17,7 +17,8 @@ function recordAt(tree: Mst, blocks: Blocks, path: string): RepoRecord | null {
   return { path, cid, bytes };
 }
 
-function load(car: Uint8Array): { commit: Commit; tree: Mst; blocks: Blocks } {
+/** For a CAR that is in memory. The signature is not checked. */
+export function loadCar(car: Uint8Array): { commit: Commit; tree: Mst; blocks: Blocks } {
   const { root, blocks } = readCar(car);
   const commit = readCommit(root, blocks.get(root));
   return { commit, tree: Mst.load(commit.data, blocks), blocks };
@@ -25,7 +26,7 @@ function load(car: Uint8Array): { commit: Commit; tree: Mst; blocks: Blocks } {
 
 /** Cuts the proof for `paths` out of a CAR that is in memory: a repository, or a commit's diff. */
 export function proveRecords(car: Uint8Array, paths: readonly string[]): Uint8Array {
-  const { commit, tree, blocks } = load(car);
+  const { commit, tree, blocks } = loadCar(car);
   const proof = blocksOf(paths.flatMap((path) => pathTo(tree, path)));
   for (const path of paths) {
     const record = recordAt(tree, blocks, path);
@@ -41,7 +42,7 @@ export interface ProvedRecord extends Pick<Commit, 'did' | 'rev'> {
 
 /** Rejects if the proof shows neither the record nor its absence. */
 export async function verifyRecord(proof: Uint8Array, path: string, key: PublicKey): Promise<ProvedRecord> {
-  const { commit, tree, blocks } = load(proof);
+  const { commit, tree, blocks } = loadCar(proof);
   if (!(await new CommitSignatures().holds(commit, key))) throw signatureInvalid(commit, key);
   return { did: commit.did, rev: commit.rev, record: recordAt(tree, blocks, path) };
 }

@@ -33,6 +33,7 @@ function skippedClock() {
   const after = (delayMs, action) => {
     const timer = { due: time + delayMs, action };
     timers.add(timer);
+    if (delayMs <= 0) setImmediate(skip, 0);
     return () => void timers.delete(timer);
   };
   return { now: () => time, after, skip };

@@ -1,8 +1,8 @@
+import { composeCommit } from '../../../src/atproto/firehose/compose.js';
 import { writeCar } from '../../../src/atproto/repo/car.js';
 import { encodeCbor } from '../../../src/atproto/repo/cbor.js';
-import { cidOf, linkTo } from '../../../src/atproto/repo/cid.js';
+import { cidOf } from '../../../src/atproto/repo/cid.js';
 import { signCommit } from '../../../src/atproto/repo/commit.js';
-import { diffBlocks, diffTrees } from '../../../src/atproto/repo/diff.js';
 import { blockOf, cidOfSubtree, Mst } from '../../../src/atproto/repo/mst.js';
 import { tidAt } from '../../../src/atproto/repo/syntax.js';
 import { utf8 } from '../../../src/base/bytes.js';
@@ -40,7 +40,7 @@ export class TestRepo {
 
   /** Takes `{ path, record }`, with `null` to delete. Returns the `#commit` payload, without `seq`. */
   commit(writes) {
-    const { tree: before, rev: since = null } = this;
+    const before = this.head && { commit: this.head, tree: this.tree };
     for (const { path, record } of writes) {
       const bytes = record && encodeCbor(record);
       if (bytes) this.records.set(path, { cid: cidOf(bytes), bytes });
@@ -50,28 +50,7 @@ export class TestRepo {
     this.#micros = Math.max(this.#micros + 1, Math.floor(this.now() * 1000));
     this.rev = tidAt(this.#micros);
     this.head = signCommit({ did: this.did, rev: this.rev, data: this.data }, this.privateKey);
-
-    const diff = diffTrees(before, this.tree);
-    const blocks = new Map([[this.head.cid, this.head.bytes], ...diffBlocks(this.tree, diff)]);
-    for (const { path, cid } of diff.changes) if (cid) blocks.set(cid, this.records.get(path).bytes);
-    return {
-      repo: this.did,
-      rev: this.rev,
-      since,
-      time: new Date(this.now()).toISOString(),
-      commit: linkTo(this.head.cid),
-      blocks: writeCar(this.head.cid, blocks),
-      ops: diff.changes.map(({ path, cid, prev }) => ({
-        action: cid ? (prev ? 'update' : 'create') : 'delete',
-        path,
-        cid: cid && linkTo(cid),
-        ...(prev && { prev: linkTo(prev) }),
-      })),
-      ...(since && { prevData: linkTo(before.cid) }),
-      rebase: false,
-      tooBig: false,
-      blobs: [],
-    };
+    return composeCommit(before, { commit: this.head, tree: this.tree }, (path) => this.records.get(path).bytes);
   }
 
   /** The `#sync` payload, without `seq`. */
