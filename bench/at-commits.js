@@ -13,7 +13,7 @@ import { CommitSignatures } from '../dist/atproto/repo/signature.js';
 import { systemClock as clock, systemRandom as random } from '../dist/base/clock.js';
 import { createNetwork } from '../dist/net/network.js';
 import { readFirehose } from '../test/at-peers/official-sync.js';
-import { whileHosting } from './support/at-host.js';
+import { streamShape, whileHosting } from './support/at-host.js';
 import { accountOf, cachedStream, framesIn } from './support/at-inputs.js';
 import { count, Figure, report, timed } from './support/figures.js';
 
@@ -80,8 +80,8 @@ function bareRate(checks) {
 }
 
 export async function run({ quick, folder }) {
-  const sizes = quick ? [10_000, 10_000] : [10_000, 10_000, 10_000, 10_000, 20_000, 20_000, 50_000, 50_000];
-  const [commits, officialCommits, rounds] = quick ? [2_000, 100, 1] : [20_000, 1_000, 3];
+  const { sizes, commits } = streamShape(quick);
+  const [officialCommits, rounds] = quick ? [100, 1] : [1_000, 3];
   const [file, officialFile] = [await cachedStream(sizes, commits), await cachedStream(sizes, officialCommits)];
   const frames = await framesIn(file);
   const changes = frames.reduce((sum, frame) => sum + decodeFrame(frame).body.ops.length, 0);

@@ -13,6 +13,9 @@ const NAMES = [
   'many-tenants',
   'postgres',
   'delivery',
+  'at-commits',
+  'at-repo',
+  'at-consumer',
 ];
 /** These run only when they are named. */
 const LONG = ['endurance'];

@@ -8,6 +8,12 @@ import { accountOf, framesIn } from './at-inputs.js';
 
 const SELF = fileURLToPath(import.meta.url);
 
+/** How many records each account has before the stream, and how many commits that has. */
+export const streamShape = (quick) =>
+  quick
+    ? { sizes: [10_000, 10_000], commits: 2_000 }
+    : { sizes: [10_000, 10_000, 10_000, 10_000, 20_000, 20_000, 50_000, 50_000], commits: 20_000 };
+
 /** Calls `work` with the URL of both. */
 export async function whileHosting(streamFile, accounts, work) {
   const child = fork(SELF, [streamFile, accounts]);
