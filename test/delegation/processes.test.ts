@@ -33,7 +33,7 @@ async function lettersAt({ url }, who) {
 }
 
 const expectLetters = (provider, who, letters) =>
-  eventually(async () => expect(await lettersAt(provider, who)).toEqual(letters.toSorted()));
+  eventually(async () => expect(await lettersAt(provider, who)).toEqual(letters.toSorted()), 100);
 
 test('two providers keep a tenant in sync with its device away, until it revokes', async () => {
   const proxies = [await proxy(), await proxy()];
@@ -104,9 +104,9 @@ describePostgres('a provider of two processes', (postgres) => {
 
     const letters = tenants.map(() => []);
     const exchange = async () => {
-      for (const [at, who] of tenants.entries()) {
+      const writeBoth = async (who, at) =>
         letters[at].push(await letterTo(second, who), await letterTo({ url: peer.direct }, who));
-      }
+      await Promise.all(tenants.map(writeBoth));
       for (const [at, who] of tenants.entries()) {
         for (const url of [second.url, peer.direct]) await expectLetters({ url }, who, letters[at]);
       }

@@ -11,7 +11,7 @@ import { offlineResolver, openHost, root } from '../support/tenant.js';
 export const directory = await openDirectory();
 afterAll(directory.close);
 
-export const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 15 });
+export const eventually = (check, interval = 15) => vi.waitFor(check, { timeout: 60_000, interval });
 
 export const INBOX = 'https://example.com/inbox';
 export const inbox = (protocol = INBOX) => ({

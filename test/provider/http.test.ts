@@ -148,7 +148,7 @@ describe('uploads and downloads that end early', () => {
   });
 
   test('close does not wait for a stalled upload', async () => {
-    const provider = await openProvider();
+    const provider = await openProvider({ drainMs: 50 });
     const { message, data } = await file(12_000_000);
     const socket = (await rawPost(provider.url, message, `content-length: ${data.length}`)).on('error', () => {});
     socket.write(data.subarray(0, 11_000_000));

@@ -1,8 +1,5 @@
 // A store in a process of its own, which a test can limit or kill. It runs each call that it is sent.
-import { register } from 'node:module';
-
-register('./source-loader.js', import.meta.url);
-const { openStore } = await import('../../src/store/open.ts');
+import { openStore } from '../../dist/store/open.js';
 
 let store;
 process.on('message', async ({ id, method, argument }) => {

@@ -1,13 +1,18 @@
 /** A real PostgreSQL on loopback, in a temporary folder. The benchmarks use it too. */
 import { execFile, execFileSync, spawn } from 'node:child_process';
+import { createHash, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { rename } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import pg from 'pg';
 
+const execute = promisify(execFile);
+const CACHE = fileURLToPath(new URL('../../node_modules/.cache/postgres', import.meta.url));
 const DEBIAN = '/usr/lib/postgresql';
 const versions = existsSync(DEBIAN) ? readdirSync(DEBIAN).sort((a, b) => b - a) : [];
 const programs = [
@@ -32,16 +37,34 @@ function unprivileged() {
   return process.getuid?.() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
 }
 
+/** Makes `data` in the folder. `initdb` takes a second, so what it wrote is kept for the next time. */
+async function makeCluster(options) {
+  const { cwd: folder, uid, gid } = options;
+  const [data, passwordFile] = [join(folder, 'data'), join(folder, 'password')];
+  const initdb = join(programs, 'initdb');
+  const settings = ['-U', 'dwn', '-A', 'password', '-E', 'UTF8', '--no-sync'];
+  const recipe = [initdb, statSync(initdb).mtimeMs, PASSWORD, ...settings].join();
+  const cached = join(CACHE, createHash('sha256').update(recipe).digest('hex').slice(0, 12));
+  const isCached = existsSync(cached);
+  if (isCached) await execute('cp', ['-pR', cached, data]);
+  else writeFileSync(passwordFile, PASSWORD);
+  if (uid) await execute('chown', ['-R', `${uid}:${gid}`, folder]);
+  if (isCached) return data;
+
+  await execute(initdb, ['-D', data, '--pwfile', passwordFile, ...settings], options);
+  mkdirSync(CACHE, { recursive: true });
+  const partial = `${cached}.${randomUUID()}`;
+  await execute('cp', ['-pR', data, partial]);
+  // Another process may have been quicker.
+  await rename(partial, cached).catch(() => rmSync(partial, { recursive: true }));
+  return data;
+}
+
 /** Without `fsync` it survives its own crash, and not the machine's. */
 export async function startPostgres({ fsync = false } = {}) {
-  const user = unprivileged();
   const folder = mkdtempSync(join(tmpdir(), 'dwn-postgres-'));
-  const [data, passwordFile] = [join(folder, 'data'), join(folder, 'password')];
-  writeFileSync(passwordFile, PASSWORD);
-  if (user.uid) for (const path of [folder, passwordFile]) chownSync(path, user.uid, user.gid);
-  const options = { ...user, cwd: folder, env: { ...process.env, LC_ALL: 'C' } };
-  const setup = ['-D', data, '-U', 'dwn', '-A', 'password', '--pwfile', passwordFile, '-E', 'UTF8', '--no-sync'];
-  await promisify(execFile)(join(programs, 'initdb'), setup, options);
+  const options = { ...unprivileged(), cwd: folder, env: { ...process.env, LC_ALL: 'C' } };
+  const data = await makeCluster(options);
 
   const port = await freePort();
   const settings = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync };
