@@ -14,11 +14,18 @@ interface Sorted {
 }
 
 /** The served ones among these messages, by whether they match. */
-export async function sortHeld(rows: Rows, scope: SyncScope, helds: readonly (Held | undefined)[]): Promise<Sorted> {
-  const served = helds.filter((held): held is Held => held?.served === true);
-  const subjects = await rows.subjectsOf(served);
+export function sortHeld(rows: Rows, scope: SyncScope, helds: readonly (Held | undefined)[]): Promise<Sorted> {
+  return sortAll(
+    rows,
+    scope,
+    helds.filter((held): held is Held => held?.served === true),
+  );
+}
+
+async function sortAll(rows: Rows, scope: SyncScope, helds: readonly Held[]): Promise<Sorted> {
+  const subjects = await rows.subjectsOf(helds);
   const sorted: Sorted = { matching: [], others: [] };
-  served.forEach((held, at) => {
+  helds.forEach((held, at) => {
     const subject = subjects[at]?.message;
     if (subject && matchesScope(scope, subject)) sorted.matching.push(held);
     else if (subject) sorted.others.push(held);
@@ -59,7 +66,9 @@ export function subsetFilter(rows: Rows, scope: SyncScope): DigestFilter {
     indexed: true,
     async follow(entries, edit) {
       const joined = entries.filter(({ digest, protocol }) => digest > 0 && protocol === scope.protocol);
-      const { matching } = await sortHeld(rows, scope, await rows.held(joined.map(({ id }) => id)));
+      // Also those that a later entry takes out, or the root would be of a set that was never served.
+      const helds = (await rows.held(joined.map(({ id }) => id))).filter((held) => held !== undefined);
+      const { matching } = await sortAll(rows, scope, helds);
       for (const { cid } of matching) edit.add(cid);
       return undefined;
     },

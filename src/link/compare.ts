@@ -15,7 +15,9 @@ import { pushBatch } from './push-batch.js';
 
 export type Outcome =
   | { readonly verdict: 'match'; readonly root: string }
-  | { readonly verdict: 'busy' | 'differs' }
+  | { readonly verdict: 'differs' }
+  /** With a `root`, which is ours, all that was there when the check began is on both sides. */
+  | { readonly verdict: 'busy'; readonly root?: string }
   /** `isClosed`: what did get through has all that it depends on. */
   | { readonly verdict: 'stuck'; readonly error: ReplicaError; readonly isClosed: boolean }
   | { readonly verdict: 'unclosed'; readonly error: ReplicaError; readonly failures: readonly ClosureFailure[] };
@@ -96,10 +98,16 @@ export async function finish(
   const { wanted, moved } = await exchangeData(context, remote);
   if (moved) return undefined;
   const unclosed = unclosedBy([...local.failures, ...remote.failures, ...(streams?.pull.failures ?? [])]);
-  if (unclosed) return unclosed;
-  const [lacking] = [...wanted, ...remote.wanted];
-  if (lacking === undefined) return { verdict: 'match', root };
+  return unclosed ?? missingData(context, wanted, remote.wanted) ?? { verdict: 'match', root };
+}
 
+export function missingData(
+  context: Context,
+  wanted: readonly string[],
+  theirs: readonly string[],
+): Outcome | undefined {
+  const [lacking] = [...wanted, ...theirs];
+  if (lacking === undefined) return undefined;
   const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
   const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
   return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };

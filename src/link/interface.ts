@@ -36,6 +36,7 @@ export interface Link {
   on<Name extends keyof LinkEvents>(name: Name, listener: (event: LinkEvents[Name]) => void): () => void;
   /**
    * Resolves when a comparison that began after this call finds equal digests, with all live data held on both sides.
+   * Under writes that never pause it resolves, with this side's root, once all from before the call is on both sides.
    * Rejects with the cause where no match is possible, or the remote stays out of reach.
    */
   synced(options?: { signal?: AbortSignal }): Promise<{ root: string }>;

@@ -55,6 +55,9 @@ export async function linksOf(tenant: Tenant): Promise<(LinkRecord & { readonly 
   return [...byId.values()];
 }
 
+/** For this many busy checks in a row, `synced()` waits for a lull. */
+const PATIENT_CHECKS = 2;
+
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 
 /** Runs the effects of `machine.ts`, and feeds it their results. */
@@ -211,10 +214,13 @@ export class LinkDriver implements Link {
       case 'repair':
       case 'poll': {
         const how = effect.type === 'compare' ? 'compare' : 'repair';
-        this.#waiters.checkStarts();
+        const isAwaited = this.#waiters.checkStarts();
+        const { last, streak } = this.#machine;
+        // A provider's link rests once `synced()` resolves, so for that only equal digests will do.
+        const mayOvertake = isAwaited && !this.#options.delegate && last === 'busy' && streak >= PATIENT_CHECKS;
         return this.#inSession(
           attempt,
-          (session) => session.check(how),
+          (session) => session.check(how, mayOvertake),
           (outcome) => this.#checked(outcome, attempt),
         );
       }
@@ -292,6 +298,8 @@ export class LinkDriver implements Link {
         closureFailures: undefined,
       });
       this.#events.emit('synced', { root: outcome.root });
+    } else if (outcome.verdict === 'busy' && outcome.root !== undefined) {
+      this.#waiters.resolve(outcome.root);
     } else if ('error' in outcome) {
       this.#noteClosureFailures('failures' in outcome ? outcome.failures : []);
       this.#noteFailure(outcome.error);

@@ -14,6 +14,7 @@ import { compare, type Outcome, type Streams } from './compare.js';
 import type { Context } from './context.js';
 import type { Delegate } from './delegate.js';
 import type { Ledger } from './ledger.js';
+import { overtake } from './overtake.js';
 import { Pull, type UnclosedStart } from './pull.js';
 import { Push } from './push.js';
 import { repair } from './repair.js';
@@ -93,9 +94,11 @@ export class Session {
     await Promise.all([streams.pull.caughtUp(), streams.push.drained()]);
   }
 
-  async check(how: 'compare' | 'repair'): Promise<Outcome> {
+  /** `mayOvertake`: someone waits, and a lull is not to be expected. */
+  async check(how: 'compare' | 'repair', mayOvertake: boolean): Promise<Outcome> {
     const context = this.#context ?? (await this.#open(undefined));
     const outcome = await (how === 'compare' ? compare : repair)(context, this.#streams);
+    if (outcome.verdict === 'busy' && mayOvertake && this.#streams) return overtake(context, this.#streams);
     const { ledger, tenant } = context;
     // What a replica covers is read from the stored links, so a first success is stored before it is told.
     if (outcome.verdict === 'match' && ledger.record.lastSuccessAt === undefined) {

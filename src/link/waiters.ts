@@ -21,8 +21,10 @@ export class Waiters {
     });
   }
 
-  checkStarts(): void {
+  /** Returns whether anyone waits for it. */
+  checkStarts(): boolean {
     this.#covered = [...this.#waiting];
+    return this.#covered.length > 0;
   }
 
   resolve(root: string): void {

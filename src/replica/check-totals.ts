@@ -2,9 +2,8 @@
 import { toHex } from '../base/bytes.js';
 import { quote } from '../base/error.js';
 import { sha256 } from '../crypto/hash.js';
-import { join, leafOfCid, summarize, type Summary } from '../digest/hashes.js';
-import type { TreeView } from '../digest/view.js';
 import type { Complain } from './check.js';
+import { rehash } from './check-digests.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { footprintOf } from './footprint.js';
 import type { Header } from './header.js';
@@ -13,11 +12,8 @@ import { sortable, Table, trailingNumber } from './layout.js';
 import { decodeEntry } from './log-entry.js';
 import type { Tenant } from './tenant.js';
 
-/** A subtree up to this size is hashed from its leaves in one go. */
-const LEAVES_AT_ONCE = 64;
-
 /** A set of CIDs as one number, whatever their order. It finds damage; it is no defence against forgery. */
-const weightOf = (key: Uint8Array): bigint => BigInt(`0x${toHex(key)}`);
+const weightOf = (cid: string): bigint => BigInt(`0x${toHex(sha256(cid))}`);
 
 /** Sums over the held messages. They hold only while the header is the one that they began with. */
 export class Totals {
@@ -40,7 +36,7 @@ export class Totals {
       }
       if (footprint.atticKey && !held.served) counters.atticMessages++;
       if (!held.served) return;
-      const weight = weightOf(sha256(held.cid));
+      const weight = weightOf(held.cid);
       for (const protocol of new Set([undefined, subjects[at] && protocolNamedBy(subjects[at].message)])) {
         weights.set(protocol, (weights.get(protocol) ?? 0n) + weight);
       }
@@ -61,26 +57,14 @@ export function checkTotals(counted: Totals, complain: Complain): Promise<void> 
     for (const [protocol, weight] of totals.weights) {
       if (protocol !== undefined && !(await tenant.digests.isStored(protocol))) continue;
       const { tree } = await tenant.digests.of(protocol);
-      const found = await tree.read((view) => rehash(view, ''));
+      let found = 0n;
+      const isSound = await rehash(tree, (cids) => cids.forEach((cid) => (found += weightOf(cid))));
       const name = protocol === undefined ? "The tenant's digest" : `The digest of ${quote(protocol)}`;
-      if (found.weight !== weight) complain('CheckDigest', `${name} does not hold just the served messages.`);
-      else if (!found.isSound) complain('CheckDigest', `${name} has a hash that its messages do not give.`);
+      if (found !== weight) complain('CheckDigest', `${name} does not hold just the served messages.`);
+      else if (!isSound) complain('CheckDigest', `${name} has a hash that its messages do not give.`);
     }
   };
   return tenant.writer.run(compare, { alone: true });
-}
-
-async function rehash(view: TreeView, prefix: string): Promise<Summary & { weight: bigint; isSound: boolean }> {
-  const stored = await view.subtree(prefix);
-  const agrees = ({ hash, count }: Summary): boolean => toHex(hash) === stored.hash && count === stored.count;
-  if (stored.count <= LEAVES_AT_ONCE) {
-    const leaves = (await view.leaves(prefix, LEAVES_AT_ONCE + 1)).map(leafOfCid);
-    const summary = summarize(leaves, prefix.length);
-    return { ...summary, weight: leaves.reduce((sum, { key }) => sum + weightOf(key), 0n), isSound: agrees(summary) };
-  }
-  const [left, right] = [await rehash(view, `${prefix}0`), await rehash(view, `${prefix}1`)];
-  const summary = join(left, right, prefix.length);
-  return { ...summary, weight: left.weight + right.weight, isSound: left.isSound && right.isSound && agrees(summary) };
 }
 
 export async function checkLog(tenant: Tenant, complain: Complain): Promise<void> {

@@ -2,6 +2,7 @@
 import { messageOf, quote, ReplicaError } from '../base/error.js';
 import { checkConsentRows, checkStaleConsents } from './check-consents.js';
 import { checkContent } from './check-content.js';
+import { checkScopeDigests } from './check-digests.js';
 import { checkLog, checkTotals, Totals } from './check-totals.js';
 import { checkImpliedRows, checkStaleRows, checkVerdicts, type RowCounts } from './check-rows.js';
 import { Held } from './held.js';
@@ -59,6 +60,7 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
   await guarded(complain, 'A consent', () => checkStaleConsents(tenant, complain));
   await guarded(complain, 'The log', () => checkLog(tenant, complain));
   await guarded(complain, 'A digest', () => checkTotals(totals, complain));
+  await guarded(complain, "A scope's digest", () => checkScopeDigests(tenant, complain));
   return messages;
 
   /** In the writer's turn, where a message and the rows around it agree. */

@@ -61,10 +61,20 @@ export class Digests {
 
   async #drop(tag: string): Promise<void> {
     const { rows } = this.tenant;
-    const open = this.#open.get(tag);
-    await (open ?? new FollowedTree(this.tenant, protocolFilter(this.tenant), Table.digest + tag)).drop();
+    const followed = this.#byTag(tag);
+    await followed.drop();
     await rows.store.write([[rows.prefix + LIST + tag, undefined]]);
-    if (open) this.#listedOn.delete(open);
+    this.#listedOn.delete(followed);
+  }
+
+  /** A tag does not say what its filter is, so this one must not follow the log. */
+  #byTag(tag: string): FollowedTree {
+    return this.#open.get(tag) ?? new FollowedTree(this.tenant, protocolFilter(this.tenant), Table.digest + tag);
+  }
+
+  /** Every digest but the whole set's, to be looked at as it is stored. */
+  async *listed(): AsyncGenerator<Pick<FollowedTree, 'stored'>> {
+    for await (const page of this.tenant.rows.pages(LIST)) for (const [tag] of page) yield this.#byTag(tag);
   }
 
   async dropUnused(): Promise<void> {

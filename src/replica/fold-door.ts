@@ -1,9 +1,10 @@
 /** The way in for what we pull, import, or are pushed by the tenant: the fold alone judges it. */
-import { ReplicaError } from '../base/error.js';
 import { encodeMultikey } from '../identity/multikey.js';
 import { authenticate } from '../message/authenticate.js';
+import { cidOf } from '../message/cid.js';
 import { birthOf } from '../rules/facts.js';
 import { keyOf } from '../rules/place.js';
+import { invalid } from '../rules/refusal.js';
 import { judgeHeld } from './fold.js';
 import type { Held } from './held.js';
 import {
@@ -77,15 +78,26 @@ export async function prepareFor(services: Services, items: readonly Incoming[],
   return prepared;
 }
 
-function parse(item: Incoming): Prepared {
+function parse({ message: json, cid: given, fresh }: Incoming): Prepared {
+  const mismatch = (cid: string | undefined): Receipt | undefined => {
+    if (given === undefined || cid === undefined || cid === given) return undefined;
+    const cause = `The message has the CID ${cid}, not the one given for it.`;
+    return { cid: given, outcome: 'refused', refusal: invalid('MessageCidMismatch', cause) };
+  };
   try {
-    const message = parseOperation(item.message);
-    if (item.cid === undefined || item.cid === message.cid) return { message, fresh: item.fresh };
-    throw new ReplicaError('MessageCidMismatch', `The message has the CID ${message.cid}, not the one given for it.`, {
-      status: 400,
-    });
+    const message = parseOperation(json);
+    return mismatch(message.cid) ?? { message, fresh };
   } catch (error) {
-    return refusedBy(error, item.cid);
+    // What is wrong with a damaged copy must not be held against the message that its CID names.
+    return (given !== undefined && mismatch(cidIfAny(json))) || refusedBy(error, given);
+  }
+}
+
+function cidIfAny(json: unknown): string | undefined {
+  try {
+    return cidOf(json);
+  } catch {
+    return undefined;
   }
 }
 

@@ -91,6 +91,12 @@ export class FollowedTree {
     });
   }
 
+  /** The tree as it is stored, and up to where it has followed the log, unless it is yet to be built. */
+  async stored(): Promise<Digest | undefined> {
+    const [row] = await this.#tenant.rows.store.get([this.#positionKey]);
+    return row === undefined || row === HALF_BUILT ? undefined : { tree: this.#tree, position: Number(row) };
+  }
+
   idle(): Promise<void> {
     return this.#serial.idle();
   }

@@ -59,18 +59,6 @@ export class Log {
     return row === undefined ? undefined : this.tokenOf(decodeEntry(position, row));
   }
 
-  /** For a reader who may not know of the token's message. It resumes like the token itself. */
-  blind(token: ProgressToken): ProgressToken {
-    return { ...token, messageCid: cidOf([this.#tenant.services.storeId, token.messageCid]) };
-  }
-
-  blindGap({ gap }: ProgressGapError): ProgressGapError {
-    const [oldestAvailable, latestAvailable] = [gap.oldestAvailable, gap.latestAvailable].map(
-      (t) => t && this.blind(t),
-    );
-    return new ProgressGapError({ ...gap, oldestAvailable, latestAvailable });
-  }
-
   /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
   async resume(token: ProgressToken | undefined): Promise<number> {
     const { streamId, epoch, trimmed, position: latest } = this.#tenant.header;
@@ -82,7 +70,7 @@ export class Log {
 
     // After a restore from a backup the epoch is the same, but the position is unused or names another message.
     const ours = position <= latest ? await this.tokenAt(Number(position)) : undefined;
-    const isOurs = ours && [ours, this.blind(ours)].some(({ messageCid }) => messageCid === token.messageCid);
+    const isOurs = ours && [ours, this.#blinded(ours)].some(({ messageCid }) => messageCid === token.messageCid);
     if (!isOurs) throw await this.#gap('epoch_mismatch', token);
     return Number(position);
   }
@@ -106,6 +94,11 @@ export class Log {
         for (; header.trimmed < next; header.trimmed++) draft.set(Table.log + sortable(header.trimmed), undefined);
       });
     }
+  }
+
+  /** As an earlier version gave it to a reader who may not know of its message. Such checkpoints still resume. */
+  #blinded(token: ProgressToken): ProgressToken {
+    return { ...token, messageCid: cidOf([this.#tenant.services.storeId, token.messageCid]) };
   }
 
   async #gap(reason: GapReason, requested?: ProgressToken): Promise<ProgressGapError> {

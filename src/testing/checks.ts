@@ -5,7 +5,7 @@ import { fold } from '../rules/model.js';
 import type { SyncScope } from '../rules/scope.js';
 import type { Archive } from './archive.js';
 import { TENANT } from './cast.js';
-import type { Contents, View } from './contents.js';
+import { type Contents, lacksData, type View } from './contents.js';
 import type { Guarantee } from './simulation.js';
 
 export function departureFromModel({ all }: Contents): string | undefined {
@@ -36,6 +36,17 @@ export function skippedBy(
     }
   }
   return undefined;
+}
+
+/** A message that one side has served all along, as `versions` show, and that has not reached the other whole. */
+export function leftBehind(
+  scope: SyncScope,
+  versions: readonly Contents[],
+  others: readonly Contents[],
+): string | undefined {
+  const isWhole = (held: Held | undefined): boolean => !!held?.served && !lacksData(held);
+  const isIn = (cid: string) => (version: Contents) => isWhole(version.byCid.get(cid));
+  return versions[0]?.within(scope).served.find(({ cid }) => versions.every(isIn(cid)) && !others.some(isIn(cid)))?.cid;
 }
 
 /**

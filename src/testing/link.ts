@@ -3,7 +3,8 @@ import { MAX_PENDING_TOKENS } from '../link/checkpoint.js';
 import type { Link, LinkStatus } from '../link/interface.js';
 import type { LinkRecord } from '../link/ledger.js';
 import type { SyncScope } from '../rules/scope.js';
-import { flawInMatch, skippedBy } from './checks.js';
+import { flawInMatch, leftBehind, skippedBy } from './checks.js';
+import type { Contents } from './contents.js';
 import type { SimulatedLink } from './interface.js';
 import type { Node } from './node.js';
 import type { Engine } from './process.js';
@@ -58,7 +59,9 @@ export class WatchedLink implements SimulatedLink {
       this.simulation.note(`${this.name} is asked`);
       try {
         const result = await link.synced();
-        this.#checkMatch(result.root, since);
+        const isMatch = this.verdict?.code === 'InSync' && this.verdict.at === this.simulation.scheduler.now;
+        if (isMatch) this.#checkMatch(result.root, since);
+        else this.#checkOvertaken(since);
         return result;
       } catch (error) {
         this.local.expectNamed(error, 'waiting for a match');
@@ -131,9 +134,20 @@ export class WatchedLink implements SimulatedLink {
     return [this.local.disk.answeredVersion, this.remote.disk.answeredVersion];
   }
 
-  #checkMatch(root: string, [local, remote]: Mark): void {
-    const [ours, theirs] = [this.local.archive.versions.slice(local), this.remote.archive.versions.slice(remote)];
-    const flaw = flawInMatch(root, this.scope, ours, theirs);
+  #versionsSince([local, remote]: Mark): [ours: Contents[], theirs: Contents[]] {
+    return [this.local.archive.versions.slice(local), this.remote.archive.versions.slice(remote)];
+  }
+
+  #checkOvertaken(since: Mark): void {
+    const [ours, theirs] = this.#versionsSince(since);
+    const cid = leftBehind(this.scope, ours, theirs) ?? leftBehind(this.scope, theirs, ours);
+    this.simulation.reach('synced under load');
+    if (cid)
+      this.simulation.violate('verified', `The ${this.name} says that all from before is across, but ${cid} is not.`);
+  }
+
+  #checkMatch(root: string, since: Mark): void {
+    const flaw = flawInMatch(root, this.scope, ...this.#versionsSince(since));
     if (flaw) this.simulation.violate(flaw[0], `The ${this.name} says that it is in sync, but ${flaw[1]}.`);
   }
 }

@@ -149,6 +149,21 @@ test('ClosureDependencyForbidden names a dependency that the grants do not cover
   expect(all.filter(({ cid }) => phone.frames.join().includes(cid))).toEqual([]);
 });
 
+test('ClosureDependencyForbidden names a used protocol that the grants do not cover, until one does', async () => {
+  const [version, composed] = [await configure(alice, 0, richChat()), await configure(alice, 0, polls)];
+  const [readsPolls, readsChat] = await Promise.all(
+    [POLLS, CHAT].map((protocol) => grant(alice, 2, carol, { interface: 'Messages', method: 'Read', protocol })),
+  );
+  const provider = await openProvider([version, composed, readsPolls, readsChat]);
+  const phone = await openPhone({ who: carol });
+  const link = phone.linkTo(provider, { protocol: POLLS }, [readsPolls]);
+
+  await expectShown(phone, link, watch(link), failureIn('ClosureDependencyForbidden composition', composed, CHAT));
+  expect(phone.frames.join()).not.toContain(version.cid);
+  await phone.linkTo(provider, { protocol: POLLS }, [readsPolls, readsChat]).synced();
+  expect(await phone.stateOf(version)).toBe('live');
+});
+
 describe('a chain of invitations', () => {
   test('of 32 hops is closed', async () => {
     const { all, message } = await invitations(32);

@@ -2,10 +2,11 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { ScopeView } from '../../src/closure/scope-view.js';
 import { MAX_WALK_NEEDS } from '../../src/closure/limits.js';
+import { subsetFilter } from '../../src/closure/matching.js';
 import { walk } from '../../src/closure/walk.js';
 import { canonicalScope } from '../../src/rules/scope.js';
 import { openStore } from '../../src/store/open.js';
-import { alice, bob, carol, chat, configure, remove, write } from '../support/cast.js';
+import { alice, bob, carol, chat, configure, remove, update, write } from '../support/cast.js';
 import { ranks, shuffled } from '../support/histories.js';
 import { openTenant } from '../support/tenant.js';
 import { openPhone, openProvider } from './sockets.js';
@@ -14,6 +15,24 @@ import { cids, rootsOf } from './support.js';
 
 const times = (count, make) => Promise.all(Array.from({ length: count }, (_, at) => make(at)));
 const viewOf = (tenant, scope) => new ScopeView(tenant, canonicalScope(scope));
+
+test("a subset's root is of what was served at one moment, though a write lands while it is worked out", async () => {
+  const { all, thread } = await conversation();
+  const post = await say(alice, 11, thread);
+  const edits = [await update(alice, 12, post), await update(alice, 13, post)];
+  const [busy, quiet] = [await openTenant(), await openTenant()];
+  const rootIn = async (tenant) => (await (await viewOf(tenant, MESSAGES).digests()).root.subtree('')).hash;
+  for (const tenant of [busy, quiet]) {
+    await tenant.accept([...all, post]);
+    await rootIn(tenant);
+    await tenant.accept([edits[0]]);
+  }
+
+  const read = busy.log.read.bind(busy.log);
+  busy.log.read = async (...range) => (await busy.accept([edits[1]]), read(...range));
+  const { tree } = await (await busy.digests.following(subsetFilter(busy.rows, canonicalScope(MESSAGES)))).current();
+  expect((await tree.subtree('')).hash).toBe(await rootIn(quiet));
+});
 
 describe('a walk', () => {
   const need = (at) => ({ kind: 'role', key: String(at) });

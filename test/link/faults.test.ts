@@ -2,9 +2,11 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
 import { inThreadVerifier } from '../../src/crypto/verifier.js';
+import { nameFor } from '../../src/link/session.js';
 import { cidOf } from '../../src/message/cid.js';
 import { applyRetention } from '../../src/replica/retention.js';
 import { openStore } from '../../src/store/open.js';
+import { encryptedBy } from '../closure/support.js';
 import { alice, bob, CHAT, configure, grant, update, write } from '../support/cast.js';
 import { openNode, phasesOf, URL } from '../support/cluster.js';
 import { skippingClock } from '../support/skipping-clock.js';
@@ -179,12 +181,15 @@ test('a consumer that dies between applying and checkpointing replays, with no l
   expect(heard).toEqual([threads[1].cid]);
 });
 
-test('an invalid message in mid-stream is refused and listed, and the rest arrives', async () => {
+test.each([
+  ['signature', ({ authorization }) => authorization.signature.signatures[0].signature],
+  ['descriptor', ({ descriptor }) => descriptor.dataCid],
+])('a message whose %s is damaged in mid-stream is refused and listed, and the rest arrives', async (_, partOf) => {
   const { clock, open, synced } = world();
   const [phone, provider] = [await open(), await open()];
   const [, broken] = await say(provider, 'a', 'b', 'c');
-  const { signature } = broken.message.authorization.signature.signatures[0];
-  phone.wire.down = (frame) => frame.replace(signature, [...signature.slice(0, -1)].reverse().join('') + 'A');
+  const part = partOf(broken.message);
+  phone.wire.down = (frame) => frame.replace(part, [...part.slice(0, -1)].reverse().join('') + 'A');
 
   const link = phone.linkTo(provider);
   await expect(synced(link)).rejects.toMatchObject({
@@ -381,6 +386,69 @@ describe('a peer that lies', () => {
 
     phone.wire.body = undefined;
     await synced(link);
+  });
+});
+
+describe('while both sides are written to during every comparison, synced()', () => {
+  const THREAD = { protocol: CHAT, protocolPath: 'thread' };
+
+  async function underLoad(scope?) {
+    const { open, synced } = world();
+    const [phone, provider] = [await open(), await open()];
+    await provider.tenant.accept([await configure(alice, 0)]);
+    const link = phone.linkTo(provider, { scope });
+    await synced(link);
+    const post = ({ replica }, data, options?) => replica.write({ ...THREAD, data, ...options });
+    const hot = await post(phone, 'hot');
+    const call = provider.server.call.bind(provider.server);
+    let count = 0;
+    provider.server.call = async (request, options) => {
+      const response = await call(request, options);
+      if (request.method !== 'replica.roots') return response;
+      await Promise.all([post(provider, `new ${++count}`), phone.replica.update(hot.recordId, { data: `${count}` })]);
+      return response;
+    };
+    return { phone, provider, link, post, synced: () => synced(link) };
+  }
+
+  test.each([[{}], [{ protocol: CHAT }]])('of %j resolves once all from before is on both sides', async (scope) => {
+    const { phone, provider, link, post, synced } = await underLoad(scope);
+    const matches = [];
+    link.on('synced', (event) => matches.push(event));
+    // Marked as coming from the remote, so that no stream carries it.
+    const unpushed = await write(alice, 1, 'thread', { text: 'unpushed' });
+    await phone.tenant.accept([unpushed], { via: nameFor(URL) });
+    const large = ['up', 'down'].map((text) => text.repeat(30_000));
+    await Promise.all([post(phone, large[0]), post(provider, large[1])]);
+
+    await synced();
+    for (const node of [phone, provider])
+      expect(await texts(node)).toEqual(expect.arrayContaining(['unpushed', ...large]));
+    expect([matches, link.status.state]).toEqual([[], 'live']);
+  });
+
+  test.each([
+    [
+      'ClosureEncryptionDependencyMissing',
+      ({ provider, post }) => post(provider, '', { encryption: encryptedBy('protocolContext') }),
+    ],
+    [
+      'DataMissing',
+      async ({ provider }) => provider.tenant.accept([{ ...(await write(alice, 1, 'thread')), data: undefined }]),
+    ],
+    [
+      'MessageCidMismatch',
+      async ({ phone, provider }) => {
+        const item = await write(alice, 1, 'thread');
+        const { messageTimestamp } = item.message.descriptor;
+        phone.wire.down = (frame) => frame.replaceAll(messageTimestamp, messageTimestamp.replace('0Z', '1Z'));
+        await provider.tenant.accept([item]);
+      },
+    ],
+  ])('still rejects with %s', async (code, arrange) => {
+    const nodes = await underLoad({ protocol: CHAT });
+    await arrange(nodes);
+    await expect(nodes.synced()).rejects.toMatchObject({ code });
   });
 });
 

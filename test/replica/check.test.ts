@@ -2,6 +2,7 @@ import { cpSync } from 'node:fs';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { streamOf } from '../../src/base/bytes.js';
+import { ScopeView } from '../../src/closure/scope-view.js';
 import { buildWrite } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
@@ -9,10 +10,11 @@ import { DigestChanges } from '../../src/digest/tree.js';
 import { tidyAttic } from '../../src/replica/attic.js';
 import { checkHost, MAX_LISTED_PROBLEMS } from '../../src/replica/check.js';
 import { idKey, sortable, Table } from '../../src/replica/layout.js';
+import { canonicalScope } from '../../src/rules/scope.js';
 import { under } from '../../src/store/port.js';
 import { alice, bob, carol, CHAT, configure, minute, person, update, write } from '../support/cast.js';
 import { tempFolder } from '../support/cli.js';
-import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
+import { FORUM, historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { offlineResolver, openHost, root } from '../support/tenant.js';
 
 async function check(host) {
@@ -49,11 +51,14 @@ const story = {
 };
 const filler = await Promise.all(Array.from({ length: 150 }, (_, at) => write(alice, 10 + at)));
 
+const digestsOf = (tenant, protocol = CHAT, path = 'thread/message') =>
+  new ScopeView(tenant, canonicalScope({ protocol, protocolPathPrefixes: [path] })).digests();
+
 const sound = tempFolder();
 beforeAll(async () => {
   const { host, tenant } = await openHost({ location: sound, resolver: wendy.resolver });
   await tenant.accept([...Object.values(story), ...filler]);
-  await Promise.all([root(tenant), root(tenant, CHAT)]);
+  await Promise.all([root(tenant), root(tenant, CHAT), digestsOf(tenant)]);
   await host.close();
 });
 
@@ -80,11 +85,19 @@ async function checkAfter(damage) {
 }
 
 const header = (change) => (tools) => tools.set(Table.header, JSON.stringify({ ...tools.tenant.header, ...change }));
-const leaf = (action, cid, protocol?) => async (tools) => {
-  const changes = new DigestChanges();
-  changes[action](cid);
-  await (await tools.tenant.digests.of(protocol)).tree.update(changes, []);
+const TREES = {
+  whole: async (tenant) => (await tenant.digests.of()).tree,
+  protocol: async (tenant) => (await tenant.digests.of(CHAT)).tree,
+  subset: async (tenant) => (await digestsOf(tenant)).root,
+  control: async (tenant) => (await digestsOf(tenant)).control,
 };
+const leaf =
+  (action, cid, name = 'whole') =>
+  async ({ tenant }) => {
+    const changes = new DigestChanges();
+    changes[action](cid);
+    await (await TREES[name](tenant)).update(changes, []);
+  };
 const TABLES = ['cid', 'dependant', 'index', 'attic', 'spare', 'wanted', 'blocked'];
 
 test('a sound store passes, with no network for its rotating keys', async () => {
@@ -147,7 +160,9 @@ describe('it finds', () => {
     ['a log that goes on', 'CheckLog', async (t) => t.set(Table.log + sortable(999), (await t.first(Table.log))[1])],
     ['a digest that lacks a message', 'CheckDigest', leaf('remove', thread.cid)],
     ['a digest with a void message', 'CheckDigest', leaf('add', story.voided.cid)],
-    ["a protocol's digest with an outsider", 'CheckDigest', leaf('add', filler[0].cid, CHAT)],
+    ["a protocol's digest with an outsider", 'CheckDigest', leaf('add', filler[0].cid, 'protocol')],
+    ["a subset's digest with a void message", 'CheckDigest', leaf('add', story.voided.cid, 'subset')],
+    ['a control digest with a void message', 'CheckDigest', leaf('add', story.voided.cid, 'control')],
     [
       'a changed hash in a digest',
       'CheckDigest',
@@ -178,6 +193,9 @@ test('it finds nothing in any history, in any order, while it arrives or once th
     const { host, tenant } = await openHost();
     const [first, ...rest] = shuffled(await historyOf(plan), order);
     await tenant.accept([first]);
+    await tenant.accept(rest.splice(0, rest.length / 2));
+    // These then fall behind the log.
+    await digestsOf(tenant, FORUM, 'room');
     const checking = checkHost(host);
     let step = await checking.next();
     for (const item of rest) await Promise.all([tenant.accept([item]), root(tenant, item.message.descriptor.protocol)]);

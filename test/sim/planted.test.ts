@@ -56,8 +56,8 @@ const BUGS = [
   {
     bug: 'a write is acknowledged before it is on disk',
     file: 'replica/writer.ts',
-    right: 'await rows.store.write(txn.batch());',
-    wrong: 'void rows.store.write(txn.batch());',
+    right: 'await this.#turn.write(txn.batch(),',
+    wrong: 'void this.#turn.write(txn.batch(),',
     caughtAs: /not durable: . has acknowledged/,
   },
   {
@@ -71,7 +71,7 @@ const BUGS = [
     bug: 'a match is reported while data is missing',
     file: 'link/compare.ts',
     right: 'if (lacking === undefined)',
-    wrong: 'if (root)',
+    wrong: 'if (context)',
     caughtAs: /not verified: .* says that it is in sync, but the data/,
   },
   {
