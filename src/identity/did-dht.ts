@@ -1,12 +1,12 @@
-import { decode } from '@dnsquery/dns-packet';
 import { base32z } from 'multiformats/bases/base32';
-import { concatBytes, fromBase64Url, fromUtf8, toBase64Url, utf8 } from '../base/bytes.js';
+import { concatBytes, fromBase64Url, toBase64Url, utf8 } from '../base/bytes.js';
 import { quote } from '../base/error.js';
 import { decompressPublicKey } from '../crypto/keys.js';
 import type { Curve } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
 import type { Network } from '../net/port.js';
 import { failure, identifierOf, invalidDid, type Resolution } from './did.js';
+import { textAnswersOf } from './dns-text.js';
 import { fetchBytes } from './fetch.js';
 import { JOSE_ALGORITHMS, jwkFromPublicKey, thumbprintOf } from './jwk.js';
 import type { DidDocument, Jwk, VerificationMethod } from './types.js';
@@ -44,13 +44,7 @@ function fieldsOf(text: string): Fields {
 
 /** Each TXT record's text, by the first label of its name without the underscore. */
 function textRecords(packet: Uint8Array): Map<string, string> {
-  const records = new Map<string, string>();
-  for (const answer of decode(packet).answers ?? []) {
-    if (answer.type !== 'TXT') continue;
-    const parts = [answer.data].flat().map((part) => (typeof part === 'string' ? utf8(part) : part));
-    records.set(answer.name.split('.', 1).join('').slice(1), fromUtf8(concatBytes(...parts)));
-  }
-  return records;
+  return new Map(textAnswersOf(packet).map(([label, text]) => [label.slice(1), text]));
 }
 
 function jwkOf(fields: Fields): Jwk | undefined {

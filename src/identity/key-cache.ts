@@ -1,6 +1,6 @@
-import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.js';
 import { messageOf, quote } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import { didOf, methodOf, parseDidDocument, type Resolution } from './did.js';
 import { keyIn } from './document-keys.js';
 import { isFixedDid } from './fixed-dids.js';
@@ -80,11 +80,11 @@ export class KeyCache implements KeySource, DocumentSource {
   readonly #clock: Clock;
   readonly #inFlight = new Map<string, Promise<Outcome>>();
   #remoteInFlight = 0;
-  readonly #entries = new LRUCache<string, Entry>({
-    max: MAX_CACHED_DIDS,
-    maxSize: MAX_CACHED_CHARS,
-    sizeCalculation: ({ good }, did) => did.length + (good?.outcome.chars ?? 0),
-  });
+  readonly #entries = new Lru<string, Entry>(
+    MAX_CACHED_CHARS,
+    (did, { good }) => did.length + (good?.outcome.chars ?? 0),
+    MAX_CACHED_DIDS,
+  );
 
   constructor(resolver: DidResolver, clock: Clock) {
     this.#resolver = resolver;

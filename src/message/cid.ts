@@ -2,6 +2,7 @@ import { sha256 } from '../crypto/hash.js';
 import { encodeCbor } from './cbor.js';
 
 export const DAG_CBOR = 0x71;
+export const DAG_PB = 0x70;
 export const RAW = 0x55;
 
 const BASE32 = Uint8Array.from('abcdefghijklmnopqrstuvwxyz234567', (digit) => digit.charCodeAt(0));
@@ -16,7 +17,7 @@ export function cidOf(json: unknown): string {
   return cidOfBlock(DAG_CBOR, encodeCbor(json).bytes);
 }
 
-export function cidOfBlock(codec: typeof DAG_CBOR | typeof RAW, block: Uint8Array): string {
+export function cidOfBlock(codec: typeof DAG_CBOR | typeof DAG_PB | typeof RAW, block: Uint8Array): string {
   binary[1] = codec;
   binary.set(sha256(block), 4);
   for (let digit = 1, bit = 0; digit < digits.length; digit++, bit += 5) {

@@ -3,6 +3,7 @@ import { assert, quote } from '../base/error.js';
 import { cidOfBlock, RAW } from './cid.js';
 import { malformed } from './refusal.js';
 import type { Write } from './types.js';
+import { unixFsRootOf } from './unixfs.js';
 
 /** Data up to this size is one raw block, whose CID is a plain hash. */
 export const RAW_BLOCK_BYTES = 256 * 1024;
@@ -14,20 +15,11 @@ export function dataCidOf(bytes: Uint8Array): string {
   return cidOfBlock(RAW, bytes);
 }
 
-/** Loaded on first use: it is large, and most runs see no large data. Kept, as each `import()` may wait for I/O. */
-let importer: Promise<typeof import('ipfs-unixfs-importer')> | undefined;
+/** The default of the importer that the reference uses. */
+const MAX_LINKS = 174;
 
-export async function dataCidOfStream(stream: ByteStream): Promise<{ dataCid: string; dataSize: number }> {
-  const { importByteStream } = await (importer ??= import('ipfs-unixfs-importer'));
-  let dataSize = 0;
-  async function* counted(): ByteStream {
-    for await (const chunk of stream) {
-      dataSize += chunk.length;
-      yield chunk;
-    }
-  }
-  const { cid } = await importByteStream(counted(), { put: (key) => key }, { cidVersion: 1 });
-  return { dataCid: cid.toString(), dataSize };
+export function dataCidOfStream(stream: ByteStream): Promise<{ dataCid: string; dataSize: number }> {
+  return unixFsRootOf(stream, { blockBytes: RAW_BLOCK_BYTES, maxLinks: MAX_LINKS });
 }
 
 /** For a write whose `dataSize` is at most `RAW_BLOCK_BYTES`. `bytes` may have any size. */

@@ -1,8 +1,8 @@
 /** Reading a general JWS with one signature. */
-import { LRUCache } from 'lru-cache';
 import { fromBase64Url, fromUtf8 } from '../base/bytes.js';
 import { required } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
+import { Lru } from '../base/lru.js';
 import { didOf } from '../identity/did.js';
 import { MAX_NAME_CHARS } from './field-shapes.js';
 import type { GeneralJws } from './json.js';
@@ -29,10 +29,7 @@ interface SigningKey {
 const CACHED_HEADER_CHARS = 1_000_000;
 
 // Every message by one key has the same header.
-const keysByHeader = new LRUCache<string, SigningKey>({
-  maxSize: CACHED_HEADER_CHARS,
-  sizeCalculation: (_, header) => header.length,
-});
+const keysByHeader = new Lru<string, SigningKey>(CACHED_HEADER_CHARS, (header) => header.length);
 
 export function entryOf(jws: GeneralJws): GeneralJws['signatures'][number] {
   return required(jws.signatures[0], 'the signature of a parsed JWS');

@@ -1,15 +1,12 @@
-import { LRUCache } from 'lru-cache';
 import { quote } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import { malformed } from './refusal.js';
 
 const CACHED_URL_CHARS = 100_000;
 const HAS_SCHEME = /^[^:]+:(?:\/\/)?[^/]/;
 
 // A tenant repeats a few URIs, and parsing one costs as much as hashing a descriptor.
-const knownNormal = new LRUCache<string, true>({
-  maxSize: CACHED_URL_CHARS,
-  sizeCalculation: (_, url) => url.length,
-});
+const knownNormal = new Lru<string, true>(CACHED_URL_CHARS, (url) => url.length);
 
 /** A protocol or schema URI as messages spell it: with a scheme, and with no query, fragment or last slash. */
 export function normalizeUrl(url: string): string {
@@ -19,7 +16,7 @@ export function normalizeUrl(url: string): string {
 }
 
 export function isNormalUrl(url: string): boolean {
-  if (knownNormal.has(url)) return true;
+  if (knownNormal.peek(url)) return true;
   if (normalFormOf(url) !== url) return false;
   knownNormal.set(url, true);
   return true;

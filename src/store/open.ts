@@ -1,17 +1,12 @@
-import { MemoryLevel } from 'memory-level';
 import { openDatabase, openPersistent } from '#store/platform';
 import { quote, ReplicaError } from '../base/error.js';
 import { isDatabaseUrl, locationInvalid } from './location.js';
+import { PagedStore } from './paged.js';
 import type { Store } from './port.js';
-import { PortableStore } from './portable.js';
 
 /** `location` is a folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing is kept. */
 export async function openStore(location?: string): Promise<Store> {
-  if (location === undefined) {
-    const db = new MemoryLevel<string, Uint8Array>({ storeEncoding: 'view', valueEncoding: 'view' });
-    await db.open();
-    return new PortableStore(db);
-  }
+  if (location === undefined) return PagedStore.open();
   if (location === '') throw locationInvalid('The location of the store is empty.');
   if (isDatabaseUrl(location)) return openDatabase(location);
 

@@ -1,6 +1,3 @@
-import { streamOf } from '../base/bytes.js';
-import { dataCidOfStream } from '../message/data-cid.js';
-
 interface Timer {
   readonly at: number;
   action: (() => void) | undefined;
@@ -44,8 +41,7 @@ export class Scheduler {
       this.after(0, () => void run().finally(done).then(resolve, reject));
       if (this.#isRunning) return;
       this.#isRunning = true;
-      // The hashing of large data loads a module on first use, which takes real time.
-      dataCidOfStream(streamOf(new Uint8Array(1))).then(() => this.#turn(), reject);
+      queueMicrotask(() => this.#turn());
     });
   }
 
