@@ -24,7 +24,7 @@ export interface TailFlags {
   readonly concurrency?: number;
 }
 
-const FILE_POLL_MS = 1_000;
+const FILE_POLL_MS = 250;
 const BURST_SECONDS = 20;
 const CHARS_PER_WRITE = 32 * 1024;
 

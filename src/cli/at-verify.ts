@@ -16,6 +16,8 @@ const MISTAKES: readonly [RegExp, string][] = [
   [/^1f8b/, 'It is compressed with gzip: unpack it first.'],
   [/^504b0304/, 'It is a ZIP archive: unpack it first.'],
   [/^(fffe|feff)/, 'It is UTF-16 text, as ">" in PowerShell makes of a download: use curl -o.'],
+  [/^485454502f/, 'It starts with HTTP headers: fetch it without curl -i.'],
+  [/^4f714a6c636d3976/, 'It is in base64: decode it first.'],
   [/^(efbbbf)?(20|0a|0d)*(7b|3c)/, "It looks like JSON or HTML, such as a server's error."],
 ];
 

@@ -135,7 +135,7 @@ test('any single change to the operations or the needed blocks of its commits is
       const payload = fromJson(await official.commit(second));
       for (const [what, changed, codes] of singleChanges(payload, before)) {
         const { code } = inspectCommit(changed, { now: Date.now() });
-        expect(codes, what).toContain(code);
+        if (!codes.includes(code)) expect.fail(`${what}: ${code}, not ${codes.join(' or ')}`);
         seen.add(code);
       }
     }),

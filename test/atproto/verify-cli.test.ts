@@ -41,6 +41,8 @@ test.each([
   ['a cut one', [car.subarray(0, -3)], 1, 'CarTruncated', `ends at byte ${car.length - 3}`],
   ["a server's error", ['{"error":"RepoNotFound"}'], 1, 'CarInvalid', 'looks like JSON'],
   ['a packed one', [gzipSync(car)], 1, 'CarInvalid', 'gzip'],
+  ['one with headers', [Buffer.concat([Buffer.from('HTTP/2 200\r\n\r\n'), car])], 1, 'CarInvalid', 'curl -i'],
+  ['one in base64', [Buffer.from(car).toString('base64')], 1, 'CarInvalid', 'base64'],
   ['another key', [car, new TestRepo().didKey], 1, 'SignatureInvalid', 'not made by this key'],
   ['the account in place of its key', [car, repo.did], 2, 'Usage', '#atproto'],
 ])('it names what is wrong with %s', async (_, args, exit, code, cause) => {

@@ -8,7 +8,6 @@ import { sameStatus } from '../firehose/status.js';
 import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
 import { Watermark } from '../firehose/watermark.js';
 import { isAccountDid } from '../identities.js';
-import { isDid } from '../repo/syntax.js';
 import { withDeadline } from '../signal.js';
 import { listRepos, QUERY_TIMEOUT_MS, type RepoPage } from '../xrpc.js';
 import { doubted } from './account.js';
@@ -99,7 +98,7 @@ export class Follower {
     if (!host.isNamed) await this.#pay(repos.length + 10);
     await term.journal.room();
     const comparisons = repos
-      .filter(({ did }) => isDid(did) && isAccountDid(did))
+      .filter(({ did }) => isAccountDid(did))
       .map(({ did, rev, status }) =>
         term.accounts.update(did, (account) => {
           const isBehind = rev !== undefined && rev > (account?.head?.rev ?? '');

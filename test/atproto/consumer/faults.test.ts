@@ -1,9 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { systemClock } from '../../../src/base/clock.js';
 import { openStore } from '../../../src/store/open.js';
-import { describePostgres } from '../../support/postgres.js';
-import { follow, hurriedClock, notes, pathsAndCids, startWorld, Table } from '../support/consumer.js';
+import { hurriedClock, notes, pathsAndCids, startWorld, Table } from '../support/consumer.js';
 
 const RUNS = 15 * Number(process.env.RUNS ?? 1);
 const ACCOUNTS = 3;
@@ -102,26 +100,3 @@ test('with frames dropped, doubled and reordered, and crashes, a table of the ev
   );
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(RUNS / 2);
 }, 3_600_000);
-
-describePostgres('on PostgreSQL', (postgres) => {
-  test('a consumer resumes and repairs, and keeps a second one out', async () => {
-    const world = await startWorld();
-    const repo = world.account(notes({ a: '1', B: '1', _: '1', '~': '1', 'a.b': '1' }));
-    const location = await postgres.database('lease_ms=2000');
-    const options = { location, clock: systemClock };
-    const first = await world.follow(options);
-    const seq = world.write(repo, { c: '1' });
-    await first.idle();
-    await expect(follow({ ...options, url: world.upstream.url, plcUrl: world.plc.url })).rejects.toMatchObject({
-      code: 'StoreLocked',
-    });
-    await first.consumer.close();
-
-    repo.commit(notes({ B: null, '~': '2' }));
-    world.write(repo, { d: '1' });
-    const second = await world.follow({ ...options, table: first.table });
-    await second.idle();
-    expect(second.changes()).toEqual(['past delete B', 'past create d', 'past update ~']);
-    expect(world.upstream.cursors).toEqual([undefined, seq]);
-  });
-});

@@ -1,6 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { claimFormat } from '../../../src/store/format.js';
+import { openStore } from '../../../src/store/open.js';
 import { run, start, tempFolder } from '../../support/cli.js';
 import { manyNotes, NOTES, notes, pathsAndCids, startWorld, Table, until } from '../support/consumer.js';
 
@@ -82,7 +84,7 @@ test('killed twice during a resync, while the repository changes, its lines add 
   }
 
   const tail = start(command(world, data));
-  await tail.printed(/none is waiting/);
+  await until(() => tail.output.stderr.includes('none is waiting'));
   world.write(repo, { last: '1' });
   await until(() => tail.output.stdout.slice(-500).includes('note/last'));
   for (const event of eventsOf(await tail.stop())) table.take(event);
@@ -92,10 +94,9 @@ test('killed twice during a resync, while the repository changes, its lines add 
 test('a folder is for DWN tenants or for a consumer, and either side says so', async () => {
   const world = await startWorld();
   const [dwn, at] = [tempFolder(), tempFolder()];
-  await run(['import', '-', '--tenant', 'did:example:alice', '--data', dwn]);
-  const tail = start(command(world, at));
-  await tail.printed(/connected/);
-  await tail.stop();
+  const tenants = await openStore(dwn);
+  await claimFormat(tenants, Math.random).finally(() => tenants.close());
+  await (await world.follow({ location: at })).consumer.close();
   const results = await Promise.all([run(command(world, dwn, '--json')), run(['status', '--data', at, '--json'])]);
   expect(results).toMatchObject([
     { code: 1, json: { error: { code: 'StoreForeign', message: expect.stringContaining('DWN tenants') } } },

@@ -22,6 +22,7 @@ export function hurriedClock({ hurriesBelowMs = 20_000 } = {}) {
       const cancel = () => (clearTimeout(real), timers.delete(timer));
       const timer = {
         due,
+        delayMs,
         fire() {
           cancel();
           skippedMs += Math.max(0, due - clock.now());
@@ -32,6 +33,7 @@ export function hurriedClock({ hurriesBelowMs = 20_000 } = {}) {
       timers.add(timer);
       return cancel;
     },
+    countOf: (delayMs) => [...timers].filter((timer) => timer.delayMs === delayMs).length,
     pass(ms) {
       skippedMs += ms;
       for (const timer of [...timers]) if (timer.due <= clock.now()) timer.fire();

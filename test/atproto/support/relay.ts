@@ -15,10 +15,13 @@ export const write = (rkey, collection = 'com.example.post', record: object | nu
   record,
 });
 
-export async function eventually(holds, meanwhile = () => undefined) {
-  for (const deadline = Date.now() + 60_000; !(await holds()); await sleep(10)) {
+/** Asking the relay costs more than most of what is waited for, so it asks ever less often, unless it moves time. */
+export async function eventually(holds, meanwhile?) {
+  const deadline = Date.now() + 60_000;
+  for (let pauseMs = 2; !(await holds()); pauseMs = Math.min(pauseMs * 2, 64)) {
     if (Date.now() > deadline) throw new Error(`It never came true: ${holds}`);
-    meanwhile();
+    meanwhile?.();
+    await sleep(meanwhile ? 10 : pauseMs);
   }
 }
 

@@ -1,9 +1,12 @@
-// `at relay` as real processes, and on PostgreSQL.
+// `at relay` as real processes, and both the relay and the consumer on PostgreSQL.
 import { expect, onTestFinished, test } from 'vitest';
+import { systemClock } from '../../src/base/clock.js';
+import { startRelay as startInProcess } from '../../src/atproto/relay/relay.js';
 import { frameKey } from '../../src/atproto/relay/rows.js';
 import { openStore } from '../../src/store/open.js';
-import { run, start, tempFolder } from '../support/cli.js';
+import { start, tempFolder } from '../support/cli.js';
 import { describePostgres } from '../support/postgres.js';
+import { follow, hurriedClock, notes, startWorld, until } from './support/consumer.js';
 import { clientOf, commitsOf, eventually, relayWorld, summary, TOKEN, write } from './support/relay.js';
 
 async function startRelay({ pds, plc }, data) {
@@ -51,8 +54,9 @@ test('kill -9 in mid-stream repeats no number, and loses or doubles no event', a
   const relay = await startRelay(world, data);
   await expectWhole(relay, world, owed, seen);
 
-  const second = await run(['at', 'relay', '--data', data, '--port', 0, '--json']);
-  expect([second.code, second.json.error.code]).toEqual([1, 'StoreLocked']);
+  await expect(startInProcess({ location: data, port: 0, plcUrl: world.plc.url })).rejects.toMatchObject({
+    code: 'StoreLocked',
+  });
   expect((await relay.stop()).code).toBe(0);
 });
 
@@ -124,11 +128,37 @@ describePostgres('on PostgreSQL', (postgres) => {
     await expectWhole(follower, world, owed, subscriber.frames);
     await eventually(() => subscriber.frames.length === world.pds.seq);
 
-    const third = await startRelay(world, data);
+    const store = await openStore(data);
+    const third = await world.relay({ store, clock: systemClock });
     const [{ did }, ...others] = owed.keys();
     expect((await third.admin('accounts/takedown', { did })).http).toBe(200);
     await eventually(() => summary(subscriber.frames.at(-1)) === '#account takendown');
     expect(await third.listed('com.example.post')).toEqual(others.map((repo) => repo.did).sort());
-    expect((await Promise.all([third.stop(), follower.stop()])).map(({ code }) => code)).toEqual([0, 0]);
+    await third.close().then(() => store.close());
+    expect((await follower.stop()).code).toBe(0);
+  });
+
+  test('a consumer resumes and repairs, and keeps a second one out', async () => {
+    const world = await startWorld();
+    const repo = world.account(notes({ a: '1', B: '1', _: '1', '~': '1', 'a.b': '1' }));
+    const BEAT_MS = 600_000;
+    const clock = hurriedClock();
+    const options = { location: await postgres.database(`lease_ms=${5 * BEAT_MS}`), clock };
+    const first = await world.follow(options);
+    const seq = world.write(repo, { c: '1' });
+    await first.idle();
+    let refusal;
+    follow({ ...options, url: world.upstream.url, plcUrl: world.plc.url }).catch((error) => (refusal = error));
+    // Time moves on whenever both have renewed their leases.
+    await until(() => refusal ?? (clock.countOf(BEAT_MS) === 2 && clock.pass(BEAT_MS)));
+    expect(refusal.code).toBe('StoreLocked');
+    await first.consumer.close();
+
+    repo.commit(notes({ B: null, '~': '2' }));
+    world.write(repo, { d: '1' });
+    const second = await world.follow({ ...options, table: first.table });
+    await second.idle();
+    expect(second.changes()).toEqual(['past delete B', 'past create d', 'past update ~']);
+    expect(world.upstream.cursors).toEqual([undefined, seq]);
   });
 });
