@@ -24,7 +24,7 @@ code { font: 12.5px ui-monospace, monospace; overflow-wrap: anywhere; }
 .paused { --tone: var(--paused); } .repairing { --tone: var(--repairing); } .waiting { --tone: var(--waiting); }
 .live { --tone: var(--live); } .resting { --tone: var(--resting); }
 
-header { display: flex; flex-wrap: wrap; align-items: center; gap: 6px 16px; padding: 14px 0; }
+header { display: flex; flex-wrap: wrap; align-items: center; gap: 6px 10px; padding: 14px 0; }
 h1 { display: flex; align-items: center; gap: 7px; font-size: 17px; }
 h1 span { font-weight: 400; color: var(--faint); }
 #provider { flex: 1; color: var(--faint); overflow-wrap: anywhere; min-width: 12em; }
@@ -55,7 +55,7 @@ h2 input { flex: 0 1 250px; font-weight: 400; font-size: 14px; }
 h3 { margin: 14px 0 2px; font-size: 12px; letter-spacing: .04em; text-transform: uppercase; color: var(--faint); }
 .empty { padding: 8px 0; color: var(--faint); }
 
-.tag { display: inline-block; padding: 0 8px; border-radius: 10px; font-size: 12px; line-height: 20px; font-weight: 600;
+.tag { display: inline-block; padding: 0 7px; border-radius: 10px; font-size: 11.5px; line-height: 20px; font-weight: 600;
   white-space: nowrap; color: var(--tone, var(--faint));
   background: color-mix(in srgb, var(--tone, var(--faint)) 12%, transparent); }
 .row { display: flex; flex-wrap: wrap; align-items: center; gap: 4px 8px; }
@@ -73,12 +73,13 @@ table { width: 100%; border-collapse: collapse; margin-bottom: 6px; }
 th { font-size: 12px; font-weight: 500; color: var(--faint); }
 th, td { padding: 5px 8px; text-align: left; border-bottom: 1px solid var(--line); }
 th.number, td.number { text-align: right; white-space: nowrap; }
+td code { white-space: nowrap; }
 tbody tr { cursor: pointer; }
 tbody tr:hover, tr[aria-current=true] { background: color-mix(in srgb, var(--accent) 9%, transparent); }
 
-svg { display: block; width: 100%; font-size: 12px; }
+svg { display: block; width: 100%; margin-bottom: 6px; font-size: 12px; }
 svg text { fill: var(--faint); }
-svg .name { fill: var(--ink); font-size: 13px; font-weight: 600; }
+svg .name { fill: var(--ink); font: 600 12.5px ui-monospace, monospace; }
 svg tspan { fill: var(--tone); }
 svg rect { fill: var(--card); stroke: var(--tone, var(--line)); stroke-width: 1.5; }
 svg .strand { fill: none; stroke: var(--tone); opacity: .75; }
@@ -88,5 +89,7 @@ svg .grid { stroke: var(--line); }
 svg .series { fill: none; stroke: var(--tone); stroke-width: 2; stroke-linejoin: round; stroke-linecap: round; }
 svg .area { fill: var(--tone); opacity: .1; }
 @media (max-width: 900px) { main { grid-template-columns: minmax(0, 1fr); } }
-@media (max-width: 560px) { body { padding: 0 10px 10px; } .optional { display: none; } }
+@media (max-width: 560px) {
+  body { padding: 0 10px 10px; } .optional { display: none; } h1 { flex: 1; } #provider { order: 1; flex-basis: 100%; }
+}
 `;

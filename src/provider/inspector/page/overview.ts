@@ -74,7 +74,7 @@ function tenantRow(summary: TenantSummary, chosen: string | undefined): Element 
   return html(
     'tr',
     { 'data-key': did, 'data-tenant': did, 'aria-current': did === chosen },
-    html('td', {}, html('button', { class: 'plain', title: did }, html('code', {}, short(did, 22)))),
+    html('td', {}, html('button', { class: 'plain', title: did }, html('code', {}, short(did, 19)))),
     html('td', {}, html('p', { class: 'row' }, state === 'active' ? tags : tag('waiting', state))),
     html('td', { class: 'number' }, number(messages)),
     html('td', { class: 'number optional' }, bytes !== undefined && size(bytes)),

@@ -15,7 +15,7 @@ export const statesIn = (counts: StateCounts): [LinkState, number][] =>
 export function picture({ provider, peers, links, totals }: Overview, width: number): Child {
   if (peers.length === 0) return html('p', { class: 'empty' }, 'No tenant has delegated a link to this provider.');
   const height = Math.max(MIN_HEIGHT, peers.length * ROW_HEIGHT);
-  const [ownWidth, peerWidth] = [Math.min(160, 0.33 * width), Math.min(230, 0.45 * width)];
+  const [ownWidth, peerWidth] = [Math.min(170, 0.33 * width), Math.min(230, 0.45 * width)];
   const peerX = width - peerWidth - 1;
   const rows = peers.map((peer, at) => {
     const y = ((at + 0.5) * height) / peers.length;
