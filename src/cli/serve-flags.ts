@@ -69,6 +69,11 @@ export function limitOptions({ orDefault = false } = {}): Option[] {
 export const providerOptions = (): Option[] => [
   new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
   new Option('--public-url <url>', 'where others reach the provider'),
+  new Option('--registration <file>', 'let anyone sign up who agrees to the terms of service in this text file'),
+  new Option('--registration-bits <number>', 'a sign-up takes about 2 to the power of this many hashes').argParser(
+    whole,
+  ),
+  new Option('--registrations-per-minute <number>', 'how many may sign up in a minute').argParser(whole),
   adminToken(),
   new Option('--metrics-token <token>', 'opens only /metrics'),
   ...limitOptions(),

@@ -6,11 +6,19 @@ import { hasStore } from './ask.js';
 import { type FolderFlags, holdFolder } from './folder.js';
 import { readSigner } from './identity.js';
 import { aborted, note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
+import { readTerms } from './terms.js';
 
 export interface ServeFlags
-  extends FolderFlags, Printing, TenantLimits, Omit<ServeOptions, 'identity' | 'allowPrivate' | 'delivery'> {
+  extends
+    FolderFlags,
+    Printing,
+    TenantLimits,
+    Omit<ServeOptions, 'identity' | 'allowPrivate' | 'delivery' | 'registration'> {
   readonly tenant?: string[];
   readonly identity?: string;
+  readonly registration?: string;
+  readonly registrationBits?: number;
+  readonly registrationsPerMinute?: number;
   readonly corsOrigin?: string[];
   readonly trustProxy?: string[];
   readonly maxLinks?: number;
@@ -29,6 +37,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     ...flags,
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
+    registration: await registrationOf(flags),
     tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
     peerSync: { maxLinks: flags.maxLinks, reviewIntervalMs: reviewInterval && Math.round(reviewInterval * 1000) },
     delivery: flags.delivery && { fastPaths, backstopMs: backstop && Math.round(backstop * 1000) },
@@ -39,14 +48,22 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   };
 }
 
+async function registrationOf(flags: ServeFlags): Promise<ServeOptions['registration']> {
+  const { registration: file, registrationBits: bits, registrationsPerMinute: perMinute } = flags;
+  if (file !== undefined) return { termsOfService: await readTerms(file), bits, perMinute };
+  if ((bits ?? perMinute) === undefined) return undefined;
+  throw usageError('--registration-bits and --registrations-per-minute need --registration FILE.');
+}
+
 export async function serve(flags: ServeFlags): Promise<void> {
-  const { data, tenant, open, adminToken } = flags;
+  const { data, tenant, open, adminToken, registration } = flags;
   const options = await optionsOf(flags);
   const nobody = usageError(
     `There is no tenant in ${data.includes('://') ? 'the database' : quote(data)} yet: pass --tenant DID, --open to host anyone, or --admin-token to add them later.`,
   );
   checkServeOptions(options);
-  if (!tenant && !open && !adminToken && !data.includes('://') && !(await hasStore(data))) throw nobody;
+  if (!tenant && !open && !adminToken && !registration && !data.includes('://') && !(await hasStore(data)))
+    throw nobody;
 
   const stop = stopSignal();
   await holdFolder(flags, 'serve', (holder) =>

@@ -4,6 +4,7 @@ import type { Client, Edge } from './edge.js';
 import type { Inspector } from './inspector/inspector.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
+import type { Registrar } from './registration/registrar.js';
 import type { TenantAdmin } from './tenant-admin.js';
 
 /** What the routes answer from. */
@@ -12,6 +13,7 @@ export interface Site {
   readonly edge: Edge;
   readonly admin: TenantAdmin;
   readonly inspector: Inspector;
+  readonly registrar: Registrar | undefined;
   readonly metrics: Metrics;
   readonly options: ServiceOptions;
   readonly info: (client: Client) => object;
@@ -37,6 +39,8 @@ export interface Route {
   readonly token?: 'admin' | 'metrics';
   /** Part of the provider's own page, so CORS has no say: browsers name an origin also for a page's own modules. */
   readonly isPage?: true;
+  /** Without the option that it needs, the path is unknown, and so is an app's own. */
+  readonly needs?: keyof ServiceOptions;
   readonly answer: (exchange: Exchange) => void | Promise<void>;
 }
 

@@ -10,6 +10,7 @@ import { checkServeOptions, serveHost, type ServeOptions } from './serve.js';
 import { openService, type Provider } from './service.js';
 
 export type { TenantLimits } from './limits.js';
+export type { RegistrationSettings } from './registration/settings.js';
 export type { TenantEntry } from './registry.js';
 export type { Provider } from './service.js';
 export type { TenantAdmin } from './tenant-admin.js';
@@ -45,7 +46,7 @@ export async function mountProvider(server: HttpServer, options: MountOptions): 
 
   return owningHost(options, async (host) => {
     const service = await openService(host, options, url);
-    const unmount = mount(server, Promise.resolve(service), prefix);
+    const unmount = mount(server, Promise.resolve(service), options, prefix);
     return { ...service, close: () => service.close().finally(unmount) };
   });
 }

@@ -8,6 +8,7 @@ import { REQUEST_RATE } from '../wire/server.js';
 import { withLimits } from './limits.js';
 import { PACKAGE } from './package.js';
 import type { PartContext } from './part.js';
+import { REGISTRATION_REQUIREMENTS } from './registration/settings.js';
 
 /** The version of the reference SDK whose messages we take and make. */
 const SDK_VERSION = '0.5.2';
@@ -26,7 +27,7 @@ export const infoOf = (
   webSocketSupport: true,
   maxFileSize: MAX_DATA_BYTES,
   maxInFlight: MAX_IN_FLIGHT_EVENTS,
-  registrationRequirements: [],
+  registrationRequirements: options.registration ? REGISTRATION_REQUIREMENTS : [],
   replica: {
     version: WIRE_VERSION,
     methods: [...Object.values(Method), ...otherMethods],

@@ -3,6 +3,7 @@ import type { IncomingMessage, Server as HttpServer, ServerResponse } from 'node
 import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
 import { quote, ReplicaError } from '../base/error.js';
+import type { ServiceOptions } from './options.js';
 import { routesAt } from './routes.js';
 import type { Service } from './service.js';
 import { refuseUpgrade } from './reception.js';
@@ -17,7 +18,13 @@ export function prefixOf(path = '/'): string {
  * The server's own listeners, present and future, hear nothing of the provider's requests, and all of the others.
  * With `takesAll` the provider answers every request. Returns a function that takes it off again.
  */
-export function mount(http: HttpServer, service: Promise<Service>, prefix: string, takesAll = false): () => void {
+export function mount(
+  http: HttpServer,
+  service: Promise<Service>,
+  options: ServiceOptions,
+  prefix: string,
+  takesAll = false,
+): () => void {
   const pathOf = ({ url = '/' }: IncomingMessage): string | undefined => {
     const [whole = ''] = url.split('?', 1);
     return whole === prefix ? '/' : whole.startsWith(`${prefix}/`) ? whole.slice(prefix.length) : undefined;
@@ -27,7 +34,7 @@ export function mount(http: HttpServer, service: Promise<Service>, prefix: strin
     const path = pathOf(request) ?? '';
     // An app's front page may be at the same path as the wire.
     const isAppsPage = path === '/' && prefix === '' && ['GET', 'HEAD'].includes(request.method ?? '');
-    if (!takesAll && (routesAt(path).length === 0 || isAppsPage)) return false;
+    if (!takesAll && (routesAt(path, options).length === 0 || isAppsPage)) return false;
     service.then(
       (opened) => opened.request(path, request, response),
       () => response.destroy(),
@@ -46,7 +53,7 @@ export function mount(http: HttpServer, service: Promise<Service>, prefix: strin
       );
       return true;
     }
-    if (routesAt(path).length === 0) return false;
+    if (routesAt(path, options).length === 0) return false;
     serveAsPlain(http, request, stream, head);
     return true;
   };

@@ -6,6 +6,7 @@ import { endpointOf } from '../net/endpoint.js';
 import { MAX_DID_CHARS } from '../wire/server.js';
 import { Edge } from './edge.js';
 import { type TenantLimits, withLimits } from './limits.js';
+import { checkRegistration, type RegistrationSettings } from './registration/settings.js';
 import { type SyncSettings, syncSettingsOf } from './sync/settings.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
@@ -19,6 +20,8 @@ export interface ServiceOptions {
   readonly tenants?: readonly string[];
   /** Hosts anyone who is not suspended or removed. */
   readonly open?: boolean;
+  /** Lets anyone sign a DID up, by agreeing to terms and a proof of work. */
+  readonly registration?: RegistrationSettings;
   /** The provider's own DID and key. By default one is made, and kept with the data. */
   readonly identity?: PortableDid | Signer;
   /** Where others reach the provider, as its tenants' DID documents name it. By default, where it listens. */
@@ -63,6 +66,7 @@ export function checkServiceOptions(options: ServiceOptions): void {
   withLimits({}, options.tenantLimits);
   new Edge(options);
   syncSettingsOf(options.peerSync);
+  checkRegistration(options);
   checkDeliverySettings(options.delivery || {});
 
   const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);

@@ -6,6 +6,7 @@ import { type ByteStream, fromUtf8 } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { readBody } from '../net/body.js';
 import { MAX_FRAME_BYTES } from '../net/limits.js';
+import { retryError } from '../wire/dwn/retry.js';
 import { asciiJson, errorFrame, parseRequest, resultFrame, RpcCode, RpcError } from '../wire/json-rpc.js';
 import { draining, type Response, type Server } from '../wire/server.js';
 import type { Exchange } from './exchange.js';
@@ -40,11 +41,14 @@ async function call(
   try {
     const inHeader = typeof header === 'string';
     const request = parseRequest(inHeader ? textOf(header) : fromUtf8(await readBody(body.rest(), MAX_FRAME_BYTES)));
-    if (isLate) return { status: 503, text: rpc.failure(request.id, draining()) };
+    if (isLate) {
+      const text = rpc.failure(request.id, draining());
+      return retryError(request, text) ?? { status: 503, text };
+    }
     const data = inHeader ? await body.unlessEmpty() : undefined;
     const response = await rpc.call(request, { body: data, address, allowance: rpc.allowanceOf(address) });
     const isResult = response.text.startsWith(resultFrame(request.id, '').slice(0, -1));
-    return { ...response, status: isResult ? 200 : 500 };
+    return retryError(request, response.text) ?? { ...response, status: isResult ? 200 : 500 };
   } catch (error) {
     if (error instanceof RpcError) return { status: 400, text: rpc.failure(undefined, error) };
     if (!(error instanceof ReplicaError)) throw error;

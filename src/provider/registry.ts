@@ -15,6 +15,8 @@ export interface TenantEntry {
   readonly state: TenantState;
   /** Those that differ from the provider's. */
   readonly limits?: TenantLimits;
+  /** Of the terms that it was last signed up under, in hex. */
+  readonly termsOfServiceHash?: string;
   readonly changedAt?: string;
 }
 
@@ -91,7 +93,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
   /** What `change` leaves out stays as it is. `undecided` is the state of a tenant that has no entry yet. */
   async decide(
     did: string,
-    change: { state?: TenantState; limits?: unknown },
+    change: { state?: TenantState; limits?: unknown; termsOfServiceHash?: string },
     undecided: TenantState = 'active',
   ): Promise<TenantEntry> {
     const { cluster, clock } = this.host.services;
@@ -103,6 +105,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
         did,
         state: change.state ?? before.state,
         limits: withLimits(before.limits, change.limits),
+        termsOfServiceHash: change.termsOfServiceHash ?? before.termsOfServiceHash,
         changedAt: new Date(clock.now()).toISOString(),
       };
       const text = JSON.stringify(entry);

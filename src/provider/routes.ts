@@ -5,12 +5,15 @@ import { draining } from '../wire/server.js';
 import { ADMIN_ROUTES } from './admin-routes.js';
 import { type Exchange, type Route, sendJson, type Site } from './exchange.js';
 import { INSPECTOR_ROUTES } from './inspector/routes.js';
+import type { ServiceOptions } from './options.js';
 import { answerPost } from './post.js';
+import { REGISTRATION_ROUTES } from './registration/routes.js';
 
 export const ROUTES: readonly Route[] = [
   { method: 'POST', path: '/', answer: answerPost },
   { method: 'GET', path: '/info', answer: ({ site, response, client }) => sendJson(response, 200, site.info(client)) },
   { method: 'GET', path: '/health', answer: health },
+  ...REGISTRATION_ROUTES,
   ...ADMIN_ROUTES,
   ...INSPECTOR_ROUTES,
 ];
@@ -18,9 +21,9 @@ export const ROUTES: readonly Route[] = [
 const PREFLIGHT_CACHE_S = 86_400;
 const TENANT_PATH = /^(\/admin\/tenants\/)([^/]+)/;
 
-export function routesAt(path: string): Route[] {
+export function routesAt(path: string, options: ServiceOptions): Route[] {
   const pattern = path.replace(TENANT_PATH, '$1:did');
-  return ROUTES.filter((each) => each.path === pattern);
+  return ROUTES.filter(({ path, needs }) => path === pattern && (!needs || options[needs]));
 }
 
 /** `path` is the request's, within the provider. */
@@ -32,7 +35,7 @@ export async function route(
 ): Promise<void> {
   try {
     response.setHeader('x-content-type-options', 'nosniff').setHeader('cache-control', 'no-store');
-    const routes = routesAt(path);
+    const routes = routesAt(path, site.options);
     if (routes.length === 0) throw refusal(404, 'PathUnknown', 'There is no such path.');
     const token = routes[0]?.token;
     if (token) checkToken(site, token, request, response);

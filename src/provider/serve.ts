@@ -37,7 +37,7 @@ export async function serveHost(host: Host, options: ServeOptions): Promise<Prov
   const opening = listen(http, options.host ?? '127.0.0.1', options.port).then((url) =>
     openService(host, options, url),
   );
-  mount(http, opening, '', true);
+  mount(http, opening, options, '', true);
   const { url, did, tenants, close, onError } = await opening.catch(async (error: unknown) => {
     await stopListening();
     throw error;

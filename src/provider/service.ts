@@ -19,6 +19,7 @@ import type { PartContext } from './part.js';
 import { startParts } from './parts.js';
 import { TenantPolicy } from './policy.js';
 import { Quotas } from './quotas.js';
+import { Registrar } from './registration/registrar.js';
 import { TenantRegistry } from './registry.js';
 import { ownIdentity, type TenantAdmin, tenantAdmin } from './tenant-admin.js';
 import { Reception } from './reception.js';
@@ -70,6 +71,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
     edge: new Edge(options),
     admin: tenantAdmin(context),
     inspector: new Inspector(context),
+    registrar: options.registration && new Registrar(context, options.registration),
     metrics,
     options,
     info: ({ origin }) => {
@@ -122,6 +124,6 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
 
 async function checkTenants({ options, tenants, identity: { did } }: PartContext): Promise<void> {
   if (options.open ? options.tenants?.includes(did) : await tenants.hosts(did)) throw ownIdentity(did);
-  if (options.open || options.adminToken || !(await tenants.list().next()).done) return;
+  if (options.open || options.adminToken || options.registration || !(await tenants.list().next()).done) return;
   throw new ReplicaError('NoTenants', 'There is nobody to host: name a tenant, or open the provider to anyone.');
 }

@@ -160,7 +160,8 @@ export class Connection {
         if (isCurrent()) this.#subscriptions.delete(id);
         throw error;
       });
-    const send = (json: string): Promise<void> => this.socket.send(resultFrame(id, `{"subscription":${json}}`));
+    const send = (json: string, plainEvent?: string): Promise<void> =>
+      this.socket.send(resultFrame(id, `{"subscription":${json}${plainEvent ? `,"event":${plainEvent}` : ''}}`));
     const subscription = feed && isCurrent() ? new Subscription(tenant.log, feed, send) : undefined;
     subscribed.subscription = subscription;
     if (!subscription && isCurrent()) this.#subscriptions.delete(id);

@@ -5,6 +5,8 @@ import type { Cursors } from './cursors.js';
 export interface FeedFrame {
   /** The JSON of `result.subscription`. */
   readonly json: string;
+  /** The JSON of `result.event`, which is all that the reference's clients read. They give no cursor, and never ack. */
+  readonly plainEvent?: string;
   /** Of the cursor in it. An `rpc.ack` of this position or a later one frees the frame's share of the window. */
   readonly position: number;
   readonly events: number;

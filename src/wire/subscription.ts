@@ -26,7 +26,7 @@ export class Subscription {
   constructor(
     private readonly log: Log,
     private readonly feed: Feed,
-    private readonly send: (json: string) => Promise<void>,
+    private readonly send: (json: string, plainEvent?: string) => Promise<void>,
   ) {
     this.#windowed = feed.replays;
   }
@@ -86,7 +86,10 @@ export class Subscription {
     const entries = await log.read(after, Math.min(this.#pageEntries, endOfStored - after));
     const end = after + entries.length;
     let chars = 1;
-    for await (const { json, ...frame } of feed.frames(entries, end >= Math.min(log.position, endOfStored))) {
+    for await (const { json, plainEvent, ...frame } of feed.frames(
+      entries,
+      end >= Math.min(log.position, endOfStored),
+    )) {
       await this.#sending;
       await this.#room(signal);
       if (this.#windowed) {
@@ -95,7 +98,7 @@ export class Subscription {
         this.#chars += json.length;
       }
       chars += json.length;
-      this.#sending = this.send(json);
+      this.#sending = this.send(json, this.#windowed ? undefined : plainEvent);
     }
     const fitting = Math.floor((entries.length * BATCH_CHARS) / chars);
     this.#pageEntries = Math.max(MIN_PAGE_ENTRIES, Math.min(MAX_PAGE_ENTRIES, fitting));

@@ -179,11 +179,14 @@ test.each(SOCKET_METHODS)("%s does nothing to another socket's subscription", as
   expect(other.frames).toEqual([]);
 });
 
-/** For each route, the tokens that open it. `POST /` is the table above. */
+/** For each route, the tokens that open it. `POST /` is the table above. test/clients has those that are off. */
 const OPENED_BY = {
   'POST /': 'anyone',
   'GET /info': 'anyone',
   'GET /health': 'anyone',
+  'GET /registration/terms-of-service': 'off',
+  'GET /registration/proof-of-work': 'off',
+  'POST /registration': 'off',
   'GET /metrics': [TOKEN, METRICS_TOKEN],
   'GET /admin/tenants': [TOKEN],
   'GET /admin/tenants/:did': [TOKEN],
@@ -233,7 +236,7 @@ test.each([
         method,
         headers,
       });
-      expect([name, response.status]).toEqual([name, openers === 'anyone' ? 200 : 401]);
+      expect([name, response.status]).toEqual([name, { anyone: 200, off: 404 }[openers] ?? 401]);
       expect(await response.text()).not.toMatch(new RegExp(`${alice.did}|${bob.did}|${TOKEN}|${METRICS_TOKEN}`));
     }
   }

@@ -1,24 +1,15 @@
 /** The served messages: one by its CID, or all in the order of the log. */
-import type { PaginationCursor, ProgressToken } from '../../message/json.js';
 import type { Request } from '../../message/types.js';
 import { protocolNamedBy } from '../../replica/fact-cache.js';
 import type { Held } from '../../replica/held.js';
-import type { LogEntry } from '../../replica/log-entry.js';
-import { MAX_PAGE_CHARS } from '../../replica/query.js';
-import { type LoggedMessage, messageEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { protocolsNamedIn } from '../../rules/consent.js';
 import { permissionTagOf } from '../../rules/filter.js';
 import { checkMessagesAccess, readableLog } from '../../rules/reads.js';
-import { invalid } from '../../rules/refusal.js';
-import { type Answer, NOT_FOUND, OK, refuse, type Reply } from './reply.js';
+import { listCids, tokenIn } from './cid-list.js';
+import { type MessagesQuery, readLog } from './log-page.js';
+import { type Answer, NOT_FOUND, OK, type Reply } from './reply.js';
 import { allowedTo, authorize, logCursors } from './request.js';
-
-export const MAX_PAGE_MESSAGES = 10_000;
-const LOG_PAGE_ENTRIES = 500;
-const PAGE_CURSOR = /^([\w-]+):([\w-]+):([1-9]\d*)$/;
-
-type MessagesQuery = Request<'MessagesQuery'>;
 
 export async function readMessage(tenant: Tenant, request: Request<'MessagesRead'>): Promise<Answer> {
   const { messageCid } = request.descriptor;
@@ -44,17 +35,14 @@ export async function queryMessages(tenant: Tenant, request: MessagesQuery): Pro
   const { cursor, limit, cidsOnly } = request.descriptor;
   const { mayRead } = await allowedTo(tenant, request, readableLog);
   const cursors = logCursors(tenant, request);
-  const from = await cursors.resume(cursor && 'value' in cursor ? tokenIn(cursor) : cursor);
   const isEnbox =
     (cursor && 'position' in cursor) ||
     limit !== undefined ||
     cidsOnly !== undefined ||
     'permissionGrantIds' in request.descriptor;
+  if (!isEnbox) return listCids(tenant, request, cursors);
 
-  if (!isEnbox) {
-    const { entries, last } = await readLog(tenant, request, from, ({ held }) => [held.cid, 0]);
-    return { status: OK, entries, ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
-  }
+  const from = await cursors.resume(cursor && 'value' in cursor ? tokenIn(cursor) : cursor);
   const { entries, position, drained } = await readLog(tenant, request, from, ({ entry, held }) => {
     const summary = {
       seq: cursors.of(entry).position,
@@ -78,43 +66,4 @@ export function messageFields(held: Held): { message: object; encodedData?: stri
 
 function isLatest({ state, message }: Held): boolean {
   return state.status === 'live' || message.type === 'RecordsDelete';
-}
-
-/** A message that left the served set and came back, or got its data late, is listed once a page. */
-async function readLog(
-  tenant: Tenant,
-  { descriptor }: MessagesQuery,
-  from: number,
-  show: (logged: LoggedMessage) => [entry: unknown, chars: number],
-): Promise<{ entries: unknown[]; last?: LogEntry; position: number; drained: boolean }> {
-  const limit = Math.min(descriptor.limit ?? Infinity, MAX_PAGE_MESSAGES);
-  const head = tenant.log.position;
-  const page = new Map<string, unknown>();
-  let last: LogEntry | undefined;
-  let chars = 0;
-  for (let position = from; position < head; position += LOG_PAGE_ENTRIES) {
-    const entries = await tenant.log.read(position, Math.min(LOG_PAGE_ENTRIES, head - position));
-    for await (const logged of messageEvents(tenant.rows, entries, descriptor.filters)) {
-      if (!page.has(logged.held.cid)) {
-        if (page.size >= limit || chars >= MAX_PAGE_CHARS) {
-          return { entries: [...page.values()], last, position: last?.position ?? from, drained: false };
-        }
-        const [entry, size] = show(logged);
-        page.set(logged.held.cid, entry);
-        chars += size;
-      }
-      last = logged.entry;
-    }
-  }
-  return { entries: [...page.values()], last, position: head, drained: true };
-}
-
-function pageCursorOf({ streamId, epoch, position, messageCid }: ProgressToken): PaginationCursor {
-  return { messageCid, value: `${streamId}:${epoch}:${position}` };
-}
-
-function tokenIn({ messageCid, value }: PaginationCursor): ProgressToken {
-  const [, streamId, epoch, position] = PAGE_CURSOR.exec(String(value)) ?? [];
-  if (streamId && epoch && position) return { streamId, epoch, position, messageCid };
-  return refuse(invalid('PaginationCursorInvalid', 'The cursor is not one that this node gave: ask again without it.'));
 }

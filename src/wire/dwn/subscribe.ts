@@ -1,5 +1,6 @@
 /** `MessagesSubscribe` and `RecordsSubscribe`, one event a frame. */
 import type { ProgressToken } from '../../message/json.js';
+import { timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
 import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -108,13 +109,16 @@ function eventFrame(token: ProgressToken, { held, initial }: LoggedMessage, with
   const data = hasData ? `,"encodedData":"${held.encodedData}"` : '';
   return {
     json: `{"type":"event","cursor":${cursor},"event":${event}${data}}`,
+    plainEvent: event,
     position: Number(token.position),
     events: 1,
   };
 }
 
-function withdrawnFrame(token: ProgressToken, { held: { message, cid } }: RecordChange): FeedFrame {
+/** The reference's clients know only writes and deletes, and fail on a frame with neither: they get an unsigned delete. */
+function withdrawnFrame(token: ProgressToken, { entry, held: { message, cid } }: RecordChange): FeedFrame {
   const recordId = message.type === 'RecordsWrite' ? message.recordId : undefined;
   const json = JSON.stringify({ type: 'withdrawn', cursor: token, recordId, messageCid: cid });
-  return { json, position: Number(token.position), events: 1 };
+  const descriptor = { interface: 'Records', method: 'Delete', recordId, messageTimestamp: timestampOf(entry.time) };
+  return { json, plainEvent: JSON.stringify({ message: { descriptor } }), position: Number(token.position), events: 1 };
 }

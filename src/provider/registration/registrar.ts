@@ -1,0 +1,105 @@
+import { createHash } from 'node:crypto';
+import { ReplicaError } from '../../base/error.js';
+import { isObject } from '../../base/json.js';
+import { succeeds } from '../../store/errors.js';
+import { checkTenant } from '../options.js';
+import type { PartContext } from '../part.js';
+import { ownIdentity } from '../tenant-admin.js';
+import { type Proof, ProofOfWork } from './proof-of-work.js';
+import { DEFAULT_BITS, DEFAULT_PER_MINUTE, type RegistrationSettings } from './settings.js';
+
+/** The minute of the latest sign-up, and how many it has had. */
+const TALLY = '!provider/registrations';
+const MINUTE_MS = 60_000;
+
+/** Signs DIDs up. A request is unsigned, so it can only ever add a tenant that the operator has not decided against. */
+export class Registrar {
+  readonly terms: Buffer;
+  readonly #termsHash: string;
+  readonly #work: ProofOfWork;
+
+  constructor(
+    private readonly context: PartContext,
+    private readonly settings: RegistrationSettings,
+  ) {
+    // Clients hash the text as `fetch` decodes it, which drops a byte order mark.
+    this.terms = Buffer.from(settings.termsOfService.replace(/^\ufeff+/, ''));
+    this.#termsHash = createHash('sha256').update(this.terms).digest('hex');
+    this.#work = new ProofOfWork(context.host.services.storeId, settings.bits ?? DEFAULT_BITS);
+  }
+
+  challenge(): object {
+    return this.#work.challenge(this.context.host.services.clock.now());
+  }
+
+  /** A replay changes nothing, since the work is for one DID and these terms. */
+  async register(request: unknown): Promise<void> {
+    const { host, tenants, identity, log } = this.context;
+    const { did, termsOfServiceHash, proof, subject } = parseRegistration(request);
+    if (termsOfServiceHash !== this.#termsHash) {
+      const cause = 'Those are not the present terms of service: fetch them again.';
+      throw new ReplicaError('RegistrationManagerInvalidOrOutdatedTermsOfServiceHash', cause, { status: 400 });
+    }
+    this.#work.check(proof, subject, host.services.clock.now());
+    if (did === identity.did) throw ownIdentity(did);
+
+    const before = await tenants.entryOf(did);
+    if (before && before.state !== 'active') throw barred();
+    // A decision would outrank the flags by which it is hosted now.
+    if (before && (before.changedAt === undefined || before.termsOfServiceHash === termsOfServiceHash)) return;
+    await this.#count();
+    if ((await tenants.decide(did, { termsOfServiceHash })).state !== 'active') throw barred();
+    log.info({ tenantDid: did, termsOfServiceHash }, 'tenant signed up');
+  }
+
+  /** Throws if this minute has had its share. A process whose clock is a little behind counts towards the others'. */
+  async #count(): Promise<void> {
+    const { store, cluster, clock } = this.context.host.services;
+    const { perMinute = DEFAULT_PER_MINUTE } = this.settings;
+    for (;;) {
+      const [row] = await store.get([TALLY]);
+      const stored = JSON.parse(row ?? '{}') as { minute?: number; count?: number };
+      const now = Math.floor(clock.now() / MINUTE_MS);
+      const { minute = now, count = 0 } = stored.minute === now || stored.minute === now + 1 ? stored : {};
+      if (count >= perMinute) {
+        const retryAfterMs = (minute + 1) * MINUTE_MS - clock.now();
+        const cause = `Over the limit of ${perMinute} sign-ups a minute: send the same request again later.`;
+        throw new ReplicaError('RateLimited', cause, { status: 429, transient: true, retryAfterMs });
+      }
+      const next = JSON.stringify({ minute, count: count + 1 });
+      if (await succeeds(cluster.writeIf([[TALLY, row]], [[TALLY, next]]))) return;
+    }
+  }
+}
+
+const barred = (): ReplicaError =>
+  new ReplicaError('RegistrationRefused', 'Only the operator can add this DID here.', { status: 403 });
+
+export function malformedRegistration(cause?: unknown): ReplicaError {
+  const shape = '{ registrationData: { did, termsOfServiceHash }, proofOfWork: { challengeNonce, responseNonce } }';
+  return new ReplicaError('RegistrationInvalid', `The body must be small JSON: ${shape}.`, { status: 400, cause });
+}
+
+function parseRegistration(request: unknown): {
+  did: string;
+  termsOfServiceHash: string;
+  proof: Proof;
+  subject: string;
+} {
+  const { registrationData: data, proofOfWork: proof } = isObject(request) ? request : {};
+  if (!isObject(data) || !isObject(proof)) throw malformedRegistration();
+  const text = (value: unknown): string => {
+    if (typeof value !== 'string') throw malformedRegistration();
+    return value;
+  };
+  // Nested values would let a small body overflow the stack as it is written out again.
+  Object.values(data).forEach(text);
+  const did = text(data.did);
+  checkTenant(did);
+  return {
+    did,
+    termsOfServiceHash: text(data.termsOfServiceHash),
+    proof: { challengeNonce: text(proof.challengeNonce), responseNonce: text(proof.responseNonce) },
+    subject: JSON.stringify(data),
+  };
+}

@@ -1,0 +1,37 @@
+import { fromUtf8 } from '../../base/bytes.js';
+import { ReplicaError, required } from '../../base/error.js';
+import { readBody } from '../../net/body.js';
+import { draining } from '../../wire/server.js';
+import { type Exchange, type Route, sendJson } from '../exchange.js';
+import { malformedRegistration, type Registrar } from './registrar.js';
+
+const MAX_BODY_BYTES = 2 ** 14;
+
+export const REGISTRATION_ROUTES: readonly Route[] = [
+  route('GET', '/terms-of-service', ({ terms }, { response }) => {
+    response.writeHead(200, { 'content-type': 'text/plain; charset=utf-8' }).end(terms);
+  }),
+  route('GET', '/proof-of-work', (registrar, { response }) => sendJson(response, 200, registrar.challenge())),
+  route('POST', '', register),
+];
+
+function route(method: string, suffix: string, act: (registrar: Registrar, exchange: Exchange) => unknown): Route {
+  const answer = async (exchange: Exchange): Promise<void> =>
+    void (await act(required(exchange.site.registrar, 'the registrar'), exchange));
+  return { method, path: `/registration${suffix}`, needs: 'registration', answer };
+}
+
+async function register(registrar: Registrar, { site, request, response }: Exchange): Promise<void> {
+  if (site.rpc.isDraining) throw draining();
+  const body = await readBody(request.iterator({ destroyOnReturn: false }), MAX_BODY_BYTES)
+    .then((bytes): unknown => JSON.parse(fromUtf8(bytes)))
+    .catch((cause: unknown) => Promise.reject(malformedRegistration(cause)));
+  try {
+    await registrar.register(body);
+  } catch (error) {
+    const waitMs = error instanceof ReplicaError && error.retryAfterMs;
+    if (waitMs) response.setHeader('retry-after', Math.ceil(waitMs / 1000));
+    throw error;
+  }
+  sendJson(response, 200, { success: true });
+}

@@ -1,0 +1,39 @@
+import type { Request } from '../../message/types.js';
+import type { LogEntry } from '../../replica/log-entry.js';
+import { MAX_PAGE_CHARS } from '../../replica/query.js';
+import { type LoggedMessage, messageEvents } from '../../replica/query-events.js';
+import type { Tenant } from '../../replica/tenant.js';
+
+export const MAX_PAGE_MESSAGES = 10_000;
+const LOG_PAGE_ENTRIES = 500;
+
+export type MessagesQuery = Request<'MessagesQuery'>;
+
+/** A message that left the served set and came back, or got its data late, is listed once a page. */
+export async function readLog(
+  tenant: Tenant,
+  { descriptor }: MessagesQuery,
+  from: number,
+  show: (logged: LoggedMessage) => [entry: unknown, chars: number],
+): Promise<{ entries: unknown[]; last?: LogEntry; position: number; drained: boolean }> {
+  const limit = Math.min(descriptor.limit ?? Infinity, MAX_PAGE_MESSAGES);
+  const head = tenant.log.position;
+  const page = new Map<string, unknown>();
+  let last: LogEntry | undefined;
+  let chars = 0;
+  for (let position = from; position < head; position += LOG_PAGE_ENTRIES) {
+    const entries = await tenant.log.read(position, Math.min(LOG_PAGE_ENTRIES, head - position));
+    for await (const logged of messageEvents(tenant.rows, entries, descriptor.filters)) {
+      if (!page.has(logged.held.cid)) {
+        if (page.size >= limit || chars >= MAX_PAGE_CHARS) {
+          return { entries: [...page.values()], last, position: last?.position ?? from, drained: false };
+        }
+        const [entry, size] = show(logged);
+        page.set(logged.held.cid, entry);
+        chars += size;
+      }
+      last = logged.entry;
+    }
+  }
+  return { entries: [...page.values()], last, position: head, drained: true };
+}
