@@ -1,5 +1,7 @@
-import { verifyRepo } from '../atproto/repo/read.js';
+import { open } from 'node:fs/promises';
+import { openRepo, verifyOpenRepo } from '../atproto/repo/read.js';
 import { parseSigningKey } from '../atproto/repo/signature.js';
+import { KeptInPlace } from '../atproto/repo/spool.js';
 import type { ByteStream } from '../base/bytes.js';
 import { messageOf, quote, ReplicaError } from '../base/error.js';
 import type { PublicKey } from '../crypto/types.js';
@@ -49,7 +51,10 @@ export async function verify(file: string, flags: VerifyFlags): Promise<void> {
     show();
   };
 
-  const repo = await verifyRepo(watched(), key, { onRecords })
+  // Blocks that are out of order are read again: from the file itself, or else from a copy of the pipe.
+  const again = input.size === undefined ? undefined : await open(file);
+  const repo = await openRepo(watched(), {}, again && new KeptInPlace(again))
+    .then((opened) => verifyOpenRepo(opened, key, { onRecords }))
     .catch((error: unknown) => {
       if (!(error instanceof ReplicaError) || error.code === 'FileUnreadable') throw error;
       const [, hint] = MISTAKES.find(([pattern]) => error.code === 'CarInvalid' && pattern.test(start)) ?? [];
@@ -58,6 +63,7 @@ export async function verify(file: string, flags: VerifyFlags): Promise<void> {
     .finally(() => {
       bar.hide();
       input.close();
+      return again?.close();
     });
   if (repo.version === 2) note('This is a version 2 repository: it has no rev, and no stream takes it.');
   await printResult(flags, { ...repo, rev: repo.rev ?? null }, [

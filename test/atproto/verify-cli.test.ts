@@ -25,6 +25,19 @@ test('at verify reads a file or a pipe', async () => {
   expect(piped.stdout).toContain(`valid: 3 records of ${repo.did}\n`);
 });
 
+test('a large file in no order needs no temporary folder, and a pipe says that it does', async () => {
+  const large = new TestRepo();
+  large.commit([1, 2, 3].map((n) => ({ path: `com.example.post/${n}`, record: { n, bytes: new Uint8Array(3e6) } })));
+  const [file, bytes] = [join(tempFolder(), 'repo.car'), writeCar(large.head.cid, large.blocks().reverse())];
+  writeFileSync(file, bytes);
+  const env = { TMPDIR: join(tempFolder(), 'absent') };
+  const command = (path, input?) => run(['at', 'verify', path, '--key', large.didKey, '--json'], { env, input });
+  expect(await Promise.all([command(file), command('-', bytes)])).toMatchObject([
+    { code: 0, json: { records: 3 } },
+    { code: 1, stderr: expect.stringContaining('absent') },
+  ]);
+});
+
 test('it reads version 2, with no rev, and says so', async () => {
   const fields = { did: repo.did, version: 2, data: linkTo(repo.data), prev: null };
   const commit = encodeCbor({ ...fields, sig: sign(repo.privateKey, encodeCbor(fields)) });

@@ -4,7 +4,7 @@ import { ReplicaError } from '../../base/error.js';
 import { BlockIndex } from './block-index.js';
 import { carCut, readBlock, readHeader, type Section, sectionAt } from './car.js';
 import { asBuffer, type Cid, CID_BYTES, readCid } from './cid.js';
-import type { Spool } from './spool.js';
+import type { Kept } from './spool.js';
 
 /** Work between two turns of the event loop, and what a kept record can pin in memory. */
 const STEP_BYTES = 256 * 1024;
@@ -16,7 +16,8 @@ export const repoTooLarge = (maxBytes: number): ReplicaError =>
 
 /**
  * Hands out the blocks of a streamed CAR by CID. While each block that is asked for is the next one, nothing is held.
- * At the first that is not, the rest is read into the spool and indexed, and all further blocks come from there.
+ * At the first that is not, the rest is read and indexed, and all further blocks come from what is `kept`.
+ * If that has bytes already, they are the start of the CAR.
  */
 export class CarStream {
   readonly #source: AsyncIterator<Uint8Array>;
@@ -31,7 +32,7 @@ export class CarStream {
 
   constructor(
     stream: ByteStream,
-    private readonly spool: Spool,
+    private readonly kept: Kept,
     private readonly maxBytes: number,
   ) {
     this.#source = stream[Symbol.asyncIterator]();
@@ -50,7 +51,7 @@ export class CarStream {
 
   /** The block, if it can be had without waiting. Otherwise ask `get`. */
   take(cid: Cid): Uint8Array | undefined {
-    if (this.#index) return this.#index.find(cid, (position) => this.#spooled(cid, position));
+    if (this.#index) return this.#index.find(cid, (position) => this.#keptBlock(cid, position));
     const section = this.#outOfOrder ? undefined : this.#next();
     if (!section) return undefined;
     const block = readBlock(this.#window, section);
@@ -82,7 +83,7 @@ export class CarStream {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([this.#source.return?.(), this.spool.close()]);
+    await Promise.allSettled([this.#source.return?.()]);
   }
 
   async #indexAll(): Promise<void> {
@@ -99,11 +100,11 @@ export class CarStream {
     return section;
   }
 
-  #spooled(cid: Cid, position: number): Buffer | undefined {
-    const bytes = this.spool.read(position, USUAL_BLOCK_BYTES);
+  #keptBlock(cid: Cid, position: number): Buffer | undefined {
+    const bytes = this.kept.read(position, USUAL_BLOCK_BYTES);
     const { start, end } = sectionAt(bytes, 0) as Section;
     if (readCid(bytes, start) !== cid) return undefined;
-    return (end > bytes.length ? this.spool.read(position, end) : bytes).subarray(start + CID_BYTES, end);
+    return (end > bytes.length ? this.kept.read(position, end) : bytes).subarray(start + CID_BYTES, end);
   }
 
   /** Moves the window on. False at the end of the CAR, which must also be the end of a block. */
@@ -114,7 +115,7 @@ export class CarStream {
     const wanted = this.#firstBlockAt === 0 ? 0 : (sectionAt(this.#window, this.#at)?.end ?? 0) - this.#at;
     do {
       const piece = await this.#pieceAt(this.#base + this.#at + held);
-      if (!piece && held > 0) throw carCut(this.spool.size);
+      if (!piece && held > 0) throw carCut(this.kept.size);
       if (!piece) return false;
       held += piece.length;
       parts.push(piece);
@@ -124,7 +125,7 @@ export class CarStream {
   }
 
   async #pieceAt(position: number): Promise<Buffer | undefined> {
-    if (position < this.spool.size) return nextTurn(this.spool.read(position, STEP_BYTES));
+    if (position < this.kept.size) return nextTurn(this.kept.read(position, STEP_BYTES));
     while (this.#unread.length === 0) {
       const next = await this.#source.next();
       if (next.done) return undefined;
@@ -133,7 +134,7 @@ export class CarStream {
     const piece = this.#unread.subarray(0, STEP_BYTES);
     this.#unread = this.#unread.subarray(piece.length);
     if (position + piece.length > this.maxBytes) throw repoTooLarge(this.maxBytes);
-    await this.spool.append(piece);
+    await this.kept.append(piece);
     return piece;
   }
 }

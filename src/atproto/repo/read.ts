@@ -1,5 +1,4 @@
 /** Verifies a whole repository while it streams in. */
-import { tmpdir } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ByteStream } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
@@ -11,7 +10,7 @@ import { type Commit, readCommit } from './commit.js';
 import { nodeMissing } from './mst.js';
 import { type MstNode, type Place, placeOfChild, readNode } from './mst-node.js';
 import { CommitSignatures, signatureInvalid } from './signature.js';
-import { Spool } from './spool.js';
+import { type Kept, Spool } from './spool.js';
 import { isRecordKey, isRepoPath } from './syntax.js';
 
 export interface RepoRecord {
@@ -88,16 +87,18 @@ async function* walk(car: CarStream, root: Cid, maxBytes: number): AsyncGenerato
   if (batch.length > 0) yield batch;
 }
 
-/** Reads as far as the commit. The caller closes what it gets. */
-export async function openRepo(stream: ByteStream, options: RepoOptions = {}): Promise<OpenRepo> {
+/** Reads as far as the commit. The caller closes what it gets, and `kept` if it gives one. */
+export async function openRepo(stream: ByteStream, options: RepoOptions = {}, kept?: Kept): Promise<OpenRepo> {
   const maxBytes = Math.min(options.maxBytes ?? MAX_POSITION, MAX_POSITION);
-  const car = new CarStream(stream, new Spool(options.scratchFolder ?? tmpdir()), maxBytes);
+  const spool = new Spool(options.scratchFolder);
+  const car = new CarStream(stream, kept ?? spool, maxBytes);
+  const close = (): Promise<void> => car.close().finally(() => spool.close());
   try {
     const root = await car.root();
     const commit = readCommit(root, await car.get(root));
-    return { commit, records: () => walk(car, commit.data, maxBytes), close: () => car.close() };
+    return { commit, records: () => walk(car, commit.data, maxBytes), close };
   } catch (error) {
-    await car.close();
+    await close();
     throw error;
   }
 }
@@ -119,7 +120,15 @@ export async function verifyRepo(
   key: PublicKey,
   options: VerifyRepoOptions = {},
 ): Promise<VerifiedRepo> {
-  const repo = await openRepo(car, options);
+  return verifyOpenRepo(await openRepo(car, options), key, options);
+}
+
+/** Closes it too. */
+export async function verifyOpenRepo(
+  repo: OpenRepo,
+  key: PublicKey,
+  options: VerifyRepoOptions,
+): Promise<VerifiedRepo> {
   try {
     const { cid, did, version, rev, data } = repo.commit;
     if (!(await new CommitSignatures().holds(repo.commit, key))) throw signatureInvalid(repo.commit, key);

@@ -1,18 +1,47 @@
 import { randomUUID } from 'node:crypto';
 import { appendFileSync, readSync } from 'node:fs';
 import { type FileHandle, open, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { explainDiskError } from '../../store/folder.node.js';
 
 const MEMORY_BYTES = 8 * 1024 * 1024;
 
-/** Keeps bytes for a second look: in memory while few, then in a file without a name, which no crash leaves behind. */
-export class Spool {
+/** What has come of a CAR so far, for a second look. */
+export interface Kept {
+  readonly size: number;
+  append(bytes: Uint8Array): void | Promise<void>;
+  /** Synchronous: the page cache answers sooner than a thread, and a CAR in no order takes a read a block. */
+  read(position: number, length: number): Buffer;
+}
+
+function readAt({ fd }: FileHandle, position: number, length: number): Buffer {
+  const bytes = Buffer.allocUnsafe(length);
+  return bytes.subarray(0, readSync(fd, bytes, 0, length, position));
+}
+
+/** For a CAR that is being read from this very file, and so needs no copy. */
+export class KeptInPlace implements Kept {
+  size = 0;
+
+  constructor(private readonly file: FileHandle) {}
+
+  append({ length }: Uint8Array): void {
+    this.size += length;
+  }
+
+  read(position: number, length: number): Buffer {
+    return readAt(this.file, position, Math.min(length, this.size - position));
+  }
+}
+
+/** A copy: in memory while it is small, then in a file without a name, which no crash leaves behind. */
+export class Spool implements Kept {
   size = 0;
   #memory = Buffer.alloc(0);
   #file: FileHandle | undefined;
 
-  constructor(private readonly folder: string) {}
+  constructor(private readonly folder = tmpdir()) {}
 
   async append(bytes: Uint8Array): Promise<void> {
     const size = this.size + bytes.length;
@@ -27,12 +56,9 @@ export class Spool {
     this.size = size;
   }
 
-  /** Synchronous, as the writes are: the page cache answers sooner than a thread, and a CAR in no order takes a read a block. */
   read(position: number, length: number): Buffer {
     length = Math.min(length, this.size - position);
-    if (!this.#file) return this.#memory.subarray(position, position + length);
-    const bytes = Buffer.allocUnsafe(length);
-    return bytes.subarray(0, readSync(this.#file.fd, bytes, 0, length, position));
+    return this.#file ? readAt(this.#file, position, length) : this.#memory.subarray(position, position + length);
   }
 
   async close(): Promise<void> {

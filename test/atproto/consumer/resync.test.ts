@@ -128,6 +128,16 @@ describe('the source of a repository', () => {
     expect([app.changes(), app.resyncs[0].source]).toEqual([['past create d'], upstream.url]);
   });
 
+  test.each(['in pre-order', 'in no order'])('may give more than is kept in memory, %s', async (order) => {
+    const { upstream, repo, app } = await followed();
+    repo.commit([1, 2, 3].map((n) => ({ path: `com.example.large/${n}`, record: { n, text: 'x'.repeat(3e6) } })));
+    const blocks = order === 'in pre-order' ? repo.blocks() : repo.blocks().reverse();
+    upstream.answers.getRepo = (_, response) => response.end(writeCar(repo.head.cid, blocks));
+    upstream.send('#sync', repo.sync());
+    await app.idle();
+    expect(app.events.map(({ record }) => [record.n, record.text.length])).toEqual([1, 2, 3].map((n) => [n, 3e6]));
+  });
+
   test('is no private address from a redirect or a document, unless that is allowed', async () => {
     const { upstream, host, repo, app } = await followed({ allowPrivate: false });
     const location = `${host.url.replace('127.0.0.1', 'localhost')}/xrpc/com.atproto.sync.getRepo?did=${repo.did}`;
