@@ -1,16 +1,40 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { defineConfig } from 'vitest/config';
+import { configDefaults, defineConfig } from 'vitest/config';
 
-const source = fileURLToPath(new URL('src', import.meta.url));
+const root = fileURLToPath(new URL('.', import.meta.url));
+const ALL = 'test/**/*.test.ts';
+const common = { setupFiles: ['test/support/setup.ts'], testTimeout: 120_000, hookTimeout: 120_000 };
 
-export default defineConfig({
-  // Tests run the source; package.json maps these names to the build.
-  resolve: { alias: [{ find: /^#(\w+)\/platform$/, replacement: `${source}/$1/platform.node.ts` }] },
+/** package.json maps these names to the build. */
+const platform = { find: /^#(\w+)\/platform$/, replacement: join(root, 'src/$1/platform.node.ts') };
+const onSource = (include) => ({ resolve: { alias: [platform] }, test: { ...common, name: 'source', include } });
+
+/** Node loads the build by itself, several times faster than vitest loads the source, and runs it faster too. */
+const onBuild = (exclude) => ({
+  resolve: { alias: [{ find: /^(?:\.\.\/)+src\/(.*\.js)$/, replacement: join(root, 'dist/$1') }] },
   test: {
-    include: ['test/**/*.test.ts'],
-    setupFiles: ['test/support/setup.ts'],
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
-    maxWorkers: 2,
+    ...common,
+    name: 'build',
+    include: [ALL],
+    exclude: [...configDefaults.exclude, ...exclude],
+    server: { deps: { external: [/\/dist\//] } },
   },
+});
+
+/** Only a module that vitest has loaded can be mocked. */
+function mockingTestsIn(folder) {
+  return readdirSync(join(root, folder), { withFileTypes: true }).flatMap((entry) => {
+    const path = `${folder}/${entry.name}`;
+    if (entry.isDirectory()) return entry.name === 'node_modules' ? [] : mockingTestsIn(path);
+    return path.endsWith('.test.ts') && readFileSync(join(root, path), 'utf8').includes('vi.mock(') ? [path] : [];
+  });
+}
+
+// `npm test` builds first, and passes `--mode build`. A bare `vitest` runs the source, which is never stale.
+export default defineConfig(({ mode }) => {
+  const mocking = mockingTestsIn('test');
+  const projects = mode === 'build' ? [onBuild(mocking), onSource(mocking)] : [onSource([ALL])];
+  return { test: { maxWorkers: 2, projects } };
 });
