@@ -1,7 +1,7 @@
 /** The `com.atproto.sync` queries, as a client. A service is a PDS or a relay. */
-import { fromUtf8, type ByteStream } from '../base/bytes.js';
+import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
-import { isObject, type JsonObject } from '../base/json.js';
+import { isObject, type JsonObject, parseObject } from '../base/json.js';
 import { readBody } from '../net/body.js';
 import { showUrl } from '../net/failures.js';
 import type { HttpResponse, Network } from '../net/port.js';
@@ -47,19 +47,10 @@ export function syncUrl(service: string, method: string, params: Record<string, 
   return url.href;
 }
 
-function objectIn(bytes: Uint8Array): JsonObject | undefined {
-  try {
-    const value: unknown = JSON.parse(fromUtf8(bytes));
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 async function get(network: Network, url: string, signal: AbortSignal): Promise<ByteStream> {
   const response = await network.request(url, { signal });
   if (response.status === 200) return response.body;
-  const { error } = (await readBody(response.body, MAX_ERROR_BYTES).then(objectIn, () => undefined)) ?? {};
+  const { error } = (await readBody(response.body, MAX_ERROR_BYTES).then(parseObject, () => undefined)) ?? {};
   throw new XrpcError(url, response, typeof error === 'string' ? error : undefined);
 }
 
@@ -69,7 +60,7 @@ async function query<T>(
   signal: AbortSignal,
   read: (answer: JsonObject) => T | undefined,
 ): Promise<T> {
-  const answer = objectIn(await readBody(await get(network, url, signal), MAX_ANSWER_BYTES));
+  const answer = parseObject(await readBody(await get(network, url, signal), MAX_ANSWER_BYTES));
   const result = answer && read(answer);
   if (result === undefined)
     throw new ReplicaError('XrpcMalformed', `${showUrl(url)} gave an answer of the wrong form.`);

@@ -1,3 +1,5 @@
+import { fromUtf8 } from './bytes.js';
+
 export type JsonObject = Record<string, unknown>;
 
 export function isObject(value: unknown): value is JsonObject {
@@ -7,4 +9,14 @@ export function isObject(value: unknown): value is JsonObject {
 /** Looks up a name that someone else chose, without finding `constructor` and its like. */
 export function own<T>(object: Readonly<Record<string, T>> | undefined, name: string): T | undefined {
   return object !== undefined && Object.hasOwn(object, name) ? object[name] : undefined;
+}
+
+/** `undefined` unless the bytes are a JSON object in UTF-8. */
+export function parseObject(bytes: Uint8Array): JsonObject | undefined {
+  try {
+    const value: unknown = JSON.parse(fromUtf8(bytes));
+    return isObject(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
 }

@@ -1,6 +1,6 @@
 /** The operator's commands for who is hosted. They ask a running provider. */
 import { ReplicaError } from '../base/error.js';
-import { parseObject } from '../message/jws.js';
+import { parseObject } from '../base/json.js';
 import { readBody } from '../net/body.js';
 import { showUrl } from '../net/failures.js';
 import { createNetwork } from '../net/network.js';

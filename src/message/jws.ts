@@ -1,7 +1,7 @@
 /** Reading a general JWS with one signature. */
-import { fromBase64Url, fromUtf8 } from '../base/bytes.js';
+import { fromBase64Url } from '../base/bytes.js';
 import { required } from '../base/error.js';
-import { isObject, type JsonObject } from '../base/json.js';
+import { type JsonObject, parseObject } from '../base/json.js';
 import { Lru } from '../base/lru.js';
 import { didOf } from '../identity/did.js';
 import { MAX_NAME_CHARS } from './field-shapes.js';
@@ -70,13 +70,4 @@ export function fromCanonicalBase64Url(text: string): Uint8Array | undefined {
 function decodeObject(encoded: string): JsonObject | undefined {
   const bytes = fromCanonicalBase64Url(encoded);
   return bytes && parseObject(bytes);
-}
-
-export function parseObject(bytes: Uint8Array): JsonObject | undefined {
-  try {
-    const value: unknown = JSON.parse(fromUtf8(bytes));
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
 }

@@ -1,10 +1,10 @@
 /** The data of the built-in protocol's records: requests, grants and revocations. */
 import { fromUtf8 } from '../base/bytes.js';
 import { quote } from '../base/error.js';
-import { isObject, own } from '../base/json.js';
+import { isObject, own, parseObject } from '../base/json.js';
 import { name, protocolUrl, timestamp } from './field-shapes.js';
 import type { WriteJson } from './json.js';
-import { parseObject, signingKeyOf } from './jws.js';
+import { signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
 import * as is from './shape.js';
 import type { Grant, GrantScope, Write } from './types.js';

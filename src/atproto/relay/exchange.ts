@@ -1,8 +1,7 @@
 /** What a route gets and gives. Errors have XRPC's form: a status, and JSON with `error` and `message`. */
 import type { IncomingMessage } from 'node:http';
-import { fromUtf8 } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
+import { type JsonObject, parseObject } from '../../base/json.js';
 import { readBody } from '../../net/body.js';
 import { isDid } from '../repo/syntax.js';
 import type { Context } from './context.js';
@@ -43,13 +42,8 @@ export function didIn(value: unknown): string {
 }
 
 export async function jsonBody(request: IncomingMessage): Promise<JsonObject> {
-  try {
-    const value: unknown = JSON.parse(
-      fromUtf8(await readBody(request.iterator({ destroyOnReturn: false }), MAX_BODY_BYTES)),
-    );
-    if (isObject(value)) return value;
-  } catch {
-    // Said below.
-  }
+  const reading = readBody(request.iterator({ destroyOnReturn: false }), MAX_BODY_BYTES);
+  const body = await reading.then(parseObject, () => undefined);
+  if (body) return body;
   throw badRequest(`The body must be a JSON object of at most ${MAX_BODY_BYTES} bytes.`);
 }
