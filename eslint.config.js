@@ -11,6 +11,7 @@ const dwnRooms = [
   'adapters',
   'api',
   'delivery',
+  'bridge',
   'link',
   'wire',
   'closure',

@@ -1,11 +1,12 @@
 import { callOut } from '../base/emitter.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import { sessionWithAnyServer } from '../bridge/detect.js';
 import { Sender } from '../delivery/sending.js';
 import { didOf, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { Signer } from '../identity/types.js';
 import { linkIdOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
-import { LinkDriver } from '../link/link.js';
+import { LinkDriver, type LinkOptions } from '../link/link.js';
 import { checkDescriptor } from '../message/descriptor.js';
 import type { RecordsFilter } from '../message/json.js';
 import { plain } from '../message/sign.js';
@@ -50,7 +51,9 @@ export const networksFor = ({
   allowPrivate,
 }: {
   allowPrivate?: boolean;
-}): { network: Network; guardedNetwork: Network } => ({
+}): { network: Network; guardedNetwork: Network } & Pick<LinkOptions, 'newSession'> => ({
+  // A real network has other servers in it than ours.
+  newSession: sessionWithAnyServer,
   network: createNetwork(),
   guardedNetwork: createNetwork({ guarded: !allowPrivate }),
 });
@@ -67,9 +70,10 @@ export async function replicaOn(
     signer: Signer;
     network: Network;
     guardedNetwork?: Network;
+    newSession?: LinkOptions['newSession'];
   },
 ): Promise<Replica> {
-  const { signer, network, guardedNetwork = network } = options;
+  const { signer, network, guardedNetwork = network, newSession } = options;
   const tenant = await host.tenant(options.tenant ?? didOf(signer.keyId));
   if (!options.addTenant) await refuseOthersFolder(host, tenant);
   const sender = new Sender(tenant, guardedNetwork);
@@ -126,6 +130,7 @@ export async function replicaOn(
       scope,
       signer,
       grantIds,
+      newSession,
       after: earlier?.close(),
       closed: forget,
     });

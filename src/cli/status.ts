@@ -1,4 +1,5 @@
 import { quote } from '../base/error.js';
+import type { ListStatus } from '../link/lists.js';
 import type { SyncScope } from '../rules/scope.js';
 import { isDatabaseUrl, shownLocation } from '../store/location.js';
 import type { FolderStatus } from './answers.js';
@@ -67,13 +68,27 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
 
 function linkLines(link: FolderStatus['links'][number]): string[] {
   const { remoteEndpoint, scope, connected, state, lastSuccessAt, restsAt, problem, closureFailures = [] } = link;
-  const matched = lastSuccessAt ? `roots last matched at ${lastSuccessAt}` : 'roots have not matched yet';
+  const what = link.lists ? 'lists' : 'roots';
+  const matched = lastSuccessAt ? `${what} last matched at ${lastSuccessAt}` : `${what} have not matched yet`;
   return [
     row('link', `${remoteEndpoint} for ${scopeText(scope)}`),
     row('', `${connected ? state : restsAt ? 'resting until there is news' : 'not connected'}; ${matched}`),
     ...[...(problem ? [problem] : []), ...closureFailures.slice(0, SHOWN_EXAMPLES)].map(({ code, cause }) =>
       row('', `${code}: ${cause}`),
     ),
+    ...(link.lists ? listLines(link.lists) : []),
+  ];
+}
+
+function listLines({ peer, proved = [], notProved = [], disagreements }: ListStatus): string[] {
+  return [
+    row('', `${peer} has no digest, so lists of CIDs are compared`),
+    ...proved.map((claim) => row('proved', claim)),
+    ...notProved.map((claim) => row('not proved', claim)),
+    ...(disagreements?.count ? [row('disagrees on', count(disagreements.count, 'message'))] : []),
+    ...(disagreements?.examples ?? [])
+      .slice(0, SHOWN_EXAMPLES)
+      .map(({ cid, code, cause }) => row('', `${cid} (${code}): ${cause}`)),
   ];
 }
 

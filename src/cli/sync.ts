@@ -8,7 +8,7 @@ import { readSigner } from './identity.js';
 import { progressBar } from './progress.js';
 import { replicaFor } from './replica.js';
 import { type Group, stayLiveWithAll, syncOnceWithAll } from './sync-links.js';
-import { count, type Printing, printResult, stopSignal, usageError } from './terminal.js';
+import { count, plain, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
 export interface SyncFlags extends FolderFlags, Printing {
   readonly identity: string;
@@ -57,20 +57,23 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
   if (error && !flags.json && outcomes.length === 1 && totals.pulled + totals.pushed + totals.refused === 0)
     throw error;
 
-  const links = outcomes.map(({ remoteEndpoint, pulled, pushed, refused, problem, ending }) => {
+  const links = outcomes.map(({ remoteEndpoint, pulled, pushed, refused, problem, lists, ending }) => {
     const inSync = ending.root !== undefined;
-    return { url: remoteEndpoint, pulled, pushed, refused, inSync, ...(!inSync && { problem }) };
+    return { url: remoteEndpoint, pulled, pushed, refused, inSync, ...(!inSync && { problem }), lists };
   });
   const result = {
     ...totals,
     root,
     inSync: !failed,
     ...(failed && { problem: failed.problem, closureFailures: failed.closureFailures }),
-    ...(url === undefined && { links }),
+    ...(url === undefined ? { links } : { lists: links[0]?.lists }),
     error: error && { code: error.code, message: error.message },
   };
   await printResult(flags, result, [
     ...(url === undefined ? links.map((link) => `${link.url}  ${summaryOf(link)}`) : [summaryOf(result)]),
+    ...links.flatMap(({ lists }) =>
+      lists?.notProved ? plain(`${lists.peer} has no digest. Not proved: ${lists.notProved.join('; ')}.`) : [],
+    ),
     ...(root ? [`root ${root}`] : []),
   ]);
   if (error) throw error;

@@ -7,6 +7,7 @@ import type { Tenant } from '../replica/tenant.js';
 import { scopeIdOf, type SyncScope } from '../rules/scope.js';
 import type { Expected } from '../store/port.js';
 import { type DirectionCheckpoint, isAfter } from './checkpoint.js';
+import type { ListStatus } from './lists.js';
 import type { Phase } from './machine.js';
 
 /** What is stored of a link. */
@@ -28,6 +29,8 @@ export interface LinkRecord {
   readonly closureFailures?: readonly ClosureFailure[];
   /** Set if the remote is itself a partial replica. */
   readonly remoteCovers?: readonly SyncScope[];
+  /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
+  readonly lists?: ListStatus;
   /** Paused by `pause()`, and so also after a restart. */
   readonly held?: boolean;
   /** A provider runs it for the tenant, and only while there is news. */

@@ -15,7 +15,7 @@ import type { Link, LinkEvents, LinkStatus } from './interface.js';
 import { Ledger, linkIdOf, type LinkRecord, linkRecordsOf } from './ledger.js';
 import { type Effect, type LinkEvent, type Machine, step, STOPPED } from './machine.js';
 import { Report } from './report.js';
-import { Session } from './session.js';
+import { Session, type SessionParts } from './session.js';
 import { Waiters } from './waiters.js';
 
 export interface LinkOptions {
@@ -29,6 +29,10 @@ export interface LinkOptions {
   readonly delegate?: Delegate;
   /** Starts from the digests, as if neither checkpoint could be resumed from. */
   readonly repairsFirst?: boolean;
+  /** For another kind of remote than one of our providers. */
+  readonly newSession?: (parts: SessionParts) => Session;
+  /** The other side is in this process, and `url` is only its name. */
+  readonly isLocal?: boolean;
   /** The close of an earlier link with the same checkpoints. */
   readonly after?: Promise<void>;
   closed(): void;
@@ -91,7 +95,7 @@ export class LinkDriver implements Link {
     this.#grantIds = options.grantIds;
     this.#via = delegate?.name ?? nameOf(tenant);
     this.#sizes = delegate?.sizes ?? unlimitedSizes();
-    this.#ledger = new Ledger(tenant, endpointOf(url), scope, delegate?.fence);
+    this.#ledger = new Ledger(tenant, options.isLocal ? url : endpointOf(url), scope, delegate?.fence);
     this.#report = new Report({
       progress: (progress) => this.#events.emit('progress', progress),
       refused: (event) => this.#events.emit('refused', event),
@@ -255,7 +259,8 @@ export class LinkDriver implements Link {
     const { tenant, network, scope, signer, delegate } = this.#options;
     const { clock, random } = tenant.services;
     const grants = { grantIds: this.#grantIds, currentGrantIds: delegate?.grantIds };
-    return new Session({
+    const { newSession = (parts) => new Session(parts) } = this.#options;
+    return newSession({
       tenant,
       network,
       delegate,
@@ -270,6 +275,7 @@ export class LinkDriver implements Link {
         this.#dispatch({ type, attempt });
       },
       applied: (event) => this.#events.emit('applied', event),
+      redial: () => this.#dispatch({ type: 'redial', attempt }),
       connected: () => {
         const { scopeId, pull, push } = this.#ledger.record;
         this.#isConnected = attempt === this.#machine.attempt;

@@ -51,6 +51,8 @@ export type Verdict =
 export type LinkEvent =
   | { readonly type: 'resume' | 'pause' | 'asked' }
   | { readonly type: 'timer' | 'caughtUp' | 'progressed' | 'blocked' | 'gap'; readonly attempt: number }
+  /** The remote is of another kind than the session took it for. */
+  | { readonly type: 'redial'; readonly attempt: number }
   | { readonly type: 'checked'; readonly attempt: number; readonly verdict: Verdict }
   | {
       readonly type: 'failed';
@@ -133,6 +135,8 @@ export function step(state: Machine, event: LinkEvent, jitter: number): Step {
       // A gap right after a repair means that something is wrong with the source.
       return state.hasGap ? fail(gapped, jitter) : connect(gapped);
     }
+    case 'redial':
+      return state.task === 'none' ? unchanged : connect(state);
     case 'checked':
       return state.task === 'compare' || state.task === 'repair' || state.task === 'poll'
         ? checked(state, event.verdict, jitter)

@@ -34,6 +34,8 @@ export interface SessionParts {
   readonly tell: Context['tell'];
   readonly applied: (event: Applied) => void;
   connected(): void;
+  /** Ends the session, and starts another at once. */
+  redial(): void;
   /** Called once, unless the session is closed first. */
   failed(error: unknown): void;
 }

@@ -1,3 +1,4 @@
+export { hostAcceptance } from './host-acceptance.js';
 export { runSeed } from './run.js';
 export { simulate } from './world.js';
 export { storeAcceptance } from './store-acceptance.js';

@@ -15,6 +15,7 @@ export class HttpChannel {
     private readonly network: Network,
     private readonly url: string,
     private readonly signal: AbortSignal,
+    private readonly maxReplyBytes = MAX_FRAME_BYTES,
   ) {}
 
   async call(method: string, params: string): Promise<JsonObject> {
@@ -39,7 +40,7 @@ export class HttpChannel {
 
   async #replyIn(response: HttpResponse): Promise<JsonObject> {
     const { status } = response;
-    const json = parseResponse(fromUtf8(await readBody(response.body, MAX_FRAME_BYTES)));
+    const json = parseResponse(fromUtf8(await readBody(response.body, this.maxReplyBytes)));
     const answered = `${showUrl(this.url)} answered HTTP ${status}`;
     if (status === 413)
       throw new ReplicaError(BODY_REFUSED, `${answered}: the request is too large for it.`, { status });

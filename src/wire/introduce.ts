@@ -2,7 +2,7 @@
 import { fromUtf8, streamOf } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject } from '../base/json.js';
+import { isObject, type JsonObject } from '../base/json.js';
 import { didOf, methodOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
 import { buildRequest } from '../message/build.js';
@@ -30,14 +30,20 @@ export async function providerDidAt(
   endpoint: string,
   signal: AbortSignal,
 ): Promise<string | undefined> {
+  const did = (await infoAt(network, endpoint, signal))?.did;
+  return typeof did === 'string' && methodOf(did) ? did : undefined;
+}
+
+/** `undefined` where the server answers, but has no `/info`. */
+export async function infoAt(network: Network, endpoint: string, signal: AbortSignal): Promise<JsonObject | undefined> {
   const url = new URL(endpoint);
   url.pathname = `${url.pathname.replace(/\/$/, '')}/info`;
   const { status, body } = await network.request(url.href, { signal });
-  const did = parseResponse(fromUtf8(await readBody(body, MAX_INFO_BYTES)))?.did;
+  const info = parseResponse(fromUtf8(await readBody(body, MAX_INFO_BYTES)));
   if (status >= 500 || status === 429) {
     throw new ReplicaError('RemoteUnavailable', `${showUrl(url)} answered HTTP ${status}.`, { transient: true });
   }
-  return status === 200 && typeof did === 'string' && methodOf(did) ? did : undefined;
+  return status === 200 ? info : undefined;
 }
 
 /** Writes grants or revocations through the direct door, in this order. One that is there already is no error. */

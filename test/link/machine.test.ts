@@ -12,6 +12,7 @@ const EVENTS = {
   progressed: { type: 'progressed' },
   blocked: { type: 'blocked' },
   gap: { type: 'gap' },
+  redial: { type: 'redial' },
   ...Object.fromEntries(
     ['match', 'differs', 'busy', 'stuck', 'unclosed'].map((verdict) => [verdict, { type: 'checked', verdict }]),
   ),

@@ -1,0 +1,213 @@
+import { openHost } from '../../api/host.js';
+import { networksFor } from '../../api/replica.js';
+import { systemClock } from '../../base/clock.js';
+import { Emitter } from '../../base/emitter.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { Serial } from '../../base/serial.js';
+import type { Host } from '../../replica/host.js';
+import { engineFailure, IdentitySync } from './identity-sync.js';
+import type { IdentityStatus, SyncEngineEvents, SyncEngineOptions } from './interface.js';
+import { intervalMsOf } from './interval.js';
+import { Registry } from './registry.js';
+import type { Agent, IdentityOptions } from './web5.js';
+
+interface Opened {
+  readonly tenants: Host;
+  readonly registry: Registry;
+}
+
+const STOPPED = 'SyncStopped';
+const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
+
+/**
+ * Takes the place of `SyncEngineLevel` in `@web5/agent`. `A` is the agent's type: TypeScript infers it where the engine
+ * is handed to `AgentSyncApi`.
+ */
+export class ReplicaSyncEngine<A = never> {
+  readonly #options: SyncEngineOptions;
+  readonly #events = new Emitter<SyncEngineEvents>();
+  readonly #identities = new Map<string, IdentitySync>();
+  /** Syncs, and changes to what is synced, go one at a time. */
+  readonly #turns = new Serial();
+  #agent: A | undefined;
+  #opened: Promise<Opened> | undefined;
+  #stop = new AbortController();
+  /** Set from `startSync` until `stopSync`. */
+  #schedule: { readonly intervalMs: number; cancel?: () => void } | undefined;
+  #closed: Promise<void> | undefined;
+
+  constructor(options: SyncEngineOptions & { readonly agent?: A } = {}) {
+    const { syncV2 = true, previous, agent } = options;
+    if (![true, false, 'shadow'].includes(syncV2)) throw invalid('syncV2 must be true, false or "shadow".');
+    if (!syncV2 && !previous) throw invalid('With syncV2 off, pass the engine that does the work as "previous".');
+    this.#options = { ...options, syncV2 };
+    if (agent) this.agent = agent;
+  }
+
+  get agent(): A {
+    if (this.#agent === undefined) throw new ReplicaError('AgentMissing', 'The sync engine belongs to no agent yet.');
+    return this.#agent;
+  }
+
+  set agent(agent: A) {
+    this.#agent = agent;
+    if (this.#options.previous) this.#options.previous.agent = agent;
+  }
+
+  /** Returns a function that removes the listener. */
+  on<Name extends keyof SyncEngineEvents>(name: Name, listener: (event: SyncEngineEvents[Name]) => void): () => void {
+    return this.#events.on(name, listener);
+  }
+
+  registerIdentity({ did, options }: { did: string; options?: IdentityOptions }): Promise<void> {
+    return this.#change(did, (registry) => registry.add(did, options));
+  }
+
+  updateIdentityOptions({ did, options }: { did: string; options: IdentityOptions }): Promise<void> {
+    return this.#change(did, (registry) => registry.update(did, options));
+  }
+
+  unregisterIdentity(did: string): Promise<void> {
+    return this.#change(did, (registry) => registry.remove(did));
+  }
+
+  async getIdentityOptions(did: string): Promise<IdentityOptions | undefined> {
+    return structuredClone((await this.#open()).registry.identities.get(did));
+  }
+
+  /** Gives every identity and endpoint its turn, and then rejects with the first failure, if there was one. */
+  async sync(direction?: 'push' | 'pull'): Promise<void> {
+    if (direction !== undefined && direction !== 'push' && direction !== 'pull') {
+      throw invalid(`The direction must be "push" or "pull", not ${quote(String(direction))}.`);
+    }
+    const [failure] = await this.#sync(direction);
+    if (failure) throw failure;
+  }
+
+  /**
+   * Syncs, and keeps the links open, so that changes move at once. Each interval it looks for new endpoints and grants.
+   * It rejects only for a failure that time will not mend, and keeps trying even then.
+   */
+  async startSync({ interval }: { interval: string }): Promise<void> {
+    const schedule = { intervalMs: intervalMsOf(interval) };
+    this.#schedule?.cancel?.();
+    this.#schedule = schedule;
+    const failure = (await this.#tick()).find(({ transient }) => !transient);
+    if (failure) throw failure;
+  }
+
+  /** A sync that is under way gets `timeout` ms to end. It is then cut short, which loses nothing. */
+  async stopSync(timeout = 2_000): Promise<void> {
+    this.#schedule?.cancel?.();
+    this.#schedule = undefined;
+    const stop = this.#stop;
+    this.#stop = new AbortController();
+    const cancel = systemClock.after(timeout, () => stop.abort(new ReplicaError(STOPPED, 'Sync was stopped.')));
+    await this.#turns
+      .run(() => Promise.all([...this.#identities.values()].map((each) => each.close())))
+      .finally(cancel);
+  }
+
+  async status(): Promise<IdentityStatus[]> {
+    const { registry } = await this.#open();
+    const all = [...registry.identities].map(async ([did, options]) => (await this.#identity(did)).status(options));
+    return Promise.all(all);
+  }
+
+  /** Forgets all identities, and our copies of them. */
+  async clear(): Promise<void> {
+    for (const did of [...(await this.#open()).registry.identities.keys()]) await this.unregisterIdentity(did);
+    await this.#options.previous?.clear();
+  }
+
+  /** Closes `previous` too. */
+  close(): Promise<void> {
+    const opened = this.#opened;
+    return (this.#closed ??= (async () => {
+      await this.stopSync(0);
+      await (await opened?.catch(() => undefined))?.tenants.close();
+      await this.#options.previous?.close();
+    })());
+  }
+
+  /** Syncs now, and again an interval after that has ended. */
+  async #tick(): Promise<ReplicaError[]> {
+    const schedule = this.#schedule;
+    const failures = await this.#sync().catch((cause: unknown) => {
+      const error = engineFailure(cause);
+      if (error.code === STOPPED || this.#schedule !== schedule) return [];
+      this.#events.emit('problem', { error });
+      return [error];
+    });
+    if (schedule && this.#schedule === schedule) {
+      schedule.cancel?.();
+      schedule.cancel = systemClock.after(schedule.intervalMs, () => void this.#tick());
+    }
+    return failures;
+  }
+
+  #sync(direction?: 'push' | 'pull'): Promise<ReplicaError[]> {
+    const { signal } = this.#stop;
+    const { syncV2, previous } = this.#options;
+    return this.#turns.run(async () => {
+      signal.throwIfAborted();
+      if (syncV2 !== true) await previous?.sync(direction);
+      if (syncV2 === false) return [];
+      // Open links move both ways, whatever is asked for.
+      const work = syncV2 === 'shadow' ? syncV2 : this.#schedule ? 'live' : (direction ?? 'once');
+      const results = await Promise.allSettled(
+        [...(await this.#open()).registry.identities].map(async ([did, options]) =>
+          (await this.#identity(did)).run(this.agent as Agent, options, work, signal),
+        ),
+      );
+      const failures = results.flatMap((result) => {
+        if (result.status === 'rejected') throw result.reason;
+        return result.value ?? [];
+      });
+      // What only looks must not fail the engine that does the work.
+      return work === 'shadow' && previous ? [] : failures;
+    });
+  }
+
+  #change(did: string, change: (registry: Registry) => Promise<void>): Promise<void> {
+    return this.#turns.run(async () => {
+      const { registry } = await this.#open();
+      await this.#identities.get(did)?.close();
+      try {
+        await change(registry);
+      } finally {
+        if (!registry.identities.has(did)) this.#identities.delete(did);
+        if (this.#schedule) void this.#tick();
+      }
+    });
+  }
+
+  async #identity(did: string): Promise<IdentitySync> {
+    const tenant = await (await this.#open()).tenants.tenant(did);
+    const { guardedNetwork: network } = networksFor(this.#options);
+    const parts = { tenant, network, previous: this.#options.previous, events: this.#events };
+    const identity = this.#identities.get(did) ?? new IdentitySync(parts);
+    this.#identities.set(did, identity);
+    return identity;
+  }
+
+  /** A store that fails to open is tried again by the next call. */
+  async #open(): Promise<Opened> {
+    if (this.#closed) throw new ReplicaError('ReplicaClosed', 'The sync engine is closed.');
+    const { dataPath = 'DATA/AGENT', previous, ...storage } = this.#options;
+    const open = async (): Promise<Opened> => {
+      const resolver = { resolve: (did: string) => (this.agent as Agent).did.resolve(did) };
+      const tenants = await openHost({ ...storage, location: `${dataPath}/DWN_REPLICA`, resolver });
+      try {
+        return { tenants, registry: await Registry.open(tenants, previous) };
+      } catch (error) {
+        await tenants.close();
+        throw error;
+      }
+    };
+    return (this.#opened ??= open().catch((error: unknown) => {
+      this.#opened = undefined;
+      throw error;
+    }));
+  }
+}

@@ -1,0 +1,26 @@
+import { quote, ReplicaError } from '../../base/error.js';
+
+const DAY_MS = 86_400_000;
+/** A timer overflows past this. */
+const MAX_INTERVAL_MS = 2 ** 31 - 1;
+const UNITS: readonly (readonly [RegExp, number])[] = [
+  [/^(|ms|msecs?|milliseconds?)$/, 1],
+  [/^(s|secs?|seconds?)$/, 1_000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hrs?|hours?)$/, 3_600_000],
+  [/^(d|days?)$/, DAY_MS],
+  [/^(w|weeks?)$/, 7 * DAY_MS],
+  [/^(y|yrs?|years?)$/, 365.25 * DAY_MS],
+];
+
+/** The spellings that the agent takes, such as `30s`, `2m` and `1.5 hours`. */
+export function intervalMsOf(interval: string): number {
+  const [, amount, name = ''] = /^(\d*\.?\d+) *([a-z]*)$/.exec(String(interval).trim().toLowerCase()) ?? [];
+  const [, unitMs = NaN] = UNITS.find(([pattern]) => pattern.test(name)) ?? [];
+  const ms = Number(amount) * unitMs;
+  if (ms > 0) return Math.min(ms, MAX_INTERVAL_MS);
+  throw new ReplicaError(
+    'OptionInvalid',
+    `The interval ${quote(String(interval))} is not a time such as "30s" or "2m".`,
+  );
+}

@@ -1,0 +1,97 @@
+/** The identities to sync. Each change is made in the previous engine too, so that the switch works both ways. */
+import { quote, ReplicaError } from '../../base/error.js';
+import { isObject } from '../../base/json.js';
+import { methodOf } from '../../identity/did.js';
+import type { Host } from '../../replica/host.js';
+import { parseResponse } from '../../wire/channel.js';
+import { type IdentityOptions, type PreviousEngine, rowsOf } from './web5.js';
+
+const ROW = 'agent/identity';
+
+interface Row {
+  readonly options: IdentityOptions;
+  /** The previous engine has known it. If that no longer does, it was unregistered there. */
+  readonly isShared: boolean;
+}
+
+export class Registry {
+  readonly identities = new Map<string, IdentityOptions>();
+
+  private constructor(
+    private readonly tenants: Host,
+    private readonly previous: PreviousEngine | undefined,
+  ) {}
+
+  static async open(tenants: Host, previous: PreviousEngine | undefined): Promise<Registry> {
+    const registry = new Registry(tenants, previous);
+    const ours = new Map<string, Row>();
+    for await (const did of tenants.tenants({ blankToo: true })) {
+      for await (const page of (await tenants.tenant(did)).guestRows(ROW)) {
+        for (const [, row] of page) ours.set(did, JSON.parse(row) as Row);
+      }
+    }
+    for await (const [did, row] of previous ? rowsOf(previous, 'registeredIdentities') : []) {
+      // As the previous engine does, an unreadable row is taken to mean everything.
+      const options = { protocols: [], ...parseResponse(row) };
+      if (JSON.stringify(ours.get(did)) !== JSON.stringify({ options, isShared: true }))
+        await registry.#save(did, options);
+      registry.identities.set(did, options);
+      ours.delete(did);
+    }
+    for (const [did, { options, isShared }] of ours) {
+      if (!previous) registry.identities.set(did, options);
+      else if (isShared) await tenants.erase(did);
+      else await registry.add(did, options);
+    }
+    return registry;
+  }
+
+  async add(did: string, options: IdentityOptions = { protocols: [] }): Promise<void> {
+    check(did, options);
+    if (this.identities.has(did)) {
+      throw new ReplicaError('IdentityRegistered', `Identity with DID ${did} is already registered.`);
+    }
+    await this.previous?.registerIdentity({ did, options });
+    await this.#save(did, options);
+  }
+
+  async update(did: string, options: IdentityOptions): Promise<void> {
+    this.#require(did);
+    check(did, options);
+    await this.previous?.updateIdentityOptions({ did, options });
+    await this.#save(did, options);
+  }
+
+  /** Our copy of the tenant goes with it. The agent's DWN is left as it is. */
+  async remove(did: string): Promise<void> {
+    this.#require(did);
+    await this.previous?.unregisterIdentity(did);
+    await this.tenants.erase(did);
+    this.identities.delete(did);
+  }
+
+  #require(did: string): void {
+    if (this.identities.has(did)) return;
+    throw new ReplicaError(
+      'IdentityNotRegistered',
+      `Identity with DID ${quote(String(did)).slice(1, -1)} is not registered.`,
+    );
+  }
+
+  async #save(did: string, options: IdentityOptions): Promise<void> {
+    const row: Row = { options, isShared: this.previous !== undefined };
+    await (await this.tenants.tenant(did)).commit([], { rows: [[ROW, JSON.stringify(row)]] });
+    this.identities.set(did, structuredClone(options));
+  }
+}
+
+function check(did: unknown, options: unknown): void {
+  const isDid = (value: unknown): boolean => typeof value === 'string' && methodOf(value) !== undefined;
+  const { protocols, delegateDid = did } = isObject(options) ? options : ({} as never);
+  if (!isDid(did) || !isDid(delegateDid)) {
+    throw new ReplicaError('OptionInvalid', `${quote(String(isDid(did) ? delegateDid : did))} is not a DID.`);
+  }
+  if (!Array.isArray(protocols) || !protocols.every((each) => typeof each === 'string' && each !== '')) {
+    throw new ReplicaError('OptionInvalid', '"protocols" must be a list of URIs. An empty one means everything.');
+  }
+}

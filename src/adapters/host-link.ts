@@ -1,0 +1,37 @@
+/** The link between our copy of a tenant and the DWN that the app uses. */
+import { matchAll } from '../api/link-set.js';
+import type { DwnHost } from '../bridge/port.js';
+import { ListSession } from '../bridge/session.js';
+import type { Link } from '../link/interface.js';
+import { LinkDriver, type LinkOptions } from '../link/link.js';
+
+/** Stands in a link's record where a remote's URL would. */
+export const HOST = 'host';
+
+export function linkToHost(host: DwnHost, options: Pick<LinkOptions, 'tenant' | 'scope' | 'signer' | 'network'>): Link {
+  return new LinkDriver({
+    ...options,
+    url: HOST,
+    isLocal: true,
+    newSession: (parts) => new ListSession(parts, () => Promise.resolve({ host, name: 'the local DWN' })),
+    closed: () => undefined,
+  });
+}
+
+/**
+ * From the host to each remote, and back. A link that cannot match does not keep the others from it. `remotes` is
+ * called once the host's messages are in, so that none of those is fetched from afar.
+ */
+export async function matchThrough(
+  host: Link,
+  remotes: () => readonly Link[] | Promise<readonly Link[]>,
+  signal?: AbortSignal,
+): Promise<PromiseSettledResult<{ root: string }>[]> {
+  const match = (link: Link): Promise<{ root: string }> => link.synced({ signal });
+  const [first] = await Promise.allSettled([match(host)]);
+  signal?.throwIfAborted();
+  const results = await matchAll(await remotes(), match);
+  const root = first.status === 'fulfilled' ? first.value.root : undefined;
+  const isSame = results.every((result) => result.status === 'fulfilled' && result.value.root === root);
+  return [...(isSame ? [first] : await Promise.allSettled([match(host)])), ...results];
+}

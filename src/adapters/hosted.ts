@@ -1,0 +1,88 @@
+import { openHost } from '../api/host.js';
+import type { Replica, ReplicaOptions } from '../api/interface.js';
+import type { LinkSet } from '../api/link-set.js';
+import { networksFor, replicaOn, signerOf } from '../api/replica.js';
+import { ReplicaError } from '../base/error.js';
+import type { DwnHost } from '../bridge/port.js';
+import type { Link } from '../link/interface.js';
+import type { LinkDriver } from '../link/link.js';
+import { plain } from '../message/sign.js';
+import { canonicalScope, type SyncScope } from '../rules/scope.js';
+import { HOST, linkToHost, matchThrough } from './host-link.js';
+
+export interface HostedReplicaOptions extends ReplicaOptions {
+  readonly host: DwnHost;
+  /** What is kept equal with the host: one protocol, or by default the whole tenant. */
+  readonly scope?: Partial<SyncScope>;
+}
+
+/** A replica that is kept equal with someone else's DWN, as well as with its remotes. */
+export interface HostedReplica extends Replica {
+  /** Its `refused` event tells of each message on which the host disagrees with us. */
+  readonly hostLink: Link;
+  /**
+   * Resolves once all that the host had at the call is at each open link's remote, and the other way round. If a link
+   * cannot match, it rejects with that cause once the others have.
+   */
+  synced(options?: { signal?: AbortSignal }): Promise<void>;
+}
+
+export async function openHostedReplica(options: HostedReplicaOptions): Promise<HostedReplica> {
+  const { host } = options;
+  if (![host?.list, host?.read, host?.write].every((method) => typeof method === 'function')) {
+    throw new ReplicaError(
+      'HostInvalid',
+      'The host needs list, read and write. For a Dwn, pass referenceHost(dwn, …).',
+    );
+  }
+  const scope = canonicalScope(plain(options.scope ?? {}));
+  const signer = signerOf(options.identity);
+  const networks = networksFor(options);
+  const tenants = await openHost(options);
+  try {
+    const replica = await replicaOn(tenants, { ...options, signer, ...networks });
+    const tenant = await tenants.tenant(replica.tenant);
+    const hostLink = linkToHost(host, { tenant, scope, signer, network: networks.network });
+    return hosted(replica, hostLink);
+  } catch (error) {
+    await tenants.close();
+    throw error;
+  }
+}
+
+function hosted(replica: Replica, hostLink: Link): HostedReplica {
+  const links = new Set<Link>();
+  const sets = new Set<LinkSet>();
+  const open = (): Link[] =>
+    [...new Set([...links, ...[...sets].flatMap((set) => set.links)])].filter(
+      (link) => !(link as LinkDriver).isClosing,
+    );
+  return {
+    ...replica,
+    hostLink,
+    sync(url, options) {
+      const link = replica.sync(url, options);
+      links.add(link);
+      return link;
+    },
+    async syncAll(options) {
+      const set = await replica.syncAll(options);
+      sets.add(set);
+      return set;
+    },
+    async synced({ signal } = {}) {
+      for (const result of await matchThrough(hostLink, open, signal)) {
+        if (result.status === 'rejected') throw result.reason;
+      }
+    },
+    async status() {
+      const status = await replica.status();
+      const links = status.links.filter(({ remoteEndpoint }) => remoteEndpoint !== HOST);
+      return { ...status, links: [hostLink.status, ...links] };
+    },
+    async close() {
+      await hostLink.close();
+      await replica.close();
+    },
+  };
+}

@@ -1,0 +1,112 @@
+/** How a host's list differs from what we serve, and which of that a reader would notice. spec/lists.md has the rule. */
+import type { ClosureFailure } from '../closure/failure.js';
+import type { ScopeView } from '../closure/scope-view.js';
+import type { Direction } from '../link/report.js';
+import type { Operation } from '../message/types.js';
+import { Table } from '../replica/layout.js';
+import { committedFacts } from '../replica/listing.js';
+import type { Tenant } from '../replica/tenant.js';
+import { liveWrite } from '../rules/facts.js';
+import { keyOf } from '../rules/place.js';
+import { heldPages } from './held-pages.js';
+
+/** What we serve in a scope. */
+export interface Served {
+  readonly root: string;
+  readonly cids: ReadonlySet<string>;
+  /** Those of them that are outside the scope, which a host's list may leave out. */
+  readonly dependencies: readonly string[];
+  readonly failures: readonly ClosureFailure[];
+}
+
+export interface Differences {
+  /** Listed there, and not held here, or held without its data. */
+  readonly lacking: readonly string[];
+  /** Held here, kept by only one side, and for that reason a record or a protocol is not the same on both. */
+  readonly disputed: ReadonlyMap<string, Direction>;
+  /** Kept by only one side, to no such effect. */
+  readonly harmless: ReadonlyMap<string, Direction>;
+}
+
+export async function servedIn(view: ScopeView): Promise<Served> {
+  const { root: tree, control, failures } = await view.digests();
+  const [{ hash }, matching] = await tree.read((at) => Promise.all([at.subtree(''), at.leaves('', Infinity)]));
+  const dependencies = (await control?.leaves('', Infinity)) ?? [];
+  return { root: hash, cids: new Set([...matching, ...dependencies]), dependencies, failures };
+}
+
+/** Listed messages that are not held, and live writes that lack their data. */
+export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Promise<string[]> {
+  const lacking: string[] = [];
+  let at = 0;
+  for await (const page of heldPages(tenant, cids)) {
+    for (const held of page) {
+      const cid = cids[at++] ?? '';
+      if (!held || (held.state.status === 'live' && held.message.type === 'RecordsWrite' && !held.hasData)) {
+        lacking.push(cid);
+      }
+    }
+  }
+  return lacking;
+}
+
+export async function differencesOf(tenant: Tenant, ours: Served, theirs: ReadonlySet<string>): Promise<Differences> {
+  const onlyTheirs = [...theirs].filter((cid) => !ours.cids.has(cid));
+  const lacking = new Set(await lackingAmong(tenant, onlyTheirs));
+  for await (const page of tenant.header.wanted > 0 ? tenant.rows.listed(Table.wanted) : []) {
+    for (const { cid } of page) if (theirs.has(cid)) lacking.add(cid);
+  }
+
+  const disputed = new Map<string, Direction>();
+  const harmless = new Map<string, Direction>();
+  const byRecord = new Map<string, Step[]>();
+  const onlyOurs = [...ours.cids].filter((cid) => !theirs.has(cid));
+  for await (const page of heldPages(tenant, [...onlyOurs, ...onlyTheirs])) {
+    for (const held of page) {
+      if (!held || held.served === theirs.has(held.cid)) continue;
+      const { cid, message, state } = held;
+      if (message.type !== 'ProtocolsConfigure') {
+        byRecord.set(message.recordId, [...(byRecord.get(message.recordId) ?? []), stepOf(message)]);
+      } else {
+        // The reference keeps only a protocol's newest version.
+        (state.status === 'evidence' ? harmless : disputed).set(cid, held.served ? 'push' : 'pull');
+      }
+    }
+  }
+  for (const [recordId, steps] of byRecord) {
+    const list = (await looksTheSame(tenant, recordId, steps, theirs)) ? harmless : disputed;
+    for (const { cid } of steps) list.set(cid, theirs.has(cid) ? 'pull' : 'push');
+  }
+  return { lacking: [...lacking], disputed, harmless };
+}
+
+/** One message of a record. */
+interface Step {
+  readonly cid: string;
+  readonly key: string;
+  readonly kind: 'write' | 'delete' | 'prune';
+}
+
+function stepOf(message: Operation): Step {
+  const kind = message.type !== 'RecordsDelete' ? 'write' : message.descriptor.prune ? 'prune' : 'delete';
+  return { cid: message.cid, key: keyOf(message), kind };
+}
+
+/** A host shows a record's newest write, unless it has a delete of it. */
+async function looksTheSame(
+  { rows }: Tenant,
+  recordId: string,
+  differing: readonly Step[],
+  theirs: ReadonlySet<string>,
+): Promise<boolean> {
+  const facts = committedFacts(rows);
+  const record = await facts.records.fetch(recordId);
+  const valid = await facts.load([...record.marks, record.update ?? []].flat().map(({ id }) => id));
+  const own = valid.filter(({ message }) => message.type !== 'ProtocolsConfigure' && message.recordId === recordId);
+  const there = [...own.map(({ message }) => stepOf(message)), ...differing].filter(({ cid }) => theirs.has(cid));
+
+  const isPrune = ({ kind }: Step): boolean => kind === 'prune';
+  if (there.length > 0 && !there.some(isPrune) && differing.some(isPrune)) return false;
+  const [newest] = there.every(({ kind }) => kind === 'write') ? there.sort((a, b) => (a.key < b.key ? 1 : -1)) : [];
+  return newest?.cid === own.find(({ id }) => id === liveWrite(record))?.cid;
+}

@@ -1,0 +1,232 @@
+/** Moves messages between a tenant and a host. One message's trouble holds up no other. */
+import type { ByteStream } from '../base/bytes.js';
+import { sleep } from '../base/clock.js';
+import { ReplicaError } from '../base/error.js';
+import { isObject } from '../base/json.js';
+import type { ScopeView } from '../closure/scope-view.js';
+import { isMessageCid } from '../digest/packed-cid.js';
+import type { Report } from '../link/report.js';
+import { INLINE_DATA_BYTES } from '../message/data-cid.js';
+import { readBody } from '../net/body.js';
+import type { Held } from '../replica/held.js';
+import type { Incoming, Receipt } from '../replica/intake.js';
+import type { Tenant } from '../replica/tenant.js';
+import { peerBroke } from '../wire/channel.js';
+import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
+import type { Traffic } from '../wire/traffic.js';
+import { heldPages } from './held-pages.js';
+import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
+
+const PARALLEL_READS = 16;
+const MAX_LISTED_MESSAGES = 2_000_000;
+const MAX_WAITS = 5;
+
+export interface MoverParts {
+  readonly view: ScopeView;
+  readonly host: DwnHost;
+  /** Marks what this host gave us, so that it is not written back. */
+  readonly via: string;
+  readonly report: Report;
+  readonly signal: AbortSignal;
+  readonly traffic?: Traffic;
+  readonly progressed?: () => void;
+}
+
+/** By CID, why a message did not get over. A transient error says nothing about the message. */
+export type Troubles = Map<string, ReplicaError>;
+
+export interface Listing {
+  readonly cids: ReadonlySet<string>;
+  readonly cursor: unknown;
+}
+
+const NOT_SUPPLIED = 'MessageNotSupplied';
+
+export class Mover {
+  readonly #parts: MoverParts;
+  readonly #tenant: Tenant;
+  /** The end of the latest list. Asking from there costs little, and shows whether the host is still there. */
+  #end: unknown;
+
+  constructor(parts: MoverParts) {
+    this.#parts = parts;
+    this.#tenant = parts.view.tenant;
+  }
+
+  async list(from?: unknown): Promise<Listing> {
+    const { host, view } = this.#parts;
+    const cids = new Set<string>();
+    for (let cursor = from; ;) {
+      const before = cids.size;
+      const page = await this.#ask(() => host.list({ protocol: view.scope.protocol, cursor }));
+      for (const cid of page.cids) {
+        if (!isMessageCid(cid)) throw peerBroke('it lists something that is not a message CID.');
+        cids.add(cid);
+      }
+      if (cids.size > MAX_LISTED_MESSAGES) {
+        throw new ReplicaError('ListTooLong', `The DWN lists over ${MAX_LISTED_MESSAGES} messages.`);
+      }
+      cursor = page.cursor ?? cursor;
+      if (cids.size === before || !page.cursor) return { cids, cursor: (this.#end = cursor) };
+    }
+  }
+
+  async pull(cids: readonly string[]): Promise<Troubles> {
+    const { via, report, traffic, progressed } = this.#parts;
+    const troubles: Troubles = new Map();
+    for (let at = 0; at < cids.length; at += PARALLEL_READS) {
+      const page = cids.slice(at, at + PARALLEL_READS);
+      const small: Incoming[] = [];
+      const receipts: Receipt[] = [];
+      const settle = traffic?.begin('pull', page.length);
+      try {
+        const reads = await Promise.allSettled(page.map((cid) => this.#read(cid)));
+        for (const [index, read] of reads.entries()) {
+          if (read.status === 'rejected') throw read.reason;
+          if (read.value instanceof ReplicaError) troubles.set(page[index] ?? '', read.value);
+          else if ('message' in read.value) small.push(read.value);
+          else receipts.push(read.value);
+        }
+        if (small.length > 0) receipts.push(...(await this.#tenant.accept(small, { via })));
+      } catch (error) {
+        settle?.(false);
+        throw error;
+      }
+      settle?.(true);
+      if (report.pulled(receipts, cids.length - at - page.length) > 0) progressed?.();
+      for (const { cid = '', outcome, refusal } of receipts) {
+        if (outcome === 'refused' && refusal) troubles.set(cid, new ReplicaError(refusal.code, refusal.cause));
+      }
+      if (page.some((cid) => troubles.get(cid)?.transient)) await this.#requireHost();
+    }
+    return troubles;
+  }
+
+  /**
+   * Writes in the order of the fold, where each message follows what it depends on. The host judges by what it holds at
+   * that moment, so what it refuses is tried again for as long as others get in.
+   */
+  async push(cids: readonly string[]): Promise<Troubles> {
+    const { report, progressed } = this.#parts;
+    const troubles: Troubles = new Map();
+    const done = new Set<string>();
+    for (let queue = await this.#inOrder(cids); queue.length > 0;) {
+      const before = done.size;
+      for (const cid of queue) {
+        if (done.has(cid)) continue;
+        const outcome = await this.#write(cid);
+        if (outcome instanceof ReplicaError) troubles.set(cid, outcome);
+        else troubles.delete(cid);
+        if (outcome instanceof ReplicaError && outcome.transient) await this.#requireHost();
+        if (outcome !== 'written') continue;
+        done.add(cid);
+        report.pushed(1, [], cids.length - done.size);
+        progressed?.();
+      }
+      queue = done.size > before ? [...troubles].flatMap(([cid, { status }]) => (status === 409 ? [] : cid)) : [];
+    }
+    report.pushed(0, [], 0);
+    return troubles;
+  }
+
+  /**
+   * The reference sees no parent and no role in an initial write that came without data. So a record's update is tried
+   * right after that write, and again at its own place.
+   */
+  async #inOrder(cids: readonly string[]): Promise<string[]> {
+    const items: { cid: string; place: string; opens?: string }[] = [];
+    const updates = new Map<string, string>();
+    for await (const page of heldPages(this.#tenant, cids)) {
+      for (const { cid, place, message } of page.filter((held) => held !== undefined)) {
+        const write = message.type === 'RecordsWrite' ? message : undefined;
+        items.push({ cid, place, opens: write?.initial ? write.recordId : undefined });
+        if (write && !write.initial) updates.set(write.recordId, cid);
+      }
+    }
+    items.sort((a, b) => (a.place < b.place ? -1 : 1));
+    return items.flatMap(({ cid, opens }) => [cid, updates.get(opens ?? '') ?? []].flat());
+  }
+
+  /** Large data is stored at once. Throws only our own trouble, such as a full disk. */
+  async #read(cid: string): Promise<Incoming | Receipt | ReplicaError> {
+    const { host, via, signal } = this.#parts;
+    let data: ByteStream | undefined;
+    let isHosts = true;
+    try {
+      const entry = await this.#ask(() => host.read(cid));
+      if (!entry) return new ReplicaError(NOT_SUPPLIED, 'The DWN lists it, and does not supply it.');
+      const { message } = entry;
+      data = entry.data && relayed(entry.data, () => (isHosts = true));
+      const size = isObject(message) && isObject(message.descriptor) ? message.descriptor.dataSize : undefined;
+      if (!data || !(Number(size) > INLINE_DATA_BYTES)) {
+        return { cid, message, data: data && (await readBody(data, INLINE_DATA_BYTES)) };
+      }
+      isHosts = false;
+      const [receipt] = await this.#tenant.accept([{ cid, message, data }], { via });
+      return receipt ?? { cid, message };
+    } catch (error) {
+      if (signal.aborted || !isHosts) throw error;
+      const { message, transient } = hostFailure(error);
+      return new ReplicaError(NOT_SUPPLIED, `It could not be read. ${message}`, { transient, cause: error });
+    } finally {
+      await discard(data);
+    }
+  }
+
+  async #write(cid: string): Promise<'written' | 'gone' | ReplicaError> {
+    const [held] = await this.#tenant.rows.heldByCid([cid]);
+    if (!held?.served) return 'gone';
+    const { message, state } = held;
+    // Once the reference has a write without its data, it takes no second copy that brings it.
+    if (message.type === 'RecordsWrite' && state.status === 'live' && !held.hasData) {
+      return new ReplicaError('DataMissing', 'Its data has not arrived here.');
+    }
+    const settle = this.#parts.traffic?.begin('push', 1);
+    // An update that keeps large data needs no second upload of it.
+    const bare = state.blob && held.servesData && !state.initial ? await this.#send(held, false) : undefined;
+    const outcome =
+      !bare || (bare !== 'written' && bare.status === 400) ? await this.#send(held, held.servesData) : bare;
+    settle?.(outcome === 'written');
+    this.#parts.signal.throwIfAborted();
+    return outcome;
+  }
+
+  #send(held: Held, withData: boolean): Promise<'written' | ReplicaError> {
+    const write = (): ReturnType<DwnHost['write']> =>
+      this.#parts.host.write(JSON.parse(held.text) as object, withData ? this.#tenant.dataOf(held) : undefined);
+    return this.#ask(write).then(
+      (status) => (status.code === 202 || status.code === 204 ? 'written' : errorFor(status)),
+      hostFailure,
+    );
+  }
+
+  /** A failure may be one message's, or the whole host's. This throws for the second kind. */
+  async #requireHost(): Promise<void> {
+    await this.list(this.#end);
+  }
+
+  async #ask<T>(call: () => Promise<T>): Promise<T> {
+    const { signal } = this.#parts;
+    for (let waits = 0; ; waits++) {
+      signal.throwIfAborted();
+      try {
+        return await call();
+      } catch (error) {
+        const failure = hostFailure(error);
+        const waitMs = failure.retryAfterMs;
+        if (waitMs === undefined || waitMs > MAX_PATIENT_WAIT_MS || waits === MAX_WAITS) throw failure;
+        await sleep(this.#tenant.services.clock, waitMs, signal);
+      }
+    }
+  }
+}
+
+/** A stream that breaks is the host's failure, whatever it throws, and never a verdict on the message. */
+async function* relayed(stream: ByteStream, broke: () => void): ByteStream {
+  try {
+    yield* stream;
+  } catch (error) {
+    broke();
+    throw new ReplicaError('HostFailed', hostFailure(error).message, { transient: true, cause: error });
+  }
+}

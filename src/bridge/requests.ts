@@ -1,0 +1,97 @@
+/** The host port, over anything that answers the reference's messages. */
+import type { ByteStream } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
+import { ReplicaError } from '../base/error.js';
+import { isObject, type JsonObject } from '../base/json.js';
+import type { Signer } from '../identity/types.js';
+import { buildRequest } from '../message/build.js';
+import type { PaginationCursor } from '../message/json.js';
+import { timestampOf } from '../message/timestamp.js';
+import { peerBroke } from '../wire/channel.js';
+import { errorIn } from '../wire/replies.js';
+import { type DwnHost, errorFor, type HostStatus } from './port.js';
+
+export interface Answer {
+  readonly reply: JsonObject;
+  readonly data?: ByteStream;
+}
+
+export interface Processor {
+  process(message: object, data?: ByteStream): Promise<Answer>;
+  /** Resolves to the reply. With 200, `changed` is called until the signal aborts. */
+  subscribe?(message: object, changed: () => void, signal: AbortSignal): Promise<JsonObject>;
+}
+
+export interface Asker {
+  readonly signer: Signer;
+  readonly clock: Clock;
+  /** `Messages` grants from the tenant, where the signer is someone else. */
+  readonly grantIds?: readonly string[];
+}
+
+type RequestType = 'MessagesQuery' | 'MessagesRead' | 'MessagesSubscribe';
+
+export function hostOver(processor: Processor, { signer, clock, grantIds = [] }: Asker): DwnHost {
+  const working = new Map<RequestType, string | undefined>();
+
+  /** The reference takes one grant, for one method. An id does not say which, so each is tried until one works. */
+  async function ask(
+    type: RequestType,
+    fields: object,
+    send: (message: object) => Promise<Answer> = (message) => processor.process(message),
+  ): Promise<Answer & { status: HostStatus }> {
+    const [first, ...others] = new Set([working.get(type) ?? grantIds[0], ...grantIds]);
+    const under = async (grantId: string | undefined): Promise<Answer & { status: HostStatus }> => {
+      const signing = { signer, grantId, timestamp: timestampOf(clock.now()) };
+      const answer = await send(await buildRequest(type, fields as never, signing));
+      const status = statusIn(answer.reply);
+      if (status.code === 200) working.set(type, grantId);
+      return { ...answer, status };
+    };
+    let answer = await under(first);
+    for (const grantId of others) {
+      if (answer.status.code !== 401) break;
+      const next = await under(grantId);
+      // That a grant is for another method explains less than any other refusal.
+      if (!/MethodMismatch/.test(String(next.status.detail))) answer = next;
+    }
+    return answer;
+  }
+
+  const filtersFor = (protocol: string | undefined): object[] => (protocol === undefined ? [] : [{ protocol }]);
+
+  return {
+    async list({ protocol, cursor }) {
+      const fields = { filters: filtersFor(protocol), cursor: cursor as PaginationCursor | undefined };
+      const { status, reply } = await ask('MessagesQuery', fields);
+      if (status.code !== 200) throw errorFor(status);
+      if (!Array.isArray(reply.entries)) throw peerBroke('it answered a MessagesQuery without a list.');
+      return { cids: reply.entries as string[], cursor: reply.cursor };
+    },
+
+    async read(messageCid) {
+      const { status, reply, data } = await ask('MessagesRead', { messageCid });
+      if (status.code === 404) return undefined;
+      if (status.code !== 200) throw errorFor(status);
+      if (!isObject(reply.entry)) throw peerBroke('it answered a MessagesRead without an entry.');
+      return { message: reply.entry.message, data };
+    },
+
+    write: async (message, data) => statusIn((await processor.process(message, data)).reply),
+
+    async watch({ protocol, signal }, changed) {
+      if (!processor.subscribe) return false;
+      const send = async (message: object): Promise<Answer> => ({
+        reply: (await processor.subscribe?.(message, changed, signal)) ?? {},
+      });
+      return (await ask('MessagesSubscribe', { filters: filtersFor(protocol) }, send)).status.code === 200;
+    },
+  };
+}
+
+/** Throws where the reply asks us to wait. */
+function statusIn(reply: JsonObject): HostStatus {
+  const error = errorIn(reply);
+  if (error instanceof ReplicaError && (error.status === undefined || error.retryAfterMs !== undefined)) throw error;
+  return reply.status as HostStatus;
+}
