@@ -11,6 +11,7 @@ import { signerFor } from '../dist/identity/identity.js';
 import { buildRequest, buildWrite } from '../dist/message/build.js';
 import { dataCidOf } from '../dist/message/data-cid.js';
 import { timestampOf } from '../dist/message/timestamp.js';
+import { syncSettingsOf } from '../dist/provider/sync/settings.js';
 import { Chat, owner } from './support/chat.js';
 import { command, importHistory } from './support/commands.js';
 import { count, Figure, report } from './support/figures.js';
@@ -22,6 +23,7 @@ const LIMIT_MB = 500;
 const IMPORT_SECONDS = 30;
 /** Of each active tenant. It is short enough to keep the tenant's link open. */
 const WRITE_EVERY_MS = 2_000;
+const LINGER_MS = syncSettingsOf().lingerMs;
 
 async function* bulkChat({ messages }) {
   const chat = new Chat();
@@ -49,11 +51,18 @@ export async function run({ quick, folder }) {
 
       const writers = await startWriters(tenants.slice(0, size.active));
       await writers.during(sleep(size.seconds * 250));
-      const alone = await writers.during(sleep(size.seconds * 1_000));
+      const alone = await costed(usages, () => writers.during(sleep(size.seconds * 1_000)));
       const importing = pushFor(IMPORT_SECONDS, '--identity', identity, '--data', device);
       const beside = await writers.during(importing);
       writers.stop();
       const imported = await importing;
+
+      // A link closes after one whole period of lingering in which nothing moved.
+      const atRest = () => sleep(2 * LINGER_MS).then(() => quiet(usages, gateway, tenants));
+      const sleepers = await startWriters(tenants.slice(size.active, 2 * size.active));
+      await atRest();
+      const woken = await costed(usages, () => sleepers.during(sleep(WRITE_EVERY_MS)).finally(atRest));
+      sleepers.stop();
 
       console.log(`  ${count(size.tenants)} tenants, of which ${size.active} write every ${WRITE_EVERY_MS / 1_000} s`);
       const limit = Figure.of('the limit', 'MB', LIMIT_MB);
@@ -64,6 +73,11 @@ export async function run({ quick, folder }) {
       report(
         Figure.of('CPU of A for its start and first review', 'ms a tenant', (reviewed[0].seconds * 1e3) / size.tenants),
       );
+      for (const [name, { cpuMs }] of Object.entries({ 'an active': alone, 'an idle': woken })) {
+        for (const [at, ms] of cpuMs.entries()) {
+          report(Figure.of(`CPU of ${PROVIDERS[at].name} for a write to ${name} tenant`, 'ms', ms));
+        }
+      }
       report(Figure.of('disk of A', 'KB a tenant', diskBytes / 1e3 / size.tenants));
       report(Figure.of('the import', 'messages a second', imported / beside.seconds));
       for (const [name, label] of Object.entries({ written: 'a write to A', synced: 'a write to A showing at B' })) {
@@ -72,6 +86,14 @@ export async function run({ quick, folder }) {
       }
     }),
   );
+}
+
+/** Adds to the samples what each write has cost each provider. */
+async function costed(usages, writing) {
+  const before = usages.map(({ cpuSeconds }) => cpuSeconds());
+  const samples = await writing();
+  const cpuMs = usages.map(({ cpuSeconds }, at) => ((cpuSeconds() - before[at]) * 1e3) / samples.written.length);
+  return { ...samples, cpuMs };
 }
 
 /** Runs `sync` towards A until it is done or the time is up. Resolves to how many messages it has pushed. */

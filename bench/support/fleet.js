@@ -96,7 +96,7 @@ function usageOf(pid) {
 /** Resolves once each provider has looked every tenant up, and both have gone quiet. */
 export async function quiet(usages, gateway, tenants) {
   const spent = () => usages.reduce((sum, { cpuSeconds }) => sum + cpuSeconds(), 0);
-  for (let before = -1; gateway.lookups < 2 * tenants.length || spent() - before > 0.04; await sleep(2_000)) {
+  for (let before = -1; gateway.lookups < 2 * tenants.length || spent() - before > 0.15; await sleep(2_000)) {
     before = spent();
   }
 }
