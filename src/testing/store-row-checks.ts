@@ -4,7 +4,7 @@ import type { StorePlace } from './store-acceptance.js';
 import { failureOf, same } from './store-expect.js';
 
 const ALL = { ...under(''), limit: 2 ** 32 - 1 };
-const bytesOf = (length: number, seed: number): Uint8Array => Uint8Array.from({ length }, (_, at) => at * seed);
+const bytesOf = (length: number, seed: number): Uint8Array => new Uint8Array(length).map((_, at) => at * seed);
 
 export const ROW_CHECKS: Record<string, (store: Store, place: StorePlace) => Promise<void>> = {
   async 'a value comes back as text or as bytes, however it went in'(store) {
