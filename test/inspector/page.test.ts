@@ -35,7 +35,8 @@ describeChromium('the inspector', (chromium) => {
   }
 
   async function keep(page, name) {
-    if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
+    if (process.env.SCREENSHOTS)
+      await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
   }
 
   test('shows what is stuck and why, follows changes, and pauses, resumes and repairs a link', async () => {
@@ -53,12 +54,18 @@ describeChromium('the inspector', (chromium) => {
     await page.getByTitle(ann.did).click();
     await sees('#tenants', '1 stuck');
     expect(await page.locator('#tenant li', { hasText: blocked.cid }).innerText()).toMatch(/^blocked[^]*DidUnresolved/);
-    expect(await page.locator('#tenant li', { hasText: orphan.cid }).innerText()).toMatch(/^waiting[^]*Waits for initialWrite/);
+    expect(await page.locator('#tenant li', { hasText: orphan.cid }).innerText()).toMatch(
+      /^waiting[^]*Waits for initialWrite/,
+    );
 
     // A peer goes down, while a tenant there is owed a delivery.
     const cat = tenantAt(c);
     const $actions = [{ who: 'recipient', of: 'letter', can: ['read'] }];
-    await submit(a, ben, configure(ben, 3, { ...inbox(POST), structure: { letter: { $delivery: 'direct', $actions } } }));
+    await submit(
+      a,
+      ben,
+      configure(ben, 3, { ...inbox(POST), structure: { letter: { $delivery: 'direct', $actions } } }),
+    );
     c.cut();
     await letterTo(a, ben);
     await submit(a, ben, write(ben, 4, 'letter', { protocol: POST, recipient: cat.did }));
