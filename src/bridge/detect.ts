@@ -34,6 +34,8 @@ function checkedFirst(parts: SessionParts): Network {
         (checked ??= check(options?.signal)),
       ]);
       if (connection.status === 'rejected') throw connection.reason;
+      if (options?.signal?.aborted) connection.value.close('The link closed the connection.');
+      options?.signal?.throwIfAborted();
       return connection.value;
     },
     async request(url, request) {

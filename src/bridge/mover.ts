@@ -19,6 +19,7 @@ import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 
 const PARALLEL_READS = 16;
 const MAX_LISTED_MESSAGES = 2_000_000;
+const MAX_CURSOR_CHARS = 4_096;
 const MAX_WAITS = 5;
 
 export interface MoverParts {
@@ -67,6 +68,7 @@ export class Mover {
         throw new ReplicaError('ListTooLong', `The DWN lists over ${MAX_LISTED_MESSAGES} messages.`);
       }
       cursor = page.cursor ?? cursor;
+      if (JSON.stringify(cursor ?? null).length > MAX_CURSOR_CHARS) throw peerBroke('its cursor is too long to keep.');
       if (cids.size === before || !page.cursor) return { cids, cursor: (this.#end = cursor) };
     }
   }

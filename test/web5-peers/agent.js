@@ -14,14 +14,14 @@ const password = 'not a secret';
  * Opens the agent in `dataPath`, or makes one there. Call `useGateway` first.
  * Without a `syncEngine` it has its own `SyncEngineLevel`.
  */
-export async function openAgent({ dataPath, syncEngine }) {
+export async function openAgent({ dataPath, syncEngine, dwnEndpoints }) {
   const store = new LevelStore({ location: `${dataPath}/VAULT_STORE` });
   const agent = await Web5UserAgent.create({
     dataPath,
     agentVault: new HdIdentityVault({ keyDerivationWorkFactor: 1, store }),
     syncApi: syncEngine && new AgentSyncApi({ syncEngine }),
   });
-  if (await agent.firstLaunch()) await agent.initialize({ password });
+  if (await agent.firstLaunch()) await agent.initialize({ password, dwnEndpoints });
   await agent.start({ password });
 
   return {

@@ -1,5 +1,6 @@
 import { openHost } from '../../api/host.js';
 import { networksFor } from '../../api/replica.js';
+import { onAbort } from '../../base/abort.js';
 import { systemClock } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
 import { quote, ReplicaError } from '../../base/error.js';
@@ -19,16 +20,14 @@ interface Opened {
 const STOPPED = 'SyncStopped';
 const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
 
-/**
- * Takes the place of `SyncEngineLevel` in `@web5/agent`. `A` is the agent's type: TypeScript infers it where the engine
- * is handed to `AgentSyncApi`.
- */
+/** Takes the place of `SyncEngineLevel` in `@web5/agent`. `A` is the agent's type, which we cannot name. */
 export class ReplicaSyncEngine<A = never> {
   readonly #options: SyncEngineOptions;
   readonly #events = new Emitter<SyncEngineEvents>();
   readonly #identities = new Map<string, IdentitySync>();
-  /** Syncs, and changes to what is synced, go one at a time. */
+  /** Syncs, and changes to an identity that they may be at work on, go one at a time. */
   readonly #turns = new Serial();
+  readonly #changes = new Serial();
   #agent: A | undefined;
   #opened: Promise<Opened> | undefined;
   #stop = new AbortController();
@@ -125,6 +124,7 @@ export class ReplicaSyncEngine<A = never> {
     const opened = this.#opened;
     return (this.#closed ??= (async () => {
       await this.stopSync(0);
+      await this.#changes.idle();
       await (await opened?.catch(() => undefined))?.tenants.close();
       await this.#options.previous?.close();
     })());
@@ -151,7 +151,7 @@ export class ReplicaSyncEngine<A = never> {
     const { syncV2, previous } = this.#options;
     return this.#turns.run(async () => {
       signal.throwIfAborted();
-      if (syncV2 !== true) await previous?.sync(direction);
+      if (syncV2 !== true && previous) await untilAborted(previous.sync(direction), signal);
       if (syncV2 === false) return [];
       // Open links move both ways, whatever is asked for.
       const work = syncV2 === 'shadow' ? syncV2 : this.#schedule ? 'live' : (direction ?? 'once');
@@ -170,11 +170,15 @@ export class ReplicaSyncEngine<A = never> {
   }
 
   #change(did: string, change: (registry: Registry) => Promise<void>): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#changes.run(async () => {
       const { registry } = await this.#open();
-      await this.#identities.get(did)?.close();
-      try {
+      const closeAndChange = async (): Promise<void> => {
+        await this.#identities.get(did)?.close();
         await change(registry);
+      };
+      try {
+        // A new identity need not wait for a long sync of the others.
+        await (registry.identities.has(did) ? this.#turns.run(closeAndChange) : change(registry));
       } finally {
         if (!registry.identities.has(did)) this.#identities.delete(did);
         if (this.#schedule) void this.#tick();
@@ -210,4 +214,12 @@ export class ReplicaSyncEngine<A = never> {
       throw error;
     }));
   }
+}
+
+/** The previous engine cannot be stopped, so it is only no longer waited for. */
+function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const stopListening = onAbort(signal, () => reject(signal.reason as Error));
+    void work.then(resolve, reject).finally(stopListening);
+  });
 }

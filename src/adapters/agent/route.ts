@@ -41,7 +41,7 @@ export async function routesOf(
   const { did } = tenant;
   const { didDocument } = await agent.did.resolve(did);
   if (!didDocument) {
-    throw new ReplicaError('DidUnresolved', `The agent cannot resolve ${quote(did)} right now.`, { transient: true });
+    throw new ReplicaError('DidUnavailable', `The agent cannot resolve ${quote(did)} right now.`, { transient: true });
   }
   const endpoints = endpointsIn(didDocument);
   if (endpoints.length === 0) return [];

@@ -57,7 +57,7 @@ export async function signerIn(agent: Agent, did: string): Promise<Signer> {
   }
   const { id: keyId, publicKeyJwk: key } = await agent.did.getSigningMethod({ didUri: did });
   const algorithm = JOSE_ALGORITHMS[key?.crv as Curve] as string | undefined;
-  if (!algorithm) throw new ReplicaError('IdentityUnusable', `${quote(did)} has no signing key that we can use.`);
+  if (!algorithm) throw new ReplicaError('IdentityKeyUnsupported', `${quote(did)} has no signing key that we can use.`);
   const keyUri = await agent.keyManager.getKeyUri({ key });
   return { keyId, algorithm, sign: (data) => agent.keyManager.sign({ keyUri, data }) };
 }
