@@ -38,9 +38,9 @@ export function parseMessage(value: unknown, { strict = false }: { strict?: bool
   if (type === 'RecordsWrite') return parseWrite(json as WriteJson, cid, payload, strict);
 
   if ((type === 'RecordsQuery' || type === 'RecordsSubscribe') && payload.protocolRole !== undefined) {
-    // With a protocol alone, it is up to that protocol's definition.
+    // A subscription to a protocol alone may be for its feeds, which is up to its definition.
     const { protocol, protocolPath } = (descriptor as RequestDescriptors[typeof type]).filter;
-    if ((protocolPath ?? protocol) === undefined) {
+    if (protocolPath === undefined && (type === 'RecordsQuery' || protocol === undefined)) {
       throw malformed(
         `${type}FilterMissingRequiredProperties`,
         'A request that invokes a role must filter by protocolPath.',

@@ -44,25 +44,32 @@ const signed = (type, filter, who, options = {}) =>
 const ask = async (tenant, ...request) => (await processMessage(tenant, { message: await signed(...request) })).reply;
 const idsOf = (...items) => items.map(({ message }) => message.recordId).sort();
 
-async function found(tenant, filter, who, options?) {
-  const { status, entries } = await ask(tenant, 'RecordsQuery', { protocol: CHAT, ...filter }, who, options);
-  return entries?.map(({ recordId }) => recordId).sort() ?? status.errorCode;
+const idsIn = ({ status, entries }) => entries?.map(({ recordId }) => recordId).sort() ?? status.errorCode;
+const found = async (tenant, filter, who, options?) =>
+  idsIn(await ask(tenant, 'RecordsQuery', { protocol: CHAT, ...filter }, who, options));
+
+/** The first page of a subscription. */
+async function fed(tenant, filter, { signer }, options) {
+  const fields = { filter: { protocol: CHAT, ...filter }, pagination: { limit: 100 } };
+  const signing = { signer, timestamp: timestampOf(Date.now()), ...options };
+  return idsIn((await subscribeMessage(tenant, await buildRequest('RecordsSubscribe', fields, signing))).reply);
 }
 
-test('a role without a path searches the subscribe paths that it may read, in its context and its grant', async () => {
+test('a role without a path subscribes to the feeds that it may read, in its context and its grant', async () => {
   const [mine, other] = [await threadOf(alice), await threadOf(alice, 5)];
-  const scope = { interface: 'Records', method: 'Query', protocol: CHAT, protocolPath: 'thread/poll' };
+  const scope = { interface: 'Records', method: 'Subscribe', protocol: CHAT, protocolPath: 'thread/poll' };
   const delegatedGrant = carried(await grant(carol, 0, dave, scope, { delegated: true }));
   const tenant = await openTenant();
   await tenant.accept([...mine.all, ...other.all, await remove(alice, 9, other.member)]);
   const inThread = ({ thread }) => ({ contextId: thread.message.contextId });
   const role = MEMBER;
 
-  expect(await found(tenant, inThread(mine), carol, { role })).toEqual(idsOf(mine.post, mine.poll, mine.news));
-  expect(await found(tenant, inThread(mine), dave, { role, delegatedGrant })).toEqual(idsOf(mine.poll));
-  expect(await found(tenant, inThread(other), carol, { role })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
-  expect(await found(tenant, inThread(mine), dave, { role })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
-  expect(await found(tenant, {}, carol, { role })).toBe('ProtocolAuthorizationMissingContextId');
+  expect(await fed(tenant, inThread(mine), carol, { role })).toEqual(idsOf(mine.post, mine.poll, mine.news));
+  expect(await fed(tenant, inThread(mine), dave, { role, delegatedGrant })).toEqual(idsOf(mine.poll));
+  expect(await fed(tenant, inThread(other), carol, { role })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
+  expect(await fed(tenant, inThread(mine), dave, { role })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
+  expect(await fed(tenant, {}, carol, { role })).toBe('ProtocolAuthorizationMissingContextId');
+  expect(await found(tenant, inThread(mine), carol, { role })).toBe('RecordsQueryFilterMissingRequiredProperties');
 });
 
 test.each(['RecordsQuery', 'RecordsSubscribe'])(
@@ -109,7 +116,7 @@ test("an accepted context shows to the tenant and its parties, and by none of th
   expect(await found(tenant, messages, bob)).toEqual(idsOf(hers.message, his.message));
   expect(await found(tenant, messages, alice)).toEqual(idsOf(hers.message));
   expect(await found(tenant, messages, dave, { role: 'admin' })).toEqual(idsOf(his.message));
-  expect(await found(tenant, {}, dave, { role: 'admin' })).toEqual(idsOf(his.secret, his.news));
+  expect(await fed(tenant, {}, dave, { role: 'admin' })).toEqual(idsOf(his.secret, his.news));
   expect(await found(tenant, {}, undefined)).toEqual(idsOf(his.news));
   const inHers = { ...messages, contextId: hers.thread.message.contextId };
   expect(await found(tenant, inHers, carol, { role: MEMBER })).toBe('ProtocolAuthorizationMatchingRoleRecordNotFound');
