@@ -2,10 +2,16 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { configDefaults, defineConfig } from 'vitest/config';
+import { LARGE_NURSERY, LATE_OPTIMIZER } from './scripts/v8-flags.js';
 
 const root = fileURLToPath(new URL('.', import.meta.url));
 const ALL = 'test/**/*.test.ts';
-const common = { setupFiles: ['test/support/setup.ts'], testTimeout: 120_000, hookTimeout: 120_000 };
+const common = {
+  setupFiles: ['test/support/setup.ts'],
+  testTimeout: 120_000,
+  hookTimeout: 120_000,
+  execArgv: [...LATE_OPTIMIZER, ...LARGE_NURSERY],
+};
 
 /** package.json maps these names to the build. */
 const platform = { find: /^#(\w+)\/platform$/, replacement: join(root, 'src/$1/platform.node.ts') };

@@ -66,11 +66,14 @@ class Reader {
 
 export async function run({ quick, folder }) {
   const links = quick ? 50 : 1_000;
-  const provider = await Measured.serve(join(folder, 'provider'));
+  // The second takes the same writes and has no readers, so that what the store costs is not put down to links.
+  const [provider, control] = await Promise.all(
+    ['provider', 'control'].map((name) => Measured.serve(join(folder, name))),
+  );
   const writer = await openReplica({ identity: owner.identity });
   const readers = [];
   try {
-    const link = writer.sync(provider.url);
+    const [link, controlLink] = [provider, control].map(({ url }) => writer.sync(url));
     let written = 0;
     /** The writer keeps pace with these readers. */
     async function write(records, fields, followers) {
@@ -81,16 +84,15 @@ export async function run({ quick, folder }) {
         written += (await Promise.all(some)).length;
         await arrived.until(() => followers.every(({ events }) => events >= written), signal);
       }
-      await link.synced();
+      await Promise.all([link.synced(), controlLink.synced()]);
       const end = Number(link.status.pull.contiguousAppliedToken.position);
       await arrived.until(() => readers.every(({ isStopped, position }) => isStopped || position >= end), signal);
     }
 
     await writer.configureProtocol(definition);
     await write(RECORDS_IN_A_ROUND, {}, []);
-    const alone = await provider.measure();
     async function perLink(label) {
-      const { held, rss } = await provider.measure();
+      const [{ held, rss }, alone] = await Promise.all([provider.measure(), control.measure()]);
       const kb = (bytes) => bytes / 1_000 / links;
       return [
         Figure.of(`${label}, held per link`, 'KB', kb(held - alone.held)),
@@ -123,6 +125,6 @@ export async function run({ quick, folder }) {
   } finally {
     for (const reader of readers) reader.close();
     await writer.close();
-    await provider.stop();
+    await Promise.all([provider.stop(), control.stop()]);
   }
 }

@@ -3,6 +3,7 @@ import { fork } from 'node:child_process';
 import { availableParallelism } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { inspect, parseArgs } from 'node:util';
+import { LARGE_NURSERY, LATE_OPTIMIZER } from './v8-flags.js';
 
 const USAGE = 'Usage: npm run soak -- [--seeds N | --minutes M] [--from S] [--seed S] [--jobs J]';
 const DEFAULT_SEEDS = 1_000;
@@ -11,8 +12,7 @@ const MAX_FAILURES = 20;
 /** Real time. A loop that never waits for anything is out of the simulator's sight. */
 const MAX_SEED_MS = 120_000;
 const PROGRESS_EVERY_MS = 30_000;
-/** With room for a seed's garbage, little of it is ever copied. */
-const WORKER_FLAGS = ['--max-semi-space-size=64'];
+const WORKER_FLAGS = [...LATE_OPTIMIZER, ...LARGE_NURSERY];
 
 const loadSimulator = () => import('../dist/testing/index.js');
 const replayLine = (seed) => `Replay it with: npm run soak -- --seed ${seed}`;

@@ -1,4 +1,5 @@
 /** Decides which faults a run has, and when. Each run leaves some kinds out, so that the others get further. */
+import { lacksData } from './contents.js';
 import { Dice } from './dice.js';
 import type { Snapshot } from './interface.js';
 import type { Node } from './node.js';
@@ -23,6 +24,8 @@ const MAX_RATES: Partial<Record<Fault, number>> = {
 };
 const WEIGHTS = { partition: 4, crash: 1, fuse: 3, fullDisk: 1, skew: 2, restore: 3, trim: 2, noSockets: 0.5 };
 const SHARE_OF_KINDS_IN_A_RUN = 0.65;
+const SHARE_OF_RUNS_WITH_AN_AMBUSH = 0.1;
+const AMBUSH_LOOKS_EVERY_MS = 100;
 
 export class Mischief {
   readonly #dice: Dice;
@@ -45,6 +48,7 @@ export class Mischief {
       if (dice.chance(SHARE_OF_KINDS_IN_A_RUN)) world.simulation.rates[fault] = rate * dice.random();
     }
     for (const node of world.all) this.#snapshots.set(node, [node.snapshot()]);
+    if (new Dice(`ambush ${world.simulation.seed}`).chance(SHARE_OF_RUNS_WITH_AN_AMBUSH)) this.#ambush();
   }
 
   strike(): void {
@@ -96,6 +100,17 @@ export class Mischief {
       node.setDiskFull(false);
       if (node.isDown) node.restart();
     }
+  }
+
+  /** Restores a node while it has the only copy of data whose message has spread, which chance alone hardly does. */
+  #ambush(): void {
+    const { all } = this.world;
+    for (const { cid } of all.flatMap(({ archive }) => archive.now.all.filter(lacksData))) {
+      const [holder, second] = all.filter(({ archive }) => archive.now.byCid.get(cid)?.hasData);
+      const [oldest] = (holder && this.#snapshots.get(holder)) ?? [];
+      if (oldest && !second) return holder?.restore(oldest);
+    }
+    this.#later(() => this.#ambush(), AMBUSH_LOOKS_EVERY_MS);
   }
 
   #partition(node: Node): void {

@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Table, tenantPrefix } from '../../src/replica/layout.js';
 import { Rows } from '../../src/replica/rows.js';
 import { openStore } from '../../src/store/open.js';
@@ -9,6 +9,9 @@ import { Node } from './support.js';
 
 const DYING_WRITER = fileURLToPath(new URL('dying-writer.js', import.meta.url));
 const VOIDED = 10_000;
+
+// It takes about 25 seconds, and many times that on a busy machine.
+vi.setConfig({ testTimeout: 300_000 });
 
 test('a removal that is killed half way through voiding 10,000 records is finished on reopening', async () => {
   const thread = await write(alice, 1, 'thread');

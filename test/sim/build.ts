@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { LATE_OPTIMIZER } from '../../scripts/v8-flags.js';
 
 const project = fileURLToPath(new URL('../..', import.meta.url));
 const compilerOptions = { target: 'ES2023', module: 'ESNext', verbatimModuleSyntax: true };
@@ -15,7 +16,7 @@ export function useBuild() {
 
   beforeAll(() => {
     folder = mkdtempSync(join(tmpdir(), 'dwn-simulator-'));
-    for (const path of ['package.json', 'scripts/soak.js', 'dist']) {
+    for (const path of ['package.json', 'scripts', 'dist']) {
       cpSync(join(project, path), join(folder, path), { recursive: true, filter: (name) => !/\.(ts|map)$/.test(name) });
     }
     symlinkSync(join(project, 'node_modules'), join(folder, 'node_modules'), 'junction');
@@ -24,8 +25,11 @@ export function useBuild() {
 
   const node = (...args) =>
     new Promise((resolve) => {
-      const child = execFile(process.execPath, args, { cwd: folder, maxBuffer: 2 ** 26 }, (error, stdout, stderr) =>
-        resolve({ code: error ? error.code : 0, stdout, stderr }),
+      const child = execFile(
+        process.execPath,
+        [...LATE_OPTIMIZER, ...args],
+        { cwd: folder, maxBuffer: 2 ** 26 },
+        (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }),
       );
       onTestFinished(() => void child.kill());
     });

@@ -12,7 +12,9 @@ const MESSAGES = ['role', 'removal', 'grant', 'revocation', 'protocol version', 
 const MUST_BE_REACHED = [
   ...[...MESSAGES, 'record under a limit'].map((kind) => `message ${kind}`),
   ...['live', 'repairing', 'degraded_poll'].map((state) => `state ${state}`),
-  ...['InSync', 'ProgressGap', 'DiskFull', 'NetworkTimeout', 'DidUnresolved', 'GrantsChanged'].map((code) => `code ${code}`),
+  ...['InSync', 'ProgressGap', 'DiskFull', 'NetworkTimeout', 'DidUnresolved', 'GrantsChanged'].map(
+    (code) => `code ${code}`,
+  ),
   'large data',
   'match by grants',
   'heartbeat ends a socket',
@@ -73,7 +75,8 @@ test("the manual's scenario runs on the package's entry point", async () => {
 test.each([1643, 2070, 2259])(
   'seed %i: a match need not cover a write that a slow disk has yet to answer',
   async (seed) => {
-    const { trace } = await runSeed(seed);
+    const { trace, failure } = await runSeed(seed);
+    expect(failure).toBeUndefined();
     expect(trace).toEqual(
       expect.arrayContaining(['slow disk', 'says InSync'].map((text) => expect.stringContaining(text))),
     );

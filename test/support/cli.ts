@@ -7,6 +7,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll } from 'vitest';
+import { LATE_OPTIMIZER } from '../../scripts/v8-flags.js';
 
 export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 
@@ -53,7 +54,7 @@ function parsed(text) {
  * `input: null` leaves stdin open, as `child.stdin`.
  */
 export function start(args, { input, env, cwd, maxFileKb, main = MAIN } = {}) {
-  const command = [process.execPath, main, ...args.map(String)];
+  const command = [process.execPath, ...LATE_OPTIMIZER, main, ...args.map(String)];
   if (maxFileKb) command.unshift('bash', '-c', `ulimit -S -f ${maxFileKb}; exec "$@"`, 'bash');
   const environment = { ...process.env, DWN_REPLICA_DHT_GATEWAY: emptyGateway, DWN_REPLICA_PLC: emptyGateway, ...env };
   const child = spawn(command[0], command.slice(1), { cwd, env: environment });

@@ -7,6 +7,7 @@ import { signerFor } from '../../../dist/identity/identity.js';
 import { buildDelete, buildUpdate, buildWrite } from '../../../dist/message/build.js';
 import { dataCidOfStream } from '../../../dist/message/data-cid.js';
 import { timestampOf } from '../../../dist/message/timestamp.js';
+import { LATE_OPTIMIZER } from '../../../scripts/v8-flags.js';
 import { MAIN } from './promises.js';
 import { scribble } from './scribe.js';
 
@@ -20,7 +21,11 @@ class Process extends EventEmitter {
 
   /** An end that nobody asked for is an `error`. */
   spawn(script, args) {
-    const child = (this.child = fork(script, args, { silent: true, serialization: 'advanced', execArgv: [] }));
+    const child = (this.child = fork(script, args, {
+      silent: true,
+      serialization: 'advanced',
+      execArgv: LATE_OPTIMIZER,
+    }));
     this.output = '';
     for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (this.output += text));
     this.closed = once(child, 'close');
