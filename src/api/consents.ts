@@ -27,7 +27,8 @@ export async function accept(tenant: Tenant, author: Author, options: ConsentOpt
       refuse(`One consent covers at most ${most} protocols, with those that they use: accept the others apart.`);
     }
     for (const [recordId, consent] of await liveConsents(tenant, protocol, about)) {
-      const isEnough = protocols.every((uri) => consent.protocols.includes(uri));
+      // A provider takes the first for the context's own.
+      const isEnough = consent.protocols[0] === protocol && protocols.every((uri) => consent.protocols.includes(uri));
       const held = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
       if (held) return held;
     }

@@ -1,5 +1,6 @@
 /** Groups a shipment's tenants by the providers that their DID documents name. */
 import type { Addressed } from './courier.js';
+import { addTo, slices } from './lists.js';
 import type { Peers } from './peers.js';
 import type { Shipment } from './targets.js';
 
@@ -17,13 +18,11 @@ export interface Addressing {
 export async function address(peers: Peers, shipments: readonly Shipment[], how: Addressing): Promise<Addressed[]> {
   const dids = [...new Set(shipments.flatMap(({ tenants }) => tenants))].filter(how.isMember);
   const endpointsOf = new Map<string, readonly string[] | undefined>();
-  for (let at = 0; at < dids.length; at += LOOKUPS_AT_ONCE) {
-    const lookUps = dids
-      .slice(at, at + LOOKUPS_AT_ONCE)
-      .map(async (did) => endpointsOf.set(did, await peers.endpointsOf(did)));
-    await new Promise((done) => {
+  for (const slice of slices(dids, LOOKUPS_AT_ONCE)) {
+    const lookUps = slice.map(async (did) => endpointsOf.set(did, await peers.endpointsOf(did)));
+    await new Promise((done, fail) => {
       const cancel = peers.options.services.clock.after(PATIENCE_MS, () => done(undefined));
-      void Promise.all(lookUps).then(done).then(cancel);
+      void Promise.all(lookUps).then(done, fail).then(cancel);
     });
   }
   for (const did of dids) if (!endpointsOf.get(did)) how.unresolved(did);
@@ -33,7 +32,7 @@ export async function address(peers: Peers, shipments: readonly Shipment[], how:
     const tenants = new Map<string, string[]>();
     for (const did of shipment.tenants) {
       for (const endpoint of endpointsOf.get(did) ?? []) {
-        if (wanted.has(endpoint) && !tenants.get(endpoint)?.push(did)) tenants.set(endpoint, [did]);
+        if (wanted.has(endpoint)) addTo(tenants, endpoint, did);
       }
     }
     return tenants.size === 0 ? [] : { shipment, tenants };

@@ -7,8 +7,10 @@ import { OK } from '../wire/dwn/reply.js';
 import { parseEntries } from '../wire/protocol.js';
 import { refuseReplay } from '../wire/signed-call.js';
 import type { Coordinator } from './coordinator.js';
-import type { Intake, Taken, Tenants } from './intake.js';
+import type { Downloads } from './downloads.js';
+import type { Intake, Tenants } from './intake.js';
 import { decline, invite, waitingInvitations } from './invitations.js';
+import { slices } from './lists.js';
 import type { Memberships } from './memberships.js';
 import type { Answer, Peers } from './peers.js';
 import { Bodies, DeliveryMethod, type Manifest, type Question, type SharedContext } from './protocol.js';
@@ -24,8 +26,7 @@ export interface AnswerParts {
   readonly digests: ViewDigests;
   readonly memberships: Memberships;
   readonly coordinator: Coordinator;
-  /** Large data comes after the reply. */
-  readonly fetchData: (taken: Taken) => void;
+  readonly downloads: Downloads;
 }
 
 const refusal = (code: string, cause: string): ReplicaError => new ReplicaError(code, cause, { status: 401 });
@@ -69,8 +70,7 @@ const notTheirs = (did: string): ReplicaError =>
 async function spokenFor(peers: Peers, caller: string, members: readonly string[]): Promise<string[]> {
   const found: string[] = [];
   let failure: unknown = notTheirs(members[0] ?? '');
-  for (let at = 0; at < members.length; at += CHECKS_AT_ONCE) {
-    const slice = members.slice(at, at + CHECKS_AT_ONCE);
+  for (const slice of slices(members, CHECKS_AT_ONCE)) {
     const checks = await Promise.allSettled(slice.map((did) => peers.speaksFor(caller, did)));
     found.push(...slice.filter((_, index) => checks[index]?.status === 'fulfilled' && checks[index].value));
     failure = checks.find((check) => check.status === 'rejected')?.reason ?? failure;
@@ -92,8 +92,11 @@ async function takeDelivery(parts: AnswerParts, params: JsonObject): Promise<Ans
   for (const each of taken) {
     const { context, parcel, members, strangers, wanted, isVerified } = each;
     await memberships.join(context, members, !isVerified);
-    for (const tenant of strangers) await invite(tenant, context, parcel.protocols);
-    if (wanted.size > 0) parts.fetchData(each);
+    for (const tenant of strangers) {
+      const { isAccepted } = await invite(tenant, context, parcel.protocols);
+      if (isAccepted) await memberships.join(context, [tenant.did]);
+    }
+    if (wanted.size > 0) parts.downloads.add(each);
   }
   const mayForward = forward && taken.length > 0 && taken.every(({ isVerified }) => isVerified);
   const forwarded = mayForward ? await parts.coordinator.forward(opened, entries) : undefined;

@@ -1,10 +1,10 @@
 /** Pure: keeps an owner's provider inside the context that it delivers to. The fold is trusted no further. */
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
-import { claimedOwner } from '../rules/consent.js';
+import { claimedOwner, ConsentKey } from '../rules/consent.js';
+import { birthOf, type Facts } from '../rules/facts.js';
 import { permissionTagOf } from '../rules/filter.js';
-import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
-import { isGrant, Trait, traitsOf } from '../rules/protocol.js';
+import { isContextKey, isGrant, Trait, traitsOf } from '../rules/protocol.js';
 import type { SharedContext } from './protocol.js';
 
 export interface Confined {
@@ -12,12 +12,25 @@ export interface Confined {
   readonly cids: ReadonlySet<string>;
   /** What the tenant has to accept for that. */
   readonly protocols: readonly string[];
+  /** The parentless writes among them, on which the realm of all others hangs. */
+  readonly roots: readonly Write[];
 }
 
 /** A parcel brings the roots and definitions of all that is in it, so this needs nothing that a tenant holds. */
-export function confine(messages: readonly Operation[], { owner, protocol, contextId }: SharedContext): Confined {
-  const writes = messages.filter((message) => message.type === 'RecordsWrite');
-  const grants = writes.filter((write) => write.initial && isGrant(write) && claimedOwner(write) === owner);
+export function confine(
+  messages: readonly Operation[],
+  { owner, protocol, contextId }: SharedContext,
+  barred: readonly string[] = [],
+): Confined {
+  const writes = messages
+    .filter((message) => message.type === 'RecordsWrite')
+    .filter(({ recordId }) => !barred.includes(recordId));
+  const grants = writes.filter(
+    (write) =>
+      write.initial &&
+      isGrant(write) &&
+      [write.author, write.signer, claimedOwner(write)].every((did) => did === owner),
+  );
   const isFromOwner = (message: Operation): boolean =>
     (claimedOwner(message) ?? (grants.some(({ recordId }) => recordId === message.grantIds[0]) && owner)) === owner;
   const versions = messages.filter((message) => message.type === 'ProtocolsConfigure').filter(isFromOwner);
@@ -34,10 +47,12 @@ export function confine(messages: readonly Operation[], { owner, protocol, conte
     const { protocol: uri = '', protocolPath: path = '', parentId, tags } = write.descriptor;
     const traits = traitsOf(definitions.filter((each) => each.protocol === uri)).get(path);
     if (!write.initial || parentId !== undefined || traits === undefined || !isFromOwner(write)) return false;
-    const isKey = path === CONTEXT_KEY_PATH && KEY_DELIVERY_PROTOCOLS.includes(uri);
-    return contextId === '' || (traits & Trait.role) !== 0 || (isKey ? tags?.contextId : write.recordId) === contextId;
+    if (isCountersigned(write)) return write.recordId === contextId;
+    const named = isContextKey(write) ? tags?.contextId : write.recordId;
+    return contextId === '' || (traits & Trait.role) !== 0 || named === contextId;
   };
-  const born = new Set([...grants, ...writes.filter(isRoot)].map(({ recordId }) => recordId));
+  const roots = [...grants, ...writes.filter(isRoot)];
+  const born = new Set(roots.map(({ recordId }) => recordId));
   const isOwners = ({ owner: signed, descriptor: { protocol: uri } }: Write): boolean =>
     (signed === undefined || signed.did === owner) && (isPermissionsProtocol(uri) || protocols.includes(uri ?? ''));
   // Parents first: a context id is longer than its parent's.
@@ -50,5 +65,27 @@ export function confine(messages: readonly Operation[], { owner, protocol, conte
       ? versions.includes(message)
       : born.has(message.recordId) && (message.type === 'RecordsDelete' || isOwners(message)),
   );
-  return { cids: new Set(inside.map(({ cid }) => cid)), protocols };
+  return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots };
+}
+
+/** Anyone can put an owner signature on anyone's write, the tenant's own too. */
+const isCountersigned = ({ owner, author }: Write): boolean => owner !== undefined && owner.did !== author;
+
+/** No standing rule covers another's record that the owner has only signed. */
+export function lacksOwnConsent({ roots }: Confined, owner: string, facts: Facts): boolean {
+  return roots
+    .filter(isCountersigned)
+    .some(
+      ({ descriptor: { protocol = '' }, recordId }) => !facts.hasConsent(ConsentKey.context(protocol, owner, recordId)),
+    );
+}
+
+/** The roots that another signing has given another realm in this tenant. What hangs on them would be judged there. */
+export function heldElsewhere({ roots }: Confined, owner: string, facts: Facts): string[] {
+  return roots
+    .map(({ recordId }) => recordId)
+    .filter((recordId) => {
+      const birth = birthOf(facts.record(recordId));
+      return birth !== undefined && birth.owner !== owner;
+    });
 }

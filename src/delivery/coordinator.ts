@@ -1,6 +1,7 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
 import { LRUCache } from 'lru-cache';
 import { ReplicaError } from '../base/error.js';
+import { usableEndpoints } from '../identity/endpoints.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import { parseResponse } from '../wire/channel.js';
 import type { Entry } from '../wire/protocol.js';
@@ -9,12 +10,15 @@ import type { Opened, Peers } from './peers.js';
 import { DeliveryMethod, type Manifest, Replies, type Statuses } from './protocol.js';
 
 /** For each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */
-export const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
+const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
+/** For all origins together, since a DID costs nothing. */
+const TOTAL_FORWARD_RATE: Rate = { perSecond: 4_000, burst: 40_000 };
 const FORWARD_UNIT_CHARS = 16_384;
 const MAX_RATED_ORIGINS = 10_000;
 
 export class Coordinator {
   readonly #allowances = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_ORIGINS, sizeCalculation: () => 1 });
+  readonly #total = new TokenBucket(TOTAL_FORWARD_RATE);
 
   constructor(private readonly peers: Peers) {}
 
@@ -28,7 +32,12 @@ export class Coordinator {
       const manifest = parseResponse(text);
       return manifest?.owner === owner && manifest.forward === undefined;
     };
-    const isOnceEach = new Set(forward.map(({ endpoint }) => endpoint)).size === forward.length;
+    // By server, since any number of paths can be made up for one.
+    const servers = forward.flatMap(({ endpoint }) => usableEndpoints([endpoint])).map((url) => new URL(url).origin);
+    const isOnceEach = new Set(servers).size === forward.length;
+    // The owner may deliver in person, but only a provider is forwarded for.
+    if (caller === owner || !isOnceEach || !forward.every(isLastHop)) return undefined;
+
     const entries = JSON.stringify(
       verified.map(({ cid, message, data, large }) => ({
         messageCid: cid,
@@ -38,7 +47,7 @@ export class Coordinator {
       })),
     );
     const cost = forward.length * (1 + Math.floor(entries.length / FORWARD_UNIT_CHARS));
-    if (!isOnceEach || !forward.every(isLastHop) || !(await isFirst()) || !this.#afford(caller, cost)) return undefined;
+    if (!(await isFirst()) || !this.#afford(caller, cost)) return undefined;
 
     const options = { entries, timeoutMs: FORWARD_TIMEOUT_MS };
     return Promise.all(
@@ -60,7 +69,7 @@ export class Coordinator {
     const allowance = this.#allowances.get(origin) ?? new TokenBucket(FORWARD_RATE);
     this.#allowances.set(origin, allowance);
     const now = this.peers.options.services.clock.now();
-    for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0) return false;
+    for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0 || this.#total.take(now) > 0) return false;
     return true;
   }
 }

@@ -1,18 +1,16 @@
 /** Takes shipments to providers: one request each, or by way of coordinators. */
 import { ReplicaError } from '../base/error.js';
-import type { Held } from '../replica/held.js';
-import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../wire/protocol.js';
+import type { Bundle } from './evidence.js';
+import { pack, parcelOf } from './pack.js';
 import type { Peers } from './peers.js';
 import {
-  charsOf,
   DeliveryMethod,
   entriesJson,
   type Manifest,
   MAX_FORWARDS,
-  MAX_PARCELS,
   MAX_TENANTS_NAMED,
-  type Parcel,
   Replies,
+  Status,
   type Statuses,
 } from './protocol.js';
 import { assignShares, rank } from './relay.js';
@@ -22,50 +20,22 @@ import type { Shipment } from './targets.js';
 export const FORWARD_TIMEOUT_MS = 5_000;
 const COORDINATOR_TIMEOUT_MS = 20_000;
 const MAX_RELAY_ROUNDS = 3;
+/** These refuse the request as it is, so sending it again would not help. */
+const UNFIT_STATUSES = [400, 413];
 
 /** A shipment's tenants, by the endpoints of their providers. */
 export type Addressed = { readonly shipment: Shipment; readonly tenants: ReadonlyMap<string, readonly string[]> };
 
 /** Told once for each request that an endpoint has answered or failed. */
 export interface Outcomes {
-  answered(endpoint: string, statuses: Statuses): void;
-  failed(endpoint: string, error: ReplicaError): unknown;
+  /** Of the tenants that the request named, those with the status 404 and 503. */
+  answered(endpoint: string, tenants: { readonly unhosted: string[]; readonly later: string[] }): void;
+  failed(endpoint: string, error: ReplicaError): void;
 }
 
 interface DeliverReply {
   readonly statuses: Statuses;
   readonly forwarded?: readonly (Statuses | null)[];
-}
-
-export interface Load {
-  readonly parcels: Parcel[];
-  readonly messages: Map<string, Held>;
-}
-
-/** Fills loads that each fit one request or reply. A shipment without messages makes a notice. */
-export function pack(
-  contents: readonly { shipment: Shipment; tenants: readonly string[]; messages: Held[] }[],
-): Load[] {
-  const loads: (Load & { chars: number })[] = [];
-  for (const { shipment, tenants: all, messages } of contents) {
-    const cids = messages.map(({ cid }) => cid);
-    const recordIds = messages.length === 0 ? [] : shipment.label.recordIds;
-    for (let at = 0; at < all.length; at += MAX_TENANTS_NAMED) {
-      const parcel = { ...shipment.label, recordIds, cids, tenants: all.slice(at, at + MAX_TENANTS_NAMED) };
-      let load = loads.at(-1);
-      const isFull = !load || load.chars >= REPLY_CHARS || load.parcels.length === MAX_PARCELS;
-      if (!load || isFull || load.messages.size + cids.length > MAX_BATCH_ENTRIES) {
-        loads.push((load = { parcels: [], messages: new Map(), chars: 0 }));
-      }
-      load.parcels.push(parcel);
-      for (const did of parcel.tenants) load.chars += did.length;
-      for (const held of messages) {
-        if (!load.messages.has(held.cid)) load.chars += charsOf(held);
-        load.messages.set(held.cid, held);
-      }
-    }
-  }
-  return loads;
 }
 
 export class Courier {
@@ -77,25 +47,30 @@ export class Courier {
 
   /** With `asNotices` it sends no messages, and the receivers compare. */
   async direct(endpoint: string, addressed: readonly Addressed[], asNotices = false): Promise<void> {
-    const contents = [];
-    for (const { shipment, tenants } of addressed) {
-      const here = tenants.get(endpoint);
-      if (here) contents.push({ shipment, tenants: here, messages: asNotices ? [] : await shipment.load() });
-    }
-    for (const { parcels, messages } of pack(contents)) {
-      if (!(await this.#post(endpoint, { owner: this.owner, parcels }, entriesJson(messages.values())))) return;
+    const shipments = addressed.map(({ shipment, tenants }) => ({ ...shipment, tenants: tenants.get(endpoint) ?? [] }));
+    const wanted = shipments.filter(({ tenants }) => tenants.length > 0);
+    for (const { parcels, messages } of await pack(wanted, asNotices)) {
+      const reply = await this.#post(endpoint, { owner: this.owner, parcels }, entriesJson(messages.values()));
+      if (!(reply instanceof ReplicaError)) continue;
+      if (!asNotices && UNFIT_STATUSES.includes(reply.status ?? 0)) return this.direct(endpoint, addressed, true);
+      return this.outcomes.failed(endpoint, reply);
     }
   }
 
-  /** Whatever no coordinator confirms is shared out again among the rest, and at last sent directly. */
   async relay({ shipment, tenants }: Addressed): Promise<void> {
+    const relays = (await shipment.load()).map((bundle) =>
+      this.#relay({ shipment: { ...shipment, load: () => Promise.resolve([bundle]) }, tenants }, bundle),
+    );
+    await Promise.all(relays);
+  }
+
+  /** Whatever no coordinator confirms is shared out again among the rest, and at last sent directly. */
+  async #relay({ shipment, tenants }: Addressed, bundle: Bundle): Promise<void> {
     const origin = this.peers.options.self?.endpoint ?? '';
-    const messages = await shipment.load();
-    const entries = entriesJson(messages);
-    const cids = messages.map(({ cid }) => cid);
+    const entries = entriesJson(bundle.messages);
     const manifestFor = (endpoint: string): Manifest => ({
       owner: this.owner,
-      parcels: [{ ...shipment.label, cids, tenants: tenants.get(endpoint) ?? [] }],
+      parcels: [parcelOf(shipment, bundle, tenants.get(endpoint) ?? [])],
     });
 
     const isOrdinary = (endpoint: string): boolean =>
@@ -120,9 +95,13 @@ export class Courier {
         entries,
         COORDINATOR_TIMEOUT_MS,
       );
+      if (reply instanceof ReplicaError) {
+        this.outcomes.failed(coordinator, reply);
+        return [];
+      }
       return forward.flatMap(({ endpoint }, at) => {
-        const statuses = reply?.forwarded?.[at];
-        if (statuses && waiting.delete(endpoint)) this.outcomes.answered(endpoint, statuses);
+        const statuses = reply.forwarded?.[at];
+        if (statuses && waiting.delete(endpoint)) this.#heard(endpoint, manifestFor(endpoint), statuses);
         return statuses === null ? endpoint : [];
       });
     };
@@ -148,20 +127,26 @@ export class Courier {
     manifest: Manifest,
     entries: string,
     timeoutMs?: number,
-  ): Promise<DeliverReply | undefined> {
-    const { peers, outcomes } = this;
+  ): Promise<DeliverReply | ReplicaError> {
+    const { peers } = this;
     const signed = await peers.sign(DeliveryMethod.deliver, manifest);
     try {
       const reply = await peers.send<DeliverReply>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, {
         entries,
         timeoutMs,
       });
-      outcomes.answered(endpoint, reply.statuses);
+      this.#heard(endpoint, manifest, reply.statuses);
       return reply;
     } catch (error) {
-      if (!(error instanceof ReplicaError)) throw error;
-      outcomes.failed(endpoint, error);
-      return undefined;
+      if (error instanceof ReplicaError) return error;
+      throw error;
     }
+  }
+
+  #heard(endpoint: string, { parcels }: Manifest, statuses: Statuses): void {
+    const withCode = (code: number): string[] => [
+      ...new Set(parcels.flatMap(({ tenants }, at) => tenants.filter((did) => statuses[at]?.[did]?.code === code))),
+    ];
+    this.outcomes.answered(endpoint, { unhosted: withCode(Status.unhosted.code), later: withCode(Status.later.code) });
   }
 }

@@ -15,6 +15,7 @@ import { peerBroke } from '../wire/channel.js';
 import { fromPeer } from '../wire/replies.js';
 import type { FeedLines } from './feed-lines.js';
 import type { Tenants } from './intake.js';
+import { slices } from './lists.js';
 import type { Peers } from './peers.js';
 import { type Audience, contextTag, MAX_FETCHED_RECORDS, MAX_TENANTS_NAMED, type SharedContext } from './protocol.js';
 import type { Puller } from './pull.js';
@@ -140,8 +141,7 @@ export class Feed {
 
   async #fetch(endpoint: string, cids: string[]): Promise<void> {
     const followers = cids.length === 0 ? [] : [...this.followers.keys()];
-    for (let at = 0; at < followers.length; at += MAX_TENANTS_NAMED) {
-      const members = followers.slice(at, at + MAX_TENANTS_NAMED);
+    for (const members of slices(followers, MAX_TENANTS_NAMED)) {
       const isComplete = await this.parts.puller.fetch(endpoint, { ...this.context, members }, { cids, recordIds: [] });
       if (!isComplete) this.prompt(members);
     }

@@ -6,14 +6,26 @@ import type { Held } from '../replica/held.js';
 import { recordFacts } from '../replica/query-lookup.js';
 import { recordPages } from '../replica/query-pages.js';
 import type { Rows } from '../replica/rows.js';
-import { CONSENT_SCHEMA, consentIn } from '../rules/consent.js';
+import { accepts, CONSENT_SCHEMA, consentIn, type Consents } from '../rules/consent.js';
 import { firstPlace } from '../rules/facts.js';
 import { GRANT_PATH } from '../rules/protocol.js';
 import { parseResponse } from '../wire/channel.js';
-import type { SharedContext } from './protocol.js';
+import { contextTag, type SharedContext } from './protocol.js';
+
+export function acceptsAll(
+  consents: Consents,
+  { owner, protocol, contextId }: SharedContext,
+  protocols: readonly string[] = [],
+): boolean {
+  return [protocol, ...protocols].every((each) =>
+    accepts(consents, { owner, protocol: each, contextId: contextId || undefined }),
+  );
+}
+
+const FOLLOW = 'Follow ';
 
 /** A grant's scope has no owner, so its description says whom it is for following. */
-export const followDescription = (owner: string): string => `Follow ${owner}`;
+export const followDescription = (owner: string): string => FOLLOW + owner;
 
 export const followScope = ({ protocol, contextId }: SharedContext) =>
   ({ interface: 'Records', method: 'Subscribe', protocol, contextId: contextId || undefined }) as const;
@@ -28,33 +40,45 @@ export async function* acceptedContexts(rows: Rows, tenant: string): AsyncGenera
   }
 }
 
-/** The grants in force by which the tenant follows the context, through `provider` or through any. */
+interface Follow {
+  readonly context: SharedContext;
+  readonly grant: Held;
+  readonly isInForce: boolean;
+}
+
+/** The tenant's grants for following, ended ones too: those to `provider`, or to any. */
+export async function* followsOf(rows: Rows, nowMs: number, provider?: string): AsyncGenerator<Follow> {
+  const filters = PERMISSIONS_PROTOCOLS.map((protocol) => ({
+    protocol,
+    protocolPath: GRANT_PATH,
+    recipient: provider,
+  }));
+  for await (const page of recordPages(rows, filters)) {
+    for (const grant of page) {
+      const { terms, bytes, state } = grant;
+      if (!terms?.delegated || !bytes || state.owner !== undefined) continue;
+      const { method, protocol, contextId = '' } = terms.scope;
+      const description = parseResponse(fromUtf8(bytes))?.description;
+      const isForFollowing =
+        method === 'Subscribe' && typeof description === 'string' && description.startsWith(FOLLOW);
+      if (!isForFollowing || protocol === undefined) continue;
+      const [record] = await recordFacts(rows, [terms.id]);
+      const isInForce = !!record && !firstPlace(record, 'revoked') && terms.dateExpires > timestampOf(nowMs);
+      yield { context: { owner: description.slice(FOLLOW.length), protocol, contextId }, grant, isInForce };
+    }
+  }
+}
+
+/** The grants in force by which the tenant follows the context. */
 export async function followGrants(
   rows: Rows,
   context: SharedContext,
   nowMs: number,
   provider?: string,
 ): Promise<Held[]> {
-  const { protocol, contextId } = followScope(context);
-  const filters = PERMISSIONS_PROTOCOLS.map((uri) => ({
-    protocol: uri,
-    protocolPath: GRANT_PATH,
-    recipient: provider,
-    tags: { protocol },
-  }));
   const found: Held[] = [];
-  for await (const page of recordPages(rows, filters)) {
-    const matching = page.filter(({ terms, bytes, state }) => {
-      if (!terms?.delegated || !bytes || state.owner !== undefined || terms.dateExpires <= timestampOf(nowMs))
-        return false;
-      const isForContext = terms.scope.method === 'Subscribe' && terms.scope.contextId === contextId;
-      return isForContext && parseResponse(fromUtf8(bytes))?.description === followDescription(context.owner);
-    });
-    const records = await recordFacts(
-      rows,
-      matching.map(({ terms }) => terms?.id ?? ''),
-    );
-    found.push(...matching.filter((_, at) => records[at] && firstPlace(records[at], 'revoked') === undefined));
+  for await (const each of followsOf(rows, nowMs, provider)) {
+    if (each.isInForce && contextTag(each.context) === contextTag(context)) found.push(each.grant);
   }
   return found;
 }

@@ -7,24 +7,15 @@ import { prepareFor, release } from '../replica/fold-door.js';
 import type { Held } from '../replica/held.js';
 import { type Candidate, type Data, isCandidate, type Receipt, refusedBy, takeStream } from '../replica/intake.js';
 import type { Tenant } from '../replica/tenant.js';
-import { accepts } from '../rules/consent.js';
 import { birthOf } from '../rules/facts.js';
 import { peerBroke } from '../wire/channel.js';
 import type { Entry } from '../wire/protocol.js';
-import { confine } from './confine.js';
-import type { Parcel, SharedContext, TenantStatus } from './protocol.js';
+import { confine, heldElsewhere, lacksOwnConsent } from './confine.js';
+import { acceptsAll } from './follows.js';
+import { addTo } from './lists.js';
+import { type Parcel, type SharedContext, Status, type TenantStatus } from './protocol.js';
 
 const TENANTS_AT_ONCE = 64;
-
-export const Status = {
-  stored: { code: 202, detail: 'Accepted' },
-  invalid: { code: 400, detail: 'A message is forged, malformed or void' },
-  unaccepted: { code: 401, detail: 'The tenant has not accepted this context' },
-  unhosted: { code: 404, detail: 'Not a tenant here' },
-  known: { code: 409, detail: 'Already held' },
-  later: { code: 503, detail: 'Try again later' },
-  full: { code: 507, detail: "Over the tenant's quota" },
-} as const satisfies Record<string, TenantStatus>;
 
 /** The tenants that parcels may go to. */
 export interface Tenants {
@@ -105,13 +96,12 @@ export class Intake {
   ): Promise<Taken> {
     const context = { owner, protocol, contextId };
     const messages = candidates.map(({ message }) => message);
-    const { cids, protocols } = confine(messages, context);
-    const inside = candidates.filter(({ message }) => cids.has(message.cid));
+    const confined = confine(messages, context);
+    const { cids, protocols } = confined;
     // A context that someone else began in the owner's tenant has no realm here.
     const isOwners = !messages.some(
       (each) => 'recordId' in each && parcel.recordIds.includes(each.recordId) && !cids.has(each.cid),
     );
-    const isWhole = inside.length === parcel.cids.length;
     const taken: Taken = {
       context,
       parcel,
@@ -125,10 +115,9 @@ export class Intake {
     const takeInto = async (did: string): Promise<TenantStatus> => {
       const tenant = did === owner ? undefined : await this.tenants.open(did);
       if (!tenant) return Status.unhosted;
-      const { isAccepted, isUnknown, isInstalled } = await tenant.see((facts) => ({
-        isAccepted: protocols.every((each) =>
-          accepts(facts, { owner, protocol: each, contextId: contextId || undefined }),
-        ),
+      const { isAccepted, barred, isUnknown, isInstalled } = await tenant.see((facts) => ({
+        isAccepted: acceptsAll(facts, context, protocols) && !lacksOwnConsent(confined, owner, facts),
+        barred: heldElsewhere(confined, owner, facts),
         isUnknown: contextId !== '' && !birthOf(facts.record(contextId)),
         isInstalled: facts.protocol(protocol).versions.length > 0,
       }));
@@ -138,15 +127,18 @@ export class Intake {
       else if (isOwners) taken.strangers.push(tenant);
       if (!isMember && !isInstalled) return Status.unaccepted;
 
+      const allowed = barred.length === 0 ? cids : confine(messages, context, barred).cids;
+      const inside = candidates.filter(({ message }) => allowed.has(message.cid));
       const store = (): Promise<Receipt[]> => (isMember ? tenant.commit(inside) : byOrdinaryRules(tenant, candidates));
       const receipts = await (this.tenants.withRoom?.(tenant, messages, store) ?? store());
+      if (!receipts && isMember) await tenant.commit(await deletesFor(tenant, inside));
       if (!receipts) return Status.full;
       for (const { cid = '', wantsData, outcome } of receipts) {
         const isWanted = large.has(cid) && (wantsData || outcome === 'parked');
-        if (isWanted && !taken.wanted.get(cid)?.push(tenant)) taken.wanted.set(cid, [tenant]);
+        if (isWanted) addTo(taken.wanted, cid, tenant);
       }
       if (!isMember) return ordinaryStatusOf(receipts.at(-1));
-      const status = statusOf(receipts, isWhole);
+      const status = statusOf(receipts, inside.length === parcel.cids.length);
       taken.isVerified ||= inside.length > 0 && (status === Status.stored || status === Status.known);
       return status;
     };
@@ -155,6 +147,13 @@ export class Intake {
     for (const [at, did] of dids.entries()) taken.statuses[did] = statuses[at] ?? Status.later;
     return taken;
   }
+}
+
+/** Those of records that the tenant has. They make room, so they get in where the rest of their parcel does not. */
+function deletesFor(tenant: Tenant, candidates: readonly Candidate[]): Promise<Candidate[]> {
+  return tenant.see((facts) =>
+    candidates.filter(({ message }) => message.type === 'RecordsDelete' && birthOf(facts.record(message.recordId))),
+  );
 }
 
 /** Each message is then a direct write like anyone's. */
@@ -180,7 +179,7 @@ function shared(candidate: Candidate): Candidate {
 function statusOf(receipts: readonly Receipt[], isWhole: boolean): TenantStatus {
   const has = (...outcomes: Receipt['outcome'][]): boolean =>
     receipts.some(({ outcome }) => outcomes.includes(outcome));
-  if (receipts.some(({ outcome, refusal }) => outcome === 'blocked' && refusal?.status === 503)) return Status.later;
+  if (receipts.some(({ outcome, refusal }) => outcome === 'blocked' && refusal?.status === 503)) return Status.kept;
   if (!isWhole || has('void', 'refused', 'blocked')) return Status.invalid;
   return has('stored') ? Status.stored : Status.known;
 }

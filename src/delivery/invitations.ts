@@ -1,7 +1,8 @@
 /** Contexts that have been offered to a tenant, and that it has not accepted. They wait at its provider. */
+import { Serial } from '../base/serial.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { Tenant } from '../replica/tenant.js';
-import { accepts } from '../rules/consent.js';
+import { acceptsAll } from './follows.js';
 import { contextTag, type SharedContext } from './protocol.js';
 
 const INVITATIONS = 'delivery/invitation/';
@@ -34,8 +35,27 @@ async function stored(tenant: Tenant): Promise<Stored[]> {
 
 const oldestKept = ({ services }: Tenant): string => timestampOf(Math.max(0, services.clock.now() - KEPT_MS));
 
+const turns = new WeakMap<Tenant, Serial>();
+
+/**
+ * `isAccepted` says that a consent has come meanwhile, and may have missed the invitation.
+ * One at a time for a tenant, since each counts the list before it adds to it.
+ */
+export function invite(
+  tenant: Tenant,
+  context: SharedContext,
+  protocols: readonly string[],
+): Promise<{ isAccepted: boolean }> {
+  const serial = turns.get(tenant) ?? new Serial();
+  turns.set(tenant, serial);
+  return serial.run(async () => {
+    const isNew = await list(tenant, context, protocols);
+    return { isAccepted: isNew && (await tenant.see((facts) => acceptsAll(facts, context, protocols))) };
+  });
+}
+
 /** A full list takes no more, so that nobody can push an invitation out of it. */
-export async function invite(tenant: Tenant, context: SharedContext, protocols: readonly string[]): Promise<void> {
+async function list(tenant: Tenant, context: SharedContext, protocols: readonly string[]): Promise<boolean> {
   const all = await stored(tenant);
   const expired = all.filter(({ declined, received }) => !declined && received < oldestKept(tenant));
   const kept = all.filter((each) => !expired.includes(each));
@@ -43,9 +63,10 @@ export async function invite(tenant: Tenant, context: SharedContext, protocols: 
   const isFull =
     waiting.length >= MAX_INVITATIONS ||
     waiting.filter(({ owner }) => owner === context.owner).length >= MAX_INVITATIONS_PER_OWNER;
-  if (isFull || kept.some((each) => keyOf(each) === keyOf(context))) return;
+  if (isFull || kept.some((each) => keyOf(each) === keyOf(context))) return false;
   const invitation: Stored = { ...context, protocols, received: timestampOf(tenant.services.clock.now()) };
   await tenant.commit([], { rows: [...expired.map(removal), [keyOf(context), JSON.stringify(invitation)]] });
+  return true;
 }
 
 /** It is remembered, so that the context's next message does not bring it back. */
@@ -61,11 +82,7 @@ export async function decline(tenant: Tenant, context: SharedContext): Promise<v
 async function sorted(tenant: Tenant): Promise<{ accepted: Stored[]; waiting: Stored[] }> {
   const all = await stored(tenant);
   if (all.length === 0) return { accepted: [], waiting: [] };
-  const accepted = await tenant.see((facts) =>
-    all.filter(({ owner, protocols, contextId }) =>
-      protocols.every((protocol) => accepts(facts, { owner, protocol, contextId: contextId || undefined })),
-    ),
-  );
+  const accepted = await tenant.see((facts) => all.filter((each) => acceptsAll(facts, each, each.protocols)));
   const isWaiting = (each: Stored): boolean => !each.declined && each.received >= oldestKept(tenant);
   return { accepted, waiting: all.filter((each) => !accepted.includes(each) && isWaiting(each)) };
 }

@@ -3,9 +3,10 @@ import { sleep } from '../base/clock.js';
 import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
 import type { Tenant } from '../replica/tenant.js';
-import { accepts } from '../rules/consent.js';
+import { birthOf, type Facts } from '../rules/facts.js';
 import type { FeedParts } from './feed.js';
 import { Feeds } from './feeds.js';
+import { acceptsAll } from './follows.js';
 import type { Membership, Memberships, Prompt } from './memberships.js';
 import type { SharedContext } from './protocol.js';
 import { noteTrouble } from './troubles.js';
@@ -14,6 +15,8 @@ import { compareWithOwner } from './with-owner.js';
 /** While all is equal the interval doubles, up to this many times the first. */
 const MAX_BACKOFF = 32;
 const MIN_GAP_MS = 200;
+/** An offer that has brought nothing costs no quota, and anyone can make one under a rule for anyone. */
+export const EMPTY_OFFER_KEPT_MS = 7 * 24 * 3_600_000;
 
 export interface KeeperParts extends FeedParts {
   readonly memberships: Memberships;
@@ -34,6 +37,10 @@ export class Keeper {
     private readonly signal: AbortSignal,
   ) {}
 
+  get isDue(): boolean {
+    return this.#due === 'all' || this.#due.size > 0;
+  }
+
   prompt(members?: readonly string[]): void {
     if (!members) this.#due = 'all';
     else if (this.#due !== 'all') for (const did of members) this.#due.add(did);
@@ -43,15 +50,14 @@ export class Keeper {
   /** Resolves once the context has no member left. Rejects when the signal aborts. */
   async run(): Promise<void> {
     const { clock } = this.parts.peers.options.services;
-    const isDue = (): boolean => this.#due === 'all' || this.#due.size > 0;
     this.#schedule();
     try {
       for (;;) {
-        await this.#prompted.until(isDue, this.signal);
+        await this.#prompted.until(() => this.isDue, this.signal);
         const members = this.#due === 'all' ? undefined : [...this.#due];
         this.#due = new Set();
         const { count, isQuiet } = await this.#round(members);
-        if (!members && count === 0 && !isDue()) return;
+        if (!members && count === 0 && !this.isDue) return;
         const wasBackedOff = this.#backoff > 1;
         if (!isQuiet) this.#backoff = 1;
         else if (!members) this.#backoff = Math.min(MAX_BACKOFF, this.#backoff * 2);
@@ -105,13 +111,14 @@ export class Keeper {
     try {
       const { views, moved, unequal } = await compareWithOwner(parts, context, tenants, followers);
       this.#feeds?.update([...present], views, grants);
-      // A difference counts once a repair has left it as it was. Before that, it may be a message on its way.
+      const answered = new Set(views.flatMap(({ members }) => members));
       for (const tenant of tenants) {
-        const differs = !moved && unequal.has(tenant.did);
-        await noteTrouble(tenant, context, differs ? DIFFERS : this.#feeds?.failureOf(tenant.did));
+        // A difference counts once a repair has left it as it was. Before that, it may be a message on its way.
+        const trouble = !moved && unequal.has(tenant.did) ? DIFFERS : this.#feeds?.failureOf(tenant.did);
+        await noteTrouble(tenant, context, answered.has(tenant.did) ? trouble : UNANSWERED);
       }
       if (moved) this.prompt([...unequal]);
-      return !moved;
+      return !moved && unequal.size === 0 && tenants.every(({ did }) => answered.has(did));
     } catch (error) {
       this.signal.throwIfAborted();
       if (!(error instanceof ReplicaError)) throw error;
@@ -121,14 +128,16 @@ export class Keeper {
   }
 
   /** One who has withdrawn their consent is taken off the list. One who is only suspended stays on it. */
-  async #stillMembers({ owner, protocol, contextId }: SharedContext, page: readonly Membership[]): Promise<Tenant[]> {
+  async #stillMembers(context: SharedContext, page: readonly Membership[]): Promise<Tenant[]> {
     const tenants: Tenant[] = [];
     const gone: Membership[] = [];
+    const now = this.parts.peers.options.services.clock.now();
     for (const membership of page) {
       const tenant = await this.parts.tenants.open(membership.did);
       if (!tenant) continue;
-      if (await tenant.see((facts) => accepts(facts, { owner, protocol, contextId: contextId || undefined })))
-        tenants.push(tenant);
+      const isOld = now - (membership.offered ?? now) > EMPTY_OFFER_KEPT_MS;
+      const isMember = (facts: Facts): boolean => acceptsAll(facts, context) && (!isOld || holdsAny(facts, context));
+      if (await tenant.see(isMember)) tenants.push(tenant);
       else {
         gone.push(membership);
         await noteTrouble(tenant, membership, undefined);
@@ -138,6 +147,16 @@ export class Keeper {
     return tenants;
   }
 }
+
+function holdsAny(facts: Facts, { owner, protocol, contextId }: SharedContext): boolean {
+  if (contextId === '') return facts.protocol(protocol, owner).versions.length > 0;
+  return birthOf(facts.record(contextId))?.owner === owner;
+}
+
+const UNANSWERED = {
+  code: 'NotTheirProvider',
+  message: "The owner's provider cannot resolve this tenant's DID, or does not find this provider in its document.",
+};
 
 const DIFFERS = {
   code: 'ContextDiffers',

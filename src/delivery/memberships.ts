@@ -7,9 +7,11 @@
 import { shardOf, tenantPrefix } from '../replica/layout.js';
 import { justAfter, Rows } from '../replica/rows.js';
 import type { Services } from '../replica/tenant.js';
+import { slices } from './lists.js';
 import { contextTag, type SharedContext } from './protocol.js';
 
 const MEMBERS = '!delivery/member/';
+const PAGE_MEMBERS = 1_000;
 const TOPIC = 'delivery';
 /** A notice between processes is small. For more, all members are compared. */
 const MAX_NOTICE_CHARS = 3_900;
@@ -18,6 +20,8 @@ export interface Membership extends SharedContext {
   readonly did: string;
   /** The id of the grant by which the tenant follows. */
   readonly follows?: string;
+  /** When the owner's provider announced it, if no consent names it. */
+  readonly offered?: number;
 }
 
 /** These members of a context, or all, are worth comparing now. */
@@ -30,6 +34,8 @@ export interface Prompt {
 const shardKey = (shard: number): string => `${MEMBERS}${shard}/`;
 const keyOf = (context: SharedContext, did: string): string =>
   shardKey(shardOf(context.owner)) + contextTag(context) + tenantPrefix(did);
+
+const parse = (row: string | undefined): Membership[] => (row === undefined ? [] : [JSON.parse(row) as Membership]);
 
 export class Memberships {
   readonly #rows: Rows;
@@ -47,16 +53,22 @@ export class Memberships {
     // Comparing all of the protocol covers each of its contexts.
     const isCovered = (_: string, at: number): boolean => rows?.[at] === undefined && wholeRows?.[at] !== undefined;
     const newcomers = dids.filter((_, at) => (rows?.[at] ?? wholeRows?.[at]) === undefined);
-    await this.#write(newcomers.map((did) => ({ ...context, did })));
+    const offered = this.services.clock.now();
+    await this.#write(newcomers.map((did) => ({ ...context, did, offered })));
     await this.prompt(context, isBehind ? dids.filter((did, at) => !isCovered(did, at)) : newcomers);
     if (isBehind) await this.prompt(whole, dids.filter(isCovered));
   }
 
+  /** For a context that a consent names. */
   async set(membership: Membership): Promise<void> {
-    const [row] = await this.#rows.get([keyOf(membership, membership.did)]);
-    if (row !== undefined && (JSON.parse(row) as Membership).follows === membership.follows) return;
-    await this.#write([membership]);
-    await this.prompt(membership, [membership.did]);
+    const before = await this.#get(membership, membership.did);
+    const isNews = !before || before.follows !== membership.follows;
+    if (isNews || before.offered !== undefined) await this.#write([membership]);
+    if (isNews) await this.prompt(membership, [membership.did]);
+  }
+
+  async unfollow(context: SharedContext, did: string): Promise<void> {
+    if ((await this.#get(context, did))?.follows !== undefined) await this.set({ ...context, did });
   }
 
   async remove(memberships: readonly Membership[]): Promise<void> {
@@ -65,10 +77,12 @@ export class Memberships {
   }
 
   async *of({ shard, tag, members }: Prompt): AsyncGenerator<Membership[]> {
-    const parse = (row: string | undefined): Membership[] => (row === undefined ? [] : [JSON.parse(row) as Membership]);
     const bucket = shardKey(shard) + tag;
-    if (members) return yield (await this.#rows.get(members.map((did) => bucket + tenantPrefix(did)))).flatMap(parse);
-    for await (const page of this.#rows.pages(bucket, '', 1_000)) yield page.flatMap(([, row]) => parse(row));
+    for (const page of slices(members ?? [], PAGE_MEMBERS)) {
+      yield (await this.#rows.get(page.map((did) => bucket + tenantPrefix(did)))).flatMap(parse);
+    }
+    if (members) return;
+    for await (const page of this.#rows.pages(bucket, '', PAGE_MEMBERS)) yield page.flatMap(([, row]) => parse(row));
   }
 
   /** The tags of a shard's contexts. */
@@ -95,6 +109,10 @@ export class Memberships {
     return this.services.cluster.subscribe(TOPIC, (text) =>
       listener(text === undefined ? text : (JSON.parse(text) as Prompt)),
     );
+  }
+
+  async #get(context: SharedContext, did: string): Promise<Membership | undefined> {
+    return (await this.#rows.get([keyOf(context, did)])).flatMap(parse)[0];
   }
 
   async #write(memberships: readonly Membership[]): Promise<void> {

@@ -4,7 +4,7 @@ import { recordPages } from '../replica/query-pages.js';
 import { liveVersions } from '../replica/query-lookup.js';
 import type { Rows } from '../replica/rows.js';
 import type { Tenant } from '../replica/tenant.js';
-import { KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
 import { policyOf } from './readers.js';
 
 const PAGE_ENTRIES = 200;

@@ -11,6 +11,8 @@ export interface Debt {
   /** The creditor has had all up to this position. */
   from: number;
   readonly since: number;
+  /** When it last took a page, if it has. */
+  progressed?: number;
   attempts: number;
   code?: string;
   cause?: string;

@@ -13,7 +13,6 @@ import { type Addressed, Courier } from './courier.js';
 import { type Page, pageAfter } from './outbox-pages.js';
 import { type Debt, NOTICES, OUTBOX_KEY, type OutboxState, readOutbox } from './outbox-state.js';
 import type { Peers } from './peers.js';
-import type { Statuses } from './protocol.js';
 import { shipmentsOf } from './targets.js';
 
 export const MAX_DEBTS = 2_000;
@@ -21,9 +20,12 @@ export const GIVE_UP_AFTER_MS = 7 * 24 * 3_600_000;
 const MAX_PAGES_IN_FLIGHT = 64;
 /** A provider with this many pages unanswered falls behind, and so holds up no other. */
 const MAX_PAGES_PER_PROVIDER = 16;
+/** More of its tenants than this who cannot take a request are the provider's trouble, and not their own. */
+const MAX_TENANTS_OWED_APART = 10;
 const SAVE_AFTER_MS = 1_000;
 const IDLE_AFTER_MS = 30_000;
 const IDLE = Symbol('idle');
+const NOT_YET = new ReplicaError('RemoteUnavailable', 'The provider cannot take it yet.');
 const UNRESOLVED = new ReplicaError('DidUnresolved', 'The DID cannot be resolved right now.');
 
 export interface OutboxOptions {
@@ -120,31 +122,41 @@ export class Outbox {
 
   async #send(addressed: readonly Addressed[], from: number, how: 'any' | 'direct' | 'notices'): Promise<void> {
     const { peers } = this.options;
-    const courier = new Courier(peers, this.tenant.did, {
-      answered: (endpoint, statuses) => this.#heed(endpoint, statuses, from),
-      // Members whose provider has no delivery pull with their own agents.
-      failed: (endpoint, error) => error.code === 'RemoteUnsupported' || this.#owe(endpoint, from, error),
-    });
     const relayed = how === 'any' ? addressed.filter(({ shipment }) => shipment.relayed) : [];
     const direct = addressed.filter((each) => !relayed.includes(each));
-    const endpoints = new Set(direct.flatMap(({ tenants }) => [...tenants.keys()]));
-    const sendTo = async (endpoint: string): Promise<void> => {
-      this.#busy.set(endpoint, (this.#busy.get(endpoint) ?? 0) + 1);
-      await courier.direct(endpoint, direct, how === 'notices');
-      const busy = (this.#busy.get(endpoint) ?? 1) - 1;
-      if (busy > 0) this.#busy.set(endpoint, busy);
-      else this.#busy.delete(endpoint);
+    const endpointsIn = (all: readonly Addressed[]): Set<string> =>
+      new Set(all.flatMap(({ tenants }) => [...tenants.keys()]));
+    const unheard = endpointsIn(relayed);
+    for (const endpoint of unheard) this.#countBusy(endpoint, 1);
+    const heardOf = (endpoint: string): void => {
+      if (unheard.delete(endpoint)) this.#countBusy(endpoint, -1);
     };
-    await Promise.all([...relayed.map((each) => courier.relay(each)), ...[...endpoints].map(sendTo)]);
+
+    const courier = new Courier(peers, this.tenant.did, {
+      answered: (endpoint, { unhosted, later }) => {
+        heardOf(endpoint);
+        // The tenant may have moved. Its next message then goes to its new provider, which fetches what it lacks.
+        for (const did of unhosted) peers.refresh(did);
+        for (const each of later.length > MAX_TENANTS_OWED_APART ? [endpoint] : later) this.#owe(each, from, NOT_YET);
+      },
+      failed: (endpoint, error) => {
+        heardOf(endpoint);
+        // Members whose provider has no delivery pull with their own agents.
+        if (error.code !== 'RemoteUnsupported') this.#owe(endpoint, from, error);
+      },
+    });
+    const sendTo = async (endpoint: string): Promise<void> => {
+      this.#countBusy(endpoint, 1);
+      await courier.direct(endpoint, direct, how === 'notices');
+      this.#countBusy(endpoint, -1);
+    };
+    await Promise.all([...relayed.map((each) => courier.relay(each)), ...[...endpointsIn(direct)].map(sendTo)]);
   }
 
-  #heed(endpoint: string, statuses: Statuses, from: number): void {
-    for (const [did, { code }] of statuses.flatMap((each) => Object.entries(each))) {
-      // The tenant may have moved. Its next message then goes to its new provider, which fetches what it lacks.
-      if (code === 404) void this.options.peers.endpointsOf(did, { refresh: true });
-      if (code !== 503) continue;
-      this.#owe(endpoint, from, new ReplicaError('RemoteUnavailable', 'The provider cannot take it yet.'));
-    }
+  #countBusy(endpoint: string, change: number): void {
+    const pages = (this.#busy.get(endpoint) ?? 0) + change;
+    if (pages > 0) this.#busy.set(endpoint, pages);
+    else this.#busy.delete(endpoint);
   }
 
   #owe(creditor: string, from: number, error?: ReplicaError): void {
@@ -171,8 +183,8 @@ export class Outbox {
       const to = await this.#replay(creditor, from);
       this.#signal.throwIfAborted();
       if (debt.attempts === attempts && debt.from === from) {
-        Object.assign(debt, { from: to, attempts: 0, code: undefined, cause: undefined });
-      } else if (clock.now() - debt.since > GIVE_UP_AFTER_MS) {
+        Object.assign(debt, { from: to, progressed: clock.now(), attempts: 0, code: undefined, cause: undefined });
+      } else if (debt.attempts > 0 && clock.now() - (debt.progressed ?? debt.since) > GIVE_UP_AFTER_MS) {
         this.options.gaveUp(creditor, debt.cause ?? '');
         break;
       }

@@ -66,6 +66,11 @@ export class Peers {
     return named?.length === 0 ? this.options.homesOf(did) : named;
   }
 
+  /** So that later calls go by a newer document, if there is one. */
+  refresh(did: string): void {
+    void this.options.services.keys.document(did, { refresh: true });
+  }
+
   /** A provider speaks for whoever names it in their DID document, since it is sent their data anyway. */
   async speaksFor(caller: string, did: string): Promise<boolean> {
     if (caller === did) return true;

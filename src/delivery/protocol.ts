@@ -65,6 +65,17 @@ export interface TenantStatus {
   readonly detail: string;
 }
 
+export const Status = {
+  stored: { code: 202, detail: 'Accepted' },
+  kept: { code: 202, detail: "Kept until its author's DID resolves" },
+  invalid: { code: 400, detail: 'A message is forged, malformed or void' },
+  unaccepted: { code: 401, detail: 'The tenant has not accepted this context' },
+  unhosted: { code: 404, detail: 'Not a tenant here' },
+  known: { code: 409, detail: 'Already held' },
+  later: { code: 503, detail: 'Try again later' },
+  full: { code: 507, detail: "Over the tenant's quota" },
+} as const satisfies Record<string, TenantStatus>;
+
 /** For each parcel, a status for each of its tenants. */
 export type Statuses = readonly Readonly<Record<string, TenantStatus>>[];
 

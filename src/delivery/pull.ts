@@ -5,7 +5,8 @@ import { diffTrees } from '../digest/diff.js';
 import type { Tenant } from '../replica/tenant.js';
 import { parseEntries } from '../wire/protocol.js';
 import { fromPeer } from '../wire/replies.js';
-import { type Intake, Status, type Taken } from './intake.js';
+import type { Intake, Taken } from './intake.js';
+import { addTo, slices } from './lists.js';
 import type { Peers } from './peers.js';
 import {
   contextTag,
@@ -15,12 +16,18 @@ import {
   type Question,
   Replies,
   type SharedContext,
+  Status,
+  type TenantStatus,
   type View,
 } from './protocol.js';
 import { isIn } from './readers.js';
 import { audienceKey, type ViewDigests } from './view-digest.js';
 
 const MAX_REMEMBERED_DIFFERENCES = 50_000;
+/** So many comparisons pass before a repair that has changed nothing is tried again. */
+const LASTING_ROUNDS = 32;
+/** With these, the same repair may succeed the next time. */
+const PASSING: readonly TenantStatus[] = [Status.later, Status.kept, Status.unaccepted];
 
 export interface Comparison {
   readonly views: readonly View[];
@@ -32,7 +39,10 @@ export interface Comparison {
 
 export class Puller {
   /** Pairs of roots that a repair has not brought together, such as after a record was unpublished. */
-  readonly #lasting = new LRUCache<string, string>({ maxSize: MAX_REMEMBERED_DIFFERENCES, sizeCalculation: () => 1 });
+  readonly #lasting = new LRUCache<string, { roots: string; rounds: number }>({
+    maxSize: MAX_REMEMBERED_DIFFERENCES,
+    sizeCalculation: () => 1,
+  });
 
   constructor(
     private readonly peers: Peers,
@@ -53,22 +63,24 @@ export class Puller {
     let moved = false;
     for (const { audience, members, root: theirs } of views) {
       const ourRoot = (tenant: Tenant): Promise<string> => this.digests.root(tenant, context, audience);
+      const keyOf = ({ did }: Tenant): string => [endpoint, contextTag(context), audienceKey(audience), did].join(' ');
       // Those who hold the same lack the same, so one diff and one fetch serve them all.
       const alike = new Map<string, Tenant[]>();
       for (const tenant of members.flatMap((did) => byDid.get(did) ?? [])) {
-        const root = await ourRoot(tenant);
-        if (root !== theirs && !alike.get(root)?.push(tenant)) alike.set(root, [tenant]);
+        const ours = await ourRoot(tenant);
+        if (ours === theirs) continue;
+        const lasting = this.#lasting.get(keyOf(tenant));
+        if (lasting?.roots === theirs + ours && lasting.rounds-- > 0) unequal.add(tenant.did);
+        else addTo(alike, ours, tenant);
       }
 
       for (const [ours, group] of alike) {
-        const key = [endpoint, contextTag(context), audienceKey(audience), group[0]?.did].join(' ');
-        const isLasting = this.#lasting.get(key) === theirs + ours;
-        const isComplete = isLasting || (await this.#repair(endpoint, context, audience, group));
+        const isComplete = await this.#repair(endpoint, context, audience, group, ours);
         for (const tenant of group) {
           const root = await ourRoot(tenant);
           if (root !== theirs) unequal.add(tenant.did);
           if (root !== ours) moved = true;
-          else if (isComplete) this.#lasting.set(key, theirs + ours);
+          else if (isComplete) this.#lasting.set(keyOf(tenant), { roots: theirs + ours, rounds: LASTING_ROUNDS });
         }
       }
     }
@@ -94,9 +106,7 @@ export class Puller {
       fromPeer(() => parseEntries(reply.entries)),
     );
     for (const each of taken) await this.fetchData(endpoint, each);
-    const isHeldUp = taken
-      .flatMap(({ statuses }) => Object.values(statuses))
-      .some((status) => status === Status.later || status === Status.full || status === Status.unaccepted);
+    const isHeldUp = taken.some(({ statuses }) => Object.values(statuses).some((each) => PASSING.includes(each)));
     return !reply.more && !isHeldUp;
   }
 
@@ -117,6 +127,7 @@ export class Puller {
     context: SharedContext,
     audience: View['audience'],
     group: Tenant[],
+    ours: string,
   ): Promise<boolean> {
     const [first] = group as [Tenant];
     const ask = async (query: unknown): Promise<unknown> => {
@@ -124,11 +135,11 @@ export class Puller {
       return (await this.peers.ask<{ answer: unknown }>(endpoint, DeliveryMethod.diff, question, Replies.diff)).answer;
     };
     const question = { ...context, members: group.map(({ did }) => did) };
-    let isComplete = true;
+    const [rootId = ''] = (audience.kind === 'role' ? audience : context).contextId.split('/');
+    let [isComplete, hasSurplus] = [true, false];
     for await (const { onlyRemote, onlyLocal } of diffTrees(await this.digests.tree(first, context, audience), ask)) {
-      const differing = [...onlyRemote, ...onlyLocal];
-      for (let at = 0; at < differing.length; at += MAX_FETCHED_RECORDS) {
-        const cids = differing.slice(at, at + MAX_FETCHED_RECORDS);
+      hasSurplus ||= onlyLocal.length > 0;
+      for (const cids of slices([...onlyRemote, ...onlyLocal], MAX_FETCHED_RECORDS)) {
         // The owner may have forgotten a write that we still show, and still knows what became of its record.
         const recordIds = (await first.rows.heldByCid(cids)).flatMap((held) =>
           held?.message.type === 'RecordsWrite' ? held.message.recordId : [],
@@ -136,6 +147,8 @@ export class Puller {
         isComplete = (await this.fetch(endpoint, question, { cids, recordIds })) && isComplete;
       }
     }
-    return isComplete;
+    if (!hasSurplus || rootId === '' || (await this.digests.root(first, context, audience)) !== ours) return isComplete;
+    // A narrower definition may have taken those records out of the view, and the root brings that as evidence.
+    return (await this.fetch(endpoint, question, { cids: [], recordIds: [rootId] })) && isComplete;
   }
 }

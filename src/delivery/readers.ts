@@ -2,8 +2,7 @@
 import type { ActionRule, ProtocolDefinition, RuleSet } from '../message/json.js';
 import type { Write } from '../message/types.js';
 import { isWithin, parentOf } from '../rules/context.js';
-import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
-import { resolveReference, ruleSetsOf } from '../rules/protocol.js';
+import { isContextKey, resolveReference, ruleSetsOf } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import type { Audience, SharedContext } from './protocol.js';
 
@@ -68,7 +67,7 @@ export function readersOf(write: Write, view: TenantView): Readers | undefined {
   const { contextId = '', descriptor } = write;
   const { protocol, protocolPath: path = '', recipient } = descriptor;
   if (protocol === undefined) return undefined;
-  if (path === CONTEXT_KEY_PATH && KEY_DELIVERY_PROTOCOLS.includes(protocol)) return readersOfKey(write, view);
+  if (isContextKey(write)) return readersOfKey(write, view);
   const definition = view.version(protocol)?.descriptor.definition;
   const rules = definition && ruleSetsOf(definition).get(path);
   if (!definition || !rules) return undefined;

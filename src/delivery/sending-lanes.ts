@@ -4,7 +4,7 @@ import { sleep } from '../base/clock.js';
 import { messageOf, quote } from '../base/error.js';
 import { backoffDelayMs } from '../net/backoff.js';
 import type { Network } from '../net/port.js';
-import { type Attempt, Courier } from './sending-courier.js';
+import { type Attempt, Carrier } from './sending-carrier.js';
 import type { Queued, SendingQueue, Trouble } from './sending-queue.js';
 
 export const MAX_SENDS_AT_ONCE = 32;
@@ -48,14 +48,14 @@ export class Lanes {
   async #drain(lane: string): Promise<void> {
     const { queue, signal } = this;
     const { clock, random } = queue.tenant.services;
-    const courier = new Courier(queue.tenant, this.network, signal);
+    const carrier = new Carrier(queue.tenant, this.network, signal);
     for (let failures = 0; ;) {
       this.#woken.delete(lane);
       const [next] = await queue.pending(1, lane);
       if (!next && this.#woken.has(lane)) continue;
       if (!next) return void this.#running.delete(lane);
 
-      const attempt = await this.#sends.add(() => this.#attempt(courier, next, failures), { throwOnTimeout: true });
+      const attempt = await this.#sends.add(() => this.#attempt(carrier, next, failures), { throwOnTimeout: true });
       if (attempt.verdict) {
         await queue.settle(next, attempt.verdict);
         failures = 0;
@@ -69,10 +69,10 @@ export class Lanes {
     }
   }
 
-  async #attempt(courier: Courier, queued: Queued, failures: number): Promise<Attempt> {
+  async #attempt(carrier: Carrier, queued: Queued, failures: number): Promise<Attempt> {
     try {
       this.signal.throwIfAborted();
-      return await courier.carry(queued, failures, failures > 0 || queued.number < this.firstNew);
+      return await carrier.carry(queued, failures, failures > 0 || queued.number < this.firstNew);
     } catch (error) {
       this.signal.throwIfAborted();
       return { failure: { code: 'SendingFailed', cause: messageOf(error) } };

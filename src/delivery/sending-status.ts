@@ -1,3 +1,4 @@
+/** What `status` says of the messages that are queued for a `target`. */
 import type { Problem } from '../replica/problems.js';
 import type { Tenant } from '../replica/tenant.js';
 import { type Queued, SendingQueue, type Trouble } from './sending-queue.js';

@@ -76,21 +76,28 @@ export class Sender {
   async verdictOn(id: string, signal: AbortSignal, retry: boolean): Promise<void> {
     let number: number | undefined;
     let triesBefore: number | undefined;
-    for await (const _ of this.queue.changes(signal)) {
-      const queued = await (number === undefined ? this.queue.find(id) : this.queue.at(number));
-      if (queued ? queued.verdict === 'accepted' : await this.#holds(id)) return;
-      if (!queued) {
-        throw new ReplicaError('VerdictUnknown', `Nothing was sent as ${quote(id)}, or not lately.`, { status: 404 });
-      }
-      const { verdict } = queued;
-      if (typeof verdict === 'object') throw new ReplicaError(verdict.code, verdict.cause, { status: verdict.status });
+    const changes = this.queue.changes(signal);
+    try {
+      for (;;) {
+        await changes.next();
+        const queued = await (number === undefined ? this.queue.find(id) : this.queue.at(number));
+        if (queued ? queued.verdict === 'accepted' : await this.#holds(id)) return;
+        if (!queued) {
+          throw new ReplicaError('VerdictUnknown', `Nothing was sent as ${quote(id)}, or not lately.`, { status: 404 });
+        }
+        const { verdict } = queued;
+        if (typeof verdict === 'object')
+          throw new ReplicaError(verdict.code, verdict.cause, { status: verdict.status });
 
-      number = queued.number;
-      const failure = retry ? undefined : await this.queue.failureOf(queued.target);
-      if (failure && failure.tries !== (triesBefore ?? failure.tries)) {
-        throw new ReplicaError(failure.code, failure.cause, { transient: true });
+        number = queued.number;
+        const failure = retry ? undefined : await this.queue.failureOf(queued.target);
+        if (failure && failure.tries !== (triesBefore ?? failure.tries)) {
+          throw new ReplicaError(failure.code, failure.cause, { transient: true });
+        }
+        triesBefore = failure?.tries ?? 0;
       }
-      triesBefore = failure?.tries ?? 0;
+    } finally {
+      await changes.return(undefined);
     }
   }
 

@@ -8,20 +8,18 @@ import type { Host } from '../replica/host.js';
 import { shardOf, TENANT_SHARDS } from '../replica/layout.js';
 import { answersOf } from './answers.js';
 import { Coordinator } from './coordinator.js';
+import { Downloads } from './downloads.js';
 import { FeedLines } from './feed-lines.js';
-import { Intake, type Taken, type Tenants } from './intake.js';
+import { Intake, type Tenants } from './intake.js';
 import { Memberships } from './memberships.js';
 import { type Answer, Peers } from './peers.js';
 import { Puller } from './pull.js';
 import { Shard, type ShardParts } from './shard.js';
 import { ViewDigests } from './view-digest.js';
 import { Watch } from './watch.js';
-import { withEachProvider } from './with-owner.js';
 
 const BACKSTOP_MS = 30_000;
 const MAX_BACKSTOP_MS = 3_600_000;
-const DOWNLOADS_AT_ONCE = 4;
-const MAX_QUEUED_DOWNLOADS = 1_000;
 
 export interface DeliverySettings {
   /** Off, nothing is pushed or subscribed to, and records travel by the backstop alone. */
@@ -50,7 +48,7 @@ export class Delivery {
   readonly #parts: ShardParts;
   readonly #shards = new Map<number, Shard>();
   readonly #stopped = new AbortController();
-  readonly #downloads = new PQueue({ concurrency: DOWNLOADS_AT_ONCE });
+  readonly #downloads: Downloads;
   readonly #surveys = new PQueue({ concurrency: 1 });
   readonly #undo: (() => unknown)[];
 
@@ -95,16 +93,9 @@ export class Delivery {
       subscribes: fastPaths,
       backstopDelayMs: () => backstopMs * (1 + services.random()),
     };
-    const fetchData = (taken: Taken): void => this.#fetchData(taken);
-    this.methods = answersOf({
-      peers,
-      tenants,
-      intake,
-      digests,
-      memberships,
-      coordinator: new Coordinator(peers),
-      fetchData,
-    });
+    this.#downloads = new Downloads(this.#parts);
+    const coordinator = new Coordinator(peers);
+    this.methods = answersOf({ peers, tenants, intake, digests, memberships, coordinator, downloads: this.#downloads });
 
     this.#undo = [
       host.onGrown((did) => (did === undefined ? this.#survey() : this.wake(did))),
@@ -134,8 +125,7 @@ export class Delivery {
     this.#stopped.abort(
       new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
     );
-    this.#downloads.clear();
-    await Promise.all([...undone, this.#downloads.onIdle(), this.#surveys.onIdle()]);
+    await Promise.all([...undone, this.#downloads.idle(), this.#surveys.onIdle()]);
   }
 
   /** Finds what was written while nobody was listening. One survey that has not begun yet serves all who ask. */
@@ -148,18 +138,5 @@ export class Delivery {
       }
     };
     this.#surveys.add(survey).catch(this.options.onError);
-  }
-
-  /** What fails here, or finds no room, the backstop fetches. */
-  #fetchData(taken: Taken): void {
-    const { peers, puller, memberships } = this.#parts;
-    if (this.#downloads.size >= MAX_QUEUED_DOWNLOADS || this.#stopped.signal.aborted) return;
-    this.#downloads
-      .add(() => withEachProvider(peers, taken.context.owner, (endpoint) => puller.fetchData(endpoint, taken)))
-      .catch((error: unknown) => {
-        if (!(error instanceof ReplicaError)) throw error;
-        return this.#stopped.signal.aborted ? undefined : memberships.join(taken.context, taken.members, true);
-      })
-      .catch(this.options.onError);
   }
 }

@@ -47,14 +47,16 @@ export class Shard {
       this.#keepers.set(place.tag, keeper);
       keeper.prompt();
       await keeper.run().finally(() => this.#keepers.delete(place.tag));
+      // Someone has joined while it was ending.
+      if (keeper.isDue) this.prompt(place);
     });
   }
 
-  /** Takes up the stored contexts that are not being kept yet. */
+  /** Compares all stored contexts, and takes up those that are not being kept yet. */
   resume(): void {
     const shard = this.lease.part;
     this.#run('resume', async () => {
-      for await (const tag of this.parts.memberships.contexts(shard)) this.prompt({ shard, tag, members: [] });
+      for await (const tag of this.parts.memberships.contexts(shard)) this.prompt({ shard, tag });
     });
   }
 

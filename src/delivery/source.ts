@@ -5,7 +5,7 @@ import { answerDiff, parseDiffQuery } from '../digest/diff.js';
 import type { Tenant } from '../replica/tenant.js';
 import { END } from '../rules/place.js';
 import { ViewAt } from '../rules/view-at.js';
-import { pack } from './courier.js';
+import { pack } from './pack.js';
 import { type Audience, entriesJson, isFeed, type Question, type View } from './protocol.js';
 import { depthAbove, isIn, policyOf } from './readers.js';
 import type { Holding } from './roster.js';
@@ -84,11 +84,7 @@ async function shipmentsFor(tenant: Tenant, { cids = [], recordIds, ...question 
 }
 
 export async function fetch(tenant: Tenant, wanted: Wanted): Promise<object> {
-  const contents = [];
-  for (const shipment of await shipmentsFor(tenant, wanted)) {
-    contents.push({ shipment, tenants: shipment.tenants, messages: await shipment.load() });
-  }
-  const [load, next] = pack(contents);
+  const [load, next] = await pack(await shipmentsFor(tenant, wanted));
   const entries: unknown = JSON.parse(entriesJson(load?.messages.values() ?? []));
   return { parcels: load?.parcels ?? [], entries, more: next !== undefined };
 }
@@ -96,7 +92,9 @@ export async function fetch(tenant: Tenant, wanted: Wanted): Promise<object> {
 /** Of one of these records, or of their evidence. */
 export async function download(tenant: Tenant, wanted: Wanted & { messageCid: string }): Promise<ByteStream> {
   for (const shipment of await shipmentsFor(tenant, wanted)) {
-    const held = (await shipment.load()).find(({ cid }) => cid === wanted.messageCid);
+    const held = (await shipment.load())
+      .flatMap(({ messages }) => messages)
+      .find(({ cid }) => cid === wanted.messageCid);
     const data = held?.servesData ? tenant.dataOf(held) : undefined;
     if (data) return data;
   }

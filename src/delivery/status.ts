@@ -2,7 +2,7 @@
 import { timestampOf } from '../message/timestamp.js';
 import type { Tenant } from '../replica/tenant.js';
 import { NOTICES, readOutbox } from './outbox-state.js';
-import { type Trouble, TROUBLES } from './troubles.js';
+import { type ContextTrouble, TROUBLES } from './troubles.js';
 
 const MAX_LISTED = 100;
 
@@ -18,22 +18,23 @@ export interface DeliveryStatus {
     readonly cause?: string;
   }[];
   /** The accepted contexts that are not known to equal the owner's. */
-  readonly contexts: readonly Trouble[];
+  readonly contexts: readonly ContextTrouble[];
 }
 
 export async function deliveryStatusOf(tenant: Tenant): Promise<DeliveryStatus> {
   const { debts } = await readOutbox(tenant.rows);
   const outbox = debts
     .filter(([to]) => to !== NOTICES)
-    .map(([to, { from, since, ...failure }]) => ({
+    .map(([to, { from, since, attempts, code, cause }]) => ({
       to,
       since: timestampOf(since),
       behind: tenant.log.position - from,
-      ...failure,
+      attempts,
+      ...(code !== undefined && { code, cause }),
     }));
-  const contexts: Trouble[] = [];
+  const contexts: ContextTrouble[] = [];
   for await (const page of tenant.guestRows(TROUBLES)) {
-    if (contexts.push(...page.map(([, row]) => JSON.parse(row) as Trouble)) >= MAX_LISTED) break;
+    if (contexts.push(...page.map(([, row]) => JSON.parse(row) as ContextTrouble)) >= MAX_LISTED) break;
   }
   return { outbox, contexts: contexts.slice(0, MAX_LISTED) };
 }

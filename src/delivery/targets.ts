@@ -6,12 +6,11 @@ import { treeMessages } from '../replica/listing.js';
 import { recordFacts } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
 import { birthOf, endOf, type Facts, firstPlace, newestWrite } from '../rules/facts.js';
-import { KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
 import { END, type Place } from '../rules/place.js';
-import { resolveReference } from '../rules/protocol.js';
+import { KEY_DELIVERY_PROTOCOLS, resolveReference } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
-import { withEvidence } from './evidence.js';
+import { type Bundle, bundlesOf } from './evidence.js';
 import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from './protocol.js';
 import { type Holders, isRelayed, type Readers, readersOf } from './readers.js';
 import { type Holding, Roster } from './roster.js';
@@ -33,12 +32,12 @@ interface Item {
 
 /** Records of one context that go to the same tenants in the same way. */
 export interface Shipment {
-  readonly label: Omit<Parcel, 'tenants' | 'cids'>;
+  readonly label: Omit<Parcel, 'tenants' | 'recordIds' | 'cids'>;
   readonly tenants: readonly string[];
   readonly relayed: boolean;
   /** The CID of its first record's newest write. */
   readonly cid: string;
-  readonly load: () => Promise<Held[]>;
+  readonly load: () => Promise<Bundle[]>;
 }
 
 /**
@@ -72,14 +71,13 @@ export async function shipmentsOf(
       : (await holdersAmong(tenant, item, askers)).filter((did) => !members.includes(did));
     const until = isNamed ? item.until : undefined;
     for (const writes of tenants.length === 0 ? [] : slicesOf(helds)) {
-      const recordIds = writes.map(({ message }) => (message as Write).recordId);
-      let messages: Promise<Held[]> | undefined;
+      let bundles: Promise<Bundle[]> | undefined;
       shipments.push({
-        label: { protocol, contextId, protocols: item.protocols, recordIds, leaving: until ? true : undefined },
+        label: { protocol, contextId, protocols: item.protocols, leaving: until ? true : undefined },
         tenants,
         relayed: !isNamed && item.relayed,
         cid: writes[0]?.cid ?? '',
-        load: () => (messages ??= withEvidence(tenant, writes, until)),
+        load: () => (bundles ??= bundlesOf(tenant, writes, until)),
       });
     }
   }
@@ -128,7 +126,9 @@ function itemOf(named: Held | string, facts: Facts): Item | undefined {
   if (id === undefined || write?.type !== 'RecordsWrite') return undefined;
 
   const view = new ViewAt(facts, END);
-  const readers = readersOf(write, view);
+  const initial = firstPlace(record, 'deleted', 'pruned') ? view.ancestor(message.recordId) : undefined;
+  // All that is served of a deleted record is its initial write, so whoever could read that hears of the delete.
+  const readers = readersOf(initial?.descriptor.published ? initial : write, view);
   const definition = readers && view.version(readers.protocol)?.descriptor.definition;
   if (!readers || !definition) return undefined;
   const above = (write.contextId?.split('/').slice(0, -1) ?? [])

@@ -5,7 +5,7 @@ import { contextTag, type SharedContext } from './protocol.js';
 
 export const TROUBLES = 'delivery/trouble/';
 
-export interface Trouble extends SharedContext {
+export interface ContextTrouble extends SharedContext {
   readonly code: string;
   readonly cause: string;
 }
@@ -18,7 +18,7 @@ export async function noteTrouble(
 ): Promise<void> {
   const key = TROUBLES + contextTag(context);
   const [before] = await tenant.rows.get([Table.guest + key]);
-  if (error?.code === (before && (JSON.parse(before) as Trouble).code)) return;
-  const trouble = error && ({ ...context, code: error.code, cause: error.message } satisfies Trouble);
+  if (error?.code === (before && (JSON.parse(before) as ContextTrouble).code)) return;
+  const trouble = error && ({ ...context, code: error.code, cause: error.message } satisfies ContextTrouble);
   await tenant.commit([], { rows: [[key, trouble && JSON.stringify(trouble)]] });
 }

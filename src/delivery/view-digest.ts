@@ -12,9 +12,8 @@ import { tagOf } from '../replica/layout.js';
 import { recordPages } from '../replica/query-pages.js';
 import { initialWritesOf } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
-import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from '../rules/needs.js';
 import { END } from '../rules/place.js';
-import { resolveReference, ruleSetsOf } from '../rules/protocol.js';
+import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference, ruleSetsOf } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { openStore } from '../store/open.js';
@@ -141,10 +140,11 @@ class ViewFilter implements DigestFilter {
     if (audience.kind !== 'member') {
       const paths = [...ruleSetsOf(definition)].filter(([, rules]) => rules.$delivery);
       const above = contextId?.split('/') ?? [];
-      return yield [
+      yield [
         ...paths.map(([protocolPath]) => ({ protocol, protocolPath, contextId })),
         ...above.map((recordId) => ({ recordId })),
       ];
+      return;
     }
 
     const recipient = audience.did;

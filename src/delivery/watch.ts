@@ -6,10 +6,11 @@ import { queryRecords } from '../replica/query.js';
 import { Rows } from '../replica/rows.js';
 import type { Services, Tenant } from '../replica/tenant.js';
 import { CONSENT_SCHEMA } from '../rules/consent.js';
-import { acceptedContexts, followGrants } from './follows.js';
+import { acceptedContexts, followsOf } from './follows.js';
 import { settleInvitations } from './invitations.js';
 import type { Memberships } from './memberships.js';
 import { deliveredProtocols } from './outbox-pages.js';
+import { contextTag, type SharedContext } from './protocol.js';
 
 const MAX_WATCHED_TENANTS = 50_000;
 /** Further behind than this, looking at the tenant afresh is quicker than reading its log. */
@@ -48,10 +49,17 @@ export class Watch {
 
   async #enrol(tenant: Tenant): Promise<void> {
     const { did, rows } = tenant;
-    for await (const context of acceptedContexts(rows, did)) {
-      const [grant] = await followGrants(rows, context, this.services.clock.now(), this.provider);
-      await this.memberships.set({ ...context, did, follows: grant?.terms?.id });
+    const grantIds = new Map<string, string | undefined>();
+    const ended = new Map<string, SharedContext>();
+    for await (const { context, grant, isInForce } of followsOf(rows, this.services.clock.now(), this.provider)) {
+      if (isInForce) grantIds.set(contextTag(context), grant.terms?.id);
+      else ended.set(contextTag(context), context);
     }
+    for await (const context of acceptedContexts(rows, did)) {
+      await this.memberships.set({ ...context, did, follows: grantIds.get(contextTag(context)) });
+    }
+    // A wider consent may still cover a context whose own has been withdrawn.
+    for (const [tag, context] of ended) if (!grantIds.has(tag)) await this.memberships.unfollow(context, did);
     await settleInvitations(tenant, (context) => this.memberships.join(context, [did]));
   }
 }

@@ -28,7 +28,7 @@ export async function withEachProvider<T>(
       errors.push(error);
     }
   }
-  if (errors.length > 0) void peers.endpointsOf(did, { refresh: true });
+  if (errors.length > 0) peers.refresh(did);
   if (results.length > 0) return results as [T, ...T[]];
   throw errors[0] as ReplicaError;
 }

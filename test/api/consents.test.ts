@@ -33,6 +33,13 @@ test('accept writes one consent, with what the protocol uses, and leave deletes 
   expect(await consents()).toEqual([standing, narrow]);
 });
 
+test('a protocol that another consent only leans on gets one of its own, by which a provider keeps it', async () => {
+  const { replica, consents } = await open();
+  await replica.accept({ protocol: POLLS, protocols: [CHAT], owner: alice.did });
+  await replica.accept({ protocol: CHAT, owner: alice.did });
+  expect((await consents()).map(({ protocols }) => protocols[0])).toEqual([POLLS, CHAT]);
+});
+
 test.each([
   [undefined, /must be a URI/],
   [{ protocol: CHAT, protocols: POLLS }, /list/],

@@ -1,10 +1,21 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { deliveryStatusOf } from '../../src/delivery/status.js';
+import { EMPTY_OFFER_KEPT_MS } from '../../src/delivery/keeper.js';
 import { DOCUMENT_TTL_MS } from '../../src/identity/key-cache.js';
+import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';
-import { settableClock } from '../support/tenant.js';
-import { ANNOUNCEMENT, directory, DM, eventually, MESSAGE, openTown, PARTICIPANT } from './town.js';
+import {
+  ANNOUNCEMENT,
+  community,
+  directory,
+  DM,
+  eventually,
+  MESSAGE,
+  openTown,
+  PARTICIPANT,
+  troublesOf,
+  unresolvableAt,
+} from './town.js';
 
 const SLOW_PATH = { fastPaths: false, backstopMs: 20 };
 
@@ -75,9 +86,8 @@ test('the log may be trimmed past what has been delivered', async () => {
 });
 
 test('a member who moves to another provider gets the context there', async () => {
-  const { addProvider, resident, found } = await openTown(0);
-  const clock = settableClock(Date.now());
-  const [a, b, c] = await Promise.all([1, 2, 3].map(() => addProvider({ storage: { clock } })));
+  const { providers, resident, found, clock } = await openTown(3);
+  const [a, b, c] = providers;
   const [ann, ben] = [await resident('ann', a), await resident('ben', b)];
   const club = await found(ann);
   await ben.accept();
@@ -87,7 +97,7 @@ test('a member who moves to another provider gets the context there', async () =
   directory.person(ben.name, [c.url]);
   const moved = await c.host.tenant(ben.did);
   await moved.submit(await cast.consent(ben, 0, { protocols: [club.context.protocol] }));
-  clock.time += DOCUMENT_TTL_MS;
+  clock.aheadMs = DOCUMENT_TTL_MS;
   await club.say(ann, 'after');
   await eventually(() => moved.header.served).toBe(ben.tenant.header.served + 1);
 });
@@ -97,10 +107,65 @@ test('an owner who cannot be reached shows in status, until it can', async () =>
   await club.seat(ben);
   await ben.until('community', ['the club']);
   await a.stop();
-  const troubles = async () => (await deliveryStatusOf(ben.tenant)).contexts;
+  const troubles = () => troublesOf(ben);
   await eventually(troubles).toMatchObject([{ owner: ann.did, code: 'Unreachable' }]);
   await a.start();
   await eventually(troubles).toEqual([]);
+});
+
+test("a member whom the owner's provider does not answer for shows in status, and the others go on", async () => {
+  const { a, ann, ben, bea, club } = await stage();
+  for (const who of [ben, bea]) await club.seat(who);
+  for (const who of [ben, bea]) await who.until('community', ['the club']);
+  const restore = unresolvableAt(a, bea);
+  await club.say(ann, 'hello');
+  await ben.until(MESSAGE, ['hello']);
+  await eventually(() => troublesOf(bea)).toMatchObject([{ code: 'NotTheirProvider' }]);
+  restore();
+  await bea.until(MESSAGE, ['hello']);
+  await eventually(() => troublesOf(bea)).toEqual([]);
+});
+
+test('a difference that no repair can end for one member keeps no other from being repaired', async () => {
+  const { b, ann, ben, bea, club } = await stage();
+  const [full, roomy] = [ben, bea].sort((one, other) => (one.tenant.rows.prefix < other.tenant.rows.prefix ? -1 : 1));
+  for (const who of [full, roomy]) await club.seat(who);
+  for (const who of [full, roomy]) await who.until('community', ['the club']);
+  await b.tenants.add(full.did, { maxMessages: full.tenant.header.served });
+  await b.tenants.suspend(roomy.did);
+  await club.say(ann, 'hello');
+  await eventually(() => troublesOf(full)).toMatchObject([{ code: 'ContextDiffers' }]);
+  await b.tenants.add(roomy.did);
+  await roomy.until(MESSAGE, ['hello']);
+});
+
+test('a narrower definition reaches a member, who then no longer differs', async () => {
+  const { ann, ben, club, now } = await stage();
+  await club.seat(ben);
+  await club.say(ann, 'hello');
+  await ben.until(MESSAGE, ['hello']);
+  const narrower = structuredClone(community);
+  const { channel } = narrower.structure.community;
+  narrower.structure.community.channel = { ...channel, note: channel.message, message: {} };
+  const { cid } = await ann.submit(cast.configure(ann, now(), narrower));
+  await eventually(() => ben.tenant.rows.idsOf([cid])).not.toEqual([undefined]);
+  await eventually(() => troublesOf(ben)).toEqual([]);
+});
+
+test('a context that was offered under a rule for anyone, and has brought nothing, is forgotten', async () => {
+  const { b, ann, ben, bea, club, clock, resident } = await stage();
+  const bob = await resident('bob', b);
+  await bob.accept(ann, club.root);
+  await b.tenants.add(bea.did, { maxMessages: 1 });
+  for (const who of [ben, bea]) await club.seat(who);
+  await ben.until('community', ['the club']);
+  const members = async () =>
+    (await b.host.services.store.scan({ ...under('!delivery/member/'), limit: 9 }))
+      .map(([, row]) => JSON.parse(row).did)
+      .sort();
+  await eventually(members).toEqual([ben.did, bea.did, bob.did].sort());
+  clock.aheadMs = EMPTY_OFFER_KEPT_MS + 1;
+  await eventually(members).toEqual([ben.did, bob.did].sort());
 });
 
 const step = fc.record({

@@ -1,12 +1,28 @@
-import { describe, expect, test } from 'vitest';
+import { once } from 'node:events';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { utf8 } from '../../src/base/bytes.js';
-import { deliveryStatusOf } from '../../src/delivery/status.js';
+import { ReplicaError } from '../../src/base/error.js';
+import { readOutbox } from '../../src/delivery/outbox-state.js';
+import { Peers } from '../../src/delivery/peers.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
-import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/needs.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/protocol.js';
 import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';
 import { allHeld } from '../support/tenant.js';
-import { COMMUNITY, community, DM, eventually, MEMBER, MESSAGE, openTown, PARTICIPANT } from './town.js';
+import {
+  COMMUNITY,
+  community,
+  DM,
+  eventually,
+  MEMBER,
+  MESSAGE,
+  openTown,
+  outboxOf,
+  PARTICIPANT,
+  unresolvableAt,
+} from './town.js';
+
+const DAY_MS = 24 * 3_600_000;
 
 async function stage(size = 3, delivery?) {
   const town = await openTown(size, delivery);
@@ -73,7 +89,7 @@ describe('who gets what', () => {
     await b.start();
 
     await ben.until(PARTICIPANT, []);
-    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toEqual([]);
+    await eventually(() => outboxOf(ann)).toEqual([]);
     expect([await ben.shows(MESSAGE), await ben.shows('community')]).toEqual([['before'], ['the club']]);
   });
 
@@ -166,42 +182,147 @@ describe('how it travels', () => {
     await b.stop();
     for (const text of ['one', 'two']) await club.whisper(cat, ben, text);
     await cat.until(DM, ['one', 'two']);
-    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toMatchObject([
-      { to: b.url, code: 'Unreachable' },
-    ]);
+    await eventually(() => outboxOf(ann)).toMatchObject([{ to: b.url, code: 'Unreachable' }]);
 
     await a.stop();
     await club.whisper(cat, ben, 'while nobody delivers');
     await b.start();
     await a.start();
     await ben.until(DM, ['one', 'two', 'while nobody delivers']);
-    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toEqual([]);
+    await eventually(() => outboxOf(ann)).toEqual([]);
   });
 
   test('a member whose DID does not resolve is served once it does', async () => {
     const { ann, ben, cat, club, a } = await stage();
-    const { keys } = a.host.services;
-    const document = keys.document.bind(keys);
-    keys.document = (did, options) => (did === ben.did ? Promise.resolve(undefined) : document(did, options));
+    const restore = unresolvableAt(a, ben);
     for (const who of [ben, cat]) await club.seat(who);
     await club.say(ann, 'hello');
     await cat.until(MESSAGE, ['hello']);
-    await eventually(async () => (await deliveryStatusOf(ann.tenant)).outbox).toMatchObject([
-      { to: ben.did, code: 'DidUnresolved' },
-    ]);
-    keys.document = document;
+    await eventually(() => outboxOf(ann)).toMatchObject([{ to: ben.did, code: 'DidUnresolved' }]);
+    restore();
     await ben.until(MESSAGE, ['hello']);
   });
 
-  test('a tenant over its quota takes no more records, and still takes a delete', async () => {
-    const { ann, ben, club, b } = await stage();
+  test('a tenant over its quota takes no more records, and still takes a delete that comes with one', async () => {
+    const { ann, ben, club, a, b } = await stage();
     await club.seat(ben);
     const first = await club.say(ann, 'fits');
     await ben.until(MESSAGE, ['fits']);
     await b.tenants.add(ben.did, { maxMessages: ben.tenant.header.served });
+    await a.stop();
     await club.say(ann, 'does not fit');
     await club.remove(first);
+    await a.start();
     await ben.until(MESSAGE, []);
+  });
+
+  test('an author whose DID does not resolve at the receiver holds up no later message', async () => {
+    const { ann, ben, cat, club, b } = await stage(3, { backstopMs: 100 });
+    for (const who of [ben, cat]) await club.seat(who);
+    await ben.until('community', ['the club']);
+    const restore = unresolvableAt(b, cat);
+    await club.say(cat, 'blocked');
+    await eventually(() => ben.tenant.header.blocked).toBe(1);
+    await club.say(ann, 'later');
+    await ben.until(MESSAGE, ['later']);
+    await eventually(async () => (await readOutbox(ann.tenant.rows)).sent).toBe(ann.tenant.log.position);
+    expect(await outboxOf(ann)).toEqual([]);
+    restore();
+    await ben.until(MESSAGE, ['blocked', 'later']);
+  });
+
+  test('a tenant that cannot take a delivery holds up no other at its provider', async () => {
+    const { ann, ben, club, b, resident } = await stage();
+    const bea = await resident('bea', b);
+    await bea.accept(ann);
+    for (const who of [ben, bea]) await club.seat(who);
+    for (const who of [ben, bea]) await who.until('community', ['the club']);
+    const broken = vi.spyOn(ben.tenant, 'commit').mockRejectedValue(new ReplicaError('StoreFailed', 'It is broken.'));
+    await club.say(ann, 'one');
+    await eventually(() => outboxOf(ann)).toMatchObject([{ to: ben.did, code: 'RemoteUnavailable' }]);
+    await club.say(ann, 'two');
+    await bea.until(MESSAGE, ['one', 'two']);
+    broken.mockRestore();
+    await ben.until(MESSAGE, ['one', 'two']);
+  });
+
+  test('a provider that refuses a request as too large is told to fetch it', async () => {
+    const { ann, ben, club, intercept } = await stage();
+    await club.seat(ben);
+    await ben.until('community', ['the club']);
+    intercept(({ body }) => {
+      if (body.parcels?.[0].cids.length > 0) throw new ReplicaError('BodyRefused', 'Too large.', { status: 413 });
+    });
+    await club.say(ann, 'hello');
+    await ben.until(MESSAGE, ['hello']);
+    await eventually(() => outboxOf(ann)).toEqual([]);
+  });
+
+  test('records whose evidence is too much for one request go in several', async () => {
+    const { ann, ben, club, a, deliveries } = await stage();
+    await club.seat(ben);
+    await ben.until('community', ['the club']);
+    await a.stop();
+    const texts = Array.from({ length: 30 }, (_, at) => `message ${at}`);
+    for (const text of texts) {
+      const tags = Object.fromEntries(Array.from({ length: 10 }, (_, at) => [`tag${at}`, 'x'.repeat(15_000)]));
+      const parent = await club.put(ann, 'community/channel', '', { parent: club.root, tags });
+      await club.say(ann, text, { parent, recipient: ben.did });
+    }
+    await a.start();
+    await ben.until(MESSAGE, texts);
+    const sizes = deliveries().flatMap(({ body }) => body.parcels.map(({ recordIds }) => recordIds.length));
+    expect(Math.max(...sizes)).toBeLessThan(texts.length);
+  });
+
+  test('a debt is given up after a week without progress, not a week after it began', async () => {
+    const { ann, ben, club, clock, intercept, a } = await stage();
+    await club.admit(ben);
+    await ben.until(MEMBER, [ben.name]);
+    await a.stop();
+    const first = await club.whisper(ann, ben, 'one');
+    // The second is then on the log's next page.
+    const notes = Array.from({ length: 200 }, () => club.sign(ann, 'community/note', '', { parent: club.root }));
+    await ann.tenant.accept(await Promise.all(notes));
+    const second = await club.whisper(ann, ben, 'two');
+    let [lost, tries] = [[first.cid, second.cid], 0];
+    intercept(({ body }) => {
+      if (!body.parcels?.some(({ cids }) => cids.some((cid) => lost.includes(cid)))) return;
+      tries++;
+      throw new ReplicaError('Unreachable', 'It is down.', { transient: true });
+    });
+    await a.start();
+    await eventually(() => tries).toBeGreaterThan(0);
+    clock.aheadMs = 6 * DAY_MS;
+    lost = [second.cid];
+    await eventually(async () => (await outboxOf(ann))[0]?.behind).toBeLessThan(200);
+    [clock.aheadMs, tries] = [8 * DAY_MS, 0];
+    await eventually(() => tries).toBeGreaterThan(1);
+    clock.aheadMs = 14 * DAY_MS;
+    await eventually(() => outboxOf(ann)).toEqual([]);
+    expect(await ben.shows(DM)).toEqual(['one']);
+  });
+
+  test("one owner's stalled downloads hold up no other owner's", async () => {
+    const { ann, ben, club, a, resident, found } = await stage();
+    const amy = await resident('amy', a);
+    const other = await found(amy);
+    await ben.accept(amy);
+    for (const each of [club, other]) await each.seat(ben);
+    await ben.until('community', ['the club', 'the club']);
+    const { download } = Peers.prototype;
+    const spy = vi.spyOn(Peers.prototype, 'download').mockImplementation(async function (to, method, question) {
+      if (question.owner === ann.did) await once(this.options.signal, 'abort');
+      return download.call(this, to, method, question);
+    });
+    onTestFinished(() => spy.mockRestore());
+    const large = (text) => text.padEnd(50_000);
+    for (let count = 1; count <= 5; count++) {
+      await club.say(ann, large(`stalled ${count}`));
+      await eventually(() => ben.tenant.header.wanted).toBe(count);
+    }
+    await other.say(amy, large('other'));
+    await ben.until(MESSAGE, [large('other')]);
   });
 });
 

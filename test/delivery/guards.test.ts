@@ -1,9 +1,14 @@
 /** What a provider does with calls that an honest one would not make. */
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
-import { MAX_INVITATIONS_PER_OWNER, waitingInvitations } from '../../src/delivery/invitations.js';
+import { describe, expect, test, vi } from 'vitest';
+import { systemClock } from '../../src/base/clock.js';
+import { address } from '../../src/delivery/address.js';
+import { Courier } from '../../src/delivery/courier.js';
+import { invite, MAX_INVITATIONS_PER_OWNER, waitingInvitations } from '../../src/delivery/invitations.js';
 import { Peers } from '../../src/delivery/peers.js';
 import { DeliveryMethod } from '../../src/delivery/protocol.js';
+import { signAsOwner } from '../../src/message/build.js';
+import { cidOf } from '../../src/message/cid.js';
 import { anything } from '../../src/message/shape.js';
 import { createNetwork } from '../../src/net/network.js';
 import { providerIdentity } from '../../src/provider/identity.js';
@@ -104,6 +109,88 @@ describe('a delivery', () => {
   });
 });
 
+describe('an origin', () => {
+  test('heeds only the statuses of tenants that it has named', async () => {
+    const statuses = [{ 'did:web:named.example': { code: 404 }, 'did:web:other.example': { code: 404 } }];
+    const [peers, answered] = [{ sign: async () => ({}), send: async () => ({ statuses }) }, vi.fn()];
+    const addressed = { shipment: { label: {} }, tenants: new Map([['there', ['did:web:named.example']]]) };
+    await new Courier(peers, cast.alice.did, { answered }).direct('there', [addressed], true);
+    expect(answered.mock.calls).toEqual([['there', { unhosted: ['did:web:named.example'], later: [] }]]);
+  });
+
+  test("hears of its store's failure in a look-up", async () => {
+    const peers = {
+      options: { services: { clock: systemClock } },
+      endpointsOf: () => Promise.reject(new Error('It is down.')),
+    };
+    await expect(address(peers, [{ tenants: [cast.bob.did] }], { isMember: () => true })).rejects.toThrow(
+      'It is down.',
+    );
+  });
+});
+
+describe('a second signing of a record', () => {
+  /** Ben has threads of his own, and accepts anyone's. */
+  async function outcast() {
+    const staged = await stage();
+    const { a, b, ann, ben, now, as, post } = staged;
+    await ben.accept(undefined, undefined, [cast.CHAT]);
+    await ben.submit(cast.configure(ben, now()));
+    const definition = await cast.configure(ann, now());
+    const deliverAs = async (contextId, items) => {
+      const cids = [definition, ...items].map(({ cid }) => cid);
+      const parcel = {
+        protocol: cast.CHAT,
+        protocols: [cast.CHAT],
+        contextId,
+        tenants: [ben.did],
+        recordIds: [],
+        cids,
+      };
+      const peers = await as(a);
+      await post(peers, b, await peers.sign(deliver, { owner: ann.did, parcels: [parcel] }), [definition, ...items]);
+    };
+    return { ...staged, deliverAs };
+  }
+
+  const countersign = async (who, { message, data }) => {
+    const signed = await signAsOwner(message, who.signer);
+    return { message: signed, data, cid: cidOf(signed) };
+  };
+
+  test('by the owner lets no removed member backdate a way in', async () => {
+    const { ann, ben, now, deliverAs } = await outcast();
+    const thread = await ben.submit(cast.write(ben, now(), 'thread'));
+    const role = await ben.submit(cast.write(ben, now(), 'thread/member', { parent: thread, recipient: ann.did }));
+    const backdated = await cast.write(ann, now(), 'thread/message', { parent: thread, role: 'thread/member' });
+    await ben.submit(cast.remove(ben, now(), role));
+    for (const contextId of ['', thread.message.recordId])
+      await deliverAs(contextId, [await countersign(ann, thread), backdated]);
+    expect(await ben.tenant.rows.idsOf([backdated.cid])).toEqual([undefined]);
+  });
+
+  test('by the owner brings no revoked grant back', async () => {
+    const { ann, ben, now, deliverAs } = await outcast();
+    const scope = { interface: 'Records', method: 'Write', protocol: cast.CHAT };
+    const grant = await ben.submit(cast.grant(ben, now(), ann, scope));
+    const backdated = await cast.write(ann, now(), 'thread', { grantId: grant.message.recordId });
+    await ben.submit(cast.revoke(ben, now(), grant));
+    await deliverAs('', [await countersign(ann, grant), backdated]);
+    expect(await ben.tenant.rows.idsOf([backdated.cid])).toEqual([undefined]);
+  });
+
+  test('by the tenant keeps the record and all beneath it out of deliveries', async () => {
+    const { ann, ben, now, deliverAs } = await outcast();
+    const thread = await cast.write(ann, now(), 'thread');
+    await ben.submit(countersign(ben, thread));
+    const role = await ben.submit(cast.write(ben, now(), 'thread/member', { parent: thread, recipient: ann.did }));
+    const backdated = await cast.write(ann, now(), 'thread/message', { parent: thread, role: 'thread/member' });
+    await ben.submit(cast.remove(ben, now(), role));
+    await deliverAs(thread.message.recordId, [thread, backdated]);
+    expect(await ben.tenant.rows.idsOf([backdated.cid])).toEqual([undefined]);
+  });
+});
+
 describe('a coordinator', () => {
   async function forwarding() {
     const staged = await stage();
@@ -130,15 +217,19 @@ describe('a coordinator', () => {
     expect(forwards()).toHaveLength(1);
   });
 
-  test('forwards nothing that is forged, void or unaccepted, no third hop, and no target twice', async () => {
-    const { a, b, ben, all, club, origin, toCat, send, manifest, post, resident, forwards } = await forwarding();
+  test('forwards nothing that is forged, void or unaccepted, no third hop, no server twice, and only for a provider', async () => {
+    const { a, b, c, ann, ben, all, club, origin, toCat, send, manifest, post, resident, forwards } =
+      await forwarding();
     const forged = { ...all.at(-1), data: Buffer.from('other') };
     const voided = await club.draft(cast.dave, 'no role');
     const forward = [await toCat()];
     await send(a, [...all.slice(0, -1), forged], { forward });
     await send(a, [...all, voided], { forward });
     await send(a, all, { forward: [await toCat({ forward: [] })] });
-    await send(a, all, { forward: [await toCat(), await toCat()] });
+    for (const endpoint of [c.url, `${c.url}/other`, 'no URL']) {
+      await send(a, all, { forward: [await toCat(), { ...(await toCat()), endpoint }] });
+    }
+    await send(ann, all, { forward });
     await post(origin, b, await origin.sign(deliver, manifest(all, await resident('stranger', b), { forward })), all);
     await post(origin, b, await origin.sign(deliver, manifest([], ben, { forward })), []);
     expect(forwards()).toEqual([]);
@@ -263,6 +354,14 @@ describe('without consent', () => {
     await expect(peers.ask(b.url, invitations, { tenant: ben.did }, anything)).rejects.toMatchObject({
       code: 'NotTheTenant',
     });
+  });
+
+  test('offers that come at once do not overfill the list', async () => {
+    const { ann, ben, waiting } = await inviting();
+    const offer = (at) =>
+      invite(ben.tenant, { owner: ann.did, protocol: COMMUNITY, contextId: cidOf(at) }, [COMMUNITY]);
+    await Promise.all(Array.from({ length: 2 * MAX_INVITATIONS_PER_OWNER }, (_, at) => offer({ at })));
+    expect(await waiting()).toHaveLength(MAX_INVITATIONS_PER_OWNER);
   });
 
   test('what the ordinary rules allow is stored, large data too, and goes no further', async () => {

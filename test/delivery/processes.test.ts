@@ -8,7 +8,19 @@ import { expectFailure } from '../cli/support.js';
 import { openProxy } from '../e2e/proxy.js';
 import { run, serve, tempFolder } from '../support/cli.js';
 import { describePostgres } from '../support/postgres.js';
-import { ANNOUNCEMENT, community, COMMUNITY, directory, DM, eventually, MEMBER, MESSAGE, PARTICIPANT } from './town.js';
+import {
+  ANNOUNCEMENT,
+  community,
+  COMMUNITY,
+  directory,
+  DM,
+  eventually,
+  MEMBER,
+  MESSAGE,
+  openTown,
+  outboxOf,
+  PARTICIPANT,
+} from './town.js';
 
 const protocol = COMMUNITY;
 
@@ -78,7 +90,7 @@ test('a community delivers in all three ways across four providers, and its memb
 });
 
 test('the commands list, decline, follow, pull and leave, and status shows the outbox', async () => {
-  const [home, theirs] = await Promise.all([provider(), provider()]);
+  const [home, theirs] = await Promise.all([provider(), openTown(1).then(({ providers }) => providers[0])]);
   const ann = await resident('commanding ann', home);
   const ben = directory.person('commanding ben', [theirs.url]);
   const [file, data] = [join(tempFolder(), 'ben.json'), tempFolder()];
@@ -102,12 +114,12 @@ test('the commands list, decline, follow, pull and leave, and status shows the o
   const { records: grants } = await bensDevice.replica.query({ protocolPath: 'grant', tags: { protocol } });
   await eventually(async () => (await revocations()).records).toHaveLength(1);
 
-  await theirs.kill();
+  await theirs.stop();
   const said = await put(DM, root, 'are you there?', { recipient: ben.did });
   const statusAtHome = async () => (await run(['status', '--data', home.data])).stdout;
-  await eventually(statusAtHome).toMatch(new RegExp(`outbox +for ${theirs.url}.*\\n +Unreachable`));
   expectFailure(await asBen('follow', ...about(root), '--json'), 1, 'RemoteUnavailable');
   expect(await asBen('pull', ...about(root), '--json')).toMatchObject({ code: 0, json: { inSync: true } });
+  await eventually(statusAtHome).toMatch(new RegExp(`outbox +for ${theirs.url}.*\\n +Unreachable`));
   const stateOf = async () => (await run(['explain', said.recordId, '--data', data, '--json'])).json.state;
   expect(await stateOf()).toBe('live');
   expect(await asBen('leave', ...about(root))).toMatchObject({ code: 0 });
@@ -115,7 +127,7 @@ test('the commands list, decline, follow, pull and leave, and status shows the o
 });
 
 test("an owner's device writes at one of her two providers, and only that one delivers", async () => {
-  const [first, second, theirs] = await Promise.all([provider(), provider(), provider()]);
+  const [first, second, theirs] = (await openTown(3)).providers;
   const proxy = await openProxy(theirs.url);
   onTestFinished(proxy.close);
   const ann = await device(directory.person('twice ann', [first.url, second.url]), first.url);
@@ -130,8 +142,7 @@ test("an owner's device writes at one of her two providers, and only that one de
   proxy.aimAt(undefined);
   proxy.reset();
   await put(MESSAGE, channel, 'undeliverable');
-  const outboxAt = async ({ data }) =>
-    (await run(['status', '--data', data, '--json'])).json.tenants[0].delivery.outbox;
+  const outboxAt = async ({ host }) => outboxOf({ tenant: await host.tenant(ann.did) });
   await (await device(ann, second.url)).until(MESSAGE, ['at once', 'undeliverable']);
   await eventually(() => outboxAt(first)).toMatchObject([{ to: proxy.url, code: expect.any(String) }]);
   expect(await outboxAt(second)).toEqual([]);

@@ -1,8 +1,10 @@
 import { createHmac } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { assignShares, rank } from '../../src/delivery/relay.js';
-import { eventually, MESSAGE, openTown } from './town.js';
+import { eventually, MESSAGE, openTown, outboxOf } from './town.js';
 
 const endpoints = (count) => Array.from({ length: count }, (_, at) => `https://p${at}.example`);
 
@@ -43,8 +45,8 @@ describe('the assignment', () => {
   });
 });
 
-async function stage() {
-  const town = await openTown(10);
+async function stage(size) {
+  const town = await openTown(size);
   const [origin, ...others] = town.providers;
   const ann = await town.resident('ann', origin);
   const club = await town.found(ann);
@@ -68,7 +70,7 @@ async function stage() {
 }
 
 test('the origin sends to the coordinators and its own share, and they send to theirs', async () => {
-  const { origin, ann, club, members, sharesFor, deliveries } = await stage();
+  const { origin, ann, club, members, sharesFor, deliveries } = await stage(10);
   const shares = sharesFor(await club.say(ann, 'hello'));
   for (const who of members) await who.until(MESSAGE, ['hello']);
   const planned = shares.flatMap(({ coordinator, targets }) => [
@@ -83,7 +85,7 @@ test('the origin sends to the coordinators and its own share, and they send to t
 });
 
 test("a dead coordinator's share goes to others, and so does that of one which has verified nothing", async () => {
-  const { origin, others, ann, club, members, sharesFor, deliveries } = await stage();
+  const { origin, others, ann, club, members, sharesFor, deliveries } = await stage(7);
   const draft = await club.draft(ann, 'hello');
   const [dead, unwilling] = sharesFor(draft)
     .filter(({ coordinator }) => coordinator !== origin.url)
@@ -98,8 +100,29 @@ test("a dead coordinator's share goes to others, and so does that of one which h
   await members[dead].until(MESSAGE, ['hello']);
 });
 
+test('a provider that never answers holds up no other', async () => {
+  const { origin, others, ann, club, resident } = await stage(2);
+  const abe = await resident('abe', origin);
+  await abe.accept(ann);
+  await club.seat(abe);
+  await abe.until('community', ['the club']);
+  await others[0].stop();
+  const silent = createServer(() => undefined);
+  await once(silent.listen(Number(new URL(others[0].url).port), '127.0.0.1'), 'listening');
+  onTestFinished(() => void silent.close().closeAllConnections());
+
+  // More pages than an outbox has in flight.
+  for (let count = 0; count < 70; count++) {
+    const { position } = abe.tenant.log;
+    await club.say(ann, `message ${count}`);
+    await abe.tenant.log.grownPast(position, new AbortController().signal);
+  }
+  // No request has had the time to fail.
+  await eventually(() => outboxOf(ann)).toMatchObject([{ to: others[0].url, attempts: 0 }]);
+});
+
 test('a tag on a record above overrides the strategy of the path', async () => {
-  const { origin, ann, club, members, deliveries, calls } = await stage();
+  const { origin, ann, club, members, deliveries, calls } = await stage(5);
   await club.edit(ann, club.channel, { text: 'small', tags: { delivery: 'direct' } });
   for (const who of members) await who.until('community/channel', ['small']);
   calls.length = 0;

@@ -1,9 +1,8 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
 import { FeedLines } from '../../src/delivery/feed-lines.js';
-import { deliveryStatusOf } from '../../src/delivery/status.js';
 import * as cast from '../support/cast.js';
-import { ANNOUNCEMENT, eventually, MEMBER, openTown } from './town.js';
+import { ANNOUNCEMENT, eventually, MEMBER, openTown, troublesOf } from './town.js';
 
 /** The subscriptions that have been accepted, with the frames that each has brought. */
 function watchSubscriptions() {
@@ -38,9 +37,9 @@ async function stage(names, { isLocal = false } = {}) {
   const followers = [];
   for (const name of names) {
     const who = await town.resident(name, isLocal ? a : b);
-    await who.accept(ann, club.root);
+    const consent = await who.accept(ann, club.root);
     const role = await club.admit(who);
-    followers.push({ ...who, role, grant: await who.follow(ann, club.root) });
+    followers.push({ ...who, consent, role, grant: await who.follow(ann, club.root) });
     await who.until(ANNOUNCEMENT, ['old']);
   }
   await eventually(() => subscriptions.inUse(MEMBER)).toHaveLength(1);
@@ -120,9 +119,18 @@ test('revoking the grant ends the following, and the last one closes the subscri
   await eventually(() => subscriptions.all.filter(({ isOpen }) => isOpen)).toEqual([]);
 });
 
+test('leaving ends the following also where a wider consent remains', async () => {
+  const { followers, subscriptions, now } = await stage(['ben']);
+  const [ben] = followers;
+  await ben.accept();
+  await ben.submit(cast.remove(ben, now(), ben.consent));
+  await ben.submit(cast.revoke(ben, now(), ben.grant));
+  await eventually(() => subscriptions.inUse(MEMBER)).toEqual([]);
+});
+
 test('a public feed of root records is followed without a role or a context', async () => {
   const subscriptions = watchSubscriptions();
-  const { providers, resident, now } = await openTown(2);
+  const { providers, resident, now } = await openTown(2, { backstopMs: 200 });
   const [ann, ben] = [await resident('ann', providers[0]), await resident('ben', providers[1])];
   const protocol = 'https://example.com/feed';
   const structure = {
@@ -138,10 +146,14 @@ test('a public feed of root records is followed without a role or a context', as
   await ben.follow(ann, undefined, protocol);
   await eventually(() => subscriptions.inUse()).toHaveLength(1);
   await put('draft', 'private');
-  await put('draft', 'published', { published: true });
+  const published = await put('draft', 'published', { published: true });
   await put('post', 'new');
   await ben.until('post', ['old', 'new'], protocol);
   await ben.until('draft', ['published'], protocol);
+
+  await ann.submit(cast.update(ann, now(), published, { text: 'private again', published: false }));
+  await ann.submit(cast.remove(ann, now(), published));
+  await ben.until('draft', [], protocol);
 });
 
 test('a subscription that cannot be opened shows in status, while the backstop brings the records', async () => {
@@ -152,7 +164,7 @@ test('a subscription that cannot be opened shows in status, while the backstop b
   const [ann, ben] = [await resident('ann', providers[0]), await resident('ben', providers[1])];
   const club = await found(ann);
   await Promise.all([ben.accept(ann, club.root), ben.follow(ann, club.root), club.admit(ben)]);
-  const troubles = async () => (await deliveryStatusOf(ben.tenant)).contexts;
+  const troubles = () => troublesOf(ben);
   await eventually(troubles).toMatchObject([{ code: 'NotWebSocket' }]);
   await club.announce('news');
   await ben.until(ANNOUNCEMENT, ['news']);

@@ -1,8 +1,10 @@
 /** Providers on real ports, and people who live at them. */
 import { afterAll, expect, onTestFinished, vi } from 'vitest';
 import { collect, fromUtf8 } from '../../src/base/bytes.js';
+import { systemClock } from '../../src/base/clock.js';
 import { followDescription, followScope } from '../../src/delivery/follows.js';
 import { Peers } from '../../src/delivery/peers.js';
+import { deliveryStatusOf } from '../../src/delivery/status.js';
 import { serveHost } from '../../src/provider/serve.js';
 import { queryRecords } from '../../src/replica/query.js';
 import * as cast from '../support/cast.js';
@@ -17,15 +19,30 @@ afterAll(directory.close);
 
 let towns = 0;
 
+/** Short waits, which are pauses and back-off, pass ten times faster. Time-outs are all longer. */
+function briskClock() {
+  const clock = {
+    aheadMs: 0,
+    now: () => Date.now() + clock.aheadMs,
+    after: (ms, action, options) =>
+      systemClock.after(ms <= 1_000 && !options?.background ? ms / 10 : ms, action, options),
+  };
+  return clock;
+}
+
 /** The backstop is too slow to take part unless `delivery` says otherwise. */
 export async function openTown(size, delivery = {}) {
   const town = `town ${++towns}`;
   const errors = [];
   const calls = [];
+  let intercepting = () => undefined;
+  const clock = briskClock();
   const send = Peers.prototype.send;
-  const spy = vi.spyOn(Peers.prototype, 'send').mockImplementation(function (to, method, signed, ...rest) {
+  const spy = vi.spyOn(Peers.prototype, 'send').mockImplementation(async function (to, method, signed, ...rest) {
     const from = this.options.self?.endpoint;
-    if (from !== to) calls.push({ from, to, method, body: JSON.parse(signed.body) });
+    const call = { from, to, method, body: JSON.parse(signed.body) };
+    if (from !== to) calls.push(call);
+    await intercepting(call);
     return send.call(this, to, method, signed, ...rest);
   });
 
@@ -37,7 +54,7 @@ export async function openTown(size, delivery = {}) {
     if (errors.length > 0) throw errors[0];
   });
   async function addProvider(options = {}) {
-    const { host } = await openHost({ resolver: offlineResolver(directory.resolver), ...options.storage });
+    const { host } = await openHost({ resolver: offlineResolver(directory.resolver), clock });
     const settings = {
       open: true,
       allowPrivate: true,
@@ -113,7 +130,26 @@ export async function openTown(size, delivery = {}) {
 
   /** The requests so far that carried messages. */
   const deliveries = () => calls.filter(({ body }) => body.parcels?.some(({ cids }) => cids.length > 0));
-  return { providers, addProvider, resident, found, now, calls, deliveries };
+  /** `hook` sees each call before it is made, and may delay or fail it. */
+  const intercept = (hook) => (intercepting = hook);
+  return { clock, intercept, providers, addProvider, resident, found, now, calls, deliveries };
+}
+
+export const outboxOf = async ({ tenant }) => (await deliveryStatusOf(tenant)).outbox;
+export const troublesOf = async ({ tenant }) => (await deliveryStatusOf(tenant)).contexts;
+
+/** Until the function that it returns is called, the provider cannot resolve this person's DID. */
+export function unresolvableAt({ host }, { did }) {
+  const { keys } = host.services;
+  const spies = Object.entries({ document: undefined, find: { status: 'unavailable', cause: 'It is down.' } }).map(
+    ([method, answer]) => {
+      const real = keys[method].bind(keys);
+      return vi
+        .spyOn(keys, method)
+        .mockImplementation(async (id, options) => (id.startsWith(did) ? answer : real(id, options)));
+    },
+  );
+  return () => spies.forEach((spy) => spy.mockRestore());
 }
 
 export const eventually = (look) => expect.poll(look, { timeout: 60_000, interval: 20 });

@@ -32,7 +32,7 @@ const MAX_DOUBTS = 10;
 const MAX_HEADER_MESSAGE_CHARS = 7_000;
 const MAX_CAUSE_CHARS = 500;
 
-export class Courier {
+export class Carrier {
   /** The endpoint that answered last has the messages before this one. */
   #preferred: string | undefined;
 

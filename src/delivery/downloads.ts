@@ -1,0 +1,54 @@
+/** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
+import PQueue from 'p-queue';
+import { ReplicaError } from '../base/error.js';
+import type { Taken } from './intake.js';
+import type { KeeperParts } from './keeper.js';
+import { withEachProvider } from './with-owner.js';
+
+const DOWNLOADS_AT_ONCE = 32;
+const DOWNLOADS_AT_ONCE_PER_OWNER = 2;
+const MAX_QUEUED_DOWNLOADS = 1_000;
+
+export class Downloads {
+  readonly #running = new PQueue({ concurrency: DOWNLOADS_AT_ONCE });
+  readonly #byOwner = new Map<string, PQueue>();
+  readonly #unfinished = new Set<Promise<unknown>>();
+
+  constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
+
+  /** What fails here, or finds no room, is left to a comparison. */
+  add(taken: Taken): void {
+    const { peers, memberships, onError } = this.parts;
+    const hasRoom = this.#unfinished.size < MAX_QUEUED_DOWNLOADS;
+    const finished = (hasRoom ? this.#download(taken) : Promise.resolve(false))
+      .then((isDone) => {
+        if (!isDone && !peers.options.signal.aborted) return memberships.join(taken.context, taken.members, true);
+      })
+      .catch(onError)
+      .finally(() => this.#unfinished.delete(finished));
+    this.#unfinished.add(finished);
+  }
+
+  async idle(): Promise<void> {
+    await Promise.all(this.#unfinished);
+  }
+
+  async #download(taken: Taken): Promise<boolean> {
+    const { peers, puller } = this.parts;
+    const { owner } = taken.context;
+    const download = (): Promise<unknown> => {
+      peers.options.signal.throwIfAborted();
+      return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
+    };
+    const queue = this.#byOwner.get(owner) ?? new PQueue({ concurrency: DOWNLOADS_AT_ONCE_PER_OWNER });
+    if (!this.#byOwner.has(owner)) queue.once('idle', () => this.#byOwner.delete(owner));
+    this.#byOwner.set(owner, queue);
+    try {
+      await queue.add(() => this.#running.add(download));
+      return true;
+    } catch (error) {
+      if (error instanceof ReplicaError) return false;
+      throw error;
+    }
+  }
+}
