@@ -57,7 +57,8 @@ test.each(['README.md', 'docs/library.md', 'docs/delivery.md', 'docs/operating.m
 );
 
 test('every link between the pages leads to a file, and to a heading in it', () => {
-  const inFolder = (folder) => readdirSync(join(project, folder)).map((name) => join(folder, name));
+  const inFolder = (folder) =>
+    readdirSync(join(project, folder)).flatMap((name) => (name.endsWith('.md') ? join(folder, name) : []));
   const broken = [];
   for (const page of ['README.md', 'bench/README.md', ...inFolder('docs'), ...inFolder('spec')]) {
     for (const [link, path, anchor] of read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)) {

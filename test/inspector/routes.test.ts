@@ -61,7 +61,7 @@ test('a damaged tenant is listed first, and a link that a replica left takes no 
   const link = { remoteEndpoint: 'https://dwn.example/', scope: { kind: 'global' }, pull: {}, push: {}, state: 'live' };
   const store = async ({ did }, row) => (await provider.host.tenant(did)).commit([], { rows: [['link/left', row]] });
   await store(former, JSON.stringify(link));
-  await store(damaged, 'null');
+  await store(damaged, JSON.stringify({ ...link, push: undefined }));
 
   await eventually(async () => {
     expect((await ask(provider, '/overview?offset=-1&since=never')).tenants.page).toMatchObject([
@@ -71,7 +71,6 @@ test('a damaged tenant is listed first, and a link that a replica left takes no 
   });
   const id = linkIdOf(link.remoteEndpoint, link.scope);
   expect(await order(provider, former, 'pause', id)).toMatchObject({ status: 409, code: 'NotDelegated' });
-  await store(damaged, undefined);
 });
 
 test('of ten thousand tenants, a small page has those in trouble and counts all', () => {
