@@ -10,7 +10,10 @@ export type {
   ContextOptions,
   GrantOptions,
   Invitation,
+  Live,
+  LostWrite,
   QueryOptions,
+  QuerySnapshot,
   RecordChange,
   Replica,
   ReplicaOptions,
@@ -21,6 +24,7 @@ export type {
 export type { LinkSet } from './api/link-set.js';
 export type { DwnRecord } from './api/record.js';
 export type { TenantStatus } from './api/status.js';
+export type { SyncStatus } from './api/sync-status.js';
 export type { ClosureCode, ClosureFailure } from './closure/failure.js';
 export type { DidResolver, PortableDid, Signer } from './identity/types.js';
 export type { Link, LinkEvents, LinkStatus } from './link/interface.js';

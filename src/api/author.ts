@@ -34,16 +34,28 @@ import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions 
 /** A change is dated after all that this replica has seen, unless that is further ahead of the clock than this. */
 const MAX_CATCH_UP_MS = 60_000;
 
-export class Author {
-  #last = '';
-  /** Each change to a record or protocol builds on the one before, so they take turns. */
-  readonly #turns = new Map<string, Promise<unknown>>();
+/** One try at a change, for a caller that will try again elsewhere if this process dies. */
+export interface Attempt {
+  /** The CID that the last try signed. If that message is held, the change has been made. */
+  readonly earlier: string | undefined;
+  /** Resolves once the caller knows this CID. Only then is the message stored. */
+  witness(cid: string): Promise<void>;
+}
 
+export class Author {
   constructor(
     private readonly tenant: Tenant,
     private readonly signer: Signer,
     private readonly sender: Sender,
+    /** The last timestamp given. And each change to a record or protocol builds on the one before, so they take turns. */
+    private readonly order = { last: '', turns: new Map<string, Promise<unknown>>() },
+    private readonly attempt?: Attempt,
   ) {}
+
+  /** The same author, for one call that signs one message. */
+  in(attempt: Attempt): Author {
+    return new Author(this.tenant, this.signer, this.sender, this.order, attempt);
+  }
 
   configure(definition: ProtocolDefinition, authority?: Authority): Promise<void> {
     if (typeof definition?.protocol !== 'string' || !definition.types) {
@@ -178,16 +190,19 @@ export class Author {
   #signing({ role, grantId, delegatedGrant }: Authority = {}, after?: string): Signing {
     const nowMs = this.tenant.services.clock.now();
     const seen = timeOf(this.tenant.header.frontier);
-    const floors = [this.#last, seen <= timestampOf(nowMs + MAX_CATCH_UP_MS) ? seen : ''];
+    const floors = [this.order.last, seen <= timestampOf(nowMs + MAX_CATCH_UP_MS) ? seen : ''];
     const latest = (times: string[]): string => times.sort().at(-1) ?? '';
-    this.#last = latest([timestampOf(nowMs), ...floors.filter(Boolean).map(nextTimestamp)]);
-    const timestamp = after === undefined ? this.#last : latest([this.#last, nextTimestamp(timeOf(after))]);
+    this.order.last = latest([timestampOf(nowMs), ...floors.filter(Boolean).map(nextTimestamp)]);
+    const timestamp = after === undefined ? this.order.last : latest([this.order.last, nextTimestamp(timeOf(after))]);
     return { signer: this.signer, timestamp, role, grantId, delegatedGrant };
   }
 
   async #submit(item: { message: MessageJson; data?: Uint8Array | ByteStream }, target?: string): Promise<Held> {
+    const made = await this.#madeEarlier(target);
+    if (made) return made;
+    await this.attempt?.witness(cidOf(item.message));
     if (target !== undefined) return this.sender.send(target, item.message, item.data);
-    const { refusal, held } = await this.tenant.submit(item);
+    const { refusal, held } = await this.tenant.submit({ ...item, local: true });
     if (refusal)
       throw new ReplicaError(refusal.code, refusal.cause, {
         status: refusal.status,
@@ -196,10 +211,17 @@ export class Author {
     return required(held, 'an accepted message');
   }
 
+  async #madeEarlier(target: string | undefined): Promise<Held | undefined> {
+    const cid = this.attempt?.earlier;
+    if (cid === undefined) return undefined;
+    return target === undefined ? (await this.tenant.rows.heldByCid([cid]))[0] : this.sender.find(cid);
+  }
+
   inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {
-    const result = (this.#turns.get(key) ?? Promise.resolve()).then(change);
-    const turn = result.catch(() => undefined).finally(() => this.#turns.get(key) === turn && this.#turns.delete(key));
-    this.#turns.set(key, turn);
+    const { turns } = this.order;
+    const result = (turns.get(key) ?? Promise.resolve()).then(change);
+    const turn = result.catch(() => undefined).finally(() => turns.get(key) === turn && turns.delete(key));
+    turns.set(key, turn);
     return result;
   }
 }

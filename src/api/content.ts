@@ -1,4 +1,4 @@
-import { type ByteStream, streamOf, utf8 } from '../base/bytes.js';
+import { blobOf, type ByteStream, streamOf, utf8 } from '../base/bytes.js';
 import { messageOf, ReplicaError } from '../base/error.js';
 import { dataCidOf, dataCidOfStream, RAW_BLOCK_BYTES } from '../message/data-cid.js';
 import type { Blobs } from '../store/blobs.js';
@@ -42,6 +42,16 @@ export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content
     data: blobs.read(staged.blobId),
     release,
   };
+}
+
+/** The same data in a form that can be cloned, and read more than once. Only a stream makes it a promise. */
+export function portableData(data: RecordData): RecordData | Promise<Blob> {
+  if (typeof data !== 'object' || data === null || data instanceof Blob) return data;
+  if (data instanceof ArrayBuffer) return data.slice(0);
+  if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength).slice();
+  if (Symbol.asyncIterator in data) return blobOf(bytesOnly(data as AsyncIterable<unknown>));
+  const json = jsonOf(data);
+  return /^[[{]/.test(json) ? (JSON.parse(json) as object) : new Blob([json], { type: 'application/json' });
 }
 
 async function ofBytes(data: Uint8Array, dataFormat: string): Promise<Content> {

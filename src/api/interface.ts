@@ -5,6 +5,7 @@ import type { Link } from '../link/interface.js';
 import type {
   DateSort,
   EncodedWriteJson,
+  MessageJson,
   PaginationCursor,
   ProtocolDefinition,
   RecordsFilter,
@@ -20,6 +21,7 @@ import type { StorageOptions } from './host.js';
 import type { LinkSet } from './link-set.js';
 import type { DwnRecord } from './record.js';
 import type { TenantStatus } from './status.js';
+import type { SyncStatus } from './sync-status.js';
 
 export interface ReplicaOptions extends StorageOptions {
   /** Who signs this replica's writes and calls: a portable DID, or a signer that keeps its key to itself. */
@@ -110,6 +112,32 @@ export type RecordChange =
   /** `withdraw`: the record is gone with no delete of its own. `explain` says why. */
   | { readonly type: 'delete' | 'withdraw'; readonly recordId: string };
 
+/** A write made here that no longer shows, because of a message made elsewhere. */
+export interface LostWrite extends Pick<Explanation, 'state' | 'code' | 'cause' | 'decidedBy'> {
+  /** What was written. Its data can be read, unless the tenant has deleted the record. */
+  readonly record: DwnRecord;
+  /** The message whose CID is `decidedBy`. */
+  readonly decider?: MessageJson;
+}
+
+/** The first two arguments of React's `useSyncExternalStore`. It is kept up to date only while it has a listener. */
+export interface Live<Value> {
+  /** Returns a function that removes the listener. */
+  readonly subscribe: (listener: () => void) => () => void;
+  /** Gives the same object until something has changed. */
+  readonly getSnapshot: () => Value;
+}
+
+export interface QuerySnapshot {
+  /** A record that has not changed stays the same object. */
+  readonly records: readonly DwnRecord[];
+  readonly cursor?: PaginationCursor;
+  /** Until the first result. */
+  readonly loading: boolean;
+  /** Why it is no longer kept up to date. */
+  readonly error?: Error;
+}
+
 /** One tenant's data. A refused write rejects with a `ReplicaError`; an accepted one is on disk when it resolves. */
 export interface Replica {
   readonly tenant: string;
@@ -125,11 +153,22 @@ export interface Replica {
    * With `retry: false` it also rejects, as transient, when a try fails. The message stays queued.
    */
   sent(recordIdOrCid: string, options?: { readonly signal?: AbortSignal; readonly retry?: boolean }): Promise<void>;
+  /** The remotes that are known to hold this change, or a later one to its record. `wait` waits for the first. */
+  reached(
+    recordIdOrCid: string,
+    options?: { readonly wait?: boolean; readonly signal?: AbortSignal },
+  ): Promise<string[]>;
   read(recordId: string): Promise<DwnRecord | undefined>;
   /** One page. It has a cursor if more may follow. */
   query(filter?: RecordsFilter, options?: QueryOptions): Promise<{ records: DwnRecord[]; cursor?: PaginationCursor }>;
   /** Tells of changes from now on, local and replicated. Returns a function that ends it. */
   subscribe(filter: RecordsFilter, listener: (change: RecordChange) => void): () => void;
+  /** One page of a query, kept up to date. */
+  watch(filter?: RecordsFilter, options?: QueryOptions): Live<QuerySnapshot>;
+  /** The `sync` of `status()`, kept up to date. */
+  watchStatus(): Live<SyncStatus>;
+  /** Tells of losses from now on. Returns a function that ends it. */
+  on(name: 'lost', listener: (lost: LostWrite) => void): () => void;
   /** Starts a link, or returns the open one for this remote and scope. */
   sync(url: string, options?: SyncOptions): Link;
   /** The same with each of the tenant's providers. Rejects if its DID names none, or cannot be resolved. */
@@ -161,6 +200,6 @@ export interface Replica {
   explain(recordIdOrCid: string): Promise<Explanation & { readonly closure?: ClosureFailure }>;
   /** What is kept and not shown, and why. */
   attic(): AsyncIterable<Explanation>;
-  status(): Promise<TenantStatus>;
+  status(): Promise<TenantStatus & { readonly sync: SyncStatus }>;
   close(): Promise<void>;
 }

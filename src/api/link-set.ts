@@ -1,7 +1,6 @@
+import type { Clock } from '../base/clock.js';
 import { Emitter } from '../base/emitter.js';
-import { providersOf } from '../link/delegations.js';
 import type { Link } from '../link/interface.js';
-import type { Tenant } from '../replica/tenant.js';
 
 /** One link to each of the tenant's providers. It follows the DID document until it, or the replica, is closed. */
 export interface LinkSet {
@@ -25,7 +24,7 @@ export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
   #isClosed = false;
 
   constructor(
-    private readonly tenant: Tenant,
+    private readonly source: { readonly clock: Clock; providers(): Promise<string[] | undefined> },
     private readonly linkTo: (endpoint: string) => Link,
     endpoints: readonly string[],
   ) {
@@ -64,11 +63,11 @@ export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
       this.emit('link', link);
     }
     const look = (): void =>
-      void providersOf(this.tenant).then(
+      void this.source.providers().then(
         (named) => this.#follow(named),
         () => this.#follow(),
       );
-    this.#cancel = this.tenant.services.clock.after(FOLLOW_INTERVAL_MS, look, { background: true });
+    this.#cancel = this.source.clock.after(FOLLOW_INTERVAL_MS, look, { background: true });
   }
 }
 

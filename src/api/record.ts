@@ -31,7 +31,12 @@ export interface DwnRecord {
   json(): Promise<unknown>;
 }
 
-export function recordOf(tenant: Tenant, held: Held): DwnRecord {
+const helds = new WeakMap<object, Held>();
+
+/** The message that a record shows, if the object is a record. */
+export const heldBehind = (object: object): Held | undefined => helds.get(object);
+
+export function recordOf(tenant: Pick<Tenant, 'dataOf'>, held: Held): DwnRecord {
   const { message: write, cid } = held;
   assert(write.type === 'RecordsWrite', "a record's state is a write");
   const { recordId, contextId, author, json: message } = write;
@@ -40,11 +45,12 @@ export function recordOf(tenant: Tenant, held: Held): DwnRecord {
   const stream = (): ByteStream => {
     const data = tenant.dataOf(held);
     if (data) return data;
-    throw new ReplicaError('DataMissing', "The record's data is only in its owner's tenant.", { status: 404 });
+    const why = held.state.owner === undefined ? 'has been erased' : "is only in its owner's tenant";
+    throw new ReplicaError('DataMissing', `The record's data ${why}.`, { status: 404 });
   };
   const bytes = (): Promise<Uint8Array> => collect(stream());
   const text = async (): Promise<string> => fromUtf8(await bytes());
-  return {
+  const record = {
     ...{ recordId, cid, author, message, contextId, protocol, protocolPath, parentId, recipient, schema, tags },
     ...{ published: write.descriptor.published === true, dataFormat, dataSize, dateCreated },
     owner: held.state.owner,
@@ -54,4 +60,6 @@ export function recordOf(tenant: Tenant, held: Held): DwnRecord {
     text,
     json: async () => JSON.parse(await text()) as unknown,
   };
+  helds.set(record, held);
+  return record;
 }

@@ -35,3 +35,10 @@ export async function collect(stream: ByteStream): Promise<Uint8Array> {
   }
   return bytes;
 }
+
+/** A browser can keep a blob on disk, so this takes a stream of any size. */
+export async function blobOf(stream: ByteStream): Promise<Blob> {
+  const parts: Blob[] = [];
+  for await (const chunk of stream) parts.push(new Blob([chunk as BlobPart]));
+  return new Blob(parts);
+}

@@ -13,7 +13,7 @@ import { tagOf } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { birthOf } from '../rules/facts.js';
 import { Lanes } from './sending-lanes.js';
-import { SendingQueue } from './sending-queue.js';
+import { type Outgoing, SendingQueue } from './sending-queue.js';
 
 export function checkTarget(target: unknown): void {
   const isDid = typeof target === 'string' && methodOf(target) !== undefined;
@@ -21,6 +21,9 @@ export function checkTarget(target: unknown): void {
   const why = isDid ? 'is of a kind that cannot name an endpoint' : 'is not a DID';
   throw new ReplicaError('TargetInvalid', `The target ${quote(String(target))} ${why}.`, { status: 400 });
 }
+
+const heldOf = ({ cid, target: owner, blob, message, encodedData }: Outgoing): Held =>
+  new Held(0, { cid, status: 'parked', owner, blob }, JSON.stringify(message), encodedData, parseOperation(message));
 
 /** It runs until the host closes. Where processes share a store, one of them sends for the tenant. */
 export class Sender {
@@ -56,11 +59,16 @@ export class Sender {
       const outgoing = { target, cid, recordId, message: json, dataSize, encodedData, blob: staged?.blobId };
       if (!this.#isStarted) this.#start((await this.queue.totals()).queued);
       await this.queue.add(outgoing);
-      const state = { cid, status: 'parked', owner: target, blob: outgoing.blob } as const;
-      return new Held(0, state, JSON.stringify(json), encodedData, message);
+      return heldOf(outgoing);
     } finally {
       await staged?.release();
     }
+  }
+
+  /** What `send` gave for this CID, if the queue still knows it. */
+  async find(cid: string): Promise<Held | undefined> {
+    const queued = await this.queue.find(cid);
+    return queued && heldOf(queued);
   }
 
   /** The last message for a record that the target has accepted, or may yet. */

@@ -1,3 +1,4 @@
+import { Condition } from '../base/condition.js';
 import { Serial } from '../base/serial.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ProgressToken } from '../message/json.js';
@@ -27,6 +28,8 @@ export interface LinkRecord {
   /** Why the link is not in sync, or not connected. */
   readonly problem?: { readonly code: string; readonly cause: string };
   readonly closureFailures?: readonly ClosureFailure[];
+  /** CIDs behind the push checkpoint that the remote refused, or lacks the data of. A match clears them. */
+  readonly unsettled?: readonly string[];
   /** Set if the remote is itself a partial replica. */
   readonly remoteCovers?: readonly SyncScope[];
   /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
@@ -45,6 +48,27 @@ const LINKS = 'link/';
 const SAVE_DELAY_MS = 1_000;
 
 export const linkIdOf = (remoteEndpoint: string, scope: SyncScope): string => tagOf(remoteEndpoint + scopeIdOf(scope));
+
+export function newLinkRecord(tenantDid: string, remoteEndpoint: string, scope: SyncScope): LinkRecord {
+  const identity = { tenantDid, remoteEndpoint, scopeId: scopeIdOf(scope), scope };
+  return { ...identity, pull: {}, push: {}, state: 'initial', failureCount: 0 };
+}
+
+/** Past this many, the list ends in `ANY_CID`. */
+const MAX_UNSETTLED = 100;
+const ANY_CID = '*';
+
+export const isUnsettled = ({ unsettled = [] }: LinkRecord, cid: string): boolean =>
+  unsettled.includes(cid) || unsettled.includes(ANY_CID);
+
+const changes = new WeakMap<Tenant, Condition>();
+
+/** Notified when the record of one of the tenant's links changes in this process. */
+export function ledgerChanges(tenant: Tenant): Condition {
+  const condition = changes.get(tenant) ?? new Condition();
+  changes.set(tenant, condition);
+  return condition;
+}
 
 export async function linkRecordsOf(tenant: Tenant): Promise<LinkRecord[]> {
   const records: LinkRecord[] = [];
@@ -81,8 +105,7 @@ export class Ledger {
     scope: SyncScope,
     private readonly fence?: Expected,
   ) {
-    const identity = { tenantDid: tenant.did, remoteEndpoint, scopeId: scopeIdOf(scope), scope };
-    this.#record = { ...identity, pull: {}, push: {}, state: 'initial', failureCount: 0 };
+    this.#record = newLinkRecord(tenant.did, remoteEndpoint, scope);
     this.#key = LINKS + linkIdOf(remoteEndpoint, scope);
   }
 
@@ -119,6 +142,14 @@ export class Ledger {
     // If this fails, so does the next commit, and that one is reported.
     const save = (): void => void this.save().catch(() => undefined);
     this.#cancelSave ??= this.tenant.services.clock.after(SAVE_DELAY_MS, save, { background: true });
+    changes.get(this.tenant)?.notify();
+  }
+
+  /** The list is a new one afterwards, even if it has the same CIDs. */
+  addUnsettled(cids: readonly string[]): void {
+    if (cids.length === 0) return;
+    const all = [...new Set([...(this.#record.unsettled ?? []), ...cids])];
+    this.update({ unsettled: all.length > MAX_UNSETTLED ? [...all.slice(0, MAX_UNSETTLED), ANY_CID] : all });
   }
 
   /** Commits messages, and the pull checkpoint that they lead to, in one atomic batch. */

@@ -37,6 +37,7 @@ export async function pushBatch(context: Context, batch: Batch, options: Options
         outcome: 'refused',
         refusal: { status: 413, code: error.code, cause },
       } as const;
+      context.ledger.addUnsettled([refused.cid]);
       context.report.pushed(1, [refused], options.remaining);
       return [refused];
     }
@@ -61,6 +62,8 @@ async function send(context: Context, { items, json }: Batch, options: Options):
   const answer = await remote.push(call, options.sent);
   const offered = new Set(cids);
   const receipts = answer.receipts.filter(({ cid }) => offered.delete(cid));
+  const open = receipts.filter(({ outcome, wantsData }) => wantsData || (outcome !== 'stored' && outcome !== 'known'));
+  context.ledger.addUnsettled(open.map(({ cid }) => cid));
   if (report.pushed(cids.length, receipts, options.remaining) > 0) tell('progressed');
   await takeIn(context, answer.deciders);
   // The oldest come first, and the one that decides is mostly the newest.

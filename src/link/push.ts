@@ -121,8 +121,9 @@ export class Push {
   }
 
   #settle({ entries, events, unclosed, isCut }: Page, last: LogEntry, receipts: readonly PushReceipt[]): void {
-    const { tenant, view, signal, tell } = this.#context;
+    const { tenant, view, report, signal, tell } = this.#context;
     if (signal.aborted) return;
+    if (last.position === tenant.log.position) report.pushed(0, [], 0);
     const lacking = view.isGlobal ? [] : receipts.flatMap((receipt) => lackedThere(receipt) ?? []);
     const blocked = new Set([...lacking, ...unclosed].map(({ root }) => root));
     const end = tenant.log.tokenOf(last);

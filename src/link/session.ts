@@ -99,9 +99,13 @@ export class Session {
   /** `mayOvertake`: someone waits, and a lull is not to be expected. */
   async check(how: 'compare' | 'repair', mayOvertake: boolean): Promise<Outcome> {
     const context = this.#context ?? (await this.#open(undefined));
+    const { ledger, tenant } = context;
+    const [{ unsettled }, { position }] = [ledger.record, tenant.log];
     const outcome = await (how === 'compare' ? compare : repair)(context, this.#streams);
     if (outcome.verdict === 'busy' && mayOvertake && this.#streams) return overtake(context, this.#streams);
-    const { ledger, tenant } = context;
+    // A message that was both written and pushed meanwhile may have come after the digests were read.
+    const coversAll = position === tenant.log.position || unsettled === ledger.record.unsettled;
+    if (outcome.verdict === 'match' && coversAll && ledger.record.unsettled) ledger.update({ unsettled: undefined });
     // What a replica covers is read from the stored links, so a first success is stored before it is told.
     if (outcome.verdict === 'match' && ledger.record.lastSuccessAt === undefined) {
       ledger.update({ root: outcome.root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });

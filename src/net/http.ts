@@ -1,5 +1,6 @@
-import type { ByteStream } from '../base/bytes.js';
+import { blobOf, type ByteStream } from '../base/bytes.js';
 import { isPrivateHost } from './address.js';
+import { isOffline, OFFLINE } from './connectivity.js';
 import { malformedRequest, notPublic, timedOut, unreachable } from './failures.js';
 import { IDLE_TIMEOUT_MS } from './limits.js';
 import type { HttpRequest, HttpResponse } from './port.js';
@@ -8,12 +9,9 @@ import type { Guard } from './url.js';
 /** `fetch` shows no upload progress, so an upload gets the time that it takes on a link this slow. */
 const SLOWEST_UPLOAD_BYTES_PER_MS = 16;
 
-/** Few browsers can stream a request. They can keep a blob on disk, though. */
+/** Few browsers can stream a request. */
 async function toBlob(body: NonNullable<HttpRequest['body']>): Promise<Blob> {
-  if (typeof body === 'string' || body instanceof Uint8Array) return new Blob([body as BlobPart]);
-  const parts: Blob[] = [];
-  for await (const chunk of body) parts.push(new Blob([chunk as BlobPart]));
-  return new Blob(parts);
+  return typeof body === 'string' || body instanceof Uint8Array ? new Blob([body as BlobPart]) : blobOf(body);
 }
 
 /** A page sees neither what a name resolves to nor where a redirect leads, so a guarded request follows none. */
@@ -34,7 +32,7 @@ export async function sendRequest(url: URL, request: HttpRequest, guard: Guard):
     try {
       return await step;
     } catch (error) {
-      throw signal.aborted ? signal.reason : unreachable(url, why, error);
+      throw signal.aborted ? signal.reason : unreachable(url, isOffline() ? OFFLINE : why, error);
     } finally {
       clearTimeout(timer);
     }

@@ -1,4 +1,5 @@
 import { isPrivateHost } from './address.js';
+import { isOffline, OFFLINE, onConnectivity } from './connectivity.js';
 import { notPublic, timedOut, unreachable } from './failures.js';
 import { closeReason, describeClose, FRAME_TOO_LARGE, isTooLarge, NORMAL_CLOSURE } from './frames.js';
 import { Inbox } from './inbox.js';
@@ -23,7 +24,12 @@ function wrap(ws: WebSocket): Socket {
     if (isTooLarge(frame)) close(FRAME_TOO_LARGE);
     else inbox.add(frame);
   };
-  ws.onclose = ({ code, reason }) => inbox.end(describeClose(code, reason));
+  // Otherwise a dead socket would seem open until a call times out. One on loopback is opened again at once.
+  const stopListening = onConnectivity('offline', () => close(OFFLINE));
+  ws.onclose = ({ code, reason }) => {
+    stopListening();
+    inbox.end(describeClose(code, reason));
+  };
   return {
     async send(frame) {
       if (isTooLarge(frame)) close(FRAME_TOO_LARGE);
@@ -55,7 +61,8 @@ export async function openSocket(url: URL, signal: AbortSignal | undefined, guar
       givenUp.addEventListener('abort', () => reject(givenUp.reason as Error));
       ws.onopen = () => resolve(wrap(ws));
       // Browsers hide the cause from the page.
-      ws.onerror = () => reject(unreachable(url, 'the server is down, or is not a WebSocket server'));
+      ws.onerror = () =>
+        reject(unreachable(url, isOffline() ? OFFLINE : 'the server is down, or is not a WebSocket server'));
     });
   } finally {
     clearTimeout(timer);

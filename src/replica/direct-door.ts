@@ -46,7 +46,7 @@ export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
   });
   try {
     const message = parseOperation(item.message, { strict: true });
-    const checked: Candidate = (candidate = { message, fresh: item.fresh });
+    const checked: Candidate = (candidate = { message, fresh: item.fresh, local: item.local });
     const [result] = await authenticate([message], tenant.services);
     if (result?.status !== 'authentic') return refused(result && authenticationRefusal(result));
     checked.keys = result.rotatableKeys;
@@ -136,6 +136,7 @@ async function enter(txn: Transaction, candidate: Candidate, badData: Refusal | 
 
   const held = checked.known ?? txn.add(message, undefined);
   if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
+  if (candidate.local) held.state.local = true;
   attach(txn, held, candidate);
   if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
   if (needsData && !held.hasData) {

@@ -3,10 +3,13 @@ import { quote } from '../base/error.js';
 import { birthOf, firstPlace, hidingOf, newestWrite, type RecordFacts } from '../rules/facts.js';
 import { cidAt } from '../rules/place.js';
 import type { Held, HeldStatus } from './held.js';
-import { recordTag, Table } from './layout.js';
+import { recordTag, Table, trailingNumber } from './layout.js';
 import { refusedMessages } from './problems.js';
+import { justAfter } from './rows.js';
 import type { Tenant } from './tenant.js';
 import type { Transaction } from './transaction.js';
+
+const ATTIC_PAGE_MESSAGES = 500;
 
 export type Fate =
   | 'live'
@@ -67,18 +70,26 @@ export async function explain(tenant: Tenant, id: string): Promise<Explanation> 
 
 /** What is kept and not served, oldest first: displaced and void messages, and those that wait. */
 export async function* explainAttic(tenant: Tenant): AsyncGenerator<Explanation> {
-  for await (const page of tenant.rows.listed(Table.attic)) {
-    yield* await tenant.writer.run(
-      async (txn) => {
-        const explained: Explanation[] = [];
-        for (const held of await txn.facts.load(page.map(({ id }) => id))) {
-          if (!held.served) explained.push({ id: held.cid, ...(await explainHeld(txn, held)) });
-        }
-        return explained;
-      },
-      { alone: true },
-    );
+  for (let from: string | undefined = ''; from !== undefined;) {
+    const { items, next } = await explainAtticPage(tenant, from);
+    yield* items;
+    from = next;
   }
+}
+
+export function explainAtticPage(tenant: Tenant, from: string): Promise<{ items: Explanation[]; next?: string }> {
+  return tenant.writer.run(
+    async (txn) => {
+      const keys = (await txn.rows.scan(Table.attic, { gte: from, limit: ATTIC_PAGE_MESSAGES })).map(([key]) => key);
+      const items: Explanation[] = [];
+      for (const held of await txn.facts.load(keys.map(trailingNumber))) {
+        if (!held.served) items.push({ id: held.cid, ...(await explainHeld(txn, held)) });
+      }
+      const last = keys[ATTIC_PAGE_MESSAGES - 1];
+      return { items, next: last && justAfter(last) };
+    },
+    { alone: true },
+  );
 }
 
 /** Its newest valid write, or else whatever is held of it. */

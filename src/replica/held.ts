@@ -40,6 +40,8 @@ export interface HeldState {
   via?: string;
   /** Its delivery is ours to start. The mark moves to the log entry that first has all of it. */
   fresh?: true;
+  /** This replica's own app has made it, and is told if it loses. */
+  local?: true;
 }
 
 /** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */

@@ -26,6 +26,8 @@ export interface Incoming {
   readonly cid?: string;
   /** The tenant's own device has pushed it from its log, so its delivery to others starts here. */
   readonly fresh?: boolean;
+  /** This replica's own app has made it. */
+  readonly local?: boolean;
 }
 
 export interface Receipt {
@@ -51,6 +53,7 @@ export interface Receipt {
 export interface Candidate {
   readonly message: Operation;
   readonly fresh?: boolean;
+  readonly local?: boolean;
   encodedData?: string;
   blob?: StagedBlob;
   /** Why its signatures cannot be checked yet. */

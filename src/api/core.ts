@@ -1,0 +1,49 @@
+/**
+ * What a `Replica` is built on: an engine in this thread, or one in another tab. The calls take and give only values,
+ * and keep nothing between them, so any engine on the same store can answer the next one.
+ */
+import { ReplicaError } from '../base/error.js';
+import type { Link } from '../link/interface.js';
+import type { RecordsFilter } from '../message/json.js';
+import type { Explanation } from '../replica/explain.js';
+import type { LostWrite, RecordChange, Replica, SyncOptions } from './interface.js';
+import type { SyncStatus } from './sync-status.js';
+
+/** What a stretch of the log means to one listener, and where that stretch ends. */
+export interface News<Item> {
+  readonly position: number;
+  readonly items: readonly Item[];
+}
+
+/** The methods of a `Replica` that are just a call. */
+export type AppCalls = Omit<
+  Replica,
+  'tenant' | 'subscribe' | 'watch' | 'watchStatus' | 'on' | 'attic' | 'sync' | 'syncAll' | 'close'
+>;
+
+/** What the other methods are made of. Those with a signal wait until they have something to tell. */
+export interface InnerCalls {
+  position(): Promise<number>;
+  changesAfter(position: number, filter: RecordsFilter, signal: AbortSignal): Promise<News<RecordChange>>;
+  lossesAfter(position: number, signal: AbortSignal): Promise<News<LostWrite>>;
+  /** Resolves with the log's end, once a query with this filter may give something else. */
+  touchedAfter(position: number, filter: RecordsFilter, signal: AbortSignal): Promise<number>;
+  statusOtherThan(known: SyncStatus | undefined, signal: AbortSignal): Promise<SyncStatus>;
+  atticPage(from: string): Promise<{ items: Explanation[]; next?: string }>;
+  /** Some bytes from the offset on, and none at the end. */
+  dataAt(blobId: string, offset: number): Promise<Uint8Array | undefined>;
+  ownEndpoints(): Promise<string[]>;
+  providers(): Promise<string[] | undefined>;
+}
+
+export interface Core {
+  readonly tenant: string;
+  readonly calls: AppCalls;
+  readonly inner: InnerCalls;
+  /** `isGuarded`: a document names the URL, and not the app. */
+  linkTo(url: string, options: SyncOptions | undefined, isGuarded: boolean): Link;
+  /** Lets the calls under way finish. */
+  close(): Promise<void>;
+}
+
+export const replicaClosed = (): ReplicaError => new ReplicaError('ReplicaClosed', 'The replica is closed.');

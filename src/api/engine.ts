@@ -1,0 +1,157 @@
+/** The core that does the work: one tenant, with its author, its queue and its links. */
+import { quote, ReplicaError } from '../base/error.js';
+import { Sender } from '../delivery/sending.js';
+import { didOf } from '../identity/identity.js';
+import type { Signer } from '../identity/types.js';
+import { providersOf } from '../link/delegations.js';
+import type { LinkOptions } from '../link/link.js';
+import type { Network } from '../net/port.js';
+import { explainAtticPage } from '../replica/explain.js';
+import type { Host } from '../replica/host.js';
+import { queryRecords } from '../replica/query.js';
+import type { Tenant } from '../replica/tenant.js';
+import { type Attempt, Author } from './author.js';
+import { accept } from './consents.js';
+import { Contexts } from './contexts.js';
+import { type AppCalls, type Core, type InnerCalls, replicaClosed } from './core.js';
+import { Delegator, ownEndpoints } from './delegation.js';
+import { type DelegationOptions, delegationsIn } from './delegation-list.js';
+import { checkedFilter } from './filter.js';
+import type { Replica, ReplicaOptions } from './interface.js';
+import { changesAfter, lossesAfter, touchedAfter } from './news.js';
+import { OpenLinks } from './open-links.js';
+import { reached } from './reached.js';
+import { recordOf } from './record.js';
+import { explainWithLinks, statusOf } from './status.js';
+
+const DEFAULT_PAGE_RECORDS = 1_000;
+
+export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenant'> {
+  readonly signer: Signer;
+  readonly network: Network;
+  readonly guardedNetwork?: Network;
+  readonly newSession?: LinkOptions['newSession'];
+}
+
+/** The calls that sign one message each, and would sign another if they were repeated. */
+type Changes = Pick<AppCalls, 'write' | 'update' | 'delete' | 'grant' | 'revoke'>;
+
+export interface Engine extends Core {
+  /** For a caller that outlives this engine. */
+  changesIn(attempt: Attempt): Changes;
+}
+
+/** Closing the engine closes the host. */
+export async function engineOn(host: Host, options: EngineOptions): Promise<Engine> {
+  const { signer, network, guardedNetwork = network } = options;
+  const tenant = await host.tenant(options.tenant ?? didOf(signer.keyId));
+  if (!options.addTenant) await refuseOthersFolder(host, tenant);
+  const sender = new Sender(tenant, guardedNetwork);
+  await sender.resume();
+  const author = new Author(tenant, signer, sender);
+  const links = new OpenLinks(tenant, options);
+  const running = new Set<Promise<unknown>>();
+  const closed = new AbortController();
+  let closing: Promise<void> | undefined;
+
+  /** `close` waits for calls that are under way, and refuses later ones. */
+  const whileOpen =
+    <Args extends unknown[], Result>(call: (...args: Args) => Promise<Result>) =>
+    async (...args: Args): Promise<Result> => {
+      closed.signal.throwIfAborted();
+      const result = call(...args);
+      running.add(result);
+      return result.finally(() => running.delete(result));
+    };
+
+  const query: Replica['query'] = async (filter = {}, page = {}) => {
+    const { limit = DEFAULT_PAGE_RECORDS, dateSort, cursor: from } = page;
+    const { records, cursor } = await queryRecords(tenant.rows, {
+      filters: [checkedFilter(filter, page)],
+      limit,
+      dateSort,
+      cursor: from,
+    });
+    return { records: records.map((held) => recordOf(tenant, held)), cursor };
+  };
+
+  const contexts = new Contexts(tenant, author, { signer, network, guardedNetwork, signal: closed.signal });
+  const delegator = (options?: DelegationOptions): Delegator =>
+    new Delegator({ tenant, author, signer, network, guardedNetwork, signal: closed.signal }, options);
+
+  const changesBy = (author: Author): Changes => ({
+    write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
+    update: whileOpen(async (recordId, fields) => recordOf(tenant, await author.update(recordId, fields))),
+    delete: whileOpen((recordId, fields) => author.delete(recordId, fields)),
+    grant: whileOpen(async (terms) => recordOf(tenant, await author.grant(terms))),
+    revoke: whileOpen(async (grantId) => void (await author.revoke(grantId))),
+  });
+
+  const calls: AppCalls = {
+    ...changesBy(author),
+    configureProtocol: whileOpen((definition, authority) => author.configure(definition, authority)),
+    sent: whileOpen((id, { signal = closed.signal, retry = true } = {}) => sender.verdictOn(String(id), signal, retry)),
+    reached: whileOpen((id, { signal = closed.signal, wait } = {}) => reached(tenant, links, String(id), { signal, wait })),
+    accept: whileOpen(async (terms) => void (await accept(tenant, author, terms))),
+    leave: whileOpen((terms) => contexts.leave(terms)),
+    invitations: whileOpen(() => contexts.invitations()),
+    decline: whileOpen((context) => contexts.decline(context)),
+    follow: whileOpen((context) => contexts.follow(context)),
+    unfollow: whileOpen((context) => contexts.unfollow(context)),
+    pull: whileOpen((context) => contexts.pull(context)),
+    vouchForKey: whileOpen((keyId, fields) => author.vouch(keyId, fields)),
+    read: whileOpen(async (recordId) => (await query({ recordId: recordId ?? '' })).records[0]),
+    query: whileOpen(query),
+    explain: whileOpen(async (id) => explainWithLinks(tenant, id, await links.records())),
+    status: whileOpen(async () => ({ ...(await statusOf(tenant)), links: await links.records(), sync: links.status })),
+    registerSyncDelegation: whileOpen((options) => delegator(options).register()),
+    renewSyncDelegation: whileOpen((options) => delegator(options).renew()),
+    revokeSyncDelegation: whileOpen((options) => delegator(options).revoke()),
+    syncDelegations: whileOpen(() => delegationsIn(tenant)),
+  };
+
+  const inner: InnerCalls = {
+    position: () => Promise.resolve(tenant.log.position),
+    changesAfter: (...args) => changesAfter(tenant, ...args),
+    lossesAfter: (...args) => lossesAfter(tenant, ...args),
+    touchedAfter: (...args) => touchedAfter(tenant, ...args),
+    async statusOtherThan(known, signal) {
+      await links.until(() => JSON.stringify(links.status) !== JSON.stringify(known), signal);
+      return links.status;
+    },
+    atticPage: whileOpen((from) => explainAtticPage(tenant, from)),
+    dataAt: whileOpen(async (blobId, offset) => {
+      for await (const chunk of tenant.blobs.read(blobId, offset)) return chunk;
+      return undefined;
+    }),
+    ownEndpoints: whileOpen(() => ownEndpoints(tenant)),
+    providers: () => providersOf(tenant),
+  };
+
+  return {
+    tenant: tenant.did,
+    calls,
+    inner,
+    changesIn: (attempt) => changesBy(author.in(attempt)),
+    linkTo(url, options, isGuarded) {
+      closed.signal.throwIfAborted();
+      return links.linkTo(url, isGuarded ? guardedNetwork : network, options);
+    },
+    close: () =>
+      (closing ??= (async () => {
+        closed.abort(replicaClosed());
+        await Promise.allSettled([...running, links.close()]);
+        await host.close();
+      })()),
+  };
+}
+
+async function refuseOthersFolder(host: Host, tenant: Tenant): Promise<void> {
+  // A tenant that holds only void messages has no claim to the place.
+  if (tenant.header.served > 0) return;
+  for await (const other of host.tenants()) {
+    if (!(await host.tenant(other)).header.served) continue;
+    const cause = `This location holds the data of ${quote(other)}, not of ${quote(tenant.did)}: check the identity.`;
+    throw new ReplicaError('WrongIdentity', cause);
+  }
+}

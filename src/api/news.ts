@@ -1,0 +1,80 @@
+/** Reads the log for those who listen to a replica. */
+import type { RecordsFilter } from '../message/json.js';
+import { explain } from '../replica/explain.js';
+import type { LogEntry } from '../replica/log-entry.js';
+import { recordEvents } from '../replica/query-events.js';
+import type { Tenant } from '../replica/tenant.js';
+import type { News } from './core.js';
+import type { LostWrite, RecordChange } from './interface.js';
+import { recordOf } from './record.js';
+
+const LOG_PAGE_ENTRIES = 500;
+
+/** Returns with nothing too, after this many entries, so that the listener's position keeps up with a trimmed log. */
+const MAX_SILENT_ENTRIES = 100;
+
+async function newsAfter<Item>(
+  { log }: Tenant,
+  start: number,
+  signal: AbortSignal,
+  itemsIn: (entries: readonly LogEntry[]) => AsyncIterable<Item>,
+): Promise<News<Item>> {
+  const items: Item[] = [];
+  let position = start;
+  while (items.length === 0 && position < start + MAX_SILENT_ENTRIES) {
+    await log.grownPast(position, signal);
+    const entries = await log.read(position, LOG_PAGE_ENTRIES);
+    for await (const item of itemsIn(entries)) items.push(item);
+    position += entries.length;
+  }
+  return { position, items };
+}
+
+export function changesAfter(
+  tenant: Tenant,
+  position: number,
+  filter: RecordsFilter,
+  signal: AbortSignal,
+): Promise<News<RecordChange>> {
+  return newsAfter(tenant, position, signal, async function* (entries) {
+    for await (const { type, held } of recordEvents(tenant.rows, entries, [filter])) {
+      if (held.message.type === 'ProtocolsConfigure') continue;
+      const { recordId } = held.message;
+      yield type === 'write' || type === 'return'
+        ? { type, recordId, record: recordOf(tenant, held) }
+        : { type, recordId };
+    }
+  });
+}
+
+/** An update can take a record out of a filter, so only the fields that no update changes are looked at. */
+export async function touchedAfter(
+  tenant: Tenant,
+  start: number,
+  { protocol, protocolPath, schema, recordId, parentId, contextId, recipient }: RecordsFilter,
+  signal: AbortSignal,
+): Promise<number> {
+  const lasting = { protocol, protocolPath, schema, recordId, parentId, contextId, recipient };
+  for (let position = start; ;) {
+    await tenant.log.grownPast(position, signal);
+    const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
+    // A withdrawal is told whether or not its write shows, so as one, any entry of a matching record counts.
+    const all = entries.map((entry): LogEntry => (entry.event === 'delete' ? entry : { ...entry, event: 'withdraw' }));
+    if (!(await recordEvents(tenant.rows, all, [lasting]).next()).done) return tenant.log.position;
+    position += entries.length;
+  }
+}
+
+/** An initial write that is updated or deleted stays served, and rightly is no loss: whoever did that had seen it. */
+export function lossesAfter(tenant: Tenant, position: number, signal: AbortSignal): Promise<News<LostWrite>> {
+  return newsAfter(tenant, position, signal, async function* (entries) {
+    const gone = entries.filter(({ digest, event }) => digest < 0 || event === 'withdraw');
+    for (const held of await tenant.rows.held([...new Set(gone.map(({ id }) => id))])) {
+      if (!held?.state.local || held.visible || held.message.type !== 'RecordsWrite') continue;
+      const { state, code, cause, decidedBy } = await explain(tenant, held.cid);
+      const [decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [] : [decidedBy]);
+      if (decider?.state.local) continue;
+      yield { record: recordOf(tenant, held), state, code, cause, decidedBy, decider: decider?.message.json };
+    }
+  });
+}

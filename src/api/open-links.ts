@@ -1,0 +1,94 @@
+/** The links that a replica has open, one for each remote and scope. */
+import { ledgerChanges, linkIdOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
+import { LinkDriver, type LinkOptions } from '../link/link.js';
+import { plain } from '../message/sign.js';
+import { isOffline, onConnectivity } from '../net/connectivity.js';
+import { endpointOf } from '../net/endpoint.js';
+import type { Network } from '../net/port.js';
+import type { Tenant } from '../replica/tenant.js';
+import { canonicalScope } from '../rules/scope.js';
+import type { SyncOptions } from './interface.js';
+import { combined, LinkHealth, type SyncStatus } from './sync-status.js';
+
+export class OpenLinks {
+  readonly #open = new Map<string, { link: LinkDriver; health: LinkHealth }>();
+  readonly #changed = (): void => ledgerChanges(this.tenant).notify();
+  readonly #stopListening: (() => void)[];
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly parts: Pick<LinkOptions, 'signer' | 'newSession'>,
+  ) {
+    // Asking for a comparison ends a link's back-off.
+    const retry = (): void => this.all.forEach((link) => void link.synced().catch(() => undefined));
+    this.#stopListening = [
+      onConnectivity('online', retry),
+      ...(['online', 'offline'] as const).map((event) => onConnectivity(event, this.#changed)),
+    ];
+  }
+
+  get all(): LinkDriver[] {
+    return [...this.#open.values()].map(({ link }) => link);
+  }
+
+  linkTo(url: string, network: Network, { scope: given = {}, grants }: SyncOptions = {}): LinkDriver {
+    const { tenant } = this;
+    const { signer, newSession } = this.parts;
+    const scope = canonicalScope(plain(given));
+    const id = linkIdOf(endpointOf(url), scope);
+    const grantIds = grants?.length ? [...new Set(grants)].sort() : undefined;
+    const earlier = this.#open.get(id)?.link;
+    if (earlier && !earlier.isClosing) {
+      if (grants) earlier.useGrants(grantIds);
+      return earlier;
+    }
+    const link = new LinkDriver({
+      tenant,
+      network,
+      url,
+      scope,
+      signer,
+      grantIds,
+      newSession,
+      after: earlier?.close(),
+      closed: () => {
+        if (this.#open.get(id)?.link === link) this.#open.delete(id);
+        this.#changed();
+      },
+    });
+    this.#open.set(id, { link, health: new LinkHealth(link, this.#changed) });
+    this.#changed();
+    return link;
+  }
+
+  /** With those that are only stored. */
+  async records(): Promise<LinkRecord[]> {
+    const stored = await linkRecordsOf(this.tenant);
+    const isOpen = (link: LinkRecord): boolean => this.#open.has(linkIdOf(link.remoteEndpoint, link.scope));
+    return [...this.all.map((link) => link.status), ...stored.filter((link) => !isOpen(link))];
+  }
+
+  get status(): SyncStatus {
+    return combined(
+      [...this.#open.values()].map(({ health }) => health.statusAt(this.tenant.log.position, isOffline())),
+    );
+  }
+
+  /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
+  async until(holds: () => boolean, signal: AbortSignal): Promise<void> {
+    const { log } = this.tenant;
+    const done = new AbortController();
+    const relay = async (): Promise<never> => {
+      for (; ; this.#changed()) await log.grownPast(log.position, done.signal);
+    };
+    relay().catch(() => undefined);
+    await ledgerChanges(this.tenant)
+      .until(holds, signal)
+      .finally(() => done.abort());
+  }
+
+  async close(): Promise<void> {
+    for (const stop of this.#stopListening) stop();
+    await Promise.allSettled(this.all.map((link) => link.close()));
+  }
+}

@@ -1,0 +1,78 @@
+/** Makes a `Replica` of a core: adds what listens, iterates or outlasts one call. */
+import type { Clock } from '../base/clock.js';
+import { callOut } from '../base/emitter.js';
+import { quote, ReplicaError } from '../base/error.js';
+import { type Core, type News, replicaClosed } from './core.js';
+import { checkedFilter } from './filter.js';
+import type { Replica } from './interface.js';
+import { ProviderLinks } from './link-set.js';
+import { liveQuery, liveStatus } from './live.js';
+
+export function surfaceOf(core: Core, clock: Clock): Replica {
+  const { calls, inner } = core;
+  const closing = new AbortController();
+  const closed = closing.signal;
+  const orClosed = (signal?: AbortSignal): AbortSignal => (signal ? AbortSignal.any([signal, closed]) : closed);
+
+  function listen<Item>(
+    newsAfter: (position: number, signal: AbortSignal) => Promise<News<Item>>,
+    listener: (item: Item) => void,
+  ): () => void {
+    closed.throwIfAborted();
+    const ended = new AbortController();
+    const signal = orClosed(ended.signal);
+    const follow = async (): Promise<never> => {
+      for (let position = await inner.position(); ;) {
+        const news = await newsAfter(position, signal);
+        for (const item of news.items) if (!signal.aborted) callOut(listener, item);
+        ({ position } = news);
+      }
+    };
+    // Only a store that cannot be read ends it otherwise, and that must not pass in silence.
+    follow().catch((error: unknown) => {
+      if (!signal.aborted) throw error;
+    });
+    return () => ended.abort();
+  }
+
+  return {
+    ...calls,
+    tenant: core.tenant,
+    sent: (id, options) => calls.sent(id, { ...options, signal: orClosed(options?.signal) }),
+    reached: (id, options) => calls.reached(id, { ...options, signal: orClosed(options?.signal) }),
+    watch: (filter = {}, options) => liveQuery(core, checkedFilter(filter, options), options, { closed, clock }),
+    watchStatus: () => liveStatus(core, closed),
+
+    subscribe(given, listener) {
+      const filter = checkedFilter(given);
+      return listen((position, signal) => inner.changesAfter(position, filter, signal), listener);
+    },
+
+    on(name, listener) {
+      if (name !== 'lost') throw new ReplicaError('OptionInvalid', `A replica has no event ${quote(String(name))}.`);
+      return listen((position, signal) => inner.lossesAfter(position, signal), listener);
+    },
+
+    async *attic() {
+      for (let from: string | undefined = ''; from !== undefined;) {
+        const { items, next } = await inner.atticPage(from);
+        yield* items;
+        from = next;
+      }
+    },
+
+    sync: (url, options) => core.linkTo(url, options, false),
+
+    async syncAll(options) {
+      const source = { clock, providers: () => inner.providers() };
+      const set = new ProviderLinks(source, (url) => core.linkTo(url, options, true), await inner.ownEndpoints());
+      closed.addEventListener('abort', () => void set.close());
+      return set;
+    },
+
+    close() {
+      closing.abort(replicaClosed());
+      return core.close();
+    },
+  };
+}

@@ -1,0 +1,160 @@
+/** One of the tabs and workers that have a location open. The one that holds the lock runs the engine for all. */
+import { systemRandom, uuidV4 } from '../../base/clock.js';
+import { linkIdOf, newLinkRecord } from '../../link/ledger.js';
+import type { Link } from '../../link/interface.js';
+import { plain } from '../../message/sign.js';
+import { endpointOf } from '../../net/endpoint.js';
+import { canonicalScope } from '../../rules/scope.js';
+import { storeLocked } from '../../store/errors.js';
+import { type AppCalls, type Core, type InnerCalls, replicaClosed } from '../core.js';
+import type { Engine } from '../engine.js';
+import type { SyncOptions } from '../interface.js';
+import { Guest } from './guest.js';
+import { serveTabs, welcomeTo } from './leader.js';
+import { TabLink } from './link.js';
+import {
+  type Addressed,
+  type Answer,
+  type LobbyMessage,
+  lobbyName,
+  TAB_PROTOCOL,
+  tabName,
+  type Welcome,
+} from './messages.js';
+import { Requests } from './requests.js';
+import { unpackAnswer } from './values.js';
+
+export interface TabOptions {
+  readonly locks: LockManager;
+  readonly location: string;
+  readonly tenant: string;
+  readonly keyId: string;
+  readonly openEngine: () => Promise<Engine>;
+}
+
+type Methods = Record<string, ((...args: unknown[]) => Promise<unknown>) | undefined>;
+
+export class Tab implements Core {
+  readonly tenant: string;
+  /** Filled with the names that the first leader gives, so that no method needs a twin here. */
+  readonly calls = {} as AppCalls;
+  readonly inner = {} as InnerCalls;
+  readonly #requests = new Requests();
+  readonly #links = new Map<string, TabLink>();
+  readonly #terms: string;
+  /** Aborts when the tab has left, which frees its locks. */
+  readonly #left = new AbortController();
+  readonly #leaving = new Promise((left) => this.#left.signal.addEventListener('abort', left));
+  #term: Promise<unknown> = Promise.resolve();
+  #stopFollowing = (): void => {};
+  #own: Methods | undefined;
+  #closing: Promise<void> | undefined;
+
+  private constructor(
+    private readonly options: TabOptions,
+    private readonly opened: { resolve(): void; reject(error: Error): void },
+  ) {
+    this.tenant = options.tenant;
+    this.#terms = JSON.stringify([TAB_PROTOCOL, options.tenant, options.keyId]);
+  }
+
+  static open(options: TabOptions): Promise<Tab> {
+    return new Promise((resolve, reject) => {
+      const tab: Tab = new Tab(options, { resolve: () => resolve(tab), reject });
+      tab.#join();
+    });
+  }
+
+  linkTo(url: string, { scope: given = {}, grants }: SyncOptions = {}, isGuarded: boolean): Link {
+    if (this.#closing) throw replicaClosed();
+    const [endpoint, scope] = [endpointOf(url), canonicalScope(plain(given))];
+    const id = linkIdOf(endpoint, scope);
+    const earlier = this.#links.get(id);
+    const link =
+      earlier?.isClosing === false ? earlier : new TabLink(this.#requests, newLinkRecord(this.tenant, endpoint, scope));
+    if (link !== earlier || grants) link.open(endpoint, { scope, grants: grants && [...grants] }, isGuarded);
+    this.#links.set(id, link);
+    return link;
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= (async () => {
+      await Promise.all([...this.#links.values()].map((link) => link.close()));
+      await this.#requests.idle();
+      this.#leave(replicaClosed());
+      await this.#term;
+    })());
+  }
+
+  #join(): void {
+    const { locks, location } = this.options;
+    const { signal } = this.#left;
+    const tab = uuidV4(systemRandom);
+    const failed = (error: unknown): void => this.#leave(error as Error);
+    const whileAlive = (): Promise<unknown> => {
+      this.#follow(tab);
+      this.#term = locks.request(lobbyName(location), { signal }, () => this.#lead()).catch(failed);
+      return this.#leaving;
+    };
+    locks.request(tabName(tab), whileAlive).catch(failed);
+  }
+
+  #follow(tab: string): void {
+    const lobby = new BroadcastChannel(lobbyName(this.options.location));
+    const channel = new BroadcastChannel(tabName(tab));
+    let leader: string | undefined;
+    lobby.onmessage = ({ data }: MessageEvent<LobbyMessage>) => data.tab === undefined && lobby.postMessage({ tab });
+    channel.onmessage = ({ data }: MessageEvent<Addressed<Answer | Welcome>>) => {
+      if (data.type !== 'welcome') {
+        if (data.leader === leader) this.#requests.take(unpackAnswer(data, this.inner) as Answer);
+      } else if (data.terms === this.#terms) {
+        ({ leader } = data);
+        this.#requests.turnTo((request) => channel.postMessage({ ...request, leader }));
+        this.#welcomed(data);
+      } else {
+        this.#leave(storeLocked(this.options.location, 'a tab with another identity or release'));
+      }
+    };
+    lobby.postMessage({ tab });
+    this.#stopFollowing = () => [lobby, channel].forEach((each) => each.close());
+  }
+
+  /** The lock is held until this resolves, so the next leader finds the store closed. */
+  async #lead(): Promise<void> {
+    const { locks, location, openEngine } = this.options;
+    this.#stopFollowing();
+    this.#requests.turnTo(undefined);
+    const engine = await openEngine();
+    const stopServing = serveTabs(engine, location, this.#terms, locks);
+    const guest = new Guest(engine, (answer) => queueMicrotask(() => this.#requests.take(answer)));
+    this.#requests.turnTo((request) => guest.take(request));
+    this.#own = { ...engine.calls, ...engine.inner } as unknown as Methods;
+    this.#welcomed(welcomeTo(engine, this.#terms));
+
+    await this.#leaving;
+    stopServing();
+    guest.leave();
+    await engine.close();
+  }
+
+  #welcomed(welcome: Welcome): void {
+    for (const group of ['calls', 'inner'] as const) {
+      const methods = this[group] as unknown as Methods;
+      for (const name of welcome[group]) methods[name] ??= (...args) => this.#call(name, args);
+    }
+    this.opened.resolve();
+  }
+
+  /** A leader's own calls end with it, so they need not be kept for another. */
+  #call(method: string, args: unknown[]): Promise<unknown> {
+    if (this.#closing) return Promise.reject(replicaClosed());
+    return this.#own?.[method]?.(...args) ?? this.#requests.call(method, args);
+  }
+
+  #leave(cause: Error): void {
+    this.#stopFollowing();
+    this.#requests.fail(cause);
+    this.opened.reject(cause);
+    this.#left.abort();
+  }
+}

@@ -1,0 +1,72 @@
+/** What cannot be cloned travels as a stand-in. Those are Maps, which no JSON value holds. */
+import { type ByteStream, streamOf } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import { Held } from '../../replica/held.js';
+import { portableData, type RecordData } from '../content.js';
+import type { InnerCalls } from '../core.js';
+import { heldBehind, recordOf } from '../record.js';
+
+const standIn = (kind: 'signal' | 'record' | 'error', fields?: unknown): Map<string, unknown> =>
+  new Map([[kind, fields]]);
+
+/** A deep copy. `swap` gives what takes an object's place, or `undefined` to have it copied. */
+function copied(value: unknown, swap: (object: object) => unknown): unknown {
+  if (typeof value === 'function' || typeof value === 'symbol') return undefined;
+  if (typeof value !== 'object' || value === null) return value;
+  const swapped = swap(value);
+  if (swapped !== undefined) return swapped;
+  if (value instanceof Date || value instanceof Blob || value instanceof Error || ArrayBuffer.isView(value))
+    return value;
+  if (Array.isArray(value)) return value.map((item) => copied(item, swap));
+  return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, copied(field, swap)]));
+}
+
+/** Arguments that can be sent, more than once. Only a stream of data makes this wait. */
+export function packArguments(given: readonly unknown[]): {
+  args: unknown[] | Promise<unknown[]>;
+  signal?: AbortSignal;
+} {
+  let signal: AbortSignal | undefined;
+  const streams: Promise<unknown>[] = [];
+  const swap = (object: object): unknown => {
+    if (object instanceof AbortSignal) return ((signal = object), standIn('signal'));
+    if (object instanceof URL) return object.href;
+    if (!given.includes(object) || !('data' in object) || object.data === undefined) return undefined;
+    const fields = copied({ ...object, data: undefined }, swap) as { data: unknown };
+    const data = (fields.data = portableData(object.data as RecordData));
+    if (data instanceof Promise) streams.push(data.then((blob: unknown) => (fields.data = blob)));
+    return fields;
+  };
+  const args = copied(given, swap) as unknown[];
+  return { args: streams.length > 0 ? Promise.all(streams).then(() => args) : args, signal };
+}
+
+export const unpackArguments = (args: readonly unknown[], signal: AbortSignal): unknown[] =>
+  copied(args, (object) => (object instanceof Map ? signal : undefined)) as unknown[];
+
+export function packAnswer(answer: unknown): unknown {
+  return copied(answer, (object) => {
+    if (object instanceof ReplicaError) {
+      const { code, message, status, transient, retryAfterMs } = object;
+      return standIn('error', [code, message, { status, transient, retryAfterMs }]);
+    }
+    // Its cause might not clone.
+    if (object instanceof Error) return new Error(object.message);
+    const held = heldBehind(object);
+    return held && standIn('record', [held.id, held.encode()]);
+  });
+}
+
+/** A record's small data comes with it. Large data is fetched when it is read, from whoever leads then. */
+export function unpackAnswer(answer: unknown, inner: Pick<InnerCalls, 'dataAt'>): unknown {
+  async function* read(blobId: string): ByteStream {
+    for (let offset = 0, chunk; (chunk = await inner.dataAt(blobId, offset)); offset += chunk.length) yield chunk;
+  }
+  const dataOf = ({ state: { blob }, bytes }: Held): ByteStream | undefined =>
+    blob ? read(blob) : bytes && streamOf(bytes);
+  return copied(answer, (object) => {
+    if (!(object instanceof Map)) return undefined;
+    if (object.has('record')) return recordOf({ dataOf }, Held.decode(...(object.get('record') as [number, string])));
+    return new ReplicaError(...(object.get('error') as ConstructorParameters<typeof ReplicaError>));
+  });
+}
