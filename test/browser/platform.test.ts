@@ -1,0 +1,286 @@
+/** The portable back ends and the tabs, in one real Chromium. */
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { openReplica as openInNode } from '../../src/index.js';
+import { edgeCases } from '../crypto/edge-cases.js';
+import { openProxy } from '../e2e/proxy.js';
+import { alice, bob } from '../support/cast.js';
+import { describeChromium } from '../support/chromium.js';
+import { openProvider } from '../support/provider.js';
+import { openSite } from './site.js';
+
+const { identity } = alice;
+
+describeChromium('in a browser', (chromium) => {
+  let site;
+  beforeAll(async () => void (site = await openSite({ '/page.js': new URL('page.js', import.meta.url) })));
+  afterAll(() => site?.close());
+
+  /** A new profile. The test fails if one of its pages has an uncaught error. */
+  async function openProfile() {
+    const context = await chromium.browser.newContext();
+    const errors = [];
+    context.on('weberror', (error) => errors.push(error.error()));
+    onTestFinished(async () => (await context.close(), expect(errors).toEqual([])));
+    const newPage = async () => {
+      const page = await context.newPage();
+      await page.goto(site.url);
+      return page;
+    };
+    /** A page with `replica` open. The first one leads. */
+    const newTab = async () => {
+      const page = await newPage();
+      await page.evaluate(async (identity) => {
+        globalThis.replica = await openReplica({ identity, location: 'app' });
+      }, identity);
+      return page;
+    };
+    return { context, newPage, newTab };
+  }
+
+  describe('the back ends', () => {
+    test('IndexedDB passes the acceptance suite, and every write asks for a flush', async () => {
+      const page = await (await openProfile()).newPage();
+      const { passed, durabilities } = await page.evaluate(async () => {
+        const [passed, durabilities, { transaction }] = [[], new Set(), IDBDatabase.prototype];
+        IDBDatabase.prototype.transaction = function (...args) {
+          const begun = transaction.apply(this, args);
+          if (begun.mode === 'readwrite') durabilities.add(begun.durability);
+          return begun;
+        };
+        for (const { name, run } of storeAcceptance(() => ({ open: () => openStore(`store ${passed.length}`) }))) {
+          await run().catch((error) => Promise.reject(new Error(`${name}: ${error.message}`)));
+          passed.push(name);
+        }
+        return { passed, durabilities: [...durabilities] };
+      });
+      expect(passed.length).toBeGreaterThan(8);
+      expect(durabilities).toEqual(['strict']);
+    });
+
+    test('rows in the first layout are taken over, and a store that was opened again elsewhere cannot write', async () => {
+      const page = await (await openProfile()).newPage();
+      const found = await page.evaluate(async () => {
+        const bytes = (text) => new TextEncoder().encode(text);
+        const request = indexedDB.open('level-js-old', 1);
+        request.onupgradeneeded = () => {
+          const rows = request.result.createObjectStore('old');
+          for (let at = 100; at < 400; at++) rows.put(bytes(`wert ${at} ü`), bytes(`key ${at}`));
+        };
+        await new Promise((opened) => (request.onsuccess = opened));
+        request.result.close();
+
+        const first = await openStore('old');
+        await first.write([['key 100', undefined]]);
+        const second = await openStore('old');
+        const failure = await failureOf(first.write([['key 101', 'late']]));
+        return { failure, rows: await second.scan({ gte: '', lt: '~', limit: 1_000 }) };
+      });
+      expect(found.rows).toEqual(Array.from({ length: 299 }, (_, at) => [`key ${at + 101}`, `wert ${at + 101} ü`]));
+      expect(found.failure).toMatch(/^StoreLocked: .*another tab/);
+    });
+
+    test('WebCrypto gives the verdicts of Node on every edge case', async () => {
+      const page = await (await openProfile()).newPage();
+      const { verdicts, natively } = await page.evaluate(
+        async (checks) => {
+          const [natively, { verify }] = [new Set(), SubtleCrypto.prototype];
+          SubtleCrypto.prototype.verify = async function (...args) {
+            const verdict = await verify.apply(this, args);
+            natively.add(`${args[0].name} ${verdict}`);
+            return verdict;
+          };
+          return { verdicts: await verifier.verify(checks), natively: [...natively].sort() };
+        },
+        edgeCases.map(([, , { key, data, signature }]) => ({
+          key: { curve: key.curve, bytes: new Uint8Array(key.bytes) },
+          data: typeof data === 'string' ? data : new Uint8Array(data),
+          signature: new Uint8Array(signature),
+        })),
+      );
+      expect(edgeCases.map(([name], at) => [name, verdicts[at]])).toEqual(edgeCases.map((each) => each.slice(0, 2)));
+      expect(natively).toEqual(['ECDSA false', 'ECDSA true', 'Ed25519 false', 'Ed25519 true']);
+    });
+
+    test('a full quota is a clear error that loses nothing, and writes go on once there is room', async () => {
+      const { context, newPage } = await openProfile();
+      const page = await newPage();
+      const devtools = await context.newCDPSession(page);
+      await devtools.send('Storage.overrideQuotaForOrigin', { origin: site.url, quotaSize: 200_000 });
+      const failure = await page.evaluate(async (identity) => {
+        globalThis.open = () => openReplica({ identity, location: 'app' });
+        globalThis.replica = await open();
+        await replica.write({ data: 'before' });
+        const noise = Array.from({ length: 10 }, () => crypto.getRandomValues(new Uint8Array(60_000)));
+        return failureOf(replica.write({ data: new Blob(noise) }));
+      }, identity);
+      expect(failure).toMatch(/^DiskFull: The browser has no room left for "app"/);
+
+      await devtools.send('Storage.overrideQuotaForOrigin', { origin: site.url });
+      const kept = await page.evaluate(async () => {
+        await replica.write({ data: 'after' });
+        await replica.close();
+        return texts(await open());
+      });
+      expect(kept).toEqual(['before', 'after']);
+    });
+
+    test('a worker syncs with a key that nobody can read, and a page shares its replica', async () => {
+      const page = await (await openProfile()).newPage();
+      const did = await page.evaluate(async () => {
+        globalThis.keys = await crypto.subtle.generateKey('Ed25519', false, ['sign']);
+        const { kty, crv, x } = await crypto.subtle.exportKey('jwk', keys.publicKey);
+        const json = btoa(JSON.stringify({ kty, crv, x }));
+        return `did:jwk:${json.replaceAll('+', '-').replaceAll('/', '_').replaceAll('=', '')}`;
+      });
+      const provider = await openProvider({ tenants: [did] });
+      const found = await page.evaluate(
+        async ({ did, url }) => {
+          const open = (did, key) => {
+            const sign = (bytes) => crypto.subtle.sign('Ed25519', key, bytes);
+            return openReplica({ identity: { keyId: `${did}#0`, algorithm: 'EdDSA', sign }, location: 'app' });
+          };
+          const script = `importScripts('${origin}/page.js');
+            onmessage = async ({ data: [did, key, url] }) => {
+              const replica = await (${open})(did, key);
+              await replica.write({ data: 'from the worker' });
+              postMessage(await replica.sync(url).synced());
+            };`;
+          const worker = new Worker(URL.createObjectURL(new Blob([script])));
+          worker.postMessage([did, keys.privateKey, url]);
+          const { data } = await new Promise((answered) => (worker.onmessage = answered));
+          const replica = await open(did, keys.privateKey);
+          const seen = await texts(replica);
+          worker.terminate();
+          return { seen, roots: [data.root, (await replica.sync(url).synced()).root] };
+        },
+        { did, url: provider.url },
+      );
+      expect(found).toEqual({ seen: ['from the worker'], roots: [found.roots[0], found.roots[0]] });
+      expect((await provider.host.tenant(did)).header.served).toBe(1);
+    });
+  });
+
+  describe('tabs', () => {
+    test('a tab that does not lead has the whole library', async () => {
+      const [provider, { newTab }] = await Promise.all([openProvider(), openProfile()]);
+      const [, tab] = [await newTab(), await newTab()];
+      const inNode = await openInNode({ identity });
+      onTestFinished(() => inNode.close());
+      expect(await tab.evaluate(() => Object.keys(replica).sort())).toEqual(Object.keys(inNode).sort());
+
+      const found = await tab.evaluate(
+        async ({ url, other }) => {
+          const [changes, events] = [[], new Set()];
+          replica.subscribe({ dataFormat: 'application/json' }, ({ type }) => changes.push(type));
+          const note = await replica.write({ data: new Proxy({ at: new Date(0) }, {}), tags: { pinned: true } });
+          await until(replica.watch(), () => changes.length === 1);
+          const stream = new Blob([new Uint8Array(600_000).fill(7)]).stream();
+          const file = await replica.update(note.recordId, { data: stream, dataFormat: 'image/png' });
+          const link = replica.sync(url);
+          for (const name of ['connected', 'progress', 'synced']) link.on(name, () => events.add(name));
+          const { root } = await link.synced();
+          const { sync, ...status } = await replica.status();
+          return {
+            json: await note.json(),
+            bytes: (await file.bytes()).reduce((sum, byte) => sum + byte, 0),
+            changes,
+            events: [...events],
+            link: [link === replica.sync(`${url}/`), link.status.state, link.status.pushed],
+            status: [status.root === root, sync.state],
+            reached: await replica.reached(note.recordId),
+            attic: (await Array.fromAsync(replica.attic())).length,
+            failures: [
+              await failureOf(replica.update('absent', {})),
+              await failureOf(link.synced({ signal: AbortSignal.abort() })),
+              await failureOf(openReplica({ identity: other, location: 'app' })),
+              await failureOf(link.close().then(() => link.synced())),
+              await failureOf(replica.close().then(() => replica.query())),
+            ].map((failure) => failure.split(':')[0]),
+          };
+        },
+        { url: provider.url, other: bob.identity },
+      );
+      expect(found).toEqual({
+        json: { at: '1970-01-01T00:00:00.000Z' },
+        bytes: 7 * 600_000,
+        changes: ['write'],
+        events: ['connected', 'progress', 'synced'],
+        link: [true, 'live', 2],
+        status: [true, 'idle'],
+        reached: [provider.url],
+        attic: 0,
+        failures: ['RecordNotFound', 'AbortError', 'StoreLocked', 'LinkClosed', 'ReplicaClosed'],
+      });
+    });
+
+    test('whenever the leader dies, each change is made once, and told once', async () => {
+      const { newTab } = await openProfile();
+      const [first, second, third, tab] = [await newTab(), await newTab(), await newTab(), await newTab()];
+      /** From the next such message on, the leader says nothing more. Resolves when it first keeps one back. */
+      const silence = (leader, when) =>
+        leader.evaluateHandle((when) => {
+          const { postMessage } = BroadcastChannel.prototype;
+          const silenced = Promise.withResolvers();
+          let isSilent = false;
+          BroadcastChannel.prototype.postMessage = function (message) {
+            isSilent ||= when === 'stored' ? message.value instanceof Map : message.type === 'signed';
+            return isSilent ? silenced.resolve() : postMessage.call(this, message);
+          };
+          return silenced;
+        }, when);
+      await tab.evaluate(() => {
+        globalThis.told = [];
+        replica.subscribe({}, async ({ record }) => told.push(await record.text()));
+      });
+
+      for (const [leader, when] of [
+        [first, 'signed'],
+        [second, 'stored'],
+      ]) {
+        const silenced = await silence(leader, when);
+        const written = tab.evaluate(async (data) => (await replica.write({ data })).text(), when);
+        await silenced.evaluate(({ promise }) => promise);
+        expect((await leader.evaluate(() => texts(replica))).includes(when)).toBe(when === 'stored');
+        await leader.close();
+        expect(await written).toBe(when);
+      }
+
+      // The last leader closes its replica while many calls are under way, and this tab takes over.
+      const many = Array.from({ length: 30 }, (_, at) => `write ${at}`);
+      const writes = await tab.evaluateHandle((many) => many.map((data) => replica.write({ data })), many);
+      await third.evaluate(() => replica.close());
+      await writes.evaluate((writes) => Promise.all(writes));
+      const all = ['signed', 'stored', ...many];
+      expect(await tab.evaluate(() => texts(replica))).toEqual(all);
+      await expect.poll(() => tab.evaluate(() => told.toSorted()), { timeout: 30_000 }).toEqual(all.toSorted());
+    });
+
+    test('a link runs while any tab has it open, and notices at once when the network goes and comes', async () => {
+      const [provider, { context, newTab }] = await Promise.all([openProvider(), openProfile()]);
+      const proxy = await openProxy(provider.url);
+      onTestFinished(() => proxy.close());
+      const [leader, tab] = [await newTab(), await newTab()];
+      const untilState = (state) =>
+        leader.evaluate((state) => until(replica.watchStatus(), (status) => status.state === state), state);
+      await leader.evaluate((url) => void (globalThis.link = replica.sync(url)), proxy.url);
+      await tab.evaluate((url) => replica.sync(url).synced(), proxy.url);
+      await leader.evaluate(() => link.close());
+      await untilState('idle');
+
+      // With no timer that ever fires, only the browser's events can move the link.
+      await leader.evaluate(() => void (globalThis.setTimeout = () => 0));
+      await context.setOffline(true);
+      expect((await untilState('offline')).reason.cause).toContain('this device is offline');
+      const recordId = await tab.evaluate(async () => (await replica.write({ data: 'offline' })).recordId);
+      expect(await tab.evaluate((id) => replica.reached(id), recordId)).toEqual([]);
+      expect(await untilState('offline')).toMatchObject({ remaining: 1 });
+      await context.setOffline(false);
+      expect(await tab.evaluate((id) => replica.reached(id, { wait: true }), recordId)).toEqual([proxy.url]);
+      expect(provider.tenant.header.served).toBe(1);
+
+      await untilState('idle');
+      await tab.close();
+      await expect.poll(() => proxy.sockets().length, { timeout: 30_000 }).toBe(0);
+    });
+  });
+});
