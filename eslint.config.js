@@ -52,6 +52,10 @@ export default defineConfig(
   { ignores: ['dist', 'data', 'bench/.cache', '**/node_modules'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
+  {
+    files: ['examples/browser-chat/{chat,offline}.js', 'test/browser/page.js'],
+    languageOptions: { globals: globals.browser },
+  },
   { files: ['**/*.ts'], extends: [typescript.configs.recommended] },
   {
     files: ['src/**/*.ts'],

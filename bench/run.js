@@ -13,6 +13,7 @@ const NAMES = [
   'many-tenants',
   'postgres',
   'delivery',
+  'browser',
   'at-commits',
   'at-repo',
   'at-consumer',

@@ -1,7 +1,8 @@
 import { openHost } from '../api/host.js';
 import type { Replica, ReplicaOptions } from '../api/interface.js';
 import type { LinkSet } from '../api/link-set.js';
-import { networksFor, replicaOn, signerOf } from '../api/replica.js';
+import { networksFor, replicaOn } from '../api/replica.js';
+import { signerOf } from '../api/signer.js';
 import { ReplicaError } from '../base/error.js';
 import type { DwnHost } from '../bridge/port.js';
 import type { Link } from '../link/interface.js';

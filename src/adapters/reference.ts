@@ -1,5 +1,5 @@
 /** A `Dwn` of `@tbd54566975/dwn-sdk-js` as a host. Only its `processMessage` is used. */
-import { signerOf } from '../api/replica.js';
+import { signerOf } from '../api/signer.js';
 import { onAbort } from '../base/abort.js';
 import type { ByteStream } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';

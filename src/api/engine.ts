@@ -91,7 +91,9 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     ...changesBy(author),
     configureProtocol: whileOpen((definition, authority) => author.configure(definition, authority)),
     sent: whileOpen((id, { signal = closed.signal, retry = true } = {}) => sender.verdictOn(String(id), signal, retry)),
-    reached: whileOpen((id, { signal = closed.signal, wait } = {}) => reached(tenant, links, String(id), { signal, wait })),
+    reached: whileOpen((id, { signal = closed.signal, wait } = {}) =>
+      reached(tenant, links, String(id), { signal, wait }),
+    ),
     accept: whileOpen(async (terms) => void (await accept(tenant, author, terms))),
     leave: whileOpen((terms) => contexts.leave(terms)),
     invitations: whileOpen(() => contexts.invitations()),

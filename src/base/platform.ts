@@ -3,10 +3,20 @@ import { base64url } from 'multiformats/bases/base64';
 const encoder = new TextEncoder();
 
 export const utf8 = (text: string): Uint8Array => encoder.encode(text);
-export const toBase64Url = (bytes: Uint8Array): string => base64url.baseEncode(bytes);
+
+const URL_SAFE = { alphabet: 'base64url', omitPadding: true };
+
+/** What browsers have had since 2025. It is many times faster. */
+type NativeBytes = Uint8Array & { toBase64?(options: object): string };
+const Native = Uint8Array as { fromBase64?(text: string, options: object): Uint8Array };
+
+export function toBase64Url(bytes: NativeBytes): string {
+  return bytes.toBase64?.(URL_SAFE) ?? base64url.baseEncode(bytes);
+}
 
 /** `text` holds only base64url digits. Spare bits in the last one are ignored, as Node ignores them. */
 export function decodeBase64Url(text: string): Uint8Array {
+  if (Native.fromBase64) return Native.fromBase64(text, URL_SAFE);
   const binary = atob(text.replaceAll('-', '+').replaceAll('_', '/'));
   const bytes = new Uint8Array(binary.length);
   for (let at = 0; at < binary.length; at++) bytes[at] = binary.charCodeAt(at);

@@ -1,9 +1,9 @@
 /** Signed calls between providers, and who may speak for whom. */
-import { LRUCache } from 'lru-cache';
 import { type ByteStream, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import { withTimeout } from '../base/timeout.js';
+import { Lru } from '../base/lru.js';
 import { sha256 } from '../crypto/hash.js';
 import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';
@@ -51,10 +51,10 @@ const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
 export class Peers {
-  readonly #providers = new LRUCache<string, { until: number; did: Promise<string | undefined> }>({
-    maxSize: MAX_KNOWN_PROVIDERS,
-    sizeCalculation: () => 1,
-  });
+  readonly #providers = new Lru<string, { until: number; did: Promise<string | undefined> }>(
+    MAX_KNOWN_PROVIDERS,
+    () => 1,
+  );
 
   constructor(readonly options: PeersOptions) {}
 

@@ -1,6 +1,6 @@
 /** The backstop: compares what members hold of a context with the owner's provider, and fetches the difference. */
-import { LRUCache } from 'lru-cache';
 import { ReplicaError } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import { diffTrees } from '../digest/diff.js';
 import type { Tenant } from '../replica/tenant.js';
 import { parseEntries } from '../wire/protocol.js';
@@ -39,10 +39,7 @@ export interface Comparison {
 
 export class Puller {
   /** Pairs of roots that a repair has not brought together, such as after a record was unpublished. */
-  readonly #lasting = new LRUCache<string, { roots: string; rounds: number }>({
-    maxSize: MAX_REMEMBERED_DIFFERENCES,
-    sizeCalculation: () => 1,
-  });
+  readonly #lasting = new Lru<string, { roots: string; rounds: number }>(MAX_REMEMBERED_DIFFERENCES, () => 1);
 
   constructor(
     private readonly peers: Peers,

@@ -1,5 +1,5 @@
 /** The digest of what one audience sees of a context. The owner's provider and a member's make it alike. */
-import { LRUCache } from 'lru-cache';
+import { Lru } from '../base/lru.js';
 import { DigestChanges, DigestTree } from '../digest/tree.js';
 import type { RecordsFilter } from '../message/json.js';
 import type { Configure } from '../message/types.js';
@@ -31,7 +31,7 @@ interface Remembered {
 }
 
 export class ViewDigests {
-  readonly #remembered = new LRUCache<string, Remembered>({ maxSize: MAX_REMEMBERED_ROOTS, sizeCalculation: () => 1 });
+  readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_ROOTS, () => 1);
 
   async root(tenant: Tenant, context: SharedContext, audience: Audience): Promise<string> {
     const key = keyOf(tenant, context, audience);
