@@ -13,7 +13,7 @@ const FULL = { messages: 30_000, forReference: 200, bareChecks: 10_000, rounds: 
 const QUICK = { messages: 2_000, forReference: 40, bareChecks: 1_000, rounds: 1 };
 
 /** A new thread opens every 2,000 messages, and the latest five are in use. */
-async function* wholeChat({ messages, curves }) {
+export async function* wholeChat({ messages, curves }) {
   const chat = new Chat(curves);
   yield* await chat.open(1);
   while (chat.second < messages) {

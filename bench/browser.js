@@ -1,0 +1,73 @@
+// A whole tenant into a new Chromium profile, beside PouchDB with the same messages.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { bundleWithEsbuild, bundleWithVite } from '../test/browser/bundles.js';
+import { openSite } from '../test/browser/site.js';
+import { hasChromium, launchProfile } from '../test/support/chromium-browser.js';
+import { wholeChat } from './cold-sync.js';
+import { owner } from './support/chat.js';
+import { importHistory, statusOf, whileServing } from './support/commands.js';
+import { count, Figure, report, timed } from './support/figures.js';
+import { cachedHistory, collect, itemsOf } from './support/inputs.js';
+
+const FULL = { messages: 10_000, rounds: 3 };
+const QUICK = { messages: 2_000, rounds: 1 };
+/** Its default is 100, which is slower. */
+const POUCH_BATCH_SIZE = 1_000;
+const PEERS = new URL('../test/pouch-peers/', import.meta.url);
+
+export async function run({ quick, folder }) {
+  for (const [name, bundle] of Object.entries({ esbuild: bundleWithEsbuild, Vite: bundleWithVite })) {
+    const size = Figure.of(`gzipped bundle, ${name}`, 'KB', (await bundle()).gzippedBytes / 1_000);
+    report(size, [Figure.of('the limit', 'KB', 120), { atMost: 1 }]);
+  }
+  if (!hasChromium) return console.log('  Skipped: Chromium is missing.');
+  if (!existsSync(new URL('node_modules', PEERS))) {
+    const options = { cwd: PEERS, stdio: ['ignore', 2, 2], shell: process.platform === 'win32' };
+    execFileSync('npm', ['ci', '--no-audit', '--no-fund'], options);
+  }
+  const { startPouchServer } = await import('../test/pouch-peers/server.js');
+
+  const { messages, rounds } = quick ? QUICK : FULL;
+  const history = await cachedHistory(wholeChat, { messages, curves: ['Ed25519'] });
+  const [source, profile] = [join(folder, 'source'), join(folder, 'profile')];
+  await importHistory(history, source);
+  const expected = await statusOf(source);
+  const docs = (await collect(itemsOf(history), expected.messages)).map((item, at) => ({
+    _id: `m${1e6 + at}`,
+    ...item,
+  }));
+  const site = await openSite({ '/page.js': new URL('support/browser-page.js', import.meta.url) });
+  const pouchServer = await startPouchServer(docs, site.url);
+  console.log(`  ${count(expected.messages)} messages`);
+
+  async function rateOf(name, options, result) {
+    const browser = await launchProfile(profile);
+    try {
+      const [page] = browser.pages();
+      await page.goto(site.url);
+      const sync = await timed(() => page.evaluate(([name, options]) => globalThis[name](options), [name, options]));
+      assert.deepEqual(sync.result, { messages: expected.messages, ...result });
+      return expected.messages / sync.seconds;
+    } finally {
+      await browser.close();
+      await rm(profile, { recursive: true });
+    }
+  }
+
+  const [ours, pouch] = ['pull into Chromium', 'PouchDB on IndexedDB'].map((label) => new Figure(label, 'messages/s'));
+  try {
+    await whileServing(source, async (url) => {
+      for (let round = 0; round < rounds; round++) {
+        ours.add(await rateOf('syncReplica', { identity: owner.identity, url }, { root: expected.root }));
+        pouch.add(await rateOf('syncPouch', { url: pouchServer.url, batchSize: POUCH_BATCH_SIZE }));
+      }
+    });
+  } finally {
+    for (const server of [site, pouchServer]) server.close();
+  }
+  report(ours, [pouch, { atLeast: 1 }]);
+}
