@@ -155,6 +155,13 @@ describe('a server as the remote', () => {
     ['a 404', (response) => response.end('{"jsonrpc":"2.0","result":{"reply":{"status":{"code":404}}}}')],
     ['a 401', (response) => response.end('{"jsonrpc":"2.0","result":{"reply":{"status":{"code":401}}}}')],
     [
+      'another message',
+      (response, message) => {
+        const entry = { message: { ...message, descriptor: { ...message.descriptor, dataFormat: 'text/html' } } };
+        response.end(JSON.stringify({ jsonrpc: '2.0', result: { reply: { status: { code: 200 }, entry } } }));
+      },
+    ],
+    [
       'data that breaks off',
       (response, message) => {
         const reply = { status: { code: 200 }, entry: { message } };
@@ -251,6 +258,25 @@ describe('a server as the remote', () => {
   });
 });
 
+test('a large file that the server refuses, or is too large for it, is a disagreement and no outage', async () => {
+  const who = someone();
+  const replica = await replicaOf(who);
+  await replica.configureProtocol({ ...chat, structure: { thread: { $squash: true } } });
+  const file = await replica.write({ protocol: CHAT, protocolPath: 'thread', data: largeFile(0, 8_000_000) });
+  const link = replica.sync(server.url);
+  await expect(link.synced()).rejects.toMatchObject({ code: 'Disagreement' });
+  expect(link.status.lists.disagreements).toMatchObject({
+    count: 2,
+    examples: expect.arrayContaining([
+      expect.objectContaining({ cid: file.cid, code: 'ProtocolAuthorizationProtocolNotFound' }),
+    ]),
+  });
+
+  const asker = { tenant: who.did, signer: who.signer, clock: systemClock, signal: new AbortController().signal };
+  const small = serverHost({ ...asker, network: createNetwork(), url: server.url, info: { maxDataBytes: 1_000 } });
+  expect(await small.write(file.message, file.stream())).toMatchObject({ code: 413 });
+});
+
 describe('a Dwn as the local host', () => {
   const hosted = (who, options?) =>
     openHostedReplica({ identity: who.identity, host: referenceHost(dwn, who), ...options });
@@ -344,6 +370,29 @@ describe('a Dwn as the local host', () => {
     // The app deletes it again, and both sides show the same.
     await give(who, await remove(who, 8, raced));
     await replica.synced();
+  });
+
+  test('a read that fails on a live link leaves the cursor where it was, and is made again unasked', async () => {
+    const who = someone();
+    const reference = referenceHost(dwn, who);
+    let isBroken = false;
+    const read = (cid) => (isBroken ? Promise.reject(new Error('locked')) : reference.read(cid));
+    await give(who, await write(who, 1));
+    const replica = closing(await hosted(who, { host: { ...reference, read } }));
+    await replica.synced();
+    const { cursor } = replica.hostLink.status.lists;
+
+    isBroken = true;
+    const problem = new Promise((resolve) => replica.hostLink.on('problem', resolve));
+    const record = await write(who, 2);
+    await give(who, record);
+    expect(await problem).toMatchObject({ code: 'MessageNotSupplied', transient: true });
+    expect(replica.hostLink.status.lists.cursor).toEqual(cursor);
+
+    isBroken = false;
+    await new Promise((resolve) => replica.hostLink.on('synced', resolve));
+    expect(await shownHere(replica)).toContain(record.cid);
+    expect(replica.hostLink.status.lists.cursor.messageCid).toBe(record.cid);
   });
 
   test('a host that throws is asked again, and one without events is polled', async () => {

@@ -25,7 +25,7 @@ export async function openFront(target, intercept = () => false) {
 export const kindOf = ({ descriptor }) => descriptor.interface + descriptor.method;
 
 /** Large enough to be streamed on every side. */
-export const largeFile = (seed = 0, size = 2_000_000) =>
+export const largeFile = (seed = 0, size = 1_100_000) =>
   Uint8Array.from({ length: size }, (_, at) => (at * 7 + seed) % 251);
 
 export const isSame = (a, b) => Buffer.from(a).equals(b);

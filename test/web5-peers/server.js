@@ -50,9 +50,14 @@ export async function startDwnServer({ folder, port = 0, config }) {
     port: address.port,
     server,
     async close() {
-      const stopped = server.stop();
-      server.httpServer.closeAllConnections();
-      await stopped;
+      // It waits for its clients to leave, and takes new ones until its stores are closed.
+      const cut = () => {
+        server.httpServer.closeAllConnections();
+        for (const client of server.wsServer?.clients ?? []) client.terminate();
+      };
+      cut();
+      const again = setInterval(cut, 20);
+      await server.stop().finally(() => clearInterval(again));
     },
   };
 }
