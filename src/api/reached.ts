@@ -26,7 +26,7 @@ export async function reached(
     const before = progress();
     const held = await latestChange(tenant, id);
     const [subject = held] = await tenant.rows.subjectsOf([held]);
-    const covers = ({ scope }: LinkRecord): boolean => matchesScope(scope, subject.message);
+    const covers = ({ scope, local }: LinkRecord): boolean => !local && matchesScope(scope, subject.message);
     const remotes = new Set<string>();
     let hasUnsent = false;
     for (const link of (await links.records()).filter(covers)) {

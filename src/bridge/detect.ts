@@ -8,6 +8,8 @@ import type { Network } from '../net/port.js';
 import { serverHost, serverInfoAt } from './server.js';
 import { ListSession } from './session.js';
 
+const NO_PROGRESS = { pull: {}, push: {}, unsettled: undefined };
+
 export const sessionWithAnyServer = (parts: SessionParts): Session =>
   parts.ledger.record.lists ? listSession(parts) : new Session({ ...parts, network: checkedFirst(parts) });
 
@@ -23,7 +25,7 @@ function checkedFirst(parts: SessionParts): Network {
       serverInfoAt(network, ledger.record.remoteEndpoint, limited),
     ).catch(() => undefined);
     if (!info || info.isOurs || signal.aborted) return;
-    ledger.update({ lists: { peer: info.name }, pull: {}, push: {} });
+    ledger.update({ lists: { peer: info.name }, ...NO_PROGRESS });
     // This aborts the signal, which ends the call that waits here.
     parts.redial();
   };
@@ -53,7 +55,7 @@ function listSession(parts: SessionParts): Session {
     const info = await serverInfoAt(network, url, signal);
     if (!info) throw new ReplicaError('RemoteUnsupported', `${showUrl(url)} no longer answers as a DWN server does.`);
     if (info.isOurs && !signal.aborted) {
-      ledger.update({ lists: undefined, pull: {}, push: {} });
+      ledger.update({ lists: undefined, ...NO_PROGRESS });
       parts.redial();
     }
     signal.throwIfAborted();

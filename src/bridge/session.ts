@@ -146,8 +146,11 @@ export class ListSession extends Session {
   async #reconcile({ reconciler }: Opened): Promise<Findings> {
     const findings = await reconciler.run();
     if (findings.isBusy) return findings;
-    this.#note(proofOf(findings, this.#parts.tenant.services.clock.now()));
+    const { tenant, ledger } = this.#parts;
+    this.#note(proofOf(findings, tenant.services.clock.now()));
     if (findings.failure) return findings;
+    ledger.update({ unsettled: undefined });
+    ledger.addUnsettled(findings.disagreements.flatMap(({ cid, direction }) => (direction === 'push' ? cid : [])));
     this.#note({ cursor: findings.cursor });
     this.#isClean ||= this.#position <= findings.position;
     this.#position = Math.max(this.#position, findings.position);

@@ -34,6 +34,8 @@ export interface LinkRecord {
   readonly remoteCovers?: readonly SyncScope[];
   /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
   readonly lists?: ListStatus;
+  /** Its other side is a DWN in this process, and no remote. */
+  readonly local?: true;
   /** Paused by `pause()`, and so also after a restart. */
   readonly held?: boolean;
   /** A provider runs it for the tenant, and only while there is news. */
@@ -84,7 +86,7 @@ export async function forgetLink(tenant: Tenant, link: LinkRecord, fence: Expect
 /** The scopes that a partial replica has had in sync: none before its first sync. A full one has no list. */
 export async function coverageOf(tenant: Tenant): Promise<SyncScope[] | undefined> {
   // A provider hosts all of a tenant, however little of it is delegated.
-  const links = (await linkRecordsOf(tenant)).filter(({ delegated }) => !delegated);
+  const links = (await linkRecordsOf(tenant)).filter(({ delegated, local }) => !delegated && !local);
   const synced = links.filter(({ lastSuccessAt }) => lastSuccessAt !== undefined);
   const isGlobal = ({ scope }: LinkRecord): boolean => scope.kind === 'global';
   if (links.every(isGlobal) || synced.some(isGlobal)) return undefined;

@@ -178,6 +178,7 @@ export class LinkDriver implements Link {
       if (this.#options.after) await this.#options.after;
       ({ hasSibling: this.#hasSibling } = await this.#ledger.load());
       this.#isLoaded = true;
+      if (this.#options.isLocal) this.#ledger.update({ local: true });
       if (this.#options.delegate) this.#ledger.update({ delegated: true, restsAt: undefined, held: undefined });
       if (this.#ledger.record.held) this.#ledger.update({ state: 'paused' });
       else if (!this.#closing) this.#dispatch({ type: 'resume' });

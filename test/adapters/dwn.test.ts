@@ -265,6 +265,9 @@ test('a large file that the server refuses, or is too large for it, is a disagre
   const file = await replica.write({ protocol: CHAT, protocolPath: 'thread', data: largeFile(0, 8_000_000) });
   const link = replica.sync(server.url);
   await expect(link.synced()).rejects.toMatchObject({ code: 'Disagreement' });
+  const plain = await replica.write({ data: 'fine' });
+  expect(await replica.reached(plain.recordId, { wait: true })).toEqual([server.url]);
+  expect(await replica.reached(file.recordId)).toEqual([]);
   expect(link.status.lists.disagreements).toMatchObject({
     count: 2,
     examples: expect.arrayContaining([
@@ -297,6 +300,9 @@ describe('a Dwn as the local host', () => {
     await replica.synced();
     await otherLink.synced();
     expect(await (await other.read(note.message.recordId)).text()).toBe('edited');
+    await replica.hostLink.pause();
+    expect(await replica.reached(note.message.recordId)).toEqual([provider.url]);
+    await replica.hostLink.resume();
     expect(isSame(await dataThere(who, file.recordId), largeFile(1))).toBe(true);
 
     await give(who, await remove(who, 4, gone));
