@@ -80,11 +80,14 @@ function pageOf(all: readonly TenantSummary[], { find, offset }: Selection): Ove
   const has = (text: string): boolean => text.toLowerCase().includes(sought);
   const matches = ({ did, links, outbox }: TenantSummary): boolean =>
     has(did) || links.some(({ remote }) => has(remote)) || outbox.some(({ to }) => has(to));
-  const ranked = (sought ? all.filter(matches) : all)
-    .map((summary) => ({ summary, trouble: troubleOf(summary) }))
-    .sort((a, b) => b.trouble - a.trouble || (a.summary.did < b.summary.did ? -1 : 1));
+  const found = sought ? all.filter(matches) : all;
+  // Those who are well are many, and stay in the registry's order.
+  const ranked = found
+    .filter((summary) => troubleOf(summary) > 0)
+    .sort((a, b) => troubleOf(b) - troubleOf(a) || (a.did < b.did ? -1 : 1))
+    .concat(found.filter((summary) => troubleOf(summary) === 0));
   const lastPage = Math.max(0, Math.ceil(ranked.length / PAGE_TENANTS) - 1);
   const start = Math.min(offset, lastPage * PAGE_TENANTS);
-  const page = ranked.slice(start, start + PAGE_TENANTS).map(({ summary }) => summary);
+  const page = ranked.slice(start, start + PAGE_TENANTS);
   return { matching: ranked.length, offset: start, pageSize: PAGE_TENANTS, page };
 }

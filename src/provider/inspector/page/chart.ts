@@ -3,7 +3,6 @@ import { type Child, html, svg } from './dom.js';
 import { duration } from './text.js';
 import type { Sample } from './views.js';
 
-const HEIGHT = 170;
 const MARGIN = { left: 52, right: 8, top: 10, bottom: 22 };
 const [SECOND, MINUTE, HOUR] = [1_000, 60_000, 3_600_000];
 /** Each has a round half. */
@@ -19,12 +18,12 @@ const SERIES = [
 
 const roundUp = (ms: number): number => ROUND_MS.find((each) => each >= ms) ?? 48 * HOUR * Math.ceil(ms / (48 * HOUR));
 
-export function chart(samples: readonly Sample[], width: number): Child {
+export function chart(samples: readonly Sample[], width: number, height: number): Child {
   const [first, last] = [samples[0], samples.at(-1)];
   if (!first || !last) return html('p', { class: 'empty' }, 'The first sample is on its way.');
   const spanMs = roundUp(Math.max(20 * SECOND, last.atMs - first.atMs));
   const topMs = roundUp(Math.max(...samples.map(({ linkLagMs, outboxLagMs }) => Math.max(linkLagMs, outboxLagMs))));
-  const [right, bottom] = [width - MARGIN.right, HEIGHT - MARGIN.bottom];
+  const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
   const xOf = (agoMs: number): number => right - (agoMs / spanMs) * (right - MARGIN.left);
   const yOf = (lagMs: number): number => bottom - (lagMs / topMs) * (bottom - MARGIN.top);
 
@@ -33,7 +32,7 @@ export function chart(samples: readonly Sample[], width: number): Child {
     return [
       svg('line', { class: 'grid', x1: MARGIN.left, x2: right, y1: yOf(lagMs), y2: yOf(lagMs) }),
       svg('text', { x: MARGIN.left - 8, y: yOf(lagMs) + 4, 'text-anchor': 'end' }, duration(lagMs)),
-      svg('text', { x: xOf(agoMs), y: HEIGHT - 5, 'text-anchor': anchor }, at ? `${duration(agoMs)} ago` : 'now'),
+      svg('text', { x: xOf(agoMs), y: height - 5, 'text-anchor': anchor }, at ? `${duration(agoMs)} ago` : 'now'),
     ];
   });
   const lines = SERIES.map(({ name, tone }) => {
@@ -45,7 +44,7 @@ export function chart(samples: readonly Sample[], width: number): Child {
     ];
   });
   return [
-    svg('svg', { viewBox: `0 0 ${width} ${HEIGHT}`, role: 'img', 'aria-label': 'Lag over time' }, axes, lines),
+    svg('svg', { viewBox: `0 0 ${width} ${height}`, role: 'img', 'aria-label': 'Lag over time' }, axes, lines),
     html(
       'p',
       { class: 'row' },

@@ -3,7 +3,7 @@ import { chart } from './chart.js';
 import { ask, Refused } from './client.js';
 import { html, show, tag } from './dom.js';
 import { outbox, tenants, totals } from './overview.js';
-import { picture } from './picture.js';
+import { heightFor, picture } from './picture.js';
 import { messageItem, tenant } from './tenant.js';
 import { short } from './text.js';
 import { HISTORY_MS, type Overview, type Sample, type TenantDetail } from './views.js';
@@ -82,7 +82,7 @@ function drawOverview(overview: Overview): void {
   );
   show(part('totals'), totals(overview));
   show(part('picture'), picture(overview, part('picture').clientWidth));
-  show(part('chart'), chart(samples, part('chart').clientWidth));
+  show(part('chart'), chart(samples, part('chart').clientWidth, heightFor(overview.peers)));
   show(part('tenants'), tenants(overview, chosen?.did));
   show(part('outbox'), outbox(overview));
 }

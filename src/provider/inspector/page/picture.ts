@@ -12,9 +12,12 @@ const CHAR_WIDTH = 7.5;
 export const statesIn = (counts: StateCounts): [LinkState, number][] =>
   LINK_STATES.flatMap((state): [LinkState, number][] => (counts[state] ? [[state, counts[state]]] : []));
 
+/** Also of the chart beside it. */
+export const heightFor = (peers: readonly PeerView[]): number => Math.max(MIN_HEIGHT, peers.length * ROW_HEIGHT);
+
 export function picture({ provider, peers, links, totals }: Overview, width: number): Child {
   if (peers.length === 0) return html('p', { class: 'empty' }, 'No tenant has delegated a link to this provider.');
-  const height = Math.max(MIN_HEIGHT, peers.length * ROW_HEIGHT);
+  const height = heightFor(peers);
   const [ownWidth, peerWidth] = [Math.min(170, 0.33 * width), Math.min(230, 0.45 * width)];
   const peerX = width - peerWidth - 1;
   const rows = peers.map((peer, at) => {
