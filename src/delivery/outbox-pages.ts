@@ -1,11 +1,12 @@
 /** Reads an owner's log for what has to be delivered. */
+import type { ProtocolDefinition } from '../message/json.js';
 import type { Held } from '../replica/held.js';
 import { recordPages } from '../replica/query-pages.js';
 import { liveVersions } from '../replica/query-lookup.js';
 import type { Rows } from '../replica/rows.js';
 import type { Tenant } from '../replica/tenant.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
-import { policyOf } from './readers.js';
+import { borrowedRoles, policyOf } from './readers.js';
 
 const PAGE_ENTRIES = 200;
 
@@ -20,17 +21,19 @@ export interface Page {
 }
 
 /** The tenant's own protocols that have a path with `$delivery`. */
-export async function deliveredProtocols(rows: Rows): Promise<string[]> {
-  const protocols: string[] = [];
+export async function deliveredProtocols(rows: Rows): Promise<ProtocolDefinition[]> {
+  const protocols: ProtocolDefinition[] = [];
   for await (const { message } of liveVersions(rows)) {
     if (message.type !== 'ProtocolsConfigure') continue;
-    if (policyOf(message.descriptor.definition).delivers) protocols.push(message.descriptor.definition.protocol);
+    if (policyOf(message.descriptor.definition).delivers) protocols.push(message.descriptor.definition);
   }
   return protocols;
 }
 
 export async function pageAfter({ log, rows, header }: Tenant, from: number, pushes: boolean): Promise<Page> {
-  const protocols = [...(await deliveredProtocols(rows)), ...KEY_DELIVERY_PROTOCOLS];
+  const own = await deliveredProtocols(rows);
+  const named = [...own, ...own.flatMap(borrowedRoles)].map(({ protocol }) => protocol);
+  const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
   if (from < header.trimmed) {
     const filters = protocols.map((protocol) => ({ protocol }));
     return { to: header.trimmed, fresh: [], hasOthers: true, others: () => recordPages(rows, filters) };

@@ -62,6 +62,27 @@ const cutTo = (contextId: string, depth: number): string => contextId.split('/',
 /** How many records lie above a role's. `role` may be `alias:path`. */
 export const depthAbove = (role: string): number => role.split('/').length - 1;
 
+/** The protocols that a delivering one takes roles from, each with the role's path there. */
+export function borrowedRoles(definition: ProtocolDefinition): { protocol: string; path: string }[] {
+  return [...policyOf(definition).roles.keys()].flatMap((role) => {
+    const { protocol, path } = resolveReference(definition, definition.protocol, role);
+    return protocol === undefined || protocol === definition.protocol ? [] : { protocol, path };
+  });
+}
+
+/** A role of another protocol is the handshake of each one that it reads in, and is part of that one's context. */
+export function readersOfBorrowed(
+  { contextId = '', descriptor }: Write,
+  borrower: ProtocolDefinition,
+  owner: string,
+): Readers | undefined {
+  const { protocol, protocolPath, recipient } = descriptor;
+  const role = borrowedRoles(borrower).find((each) => each.protocol === protocol && each.path === protocolPath);
+  if (!role || recipient === undefined || recipient === owner) return undefined;
+  const root = depthAbove(role.path) === 0 ? '' : cutTo(contextId, 1);
+  return { protocol: borrower.protocol, contextId: root, members: [recipient], roles: [], anyone: false };
+}
+
 /** `write` is the record's newest. `undefined` if it is delivered to nobody. */
 export function readersOf(write: Write, view: TenantView): Readers | undefined {
   const { contextId = '', descriptor } = write;

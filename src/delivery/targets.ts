@@ -11,8 +11,9 @@ import { KEY_DELIVERY_PROTOCOLS, resolveReference } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { type Bundle, bundlesOf } from './evidence.js';
+import { deliveredProtocols } from './outbox-pages.js';
 import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from './protocol.js';
-import { type Holders, isRelayed, type Readers, readersOf } from './readers.js';
+import { type Holders, isRelayed, type Readers, readersOf, readersOfBorrowed } from './readers.js';
 import { type Holding, Roster } from './roster.js';
 
 /** Of a shipment's records, without their evidence. */
@@ -77,7 +78,7 @@ export async function shipmentsOf(
         tenants,
         relayed: !isNamed && item.relayed,
         cid: writes[0]?.cid ?? '',
-        load: () => (bundles ??= bundlesOf(tenant, writes, until)),
+        load: () => (bundles ??= bundlesOf(tenant, protocol, writes, until)),
       });
     }
   }
@@ -104,45 +105,52 @@ async function holdersAmong(tenant: Tenant, item: Item, askers: readonly string[
   return [...found];
 }
 
-function itemsOf(tenant: Tenant, named: readonly (Held | string)[]): Promise<Item[]> {
+async function itemsOf(tenant: Tenant, named: readonly (Held | string)[]): Promise<Item[]> {
+  const delivered = await deliveredProtocols(tenant.rows);
   return tenant.writer.run(async ({ facts }) => {
-    const items = new Map<number, Item>();
+    const items = new Map<string, Item>();
     for (const each of named) {
-      const item = await facts.ask(() => itemOf(each, facts));
-      if (item) items.set(item.id, item);
+      for (const item of await facts.ask(() => itemsFor(each, delivered, facts))) {
+        items.set(`${item.id} ${item.readers.protocol}`, item);
+      }
     }
     return [...items.values()];
   });
 }
 
-function itemOf(named: Held | string, facts: Facts): Item | undefined {
+/** One for each context that the record is part of. */
+function itemsFor(named: Held | string, delivered: readonly ProtocolDefinition[], facts: Facts): Item[] {
   const message = typeof named === 'string' ? { type: 'id', recordId: named } : named.message;
-  if (!('recordId' in message)) return undefined;
+  if (!('recordId' in message)) return [];
   const record = facts.record(message.recordId);
   const unborn = typeof named !== 'string' && named.inFold && named.state.owner === undefined ? named.id : undefined;
   const id = newestWrite(record)?.id ?? unborn;
   // What was delivered to this tenant is not its own to pass on.
   const write = id === undefined || birthOf(record)?.owner !== undefined ? undefined : facts.message(id);
-  if (id === undefined || write?.type !== 'RecordsWrite') return undefined;
+  if (id === undefined || write?.type !== 'RecordsWrite') return [];
 
   const view = new ViewAt(facts, END);
   const initial = firstPlace(record, 'deleted', 'pruned') ? view.ancestor(message.recordId) : undefined;
   // All that is served of a deleted record is its initial write, so whoever could read that hears of the delete.
-  const readers = readersOf(initial?.descriptor.published ? initial : write, view);
-  const definition = readers && view.version(readers.protocol)?.descriptor.definition;
-  if (!readers || !definition) return undefined;
+  const own = readersOf(initial?.descriptor.published ? initial : write, view);
+  const all = [own ?? [], ...delivered.map((each) => readersOfBorrowed(write, each, view.tenant) ?? [])].flat();
+  if (all.length === 0) return [];
   const above = (write.contextId?.split('/').slice(0, -1) ?? [])
     .flatMap((recordId) => newestWrite(facts.record(recordId))?.id ?? [])
     .map((each) => facts.message(each) as Write);
   const until = birthOf(record)?.role === undefined ? undefined : endOf(record);
-  return {
-    id,
-    readers,
-    definition,
-    protocols: protocolsOf(definition, view),
-    relayed: isRelayed(write, above, view),
-    until,
-  };
+  return all.flatMap((readers) => {
+    const definition = view.version(readers.protocol)?.descriptor.definition;
+    if (!definition) return [];
+    return {
+      id,
+      readers,
+      definition,
+      protocols: protocolsOf(definition, view),
+      relayed: isRelayed(write, above, view),
+      until,
+    };
+  });
 }
 
 /** The protocol, all that it leans on, and those of its keys. */

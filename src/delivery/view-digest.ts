@@ -18,7 +18,7 @@ import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { openStore } from '../store/open.js';
 import { type Audience, contextTag, type SharedContext } from './protocol.js';
-import { includes, isIn, policyOf, readersOf } from './readers.js';
+import { borrowedRoles, includes, isIn, policyOf, readersOf, readersOfBorrowed } from './readers.js';
 
 /** Up to this size a digest is worked out when it is asked for. So each member's own few records cost no stored tree. */
 const MAX_UNSTORED_RECORDS = 250;
@@ -108,9 +108,9 @@ class ViewFilter implements DigestFilter {
 
   readonly follow: DigestFilter['follow'] = async (entries, edit) => {
     const { rows } = this.tenant;
-    const near = entries.filter(
-      ({ protocol = '' }) => protocol === this.context.protocol || KEY_DELIVERY_PROTOCOLS.includes(protocol),
-    );
+    const lenders = borrowedRoles(this.version.descriptor.definition).map(({ protocol }) => protocol);
+    const protocols = [this.context.protocol, ...lenders, ...KEY_DELIVERY_PROTOCOLS];
+    const near = entries.filter(({ protocol = '' }) => protocols.includes(protocol));
     const logged = (await rows.held(near.map(({ id }) => id))).filter((held) => held !== undefined);
     // An initial write stays served when it is replaced, so the log tells only of its successor.
     const changed = [...logged, ...(await initialWritesOf(rows, logged)).filter((held) => held !== undefined)];
@@ -149,7 +149,13 @@ class ViewFilter implements DigestFilter {
 
     const recipient = audience.did;
     const key = { protocolPath: CONTEXT_KEY_PATH, recipient, tags: { protocol, ...(contextId && { contextId }) } };
-    yield [{ protocol, contextId, recipient }, key];
+    const roles = borrowedRoles(definition).map(({ protocol, path }) => ({
+      protocol,
+      protocolPath: path,
+      contextId,
+      recipient,
+    }));
+    yield [{ protocol, contextId, recipient }, key, ...roles];
     for (const { who, of } of policyOf(definition).parties) {
       const { protocol: theirs, path: protocolPath } = resolveReference(definition, protocol, of);
       for await (const page of recordPages(tenant.rows, [
@@ -169,7 +175,9 @@ class ViewFilter implements DigestFilter {
     for (const held of helds) {
       const { message, visible, state } = held;
       if (message.type !== 'RecordsWrite' || !visible || (state.owner ?? tenant.did) !== context.owner) continue;
-      const readers = await ask((view) => readersOf(message, view));
+      const readers =
+        readersOfBorrowed(message, this.version.descriptor.definition, context.owner) ??
+        (await ask((view) => readersOf(message, view)));
       if (readers && isIn(readers, context) && includes(readers, message, audience)) seen.push(held);
     }
     return seen;

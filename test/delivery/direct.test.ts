@@ -4,6 +4,7 @@ import { utf8 } from '../../src/base/bytes.js';
 import { ReplicaError } from '../../src/base/error.js';
 import { readOutbox } from '../../src/delivery/outbox-state.js';
 import { Peers } from '../../src/delivery/peers.js';
+import { ViewDigests } from '../../src/delivery/view-digest.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/protocol.js';
 import { under } from '../../src/store/port.js';
@@ -134,6 +135,38 @@ describe('who gets what', () => {
     await club.whisper(cat, ann, 'not for ben');
     await club.whisper(cat, ben, 'for ben');
     await ben.until(DM, ['for ben']);
+  });
+
+  test('a role of a protocol that is only used brings the history, and its removal follows', async () => {
+    const { ann, ben, now } = await stage();
+    const [protocol, role] = ['https://example.com/notes', 'thread/member'];
+    const note = { $delivery: 'direct', $actions: [{ role: `chat:${role}`, can: ['read'] }] };
+    const structure = { thread: { $ref: 'chat:thread', note } };
+    await ann.submit(cast.configure(ann, now()));
+    await ann.submit(
+      cast.configure(ann, now(), {
+        protocol,
+        published: false,
+        uses: { chat: cast.CHAT },
+        types: { note: {} },
+        structure,
+      }),
+    );
+    const parent = await ann.submit(cast.write(ann, now(), 'thread'));
+    await ann.submit(cast.write(ann, now(), 'thread/note', { protocol, parent, text: 'old' }));
+    await eventually(async () => (await readOutbox(ann.tenant.rows)).sent).toBe(ann.tenant.log.position);
+    await ben.accept(undefined, undefined, [protocol, cast.CHAT]);
+    const member = await ann.submit(cast.write(ann, now(), role, { parent, recipient: ben.did, text: 'ben' }));
+    await ben.until('thread/note', ['old'], protocol);
+    await ben.until(role, ['ben'], cast.CHAT);
+    const context = { owner: ann.did, protocol, contextId: parent.message.recordId };
+    const rootAt = ({ tenant }) => new ViewDigests().root(tenant, context, { kind: 'member', did: ben.did });
+    const withRole = await rootAt(ann);
+    expect(await rootAt(ben)).toBe(withRole);
+
+    await ann.submit(cast.remove(ann, now(), member));
+    await ben.until(role, [], cast.CHAT);
+    expect(await rootAt(ann)).not.toBe(withRole);
   });
 
   test('a role of the whole protocol brings the history of all its contexts', async () => {
