@@ -9,7 +9,7 @@ import { importHistory, statusOf, whileServing } from './support/commands.js';
 import { count, Figure, report, timed } from './support/figures.js';
 import { cachedHistory, itemsOf } from './support/inputs.js';
 
-const FULL = { messages: 100_000, threadMessages: 1_000, unrelated: 200, rounds: 3 };
+const FULL = { messages: 100_000, threadMessages: 1_000, unrelated: 200, rounds: 5 };
 const QUICK = { messages: 4_000, threadMessages: 200, unrelated: 40, rounds: 1 };
 
 /** The threads are equally long, and take turns, so that the first one's messages lie all over the log. */

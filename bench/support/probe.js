@@ -12,8 +12,9 @@ async function measure() {
   collect ??= runInNewContext('gc');
   // Buffers are freed some time after the collection that finds them.
   for (let round = 0; round < 3; round++) await setImmediate(collect());
-  const { heapUsed, external, rss } = process.memoryUsage();
-  return { held: heapUsed + external, rss, handles: process.getActiveResourcesInfo().length };
+  const { heapUsed, external, arrayBuffers, rss } = process.memoryUsage();
+  // What a socket has yet to send may be counted among the array buffers alone.
+  return { held: heapUsed + Math.max(external, arrayBuffers), rss, handles: process.getActiveResourcesInfo().length };
 }
 
 process.on('message', async (question) => question === 'measure' && process.send({ measured: await measure() }));

@@ -73,7 +73,11 @@ export function wrapWebSocket(ws: WebSocket): Socket {
   return {
     send(frame) {
       if (isTooLarge(frame)) close(FRAME_TOO_LARGE);
-      return inbox.closed ? Promise.resolve() : new Promise((sent) => ws.send(frame, () => sent()));
+      if (inbox.closed) return Promise.resolve();
+      // Until a peer reads it, Node would keep text, and three times its length beside it.
+      const binary = typeof frame !== 'string';
+      const bytes = binary ? frame : Buffer.from(frame);
+      return new Promise((sent) => ws.send(bytes, { binary }, () => sent()));
     },
     listen(handlers) {
       inbox.listen(handlers);
