@@ -270,7 +270,11 @@ describe('how it travels', () => {
     await bea.accept(ann);
     for (const who of [ben, bea]) await club.seat(who);
     for (const who of [ben, bea]) await who.until('community', ['the club']);
-    const broken = vi.spyOn(ben.tenant, 'commit').mockRejectedValue(new ReplicaError('StoreFailed', 'It is broken.'));
+    const commit = ben.tenant.commit.bind(ben.tenant);
+    const broken = vi.spyOn(ben.tenant, 'commit').mockImplementation(async (messages, options) => {
+      if (messages.length > 0) throw new ReplicaError('StoreFailed', 'It takes no messages.');
+      return commit(messages, options);
+    });
     await club.say(ann, 'one');
     await eventually(() => outboxOf(ann)).toMatchObject([{ to: ben.did, code: 'RemoteUnavailable' }]);
     await club.say(ann, 'two');
