@@ -30,7 +30,7 @@ export interface HostedReplica extends Replica {
 
 export async function openHostedReplica(options: HostedReplicaOptions): Promise<HostedReplica> {
   const { host } = options;
-  if (![host?.list, host?.read, host?.write].every((method) => typeof method === 'function')) {
+  if ((['list', 'read', 'write'] as const).some((method) => typeof host?.[method] !== 'function')) {
     throw new ReplicaError(
       'HostInvalid',
       'The host needs list, read and write. For a Dwn, pass referenceHost(dwn, …).',

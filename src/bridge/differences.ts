@@ -26,6 +26,8 @@ export interface Differences {
   readonly disputed: ReadonlyMap<string, Direction>;
   /** Kept by only one side, to no such effect. */
   readonly harmless: ReadonlyMap<string, Direction>;
+  /** Listed there, and valid here, where something newer has taken their place. */
+  readonly displaced: ReadonlySet<string>;
 }
 
 export async function servedIn(view: ScopeView): Promise<Served> {
@@ -59,12 +61,14 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
 
   const disputed = new Map<string, Direction>();
   const harmless = new Map<string, Direction>();
+  const displaced = new Set<string>();
   const byRecord = new Map<string, Step[]>();
   const onlyOurs = [...ours.cids].filter((cid) => !theirs.has(cid));
   for await (const page of heldPages(tenant, [...onlyOurs, ...onlyTheirs])) {
     for (const held of page) {
       if (!held || held.served === theirs.has(held.cid)) continue;
       const { cid, message, state } = held;
+      if (state.status === 'displaced') displaced.add(cid);
       if (message.type !== 'ProtocolsConfigure') {
         byRecord.set(message.recordId, [...(byRecord.get(message.recordId) ?? []), stepOf(message)]);
       } else {
@@ -77,7 +81,7 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
     const list = (await looksTheSame(tenant, recordId, steps, theirs)) ? harmless : disputed;
     for (const { cid } of steps) list.set(cid, theirs.has(cid) ? 'pull' : 'push');
   }
-  return { lacking: [...lacking], disputed, harmless };
+  return { lacking: [...lacking], disputed, harmless, displaced };
 }
 
 /** One message of a record. */

@@ -70,8 +70,7 @@ export class Reconciler {
     for (let round = 1; ; round++) {
       const survey = await this.survey();
       const lacking = only === 'push' ? [] : survey.lacking;
-      const disputed = [...survey.disputed].filter(([, direction]) => (only ?? direction) === direction);
-      const open = [...lacking.map((cid) => [cid, 'pull'] as const), ...disputed];
+      const open = [...lacking.map((cid) => [cid, 'pull'] as const), ...disputedIn(survey, only, troubles)];
       const toPull = lacking.filter((cid) => isDue(cid) && !report.isHopeless(cid));
       const toPush = only === 'pull' ? [] : this.#worthWriting(survey).filter(isDue);
       const isSettled = toPull.length + toPush.length === 0;
@@ -125,6 +124,15 @@ export class Reconciler {
     }
     return { disagreements, failure };
   }
+}
+
+/** Going one way, a difference that going the other way may end is no disagreement yet. */
+function disputedIn(differences: Differences, only: Direction | undefined, troubles: Troubles): [string, Direction][] {
+  const { disputed, displaced, lacking } = differences;
+  return [...disputed].filter(([cid, direction]) => {
+    if (only !== direction) return only === undefined;
+    return only === 'pull' ? !displaced.has(cid) : lacking.length === 0 || troubles.get(cid)?.transient !== false;
+  });
 }
 
 async function whyNotKept(

@@ -99,7 +99,9 @@ async function subscribe(
     });
 
   try {
-    const reply = replyIn((await withTimeout(clock, CONNECT_TIMEOUT_MS, signal, answer)) ?? {});
+    const response = (await withTimeout(clock, CONNECT_TIMEOUT_MS, signal, answer)) ?? {};
+    // A server that turns the call itself down can still be polled.
+    const reply = response.error ? { status: { code: 501 } } : replyIn(response);
     isSubscribed = isObject(reply.status) && reply.status.code === 200 && !signal.aborted;
     return reply;
   } finally {

@@ -393,6 +393,27 @@ test('a server that fails is told of, a disagreement fails no sync, and stopSync
   expect(await other.texts()).toEqual(['refused']);
 });
 
+test('a sync one way does not take what the other way would mend for a disagreement', async () => {
+  const device = await start();
+  const other = await identityOn(device, servers['@web5/dwn-server'].url);
+  const app = appOf(device, other.did);
+  const told = [];
+  device.engine.on('disagreement', (event) => told.push(event));
+  const note = await app.write('first');
+  await app.update(note, 'second');
+  await device.sync.sync('push');
+  await app.update(note, 'third');
+  await device.sync.sync('pull');
+
+  await other.meet();
+  await other.phone.update(note.recordId, { data: 'fourth' });
+  await other.meet();
+  await device.sync.sync('push');
+  await device.sync.sync();
+  expect(await app.texts()).toEqual(['fourth']);
+  expect(told).toEqual([]);
+});
+
 test("the agent's own tenant, with its stores of keys and identities, syncs too", async () => {
   const { url, server } = servers['@web5/dwn-server'];
   const { agent, sync, createIdentity } = await start({ dwnEndpoints: [url] });

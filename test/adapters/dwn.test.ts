@@ -1,6 +1,8 @@
 /** The real `@web5/dwn-server` as a remote, and the reference `Dwn` in it as a local host. */
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
 import fc from 'fast-check';
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openHostedReplica, referenceHost } from '../../src/adapters/index.js';
@@ -53,6 +55,12 @@ async function dataThere(who, recordId) {
   const { entry } = await dwn.processMessage(who.did, await request('RecordsRead', { filter: { recordId } }, who));
   return collect(entry.data);
 }
+
+test('the entry point bundles for a browser', async () => {
+  const entryPoints = [fileURLToPath(new URL('../../dist/adapters/index.js', import.meta.url))];
+  const { metafile } = await build({ entryPoints, bundle: true, format: 'esm', write: false, metafile: true });
+  expect(Object.keys(metafile.inputs).filter((path) => /\.node\.js$|@web5|dwn-sdk/.test(path))).toEqual([]);
+});
 
 describe('the acceptance suite', () => {
   const checks = hostAcceptance((identity) => referenceHost(dwn, { identity }));
@@ -452,7 +460,7 @@ describe('a Dwn as the local host', () => {
         expect(differing.filter((cid) => !reported.has(recordOf.get(cid)))).toEqual([]);
         expect(verdict).toBe(reported.size > 0 ? 'Disagreement' : 'match');
       }),
-      runs(4),
+      runs(8),
     );
   });
 });

@@ -22,7 +22,7 @@ export class RouteLinks {
     const { route } = this;
     if (!this.#links.has(HOST)) await admitDelegate(route);
     // A link that has met a lasting error waits for this.
-    await Promise.all([...this.#links.values()].map((link) => link.status.state === 'paused' && link.resume()));
+    for (const link of this.#links.values()) if (link.status.state === 'paused') await link.resume();
     const host = this.#links.get(HOST) ?? this.#add(HOST, linkToHost(route.host, route));
     const remotes = async (): Promise<Link[]> => {
       const links: Link[] = [];
