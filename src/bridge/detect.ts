@@ -15,7 +15,7 @@ export const sessionWithAnyServer = (parts: SessionParts): Session =>
 
 /**
  * `@web5/dwn-server` never answers a method that it lacks, so nothing is sent before `/info` has come. That is asked
- * for while the socket opens. A remote that does not answer it is taken for one of ours.
+ * for while the socket opens. A remote that does not answer it is taken for one of ours, unless it asks us to wait.
  */
 function checkedFirst(parts: SessionParts): Network {
   const { network, ledger, tenant } = parts;
@@ -23,7 +23,9 @@ function checkedFirst(parts: SessionParts): Network {
   const check = async (signal = new AbortController().signal): Promise<void> => {
     const info = await withTimeout(tenant.services.clock, CONNECT_TIMEOUT_MS, signal, (limited) =>
       serverInfoAt(network, ledger.record.remoteEndpoint, limited),
-    ).catch(() => undefined);
+    ).catch((error: unknown) => {
+      if (error instanceof ReplicaError && error.retryAfterMs !== undefined) throw error;
+    });
     if (!info || info.isOurs || signal.aborted) return;
     ledger.update({ lists: { peer: info.name }, ...NO_PROGRESS });
     // This aborts the signal, which ends the call that waits here.
@@ -31,14 +33,17 @@ function checkedFirst(parts: SessionParts): Network {
   };
   return {
     async connect(url, options) {
-      const [connection] = await Promise.allSettled([
-        network.connect(url, options),
-        (checked ??= check(options?.signal)),
-      ]);
-      if (connection.status === 'rejected') throw connection.reason;
-      if (options?.signal?.aborted) connection.value.close('The link closed the connection.');
-      options?.signal?.throwIfAborted();
-      return connection.value;
+      const connecting = network.connect(url, options);
+      checked ??= check(options?.signal);
+      await Promise.allSettled([connecting, checked]);
+      try {
+        await checked;
+        options?.signal?.throwIfAborted();
+      } catch (error) {
+        (await connecting.catch(() => undefined))?.close('The link closed the connection.');
+        throw error;
+      }
+      return connecting;
     },
     async request(url, request) {
       await (checked ??= check(request?.signal));

@@ -12,6 +12,7 @@ import { timestampOf } from '../message/timestamp.js';
 import { readBody } from '../net/body.js';
 import { showUrl } from '../net/failures.js';
 import type { Network } from '../net/port.js';
+import { retryAfterMsOf } from '../net/retry-after.js';
 import type { Held } from '../replica/held.js';
 import type { Incoming } from '../replica/intake.js';
 import { parseResponse } from './channel.js';
@@ -38,10 +39,13 @@ export async function providerDidAt(
 export async function infoAt(network: Network, endpoint: string, signal: AbortSignal): Promise<JsonObject | undefined> {
   const url = new URL(endpoint);
   url.pathname = `${url.pathname.replace(/\/$/, '')}/info`;
-  const { status, body } = await network.request(url.href, { signal });
+  const response = await network.request(url.href, { signal });
+  const { status, body } = response;
   const info = parseResponse(fromUtf8(await readBody(body, MAX_INFO_BYTES)));
   if (status >= 500 || status === 429) {
-    throw new ReplicaError('RemoteUnavailable', `${showUrl(url)} answered HTTP ${status}.`, { transient: true });
+    const retryAfterMs = retryAfterMsOf(response.header('retry-after'), response.header('date'));
+    const cause = `${showUrl(url)} answered HTTP ${status}.`;
+    throw new ReplicaError('RemoteUnavailable', cause, { transient: true, retryAfterMs });
   }
   return status === 200 ? info : undefined;
 }
