@@ -4,6 +4,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdir, stat, writeFile } from 'node:fs/promises';
 import { Agent, request } from 'node:http';
+import { constants, setPriority } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
@@ -99,7 +100,9 @@ async function costed(usages, writing) {
 /** Runs `sync` towards A until it is done or the time is up. Resolves to how many messages it has pushed. */
 async function pushFor(seconds, ...flags) {
   const options = { timeout: seconds * 1_000, stdio: ['ignore', 'pipe', 'ignore'] };
-  const { stdout } = spawn(process.execPath, [MAIN, 'sync', A.url, ...flags, '--json'], options);
+  const { stdout, pid } = spawn(process.execPath, [MAIN, 'sync', A.url, ...flags, '--json'], options);
+  // It stands for another machine, so it takes no core that a provider wants.
+  setPriority(pid, constants.priority.PRIORITY_LOW);
   const { pushed, error } = JSON.parse(Buffer.concat(await stdout.toArray()));
   assert.ok(pushed > 0, `Nothing was imported. ${error?.message}`);
   return pushed;
