@@ -1,4 +1,4 @@
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import PQueue from 'p-queue';
 import { Condition } from '../base/condition.js';
 
@@ -20,6 +20,7 @@ export class Turns {
   readonly #queues = new Map<string, PQueue>();
   readonly #quiet = new Condition();
   #running = 0;
+  #begun = 0;
   #latest = { did: '', atMs: -Infinity };
   /** When a tenant other than that of `#latest` last asked. */
   #otherAtMs = -Infinity;
@@ -31,6 +32,7 @@ export class Turns {
     if (did !== this.#latest.did) this.#otherAtMs = this.#latest.atMs;
     this.#latest = { did, atMs: this.now() };
     this.#running++;
+    this.#begun++;
     try {
       return await (this.#hasCompany(did) ? this.#queued(`${client} ${did}`, REQUESTS_AT_ONCE, work) : work());
     } finally {
@@ -51,13 +53,22 @@ export class Turns {
     let at = 0;
     while (at < items.length && this.#hasCompany(did)) {
       const slice = items.slice(at, (at += SLICE_MESSAGES));
-      results.push(...(await this.#queued(did, 1, () => this.#gap().then(() => work(slice)))));
+      results.push(...(await this.#queued(did, 1, () => this.#slice(() => work(slice)))));
     }
     return at < items.length ? [...results, ...(await work(items.slice(at)))] : results;
   }
 
   #hasCompany(did: string): boolean {
     return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs) < COMPANY_MS;
+  }
+
+  /** One that a request has run into is followed by a rest as long as itself. So a busy process keeps room to spare. */
+  async #slice<T>(work: () => Promise<T>): Promise<T> {
+    await this.#gap();
+    const [begun, startMs] = [this.#begun, this.now()];
+    const result = await work();
+    if (this.#begun > begun) await sleep(Math.min(this.now() - startMs, PLACE_HELD_MS));
+    return result;
   }
 
   async #gap(): Promise<void> {

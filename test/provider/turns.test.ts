@@ -26,6 +26,18 @@ test('bulk work is sliced only for as long as another tenant is being served', a
   expect(await sizesOf(60_000)).toEqual([SLICE_MESSAGES, 2 * SLICE_MESSAGES]);
 });
 
+test('a slice that a request has run into is followed by a rest', async () => {
+  let nowMs = 0;
+  const turns = new Turns(() => nowMs);
+  await turns.request('b', 'here', instant);
+  const begins = [];
+  await turns.bulk('a', ITEMS, async (some) => {
+    if (begins.push(performance.now()) === 1) await turns.request('b', 'here', async () => (nowMs += 30));
+    return some;
+  });
+  expect(begins[1] - begins[0]).toBeGreaterThan(20);
+});
+
 test("in company a client's flood waits, others do not, and what hangs gives up its place", async () => {
   fakeTimers();
   const turns = new Turns(() => 0);
