@@ -37,7 +37,10 @@ export interface UpstreamOptions {
 export type UpstreamEvent = StreamEvent | { readonly type: 'unknown'; readonly seq: number };
 
 /** Ends with the cause, once the socket has closed. The socket itself pings, and closes when it hears nothing. */
-async function* framesOf(socket: Socket, signal: AbortSignal): AsyncGenerator<Frame | { readonly closed: string }> {
+async function* framesOf(
+  socket: Socket,
+  signal: AbortSignal,
+): AsyncGenerator<Frame | { readonly closed: string }, void, void> {
   const arrived = new Condition();
   const waiting: Frame[] = [];
   let waitingBytes = 0;

@@ -70,7 +70,8 @@ test('bytes that are no record are given with the reason, so that the table stil
 test('an account whose document is slow to come holds up its own events, and no others', async () => {
   const world = await startWorld();
   const [slow, quick] = [world.account(), world.account()];
-  let gate, release;
+  let release;
+  let gate = Promise.resolve();
   const real = createNetwork({ guarded: false });
   const request = async (url, options) => (url.endsWith(slow.did) && (await gate), real.request(url, options));
   const app = await world.follow({ network: { ...real, request } });
