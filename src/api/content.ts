@@ -27,13 +27,10 @@ export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content
   }
   if (typeof data !== 'object' || data === null)
     throw invalidData('it must be text, bytes, a Blob, a stream or an object');
-  if (!(Symbol.asyncIterator in data)) return ofBytes(utf8(jsonOf(data)), 'application/json');
+  if (!isStream(data)) return ofBytes(utf8(jsonOf(data)), 'application/json');
 
   // A stream can be read only once, so it waits in the store.
-  const staged = await blobs.stage(
-    bytesOnly(data as AsyncIterable<unknown>),
-    async (bytes) => (await dataCidOfStream(bytes)).dataCid,
-  );
+  const staged = await blobs.stage(bytesOnly(data), async (bytes) => (await dataCidOfStream(bytes)).dataCid);
   const release = (): Promise<void> => staged.release();
   return {
     dataCid: staged.contentId,
@@ -49,7 +46,7 @@ export function portableData(data: RecordData): RecordData | Promise<Blob> {
   if (typeof data !== 'object' || data === null || data instanceof Blob) return data;
   if (data instanceof ArrayBuffer) return data.slice(0);
   if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength).slice();
-  if (Symbol.asyncIterator in data) return blobOf(bytesOnly(data as AsyncIterable<unknown>));
+  if (isStream(data)) return blobOf(bytesOnly(data));
   const json = jsonOf(data);
   return /^[[{]/.test(json) ? (JSON.parse(json) as object) : new Blob([json], { type: 'application/json' });
 }
@@ -65,8 +62,19 @@ async function* chunksOf(blob: Blob): ByteStream {
   }
 }
 
-async function* bytesOnly(stream: AsyncIterable<unknown>): ByteStream {
-  for await (const chunk of stream) {
+type Stream = AsyncIterable<unknown> | Pick<ReadableStream<unknown>, 'getReader'>;
+
+/** Not every browser can iterate over a `ReadableStream`. Taken for an object, it would be stored as `{}`. */
+const isStream = (data: object): data is Stream => Symbol.asyncIterator in data || data instanceof ReadableStream;
+
+async function* itemsOf(stream: Stream): AsyncGenerator<unknown> {
+  if (Symbol.asyncIterator in stream) return yield* stream;
+  const reader = stream.getReader();
+  for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
+}
+
+async function* bytesOnly(stream: Stream): ByteStream {
+  for await (const chunk of itemsOf(stream)) {
     if (typeof chunk === 'string') yield utf8(chunk);
     else if (chunk instanceof Uint8Array) yield chunk;
     else throw invalidData('a stream must give bytes or text');

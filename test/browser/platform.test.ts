@@ -174,6 +174,7 @@ describeChromium('in a browser', (chromium) => {
           replica.subscribe({ dataFormat: 'application/json' }, ({ type }) => changes.push(type));
           const note = await replica.write({ data: new Proxy({ at: new Date(0) }, {}), tags: { pinned: true } });
           await until(replica.watch(), () => changes.length === 1);
+          delete ReadableStream.prototype[Symbol.asyncIterator]; // Not every browser has it.
           const stream = new Blob([new Uint8Array(600_000).fill(7)]).stream();
           const file = await replica.update(note.recordId, { data: stream, dataFormat: 'image/png' });
           const link = replica.sync(url);
