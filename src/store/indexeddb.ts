@@ -13,6 +13,12 @@ const ROWS_MOVED_AT_ONCE = 250;
 /** Beside the journal's numbered entries: who opened the database last. Nobody else may write. */
 const OWNER = 'owner';
 
+/** A batch. Two lists are cloned much faster than a list of pairs. */
+interface Entry {
+  readonly keys: string[];
+  readonly values: Change[1][];
+}
+
 export async function openIndexedDb(name: string): Promise<Store> {
   const shelf = await IndexedDbShelf.open(name);
   try {
@@ -72,7 +78,8 @@ class IndexedDbShelf implements Shelf {
       journal.put(this.#owner, OWNER);
       return Promise.all([resultOf(pages.getAllKeys()), resultOf(journal.getAll(entries()))]);
     });
-    return { starts: starts as string[], journal: journal as Change[][] };
+    const changesIn = ({ keys, values }: Entry): Change[] => keys.map((key, at) => [key, values[at]]);
+    return { starts: starts as string[], journal: (journal as Entry[]).map(changesIn) };
   }
 
   read(starts: readonly string[]): Promise<Page[]> {
@@ -84,7 +91,7 @@ class IndexedDbShelf implements Shelf {
 
   append(changes: readonly Change[]): Promise<void> {
     return this.#transact('readwrite', (_, journal) => {
-      journal.add(changes);
+      journal.add({ keys: changes.map(([key]) => key), values: changes.map(([, value]) => value) } satisfies Entry);
       return this.#checkOwner(journal);
     });
   }

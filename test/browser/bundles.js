@@ -23,6 +23,7 @@ export async function bundleWithVite() {
   const warn = (warning) => warnings.push(warning);
   const { output } = await vite.build({
     configFile: false,
+    logLevel: 'warn',
     customLogger: { ...vite.createLogger('silent'), warn, warnOnce: warn },
     build: { write: false, rolldownOptions: { input: entry, preserveEntrySignatures: 'strict' } },
   });
