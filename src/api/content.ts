@@ -68,7 +68,7 @@ type Stream = AsyncIterable<unknown> | Pick<ReadableStream<unknown>, 'getReader'
 const isStream = (data: object): data is Stream => Symbol.asyncIterator in data || data instanceof ReadableStream;
 
 async function* itemsOf(stream: Stream): AsyncGenerator<unknown> {
-  if (Symbol.asyncIterator in stream) return yield* stream;
+  if (Symbol.asyncIterator in stream) return void (yield* stream);
   const reader = stream.getReader();
   for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
 }

@@ -41,7 +41,7 @@ function explained(name: string, error: unknown): ReplicaError {
 const resultOf = <T>(request: IDBRequest<T>): Promise<T> =>
   new Promise((resolve, reject) => {
     request.onsuccess = () => resolve(request.result);
-    request.onerror = () => reject(request.error as Error);
+    request.onerror = () => reject(request.error);
   });
 
 const storesOf = (name: string): [pages: string, journal: string] => [`${name}/pages`, `${name}/journal`];
@@ -115,7 +115,7 @@ class IndexedDbShelf implements Shelf {
       const first = (old: IDBObjectStore): Promise<[IDBValidKey[], Uint8Array[]]> =>
         Promise.all([
           resultOf(old.getAllKeys(null, ROWS_MOVED_AT_ONCE)),
-          resultOf(old.getAll(null, ROWS_MOVED_AT_ONCE)),
+          resultOf(old.getAll(null, ROWS_MOVED_AT_ONCE) as IDBRequest<Uint8Array[]>),
         ]);
       const [keys, values] = await this.#transact('readonly', first, [name]);
       if (keys.length === 0) return;
@@ -143,7 +143,7 @@ class IndexedDbShelf implements Shelf {
       const result = work(storeAt(0), storeAt(-1));
       const ended = new Promise((resolve, reject) => {
         begun.oncomplete = resolve;
-        begun.onabort = () => reject(begun.error as Error);
+        begun.onabort = () => reject(begun.error);
       });
       return (await Promise.all([result, ended]))[0];
     } catch (error) {

@@ -118,7 +118,7 @@ export class PagedStore implements Store {
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(async () => this.shelf?.close())));
+    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(() => Promise.resolve(this.shelf?.close()))));
   }
 
   #reading<T>(read: (version: Version) => Promise<T>): Promise<T> {

@@ -272,6 +272,7 @@ describeChromium('in a browser', (chromium) => {
       await leader.evaluate(() => void (globalThis.setTimeout = () => 0));
       await context.setOffline(true);
       expect((await untilState('offline')).reason.cause).toContain('this device is offline');
+      proxy.reset(); // The goodbye on the old socket may never get through.
       const recordId = await tab.evaluate(async () => (await replica.write({ data: 'offline' })).recordId);
       expect(await tab.evaluate((id) => replica.reached(id), recordId)).toEqual([]);
       expect(await untilState('offline')).toMatchObject({ remaining: 1 });
@@ -280,7 +281,9 @@ describeChromium('in a browser', (chromium) => {
       expect(provider.tenant.header.served).toBe(1);
 
       await untilState('idle');
+      const isStopped = () => leader.evaluate(async () => (await replica.status()).sync.state === 'stopped');
       await tab.close();
+      await expect.poll(isStopped, { timeout: 30_000 }).toBe(true);
       await expect.poll(() => proxy.sockets().length, { timeout: 30_000 }).toBe(0);
     });
   });

@@ -75,7 +75,7 @@ export class Requests {
         this.forget(id);
         stopListening?.();
         if (answer.type === 'result') resolve(answer.value);
-        else reject(answer.value as Error);
+        else reject(answer.value);
       };
       this.ask(request, take);
       if (!signal) return;
