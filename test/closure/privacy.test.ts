@@ -1,5 +1,6 @@
 /** What a reader can find out about the messages that it may not read. */
 import { expect, test } from 'vitest';
+import { cidOf } from '../../src/message/cid.js';
 import { millisOf } from '../../src/message/timestamp.js';
 import { compareTokens } from '../../src/message/token.js';
 import { positionIn } from '../../src/wire/cursors.js';
@@ -129,7 +130,9 @@ test.each(['our stream', 'MessagesQuery', 'RecordsSubscribe'])(
       const { status, error } = await send(socket, await asked);
       return error?.reason ?? status.code;
     };
-    for (const given of [head, readable, log.blind(unreadable)]) expect(await outcomeOf(given)).toBe(200);
+    // What that version gave a reader for a message that it may not know of.
+    const blinded = { ...unreadable, messageCid: cidOf([provider.tenant.services.storeId, unreadable.messageCid]) };
+    for (const given of [head, readable, blinded]) expect(await outcomeOf(given)).toBe(200);
     const guesses = [
       unreadable,
       newer,
