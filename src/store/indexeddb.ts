@@ -41,7 +41,7 @@ function explained(name: string, error: unknown): ReplicaError {
 const resultOf = <T>(request: IDBRequest<T>): Promise<T> =>
   new Promise((resolve, reject) => {
     request.onsuccess = () => resolve(request.result);
-    request.onerror = () => reject(request.error);
+    request.onerror = () => reject(request.error ?? new Error('The request failed.'));
   });
 
 const storesOf = (name: string): [pages: string, journal: string] => [`${name}/pages`, `${name}/journal`];
@@ -143,7 +143,7 @@ class IndexedDbShelf implements Shelf {
       const result = work(storeAt(0), storeAt(-1));
       const ended = new Promise((resolve, reject) => {
         begun.oncomplete = resolve;
-        begun.onabort = () => reject(begun.error);
+        begun.onabort = () => reject(begun.error ?? new Error('The transaction was aborted.'));
       });
       return (await Promise.all([result, ended]))[0];
     } catch (error) {

@@ -2,7 +2,6 @@
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { openReplica as openInNode } from '../../src/index.js';
 import { edgeCases } from '../crypto/edge-cases.js';
-import { openProxy } from '../e2e/proxy.js';
 import { alice, bob } from '../support/cast.js';
 import { describeChromium } from '../support/chromium.js';
 import { openProvider } from '../support/provider.js';
@@ -258,13 +257,13 @@ describeChromium('in a browser', (chromium) => {
 
     test('a link runs while any tab has it open, and notices at once when the network goes and comes', async () => {
       const [provider, { context, newTab }] = await Promise.all([openProvider(), openProfile()]);
-      const proxy = await openProxy(provider.url);
-      onTestFinished(() => proxy.close());
       const [leader, tab] = [await newTab(), await newTab()];
+      const sockets = [];
+      leader.on('websocket', (socket) => sockets.push(socket));
       const untilState = (state) =>
         leader.evaluate((state) => until(replica.watchStatus(), (status) => status.state === state), state);
-      await leader.evaluate((url) => void (globalThis.link = replica.sync(url)), proxy.url);
-      await tab.evaluate((url) => replica.sync(url).synced(), proxy.url);
+      await leader.evaluate((url) => void (globalThis.link = replica.sync(url)), provider.url);
+      await tab.evaluate((url) => replica.sync(url).synced(), provider.url);
       await leader.evaluate(() => link.close());
       await untilState('idle');
 
@@ -272,19 +271,18 @@ describeChromium('in a browser', (chromium) => {
       await leader.evaluate(() => void (globalThis.setTimeout = () => 0));
       await context.setOffline(true);
       expect((await untilState('offline')).reason.cause).toContain('this device is offline');
-      proxy.reset(); // The goodbye on the old socket may never get through.
       const recordId = await tab.evaluate(async () => (await replica.write({ data: 'offline' })).recordId);
       expect(await tab.evaluate((id) => replica.reached(id), recordId)).toEqual([]);
       expect(await untilState('offline')).toMatchObject({ remaining: 1 });
       await context.setOffline(false);
-      expect(await tab.evaluate((id) => replica.reached(id, { wait: true }), recordId)).toEqual([proxy.url]);
+      expect(await tab.evaluate((id) => replica.reached(id, { wait: true }), recordId)).toEqual([provider.url]);
       expect(provider.tenant.header.served).toBe(1);
 
       await untilState('idle');
       const isStopped = () => leader.evaluate(async () => (await replica.status()).sync.state === 'stopped');
       await tab.close();
       await expect.poll(isStopped, { timeout: 30_000 }).toBe(true);
-      await expect.poll(() => proxy.sockets().length, { timeout: 30_000 }).toBe(0);
+      await expect.poll(() => sockets.at(-1).isClosed(), { timeout: 30_000 }).toBe(true);
     });
   });
 });

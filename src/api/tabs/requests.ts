@@ -75,6 +75,7 @@ export class Requests {
         this.forget(id);
         stopListening?.();
         if (answer.type === 'result') resolve(answer.value);
+        // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- a signal's reason may be anything
         else reject(answer.value);
       };
       this.ask(request, take);
