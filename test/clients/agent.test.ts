@@ -61,6 +61,18 @@ async function devices() {
   return { did, front, laptop, phone };
 }
 
+/** A new provider in this process, behind `front`. Resolves to the tenant there. */
+async function hostFor({ did, front, laptop }) {
+  const { didDocument } = await laptop.agent.did.resolve(did);
+  const resolver = offlineResolver({ resolve: async () => ({ didDocument }) });
+  const { host, tenant } = await openHost({ did, resolver });
+  const provider = await serveHost(host, { port: 0, tenants: [did], delivery: false });
+  onTestFinished(() => provider.close().then(() => host.close()));
+  front.aimAt(provider.url);
+  front.reset();
+  return tenant;
+}
+
 const codeOf = async (sending) => (await sending).status.code;
 const isLarge = async ({ record }) => LARGE.equals(await record.data.bytes());
 
@@ -152,18 +164,7 @@ test('signs up, writes, reads, queries, subscribes and syncs, across a restart o
 
 test('misses nothing when a read is refused for a while, the log is trimmed, or the server is a new one', async () => {
   const { did, front, laptop, phone } = await devices();
-  const { didDocument } = await laptop.agent.did.resolve(did);
-  const start = async () => {
-    const { host, tenant } = await openHost({
-      did,
-      resolver: offlineResolver({ resolve: async () => ({ didDocument }) }),
-    });
-    const provider = await serveHost(host, { port: 0, tenants: [did], delivery: false });
-    onTestFinished(() => provider.close().then(() => host.close()));
-    front.aimAt(provider.url);
-    front.reset();
-    return tenant;
-  };
+  const start = () => hostFor({ did, front, laptop });
   const send = async (text) => expect(await codeOf((await laptop.write(text, {}, false)).send(did))).toBe(202);
   const expectPulled = async (texts) => {
     await phone.sync('pull');
@@ -192,4 +193,24 @@ test('misses nothing when a read is refused for a while, the log is trimmed, or 
   await laptop.texts(did).catch(() => 'The spare connection was to the old server.');
   await send('e');
   await expectPulled(['a', 'b', 'c', 'd', 'e']);
+});
+
+test('gets the data of a write that was here before its data, and a record that was updated meanwhile', async () => {
+  const { did, front, laptop, phone } = await devices();
+  const tenant = await hostFor({ did, front, laptop });
+  const own = { author: did, target: did, store: false, messageType: 'RecordsWrite' };
+  const signed = async (text, fields?) => {
+    const [data, messageParams] = [Buffer.from(text), { dataFormat: 'text/plain', ...fields }];
+    const { message } = await laptop.agent.processDwnRequest({ ...own, messageParams, dataStream: new Blob([data]) });
+    return { message, data };
+  };
+  const [late, draft, whole] = [await signed('late'), await signed('draft'), await signed('whole')];
+  await tenant.accept([{ message: late.message }, { message: draft.message }, whole]);
+  await phone.sync('pull');
+  expect(await phone.texts()).toEqual(['whole']);
+
+  const { recordId, descriptor } = draft.message;
+  await tenant.accept([late, await signed('final', { recordId, dateCreated: descriptor.dateCreated })]);
+  await phone.sync('pull');
+  expect(await phone.texts()).toEqual(['final', 'late', 'whole']);
 });

@@ -10,6 +10,15 @@ vi.mock('../../src/wire/dwn/log-page.js', async (original) => ({ ...(await origi
 const NOW_MS = millisOf(minute(60));
 const cidsOf = (items) => items.map(({ cid }) => cid);
 
+const askerOf = (tenant, who, filters, grantId?) => async (cursor?) => {
+  const message = await buildRequest(
+    'MessagesQuery',
+    { filters, cursor },
+    { signer: who.signer, timestamp: minute(60), grantId },
+  );
+  return (await processMessage(tenant, { message })).reply;
+};
+
 async function trimmedTenant() {
   const tenant = await openTenant({ clock: settableClock(NOW_MS) });
   const allowed = await grant(alice, 0, carol, { interface: 'Messages', method: 'Query', protocol: CHAT });
@@ -19,16 +28,8 @@ async function trimmedTenant() {
   for (const item of [diary, intruder, ...inChat]) await tenant.accept([item]);
   await tenant.log.trim(tenant.log.position);
 
-  const asker = (who, filters, grantId?) => async (cursor?) => {
-    const message = await buildRequest(
-      'MessagesQuery',
-      { filters, cursor },
-      { signer: who.signer, timestamp: minute(60), grantId },
-    );
-    return (await processMessage(tenant, { message })).reply;
-  };
-  const asCarol = asker(carol, [{ protocol: CHAT }], allowed.message.recordId);
-  return { tenant, inChat, diary, asAlice: asker(alice, []), asCarol };
+  const asCarol = askerOf(tenant, carol, [{ protocol: CHAT }], allowed.message.recordId);
+  return { tenant, inChat, diary, asAlice: askerOf(tenant, alice, []), asCarol };
 }
 
 test.each(['asAlice', 'asCarol'])('%s, a trimmed log lists all in pages, and then what is written', async (name) => {
@@ -54,4 +55,15 @@ test('a cursor that names a hidden message fails like one that names none', asyn
       entries: cidsOf(inChat.slice(0, 2)),
     });
   }
+});
+
+test('a trimmed log too lists an initial write only once its data has come', async () => {
+  const tenant = await openTenant({ clock: settableClock(NOW_MS) });
+  const [late, whole] = [await write(alice, 1), await write(alice, 2)];
+  await tenant.accept([{ message: late.message }, whole]);
+  await tenant.log.trim(tenant.log.position);
+  const ask = askerOf(tenant, alice, []);
+  const { entries, cursor } = await ask();
+  await tenant.accept([late]);
+  expect([entries, (await ask(cursor)).entries]).toEqual([[whole.cid], [late.cid]]);
 });

@@ -58,9 +58,17 @@ async function pageAfter(
 }
 
 async function fromLog(tenant: Tenant, request: MessagesQuery, cursors: Cursors, from: number): Promise<Page> {
-  const { entries, last } = await readLog(tenant, request, from, ({ held }) => [held.cid, 0]);
-  return { entries, ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
+  const { entries, last } = await readLog(tenant, request, from, ({ held, initial }) => {
+    if (awaitsData(held)) return undefined;
+    // One that never had its data here may have been left out, and what follows it is of no use without it.
+    const isOwed = initial && !initial.state.seen && isMatch(request, initial, initial);
+    return [isOwed ? [initial.cid, held.cid] : [held.cid], 0];
+  });
+  return { entries: [...new Set(entries.flat())], ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
 }
+
+/** The reference would take it bare, and then refuse the copy that has the data. That brings a log entry of its own. */
+const awaitsData = ({ state, hasData }: Held): boolean => state.initial === true && state.status === 'live' && !hasData;
 
 /** The served messages in their order of arrival. The last page's cursor goes on in the log, from `position`. */
 async function fromHeld(
@@ -71,7 +79,8 @@ async function fromHeld(
 ): Promise<Page> {
   const cids: string[] = [];
   for await (const page of tenant.rows.pages(Table.message, sortable(afterId + 1))) {
-    const served = page.map(([id, row]) => Held.decode(trailingNumber(id), row)).filter((held) => held.served);
+    const helds = page.map(([id, row]) => Held.decode(trailingNumber(id), row));
+    const served = helds.filter((held) => held.served && !awaitsData(held));
     if (cids.push(...(await matching(tenant, request, served)).map(({ cid }) => cid)) > MAX_PAGE_MESSAGES) break;
   }
   const entries = cids.slice(0, MAX_PAGE_MESSAGES);
@@ -82,12 +91,14 @@ async function fromHeld(
   return { entries, cursor: last ? { messageCid: last, value: `${inLog.value}:${inLog.messageCid}` } : inLog };
 }
 
-async function matching({ rows }: Tenant, { descriptor: { filters } }: MessagesQuery, helds: Held[]): Promise<Held[]> {
-  if (filters.length === 0) return helds;
+async function matching({ rows }: Tenant, request: MessagesQuery, helds: Held[]): Promise<Held[]> {
+  if (request.descriptor.filters.length === 0) return helds;
   const subjects = await rows.subjectsOf(helds);
-  return helds.filter(({ message }, at) =>
-    filters.some((filter) => subjects[at] && matchesMessagesFilter(message, subjects[at].message, filter)),
-  );
+  return helds.filter((held, at) => subjects[at] && isMatch(request, held, subjects[at]));
+}
+
+function isMatch({ descriptor: { filters } }: MessagesQuery, held: Held, subject: Held): boolean {
+  return filters.length === 0 || filters.some((filter) => matchesMessagesFilter(held.message, subject.message, filter));
 }
 
 function pageCursorOf({ streamId, epoch, position, messageCid }: ProgressToken): PaginationCursor {

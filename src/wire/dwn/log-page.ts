@@ -9,26 +9,27 @@ const LOG_PAGE_ENTRIES = 500;
 
 export type MessagesQuery = Request<'MessagesQuery'>;
 
-/** A message that left the served set and came back, or got its data late, is listed once a page. */
-export async function readLog(
+/** A message that left the served set and came back, or got its data late, is listed once a page, if `show` lists it. */
+export async function readLog<Entry>(
   tenant: Tenant,
   { descriptor }: MessagesQuery,
   from: number,
-  show: (logged: LoggedMessage) => [entry: unknown, chars: number],
-): Promise<{ entries: unknown[]; last?: LogEntry; position: number; drained: boolean }> {
+  show: (logged: LoggedMessage) => [entry: Entry, chars: number] | undefined,
+): Promise<{ entries: Entry[]; last?: LogEntry; position: number; drained: boolean }> {
   const limit = Math.min(descriptor.limit ?? Infinity, MAX_PAGE_MESSAGES);
   const head = tenant.log.position;
-  const page = new Map<string, unknown>();
+  const page = new Map<string, Entry>();
   let last: LogEntry | undefined;
   let chars = 0;
   for (let position = from; position < head; position += LOG_PAGE_ENTRIES) {
     const entries = await tenant.log.read(position, Math.min(LOG_PAGE_ENTRIES, head - position));
     for await (const logged of messageEvents(tenant.rows, entries, descriptor.filters)) {
-      if (!page.has(logged.held.cid)) {
+      const shown = page.has(logged.held.cid) ? undefined : show(logged);
+      if (shown) {
         if (page.size >= limit || chars >= MAX_PAGE_CHARS) {
           return { entries: [...page.values()], last, position: last?.position ?? from, drained: false };
         }
-        const [entry, size] = show(logged);
+        const [entry, size] = shown;
         page.set(logged.held.cid, entry);
         chars += size;
       }
