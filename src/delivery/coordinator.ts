@@ -1,6 +1,6 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
-import { LRUCache } from 'lru-cache';
 import { ReplicaError } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import { usableEndpoints } from '../identity/endpoints.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import { parseResponse } from '../wire/channel.js';
@@ -17,7 +17,7 @@ const FORWARD_UNIT_CHARS = 16_384;
 const MAX_RATED_ORIGINS = 10_000;
 
 export class Coordinator {
-  readonly #allowances = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_ORIGINS, sizeCalculation: () => 1 });
+  readonly #allowances = new Lru<string, TokenBucket>(MAX_RATED_ORIGINS);
   readonly #total = new TokenBucket(TOTAL_FORWARD_RATE);
 
   constructor(private readonly peers: Peers) {}

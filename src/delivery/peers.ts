@@ -51,10 +51,7 @@ const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
 export class Peers {
-  readonly #providers = new Lru<string, { until: number; did: Promise<string | undefined> }>(
-    MAX_KNOWN_PROVIDERS,
-    () => 1,
-  );
+  readonly #providers = new Lru<string, { until: number; did: Promise<string | undefined> }>(MAX_KNOWN_PROVIDERS);
 
   constructor(readonly options: PeersOptions) {}
 

@@ -39,7 +39,7 @@ export interface Comparison {
 
 export class Puller {
   /** Pairs of roots that a repair has not brought together, such as after a record was unpublished. */
-  readonly #lasting = new Lru<string, { roots: string; rounds: number }>(MAX_REMEMBERED_DIFFERENCES, () => 1);
+  readonly #lasting = new Lru<string, { roots: string; rounds: number }>(MAX_REMEMBERED_DIFFERENCES);
 
   constructor(
     private readonly peers: Peers,

@@ -31,7 +31,7 @@ interface Remembered {
 }
 
 export class ViewDigests {
-  readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_ROOTS, () => 1);
+  readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_ROOTS);
 
   async root(tenant: Tenant, context: SharedContext, audience: Audience): Promise<string> {
     const key = keyOf(tenant, context, audience);

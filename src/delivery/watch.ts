@@ -1,5 +1,5 @@
 /** Follows the logs of a provider's tenants for the few records that decide what delivery does for them. */
-import { LRUCache } from 'lru-cache';
+import { Lru } from '../base/lru.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { tenantPrefix } from '../replica/layout.js';
 import { queryRecords } from '../replica/query.js';
@@ -17,10 +17,7 @@ const MAX_WATCHED_TENANTS = 50_000;
 const MAX_FOLLOWED_ENTRIES = 500;
 
 export class Watch {
-  readonly #seen = new LRUCache<string, { position: number; delivers: boolean }>({
-    maxSize: MAX_WATCHED_TENANTS,
-    sizeCalculation: () => 1,
-  });
+  readonly #seen = new Lru<string, { position: number; delivers: boolean }>(MAX_WATCHED_TENANTS);
 
   constructor(
     private readonly services: Services,

@@ -1,4 +1,7 @@
-/** The TXT answers of a DNS packet (RFC 1035), which is all that did:dht needs to read. */
+/**
+ * The TXT answers of a DNS packet (RFC 1035), which is all that did:dht needs to read. `dns-packet` would bring every
+ * other type of record into the browser bundle, so a test holds this to it.
+ */
 import { concatBytes, fromUtf8 } from '../base/bytes.js';
 
 const HEADER_BYTES = 12;

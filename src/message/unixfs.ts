@@ -1,4 +1,7 @@
-/** The root of a UnixFS file: a balanced tree of DAG-PB nodes over raw blocks. No block is kept. */
+/**
+ * The root of a UnixFS file: a balanced tree of DAG-PB nodes over raw blocks. No block is kept. `ipfs-unixfs-importer`
+ * is too large for the browser bundle, so a test holds this to it.
+ */
 import type { ByteStream } from '../base/bytes.js';
 import { sha256 } from '../crypto/hash.js';
 import { cidOfBlock, DAG_PB, RAW } from './cid.js';

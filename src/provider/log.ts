@@ -1,6 +1,6 @@
-import { LRUCache } from 'lru-cache';
 import { type Logger, pino } from 'pino';
 import { messageOf, ReplicaError } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import type { Link } from '../link/interface.js';
 import type { Direction } from '../link/report.js';
 import type { Metrics } from './metrics.js';
@@ -24,13 +24,13 @@ export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
 /** Counts and logs the provider's own trouble, and passes it on to the app. */
 export function errorReporter(log: Logger, metrics: Metrics, options: ServiceOptions): (error: unknown) => void {
   const { onError = options.log ? undefined : console.error } = options;
-  const logged = new LRUCache<string, true>({ max: MAX_REMEMBERED_ERRORS, ttl: REPEAT_AFTER_MS });
+  const quietUntil = new Lru<string, number>(MAX_REMEMBERED_ERRORS);
   return (error) => {
     metrics.failed(error);
     onError?.(error);
     const text = messageOf(error);
-    if (logged.has(text)) return;
-    logged.set(text, true);
+    if (performance.now() < (quietUntil.peek(text) ?? 0)) return;
+    quietUntil.set(text, performance.now() + REPEAT_AFTER_MS);
     log.error(error instanceof ReplicaError ? { errorCode: error.code } : { errorCode: 'Internal', err: error }, text);
   };
 }

@@ -1,6 +1,6 @@
-import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import { TokenBucket } from '../net/rate-limit.js';
 
 /**
@@ -13,7 +13,7 @@ const BURST_SECONDS = 4;
 const MAX_RATED_LANES = 50_000;
 
 export class TenantRates {
-  readonly #buckets = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_LANES, sizeCalculation: () => 1 });
+  readonly #buckets = new Lru<string, TokenBucket>(MAX_RATED_LANES);
 
   constructor(private readonly clock: Clock) {}
 

@@ -1,5 +1,5 @@
-import { LRUCache } from 'lru-cache';
 import { Emitter } from '../base/emitter.js';
+import { Lru } from '../base/lru.js';
 import type { Host } from '../replica/host.js';
 import { tagOf, TENANT_LIST, tenantPrefix } from '../replica/layout.js';
 import { Rows } from '../replica/rows.js';
@@ -31,7 +31,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
   readonly #rows: Rows;
   readonly #named: ReadonlySet<string> | undefined;
   readonly #limits: TenantLimits;
-  readonly #active = new LRUCache<string, TenantEntry>({ maxSize: MAX_CACHED_TENANTS, sizeCalculation: () => 1 });
+  readonly #active = new Lru<string, TenantEntry>(MAX_CACHED_TENANTS);
   /** A read that began before a change must not be kept. */
   #changes = 0;
   #completeAtMs: number;

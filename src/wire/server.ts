@@ -1,7 +1,7 @@
-import { LRUCache } from 'lru-cache';
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
+import { Lru } from '../base/lru.js';
 import { timestampOf } from '../message/timestamp.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import type { Host } from '../replica/host.js';
@@ -78,7 +78,7 @@ export class Server {
   readonly #options: ServerOptions;
   readonly #policy: Policy;
   readonly #others: ReadonlyMap<string, OtherMethod>;
-  readonly #allowances = new LRUCache<string, TokenBucket>({ maxSize: MAX_RATED_ADDRESSES, sizeCalculation: () => 1 });
+  readonly #allowances = new Lru<string, TokenBucket>(MAX_RATED_ADDRESSES);
   /** While set, transports refuse new requests. */
   isDraining = false;
 

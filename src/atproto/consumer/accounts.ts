@@ -1,6 +1,6 @@
 /** What is known of each account, and the queue of those that need repair, which follows from it. */
-import { LRUCache } from 'lru-cache';
 import type { Clock, Random } from '../../base/clock.js';
+import { Lru } from '../../base/lru.js';
 import { Lanes } from '../firehose/lanes.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
@@ -66,7 +66,7 @@ export class Accounts {
   /** Rises whenever a job is added, moved or removed. */
   jobChanges = 0;
   readonly #lanes = new Lanes();
-  readonly #cache = new LRUCache<string, string>({ max: MAX_CACHED_ACCOUNTS });
+  readonly #cache = new Lru<string, string>(MAX_CACHED_ACCOUNTS);
 
   constructor(private readonly options: AccountsOptions) {}
 

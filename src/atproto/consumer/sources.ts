@@ -1,7 +1,7 @@
 /** Whom a consumer may ask about an account, and how often. */
-import { LRUCache } from 'lru-cache';
 import { type Clock, sleep } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { Lru } from '../../base/lru.js';
 import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
 import type { Rate } from '../../net/rate-limit.js';
@@ -37,7 +37,7 @@ export class Sources {
   readonly upstream: Source;
   readonly #upstreamBudget: Budgets;
   readonly #hostBudgets: Budgets;
-  readonly #pausedUntil = new LRUCache<string, number>({ max: MAX_PAUSED_SERVICES });
+  readonly #pausedUntil = new Lru<string, number>(MAX_PAUSED_SERVICES);
 
   constructor(private readonly options: SourcesOptions) {
     this.upstream = options.upstream;

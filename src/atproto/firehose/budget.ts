@@ -1,5 +1,5 @@
-import { LRUCache } from 'lru-cache';
 import { type Clock, sleep } from '../../base/clock.js';
+import { Lru } from '../../base/lru.js';
 import type { Rate } from '../../net/rate-limit.js';
 
 const MAX_KEYS = 100_000;
@@ -7,7 +7,7 @@ const MAX_KEYS = 100_000;
 /** A rate for each of very many keys. One that is forgotten to make room starts afresh. */
 export class Budgets {
   /** When each key will have paid for all that it took. */
-  readonly #paidAt = new LRUCache<string, number>({ max: MAX_KEYS });
+  readonly #paidAt = new Lru<string, number>(MAX_KEYS);
 
   constructor(private readonly rate: Rate) {}
 

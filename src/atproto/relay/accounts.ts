@@ -1,6 +1,6 @@
 /** Stores an account's change together with its indexes and the frames that tell of it. */
-import { LRUCache } from 'lru-cache';
 import { Emitter } from '../../base/emitter.js';
+import { Lru } from '../../base/lru.js';
 import { Lanes } from '../firehose/lanes.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, settled, statusOf } from './account.js';
@@ -27,7 +27,7 @@ const listedUnder = (account: Account): readonly string[] => (statusOf(account).
 
 export class Accounts extends Emitter<{ due: number }> {
   readonly #lanes = new Lanes();
-  readonly #cache = new LRUCache<string, Account>({ maxSize: CACHE_BYTES });
+  readonly #cache = new Lru<string, Account>(CACHE_BYTES);
 
   constructor(
     private readonly context: Context,
@@ -88,7 +88,7 @@ export class Accounts extends Emitter<{ due: number }> {
     }
     const row = account && JSON.stringify(after);
     journal.put(ACCOUNTS + did, row);
-    if (row) this.#cache.set(did, after, { size: row.length });
+    if (row) this.#cache.set(did, after, row.length);
     else this.#cache.delete(did);
 
     if (before.due === after.due) return;
