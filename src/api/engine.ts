@@ -39,6 +39,7 @@ type Changes = Pick<AppCalls, 'write' | 'update' | 'delete' | 'grant' | 'revoke'
 export interface Engine extends Core {
   /** For a caller that outlives this engine. */
   changesIn(attempt: Attempt): Changes;
+  readonly until: OpenLinks['until'];
 }
 
 /** Closing the engine closes the host. */
@@ -135,6 +136,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     calls,
     inner,
     changesIn: (attempt) => changesBy(author.in(attempt)),
+    until: (holds, signal) => links.until(holds, signal),
     linkTo(url, options, isGuarded) {
       closed.signal.throwIfAborted();
       return links.linkTo(url, isGuarded ? guardedNetwork : network, options);

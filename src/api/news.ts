@@ -57,6 +57,8 @@ export async function touchedAfter(
   const lasting = { protocol, protocolPath, schema, recordId, parentId, contextId, recipient };
   for (let position = start; ;) {
     await tenant.log.grownPast(position, signal);
+    // A tab asks each new leader with the position that it began to wait at, which may have been trimmed since.
+    if (position < tenant.header.trimmed) return tenant.log.position;
     const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
     // A withdrawal is told whether or not its write shows, so as one, any entry of a matching record counts.
     const all = entries.map((entry): LogEntry => (entry.event === 'delete' ? entry : { ...entry, event: 'withdraw' }));

@@ -19,10 +19,17 @@ export class OpenLinks {
     private readonly tenant: Tenant,
     private readonly parts: Pick<LinkOptions, 'signer' | 'newSession'>,
   ) {
-    // Asking for a comparison ends a link's back-off.
-    const retry = (): void => this.all.forEach((link) => void link.synced().catch(() => undefined));
+    // Asking for a comparison ends a link's back-off, and has one with no socket to lose find out that it is offline.
+    const ask = (links: LinkDriver[]): void => links.forEach((link) => void link.synced().catch(() => undefined));
+    const closed = new AbortController();
+    const followLog = async (): Promise<never> => {
+      for (; ; this.#changed()) await tenant.log.grownPast(tenant.log.position, closed.signal);
+    };
+    followLog().catch(() => undefined);
     this.#stopListening = [
-      onConnectivity('online', retry),
+      () => closed.abort(),
+      onConnectivity('online', () => ask(this.all)),
+      onConnectivity('offline', () => ask(this.all.filter(({ status }) => status.state === 'degraded_poll'))),
       ...(['online', 'offline'] as const).map((event) => onConnectivity(event, this.#changed)),
     ];
   }
@@ -75,16 +82,8 @@ export class OpenLinks {
   }
 
   /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
-  async until(holds: () => boolean, signal: AbortSignal): Promise<void> {
-    const { log } = this.tenant;
-    const done = new AbortController();
-    const relay = async (): Promise<never> => {
-      for (; ; this.#changed()) await log.grownPast(log.position, done.signal);
-    };
-    relay().catch(() => undefined);
-    await ledgerChanges(this.tenant)
-      .until(holds, signal)
-      .finally(() => done.abort());
+  until(holds: () => boolean, signal: AbortSignal): Promise<void> {
+    return ledgerChanges(this.tenant).until(holds, signal);
   }
 
   async close(): Promise<void> {

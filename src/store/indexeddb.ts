@@ -48,6 +48,8 @@ const storesOf = (name: string): [pages: string, journal: string] => [`${name}/p
 
 class IndexedDbShelf implements Shelf {
   readonly #owner = uuidV4(systemRandom);
+  /** Until it is, the database has no owner, and the first to write becomes that. */
+  #isClaimed = true;
 
   private constructor(
     private readonly name: string,
@@ -74,9 +76,16 @@ class IndexedDbShelf implements Shelf {
 
   /** In one transaction with the claim, so that it has all that an earlier owner wrote. */
   async load(): Promise<{ starts: string[]; journal: Change[][] }> {
-    const [starts, journal] = await this.#transact('readwrite', (pages, journal) => {
-      journal.put(this.#owner, OWNER);
-      return Promise.all([resultOf(pages.getAllKeys()), resultOf(journal.getAll(entries()))]);
+    const claim = (): Promise<[IDBValidKey[], unknown[]]> =>
+      this.#transact('readwrite', (pages, journal) => {
+        void (this.#isClaimed ? journal.put(this.#owner, OWNER) : journal.delete(OWNER));
+        return Promise.all([resultOf(pages.getAllKeys()), resultOf(journal.getAll(entries()))]);
+      });
+    // What is stored must stay readable with no room left, and a delete needs none.
+    const [starts, journal] = await claim().catch((error: ReplicaError) => {
+      if (error.code !== 'DiskFull') throw error;
+      this.#isClaimed = false;
+      return claim();
     });
     const changesIn = ({ keys, values }: Entry): Change[] => keys.map((key, at) => [key, values[at]]);
     return { starts: starts as string[], journal: (journal as Entry[]).map(changesIn) };
@@ -90,17 +99,15 @@ class IndexedDbShelf implements Shelf {
   }
 
   append(changes: readonly Change[]): Promise<void> {
-    return this.#transact('readwrite', (_, journal) => {
+    return this.#write((_, journal) => {
       journal.add({ keys: changes.map(([key]) => key), values: changes.map(([, value]) => value) } satisfies Entry);
-      return this.#checkOwner(journal);
     });
   }
 
   checkpoint(changed: ReadonlyMap<string, Page | undefined>): Promise<void> {
-    return this.#transact('readwrite', (pages, journal) => {
+    return this.#write((pages, journal) => {
       for (const [start, page] of changed) void (page ? pages.put(page, start) : pages.delete(start));
       journal.delete(entries());
-      return this.#checkOwner(journal);
     });
   }
 
@@ -124,8 +131,19 @@ class IndexedDbShelf implements Shelf {
     }
   }
 
+  async #write(change: (pages: IDBObjectStore, journal: IDBObjectStore) => void): Promise<void> {
+    await this.#transact('readwrite', (pages, journal) => {
+      change(pages, journal);
+      const checked = this.#checkOwner(journal);
+      if (!this.#isClaimed) journal.put(this.#owner, OWNER);
+      return checked;
+    });
+    this.#isClaimed = true;
+  }
+
   async #checkOwner(journal: IDBObjectStore): Promise<void> {
-    if ((await resultOf(journal.get(OWNER))) === this.#owner) return;
+    const owner: unknown = await resultOf(journal.get(OWNER));
+    if (owner === this.#owner || (owner === undefined && !this.#isClaimed)) return;
     journal.transaction.abort();
     throw storeLocked(this.name, 'another tab');
   }
@@ -140,7 +158,14 @@ class IndexedDbShelf implements Shelf {
       // Browsers report a commit before it is flushed unless asked not to.
       const begun = (transaction = this.db.transaction(names, mode, { durability: 'strict' }));
       const storeAt = (at: number): IDBObjectStore => begun.objectStore(names.at(at) as string);
-      const result = work(storeAt(0), storeAt(-1));
+      let result: Promise<T>;
+      try {
+        result = work(storeAt(0), storeAt(-1));
+      } catch (error) {
+        // Otherwise the requests that were made before it would be committed.
+        begun.abort();
+        throw error;
+      }
       const ended = new Promise((resolve, reject) => {
         begun.oncomplete = resolve;
         begun.onabort = () => reject(begun.error ?? new Error('The transaction was aborted.'));

@@ -1,5 +1,6 @@
 /** What an app shows: live queries, the sync status, what has reached the provider, and what has lost. */
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { touchedAfter } from '../../src/api/news.js';
 import { openReplica } from '../../src/index.js';
 import { alice, bob, CHAT, chat } from '../support/cast.js';
 import { openNode, URL } from '../support/cluster.js';
@@ -48,6 +49,13 @@ test('a live query changes its snapshot only when its page changes, and only whi
   await replica.close();
   await until({ error: { code: 'ReplicaClosed' }, records: [{ cid: third.cid }] });
   expect(() => replica.watch({ tag: 1 })).toThrow(/tag/);
+});
+
+test('a live query that asks again from a position that has been trimmed is told to look', async () => {
+  const { replica, tenant } = await openNode();
+  for (const data of ['one', 'two', 'three']) await replica.write({ data });
+  await tenant.log.trim(3);
+  expect(await touchedAfter(tenant, 1, { protocol: CHAT }, new AbortController().signal)).toBe(3);
 });
 
 test('the sync status tells idle from unreachable, paused and stopped, and counts what waits', async () => {

@@ -123,6 +123,54 @@ describeChromium('in a browser', (chromium) => {
       expect(kept).toEqual(['before', 'after']);
     });
 
+    test('a store opens over its quota, and belongs to whoever writes first', async () => {
+      const { context, newPage } = await openProfile();
+      const page = await newPage();
+      const devtools = await context.newCDPSession(page);
+      const setQuota = (quotaSize?) => devtools.send('Storage.overrideQuotaForOrigin', { origin: site.url, quotaSize });
+      await setQuota(100_000);
+      await page.evaluate(async (identity) => {
+        globalThis.open = () => openReplica({ identity, location: 'app' });
+        const replica = await open();
+        await replica.write({ data: 'before' }).then(() => replica.close());
+        globalThis.stores = [await openStore('rows')];
+      }, identity);
+      await setQuota(1);
+      const found = await page.evaluate(async () => {
+        // Chromium remembers how much room there was, until a write asks for more.
+        const noise = ['a', 'b', 'c'].map((key) => [key, crypto.getRandomValues(new Uint8Array(60_000))]);
+        await failureOf(stores[0].write(noise));
+        const failure = await failureOf(stores[0].write([['key', 'small']]));
+        stores.push(await openStore('rows'), await openStore('rows'));
+        return [failure.split(':')[0], await texts(await open())];
+      });
+      expect(found).toEqual(['DiskFull', ['before']]);
+
+      await setQuota();
+      const failures = await page.evaluate(async () => {
+        const failures = [];
+        for (const store of stores) failures.push((await failureOf(store.write([['key', '']]))).split(':')[0]);
+        return failures;
+      });
+      expect(failures).toEqual(['StoreLocked', 'no failure', 'StoreLocked']);
+    });
+
+    test('a batch whose pages cannot all be handed to IndexedDB leaves nothing behind', async () => {
+      const page = await (await openProfile()).newPage();
+      const found = await page.evaluate(async () => {
+        const store = await openStore('rows');
+        const { put } = IDBObjectStore.prototype;
+        IDBObjectStore.prototype.put = function (value, key) {
+          if (key === 'b') throw new DOMException('Out of memory.', 'DataCloneError');
+          return put.call(this, value, key);
+        };
+        const failure = await failureOf(store.write(['a', 'b'].map((key) => [key, key.repeat(2_200_000)])));
+        const rows = await (await openStore('rows')).scan({ gte: '', lt: '~', limit: 2 });
+        return [failure.split(':')[0], rows.length];
+      });
+      expect(found).toEqual(['StoreFailed', 0]);
+    });
+
     test('a worker syncs with a key that nobody can read, and a page shares its replica', async () => {
       const page = await (await openProfile()).newPage();
       const did = await page.evaluate(async () => {
@@ -211,6 +259,54 @@ describeChromium('in a browser', (chromium) => {
         attic: 0,
         failures: ['RecordNotFound', 'AbortError', 'StoreLocked', 'LinkClosed', 'ReplicaClosed'],
       });
+    });
+
+    test('each kind of data, and the order of changes, is the same from any tab', async () => {
+      const { newTab } = await openProfile();
+      const writeAll = async () => {
+        const bytes = new TextEncoder().encode('0123456789');
+        const kinds = ['text', bytes, bytes.buffer, new DataView(bytes.buffer, 2, 3), new Blob([bytes]), [1], { a: 1 }];
+        const records = await Promise.all([...kinds, new Date(0)].map((data) => replica.write({ data })));
+        const [{ recordId }] = records;
+        const changes = [new Blob(['first']).stream(), 'last'].map((data) => replica.update(recordId, { data }));
+        records[0] = await Promise.all(changes).then(() => replica.read(recordId));
+        return Promise.all(records.map(async (record) => [await record.text(), record.dataFormat]));
+      };
+      const [leader, tab] = [await newTab(), await newTab()];
+      const expected = await leader.evaluate(writeAll);
+      expect(expected.slice(0, 4).map(([text]) => text)).toEqual(['last', '0123456789', '0123456789', '234']);
+      expect(await tab.evaluate(writeAll)).toEqual(expected);
+    });
+
+    test("a link's status shows what no event tells: a pause from before", async () => {
+      const [provider, { newTab }] = await Promise.all([openProvider(), openProfile()]);
+      const [leader, tab] = [await newTab(), await newTab()];
+      await leader.evaluate(async (url) => {
+        const link = replica.sync(url);
+        await link.pause().then(() => link.close());
+      }, provider.url);
+      await tab.evaluate((url) => void (globalThis.link = replica.sync(url)), provider.url);
+      await expect
+        .poll(() => tab.evaluate(() => link.status), { timeout: 30_000 })
+        .toMatchObject({ state: 'paused', held: true });
+    });
+
+    test('a link that polls notices at once that the network has gone', async () => {
+      const [provider, { context, newTab }] = await Promise.all([openProvider(), openProfile()]);
+      const page = await newTab();
+      await page.evaluate(async (url) => {
+        // No socket opens and no timer fires, so only asking gets it past its back-off.
+        Object.assign(globalThis, { WebSocket: undefined, setTimeout: () => 0 });
+        const link = replica.sync(url);
+        const stopAsking = link.on('problem', () => link.synced().catch(() => undefined));
+        await until(replica.watchStatus(), ({ state }) => state === 'idle');
+        stopAsking();
+        await link.synced();
+      }, provider.url);
+      await context.setOffline(true);
+      await expect
+        .poll(() => page.evaluate(async () => (await replica.status()).sync.state), { timeout: 30_000 })
+        .toBe('offline');
     });
 
     test('whenever the leader dies, each change is made once, and told once', async () => {

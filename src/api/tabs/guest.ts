@@ -92,9 +92,19 @@ export class Guest {
     const forward = (name?: keyof LinkEvents, value?: unknown): void =>
       queueMicrotask(() => this.#tell({ type: 'event', id, status: link.status, name, value }));
     const names = Object.keys(LINK_EVENTS) as (keyof LinkEvents)[];
-    this.#links.set(id, { link, stopListening: names.map((name) => link.on(name, (value) => forward(name, value))) });
+    const stops = names.map((name) => link.on(name, (value) => forward(name, value)));
+    const released = new AbortController();
+    this.#links.set(id, { link, stopListening: [...stops, () => released.abort()] });
     holders.set(link, (holders.get(link) ?? 0) + 1);
-    forward();
+    // Its stored row is read, and its checkpoints move, with no event.
+    const follow = async (): Promise<never> => {
+      for (;;) {
+        const told = JSON.stringify(link.status);
+        forward();
+        await this.engine.until(() => JSON.stringify(link.status) !== told, released.signal);
+      }
+    };
+    follow().catch(() => undefined);
   }
 
   async #release(id: number): Promise<void> {

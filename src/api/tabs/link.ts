@@ -7,7 +7,7 @@ import type { SyncOptions } from '../interface.js';
 import type { Requests } from './requests.js';
 
 export class TabLink extends Emitter<LinkEvents> implements Link {
-  /** As of the last event or call. */
+  /** As the leader has last told it. */
   status: LinkStatus;
   readonly #id: number;
   readonly #closed = new AbortController();

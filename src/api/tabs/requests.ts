@@ -12,6 +12,8 @@ export class Requests {
   /** In the order of asking, which a new leader gets them in. */
   readonly #asked = new Map<number, Asked>();
   readonly #running = new Set<Promise<unknown>>();
+  /** By record: the last change that waits for its stream, or behind one that does. */
+  readonly #packing = new Map<unknown, Promise<unknown>>();
   #lastId = 0;
   #send: ((request: Request) => void) | undefined;
   #failure: Error | undefined;
@@ -59,9 +61,22 @@ export class Requests {
     for (const id of [...this.#asked.keys()]) this.take({ type: 'error', id, value: error });
   }
 
+  /** Changes to one record are made in the order of their calls, also where a stream has to be read first. */
+  #inTurn(recordId: unknown, args: unknown[] | Promise<unknown[]>): unknown[] | Promise<unknown[]> {
+    const before = this.#packing.get(recordId);
+    if (!before && !(args instanceof Promise)) return args;
+    const turn: Promise<unknown[]> = Promise.allSettled([before, args]).then(() => {
+      if (this.#packing.get(recordId) === turn) this.#packing.delete(recordId);
+      return args;
+    });
+    this.#packing.set(recordId, turn);
+    return turn;
+  }
+
   async #call(method: string, given: readonly unknown[], link: number | undefined): Promise<unknown> {
     const { args: packed, signal } = packArguments(given);
-    const args = packed instanceof Promise ? await packed : packed;
+    const ready = method === 'update' || method === 'delete' ? this.#inTurn(given[0], packed) : packed;
+    const args = ready instanceof Promise ? await ready : ready;
     signal?.throwIfAborted();
     const request = { type: 'call', id: this.newId(), link, method, args } as const;
     const { id } = request;

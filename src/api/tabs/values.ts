@@ -15,8 +15,7 @@ function copied(value: unknown, swap: (object: object) => unknown): unknown {
   if (typeof value !== 'object' || value === null) return value;
   const swapped = swap(value);
   if (swapped !== undefined) return swapped;
-  if (value instanceof Date || value instanceof Blob || value instanceof Error || ArrayBuffer.isView(value))
-    return value;
+  if (ArrayBuffer.isView(value) || [ArrayBuffer, Blob, Date, Error].some((kind) => value instanceof kind)) return value;
   if (Array.isArray(value)) return value.map((item) => copied(item, swap));
   return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, copied(field, swap)]));
 }
