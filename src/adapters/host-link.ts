@@ -1,6 +1,8 @@
 /** The link between our copy of a tenant and the DWN that the app uses. */
 import { matchAll } from '../api/link-set.js';
+import type { ReplicaError } from '../base/error.js';
 import type { DwnHost } from '../bridge/port.js';
+import { DISAGREEMENT } from '../bridge/proof.js';
 import { ListSession } from '../bridge/session.js';
 import type { Link } from '../link/interface.js';
 import { LinkDriver, type LinkOptions } from '../link/link.js';
@@ -30,8 +32,13 @@ export async function matchThrough(
   const match = (link: Link): Promise<{ root: string }> => link.synced({ signal });
   const [first] = await Promise.allSettled([match(host)]);
   signal?.throwIfAborted();
-  const results = await matchAll(await remotes(), match);
+  const links = await remotes();
+  const results = await matchAll(links, match);
   const root = first.status === 'fulfilled' ? first.value.root : undefined;
   const isSame = results.every((result) => result.status === 'fulfilled' && result.value.root === root);
-  return [...(isSame ? [first] : await Promise.allSettled([match(host)])), ...results];
+  if (isSame) return [first, ...results];
+  const [second] = await Promise.allSettled([match(host)]);
+  // What the host failed to give at first, it may have given only now. A disagreement has held nothing back.
+  const isLate = first.status === 'rejected' && (first.reason as ReplicaError | undefined)?.code !== DISAGREEMENT;
+  return [second, ...(isLate ? await matchAll(links, match) : results)];
 }

@@ -41,6 +41,7 @@ export interface Listing {
   readonly cursor: unknown;
 }
 
+export const DATA_MISSING = 'DataMissing';
 const NOT_SUPPLIED = 'MessageNotSupplied';
 
 export class Mover {
@@ -181,7 +182,7 @@ export class Mover {
     const { message, state } = held;
     // Once the reference has a write without its data, it takes no second copy that brings it.
     if (message.type === 'RecordsWrite' && state.status === 'live' && !held.hasData) {
-      return new ReplicaError('DataMissing', 'Its data has not arrived here.');
+      return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
     }
     const settle = this.#parts.traffic?.begin('push', 1);
     // An update that keeps large data needs no second upload of it.

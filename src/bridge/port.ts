@@ -11,7 +11,8 @@ export interface HostStatus {
 export interface DwnHost {
   /**
    * The CIDs of the messages that it holds, in order of arrival, from after the cursor. It may stop early if it gives a
-   * cursor, which is any JSON value. A protocol's list includes the grants that are tagged with it.
+   * cursor, which is any JSON value, but an empty page is the last. A protocol's list includes
+   * the grants that are tagged with it.
    */
   list(options: { protocol?: string; cursor?: unknown }): Promise<{ cids: readonly string[]; cursor?: unknown }>;
   /** `undefined` only if it does not hold the message. */

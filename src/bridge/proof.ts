@@ -13,10 +13,11 @@ const SAME_STATE = 'both sides list the same current state of every record and p
 const HOLDS_DATA = 'the other side holds the data of the writes that it lists';
 const HOLDS_DEPENDENCIES = 'the other side still holds the dependencies that lie outside the protocol';
 
-export function proofOf(findings: Findings & { isBusy: false }, nowMs: number): Partial<ListStatus> {
-  const { listed, lacking, disputed, harmless, disagreements, served } = findings;
+export function proofOf(findings: Findings, nowMs: number): Partial<ListStatus> {
+  const { listed, lacking, disputed, harmless, disagreements, served, failure } = findings;
   const claims = [
-    [ALL_READ, lacking.length === 0],
+    // A message whose key cannot be had is held, and not checked. That is a failure.
+    [ALL_READ, lacking.length === 0 && !failure],
     [SAME_STATE, lacking.length + disputed.size === 0],
     [HOLDS_DATA, false],
     ...(served.dependencies.length > 0 ? [[HOLDS_DEPENDENCIES, false] as const] : []),

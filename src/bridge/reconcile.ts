@@ -4,7 +4,7 @@ import type { Direction, RefusedEvent } from '../link/report.js';
 import { explain } from '../replica/explain.js';
 import type { Tenant } from '../replica/tenant.js';
 import { type Differences, differencesOf, type Served, servedIn } from './differences.js';
-import type { Mover, MoverParts, Troubles } from './mover.js';
+import { DATA_MISSING, type Mover, type MoverParts, type Troubles } from './mover.js';
 
 /** A round that moves anything is followed by another, since only a fresh list shows what the host has kept. */
 const MAX_ROUNDS = 5;
@@ -18,15 +18,14 @@ export interface Survey extends Differences {
   readonly position: number;
 }
 
-export type Findings =
-  /** Writes kept coming. With a `root`, which is ours, nothing is left of the differences that there were at first. */
-  | { readonly isBusy: true; readonly root?: string }
-  | (Survey & {
-      readonly isBusy: false;
-      readonly disagreements: readonly RefusedEvent[];
-      /** Some message could not be read or written this time. */
-      readonly failure: ReplicaError | undefined;
-    });
+interface Leftovers {
+  readonly disagreements: readonly RefusedEvent[];
+  /** Some message could not be read or written this time. */
+  readonly failure: ReplicaError | undefined;
+}
+
+/** `isBusy`: writes kept coming, so it tells only of the differences that there were at first. */
+export type Findings = Survey & Leftovers & { readonly isBusy: boolean };
 
 /** By host, the harmless messages that it has refused. They are offered once in the life of a process. */
 const unwanted = new WeakMap<Tenant, Map<string, Set<string>>>();
@@ -80,7 +79,8 @@ export class Reconciler {
       }
       const old = (first ??= new Set(open.map(([cid]) => cid)));
       if (round === MAX_ROUNDS) {
-        return { isBusy: true, root: open.some(([cid]) => old.has(cid)) ? undefined : survey.served.root };
+        const left = new Map(open.filter(([cid]) => old.has(cid)));
+        return { ...survey, isBusy: true, ...(await this.#explain(left, troubles)) };
       }
 
       for (const cid of [...toPull, ...toPush]) {
@@ -103,10 +103,7 @@ export class Reconciler {
     return offered.flatMap(([cid, direction]) => (direction === 'push' ? cid : []));
   }
 
-  async #explain(
-    open: ReadonlyMap<string, Direction>,
-    troubles: Troubles,
-  ): Promise<{ disagreements: RefusedEvent[]; failure: ReplicaError | undefined }> {
+  async #explain(open: ReadonlyMap<string, Direction>, troubles: Troubles): Promise<Leftovers> {
     const { view, report } = this.parts;
     const disagreements: RefusedEvent[] = [];
     let failure: ReplicaError | undefined;
@@ -120,7 +117,8 @@ export class Reconciler {
         continue;
       }
       disagreements.push({ direction, cid, code: why.code, cause: why.cause });
-      report.refuse(direction, cid, why);
+      // We have not offered it yet, and its data is most likely on the way here.
+      if (direction === 'pull' || why.code !== DATA_MISSING) report.refuse(direction, cid, why);
     }
     return { disagreements, failure };
   }

@@ -8,12 +8,19 @@ import type { Network } from '../net/port.js';
 import { parseResponse, replyIn, requestText } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
 import { infoAt } from '../wire/introduce.js';
-import type { DwnHost } from './port.js';
+import type { DwnHost, HostStatus } from './port.js';
 import { type Asker, hostOver } from './requests.js';
 
 /** The reference lists all of a tenant's CIDs in one reply. This is room for a million. */
 const MAX_LIST_BYTES = 64 * 2 ** 20;
+/** The reference keeps data up to this size with its message, and larger data by record. */
+const THEIR_INLINE_BYTES = 30_000;
 const SUBSCRIPTION_ID = 'changes';
+/**
+ * Beside data, `@web5/dwn-server` puts the message in a header without escapes. With one of these it never answers,
+ * which stalls the sync of each of its clients at that message.
+ */
+const NOT_IN_HEADERS = /[\x7f\u0100-\uffff]/;
 
 export interface ServerInfo {
   /** It has our own methods too. */
@@ -55,17 +62,29 @@ export function serverHost(options: ServerOptions): DwnHost {
   return hostOver(
     {
       async process(message, data) {
-        const { dataSize = 0 } = (message as { descriptor: { dataSize?: number } }).descriptor;
-        if (data && dataSize > info.maxDataBytes) {
-          const detail = `DataTooLarge: The server takes at most ${info.maxDataBytes} bytes, and this has ${dataSize}`;
-          return { reply: { status: { code: 413, detail } } };
-        }
+        const status = unfitFor(info, message, data !== undefined);
+        if (status) return { reply: { status } };
         return http.transfer('dwn.processMessage', JSON.stringify({ target, message }), data);
       },
       ...(info.hasSockets && { subscribe: (message, changed, until) => subscribe(options, message, changed, until) }),
     },
     options,
   );
+}
+
+/** Why the message must not be sent, although the server might say nothing against it. */
+function unfitFor({ isOurs, maxDataBytes }: ServerInfo, message: object, hasData: boolean): HostStatus | undefined {
+  const { dataSize = 0 } = (message as { descriptor: { dataSize?: number } }).descriptor;
+  if (hasData && dataSize > maxDataBytes) {
+    return {
+      code: 413,
+      detail: `DataTooLarge: The server takes at most ${maxDataBytes} bytes, and this has ${dataSize}`,
+    };
+  }
+  // Large data may be read with a write that came without it.
+  const mayBeReadWithData = hasData || dataSize > THEIR_INLINE_BYTES;
+  if (isOurs || !mayBeReadWithData || !NOT_IN_HEADERS.test(JSON.stringify(message))) return undefined;
+  return { code: 400, detail: 'TextUnsupported: The server cannot give back a write with text beyond Latin-1' };
 }
 
 /** Its events come without a cursor, and may be lost, so each only says that it is time to ask for the list. */

@@ -8,7 +8,7 @@ import type { ListStatus } from '../link/lists.js';
 import { nameFor, Session, type SessionParts } from '../link/session.js';
 import { ProgressGapError } from '../replica/log.js';
 import { lackingAmong } from './differences.js';
-import { Mover } from './mover.js';
+import { DATA_MISSING, Mover } from './mover.js';
 import { type DwnHost, hostFailure } from './port.js';
 import { disagreementError, proofOf } from './proof.js';
 import { type Findings, Reconciler } from './reconcile.js';
@@ -89,14 +89,12 @@ export class ListSession extends Session {
   override async check(): Promise<Outcome> {
     const { tenant, ledger } = this.#parts;
     const opened = await this.#open();
-    const findings = await this.#turns.run(() => this.#reconcile(opened));
-    if (findings.isBusy) return { verdict: 'busy', root: findings.root };
-
-    const { served, disagreements, failure } = findings;
+    const { served, disagreements, failure, isBusy } = await this.#turns.run(() => this.#reconcile(opened));
     const error = failure ?? disagreementError(disagreements);
     if (error) return { verdict: 'stuck', error, isClosed: true };
     const unclosed = unclosedBy(served.failures);
     if (unclosed) return unclosed;
+    if (isBusy) return { verdict: 'busy', root: served.root };
     if (ledger.record.lastSuccessAt === undefined) {
       ledger.update({ root: served.root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });
       await ledger.save();
@@ -184,7 +182,7 @@ export class ListSession extends Session {
     const troubles = [...(await mover.push([...cids])).values()];
     this.#position += entries.length;
     // Mostly, 409 is the answer to a second copy. Data that is on its way brings a log entry of its own.
-    const isUrgent = ({ status, code }: ReplicaError): boolean => status !== 409 && code !== 'DataMissing';
+    const isUrgent = ({ status, code }: ReplicaError): boolean => status !== 409 && code !== DATA_MISSING;
     this.#isClean &&= troubles.length === 0 && !isCut;
     if (isCut || troubles.some(isUrgent)) this.#parts.tell('asked');
     await this.#checkpoint();

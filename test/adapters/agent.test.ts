@@ -354,6 +354,35 @@ test("its methods are the old engine's, and an identity outlasts the removal of 
   expect(await engine.status()).toEqual([]);
 });
 
+test('switched back, the old engine gets the identities that it never had, and works without our store', async () => {
+  let device = await start();
+  const { dataPath } = device;
+  const other = await identityOn(device, servers['@web5/dwn-server'].url);
+  const expectSent = async (text) => {
+    await appOf(device, other.did).write(text);
+    await device.sync.sync();
+    await other.meet();
+    expect(await other.texts()).toContain(text);
+    await device.close();
+  };
+  await device.close();
+  device = await start({ dataPath, syncV2: false });
+  await expectSent('switched off');
+
+  const holder = new ReplicaSyncEngine({ dataPath });
+  onTestFinished(() => holder.close());
+  await holder.status();
+  device = await start({ dataPath, syncV2: 'shadow' });
+  const problems = new Set();
+  device.engine.on('problem', ({ error }) => problems.add(error.code));
+  const { did } = directory.person('added meanwhile');
+  await device.sync.registerIdentity({ did });
+  expect(await device.sync.getIdentityOptions(did)).toEqual({ protocols: [] });
+  await device.sync.unregisterIdentity(did);
+  await expectSent('store in use');
+  expect([...problems]).toEqual(['StoreLocked']);
+});
+
 test('a server that fails is told of, a disagreement fails no sync, and stopSync ends a sync that hangs', async () => {
   let answer;
   const front = await openFront(

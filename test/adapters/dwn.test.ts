@@ -288,6 +288,21 @@ test('a large file that the server refuses, or is too large for it, is a disagre
   expect(await small.write(file.message, file.stream())).toMatchObject({ code: 413 });
 });
 
+test('a write that the server could not give back is not sent, so that no reader hangs on it', async () => {
+  const who = someone();
+  const [laptop, phone] = [await replicaOf(who), await replicaOf(who)];
+  const note = (title) => laptop.write({ data: '日本', dataFormat: 'text/plain', tags: { title } });
+  const [latin, japanese] = [await note('café'), await note('日本')];
+  const link = laptop.sync(server.url);
+  await expect(link.synced()).rejects.toMatchObject({ code: 'Disagreement' });
+  expect(link.status.lists.disagreements.examples).toMatchObject([{ cid: japanese.cid, code: 'TextUnsupported' }]);
+
+  const renamed = await laptop.update(japanese.recordId, { tags: { title: 'Japan' } });
+  await link.synced();
+  await phone.sync(server.url).synced();
+  expect(await shownHere(phone)).toEqual([latin.cid, renamed.cid].sort());
+});
+
 describe('a Dwn as the local host', () => {
   const hosted = (who, options?) =>
     openHostedReplica({ identity: who.identity, host: referenceHost(dwn, who), ...options });
@@ -407,6 +422,69 @@ describe('a Dwn as the local host', () => {
     await new Promise((resolve) => replica.hostLink.on('synced', resolve));
     expect(await shownHere(replica)).toContain(record.cid);
     expect(replica.hostLink.status.lists.cursor.messageCid).toBe(record.cid);
+  });
+
+  test('what it gives only at the second try is at the remotes too when synced() resolves', async () => {
+    const who = someone();
+    const provider = closing(await startProvider({ port: 0, tenants: [who.did] }));
+    const record = await write(who, 1);
+    await give(who, record);
+    const { list, read, write: put } = referenceHost(dwn, who);
+    let isBroken = true;
+    const host = { list, write: put, read: (cid) => (isBroken ? Promise.reject(new Error('locked')) : read(cid)) };
+    const replica = closing(await hosted(who, { host }));
+    // Without a socket, nothing moves to the remote unasked.
+    const link = replica.sync((await openFront(() => provider.url)).url);
+    const { synced } = link;
+    link.synced = (options) => ((isBroken = false), synced.call(link, options));
+    await replica.synced();
+    await replica.close();
+    const phone = await replicaOf(who);
+    await phone.sync(provider.url).synced();
+    expect(await shownHere(phone)).toEqual([record.cid]);
+  });
+
+  test('synced() gives its verdict although the app never stops writing', async () => {
+    const who = someone();
+    const reference = referenceHost(dwn, who);
+    const lost = await write(who, 1);
+    await give(who, lost);
+    let [writes, isLost] = [1, true];
+    const host = {
+      write: reference.write,
+      read: async (cid) => (isLost && cid === lost.cid ? undefined : reference.read(cid)),
+      async list(options) {
+        if (!options.cursor) await give(who, await write(who, ++writes));
+        return reference.list(options);
+      },
+    };
+    const replica = closing(await hosted(who, { host }));
+    await expect(replica.synced()).rejects.toThrow(`${lost.cid} (MessageNotSupplied)`);
+    isLost = false;
+    await replica.synced();
+    expect(await shownHere(replica)).toContain(lost.cid);
+  });
+
+  test('a write whose data has not reached us is not reported as refused by it', async () => {
+    const who = someone();
+    const replica = await holding(who, [{ message: (await write(who, 1)).message }]);
+    await expect(replica.synced()).rejects.toThrow('DataMissing');
+    expect(replica.hostLink.status.refused).toBe(0);
+  });
+
+  test('status does not say that a message was checked while its key cannot be had', async () => {
+    const who = someone();
+    const keyId = 'did:web:stranger.invalid#key';
+    const { message, data, cid } = await write({ ...bob, signer: { ...bob.signer, keyId } }, 1);
+    const host = {
+      list: async () => ({ cids: [cid] }),
+      read: async () => ({ message, data: streamOf(data) }),
+      write: expect.unreachable,
+    };
+    const resolver = { resolve: () => Promise.reject(new Error('offline')) };
+    const replica = closing(await hosted(who, { host, resolver }));
+    await expect(replica.synced()).rejects.toThrow('here it is blocked');
+    expect(replica.hostLink.status.lists.proved).toEqual([]);
   });
 
   test('a host that throws is asked again, and one without events is polled', async () => {

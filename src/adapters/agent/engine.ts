@@ -6,11 +6,11 @@ import { Emitter } from '../../base/emitter.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { Serial } from '../../base/serial.js';
 import type { Host } from '../../replica/host.js';
-import { engineFailure, IdentitySync } from './identity-sync.js';
+import { engineFailure, IdentitySync, type Work } from './identity-sync.js';
 import type { IdentityStatus, SyncEngineEvents, SyncEngineOptions } from './interface.js';
 import { intervalMsOf } from './interval.js';
-import { Registry } from './registry.js';
-import type { Agent, IdentityOptions } from './web5.js';
+import { type Registrations, Registry } from './registry.js';
+import type { Agent, IdentityOptions, PreviousEngine } from './web5.js';
 
 interface Opened {
   readonly tenants: Host;
@@ -59,19 +59,20 @@ export class ReplicaSyncEngine<A = never> {
   }
 
   registerIdentity({ did, options }: { did: string; options?: IdentityOptions }): Promise<void> {
-    return this.#change(did, (registry) => registry.add(did, options));
+    return this.#change(did, (registry) => registry.registerIdentity({ did, options }));
   }
 
   updateIdentityOptions({ did, options }: { did: string; options: IdentityOptions }): Promise<void> {
-    return this.#change(did, (registry) => registry.update(did, options));
+    return this.#change(did, (registry) => registry.updateIdentityOptions({ did, options }));
   }
 
   unregisterIdentity(did: string): Promise<void> {
-    return this.#change(did, (registry) => registry.remove(did));
+    return this.#change(did, (registry) => registry.unregisterIdentity(did));
   }
 
   async getIdentityOptions(did: string): Promise<IdentityOptions | undefined> {
-    return structuredClone((await this.#open()).registry.identities.get(did));
+    const alone = await this.#previousAlone();
+    return alone ? alone.getIdentityOptions(did) : structuredClone((await this.#open()).registry.identities.get(did));
   }
 
   /** Gives every identity and endpoint its turn, and then rejects with the first failure, if there was one. */
@@ -151,26 +152,57 @@ export class ReplicaSyncEngine<A = never> {
     const { syncV2, previous } = this.#options;
     return this.#turns.run(async () => {
       signal.throwIfAborted();
-      if (syncV2 !== true && previous) await untilAborted(previous.sync(direction), signal);
-      if (syncV2 === false) return [];
       // Open links move both ways, whatever is asked for.
-      const work = syncV2 === 'shadow' ? syncV2 : this.#schedule ? 'live' : (direction ?? 'once');
-      const results = await Promise.allSettled(
-        [...(await this.#open()).registry.identities].map(async ([did, options]) =>
-          (await this.#identity(did)).run(this.agent as Agent, options, work, signal),
-        ),
-      );
-      const failures = results.flatMap((result) => {
-        if (result.status === 'rejected') throw result.reason;
-        return result.value ?? [];
-      });
+      if (syncV2 === true) return this.#syncEach(this.#schedule ? 'live' : (direction ?? 'once'), signal);
+      if (!previous) return this.#syncEach('shadow', signal);
+
+      const alone = await this.#previousAlone();
+      await untilAborted(previous.sync(direction), signal);
       // What only looks must not fail the engine that does the work.
-      return work === 'shadow' && previous ? [] : failures;
+      if (syncV2 === 'shadow' && !alone) await this.#syncEach('shadow', signal).catch(this.#tell);
+      return [];
     });
   }
 
-  #change(did: string, change: (registry: Registry) => Promise<void>): Promise<void> {
+  async #syncEach(work: Work, signal: AbortSignal): Promise<ReplicaError[]> {
+    const results = await Promise.allSettled(
+      [...(await this.#open()).registry.identities].map(async ([did, options]) =>
+        (await this.#identity(did)).run(this.agent as Agent, options, work, signal),
+      ),
+    );
+    return results.flatMap((result) => {
+      if (result.status === 'rejected') throw result.reason;
+      return result.value ?? [];
+    });
+  }
+
+  /**
+   * The previous engine, if it does the work and our store does not open: the switch must help then too. Opening
+   * gives each engine the identities that only the other has.
+   */
+  async #previousAlone(): Promise<PreviousEngine | undefined> {
+    const { syncV2, previous } = this.#options;
+    if (syncV2 === true || !previous) return undefined;
+    try {
+      await this.#open();
+      return undefined;
+    } catch (cause) {
+      this.#tell(cause);
+      return previous;
+    }
+  }
+
+  /** Makes an event of a failure, unless it is the app's own stop or close. */
+  readonly #tell = (cause: unknown): void => {
+    const error = engineFailure(cause);
+    if (error.code === STOPPED || this.#closed) throw error;
+    this.#events.emit('problem', { error });
+  };
+
+  #change(did: string, change: (registry: Registrations) => Promise<void>): Promise<void> {
     return this.#changes.run(async () => {
+      const alone = await this.#previousAlone();
+      if (alone) return change(alone);
       const { registry } = await this.#open();
       const closeAndChange = async (): Promise<void> => {
         await this.#identities.get(did)?.close();

@@ -64,13 +64,9 @@ const some = <T>(all: readonly T[]): { count: number; examples: T[] } => ({
 });
 
 async function move(pass: Pass, endpoint: string, direction: Direction): Promise<readonly RefusedEvent[]> {
-  const reconciler = await reconcilerFor(pass, endpoint);
-  for (;;) {
-    const findings = await reconciler.run(direction);
-    if (!findings.isBusy && findings.failure) throw findings.failure;
-    if (!findings.isBusy) return findings.disagreements;
-    if (findings.root !== undefined) return [];
-  }
+  const { failure, disagreements } = await (await reconcilerFor(pass, endpoint)).run(direction);
+  if (failure) throw failure;
+  return disagreements;
 }
 
 async function reconcilerFor({ route, signal, disagreed }: Pass, endpoint: string): Promise<Reconciler> {

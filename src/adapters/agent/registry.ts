@@ -14,7 +14,9 @@ interface Row {
   readonly isShared: boolean;
 }
 
-export class Registry {
+export type Registrations = Pick<PreviousEngine, 'registerIdentity' | 'updateIdentityOptions' | 'unregisterIdentity'>;
+
+export class Registry implements Registrations {
   readonly identities = new Map<string, IdentityOptions>();
 
   private constructor(
@@ -41,12 +43,18 @@ export class Registry {
     for (const [did, { options, isShared }] of ours) {
       if (!previous) registry.identities.set(did, options);
       else if (isShared) await tenants.erase(did);
-      else await registry.add(did, options);
+      else await registry.registerIdentity({ did, options });
     }
     return registry;
   }
 
-  async add(did: string, options: IdentityOptions = { protocols: [] }): Promise<void> {
+  async registerIdentity({
+    did,
+    options = { protocols: [] },
+  }: {
+    did: string;
+    options?: IdentityOptions;
+  }): Promise<void> {
     check(did, options);
     if (this.identities.has(did)) {
       throw new ReplicaError('IdentityRegistered', `Identity with DID ${did} is already registered.`);
@@ -55,7 +63,7 @@ export class Registry {
     await this.#save(did, options);
   }
 
-  async update(did: string, options: IdentityOptions): Promise<void> {
+  async updateIdentityOptions({ did, options }: { did: string; options: IdentityOptions }): Promise<void> {
     this.#require(did);
     check(did, options);
     await this.previous?.updateIdentityOptions({ did, options });
@@ -63,7 +71,7 @@ export class Registry {
   }
 
   /** Our copy of the tenant goes with it. The agent's DWN is left as it is. */
-  async remove(did: string): Promise<void> {
+  async unregisterIdentity(did: string): Promise<void> {
     this.#require(did);
     await this.previous?.unregisterIdentity(did);
     await this.tenants.erase(did);
