@@ -39,6 +39,7 @@ type Changes = Pick<AppCalls, 'write' | 'update' | 'delete' | 'grant' | 'revoke'
 export interface Engine extends Core {
   /** For a caller that outlives this engine. */
   changesIn(attempt: Attempt): Changes;
+  /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
   readonly until: OpenLinks['until'];
 }
 

@@ -1,4 +1,5 @@
 /** The portable back ends and the tabs, in one real Chromium. */
+import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { openReplica as openInNode } from '../../src/index.js';
 import { edgeCases } from '../crypto/edge-cases.js';
@@ -121,6 +122,32 @@ describeChromium('in a browser', (chromium) => {
         return texts(await open());
       });
       expect(kept).toEqual(['before', 'after']);
+    });
+
+    test('a link that finds the quota full is stuck, and goes on by itself once there is room', async () => {
+      const [provider, { context, newPage }] = await Promise.all([openProvider(), openProfile()]);
+      const inNode = await openInNode({ identity });
+      await inNode.write({ data: randomBytes(600_000) });
+      await inNode.sync(provider.url).synced();
+      await inNode.close();
+      const page = await newPage();
+      const devtools = await context.newCDPSession(page);
+      await devtools.send('Storage.overrideQuotaForOrigin', { origin: site.url, quotaSize: 200_000 });
+      const { reason } = await page.evaluate(
+        async ({ identity, url }) => {
+          (globalThis.replica = await openReplica({ identity, location: 'app' })).sync(url);
+          return until(replica.watchStatus(), ({ state }) => state === 'stuck');
+        },
+        { identity, url: provider.url },
+      );
+      expect(reason.code).toBe('DiskFull');
+
+      await devtools.send('Storage.overrideQuotaForOrigin', { origin: site.url });
+      const sizes = await page.evaluate(async () => {
+        await until(replica.watchStatus(), ({ state }) => state === 'idle');
+        return Promise.all((await replica.query()).records.map(async (record) => (await record.bytes()).length));
+      });
+      expect(sizes).toEqual([600_000]);
     });
 
     test('a store opens over its quota, and belongs to whoever writes first', async () => {
