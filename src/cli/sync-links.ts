@@ -2,7 +2,6 @@
 import { type LinkSet, matchAll } from '../api/link-set.js';
 import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
-import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
 import type { ProgressBar } from './progress.js';
 import { aborted, note } from './terminal.js';
 

@@ -1,13 +1,10 @@
-import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { describe, expect, test, vi } from 'vitest';
 import { streamOf } from '../../src/base/bytes.js';
-import { buildWrite } from '../../src/message/build.js';
-import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { MAX_FRAME_BYTES } from '../../src/net/limits.js';
 import { under } from '../../src/store/port.js';
-import { alice, bob, minute, remove, update, write } from '../support/cast.js';
+import { alice, bob, remove, update, write } from '../support/cast.js';
 import { openProvider, post, request, rpc } from '../support/provider.js';
 import { root } from '../support/tenant.js';
 import { file } from './support.js';

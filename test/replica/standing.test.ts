@@ -3,13 +3,11 @@ import { expect, test } from 'vitest';
 import { StandingSpans } from '../../src/replica/standing.js';
 
 const place = (at) => String(at).padStart(3, '0');
-const spans = fc
-  .tuple(fc.nat(8), fc.nat(40), fc.option(fc.nat(20), { nil: undefined }))
-  .map(([id, from, length]) => ({
-    recordId: `r${id}`,
-    from: place(from),
-    until: length === undefined ? undefined : place(from + length),
-  }));
+const spans = fc.tuple(fc.nat(8), fc.nat(40), fc.option(fc.nat(20), { nil: undefined })).map(([id, from, length]) => ({
+  recordId: `r${id}`,
+  from: place(from),
+  until: length === undefined ? undefined : place(from + length),
+}));
 
 test('the records that count at a place are those that began before it and have not ended, whatever changes on the way', () => {
   const steps = fc.array(fc.tuple(fc.constantFrom('add', 'remove', 'stay'), spans, fc.nat(4)), {
