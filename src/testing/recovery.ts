@@ -42,7 +42,7 @@ export async function requireRecovery(world: SimulatedWorld<string>): Promise<vo
   if (world.changedAt !== changedAt) simulation.violate('verified', 'Messages moved after all links were in sync.');
   for (const node of all) {
     node.auditor.checkDisk();
-    await requireData(world, node);
+    await requireData(world, node, links);
   }
 }
 
@@ -63,10 +63,15 @@ async function requireMatch({ simulation }: SimulatedWorld<string>, link: Watche
 }
 
 /** Every live write has its data, unless a restore has taken it away. */
-async function requireData({ simulation }: SimulatedWorld<string>, node: Node): Promise<void> {
+async function requireData(
+  { simulation }: SimulatedWorld<string>,
+  node: Node,
+  links: readonly WatchedLink[],
+): Promise<void> {
   for (const held of node.archive.now.all) {
     const { cid, message, state } = held;
-    if (lacksData(held) && simulation.faults.restore === 0) {
+    if (lacksData(held) && isLeftOver(held, node, links)) simulation.reach('left over without data');
+    else if (lacksData(held) && simulation.faults.restore === 0) {
       simulation.violate('durable', `${node.name} lacks the data of ${cid}, though no node was restored.`);
     }
     if (state.blob === undefined || message.type !== 'RecordsWrite') continue;
@@ -77,4 +82,16 @@ async function requireData({ simulation }: SimulatedWorld<string>, node: Node): 
       simulation.violate('durable', `${node.name} cannot read the data of ${cid}: ${found}`);
     }
   }
+}
+
+/** A dependency whose data had not arrived when the last message of its context left the node's scopes. */
+function isLeftOver({ cid, message }: Held, node: Node, links: readonly WatchedLink[]): boolean {
+  const { now, versions } = node.archive;
+  const rootOf = (each: Held['message']): string | undefined =>
+    each.type === 'RecordsWrite' ? each.contextId?.split('/')[0] : undefined;
+  const scopes = links.filter(({ local, remote }) => local === node || remote === node).map(({ scope }) => scope);
+  const isInUse = scopes.some((scope) =>
+    now.within(scope).served.some((each) => rootOf(each.message) === rootOf(message)),
+  );
+  return !isInUse && !versions.some(({ byCid }) => byCid.get(cid)?.hasData);
 }

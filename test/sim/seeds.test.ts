@@ -82,3 +82,8 @@ test.each([1643, 2070, 2259])(
     );
   },
 );
+
+test('seed 4439: a partial replica need not get the data of a record that has left its closure', async () => {
+  const { failure, reached } = await runSeed(4439);
+  expect([failure, reached['left over without data']]).toEqual([undefined, 1]);
+});
