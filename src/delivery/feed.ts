@@ -47,6 +47,8 @@ export class Feed {
   /** Why it is not subscribed, if the last try failed. */
   failure: ReplicaError | undefined;
   readonly #changed = new Condition();
+  /** One for each endpoint that it has tried. */
+  readonly #cursorKeys = new Set<string>();
   #failures = 0;
 
   constructor(
@@ -64,7 +66,7 @@ export class Feed {
 
   /** Resolves once it has no follower left. */
   async run(signal: AbortSignal): Promise<void> {
-    const { clock, random } = this.parts.peers.options.services;
+    const { clock, random, store } = this.parts.peers.options.services;
     for (let [first] = this.followers; first; [first] = this.followers) {
       const [did, grantId] = first;
       try {
@@ -79,6 +81,8 @@ export class Feed {
         await sleep(clock, backoffDelayMs(++this.#failures, random()), signal);
       }
     }
+    // The next follower starts with a comparison anyway.
+    if (this.#cursorKeys.size > 0) await store.write(Array.from(this.#cursorKeys, (key) => [key, undefined]));
   }
 
   /** A comparison puts it in each follower's status. */
@@ -94,6 +98,7 @@ export class Feed {
     const endpoints = await providersOf(peers, this.context.owner, this.#failures > 0);
     const endpoint = endpoints[this.#failures % endpoints.length] ?? '';
     const key = CURSORS + contextTag(this.context) + tagOf(`${endpoint} ${audienceKey(this.audience)}`);
+    this.#cursorKeys.add(key);
     const [row] = await store.get([key]);
     const cursor = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
 

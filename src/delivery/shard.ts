@@ -9,6 +9,8 @@ import type { Watch } from './watch.js';
 
 /** After our own trouble, such as a full disk, work is tried again about this many failures' back-off later. */
 const FAILURES_ASSUMED = 6;
+/** Between two of a shard's contexts, so that a start does not call every owner's provider at once. */
+const RESUME_GAP_MS = 200;
 
 export interface ShardParts extends KeeperParts, Pick<OutboxOptions, 'pushes'> {
   readonly watch: Watch;
@@ -54,9 +56,12 @@ export class Shard {
 
   /** Compares all stored contexts, and takes up those that are not being kept yet. */
   resume(): void {
-    const shard = this.lease.part;
+    const { part: shard, signal } = this.lease;
     this.#run('resume', async () => {
-      for await (const tag of this.parts.memberships.contexts(shard)) this.prompt({ shard, tag });
+      for await (const tag of this.parts.memberships.contexts(shard)) {
+        this.prompt({ shard, tag });
+        await sleep(this.parts.peers.options.services.clock, RESUME_GAP_MS, signal);
+      }
     });
   }
 

@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
 import { FeedLines } from '../../src/delivery/feed-lines.js';
+import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';
 import { ANNOUNCEMENT, eventually, MEMBER, openTown, troublesOf } from './town.js';
 
@@ -115,8 +116,11 @@ test('revoking the grant ends the following, and the last one closes the subscri
   await club.announce('news');
   await last.until(ANNOUNCEMENT, ['old', 'news']);
   expect(await first.shows(ANNOUNCEMENT)).toEqual(['old']);
+  const cursors = () => last.tenant.services.store.scan({ ...under('!delivery/cursor/'), limit: 10 });
+  await eventually(cursors).toHaveLength(1);
   await last.submit(cast.revoke(last, now(), last.grant));
   await eventually(() => subscriptions.all.filter(({ isOpen }) => isOpen)).toEqual([]);
+  await eventually(cursors).toEqual([]);
 });
 
 test('leaving ends the following also where a wider consent remains', async () => {
