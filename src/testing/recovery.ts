@@ -1,5 +1,6 @@
 /** What must hold once the faults have ended. */
 import { messageOf, ReplicaError } from '../base/error.js';
+import { ScopeView } from '../closure/scope-view.js';
 import { dataCidOfStream } from '../message/data-cid.js';
 import type { Held } from '../replica/held.js';
 import { lacksData } from './contents.js';
@@ -70,7 +71,7 @@ async function requireData(
 ): Promise<void> {
   for (const held of node.archive.now.all) {
     const { cid, message, state } = held;
-    if (lacksData(held) && isLeftOver(held, node, links)) simulation.reach('left over without data');
+    if (lacksData(held) && (await isLeftOver(held, node, links))) simulation.reach('left over without data');
     else if (lacksData(held) && simulation.faults.restore === 0) {
       simulation.violate('durable', `${node.name} lacks the data of ${cid}, though no node was restored.`);
     }
@@ -84,14 +85,18 @@ async function requireData(
   }
 }
 
-/** A dependency whose data had not arrived when the last message of its context left the node's scopes. */
-function isLeftOver({ cid, message }: Held, node: Node, links: readonly WatchedLink[]): boolean {
+/** A dependency that none of the node's scopes needs any more, and whose data had not arrived until then. */
+async function isLeftOver(held: Held, node: Node, links: readonly WatchedLink[]): Promise<boolean> {
   const { now, versions } = node.archive;
-  const rootOf = (each: Held['message']): string | undefined =>
-    each.type === 'RecordsWrite' ? each.contextId?.split('/')[0] : undefined;
-  const scopes = links.filter(({ local, remote }) => local === node || remote === node).map(({ scope }) => scope);
-  const isInUse = scopes.some((scope) =>
-    now.within(scope).served.some((each) => rootOf(each.message) === rootOf(message)),
-  );
-  return !isInUse && !versions.some(({ byCid }) => byCid.get(cid)?.hasData);
+  if (versions.some(({ byCid }) => byCid.get(held.cid)?.hasData)) return false;
+  const recordId = held.message.type === 'RecordsWrite' ? held.message.recordId : '';
+  const liesWithin = ({ message }: Held): boolean =>
+    message.type === 'RecordsWrite' && (message.contextId ?? message.recordId).split('/').includes(recordId);
+  for (const { scope } of links.filter(({ local, remote }) => local === node || remote === node)) {
+    if (now.within(scope).served.some(liesWithin)) return false;
+    // For the other edges this trusts the engine's closure, which has a model of its own in the tests.
+    const needed = await node.run(({ tenant }) => new ScopeView(tenant, scope).covered([held]));
+    if (needed.length > 0) return false;
+  }
+  return true;
 }

@@ -83,7 +83,10 @@ test.each([1643, 2070, 2259])(
   },
 );
 
-test('seed 4439: a partial replica need not get the data of a record that has left its closure', async () => {
-  const { failure, reached } = await runSeed(4439);
-  expect([failure, reached['left over without data']]).toEqual([undefined, 1]);
-});
+test.each([4439, 7646])(
+  'seed %i: a partial replica need not get the data of what has left its closure',
+  async (seed) => {
+    const { failure, reached } = await runSeed(seed);
+    expect([failure, reached['left over without data']]).toEqual([undefined, 1]);
+  },
+);
