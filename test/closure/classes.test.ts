@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
 import { alice, bob, carol, carried, CHAT, configure, grant, remove, revoke, update, write } from '../support/cast.js';
 import { openPhone, openProvider } from './sockets.js';
 import { ask, contextOf, conversation, join, MESSAGES, POLLS, polls, richChat, say } from './stories.js';
@@ -72,6 +73,18 @@ describe('a scope brings', () => {
     const phone = await expectClosure(MESSAGES, wanted, [after, await grant(alice, 2, bob, WRITE)]);
     expect(await phone.stateOf(before)).toBe('live');
     expect(await phone.tenant.accept([after])).toMatchObject([{ refusal: { code: 'GrantAuthorizationGrantRevoked' } }]);
+  });
+
+  test('no chain of grants, since one that a delegate signs authorizes nothing', async () => {
+    const { version, thread } = await conversation();
+    const mayGrant = await grant(alice, 2, bob, { ...WRITE, protocol: PERMISSIONS_PROTOCOL }, { delegated: true });
+    const granted = await grant(bob, 3, carol, WRITE, { delegatedGrant: carried(mayGrant) });
+    const message = await say(carol, 4, thread, { role: undefined, grantId: granted.message.recordId });
+    const { provider, phone } = await synced([version, thread, mayGrant, granted], MESSAGES);
+    expect(await provider.tenant.accept([message])).toMatchObject([
+      { refusal: { code: 'GrantAuthorizationNotGrantedForTenant' } },
+    ]);
+    expect(phone.received).toEqual([version.cid]);
   });
 
   test('the squash that hides its ancestor', async () => {

@@ -52,6 +52,26 @@ test('with every fast path off, all still converge, each on what they may read',
   expect(deliveries()).toEqual([]);
 });
 
+test('it compares after 30 to 60 s, up to 32 times less often while all is equal, and soon again after a difference', async () => {
+  const { ann, ben, club, clock } = await stage({ fastPaths: false, backstopMs: undefined });
+  const [delays, { after }] = [[], clock];
+  // The keeper's timers are noted, and fire at once.
+  clock.after = (ms, action, options) => {
+    const isKeepers = options?.background && new Error().stack.split('\n')[2].includes('keeper');
+    if (isKeepers) delays.push(ms);
+    return after(isKeepers ? 1 : ms, action, options);
+  };
+  await club.seat(ben);
+  await ben.accept(ann, club.root);
+  const doublings = () => delays.map((ms) => Math.floor(Math.log2(ms / 30_000)));
+
+  await eventually(() => doublings().slice(-2)).toEqual([5, 5]);
+  expect([...new Set(doublings())]).toEqual([0, 1, 2, 3, 4, 5]);
+  delays.length = 0;
+  await club.say(ann, 'news');
+  await eventually(doublings).toContain(0);
+});
+
 test('a view that is too large to work out each time is stored, and follows updates and deletes', async () => {
   const { ann, ben, club } = await stage();
   await club.seat(ben);

@@ -8,6 +8,7 @@ import { ViewDigests } from '../../src/delivery/view-digest.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/protocol.js';
 import { under } from '../../src/store/port.js';
+import { encryptedBy } from '../closure/support.js';
 import * as cast from '../support/cast.js';
 import { allHeld } from '../support/tenant.js';
 import {
@@ -122,6 +123,18 @@ describe('who gets what', () => {
       await club.put(ann, 'contextKey', `key of ${who.name}`, { protocol: KEYS, recipient: who.did, tags });
     }
     await ben.until('contextKey', [`key of ${ben.name}`], KEYS);
+  });
+
+  test('an encrypted record travels like any other, with no key at any provider', async () => {
+    const { ann, ben, cat, club } = await stage();
+    for (const who of [ben, cat]) await club.seat(who);
+    for (const who of [ben, cat]) await who.until('community', ['the club']);
+    const encryption = encryptedBy('protocolContext');
+    await club.say(ann, 'sealed for all', { encryption });
+    await club.put(ann, DM, 'sealed for ben', { parent: club.root, recipient: ben.did, encryption });
+
+    for (const who of [ben, cat]) await who.until(MESSAGE, ['sealed for all']);
+    await ben.until(DM, ['sealed for ben']);
   });
 
   test('siblings under a limit are no evidence', async () => {

@@ -108,6 +108,7 @@ test.each([
   [{}, { uses: { me: protocol } }, 'ProtocolsConfigureInvalidUsesSelfReference'],
   [{}, { uses: { base: 'base' } }, 'ProtocolsConfigureInvalidUsesProtocolUrl'],
   [{ toString: {} }, {}, 'ProtocolsConfigureInvalidRuleSetRecordType'],
+  [{ a: { $delivery: 'post' } }, {}, 'SchemaValidatorFailure'],
   [{ a: { $squash: false } }, {}, 'SchemaValidatorFailure'],
   [
     { a: { $encryption: { rootKeyId: 'k', publicKeyJwk: { kty: 'OKP', crv: 'X25519', x: 'a', d: 'b' } } } },

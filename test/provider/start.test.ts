@@ -39,6 +39,15 @@ test('it listens on loopback, and hosts a stranger only when open', async () => 
   expect(await statusOfWrite(await started({ open: true }), bob)).toBe(202);
 });
 
+test('/info tells how much of the log is kept, and how the provider delivers', async () => {
+  const infoOf = async (options) => (await fetch(`${(await started({ open: true, ...options })).url}/info`)).json();
+  expect(await infoOf({ retention: 'short' })).toMatchObject({
+    replica: { retention: { profile: 'short', maxAgeMs: 24 * 3_600_000, maxEntries: 100_000 } },
+    delivery: { version: 1, strategies: ['direct', 'relay', 'subscribe'] },
+  });
+  expect(await infoOf({ delivery: false })).not.toHaveProperty('delivery');
+});
+
 test('a port in use is named, and the folder is free again', async () => {
   const location = tempFolder();
   const port = Number(new URL((await started({ open: true })).url).port);
