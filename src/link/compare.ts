@@ -98,7 +98,23 @@ export async function finish(
   const { wanted, moved } = await exchangeData(context, remote);
   if (moved) return undefined;
   const unclosed = unclosedBy([...local.failures, ...remote.failures, ...(streams?.pull.failures ?? [])]);
-  return unclosed ?? missingData(context, wanted, remote.wanted) ?? { verdict: 'match', root };
+  const lacking = unclosed ?? missingData(context, wanted, remote.wanted);
+  return lacking ?? missingData(context, [], await sendLeftOverData(context)) ?? { verdict: 'match', root };
+}
+
+/**
+ * The remote asks only for what the scope needs now. A dependency that we pushed may have left it without its data, and
+ * nobody else may have that. Returns those that are to be tried again.
+ */
+async function sendLeftOverData({ tenant, view, ledger, transfers }: Context): Promise<string[]> {
+  if (view.isGlobal || !ledger.record.unsettled) return [];
+  const helds = await tenant.rows.heldByCid(ledger.record.unsettled);
+  const large = helds.filter((held): held is Held => !!held?.servesData && held.state.blob !== undefined);
+  const needed = new Set((await view.covered(large)).map(({ cid }) => cid));
+  const cids = large.map(({ cid }) => cid).filter((cid) => !needed.has(cid));
+  for (const cid of cids) transfers.upload(cid);
+  await transfers.idle();
+  return transfers.lastFailure?.transient ? cids : [];
 }
 
 export function missingData(

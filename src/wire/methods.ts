@@ -107,9 +107,10 @@ export async function download(caller: Caller, params: JsonObject): Promise<Byte
   return data;
 }
 
+/** Not only in the scope: a message that came as a dependency may have left the closure before its data has followed. */
 export async function heldIn({ view }: Caller, cid: unknown): Promise<Held> {
-  const [held] = await view.covered(await view.tenant.rows.heldByCid(parseCids([cid], 1)));
-  if (!held) throw new ReplicaError('MessageNotFound', 'No such message is served in this scope.', { status: 404 });
+  const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([cid], 1)));
+  if (!held?.served) throw new ReplicaError('MessageNotFound', 'No such message is served to you.', { status: 404 });
   return held;
 }
 

@@ -1,5 +1,8 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { ReplicaError } from '../../src/base/error.js';
+import { Remote } from '../../src/wire/remote.js';
 import { alice, bob, carol, CHAT, configure, remove, update, write } from '../support/cast.js';
+import { file } from '../provider/support.js';
 import { root, visible } from '../support/tenant.js';
 import { openPhone, openProvider } from './sockets.js';
 import { contextOf, conversation, join, MESSAGES, polls, richChat, say } from './stories.js';
@@ -24,6 +27,36 @@ describe('a partial replica', () => {
     expect(phone.pushed).toEqual([thread.cid, message.cid]);
     expect(await heldCids(provider)).toEqual(cids([...all, thread, message]));
   });
+
+  test.each([
+    ['pushed', 0],
+    ['pushed', 10],
+    ['pulled', 0],
+  ])(
+    'moves the large data of a %s dependency that the scope no longer needs, after %i failures',
+    async (how, failures) => {
+      const { version } = await conversation();
+      const thread = await file(40_000, alice, { protocol: CHAT, protocolPath: 'thread' });
+      const member = await join(alice, 2, thread, bob);
+      const [provider, phone] = [await openProvider([version]), await openPhone()];
+      const first = phone.linkTo(provider, MESSAGES);
+      await first.synced();
+      await first.close();
+
+      const [from, to] = how === 'pushed' ? [phone, provider] : [provider, phone];
+      await from.tenant.accept([thread, member, await say(bob, 4, thread)]);
+      await from.tenant.accept([await remove(alice, 3, member)]);
+      const upload = vi.spyOn(Remote.prototype, 'upload');
+      onTestFinished(() => upload.mockRestore());
+      const cut = new ReplicaError('Unreachable', 'It is cut.', { transient: true });
+      for (let left = failures; left > 0; left--) upload.mockRejectedValueOnce(cut);
+
+      const link = phone.linkTo(provider, MESSAGES);
+      await eventually(() => link.synced());
+      await eventually(async () => expect(await visible(to.tenant)).toEqual(await visible(from.tenant)));
+      expect(to.tenant.header.wanted).toBe(0);
+    },
+  );
 
   test('that wrote before its first link gives an empty provider the closure', async () => {
     const { all, thread } = await conversation();

@@ -83,10 +83,6 @@ test.each([1643, 2070, 2259])(
   },
 );
 
-test.each([4439, 7646])(
-  'seed %i: a partial replica need not get the data of what has left its closure',
-  async (seed) => {
-    const { failure, reached } = await runSeed(seed);
-    expect([failure, reached['left over without data']]).toEqual([undefined, 1]);
-  },
-);
+test('seed 6286: a full replica gets the data of a dependency that has left the closure', async () => {
+  expect((await runSeed(6286)).failure).toBeUndefined();
+});
