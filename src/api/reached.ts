@@ -10,12 +10,21 @@ import type { OpenLinks } from './open-links.js';
 
 const LOG_PAGE_ENTRIES = 2_000;
 
-export async function reached(
-  tenant: Tenant,
-  links: OpenLinks,
-  id: string,
-  { wait, signal }: { wait?: boolean; signal: AbortSignal },
-): Promise<string[]> {
+interface Waiting {
+  readonly wait?: boolean;
+  readonly signal: AbortSignal;
+}
+
+export async function reached(tenant: Tenant, links: OpenLinks, id: string, waiting: Waiting): Promise<string[]> {
+  const remotes = await remotesWith(tenant, links, id, waiting);
+  // A push checkpoint is stored a moment after it moves, and a reload must not take this answer back.
+  await Promise.all(
+    links.all.filter(({ status }) => remotes.includes(status.remoteEndpoint)).map((link) => link.save()),
+  );
+  return remotes;
+}
+
+async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait, signal }: Waiting): Promise<string[]> {
   const progress = (): string =>
     JSON.stringify([
       tenant.log.position,

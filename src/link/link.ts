@@ -120,6 +120,11 @@ export class LinkDriver implements Link {
     return synced;
   }
 
+  /** Stores the checkpoints now. If that fails, a restart only sends some messages again. */
+  save(): Promise<void> {
+    return this.#ledger.save().catch(() => undefined);
+  }
+
   async pause(): Promise<void> {
     await this.#loaded;
     this.#error = PAUSED;
@@ -168,7 +173,7 @@ export class LinkDriver implements Link {
     this.#dispatch({ type: 'pause' });
     await this.#ready;
     // Only checkpoints that lag are lost if this fails, and the failure has been reported as the link's problem.
-    await this.#ledger.save().catch(() => undefined);
+    await this.save();
     running.get(this.#options.tenant)?.delete(this);
     this.#options.closed();
   }

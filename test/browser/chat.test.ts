@@ -56,6 +56,7 @@ describeIf(hasChromium, 'Chromium', 'the chat example', () => {
       [bo, 'Bo', 'The hills'],
     ]) {
       await page.evaluate(() => navigator.serviceWorker.ready);
+      await eventually(() => page.locator('li.mine span').allTextContents()).toEqual([' · sent']);
       await page.context().setOffline(true);
       await inState(page, 'offline');
       await page.fill('#topic', topic);
