@@ -20,3 +20,7 @@ export function parseObject(bytes: Uint8Array): JsonObject | undefined {
     return undefined;
   }
 }
+
+export function mapValues<T>(entries: Readonly<Record<string, T>>, change: (value: T) => T): Record<string, T> {
+  return Object.fromEntries(Object.entries(entries).map(([key, value]) => [key, change(value)]));
+}

@@ -1,6 +1,7 @@
 import type { RelayOptions } from '../atproto/relay/options.js';
 import { startRelay } from '../atproto/relay/relay.js';
-import { aborted, note, type Printing, printResult, stopSignal } from './terminal.js';
+import { aborted } from '../base/abort.js';
+import { note, type Printing, printResult, stopSignal } from './terminal.js';
 
 export interface RelayFlags extends RelayOptions, Printing {
   readonly data: string;

@@ -1,5 +1,6 @@
 import { unwatchFile, watchFile } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { aborted } from '../base/abort.js';
 import { collect } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Serial } from '../base/serial.js';
@@ -8,7 +9,7 @@ import { openConsumer } from '../atproto/consumer/open.js';
 import { checkAccountDid } from '../atproto/identities.js';
 import { openInput } from './files.js';
 import { progressBar } from './progress.js';
-import { aborted, count, note, print, stopSignal, usageError } from './terminal.js';
+import { count, note, print, stopSignal, usageError } from './terminal.js';
 
 export interface TailFlags {
   readonly data: string;

@@ -1,6 +1,7 @@
 /** What `npm start` shows: a provider in ./data, a second replica, and a record that travels between them. */
 import { existsSync } from 'node:fs';
 import { openReplica } from '../api/replica.js';
+import { aborted } from '../base/abort.js';
 import { ReplicaError } from '../base/error.js';
 import { didOf, generateIdentity } from '../identity/identity.js';
 import type { Signer } from '../identity/types.js';
@@ -9,7 +10,7 @@ import type { Holder } from './answers.js';
 import { holdFolder } from './folder.js';
 import { readSigner, writeIdentity } from './identity.js';
 import { serving } from './serve.js';
-import { aborted, note, print, stopSignal } from './terminal.js';
+import { note, print, stopSignal } from './terminal.js';
 
 const DATA = './data';
 const IDENTITY = `${DATA}/identity.json`;

@@ -1,4 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
+import { aborted } from '../base/abort.js';
 import { quote, ReplicaError } from '../base/error.js';
 import type { TenantLimits } from '../provider/limits.js';
 import { checkServeOptions, serveHost, type ServeOptions } from '../provider/serve.js';
@@ -6,7 +7,7 @@ import type { Holder } from './answers.js';
 import { hasStore } from './ask.js';
 import { type FolderFlags, holdFolder } from './folder.js';
 import { readSigner } from './identity.js';
-import { aborted, note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
+import { note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 import { readTerms } from './terms.js';
 
 export interface ServeFlags

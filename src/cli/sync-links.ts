@@ -1,9 +1,10 @@
 /** How `sync` runs its links, and what it says of them meanwhile. */
 import { type LinkSet, matchAll } from '../api/link-set.js';
+import { aborted } from '../base/abort.js';
 import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import type { ProgressBar } from './progress.js';
-import { aborted, note } from './terminal.js';
+import { note } from './terminal.js';
 
 export type Group = Omit<LinkSet, 'synced'>;
 

@@ -82,7 +82,3 @@ export function stopSignal(): AbortSignal {
   for (const name of names) process.on(name, stopped);
   return stop.signal;
 }
-
-export function aborted(signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener('abort', () => resolve())));
-}

@@ -1,5 +1,6 @@
 /** Delivery at one provider: puts the parts together, and gives them the shards that this process leases. */
 import PQueue from 'p-queue';
+import { aborted } from '../base/abort.js';
 import { required, ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import type { Signer } from '../identity/types.js';
@@ -108,7 +109,7 @@ export class Delivery {
         this.#shards.set(lease.part, shard);
         shard.resume();
         this.#survey();
-        if (!lease.signal.aborted) await new Promise((ended) => lease.signal.addEventListener('abort', ended));
+        await aborted(lease.signal);
         if (this.#shards.get(lease.part) === shard) this.#shards.delete(lease.part);
         await shard.idle();
       }),

@@ -120,7 +120,7 @@ export class LinkDriver implements Link {
     return synced;
   }
 
-  /** Stores the checkpoints now. If that fails, a restart only sends some messages again. */
+  /** Stores the checkpoints now. A failure loses only their lag, and the next commit reports it. */
   save(): Promise<void> {
     return this.#ledger.save().catch(() => undefined);
   }
@@ -172,7 +172,6 @@ export class LinkDriver implements Link {
     this.#error = new ReplicaError('LinkClosed', 'The link is closed.');
     this.#dispatch({ type: 'pause' });
     await this.#ready;
-    // Only checkpoints that lag are lost if this fails, and the failure has been reported as the link's problem.
     await this.save();
     running.get(this.#options.tenant)?.delete(this);
     this.#options.closed();

@@ -1,3 +1,4 @@
+import { mapValues } from '../base/json.js';
 import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
 import { cidOf } from './cid.js';
@@ -46,10 +47,6 @@ export interface UpdateOptions extends Signing {
 }
 
 const normal = (url: string | undefined): string | undefined => (url === undefined ? undefined : normalizeUrl(url));
-
-function mapValues<T>(entries: Readonly<Record<string, T>>, change: (value: T) => T): Record<string, T> {
-  return Object.fromEntries(Object.entries(entries).map(([key, value]) => [key, change(value)]));
-}
 
 export async function buildConfigure(
   options: Signing & { readonly definition: ProtocolDefinition },

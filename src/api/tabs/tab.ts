@@ -1,4 +1,5 @@
 /** One of the tabs and workers that have a location open. The one that holds the lock runs the engine for all. */
+import { aborted } from '../../base/abort.js';
 import { systemRandom, uuidV4 } from '../../base/clock.js';
 import { linkIdOf, newLinkRecord } from '../../link/ledger.js';
 import type { Link } from '../../link/interface.js';
@@ -44,7 +45,7 @@ export class Tab implements Core {
   readonly #terms: string;
   /** Aborts when the tab has left, which frees its locks. */
   readonly #left = new AbortController();
-  readonly #leaving = new Promise((left) => this.#left.signal.addEventListener('abort', left));
+  readonly #leaving = aborted(this.#left.signal);
   #term: Promise<unknown> = Promise.resolve();
   #stopFollowing = (): void => {};
   #own: Methods | undefined;

@@ -2,15 +2,13 @@
 import { CID } from 'multiformats/cid';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
+import { mapValues } from '../../base/json.js';
 import { decodeCbor, isMap, MAX_CBOR_DEPTH } from './cbor.js';
 import { asBuffer } from './cid.js';
 
 function invalid(cause: string): never {
   throw new ReplicaError('RecordInvalid', `The record does not fit the data model: ${cause}.`);
 }
-
-const mapValues = (map: JsonObject, convert: (value: unknown) => unknown): JsonObject =>
-  Object.fromEntries(Object.entries(map).map(([key, value]) => [key, convert(value)]));
 
 function checkMap(map: JsonObject): JsonObject {
   const { $type, ref, mimeType, size } = map;

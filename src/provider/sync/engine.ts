@@ -1,3 +1,4 @@
+import { aborted } from '../../base/abort.js';
 import { ReplicaError } from '../../base/error.js';
 import { syncGrantsOf } from '../../link/delegations.js';
 import { shardOf, TENANT_SHARDS } from '../../replica/layout.js';
@@ -86,7 +87,7 @@ export class ServerSyncEngine implements Part {
     if (signal.aborted) return;
     this.#leases.set(part, lease);
     this.#reviewer.shards([part]);
-    await new Promise((resolve) => signal.addEventListener('abort', resolve));
+    await aborted(signal);
     if (this.#leases.get(part) === lease) this.#leases.delete(part);
     await this.#leave((did) => shardOf(did) === part);
   }
