@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { ByteStream } from '../base/bytes.js';
 import { isObject } from '../base/json.js';
+import { slices } from '../base/lists.js';
 import type { Held } from '../replica/held.js';
 import { sortable, trailingNumber } from '../replica/layout.js';
 import { Rows } from '../replica/rows.js';
@@ -66,7 +67,7 @@ export async function* sorted(
     }
     if (store) yield* new Rows(store, '').pages('', '', PAGE_MESSAGES);
     rows.sort(([a], [b]) => (a < b ? -1 : 1));
-    for (let at = 0; at < rows.length; at += PAGE_MESSAGES) yield rows.slice(at, at + PAGE_MESSAGES);
+    yield* slices(rows, PAGE_MESSAGES);
   } finally {
     await store?.close();
     if (folder) await rm(folder, { recursive: true, force: true });

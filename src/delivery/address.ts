@@ -1,6 +1,6 @@
 /** Groups a shipment's tenants by the providers that their DID documents name. */
+import { addTo, slices } from '../base/lists.js';
 import type { Addressed } from './courier.js';
-import { addTo, slices } from './lists.js';
 import type { Peers } from './peers.js';
 import type { Shipment } from './targets.js';
 

@@ -1,6 +1,7 @@
 /** A provider's side of the delivery methods: checks each call, and hands it on. */
 import { quote, ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
+import { slices } from '../base/lists.js';
 import type { Shape } from '../message/shape.js';
 import type { Tenant } from '../replica/tenant.js';
 import { OK } from '../wire/dwn/reply.js';
@@ -10,7 +11,6 @@ import type { Coordinator } from './coordinator.js';
 import type { Downloads } from './downloads.js';
 import type { Intake, Tenants } from './intake.js';
 import { decline, invite, waitingInvitations } from './invitations.js';
-import { slices } from './lists.js';
 import type { Memberships } from './memberships.js';
 import type { Answer, Peers } from './peers.js';
 import { Bodies, DeliveryMethod, type Manifest, type Question, type SharedContext } from './protocol.js';

@@ -1,6 +1,7 @@
 /** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
 import PQueue from 'p-queue';
 import { ReplicaError } from '../base/error.js';
+import { Tasks } from '../base/tasks.js';
 import type { Taken } from './intake.js';
 import type { KeeperParts } from './keeper.js';
 import { withEachProvider } from './with-owner.js';
@@ -12,25 +13,23 @@ const MAX_QUEUED_DOWNLOADS = 1_000;
 export class Downloads {
   readonly #running = new PQueue({ concurrency: DOWNLOADS_AT_ONCE });
   readonly #byOwner = new Map<string, PQueue>();
-  readonly #unfinished = new Set<Promise<unknown>>();
+  readonly #unfinished = new Tasks((error) => this.parts.onError(error));
 
   constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
 
   /** What fails here, or finds no room, is left to a comparison. */
   add(taken: Taken): void {
-    const { peers, memberships, onError } = this.parts;
+    const { peers, memberships } = this.parts;
     const hasRoom = this.#unfinished.size < MAX_QUEUED_DOWNLOADS;
-    const finished = (hasRoom ? this.#download(taken) : Promise.resolve(false))
-      .then((isDone) => {
+    this.#unfinished.add(
+      (hasRoom ? this.#download(taken) : Promise.resolve(false)).then((isDone) => {
         if (!isDone && !peers.options.signal.aborted) return memberships.join(taken.context, taken.members, true);
-      })
-      .catch(onError)
-      .finally(() => this.#unfinished.delete(finished));
-    this.#unfinished.add(finished);
+      }),
+    );
   }
 
-  async idle(): Promise<void> {
-    await Promise.all(this.#unfinished);
+  idle(): Promise<void> {
+    return this.#unfinished.idle();
   }
 
   async #download(taken: Taken): Promise<boolean> {

@@ -1,4 +1,5 @@
 /** What travels with a record, so that the receiver's fold gives it the verdict that it has here. */
+import { slices } from '../base/lists.js';
 import { ownNeed, resolve } from '../closure/resolver.js';
 import { messagesOf } from '../closure/walk.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
@@ -9,7 +10,6 @@ import { birthOf } from '../rules/facts.js';
 import { versionsOf } from '../rules/needs.js';
 import { END, type Place } from '../rules/place.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../wire/protocol.js';
-import { slices } from './lists.js';
 import { charsOf } from './protocol.js';
 
 /** Some records with their evidence: what one parcel holds. */

@@ -1,12 +1,13 @@
 /** The subscriptions of one context at one provider: one for each role that its followers read by. */
 import type { ReplicaError } from '../base/error.js';
+import { Tasks } from '../base/tasks.js';
 import { Feed, type FeedParts } from './feed.js';
 import type { SharedContext, View } from './protocol.js';
 import { audienceKey } from './view-digest.js';
 
 export class Feeds {
   readonly #feeds = new Map<string, Feed>();
-  readonly #running = new Set<Promise<unknown>>();
+  readonly #running = new Tasks((error) => this.#signal.aborted || this.parts.onError(error));
   readonly #closed = new AbortController();
   readonly #signal: AbortSignal;
 
@@ -47,18 +48,11 @@ export class Feeds {
 
   async close(): Promise<void> {
     this.#closed.abort();
-    await Promise.all(this.#running);
+    await this.#running.idle();
   }
 
   #start(key: string, feed: Feed): void {
     this.#feeds.set(key, feed);
-    const running = feed
-      .run(this.#signal)
-      .catch((error: unknown) => this.#signal.aborted || this.parts.onError(error))
-      .finally(() => {
-        this.#running.delete(running);
-        if (this.#feeds.get(key) === feed) this.#feeds.delete(key);
-      });
-    this.#running.add(running);
+    this.#running.add(feed.run(this.#signal).finally(() => this.#feeds.get(key) === feed && this.#feeds.delete(key)));
   }
 }

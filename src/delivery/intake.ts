@@ -2,6 +2,7 @@
 import PQueue from 'p-queue';
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
+import { addTo } from '../base/lists.js';
 import type { Operation } from '../message/types.js';
 import { prepareFor, release } from '../replica/fold-door.js';
 import type { Held } from '../replica/held.js';
@@ -12,7 +13,6 @@ import { peerBroke } from '../wire/channel.js';
 import type { Entry } from '../wire/protocol.js';
 import { confine, heldElsewhere, lacksOwnConsent } from './confine.js';
 import { acceptsAll } from './follows.js';
-import { addTo } from './lists.js';
 import { type Parcel, type SharedContext, Status, type TenantStatus } from './protocol.js';
 
 const TENANTS_AT_ONCE = 64;

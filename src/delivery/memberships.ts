@@ -4,10 +4,10 @@
  *
  *   !delivery/member/<shard>/<context tag><tenant prefix>   a Membership as JSON
  */
+import { slices } from '../base/lists.js';
 import { shardOf, tenantPrefix } from '../replica/layout.js';
 import { justAfter, Rows } from '../replica/rows.js';
 import type { Services } from '../replica/tenant.js';
-import { slices } from './lists.js';
 import { contextTag, type SharedContext } from './protocol.js';
 
 const MEMBERS = '!delivery/member/';

@@ -5,6 +5,7 @@
 import { sleep } from '../base/clock.js';
 import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
+import { Tasks } from '../base/tasks.js';
 import { backoffDelayMs } from '../net/backoff.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Expected } from '../store/port.js';
@@ -43,7 +44,7 @@ export class Outbox {
   readonly #debts = new Map<string, Debt>();
   readonly #inFlight = new Set<{ from: number }>();
   readonly #busy = new Map<string, number>();
-  readonly #tasks = new Set<Promise<unknown>>();
+  readonly #tasks = new Tasks((error) => this.#ended.abort(error));
   readonly #changed = new Condition();
   readonly #ended = new AbortController();
   readonly #signal: AbortSignal;
@@ -62,9 +63,9 @@ export class Outbox {
     const state = await readOutbox(this.tenant.rows);
     [this.#planned, this.#saved] = [state.sent, JSON.stringify(state)];
     for (const [creditor, debt] of state.debts) this.#open(creditor, debt);
-    this.#spawn(this.#follow());
-    this.#spawn(this.#keepSaving());
-    while (this.#tasks.size > 0) await Promise.all(this.#tasks);
+    this.#tasks.add(this.#follow());
+    this.#tasks.add(this.#keepSaving());
+    await this.#tasks.idle();
     const reason: unknown = this.#ended.signal.reason;
     if (reason !== IDLE && !this.options.signal.aborted) throw reason;
     await this.#save();
@@ -72,11 +73,6 @@ export class Outbox {
 
   get #isIdle(): boolean {
     return this.#planned === this.tenant.log.position && this.#inFlight.size + this.#debts.size === 0;
-  }
-
-  #spawn(task: Promise<unknown>): void {
-    const tracked = task.catch((error: unknown) => this.#ended.abort(error)).finally(() => this.#tasks.delete(tracked));
-    this.#tasks.add(tracked);
   }
 
   async #follow(): Promise<never> {
@@ -90,7 +86,7 @@ export class Outbox {
       this.#planned = to;
       if (hasOthers) this.#owe(NOTICES, from);
       const addressed = await this.#address(fresh, from);
-      this.#spawn(
+      this.#tasks.add(
         this.#send(addressed, from, 'any').then(() => {
           // A request that our own shutdown has cut is still to be made.
           this.#signal.throwIfAborted();
@@ -171,7 +167,7 @@ export class Outbox {
 
   #open(creditor: string, debt: Debt): void {
     this.#debts.set(creditor, debt);
-    this.#spawn(this.#repay(creditor, debt));
+    this.#tasks.add(this.#repay(creditor, debt));
   }
 
   async #repay(creditor: string, debt: Debt): Promise<void> {

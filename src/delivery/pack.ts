@@ -1,8 +1,8 @@
 /** Fills loads that each fit one request or reply. */
+import { slices } from '../base/lists.js';
 import type { Held } from '../replica/held.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../wire/protocol.js';
 import type { Bundle } from './evidence.js';
-import { slices } from './lists.js';
 import { charsOf, MAX_PARCELS, MAX_TENANTS_NAMED, type Parcel } from './protocol.js';
 import type { Shipment } from './targets.js';
 

@@ -1,12 +1,12 @@
 /** The backstop: compares what members hold of a context with the owner's provider, and fetches the difference. */
 import { ReplicaError } from '../base/error.js';
+import { addTo, slices } from '../base/lists.js';
 import { Lru } from '../base/lru.js';
 import { diffTrees } from '../digest/diff.js';
 import type { Tenant } from '../replica/tenant.js';
 import { parseEntries } from '../wire/protocol.js';
 import { fromPeer } from '../wire/replies.js';
 import type { Intake, Taken } from './intake.js';
-import { addTo, slices } from './lists.js';
 import type { Peers } from './peers.js';
 import {
   contextTag,

@@ -1,4 +1,5 @@
 /** Who holds a role in a context of an owner's, remembered until the log says that it may have changed. */
+import { addTo } from '../base/lists.js';
 import { Lru } from '../base/lru.js';
 import { Serial } from '../base/serial.js';
 import type { Held } from '../replica/held.js';
@@ -53,7 +54,7 @@ export class Roster {
         if (message.type !== 'RecordsWrite' || state.owner !== undefined) continue;
         const { recipient = this.tenant.did } = message.descriptor;
         if (recipient === this.tenant.did) continue;
-        holding.set(recipient, [...(holding.get(recipient) ?? []), parentOf(message.contextId ?? '')]);
+        addTo(holding, recipient, parentOf(message.contextId ?? ''));
       }
     }
     return holding;

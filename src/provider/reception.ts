@@ -1,6 +1,7 @@
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
+import { Tasks } from '../base/tasks.js';
 import { WEBSOCKET_OPTIONS, wrapWebSocket } from '../net/websocket.node.js';
 import { Connection } from '../wire/connection.js';
 import type { Site } from './exchange.js';
@@ -11,7 +12,7 @@ export class Reception {
   readonly #upgrades = new WebSocketServer({ ...WEBSOCKET_OPTIONS, noServer: true, clientTracking: false });
   readonly #responses = new Set<ServerResponse>();
   readonly #connections = new Set<Connection>();
-  readonly #work = new Set<Promise<unknown>>();
+  readonly #work = new Tasks((error) => this.site.onError(error));
 
   constructor(private readonly site: Site) {
     const connections = this.#connections;
@@ -26,7 +27,7 @@ export class Reception {
     this.#responses.add(response);
     const sent = response.closed || new Promise((resolve) => response.once('close', resolve));
     const answered = Promise.all([route(this.site, path, request, response), sent]);
-    this.#track(answered.finally(() => this.#responses.delete(response)));
+    this.#work.add(answered.finally(() => this.#responses.delete(response)));
   }
 
   upgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void {
@@ -34,11 +35,11 @@ export class Reception {
     const { address } = edge.clientOf(request);
     // Browsers apply no CORS to sockets, so the list of origins is enforced here.
     if (edge.allowedOrigin(request) === undefined) return refuseUpgrade(stream, 403);
-    if (this.site.rpc.isDraining) return refuseUpgrade(stream, 503);
+    if (rpc.isDraining) return refuseUpgrade(stream, 503);
     this.#upgrades.handleUpgrade(request, stream, head, (ws) => {
       const connection = new Connection(rpc, wrapWebSocket(ws), address);
       this.#connections.add(connection);
-      this.#track(connection.done.finally(() => this.#connections.delete(connection)));
+      this.#work.add(connection.done.finally(() => this.#connections.delete(connection)));
     });
   }
 
@@ -58,14 +59,9 @@ export class Reception {
     };
     const impatient = setTimeout(cutAll, deadlineMs);
     // What comes later is only refused, and is not waited for: it could go on for ever.
-    await Promise.all(this.#work);
+    await this.#work.present();
     clearTimeout(impatient);
     return cut;
-  }
-
-  #track(task: Promise<unknown>): void {
-    const tracked = task.catch(this.site.onError).finally(() => this.#work.delete(tracked));
-    this.#work.add(tracked);
   }
 }
 

@@ -1,5 +1,6 @@
 import { sleep } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { slices } from '../../base/lists.js';
 import type { PartContext } from '../part.js';
 import { ORDERED, type Ordered } from '../sync/orders.js';
 import { sampleOf, troubleOf } from './overview.js';
@@ -68,9 +69,9 @@ export class Survey {
   }
 
   async #read(dids: readonly string[]): Promise<void> {
-    for (let at = 0; at < dids.length; at += READS_AT_ONCE) {
+    for (const some of slices(dids, READS_AT_ONCE)) {
       this.signal.throwIfAborted();
-      await Promise.all(dids.slice(at, at + READS_AT_ONCE).map((did) => this.#readOne(did)));
+      await Promise.all(some.map((did) => this.#readOne(did)));
     }
   }
 

@@ -1,5 +1,6 @@
 import { aborted } from '../../base/abort.js';
 import { ReplicaError } from '../../base/error.js';
+import { Tasks } from '../../base/tasks.js';
 import { syncGrantsOf } from '../../link/delegations.js';
 import { shardOf, TENANT_SHARDS } from '../../replica/layout.js';
 import type { Lease } from '../../store/cluster.js';
@@ -29,7 +30,7 @@ export class ServerSyncEngine implements Part {
   readonly #reviewer: Reviewer;
   readonly #leases = new Map<number, Lease>();
   readonly #news: News;
-  readonly #tasks = new Set<Promise<unknown>>();
+  readonly #tasks = new Tasks((error) => this.#stop.signal.aborted || this.#context.onError(error));
   readonly #stop = new AbortController();
   readonly #undo: (() => unknown)[];
   #cancelReview: () => void;
@@ -42,7 +43,7 @@ export class ServerSyncEngine implements Part {
     this.#journal = new Journal(host.services);
     this.methods = peerMethods(context, this.#journal);
     const planner = (this.#planner = new Planner(context, {
-      woken: (peer, dids) => dids.forEach((did) => this.#track(this.#news.toldBy(peer, did))),
+      woken: (peer, dids) => dids.forEach((did) => this.#tasks.add(this.#news.toldBy(peer, did))),
       doubted: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peer(peer.endpoint)),
     }));
     const scheduler = (this.#scheduler = new Scheduler({
@@ -55,18 +56,18 @@ export class ServerSyncEngine implements Part {
     const fenceOf = (did: string): Lease['fence'] | undefined => this.#leases.get(shardOf(did))?.fence;
     const parts = { context, planner, scheduler, fenceOf, signal: this.#stop.signal };
     const reviewer = (this.#reviewer = new Reviewer(parts));
-    this.#news = new News({ ...parts, reviewer, journal: this.#journal, track: (task) => this.#track(task) });
+    this.#news = new News({ ...parts, reviewer, journal: this.#journal, tasks: this.#tasks });
     this.#cancelReview = this.#scheduleReview();
-    this.#track(this.#reviewer.run((shards, startMs) => this.#dropUnneeded(shards, startMs)));
+    this.#tasks.add(this.#reviewer.run((shards, startMs) => this.#dropUnneeded(shards, startMs)));
     const down = (): number => planner.peers.filter(({ did, isDown }) => isDown && did !== context.identity.did).length;
     metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
     metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
     this.#undo = [
-      host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#track(this.#news.grown(did)))),
+      host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#tasks.add(this.#news.grown(did)))),
       tenants.on('change', ({ did, hosted }) =>
-        hosted ? this.#reviewer.tenants([did]) : this.#track(this.#leave((each) => each === did)),
+        hosted ? this.#reviewer.tenants([did]) : this.#tasks.add(this.#leave((each) => each === did)),
       ),
-      cluster.subscribe(ORDERED, (text) => text && this.#track(this.#follow(JSON.parse(text) as Ordered))),
+      cluster.subscribe(ORDERED, (text) => text && this.#tasks.add(this.#follow(JSON.parse(text) as Ordered))),
       cluster.lease('sync', TENANT_SHARDS, (lease) => this.#hold(lease)),
     ];
   }
@@ -78,7 +79,7 @@ export class ServerSyncEngine implements Part {
     await Promise.all(this.#undo.map((undo) => undo()));
     do {
       await this.#planner.drop(this.#planner.peers);
-      await Promise.all(this.#tasks);
+      await this.#tasks.present();
     } while (this.#tasks.size + this.#planner.peers.length > 0);
   }
 
@@ -146,7 +147,7 @@ export class ServerSyncEngine implements Part {
     }
     let noting: Promise<void> | undefined;
     await turn.run({
-      repaired: owesRepair ? () => this.#track((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
+      repaired: owesRepair ? () => this.#tasks.add((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
       context: this.#context,
       tenant,
       fence: lease.fence,
@@ -166,13 +167,7 @@ export class ServerSyncEngine implements Part {
     if (error === NOT_DELEGATED) return false;
     if (peer.isDown) peer.owe(did);
     // Only once, or two peers that both fail would keep waking each other.
-    if (!this.#scheduler.isFailing(job)) this.#track(this.#news.failed(job));
+    if (!this.#scheduler.isFailing(job)) this.#tasks.add(this.#news.failed(job));
     return !peer.isDown;
-  }
-
-  #track(task: Promise<unknown>): void {
-    const report = (error: unknown): unknown => this.#stop.signal.aborted || this.#context.onError(error);
-    const tracked = task.catch(report).finally(() => this.#tasks.delete(tracked));
-    this.#tasks.add(tracked);
   }
 }

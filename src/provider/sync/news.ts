@@ -1,4 +1,5 @@
 import { sleep } from '../../base/clock.js';
+import type { Tasks } from '../../base/tasks.js';
 import { MIN_REFRESH_INTERVAL_MS } from '../../identity/key-cache.js';
 import { entriesBetween, isInForce, type SyncGrant, syncGrantsOf, touchesGrants } from '../../link/delegations.js';
 import { linkRecordsOf } from '../../link/ledger.js';
@@ -14,8 +15,7 @@ import type { Job } from './turn.js';
 export interface NewsParts extends ReviewParts {
   readonly journal: Journal;
   readonly reviewer: Reviewer;
-  /** For work that nobody waits for. */
-  readonly track: (task: Promise<unknown>) => void;
+  readonly tasks: Tasks;
 }
 
 /** Turns a write, here or at a peer, into a turn of one link. */
@@ -59,7 +59,7 @@ export class News {
 
   /** Wakes our links, and tells the delegates that none of those will reach. */
   async #spread(did: string): Promise<void> {
-    const { context, planner, fenceOf, track } = this.parts;
+    const { context, planner, fenceOf, tasks } = this.parts;
     if (!(await context.tenants.hosts(did))) return;
     const tenant = await context.host.tenant(did);
     const { position } = tenant.log;
@@ -74,8 +74,8 @@ export class News {
     const reached = peers.filter((peer) => this.#reaches(peer, did, grants)).map((peer) => peer.did);
     this.#tell({ tenant, endpoints, grants, entries }, (grantee) => !reached.includes(grantee));
     if (!fenceOf(did)) return;
-    for (const peer of peers) track(this.#wake(peer, did, grants, entries));
-    if (refresh) track(this.#followGrants(tenant, grants, endpoints));
+    for (const peer of peers) tasks.add(this.#wake(peer, did, grants, entries));
+    if (refresh) tasks.add(this.#followGrants(tenant, grants, endpoints));
   }
 
   /** Whether our links bring the peer all that its own would, so that only one side has to run any. */
