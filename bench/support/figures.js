@@ -35,6 +35,10 @@ export class Figure {
     this.samples.push(sample);
   }
 
+  get median() {
+    return median(this.samples);
+  }
+
   toString() {
     const [middle, lowest, highest] = [median(this.samples), Math.min(...this.samples), Math.max(...this.samples)];
     const range = this.samples.length > 1 ? ` (${rounded(lowest)} to ${rounded(highest)})` : '';

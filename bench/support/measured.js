@@ -33,10 +33,15 @@ export class Measured {
 
   /** Sends a message, and gives the field `name` of the next one that has it. */
   ask(question, name) {
+    this.child.send(question);
+    return this.next(name);
+  }
+
+  next(name) {
     const { child } = this;
     const answer = new Promise((resolve) => {
       const hear = (message) => name in message && (child.off('message', hear), resolve(message[name]));
-      child.on('message', hear).send(question);
+      child.on('message', hear);
     });
     return this.#whileAlive(answer);
   }
