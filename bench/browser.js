@@ -19,11 +19,15 @@ const QUICK = { messages: 2_000, rounds: 1 };
 const POUCH_BATCH_SIZE = 1_000;
 const PEERS = new URL('../test/pouch-peers/', import.meta.url);
 
+const sizeOf = (label, { gzippedBytes }) => Figure.of(`gzipped, ${label}`, 'KB', gzippedBytes / 1_000);
+
 export async function run({ quick, folder }) {
   for (const [name, bundle] of Object.entries({ esbuild: bundleWithEsbuild, Vite: bundleWithVite })) {
-    const size = Figure.of(`gzipped bundle, ${name}`, 'KB', (await bundle()).gzippedBytes / 1_000);
-    report(size, [Figure.of('the limit', 'KB', 120), { atMost: 1 }]);
+    const { first, all } = await bundle();
+    report(sizeOf(`${name}, to open and sync`, first), [Figure.of('the limit', 'KB', 120), { atMost: 1 }]);
+    report(sizeOf(`${name}, all scripts`, all));
   }
+  report(sizeOf('esbuild, all in one script', (await bundleWithEsbuild({ splitting: false })).all));
   if (!hasChromium) return console.log('  Skipped: Chromium is missing.');
   if (!existsSync(new URL('node_modules', PEERS))) {
     const options = { cwd: PEERS, stdio: ['ignore', 2, 2], shell: process.platform === 'win32' };

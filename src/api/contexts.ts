@@ -1,7 +1,8 @@
 /** The tenant's part in other people's contexts: invitations, following, and pulling. */
+import { extras } from '#api/platform';
 import { ReplicaError, required } from '../base/error.js';
 import { followDescription, followGrants, followScope } from '../delivery/follows.js';
-import { Participant, type ParticipantOptions } from '../delivery/participant.js';
+import type { Participant, ParticipantOptions } from '../delivery/participant.js';
 import type { SharedContext } from '../delivery/protocol.js';
 import type { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -13,15 +14,13 @@ import type { ConsentOptions, ContextOptions, Invitation } from './interface.js'
 const NEVER = new Date(Date.UTC(9999, 0));
 
 export class Contexts {
-  readonly #participant: Participant;
+  #made: Participant | undefined;
 
   constructor(
     private readonly tenant: Tenant,
     private readonly author: Author,
-    options: ParticipantOptions,
-  ) {
-    this.#participant = new Participant(tenant, options);
-  }
+    private readonly options: ParticipantOptions,
+  ) {}
 
   async leave(options: ConsentOptions): Promise<void> {
     await leave(this.tenant, this.author, options);
@@ -30,18 +29,19 @@ export class Contexts {
 
   async invitations(): Promise<Invitation[]> {
     this.author.mustBeTenant('see its invitations');
-    const found = await this.#participant.invitations();
+    const found = await (await this.#participant()).invitations();
     return found.map(({ contextId, ...rest }) => ({ ...rest, ...(contextId !== '' && { contextId }) }));
   }
 
   async decline(options: ContextOptions): Promise<void> {
     this.author.mustBeTenant('decline an invitation');
-    await this.#participant.invitations(checkedContext(options));
+    const context = checkedContext(options);
+    await (await this.#participant()).invitations(context);
   }
 
   async follow(options: ContextOptions): Promise<void> {
     const context = this.#othersContext(options, 'follow a context');
-    const providers = await this.#participant.providers();
+    const providers = await (await this.#participant()).providers();
     const records = [await accept(this.tenant, this.author, options)];
     await this.author.inTurn(followDescription(context.owner), async () => {
       for (const grantee of new Set(providers)) {
@@ -61,7 +61,7 @@ export class Contexts {
   async pull(options: ContextOptions): Promise<{ inSync: boolean }> {
     const context = this.#othersContext(options, 'pull a context');
     await accept(this.tenant, this.author, options);
-    return { inSync: await this.#participant.pull(context) };
+    return { inSync: await (await this.#participant()).pull(context) };
   }
 
   /** Returns each grant with its revocation, since a provider cannot take the one without the other. */
@@ -77,12 +77,17 @@ export class Contexts {
 
   async #handOver(records: readonly Held[]): Promise<void> {
     try {
-      await this.#participant.handOver(records);
+      await (await this.#participant()).handOver(records);
     } catch (error) {
       if (!(error instanceof ReplicaError)) throw error;
       const cause = `${error.message} The change is stored here, and the next sync brings it to your provider.`;
       throw new ReplicaError(error.code, cause, { status: error.status, transient: error.transient });
     }
+  }
+
+  async #participant(): Promise<Participant> {
+    const { Participant } = await extras.load("take part in others' contexts", this.options.signal);
+    return (this.#made ??= new Participant(this.tenant, this.options));
   }
 
   #othersContext(options: ContextOptions, action: string): SharedContext {

@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
-import { descriptionFor, isInForce, providersOf, type SyncGrant, syncGrantsOf } from '../link/delegations.js';
+import { descriptionFor, isInForce, type SyncGrant, syncGrantsOf } from '../link/delegations.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import { normalizeUrl } from '../message/url.js';
 import { endpointOf } from '../net/endpoint.js';
@@ -19,6 +19,7 @@ import {
   delegationsIn,
   type SyncDelegation,
 } from './delegation-list.js';
+import { ownEndpoints } from './endpoints.js';
 
 export interface DelegatorParts {
   readonly tenant: Tenant;
@@ -36,15 +37,6 @@ type Target = Pick<SyncDelegation, 'provider' | 'endpoint' | 'protocol'>;
 const DEFAULT_LIFETIME_MS = 365 * 24 * 3_600_000;
 /** `Read` comes last, so that a provider that has it has the others too. */
 const METHODS = ['Sync', 'Subscribe', 'Read'] as const;
-
-/** The tenant's endpoints. Throws if it has none, or they cannot be found out right now. */
-export async function ownEndpoints(tenant: Tenant): Promise<string[]> {
-  const endpoints = await providersOf(tenant, { refresh: true });
-  if (endpoints?.length) return endpoints;
-  if (endpoints) throw new ReplicaError('NoEndpoints', `${quote(tenant.did)} names no provider: give a URL.`);
-  const cause = `${quote(tenant.did)} cannot be resolved right now, so its providers are not known.`;
-  throw new ReplicaError('DidUnavailable', cause, { transient: true });
-}
 
 /** One call of `register`, `renew` or `revoke`. A provider that fails holds up no other. */
 export class Delegator {

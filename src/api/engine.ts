@@ -1,4 +1,5 @@
 /** The core that does the work: one tenant, with its author, its queue and its links. */
+import { extras } from '#api/platform';
 import { quote, ReplicaError } from '../base/error.js';
 import { Sender } from '../delivery/sending.js';
 import { didOf } from '../identity/identity.js';
@@ -14,8 +15,9 @@ import { type Attempt, Author } from './author.js';
 import { accept } from './consents.js';
 import { Contexts } from './contexts.js';
 import { type AppCalls, type Core, type InnerCalls, replicaClosed } from './core.js';
-import { Delegator, ownEndpoints } from './delegation.js';
+import type { Delegator } from './delegation.js';
 import { type DelegationOptions, delegationsIn } from './delegation-list.js';
+import { ownEndpoints } from './endpoints.js';
 import { checkedFilter } from './filter.js';
 import type { Replica, ReplicaOptions } from './interface.js';
 import { changesAfter, lossesAfter, touchedAfter } from './news.js';
@@ -77,9 +79,12 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     return { records: records.map((held) => recordOf(tenant, held)), cursor };
   };
 
-  const contexts = new Contexts(tenant, author, { signer, network, guardedNetwork, signal: closed.signal });
-  const delegator = (options?: DelegationOptions): Delegator =>
-    new Delegator({ tenant, author, signer, network, guardedNetwork, signal: closed.signal }, options);
+  const calling = { signer, network, guardedNetwork, signal: closed.signal };
+  const contexts = new Contexts(tenant, author, calling);
+  const delegator = async (options?: DelegationOptions): Promise<Delegator> => {
+    const { Delegator } = await extras.load('delegate sync', closed.signal);
+    return new Delegator({ tenant, author, ...calling }, options);
+  };
 
   const changesBy = (author: Author): Changes => ({
     write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
@@ -108,9 +113,9 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     query: whileOpen(query),
     explain: whileOpen(async (id) => explainWithLinks(tenant, id, await links.records())),
     status: whileOpen(async () => ({ ...(await statusOf(tenant)), links: await links.records(), sync: links.status })),
-    registerSyncDelegation: whileOpen((options) => delegator(options).register()),
-    renewSyncDelegation: whileOpen((options) => delegator(options).renew()),
-    revokeSyncDelegation: whileOpen((options) => delegator(options).revoke()),
+    registerSyncDelegation: whileOpen(async (options) => (await delegator(options)).register()),
+    renewSyncDelegation: whileOpen(async (options) => (await delegator(options)).renew()),
+    revokeSyncDelegation: whileOpen(async (options) => (await delegator(options)).revoke()),
     syncDelegations: whileOpen(() => delegationsIn(tenant)),
   };
 

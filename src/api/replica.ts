@@ -1,6 +1,5 @@
 import { tabLocks } from '#store/platform';
 import { systemClock } from '../base/clock.js';
-import { sessionWithAnyServer } from '../bridge/detect.js';
 import { didOf } from '../identity/identity.js';
 import { createNetwork } from '../net/network.js';
 import type { Network } from '../net/port.js';
@@ -8,6 +7,7 @@ import type { Host } from '../replica/host.js';
 import { type Engine, engineOn, type EngineOptions } from './engine.js';
 import { openHost } from './host.js';
 import type { Replica, ReplicaOptions } from './interface.js';
+import { sessionWithAnyServer } from './sessions.js';
 import { signerOf } from './signer.js';
 import { surfaceOf } from './surface.js';
 import { Tab } from './tabs/tab.js';

@@ -1,17 +1,20 @@
-/** Which kind of session a remote takes. Its `/info` decides at each connection, and the ledger remembers. */
+/** Finds out from a remote's `/info` that it is not one of ours. */
 import { ReplicaError } from '../base/error.js';
 import { withTimeout } from '../base/timeout.js';
+import type { ListStatus } from '../link/lists.js';
 import { Session, type SessionParts } from '../link/session.js';
-import { showUrl } from '../net/failures.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
-import { serverHost, serverInfoAt } from './server.js';
-import { ListSession } from './session.js';
+import { serverInfoAt } from './info.js';
 
-const NO_PROGRESS = { pull: {}, push: {}, unsettled: undefined };
+export const sessionWithUnknownServer = (parts: SessionParts): Session =>
+  new Session({ ...parts, network: checkedFirst(parts) });
 
-export const sessionWithAnyServer = (parts: SessionParts): Session =>
-  parts.ledger.record.lists ? listSession(parts) : new Session({ ...parts, network: checkedFirst(parts) });
+/** The remote is of the other kind, so no checkpoint holds. This aborts the session's signal, which ends its calls. */
+export function redialWith(parts: SessionParts, lists: ListStatus | undefined): void {
+  parts.ledger.update({ lists, pull: {}, push: {}, unsettled: undefined });
+  parts.redial();
+}
 
 /**
  * `@web5/dwn-server` never answers a method that it lacks, so nothing is sent before `/info` has come. That is asked
@@ -26,10 +29,7 @@ function checkedFirst(parts: SessionParts): Network {
     ).catch((error: unknown) => {
       if (error instanceof ReplicaError && error.retryAfterMs !== undefined) throw error;
     });
-    if (!info || info.isOurs || signal.aborted) return;
-    ledger.update({ lists: { peer: info.name }, ...NO_PROGRESS });
-    // This aborts the signal, which ends the call that waits here.
-    parts.redial();
+    if (info && !info.isOurs && !signal.aborted) redialWith(parts, { peer: info.name });
   };
   return {
     async connect(url, options) {
@@ -51,19 +51,4 @@ function checkedFirst(parts: SessionParts): Network {
       return network.request(url, request);
     },
   };
-}
-
-function listSession(parts: SessionParts): Session {
-  const { network, ledger, credentials } = parts;
-  const url = ledger.record.remoteEndpoint;
-  return new ListSession(parts, async (signal, lost) => {
-    const info = await serverInfoAt(network, url, signal);
-    if (!info) throw new ReplicaError('RemoteUnsupported', `${showUrl(url)} no longer answers as a DWN server does.`);
-    if (info.isOurs && !signal.aborted) {
-      ledger.update({ lists: undefined, ...NO_PROGRESS });
-      parts.redial();
-    }
-    signal.throwIfAborted();
-    return { name: info.name, host: serverHost({ ...credentials, network, url, info, signal, lost }) };
-  });
 }

@@ -1,13 +1,14 @@
 /** A server that speaks the reference's wire, such as `@web5/dwn-server`, as a host. */
 import { onAbort } from '../base/abort.js';
-import { quote, ReplicaError } from '../base/error.js';
+import { ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
 import { withTimeout } from '../base/timeout.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
 import { parseResponse, replyIn, requestText } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
-import { infoAt } from '../wire/introduce.js';
+import { PROCESS_MESSAGE } from '../wire/protocol.js';
+import type { ServerInfo } from './info.js';
 import type { DwnHost, HostStatus } from './port.js';
 import { type Asker, hostOver } from './requests.js';
 
@@ -21,30 +22,6 @@ const SUBSCRIPTION_ID = 'changes';
  * which stalls the sync of each of its clients at that message.
  */
 const NOT_IN_HEADERS = /[\x7f\u0100-\uffff]/;
-
-export interface ServerInfo {
-  /** It has our own methods too. */
-  readonly isOurs: boolean;
-  readonly name: string;
-  readonly hasSockets: boolean;
-  readonly maxDataBytes: number;
-}
-
-/** `undefined` where something answers, but not as a DWN server does. */
-export async function serverInfoAt(
-  network: Network,
-  url: string,
-  signal: AbortSignal,
-): Promise<ServerInfo | undefined> {
-  const { server, version, replica, webSocketSupport, maxFileSize } = (await infoAt(network, url, signal)) ?? {};
-  if (typeof server !== 'string' || typeof webSocketSupport !== 'boolean') return undefined;
-  return {
-    isOurs: isObject(replica),
-    name: quote(typeof version === 'string' ? `${server} ${version}` : server).slice(1, -1),
-    hasSockets: webSocketSupport,
-    maxDataBytes: typeof maxFileSize === 'number' ? maxFileSize : Infinity,
-  };
-}
 
 export interface ServerOptions extends Asker {
   readonly network: Network;
@@ -64,7 +41,7 @@ export function serverHost(options: ServerOptions): DwnHost {
       async process(message, data) {
         const status = unfitFor(info, message, data !== undefined);
         if (status) return { reply: { status } };
-        return http.transfer('dwn.processMessage', JSON.stringify({ target, message }), data);
+        return http.transfer(PROCESS_MESSAGE, JSON.stringify({ target, message }), data);
       },
       ...(info.hasSockets && { subscribe: (message, changed, until) => subscribe(options, message, changed, until) }),
     },

@@ -10,7 +10,7 @@ import { accepts, CONSENT_SCHEMA, consentIn, type Consents } from '../rules/cons
 import { firstPlace } from '../rules/facts.js';
 import { GRANT_PATH } from '../rules/protocol.js';
 import { parseResponse } from '../wire/channel.js';
-import { contextTag, type SharedContext } from './protocol.js';
+import type { SharedContext } from './protocol.js';
 
 export function acceptsAll(
   consents: Consents,
@@ -23,6 +23,7 @@ export function acceptsAll(
 }
 
 const FOLLOW = 'Follow ';
+const CONTEXT_FIELDS = ['owner', 'protocol', 'contextId'] as const;
 
 /** A grant's scope has no owner, so its description says whom it is for following. */
 export const followDescription = (owner: string): string => FOLLOW + owner;
@@ -78,7 +79,8 @@ export async function followGrants(
 ): Promise<Held[]> {
   const found: Held[] = [];
   for await (const each of followsOf(rows, nowMs, provider)) {
-    if (each.isInForce && contextTag(each.context) === contextTag(context)) found.push(each.grant);
+    const isSame = CONTEXT_FIELDS.every((field) => each.context[field] === context[field]);
+    if (each.isInForce && isSame) found.push(each.grant);
   }
   return found;
 }

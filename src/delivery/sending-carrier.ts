@@ -8,7 +8,7 @@ import type { Tenant } from '../replica/tenant.js';
 import { ALREADY_HELD } from '../rules/door.js';
 import { BODY_REFUSED } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
-import { PROCESS_MESSAGE } from '../wire/server.js';
+import { PROCESS_MESSAGE } from '../wire/protocol.js';
 import type { Queued, Trouble } from './sending-queue.js';
 
 export type Attempt =

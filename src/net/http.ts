@@ -1,7 +1,7 @@
 import { blobOf, type ByteStream } from '../base/bytes.js';
-import { isPrivateHost } from './address.js';
 import { isOffline, OFFLINE } from './connectivity.js';
-import { malformedRequest, notPublic, timedOut, unreachable } from './failures.js';
+import { malformedRequest, timedOut, unreachable } from './failures.js';
+import { refusePrivateHost } from './guard.js';
 import { IDLE_TIMEOUT_MS } from './limits.js';
 import type { HttpRequest, HttpResponse } from './port.js';
 import type { Guard } from './url.js';
@@ -16,7 +16,7 @@ async function toBlob(body: NonNullable<HttpRequest['body']>): Promise<Blob> {
 
 /** A page sees neither what a name resolves to nor where a redirect leads, so a guarded request follows none. */
 export async function sendRequest(url: URL, request: HttpRequest, guard: Guard): Promise<HttpResponse> {
-  if (guard === 'all' && isPrivateHost(url.hostname)) throw notPublic(url);
+  if (guard === 'all') await refusePrivateHost(url, request.signal);
   const stop = new AbortController();
   const signal = request.signal ? AbortSignal.any([stop.signal, request.signal]) : stop.signal;
   const body = request.body === undefined ? undefined : await toBlob(request.body);

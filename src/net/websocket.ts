@@ -1,7 +1,7 @@
-import { isPrivateHost } from './address.js';
 import { isOffline, OFFLINE, onConnectivity } from './connectivity.js';
-import { notPublic, timedOut, unreachable } from './failures.js';
+import { timedOut, unreachable } from './failures.js';
 import { closeReason, describeClose, FRAME_TOO_LARGE, isTooLarge, NORMAL_CLOSURE } from './frames.js';
+import { refusePrivateHost } from './guard.js';
 import { Inbox } from './inbox.js';
 import { CONNECT_TIMEOUT_MS } from './limits.js';
 import type { Socket } from './port.js';
@@ -45,8 +45,8 @@ function wrap(ws: WebSocket): Socket {
 }
 
 export async function openSocket(url: URL, signal: AbortSignal | undefined, guard: Guard): Promise<Socket> {
+  if (guard === 'all') await refusePrivateHost(url, signal);
   signal?.throwIfAborted();
-  if (guard === 'all' && isPrivateHost(url.hostname)) throw notPublic(url);
   let ws: WebSocket;
   try {
     ws = new WebSocket(webSocketUrl(url));

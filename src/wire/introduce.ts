@@ -18,9 +18,9 @@ import type { Incoming } from '../replica/intake.js';
 import { parseResponse } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
 import { withRaw } from './json-rpc.js';
+import { PROCESS_MESSAGE } from './protocol.js';
 import { errorIn } from './replies.js';
 
-const PROCESS_MESSAGE = 'dwn.processMessage';
 const MAX_INFO_BYTES = 256 * 2 ** 10;
 const PAGE_GRANTS = 500;
 const MAX_GRANT_PAGES = 200;

@@ -10,6 +10,9 @@ import type { Incoming, Receipt } from '../replica/intake.js';
 /** Advertised in `/info`. */
 export const WIRE_VERSION = 1;
 
+/** The reference's one method. */
+export const PROCESS_MESSAGE = 'dwn.processMessage';
+
 export const Method = {
   events: 'rpc.subscribe.replica.events',
   roots: 'replica.roots',

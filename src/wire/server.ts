@@ -18,10 +18,9 @@ import type { Feed } from './feed.js';
 import { STALE_REQUEST } from './freshness.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcId, type RpcRequest } from './json-rpc.js';
 import { NO_POLICY, type Policy, type Source } from './policy.js';
-import { Method } from './protocol.js';
+import { Method, PROCESS_MESSAGE } from './protocol.js';
 import { readOnce, takeOnce } from './replay.js';
 
-export const PROCESS_MESSAGE = 'dwn.processMessage';
 export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
 
 /** For each socket, and for each address that uses HTTP. A link at full speed makes about a hundredth of this. */

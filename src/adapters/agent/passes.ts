@@ -1,9 +1,10 @@
 /** Work that goes one way, or only looks. It opens no link, and speaks the reference's wire to every server. */
 import { ReplicaError } from '../../base/error.js';
+import { serverInfoAt } from '../../bridge/info.js';
 import { Mover } from '../../bridge/mover.js';
 import type { DwnHost } from '../../bridge/port.js';
 import { Reconciler } from '../../bridge/reconcile.js';
-import { serverHost, serverInfoAt } from '../../bridge/server.js';
+import { serverHost } from '../../bridge/server.js';
 import { ScopeView } from '../../closure/scope-view.js';
 import { type Direction, type RefusedEvent, Report } from '../../link/report.js';
 import { nameFor } from '../../link/session.js';

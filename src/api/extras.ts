@@ -1,0 +1,7 @@
+/**
+ * What few apps use, and none without a network. Browsers load it on demand, through `#api/platform`. It is one module,
+ * because bundlers cut the first script into more pieces for each further one, and pieces compress less well.
+ */
+export { sessionWithListServer } from '../bridge/server-session.js';
+export { Participant } from '../delivery/participant.js';
+export { Delegator } from './delegation.js';
