@@ -1,4 +1,5 @@
 import { Level } from 'level';
+import { AbsentKeys } from './absent-keys.js';
 import { type Range, type RawRow, under, type Value } from './port.js';
 
 export type Row = readonly [key: string, value: Value | undefined];
@@ -39,6 +40,11 @@ interface NativeBatch {
 export class LevelDb {
   readonly #db: Level;
   readonly #batch: NativeBatch;
+  readonly #absent = new AbsentKeys(async (range) => {
+    await this.#committed;
+    return this.#db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+  });
+  #committed: Promise<unknown> = Promise.resolve();
 
   private constructor(db: Level) {
     this.#db = db;
@@ -51,8 +57,13 @@ export class LevelDb {
     return new LevelDb(db);
   }
 
-  get(keys: string[]): Promise<(string | undefined)[]> {
-    return this.#db.getMany(keys);
+  async get(keys: string[]): Promise<(string | undefined)[]> {
+    const asked = keys.filter((key) => !this.#absent.has(key));
+    const found = asked.length === 0 ? [] : await this.#db.getMany(asked);
+    let next = 0;
+    const values = keys.map((key) => (key === asked[next] ? found[next++] : undefined));
+    await this.#absent.learnFrom(keys.filter((_, at) => values[at] === undefined));
+    return values;
   }
 
   async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
@@ -81,9 +92,12 @@ export class LevelDb {
       for (const [key, value] of rows) {
         if (value === undefined) batch._del(key);
         else batch._put(key, value);
+        this.#absent.add(key);
       }
     }
-    return batch._write({ sync: true });
+    const written = batch._write({ sync: true });
+    this.#committed = written.catch(() => undefined);
+    return written;
   }
 
   close(): Promise<void> {
