@@ -82,11 +82,16 @@ async function* bytesOnly(stream: Stream): ByteStream {
 }
 
 function jsonOf(value: object): string {
+  let json: string | undefined;
   try {
-    return JSON.stringify(value);
+    json = JSON.stringify(value);
   } catch (error) {
     throw invalidData(messageOf(error).split('\n', 1)[0] ?? '');
   }
+  // A Map, or a promise that was not awaited, would be stored as `{}` without a word.
+  const kind = Object.prototype.toString.call(value).slice('[object '.length, -1);
+  if (json !== undefined && (json !== '{}' || kind === 'Object')) return json;
+  throw invalidData(`JSON would keep nothing of this ${kind}`);
 }
 
 const invalidData = (why: string): ReplicaError =>
