@@ -1,5 +1,3 @@
-import { base64url } from 'multiformats/bases/base64';
-
 const encoder = new TextEncoder();
 
 export const utf8 = (text: string): Uint8Array => encoder.encode(text);
@@ -11,7 +9,9 @@ type NativeBytes = Uint8Array & { toBase64?(options: object): string };
 const Native = Uint8Array as { fromBase64?(text: string, options: object): Uint8Array };
 
 export function toBase64Url(bytes: NativeBytes): string {
-  return bytes.toBase64?.(URL_SAFE) ?? base64url.baseEncode(bytes);
+  if (bytes.toBase64) return bytes.toBase64(URL_SAFE);
+  const binary = Array.from(bytes, (byte) => String.fromCharCode(byte)).join('');
+  return btoa(binary).replaceAll('+', '-').replaceAll('/', '_').replaceAll('=', '');
 }
 
 /** `text` holds only base64url digits. Spare bits in the last one are ignored, as Node ignores them. */

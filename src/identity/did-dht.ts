@@ -1,4 +1,3 @@
-import { base32z } from 'multiformats/bases/base32';
 import { concatBytes, fromBase64Url, toBase64Url, utf8 } from '../base/bytes.js';
 import { quote } from '../base/error.js';
 import { decompressPublicKey } from '../crypto/keys.js';
@@ -6,6 +5,7 @@ import type { Curve } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
 import type { Network } from '../net/port.js';
 import { failure, identifierOf, invalidDid, type Resolution } from './did.js';
+import { keyFromZBase32 } from './digits.js';
 import { textAnswersOf } from './dns-text.js';
 import { fetchBytes } from './fetch.js';
 import { JOSE_ALGORITHMS, jwkFromPublicKey, thumbprintOf } from './jwk.js';
@@ -103,11 +103,6 @@ export function documentOfPacket(did: string, packet: Uint8Array): DidDocument {
   };
 }
 
-function identityKeyOf(identifier: string): Uint8Array | undefined {
-  // 52 digits of z-base-32 hold 256 bits and four zeros.
-  return /^[13-9a-km-uw-z]{51}[yo]$/.test(identifier) ? base32z.baseDecode(identifier) : undefined;
-}
-
 /** BEP 44 signs the bencoded members `seq` and `v`, without the dictionary around them. */
 export const signedPart = (sequence: bigint, packet: Uint8Array): Uint8Array =>
   concatBytes(utf8(`3:seqi${sequence}e1:v${packet.length}:`), packet);
@@ -121,11 +116,12 @@ async function isSignedBy(bytes: Uint8Array, reply: Uint8Array): Promise<boolean
   return valid;
 }
 
+export const recordUrl = (gateway: string, did: string): string => `${gateway.replace(/\/$/, '')}/${identifierOf(did)}`;
+
 export async function resolveDidDht(did: string, network: Network, gateway: string): Promise<Resolution> {
-  const identifier = identifierOf(did);
-  const identityKey = identityKeyOf(identifier);
+  const identityKey = keyFromZBase32(identifierOf(did));
   if (!identityKey) return invalidDid(did, 'does not hold an Ed25519 key in z-base-32');
-  const url = `${gateway.replace(/\/$/, '')}/${identifier}`;
+  const url = recordUrl(gateway, did);
   const reply = await fetchBytes(network, url, PACKET_AT + MAX_PACKET_BYTES);
   if (!(await isSignedBy(identityKey, reply))) {
     return failure('invalidSignature', `The record at ${quote(url)} is not signed by the DID's key.`);

@@ -2,14 +2,14 @@ import { ReplicaError } from '../base/error.js';
 import { readBody } from '../net/body.js';
 import { showUrl } from '../net/failures.js';
 import type { Network } from '../net/port.js';
-import { identifierOf } from './did.js';
+import { recordUrl } from './did-dht.js';
 import type { DhtIdentity } from './dht-identity.js';
 
 const MAX_REPLY_BYTES = 64 * 2 ** 10;
 
 /** Gives a gateway the DID's record. Its sequence number is the time in microseconds, as Pkarr relays expect. */
 export async function publishDht(network: Network, gateway: string, dht: DhtIdentity, nowMs: number): Promise<void> {
-  const url = `${gateway.replace(/\/$/, '')}/${identifierOf(dht.identity.uri)}`;
+  const url = recordUrl(gateway, dht.identity.uri);
   const { status, body } = await network.request(url, {
     method: 'PUT',
     headers: { 'content-type': 'application/octet-stream' },

@@ -18,7 +18,7 @@ const MAX_GZIPPED_BYTES = { esbuild: { first: 145_000, all: 168_000 }, Vite: { f
 describe.each(Object.entries(bundles))('%s', (name, { first, all, warnings }) => {
   test('bundles it with nothing of Node', () => {
     expect(warnings).toEqual([]);
-    expect(first.packages).toEqual(['@noble/curves', '@noble/hashes', 'multiformats']);
+    expect(first.packages).toEqual(['@noble/curves', '@noble/hashes']);
     const later = all.packages.filter((each) => !first.packages.includes(each));
     expect(later).toEqual(['eventemitter3', 'ipaddr.js', 'p-queue', 'p-timeout']);
     for (const { code } of all.scripts) expect(code).not.toMatch(/["'`]node:|\bBuffer\.|\bprocess\.env/);
