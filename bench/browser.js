@@ -1,7 +1,5 @@
 // A whole tenant into a new Chromium profile, beside PouchDB with the same messages.
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { bundleWithEsbuild, bundleWithVite } from '../test/browser/bundles.js';
@@ -12,12 +10,12 @@ import { owner } from './support/chat.js';
 import { importHistory, statusOf, whileServing } from './support/commands.js';
 import { count, Figure, report, timed } from './support/figures.js';
 import { cachedHistory, collect, itemsOf } from './support/inputs.js';
+import { installPouch, pouchDocument } from './support/pouch.js';
 
 const FULL = { messages: 10_000, rounds: 3 };
 const QUICK = { messages: 2_000, rounds: 1 };
 /** Its default is 100, which is slower. */
 const POUCH_BATCH_SIZE = 1_000;
-const PEERS = new URL('../test/pouch-peers/', import.meta.url);
 
 const sizeOf = (label, { gzippedBytes }) => Figure.of(`gzipped, ${label}`, 'KB', gzippedBytes / 1_000);
 
@@ -29,10 +27,7 @@ export async function run({ quick, folder }) {
   }
   report(sizeOf('esbuild, all in one script', (await bundleWithEsbuild({ splitting: false })).all));
   if (!hasChromium) return console.log('  Skipped: Chromium is missing.');
-  if (!existsSync(new URL('node_modules', PEERS))) {
-    const options = { cwd: PEERS, stdio: ['ignore', 2, 2], shell: process.platform === 'win32' };
-    execFileSync('npm', ['ci', '--no-audit', '--no-fund'], options);
-  }
+  installPouch();
   const { startPouchServer } = await import('../test/pouch-peers/server.js');
 
   const { messages, rounds } = quick ? QUICK : FULL;
@@ -40,10 +35,7 @@ export async function run({ quick, folder }) {
   const [source, profile] = [join(folder, 'source'), join(folder, 'profile')];
   await importHistory(history, source);
   const expected = await statusOf(source);
-  const docs = (await collect(itemsOf(history), expected.messages)).map((item, at) => ({
-    _id: `m${1e6 + at}`,
-    ...item,
-  }));
+  const docs = (await collect(itemsOf(history), expected.messages)).map(pouchDocument);
   const site = await openSite({ '/page.js': new URL('support/browser-page.js', import.meta.url) });
   const pouchServer = await startPouchServer(docs, site.url);
   console.log(`  ${count(expected.messages)} messages`);

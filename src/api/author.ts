@@ -3,6 +3,7 @@ import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { own } from '../base/json.js';
 import { checkTarget, type Sender } from '../delivery/sending.js';
+import { didOf } from '../identity/did.js';
 import { publicKeyFromJwk } from '../identity/jwk.js';
 import { encodeMultikey } from '../identity/multikey.js';
 import type { Jwk, Signer } from '../identity/types.js';
@@ -119,7 +120,7 @@ export class Author {
       const target = this.#targetOf(options);
       const { newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
-      const after = target === undefined && this.signer.keyId.startsWith(`${this.tenant.did}#`) ? undefined : newest;
+      const after = target === undefined && this.#isTenant ? undefined : newest;
       const message = await buildDelete({ recordId, prune: options.prune, ...this.#signing(options, after) });
       await this.#submit({ message }, target);
     });
@@ -150,8 +151,12 @@ export class Author {
   }
 
   mustBeTenant(action: string): void {
-    if (this.signer.keyId.startsWith(`${this.tenant.did}#`)) return;
+    if (this.#isTenant) return;
     throw new ReplicaError('NotTheTenant', `Only the tenant can ${action}.`, { status: 401 });
+  }
+
+  get #isTenant(): boolean {
+    return didOf(this.signer.keyId) === this.tenant.did;
   }
 
   /** A target that is the tenant is none. */

@@ -1,6 +1,5 @@
 /** The tenant's side of provider-to-provider sync: it makes the grants, and brings them to every provider. */
 import { quote, ReplicaError } from '../base/error.js';
-import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
 import { descriptionFor, isInForce, type SyncGrant, syncGrantsOf } from '../link/delegations.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
@@ -21,7 +20,7 @@ import {
 } from './delegation-list.js';
 import { ownEndpoints } from './endpoints.js';
 
-export interface DelegatorParts {
+interface DelegatorParts {
   readonly tenant: Tenant;
   readonly author: Author;
   readonly signer: Signer;
@@ -50,9 +49,7 @@ export class Delegator {
     private readonly options: DelegationOptions = {},
   ) {
     const { providers, protocol } = options;
-    if (didOf(parts.signer.keyId) !== parts.tenant.did) {
-      throw new ReplicaError('NotTheTenant', 'Only the tenant can delegate its sync.', { status: 401 });
-    }
+    parts.author.mustBeTenant('delegate its sync');
     if (providers !== undefined && (!Array.isArray(providers) || providers.length === 0)) {
       throw new ReplicaError('OptionInvalid', '"providers" must list at least one URL, or be left out.');
     }

@@ -1,8 +1,9 @@
 /** The core that does the work: one tenant, with its author, its queue and its links. */
 import { extras } from '#api/platform';
 import { quote, ReplicaError } from '../base/error.js';
+import { Tasks } from '../base/tasks.js';
 import { Sender } from '../delivery/sending.js';
-import { didOf } from '../identity/identity.js';
+import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
 import { providersOf } from '../link/delegations.js';
 import type { LinkOptions } from '../link/link.js';
@@ -54,7 +55,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
   await sender.resume();
   const author = new Author(tenant, signer, sender);
   const links = new OpenLinks(tenant, options);
-  const running = new Set<Promise<unknown>>();
+  const running = new Tasks(() => undefined);
   const closed = new AbortController();
   let closing: Promise<void> | undefined;
 
@@ -65,7 +66,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
       closed.signal.throwIfAborted();
       const result = call(...args);
       running.add(result);
-      return result.finally(() => running.delete(result));
+      return result;
     };
 
   const query: Replica['query'] = async (filter = {}, page = {}) => {
@@ -150,7 +151,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     close: () =>
       (closing ??= (async () => {
         closed.abort(replicaClosed());
-        await Promise.allSettled([...running, links.close()]);
+        await Promise.allSettled([running.present(), links.close()]);
         await host.close();
       })()),
   };

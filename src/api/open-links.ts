@@ -1,6 +1,6 @@
 /** The links that a replica has open, one for each remote and scope. */
-import { ledgerChanges, linkIdOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
-import { LinkDriver, type LinkOptions } from '../link/link.js';
+import { ledgerChanges, linkIdOf, type LinkRecord } from '../link/ledger.js';
+import { LinkDriver, type LinkOptions, linksOf } from '../link/link.js';
 import { plain } from '../message/sign.js';
 import { isOffline, onConnectivity } from '../net/connectivity.js';
 import { endpointOf } from '../net/endpoint.js';
@@ -68,11 +68,13 @@ export class OpenLinks {
     return link;
   }
 
-  /** With those that are only stored. */
+  has({ remoteEndpoint, scope }: LinkRecord): boolean {
+    return this.#open.has(linkIdOf(remoteEndpoint, scope));
+  }
+
+  /** These, and then those that are only stored. */
   async records(): Promise<LinkRecord[]> {
-    const stored = await linkRecordsOf(this.tenant);
-    const isOpen = (link: LinkRecord): boolean => this.#open.has(linkIdOf(link.remoteEndpoint, link.scope));
-    return [...this.all.map((link) => link.status), ...stored.filter((link) => !isOpen(link))];
+    return (await linksOf(this.tenant)).sort((a, b) => Number(this.has(b)) - Number(this.has(a)));
   }
 
   get status(): SyncStatus {

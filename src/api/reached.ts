@@ -39,7 +39,7 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
     const remotes = new Set<string>();
     let hasUnsent = false;
     for (const link of (await links.records()).filter(covers)) {
-      if (!(await wasSent(tenant, link, held))) hasUnsent ||= 'connected' in link;
+      if (!(await wasSent(tenant, link, held))) hasUnsent ||= links.has(link);
       else if (!isUnsettled(link, held.cid)) remotes.add(link.remoteEndpoint);
     }
     if (remotes.size > 0 || !wait) return [...remotes];

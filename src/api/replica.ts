@@ -1,6 +1,6 @@
 import { tabLocks } from '#store/platform';
 import { systemClock } from '../base/clock.js';
-import { didOf } from '../identity/identity.js';
+import { didOf } from '../identity/did.js';
 import { createNetwork } from '../net/network.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';

@@ -1,12 +1,12 @@
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
-import { parsePortableDid, signerFor } from '../identity/identity.js';
-import type { Signer } from '../identity/types.js';
+import { signerFor } from '../identity/identity.js';
+import type { PortableDid, Signer } from '../identity/types.js';
 
 /** Takes a portable DID, or a signer that keeps its key to itself. */
 export function signerOf(identity: unknown): Signer {
   const isSigner = isObject(identity) && typeof identity.sign === 'function' && typeof identity.keyId === 'string';
-  if (!isSigner) return signerFor(parsePortableDid(identity));
+  if (!isSigner) return signerFor(identity as PortableDid);
   const external = identity as unknown as Signer;
   return {
     get keyId() {

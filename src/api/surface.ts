@@ -1,4 +1,5 @@
 /** Makes a `Replica` of a core: adds what listens, iterates or outlasts one call. */
+import { onAbort } from '../base/abort.js';
 import type { Clock } from '../base/clock.js';
 import { callOut } from '../base/emitter.js';
 import { quote, ReplicaError } from '../base/error.js';
@@ -66,7 +67,7 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
     async syncAll(options) {
       const source = { clock, providers: () => inner.providers() };
       const set = new ProviderLinks(source, (url) => core.linkTo(url, options, true), await inner.ownEndpoints());
-      closed.addEventListener('abort', () => void set.close());
+      onAbort(closed, () => void set.close());
       return set;
     },
 

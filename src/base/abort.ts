@@ -17,3 +17,12 @@ export function onAbort(signal: AbortSignal, listener: () => void): () => void {
 export function aborted(signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener('abort', () => resolve())));
 }
+
+/** Settles as `work` does, or with the signal's reason if that aborts first. The work goes on. */
+export function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(signal?.reason as Error);
+    if (signal?.aborted) giveUp();
+    void work.then(resolve, reject).finally(signal && onAbort(signal, giveUp));
+  });
+}

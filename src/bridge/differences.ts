@@ -1,8 +1,10 @@
 /** How a host's list differs from what we serve, and which of that a reader would notice. spec/lists.md has the rule. */
+import { addTo } from '../base/lists.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
+import type { Held } from '../replica/held.js';
 import { Table } from '../replica/layout.js';
 import { committedFacts } from '../replica/listing.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -37,6 +39,9 @@ export async function servedIn(view: ScopeView): Promise<Served> {
   return { root: hash, cids: new Set([...matching, ...dependencies]), dependencies, failures };
 }
 
+export const awaitsData = ({ state, message, hasData }: Held): boolean =>
+  state.status === 'live' && message.type === 'RecordsWrite' && !hasData;
+
 /** Listed messages that are not held, and live writes that lack their data. */
 export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Promise<string[]> {
   const lacking: string[] = [];
@@ -44,9 +49,7 @@ export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Pro
   for await (const page of heldPages(tenant, cids)) {
     for (const held of page) {
       const cid = cids[at++] ?? '';
-      if (!held || (held.state.status === 'live' && held.message.type === 'RecordsWrite' && !held.hasData)) {
-        lacking.push(cid);
-      }
+      if (!held || awaitsData(held)) lacking.push(cid);
     }
   }
   return lacking;
@@ -70,7 +73,7 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
       const { cid, message, state } = held;
       if (state.status === 'displaced') displaced.add(cid);
       if (message.type !== 'ProtocolsConfigure') {
-        byRecord.set(message.recordId, [...(byRecord.get(message.recordId) ?? []), stepOf(message)]);
+        addTo(byRecord, message.recordId, stepOf(message));
       } else {
         // The reference keeps only a protocol's newest version.
         (state.status === 'evidence' ? harmless : disputed).set(cid, held.served ? 'push' : 'pull');

@@ -1,3 +1,4 @@
+import { slices } from '../base/lists.js';
 import type { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
 
@@ -5,6 +6,5 @@ const PAGE_MESSAGES = 250;
 
 /** What is held under each CID, in their order, a page at a time. */
 export async function* heldPages({ rows }: Tenant, cids: readonly string[]): AsyncGenerator<(Held | undefined)[]> {
-  for (let at = 0; at < cids.length; at += PAGE_MESSAGES)
-    yield await rows.heldByCid(cids.slice(at, at + PAGE_MESSAGES));
+  for (const page of slices(cids, PAGE_MESSAGES)) yield await rows.heldByCid(page);
 }

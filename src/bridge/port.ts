@@ -25,17 +25,12 @@ export interface DwnHost {
   watch?(options: { protocol?: string; signal: AbortSignal }, changed: () => void): Promise<boolean>;
 }
 
-/** The reference puts its error code in front of the detail. */
-export function refusalIn({ code: status, detail }: HostStatus): { code: string; cause: string } {
+export function errorFor({ code: status, detail }: HostStatus): ReplicaError {
+  // The reference puts its error code in front of the detail.
   const [, code = 'HostRefused', text] = /^(?:(\w{1,100}): )?(.*)/s.exec(String(detail ?? 'no cause given')) ?? [];
-  return { code, cause: `The DWN answered ${status}: ${quote(text ?? '')}.` };
-}
-
-export function errorFor(status: HostStatus): ReplicaError {
-  const { code, cause } = refusalIn(status);
-  // The reference says the same of a DID that it cannot resolve right now as of a key that never was.
-  const transient = status.code >= 500 || status.code === 429 || code === 'GeneralJwsVerifierGetPublicKeyNotFound';
-  return new ReplicaError(code, cause, { status: status.code, transient });
+  // It says the same of a DID that it cannot resolve right now as of a key that never was.
+  const transient = status >= 500 || status === 429 || code === 'GeneralJwsVerifierGetPublicKeyNotFound';
+  return new ReplicaError(code, `The DWN answered ${status}: ${quote(text ?? '')}.`, { status, transient });
 }
 
 export const hostFailure = (error: unknown): ReplicaError =>

@@ -1,5 +1,5 @@
-import { fromBase64Url, fromUtf8 } from '../base/bytes.js';
-import { isObject } from '../base/json.js';
+import { fromBase64Url } from '../base/bytes.js';
+import { parseObject } from '../base/json.js';
 import type { PublicKey } from '../crypto/types.js';
 import { identifierOf, invalidDid, type Resolution } from './did.js';
 import { JOSE_ALGORITHMS, jwkFromPublicKey, thumbprintOf } from './jwk.js';
@@ -27,12 +27,8 @@ export function didKeyDocument(did: string, key: PublicKey): DidDocument {
 
 function decodeJwk(text: string): Jwk | undefined {
   const bytes = fromBase64Url(text);
-  try {
-    const value: unknown = bytes && JSON.parse(fromUtf8(bytes));
-    return isObject(value) && typeof value.kty === 'string' ? { ...value, kty: value.kty } : undefined;
-  } catch {
-    return undefined;
-  }
+  const value = bytes && parseObject(bytes);
+  return typeof value?.kty === 'string' ? { ...value, kty: value.kty } : undefined;
 }
 
 export function resolveFixedDid(did: string): Resolution {

@@ -10,8 +10,6 @@ import { JOSE_ALGORITHMS, privateKeyFromJwk } from './jwk.js';
 import { encodeMultikey } from './multikey.js';
 import type { DidDocument, Jwk, PortableDid, Signer } from './types.js';
 
-export { didOf } from './did.js';
-
 /** A new did:key. The same seed gives the same identity. */
 export function generateIdentity({ curve = 'Ed25519', seed }: { curve?: Curve; seed?: Uint8Array } = {}): PortableDid {
   const privateKey = generatePrivateKey(curve, seed);
@@ -67,6 +65,7 @@ export function parsePortableDid(value: unknown): PortableDid {
   return value as PortableDid;
 }
 
+/** Throws as `parsePortableDid` does. */
 export function signerFor(identity: PortableDid): Signer {
   const { keyId, privateKey } = signingKeyOf(identity);
   return {

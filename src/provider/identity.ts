@@ -1,4 +1,5 @@
-import { didOf, generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
+import { didOf } from '../identity/did.js';
+import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import type { Cluster } from '../store/cluster.js';
 

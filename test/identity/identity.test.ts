@@ -5,7 +5,8 @@ import { concatBytes, fromBase64Url, toBase64Url, utf8 } from '../../src/base/by
 import { ReplicaError } from '../../src/base/error.js';
 import { CURVES, generatePrivateKey, publicKeyOf } from '../../src/crypto/keys.js';
 import { verifier } from '../../src/crypto/verifier.js';
-import { didOf, generateIdentity, parsePortableDid, signerFor } from '../../src/identity/identity.js';
+import { didOf } from '../../src/identity/did.js';
+import { generateIdentity, parsePortableDid, signerFor } from '../../src/identity/identity.js';
 import { jwkFromPublicKey, publicKeyFromJwk } from '../../src/identity/jwk.js';
 import { decodeMultikey, encodeMultikey } from '../../src/identity/multikey.js';
 import { FIXED_DID_KINDS, web5 } from './web5.js';

@@ -1,10 +1,10 @@
 import { openHost } from '../../api/host.js';
-import { networksFor } from '../../api/replica.js';
-import { onAbort } from '../../base/abort.js';
+import { untilAborted } from '../../base/abort.js';
 import { systemClock } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { Serial } from '../../base/serial.js';
+import { createNetwork } from '../../net/network.js';
 import type { Host } from '../../replica/host.js';
 import { engineFailure, IdentitySync, type Work } from './identity-sync.js';
 import type { IdentityStatus, SyncEngineEvents, SyncEngineOptions } from './interface.js';
@@ -157,6 +157,7 @@ export class ReplicaSyncEngine<A = never> {
       if (!previous) return this.#syncEach('shadow', signal);
 
       const alone = await this.#previousAlone();
+      // It cannot be stopped, so it is only no longer waited for.
       await untilAborted(previous.sync(direction), signal);
       // What only looks must not fail the engine that does the work.
       if (syncV2 === 'shadow' && !alone) await this.#syncEach('shadow', signal).catch(this.#tell);
@@ -220,7 +221,7 @@ export class ReplicaSyncEngine<A = never> {
 
   async #identity(did: string): Promise<IdentitySync> {
     const tenant = await (await this.#open()).tenants.tenant(did);
-    const { guardedNetwork: network } = networksFor(this.#options);
+    const network = createNetwork({ guarded: !this.#options.allowPrivate });
     const parts = { tenant, network, previous: this.#options.previous, events: this.#events };
     const identity = this.#identities.get(did) ?? new IdentitySync(parts);
     this.#identities.set(did, identity);
@@ -246,12 +247,4 @@ export class ReplicaSyncEngine<A = never> {
       throw error;
     }));
   }
-}
-
-/** The previous engine cannot be stopped, so it is only no longer waited for. */
-function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve, reject) => {
-    const stopListening = onAbort(signal, () => reject(signal.reason as Error));
-    void work.then(resolve, reject).finally(stopListening);
-  });
 }

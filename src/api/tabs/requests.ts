@@ -1,5 +1,6 @@
 /** What a tab has asked and has no answer to yet. It outlasts any one leader. */
 import { onAbort } from '../../base/abort.js';
+import { Tasks } from '../../base/tasks.js';
 import type { Answer, Request } from './messages.js';
 import { packArguments } from './values.js';
 
@@ -11,7 +12,7 @@ interface Asked {
 export class Requests {
   /** In the order of asking, which a new leader gets them in. */
   readonly #asked = new Map<number, Asked>();
-  readonly #running = new Set<Promise<unknown>>();
+  readonly #running = new Tasks(() => undefined);
   /** By record: the last change that waits for its stream, or behind one that does. */
   readonly #packing = new Map<unknown, Promise<unknown>>();
   #lastId = 0;
@@ -30,8 +31,7 @@ export class Requests {
 
   call(method: string, given: readonly unknown[], link?: number): Promise<unknown> {
     const result = this.#call(method, given, link);
-    const done: Promise<unknown> = result.catch(() => undefined).finally(() => this.#running.delete(done));
-    this.#running.add(done);
+    this.#running.add(result);
     return result;
   }
 
@@ -50,8 +50,8 @@ export class Requests {
     this.#asked.delete(id);
   }
 
-  async idle(): Promise<void> {
-    await Promise.all(this.#running);
+  idle(): Promise<void> {
+    return this.#running.present();
   }
 
   /** Rejects all that is asked, now or later. */

@@ -25,7 +25,7 @@ import {
 import { Requests } from './requests.js';
 import { unpackAnswer } from './values.js';
 
-export interface TabOptions {
+interface TabOptions {
   readonly locks: LockManager;
   readonly location: string;
   readonly tenant: string;
