@@ -5,8 +5,9 @@ import { usableEndpoints } from '../identity/endpoints.js';
 import { type Rate, TokenBucket } from '../net/rate-limit.js';
 import { parseResponse } from '../wire/channel.js';
 import type { Entry } from '../wire/protocol.js';
+import type { Opened } from './callers.js';
 import { FORWARD_TIMEOUT_MS } from './courier.js';
-import type { Opened, Peers } from './peers.js';
+import type { Peers } from './peers.js';
 import { DeliveryMethod, type Manifest, Replies, type Statuses } from './protocol.js';
 
 /** For each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */

@@ -1,6 +1,6 @@
 /** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
-import PQueue from 'p-queue';
 import { ReplicaError } from '../base/error.js';
+import { Slots } from '../base/slots.js';
 import { Tasks } from '../base/tasks.js';
 import type { Taken } from './intake.js';
 import type { KeeperParts } from './keeper.js';
@@ -11,8 +11,8 @@ const DOWNLOADS_AT_ONCE_PER_OWNER = 2;
 const MAX_QUEUED_DOWNLOADS = 1_000;
 
 export class Downloads {
-  readonly #running = new PQueue({ concurrency: DOWNLOADS_AT_ONCE });
-  readonly #byOwner = new Map<string, PQueue>();
+  readonly #running = new Slots(DOWNLOADS_AT_ONCE);
+  readonly #byOwner = new Map<string, Slots>();
   readonly #unfinished = new Tasks((error) => this.parts.onError(error));
 
   constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
@@ -39,15 +39,16 @@ export class Downloads {
       peers.options.signal.throwIfAborted();
       return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
     };
-    const queue = this.#byOwner.get(owner) ?? new PQueue({ concurrency: DOWNLOADS_AT_ONCE_PER_OWNER });
-    if (!this.#byOwner.has(owner)) queue.once('idle', () => this.#byOwner.delete(owner));
-    this.#byOwner.set(owner, queue);
+    const owners = this.#byOwner.get(owner) ?? new Slots(DOWNLOADS_AT_ONCE_PER_OWNER);
+    this.#byOwner.set(owner, owners);
     try {
-      await queue.add(() => this.#running.add(download));
+      await owners.run(() => this.#running.run(download));
       return true;
     } catch (error) {
       if (error instanceof ReplicaError) return false;
       throw error;
+    } finally {
+      if (owners.isIdle && this.#byOwner.get(owner) === owners) this.#byOwner.delete(owner);
     }
   }
 }

@@ -1,8 +1,8 @@
 /** Stores an owner's parcels in the tenants that they name. Each message is checked once, however many those are. */
-import PQueue from 'p-queue';
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { addTo } from '../base/lists.js';
+import { Slots } from '../base/slots.js';
 import type { Operation } from '../message/types.js';
 import { prepareFor, release } from '../replica/fold-door.js';
 import type { Held } from '../replica/held.js';
@@ -39,7 +39,7 @@ export interface Taken {
 }
 
 export class Intake {
-  readonly #queue = new PQueue({ concurrency: TENANTS_AT_ONCE });
+  readonly #slots = new Slots(TENANTS_AT_ONCE);
 
   constructor(
     private readonly services: Tenant['services'],
@@ -82,7 +82,7 @@ export class Intake {
         held.inFold
           ? tenant.commit([shared(one)])
           : tenant.submit({ message: message.json, data: data(), fresh: false });
-      await this.#queue.addAll(lacking.map((each) => () => give(each)));
+      await Promise.all(lacking.map((each) => this.#slots.run(() => give(each))));
     } finally {
       await release([one]);
     }
@@ -143,7 +143,7 @@ export class Intake {
       return status;
     };
     const dids = [...new Set(parcel.tenants)];
-    const statuses = await this.#queue.addAll(dids.map((did) => () => takeInto(did).catch(laterIfPassing)));
+    const statuses = await Promise.all(dids.map((did) => this.#slots.run(() => takeInto(did)).catch(laterIfPassing)));
     for (const [at, did] of dids.entries()) taken.statuses[did] = statuses[at] ?? Status.later;
     return taken;
   }

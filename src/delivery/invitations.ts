@@ -7,7 +7,7 @@ import { contextTag, type SharedContext } from './protocol.js';
 
 const INVITATIONS = 'delivery/invitation/';
 
-export const MAX_INVITATIONS = 100;
+const MAX_INVITATIONS = 100;
 export const MAX_INVITATIONS_PER_OWNER = 10;
 const MAX_DECLINED = 1_000;
 const KEPT_MS = 30 * 24 * 3_600_000;

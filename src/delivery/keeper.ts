@@ -20,7 +20,8 @@ export const EMPTY_OFFER_KEPT_MS = 7 * 24 * 3_600_000;
 
 export interface KeeperParts extends FeedParts {
   readonly memberships: Memberships;
-  readonly subscribes: boolean;
+  /** Off, nothing is subscribed to. */
+  readonly fastPaths: boolean;
   readonly backstopDelayMs: () => number;
 }
 
@@ -98,7 +99,7 @@ export class Keeper {
     );
     const present = new Set(tenants.map(({ did }) => did));
     const followers = [...grants.keys()].filter((did) => present.has(did));
-    if (followers.length > 0 && parts.subscribes) {
+    if (followers.length > 0 && parts.fastPaths) {
       this.#feeds ??= new Feeds(parts, context, (members) => this.prompt(members), this.signal);
     }
     this.#feeds?.update(

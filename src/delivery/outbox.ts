@@ -16,8 +16,8 @@ import { type Debt, NOTICES, OUTBOX_KEY, type OutboxState, readOutbox } from './
 import type { Peers } from './peers.js';
 import { shipmentsOf } from './targets.js';
 
-export const MAX_DEBTS = 2_000;
-export const GIVE_UP_AFTER_MS = 7 * 24 * 3_600_000;
+const MAX_DEBTS = 2_000;
+const GIVE_UP_AFTER_MS = 7 * 24 * 3_600_000;
 const MAX_PAGES_IN_FLIGHT = 64;
 /** A provider with this many pages unanswered falls behind, and so holds up no other. */
 const MAX_PAGES_PER_PROVIDER = 16;
@@ -32,7 +32,7 @@ const UNRESOLVED = new ReplicaError('DidUnresolved', 'The DID cannot be resolved
 export interface OutboxOptions {
   readonly peers: Peers;
   /** Off, messages travel by the backstop alone. */
-  readonly pushes: boolean;
+  readonly fastPaths: boolean;
   readonly backstopDelayMs: () => number;
   readonly fence: Expected;
   readonly signal: AbortSignal;
@@ -80,7 +80,7 @@ export class Outbox {
       await this.tenant.log.grownPast(this.#planned, this.#signal);
       await this.#changed.until(() => this.#inFlight.size < MAX_PAGES_IN_FLIGHT, this.#signal);
       const from = this.#planned;
-      const { to, fresh, hasOthers } = await pageAfter(this.tenant, from, this.options.pushes);
+      const { to, fresh, hasOthers } = await pageAfter(this.tenant, from, this.options.fastPaths);
       const flight = { from };
       this.#inFlight.add(flight);
       this.#planned = to;
@@ -194,7 +194,7 @@ export class Outbox {
       this.#owe(creditor, from, UNRESOLVED);
       return from;
     }
-    const { to, fresh, others } = await pageAfter(this.tenant, from, this.options.pushes);
+    const { to, fresh, others } = await pageAfter(this.tenant, from, this.options.fastPaths);
     const only = creditor === NOTICES ? undefined : creditor;
     if (only !== undefined) await this.#send(await this.#address(fresh, from, only), from, 'direct');
     for await (const named of others()) await this.#send(await this.#address(named, from, only), from, 'notices');
@@ -203,12 +203,9 @@ export class Outbox {
 
   async #keepSaving(): Promise<void> {
     const { clock } = this.tenant.services;
-    for (
-      let idleMs = 0;
-      idleMs < IDLE_AFTER_MS;
-      idleMs = (await this.#save()) || !this.#isIdle ? 0 : idleMs + SAVE_AFTER_MS
-    ) {
+    for (let idleMs = 0; idleMs < IDLE_AFTER_MS;) {
       await sleep(clock, SAVE_AFTER_MS, this.#signal);
+      idleMs = (await this.#save()) || !this.#isIdle ? 0 : idleMs + SAVE_AFTER_MS;
     }
     this.#ended.abort(IDLE);
   }

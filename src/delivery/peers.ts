@@ -1,4 +1,4 @@
-/** Signed calls between providers, and who may speak for whom. */
+/** Signed calls to providers, and where a DID's providers are. */
 import { type ByteStream, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
@@ -10,13 +10,11 @@ import type { DidDocument, Signer } from '../identity/types.js';
 import { checkShape, type Shape } from '../message/shape.js';
 import type { Network } from '../net/port.js';
 import type { Services } from '../replica/tenant.js';
-import { parseResponse } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
 import { providerDidAt } from '../wire/introduce.js';
 import { withRaw } from '../wire/json-rpc.js';
-import { malformedCall } from '../wire/protocol.js';
 import { errorIn, fromPeer } from '../wire/replies.js';
-import { openCall, type OpenedCall, signCall } from '../wire/signed-call.js';
+import { signCall } from '../wire/signed-call.js';
 import type { Signed } from './protocol.js';
 
 const CALL_TIMEOUT_MS = 60_000;
@@ -45,9 +43,7 @@ export interface PeersOptions {
   };
 }
 
-export type Opened<Body> = OpenedCall & { readonly body: Body };
-
-const digestOf = (body: string): string => toBase64Url(sha256(body));
+export const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
 export class Peers {
@@ -68,28 +64,17 @@ export class Peers {
     void this.options.services.keys.document(did, { refresh: true });
   }
 
-  /** A provider speaks for whoever names it in their DID document, since it is sent their data anyway. */
-  async speaksFor(caller: string, did: string): Promise<boolean> {
-    if (caller === did) return true;
-    let isKnown = true;
-    for (const refresh of [false, true]) {
-      const endpoints = await this.endpointsOf(did, { refresh });
-      const providers = (endpoints ?? []).map((endpoint) => this.providerAt(endpoint));
-      if (await anyIs(providers, caller)) return true;
-      isKnown = !!endpoints && !(await Promise.all(providers)).includes(undefined);
-    }
-    if (isKnown) return false;
-    const cause = `The providers of ${did} cannot be found out right now.`;
-    throw new ReplicaError('ProviderUnverified', cause, { status: 503, transient: true });
-  }
-
   /** The DID in its `/info`: '' if it has none, and `undefined` if it does not answer. */
   providerAt(endpoint: string): Promise<string | undefined> {
-    const { self, services } = this.options;
+    const { self, services, network, signal } = this.options;
     if (endpoint === self?.endpoint) return Promise.resolve(self.did);
     const known = this.#providers.get(endpoint);
     if (known && known.until > services.clock.now()) return known.did;
-    const did = this.#readInfo(endpoint).catch(() => void (entry.until = services.clock.now() + PROVIDER_UNKNOWN_MS));
+    const read = async (limited: AbortSignal): Promise<string> =>
+      (await providerDidAt(network, endpoint, limited)) ?? '';
+    const did = withTimeout(services.clock, INFO_TIMEOUT_MS, signal, read).catch(
+      () => void (entry.until = services.clock.now() + PROVIDER_UNKNOWN_MS),
+    );
     const entry = { until: services.clock.now() + PROVIDER_KNOWN_MS, did };
     this.#providers.set(endpoint, entry);
     return did;
@@ -99,17 +84,6 @@ export class Peers {
     const { signer, services } = this.options;
     const body = JSON.stringify(fields);
     return { message: await signCall(services, signer, { method, digest: digestOf(body) }), body };
-  }
-
-  /** Throws the refusal, unless the call is signed, fresh, meant for this method and has this shape. */
-  async open<Body>(method: string, shape: Shape, { message, body }: JsonObject): Promise<Opened<Body>> {
-    const opened = await openCall(this.options.services, method, message);
-    if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
-      throw malformedCall('The body is not the one that the call was signed for.');
-    }
-    const fields = parseResponse(body);
-    checkShape(shape, fields, 'body', false);
-    return { ...opened, body: fields as Body };
   }
 
   async ask<Reply>(endpoint: string, method: string, fields: object, shape: Shape): Promise<Reply> {
@@ -145,22 +119,4 @@ export class Peers {
     if (data) return data;
     throw errorIn(reply as JsonObject) ?? new ReplicaError('DataMissing', 'The remote sent no data.');
   }
-
-  #readInfo(endpoint: string): Promise<string> {
-    const { network, services, signal } = this.options;
-    return withTimeout(
-      services.clock,
-      INFO_TIMEOUT_MS,
-      signal,
-      async (limited) => (await providerDidAt(network, endpoint, limited)) ?? '',
-    );
-  }
-}
-
-/** Does not wait for a slow one once another has the value. */
-function anyIs<T>(values: readonly Promise<T>[], wanted: T): Promise<boolean> {
-  return new Promise((resolve) => {
-    const settled = values.map(async (value) => (await value) === wanted && resolve(true));
-    void Promise.all(settled).then(() => resolve(false));
-  });
 }

@@ -105,7 +105,6 @@ const cid = is.satisfying('a CID', isMessageCid);
 const rootId = is.satisfying('the id of a root record, or empty', (value) => value === '' || isMessageCid(value));
 const dids = is.list(did, 0, MAX_TENANTS_NAMED);
 const context = { owner: did, protocol: name, contextId: rootId };
-const question = { ...context, members: dids };
 const wanted = is.list(cid, 0, MAX_FETCHED_RECORDS);
 
 const audience = is.either(
@@ -132,18 +131,10 @@ const parcels = is.list(
 );
 
 const statuses = is.list(is.dictionary(is.object({ code: is.number, detail: is.text })));
-const forward = is.list(is.object({ endpoint: name, message: is.anything, body: is.text }), 0, MAX_FORWARDS);
 const invitation = is.object({ ...context, protocols: is.list(name), received: is.text });
 
-/** Of the bodies of calls. */
-export const Bodies = {
-  deliver: is.object({ owner: did, parcels }, { forward }),
-  views: is.object({ ...question, followers: dids }),
-  diff: is.object({ ...question, audience, query: is.anything }),
-  fetch: is.object({ ...question, cids: wanted, recordIds: wanted }),
-  download: is.object({ ...question, recordIds: wanted, messageCid: cid }),
-  invitations: is.object({ tenant: did }, { decline: is.object(context) }),
-};
+/** What is in both calls and replies. */
+export const Fields = { cid, dids, context, wanted, audience, parcels };
 
 export const Replies = {
   deliver: is.object({ statuses }, { forwarded: is.list(is.either('statuses or null', statuses, is.oneOf(null))) }),

@@ -7,9 +7,9 @@ import type { Network } from '../net/port.js';
 import { type Attempt, Carrier } from './sending-carrier.js';
 import type { Queued, SendingQueue, Trouble } from './sending-queue.js';
 
-export const MAX_SENDS_AT_ONCE = 32;
+const MAX_SENDS_AT_ONCE = 32;
 /** A message is given up once it is this old, and its target has failed that often in a row in this run. */
-export const GIVE_UP = { afterMs: 30 * 24 * 3_600_000, failures: 20 };
+const GIVE_UP = { afterMs: 30 * 24 * 3_600_000, failures: 20 };
 const MAX_RETRY_AFTER_MS = 3_600_000;
 
 export class Lanes {

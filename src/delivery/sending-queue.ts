@@ -6,7 +6,7 @@ import { idKey, sortable, Table, tagOf, trailingNumber } from '../replica/layout
 import type { Tenant } from '../replica/tenant.js';
 import type { Transaction } from '../replica/transaction.js';
 
-export const MAX_PENDING_MESSAGES = 10_000;
+const MAX_PENDING_MESSAGES = 10_000;
 export const MAX_PENDING_BYTES = 16 * 2 ** 30;
 export const MAX_KEPT_VERDICTS = 1_000;
 

@@ -86,12 +86,10 @@ export class Delivery {
     const digests = new ViewDigests();
     const memberships = new Memberships(services);
     this.#parts = {
-      ...{ peers, tenants, memberships, gaveUp: options.gaveUp, onError: options.onError },
+      ...{ peers, tenants, memberships, fastPaths, gaveUp: options.gaveUp, onError: options.onError },
       puller: new Puller(peers, intake, digests),
       lines: new FeedLines(peers, tenants),
       watch: new Watch(services, memberships, identity.did),
-      pushes: fastPaths,
-      subscribes: fastPaths,
       backstopDelayMs: () => backstopMs * (1 + services.random()),
     };
     this.#downloads = new Downloads(this.#parts);

@@ -4,7 +4,7 @@ import { backoffDelayMs } from '../net/backoff.js';
 import type { Lease } from '../store/cluster.js';
 import { Keeper, type KeeperParts } from './keeper.js';
 import type { Prompt } from './memberships.js';
-import { Outbox, type OutboxOptions } from './outbox.js';
+import { Outbox } from './outbox.js';
 import type { Watch } from './watch.js';
 
 /** After our own trouble, such as a full disk, work is tried again about this many failures' back-off later. */
@@ -12,7 +12,7 @@ const FAILURES_ASSUMED = 6;
 /** Between two of a shard's contexts, so that a start does not call every owner's provider at once. */
 const RESUME_GAP_MS = 200;
 
-export interface ShardParts extends KeeperParts, Pick<OutboxOptions, 'pushes'> {
+export interface ShardParts extends KeeperParts {
   readonly watch: Watch;
   readonly gaveUp: (owner: string, creditor: string, cause: string) => void;
 }

@@ -22,9 +22,11 @@ async function audiencesOf(tenant: Tenant, question: Question): Promise<Omit<Vie
   const { protocol, contextId, members } = question;
   const definition = await tenant.see((facts) => new ViewAt(facts, END).version(protocol)?.descriptor.definition);
   const roles: { role: string; feeds: readonly string[]; holding: Holding }[] = [];
-  for (const [role, feeds] of definition ? policyOf(definition).roles : []) {
-    const holders = { role, contextId: depthAbove(role) === 0 ? '' : contextId };
-    if (definition) roles.push({ role, feeds, holding: await holdersOf(tenant, definition, holders) });
+  if (definition) {
+    for (const [role, feeds] of policyOf(definition).roles) {
+      const holders = { role, contextId: depthAbove(role) === 0 ? '' : contextId };
+      roles.push({ role, feeds, holding: await holdersOf(tenant, definition, holders) });
+    }
   }
 
   const views = new Map<string, { audience: Audience; members: string[]; subscribe?: boolean }>();

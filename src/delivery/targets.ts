@@ -59,7 +59,9 @@ export async function shipmentsOf(
     for (const part of ['members', 'roles'] as const) {
       const key = JSON.stringify([protocol, contextId, part, ways[part]]);
       const group = groups.get(key) ?? { item, part, helds: [] };
-      if (helds[at]) groups.set(key, group).get(key)?.helds.push(helds[at]);
+      if (!helds[at]) continue;
+      group.helds.push(helds[at]);
+      groups.set(key, group);
     }
   }
 

@@ -1,10 +1,8 @@
 /** The routes that name tenants, and so take a token. */
 import type { IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
-import { fromUtf8 } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
-import { readBody } from '../net/body.js';
-import { type Exchange, type Route, sendJson } from './exchange.js';
+import { type Exchange, jsonBodyOf, type Route, sendJson } from './exchange.js';
 import type { LimitChanges, TenantAdmin } from './tenant-admin.js';
 
 const MAX_BODY_BYTES = 2 ** 16;
@@ -31,8 +29,7 @@ function onTenant(
 
 async function limitsIn(request: IncomingMessage): Promise<LimitChanges> {
   try {
-    const body = await readBody(request.iterator({ destroyOnReturn: false }), MAX_BODY_BYTES);
-    return JSON.parse(fromUtf8(body) || '{}') as LimitChanges;
+    return (await jsonBodyOf(request, MAX_BODY_BYTES)) as LimitChanges;
   } catch (cause) {
     throw new ReplicaError('LimitInvalid', 'The body must be a small JSON object of limits.', { status: 400, cause });
   }

@@ -5,7 +5,6 @@ import type { Part, PartContext } from './part.js';
 /** Delivers the tenants' records to other tenants, and takes in what is delivered to them. */
 export function startDelivery(context: PartContext): Part {
   const { host, identity, network, tenants, quotas, log, options, onError } = context;
-  if (options.delivery === false) return { stop: () => Promise.resolve() };
   const delivery = new Delivery({
     ...options.delivery,
     ...{ host, identity, network, onError, endpoint: context.publicUrl, registry: tenants },

@@ -1,4 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { fromUtf8 } from '../base/bytes.js';
+import { readBody } from '../net/body.js';
 import type { Server } from '../wire/server.js';
 import type { Client, Edge } from './edge.js';
 import type { Inspector } from './inspector/inspector.js';
@@ -46,4 +48,9 @@ export interface Route {
 
 export function sendJson(response: ServerResponse, status: number, value: object): void {
   response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(value));
+}
+
+/** An empty body counts as `{}`. One that is too long leaves the connection open, for the refusal. */
+export async function jsonBodyOf(request: IncomingMessage, maxBytes: number): Promise<unknown> {
+  return JSON.parse(fromUtf8(await readBody(request.iterator({ destroyOnReturn: false }), maxBytes)) || '{}');
 }

@@ -1,5 +1,4 @@
-import type { Store } from '../store/port.js';
-import { under } from '../store/port.js';
+import { type Store, under } from '../store/port.js';
 
 const PATIENCE_MS = 3_000;
 

@@ -30,16 +30,12 @@ export interface PartContext {
   readonly onError: (error: unknown) => void;
 }
 
-export type PartMethod = OtherMethod;
-
 /** Work that a provider does beside answering its tenants. */
 export interface Part {
   /** Fields for `/info`, which anyone may read. */
   readonly info?: object;
   /** JSON-RPC methods with no `target`. Each checks its caller, and asks `tenants` whom it may serve. */
-  readonly methods?: Readonly<Record<string, PartMethod>>;
+  readonly methods?: Readonly<Record<string, OtherMethod>>;
   /** Called as a drain begins: calls may still be in flight, and no new ones come. The host closes afterwards. */
   stop(): Promise<void>;
 }
-
-export type StartPart = (context: PartContext) => Part | Promise<Part>;

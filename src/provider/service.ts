@@ -6,6 +6,7 @@ import { coverageOf } from '../link/ledger.js';
 import { createNetwork } from '../net/network.js';
 import type { Host } from '../replica/host.js';
 import { Server } from '../wire/server.js';
+import { startDelivery } from './delivery.js';
 import { Edge } from './edge.js';
 import type { Site } from './exchange.js';
 import { storeProbe } from './health.js';
@@ -15,12 +16,12 @@ import { Inspector } from './inspector/inspector.js';
 import { errorReporter, logLink, openLog } from './log.js';
 import { Metrics } from './metrics.js';
 import { publicUrlOf, type ServiceOptions } from './options.js';
-import type { PartContext } from './part.js';
-import { startParts } from './parts.js';
+import type { Part, PartContext } from './part.js';
 import { TenantPolicy } from './policy.js';
 import { Quotas } from './quotas.js';
 import { Registrar } from './registration/registrar.js';
 import { TenantRegistry } from './registry.js';
+import { ServerSyncEngine } from './sync/engine.js';
 import { ownIdentity, type TenantAdmin, tenantAdmin } from './tenant-admin.js';
 import { Reception } from './reception.js';
 import { Turns } from './turns.js';
@@ -47,12 +48,11 @@ const DEFAULT_DRAIN_MS = 2_000;
 export async function openService(host: Host, options: ServiceOptions, url: string): Promise<Service> {
   const context = await contextOf(host, options, url);
   const { identity, tenants, log, metrics, publicUrl, onError } = context;
-  const parts = await checkTenants(context)
-    .then(() => startParts(context))
-    .catch((error: unknown) => {
-      tenants.close();
-      throw error;
-    });
+  await checkTenants(context).catch((error: unknown) => {
+    tenants.close();
+    throw error;
+  });
+  const parts = startParts(context);
 
   const rpc = new Server({
     host,
@@ -118,6 +118,19 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
     observe(link) {
       const stops = [logLink(log, link), metrics.links.watch(link)];
       return () => stops.forEach((stop) => stop());
+    },
+  };
+}
+
+/** They stop in the opposite order. */
+function startParts(context: PartContext): Required<Part> {
+  const parts: Part[] = [new ServerSyncEngine(context)];
+  if (context.options.delivery !== false) parts.push(startDelivery(context));
+  return {
+    info: Object.fromEntries(parts.flatMap(({ info = {} }) => Object.entries(info))),
+    methods: Object.fromEntries(parts.flatMap(({ methods = {} }) => Object.entries(methods))),
+    async stop() {
+      for (const part of parts.toReversed()) await part.stop().catch(context.onError);
     },
   };
 }

@@ -9,7 +9,7 @@ import { summaryOf } from './summary.js';
 import { Survey } from './survey.js';
 
 /** A provider that nobody looks at pays nothing for its inspector. */
-export const SURVEY_OUTLASTS_VIEWER_MS = 30 * 60_000;
+const SURVEY_OUTLASTS_VIEWER_MS = 30 * 60_000;
 
 /** What the inspector's routes ask of the provider. */
 export class Inspector {

@@ -7,9 +7,9 @@ import { sampleOf, troubleOf } from './overview.js';
 import { HISTORY_MS, type Overview, type Sample, type TenantSummary } from './page/views.js';
 import { summaryOf } from './summary.js';
 
-export const TICK_MS = 1_000;
+const TICK_MS = 1_000;
 /** A tick reads this many tenants of each kind: those with news, those in trouble, and the next of all. */
-export const TENANTS_PER_TICK = 50;
+const TENANTS_PER_TICK = 50;
 const READS_AT_ONCE = 10;
 const MAX_SURVEYED_TENANTS = 100_000;
 const MAX_SAMPLES = HISTORY_MS / TICK_MS;

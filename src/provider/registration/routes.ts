@@ -1,8 +1,6 @@
-import { fromUtf8 } from '../../base/bytes.js';
 import { ReplicaError, required } from '../../base/error.js';
-import { readBody } from '../../net/body.js';
 import { draining } from '../../wire/server.js';
-import { type Exchange, type Route, sendJson } from '../exchange.js';
+import { type Exchange, jsonBodyOf, type Route, sendJson } from '../exchange.js';
 import { malformedRegistration, type Registrar } from './registrar.js';
 
 const MAX_BODY_BYTES = 2 ** 14;
@@ -23,9 +21,9 @@ function route(method: string, suffix: string, act: (registrar: Registrar, excha
 
 async function register(registrar: Registrar, { site, request, response }: Exchange): Promise<void> {
   if (site.rpc.isDraining) throw draining();
-  const body = await readBody(request.iterator({ destroyOnReturn: false }), MAX_BODY_BYTES)
-    .then((bytes): unknown => JSON.parse(fromUtf8(bytes)))
-    .catch((cause: unknown) => Promise.reject(malformedRegistration(cause)));
+  const body = await jsonBodyOf(request, MAX_BODY_BYTES).catch((cause: unknown) =>
+    Promise.reject(malformedRegistration(cause)),
+  );
   try {
     await registrar.register(body);
   } catch (error) {

@@ -6,13 +6,14 @@ import { ProgressGapError } from '../../replica/log.js';
 import { Cursors } from '../../wire/cursors.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { malformedCall } from '../../wire/protocol.js';
+import type { OtherMethod } from '../../wire/server.js';
 import { openCall, type OpenedCall, refuseReplay } from '../../wire/signed-call.js';
-import type { PartContext, PartMethod } from '../part.js';
+import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
 import type { Journal } from './journal.js';
 import { delegatedTo, isNewsTo } from './plan.js';
 
-export function peerMethods(context: PartContext, journal: Journal): Record<string, PartMethod> {
+export function peerMethods(context: PartContext, journal: Journal): Record<string, OtherMethod> {
   const open = async (method: string, message: unknown): Promise<OpenedCall> => {
     const opened = await openCall(context.host.services, method, message);
     await refuseReplay(opened);

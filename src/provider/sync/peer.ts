@@ -2,6 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
+import { withTimeout } from '../../base/timeout.js';
 import { backoffDelayMs } from '../../net/backoff.js';
 import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
 import { type Line, peerBroke, unlimitedSizes } from '../../wire/channel.js';
@@ -210,16 +211,7 @@ export class Peer {
     return reply;
   }
 
-  async #withTimeout<T>(step: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const late = new AbortController();
-    const stop = (): void => late.abort(STOPPED);
-    const timeout = new ReplicaError('NetworkTimeout', 'The peer does not answer.', { transient: true });
-    const cancel = this.context.host.services.clock.after(CONNECT_TIMEOUT_MS, () => late.abort(timeout));
-    this.#stop.signal.throwIfAborted();
-    this.#stop.signal.addEventListener('abort', stop);
-    return step(late.signal).finally(() => {
-      cancel();
-      this.#stop.signal.removeEventListener('abort', stop);
-    });
+  #withTimeout<T>(step: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return withTimeout(this.context.host.services.clock, CONNECT_TIMEOUT_MS, this.#stop.signal, step);
   }
 }

@@ -9,7 +9,7 @@ import { MAX_INVOKED_GRANTS } from '../../rules/reads.js';
 export type Extent = string | undefined;
 
 /** Each is a link of its own. */
-export const MAX_DELEGATED_PROTOCOLS = MAX_INVOKED_GRANTS / 2;
+const MAX_DELEGATED_PROTOCOLS = MAX_INVOKED_GRANTS / 2;
 
 const covers = (granted: Extent, extent: Extent): boolean => granted === undefined || granted === extent;
 

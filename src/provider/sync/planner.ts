@@ -9,7 +9,7 @@ import { delegatedTo, grantsToInvoke, sharedWith } from './plan.js';
 import type { Job } from './turn.js';
 
 /** Each is a socket. */
-export const MAX_PEERS = 10_000;
+const MAX_PEERS = 10_000;
 
 export const NOT_DELEGATED = new ReplicaError('NotDelegated', 'The tenant no longer asks for this link.');
 

@@ -23,7 +23,7 @@ export interface ReviewParts {
 }
 
 /** Tenants that are looked at, or caught up, at a time. It leaves the other turns to those who are writing. */
-export const REVIEW_CONCURRENCY = 8;
+const REVIEW_CONCURRENCY = 8;
 /** Logs that stand still do not prove that no message was lost, so the digests are compared this often anyway. */
 export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
 

@@ -26,7 +26,7 @@ interface Entry {
 
 /** The next review finds what has failed this often, and what there was no room for. */
 const MAX_RETRIES = 10;
-export const MAX_WAITING_LINKS = 100_000;
+const MAX_WAITING_LINKS = 100_000;
 
 const ENDED = new ReplicaError('LinkClosed', 'The link is closed.');
 
