@@ -1,7 +1,7 @@
 import type { RelayOptions } from '../atproto/relay/options.js';
 import { startRelay } from '../atproto/relay/relay.js';
 import { aborted } from '../base/abort.js';
-import { note, type Printing, printResult, stopSignal } from './terminal.js';
+import { type Printing, printListening, stopSignal } from './terminal.js';
 
 export interface RelayFlags extends RelayOptions, Printing {
   readonly data: string;
@@ -25,9 +25,7 @@ export async function relay(flags: RelayFlags): Promise<void> {
     log: process.stderr,
   });
   try {
-    const { url } = running;
-    if (flags.json) note(`listening on ${url}`);
-    await printResult(flags, { url }, [`listening on ${url}`]);
+    await printListening(flags, running.url);
     await aborted(stop);
   } finally {
     await running.close();

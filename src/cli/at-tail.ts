@@ -9,7 +9,7 @@ import { openConsumer } from '../atproto/consumer/open.js';
 import { checkAccountDid } from '../atproto/identities.js';
 import { openInput } from './files.js';
 import { progressBar } from './progress.js';
-import { count, note, print, stopSignal, usageError } from './terminal.js';
+import { count, grouped, note, print, stopSignal, usageError } from './terminal.js';
 
 export interface TailFlags {
   readonly data: string;
@@ -70,7 +70,7 @@ async function showProgress(consumer: Consumer): Promise<() => void> {
   consumer.on('problem', ({ code, message, did }) => note(`${did ? `${did}: ` : ''}${message} (${code})`));
   consumer.on('progress', ({ connected, auditing, waiting, fetched }) => {
     const isIdle = connected && !auditing && waiting === 0;
-    const done = `fetched ${fetched.toLocaleString('en-US')} ${fetched === 1 ? 'repository' : 'repositories'}`;
+    const done = `fetched ${grouped(fetched)} ${fetched === 1 ? 'repository' : 'repositories'}`;
     if (connected && !was.connected) note('connected');
     if (isIdle && !was.isIdle) note(`${done}, and none is waiting`);
     was = { connected, isIdle };

@@ -7,7 +7,7 @@ import { parseUrl } from '../net/url.js';
 import { isDatabaseUrl, shownLocation } from '../store/location.js';
 import { openStore } from '../store/open.js';
 import { under } from '../store/port.js';
-import { answer, type Holder } from './answers.js';
+import type { Holder } from './answers.js';
 import { openChannel } from './channel.js';
 
 export interface FolderFlags extends Omit<StorageOptions, 'location'> {
@@ -43,7 +43,10 @@ export async function takeFolder(flags: FolderFlags, command?: string): Promise<
   if (isDatabaseUrl(flags.data)) return joinDatabase(flags, command);
   const host = await openHost({ ...flags, location: flags.data });
   const holder: Holder = { host, command };
-  const closeChannel = await openChannel(flags.data, (question) => answer(holder, question));
+  const closeChannel = await openChannel(flags.data, async function* (question) {
+    // Most commands end before anyone asks.
+    yield* (await import('./answers.js')).answer(holder, question);
+  });
   return { holder, release: () => closeChannel().finally(() => host.close()) };
 }
 

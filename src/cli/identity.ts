@@ -1,45 +1,16 @@
+/** The file that holds an identity. */
 import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { fromUtf8 } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
-import type { Curve } from '../crypto/types.js';
-import { dhtIdentity } from '../identity/dht-identity.js';
-import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
-import { publishDht } from '../identity/publish.js';
-import { DEFAULT_DHT_GATEWAY } from '../identity/resolver.js';
+import { parsePortableDid, signerFor } from '../identity/identity.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { readBody } from '../net/body.js';
-import { createNetwork } from '../net/network.js';
 import { openInput } from './files.js';
-import { note, type Printing, printResult, systemCause, usageError } from './terminal.js';
+import { systemCause } from './terminal.js';
 import { asUtf8 } from './text.js';
 
-export interface KeygenFlags extends Printing {
-  readonly out: string;
-  readonly curve: Curve;
-  readonly endpoint?: string[];
-  readonly dhtGateway?: string;
-}
-
 const MAX_IDENTITY_BYTES = 2 ** 20;
-
-export async function keygen(flags: KeygenFlags): Promise<void> {
-  if (flags.endpoint && flags.curve !== 'Ed25519')
-    throw usageError('--endpoint makes a did:dht, whose key is Ed25519.');
-  const dht = flags.endpoint && dhtIdentity(flags.endpoint);
-  const identity = dht?.identity ?? generateIdentity({ curve: flags.curve });
-  await writeIdentity(flags.out, identity);
-  if (!flags.json) note(`Wrote ${quote(flags.out)}. It holds a private key: keep it secret, and keep a copy.`);
-  if (dht) {
-    await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, Date.now()).catch(
-      (error: unknown) => {
-        note(`Nobody can resolve the DID until "publish --identity ${flags.out}" succeeds.`);
-        throw error;
-      },
-    );
-  }
-  await printResult(flags, { did: identity.uri }, [identity.uri]);
-}
 
 export async function writeIdentity(path: string, identity: PortableDid): Promise<void> {
   try {

@@ -1,16 +1,16 @@
 /** The commands and their flags. Each command's code is loaded only when it runs. */
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
 import type { BackupFlags, RestoreFlags } from './backup.js';
 import { addAtCommands } from './at-flags.js';
+import { addCommand, did, fromEnvironment, listening, listOf, numberLike, required } from './flags.js';
 import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
 import type { ContextChange, ContextFlags } from './contexts.js';
 import type { DelegateFlags } from './delegate.js';
 import type { ImportFlags } from './import.js';
-import type { KeygenFlags } from './identity.js';
-import type { PublishFlags } from './publish.js';
+import type { KeygenFlags, PublishFlags } from './keygen.js';
 import type { ServeFlags } from './serve.js';
-import { fromEnvironment, listOf, providerOptions } from './serve-flags.js';
+import { providerOptions } from './serve-flags.js';
 import type { StatusFlags } from './status.js';
 import type { SyncFlags } from './sync.js';
 import { addTenantCommands } from './tenant-flags.js';
@@ -18,22 +18,8 @@ import type { WriteFlags } from './write.js';
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
-function did(value: string): string {
-  if (/^did:[a-z\d]+:[\w.:%-]*[\w.%-]$/.test(value)) return value;
-  throw new InvalidArgumentError('Expected a DID, such as the one that keygen prints.');
-}
+const days = numberLike(/^(?=.*[1-9])\d{1,5}(\.\d+)?$/, 'a number of days, above 0');
 
-function port(value: string): number {
-  if (/^\d{1,5}$/.test(value) && Number(value) < 2 ** 16) return Number(value);
-  throw new InvalidArgumentError('Expected a number from 0 to 65535.');
-}
-
-function days(value: string): number {
-  if (/^\d{1,5}(\.\d+)?$/.test(value) && Number(value) > 0) return Number(value);
-  throw new InvalidArgumentError('Expected a number of days, above 0.');
-}
-
-const required = (flags: string, description: string): Option => new Option(flags, description).makeOptionMandatory();
 const data = (): Option => required('--data <folder>', 'where the tenants are kept: a folder or a postgres:// URL');
 const identity = (): Option => required('--identity <file>', 'who signs: a file that keygen wrote');
 const onlyTenant = (): Option => new Option('--tenant <did>', 'needed if the folder has several').argParser(did);
@@ -51,9 +37,7 @@ export function program(): Command {
     .exitOverride()
     .configureOutput({ outputError: () => undefined });
   const command = (usage: string, description: string, options: Option[]): Command =>
-    options
-      .reduce((built, option) => built.addOption(option), root.command(usage).description(description))
-      .option('--json', 'print the result as JSON');
+    addCommand(root, usage, description, options);
 
   command('keygen', 'write a new identity to a file', [
     required('--out <file>', 'the file to create'),
@@ -62,21 +46,20 @@ export function program(): Command {
       repeated,
     ),
     dhtGateway(),
-  ]).action(async (flags: KeygenFlags) => (await import('./identity.js')).keygen(flags));
+  ]).action(async (flags: KeygenFlags) => (await import('./keygen.js')).keygen(flags));
 
   command('publish', "publish a did:dht's document again", [
     identity(),
     new Option('--endpoint <url>', 'name this provider, in place of the old ones (repeatable)').argParser(repeated),
     dhtGateway(),
-  ]).action(async (flags: PublishFlags) => (await import('./publish.js')).publish(flags));
+  ]).action(async (flags: PublishFlags) => (await import('./keygen.js')).publish(flags));
 
   command(
     'serve',
     'run a provider, by default for the tenants in the folder',
     [
       data(),
-      required('--port <number>', 'the port to listen on; 0 picks a free one').argParser(port),
-      new Option('--host <address>', 'the address to listen on').default('127.0.0.1'),
+      ...listening(),
       new Option('--tenant <did>', 'host this tenant (repeatable)').argParser(listOf(did)),
       new Option('--open', 'host anyone'),
       new Option('--retention <profile>', 'how much of the log to keep for replay')
@@ -86,7 +69,7 @@ export function program(): Command {
       ...resolving(),
     ].map(fromEnvironment),
   ).action(async (flags: ServeFlags) => (await import('./serve.js')).serve(flags));
-  addTenantCommands(root.command('tenant').description('decide whom a running provider hosts'), did);
+  addTenantCommands(root.command('tenant').description('decide whom a running provider hosts'));
 
   command('sync [url]', "exchange messages with a provider, or all of the tenant's, until the roots match", [
     identity(),
@@ -192,6 +175,6 @@ export function program(): Command {
   command('attic', 'list what is displaced, void or waiting, and why', [data(), onlyTenant()]).action(
     async (flags: TenantFlags) => (await import('./inspect.js')).attic(flags),
   );
-  addAtCommands(root.command('at').description('verify, follow and relay AT Protocol repositories'), { did, port });
+  addAtCommands(root.command('at').description('verify, follow and relay AT Protocol repositories'));
   return root;
 }

@@ -1,5 +1,6 @@
 /** The flags of `serve`. Each can also come from the environment. */
 import { InvalidArgumentError, Option } from 'commander';
+import { adminToken, listOf, logLevel, metricsToken, numberLike } from './flags.js';
 
 const UNITS = new Map([
   ...['k', 'm', 'g', 't'].flatMap((unit, at): [string, number][] => [
@@ -17,41 +18,8 @@ function size(value: string): number {
   throw new InvalidArgumentError('Expected a size, such as 500MB or 2GiB.');
 }
 
-function whole(value: string): number {
-  if (/^\d{1,15}$/.test(value)) return Number(value);
-  throw new InvalidArgumentError('Expected a whole number.');
-}
-
-function seconds(value: string): number {
-  if (/^\d{1,6}(\.\d+)?s?$/.test(value)) return parseFloat(value);
-  throw new InvalidArgumentError('Expected a number of seconds.');
-}
-
-/** A flag that can repeat. A variable holds its values with commas or spaces between them. */
-export const listOf =
-  (parse = (value: string): string => value) =>
-  (value: string, earlier: string[] = []): string[] => [
-    ...earlier,
-    ...value
-      .trim()
-      .split(/[\s,]+/)
-      .map(parse),
-  ];
-
-/**
- * `--public-url` becomes `DWN_REPLICA_PUBLIC_URL`. An empty variable counts as none. Commander turns a switch on if
- * its variable merely exists, so one that says no is left unread.
- */
-export function fromEnvironment(option: Option): Option {
-  const name = `DWN_REPLICA_${option.name().toUpperCase().replaceAll('-', '_')}`;
-  const value = process.env[name];
-  const isOff =
-    value !== undefined && (option.isBoolean() || option.negate ? !/^(1|true|yes|on)$/i.test(value) : value === '');
-  return isOff ? option : option.env(name);
-}
-
-export const adminToken = (): Option =>
-  new Option('--admin-token <token>', 'opens /admin and /metrics; other users can see a flag, so prefer the variable');
+const whole = numberLike(/^\d{1,15}$/, 'a whole number');
+const seconds = numberLike(/^\d{1,6}(\.\d+)?s?$/, 'a number of seconds');
 
 /** With `orDefault`, the word "default" takes a tenant's own limit away. */
 export function limitOptions({ orDefault = false } = {}): Option[] {
@@ -75,7 +43,7 @@ export const providerOptions = (): Option[] => [
   ),
   new Option('--registrations-per-minute <number>', 'how many may sign up in a minute').argParser(whole),
   adminToken(),
-  new Option('--metrics-token <token>', 'opens only /metrics'),
+  metricsToken(),
   ...limitOptions(),
   new Option('--reads-once', 'take a signed read only once, and only within five minutes of its date'),
   new Option('--cors-origin <origin>', 'let only pages of this origin call (repeatable)').argParser(listOf()),
@@ -95,7 +63,5 @@ export const providerOptions = (): Option[] => [
     seconds,
   ),
   new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
-  new Option('--log-level <level>', 'of the JSON log on stderr')
-    .choices(['debug', 'info', 'warn', 'error', 'silent'])
-    .default('info'),
+  logLevel().default('info'),
 ];

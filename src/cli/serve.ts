@@ -7,7 +7,7 @@ import type { Holder } from './answers.js';
 import { hasStore } from './ask.js';
 import { type FolderFlags, holdFolder } from './folder.js';
 import { readSigner } from './identity.js';
-import { note, type Printing, printResult, stopSignal, usageError } from './terminal.js';
+import { type Printing, printListening, stopSignal, usageError } from './terminal.js';
 import { readTerms } from './terms.js';
 
 export interface ServeFlags
@@ -72,8 +72,7 @@ export async function serve(flags: ServeFlags): Promise<void> {
   const stop = stopSignal();
   await holdFolder(flags, 'serve', (holder) =>
     serving(holder, options, async (url) => {
-      if (flags.json) note(`listening on ${url}`);
-      await printResult(flags, { url }, [`listening on ${url}`]);
+      await printListening(flags, url);
       await aborted(stop);
     }),
   ).catch((error: unknown) => {

@@ -4,7 +4,7 @@ import { aborted } from '../base/abort.js';
 import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import type { ProgressBar } from './progress.js';
-import { note } from './terminal.js';
+import { grouped, note } from './terminal.js';
 
 export type Group = Omit<LinkSet, 'synced'>;
 
@@ -56,7 +56,7 @@ function report(link: Link, bar: ProgressBar): void {
     note(`${direction === 'pull' ? 'refused' : 'the remote refused'} ${cid} (${code}): ${cause}`),
   );
   link.on('progress', ({ pulled, pushed, remaining }) => {
-    const text = `pulled ${pulled.toLocaleString('en-US')}, pushed ${pushed.toLocaleString('en-US')}`;
+    const text = `pulled ${grouped(pulled)}, pushed ${grouped(pushed)}`;
     if (remaining > 0) bar.show(text, (pulled + pushed) / (pulled + pushed + remaining));
     else if (link.status.state !== 'live') bar.show(text);
     else bar.hide();

@@ -2,13 +2,16 @@ import { ScopeView } from '../closure/scope-view.js';
 import type { Link } from '../link/interface.js';
 import { endpointOf } from '../net/endpoint.js';
 import { rootOf } from '../replica/digests.js';
+import { Table } from '../replica/layout.js';
+import { isBlank } from '../replica/tenant-list.js';
+import type { Tenant } from '../replica/tenant.js';
 import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { type FolderFlags, holdFolder } from './folder.js';
 import { readSigner } from './identity.js';
 import { progressBar } from './progress.js';
 import { replicaFor } from './replica.js';
 import { type Group, stayLiveWithAll, syncOnceWithAll } from './sync-links.js';
-import { count, plain, type Printing, printResult, stopSignal, usageError } from './terminal.js';
+import { count, grouped, plain, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
 export interface SyncFlags extends FolderFlags, Printing {
   readonly identity: string;
@@ -31,6 +34,8 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
 
   const { root, outcomes } = await holdFolder(flags, 'sync', async (holder) => {
     const replica = await replicaFor(holder, signer, flags);
+    const tenant = await holder.host.tenant(replica.tenant);
+    const isNew = await isAbsent(tenant);
     const options = { scope, grants: flags.grant };
     const group = url === undefined ? await replica.syncAll(options) : alone(replica.sync(url, options));
     const endings = await (flags.live ? stayLiveWithAll : syncOnceWithAll)(group, stop, bar);
@@ -38,7 +43,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
     await group.close();
     bar.hide();
 
-    const view = new ScopeView(await holder.host.tenant(replica.tenant), scope);
+    const view = new ScopeView(tenant, scope);
     // On a full disk not even the digest can be brought up to date.
     const ownRoot = (): Promise<string | null> =>
       view.digests().then(
@@ -46,7 +51,11 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
         () => null,
       );
     const roots = new Set(outcomes.map(({ ending }) => ending.root));
-    return { outcomes, root: (roots.size === 1 ? [...roots][0] : undefined) ?? (await ownRoot()) };
+    const root = (roots.size === 1 ? [...roots][0] : undefined) ?? (await ownRoot());
+    // The identity may be the wrong one, and `serve` hosts whoever is in the folder.
+    const isInVain = isNew && outcomes.every(({ lastSuccessAt }) => !lastSuccessAt) && isBlank(tenant);
+    if (isInVain) await holder.host.erase(tenant.did).catch(() => undefined);
+    return { outcomes, root };
   });
 
   const sum = (name: 'pulled' | 'pushed' | 'refused'): number => outcomes.reduce((all, each) => all + each[name], 0);
@@ -79,8 +88,13 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
   if (error) throw error;
 }
 
+/** In a database, another process may be writing to the tenant at any time. */
+async function isAbsent({ services, rows }: Tenant): Promise<boolean> {
+  return !services.cluster.isShared && (await rows.get([Table.header]))[0] === undefined;
+}
+
 const summaryOf = (of: { inSync: boolean; pulled: number; pushed: number; refused: number }): string =>
-  `${of.inSync ? 'In sync' : 'Not in sync'}: pulled ${count(of.pulled, 'message')}, pushed ${of.pushed.toLocaleString('en-US')}, refused ${of.refused}.`;
+  `${of.inSync ? 'In sync' : 'Not in sync'}: pulled ${count(of.pulled, 'message')}, pushed ${grouped(of.pushed)}, refused ${of.refused}.`;
 
 const alone = (link: Link): Group => ({ links: [link], on: () => () => undefined, close: () => link.close() });
 

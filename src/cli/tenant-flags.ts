@@ -1,13 +1,15 @@
 import { type Command, Option } from 'commander';
-import { adminToken, fromEnvironment, limitOptions } from './serve-flags.js';
+import { addCommand, adminToken, did, fromEnvironment } from './flags.js';
+import { limitOptions } from './serve-flags.js';
 import type { AdminFlags } from './tenant.js';
 
-export function addTenantCommands(group: Command, did: (value: string) => string): void {
-  const command = (name: string, description: string, own: Option[] = []): Command => {
+export function addTenantCommands(group: Command): void {
+  const command = (name: string, description: string, own: readonly Option[] = []): Command => {
     const reach = [new Option('--url <url>', 'of the provider'), adminToken()];
-    return [...reach.map((option) => fromEnvironment(option.makeOptionMandatory())), ...own]
-      .reduce((built, option) => built.addOption(option), group.command(name).description(description))
-      .option('--json', 'print the result as JSON');
+    return addCommand(group, name, description, [
+      ...reach.map((option) => fromEnvironment(option.makeOptionMandatory())),
+      ...own,
+    ]);
   };
 
   for (const [action, description, own] of [
@@ -17,7 +19,7 @@ export function addTenantCommands(group: Command, did: (value: string) => string
     ['remove', 'stop hosting a tenant', [new Option('--erase', 'also delete its data')]],
     ['show', "show a tenant's state, limits and usage", []],
   ] as const) {
-    command(action, description, [...own])
+    command(action, description, own)
       .argument('<did>', 'the tenant', did)
       .action(async (tenant: string, flags: AdminFlags) =>
         (await import('./tenant.js')).changeTenant(action, tenant, flags),

@@ -32,6 +32,11 @@ export async function printResult({ json }: Printing, value: object, lines: read
   });
 }
 
+export function printListening(flags: Printing, url: string): Promise<void> {
+  if (flags.json) note(`listening on ${url}`);
+  return printResult(flags, { url }, [`listening on ${url}`]);
+}
+
 let makeRoom = (): void => undefined;
 
 /** A progress bar wipes the line that it started on, so it has to leave before a note and start again below. */
@@ -50,8 +55,10 @@ export function plain(line: string): string {
   return line.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, '\ufffd');
 }
 
-export const count = (amount: number, noun: string): string =>
-  `${amount.toLocaleString('en-US')} ${noun}${amount === 1 ? '' : 's'}`;
+/** A whole number with commas. `toLocaleString` takes longer to load its data than some commands take. */
+export const grouped = (amount: number): string => String(amount).replace(/\B(?=(\d{3})+$)/g, ',');
+
+export const count = (amount: number, noun: string): string => `${grouped(amount)} ${noun}${amount === 1 ? '' : 's'}`;
 
 const SYSTEM_CAUSES = new Map([
   ['ENOENT', 'there is no such file or folder'],

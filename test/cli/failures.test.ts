@@ -102,6 +102,8 @@ test('a first sync with the wrong identity does not let that identity into the f
   const [{ url, tenant }, data] = [await openProvider(), tempFolder()];
   await tenant.accept([note]);
   expectFailure(await run(syncing(url, data, bob)), 1, 'TenantNotHosted');
+  expect((await run(['status', '--data', data, '--json'])).json).toMatchObject({ tenants: [], links: [] });
+  expectFailure(await run(['serve', '--port', '0', '--data', data, '--json']), 2, 'Usage');
   expect((await run(syncing(url, data))).json).toMatchObject({ pulled: 1, inSync: true });
   const writing = ['write', '--identity', identityOf(bob), '--data', data, '--text', 'lost', '--json'];
   expectFailure(await run(writing), 1, 'WrongIdentity');

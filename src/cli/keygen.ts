@@ -1,17 +1,45 @@
+/** `keygen` and `publish`. */
 import { quote, ReplicaError } from '../base/error.js';
+import type { Curve } from '../crypto/types.js';
 import { type DhtIdentity, dhtIdentity } from '../identity/dht-identity.js';
 import { endpointsIn } from '../identity/endpoints.js';
+import { generateIdentity } from '../identity/identity.js';
 import { privateKeyFromJwk } from '../identity/jwk.js';
 import { publishDht } from '../identity/publish.js';
 import { DEFAULT_DHT_GATEWAY } from '../identity/resolver.js';
 import { createNetwork } from '../net/network.js';
-import { readIdentity, replaceIdentity } from './identity.js';
-import { type Printing, printResult } from './terminal.js';
+import { readIdentity, replaceIdentity, writeIdentity } from './identity.js';
+import { note, type Printing, printResult, usageError } from './terminal.js';
+
+export interface KeygenFlags extends Printing {
+  readonly out: string;
+  readonly curve: Curve;
+  readonly endpoint?: string[];
+  readonly dhtGateway?: string;
+}
 
 export interface PublishFlags extends Printing {
   readonly identity: string;
   readonly endpoint?: string[];
   readonly dhtGateway?: string;
+}
+
+export async function keygen(flags: KeygenFlags): Promise<void> {
+  if (flags.endpoint && flags.curve !== 'Ed25519')
+    throw usageError('--endpoint makes a did:dht, whose key is Ed25519.');
+  const dht = flags.endpoint && dhtIdentity(flags.endpoint);
+  const identity = dht?.identity ?? generateIdentity({ curve: flags.curve });
+  await writeIdentity(flags.out, identity);
+  if (!flags.json) note(`Wrote ${quote(flags.out)}. It holds a private key: keep it secret, and keep a copy.`);
+  if (dht) {
+    await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, Date.now()).catch(
+      (error: unknown) => {
+        note(`Nobody can resolve the DID until "publish --identity ${flags.out}" succeeds.`);
+        throw error;
+      },
+    );
+  }
+  await printResult(flags, { did: identity.uri }, [identity.uri]);
 }
 
 export async function publish(flags: PublishFlags): Promise<void> {
