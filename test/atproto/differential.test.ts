@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 import { inspectCommit, verifyCommit } from '../../src/atproto/firehose/verify.js';
 import { readCar, writeCar } from '../../src/atproto/repo/car.js';
 import { cidOf, linkTo } from '../../src/atproto/repo/cid.js';
-import { fromJson } from '../../src/atproto/repo/json.js';
 import { Mst } from '../../src/atproto/repo/mst.js';
 import { heightOf } from '../../src/atproto/repo/mst-node.js';
 import { proveRecords, verifyRecord } from '../../src/atproto/repo/proof.js';
@@ -11,7 +10,7 @@ import { verifyRepo } from '../../src/atproto/repo/read.js';
 import { streamOf, utf8 } from '../../src/base/bytes.js';
 import { decodeMultikey } from '../../src/identity/multikey.js';
 import { OfficialRepo, verifyProofs, verifyRepoCar } from '../at-peers/official-repo.js';
-import { TestRepo } from './support/repos.js';
+import { fromJson, TestRepo } from './support/repos.js';
 
 const RUNS = Number(process.env.RUNS ?? 1);
 const DID = 'did:web:alice.example';

@@ -4,12 +4,12 @@ import { json } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { verifyCommit } from '../../src/atproto/firehose/verify.js';
-import { fromJson } from '../../src/atproto/repo/json.js';
 import { ReplicaError } from '../../src/base/error.js';
 import { under } from '../../src/store/port.js';
 import { readFirehose } from '../at-peers/official-sync.js';
 import { describeShared, sharedJson } from '../support/shared.js';
 import { commitsOf, eventually, relayWorld, summary, write } from './support/relay.js';
+import { fromJson } from './support/repos.js';
 
 const seqsOf = ({ frames }) => frames.map(({ seq, name }) => seq ?? name);
 const range = (from, to) => Array.from({ length: to - from + 1 }, (_, n) => from + n);

@@ -7,7 +7,7 @@ import { readCar } from '../../src/atproto/repo/car.js';
 import { decodeCbor, encodeCbor } from '../../src/atproto/repo/cbor.js';
 import { cidOf, linkTo } from '../../src/atproto/repo/cid.js';
 import { blocksOf, diffBlocks, diffTrees, pathTo, undoChanges } from '../../src/atproto/repo/diff.js';
-import { fromJson, recordToJson } from '../../src/atproto/repo/json.js';
+import { recordToJson } from '../../src/atproto/repo/json.js';
 import { cidOfSubtree, Mst } from '../../src/atproto/repo/mst.js';
 import { heightOf, sharedPrefix } from '../../src/atproto/repo/mst-node.js';
 import { openRepo, verifyRepo } from '../../src/atproto/repo/read.js';
@@ -17,6 +17,7 @@ import { publicKeyOf } from '../../src/crypto/keys.js';
 import { portableVerifier, verifier } from '../../src/crypto/verifier.js';
 import { decodeMultikey, encodeMultikey } from '../../src/identity/multikey.js';
 import { describeShared, sharedJson, sharedPath } from '../support/shared.js';
+import { fromJson } from './support/repos.js';
 
 const json = (path) => sharedJson(`atproto/${path}`);
 const file = (path) => sharedPath(`atproto/${path}`);
@@ -74,7 +75,6 @@ describeShared('the interop vectors', () => {
       expect(recordToJson(encodeCbor(fromJson(vector.json))), vector.note).toEqual(vector.json);
     }
     for (const vector of json('interop/data-model/data-model-invalid.json')) {
-      expect(() => fromJson(vector.json), vector.note).toThrow(/does not fit the data model/);
       expect(() => recordToJson(encodeCbor(vector.json)), vector.note).toThrow(/data model|float/);
     }
   });

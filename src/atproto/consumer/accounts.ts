@@ -10,7 +10,7 @@ import { ACCOUNTS, type State } from './state.js';
 
 const MAX_CACHED_ACCOUNTS = 50_000;
 /** All who heard the same broken event would otherwise ask at the same instant. */
-export const MAX_JITTER_MS = 1_000;
+const MAX_JITTER_MS = 1_000;
 /** Repairs go before backfill, of which there may be millions. */
 export const JOB_QUEUES = ['job/0/', 'job/1/'] as const;
 

@@ -1,5 +1,6 @@
 /** Reads the stream as fast as there is room, and keeps the cursor. */
 import { quote, type ReplicaError } from '../../base/error.js';
+import { Tasks } from '../../base/tasks.js';
 import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
 import { Watermark } from '../firehose/watermark.js';
 import { requestAudit } from './audit.js';
@@ -46,7 +47,7 @@ export class Intake {
   async run(fail: (error: unknown) => void): Promise<void> {
     const { sources, clock, random, signal, changed } = this.context;
     const cursor = this.#watermark.passed;
-    const inFlight = new Set<Promise<void>>();
+    const inFlight = new Tasks(fail);
     const onNotice = (notice: UpstreamNotice): void => this.#hear(notice);
     try {
       for await (const event of subscribe({ ...sources.upstream, cursor, clock, random, signal, onNotice })) {
@@ -58,19 +59,12 @@ export class Intake {
         }
         const cost = costOf(event);
         this.#inFlightBytes += cost;
-        const taken = this.#follower.take(event, finish).catch(fail);
-        inFlight.add(taken);
-        void taken.then(() => {
-          inFlight.delete(taken);
-          const wasFull = this.#inFlightBytes >= MAX_IN_FLIGHT_BYTES;
-          this.#inFlightBytes -= cost;
-          if (wasFull) changed.notify();
-        });
+        inFlight.add(this.#follower.take(event, finish).then(() => this.#makeRoom(cost)));
         if (!this.#hasRoom()) await changed.until(() => this.#hasRoom(), signal);
       }
     } finally {
       this.isConnected = false;
-      await Promise.all(inFlight);
+      await inFlight.idle();
     }
   }
 
@@ -80,6 +74,12 @@ export class Intake {
       finish();
       this.context.journal.stateChanged();
     };
+  }
+
+  #makeRoom(cost: number): void {
+    const wasFull = this.#inFlightBytes >= MAX_IN_FLIGHT_BYTES;
+    this.#inFlightBytes -= cost;
+    if (wasFull) this.context.changed.notify();
   }
 
   #hasRoom(): boolean {

@@ -1,5 +1,6 @@
 /** Works through the stored queue of accounts that need repair. An account has one job, however many its reasons. */
 import { ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
 import type { Rate } from '../../net/rate-limit.js';
 import { under } from '../../store/port.js';
 import { Budgets } from '../firehose/budget.js';
@@ -12,7 +13,7 @@ const DEFAULT_CONCURRENCY = 8;
 /** Of one account's jobs. Each counts once more for every `BYTES_PER_JOB` of its repository. */
 export const JOB_RATE: Rate = { perSecond: 0.1, burst: 10 };
 const BYTES_PER_JOB = 16 * 1024 * 1024;
-const MAX_RETRY_DELAY_MS = 3_600_000;
+const RETRIES = { firstMs: 1_000, maxMs: 3_600_000 };
 /** Then the account rests until its next event, or the next audit. */
 const MAX_FAILURES = 20;
 const MAX_CHECK_FAILURES = 3;
@@ -45,8 +46,7 @@ async function runJob(context: Context, did: string, budgets: Budgets): Promise<
   } catch (error) {
     if (!(error instanceof ReplicaError) || signal.aborted) throw error;
     report(context, error, did);
-    const delayMs = Math.min(MAX_RETRY_DELAY_MS, 1_000 * 2 ** failures++) * (1 - random() / 2);
-    waitMs = Math.max(error.retryAfterMs ?? 0, delayMs);
+    waitMs = Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random(), RETRIES));
   }
   await accounts.update(
     did,
@@ -101,7 +101,7 @@ export async function runJobs(
       await changed.until(() => running.size < concurrency && (mustLook || seen !== accounts.jobChanges), signal);
       [mustLook, seen] = [false, accounts.jobChanges];
       cancelTimer();
-      const waitMs = Math.min((await startDue()) - clock.now(), MAX_RETRY_DELAY_MS);
+      const waitMs = Math.min((await startDue()) - clock.now(), RETRIES.maxMs);
       cancelTimer = clock.after(Math.max(0, waitMs), lookAgain);
     }
   } finally {

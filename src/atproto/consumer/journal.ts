@@ -1,12 +1,11 @@
 import type { Clock } from '../../base/clock.js';
 import type { Batch, Store } from '../../store/port.js';
+import { Unwritten } from '../unwritten.js';
 import { STATE_KEY } from './state.js';
 
 /** A state that changed with no other row, as a cursor does, can wait this long. */
 const STATE_DELAY_MS = 200;
 const MAX_UNWRITTEN_ROWS = 10_000;
-
-type Rows = Map<string, string | undefined>;
 
 export interface JournalOptions {
   readonly store: Store;
@@ -25,26 +24,26 @@ export interface JournalOptions {
  * or a later one. After a failed write nothing more is stored. So a crash leaves the store as it was at some instant.
  */
 export class Journal {
-  #gathering: Rows = new Map();
-  #writing: Rows = new Map();
+  readonly #rows: Unwritten;
   #next: Promise<void> | undefined;
   #last = Promise.resolve();
   #cancelTimer: (() => void) | undefined;
 
-  constructor(private readonly options: JournalOptions) {}
+  constructor(private readonly options: JournalOptions) {
+    this.#rows = new Unwritten(options.store);
+  }
 
   get hasRoom(): boolean {
-    return this.#gathering.size < MAX_UNWRITTEN_ROWS;
+    return this.#rows.size < MAX_UNWRITTEN_ROWS;
   }
 
   /** Sees what is not stored yet. A scan of the store does so only after `flush`. */
-  async get(key: string): Promise<string | undefined> {
-    for (const rows of [this.#gathering, this.#writing]) if (rows.has(key)) return rows.get(key);
-    return (await this.options.store.get([key]))[0];
+  get(key: string): Promise<string | undefined> {
+    return this.#rows.get(key);
   }
 
   put(key: string, value: string | undefined): void {
-    this.#gathering.set(key, value);
+    this.#rows.put(key, value);
     void this.save();
   }
 
@@ -74,9 +73,8 @@ export class Journal {
   async #write(): Promise<void> {
     this.#cancelTimer?.();
     this.#next = this.#cancelTimer = undefined;
-    [this.#writing, this.#gathering] = [this.#gathering, new Map<string, string | undefined>()];
-    await this.options.write(this.#writing.set(STATE_KEY, this.options.state()));
-    this.#writing = new Map();
+    this.#rows.put(STATE_KEY, this.options.state());
+    await this.#rows.drain(this.options.write);
     this.options.written();
   }
 }

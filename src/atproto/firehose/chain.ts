@@ -29,7 +29,7 @@ export type Authentic = InspectedCommit | InspectedSync;
 export const isCommit = (message: Authentic): message is InspectedCommit => 'ops' in message;
 
 /** Rejects with `SignatureInvalid`, or with why the key is not known. A failure may be a new key, so it asks again. */
-export async function checkSigner(commit: Commit, { identities, signatures }: ChainOptions): Promise<void> {
+async function checkSigner(commit: Commit, { identities, signatures }: ChainOptions): Promise<void> {
   const { key } = await identities.resolve(commit.did);
   if (await signatures.holds(commit, key)) return;
   const { key: fresh } = await identities.resolve(commit.did, { refresh: true });

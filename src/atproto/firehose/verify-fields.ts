@@ -6,10 +6,10 @@ import type { Change } from '../repo/diff.js';
 import { pathInvalid } from '../repo/read.js';
 import { isDid, isRepoPath, isTid } from '../repo/syntax.js';
 
-export const MAX_OPS = 200;
-export const MAX_DIFF_BYTES = 2_000_000;
+const MAX_OPS = 200;
+const MAX_DIFF_BYTES = 2_000_000;
 export const MAX_RECORD_BYTES = 1_000_000;
-export const MAX_SYNC_BYTES = 10_000;
+const MAX_SYNC_BYTES = 10_000;
 
 export interface RecordOp extends Change {
   readonly action: 'create' | 'update' | 'delete';

@@ -14,7 +14,7 @@ import { collectionOf } from '../repo/syntax.js';
 export const MAX_COLLECTIONS = 1_000;
 /** How long the stream gets to settle a matter by itself, before the relay asks or speaks up. */
 export const GRACE_MS = 5_000;
-export const THROTTLE_MS = 60_000;
+const THROTTLE_MS = 60_000;
 
 export interface Head extends RepoState {
   readonly cid: Cid;
@@ -87,7 +87,7 @@ export function doubted(account: Account, doubt: NonNullable<Account['doubt']>, 
 }
 
 /** After a delete, the keys on either side say whether its collection has more. Absent if the commit lacks them. */
-export function collectionsAfter({ ops, tree }: InspectedCommit): Map<string, boolean> | undefined {
+function collectionsAfter({ ops, tree }: InspectedCommit): Map<string, boolean> | undefined {
   const held = new Map<string, boolean>();
   for (const { path, cid } of ops) if (cid) held.set(collectionOf(path), true);
   try {

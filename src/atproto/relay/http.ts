@@ -2,6 +2,7 @@
 import { type IncomingMessage, type Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
+import { Tasks } from '../../base/tasks.js';
 import { hasToken } from '../../net/token.node.js';
 import { wrapWebSocket } from '../../net/websocket.node.js';
 import type { Context } from './context.js';
@@ -61,11 +62,7 @@ export function mountRelay(http: Server, context: Context, subscribers: Subscrib
   const { adminToken, metricsToken } = context.options;
   const table = routes();
   const upgrades = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_INCOMING_BYTES });
-  const underWay = new Set<Promise<unknown>>();
-  const track = (task: Promise<void>): void => {
-    const tracked = task.finally(() => underWay.delete(tracked));
-    underWay.add(tracked);
-  };
+  const underWay = new Tasks((error) => context.log.error({ err: error }, 'cannot send an answer'));
 
   async function answer(request: IncomingMessage): Promise<Answer> {
     const { path, query } = targetOf(request);
@@ -112,11 +109,11 @@ export function mountRelay(http: Server, context: Context, subscribers: Subscrib
 
   http.on('request', (request, response) => {
     const answering = answer(request).catch((error: unknown) => failure(context, error));
-    track(answering.then((result) => send(response, result)));
+    underWay.add(answering.then((result) => send(response, result)));
   });
   http.on('upgrade', (request, stream: Socket, head) => {
     stream.on('error', () => undefined);
-    track(
+    underWay.add(
       upgrade(request, stream, head).catch((error: unknown) => {
         const response = new ServerResponse(request).on('finish', () => stream.destroySoon());
         response.shouldKeepAlive = false;
@@ -125,5 +122,5 @@ export function mountRelay(http: Server, context: Context, subscribers: Subscrib
       }),
     );
   });
-  return () => Promise.all(underWay);
+  return () => underWay.present();
 }

@@ -2,6 +2,7 @@
 import { Condition } from '../../base/condition.js';
 import { type Expected, under, type Value } from '../../store/port.js';
 import { encodeFrame } from '../firehose/frames.js';
+import { Unwritten } from '../unwritten.js';
 import type { Context } from './context.js';
 import type { Message } from './messages.js';
 import { type Bounds, boundsIn, ENTRIES, type Entry, entryKey, frameKey, parsed, WINDOW } from './rows.js';
@@ -13,11 +14,8 @@ const DROPS_AT_ONCE = 2_000;
 /** A full window drops a tenth, so that not every write has to. */
 const LOW_WATER = 0.9;
 
-type Rows = Map<string, Value | undefined>;
-
 export class Journal {
-  #rows: Rows = new Map();
-  #writing: Rows = new Map();
+  readonly #rows: Unwritten<Value>;
   #frames: (Sequenced & { readonly bytes: Uint8Array })[] = [];
   #unwrittenBytes = 0;
   #bounds: Bounds;
@@ -33,6 +31,7 @@ export class Journal {
     private readonly signal: AbortSignal,
     private storedBounds: string | undefined,
   ) {
+    this.#rows = new Unwritten(context.cluster.store);
     const bounds = boundsIn(storedBounds);
     const skipTo = (context.options.minSeq ?? 1) - 1;
     // What was sent between the backup and now is lost, and the window must not seem to have it.
@@ -46,14 +45,13 @@ export class Journal {
 
   /** Sees what is not written yet. The caller keeps others from changing the row meanwhile. */
   async read<T>(key: string): Promise<T | undefined> {
-    const rows = [this.#rows, this.#writing].find((each) => each.has(key));
-    return parsed<T>(rows ? (rows.get(key) as string | undefined) : (await this.context.cluster.store.get([key]))[0]);
+    return parsed<T>(await this.#rows.get(key));
   }
 
   /** Whatever is put in one synchronous run is written together, and never before what was put earlier. */
   put(key: string, value: Value | undefined): void {
     if (this.#rows.size === 0) this.#changed.notify();
-    this.#rows.set(key, value);
+    this.#rows.put(key, value);
     this.#unwrittenBytes += ROW_BYTES + (value?.length ?? 0);
   }
 
@@ -108,16 +106,16 @@ export class Journal {
     const row = JSON.stringify(bounds);
     const hasMoved = row !== this.storedBounds;
     if (!hasMoved && this.#rows.size === 0) return;
-    [this.#writing, this.#rows, this.#unwrittenBytes] = [this.#rows.set(WINDOW, row), new Map() as Rows, 0];
+    this.#rows.put(WINDOW, row);
+    this.#unwrittenBytes = 0;
     this.#batches.started++;
     this.#changed.notify();
 
     // The bounds are expected too: a write that seemed to fail may still land, under the same fence.
     const expected: Expected = [...this.fence, [WINDOW, this.storedBounds]];
     const notice = hasMoved && cluster.isShared ? { topic: WINDOW_TOPIC, text: '' } : undefined;
-    await window.extend(frames, bounds, cluster.writeIf(expected, this.#writing, notice));
+    await this.#rows.drain((batch) => window.extend(frames, bounds, cluster.writeIf(expected, batch, notice)));
     this.storedBounds = row;
-    this.#writing = new Map();
     this.#batches.written++;
     this.#mayHaveExpired ||= bytes > limits.windowBytes;
     this.#changed.notify();

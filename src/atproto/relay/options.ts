@@ -23,7 +23,7 @@ export interface RelayLimits {
   readonly hostRepoBytes: number;
 }
 
-export const DEFAULT_LIMITS: RelayLimits = {
+const DEFAULT_LIMITS: RelayLimits = {
   windowHours: 72,
   windowBytes: 16 * 1024 ** 3,
   maxLagBytes: 32 * 1024 ** 2,

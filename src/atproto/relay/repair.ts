@@ -1,5 +1,6 @@
 /** Sets one account right: asks its upstream what the stream left in doubt, verifies its repository, and pays a `#sync` that is owed. */
 import { quote, ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
 import { checkFetched } from '../firehose/chain.js';
 import { isDeleted } from '../firehose/status.js';
 import { openRepo } from '../repo/read.js';
@@ -13,8 +14,7 @@ import { syncMessage, timeOf } from './messages.js';
 import { hostNameOf } from './rows.js';
 import type { Term } from './term.js';
 
-const FIRST_RETRY_MS = 2_000;
-const MAX_RETRY_MS = 6 * 3_600_000;
+const RETRIES = { firstMs: 2_000, maxMs: 6 * 3_600_000 };
 /** A claim that nobody has confirmed after so many tries, about two hours, is forgotten. */
 const MAX_FAILURES_UNCONFIRMED = 12;
 
@@ -61,7 +61,7 @@ export class Repair {
     // A doubt that came meanwhile stays.
     const isAnswered = !failure && JSON.stringify(before.doubt) === JSON.stringify(start.doubt);
     const account = isAnswered ? { ...before, doubt: undefined } : before;
-    const backOffMs = Math.min(MAX_RETRY_MS, FIRST_RETRY_MS * 2 ** (before.failures ?? 0)) * (1 - random() / 2);
+    const backOffMs = backoffDelayMs((before.failures ?? 0) + 1, random(), RETRIES);
     const times = [
       account.throttledUntil,
       account.withheld && statusOf(account).active && !account.throttledUntil ? clock.now() + GRACE_MS : undefined,

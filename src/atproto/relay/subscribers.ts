@@ -8,7 +8,7 @@ import { ACCOUNTS, parsed } from './rows.js';
 import type { Sequenced } from './window.js';
 
 /** For one page of the window, which is about a megabyte. */
-export const SEND_TIMEOUT_MS = 60_000;
+const SEND_TIMEOUT_MS = 60_000;
 
 class Subscriber {
   /** The last number that was sent or passed over. */

@@ -4,6 +4,7 @@
  */
 import { setMaxListeners } from 'node:events';
 import { sleep } from '../../base/clock.js';
+import { Tasks } from '../../base/tasks.js';
 import { backoffDelayMs } from '../../net/backoff.js';
 import type { Lease } from '../../store/cluster.js';
 import { type Account, doubted, dueBy } from './account.js';
@@ -25,7 +26,7 @@ export class Term {
   readonly intake: Intake;
   readonly chores = new Chores(this);
   readonly #following = new Map<Host, AbortController>();
-  readonly #tasks = new Set<Promise<unknown>>();
+  readonly #tasks = new Tasks((error) => this.ended.abort(error));
 
   constructor(
     readonly context: Context,
@@ -40,14 +41,11 @@ export class Term {
 
   /** A task that fails before `signal` has aborted ends the term. */
   run(task: Promise<unknown>, signal = this.signal): void {
-    const tracked = task.then(
-      () => this.#tasks.delete(tracked),
-      (error: unknown) => {
-        this.#tasks.delete(tracked);
-        if (!signal.aborted) this.ended.abort(error);
-      },
-    ) as Promise<unknown>;
-    this.#tasks.add(tracked);
+    this.#tasks.add(
+      task.catch((error: unknown) => {
+        if (!signal.aborted) throw error;
+      }),
+    );
   }
 
   /** The account, now that this host is known to speak for it. */
@@ -71,7 +69,7 @@ export class Term {
     this.run(takeOrders(context, signal, (order, key) => this.#obey(order, key)));
     for (const host of this.hosts.values()) this.#followOrLeave(host);
     const cause = await writing.catch((error: unknown) => error);
-    while (this.#tasks.size > 0) await Promise.all(this.#tasks);
+    await this.#tasks.idle();
     await this.accounts.idle();
     if (!journal.hasFailed) await journal.flush();
     throw cause;

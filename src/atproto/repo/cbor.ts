@@ -10,7 +10,7 @@ import { asBuffer } from './cid.js';
 
 export { encode as encodeCbor } from '@ipld/dag-cbor';
 
-export const MAX_CBOR_DEPTH = 128;
+const MAX_CBOR_DEPTH = 128;
 
 const LINK_TAG = 42;
 const SMALLEST_OF_WIDTH = [24, 2 ** 8, 2 ** 16, 2 ** 32];

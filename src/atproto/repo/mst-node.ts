@@ -5,9 +5,9 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { type Cid, CID_BYTES, cidOf, digestOf, isCborCid, readCid, writeCid } from './cid.js';
 
-export const MAX_KEY_BYTES = 1024;
+const MAX_KEY_BYTES = 1024;
 /** Chance gives 4 on average, and never a tenth of this. More takes keys that were mined for it. */
-export const MAX_NODE_ENTRIES = 4096;
+const MAX_NODE_ENTRIES = 4096;
 
 /** `children[i]` holds the keys just before `keys[i]`, and the last child those after all. */
 export interface MstNode<Child = Cid> {

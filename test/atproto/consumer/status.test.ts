@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { effectiveStatus } from '../../../src/atproto/firehose/status.js';
-import { fromJson } from '../../../src/atproto/repo/json.js';
 import { openStore } from '../../../src/store/open.js';
 import { under } from '../../../src/store/port.js';
 import { describeShared, sharedJson } from '../../support/shared.js';
 import { delay, manyNotes, notes, pathsAndCids, startWorld } from '../support/consumer.js';
+import { fromJson } from '../support/repos.js';
 
 const statuses = (app) =>
   app.events.filter(({ type }) => type === 'account').map(({ active, status }) => `${active} ${status}`);

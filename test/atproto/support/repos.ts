@@ -1,7 +1,7 @@
 import { composeCommit } from '../../../src/atproto/firehose/compose.js';
 import { writeCar } from '../../../src/atproto/repo/car.js';
 import { encodeCbor } from '../../../src/atproto/repo/cbor.js';
-import { cidOf } from '../../../src/atproto/repo/cid.js';
+import { cidOf, linkTo } from '../../../src/atproto/repo/cid.js';
 import { signCommit } from '../../../src/atproto/repo/commit.js';
 import { blockOf, cidOfSubtree, Mst } from '../../../src/atproto/repo/mst.js';
 import { tidAt } from '../../../src/atproto/repo/syntax.js';
@@ -77,3 +77,10 @@ export class TestRepo {
     return writeCar(this.head.cid, this.blocks());
   }
 }
+
+/** What `encodeCbor` takes, from the JSON form that recorded vectors have. */
+export const fromJson = (json) =>
+  JSON.parse(JSON.stringify(json), (_, value) => {
+    if (typeof value?.$link === 'string') return linkTo(value.$link);
+    return typeof value?.$bytes === 'string' ? Buffer.from(value.$bytes, 'base64') : value;
+  });
