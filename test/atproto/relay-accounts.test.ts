@@ -215,6 +215,17 @@ describe('repair', () => {
     expect([await relay.listed(POSTS), await relay.listed(LIKES)]).toEqual([[], [alice.did]]);
   });
 
+  test('an update of over 200 operations goes out as no commit, and the next one brings a #sync', async () => {
+    const { alice, commit, news } = await started();
+    commit(
+      alice,
+      Array.from({ length: 201 }, (_, n) => write(n, LIKES)),
+    );
+    expect(await news()).toEqual([]);
+    const next = commit(alice, [write('next')]);
+    expect((await news()).slice(0, 2)).toEqual(['#account desynchronized', `#sync ${next.rev}`]);
+  });
+
   test('a fetch neither overtakes the stream nor undoes what that has said meanwhile', async () => {
     const { pds, alice, commit, news, relay, statusOf } = await started();
     let release;

@@ -236,3 +236,12 @@ test('the diff between two exports, however many commits apart, is a commit that
     expect(() => diffRepos(...cars)).toThrow(expect.objectContaining({ code }));
   }
 });
+
+test('a diff has a record that the repository had already, and none that is deleted or replaced', () => {
+  const { repo } = story();
+  const cidAt = (n) => repo.records.get(post(n).path).cid;
+  const [before, deleted, replaced, copied] = [repo.car(), cidAt(5), cidAt(7), cidAt(9)];
+  repo.commit([{ ...post(5), record: null }, post(7, 'changed'), post(2000, 'post 9')]);
+  const { blocks } = readCar(diffRepos(before, repo.car()).blocks);
+  expect([deleted, replaced, cidAt(7), copied].map((cid) => blocks.has(cid))).toEqual([false, false, true, true]);
+});

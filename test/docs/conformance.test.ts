@@ -1,11 +1,13 @@
-/** Keeps the references of spec/conformance.md from going stale. */
+/** Keeps the references of spec/conformance.md and spec/atproto.md from going stale. */
 import { existsSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 
-const page = readFileSync(new URL('../../spec/conformance.md', import.meta.url), 'utf8');
+const pages = ['conformance', 'atproto'].map((name) =>
+  readFileSync(new URL(`../../spec/${name}.md`, import.meta.url), 'utf8'),
+);
 const rowsUnder = (heading) =>
-  page
-    .split(/^## /m)
+  pages
+    .flatMap((page) => page.split(/^## /m))
     .filter((section) => heading.test(section))
     .flatMap((section) =>
       section
@@ -23,7 +25,7 @@ const rowsUnder = (heading) =>
 const departures = rowsUnder(/^Departures/).map(([number]) => number);
 
 function faultsOf(cell) {
-  const references = [...cell.matchAll(/`([\w/-]+)`|"(.+?)"|\b(D\d+)\b/g)];
+  const references = [...cell.matchAll(/`([\w/-]+)`|"(.+?)"|\b([AD]\d+)\b/g)];
   const faults = references.length === 0 ? [`no reference in: ${cell}`] : [];
   let [name, source] = ['no file', ''];
   for (const [, file, title, departure] of references) {
@@ -39,8 +41,8 @@ function faultsOf(cell) {
 }
 
 test('each requirement cites tests that exist, or a departure that is listed', () => {
-  const rows = rowsUnder(/^(RFC|The migration plan)/);
-  expect(rows.length).toBeGreaterThan(100);
+  const rows = rowsUnder(/^(RFC|The migration plan|Requirements)/);
+  expect(rows.length).toBeGreaterThan(150);
   expect(rows.flatMap((cells) => faultsOf(cells.at(-1)))).toEqual([]);
 });
 

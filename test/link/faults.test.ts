@@ -359,11 +359,15 @@ describe('a peer that lies', () => {
     expect([error.code, calls < 200]).toEqual(['MessageNotSupplied', true]);
   });
 
-  test('with a cursor that goes back is left', async () => {
+  test.each([
+    ['a cursor that goes back', /"position":"3"/g, '"position":"1"'],
+    ['a cursor of another stream', /"streamId":"[^"]*"/g, '"streamId":"another"'],
+    ['a cursor of another epoch', /"epoch":"[^"]*"/g, '"epoch":"another"'],
+  ])('with %s is left', async (_, truth, lie) => {
     const { synced, phone, provider, link } = await linked();
     await say(provider, 'a', 'b');
     await synced(link);
-    phone.wire.down = (frame) => frame.replaceAll('"position":"3"', '"position":"1"');
+    phone.wire.down = (frame) => frame.replaceAll(truth, lie);
     await say(provider, 'c');
     await expect(synced(link)).rejects.toMatchObject({ code: 'PeerBrokeProtocol' });
     expect(link.status).toMatchObject({ state: 'paused', pull: { contiguousAppliedToken: { position: '2' } } });
