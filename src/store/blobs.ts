@@ -1,3 +1,4 @@
+import { amongProcesses } from '#store/platform';
 import type { ByteStream } from '../base/bytes.js';
 import { type Random, uuidV4 } from '../base/clock.js';
 import { assert, quote, ReplicaError } from '../base/error.js';
@@ -18,7 +19,7 @@ import type { Cluster } from './cluster.js';
 import { StoreConflict, storeCorrupt } from './errors.js';
 import { ReadWriteLock } from './lock.js';
 import { type Batch, type Store, under } from './port.js';
-import { beginRemoval, pinShared, type Removal } from './shared-pins.js';
+import type { Removal } from './shared-pins.js';
 
 const ROWS_PER_BATCH = 1000;
 const PRINTABLE_ASCII = /^[ -~]*$/;
@@ -145,7 +146,7 @@ export class Blobs {
   }
 
   async #pin(blobId: string): Promise<Pin> {
-    const shared = this.#shared && (await pinShared(this.#shared, blobId));
+    const shared = this.#shared && (await amongProcesses.pinShared(this.#shared, blobId));
     this.#pins.set(blobId, (this.#pins.get(blobId) ?? 0) + 1);
     let released = false;
     const release = async (): Promise<void> => {
@@ -179,7 +180,7 @@ export class Blobs {
   async #clear(blobId: string, notes: readonly [string, string][]): Promise<boolean> {
     try {
       const write: Removal | undefined = this.#shared
-        ? await beginRemoval(this.#shared, blobId)
+        ? await amongProcesses.beginRemoval(this.#shared, blobId)
         : (batch) => this.#store.write(batch);
       if (!write) return false;
       const holders = await this.#store.scan({ ...under(holdersOf(blobId)), limit: 1 });

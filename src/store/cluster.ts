@@ -1,8 +1,9 @@
+import { amongProcesses } from '#store/platform';
 import type { Clock, Random } from '../base/clock.js';
 import { Emitter } from '../base/emitter.js';
 import { Serial } from '../base/serial.js';
 import { StoreConflict, succeeds } from './errors.js';
-import { type Lease, Leases, SoleLeases, type Work } from './leases.js';
+import { type Lease, type Leases, SoleLeases, type Work } from './leases.js';
 import type { Batch, Expected, Notice, Store } from './port.js';
 
 export type { Lease };
@@ -92,7 +93,9 @@ export class Cluster {
    */
   lease(job: string, parts: number, work: Work): () => Promise<void> {
     const { sharing } = this.store;
-    const leases = sharing ? new Leases(this, job, parts, sharing.leaseMs, work) : new SoleLeases(parts, work);
+    const leases = sharing
+      ? new amongProcesses.Leases(this, job, parts, sharing.leaseMs, work)
+      : new SoleLeases(parts, work);
     this.#leases.add(leases);
     return async () => {
       await leases.stop();

@@ -1,6 +1,11 @@
+import { Leases } from './leases.js';
 import type { Store } from './port.js';
+import { beginRemoval, pinShared } from './shared-pins.js';
 
 export { openDiskStore as openPersistent } from './disk.node.js';
+
+/** For a store that has `sharing`. */
+export const amongProcesses = { Leases, beginRemoval, pinShared };
 
 /** Node has no tabs. */
 export const tabLocks: LockManager | undefined = undefined;

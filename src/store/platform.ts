@@ -3,6 +3,9 @@ import type { Store } from './port.js';
 
 export { openIndexedDb as openPersistent } from './indexeddb.js';
 
+/** No store here has `sharing`, so the code for that stays out of the bundle. */
+export const amongProcesses = undefined;
+
 /** By these, the tabs that open one location take turns. Only secure contexts have them. */
 export const tabLocks = (globalThis.navigator as Partial<Navigator> | undefined)?.locks;
 
