@@ -1,4 +1,4 @@
-/** Pages and their journal in IndexedDB. docs/browser.md describes the layout. */
+/** Pages and their journal in IndexedDB. docs/storage.md describes the layout. */
 import { fromUtf8 } from '../base/bytes.js';
 import { systemRandom, uuidV4 } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
