@@ -20,7 +20,13 @@ export const systemClock: Clock = {
   },
 };
 
-export const systemRandom: Random = () => (crypto.getRandomValues(new Uint32Array(1))[0] ?? 0) / 2 ** 32;
+/** Asking the system costs as much for one number as for all of these, and an id takes 31. */
+const drawn: number[] = [];
+
+export const systemRandom: Random = () => {
+  if (drawn.length === 0) drawn.push(...crypto.getRandomValues(new Uint32Array(256)));
+  return (drawn.pop() ?? 0) / 2 ** 32;
+};
 
 export function uuidV4(random: Random): string {
   return 'xxxxxxxx-xxxx-4xxx-yxxx-xxxxxxxxxxxx'.replace(/[xy]/g, (slot) =>

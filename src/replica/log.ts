@@ -2,7 +2,7 @@ import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
 import { cidOf } from '../message/cid.js';
 import type { ProgressToken } from '../message/json.js';
-import { sortable, Table, trailingNumber } from './layout.js';
+import { sortable, Table } from './layout.js';
 import { decodeEntry, type LogEntry } from './log-entry.js';
 import type { Tenant } from './tenant.js';
 
@@ -24,6 +24,8 @@ export class ProgressGapError extends ReplicaError {
 }
 
 const TRIM_PAGE_ENTRIES = 5_000;
+/** A live reader takes a few entries at a time, and for those a scan costs more to open than to run. */
+const MAX_ENTRIES_BY_KEY = 8;
 
 /** The changes to a tenant, in the order of their commits. A position is a number inside, and a token outside. */
 export class Log {
@@ -43,10 +45,19 @@ export class Log {
   async read(after: number, limit: number): Promise<LogEntry[]> {
     const last = Math.min(this.position, after + limit);
     if (last <= after) return [];
-    const range = { gte: sortable(after + 1), lt: sortable(last + 1), limit };
-    const rows = await this.#tenant.rows.scan(Table.log, range);
+    const rows = await this.#rowsAfter(after, last - after);
     if (rows.length < last - after) throw await this.#gap('token_too_old');
-    return rows.map(([key, row]) => decodeEntry(trailingNumber(key), row));
+    return rows.map((row, at) => decodeEntry(after + 1 + at, row));
+  }
+
+  async #rowsAfter(after: number, limit: number): Promise<string[]> {
+    const { rows } = this.#tenant;
+    if (limit > MAX_ENTRIES_BY_KEY) {
+      const range = { gte: sortable(after + 1), lt: sortable(after + 1 + limit), limit };
+      return (await rows.scan(Table.log, range)).map(([, row]) => row);
+    }
+    const keys = Array.from({ length: limit }, (_, at) => Table.log + sortable(after + 1 + at));
+    return (await rows.get(keys)).filter((row) => row !== undefined);
   }
 
   tokenOf({ position, cid }: LogEntry): ProgressToken {

@@ -18,6 +18,10 @@ const TUNING = {
   maxFileSize: 2 * MIB,
 };
 
+/** A live write makes a dozen small look-ups, and a trip to the thread pool takes longer than any of them. */
+const MAX_KEYS_IN_THREAD = 8;
+/** After this many in a row one takes the trip all the same, so that the event loop gets its turn. */
+const MAX_GETS_IN_THREAD = 32;
 /** How much a scan fetches in one trip to the thread pool. */
 const SCAN_STEP_BYTES = MIB;
 /** Few, because each may point to a file. */
@@ -45,6 +49,8 @@ export class LevelDb {
     return this.#db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
   });
   #committed: Promise<unknown> = Promise.resolve();
+  #isCommitting = false;
+  #getsInThread = 0;
 
   private constructor(db: Level) {
     this.#db = db;
@@ -59,11 +65,21 @@ export class LevelDb {
 
   async get(keys: string[]): Promise<(string | undefined)[]> {
     const asked = keys.filter((key) => !this.#absent.has(key));
-    const found = asked.length === 0 ? [] : await this.#db.getMany(asked);
+    const found = await this.#lookUp(asked);
     let next = 0;
     const values = keys.map((key) => (key === asked[next] ? found[next++] : undefined));
     await this.#absent.learnFrom(keys.filter((_, at) => values[at] === undefined));
     return values;
+  }
+
+  /** Beside a commit, only `getMany` sees one state. */
+  #lookUp(keys: string[]): (string | undefined)[] | Promise<(string | undefined)[]> {
+    if (keys.length === 0) return [];
+    if (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting && this.#getsInThread++ < MAX_GETS_IN_THREAD) {
+      return keys.map((key) => this.#db.getSync(key));
+    }
+    this.#getsInThread = 0;
+    return this.#db.getMany(keys);
   }
 
   async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
@@ -95,7 +111,9 @@ export class LevelDb {
         this.#absent.add(key);
       }
     }
-    const written = batch._write({ sync: true });
+    const written = batch._write({ sync: true }).finally(() => (this.#isCommitting = false));
+    this.#isCommitting = true;
+    this.#getsInThread = 0;
     this.#committed = written.catch(() => undefined);
     return written;
   }
