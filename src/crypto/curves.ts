@@ -16,3 +16,5 @@ export interface PrivateKey {
 export function signPortably({ curve, bytes }: PrivateKey, data: Uint8Array): Uint8Array {
   return curve === 'Ed25519' ? ed25519.sign(data, bytes) : ecdsa[curve].sign(data, bytes, { lowS: true });
 }
+
+export const ed25519PublicKey = (seed: Uint8Array): Uint8Array => ed25519.getPublicKey(seed);

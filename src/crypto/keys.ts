@@ -1,4 +1,4 @@
-import { ed25519 } from '@noble/curves/ed25519.js';
+import { ed25519PublicKey } from '#crypto/platform';
 import { concatBytes, utf8 } from '../base/bytes.js';
 import { ecdsa, type PrivateKey } from './curves.js';
 import { sha256 } from './hash.js';
@@ -26,7 +26,7 @@ export function isPrivateKey({ curve, bytes }: PrivateKey): boolean {
 }
 
 export function publicKeyOf({ curve, bytes }: PrivateKey): PublicKey {
-  return { curve, bytes: curve === 'Ed25519' ? ed25519.getPublicKey(bytes) : ecdsa[curve].getPublicKey(bytes, false) };
+  return { curve, bytes: curve === 'Ed25519' ? ed25519PublicKey(bytes) : ecdsa[curve].getPublicKey(bytes, false) };
 }
 
 /** The shortest form: 33 bytes for ECDSA. Ed25519 has only one. */

@@ -24,6 +24,8 @@ export const verifier: Verifier = screened((checks) =>
   checks.length <= MAX_CHECKS_IN_THREAD ? checks.map(checkHere) : pool.check(checks),
 );
 
+export { ed25519PublicKey } from './sign.node.js';
+
 export const sign = (key: PrivateKey, data: Uint8Array): Uint8Array => signNatively(native, key, data);
 
 export function sha256(data: Uint8Array | string): Uint8Array {

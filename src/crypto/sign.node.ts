@@ -1,4 +1,4 @@
-import { createPrivateKey, hash, sign, type KeyObject } from 'node:crypto';
+import { createPrivateKey, createPublicKey, hash, sign, type KeyObject } from 'node:crypto';
 import { ecdsa, signPortably, type PrivateKey } from './curves.js';
 import type { Native } from './native.node.js';
 
@@ -16,6 +16,12 @@ function keyObject(key: PrivateKey, header: string): KeyObject {
     createPrivateKey({ format: 'der', type: 'pkcs8', key: Buffer.concat([Buffer.from(header, 'hex'), key.bytes]) });
   keyObjects.set(key, made);
   return made;
+}
+
+/** The portable code first builds a table, which would be a tenth of a command's start. */
+export function ed25519PublicKey(seed: Uint8Array): Uint8Array {
+  const key = createPublicKey(keyObject({ curve: 'Ed25519', bytes: seed }, PKCS8_HEADERS.Ed25519));
+  return new Uint8Array(Buffer.from(key.export({ format: 'jwk' }).x ?? '', 'base64url'));
 }
 
 function withLowS(signature: Uint8Array): Uint8Array {
