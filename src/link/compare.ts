@@ -39,10 +39,13 @@ export interface Comparison {
 
 const TRIES_FOR_QUIET = 3;
 
-/** Compares the digests, once the streams have brought over what was in the logs. */
-export async function compareDigests(context: Context, streams: Streams | undefined): Promise<Comparison> {
-  for (let tries = 1, exact = false; ; tries++) {
-    const comparison = await compareOnce(context, streams, exact);
+/**
+ * Compares the digests, once the streams have brought over what was in the logs. `known` are roots that were asked for
+ * earlier, with our log as it is now. They are tried first.
+ */
+export async function compareDigests(context: Context, streams?: Streams, known?: Roots): Promise<Comparison> {
+  for (let tries = known ? 0 : 1, exact = false; ; tries++) {
+    const comparison = await compareOnce(context, streams, exact, tries === 0 ? known : undefined);
     const { differing, wasQuiet } = comparison;
     if (differing.length === 0 || (exact && wasQuiet) || tries >= TRIES_FOR_QUIET + Number(exact)) return comparison;
     if (wasQuiet && !differing.includes('control')) return comparison;
@@ -51,14 +54,20 @@ export async function compareDigests(context: Context, streams: Streams | undefi
   }
 }
 
-async function compareOnce(context: Context, streams: Streams | undefined, exact: boolean): Promise<Comparison> {
+async function compareOnce(
+  context: Context,
+  streams: Streams | undefined,
+  exact: boolean,
+  known: Roots | undefined,
+): Promise<Comparison> {
   const { tenant, view, remote: peer, ledger } = context;
   const { position } = tenant.log;
   const applied = streams?.pull.applied;
   await streams?.push.drained();
   const answered = streams?.push.answered;
-  const [remote, early] = await Promise.all([peer.roots({ exact }), view.digests({ exact })]);
-  const wentOn = await streams?.pull.reach(remote.head);
+  const [remote, early] = await Promise.all([known ?? peer.roots({ exact }), view.digests({ exact })]);
+  // Known roots are older than what the streams have moved, so they can show a match and no difference.
+  const wentOn = streams && (known ?? (await streams.pull.reach(remote.head)));
   const local = tenant.log.position === position ? early : await view.digests();
   if (String(remote.readable) !== String(view.readable)) {
     throw new ReplicaError('GrantsChanged', "What the link's grants cover has changed.", { transient: true });
@@ -78,10 +87,10 @@ async function compareOnce(context: Context, streams: Streams | undefined, exact
   return { local, remote, root, differing, wasQuiet };
 }
 
-export async function compare(context: Context, streams: Streams | undefined): Promise<Outcome> {
+export async function compare(context: Context, streams?: Streams, known?: Roots): Promise<Outcome> {
   if (context.tenant.header.blocked > 0) await context.tenant.retryBlocked();
-  for (;;) {
-    const comparison = await compareDigests(context, streams);
+  for (; ; known = undefined) {
+    const comparison = await compareDigests(context, streams, known);
     if (comparison.differing.length > 0) return { verdict: comparison.wasQuiet ? 'differs' : 'busy' };
     const outcome = await finish(context, comparison, streams);
     if (outcome) return outcome;

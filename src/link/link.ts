@@ -116,6 +116,7 @@ export class LinkDriver implements Link {
   async synced(options?: { signal?: AbortSignal }): Promise<{ root: string }> {
     await this.#loaded;
     const synced = this.#waiters.add(options?.signal);
+    this.#session?.asked();
     this.#dispatch({ type: 'asked' });
     return synced;
   }

@@ -1,5 +1,6 @@
 /** Makes two sets equal by their digests alone, with no use of a log or a checkpoint. */
 import { ReplicaError } from '../base/error.js';
+import type { Roots } from '../wire/replies.js';
 import { compareDigests, exchangeData, finish, type Outcome, type Streams, unclosedBy } from './compare.js';
 import type { Context } from './context.js';
 import { Round } from './round.js';
@@ -7,12 +8,12 @@ import { Round } from './round.js';
 /** Each round has to move something. An honest peer needs two or three. */
 const MAX_ROUNDS = 16;
 
-export async function repair(context: Context, streams: Streams | undefined): Promise<Outcome> {
+export async function repair(context: Context, streams?: Streams, known?: Roots): Promise<Outcome> {
   const { tenant } = context;
   if (tenant.header.blocked > 0) await tenant.retryBlocked();
   await streams?.push.drained();
   const answered = streams?.push.answered;
-  let comparison = await compareDigests(context, streams);
+  let comparison = await compareDigests(context, streams, known);
   for (let rounds = 0; rounds < MAX_ROUNDS; rounds++) {
     const before = comparison;
     if (before.differing.length === 0) {

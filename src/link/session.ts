@@ -58,7 +58,8 @@ export class Session {
   #socket: Line | undefined;
   #context: Context | undefined;
   #streams: Streams | undefined;
-  #firstRoots: Roots | undefined;
+  /** The remote's roots as of connecting, and where our log ended then. They save each later step a round trip. */
+  #opening: { readonly roots: Promise<Roots>; readonly position: number } | undefined;
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
@@ -93,7 +94,13 @@ export class Session {
       () => streams.push.run((error) => this.#fail(error)),
       () => undefined,
     );
+    this.#openingRoots(context.remote).catch(() => undefined);
     await Promise.all([streams.pull.caughtUp(), streams.push.drained()]);
+  }
+
+  /** Someone has called `synced()`, whom no answer to an earlier question will do. */
+  asked(): void {
+    this.#opening = undefined;
   }
 
   /** `mayOvertake`: someone waits, and a lull is not to be expected. */
@@ -101,7 +108,11 @@ export class Session {
     const context = this.#context ?? (await this.#open(undefined));
     const { ledger, tenant } = context;
     const [{ unsettled }, { position }] = [ledger.record, tenant.log];
-    const outcome = await (how === 'compare' ? compare : repair)(context, this.#streams);
+    const opening = this.#opening;
+    this.#opening = undefined;
+    const isCurrent = opening?.position === position && !this.#streams?.pull.isBlocked;
+    const known = isCurrent ? await opening.roots : undefined;
+    const outcome = await (how === 'compare' ? compare : repair)(context, this.#streams, known);
     if (outcome.verdict === 'busy' && mayOvertake && this.#streams) return overtake(context, this.#streams);
     // A message that was both written and pushed meanwhile may have come after the digests were read.
     const coversAll = position === tenant.log.position || unsettled === ledger.record.unsettled;
@@ -149,17 +160,22 @@ export class Session {
     const remote = new Remote(credentials, { socket, http, sizes: this.#parts.sizes, signal, traffic: this.traffic });
     const via = delegate?.remoteName() ?? nameFor(remoteEndpoint);
     // Only the remote knows for sure what our grants cover.
-    this.#firstRoots = (credentials.grantIds ?? delegate) && (await remote.roots());
+    const roots = (credentials.grantIds ?? delegate) && (await this.#openingRoots(remote));
     const transfers = new Transfers({ tenant, remote, report, via, signal, fail: (error) => this.#fail(error) });
-    const view = new ScopeView(tenant, scope, this.#firstRoots?.readable);
+    const view = new ScopeView(tenant, scope, roots?.readable);
     return (this.#context = { tenant, view, remote, ledger, report, transfers, via, signal, tell });
+  }
+
+  #openingRoots(remote: Remote): Promise<Roots> {
+    return (this.#opening ??= { position: this.#parts.tenant.log.position, roots: remote.roots() }).roots;
   }
 
   async #isRepairQuicker({ view, remote, ledger, tenant }: Context): Promise<boolean> {
     const { pull, push } = ledger.record;
     if (await ledger.isOvertaken()) return true;
     if (this.#parts.delegate && pull.contiguousAppliedToken) {
-      const behind = Number(this.#firstRoots?.head?.position) - Number(pull.contiguousAppliedToken.position);
+      const { head } = await this.#openingRoots(remote);
+      const behind = Number(head?.position) - Number(pull.contiguousAppliedToken.position);
       // A sealed position does not say how far behind it is.
       if (view.readable !== undefined || behind > MAX_DELEGATE_REPLAY_ENTRIES) return true;
     }
@@ -169,7 +185,7 @@ export class Session {
     const enough = this.#parts.hasSibling ? 1 : REPAIR_FIRST_MESSAGES;
     if (tenant.header.served < enough) return false;
     const ours = await (await view.digests()).root.subtree('');
-    return ours.count >= enough && (await remote.roots()).count >= enough;
+    return ours.count >= enough && (await this.#openingRoots(remote)).count >= enough;
   }
 
   /**
@@ -179,8 +195,10 @@ export class Session {
   async #restartFromDigests(context: Context): Promise<{ pull?: UnclosedStart; push?: ProgressToken }> {
     const { tenant, remote, ledger, signal } = context;
     const ours = await tenant.log.tokenAt(tenant.log.position);
-    const { head: theirs }: Roots = await remote.roots();
-    const outcome = await repair(context, undefined);
+    const roots = await this.#openingRoots(remote);
+    const theirs = roots.head;
+    this.#opening = undefined;
+    const outcome = await repair(context, undefined, roots);
     const isClosed =
       context.view.isGlobal || outcome.verdict === 'match' || (outcome.verdict === 'stuck' && outcome.isClosed);
     signal.throwIfAborted();

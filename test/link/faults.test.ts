@@ -569,3 +569,45 @@ test('a consumer that does not ack is sent one window, and holds up nobody else'
   const sent = silent.wire.log.reduce((sum, { text }) => sum + text.length, 0) / 2 ** 20;
   expect([sent >= 6, sent < 6.5]).toEqual([true, true]);
 });
+
+describe('a link that connects while it is in sync', () => {
+  /** The provider's frames reach the phone only on `release`. */
+  async function connecting(scope) {
+    const { clock, synced, open } = world();
+    const [phone, provider] = [await open(), await open()];
+    await provider.tenant.accept([await configure(alice, 0)]);
+    const first = phone.linkTo(provider, { scope });
+    const { root } = await synced(first);
+    await first.close();
+
+    let release;
+    const released = new Promise((resolve) => (release = resolve));
+    const connect = phone.wire.connect.bind(phone.wire);
+    phone.wire.log.length = 0;
+    phone.wire.connect = async (url) => {
+      const socket = await connect(url);
+      return { ...socket, listen: (handlers) => released.then(() => socket.listen(handlers)) };
+    };
+    const link = phone.linkTo(provider, { scope });
+    const asked = link.synced();
+    await clock.until(() => phone.wire.log.some(({ text }) => text.includes('"moving"')));
+    return { clock, phone, provider, link, asked, root, release };
+  }
+
+  test.each([[{}], [{ protocol: CHAT }]])('with %j asks all that it needs before any answer', async (scope) => {
+    const { clock, phone, asked, root, release } = await connecting(scope);
+    release();
+    expect(await clock.until(asked)).toEqual({ root });
+    expect(phone.wire.calls('replica.roots')).toBe(1);
+  });
+
+  test('gives a later caller of synced() no answer that is older than the call', async () => {
+    const { clock, phone, provider, link, release } = await connecting({});
+    // The stream does not carry what has the link's own name, so only the digests can tell.
+    const { via } = JSON.parse(phone.wire.log[0].text).params.message.descriptor.call;
+    expect(await provider.tenant.accept([await write(alice, 1)], { via })).toMatchObject([{ outcome: 'stored' }]);
+    const later = link.synced();
+    release();
+    expect(await clock.until(later)).toEqual({ root: await root(provider.tenant) });
+  });
+});
