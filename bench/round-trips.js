@@ -26,7 +26,7 @@ export async function run({ quick, folder }) {
     atDistance(url, { roundTripMs: ROUND_TRIP_MS }, async (proxy) => {
       const grants = await withReplica(device, async (replica) => {
         const scope = { interface: 'Messages', method: 'Read' };
-        const grant = await replica.grant({ grantedTo: did, scope, expires: new Date(Date.now() + 3_600_000) });
+        const grant = await replica.grant({ grantee: did, scope, expires: new Date(Date.now() + 3_600_000) });
         await reportInSync('the tenant', replica, proxy, {});
         await reportInSync('a protocol', replica, proxy, { scope: { protocol: CHAT } });
         return [grant.recordId];

@@ -1,3 +1,4 @@
+import type { Socket as Stream } from 'node:net';
 import { WebSocket } from 'ws';
 import { quote } from '../base/error.js';
 import { isPrivateHost } from './address.js';
@@ -19,13 +20,16 @@ import { guardAfter, isRedirect, redirectTarget, webSocketUrl, type Guard } from
 /** For servers too. */
 export const WEBSOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: MAX_FRAME_BYTES } as const;
 
+/** `ws` has no public name for it. */
+const streamOf = (ws: WebSocket): Stream | undefined => (ws as { _socket?: Stream })._socket;
+
 /**
  * Silence is counted in ticks, not time, so a stall of our own event loop costs one tick however long it is.
  * A paused socket hears nothing and blames nobody, but still pings, which tells the other end that it lives.
  */
 function startHeartbeat(ws: WebSocket, dead: () => void): void {
-  // One large frame on a slow link holds back every pong, so any byte counts. `ws` has no public name for these.
-  const stream = (ws as { _socket?: { bytesRead: number } })._socket;
+  // One large frame on a slow link holds back every pong, so any byte counts.
+  const stream = streamOf(ws);
   let bytesRead = stream?.bytesRead;
   let silentTicks = 0;
   for (const event of ['message', 'ping', 'pong']) ws.on(event, () => (silentTicks = 0));
@@ -77,6 +81,10 @@ export function wrapWebSocket(ws: WebSocket): Socket {
       // Until a peer reads it, Node would keep text, and three times its length beside it.
       const binary = typeof frame !== 'string';
       const bytes = binary ? frame : Buffer.from(frame);
+      // The frames of one turn leave in one write, once the app has been told of what caused them.
+      const stream = streamOf(ws);
+      stream?.cork();
+      process.nextTick(() => stream?.uncork());
       return new Promise((sent) => ws.send(bytes, { binary }, () => sent()));
     },
     listen(handlers) {
