@@ -1,8 +1,9 @@
-/** These run on a fresh clone, so they import only Node's own modules. */
+/** These run on a fresh clone, so they import no package. */
 import { spawnSync } from 'node:child_process';
 import { chmodSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { LARGE_NURSERY, LATE_OPTIMIZER } from './v8-flags.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 
@@ -36,7 +37,8 @@ export function install(path = '.') {
 }
 
 export function build(...flags) {
-  run(process.execPath, [join(root, 'node_modules', 'typescript', 'bin', 'tsc'), ...flags], { cwd: root });
+  const tsc = join(root, 'node_modules', 'typescript', 'bin', 'tsc');
+  run(process.execPath, [...LATE_OPTIMIZER, ...LARGE_NURSERY, tsc, ...flags], { cwd: root });
   // `npx dwn-replica` runs this very file.
   chmodSync(join(root, 'dist', 'cli', 'main.js'), 0o755);
 }

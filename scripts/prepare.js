@@ -2,11 +2,13 @@
 import { existsSync } from 'node:fs';
 
 const command = process.env.npm_command;
+const isPacking = ['pack', 'publish'].includes(command);
 const hasCompiler = existsSync(new URL('../node_modules/typescript', import.meta.url));
 
 // Whoever runs `npm ci` builds next, and an install without the dev dependencies has asked for no build.
-if (['pack', 'publish'].includes(command) || (command !== 'ci' && hasCompiler)) {
+if (isPacking || (command !== 'ci' && hasCompiler)) {
   const { build, install } = await import('./build.js');
   if (!hasCompiler) install();
-  build('--noCheck');
+  // An install from a git URL comes here twice, and `--build` sees by the files' times that nothing is left to do.
+  build(...(isPacking ? [] : ['--build']), '--noCheck');
 }

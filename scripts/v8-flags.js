@@ -1,5 +1,5 @@
 /**
- * For test processes, which run much code briefly. Node 20 spends a quarter of their time on optimizing code that is
+ * For tests and the compiler, which run much code briefly. Node 20 spends a quarter of their time on optimizing code that is
  * not hot for long enough to repay it. Later versions do not have this flag.
  */
 export const LATE_OPTIMIZER = process.versions.node.startsWith('20.') ? ['--interrupt-budget=2000000'] : [];
