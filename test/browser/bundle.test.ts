@@ -13,14 +13,14 @@ import { serveScripts } from './site.js';
 const bundles = { esbuild: await bundleWithEsbuild(), Vite: await bundleWithVite() };
 
 /** The target is 120 KB, and bench/browser.js reports how far off it is. These keep it from growing unnoticed. */
-const MAX_GZIPPED_BYTES = { esbuild: { first: 145_000, all: 168_000 }, Vite: { first: 138_000, all: 160_000 } };
+const MAX_GZIPPED_BYTES = { esbuild: { first: 138_000, all: 157_000 }, Vite: { first: 130_000, all: 148_000 } };
 
 describe.each(Object.entries(bundles))('%s', (name, { first, all, warnings }) => {
   test('bundles it with nothing of Node', () => {
     expect(warnings).toEqual([]);
     expect(first.packages).toEqual(['@noble/curves', '@noble/hashes']);
     const later = all.packages.filter((each) => !first.packages.includes(each));
-    expect(later).toEqual(['eventemitter3', 'ipaddr.js', 'p-queue', 'p-timeout']);
+    expect(later).toEqual(['ipaddr.js']);
     for (const { code } of all.scripts) expect(code).not.toMatch(/["'`]node:|\bBuffer\.|\bprocess\.env/);
   });
 
@@ -100,10 +100,11 @@ describeChromium('scripts that load on demand', (chromium) => {
 
   test('a private address that a stranger chose is not reached, with the table of ranges or without', async () => {
     const { page, serveAll, missed } = await openPage(bundles.Vite, alice);
-    let connections = 0;
-    const listener = createServer((socket) => (connections++, socket.destroy()));
+    const listener = createServer((socket) => socket.destroy());
     await once(listener.listen(0, '127.0.0.1'), 'listening');
     onTestFinished(() => void listener.close());
+    const tried = [];
+    page.on('request', (request) => request.url().startsWith('https:') && tried.push(request.url()));
     const resolve = (host, options?) =>
       page.evaluate(async (options) => outcomeOf((await (await library).openReplica(options)).syncAll()), {
         identity: alice.identity,
@@ -115,8 +116,8 @@ describeChromium('scripts that load on demand', (chromium) => {
     expect(missed()).toContainEqual(expect.stringMatching(/^\/address/));
     serveAll();
     for (const host of ['127.0.0.1', 'localhost']) await resolve(host);
-    expect(connections).toBe(0);
+    expect(tried).toEqual([]);
     await resolve('127.0.0.1', { allowPrivate: true });
-    expect(connections).toBeGreaterThan(0);
+    expect(tried).toContain(`https://127.0.0.1:${listener.address().port}/.well-known/did.json`);
   });
 });
