@@ -10,25 +10,18 @@ export function sessionWithAnyServer(parts: SessionParts): Session {
 
 /** Stands in until the bridge has loaded, so that the link retries a failure as it does any other. */
 class LoadingSession extends Session {
-  readonly #closed = new AbortController();
-
   constructor(private readonly parts: SessionParts) {
     super(parts);
   }
 
   override async catchUp(): Promise<never> {
-    await extras.load('sync with an older server', this.#closed.signal);
+    await extras.load('sync with an older server', this.signal);
     // This closes the session, so nobody hears of how the call ends.
     this.parts.redial();
-    throw this.#closed.signal.reason;
+    throw this.signal.reason;
   }
 
   override check(): Promise<never> {
     return this.catchUp();
-  }
-
-  override close(): Promise<void> {
-    this.#closed.abort();
-    return super.close();
   }
 }

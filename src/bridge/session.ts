@@ -32,7 +32,6 @@ interface Opened {
 export class ListSession extends Session {
   readonly #parts: SessionParts;
   readonly #reach: Reach;
-  readonly #stop = new AbortController();
   /** A host takes no locks, so only one thing writes to it at a time. */
   readonly #turns = new Serial();
   readonly #heard = new Condition();
@@ -52,7 +51,7 @@ export class ListSession extends Session {
 
   override async catchUp(hasGap: boolean): Promise<void> {
     const { tenant, ledger } = this.#parts;
-    const { signal } = this.#stop;
+    const { signal } = this;
     const opened = await this.#open();
     await this.#watch(opened);
     this.#parts.connected();
@@ -87,7 +86,6 @@ export class ListSession extends Session {
   }
 
   override async check(): Promise<Outcome> {
-    const { tenant, ledger } = this.#parts;
     const opened = await this.#open();
     const { served, disagreements, failure, isBusy } = await this.#turns.run(() => this.#reconcile(opened));
     const error = failure ?? disagreementError(disagreements);
@@ -95,23 +93,15 @@ export class ListSession extends Session {
     const unclosed = unclosedBy(served.failures);
     if (unclosed) return unclosed;
     if (isBusy) return { verdict: 'busy', root: served.root };
-    if (ledger.record.lastSuccessAt === undefined) {
-      ledger.update({ root: served.root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });
-      await ledger.save();
-    }
+    if (this.#parts.ledger.record.lastSuccessAt === undefined) await this.storeMatch(served.root);
     return { verdict: 'match', root: served.root };
-  }
-
-  override close(): Promise<void> {
-    this.#stop.abort(new ReplicaError('Disconnected', 'The link closed the connection.', { transient: true }));
-    return super.close();
   }
 
   async #open(): Promise<Opened> {
     if (this.#opened) return this.#opened;
     const { tenant, ledger, report, tell } = this.#parts;
     const { scope, remoteEndpoint } = ledger.record;
-    const { signal } = this.#stop;
+    const { signal } = this;
     const lost = (error: ReplicaError): void =>
       this.run(
         () => Promise.reject(error),
@@ -135,7 +125,7 @@ export class ListSession extends Session {
       this.#hasNews = true;
       this.#heard.notify();
     };
-    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.#stop.signal }, changed);
+    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.signal }, changed);
     if (await watching?.catch((error: unknown) => Promise.reject(hostFailure(error)))) return;
     // The code with which a link falls back to polling.
     throw new ReplicaError('NotWebSocket', 'The DWN does not tell us of changes, so it is polled.');

@@ -117,11 +117,7 @@ export class Session {
     // A message that was both written and pushed meanwhile may have come after the digests were read.
     const coversAll = position === tenant.log.position || unsettled === ledger.record.unsettled;
     if (outcome.verdict === 'match' && coversAll && ledger.record.unsettled) ledger.update({ unsettled: undefined });
-    // What a replica covers is read from the stored links, so a first success is stored before it is told.
-    if (outcome.verdict === 'match' && ledger.record.lastSuccessAt === undefined) {
-      ledger.update({ root: outcome.root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });
-      await ledger.save();
-    }
+    if (outcome.verdict === 'match' && ledger.record.lastSuccessAt === undefined) await this.storeMatch(outcome.root);
     return outcome;
   }
 
@@ -135,6 +131,18 @@ export class Session {
     this.#socket?.close(CLOSED);
     while (this.#tasks.length > 0) await Promise.all(this.#tasks);
     await this.#context?.transfers.stopped();
+  }
+
+  /** Aborts when the session fails or is closed. */
+  protected get signal(): AbortSignal {
+    return this.#stop.signal;
+  }
+
+  /** What a replica covers is read from the stored links, so a first success is stored before it is told. */
+  protected storeMatch(root: string): Promise<void> {
+    const { ledger, tenant } = this.#parts;
+    ledger.update({ root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });
+    return ledger.save();
   }
 
   #fail(error: unknown): void {
