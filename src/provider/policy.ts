@@ -1,6 +1,6 @@
 /** Rates, quotas and turns, applied to requests. Nothing is charged to a tenant for a request that it would refuse. */
 import { ReplicaError } from '../base/error.js';
-import { isObject } from '../base/json.js';
+import { isObject, type JsonObject } from '../base/json.js';
 import { authenticate } from '../message/authenticate.js';
 import { parseMessage } from '../message/parse.js';
 import { isOperation, type Message, type Operation } from '../message/types.js';
@@ -17,7 +17,7 @@ import { REQUEST_RATE } from '../wire/server.js';
 import type { PartContext } from './part.js';
 import { OVER_QUOTA, type Reservation } from './quotas.js';
 import { type Lane, TenantRates } from './rates.js';
-import { SLICE_MESSAGES } from './turns.js';
+import { isBulk } from './turns.js';
 
 export class TenantPolicy implements Policy {
   readonly #rates: TenantRates;
@@ -27,8 +27,8 @@ export class TenantPolicy implements Policy {
   }
 
   schedule<T>({ did }: Tenant, { method, params }: RpcRequest, { address }: Source, run: () => Promise<T>): Promise<T> {
-    const isBulk = method === Method.push && Array.isArray(params.entries) && params.entries.length > SLICE_MESSAGES;
-    return isBulk ? run() : this.parts.turns.request(did, address, run);
+    const takesSlices = method === Method.push && Array.isArray(params.entries) && isBulk(params.entries);
+    return takesSlices ? run() : this.parts.turns.request(did, address, run);
   }
 
   async plain<T extends { reply: Reply }>(
@@ -68,12 +68,13 @@ export class TenantPolicy implements Policy {
     return async (entries, commit) => {
       const room = await this.#roomFor(caller);
       try {
-        const unfit = room
-          ? await unheld(
-              caller,
-              entries.filter((entry) => !fits(entry, (message) => room.take(message))),
-            )
-          : [];
+        const unfit =
+          !room || fitTogether(entries, room)
+            ? []
+            : await unheld(
+                caller,
+                entries.filter((entry) => !fits(entry, room)),
+              );
         const refused = new Set(unfit);
         const rest = entries.filter((entry) => !refused.has(entry));
         return [
@@ -123,10 +124,27 @@ function parsed(json: unknown, strict = false): Message | undefined {
   }
 }
 
-function fits(entry: Entry, take: (message: Operation) => boolean): boolean {
-  const message = parsed(entry.message);
-  return !message || !isOperation(message) || take(message);
+/** By what the entries claim, so that a tenant with room to spare does not have each message parsed twice. */
+function fitTogether(entries: readonly Entry[], room: Reservation): boolean {
+  const adding = entries.filter((entry) => descriptorOf(entry).method !== 'Delete');
+  try {
+    let bytes = JSON.stringify(adding.map(({ message }) => message)).length;
+    for (const { dataSize } of adding.map(descriptorOf))
+      if (typeof dataSize === 'number' && dataSize > 0) bytes += dataSize;
+    return Number.isSafeInteger(bytes) && room.takeAll({ bytes, messages: adding.length });
+  } catch {
+    // One is nested too deep to be written out.
+    return false;
+  }
 }
+
+function fits(entry: Entry, room: Reservation): boolean {
+  const message = parsed(entry.message);
+  return !message || !isOperation(message) || room.take(message);
+}
+
+const descriptorOf = ({ message }: Entry): JsonObject =>
+  isObject(message) && isObject(message.descriptor) ? message.descriptor : {};
 
 /** What is served already takes no more room. */
 async function unheld({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
@@ -137,8 +155,8 @@ async function unheld({ view }: Caller, entries: readonly Entry[]): Promise<Entr
 
 /** So that a slice seldom lacks what a later one has. */
 function oldestFirst(entries: Entry[]): Entry[] {
-  const timeOf = ({ message }: Entry): string => {
-    const time = isObject(message) && isObject(message.descriptor) && message.descriptor.messageTimestamp;
+  const timeOf = (entry: Entry): string => {
+    const time = descriptorOf(entry).messageTimestamp;
     return typeof time === 'string' ? time : '';
   };
   return entries.sort((a, b) => Number(timeOf(a) > timeOf(b)) - Number(timeOf(a) < timeOf(b)));

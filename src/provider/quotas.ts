@@ -30,6 +30,8 @@ export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, O
 export interface Reservation {
   /** Whether the message fits. One that frees room, or ends a grant, always does. */
   take(message: Operation): boolean;
+  /** Whether all of that fits. If not, it takes nothing. */
+  takeAll(usage: Usage): boolean;
   release(): void;
 }
 
@@ -52,15 +54,19 @@ export class Quotas {
       reserved.all = sum(reserved.all, more);
       if (!isGuest) reserved.own = sum(reserved.own, more);
     };
+    const takeAll = (more: Usage): boolean => {
+      const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), more);
+      if (exceeds(after, limits, isGuest ? GUESTS_SHARE : 1)) return false;
+      add(more);
+      return true;
+    };
     return {
+      takeAll,
       take(message) {
         if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
         const bytes =
           JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
-        const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), { bytes, messages: 1 });
-        if (exceeds(after, limits, isGuest ? GUESTS_SHARE : 1)) return false;
-        add({ bytes, messages: 1 });
-        return true;
+        return takeAll({ bytes, messages: 1 });
       },
       release: () => add({ bytes: -taken.bytes, messages: -taken.messages }),
     };

@@ -1,23 +1,28 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
-import PQueue from 'p-queue';
 import { Condition } from '../base/condition.js';
+import { Slots } from '../base/slots.js';
 
 /** A tenant has company for this long after another one's request. */
 const COMPANY_MS = 2_000;
-/** In company, one client runs this many requests of a tenant at once, and bulk work in slices of this many messages. */
+/** In company, one client runs this many requests of a tenant at once. */
 const REQUESTS_AT_ONCE = 4;
-export const SLICE_MESSAGES = 4;
+/** A push of up to this many messages is a request like any other. More is bulk work. */
+const MAX_LIVE_MESSAGES = 4;
+/** Each slice costs a sync, and a push to each peer. Smaller ones spend most of their time on that. */
+export const SLICE_MESSAGES = 32;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
 /** How long a slice waits for a moment when no request runs. */
 const GAP_WAIT_MS = 10;
+
+export const isBulk = (items: readonly unknown[]): boolean => items.length > MAX_LIVE_MESSAGES;
 
 /**
  * Shares the one thread among tenants. A tenant that is alone runs at full speed. In company it takes so little at a
  * time that nobody waits long behind it.
  */
 export class Turns {
-  readonly #queues = new Map<string, PQueue>();
+  readonly #queues = new Map<string, Slots>();
   readonly #quiet = new Condition();
   #running = 0;
   #begun = 0;
@@ -47,7 +52,7 @@ export class Turns {
     work: (some: readonly Item[]) => Promise<Result[]>,
     after?: Promise<unknown>,
   ): Promise<Result[]> {
-    if (items.length <= SLICE_MESSAGES || !this.#hasCompany(did)) return work(items);
+    if (!isBulk(items) || !this.#hasCompany(did)) return work(items);
     await after;
     const results: Result[] = [];
     let at = 0;
@@ -80,10 +85,18 @@ export class Turns {
   }
 
   #queued<T>(key: string, concurrency: number, work: () => Promise<T>): Promise<T> {
-    const queue =
-      this.#queues.get(key) ??
-      new PQueue({ concurrency, timeout: PLACE_HELD_MS }).on('idle', () => this.#queues.delete(key));
+    const queue = this.#queues.get(key) ?? new Slots(concurrency);
     this.#queues.set(key, queue);
-    return new Promise((resolve, reject) => void queue.add(() => work().then(resolve, reject)));
+    return new Promise((resolve, reject) => {
+      const hold = (leave: (value?: unknown) => void): void => {
+        const timer = setTimeout(leave, PLACE_HELD_MS);
+        void work()
+          .then(resolve, reject)
+          .then(() => leave(clearTimeout(timer)));
+      };
+      void queue
+        .run(() => new Promise(hold))
+        .then(() => queue.isIdle && this.#queues.get(key) === queue && this.#queues.delete(key));
+    });
   }
 }

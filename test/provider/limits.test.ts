@@ -57,6 +57,20 @@ describe('a quota', () => {
     expect((await usage()).bytes).toBeLessThanOrEqual(100_000);
   });
 
+  test('is neither widened nor used up by the malformed messages of a push', async () => {
+    const { url } = await limited({ maxBytes: 100_000 });
+    const outcomesBeside = async (descriptor, size) => {
+      const items = [
+        { cid: (await file(1)).cid, message: { descriptor } },
+        { ...(await file(size)), data: undefined },
+      ];
+      const { reply } = await send(url, await signedCall('replica.push', pushing(items)));
+      return reply.receipts.find(({ messageCid }) => messageCid === items[1].cid).refusal?.code ?? 'stored';
+    };
+    expect(await outcomesBeside({ dataSize: -1e9 }, 200_000)).toBe('QuotaExceeded');
+    for (const dataSize of [1e9, 0.5, '1']) expect(await outcomesBeside({ dataSize }, 10)).toBe('stored');
+  });
+
   test('holds against the uploads of writes that were parked while there was room', async () => {
     const { url, statusOf } = await limited({ maxBytes: 100_000 });
     const files = [await file(60_000), await file(60_000)];
