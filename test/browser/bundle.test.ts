@@ -59,8 +59,8 @@ describeChromium('scripts that load on demand', (chromium) => {
     text: expect.stringContaining(`needed to ${purpose}`),
   });
 
-  test.each(Object.entries(bundles))('%s: none is needed to write, read and sync', async (_, bundle) => {
-    const [provider, { page, missed }] = await Promise.all([openProvider(), openPage(bundle, alice)]);
+  test.each(Object.entries(bundles))('%s: syncing needs none, and one that fails is retried', async (_, bundle) => {
+    const [provider, { page, missed, serveAll }] = await Promise.all([openProvider(), openPage(bundle, alice)]);
     const found = await page.evaluate(
       async ({ url, context }) => {
         const { recordId } = await replica.write({ data: 'hello' });
@@ -75,21 +75,14 @@ describeChromium('scripts that load on demand', (chromium) => {
     );
     expect(found).toEqual({ text: 'hello', state: 'live', messages: provider.tenant.header.served });
     expect(missed()).toEqual([]);
-  });
 
-  test.each(Object.entries(bundles))('%s: one that fails to load says so, and is tried again', async (_, bundle) => {
-    const [provider, { page, serveAll }] = await Promise.all([openProvider(), openPage(bundle, alice)]);
     const tryAll = () =>
       page.evaluate(
-        async ([ours, older]) => {
-          await replica.write({ data: 'hello' });
-          await replica.sync(ours).synced();
-          return [
-            await outcomeOf(replica.sync(older).synced()),
-            await outcomeOf(replica.invitations()),
-            await outcomeOf(replica.registerSyncDelegation({ providers: [ours] })),
-          ];
-        },
+        async ([ours, older]) => [
+          await outcomeOf(replica.sync(older).synced()),
+          await outcomeOf(replica.invitations()),
+          await outcomeOf(replica.registerSyncDelegation({ providers: [ours] })),
+        ],
         [provider.url, older.url],
       );
     const purposes = ['sync with an older server', "take part in others' contexts", 'delegate sync'];
