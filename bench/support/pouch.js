@@ -14,8 +14,8 @@ import { itemsOf } from './inputs.js';
 const PEERS = new URL('../../test/pouch-peers/', import.meta.url);
 const LOAD_BATCH = 1_000;
 
-/** The fastest of those that were tried. bench/README.md has the others. */
-const BEST_SETTINGS = { batch_size: 1_000, batches_limit: 2, checkpoint: false, style: 'main_only' };
+/** Batches of 500 to 2,000 are fastest, and `batches_limit` makes no clear difference. */
+const BEST_SETTINGS = { batch_size: 1_000, checkpoint: false, style: 'main_only' };
 
 export function installPouch() {
   if (existsSync(new URL('node_modules', PEERS))) return;
