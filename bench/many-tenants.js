@@ -21,7 +21,7 @@ import { cachedHistory } from './support/inputs.js';
 
 const [A, B] = PROVIDERS;
 const LIMIT_MB = 500;
-const IMPORT_SECONDS = 30;
+const IMPORT_SECONDS = 40;
 /** Of each active tenant. It is short enough to keep the tenant's link open. */
 const WRITE_EVERY_MS = 2_000;
 const LINGER_MS = syncSettingsOf().lingerMs;
@@ -35,14 +35,13 @@ async function* bulkChat({ messages }) {
 export async function run({ quick, folder }) {
   const size = quick
     ? { tenants: 200, active: 10, messages: 3_000, seconds: 4 }
-    : { tenants: 10_000, active: 100, messages: 30_000, seconds: 20 };
+    : { tenants: 10_000, active: 100, messages: 30_000, seconds: 40 };
   const tenants = Array.from({ length: size.tenants }, (_, number) => tenantOf(number));
-  await prepareStores(folder, tenants);
-  const diskBytes = await bytesIn(join(folder, A.name));
-
   const [identity, device] = [join(folder, 'owner.json'), join(folder, 'device')];
   await writeFile(identity, JSON.stringify(owner.identity));
-  await importHistory(await cachedHistory(bulkChat, { messages: size.messages }), device);
+  const history = await cachedHistory(bulkChat, { messages: size.messages });
+  await Promise.all([prepareStores(folder, tenants), importHistory(history, device)]);
+  const diskBytes = await bytesIn(join(folder, A.name));
 
   await withGateway(tenants, (gateway) =>
     withProviders(folder, gateway, async (usages) => {
@@ -51,7 +50,7 @@ export async function run({ quick, folder }) {
       await command('delegate', A.url, B.url, '--identity', identity, '--data', device);
 
       const writers = await startWriters(tenants.slice(0, size.active));
-      await writers.during(sleep(size.seconds * 250));
+      await writers.during(sleep(size.seconds * 125));
       const alone = await costed(usages, () => writers.during(sleep(size.seconds * 1_000)));
       const importing = pushFor(IMPORT_SECONDS, '--identity', identity, '--data', device);
       const beside = await writers.during(importing);
@@ -81,6 +80,9 @@ export async function run({ quick, folder }) {
       }
       report(Figure.of('disk of A', 'KB a tenant', diskBytes / 1e3 / size.tenants));
       report(Figure.of('the import', 'messages a second', imported / beside.seconds));
+      console.log(
+        `  ${count(alone.written.length)} writes without the import, and ${count(beside.written.length)} during it`,
+      );
       for (const [name, label] of Object.entries({ written: 'a write to A', synced: 'a write to A showing at B' })) {
         const without = Figure.of('without it', 'ms', p99(alone[name]));
         report(Figure.of(`p99 of ${label}, during the import`, 'ms', p99(beside[name])), [without, { atMost: 3 }]);

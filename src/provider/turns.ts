@@ -9,7 +9,7 @@ const REQUESTS_AT_ONCE = 4;
 /** A push of up to this many messages is a request like any other. More is bulk work. */
 const MAX_LIVE_MESSAGES = 4;
 /** Each slice costs a sync, and a push to each peer. Smaller ones spend most of their time on that. */
-export const SLICE_MESSAGES = 32;
+export const SLICE_MESSAGES = 16;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
 /** How long a slice waits for a moment when no request runs. */
