@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { bundleWithEsbuild, bundleWithVite } from '../test/browser/bundles.js';
 import { openSite } from '../test/browser/site.js';
 import { hasChromium, launchProfile } from '../test/support/chromium-browser.js';
-import { wholeChat } from './cold-sync.js';
+import { wholeChat } from './support/whole-chat.js';
 import { owner } from './support/chat.js';
 import { importHistory, statusOf, whileServing } from './support/commands.js';
 import { count, Figure, report, timed } from './support/figures.js';

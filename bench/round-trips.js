@@ -4,7 +4,7 @@ import { cp } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openReplica } from '../dist/index.js';
-import { wholeChat } from './cold-sync.js';
+import { wholeChat } from './support/whole-chat.js';
 import { CHAT, owner, person } from './support/chat.js';
 import { importHistory, whileServing } from './support/commands.js';
 import { OPENING_ROUND_TRIPS, reportDifferences, ROUND_TRIP_MS, withReplica } from './support/differences.js';

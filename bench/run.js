@@ -1,11 +1,16 @@
 // node bench/run.js [name…] [--quick]. README.md has the methods.
+import { spawnSync } from 'node:child_process';
 import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { CACHE } from './support/inputs.js';
 
 const NAMES = [
   'cold-sync',
+  'scale',
+  'live',
+  'round-trips',
   'late-removal',
   'scoped-sync',
   'large-record',
@@ -28,17 +33,30 @@ if (!asked.every((name) => [...NAMES, ...LONG].includes(name))) {
   process.exit(2);
 }
 
-console.log(`Node ${process.version}, ${availableParallelism()} cores (${cpus()[0]?.model})`);
-if (quick) console.log('Quick sizes: these show that the benchmarks run. Their figures mean little.');
+if (asked.length === 1) await runHere(asked[0]);
+else runEach(asked.length > 0 ? asked : NAMES);
 
-await mkdir(CACHE, { recursive: true });
-for (const name of asked.length > 0 ? asked : NAMES) {
-  console.log(`\n${name}`);
+/** Each in a process of its own, so that none inherits another's heap, and one that fails does not end the rest. */
+function runEach(names) {
+  console.log(`Node ${process.version}, ${availableParallelism()} cores (${cpus()[0]?.model})`);
+  const failed = names.filter((name) => {
+    const args = [fileURLToPath(import.meta.url), name, ...(quick ? ['--quick'] : [])];
+    return spawnSync(process.execPath, args, { stdio: 'inherit' }).status !== 0;
+  });
+  if (failed.length === 0) return;
+  console.error(`\nFailed: ${failed.join(', ')}`);
+  process.exitCode = 1;
+}
+
+async function runHere(name) {
+  console.log(`\n${name}${quick ? ' (quick sizes: the figures mean little)' : ''}`);
+  await mkdir(CACHE, { recursive: true });
   // Not in the system's temporary folder, which may be in memory.
   const folder = await mkdtemp(join(CACHE, 'stores-'));
   try {
     const { run } = await import(`./${name}.js`);
     await run({ quick, folder });
+    console.log(`  (took ${Math.round(process.uptime())} s)`);
   } finally {
     await rm(folder, { recursive: true, force: true });
   }

@@ -2,8 +2,9 @@
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { setImmediate } from 'node:timers/promises';
+import { peakKib } from './peak.js';
 
-const peak = () => ({ peak: process.resourceUsage().maxRSS * 1_024 });
+const peak = () => ({ peak: peakKib() * 1_024 });
 let collect;
 
 /** What the process holds on to, without its garbage. */
