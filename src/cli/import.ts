@@ -17,10 +17,10 @@ export interface ImportFlags extends FolderFlags, Printing {
   readonly tenant: string;
 }
 
-const BATCH_LINES = 1_000;
+const BATCH_LINES = 500;
 /** Batches that are being verified or committed at once. */
 const OPEN_BATCHES = 16;
-const OPEN_BYTES = 6 * 2 ** 20;
+const OPEN_BYTES = 2 * 2 ** 20;
 /** How many void and blocked messages are matched with their lines in one pass. */
 const VERDICTS_PER_PASS = 100_000;
 

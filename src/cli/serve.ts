@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8';
 import { aborted } from '../base/abort.js';
 import { quote, ReplicaError } from '../base/error.js';
 import type { TenantLimits } from '../provider/limits.js';
@@ -67,8 +66,6 @@ export async function serve(flags: ServeFlags): Promise<void> {
   if (!tenant && !open && !adminToken && !registration && !data.includes('://') && !(await hasStore(data)))
     throw nobody;
 
-  // Left to itself, V8 lets the heap grow to four times what is in use, and tenants that were looked at once fill that.
-  setFlagsFromString('--heap-growing-percent=100');
   const stop = stopSignal();
   await holdFolder(flags, 'serve', (holder) =>
     serving(holder, options, async (url) => {

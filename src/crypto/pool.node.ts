@@ -5,6 +5,8 @@ import type { Curve, SignatureCheck } from './types.js';
 
 /** Enough to make the hop cheap, and few enough that one batch spreads over the threads. */
 const CHECKS_PER_JOB = 64;
+/** A thread keeps nothing between jobs, and a job's buffer is freed only when the young generation is collected. */
+const THREAD_HEAP = { maxYoungGenerationSizeMb: 1 };
 /** After this many deaths with no answer in between, threads do not work here and none is started again. */
 const MAX_DEATHS_IN_A_ROW = 8;
 
@@ -102,7 +104,7 @@ export class VerifierPool {
     let worker: Worker;
     try {
       // The host's loaders and preloaded modules are not for this thread.
-      worker = new Worker(program(), { eval: true, execArgv: [] });
+      worker = new Worker(program(), { eval: true, execArgv: [], resourceLimits: THREAD_HEAP });
     } catch {
       this.#deathsInARow++;
       return undefined;

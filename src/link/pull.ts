@@ -27,7 +27,9 @@ import { afterPull, type Context } from './context.js';
 import { closeOver } from './dependencies.js';
 
 /** Messages in one commit: enough to spread the cost of a sync, few enough to keep the next ones being verified. */
-const GROUP_MESSAGES = 1_000;
+const GROUP_MESSAGES = 500;
+/** How far into the queue messages are verified. The rest of the window waits as it came, which takes less memory. */
+const PREPARED_MESSAGES = 3 * GROUP_MESSAGES;
 /** A source that sends this much beyond what we have acked ignores the window. */
 const MAX_UNACKED_CHARS = 4 * WINDOW_CHARS;
 /** Long enough for a source to build the digests of a large scope before its first frame. */
@@ -35,7 +37,7 @@ const MAX_STREAM_SILENCE_MS = 5 * 60_000;
 
 interface Arrived extends StreamFrame {
   readonly chars: number;
-  readonly prepared: Promise<Prepared[]>;
+  prepared?: Promise<Prepared[]>;
 }
 
 /** Where a stream starts after a repair that did not prove all before it to be closed, and what that repair lacked. */
@@ -84,9 +86,10 @@ export class Pull {
       });
       for (let frames = 0; ;) {
         await this.#changed.until(() => this.#queue.length > 0, signal);
-        const group = this.#nextGroup();
+        const group = this.#firstFrames(GROUP_MESSAGES);
         await this.#apply(group);
         this.#queue.splice(0, group.length);
+        this.#prepareAhead();
         for (const { chars } of group) this.#unackedChars -= chars;
         ack((frames += group.filter(({ type }) => type === 'events').length));
         this.#sawEnd ||= group.some(({ type }) => type === 'eose');
@@ -99,7 +102,7 @@ export class Pull {
       this.#changed.notify();
       for (;;) await this.#changed.until(() => false, signal);
     } finally {
-      for (const { prepared } of this.#queue.splice(0)) await prepared.then(release, () => undefined);
+      for (const { prepared } of this.#queue.splice(0)) await prepared?.then(release, () => undefined);
     }
   }
 
@@ -150,29 +153,37 @@ export class Pull {
   }
 
   #take(frame: StreamFrame, chars: number): void {
-    const { cursor, entries } = frame;
+    const { cursor } = frame;
     const last = this.#received;
     if (cursor && last && (!sameStream(cursor, last) || compareTokens(cursor, last) < 0)) {
       throw peerBroke('its cursor went back, or to another stream.');
     }
     if ((this.#unackedChars += chars) > MAX_UNACKED_CHARS) throw peerBroke('it sends more than the window allows.');
     this.#received = cursor ?? last;
-    const prepared = this.#context.tenant.prepare(entries);
-    // Awaited in its turn. Until then a failure must not count as unhandled.
-    prepared.catch(() => undefined);
-    this.#queue.push({ ...frame, chars, prepared });
+    this.#queue.push({ ...frame, chars });
+    this.#prepareAhead();
     this.#changed.notify();
   }
 
-  #nextGroup(): Arrived[] {
+  #prepareAhead(): void {
+    // Each is awaited in its turn. Until then a failure must not count as unhandled.
+    for (const frame of this.#firstFrames(PREPARED_MESSAGES)) this.#prepare(frame).catch(() => undefined);
+  }
+
+  #prepare(frame: Arrived): Promise<Prepared[]> {
+    return (frame.prepared ??= this.#context.tenant.prepare(frame.entries));
+  }
+
+  /** As many as have this many messages, or all. */
+  #firstFrames(count: number): Arrived[] {
     let messages = 0;
-    const full = this.#queue.findIndex(({ entries }) => (messages += entries.length) >= GROUP_MESSAGES);
+    const full = this.#queue.findIndex(({ entries }) => (messages += entries.length) >= count);
     return this.#queue.slice(0, full < 0 ? undefined : full + 1);
   }
 
   async #apply(group: readonly Arrived[]): Promise<void> {
     const { ledger, view, via, signal } = this.#context;
-    const prepared = (await Promise.all(group.map((frame) => frame.prepared))).flat();
+    const prepared = (await Promise.all(group.map((frame) => this.#prepare(frame)))).flat();
     const cursor = group.findLast((frame) => frame.cursor)?.cursor ?? this.#applied;
     signal.throwIfAborted();
 
