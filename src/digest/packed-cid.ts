@@ -7,19 +7,29 @@ export const PACKED_CID_BYTES = 32;
 export const CID_CHARS = 59;
 
 /** The character after "bafyrei" starts with the header's last two bits, and the last one ends in two spare bits. */
-const MESSAGE_CID = /^bafyrei[a-h][a-z2-7]{50}[aeimquy4]$/;
-const HEADER = Array.from('bafyrei', (char) => char.charCodeAt(0));
+const CID_START = 'bafyrei';
+const HEADER = Array.from(CID_START, (char) => char.charCodeAt(0));
 const HEADER_BITS_LEFT = 2;
 const DIGITS = 'abcdefghijklmnopqrstuvwxyz234567';
 
-export const isMessageCid = (value: unknown): value is string => typeof value === 'string' && MESSAGE_CID.test(value);
+const NO_DIGIT = 0xff;
+const DIGIT_VALUES = Uint8Array.from({ length: 128 }, (_, code) => DIGITS.indexOf(String.fromCharCode(code)));
+
+/** By a table: a test for letter or number, as in a regular expression, is mispredicted on every other random digit. */
+const digitAt = (cid: string, at: number): number => DIGIT_VALUES[cid.charCodeAt(at)] ?? NO_DIGIT;
+
+export function isMessageCid(value: unknown): value is string {
+  if (typeof value !== 'string' || value.length !== CID_CHARS || !value.startsWith(CID_START)) return false;
+  let seen = 0;
+  for (let at = HEADER.length; at < CID_CHARS; at++) seen |= digitAt(value, at);
+  return seen < DIGITS.length && digitAt(value, HEADER.length) < 8 && digitAt(value, CID_CHARS - 1) % 4 === 0;
+}
 
 export function packCid(cid: string): Uint8Array {
   assert(isMessageCid(cid), 'the digest holds only message CIDs');
   const packed = new Uint8Array(PACKED_CID_BYTES);
   for (let at = HEADER.length, filled = 0, held = 0, bits = -HEADER_BITS_LEFT; at < CID_CHARS; at++) {
-    const code = cid.charCodeAt(at);
-    held = (held << 5) | (code >= 0x61 ? code - 0x61 : code - 0x32 + 26);
+    held = (held << 5) | digitAt(cid, at);
     bits += 5;
     if (bits >= 8) packed[filled++] = held >> (bits -= 8);
   }

@@ -19,12 +19,25 @@ const FLOAT64 = 0xfb;
 
 /** From this length on, a call into native code beats a loop. */
 const NATIVE_COPY_CHARS = 64;
-const INSERTION_SORT_KEYS = 24;
+/** How many layouts are remembered for each number of fields, and how large they may be. */
+const LAYOUTS_PER_SIZE = 8;
+const MAX_LAYOUT_FIELDS = 24;
+const MAX_LAYOUT_NAME_BYTES = 64;
 const LONE_SURROGATE = /\p{Surrogate}/u;
+
+/** What all objects with these keys have in common. Messages have few, so each is worked out once. */
+interface Layout {
+  readonly keys: readonly string[];
+  /** In the order of encoding: shorter names first, then byte by byte, both in UTF-8. */
+  readonly fields: readonly { readonly at: number; readonly name: Uint8Array }[];
+  readonly isLossy: boolean;
+  readonly hasSlash: boolean;
+}
 
 const buffer = new Uint8Array(MAX_MESSAGE_BYTES);
 const view = new DataView(buffer.buffer);
 const encoder = new TextEncoder();
+const layoutsBySize = Array.from({ length: MAX_LAYOUT_FIELDS + 1 }, (): Layout[] => []);
 let end = 0;
 let lossy = false;
 
@@ -119,49 +132,46 @@ function copyAscii(text: string, start: number): boolean {
 }
 
 function writeMap(map: JsonObject, level: number): void {
+  let keys = Object.keys(map);
+  let values = Object.values(map);
+  if (values.includes(undefined)) {
+    keys = keys.filter((_, at) => values[at] !== undefined);
+    values = values.filter((value) => value !== undefined);
+  }
+  const { fields, isLossy, hasSlash } = layoutOf(keys);
   // IPLD libraries take such an object for a link and fail on it, so no other node could name this message.
-  const slash = map['/'];
-  if (slash !== undefined && slash !== null && slash === map.bytes) {
+  if (hasSlash && map['/'] !== null && map['/'] === map.bytes) {
     throw unencodable('an object whose fields "/" and "bytes" are equal');
   }
-  const keys = sortKeys(Object.keys(map).filter((key) => map[key] !== undefined));
+  lossy ||= isLossy;
   writeHead(MAP, keys.length);
-  for (const key of keys) {
-    writeText(key);
-    writeValue(map[key], level + 1);
+  for (const { at, name } of fields) {
+    writeHead(TEXT, name.length);
+    const start = reserve(name.length);
+    for (let index = 0; index < name.length; index++) buffer[start + index] = name[index] as number;
+    writeValue(values[at], level + 1);
   }
 }
 
-/** Shorter first, then byte by byte, both in UTF-8. */
-function sortKeys(keys: string[]): string[] {
-  if (keys.length > INSERTION_SORT_KEYS || !keys.every(isAscii)) return sortAnyKeys(keys);
-  for (let next = 1; next < keys.length; next++) {
-    const key = keys[next] as string;
-    let at = next;
-    for (; at > 0; at--) {
-      const before = keys[at - 1] as string;
-      if (before.length < key.length || (before.length === key.length && before < key)) break;
-      keys[at] = before;
-    }
-    keys[at] = key;
+function layoutOf(keys: readonly string[]): Layout {
+  const known = layoutsBySize[keys.length] ?? [];
+  for (const layout of known) {
+    let same = 0;
+    while (same < keys.length && keys[same] === layout.keys[same]) same++;
+    if (same === keys.length) return layout;
   }
-  return keys;
-}
 
-function sortAnyKeys(keys: string[]): string[] {
-  const encoded = keys.map((key) => ({ key, bytes: utf8(key) }));
-  encoded.sort(({ bytes: a }, { bytes: b }) => {
+  const fields = keys.map((key, at) => ({ at, name: encoder.encode(key) }));
+  fields.sort(({ name: a }, { name: b }) => {
     if (a.length !== b.length) return a.length - b.length;
     const at = a.findIndex((byte, index) => byte !== b[index]);
     if (at < 0) throw unencodable('two field names that are the same in UTF-8');
     return (a[at] as number) - (b[at] as number);
   });
-  return encoded.map(({ key }) => key);
-}
-
-function isAscii(text: string): boolean {
-  for (let at = 0; at < text.length; at++) if (text.charCodeAt(at) >= 0x80) return false;
-  return true;
+  const layout = { keys, fields, isLossy: keys.some((key) => LONE_SURROGATE.test(key)), hasSlash: keys.includes('/') };
+  if ((fields.at(-1)?.name.length ?? 0) <= MAX_LAYOUT_NAME_BYTES && known.unshift(layout) > LAYOUTS_PER_SIZE)
+    known.pop();
+  return layout;
 }
 
 function unencodable(what: string): Error {

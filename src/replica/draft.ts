@@ -1,4 +1,3 @@
-import type { Batch } from '../store/port.js';
 import { justAfter, type Rows } from './rows.js';
 
 /** Rows that are not yet committed. Those in a bucket can be scanned together with the committed ones. */
@@ -52,11 +51,12 @@ export class Draft {
   }
 
   /** Later rows win over earlier ones with the same key. */
-  *batch(): Batch {
-    yield* this.#plain;
+  batch(): (readonly [key: string, value: string | undefined])[] {
+    const rows = [...this.#plain];
     for (const [bucket, pending] of this.#buckets) {
       const start = this.#rows.prefix + bucket;
-      for (const [suffix, value] of pending) yield [start + suffix, value];
+      pending.forEach((value, suffix) => rows.push([start + suffix, value]));
     }
+    return rows;
   }
 }

@@ -1,6 +1,6 @@
 import { required } from '../base/error.js';
 import type { Operation } from '../message/types.js';
-import { roleGivenBy, roleKey } from '../rules/context.js';
+import { contextAt, depthOf, roleGivenBy, roleKey } from '../rules/context.js';
 import {
   birthOf,
   type Facts,
@@ -170,26 +170,27 @@ export class FactCache implements Facts {
       if (record !== NO_RECORD) ids.push(birthOf(record)?.id, record.update?.id);
     }
     await this.load(ids.filter((id) => id !== undefined));
-    await this.roles.load(new Set(messages.flatMap((message) => this.#likelyRoles(message))));
+    const roles = new Set<string>();
+    for (const message of messages) this.#addLikelyRoles(message, roles);
+    await this.roles.load(roles);
   }
 
-  #likelyRoles(message: Operation): string[] {
+  #addLikelyRoles(message: Operation, roles: Set<string>): void {
     const birth = message.type === 'RecordsDelete' ? birthOf(this.record(message.recordId)) : undefined;
     const write = birth ? this.message(birth.id) : message;
-    if (write.type !== 'RecordsWrite') return [];
+    if (write.type !== 'RecordsWrite') return;
     const { protocol, protocolPath = '' } = write.descriptor;
-    if (protocol === undefined) return [];
+    if (protocol === undefined) return;
 
-    const keys: string[] = [];
     const { parentId } = write.descriptor;
     const { owner } = birth ?? (parentId === undefined ? undefined : birthOf(this.record(parentId))) ?? {};
     if (message.role !== undefined) {
-      const context = write.contextId?.split('/', message.role.split('/').length - 1).join('/');
-      keys.push(keyIn(owner, roleKey(protocol, message.role, context ?? '', message.author)));
+      const context = contextAt(write.contextId, depthOf(message.role));
+      roles.add(keyIn(owner, roleKey(protocol, message.role, context ?? '', message.author)));
     }
     const traits = write === message ? this.protocol(protocol).traits.get(protocolPath) : undefined;
     const given = birth?.role ?? ((traits ?? 0) & Trait.role ? roleGivenBy(write) : undefined);
-    return given === undefined ? keys : [...keys, given];
+    if (given !== undefined) roles.add(given);
   }
 
   flush(draft: Draft): void {

@@ -3,7 +3,6 @@ import { encodeMultikey } from '../identity/multikey.js';
 import { authenticate } from '../message/authenticate.js';
 import { cidOf } from '../message/cid.js';
 import { birthOf } from '../rules/facts.js';
-import { keyOf } from '../rules/place.js';
 import { invalid } from '../rules/refusal.js';
 import { judgeHeld } from './fold.js';
 import type { Held } from './held.js';
@@ -146,8 +145,7 @@ export async function admit(
   });
 
   // In the fold's order, most messages are judged once.
-  const keyed = [...entering].map((held) => ({ held, key: keyOf(held.message) }));
-  for (const { held } of keyed.sort((a, b) => (a.key < b.key ? -1 : 1))) {
+  for (const held of [...entering].sort((a, b) => (a.key < b.key ? -1 : 1))) {
     await unparkFor(txn, held.message);
     await judgeHeld(txn, held);
   }

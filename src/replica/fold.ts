@@ -124,7 +124,7 @@ function file(txn: Transaction, held: Held, place: string, tags: string[] | unde
     if (moved || !before.tags.includes(tag)) txn.draft.setIn(Table.dependant + tag, suffix, '');
   }
   held.state.topics = tags;
-  held.state.place = place === keyOf(held.message) ? undefined : place;
+  held.state.place = place === held.key ? undefined : place;
 }
 
 /** Swaps the message's marks for those of a valid assessment, or for none. */
@@ -143,7 +143,7 @@ async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | un
   const before = await txn.facts.records.fetch(message.recordId);
   const after = { ...before, marks: marksOn(message.recordId, before) };
   if (message.type === 'RecordsWrite') {
-    const key = keyOf(message);
+    const { key } = held;
     const isUpdate = valid !== undefined && !marks.some(({ mark }) => mark.kind === 'born');
     if (isUpdate && key > (before.update?.key ?? '')) after.update = { id, key };
     else if (!isUpdate && before.update?.id === id) after.update = undefined;

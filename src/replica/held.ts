@@ -47,6 +47,7 @@ export interface HeldState {
 /** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */
 export class Held {
   #message: Operation | undefined;
+  #key: string | undefined;
 
   constructor(
     readonly id: MessageId,
@@ -81,8 +82,12 @@ export class Held {
     return (this.#message ??= restoreOperation(JSON.parse(this.text) as MessageJson, this.cid, !!this.state.initial));
   }
 
+  get key(): string {
+    return (this.#key ??= keyOf(this.message));
+  }
+
   get place(): Place {
-    return this.state.place ?? keyOf(this.message);
+    return this.state.place ?? this.key;
   }
 
   get inFold(): boolean {

@@ -25,8 +25,7 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
   await inheritData(txn, present, unserved);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
-  const places = new Map(touched.map((each) => [each, each.held.place]));
-  touched.sort((a, b) => ((places.get(a) ?? '') < (places.get(b) ?? '') ? -1 : 1));
+  touched.sort((a, b) => (a.held.place < b.held.place ? -1 : 1));
   for (const each of touched) writeRows(txn, each, blobs);
 }
 

@@ -91,7 +91,7 @@ export class Transaction {
   }
 
   /** All rows, once the changes have been published. */
-  *batch(): Batch {
+  batch(): Batch {
     this.facts.flush(this.draft);
     for (const tag of this.#sweepsBefore.keys()) {
       if (!this.sweeps.has(tag)) this.draft.set(Table.sweep + tag, undefined);
@@ -100,7 +100,6 @@ export class Transaction {
       if (this.#sweepsBefore.get(tag) !== cursor) this.draft.set(Table.sweep + tag, cursor);
     }
     this.draft.set(Table.header, JSON.stringify(this.header));
-    yield* this.draft.batch();
-    yield* this.storeRows;
+    return [...this.draft.batch(), ...this.storeRows];
   }
 }

@@ -1,7 +1,7 @@
 import { quote } from '../base/error.js';
 import type { ActionRule, ProtocolDefinition } from '../message/json.js';
 import type { Write } from '../message/types.js';
-import { roleKey } from './context.js';
+import { contextAt, depthOf, roleKey } from './context.js';
 import { resolveReference, ruleSetsOf } from './protocol.js';
 import { invalid, type Refusal, unauthorized } from './refusal.js';
 import { definitionIn, type TenantView } from './view.js';
@@ -57,10 +57,9 @@ export function invokedRoleKey(
   definition: ProtocolDefinition,
 ): string | undefined {
   const target = resolveReference(definition, protocol, role);
-  const depth = target.path.split('/').length - 1;
-  const context = depth === 0 ? [] : (contextId?.split('/', depth) ?? []);
-  if (target.protocol === undefined || author === undefined || context.length < depth) return undefined;
-  return roleKey(target.protocol, target.path, context.join('/'), author);
+  const context = contextAt(contextId, depthOf(target.path));
+  if (target.protocol === undefined || author === undefined || context === undefined) return undefined;
+  return roleKey(target.protocol, target.path, context, author);
 }
 
 function checkRole(attempt: Attempt, role: string, local: ProtocolDefinition, view: TenantView): Refusal | undefined {

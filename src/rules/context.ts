@@ -17,9 +17,41 @@ export function groupKey({ descriptor, contextId }: Write): string {
   return JSON.stringify([descriptor.protocol, descriptor.protocolPath, parentOf(contextId ?? '')]);
 }
 
+/** The first `depth` ids of a context, or `undefined` if it has fewer. */
+export function contextAt(contextId: string | undefined, depth: number): string | undefined {
+  let end = -1;
+  for (let level = 0; level < depth; level++) {
+    if (contextId === undefined || end === contextId.length) return undefined;
+    end = contextId.indexOf('/', end + 1);
+    if (end < 0) end = contextId.length;
+  }
+  return contextId?.slice(0, Math.max(0, end)) ?? '';
+}
+
+/** How many ancestors a record at this path has. */
+export function depthOf(path: string): number {
+  let depth = 0;
+  for (let at = path.indexOf('/'); at >= 0; at = path.indexOf('/', at + 1)) depth++;
+  return depth;
+}
+
+const MAX_REMEMBERED_ROLE_CHARS = 200_000;
+/** By holder and context. Judging a message asks for its role's key several times, and looks it up in maps each time. */
+const lastRoles = new Map<string, Map<string, { protocol: string; path: string; key: string }>>();
+let rememberedChars = 0;
+
 /** One party's role in one context. All role records with the same key are copies of that role. */
 export function roleKey(protocol: string, path: string, context: string, holder: string): string {
-  return JSON.stringify([protocol, path, context, holder]);
+  const last = lastRoles.get(holder)?.get(context);
+  if (last?.protocol === protocol && last.path === path) return last.key;
+  const key = JSON.stringify([protocol, path, context, holder]);
+  if ((rememberedChars += key.length) > MAX_REMEMBERED_ROLE_CHARS) {
+    lastRoles.clear();
+    rememberedChars = 0;
+  }
+  const byContext = lastRoles.get(holder) ?? new Map<string, NonNullable<typeof last>>();
+  lastRoles.set(holder, byContext.set(context, { protocol, path, key }));
+  return key;
 }
 
 /** The role that this record gives, if its path is a role. */
