@@ -33,7 +33,12 @@ export async function run({ quick, folder }) {
       });
       await cp(device, guest, { recursive: true });
       const replica = await openReplica({ identity, tenant: owner.did, location: guest });
-      await reportInSync('by a grant', replica, proxy, { grants }).finally(() => replica.close());
+      try {
+        await reportInSync('the tenant by a grant', replica, proxy, { grants });
+        await reportInSync('a protocol by a grant', replica, proxy, { grants, scope: { protocol: CHAT } });
+      } finally {
+        await replica.close();
+      }
     }),
   );
 }

@@ -1,6 +1,7 @@
 /** The links that a replica has open, one for each remote and scope. */
 import { ledgerChanges, linkIdOf, type LinkRecord } from '../link/ledger.js';
-import { LinkDriver, type LinkOptions, linksOf } from '../link/link.js';
+import { LinkDriver, type LinkOptions } from '../link/link.js';
+import { linksOf } from '../link/running.js';
 import { plain } from '../message/sign.js';
 import { isOffline, onConnectivity } from '../net/connectivity.js';
 import { endpointOf } from '../net/endpoint.js';

@@ -7,7 +7,7 @@ import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
 import { parseResponse, replyIn, requestText } from '../wire/channel.js';
 import { HttpChannel } from '../wire/http-channel.js';
-import { PROCESS_MESSAGE } from '../wire/protocol.js';
+import { PROCESS_MESSAGE, SUBSCRIBE_MESSAGE } from '../wire/protocol.js';
 import type { ServerInfo } from './info.js';
 import type { DwnHost, HostStatus } from './port.js';
 import { type Asker, hostOver } from './requests.js';
@@ -91,7 +91,7 @@ async function subscribe(
       });
       const params = JSON.stringify({ target, message });
       const subscription = `,"subscription":{"id":"${SUBSCRIPTION_ID}"}`;
-      void socket.send(requestText(1, 'rpc.subscribe.dwn.processMessage', params, subscription));
+      void socket.send(requestText(1, SUBSCRIBE_MESSAGE, params, subscription));
     });
 
   try {

@@ -69,12 +69,9 @@ export class ListSession extends Session {
     }
 
     const forever = (wait: () => Promise<void>, step: () => Promise<unknown>): void =>
-      this.run(
-        async () => {
-          for (;;) await wait().then(() => this.#turns.run(step));
-        },
-        () => undefined,
-      );
+      this.run(async () => {
+        for (;;) await wait().then(() => this.#turns.run(step));
+      });
     forever(
       () => this.#heard.until(() => this.#hasNews, signal),
       () => this.#pullNews(opened),
@@ -86,6 +83,7 @@ export class ListSession extends Session {
   }
 
   override async check(): Promise<Outcome> {
+    const { ledger } = this.#parts;
     const opened = await this.#open();
     const { served, disagreements, failure, isBusy } = await this.#turns.run(() => this.#reconcile(opened));
     const error = failure ?? disagreementError(disagreements);
@@ -93,7 +91,7 @@ export class ListSession extends Session {
     const unclosed = unclosedBy(served.failures);
     if (unclosed) return unclosed;
     if (isBusy) return { verdict: 'busy', root: served.root };
-    if (this.#parts.ledger.record.lastSuccessAt === undefined) await this.storeMatch(served.root);
+    await ledger.saveIfFirstMatch(served.root);
     return { verdict: 'match', root: served.root };
   }
 
@@ -102,11 +100,7 @@ export class ListSession extends Session {
     const { tenant, ledger, report, tell } = this.#parts;
     const { scope, remoteEndpoint } = ledger.record;
     const { signal } = this;
-    const lost = (error: ReplicaError): void =>
-      this.run(
-        () => Promise.reject(error),
-        () => undefined,
-      );
+    const lost = (error: ReplicaError): void => this.run(() => Promise.reject(error));
     const { host, name } = await this.#reach(signal, lost);
     this.#note({ peer: name });
     if (scope.kind === 'subset') {

@@ -2,7 +2,7 @@
 import { explainWithLinks, statusOf, type TenantStatus } from '../api/status.js';
 import { quote, ReplicaError } from '../base/error.js';
 import type { LinkRecord } from '../link/ledger.js';
-import { linksOf } from '../link/link.js';
+import { linksOf } from '../link/running.js';
 import { backupOf } from '../replica/backup.js';
 import { checkHost, type CheckReport } from '../replica/check.js';
 import { explainAttic, type Explanation } from '../replica/explain.js';

@@ -13,7 +13,7 @@ import type { Tenant } from '../replica/tenant.js';
 import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
 import { beyondDepth, missingKey } from './diagnose.js';
-import type { ClosureFailure } from './failure.js';
+import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';
 import { matchingMessages } from './matching.js';
 import { changesIn, type NeedNote, notesOn, pioneers, tagsNeededBy } from './noted.js';
 import { type Reach, resolve, type Resolver } from './resolver.js';
@@ -23,8 +23,6 @@ import { needTag, type Step, type Walk } from './walk.js';
 const STALE = '!';
 const UNMET = '?';
 const SHAPE = '=';
-
-const MAX_LISTED_FAILURES = 100;
 
 export class ControlFilter implements DigestFilter {
   readonly id: string;

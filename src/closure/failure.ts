@@ -1,6 +1,8 @@
 import { quote } from '../base/error.js';
 import type { Missing } from '../rules/refusal.js';
 
+export const MAX_LISTED_FAILURES = 100;
+
 const CLASS_OF = {
   ClosureProtocolMetadataMissing: 'protocol',
   ClosureInitialWriteMissing: 'ancestry',

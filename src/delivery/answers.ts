@@ -6,7 +6,7 @@ import type { Tenant } from '../replica/tenant.js';
 import { OK } from '../wire/dwn/reply.js';
 import { parseEntries } from '../wire/protocol.js';
 import { notHosted } from '../wire/server.js';
-import { refuseReplay } from '../wire/signed-call.js';
+import { refuseReplay } from '../wire/replay.js';
 import { Bodies } from './bodies.js';
 import { openBody, spokenFor } from './callers.js';
 import type { Coordinator } from './coordinator.js';

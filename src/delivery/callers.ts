@@ -5,7 +5,7 @@ import { slices } from '../base/lists.js';
 import { checkShape, type Shape } from '../message/shape.js';
 import { parseResponse } from '../wire/channel.js';
 import { malformedCall } from '../wire/protocol.js';
-import { openCall, type OpenedCall } from '../wire/signed-call.js';
+import { openCall, type OpenedCall } from '../wire/open-call.js';
 import { digestOf, type Peers } from './peers.js';
 
 const CHECKS_AT_ONCE = 250;

@@ -5,7 +5,7 @@ import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import { type Listener, unlimitedSizes } from '../wire/channel.js';
 import { subscribeMessage } from '../wire/dwn/subscribe.js';
 import { errorIn } from '../wire/replies.js';
-import { SUBSCRIBE_MESSAGE } from '../wire/server.js';
+import { SUBSCRIBE_MESSAGE } from '../wire/protocol.js';
 import { SocketChannel } from '../wire/socket-channel.js';
 import { Subscription } from '../wire/subscription.js';
 import type { Tenants } from './intake.js';

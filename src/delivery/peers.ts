@@ -14,7 +14,7 @@ import { HttpChannel } from '../wire/http-channel.js';
 import { providerDidAt } from '../wire/introduce.js';
 import { withRaw } from '../wire/json-rpc.js';
 import { errorIn, fromPeer } from '../wire/replies.js';
-import { signCall } from '../wire/signed-call.js';
+import { signCall } from '../wire/sign-call.js';
 import type { Signed } from './protocol.js';
 
 const CALL_TIMEOUT_MS = 60_000;

@@ -2,7 +2,7 @@
 import { ReplicaError } from '../base/error.js';
 import { addTo, slices } from '../base/lists.js';
 import { Lru } from '../base/lru.js';
-import { diffTrees } from '../digest/diff.js';
+import { diffTrees } from '../digest/diff-client.js';
 import type { Tenant } from '../replica/tenant.js';
 import { parseEntries } from '../wire/protocol.js';
 import { fromPeer } from '../wire/replies.js';

@@ -1,7 +1,8 @@
 /** What the owner's provider answers to members, and to their providers. Each caller has shown that it speaks for them. */
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
-import { answerDiff, parseDiffQuery } from '../digest/diff.js';
+import { parseDiffQuery } from '../digest/diff-protocol.js';
+import { answerDiff } from '../digest/diff-server.js';
 import type { Tenant } from '../replica/tenant.js';
 import { END } from '../rules/place.js';
 import { ViewAt } from '../rules/view-at.js';

@@ -69,7 +69,7 @@ export function encodePage(page: Page): Uint8Array | undefined {
 }
 
 /** `count` is what the parent says that the page holds. The root has no parent. */
-export function decodePage(path: string, row: Uint8Array | undefined, count?: number): Page {
+function decodePage(path: string, row: Uint8Array | undefined, count?: number): Page {
   const page = row === undefined ? emptyBucket(path) : (decodeBucket(path, row) ?? decodeBranch(path, row));
   if (page === undefined || (count !== undefined && countOf(page) !== count)) {
     throw storeCorrupt(`page "${path}" of a digest is missing or unreadable`);

@@ -1,17 +1,14 @@
 /** Whether both sides hold the same: the only ground on which a link says that it is in sync. */
 import { ReplicaError } from '../base/error.js';
-import type { ClosureFailure } from '../closure/failure.js';
+import { type ClosureFailure, MAX_LISTED_FAILURES } from '../closure/failure.js';
 import type { ScopeDigests } from '../closure/scope-view.js';
-import { INLINE_DATA_BYTES } from '../message/data-cid.js';
 import { rootOf } from '../replica/digests.js';
-import type { Held } from '../replica/held.js';
-import { Table } from '../replica/layout.js';
-import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED, type TreeName } from '../wire/protocol.js';
+import type { TreeName } from '../wire/protocol.js';
 import type { Roots } from '../wire/replies.js';
-import { type Context, takeIn } from './context.js';
+import type { Context } from './context.js';
+import { exchangeData, missingData, sendLeftOverData } from './data.js';
 import type { Pull } from './pull.js';
 import type { Push } from './push.js';
-import { pushBatch } from './push-batch.js';
 
 export type Outcome =
   | { readonly verdict: 'match'; readonly root: string }
@@ -111,78 +108,8 @@ export async function finish(
   return lacking ?? missingData(context, [], await sendLeftOverData(context)) ?? { verdict: 'match', root };
 }
 
-/**
- * The remote asks only for what the scope needs now. A dependency that we pushed may have left it without its data, and
- * nobody else may have that. Returns those that are to be tried again.
- */
-async function sendLeftOverData({ tenant, view, ledger, transfers }: Context): Promise<string[]> {
-  if (view.isGlobal || !ledger.record.unsettled) return [];
-  const helds = await tenant.rows.heldByCid(ledger.record.unsettled);
-  const large = helds.filter((held): held is Held => !!held?.servesData && held.state.blob !== undefined);
-  const needed = new Set((await view.covered(large)).map(({ cid }) => cid));
-  const cids = large.map(({ cid }) => cid).filter((cid) => !needed.has(cid));
-  for (const cid of cids) transfers.upload(cid);
-  await transfers.idle();
-  return transfers.lastFailure?.transient ? cids : [];
-}
-
-export function missingData(
-  context: Context,
-  wanted: readonly string[],
-  theirs: readonly string[],
-): Outcome | undefined {
-  const [lacking] = [...wanted, ...theirs];
-  if (lacking === undefined) return undefined;
-  const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
-  const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
-  return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };
-}
-
 export function unclosedBy(all: readonly ClosureFailure[]): Outcome | undefined {
   const failures = [...new Map(all.map((failure) => [failure.root, failure])).values()].slice(0, MAX_LISTED_FAILURES);
   const [first] = failures;
   return first && { verdict: 'unclosed', error: new ReplicaError(first.code, first.cause), failures };
-}
-
-const MAX_LISTED_FAILURES = 100;
-
-/** Fetches the data that our live writes lack, and supplies what theirs do. Returns some that we still lack. */
-export async function exchangeData(
-  context: Context,
-  { wanted: theirs, pushOnly }: Roots,
-): Promise<{ wanted: string[]; moved: boolean }> {
-  const { tenant, view, remote, transfers } = context;
-  const isLarge = ({ message }: Held): boolean =>
-    message.type === 'RecordsWrite' && message.descriptor.dataSize > INLINE_DATA_BYTES;
-  const wanted: string[] = [];
-  let moved = false;
-  transfers.lastFailure = undefined;
-
-  for await (const page of tenant.header.wanted > 0 ? tenant.rows.listed(Table.wanted) : []) {
-    const cids = (await view.covered(page)).map(({ cid }) => cid);
-    // The entries bring small data, and say which large data is to be had.
-    for await (const entries of remote.fetch(pushOnly ? [] : cids)) await takeIn(context, entries);
-    await transfers.idle();
-    const still = (await tenant.rows.heldByCid(cids)).filter((held) => held?.state.status === 'live' && !held.hasData);
-    moved ||= still.length < cids.length;
-    wanted.push(...still.slice(0, MAX_LISTED_WANTED - wanted.length).flatMap((held) => held?.cid ?? []));
-  }
-
-  const ours = (await view.covered(await tenant.rows.heldByCid(theirs))).filter((held) => held.servesData);
-  for (const held of ours.filter(isLarge)) transfers.upload(held.cid);
-  for (const batch of batchesOf(
-    ours.filter((held) => !isLarge(held)).map((held) => ({ held })),
-    BATCH_CHARS,
-  )) {
-    await pushBatch(context, batch, { repair: true });
-  }
-  await transfers.idle();
-  if (ours.length > 0) {
-    const after = new Set((await remote.roots()).wanted);
-    moved ||= theirs.some((cid) => !after.has(cid));
-  } else if (theirs.length > 0 && wanted.length === 0) {
-    // An upload of the stream's may have ended since the remote said what it wants.
-    moved ||= String((await remote.roots()).wanted) !== String(theirs);
-  }
-  return { wanted, moved };
 }

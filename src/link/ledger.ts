@@ -147,6 +147,17 @@ export class Ledger {
     changes.get(this.tenant)?.notify();
   }
 
+  now(): string {
+    return new Date(this.tenant.services.clock.now()).toISOString();
+  }
+
+  /** What a replica covers is read from the stored links, so a first success is stored before it is told. */
+  async saveIfFirstMatch(root: string): Promise<void> {
+    if (this.#record.lastSuccessAt !== undefined) return;
+    this.update({ root, lastSuccessAt: this.now() });
+    await this.save();
+  }
+
   /** The list is a new one afterwards, even if it has the same CIDs. */
   addUnsettled(cids: readonly string[]): void {
     if (cids.length === 0) return;

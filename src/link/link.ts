@@ -1,7 +1,4 @@
-import { uuidV4 } from '../base/clock.js';
-import { Emitter } from '../base/emitter.js';
 import { messageOf, ReplicaError } from '../base/error.js';
-import type { ClosureFailure } from '../closure/failure.js';
 import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
 import { endpointOf } from '../net/endpoint.js';
@@ -9,12 +6,14 @@ import { ProgressGapError } from '../replica/log.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type SizeLimits, unlimitedSizes } from '../wire/channel.js';
+import { Announcer } from './announcer.js';
 import type { Outcome } from './compare.js';
 import type { Delegate } from './delegate.js';
 import type { Link, LinkEvents, LinkStatus } from './interface.js';
-import { Ledger, linkIdOf, type LinkRecord, linkRecordsOf } from './ledger.js';
+import { Ledger, type LinkRecord } from './ledger.js';
 import { type Effect, type LinkEvent, type Machine, step, STOPPED } from './machine.js';
 import { Report } from './report.js';
+import { nameAtRemotes, runningFor } from './running.js';
 import { Session, type SessionParts } from './session.js';
 import { Waiters } from './waiters.js';
 
@@ -38,27 +37,6 @@ export interface LinkOptions {
   closed(): void;
 }
 
-/** All links of a tenant have one name at a remote, so that none is sent what another has pushed. */
-const names = new WeakMap<Tenant, string>();
-
-function nameOf(tenant: Tenant): string {
-  const name = names.get(tenant) ?? uuidV4(tenant.services.random).slice(-12);
-  names.set(tenant, name);
-  return name;
-}
-
-const running = new WeakMap<Tenant, Set<LinkDriver>>();
-
-/** All of a tenant's links. One that is open in this process knows more than its row does. */
-export async function linksOf(tenant: Tenant): Promise<(LinkRecord & { readonly connected: boolean })[]> {
-  const stored = await linkRecordsOf(tenant);
-  const byId = new Map(
-    stored.map((link) => [linkIdOf(link.remoteEndpoint, link.scope), { ...link, connected: false }]),
-  );
-  for (const { status } of running.get(tenant) ?? []) byId.set(linkIdOf(status.remoteEndpoint, status.scope), status);
-  return [...byId.values()];
-}
-
 /** For this many busy checks in a row, `synced()` waits for a lull. */
 const PATIENT_CHECKS = 2;
 
@@ -67,7 +45,7 @@ const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 /** Runs the effects of `machine.ts`, and feeds it their results. */
 export class LinkDriver implements Link {
   readonly #options: LinkOptions;
-  readonly #events = new Emitter<LinkEvents>();
+  readonly #events: Announcer;
   readonly #waiters = new Waiters();
   readonly #ledger: Ledger;
   readonly #report: Report;
@@ -84,7 +62,6 @@ export class LinkDriver implements Link {
   #grantIds: readonly string[] | undefined;
   #hasSibling = false;
   #isLoaded = false;
-  #connections = 0;
   #isConnected = false;
   #closing: Promise<void> | undefined;
 
@@ -93,14 +70,15 @@ export class LinkDriver implements Link {
     this.#options = options;
     this.#machine = { ...STOPPED, hasGap: options.repairsFirst === true };
     this.#grantIds = options.grantIds;
-    this.#via = delegate?.name ?? nameOf(tenant);
+    this.#via = delegate?.name ?? nameAtRemotes(tenant);
     this.#sizes = delegate?.sizes ?? unlimitedSizes();
     this.#ledger = new Ledger(tenant, options.isLocal ? url : endpointOf(url), scope, delegate?.fence);
+    this.#events = new Announcer(this.#ledger);
     this.#report = new Report({
       progress: (progress) => this.#events.emit('progress', progress),
       refused: (event) => this.#events.emit('refused', event),
     });
-    running.set(tenant, (running.get(tenant) ?? new Set<LinkDriver>()).add(this));
+    runningFor(tenant).links.add(this);
     this.#ready = this.#loaded = this.#load();
   }
 
@@ -174,7 +152,7 @@ export class LinkDriver implements Link {
     this.#dispatch({ type: 'pause' });
     await this.#ready;
     await this.save();
-    running.get(this.#options.tenant)?.delete(this);
+    runningFor(this.#options.tenant).links.delete(this);
     this.#options.closed();
   }
 
@@ -198,18 +176,10 @@ export class LinkDriver implements Link {
     for (const event of this.#inbox) {
       const { state, effects } = step(this.#machine, event, this.#options.tenant.services.random());
       this.#machine = state;
-      this.#announce(state);
+      if (!this.#closing) this.#events.entered(state);
       for (const effect of effects) this.#run(effect, state.attempt);
     }
     this.#inbox.length = 0;
-  }
-
-  #announce({ phase: to, failures, hasGap }: Machine): void {
-    const { state: from, failureCount, scopeId, pull, push, problem } = this.#ledger.record;
-    if (this.#closing || (to === from && failures === failureCount)) return;
-    this.#ledger.update({ state: to, failureCount: failures });
-    const why = to === 'repairing' && hasGap && ({ reason: 'gap' } as const);
-    if (to !== from) this.#events.emit('state', { from, to, scopeId, pull, push, problem, ...why });
   }
 
   #run(effect: Effect, attempt: number): void {
@@ -277,15 +247,14 @@ export class LinkDriver implements Link {
       hasSibling: this.#hasSibling,
       tell: (type) => {
         if (attempt !== this.#machine.attempt) return;
-        if (type === 'blocked') this.#noteClosureFailures(this.#session?.closureFailures ?? []);
+        if (type === 'blocked') this.#events.unclosed(this.#session?.closureFailures ?? []);
         this.#dispatch({ type, attempt });
       },
       applied: (event) => this.#events.emit('applied', event),
       redial: () => this.#dispatch({ type: 'redial', attempt }),
       connected: () => {
-        const { scopeId, pull, push } = this.#ledger.record;
         this.#isConnected = attempt === this.#machine.attempt;
-        this.#events.emit(this.#connections++ === 0 ? 'connected' : 'resubscribed', { scopeId, pull, push });
+        this.#events.connected();
       },
       failed: (error) => {
         this.#noteFailure(error);
@@ -303,40 +272,21 @@ export class LinkDriver implements Link {
 
   #checked(outcome: Outcome, attempt: number): void {
     if (outcome.verdict === 'match') {
-      this.#ledger.update({
-        root: outcome.root,
-        lastSuccessAt: this.#now(),
-        problem: undefined,
-        closureFailures: undefined,
-      });
-      this.#events.emit('synced', { root: outcome.root });
+      this.#events.matched(outcome.root);
     } else if (outcome.verdict === 'busy' && outcome.root !== undefined) {
       this.#waiters.resolve(outcome.root);
     } else if ('error' in outcome) {
-      this.#noteClosureFailures('failures' in outcome ? outcome.failures : []);
+      this.#events.unclosed('failures' in outcome ? outcome.failures : []);
       this.#noteFailure(outcome.error);
     }
     this.#dispatch({ type: 'checked', attempt, verdict: outcome.verdict });
   }
 
-  #noteClosureFailures(failures: readonly ClosureFailure[]): void {
-    const known = new Set(this.#ledger.record.closureFailures?.map(({ root, code }) => root + code));
-    this.#ledger.update({ closureFailures: failures.length > 0 ? failures : undefined });
-    for (const failure of failures) if (!known.has(failure.root + failure.code)) this.#events.emit('closure', failure);
-  }
-
   #noteFailure(cause: unknown): void {
-    const error =
+    this.#error =
       cause instanceof ReplicaError
         ? cause
         : new ReplicaError('Internal', `The link failed: ${messageOf(cause)}`, { cause });
-    const problem = { code: error.code, cause: error.message };
-    this.#error = error;
-    this.#ledger.update({ problem, lastFailureAt: this.#now() });
-    this.#events.emit('problem', error);
-  }
-
-  #now(): string {
-    return new Date(this.#options.tenant.services.clock.now()).toISOString();
+    this.#events.failed(this.#error);
   }
 }

@@ -5,7 +5,7 @@ import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
 export type Phase = 'initial' | 'live' | 'degraded_poll' | 'repairing' | 'paused';
 
 /** What is under way. Only one thing is at a time, beside the two streams. */
-export type Task =
+type Task =
   /** No connection. Unless paused, a timer runs. */
   | 'none'
   /** Connecting, and then replaying both logs from the checkpoints. */

@@ -2,8 +2,9 @@
 import { rootOf } from '../replica/digests.js';
 import { MAX_LISTED_WANTED } from '../wire/protocol.js';
 import type { Roots } from '../wire/replies.js';
-import { exchangeData, missingData, type Outcome, type Streams, unclosedBy } from './compare.js';
+import { type Outcome, type Streams, unclosedBy } from './compare.js';
 import type { Context } from './context.js';
+import { exchangeData, missingData } from './data.js';
 import { Round } from './round.js';
 
 /**

@@ -1,8 +1,9 @@
 /** Makes two sets equal by their digests alone, with no use of a log or a checkpoint. */
 import { ReplicaError } from '../base/error.js';
 import type { Roots } from '../wire/replies.js';
-import { compareDigests, exchangeData, finish, type Outcome, type Streams, unclosedBy } from './compare.js';
+import { compareDigests, finish, type Outcome, type Streams, unclosedBy } from './compare.js';
 import type { Context } from './context.js';
+import { exchangeData } from './data.js';
 import { Round } from './round.js';
 
 /** Each round has to move something. An honest peer needs two or three. */

@@ -1,6 +1,7 @@
 import { ReplicaError } from '../base/error.js';
+import { slices } from '../base/lists.js';
 import type { ClosureFailure } from '../closure/failure.js';
-import { diffTrees } from '../digest/diff.js';
+import { diffTrees } from '../digest/diff-client.js';
 import type { DigestTree } from '../digest/tree.js';
 import type { Held } from '../replica/held.js';
 import { keyOf } from '../rules/place.js';
@@ -86,8 +87,9 @@ export class Round {
   }
 
   async #noteUnclosed(cids: readonly string[]): Promise<void> {
-    for (let at = 0; at < cids.length && this.#unclosed.length < MAX_EXAMPLES; at += LOAD_PAGE_MESSAGES) {
-      const page = await this.context.tenant.rows.heldByCid(cids.slice(at, at + LOAD_PAGE_MESSAGES));
+    for (const some of slices(cids, LOAD_PAGE_MESSAGES)) {
+      if (this.#unclosed.length >= MAX_EXAMPLES) return;
+      const page = await this.context.tenant.rows.heldByCid(some);
       const unclosed = page.flatMap((held) => (held?.state.refusal?.missing ? held.cid : []));
       this.#unclosed.push(...unclosed.slice(0, MAX_EXAMPLES - this.#unclosed.length));
     }
@@ -97,14 +99,18 @@ export class Round {
   async #sendDeciders(cids: readonly string[]): Promise<void> {
     const { tenant, view } = this.context;
     const held = await tenant.rows.heldByCid(cids.slice(0, MAX_EXAMPLES));
-    const disputed = held.filter((each): each is Held => each?.inFold === true && !each.state.refusal?.missing);
+    // Another link may have brought it since the difference was found.
+    const agreed = new Set(await view.covered(held));
+    const disputed = held.filter(
+      (each): each is Held => each?.inFold === true && !each.state.refusal?.missing && !agreed.has(each),
+    );
     if (disputed.length > 0) await this.#send((await view.explainAll(disputed)).messages, false);
   }
 
   async #push(cids: readonly string[], name: TreeName): Promise<void> {
     const { tenant, view } = this.context;
-    for (let at = 0; at < cids.length; at += LOAD_PAGE_MESSAGES) {
-      const held = await tenant.rows.heldByCid(cids.slice(at, at + LOAD_PAGE_MESSAGES));
+    for (const some of slices(cids, LOAD_PAGE_MESSAGES)) {
+      const held = await tenant.rows.heldByCid(some);
       await this.#send(
         held.filter((each): each is Held => each?.served === true),
         name === 'control' && !view.isGlobal,

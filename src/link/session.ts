@@ -1,4 +1,5 @@
 import { ReplicaError } from '../base/error.js';
+import { Tasks } from '../base/tasks.js';
 import { ScopeView } from '../closure/scope-view.js';
 import type { ProgressToken } from '../message/json.js';
 import type { Network } from '../net/port.js';
@@ -54,7 +55,7 @@ export class Session {
   readonly traffic: Traffic;
   readonly #parts: SessionParts;
   readonly #stop = new AbortController();
-  readonly #tasks: Promise<unknown>[] = [];
+  readonly #tasks = new Tasks((error) => this.#fail(error));
   #socket: Line | undefined;
   #context: Context | undefined;
   #streams: Streams | undefined;
@@ -67,13 +68,8 @@ export class Session {
   }
 
   /** Runs a step of the session. `done` hears of it only if the session is still open. */
-  run<T>(task: () => Promise<T>, done: (result: T) => void): void {
-    const running = task().then(
-      (result) => void (this.#stop.signal.aborted || done(result)),
-      (error: unknown) => this.#fail(error),
-    );
-    this.#tasks.push(running);
-    void running.finally(() => void this.#tasks.splice(this.#tasks.indexOf(running), 1));
+  run<T>(task: () => Promise<T>, done?: (result: T) => void): void {
+    this.#tasks.add(task().then((result) => this.#stop.signal.aborted || done?.(result)));
   }
 
   /** Connects, and resolves once both streams have brought over what was in the logs. */
@@ -86,14 +82,8 @@ export class Session {
     const start = repairsFirst ? await this.#restartFromDigests(context) : {};
 
     const streams = (this.#streams = { pull: new Pull(context, start.pull), push: new Push(context, start.push) });
-    this.run(
-      () => streams.pull.run(socket),
-      () => undefined,
-    );
-    this.run(
-      () => streams.push.run((error) => this.#fail(error)),
-      () => undefined,
-    );
+    this.run(() => streams.pull.run(socket));
+    this.run(() => streams.push.run((error) => this.#fail(error)));
     this.#openingRoots(context.remote).catch(() => undefined);
     await Promise.all([streams.pull.caughtUp(), streams.push.drained()]);
   }
@@ -114,10 +104,11 @@ export class Session {
     const known = isCurrent ? await opening.roots : undefined;
     const outcome = await (how === 'compare' ? compare : repair)(context, this.#streams, known);
     if (outcome.verdict === 'busy' && mayOvertake && this.#streams) return overtake(context, this.#streams);
+    if (outcome.verdict !== 'match') return outcome;
     // A message that was both written and pushed meanwhile may have come after the digests were read.
     const coversAll = position === tenant.log.position || unsettled === ledger.record.unsettled;
-    if (outcome.verdict === 'match' && coversAll && ledger.record.unsettled) ledger.update({ unsettled: undefined });
-    if (outcome.verdict === 'match' && ledger.record.lastSuccessAt === undefined) await this.storeMatch(outcome.root);
+    if (coversAll && ledger.record.unsettled) ledger.update({ unsettled: undefined });
+    await ledger.saveIfFirstMatch(outcome.root);
     return outcome;
   }
 
@@ -129,20 +120,13 @@ export class Session {
   async close(): Promise<void> {
     this.#stop.abort(CLOSED);
     this.#socket?.close(CLOSED);
-    while (this.#tasks.length > 0) await Promise.all(this.#tasks);
+    await this.#tasks.idle();
     await this.#context?.transfers.stopped();
   }
 
   /** Aborts when the session fails or is closed. */
   protected get signal(): AbortSignal {
     return this.#stop.signal;
-  }
-
-  /** What a replica covers is read from the stored links, so a first success is stored before it is told. */
-  protected storeMatch(root: string): Promise<void> {
-    const { ledger, tenant } = this.#parts;
-    ledger.update({ root, lastSuccessAt: new Date(tenant.services.clock.now()).toISOString() });
-    return ledger.save();
   }
 
   #fail(error: unknown): void {
@@ -167,8 +151,9 @@ export class Session {
     const http = new HttpChannel(network, remoteEndpoint, signal);
     const remote = new Remote(credentials, { socket, http, sizes: this.#parts.sizes, signal, traffic: this.traffic });
     const via = delegate?.remoteName() ?? nameFor(remoteEndpoint);
-    // Only the remote knows for sure what our grants cover.
-    const roots = (credentials.grantIds ?? delegate) && (await this.#openingRoots(remote));
+    // Only the remote knows for sure which protocols our grants cover. A global link has all of them, or none.
+    const isLimited = delegate ?? (credentials.grantIds && scope.kind !== 'global');
+    const roots = isLimited ? await this.#openingRoots(remote) : undefined;
     const transfers = new Transfers({ tenant, remote, report, via, signal, fail: (error) => this.#fail(error) });
     const view = new ScopeView(tenant, scope, roots?.readable);
     return (this.#context = { tenant, view, remote, ledger, report, transfers, via, signal, tell });

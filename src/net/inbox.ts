@@ -5,7 +5,7 @@ type Handlers = Parameters<Socket['listen']>[0];
 
 /** The receiving half of every socket: frames in order, none before `listen` or while paused, and `closed` last. */
 export class Inbox {
-  readonly #waiting: { frame: Frame; taken?: () => void }[] = [];
+  readonly #waiting: Frame[] = [];
   #handlers: Handlers | undefined;
   #paused = false;
   #cause: string | undefined;
@@ -13,10 +13,6 @@ export class Inbox {
 
   get closed(): boolean {
     return this.#cause !== undefined;
-  }
-
-  get paused(): boolean {
-    return this.#paused;
   }
 
   /** Whether a frame would be handed over now. */
@@ -35,10 +31,9 @@ export class Inbox {
     this.#deliverSoon();
   }
 
-  /** `taken` is called when the frame is handed over, or the socket closes. */
-  add(frame: Frame, taken?: () => void): void {
-    if (this.closed) return taken?.();
-    this.#waiting.push({ frame, taken });
+  add(frame: Frame): void {
+    if (this.closed) return;
+    this.#waiting.push(frame);
     this.#deliverSoon();
   }
 
@@ -46,7 +41,6 @@ export class Inbox {
   end(cause: string): void {
     if (this.closed) return;
     this.#cause = cause;
-    for (const { taken } of this.#waiting) taken?.();
     this.#deliverSoon();
   }
 
@@ -66,9 +60,8 @@ export class Inbox {
     if (!handlers || this.#finished) return;
     while (!this.#paused || this.closed) {
       const next = this.#waiting.shift();
-      if (!next) break;
-      next.taken?.();
-      handlers.frame(next.frame);
+      if (next === undefined) break;
+      handlers.frame(next);
     }
     if (this.#cause === undefined) return;
     this.#finished = true;

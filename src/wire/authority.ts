@@ -1,4 +1,5 @@
 /** Ends a subscription as soon as a grant of its does, even while nothing flows or its window is full. */
+import { onAbort } from '../base/abort.js';
 import { sleep } from '../base/clock.js';
 import { millisOf, timestampOf } from '../message/timestamp.js';
 import type { Request } from '../message/types.js';
@@ -35,11 +36,11 @@ export function guardGrants(
       const round = new AbortController();
       const stop = (): void => round.abort();
       signal.throwIfAborted();
-      signal.addEventListener('abort', stop);
+      const stopListening = onAbort(signal, stop);
       const cancel = clock.after(Math.min(MAX_SLEEP_MS, expiryMs - clock.now()), stop, { background: true });
       await log.grownPast(position, round.signal).catch(() => undefined);
       cancel();
-      signal.removeEventListener('abort', stop);
+      stopListening();
       await sleep(clock, round.signal.aborted ? 0 : MIN_RECHECK_MS, signal);
     }
   };

@@ -1,11 +1,7 @@
 /** Who may make one of our calls, and how far they may see. */
-import { isObject, type JsonObject } from '../base/json.js';
 import { ScopeView } from '../closure/scope-view.js';
-import { authenticate } from '../message/authenticate.js';
-import { parseMessage } from '../message/parse.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { Request } from '../message/types.js';
-import { authenticationRefusal } from '../replica/intake.js';
 import type { Tenant } from '../replica/tenant.js';
 import { checkInvokedGrant } from '../rules/grants.js';
 import type { Readable } from '../rules/needs.js';
@@ -14,10 +10,9 @@ import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { refuse } from './dwn/reply.js';
-import { checkFresh } from './freshness.js';
-import { malformedCall } from './protocol.js';
+import { openCall, type OpenedCall } from './open-call.js';
 
-export interface Access {
+interface Access {
   /** Messages may be sent to the caller. Otherwise only digests. */
   readonly mayRead: boolean;
   /** The protocols whose messages may be sent. The scope's own is listed even where only its digest may be. */
@@ -26,10 +21,7 @@ export interface Access {
   readonly trusted: Readable;
 }
 
-export interface Caller extends Access {
-  readonly request: Request;
-  /** The signed part of the call. */
-  readonly call: JsonObject;
+export interface Caller extends Access, OpenedCall {
   readonly view: ScopeView;
 }
 
@@ -37,18 +29,10 @@ const EVERYTHING: Access = { mayRead: true, readable: undefined, trusted: undefi
 
 /** Throws the refusal, unless the call is signed, fresh, meant for this method and allowed. */
 export async function identify(tenant: Tenant, method: string, message: unknown): Promise<Caller> {
-  const request = parseMessage(message);
-  const { call } = request.descriptor as { call?: unknown };
-  if (request.type !== 'MessagesSync' || !isObject(call) || call.method !== method || call.tenant !== tenant.did) {
-    throw malformedCall('The message must be a MessagesSync whose "call" names this method and this tenant.');
-  }
-  const [result] = await authenticate([request], tenant.services);
-  const refusal = (result && authenticationRefusal(result)) ?? checkFresh(request, tenant.services.clock.now());
-  if (refusal) refuse(refusal);
-
-  const scope = canonicalScope(call.scope);
-  const access = await accessOf(tenant, request, scope);
-  return { ...access, request, call, view: new ScopeView(tenant, scope, access.readable) };
+  const opened = await openCall(tenant.services, method, message, tenant.did);
+  const scope = canonicalScope(opened.call.scope);
+  const access = await accessOf(tenant, opened.request, scope);
+  return { ...opened, ...access, view: new ScopeView(tenant, scope, access.readable) };
 }
 
 export async function accessOf(tenant: Tenant, request: Request, scope: SyncScope): Promise<Access> {

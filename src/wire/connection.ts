@@ -1,12 +1,13 @@
 import { type ByteStream, fromUtf8, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import { Tasks } from '../base/tasks.js';
 import { readBody } from '../net/body.js';
 import type { Frame, Socket } from '../net/port.js';
 import type { TokenBucket } from '../net/rate-limit.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcRequest } from './json-rpc.js';
-import { Method } from './protocol.js';
-import { draining, notHosted, type Server, SUBSCRIBE_MESSAGE } from './server.js';
+import { Method, SUBSCRIBE_MESSAGE } from './protocol.js';
+import { draining, notHosted, type Server } from './server.js';
 import { Subscription } from './subscription.js';
 
 /** With this many requests unanswered, or this much in them, the socket is not read until one is answered. */
@@ -25,7 +26,7 @@ interface Subscribed {
 /** The server's end of one socket. All that it remembers is how much each subscription has in flight. */
 export class Connection {
   readonly #subscriptions = new Map<string | number, Subscribed>();
-  readonly #tasks = new Set<Promise<unknown>>();
+  readonly #tasks = new Tasks((error) => this.server.replyFor(error));
   #allowance: TokenBucket | undefined;
   #openRequests = 0;
   #openChars = 0;
@@ -56,7 +57,7 @@ export class Connection {
       if (subscribed.target !== did) continue;
       subscribed.isEvicted = true;
       subscribed.subscription?.close();
-      if (subscribed.subscription) this.#track(this.#abort(id, notHosted(did)));
+      if (subscribed.subscription) this.#tasks.add(this.#abort(id, notHosted(did)));
     }
   }
 
@@ -72,13 +73,13 @@ export class Connection {
   async #end(): Promise<void> {
     this.#closed.abort();
     for (const id of this.#subscriptions.keys()) this.#unsubscribe(id);
-    while (this.#tasks.size > 0) await Promise.all(this.#tasks);
+    await this.#tasks.idle();
   }
 
   #take(frame: Frame): void {
     const { length } = frame;
     this.#countOpen(1, length);
-    this.#track(
+    this.#tasks.add(
       this.#answer(typeof frame === 'string' ? frame : fromUtf8(frame)).finally(() => this.#countOpen(-1, -length)),
     );
   }
@@ -89,11 +90,6 @@ export class Connection {
     if (this.server.isDraining) this.closeWhenIdle();
     const isFull = this.#openRequests >= MAX_OPEN_REQUESTS || this.#openChars >= MAX_OPEN_CHARS;
     if (isFull !== this.#isPaused) this.socket.setPaused((this.#isPaused = isFull));
-  }
-
-  #track(task: Promise<unknown>): void {
-    const tracked = task.finally(() => this.#tasks.delete(tracked));
-    this.#tasks.add(tracked);
   }
 
   async #answer(text: string): Promise<void> {
@@ -169,7 +165,7 @@ export class Connection {
     await this.socket.send(
       resultFrame(request.id, JSON.stringify({ reply: feed ? { ...reply, subscription: { id } } : reply })),
     );
-    if (subscription) this.#track(subscription.run().catch((error: unknown) => this.#abort(id, error)));
+    if (subscription) this.#tasks.add(subscription.run().catch((error: unknown) => this.#abort(id, error)));
     return undefined;
   }
 

@@ -2,7 +2,8 @@
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
-import { answerDiff, parseDiffQuery } from '../digest/diff.js';
+import { parseDiffQuery } from '../digest/diff-protocol.js';
+import { answerDiff } from '../digest/diff-server.js';
 import { rootOf } from '../replica/digests.js';
 import type { Held } from '../replica/held.js';
 import { Table } from '../replica/layout.js';

@@ -12,6 +12,7 @@ export const WIRE_VERSION = 1;
 
 /** The reference's one method. */
 export const PROCESS_MESSAGE = 'dwn.processMessage';
+export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
 
 export const Method = {
   events: 'rpc.subscribe.replica.events',

@@ -22,7 +22,7 @@ import { digestOfCids, type Entry, malformedCall, MAX_CLOSURE_ROOTS, parseEntrie
 
 const NOT_COVERED = unauthorized('PushNotCovered', "The link's Messages grants do not cover this message.");
 
-export interface Pushed {
+interface Pushed {
   readonly entry: Entry;
   readonly receipt: Receipt;
   /** Set where the direct door has refused a message that is not held. */

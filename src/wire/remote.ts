@@ -1,13 +1,11 @@
 import type { ByteStream } from '../base/bytes.js';
-import { type Clock, type Random, sleep, uuidV4 } from '../base/clock.js';
+import { type Clock, type Random, sleep } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import type { ClosureFailure } from '../closure/failure.js';
-import type { DiffQuery } from '../digest/diff.js';
+import type { DiffQuery } from '../digest/diff-protocol.js';
 import type { Signer } from '../identity/types.js';
 import type { ProgressToken } from '../message/json.js';
-import { signDescriptor } from '../message/sign.js';
-import { timestampOf } from '../message/timestamp.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
 import { STALE_REQUEST } from './freshness.js';
@@ -32,6 +30,7 @@ import {
   type Roots,
   type StreamFrame,
 } from './replies.js';
+import { signCall } from './sign-call.js';
 import type { Traffic } from './traffic.js';
 
 /** A remote could otherwise have us sign calls that it can use elsewhere long after we have left it. */
@@ -63,7 +62,7 @@ export interface Route {
   readonly traffic?: Traffic;
 }
 
-export interface StreamListener {
+interface StreamListener {
   frame(frame: StreamFrame, chars: number): void;
   ended(error: ReplicaError): void;
 }
@@ -223,9 +222,7 @@ export class Remote {
   async #sign(method: string, signed: object): Promise<unknown> {
     const { tenant, scope, signer, currentGrantIds, via, clock, random } = this.credentials;
     const grantIds = currentGrantIds ? await currentGrantIds() : this.credentials.grantIds;
-    const timestamp = timestampOf(clock.now() + this.#clockOffsetMs);
-    const call = { method, tenant, scope, via, nonce: uuidV4(random), ...signed };
-    const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
-    return signDescriptor(descriptor, { signer, timestamp, grantIds });
+    const theirClock = { now: () => clock.now() + this.#clockOffsetMs };
+    return signCall({ clock: theirClock, random }, signer, { method, tenant, scope, via, ...signed }, grantIds);
   }
 }

@@ -2,6 +2,7 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
 import { type ClosureFailure, isDependencyClass, tooDeep } from '../closure/failure.js';
+import { isHash } from '../digest/diff-protocol.js';
 import { isMessageCid } from '../digest/packed-cid.js';
 import type { ProgressToken } from '../message/json.js';
 import { parseToken } from '../message/token.js';
@@ -100,7 +101,6 @@ export function errorIn({ status, error, retryAfterMs: asked }: JsonObject): Rep
 
 export function parseRoots(reply: JsonObject): Roots {
   const { root, count, control } = reply;
-  const isHash = (value: unknown): value is string => typeof value === 'string' && /^[\da-f]{64}$/.test(value);
   if (!isHash(root) || typeof count !== 'number' || (control !== undefined && !isHash(control))) {
     throw malformedCall('A root must be 64 hex digits, with a count.');
   }

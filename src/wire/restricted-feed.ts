@@ -1,4 +1,5 @@
 /** The stream for a caller who may not read everything: no frame is sent, cut or timed by what it may not read. */
+import { onAbort } from '../base/abort.js';
 import { Condition } from '../base/condition.js';
 import { WeakCache } from '../base/weak-cache.js';
 import type { ScopeView } from '../closure/scope-view.js';
@@ -52,16 +53,15 @@ export function restrictedFeed(feed: Feed, view: ScopeView, heads: Heads): Feed 
     async news(after, signal) {
       signal.throwIfAborted();
       const done = new AbortController();
-      const stop = (): void => done.abort(signal.reason);
-      signal.addEventListener('abort', stop);
+      const stopListening = onAbort(signal, () => done.abort(signal.reason));
       try {
         await Promise.race([
           view.tenant.log.grownPast(after, done.signal),
           heads.given.until(() => heads.last !== passed, done.signal),
         ]);
       } finally {
-        signal.removeEventListener('abort', stop);
-        stop();
+        stopListening();
+        done.abort();
       }
     },
     async *frames(entries, isEnd) {

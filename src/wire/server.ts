@@ -18,10 +18,8 @@ import type { Feed } from './feed.js';
 import { STALE_REQUEST } from './freshness.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcId, type RpcRequest } from './json-rpc.js';
 import { NO_POLICY, type Policy, type Source } from './policy.js';
-import { Method, PROCESS_MESSAGE } from './protocol.js';
-import { readOnce, takeOnce } from './replay.js';
-
-export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
+import { Method, PROCESS_MESSAGE, SUBSCRIBE_MESSAGE } from './protocol.js';
+import { readOnce, refuseReplay } from './replay.js';
 
 /** For each socket, and for each address that uses HTTP. A link at full speed makes about a hundredth of this. */
 export const REQUEST_RATE: Rate = { perSecond: 5_000, burst: 20_000 };
@@ -209,7 +207,7 @@ export class Server {
 
   async #identify(tenant: Tenant, { method, params }: RpcRequest): Promise<Caller> {
     const caller = await identify(tenant, method, params.message);
-    await this.#policy.admit(caller, () => takeOnce(tenant, caller.request));
+    await this.#policy.admit(caller, () => refuseReplay(caller));
     return caller;
   }
 }

@@ -5,7 +5,7 @@ import type { Line, Listener } from './channel.js';
 import type { SocketChannel } from './socket-channel.js';
 
 /** So that a link with much to send never has more than this in front of another's call. */
-export const MAX_SHARED_CALLS = 4;
+const MAX_SHARED_CALLS = 4;
 
 /** One link's part of a socket that many use. Whatever ends it leaves the socket, and the others, as they are. */
 export class SocketShare implements Line {

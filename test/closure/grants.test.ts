@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { diffTrees } from '../../src/digest/diff.js';
+import { diffTrees } from '../../src/digest/diff-client.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, remove, revoke, update, write } from '../support/cast.js';
 import { nextEvent } from '../support/cluster.js';

@@ -1,5 +1,6 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
+import { nameFor } from '../../src/link/session.js';
 import { Remote } from '../../src/wire/remote.js';
 import { alice, bob, carol, CHAT, configure, remove, update, write } from '../support/cast.js';
 import { file } from '../provider/support.js';
@@ -116,6 +117,22 @@ describe('a partial replica', () => {
     expect(upstream.status.remoteCovers).toBeUndefined();
     expect(await heldCids(watch)).toEqual(cids(all));
   });
+});
+
+test('a repair pushes nothing for a message that has arrived since the difference was found', async () => {
+  const { all, thread } = await conversation();
+  const [provider, phone] = [await openProvider(all), await openPhone()];
+  const { fetch } = Remote.prototype;
+  const overtaken = vi.spyOn(Remote.prototype, 'fetch').mockImplementation(async function* (cids) {
+    const lacking = all.filter(({ cid }) => cids.includes(cid));
+    await phone.tenant.accept(lacking, { via: nameFor(provider.url) });
+    yield* fetch.call(this, cids);
+  });
+  onTestFinished(() => overtaken.mockRestore());
+
+  await phone.linkTo(provider, contextOf(thread)).synced();
+  expect(overtaken).toHaveBeenCalled();
+  expect(phone.pushed).toEqual([]);
 });
 
 test('live links that overlap push back nothing that one pulled, and are sent back nothing that one pushed', async () => {

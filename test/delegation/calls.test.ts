@@ -6,7 +6,7 @@ import { sharedWith } from '../../src/provider/sync/plan.js';
 import { Scheduler } from '../../src/provider/sync/scheduler.js';
 import { TURN_MS } from '../../src/provider/sync/turn.js';
 import { Cursors } from '../../src/wire/cursors.js';
-import { signCall } from '../../src/wire/signed-call.js';
+import { signCall } from '../../src/wire/sign-call.js';
 import { bob, carol, configure, dave, grant, person, revoke, write } from '../support/cast.js';
 import { openSocket } from '../support/provider.js';
 import { skippingClock } from '../support/skipping-clock.js';

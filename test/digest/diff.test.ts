@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { answerDiff, diffTrees, parseDiffQuery } from '../../src/digest/diff.js';
+import { diffTrees } from '../../src/digest/diff-client.js';
+import { parseDiffQuery } from '../../src/digest/diff-protocol.js';
+import { answerDiff } from '../../src/digest/diff-server.js';
 import { bitsOf, changesOf, cidOf, cids, clusteredCids, modelLeaves, treeOf } from './support.js';
 
 const many = cids(30_000);

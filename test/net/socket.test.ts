@@ -3,7 +3,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { HEARTBEAT_INTERVAL_MS, MAX_FRAME_BYTES, MAX_SILENT_HEARTBEATS } from '../../src/net/limits.js';
 import { createNetwork } from '../../src/net/network.js';
-import { socketPair } from '../../src/net/pair.js';
+import { socketPair } from '../support/socket-pair.js';
 import * as browser from '../../src/net/platform.js';
 import { wrapWebSocket } from '../../src/net/websocket.node.js';
 import { fakeTimers, record, serveHttp, serveWebSocket, turns } from './servers.js';

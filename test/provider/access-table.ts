@@ -7,7 +7,7 @@ import { descriptionFor } from '../../src/link/delegations.js';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { digestOfTenants } from '../../src/provider/sync/calls.js';
-import { signCall } from '../../src/wire/signed-call.js';
+import { signCall } from '../../src/wire/sign-call.js';
 import {
   alice,
   bob,

@@ -69,7 +69,7 @@ const BUGS = [
   },
   {
     bug: 'a match is reported while data is missing',
-    file: 'link/compare.ts',
+    file: 'link/data.ts',
     right: 'if (lacking === undefined)',
     wrong: 'if (context)',
     caughtAs: /not verified: .* says that it is in sync, but the data/,

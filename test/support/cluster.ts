@@ -4,7 +4,7 @@ import { replicaOn } from '../../src/api/replica.js';
 import { collect, fromUtf8, streamOf, utf8 } from '../../src/base/bytes.js';
 import { ReplicaError } from '../../src/base/error.js';
 import { coverageOf } from '../../src/link/ledger.js';
-import { socketPair } from '../../src/net/pair.js';
+import { socketPair } from './socket-pair.js';
 import { Connection } from '../../src/wire/connection.js';
 import { Server } from '../../src/wire/server.js';
 import { alice } from './cast.js';

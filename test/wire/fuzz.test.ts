@@ -6,7 +6,7 @@ import { inThreadVerifier } from '../../src/crypto/verifier.js';
 import { buildRequest } from '../../src/message/build.js';
 import { signDescriptor } from '../../src/message/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { socketPair } from '../../src/net/pair.js';
+import { socketPair } from '../support/socket-pair.js';
 import { Connection } from '../../src/wire/connection.js';
 import { alice, bob, CHAT, configure, remove, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';

@@ -2,7 +2,7 @@
 import type { Emitter } from '../../base/emitter.js';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
 import { DISAGREEMENT } from '../../bridge/proof.js';
-import { linksOf } from '../../link/link.js';
+import { linksOf } from '../../link/running.js';
 import type { Direction } from '../../link/report.js';
 import type { Network } from '../../net/port.js';
 import type { Tenant } from '../../replica/tenant.js';

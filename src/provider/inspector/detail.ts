@@ -1,7 +1,7 @@
 /** What is wrong in one tenant, message by message. */
 import { explainWithLinks } from '../../api/status.js';
 import { deliveryStatusOf } from '../../delivery/status.js';
-import { linksOf } from '../../link/link.js';
+import { linksOf } from '../../link/running.js';
 import { Table, trailingNumber } from '../../replica/layout.js';
 import { refusedMessages } from '../../replica/problems.js';
 import type { Tenant } from '../../replica/tenant.js';

@@ -2,7 +2,7 @@
 import { deliveryStatusOf } from '../../delivery/status.js';
 import { syncGrantsOf } from '../../link/delegations.js';
 import { linkIdOf } from '../../link/ledger.js';
-import { linksOf } from '../../link/link.js';
+import { linksOf } from '../../link/running.js';
 import { nameFor } from '../../link/session.js';
 import { isNews } from '../../replica/log-entry.js';
 import type { Tenant } from '../../replica/tenant.js';

@@ -9,7 +9,7 @@ import { type Line, peerBroke, unlimitedSizes } from '../../wire/channel.js';
 import { HttpChannel } from '../../wire/http-channel.js';
 import { providerDidAt } from '../../wire/introduce.js';
 import { errorIn } from '../../wire/replies.js';
-import { signCall } from '../../wire/signed-call.js';
+import { signCall } from '../../wire/sign-call.js';
 import { SocketChannel } from '../../wire/socket-channel.js';
 import { SocketShare } from '../../wire/socket-share.js';
 import type { PartContext } from '../part.js';

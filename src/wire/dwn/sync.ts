@@ -13,8 +13,8 @@ import { messageFields } from './messages.js';
 import { MAX_REPLY_CHARS, OK, refuse, type Reply, tooLarge } from './reply.js';
 import { allowedTo } from './request.js';
 
-export const MAX_LEAVES = 100_000;
-export const MAX_DIFF_MESSAGES = 5_000;
+const MAX_LEAVES = 100_000;
+const MAX_DIFF_MESSAGES = 5_000;
 
 export async function syncMessages(tenant: Tenant, request: Request<'MessagesSync'>): Promise<Reply> {
   const { action, protocol, prefix = '', depth, hashes } = request.descriptor;
