@@ -83,7 +83,7 @@ export class FeedLines {
     if (!owner) throw new ReplicaError('TenantNotHosted', 'The owner is not a tenant here.', { status: 401 });
     const { reply, feed } = await subscribeMessage(owner, message);
     if (!feed) throw errorIn(reply) ?? ENDED;
-    const subscription = new Subscription(owner.log, feed, (json) => Promise.resolve(listener.frame(JSON.parse(json))));
+    const subscription = new Subscription(owner, feed, (json) => Promise.resolve(listener.frame(JSON.parse(json))));
     subscription.run().catch((error: unknown) => listener.ended(error));
     return { ack: (frames) => subscription.ack({ frames }), close: () => subscription.close() };
   }

@@ -158,7 +158,7 @@ export class Connection {
       });
     const send = (json: string, plainEvent?: string): Promise<void> =>
       this.socket.send(resultFrame(id, `{"subscription":${json}${plainEvent ? `,"event":${plainEvent}` : ''}}`));
-    const subscription = feed && isCurrent() ? new Subscription(tenant.log, feed, send) : undefined;
+    const subscription = feed && isCurrent() ? new Subscription(tenant, feed, send) : undefined;
     subscribed.subscription = subscription;
     if (!subscription && isCurrent()) this.#subscriptions.delete(id);
 

@@ -1,12 +1,16 @@
 import { Condition } from '../base/condition.js';
-import type { Log } from '../replica/log.js';
+import type { Tenant } from '../replica/tenant.js';
 import type { Feed } from './feed.js';
 import { BATCH_CHARS, WINDOW_CHARS } from './protocol.js';
+import { Turnstile } from './turnstile.js';
 
 /** The log does not say how large its messages are, so the first page is small, and each sizes the next. */
 const MIN_PAGE_ENTRIES = 4;
 const MAX_PAGE_ENTRIES = 200;
 const WINDOW_FRAMES = 1_000;
+
+/** A write wakes all of a tenant's subscribers. If they all made their frames at once, memory would grow with their number. */
+const turnstiles = new WeakMap<Tenant, Turnstile>();
 
 /**
  * Sends a feed as fast as its reader takes it. Events are read from the log when there is room for them, so a slow
@@ -24,7 +28,7 @@ export class Subscription {
   #windowed: boolean;
 
   constructor(
-    private readonly log: Log,
+    private readonly tenant: Tenant,
     private readonly feed: Feed,
     private readonly send: (json: string, plainEvent?: string) => Promise<void>,
   ) {
@@ -63,7 +67,10 @@ export class Subscription {
   }
 
   async #pump(signal: AbortSignal): Promise<void> {
-    const { log, feed } = this;
+    const { tenant, feed } = this;
+    const { log } = tenant;
+    const turnstile = turnstiles.get(tenant) ?? new Turnstile(tenant.services.clock);
+    turnstiles.set(tenant, turnstile);
     let endOfStored = feed.replays ? log.position : Infinity;
     for (let position = feed.from; ;) {
       if (position >= endOfStored) {
@@ -72,7 +79,8 @@ export class Subscription {
       }
       await (feed.news?.(position, signal) ?? log.grownPast(position, signal));
       await this.#room(signal);
-      position = await this.#sendPage(position, endOfStored, signal);
+      const leave = await turnstile.enter();
+      position = await this.#sendPage(position, endOfStored, leave, signal).finally(leave);
       await this.#sending;
     }
   }
@@ -81,8 +89,9 @@ export class Subscription {
    * Returns the new position as soon as the last frame is handed to the socket. A function that waited any longer would
    * keep the page in memory.
    */
-  async #sendPage(after: number, endOfStored: number, signal: AbortSignal): Promise<number> {
-    const { log, feed } = this;
+  async #sendPage(after: number, endOfStored: number, leave: () => void, signal: AbortSignal): Promise<number> {
+    const { feed } = this;
+    const { log } = this.tenant;
     const entries = await log.read(after, Math.min(this.#pageEntries, endOfStored - after));
     const end = after + entries.length;
     let chars = 1;
@@ -90,6 +99,8 @@ export class Subscription {
       entries,
       end >= Math.min(log.position, endOfStored),
     )) {
+      // From here on it may wait for its reader.
+      leave();
       await this.#sending;
       await this.#room(signal);
       if (this.#windowed) {
