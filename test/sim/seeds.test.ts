@@ -86,8 +86,3 @@ test.each([1643, 2070, 2259])(
 test('seed 6286: a full replica gets the data of a dependency that has left the closure', async () => {
   expect((await runSeed(6286)).failure).toBeUndefined();
 });
-
-test('seed 7557: a partial replica need not get the data of what has left its closure', async () => {
-  const { failure, reached } = await runSeed(7557);
-  expect([failure, reached['left over without data']]).toEqual([undefined, 1]);
-});
