@@ -1,4 +1,5 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import { systemClock } from '../base/clock.js';
 import { Condition } from '../base/condition.js';
 import { Slots } from '../base/slots.js';
 
@@ -87,16 +88,8 @@ export class Turns {
   #queued<T>(key: string, concurrency: number, work: () => Promise<T>): Promise<T> {
     const queue = this.#queues.get(key) ?? new Slots(concurrency);
     this.#queues.set(key, queue);
-    return new Promise((resolve, reject) => {
-      const hold = (leave: (value?: unknown) => void): void => {
-        const timer = setTimeout(leave, PLACE_HELD_MS);
-        void work()
-          .then(resolve, reject)
-          .then(() => leave(clearTimeout(timer)));
-      };
-      void queue
-        .run(() => new Promise(hold))
-        .then(() => queue.isIdle && this.#queues.get(key) === queue && this.#queues.delete(key));
-    });
+    return queue
+      .runBriefly(systemClock, PLACE_HELD_MS, () => work())
+      .finally(() => queue.isIdle && this.#queues.get(key) === queue && this.#queues.delete(key));
   }
 }

@@ -15,3 +15,19 @@ test('tasks start in order, as slots come free, also after a failure', async () 
   ['f', 'g', 'h'].forEach(run);
   expect(started.join('')).toBe('abcdefg');
 });
+
+test('a task that leaves, or stays past its limit, frees one slot and no more', async () => {
+  const [slots, timers, tasks] = [new Slots(1), new Set(), []];
+  const clock = { after: (_, action) => (timers.add(action), () => timers.delete(action)) };
+  const results = [0, 1, 2, 3].map(() =>
+    slots.runBriefly(clock, 20, (leave) => new Promise((end) => tasks.push({ leave, end }))),
+  );
+  tasks[0].leave();
+  tasks[0].end('first');
+  expect(await results[0]).toBe('first');
+  expect([tasks.length, timers.size]).toEqual([2, 1]);
+  for (const timer of [...timers]) timer();
+  tasks[1].end('second');
+  await results[1];
+  expect(tasks).toHaveLength(3);
+});
