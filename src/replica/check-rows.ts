@@ -31,20 +31,20 @@ const PAGE_ROWS = 2_000;
 /** For each table, how many of the rows that it should have were found. */
 export type RowCounts = Map<string, number>;
 
-function impliedRows(held: Held, tenant: string): [key: string, value: string][] {
+/** Their rows have the message's id for a value. The other tables have it at the end of the key. */
+const hasIdForValue = (table: string): boolean => table === Table.cid || table === Table.index;
+
+function impliedKeys(held: Held, tenant: string): string[] {
   const { message, state } = held;
   const id = sortable(held.id);
   const footprint = footprintOf(held, tenant);
-  const listings = [
+  return [
+    Table.cid + idKey(held.cid),
+    ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
     ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(held.place) + id),
     ...(['wanted', 'blocked', 'parked'] as const).filter((list) => footprint[list]).map((list) => Table[list] + id),
     ...(footprint.atticKey ? [Table.attic + footprint.atticKey] : []),
     ...(footprint.spareBucket ? [footprint.spareBucket + id] : []),
-  ];
-  const indexed = footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : [];
-  return [
-    ...[Table.cid + idKey(held.cid), ...indexed].map((key): [string, string] => [key, id]),
-    ...listings.map((key): [string, string] => [key, '']),
   ];
 }
 
@@ -54,11 +54,12 @@ export async function checkImpliedRows(
   counts: RowCounts,
   complain: Complain,
 ): Promise<void> {
-  const implied = helds.flatMap((held) => impliedRows(held, header.did).map(([key, value]) => ({ held, key, value })));
+  const implied = helds.flatMap((held) => impliedKeys(held, header.did).map((key) => ({ held, key })));
   const stored = await rows.get(implied.map(({ key }) => key));
-  implied.forEach(({ held, key, value }, at) => {
+  implied.forEach(({ held, key }, at) => {
     const table = key.charAt(0);
-    if (stored[at] === value) counts.set(table, (counts.get(table) ?? 0) + 1);
+    const isThere = hasIdForValue(table) ? stored[at] === sortable(held.id) : stored[at] !== undefined;
+    if (isThere) counts.set(table, (counts.get(table) ?? 0) + 1);
     else complain('CheckRowMissing', `The ${IMPLIED_TABLES.get(table)} lacks a row for it.`, held.cid);
   });
 
@@ -91,8 +92,9 @@ async function searchPage(
   complain: Complain,
 ): Promise<string | undefined> {
   const page = await txn.rows.scan(table, { gte, limit: PAGE_ROWS });
-  const owners = await txn.facts.load([...new Set(page.map(([key, value]) => trailingNumber(value || key)))]);
-  const implied = new Set(owners.flatMap((held) => impliedRows(held, txn.header.did).map(([key]) => key)));
+  const ids = page.map(([key, value]) => trailingNumber(hasIdForValue(table) ? value : key));
+  const owners = await txn.facts.load([...new Set(ids)]);
+  const implied = new Set(owners.flatMap((held) => impliedKeys(held, txn.header.did)));
   for (const [key] of page) {
     if (implied.has(table + key)) continue;
     complain(

@@ -3,6 +3,7 @@ import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import { ANY_PROTOCOL, ConsentKey, keysOfConsent } from '../rules/consent.js';
 import { birthOf, firstPlace, type RecordFacts } from '../rules/facts.js';
 import { START } from '../rules/place.js';
+import { LISTED } from '../store/port.js';
 import type { Draft } from './draft.js';
 import { Table, tagOf } from './layout.js';
 import { NotLoaded } from './row-cache.js';
@@ -51,7 +52,7 @@ export class ConsentIndex {
   /** Returns whether the key got its first consent, or lost its last. */
   async set(key: string, recordId: string, isListed: boolean): Promise<boolean> {
     const before = await this.fetch(key);
-    this.#draft.setIn(consentBucket(key), recordId, isListed ? '' : undefined);
+    this.#draft.setIn(consentBucket(key), recordId, isListed ? LISTED : undefined);
     if (isListed) this.#known.set(key, true);
     else this.#known.delete(key);
     return before !== (await this.fetch(key));

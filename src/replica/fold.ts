@@ -12,6 +12,7 @@ import { versionsOf } from '../rules/needs.js';
 import { keyOf, type Place, START, timeOf } from '../rules/place.js';
 import { Trait, type Traits, traitsOf } from '../rules/protocol.js';
 import { keyIn } from '../rules/realm.js';
+import { LISTED } from '../store/port.js';
 import { ATTIC_SWEEP } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
 import type { Held } from './held.js';
@@ -121,7 +122,7 @@ function file(txn: Transaction, held: Held, place: string, tags: string[] | unde
     if (moved || !tags?.includes(tag)) txn.draft.setIn(Table.dependant + tag, before.suffix, undefined);
   }
   for (const tag of tags ?? []) {
-    if (moved || !before.tags.includes(tag)) txn.draft.setIn(Table.dependant + tag, suffix, '');
+    if (moved || !before.tags.includes(tag)) txn.draft.setIn(Table.dependant + tag, suffix, LISTED);
   }
   held.state.topics = tags;
   held.state.place = place === held.key ? undefined : place;

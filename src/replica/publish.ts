@@ -4,6 +4,7 @@ import { birthOf, firstPlace, isDropped, liveWrite, statusIn } from '../rules/fa
 import { keyOf } from '../rules/place.js';
 import { keepsData } from '../rules/protocol.js';
 import type { Blobs } from '../store/blobs.js';
+import { LISTED } from '../store/port.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from './footprint.js';
 import type { Held, HeldStatus } from './held.js';
@@ -133,14 +134,14 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   for (const list of ['wanted', 'blocked', 'parked'] as const) {
     if (before[list] === after[list]) continue;
     header[list] += after[list] ? 1 : -1;
-    draft.set(Table[list] + id, after[list] ? '' : undefined);
+    draft.set(Table[list] + id, after[list] ? LISTED : undefined);
   }
   if (before.atticKey !== after.atticKey) {
     if (before.atticKey) draft.set(Table.attic + before.atticKey, undefined);
-    if (after.atticKey) draft.set(Table.attic + after.atticKey, '');
+    if (after.atticKey) draft.set(Table.attic + after.atticKey, LISTED);
   }
   if (before.spareBucket !== after.spareBucket) {
-    draft.set(`${before.spareBucket ?? after.spareBucket}${id}`, after.spareBucket && '');
+    draft.set(`${before.spareBucket ?? after.spareBucket}${id}`, after.spareBucket && LISTED);
   }
   if (before.visible !== after.visible && message.type === 'RecordsWrite') {
     for (const key of indexKeysOf(message)) draft.set(key, after.visible ? id : undefined);

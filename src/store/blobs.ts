@@ -18,7 +18,7 @@ import { BlobWriter } from './blob-writer.js';
 import type { Cluster } from './cluster.js';
 import { StoreConflict, storeCorrupt } from './errors.js';
 import { ReadWriteLock } from './lock.js';
-import { type Batch, type Store, under } from './port.js';
+import { type Batch, LISTED, type Store, under } from './port.js';
 import type { Removal } from './shared-pins.js';
 
 const ROWS_PER_BATCH = 1000;
@@ -82,7 +82,7 @@ export class Blobs {
    */
   reference(blobId: string, holder: string): readonly [key: string, value: string] {
     assert(PRINTABLE_ASCII.test(holder), 'a holder is printable ASCII');
-    return [holdersOf(blobId) + holder, ''];
+    return [holdersOf(blobId) + holder, LISTED];
   }
 
   /** The rows that drop a reference. Call `collect` once they are written. */
@@ -129,7 +129,7 @@ export class Blobs {
 
   /** Each note has a key of its own, so that clearing old ones cannot clear one that is being written meanwhile. */
   #candidate(blobId: string): readonly [string, string] {
-    return [candidatesOf(blobId) + uuidV4(this.#random), ''];
+    return [candidatesOf(blobId) + uuidV4(this.#random), LISTED];
   }
 
   /** Call it under the lock. */

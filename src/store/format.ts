@@ -1,17 +1,18 @@
+import { utf8 } from '../base/bytes.js';
 import { type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject, type JsonObject } from '../base/json.js';
+import { parseObject } from '../base/json.js';
 import { storeCorrupt } from './errors.js';
 import { type Store, under } from './port.js';
 
 /**
  * Keys that start with `!` are store-wide: `!format` here, and `!blob/` in blobs.ts. All others belong to `replica/`.
  *
- * `!format` holds the JSON object `{"version":2,"storeId":"<uuid>"}`. Every later format must keep that key and its
+ * `!format` holds the JSON object `{"version":3,"storeId":"<uuid>"}`. Every later format must keep that key and its
  * `version`, which covers the layout of all rows, so that older programs know to keep out.
  */
 export const FORMAT_KEY = '!format';
-const FORMAT_VERSION = 2;
+const FORMAT_VERSION = 3;
 /** There from the first batch of a restore until the last, which brings the format row. */
 export const RESTORING_KEY = '!restoring';
 
@@ -63,24 +64,15 @@ async function replace(store: Store, before: string | undefined, after: string):
 }
 
 function readFormat(row: string): Format {
-  const { version, storeId, upgradeFrom } = parseObject(row);
+  const { version, storeId, upgradeFrom } = parseObject(utf8(row)) ?? {};
   if (typeof version === 'number' && version > FORMAT_VERSION) {
     throw new ReplicaError(
       'StoreFormatNewer',
       `The store has format ${version}, but this dwn-replica reads only up to format ${FORMAT_VERSION}: upgrade it.`,
     );
   }
-  if ((version !== 1 && version !== FORMAT_VERSION) || typeof storeId !== 'string') {
+  if ((version !== 1 && version !== 2 && version !== FORMAT_VERSION) || typeof storeId !== 'string') {
     throw storeCorrupt('its format row is unreadable');
   }
   return version === 1 || upgradeFrom === 1 ? { storeId, upgradeFrom: 1 } : { storeId };
-}
-
-function parseObject(text: string): JsonObject {
-  try {
-    const value: unknown = JSON.parse(text);
-    return isObject(value) ? value : {};
-  } catch {
-    return {};
-  }
 }

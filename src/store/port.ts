@@ -62,6 +62,12 @@ export interface Sharing {
   snapshot(): Promise<Snapshot>;
 }
 
+/**
+ * The value of a row whose key says it all. Older stores have `''` there, but `classic-level` 3.0 leaks 32 bytes for each
+ * empty value that it writes.
+ */
+export const LISTED = '1';
+
 /** Rows that only running processes have a use for. A backup leaves them out. */
 export const TRANSIENT = '!shared/';
 

@@ -1,7 +1,7 @@
 /**
  * What a release has stored must open in every later one. format-1.json.gz has the rows of a small replica of alice's
- * chat, with two links. format-2.json.gz has the files of a provider's folder, and its backup. They are as those
- * formats wrote them, and are never made again: a new format adds a file and a migration.
+ * chat, with two links. format-2.json.gz and format-3.json.gz each have the files of a provider's folder, and its backup.
+ * They are as those formats wrote them, and are never made again: a new format adds a file and a migration.
  */
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -32,7 +32,7 @@ test('a store of format 1 opens whole, and goes on merging', async () => {
   const { storeId } = await formatOf(store);
   const { host, tenant, replica } = await openNode({ store, clock });
   const textsOf = (filter) => textsIn(replica, filter);
-  expect(await formatOf(store)).toEqual({ version: 2, storeId });
+  expect(await formatOf(store)).toEqual({ version: 3, storeId });
 
   const status = await replica.status();
   expect(status.root).toBe('fe34cd65becb715ff136c9e23a7391837ed372762e3df702fa457e3700f35bf8');
@@ -73,16 +73,18 @@ test('the consents that format 1 held as plain records count, also if the upgrad
   let writes = 0;
   const cut = kept({ write: (batch) => (++writes > 1 ? Promise.reject(new Error('killed')) : store.write(batch)) });
   await expect(openHost({ store: cut })).rejects.toThrow('killed');
-  expect([(await formatOf(store)).version, await consentRows()]).toEqual([2, []]);
+  expect([(await formatOf(store)).version, await consentRows()]).toEqual([3, []]);
 
   const node = await openNode({ store });
-  expect([await formatOf(store), await consentRows()]).toEqual([{ version: 2, storeId }, index]);
+  expect([await formatOf(store), await consentRows()]).toEqual([{ version: 3, storeId }, index]);
   await node.tenant.accept([await configure(bob, 0, chat), await write(bob, 4, 'thread', { text: 'from bob' })]);
   expect(await textsIn(node.replica, { protocol: CHAT })).toEqual(['from bob']);
 });
 
-test.each(['folder', 'backup'])('a %s of format 2 opens whole, and goes on merging', async (kind) => {
-  const { folder, backup } = stored(2);
+const KEPT = [2, 3].flatMap((version) => ['folder', 'backup'].map((kind) => [kind, version]));
+
+test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kind, version) => {
+  const { folder, backup } = stored(version);
   const location = temporaryFolder();
   for (const [name, content] of Object.entries(kind === 'folder' ? folder : {})) {
     mkdirSync(dirname(join(location, name)), { recursive: true });
@@ -102,4 +104,6 @@ test.each(['folder', 'backup'])('a %s of format 2 opens whole, and goes on mergi
 
   await tenant.accept([await write(bob, 5, 'thread', { text: 'his next' })]);
   expect(await textsIn(replica, { protocol: CHAT })).toEqual(["bob's thread", 'his next']);
+  expect((await formatOf(store)).version).toBe(3);
+  expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ ok: true });
 });

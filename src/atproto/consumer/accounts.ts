@@ -1,6 +1,7 @@
 /** What is known of each account, and the queue of those that need repair, which follows from it. */
 import type { Clock, Random } from '../../base/clock.js';
 import { Lru } from '../../base/lru.js';
+import { LISTED } from '../../store/port.js';
 import { Lanes } from '../firehose/lanes.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
@@ -125,7 +126,7 @@ export class Accounts {
     if (from === to) return;
     const { journal, state } = this.options;
     if (from) journal.put(from, undefined);
-    if (to) journal.put(to, '');
+    if (to) journal.put(to, LISTED);
     state.jobs += Number(to !== undefined) - Number(from !== undefined);
     this.jobChanges++;
   }

@@ -1,6 +1,7 @@
 /** Stores an account's change together with its indexes and the frames that tell of it. */
 import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
+import { LISTED } from '../../store/port.js';
 import { Lanes } from '../firehose/lanes.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, settled, statusOf } from './account.js';
@@ -80,7 +81,7 @@ export class Accounts extends Emitter<{ due: number }> {
     const [was, is] = [listedUnder(before), listedUnder(after)];
     if (was !== is) {
       for (const nsid of was) if (!is.includes(nsid)) journal.put(collectionPrefix(nsid) + did, undefined);
-      for (const nsid of is) if (!was.includes(nsid)) journal.put(collectionPrefix(nsid) + did, '');
+      for (const nsid of is) if (!was.includes(nsid)) journal.put(collectionPrefix(nsid) + did, LISTED);
     }
     if (before.source !== after.source) {
       this.hosts.count(before.source, -1);
