@@ -8,7 +8,7 @@ import { screened } from './screen.js';
 import { signNatively } from './sign.node.js';
 import type { SignatureCheck, Verifier } from './types.js';
 
-/** One main thread cannot feed more. */
+/** One main thread cannot feed more, and it needs a core of its own. */
 const MAX_THREADS = 8;
 /** A live write or a request is answered sooner without the hop to a thread. */
 const MAX_CHECKS_IN_THREAD = 4;
@@ -16,7 +16,7 @@ const MAX_CHECKS_IN_THREAD = 4;
 const native = loadNative(import.meta.url);
 const checkHere = (check: SignatureCheck): boolean =>
   native.check(check.key.curve, check.key.bytes, signedBytes(check), check.signature);
-const pool = new VerifierPool(Math.min(availableParallelism(), MAX_THREADS), checkHere);
+const pool = new VerifierPool(Math.max(1, Math.min(availableParallelism() - 1, MAX_THREADS)), checkHere);
 
 export const inThreadVerifier: Verifier = screened((checks) => checks.map(checkHere));
 

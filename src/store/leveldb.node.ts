@@ -8,14 +8,14 @@ const MIB = 2 ** 20;
 
 /** None of these is part of the format: LevelDB opens files that were written with other values. */
 const TUNING = {
-  // Two buffers can be in memory at once. Smaller ones make a bulk load wait for compaction.
-  writeBufferSize: 16 * MIB,
+  // Two buffers can be in memory at once, and a compaction maps four more. Smaller ones mean more compaction.
+  writeBufferSize: 12 * MIB,
   // Several messages to a block, so that what they share is compressed.
   blockSize: 8 * 1024,
   cacheSize: 8 * MIB,
   // Open tables are mapped, and count as the process's memory. 74 is the least that LevelDB takes: 64 tables.
   maxOpenFiles: 74,
-  maxFileSize: 2 * MIB,
+  maxFileSize: MIB,
 };
 
 /** A live write makes a dozen small look-ups, and a trip to the thread pool takes longer than any of them. */
