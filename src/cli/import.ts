@@ -1,5 +1,6 @@
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
+import { slices } from '../base/lists.js';
 import { DEFAULT_ATTIC, tidyAttic } from '../replica/attic.js';
 import { rootOf } from '../replica/digests.js';
 import type { HeldState } from '../replica/held.js';
@@ -85,8 +86,7 @@ class Import {
     let reported: Promise<void> = Promise.resolve();
     try {
       for await (const lines of source) {
-        for (let at = 0; at < lines.length; at += BATCH_LINES) {
-          const batch = lines.slice(at, at + BATCH_LINES);
+        for (const batch of slices(lines, BATCH_LINES)) {
           const prepared = this.tenant
             .prepare(batch.flatMap(({ content }) => ('message' in content ? [content] : [])))
             .finally(() => Promise.all(batch.flatMap(({ scratch }) => scratch?.close() ?? [])));

@@ -1,4 +1,5 @@
 import { Worker } from 'node:worker_threads';
+import { slices } from '../base/lists.js';
 import { CURVES } from './curves.js';
 import { loadNative, type Native } from './native.node.js';
 import type { Curve, SignatureCheck } from './types.js';
@@ -78,10 +79,10 @@ export class VerifierPool {
   }
 
   async check(checks: readonly SignatureCheck[]): Promise<boolean[]> {
-    const parts: Promise<boolean[]>[] = [];
-    for (let at = 0; at < checks.length; at += CHECKS_PER_JOB) {
-      parts.push(new Promise((done) => this.#send({ checks: checks.slice(at, at + CHECKS_PER_JOB), done })));
-    }
+    const parts = Array.from(
+      slices(checks, CHECKS_PER_JOB),
+      (some) => new Promise<boolean[]>((done) => this.#send({ checks: some, done })),
+    );
     return (await Promise.all(parts)).flat();
   }
 

@@ -4,9 +4,9 @@ import { ReplicaError } from '../base/error.js';
 import { addTo } from '../base/lists.js';
 import { Slots } from '../base/slots.js';
 import type { Operation } from '../message/types.js';
-import { prepareFor, release } from '../replica/fold-door.js';
 import type { Held } from '../replica/held.js';
 import { type Candidate, type Data, isCandidate, type Receipt, refusedBy, takeStream } from '../replica/intake.js';
+import { prepare, release } from '../replica/prepare.js';
 import type { Tenant } from '../replica/tenant.js';
 import { birthOf } from '../rules/facts.js';
 import { peerBroke } from '../wire/channel.js';
@@ -47,7 +47,7 @@ export class Intake {
   ) {}
 
   async take(owner: string, parcels: readonly Parcel[], entries: readonly Entry[]): Promise<Taken[]> {
-    const prepared = await prepareFor(this.services, entries);
+    const prepared = await prepare(this.services, entries);
     try {
       const byCid = new Map(prepared.filter(isCandidate).map((each) => [each.message.cid, shared(each)]));
       const large = new Set(entries.flatMap(({ cid, large }) => (large ? cid : [])));

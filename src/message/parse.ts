@@ -15,8 +15,6 @@ import { typedMessage, typedWrite } from './restore.js';
 import { checkShape } from './shape.js';
 import type { Message, Write } from './types.js';
 
-export { restoreOperation } from './restore.js';
-
 /**
  * Throws only `ReplicaError`, with status 400. `strict` refuses unknown fields inside the descriptor too.
  * The result shares its parts with `value`, so neither may be changed afterwards.

@@ -1,8 +1,8 @@
 import { fromBase64Url } from '../base/bytes.js';
 import { required } from '../base/error.js';
 import type { MessageJson } from '../message/json.js';
-import { restoreOperation } from '../message/parse.js';
 import { grantOf } from '../message/permissions.js';
+import { restoreOperation } from '../message/restore.js';
 import type { Grant, Operation } from '../message/types.js';
 import type { MessageId } from '../rules/facts.js';
 import { keyOf, type Place } from '../rules/place.js';

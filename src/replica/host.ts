@@ -1,4 +1,5 @@
 import { type Clock, type Random, systemClock, systemRandom } from '../base/clock.js';
+import { slices } from '../base/lists.js';
 import { WeakCache } from '../base/weak-cache.js';
 import type { Verifier } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
@@ -168,9 +169,10 @@ export class Host {
     const behind = tenants.filter(
       ({ header, life }) => !life.isOver && header.position < (grown?.position ?? Infinity),
     );
-    for (let at = 0; at < behind.length && !this.#closed; at += REFRESHES_AT_ONCE) {
+    for (const some of slices(behind, REFRESHES_AT_ONCE)) {
+      if (this.#closed) return;
       try {
-        await Promise.all(behind.slice(at, at + REFRESHES_AT_ONCE).map(({ writer }) => writer.refresh()));
+        await Promise.all(some.map(({ writer }) => writer.refresh()));
       } catch {
         return void this.services.clock.after(REFRESH_RETRY_MS, () => void this.#hear(text), { background: true });
       }

@@ -1,4 +1,4 @@
-/** From bytes to an authentic message with checked data. None of this needs the writer, so batches overlap. */
+/** What both doors share: a message on its way in, the checks of its data, and its receipt. */
 import { type ByteStream, fromBase64Url, streamOf, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';

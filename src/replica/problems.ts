@@ -5,7 +5,7 @@ import { sortable, Table } from './layout.js';
 import type { Rows } from './rows.js';
 import type { Transaction } from './transaction.js';
 
-export const MAX_LISTED_REFUSALS = 1_000;
+const MAX_LISTED_REFUSALS = 1_000;
 
 export interface Problem {
   readonly cid: string | undefined;

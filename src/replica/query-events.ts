@@ -1,4 +1,5 @@
 /** From log entries to what subscribers are told. An entry is history; its message's present state decides. */
+import { slices } from '../base/lists.js';
 import type { MessagesFilter, RecordsFilter } from '../message/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { matchesMessagesFilter, selects } from '../rules/filter.js';
@@ -74,8 +75,7 @@ async function lastUpdate(rows: Rows, { message }: Held): Promise<Held | undefin
 }
 
 async function* load(rows: Rows, entries: readonly LogEntry[]): AsyncGenerator<LoggedMessage> {
-  for (let start = 0; start < entries.length; start += LOAD_BATCH_MESSAGES) {
-    const batch = entries.slice(start, start + LOAD_BATCH_MESSAGES);
+  for (const batch of slices(entries, LOAD_BATCH_MESSAGES)) {
     const helds = await rows.held(batch.map(({ id }) => id));
     const kept = batch.flatMap((entry, at) => (helds[at] ? [{ entry, held: helds[at] }] : []));
     const initials = await initialWritesOf(

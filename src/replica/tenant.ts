@@ -11,7 +11,7 @@ import type { Expected, Store } from '../store/port.js';
 import { type AtticLimits, isOverfull, tidyAttic } from './attic.js';
 import { Digests } from './digests.js';
 import { submit } from './direct-door.js';
-import { admit, prepare, receiptFor, release } from './fold-door.js';
+import { admit, receiptFor } from './fold-door.js';
 import { type Header, newHeader, parseHeader } from './header.js';
 import type { Held } from './held.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './intake.js';
@@ -22,6 +22,7 @@ import { PartialData } from './partial-data.js';
 import type { Retention } from './retention.js';
 import { Rows } from './rows.js';
 import { standingKeys, sweepsOf } from './growth.js';
+import { prepare, release } from './prepare.js';
 import { type Opened, Writer } from './writer.js';
 
 /** What all tenants of one store share. */
@@ -104,7 +105,7 @@ export class Tenant {
 
   /** The part of `accept` that can overlap with other batches. */
   prepare(items: readonly Incoming[]): Promise<Prepared[]> {
-    return prepare(this, items);
+    return prepare(this.services, items, this);
   }
 
   async commit(prepared: readonly Prepared[], options: CommitOptions = {}): Promise<Receipt[]> {

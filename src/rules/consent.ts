@@ -81,7 +81,7 @@ export function claimedOwner(message: Operation): string | undefined {
 }
 
 /** Asks about every key, so that what a verdict depends on does not change with the answers. */
-export function hasAny(consents: Consents, keys: readonly string[]): boolean {
+function hasAny(consents: Consents, keys: readonly string[]): boolean {
   return keys.map((key) => consents.hasConsent(key)).includes(true);
 }
 

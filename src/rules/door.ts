@@ -12,7 +12,7 @@ import { definitionIn, type TenantView } from './view.js';
 import { ViewAt } from './view-at.js';
 
 /** How far ahead of our clock anyone but the tenant may date a message. */
-export const MAX_CLOCK_LEAD_MS = 15 * 60_000;
+const MAX_CLOCK_LEAD_MS = 15 * 60_000;
 
 /** A sender whose reply got lost knows its own message by these words. */
 export const ALREADY_HELD = 'This message is already held.';

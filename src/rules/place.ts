@@ -6,7 +6,7 @@ const CID_CHARS = 59;
 const KEY_CHARS = TIMESTAMP_CHARS + CID_CHARS;
 
 /** How far a message may sort before its author's first role, and still wait for it. */
-export const ROLE_WAIT_MS = 5 * 60_000;
+const ROLE_WAIT_MS = 5 * 60_000;
 
 /** A message's timestamp and CID. Both have a fixed width, so keys sort as text. */
 export function keyOf(message: Operation): string {

@@ -4,7 +4,7 @@ import { isPermissionsProtocol, PERMISSIONS_PROTOCOL } from '../message/permissi
 import type { Write } from '../message/types.js';
 
 export const GRANT_PATH = 'grant';
-export const REVOCATION_PATH = 'grant/revocation';
+const REVOCATION_PATH = 'grant/revocation';
 
 export const KEY_DELIVERY_PROTOCOLS = [
   'https://identity.foundation/protocols/key-delivery',

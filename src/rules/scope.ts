@@ -16,7 +16,7 @@ export interface SyncScope {
   readonly opaque?: boolean;
 }
 
-export const MAX_SCOPE_PREFIXES = 1_000;
+const MAX_SCOPE_PREFIXES = 1_000;
 const MAX_PREFIX_CHARS = 1_000;
 const FIELDS = ['kind', 'protocol', 'protocolPathPrefixes', 'contextIdPrefixes', 'opaque'];
 const PREFIX = /^[\w$]+(?:\/[\w$]+)*$/;

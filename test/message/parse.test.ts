@@ -12,8 +12,9 @@ import {
   signAsOwner,
 } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
-import { parseMessage, restoreOperation } from '../../src/message/parse.js';
+import { parseMessage } from '../../src/message/parse.js';
 import { checkPermissionData, PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
+import { restoreOperation } from '../../src/message/restore.js';
 import { signDescriptor, signJws } from '../../src/message/sign.js';
 import {
   base64url,
