@@ -26,8 +26,8 @@ import {
 import { afterPull, type Context } from './context.js';
 import { closeOver } from './dependencies.js';
 
-/** Messages in one commit: enough to spread the cost of a sync, few enough to keep the next ones being verified. */
-const GROUP_MESSAGES = 500;
+/** Messages in one commit: enough to spread the cost of a sync, few enough that their objects die young. */
+const GROUP_MESSAGES = 300;
 /** How far into the queue messages are verified. The rest of the window waits as it came, which takes less memory. */
 const PREPARED_MESSAGES = 3 * GROUP_MESSAGES;
 /** A source that sends this much beyond what we have acked ignores the window. */
