@@ -1,6 +1,8 @@
+import { setImmediate } from 'node:timers/promises';
 import { Level } from 'level';
 import { AbsentKeys } from './absent-keys.js';
 import { type Range, type RawRow, under, type Value } from './port.js';
+import { RecentRows } from './recent-rows.js';
 
 export type Row = readonly [key: string, value: Value | undefined];
 
@@ -48,6 +50,7 @@ export class LevelDb {
     await this.#committed;
     return this.#db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
   });
+  readonly #recent = new RecentRows();
   #committed: Promise<unknown> = Promise.resolve();
   #isCommitting = false;
   #getsInThread = 0;
@@ -64,22 +67,26 @@ export class LevelDb {
   }
 
   async get(keys: string[]): Promise<(string | undefined)[]> {
-    const asked = keys.filter((key) => !this.#absent.has(key));
+    const [wasCommitting, committed] = [this.#isCommitting, this.#committed];
+    const values = keys.map((key) => this.#recent.get(key));
+    const asked = keys.filter((key, at) => values[at] === undefined && !this.#absent.has(key));
     const found = await this.#lookUp(asked);
+    const isCurrent = !wasCommitting && committed === this.#committed;
     let next = 0;
-    const values = keys.map((key) => (key === asked[next] ? found[next++] : undefined));
+    keys.forEach((key, at) => {
+      const value = (values[at] ??= key === asked[next] ? found[next++] : undefined);
+      if (isCurrent && value !== undefined) this.#recent.keep(key, value);
+    });
     await this.#absent.learnFrom(keys.filter((_, at) => values[at] === undefined));
     return values;
   }
 
   /** Beside a commit, only `getMany` sees one state. */
   #lookUp(keys: string[]): (string | undefined)[] | Promise<(string | undefined)[]> {
-    if (keys.length === 0) return [];
-    if (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting && this.#getsInThread++ < MAX_GETS_IN_THREAD) {
-      return keys.map((key) => this.#db.getSync(key));
-    }
+    const isQuick = keys.length === 0 || (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting);
+    if (isQuick && this.#getsInThread++ < MAX_GETS_IN_THREAD) return keys.map((key) => this.#db.getSync(key));
     this.#getsInThread = 0;
-    return this.#db.getMany(keys);
+    return keys.length === 0 ? setImmediate([]) : this.#db.getMany(keys);
   }
 
   async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
@@ -104,11 +111,13 @@ export class LevelDb {
   commit(batches: readonly (readonly Row[])[]): Promise<void> {
     const batch = this.#batch;
     batch._clear();
+    this.#recent.age();
     for (const rows of batches) {
       for (const [key, value] of rows) {
         if (value === undefined) batch._del(key);
         else batch._put(key, value);
         this.#absent.add(key);
+        this.#recent.forget(key);
       }
     }
     const written = batch._write({ sync: true }).finally(() => (this.#isCommitting = false));
