@@ -12,7 +12,9 @@ import { grownNotice, standingKeys, sweepsOf } from './growth.js';
 import type { Services } from './tenant.js';
 import { type Sweeps, Transaction } from './transaction.js';
 
-/** A transaction takes no more work once it has loaded this much. It bounds memory, and the work lost in a crash. */
+/** A transaction takes no further job once it has loaded this much, so that its objects die young. */
+const GROUP_BYTES = 400 * 2 ** 10;
+/** It stops sweeping at this much, which bounds memory, and the work lost in a crash. */
 const TRANSACTION_BYTES = 4 * 2 ** 20;
 
 export interface Opened {
@@ -138,7 +140,7 @@ export class Writer {
       }
       for (const [key, value] of job.fence) fences.set(key, value);
       await settle(txn, TRANSACTION_BYTES);
-      if (job.alone || txn.facts.heldBytes >= TRANSACTION_BYTES) break;
+      if (job.alone || txn.facts.heldBytes >= GROUP_BYTES) break;
     }
     await this.#commit(txn, [...fences]);
     return true;
