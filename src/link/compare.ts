@@ -55,11 +55,13 @@ async function compareOnce(
   context: Context,
   streams: Streams | undefined,
   exact: boolean,
-  known: Roots | undefined,
+  earlier: Roots | undefined,
 ): Promise<Comparison> {
   const { tenant, view, remote: peer, ledger } = context;
   const { position } = tenant.log;
   const applied = streams?.pull.applied;
+  // Only roots that are asked for after this can vouch for what is applied.
+  const known = streams?.pull.isBlocked ? undefined : earlier;
   await streams?.push.drained();
   const answered = streams?.push.answered;
   const [remote, early] = await Promise.all([known ?? peer.roots({ exact }), view.digests({ exact })]);

@@ -2,8 +2,9 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join as joinPath } from 'node:path';
 import fc from 'fast-check';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { block, checkpointBehind, isOpen, OPEN_GATE, unblock, vouch } from '../../src/link/checkpoint.js';
+import { Remote } from '../../src/wire/remote.js';
 import { alice, bob, carol, person, write } from '../support/cast.js';
 import { nextEvent, phasesOf } from '../support/cluster.js';
 import { openPhone, openProvider } from './sockets.js';
@@ -79,6 +80,25 @@ test('blocked events hold the checkpoint, in the order of the log, while others 
   phone.withheld.clear();
   await nextEvent(link, 'state', ({ to }) => to === 'live');
   expect([pendingOf(link), checkpointOf(link)]).toEqual([[], start + 12]);
+});
+
+test('roots that are older than a blocked event do not vouch for it', async () => {
+  const { provider, phone, link: first, thread, start } = await withoutCarol();
+  await first.close();
+  const message = await say(carol, 20, thread);
+  const { roots } = Remote.prototype;
+  const late = vi.spyOn(Remote.prototype, 'roots').mockImplementationOnce(async function (options) {
+    const answer = await roots.call(this, options);
+    await eventually(() => expect(link.status.state).toBe('live'));
+    await provider.tenant.accept([message]);
+    await eventually(() => expect(pendingOf(link)).toEqual([message.cid]));
+    return answer;
+  });
+  onTestFinished(() => late.mockRestore());
+
+  const link = phone.linkTo(provider, MESSAGES);
+  await expect(link.synced()).rejects.toMatchObject({ code: 'ClosureGrantMissing' });
+  expect([pendingOf(link), checkpointOf(link)]).toEqual([[message.cid], start]);
 });
 
 test('past 100 blocked events the link repairs, and lists no more', async () => {
