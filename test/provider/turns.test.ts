@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { SLICE_MESSAGES, Turns } from '../../src/provider/turns.js';
+import { LULL_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/turns.js';
 import { fakeTimers, turns as ticks } from '../net/servers.js';
 import { alice, bob, configure, write } from '../support/cast.js';
 import { openProvider, openSocket, post } from '../support/provider.js';
@@ -24,6 +24,18 @@ test('bulk work is sliced only for as long as another tenant is being served', a
   await turns.request('a', 'here', instant);
   expect(await sizesOf(0)).toEqual(Array(3).fill(SLICE_MESSAGES));
   expect(await sizesOf(60_000)).toEqual([SLICE_MESSAGES, 2 * SLICE_MESSAGES]);
+});
+
+test('slices are larger while no other tenant has asked for a moment', async () => {
+  let nowMs = 0;
+  const [turns, sizes] = [new Turns(() => nowMs), []];
+  await turns.request('b', 'here', instant);
+  await turns.bulk('a', Array(LULL_SLICE_MESSAGES + 3 * SLICE_MESSAGES).fill(0), async (some) => {
+    nowMs += 500;
+    if (sizes.push(some.length) >= 2) await turns.request('b', 'here', instant);
+    return some;
+  });
+  expect(sizes).toEqual([SLICE_MESSAGES, LULL_SLICE_MESSAGES, SLICE_MESSAGES, SLICE_MESSAGES]);
 });
 
 test('a slice that a request has run into is followed by a rest', async () => {
