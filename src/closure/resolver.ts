@@ -6,18 +6,9 @@ import { queryRecords } from '../replica/query.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Transaction } from '../replica/transaction.js';
 import { birthOf } from '../rules/facts.js';
-import {
-  CONTEXT_KEY_PATH,
-  isReadable,
-  KEY_DELIVERY_PROTOCOLS,
-  keyNeededBy,
-  type Need,
-  needsOf,
-  type Readable,
-  versionsOf,
-} from '../rules/needs.js';
+import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/needs.js';
 import { START } from '../rules/place.js';
-import { GRANT_PATH } from '../rules/protocol.js';
+import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, GRANT_PATH } from '../rules/protocol.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
 import { alteredFacts } from './altered-facts.js';

@@ -80,7 +80,7 @@ export class FactCache implements Facts {
 
   message(id: MessageId): Operation {
     if (!this.#held.has(id)) throw new NotLoaded(() => this.load([id]));
-    return required(this.#held.get(id), `message ${id}`).message;
+    return required(this.#held.get(id), `message ${id}`).sharedMessage;
   }
 
   protocol(uri: string, owner?: string): ProtocolFacts {

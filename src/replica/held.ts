@@ -1,5 +1,6 @@
 import { fromBase64Url } from '../base/bytes.js';
 import { required } from '../base/error.js';
+import { Lru } from '../base/lru.js';
 import type { MessageJson } from '../message/json.js';
 import { grantOf } from '../message/permissions.js';
 import { restoreOperation } from '../message/restore.js';
@@ -44,9 +45,17 @@ export interface HeldState {
   local?: true;
 }
 
+const MAX_SHARED_CHARS = 200_000;
+/** By CID. One write after another is judged against the same protocol and parent. */
+const sharedMessages = new Lru<string, { text: string; message: Operation }>(
+  MAX_SHARED_CHARS,
+  (_, { text }) => text.length,
+);
+
 /** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */
 export class Held {
   #message: Operation | undefined;
+  #shared: Operation | undefined;
   #key: string | undefined;
 
   constructor(
@@ -79,7 +88,12 @@ export class Held {
   }
 
   get message(): Operation {
-    return (this.#message ??= restoreOperation(JSON.parse(this.text) as MessageJson, this.cid, !!this.state.initial));
+    return (this.#message ??= this.#restore());
+  }
+
+  /** For the rules, which change nothing and hand nothing to the app: other transactions may have the same object. */
+  get sharedMessage(): Operation {
+    return this.#message ?? (this.#shared ??= this.#recall());
   }
 
   get key(): string {
@@ -125,5 +139,17 @@ export class Held {
     const { message } = this;
     if (message.type !== 'RecordsWrite' || !isGrant(message)) return undefined;
     return grantOf(message, required(this.bytes, "a grant's data"));
+  }
+
+  #restore(): Operation {
+    return restoreOperation(JSON.parse(this.text) as MessageJson, this.cid, !!this.state.initial);
+  }
+
+  #recall(): Operation {
+    const known = sharedMessages.get(this.cid);
+    if (known?.text === this.text) return known.message;
+    const message = this.#restore();
+    sharedMessages.set(this.cid, { text: this.text, message });
+    return message;
   }
 }

@@ -11,8 +11,6 @@ import { keyIn, versionsKey } from './realm.js';
 import { RETIRED_KEY_SCHEMA } from './retired-key.js';
 import type { Topic } from './view-at.js';
 
-export { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS } from './protocol.js';
-
 /** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
 export type Need =
   | Topic
