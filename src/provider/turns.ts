@@ -10,11 +10,9 @@ const REQUESTS_AT_ONCE = 4;
 /** A push of up to this many messages is a request like any other. More is bulk work. */
 const MAX_LIVE_MESSAGES = 4;
 /** A request may wait for one slice. But each costs a sync and a push to each peer, so in a lull they are larger. */
-export const SLICE_MESSAGES = 8;
+export const SLICE_MESSAGES = 16;
 export const LULL_SLICE_MESSAGES = 32;
 const LULL_MS = 100;
-/** A slice that a request has run into is followed by a rest of this many times its length. */
-const REST_FACTOR = 2;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
 /** How long a slice waits for a moment when no request runs. */
@@ -77,11 +75,12 @@ export class Turns {
     return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs);
   }
 
+  /** One that a request has run into is followed by a rest as long as itself. So a busy process keeps room to spare. */
   async #slice<T>(work: () => Promise<T>): Promise<T> {
     await this.#gap();
     const [begun, startMs] = [this.#begun, this.now()];
     const result = await work();
-    if (this.#begun > begun) await sleep(Math.min(REST_FACTOR * (this.now() - startMs), PLACE_HELD_MS));
+    if (this.#begun > begun) await sleep(Math.min(this.now() - startMs, PLACE_HELD_MS));
     return result;
   }
 
