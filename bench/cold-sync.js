@@ -3,9 +3,10 @@ import assert from 'node:assert/strict';
 import { generateKeyPairSync, sign, verify } from 'node:crypto';
 import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { loadNative } from '../dist/crypto/native.node.js';
 import { DataStream, openReferenceDwn } from '../test/peers/reference.js';
 import { owner } from './support/chat.js';
-import { importHistory } from './support/commands.js';
+import { importHistory, statusOf } from './support/commands.js';
 import { count, Figure, report, timed } from './support/figures.js';
 import { cachedHistory, collect, itemsOf } from './support/inputs.js';
 import { loadPouch, pouchRate } from './support/pouch.js';
@@ -28,7 +29,8 @@ export async function run({ quick, folder }) {
   const [pull, push, load, distant] = ['pull', 'push', 'import', 'pull with a round trip of 100 ms'].map(rate);
   const pullsOn = new Map(OTHER_CURVES.map((curve) => [curve, rate(`pull, ${curve}`)]));
   const [reference, pouch] = ['reference ingest', 'PouchDB'].map(rate);
-  const bare = new Figure('bare Ed25519, one core', 'checks/s');
+  const checks = bareChecksOf(first.at(-1).message);
+  const bare = Object.keys(checks).map((name) => new Figure(name, 'checks/s'));
   const disk = new Figure('disk', 'MB');
   const { size: jsonBytes } = await stat(history);
   console.log(`  ${count(messages)} messages of ${count(Math.round(jsonBytes / messages))} bytes`);
@@ -40,12 +42,12 @@ export async function run({ quick, folder }) {
 
   // The machine's speed drifts, so each round has all of them, with the peers next to the pull.
   for (let round = 0; round < rounds; round++) {
-    const { seconds, result: read } = await timed(() => importHistory(history, source));
-    load.add(read / seconds);
+    const { seconds } = await timed(() => importHistory(history, source));
+    load.add((await statusOf(source)).messages / seconds);
     pouch.add(await pouchRate(pouchSource));
     pull.add(await syncRate(source));
     disk.add((await bytesIn(target)) / 1e6);
-    bare.add(await bareRate(first.at(-1).message, bareChecks));
+    for (const figure of bare) figure.add(await rateOf(checks[figure.label], bareChecks));
     distant.add(await syncRate(source, { roundTripMs: 100 }));
     push.add(await syncRate(source, { push: true }));
     for (const [curve, figure] of pullsOn) figure.add(await syncRate(join(folder, curve)));
@@ -53,7 +55,12 @@ export async function run({ quick, folder }) {
     await rm(source, { recursive: true });
   }
 
-  report(pull, [reference, { atLeast: 100 }], [pouch, { atLeast: 1 }], [bare, { atLeast: 0.35 }]);
+  report(
+    pull,
+    [reference, { atLeast: 100 }],
+    [pouch, { atLeast: 1, aim: 2 }],
+    ...bare.map((figure) => [figure, { atLeast: 0.35, aim: 0.7 }]),
+  );
   for (const figure of [...pullsOn.values(), push, load]) report(figure, [pull, { atLeast: 0.7 }]);
   report(distant, [pull, { atLeast: 0.8 }]);
   report(disk, [Figure.of('JSON', 'MB', jsonBytes / 1e6), { atMost: 1.5 }]);
@@ -75,15 +82,26 @@ async function referenceRate(items) {
   }
 }
 
-/** Of node:crypto alone, on the bytes that this message's signature covers. */
-async function bareRate({ authorization: { signature: jws } }, checks) {
+/** By each library alone, on the bytes that this message's signature covers. We use libsodium where it is installed. */
+function bareChecksOf({ authorization: { signature: jws } }) {
   const { publicKey, privateKey } = generateKeyPairSync('ed25519');
   const content = Buffer.from(`${jws.signatures[0].protected}.${jws.payload}`);
   const signature = sign(null, content, privateKey);
+  const keyBytes = Buffer.from(publicKey.export({ format: 'jwk' }).x, 'base64url');
+  const sodium = loadNative(import.meta.url).libSodium();
+  return {
+    'bare Ed25519, node:crypto': () => verify(null, content, publicKey, signature),
+    ...(sodium && {
+      'bare Ed25519, libsodium': () => sodium.crypto_sign_verify_detached(signature, content, keyBytes),
+    }),
+  };
+}
+
+async function rateOf(check, times) {
   const { seconds } = await timed(() => {
-    for (let done = 0; done < checks; done++) assert(verify(null, content, publicKey, signature));
+    for (let done = 0; done < times; done++) assert(check());
   });
-  return checks / seconds;
+  return times / seconds;
 }
 
 async function bytesIn(folder) {

@@ -47,18 +47,21 @@ export class Figure {
 }
 
 /**
- * Prints a figure, and under it each `[peer, { atLeast } or { atMost }]` with the ratio of the medians.
+ * Prints a figure, and under it each `[peer, { atLeast, aim? } or { atMost }]` with the ratio of the medians.
  * Returns whether all are met.
  */
 export function report(figure, ...comparisons) {
   console.log(`  ${figure}`);
   let areMet = true;
-  for (const [peer, { atLeast, atMost }] of comparisons) {
+  for (const [peer, { atLeast, atMost, aim }] of comparisons) {
     const ratio = median(figure.samples) / median(peer.samples);
     const [target, isMet] = atLeast
       ? [`at least ${atLeast}`, ratio >= atLeast]
       : [`at most ${atMost}`, ratio <= atMost];
-    console.log(`    ${rounded(ratio).padStart(6)} times ${peer}; target ${target}: ${isMet ? 'met' : 'MISSED'}`);
+    const beyond = aim ? `; aim ${aim}: ${ratio >= aim ? 'reached' : 'not reached'}` : '';
+    console.log(
+      `    ${rounded(ratio).padStart(6)} times ${peer}; target ${target}: ${isMet ? 'met' : 'MISSED'}${beyond}`,
+    );
     areMet &&= isMet;
   }
   return areMet;
