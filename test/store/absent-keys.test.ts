@@ -26,8 +26,11 @@ test('a stored key is never called absent, however writes and listings interleav
       });
       for (const [writes, table, from, count] of steps) {
         const keys = keysUnder(`${table % 2 === 0 ? 0 : table}/`, from, count);
-        if (writes) for (const key of keys) (absent.add(key), stored.add(key));
-        else void absent.learnFrom(keys.filter((key) => !stored.has(key)));
+        for (const key of writes ? keys : []) {
+          absent.add(key);
+          stored.add(key);
+        }
+        if (!writes) void absent.learnFrom(keys.filter((key) => !stored.has(key)));
         if (count % 2 === 0 && scheduler.count() > 0) await scheduler.waitOne();
         expect([...stored].filter((key) => absent.has(key))).toEqual([]);
       }
