@@ -1,7 +1,7 @@
 import { unwatchFile, watchFile } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { aborted } from '../base/abort.js';
-import { collect } from '../base/bytes.js';
+import { collect, fromUtf8 } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Serial } from '../base/serial.js';
 import type { Consumer, ConsumerEvent } from '../atproto/consumer/interface.js';
@@ -10,6 +10,7 @@ import { checkAccountDid } from '../atproto/identities.js';
 import { openInput } from './files.js';
 import { progressBar } from './progress.js';
 import { count, grouped, note, print, stopSignal, usageError } from './terminal.js';
+import { asUtf8 } from './text.js';
 
 export interface TailFlags {
   readonly data: string;
@@ -31,9 +32,8 @@ const CHARS_PER_WRITE = 32 * 1024;
 
 /** One DID a line. Empty lines are skipped, and so is what follows a `#`. */
 async function readDids(file: string): Promise<string[]> {
-  const bytes = Buffer.from(await collect((await openInput(file, 'the list of accounts')).bytes));
-  // PowerShell writes UTF-16.
-  const lines = bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8').split(/\r\n?|\n/);
+  const { bytes } = await openInput(file, 'the list of accounts');
+  const lines = fromUtf8(await collect(asUtf8(bytes))).split(/\r\n?|\n/);
   return lines.flatMap((line, index) => {
     const did = line.replace(/#.*/, '').trim();
     try {

@@ -1,7 +1,7 @@
 /** Pure: whom a record is delivered to, by the owner's definition. Both ends work it out alike. */
 import type { ActionRule, ProtocolDefinition, RuleSet } from '../message/json.js';
 import type { Write } from '../message/types.js';
-import { isWithin, parentOf } from '../rules/context.js';
+import { depthOf, isWithin, parentOf } from '../rules/context.js';
 import { isContextKey, resolveReference, ruleSetsOf } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import type { Audience, SharedContext } from './protocol.js';
@@ -59,9 +59,6 @@ export function policyOf(definition: ProtocolDefinition): Policy {
 
 const cutTo = (contextId: string, depth: number): string => contextId.split('/', depth).join('/');
 
-/** How many records lie above a role's. `role` may be `alias:path`. */
-export const depthAbove = (role: string): number => role.split('/').length - 1;
-
 /** The protocols that a delivering one takes roles from, each with the role's path there. */
 export function borrowedRoles(definition: ProtocolDefinition): { protocol: string; path: string }[] {
   return [...policyOf(definition).roles.keys()].flatMap((role) => {
@@ -79,7 +76,7 @@ export function readersOfBorrowed(
   const { protocol, protocolPath, recipient } = descriptor;
   const role = borrowedRoles(borrower).find((each) => each.protocol === protocol && each.path === protocolPath);
   if (!role || recipient === undefined || recipient === owner) return undefined;
-  const root = depthAbove(role.path) === 0 ? '' : cutTo(contextId, 1);
+  const root = depthOf(role.path) === 0 ? '' : cutTo(contextId, 1);
   return { protocol: borrower.protocol, contextId: root, members: [recipient], roles: [], anyone: false };
 }
 
@@ -100,13 +97,11 @@ export function readersOf(write: Write, view: TenantView): Readers | undefined {
   let anyone = !!rules.$delivery && descriptor.published === true;
   for (const { role, who, of } of readRulesOf(rules)) {
     if (role !== undefined) {
-      roles.push({ role, contextId: cutTo(contextId, depthAbove(role)), feed: rules.$delivery === 'subscribe' });
+      roles.push({ role, contextId: cutTo(contextId, depthOf(role)), feed: rules.$delivery === 'subscribe' });
     } else if (who === 'anyone') anyone = true;
     else if (of !== undefined) {
       const target = resolveReference(definition, protocol, of).path;
-      const ancestor = isWithin(path, target)
-        ? view.ancestor(contextId.split('/')[depthAbove(target)] ?? '')
-        : undefined;
+      const ancestor = isWithin(path, target) ? view.ancestor(contextId.split('/')[depthOf(target)] ?? '') : undefined;
       members.add(who === 'author' ? ancestor?.author : ancestor?.descriptor.recipient);
     }
   }
@@ -117,7 +112,7 @@ export function readersOf(write: Write, view: TenantView): Readers | undefined {
 
   const named = [...members].filter((did): did is string => did !== undefined && did !== view.tenant);
   if (named.length + roles.length === 0 && !anyone) return undefined;
-  const root = isMembership && depthAbove(path) === 0 ? '' : cutTo(contextId, 1);
+  const root = isMembership && depthOf(path) === 0 ? '' : cutTo(contextId, 1);
   return { protocol, contextId: root, members: named, roles, anyone };
 }
 

@@ -4,11 +4,12 @@ import { ReplicaError } from '../base/error.js';
 import { parseDiffQuery } from '../digest/diff-protocol.js';
 import { answerDiff } from '../digest/diff-server.js';
 import type { Tenant } from '../replica/tenant.js';
+import { depthOf } from '../rules/context.js';
 import { END } from '../rules/place.js';
 import { ViewAt } from '../rules/view-at.js';
 import { pack } from './pack.js';
 import { type Audience, entriesJson, isFeed, type Question, type View } from './protocol.js';
-import { depthAbove, isIn, policyOf } from './readers.js';
+import { isIn, policyOf } from './readers.js';
 import type { Holding } from './roster.js';
 import { holdersOf, type Shipment, shipmentsOf } from './targets.js';
 import { audienceKey, type ViewDigests } from './view-digest.js';
@@ -25,7 +26,7 @@ async function audiencesOf(tenant: Tenant, question: Question): Promise<Omit<Vie
   const roles: { role: string; feeds: readonly string[]; holding: Holding }[] = [];
   if (definition) {
     for (const [role, feeds] of policyOf(definition).roles) {
-      const holders = { role, contextId: depthAbove(role) === 0 ? '' : contextId };
+      const holders = { role, contextId: depthOf(role) === 0 ? '' : contextId };
       roles.push({ role, feeds, holding: await holdersOf(tenant, definition, holders) });
     }
   }
