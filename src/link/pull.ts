@@ -89,7 +89,6 @@ export class Pull {
         const group = this.#firstFrames(GROUP_MESSAGES);
         await this.#apply(group);
         this.#queue.splice(0, group.length);
-        this.#prepareAhead();
         for (const { chars } of group) this.#unackedChars -= chars;
         ack((frames += group.filter(({ type }) => type === 'events').length));
         this.#sawEnd ||= group.some(({ type }) => type === 'eose');
@@ -182,7 +181,7 @@ export class Pull {
   }
 
   async #apply(group: readonly Arrived[]): Promise<void> {
-    const { ledger, view, via, signal } = this.#context;
+    const { tenant, ledger, view, via, signal } = this.#context;
     const prepared = (await Promise.all(group.map((frame) => this.#prepare(frame)))).flat();
     const cursor = group.findLast((frame) => frame.cursor)?.cursor ?? this.#applied;
     signal.throwIfAborted();
@@ -191,6 +190,7 @@ export class Pull {
     if (prepared.length > 0) {
       // With nothing left out there is no closure to wait for, so the checkpoint goes into the same batch.
       const checkpoint = view.isGlobal ? { receivedToken: this.#received, contiguousAppliedToken: cursor } : undefined;
+      if (!this.#queue.at(-1)?.prepared) void tenant.writer.lulls.next().then(() => this.#prepareAhead());
       const receipts = await ledger.commit(prepared, via, checkpoint);
       const behind = group.findLast((frame) => frame.behind !== undefined)?.behind;
       afterPull(

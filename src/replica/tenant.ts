@@ -25,6 +25,9 @@ import { standingKeys, sweepsOf } from './growth.js';
 import { prepare, release } from './prepare.js';
 import { type Opened, Writer } from './writer.js';
 
+/** From here on, parsing a batch takes long enough to be worth doing while the disk works. */
+const BULK_MESSAGES = 64;
+
 /** What all tenants of one store share. */
 export interface Services {
   readonly store: Store;
@@ -105,7 +108,9 @@ export class Tenant {
 
   /** The part of `accept` that can overlap with other batches. */
   prepare(items: readonly Incoming[]): Promise<Prepared[]> {
-    return prepare(this.services, items, this);
+    const { lulls } = this.writer;
+    const start = (): Promise<Prepared[]> => prepare(this.services, items, this);
+    return lulls.isBusy && items.length >= BULK_MESSAGES ? lulls.next().then(start) : start();
   }
 
   async commit(prepared: readonly Prepared[], options: CommitOptions = {}): Promise<Receipt[]> {

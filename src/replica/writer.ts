@@ -6,6 +6,7 @@ import { settle } from './fold.js';
 import { type Header, parseHeader } from './header.js';
 import { TENANT_LIST } from './layout.js';
 import type { Life } from './life.js';
+import { Lulls } from './lulls.js';
 import { publish } from './publish.js';
 import type { Rows } from './rows.js';
 import { grownNotice, standingKeys, sweepsOf } from './growth.js';
@@ -46,6 +47,7 @@ interface Group {
  * with the log's last position, so positions are in the order of commits and have no holes.
  */
 export class Writer {
+  readonly lulls: Lulls;
   /** What transactions start from. */
   #committed: Omit<Opened, 'turn'>;
   /** What readers see. It may be ahead, by other processes' batches. */
@@ -60,6 +62,7 @@ export class Writer {
     private readonly parts: { rows: Rows; life: Life; services: Services; committed(): void },
     opened: Opened,
   ) {
+    this.lulls = new Lulls(parts.services.clock);
     this.#committed = opened;
     this.#newest = { header: opened.header, count: countOf(opened.turn) };
     this.#turn = new Turn(parts.services.cluster, parts.life, parts.rows.prefix, () => this.#reload());
@@ -98,7 +101,11 @@ export class Writer {
   async #drain(): Promise<void> {
     // Lets the caller's other jobs of this turn join the first batch.
     await Promise.resolve();
-    while (this.#queue.length > 0) await this.#runGroup();
+    while (this.#queue.length > 0) {
+      this.lulls.building();
+      await this.#runGroup();
+      this.lulls.done();
+    }
     this.#running = undefined;
   }
 
@@ -175,6 +182,7 @@ export class Writer {
     if (cluster.isShared) header.isSweeping = sweeps.size > 0 || undefined;
     const hasGrown = header.position > this.#committed.header.position;
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
+    this.lulls.writing();
     await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
     this.#committed = { header, sweeps, stored: true };
     this.#show(header, cluster.isShared ? this.#turn.count : this.#newest.count + 1);
