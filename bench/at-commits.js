@@ -1,9 +1,11 @@
 // Verifying a stream of AT Protocol commits in full, against the official client's partial check and bare libsecp256k1.
 import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
 import { hash } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { WebSocket } from 'ws';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 import { authenticate, stepOf } from '../dist/atproto/firehose/chain.js';
 import { decodeFrame } from '../dist/atproto/firehose/frames.js';
 import { subscribe } from '../dist/atproto/firehose/upstream.js';
@@ -18,6 +20,7 @@ import { accountOf, cachedStream, framesIn } from './support/at-inputs.js';
 import { count, Figure, report, timed } from './support/figures.js';
 
 const IN_FLIGHT = 512;
+const SUBSCRIBER = fileURLToPath(new URL('support/at-subscriber.js', import.meta.url));
 
 /** The consumer's own steps, without its store. Returns the number of record changes. */
 async function verifyStream(url, commits) {
@@ -60,12 +63,8 @@ async function officialRate(url, commits) {
 
 async function relayStream(url, commits, location) {
   const relay = await startRelay({ location, port: 0, upstreams: [url], plcUrl: url, backfill: false });
-  const socket = new WebSocket(`${relay.url.replace('http', 'ws')}/xrpc/com.atproto.sync.subscribeRepos?cursor=0`);
-  let frames = 0;
-  const last = await new Promise((resolve, reject) => {
-    socket.on('error', reject).on('close', () => reject(new Error('The relay dropped its subscriber.')));
-    socket.on('message', (frame) => ++frames === commits && resolve(decodeFrame(frame)));
-  });
+  const { stdout } = await promisify(execFile)(process.execPath, [SUBSCRIBER, relay.url, commits]);
+  const last = decodeFrame(Buffer.from(stdout, 'base64'));
   assert.deepEqual([last.type, last.seq], ['#commit', commits]);
   await relay.close();
 }

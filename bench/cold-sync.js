@@ -1,13 +1,13 @@
 // A whole tenant from one process to another, beside the reference DWN, PouchDB and the bare signature check.
 import assert from 'node:assert/strict';
 import { generateKeyPairSync, sign, verify } from 'node:crypto';
-import { readdir, rm, stat } from 'node:fs/promises';
+import { rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { loadNative } from '../dist/crypto/native.node.js';
 import { DataStream, openReferenceDwn } from '../test/peers/reference.js';
 import { owner } from './support/chat.js';
 import { importHistory, statusOf } from './support/commands.js';
-import { count, Figure, report, timed } from './support/figures.js';
+import { bytesIn, count, Figure, report, timed } from './support/figures.js';
 import { cachedHistory, collect, itemsOf } from './support/inputs.js';
 import { loadPouch, pouchRate } from './support/pouch.js';
 import { coldSync, wholeChat } from './support/whole-chat.js';
@@ -102,11 +102,4 @@ async function rateOf(check, times) {
     for (let done = 0; done < times; done++) assert(check());
   });
   return times / seconds;
-}
-
-async function bytesIn(folder) {
-  const entries = await Promise.all(
-    (await readdir(folder, { recursive: true })).map((name) => stat(join(folder, name))),
-  );
-  return entries.reduce((sum, entry) => sum + (entry.isFile() ? entry.size : 0), 0);
 }

@@ -1,7 +1,6 @@
 // What a record costs a provider with many members, and what each strategy costs the origin. README.md has the method.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { verifier } from '../dist/crypto/verifier.js';
@@ -15,7 +14,7 @@ import { openStore } from '../dist/store/open.js';
 import { community } from '../test/delivery/community.js';
 import { Community } from '../test/sim/community.js';
 import { Federation } from '../test/sim/federation.js';
-import { count, Figure, report, timed } from './support/figures.js';
+import { bytesIn, count, Figure, report, timed } from './support/figures.js';
 
 const RECORD_BYTES = 2_000_000;
 const MEMBERS_PER_PROVIDER = 2;
@@ -27,24 +26,29 @@ export async function run({ quick, folder }) {
   for (const size of quick ? [4, 8] : [4, 16, 64]) await strategies(size);
 }
 
-async function bytesIn(folder) {
-  const names = await readdir(folder, { recursive: true });
-  // LevelDB removes files as it compacts.
-  const files = await Promise.all(names.map((name) => stat(join(folder, name)).catch(() => undefined)));
-  return files.reduce((sum, file) => sum + (file?.isFile() ? file.size : 0), 0);
-}
-
 /** Two real providers, on disk and on sockets. */
 async function oneCrowdedProvider(folder, size) {
   const documents = new Map();
   const resolver = createResolver({ custom: { resolve: async (did) => ({ didDocument: documents.get(did) }) } });
   const checked = [];
   const counting = { verify: (checks) => (checked.push(...checks.map(({ data }) => data)), verifier.verify(checks)) };
-  const open = async (name, options) => {
-    const host = await Host.open({ store: await openStore(join(folder, name)), resolver, ...options });
+  const crowded = await openStore(join(folder, 'crowded'));
+  const write = crowded.write.bind(crowded);
+  // Not by the size of the files, which shrink whenever LevelDB compacts.
+  let rowBytes = 0;
+  crowded.write = (batch) => {
+    const rows = [...batch];
+    for (const [key, value = ''] of rows) rowBytes += key.length + value.length;
+    return write(rows);
+  };
+  const open = async (options) => {
+    const host = await Host.open({ resolver, ...options });
     return { host, ...(await serveHost(host, { port: 0, open: true, allowPrivate: true, delivery: QUIET })) };
   };
-  const providers = [await open('origin'), await open('crowded', { verifier: counting })];
+  const providers = [
+    await open({ store: await openStore(join(folder, 'origin')) }),
+    await open({ store: crowded, verifier: counting }),
+  ];
   const person = (name, home) => {
     const { identity } = dhtIdentity([home.url], generatePrivateKey('Ed25519'));
     documents.set(identity.uri, identity.document);
@@ -57,7 +61,7 @@ async function oneCrowdedProvider(folder, size) {
     await Promise.all(members.map((who) => club.accept(who).then(() => club.seat(who))));
     const tenants = await Promise.all(members.map(({ did }) => providers[1].host.tenant(did)));
     const deliver = async (data) => {
-      const [before, checkedBefore] = [await bytesIn(join(folder, 'crowded')), checked.length];
+      const [before, checkedBefore] = [rowBytes, checked.length];
       const { seconds, result: message } = await timed(async () => {
         const written = await club.say(club.owner, data);
         for (const tenant of tenants) while (!(await club.shows(tenant, written))) await sleep(5);
@@ -65,7 +69,7 @@ async function oneCrowdedProvider(folder, size) {
       });
       const { payload } = message.authorization.signature;
       const checks = checked.slice(checkedBefore).filter((text) => text.endsWith(payload)).length;
-      return { seconds, checks, bytes: (await bytesIn(join(folder, 'crowded'))) - before };
+      return { seconds, checks, bytes: rowBytes - before };
     };
     await deliver();
     await sleep(2_000);

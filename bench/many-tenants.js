@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdir, stat, writeFile } from 'node:fs/promises';
+import { writeFile } from 'node:fs/promises';
 import { Agent, request } from 'node:http';
 import { constants, setPriority } from 'node:os';
 import { join } from 'node:path';
@@ -15,7 +15,7 @@ import { timestampOf } from '../dist/message/timestamp.js';
 import { syncSettingsOf } from '../dist/provider/sync/settings.js';
 import { Chat, owner } from './support/chat.js';
 import { command, importHistory } from './support/commands.js';
-import { count, Figure, report } from './support/figures.js';
+import { bytesIn, count, Figure, report } from './support/figures.js';
 import { MAIN, prepareStores, PROVIDERS, quiet, tenantOf, withGateway, withProviders } from './support/fleet.js';
 import { cachedHistory } from './support/inputs.js';
 
@@ -111,11 +111,6 @@ async function pushFor(seconds, ...flags) {
 }
 
 const p99 = (samples) => samples.toSorted((a, b) => a - b)[Math.floor(samples.length * 0.99)];
-
-async function bytesIn(folder) {
-  const files = await Promise.all((await readdir(folder, { recursive: true })).map((name) => stat(join(folder, name))));
-  return files.reduce((sum, file) => sum + (file.isFile() ? file.size : 0), 0);
-}
 
 /** The tenants write to A in turn, at a fixed pace however slow the answers are, and each watches B. */
 async function startWriters(tenants) {

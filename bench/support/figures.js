@@ -1,9 +1,17 @@
-// Timing, and figures printed beside what they are compared with.
+// Times and sizes, and figures printed beside what they are compared with.
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
 
 export async function timed(work) {
   const start = performance.now();
   const result = await work();
   return { seconds: (performance.now() - start) / 1_000, result };
+}
+
+/** Of all files below a folder in which nothing is changing. */
+export async function bytesIn(folder) {
+  const files = await Promise.all((await readdir(folder, { recursive: true })).map((name) => stat(join(folder, name))));
+  return files.reduce((sum, file) => sum + (file.isFile() ? file.size : 0), 0);
 }
 
 function median(samples) {
