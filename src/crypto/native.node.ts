@@ -8,7 +8,9 @@ export interface LibSecp256k1 {
 }
 
 /** Its version is pinned: only a release that leaves out the cofactor fits spec/signatures.md. */
-interface LibSodium {
+export interface LibSodium {
+  crypto_sign_seed_keypair(publicKey: Uint8Array, secretKey: Uint8Array, seed: Uint8Array): void;
+  crypto_sign_detached(signature: Uint8Array, data: Uint8Array, secretKey: Uint8Array): void;
   crypto_sign_verify_detached(signature: Uint8Array, data: Uint8Array, publicKey: Uint8Array): boolean;
 }
 

@@ -1,6 +1,6 @@
 import { createPrivateKey, createPublicKey, hash, sign, type KeyObject } from 'node:crypto';
 import { ecdsa, signPortably, type PrivateKey } from './curves.js';
-import type { Native } from './native.node.js';
+import type { LibSodium, Native } from './native.node.js';
 
 /** PKCS #8, up to the 32 bytes of the key. */
 const PKCS8_HEADERS = {
@@ -24,6 +24,20 @@ export function ed25519PublicKey(seed: Uint8Array): Uint8Array {
   return new Uint8Array(Buffer.from(key.export({ format: 'jwk' }).x ?? '', 'base64url'));
 }
 
+const sodiumKeys = new WeakMap<PrivateKey, Uint8Array>();
+
+/** The same bytes as OpenSSL's, sooner. A live write waits for two signatures. */
+function signBySodium(sodium: LibSodium, key: PrivateKey, data: Uint8Array): Uint8Array {
+  let secret = sodiumKeys.get(key);
+  if (!secret) {
+    sodium.crypto_sign_seed_keypair(new Uint8Array(32), (secret = new Uint8Array(64)), key.bytes);
+    sodiumKeys.set(key, secret);
+  }
+  const signature = Buffer.alloc(64);
+  sodium.crypto_sign_detached(signature, data, secret);
+  return signature;
+}
+
 function withLowS(signature: Uint8Array): Uint8Array {
   const { Signature, Point } = ecdsa['P-256'];
   const parsed = Signature.fromBytes(signature, 'compact');
@@ -32,8 +46,10 @@ function withLowS(signature: Uint8Array): Uint8Array {
 
 export function signNatively(native: Native, key: PrivateKey, data: Uint8Array): Uint8Array {
   switch (key.curve) {
-    case 'Ed25519':
-      return sign(null, data, keyObject(key, PKCS8_HEADERS.Ed25519));
+    case 'Ed25519': {
+      const sodium = native.libSodium();
+      return sodium ? signBySodium(sodium, key, data) : sign(null, data, keyObject(key, PKCS8_HEADERS.Ed25519));
+    }
     case 'P-256':
       return withLowS(sign('sha256', data, { key: keyObject(key, PKCS8_HEADERS['P-256']), dsaEncoding: 'ieee-p1363' }));
     case 'secp256k1':

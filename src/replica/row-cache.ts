@@ -3,11 +3,11 @@ import { justAfter, type Rows } from './rows.js';
 
 const TAIL_PAGE_ROWS = 1_000;
 
-/** Thrown by a synchronous read of something that is still in the store. */
-export class NotLoaded extends Error {
-  constructor(readonly load: () => Promise<unknown>) {
-    super('A row was read before it was loaded.');
-  }
+/** Thrown by a synchronous read of something that is still in the store. An `Error` would cost a stack trace each time. */
+export class NotLoaded {
+  readonly message = 'A row was read before it was loaded.';
+
+  constructor(readonly load: () => Promise<unknown>) {}
 }
 
 interface Codec<T> {

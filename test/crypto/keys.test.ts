@@ -12,7 +12,9 @@ import {
   publicKeyOf,
   sign,
 } from '../../src/crypto/keys.js';
+import { loadNative } from '../../src/crypto/native.node.js';
 import * as browser from '../../src/crypto/platform.js';
+import { signNatively } from '../../src/crypto/sign.node.js';
 import { portableVerifier } from '../../src/crypto/verifier.js';
 
 test('both platforms hash bytes and text as OpenSSL does', () => {
@@ -23,6 +25,18 @@ test('both platforms hash bytes and text as OpenSSL does', () => {
       expect([toHex(sha256(data)), toHex(browser.sha256(data))]).toEqual([expected, expected]);
     }),
   );
+});
+
+test('an Ed25519 signature is the same with libsodium, without it, and in a browser', () => {
+  const withoutSodium = { ...loadNative(import.meta.url), libSodium: () => undefined };
+  const property = fc.property(fc.uint8Array(), fc.array(fc.uint8Array(), { minLength: 2 }), (seed, contents) => {
+    const key = generatePrivateKey('Ed25519', seed);
+    for (const data of contents) {
+      const expected = toHex(signNatively(withoutSodium, key, data));
+      expect([toHex(sign(key, data)), toHex(browser.sign(key, data))]).toEqual([expected, expected]);
+    }
+  });
+  fc.assert(property, { numRuns: 15 });
 });
 
 describe.each(CURVES)('%s', (curve) => {
