@@ -18,16 +18,13 @@ const platform = { find: /^#(\w+)\/platform$/, replacement: join(root, 'src/$1/p
 const onSource = (include) => ({ resolve: { alias: [platform] }, test: { ...common, name: 'source', include } });
 
 /** Node loads the build by itself, several times faster than vitest loads the source, and runs it faster too. */
-const onBuild = (exclude) => ({
+const onBuild = (test) => ({
   resolve: { alias: [{ find: /^(?:\.\.\/)+src\/(.*\.js)$/, replacement: join(root, 'dist/$1') }] },
-  test: {
-    ...common,
-    name: 'build',
-    include: [ALL],
-    exclude: [...configDefaults.exclude, ...exclude],
-    server: { deps: { external: [/\/dist\//] } },
-  },
+  test: { ...common, server: { deps: { external: [/\/dist\//] } }, ...test },
 });
+
+/** These change no global, so they share processes, in which the build is loaded and optimized once. */
+const SHARING = 'test/{api,base,closure,conformance,digest,format,link,merge,message,replica,rules,wire}/*.test.ts';
 
 /** Only a module that vitest has loaded can be mocked. */
 function mockingTestsIn(folder) {
@@ -41,6 +38,11 @@ function mockingTestsIn(folder) {
 // `npm test` builds first, and passes `--mode build`. A bare `vitest` runs the source, which is never stale.
 export default defineConfig(({ mode }) => {
   const mocking = mockingTestsIn('test');
-  const projects = mode === 'build' ? [onBuild(mocking), onSource(mocking)] : [onSource([ALL])];
+  const exclude = [...configDefaults.exclude, ...mocking];
+  const built = [
+    onBuild({ name: 'build', include: [ALL], exclude: [...exclude, SHARING] }),
+    onBuild({ name: 'shared', include: [SHARING], exclude, isolate: false }),
+  ];
+  const projects = mode === 'build' ? [...built, onSource(mocking)] : [onSource([ALL])];
   return { test: { maxWorkers: 2, projects } };
 });

@@ -11,6 +11,9 @@ import { LATE_OPTIMIZER } from '../../scripts/v8-flags.js';
 
 export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 
+// Commands reach only loopback here, and loading more certificates would take a tenth of a second at each start.
+const { NODE_EXTRA_CA_CERTS, ...inherited } = process.env;
+
 const folders = [];
 const running = new Set();
 
@@ -56,7 +59,7 @@ function parsed(text) {
 export function start(args, { input, env, cwd, maxFileKb, main = MAIN } = {}) {
   const command = [process.execPath, ...LATE_OPTIMIZER, main, ...args.map(String)];
   if (maxFileKb) command.unshift('bash', '-c', `ulimit -S -f ${maxFileKb}; exec "$@"`, 'bash');
-  const environment = { ...process.env, DWN_REPLICA_DHT_GATEWAY: emptyGateway, DWN_REPLICA_PLC: emptyGateway, ...env };
+  const environment = { ...inherited, DWN_REPLICA_DHT_GATEWAY: emptyGateway, DWN_REPLICA_PLC: emptyGateway, ...env };
   const child = spawn(command[0], command.slice(1), { cwd, env: environment });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
