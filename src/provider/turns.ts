@@ -15,6 +15,8 @@ export const LULL_SLICE_MESSAGES = 32;
 const LULL_MS = 100;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
+/** So bulk work takes a fifth of a busy thread's time. With half, any hiccup of the machine made requests queue up. */
+const REST_IN_SLICES = 4;
 /** How long a slice waits for a moment when no request runs. */
 const GAP_WAIT_MS = 10;
 
@@ -75,12 +77,12 @@ export class Turns {
     return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs);
   }
 
-  /** One that a request has run into is followed by a rest as long as itself. So a busy process keeps room to spare. */
+  /** One that a request has run into is followed by a rest, so that a busy process keeps room to spare. */
   async #slice<T>(work: () => Promise<T>): Promise<T> {
     await this.#gap();
     const [begun, startMs] = [this.#begun, this.now()];
     const result = await work();
-    if (this.#begun > begun) await sleep(Math.min(this.now() - startMs, PLACE_HELD_MS));
+    if (this.#begun > begun) await sleep(REST_IN_SLICES * Math.min(this.now() - startMs, PLACE_HELD_MS));
     return result;
   }
 

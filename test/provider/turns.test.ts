@@ -38,7 +38,7 @@ test('slices are larger while no other tenant has asked for a moment', async () 
   expect(sizes).toEqual([SLICE_MESSAGES, LULL_SLICE_MESSAGES, SLICE_MESSAGES, SLICE_MESSAGES]);
 });
 
-test('a slice that a request has run into is followed by a rest', async () => {
+test('a slice that a request has run into is followed by a rest of four times its length', async () => {
   let nowMs = 0;
   const turns = new Turns(() => nowMs);
   await turns.request('b', 'here', instant);
@@ -47,7 +47,7 @@ test('a slice that a request has run into is followed by a rest', async () => {
     if (begins.push(performance.now()) === 1) await turns.request('b', 'here', async () => (nowMs += 30));
     return some;
   });
-  expect(begins[1] - begins[0]).toBeGreaterThan(20);
+  expect(begins[1] - begins[0]).toBeGreaterThan(110);
 });
 
 test("in company a client's flood waits, others do not, and what hangs gives up its place", async () => {
