@@ -103,6 +103,10 @@ export async function startPds(folder) {
     addresses: [plc.server.address().address, pds.server.address().address],
     createAccount,
     lastSeq: () => ctx.sequencer.curr(),
+    /** The PDS polls for its own events, up to a second late. Until then, even a new subscriber gets them. */
+    async announced() {
+      while (ctx.sequencer.lastSeen < (await ctx.sequencer.curr())) await once(ctx.sequencer, 'events');
+    },
     /** Makes a gap: the newest event is gone from the stream's history. */
     async loseLastEvent() {
       const seq = await ctx.sequencer.curr();

@@ -15,6 +15,7 @@ test('follows the official PDS through writes, deactivation, a new key and a gap
   const options = { url: pds.url, plcUrl: pds.plcUrl, store: await openStore() };
   const alice = await pds.createAccount('alice');
   await put(alice, 'old');
+  await pds.announced();
   let app = await follow(options);
   /** The record events, once the stream is done with and nothing is left to do. */
   const changes = async () => {
