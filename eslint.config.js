@@ -60,7 +60,7 @@ export default defineConfig(
   {
     files: ['src/**/*.ts'],
     extends: [typescript.configs.recommendedTypeChecked],
-    languageOptions: { parserOptions: { projectService: true } },
+    languageOptions: { parserOptions: { project: true } },
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/no-non-null-assertion': 'error',
@@ -71,6 +71,19 @@ export default defineConfig(
   {
     files: ['**/*.ts'],
     rules: { '@typescript-eslint/no-unused-vars': ['error', { ignoreRestSiblings: true, argsIgnorePattern: '^_' }] },
+  },
+  {
+    files: ['test/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector:
+            'CallExpression[callee.property.name=/^(waitFor|waitUntil|poll)$/][callee.object.name=/^(vi|expect)$/][arguments.length=1]',
+          message: 'This gives up after a second, which a busy machine can take. Use eventually().',
+        },
+      ],
+    },
   },
   rooms.flatMap((room) => [
     { files: [`src/${room}/**/*.ts`], rules: importRules(room, { mayUseNode: nodeOnlyRooms.includes(room) }) },

@@ -18,6 +18,7 @@ import { openTenant } from '../support/tenant.js';
 import { openAgent, SyncEngineLevel, useGateway } from '../web5-peers/agent.js';
 import { startDwnServer } from '../web5-peers/server.js';
 import { isSame, kindOf, largeFile, openFront } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const directory = await openDirectory();
 useGateway(directory.url);
@@ -130,10 +131,7 @@ describe.each(kinds)('with %s', (kind) => {
 
     await Promise.all([app.write('live from the agent'), other.write('live from the phone')]);
     const all = ['a file', 'edited', 'live from the agent', 'live from the phone'];
-    await vi.waitFor(async () => expect([await other.texts(), await app.texts()]).toEqual([all, all]), {
-      timeout: 20_000,
-      interval: 200,
-    });
+    await eventually(async () => expect([await other.texts(), await app.texts()]).toEqual([all, all]), 200);
 
     await device.sync.stopSync();
     const [{ links, problem }] = await device.engine.status();

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import fc from 'fast-check';
-import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { openHostedReplica, referenceHost } from '../../src/adapters/index.js';
 import { networksFor, replicaOn } from '../../src/api/replica.js';
 import { collect, streamOf } from '../../src/base/bytes.js';
@@ -24,6 +24,7 @@ import { request } from '../support/provider.js';
 import { openHost } from '../support/tenant.js';
 import { startDwnServer } from '../web5-peers/server.js';
 import { isSame, kindOf, largeFile, openFront } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const folder = tempFolder();
 let server = await startDwnServer({ folder });
@@ -126,7 +127,7 @@ describe('a server as the remote', () => {
 
     // Nobody asks for this one: the server's event brings it.
     await laptop.update(kept.recordId, { data: 'live' });
-    await vi.waitFor(async () => expect(await (await phone.read(kept.recordId)).text()).toBe('live'), 10_000);
+    await eventually(async () => expect(await (await phone.read(kept.recordId)).text()).toBe('live'));
 
     await Promise.all([laptop.close(), server.close()]);
     await phone.update(file.recordId, { tags: { renamed: true } });
@@ -244,7 +245,7 @@ describe('a server as the remote', () => {
     const guest = await replicaOf(bob, { tenant: who.did });
     await expect(guest.sync(server.url, { scope }).synced()).rejects.toMatchObject({ status: 401 });
     const link = guest.sync(server.url, { scope, grants });
-    await vi.waitFor(() => expect(link.status.state).toBe('live'), 10_000);
+    await eventually(() => expect(link.status.state).toBe('live'));
     await link.synced();
     expect(await shownHere(guest)).toEqual([thread.cid]);
 
@@ -330,7 +331,7 @@ describe('a Dwn as the local host', () => {
     expect(isSame(await dataThere(who, file.recordId), largeFile(1))).toBe(true);
 
     await give(who, await remove(who, 4, gone));
-    await vi.waitFor(async () => expect(await other.read(gone.message.recordId)).toBeUndefined(), 10_000);
+    await eventually(async () => expect(await other.read(gone.message.recordId)).toBeUndefined());
 
     await replica.close();
     await give(who, await write(who, 5));

@@ -1,10 +1,11 @@
 /** What an app shows: live queries, the sync status, what has reached the provider, and what has lost. */
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { touchedAfter } from '../../src/api/news.js';
 import { openReplica } from '../../src/index.js';
 import { alice, bob, CHAT, chat } from '../support/cast.js';
 import { openNode, URL } from '../support/cluster.js';
 import { openProvider } from '../support/provider.js';
+import { eventually } from '../support/eventually.js';
 
 async function open(options?) {
   const replica = await openReplica({ identity: alice.identity, ...options });
@@ -16,7 +17,7 @@ async function open(options?) {
 function listenTo({ subscribe, getSnapshot }) {
   const all = [];
   const stop = subscribe(() => all.push(getSnapshot()));
-  const until = (expected) => vi.waitFor(() => (expect(getSnapshot()).toMatchObject(expected), getSnapshot()), 30_000);
+  const until = (expected) => eventually(() => (expect(getSnapshot()).toMatchObject(expected), getSnapshot()));
   return { all, stop, until };
 }
 
@@ -146,7 +147,7 @@ test('a local write that loses is told with its data and what decided it, and no
   const winner = await laptop.replica.update(thread.recordId, { data: 'theirs' });
   await copy(laptop, owner);
 
-  await vi.waitFor(() => expect([lost.owner.length, lost.member.length]).toEqual([1, 1]));
+  await eventually(() => expect([lost.owner.length, lost.member.length]).toEqual([1, 1]));
   expect(lost.owner).toMatchObject([{ state: 'superseded', decidedBy: winner.cid, decider: winner.message }]);
   expect(lost.member).toMatchObject([{ state: 'void', decider: { descriptor: { recordId: role.recordId } } }]);
   expect([await lost.owner[0].record.text(), await lost.member[0].record.text()]).toEqual(['mine', 'too late']);

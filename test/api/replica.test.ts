@@ -3,12 +3,13 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { openReplica } from '../../src/index.js';
 import { alice, bob, CHAT, chat, configure, remove, update, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { listOf, settableClock } from '../support/tenant.js';
 import { openProvider } from '../support/provider.js';
+import { eventually } from '../support/eventually.js';
 
 async function open(options?) {
   const replica = await openReplica({ identity: alice.identity, ...options });
@@ -167,7 +168,7 @@ test('a subscriber hears of writes and deletes, and of records that are withdraw
   );
   const hear = async (item, ...change) => {
     await tenant.accept([item]);
-    await vi.waitFor(() => expect(heard).toEqual([change]));
+    await eventually(() => expect(heard).toEqual([change]));
     heard.length = 0;
   };
   const { recordId } = said.message;

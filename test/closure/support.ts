@@ -1,9 +1,9 @@
-import { vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { rootOf } from '../../src/replica/digests.js';
 import { positionIn } from '../../src/wire/cursors.js';
 import { alice, configure, write } from '../support/cast.js';
 import { allHeld } from '../support/tenant.js';
+import { eventually as repeated } from '../support/eventually.js';
 
 /** A link that is in sync compares again after this long, at the soonest. */
 const COMPARISON_MS = 30_000;
@@ -37,7 +37,7 @@ export function manualClock() {
   return clock;
 }
 
-export const eventually = (check) => vi.waitFor(check, { interval: 2, timeout: 10_000 });
+export const eventually = (check) => repeated(check, 2);
 
 export const cids = (items) => items.map(({ cid }) => cid).sort();
 export const heldCids = async ({ tenant }) => cids(await allHeld(tenant));

@@ -1,5 +1,5 @@
 /** Providers on real sockets. Each is known by the address of a proxy, which a test can cut. */
-import { afterAll, expect, onTestFinished, vi } from 'vitest';
+import { afterAll, expect, onTestFinished } from 'vitest';
 import { networksFor, replicaOn } from '../../src/api/replica.js';
 import { systemClock } from '../../src/base/clock.js';
 import { linksOf } from '../../src/link/running.js';
@@ -11,7 +11,7 @@ import { offlineResolver, openHost, root } from '../support/tenant.js';
 export const directory = await openDirectory();
 afterAll(directory.close);
 
-export const eventually = (check, interval = 15) => vi.waitFor(check, { timeout: 60_000, interval });
+export { eventually } from '../support/eventually.js';
 
 export const INBOX = 'https://example.com/inbox';
 export const inbox = (protocol = INBOX) => ({

@@ -2,10 +2,11 @@
 import { createHash } from 'node:crypto';
 import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, vi } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { writeHistory } from '../peers/chat-tenant.js';
 import { run, serve, start, tempFolder } from '../support/cli.js';
 import { openProxy } from './proxy.js';
+import { eventually as repeated } from '../support/eventually.js';
 
 async function succeed(...args) {
   const result = await run(args);
@@ -92,7 +93,7 @@ export async function proxyTo(url) {
 
 export const hashOf = (content) => createHash('sha256').update(content).digest('hex');
 
-export const eventually = (assertion) => vi.waitFor(assertion, { timeout: 60_000, interval: 100 });
+export const eventually = (assertion) => repeated(assertion, 100);
 
 /** `dwn.processMessage` over HTTP, as any DWN client sends it. Gives the reply's status code. */
 export async function post(url, target, { message, data }) {

@@ -2,13 +2,14 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { openReplica } from '../../src/index.js';
 import { serveHost } from '../../src/provider/serve.js';
 import { alice } from '../support/cast.js';
 import { phasesOf } from '../support/cluster.js';
 import { openHost, root } from '../support/tenant.js';
+import { eventually } from '../support/eventually.js';
 
 /** `refuse` may answer a request, or a WebSocket's handshake, with a status and headers. `cutAt` cuts one body. */
 async function behindProxy({ maxBytes = Infinity, refuse = () => undefined, cutAt = Infinity } = {}) {
@@ -105,7 +106,7 @@ test.each(['socket', 'http'])(
       return times.push(performance.now()) === 1 ? [429, { 'Retry-After': '1' }] : undefined;
     };
     const link = (await behindProxy({ refuse })).link();
-    await vi.waitFor(() => expect(times).toHaveLength(1));
+    await eventually(() => expect(times).toHaveLength(1));
     await link.synced();
     expect(times[1] - times[0]).toBeGreaterThan(990);
   },

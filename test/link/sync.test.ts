@@ -4,6 +4,7 @@ import { encryptedBy } from '../closure/support.js';
 import { alice, bob, CHAT, chat, configure, grant, revoke, write } from '../support/cast.js';
 import { nextEvent, openNode, phasesOf } from '../support/cluster.js';
 import { root, visible } from '../support/tenant.js';
+import { eventually } from '../support/eventually.js';
 
 const texts = async ({ replica }, filter?) => Promise.all((await replica.query(filter)).records.map((r) => r.text()));
 
@@ -28,7 +29,7 @@ test('live writes arrive unasked, and are not echoed', async () => {
 
   const theirs = await provider.replica.write({ data: 'down' });
   await phone.replica.write({ data: 'up' });
-  await vi.waitFor(async () => expect([(await texts(phone)).length, (await texts(provider)).length]).toEqual([2, 2]));
+  await eventually(async () => expect([(await texts(phone)).length, (await texts(provider)).length]).toEqual([2, 2]));
   await link.synced();
   expect(phone.wire.received()).toEqual([theirs.cid]);
   expect(phone.wire.calls('replica.push')).toBe(1);
@@ -147,7 +148,7 @@ test('an event that is acked moves no checkpoint while it lacks something', asyn
   await provider.tenant.accept([await write(alice, 2, 'thread/message', { parent: thread, encryption })]);
   await problem;
 
-  await vi.waitFor(() => expect(phone.wire.calls('rpc.ack')).toBeGreaterThan(acks), 60_000);
+  await eventually(() => expect(phone.wire.calls('rpc.ack')).toBeGreaterThan(acks));
   expect(link.status.pull).toMatchObject({
     receivedToken: { position: '3' },
     contiguousAppliedToken: { position: '2' },

@@ -6,6 +6,7 @@ import { alice, bob, write } from '../support/cast.js';
 import { run, serve, tempFolder } from '../support/cli.js';
 import { openProvider, openSocket, post, rpc } from '../support/provider.js';
 import { base64, file, TOKEN } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const health = async (url) => (await fetch(`${url}/health`)).status;
 
@@ -17,7 +18,7 @@ test('a socket gets the answers that it awaits, no new ones, and is then closed'
   const submit = tenant.submit.bind(tenant);
   vi.spyOn(tenant, 'submit').mockImplementation((item) => new Promise((go) => (release = go)).then(() => submit(item)));
   const answer = busy.call({ ...rpc(message), params: { ...rpc(message).params, encodedData: base64(data) } });
-  await vi.waitFor(() => expect(release).toBeDefined(), 60_000);
+  await eventually(() => expect(release).toBeDefined());
 
   const closing = close();
   await once(idle.ws, 'close');
@@ -82,7 +83,7 @@ test('serve is set up by its environment, obeys the tenant command, and finishes
   await once(upload, 'continue');
   upload.write(data.subarray(0, 1_000_000));
   const stopped = stop();
-  await vi.waitFor(async () => expect(await health(url)).toBe(503), 60_000);
+  await eventually(async () => expect(await health(url)).toBe(503));
   expect(await post(url, message)).toMatchObject({ status: 503, reply: { status: { errorCode: 'ProviderDraining' } } });
   const [response] = await once(upload.end(data.subarray(1_000_000)), 'response');
   expect((await json(response)).result.reply.status.code).toBe(202);

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { streamOf } from '../../src/base/bytes.js';
 import { MAX_FRAME_BYTES } from '../../src/net/limits.js';
 import { under } from '../../src/store/port.js';
@@ -8,6 +8,7 @@ import { alice, bob, remove, update, write } from '../support/cast.js';
 import { openProvider, post, request, rpc } from '../support/provider.js';
 import { root } from '../support/tenant.js';
 import { file } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const readOf = ({ message }) => request('RecordsRead', { filter: { recordId: message.recordId } });
 const blobRows = ({ host }) => host.services.store.scan({ ...under('!blob/'), limit: 1 });
@@ -126,9 +127,9 @@ describe('uploads and downloads that end early', () => {
     const { message, data } = await file(12_000_000);
     const socket = await rawPost(provider.url, message, `content-length: ${data.length}`);
     socket.write(data.subarray(0, 11_000_000));
-    await vi.waitFor(async () => expect(await blobRows(provider)).not.toEqual([]), 30_000);
+    await eventually(async () => expect(await blobRows(provider)).not.toEqual([]));
     socket.destroy();
-    await vi.waitFor(async () => expect(await blobRows(provider)).toEqual([]), 30_000);
+    await eventually(async () => expect(await blobRows(provider)).toEqual([]));
     expect((await post(provider.url, message, data)).reply.status.code).toBe(202);
   });
 
@@ -141,7 +142,7 @@ describe('uploads and downloads that end early', () => {
     await provider.tenant.submit(await remove(alice, 2, record));
     expect(await blobRows(provider)).not.toEqual([]);
     socket.destroy();
-    await vi.waitFor(async () => expect(await blobRows(provider)).toEqual([]), 30_000);
+    await eventually(async () => expect(await blobRows(provider)).toEqual([]));
   });
 
   test('close does not wait for a stalled upload', async () => {
@@ -149,7 +150,7 @@ describe('uploads and downloads that end early', () => {
     const { message, data } = await file(12_000_000);
     const socket = (await rawPost(provider.url, message, `content-length: ${data.length}`)).on('error', () => {});
     socket.write(data.subarray(0, 11_000_000));
-    await vi.waitFor(async () => expect(await blobRows(provider)).not.toEqual([]), 30_000);
+    await eventually(async () => expect(await blobRows(provider)).not.toEqual([]));
     await provider.close();
     expect(await blobRows(provider)).toEqual([]);
   });

@@ -7,6 +7,7 @@ import { alice, bob, carol, chat, CHAT, configure, grant, remove, revoke, write 
 import { post, request, rpc } from '../support/provider.js';
 import { openHost, settableClock } from '../support/tenant.js';
 import { file, pushing, send, signedCall } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const openChat = { ...chat, structure: { thread: { $actions: [{ who: 'anyone', can: ['create'] }] } } };
 
@@ -90,7 +91,7 @@ describe('a quota', () => {
     let body;
     const data = new ReadableStream({ start: (controller) => (body = controller).enqueue(new Uint8Array(1)) });
     const stalled = statusOf({ message, data });
-    await vi.waitFor(() => expect(submit).toHaveBeenCalled(), 60_000);
+    await eventually(() => expect(submit).toHaveBeenCalled());
     expect(await statusOf(await file(80_000))).toBe(202);
     body.close();
     expect(await stalled).toBe(400);

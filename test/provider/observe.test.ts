@@ -6,6 +6,7 @@ import { alice, bob, CHAT, configure, write } from '../support/cast.js';
 import { nextEvent, openNode, URL } from '../support/cluster.js';
 import { openProvider, post } from '../support/provider.js';
 import { samplesIn, scrape, send, TOKEN } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 function observer(maxSeries?) {
   const [metrics, lines] = [new Metrics(maxSeries), []];
@@ -34,7 +35,7 @@ test("a link's state, checkpoints, traffic and gaps show in the metrics and the 
   await link.synced();
   const labels = labelsOf(link);
   expect(inFlight).toMatchObject({ sync_inflight_events: 3, [`sync_checkpoint_push_contiguous${labels}`]: 2 });
-  await vi.waitFor(async () => expect((await samples())[`sync_checkpoint_pull_contiguous${labels}`]).toBe(5), 60_000);
+  await eventually(async () => expect((await samples())[`sync_checkpoint_pull_contiguous${labels}`]).toBe(5));
   expect(await samples()).toMatchObject({
     [`sync_link_state${labels}`]: 1,
     [`sync_checkpoint_pull_received${labels}`]: 5,

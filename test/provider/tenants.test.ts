@@ -8,6 +8,7 @@ import { describePostgres } from '../support/postgres.js';
 import { openProvider, openSocket, post, request } from '../support/provider.js';
 import { listOf } from '../support/tenant.js';
 import { admin, file, pathOf, send, signedCall, TOKEN } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 async function started(options) {
   const provider = await startProvider({ port: 0, adminToken: TOKEN, ...options });
@@ -38,7 +39,7 @@ async function subscribed({ url }, who) {
 }
 
 const untilEvicted = ({ endings }) =>
-  vi.waitFor(() => expect(endings()).toEqual(['TenantNotHosted', 'TenantNotHosted']), 60_000);
+  eventually(() => expect(endings()).toEqual(['TenantNotHosted', 'TenantNotHosted']));
 
 test('decisions outlast a restart, and outrank how the provider is started', async () => {
   const location = tempFolder();
@@ -180,7 +181,7 @@ describePostgres('two providers on one database', (postgres) => {
     } = await pair();
     const feeds = await subscribed(other, alice);
     await one.tenants.limit(alice.did, {});
-    await vi.waitFor(async () => expect(await other.tenants.show(alice.did)).toHaveProperty('changedAt'), 60_000);
+    await eventually(async () => expect(await other.tenants.show(alice.did)).toHaveProperty('changedAt'));
     await one.close();
     const store = await openStore(location);
     const [[key, row]] = await store.scan({ ...under('!provider/tenant/'), limit: 1 });
@@ -191,10 +192,7 @@ describePostgres('two providers on one database', (postgres) => {
     await postgres.crash();
     expect(await health()).toBe(503);
     await postgres.start();
-    await vi.waitFor(
-      async () => expect([await health(), await statusOfWrite(other, alice)]).toEqual([200, 401]),
-      60_000,
-    );
+    await eventually(async () => expect([await health(), await statusOfWrite(other, alice)]).toEqual([200, 401]));
     await untilEvicted(feeds);
   });
 });

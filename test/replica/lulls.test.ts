@@ -1,10 +1,11 @@
 /** A bulk load parses its next batch while the disk takes the last one, and not while that one is being judged. */
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { openStore } from '../../src/store/open.js';
 import { intercept } from '../store/support.js';
 import { alice, write } from '../support/cast.js';
 import { openTenant } from '../support/tenant.js';
+import { eventually } from '../support/eventually.js';
 
 const bulk = await Promise.all(Array.from({ length: 100 }, (_, at) => write(alice, at)));
 const cidsOf = (prepared) => prepared.map(({ message }) => message.cid);
@@ -52,7 +53,7 @@ test('it needs no timer to go on', async () => {
   });
   const prepared = tenant.prepare(items);
   judged.open();
-  await vi.waitFor(() => expect(order).toEqual(['written']));
+  await eventually(() => expect(order).toEqual(['written']));
   synced.open();
   expect(await prepared).toHaveLength(bulk.length);
 });

@@ -11,9 +11,10 @@ import { describePostgres, PASSWORD } from '../support/postgres.js';
 import { allHeld, listOf, openHost, root, settableClock, visible } from '../support/tenant.js';
 import { faultyWayTo, hostOn, hostsOn, problemsIn } from './sharing.js';
 import { keysOf, openForTest } from './support.js';
+import { eventually } from '../support/eventually.js';
 
 const never = new AbortController().signal;
-const until = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 });
+const until = (check) => eventually(check, 10);
 const notes = (count, from = 1) => Promise.all(Array.from({ length: count }, (_, at) => write(alice, from + at)));
 const LARGE = new Uint8Array(600_000).map((_, at) => at % 251);
 
