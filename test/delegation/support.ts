@@ -7,11 +7,12 @@ import { serveHost } from '../../src/provider/serve.js';
 import { openProxy } from '../e2e/proxy.js';
 import { openDirectory } from '../support/directory.js';
 import { offlineResolver, openHost, root } from '../support/tenant.js';
+import { eventually } from '../support/eventually.js';
 
 export const directory = await openDirectory();
 afterAll(directory.close);
 
-export { eventually } from '../support/eventually.js';
+export { eventually };
 
 export const INBOX = 'https://example.com/inbox';
 export const inbox = (protocol = INBOX) => ({
