@@ -9,10 +9,10 @@ const COMPANY_MS = 2_000;
 const REQUESTS_AT_ONCE = 4;
 /** A push of up to this many messages is a request like any other. More is bulk work. */
 const MAX_LIVE_MESSAGES = 4;
-/** A request may wait for one slice. But each costs a sync and a push to each peer, so in a lull they are larger. */
+/** A request may wait for one slice. But each costs a sync and a push to each peer, so at quiet times they grow. */
 export const SLICE_MESSAGES = 16;
-export const LULL_SLICE_MESSAGES = 32;
-const LULL_MS = 100;
+export const QUIET_SLICE_MESSAGES = 32;
+const QUIET_MS = 100;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
 const PLACE_HELD_MS = 50;
 /** So bulk work takes a fifth of a busy thread's time. With half, any hiccup of the machine made requests queue up. */
@@ -62,7 +62,7 @@ export class Turns {
     const results: Result[] = [];
     let at = 0;
     while (at < items.length && this.#hasCompany(did)) {
-      const size = this.#aloneForMs(did) < LULL_MS ? SLICE_MESSAGES : LULL_SLICE_MESSAGES;
+      const size = this.#aloneForMs(did) < QUIET_MS ? SLICE_MESSAGES : QUIET_SLICE_MESSAGES;
       const slice = items.slice(at, (at += size));
       results.push(...(await this.#queued(did, 1, () => this.#slice(() => work(slice)))));
     }

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { LULL_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/turns.js';
+import { QUIET_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/turns.js';
 import { fakeTimers, turns as ticks } from '../net/servers.js';
 import { alice, bob, configure, write } from '../support/cast.js';
 import { openProvider, openSocket, post } from '../support/provider.js';
@@ -30,12 +30,12 @@ test('slices are larger while no other tenant has asked for a moment', async () 
   let nowMs = 0;
   const [turns, sizes] = [new Turns(() => nowMs), []];
   await turns.request('b', 'here', instant);
-  await turns.bulk('a', Array(LULL_SLICE_MESSAGES + 3 * SLICE_MESSAGES).fill(0), async (some) => {
+  await turns.bulk('a', Array(QUIET_SLICE_MESSAGES + 3 * SLICE_MESSAGES).fill(0), async (some) => {
     nowMs += 500;
     if (sizes.push(some.length) >= 2) await turns.request('b', 'here', instant);
     return some;
   });
-  expect(sizes).toEqual([SLICE_MESSAGES, LULL_SLICE_MESSAGES, SLICE_MESSAGES, SLICE_MESSAGES]);
+  expect(sizes).toEqual([SLICE_MESSAGES, QUIET_SLICE_MESSAGES, SLICE_MESSAGES, SLICE_MESSAGES]);
 });
 
 test('a slice that a request has run into is followed by a rest of four times its length', async () => {
