@@ -1,16 +1,14 @@
-/** From the remote's log to our store: batches are verified as they come, and committed in order and in groups. */
+/** From the remote's log to our store: frames are committed in order, and move the checkpoint once they are closed. */
 import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import { hasUnjudgedNeeds } from '../closure/diagnose.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ProgressToken } from '../message/json.js';
-import { compareTokens, sameStream } from '../message/token.js';
-import { isCandidate, type Prepared, type Receipt } from '../replica/intake.js';
-import { release } from '../replica/prepare.js';
-import { type Line, peerBroke } from '../wire/channel.js';
-import { type Entry, WINDOW_CHARS } from '../wire/protocol.js';
+import { isCandidate, type Receipt } from '../replica/intake.js';
+import type { Entry } from '../wire/protocol.js';
 import { NO_READ_GRANT, type StreamFrame } from '../wire/replies.js';
+import type { Arrivals, Group } from './arrivals.js';
 import {
   block,
   checkpointBehind,
@@ -26,19 +24,8 @@ import {
 import { afterPull, type Context } from './context.js';
 import { closeOver } from './dependencies.js';
 
-/** Messages in one commit: enough to spread the cost of a sync, few enough that their objects die young. */
-const GROUP_MESSAGES = 300;
-/** How far into the queue messages are verified. The rest of the window waits as it came, which takes less memory. */
-const PREPARED_MESSAGES = 3 * GROUP_MESSAGES;
-/** A source that sends this much beyond what we have acked ignores the window. */
-const MAX_UNACKED_CHARS = 4 * WINDOW_CHARS;
 /** Long enough for a source to build the digests of a large scope before its first frame. */
 const MAX_STREAM_SILENCE_MS = 5 * 60_000;
-
-interface Arrived extends StreamFrame {
-  readonly chars: number;
-  prepared?: Promise<Prepared[]>;
-}
 
 /** Where a stream starts after a repair that did not prove all before it to be closed, and what that repair lacked. */
 export interface UnclosedStart {
@@ -52,10 +39,8 @@ const isVersion = ({ message }: Entry): boolean =>
 
 export class Pull {
   readonly #context: Context;
-  readonly #queue: Arrived[] = [];
+  readonly #arrivals: Arrivals;
   readonly #changed = new Condition();
-  #unackedChars = 0;
-  #received: ProgressToken | undefined;
   /** Every event up to here is on disk, though the gate may hold the checkpoint further back. */
   #applied: ProgressToken | undefined;
   /** The cursor of the last frame that had a message in it. */
@@ -68,40 +53,28 @@ export class Pull {
   /** Of the events that the gate holds. */
   failures: readonly ClosureFailure[];
 
-  constructor(context: Context, start?: UnclosedStart) {
+  constructor(context: Context, arrivals: Arrivals, start?: UnclosedStart) {
     this.#context = context;
-    this.#received = this.#applied = start?.from ?? context.ledger.record.pull.contiguousAppliedToken;
+    this.#arrivals = arrivals;
+    this.#applied = arrivals.from;
     this.#isResumed = this.#applied !== undefined;
     this.#gate = start ? closedUpTo(start.from) : OPEN_GATE;
     this.failures = start?.failures ?? [];
   }
 
-  /** Ends only by throwing. */
-  async run(socket: Line): Promise<never> {
-    const { remote, signal } = this.#context;
+  /** Ends by throwing, unless the link may only push. */
+  async run(): Promise<void> {
     try {
-      const ack = await remote.subscribe(socket, this.#applied, {
-        frame: (frame, chars) => this.#take(frame, chars),
-        ended: (error) => socket.close(error),
-      });
-      for (let frames = 0; ;) {
-        await this.#changed.until(() => this.#queue.length > 0, signal);
-        const group = this.#firstFrames(GROUP_MESSAGES);
+      for await (const group of this.#arrivals.groups()) {
         await this.#apply(group);
-        this.#queue.splice(0, group.length);
-        for (const { chars } of group) this.#unackedChars -= chars;
-        ack((frames += group.filter(({ type }) => type === 'events').length));
-        this.#sawEnd ||= group.some(({ type }) => type === 'eose');
+        this.#sawEnd ||= group.frames.some(({ type }) => type === 'eose');
         this.#changed.notify();
       }
     } catch (error) {
       if (!(error instanceof ReplicaError) || error.code !== NO_READ_GRANT) throw error;
-      // The link may only push, so there is nothing to catch up with.
+      // There is nothing to catch up with.
       this.#sawEnd = true;
       this.#changed.notify();
-      for (;;) await this.#changed.until(() => false, signal);
-    } finally {
-      for (const { prepared } of this.#queue.splice(0)) await prepared?.then(release, () => undefined);
     }
   }
 
@@ -136,73 +109,44 @@ export class Pull {
   /** For what the remote has promised to send. A socket can be alive while its stream has lost a frame. */
   async #streamUntil(holds: () => boolean): Promise<void> {
     const { tenant, signal } = this.#context;
+    const arrivals = this.#arrivals;
     while (!holds()) {
-      const [received, queued] = [this.#received, this.#queue.length];
+      const { received, isEmpty: wasEmpty } = arrivals;
       let isOverdue = false;
       const cancel = tenant.services.clock.after(MAX_STREAM_SILENCE_MS, () => {
         isOverdue = true;
         this.#changed.notify();
       });
       await this.#changed.until(() => holds() || isOverdue, signal).finally(cancel);
-      if (holds() || queued + this.#queue.length > 0 || this.#received !== received) continue;
+      if (holds() || !wasEmpty || !arrivals.isEmpty || arrivals.received !== received) continue;
       throw new ReplicaError('NetworkTimeout', "The remote's stream has stopped short of its log's end.", {
         transient: true,
       });
     }
   }
 
-  #take(frame: StreamFrame, chars: number): void {
-    const { cursor } = frame;
-    const last = this.#received;
-    if (cursor && last && (!sameStream(cursor, last) || compareTokens(cursor, last) < 0)) {
-      throw peerBroke('its cursor went back, or to another stream.');
-    }
-    if ((this.#unackedChars += chars) > MAX_UNACKED_CHARS) throw peerBroke('it sends more than the window allows.');
-    this.#received = cursor ?? last;
-    this.#queue.push({ ...frame, chars });
-    this.#prepareAhead();
-    this.#changed.notify();
-  }
-
-  #prepareAhead(): void {
-    // Each is awaited in its turn. Until then a failure must not count as unhandled.
-    for (const frame of this.#firstFrames(PREPARED_MESSAGES)) this.#prepare(frame).catch(() => undefined);
-  }
-
-  #prepare(frame: Arrived): Promise<Prepared[]> {
-    return (frame.prepared ??= this.#context.tenant.prepare(frame.entries));
-  }
-
-  /** As many as have this many messages, or all. */
-  #firstFrames(count: number): Arrived[] {
-    let messages = 0;
-    const full = this.#queue.findIndex(({ entries }) => (messages += entries.length) >= count);
-    return this.#queue.slice(0, full < 0 ? undefined : full + 1);
-  }
-
-  async #apply(group: readonly Arrived[]): Promise<void> {
-    const { tenant, ledger, view, via, signal } = this.#context;
-    const prepared = (await Promise.all(group.map((frame) => this.#prepare(frame)))).flat();
-    const cursor = group.findLast((frame) => frame.cursor)?.cursor ?? this.#applied;
-    signal.throwIfAborted();
+  async #apply(group: Group): Promise<void> {
+    const { ledger, view, via } = this.#context;
+    const { frames, prepared } = group;
+    const cursor = frames.findLast((frame) => frame.cursor)?.cursor ?? this.#applied;
 
     let isFreed = false;
     if (prepared.length > 0) {
       // With nothing left out there is no closure to wait for, so the checkpoint goes into the same batch.
-      const checkpoint = view.isGlobal ? { receivedToken: this.#received, contiguousAppliedToken: cursor } : undefined;
-      if (!this.#queue.at(-1)?.prepared) void tenant.writer.lulls.next().then(() => this.#prepareAhead());
+      const receivedToken = this.#arrivals.received;
+      const checkpoint = view.isGlobal ? { receivedToken, contiguousAppliedToken: cursor } : undefined;
       const receipts = await ledger.commit(prepared, via, checkpoint);
-      const behind = group.findLast((frame) => frame.behind !== undefined)?.behind;
+      const behind = frames.findLast((frame) => frame.behind !== undefined)?.behind;
       afterPull(
         this.#context,
-        group.flatMap(({ entries }) => entries),
+        frames.flatMap(({ entries }) => entries),
         receipts,
         behind,
       );
-      if (!view.isGlobal) isFreed = await this.#passGate(group, prepared, receipts);
+      if (!view.isGlobal) isFreed = await this.#passGate(group, receipts);
     }
-    this.#lastNews = group.findLast((frame) => frame.cursor && frame.entries.length > 0)?.cursor ?? this.#lastNews;
-    const needsProof = !view.isGlobal && this.#holdForProof(group);
+    this.#lastNews = frames.findLast((frame) => frame.cursor && frame.entries.length > 0)?.cursor ?? this.#lastNews;
+    const needsProof = !view.isGlobal && this.#holdForProof(frames);
     this.#applied = cursor;
     this.#note();
     // Only now, since a comparison vouches for what was applied when it began. Catching up ends in one anyway.
@@ -213,11 +157,11 @@ export class Pull {
    * A new version may give old messages new needs, such as the siblings under a limit, and no event brings those. Nor
    * does any receipt show all that a cut frame has left out. Only a comparison can tell that they are held.
    */
-  #holdForProof(group: readonly Arrived[]): boolean {
+  #holdForProof(frames: readonly StreamFrame[]): boolean {
     // A replay from the start sends each message with what it needs under all versions so far.
     let hasOld = this.#isResumed || this.#sawEnd;
     let last: ProgressToken | undefined;
-    for (const { type, entries, cursor, isCut } of group) {
+    for (const { type, entries, cursor, isCut } of frames) {
       hasOld ||= type === 'eose';
       this.#isInDoubt ||= isCut || (hasOld && entries.some(isVersion));
       if (cursor && this.#isInDoubt) [last, this.#isInDoubt] = [cursor, false];
@@ -227,11 +171,7 @@ export class Pull {
   }
 
   /** Returns whether events were freed, and none blocked. */
-  async #passGate(
-    group: readonly Arrived[],
-    prepared: readonly Prepared[],
-    receipts: readonly Receipt[],
-  ): Promise<boolean> {
+  async #passGate({ frames, prepared }: Group, receipts: readonly Receipt[]): Promise<boolean> {
     const { view, tell } = this.#context;
     const doubtful = prepared.flatMap((each, at) => {
       // One that is held already, as in a replay, may have been waiting for its key.
@@ -247,7 +187,7 @@ export class Pull {
     const fresh = await closeOver(this.#context, doubtful);
     const blocked = new Set(fresh.map(({ root }) => root));
     let previous = this.#applied;
-    for (const { entries, cursor } of group) {
+    for (const { entries, cursor } of frames) {
       for (const { cid, position } of entries) {
         const token = cursor && position !== undefined ? { ...cursor, position, messageCid: cid } : undefined;
         if (token && blocked.has(cid)) this.#gate = block(this.#gate, token, previous);
@@ -265,7 +205,7 @@ export class Pull {
   }
 
   #note(): void {
-    const pull = checkpointBehind(this.#gate, this.#applied, this.#received);
+    const pull = checkpointBehind(this.#gate, this.#applied, this.#arrivals.received);
     if (JSON.stringify(pull) !== JSON.stringify(this.#context.ledger.record.pull))
       this.#context.ledger.update({ pull });
   }

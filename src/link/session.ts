@@ -11,6 +11,7 @@ import { type Credentials, Remote } from '../wire/remote.js';
 import type { Roots } from '../wire/replies.js';
 import { SocketChannel } from '../wire/socket-channel.js';
 import { type Applied, Traffic } from '../wire/traffic.js';
+import { Arrivals } from './arrivals.js';
 import { compare, type Outcome, type Streams } from './compare.js';
 import type { Context } from './context.js';
 import type { Delegate } from './delegate.js';
@@ -58,6 +59,7 @@ export class Session {
   readonly #tasks = new Tasks((error) => this.#fail(error));
   #socket: Line | undefined;
   #context: Context | undefined;
+  #arrivals: Arrivals | undefined;
   #streams: Streams | undefined;
   /** The remote's roots as of connecting, and where our log ended then. They save each later step a round trip. */
   #opening: { readonly roots: Promise<Roots>; readonly position: number } | undefined;
@@ -74,17 +76,27 @@ export class Session {
 
   /** Connects, and resolves once both streams have brought over what was in the logs. */
   async catchUp(hasGap: boolean): Promise<void> {
+    const { tenant, ledger, delegate } = this.#parts;
+    const { signal } = this.#stop;
     const socket = (this.#socket = await this.#connect());
-    if (this.#stop.signal.aborted) socket.close(CLOSED);
-    const context = await this.#open(socket);
+    if (signal.aborted) socket.close(CLOSED);
+    const remote = this.#remoteOver(socket);
+    const subscribe = (from = ledger.record.pull.contiguousAppliedToken): Arrivals =>
+      (this.#arrivals = new Arrivals({ tenant, remote, signal }, socket, from));
+
+    const mustRepair = hasGap || (await ledger.isOvertaken());
+    // A device that goes on from its checkpoint subscribes before it has heard what its grants cover.
+    const resumed = !mustRepair && !delegate && ledger.record.pull.contiguousAppliedToken ? subscribe() : undefined;
+    const context = await this.#open(remote);
     this.#parts.connected();
-    const repairsFirst = hasGap || (await this.#isRepairQuicker(context));
+    const repairsFirst = mustRepair || (await this.#isRepairQuicker(context));
     const start = repairsFirst ? await this.#restartFromDigests(context) : {};
 
-    const streams = (this.#streams = { pull: new Pull(context, start.pull), push: new Push(context, start.push) });
-    this.run(() => streams.pull.run(socket));
+    const pull = new Pull(context, resumed ?? subscribe(start.pull?.from), start.pull);
+    const streams = (this.#streams = { pull, push: new Push(context, start.push) });
+    this.run(() => streams.pull.run());
     this.run(() => streams.push.run((error) => this.#fail(error)));
-    this.#openingRoots(context.remote).catch(() => undefined);
+    this.#openingRoots(remote).catch(() => undefined);
     await Promise.all([streams.pull.caughtUp(), streams.push.drained()]);
   }
 
@@ -95,7 +107,7 @@ export class Session {
 
   /** `mayOvertake`: someone waits, and a lull is not to be expected. */
   async check(how: 'compare' | 'repair', mayOvertake: boolean): Promise<Outcome> {
-    const context = this.#context ?? (await this.#open(undefined));
+    const context = this.#context ?? (await this.#open(this.#remoteOver(undefined)));
     const { ledger, tenant } = context;
     const [{ unsettled }, { position }] = [ledger.record, tenant.log];
     const opening = this.#opening;
@@ -121,6 +133,7 @@ export class Session {
     this.#stop.abort(CLOSED);
     this.#socket?.close(CLOSED);
     await this.#tasks.idle();
+    await this.#arrivals?.drop();
     await this.#context?.transfers.stopped();
   }
 
@@ -144,12 +157,17 @@ export class Session {
     return new SocketChannel(connection, tenant.services.clock, sizes, closed);
   }
 
-  async #open(socket: Line | undefined): Promise<Context> {
-    const { tenant, network, credentials, ledger, report, tell, delegate } = this.#parts;
+  #remoteOver(socket: Line | undefined): Remote {
+    const { network, credentials, ledger, sizes } = this.#parts;
+    const { signal } = this.#stop;
+    const http = new HttpChannel(network, ledger.record.remoteEndpoint, signal);
+    return new Remote(credentials, { socket, http, sizes, signal, traffic: this.traffic });
+  }
+
+  async #open(remote: Remote): Promise<Context> {
+    const { tenant, credentials, ledger, report, tell, delegate } = this.#parts;
     const { signal } = this.#stop;
     const { remoteEndpoint, scope } = ledger.record;
-    const http = new HttpChannel(network, remoteEndpoint, signal);
-    const remote = new Remote(credentials, { socket, http, sizes: this.#parts.sizes, signal, traffic: this.traffic });
     const via = delegate?.remoteName() ?? nameFor(remoteEndpoint);
     // Only the remote knows for sure which protocols our grants cover. A global link has all of them, or none.
     const isLimited = delegate ?? (credentials.grantIds && scope.kind !== 'global');
@@ -165,7 +183,6 @@ export class Session {
 
   async #isRepairQuicker({ view, remote, ledger, tenant }: Context): Promise<boolean> {
     const { pull, push } = ledger.record;
-    if (await ledger.isOvertaken()) return true;
     if (this.#parts.delegate && pull.contiguousAppliedToken) {
       const { head } = await this.#openingRoots(remote);
       const behind = Number(head?.position) - Number(pull.contiguousAppliedToken.position);

@@ -1,6 +1,7 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { diffTrees } from '../../src/digest/diff-client.js';
 import { timestampOf } from '../../src/message/timestamp.js';
+import { Remote } from '../../src/wire/remote.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, remove, revoke, update, write } from '../support/cast.js';
 import { nextEvent } from '../support/cluster.js';
 import { listOf, openTenant, settableClock } from '../support/tenant.js';
@@ -31,6 +32,35 @@ describe('a link that signs as a grantee', () => {
     await link.resume();
     await link.synced();
     expect([await stateAt(provider, edited), link.status.refused]).toEqual(['live', 0]);
+  });
+
+  test('subscribes again before it has heard what its grants cover, and applies nothing until then', async () => {
+    const { all, thread } = await conversation();
+    const { provider, phone, link } = await linked(all, MESSAGES, [await may('Read', CHAT)]);
+    await link.synced();
+    await link.pause();
+    const news = await say(bob, 12, thread);
+    await provider.tenant.accept([news]);
+
+    let answer;
+    const { roots } = Remote.prototype;
+    const late = vi.spyOn(Remote.prototype, 'roots').mockImplementationOnce(async function (options) {
+      await new Promise((resolve) => (answer = resolve));
+      return roots.call(this, options);
+    });
+    onTestFinished(() => (late.mockRestore(), answer()));
+    await link.resume();
+    await eventually(() => expect(phone.received).toContain(news.cid));
+    // Any commit that the event had started would be ahead of this.
+    await phone.tenant.accept([all[0]]);
+    expect(await stateAt(phone, news)).toBeUndefined();
+
+    answer();
+    await link.synced();
+    expect([await stateAt(phone, news), phone.received.filter((cid) => cid === news.cid)]).toEqual([
+      'live',
+      [news.cid],
+    ]);
   });
 
   test.each([
