@@ -23,8 +23,8 @@ const onBuild = (test) => ({
   test: { ...common, server: { deps: { external: [/\/dist\//] } }, ...test },
 });
 
-/** These change no global, so they share processes, in which the build is loaded and optimized once. */
-const SHARING = 'test/{api,base,closure,conformance,digest,format,link,merge,message,replica,rules,wire}/*.test.ts';
+/** These load peers that change globals, replace globals themselves, or watch threads. All others share processes. */
+const ALONE = ['test/{adapters,browser,clients,crypto,net}/*.test.ts', 'test/**/official-pds.test.ts'];
 
 /** Only a module that vitest has loaded can be mocked. */
 function mockingTestsIn(folder) {
@@ -40,9 +40,9 @@ export default defineConfig(({ mode }) => {
   const mocking = mockingTestsIn('test');
   const exclude = [...configDefaults.exclude, ...mocking];
   const built = [
-    onBuild({ name: 'build', include: [ALL], exclude: [...exclude, SHARING] }),
-    onBuild({ name: 'shared', include: [SHARING], exclude, isolate: false }),
+    onBuild({ name: 'alone', include: ALONE, exclude }),
+    onBuild({ name: 'shared', include: [ALL], exclude: [...exclude, ...ALONE], isolate: false }),
   ];
   const projects = mode === 'build' ? [...built, onSource(mocking)] : [onSource([ALL])];
-  return { test: { maxWorkers: 2, projects } };
+  return { test: { maxWorkers: 3, projects } };
 });

@@ -5,4 +5,5 @@ const peers = process.argv.includes('--peers') ? ['peers', 'at-peers', 'at-pds',
 
 install();
 for (const name of peers) install(`test/${name}`);
-build();
+// By the files' times, this sees in a second that nothing is left to do.
+build('--build');
