@@ -4,6 +4,7 @@ import * as CarBufferWriter from '@ipld/car/buffer-writer';
 import * as library from '@ipld/dag-cbor';
 import fc from 'fast-check';
 import { CID } from 'multiformats/cid';
+import { identity } from 'multiformats/hashes/identity';
 import { sha256 } from 'multiformats/hashes/sha2';
 import { describe, expect, test } from 'vitest';
 import { inspectCommit, inspectSync, verifyCommit } from '../../src/atproto/firehose/verify.js';
@@ -13,6 +14,7 @@ import { cidOf, linkTo, readCid, writeCid } from '../../src/atproto/repo/cid.js'
 import { readCommit } from '../../src/atproto/repo/commit.js';
 import { recordToJson } from '../../src/atproto/repo/json.js';
 import { encodeNode, heightOf, readNode, sharedPrefix } from '../../src/atproto/repo/mst-node.js';
+import { blockOf, cidOfSubtree, Mst } from '../../src/atproto/repo/mst.js';
 import { verifyRepo } from '../../src/atproto/repo/read.js';
 import { isTid, tidAt, tidMillis } from '../../src/atproto/repo/syntax.js';
 import { streamOf, toHex } from '../../src/base/bytes.js';
@@ -59,6 +61,24 @@ function unlessRefused(parse) {
   }
 }
 
+test('a tree that is read from blocks and then edited has the blocks of one that is built from its records', () => {
+  const key = fc.nat(300).map((n) => `a/${n}`);
+  const built = (records) => [...records].reduce((tree, [path, value]) => tree.with(path, value), Mst.empty);
+  const nodesOf = (node) => (node ? [node, ...node.children.flatMap(nodesOf)] : []);
+  const blocksOf = (tree) => new Map(nodesOf(tree.root).map((node) => [cidOfSubtree(node), blockOf(node)]));
+  const records = fc.array(fc.tuple(key, cid), { maxLength: 150, size: 'max' });
+  const edits = fc.array(fc.tuple(key, fc.option(cid, { freq: 2 })), { maxLength: 30, size: 'max' });
+  const property = fc.property(records, edits, (records, edits) => {
+    const before = built(records);
+    const loaded = Mst.load(before.cid, blocksOf(before));
+    const edited = edits.reduce((tree, [path, value]) => tree.with(path, value), loaded);
+    const expected = built([...new Map([...records, ...edits])].filter(([, value]) => value !== null));
+    expect(blocksOf(edited)).toEqual(blocksOf(expected));
+    expect(blocksOf(loaded)).toEqual(blocksOf(before));
+  });
+  fc.assert(property, runs(60));
+});
+
 describe('against the libraries', () => {
   test('CIDs', () => {
     const property = fc.property(fc.uint8Array(), fc.constantFrom(0x71, 0x55), (block, codec) => {
@@ -74,6 +94,28 @@ describe('against the libraries', () => {
   test('DAG-CBOR', () => {
     const property = fc.property(value, (given) => void expect(decodeCbor(library.encode(given))).toEqual(given));
     fc.assert(property, runs(500));
+  });
+
+  test('links, of our kind and of others, which keep nothing of the bytes that they were read from', () => {
+    const codec = fc.constantFrom(0x71, 0x55, 0x70, 0x0129);
+    const digest = fc.oneof(
+      fc.uint8Array().map((bytes) => sha256.digest(bytes)),
+      fc.uint8Array({ minLength: 30, maxLength: 34 }).map((bytes) => identity.digest(bytes)),
+    );
+    const property = fc.property(codec, digest, (codec, digest) => {
+      const bytes = library.encode(CID.createV1(codec, digest));
+      const [theirs, ours] = [library.decode(Uint8Array.from(bytes)), decodeCbor(bytes)];
+      bytes.fill(0);
+      expect(ours).toStrictEqual(theirs);
+      expect([String(ours), ours.equals(theirs)]).toEqual([String(theirs), true]);
+    });
+    fc.assert(property, runs(100));
+  });
+
+  test.each([0, 23, 24, 64, 255, 256, 10_000])('what a commit signs, with a signature of %i bytes', (length) => {
+    const fields = { did: 'did:web:example.com', version: 3, rev: tidAt(1), data: linkTo(cidOf(new Uint8Array())) };
+    const bytes = library.encode({ ...fields, sig: new Uint8Array(length) });
+    expect(toHex(readCommit(cidOf(bytes), bytes).unsigned)).toBe(toHex(library.encode(fields)));
   });
 
   test('CARs', () => {

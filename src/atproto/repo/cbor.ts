@@ -3,10 +3,10 @@
  * and broken UTF-8 through, and has no limit on depth, so only its encoder is used.
  */
 import { isUtf8 } from 'node:buffer';
-import { CID } from 'multiformats/cid';
+import type { CID } from 'multiformats/cid';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import { asBuffer } from './cid.js';
+import { asBuffer, parseLink } from './cid.js';
 
 export { encode as encodeCbor } from '@ipld/dag-cbor';
 
@@ -120,16 +120,7 @@ class Decoder {
   #link(): CID {
     const head = this.#head();
     const bytes = head >> 5 === 2 ? this.#byteString(head) : undefined;
-    return (bytes?.[0] === 0 && parseCid(bytes.slice(1))) || this.fail('a link is not a CID');
-  }
-}
-
-function parseCid(bytes: Uint8Array): CID | undefined {
-  try {
-    const cid = CID.decode(bytes);
-    return Buffer.compare(cid.bytes, bytes) === 0 ? cid : undefined;
-  } catch {
-    return undefined;
+    return (bytes?.[0] === 0 && parseLink(bytes.subarray(1))) || this.fail('a link is not a CID');
   }
 }
 

@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import { CID } from 'multiformats/cid';
+import { Digest } from 'multiformats/hashes/digest';
 
 /** A version 1 CID with a SHA-256 digest, of DAG-CBOR or raw bytes, as base32 text. Repositories have no other kind. */
 export type Cid = string;
@@ -9,13 +10,15 @@ export const DIGEST_AT = 4;
 
 const DAG_CBOR = 0x71;
 const RAW = 0x55;
+const SHA_256 = 0x12;
+const DIGEST_BYTES = 32;
 const DIGITS = Buffer.from('abcdefghijklmnopqrstuvwxyz234567');
 const VALUES = new Uint8Array(128);
 DIGITS.forEach((digit, value) => (VALUES[digit] = value));
 
 // Every link of every node passes through here, and `multiformats` is several times slower at it.
 const chars = new Array<number>(59).fill('b'.charCodeAt(0));
-const binary = Buffer.from([1, DAG_CBOR, 0x12, 0x20, ...new Uint8Array(32)]);
+const binary = Buffer.from([1, DAG_CBOR, SHA_256, DIGEST_BYTES, ...new Uint8Array(DIGEST_BYTES)]);
 
 export const asBuffer = (bytes: Uint8Array): Buffer =>
   Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
@@ -27,11 +30,15 @@ function putDigits(to: number, bits: number): void {
   chars[to + 3] = DIGITS[bits & 31] as number;
 }
 
+function hasCidAt(bytes: Uint8Array, at: number): boolean {
+  const codec = bytes[at + 1];
+  const known = bytes[at] === 1 && (codec === DAG_CBOR || codec === RAW) && bytes[at + 2] === SHA_256;
+  return known && bytes[at + 3] === DIGEST_BYTES && at + CID_BYTES <= bytes.length;
+}
+
 /** `undefined` if the bytes at `at` are no such CID. */
 export function readCid(bytes: Uint8Array, at: number): Cid | undefined {
-  const codec = bytes[at + 1];
-  const known = bytes[at] === 1 && (codec === DAG_CBOR || codec === RAW) && bytes[at + 2] === 0x12;
-  if (!known || bytes[at + 3] !== 0x20 || at + CID_BYTES > bytes.length) return undefined;
+  if (!hasCidAt(bytes, at)) return undefined;
   // Five bytes make eight digits, and one byte is left over.
   for (let to = 1; to < 57; at += 5, to += 8) {
     const middle = bytes[at + 2] as number;
@@ -43,12 +50,22 @@ export function readCid(bytes: Uint8Array, at: number): Cid | undefined {
   return String.fromCharCode.apply(null, chars);
 }
 
+const digitAt = (cid: Cid, at: number): number => VALUES[cid.charCodeAt(at)] as number;
+
+const bitsAt = (cid: Cid, at: number): number =>
+  (digitAt(cid, at) << 15) | (digitAt(cid, at + 1) << 10) | (digitAt(cid, at + 2) << 5) | digitAt(cid, at + 3);
+
 export function writeCid(cid: Cid, bytes: Uint8Array, at: number): void {
-  for (let from = 1, bits = 0, held = 0; from < cid.length; from++) {
-    bits = (bits << 5) | (VALUES[cid.charCodeAt(from)] as number);
-    held += 5;
-    if (held >= 8) bytes[at++] = bits >>> (held -= 8);
+  for (let from = 1; from < 57; from += 8, at += 5) {
+    const high = bitsAt(cid, from);
+    const low = bitsAt(cid, from + 4);
+    bytes[at] = high >> 12;
+    bytes[at + 1] = high >> 4;
+    bytes[at + 2] = (high << 4) | (low >> 16);
+    bytes[at + 3] = low >> 8;
+    bytes[at + 4] = low;
   }
+  bytes[at] = (digitAt(cid, 57) << 3) | (digitAt(cid, 58) >> 2);
 }
 
 /** One character a byte, which is the cheapest form that Node gives. */
@@ -67,3 +84,19 @@ export const cidOfLink = (value: unknown): Cid | undefined =>
   value instanceof CID ? readCid(value.bytes, 0) : undefined;
 
 export const linkTo = (cid: Cid): CID => CID.parse(cid);
+
+/** The link that has exactly these bytes, of whatever kind. It keeps a copy of them. */
+export function parseLink(bytes: Uint8Array): CID | undefined {
+  if (bytes.length === CID_BYTES && hasCidAt(bytes, 0)) {
+    // Node's pool has room at hand, where an array of its own would have to be allocated.
+    const { buffer, byteOffset } = Buffer.from(bytes);
+    const from = (at: number): Uint8Array<ArrayBuffer> => new Uint8Array(buffer, byteOffset + at, CID_BYTES - at);
+    return new CID(1, bytes[1] as number, new Digest(SHA_256, DIGEST_BYTES, from(DIGEST_AT), from(2)), from(0));
+  }
+  try {
+    const link = CID.decode(bytes.slice());
+    return Buffer.compare(link.bytes, bytes) === 0 ? link : undefined;
+  } catch {
+    return undefined;
+  }
+}

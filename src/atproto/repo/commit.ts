@@ -30,7 +30,8 @@ function invalid(cause: string): never {
 /** Cuts the field out of the strict encoding, which leaves fields that we do not know exactly as they were signed. */
 function withoutSignature(bytes: Uint8Array, signature: Uint8Array): Uint8Array {
   const start = signature.byteOffset - bytes.byteOffset;
-  const fieldAt = start - (encodeCbor(signature).length - signature.length) - SIG_KEY.length;
+  const lengthBytes = signature.length < 24 ? 1 : signature.length < 256 ? 2 : 3;
+  const fieldAt = start - lengthBytes - SIG_KEY.length;
   const unsigned = Buffer.concat([bytes.subarray(0, fieldAt), bytes.subarray(start + signature.length)]);
   unsigned[0] = (bytes[0] as number) - 1;
   return unsigned;

@@ -23,6 +23,12 @@ export interface Place {
   readonly before: string;
 }
 
+/** A node's block, and where in it each child's CID lies. */
+export interface Layout {
+  readonly bytes: Uint8Array;
+  readonly childrenAt: readonly number[];
+}
+
 const KEY = /^[\w~.:-]+\/[\w~.:-]+$/;
 const NULL = 0xf6;
 const [UINT, BYTES, LIST] = [0x00, 0x40, 0x80];
@@ -48,6 +54,7 @@ export function sharedPrefix(a: string, b: string): number {
 }
 
 class NodeReader {
+  readonly childrenAt = [0];
   #at = 0;
   /** A key is built over the one before it, whose start it shares. */
   static readonly #key = Buffer.alloc(MAX_KEY_BYTES);
@@ -66,10 +73,12 @@ class NodeReader {
     for (let key = ''; keys.length < count;) {
       keys.push((key = this.#keyAfter(key)));
       children.push(this.#child(TREE));
+      this.childrenAt.push(this.#at - CID_BYTES);
       this.#expect(VALUE);
       values.push(this.#link());
     }
     children[0] = this.#child(LEFT);
+    this.childrenAt[0] = this.#at - CID_BYTES;
     return this.#at === this.bytes.length ? { keys, values, children } : this.#fail();
   }
 
@@ -122,8 +131,9 @@ class NodeReader {
 }
 
 /** Decodes a node and makes every structural check on it. The root has no `place`. */
-export function readNode(cid: Cid, bytes: Uint8Array, place?: Place): { node: MstNode; place: Place } {
-  const node = new NodeReader(cid, bytes).node();
+export function readNode(cid: Cid, bytes: Uint8Array, place?: Place): { node: MstNode; place: Place; layout: Layout } {
+  const reader = new NodeReader(cid, bytes);
+  const node = reader.node();
   const { keys, children } = node;
   const misshapen = (cause: string): ReplicaError =>
     new ReplicaError('MstMisshapen', `The tree's node ${cid} ${cause}.`);
@@ -140,7 +150,7 @@ export function readNode(cid: Cid, bytes: Uint8Array, place?: Place): { node: Ms
   }
   if (place.height === 0 && children.some((child) => child !== null))
     throw misshapen('has a child below the lowest level');
-  return { node, place };
+  return { node, place, layout: { bytes, childrenAt: reader.childrenAt } };
 }
 
 export function placeOfChild({ keys }: MstNode<unknown>, place: Place, index: number): Place {

@@ -1,12 +1,23 @@
 /** An immutable Merkle search tree, of which only a part need be at hand. */
 import { ReplicaError } from '../../base/error.js';
 import type { Blocks } from './car.js';
-import { type Cid, cidOf } from './cid.js';
-import { EMPTY_TREE, encodeNode, heightOf, type MstNode, type Place, placeOfChild, readNode } from './mst-node.js';
+import { type Cid, cidOf, writeCid } from './cid.js';
+import {
+  EMPTY_TREE,
+  encodeNode,
+  heightOf,
+  type Layout,
+  type MstNode,
+  type Place,
+  placeOfChild,
+  readNode,
+} from './mst-node.js';
 
 export interface Branch extends MstNode<Subtree> {
   /** Filled in when first asked for. */
   cid?: Cid;
+  /** Of a block that differs from this node's at most in the CIDs of the children that are at hand. */
+  readonly layout?: Layout;
 }
 
 /** A bare CID stands for a subtree whose blocks are not at hand. */
@@ -21,8 +32,14 @@ export function opened(subtree: Subtree): Branch {
   return subtree;
 }
 
-export function blockOf({ keys, values, children }: Branch): Uint8Array {
-  return encodeNode({ keys, values, children: children.map((child) => child && cidOfSubtree(child)) });
+export function blockOf({ keys, values, children, layout }: Branch): Uint8Array {
+  if (!layout) return encodeNode({ keys, values, children: children.map((child) => child && cidOfSubtree(child)) });
+  // Most nodes of a diff only lead to the change, and copying one is several times faster than encoding it.
+  const bytes = Buffer.from(layout.bytes);
+  children.forEach((child, index) => {
+    if (child && typeof child !== 'string') writeCid(cidOfSubtree(child), bytes, layout.childrenAt[index] as number);
+  });
+  return bytes;
 }
 
 export function cidOfSubtree(subtree: Subtree): Cid {
@@ -37,8 +54,13 @@ export function slotOf({ keys }: Branch, key: string): number {
 
 const childAt = ({ children }: Branch, index: number): Subtree | null => children[index] ?? null;
 
-function branch(keys: readonly string[], values: readonly Cid[], children: Branch['children']): Branch | null {
-  return keys.length === 0 && children[0] === null ? null : { keys, values, children, cid: undefined };
+function branch(
+  keys: readonly string[],
+  values: readonly Cid[],
+  children: Branch['children'],
+  layout?: Layout,
+): Branch | null {
+  return keys.length === 0 && children[0] === null ? null : { keys, values, children, cid: undefined, layout };
 }
 
 const NOTHING: Branch = { keys: [], values: [], children: [null], cid: EMPTY_TREE };
@@ -69,7 +91,10 @@ function edit(subtree: Subtree | null, depth: number, key: string, value: Cid | 
   const { keys, values, children } = node;
   const at = slotOf(node, key);
   const child = childAt(node, at);
-  if (depth > 0) return branch(keys, values, children.with(at, edit(child, depth - 1, key, value)));
+  if (depth > 0) {
+    const edited = edit(child, depth - 1, key, value);
+    return branch(keys, values, children.with(at, edited), child && edited ? node.layout : undefined);
+  }
   if (keys[at] !== key) {
     if (value === null) return branch(keys, values, children);
     const halves = split(child, key);
@@ -95,10 +120,10 @@ export class Mst {
     const load = (cid: Cid, expected?: Place): Subtree => {
       const bytes = blocks.get(cid);
       if (!bytes) return cid;
-      const { node, place } = readNode(cid, bytes, expected);
+      const { node, place, layout } = readNode(cid, bytes, expected);
       if (!expected) height = place.height;
       const children = node.children.map((child, index) => child && load(child, placeOfChild(node, place, index)));
-      return { keys: node.keys, values: node.values, children, cid };
+      return { keys: node.keys, values: node.values, children, cid, layout };
     };
     return root === EMPTY_TREE ? Mst.empty : new Mst(opened(load(root)), height);
   }
