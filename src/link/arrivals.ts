@@ -71,9 +71,9 @@ export class Arrivals {
     }
   }
 
-  /** Lets go of what was verified and never committed. */
+  /** Lets go of what was verified and never committed. It never fails: data that stays is collected later. */
   async drop(): Promise<void> {
-    for (const { prepared } of this.#queue.splice(0)) await prepared?.then(release, () => undefined);
+    for (const { prepared } of this.#queue.splice(0)) await prepared?.then(release).catch(() => undefined);
   }
 
   #take(frame: StreamFrame, chars: number): void {
