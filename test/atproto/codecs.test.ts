@@ -107,6 +107,7 @@ describe('against the libraries', () => {
       const [theirs, ours] = [library.decode(Uint8Array.from(bytes)), decodeCbor(bytes)];
       bytes.fill(0);
       expect(ours).toStrictEqual(theirs);
+      expect(ours.bytes.buffer.byteLength).toBe(ours.bytes.length);
       expect([String(ours), ours.equals(theirs)]).toEqual([String(theirs), true]);
     });
     fc.assert(property, runs(100));

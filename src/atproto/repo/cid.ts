@@ -88,10 +88,11 @@ export const linkTo = (cid: Cid): CID => CID.parse(cid);
 /** The link that has exactly these bytes, of whatever kind. It keeps a copy of them. */
 export function parseLink(bytes: Uint8Array): CID | undefined {
   if (bytes.length === CID_BYTES && hasCidAt(bytes, 0)) {
-    // Node's pool has room at hand, where an array of its own would have to be allocated.
-    const { buffer, byteOffset } = Buffer.from(bytes);
-    const from = (at: number): Uint8Array<ArrayBuffer> => new Uint8Array(buffer, byteOffset + at, CID_BYTES - at);
-    return new CID(1, bytes[1] as number, new Digest(SHA_256, DIGEST_BYTES, from(DIGEST_AT), from(2)), from(0));
+    // The library's decoder takes several times as long for the kind that nearly all links are of.
+    const copy = new Uint8Array(new ArrayBuffer(CID_BYTES));
+    copy.set(bytes);
+    const digest = new Digest(SHA_256, DIGEST_BYTES, copy.subarray(DIGEST_AT), copy.subarray(2));
+    return new CID(1, bytes[1] as number, digest, copy);
   }
   try {
     const link = CID.decode(bytes.slice());
