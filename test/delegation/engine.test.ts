@@ -49,6 +49,33 @@ describe('two delegates', () => {
     expect((await a.links(who)).map((link) => link.remoteEndpoint)).toEqual([b.url]);
   });
 
+  test('have no link to themselves where they start before their own address answers', async () => {
+    const [a, b] = await providers(2);
+    const { who } = await delegated([a, b]);
+    await settled(who, a, b);
+    await a.stop();
+    await a.start({ isCut: true });
+    await arrives(b, who, await letterTo(a, who));
+    await settled(who, a, b);
+    expect((await a.links(who)).map((link) => link.remoteEndpoint)).toEqual([b.url]);
+  });
+
+  test('link to an address that was their own, once another provider answers there', async () => {
+    const [a, b, heir] = await providers(3);
+    const { who } = await delegated([a, b]);
+    await settled(who, a, b);
+    await a.stop();
+    await b.stop();
+    await (
+      await a.host.tenant(who.did)
+    ).submit(await write(bob, timestampOf(clock.now()), 'letter', { protocol: INBOX }));
+    await a.start({ isCut: true });
+    // The review starts this link only once it has tried both addresses.
+    await eventually(async () => expect((await a.links(who)).map(({ problem }) => !!problem)).toEqual([true]));
+    a.proxy.aimAt(heir.direct);
+    await eventually(async () => expect(await heir.root(who)).toBe(await a.root(who)));
+  });
+
   test('move a write once, by the link of the one that was given it', async () => {
     const [a, b] = await providers(2);
     const { who } = await delegated([a, b]);

@@ -31,13 +31,15 @@ export async function openProvider({ peerSync, ...options } = {}) {
   const { host } = await newHost();
   const proxy = await openProxy();
   const errors = [];
-  const start = async () => {
+  const start = async ({ isCut = false } = {}) => {
+    // The port that it had may have gone to anyone.
+    proxy.aimAt(undefined);
     const running = await serveHost(host, {
       ...{ port: 0, open: true, allowPrivate: true, ...options },
       peerSync: { lingerMs: 20, ...peerSync },
       onError: (error) => errors.push(error),
     });
-    proxy.aimAt(running.url);
+    if (!isCut) proxy.aimAt(running.url);
     Object.assign(provider, { did: running.did, direct: running.url, tenants: running.tenants, stop: running.close });
   };
   const provider = {

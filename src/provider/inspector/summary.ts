@@ -7,6 +7,7 @@ import { nameFor } from '../../link/session.js';
 import { isNews } from '../../replica/log-entry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { ordersFor } from '../sync/orders.js';
+import { granteesAt } from '../sync/plan.js';
 import type { LinkState, LinkView, TenantSummary } from './page/views.js';
 
 type KnownLink = Awaited<ReturnType<typeof linksOf>>[number];
@@ -55,8 +56,7 @@ async function lagOf(tenant: Tenant, link: KnownLink): Promise<Pick<LinkView, 'b
   if (from >= position) return { behind: 0 };
 
   const [entries, grants] = await Promise.all([tenant.log.read(from, MAX_READ_ENTRIES), syncGrantsOf(tenant)]);
-  const delegates = grants.filter(({ endpoint }) => endpoint === link.remoteEndpoint).map(({ grantee }) => grantee);
-  const names = [link.remoteEndpoint, ...delegates].map(nameFor);
+  const names = [link.remoteEndpoint, ...granteesAt(link.remoteEndpoint, grants)].map(nameFor);
   const owed = entries.filter(
     (entry) =>
       isNews(entry) && !names.includes(entry.via ?? '') && (link.scope.protocol ?? entry.protocol) === entry.protocol,

@@ -30,6 +30,10 @@ export const delegatedTo = (did: string, grants: readonly SyncGrant[], nowMs: nu
     nowMs,
   );
 
+/** The DIDs that the tenant has delegated to under this URL, at any time. */
+export const granteesAt = (url: string, grants: readonly SyncGrant[]): Set<string> =>
+  new Set(grants.filter(({ endpoint }) => endpoint === url).map(({ grantee }) => grantee));
+
 /**
  * What we keep equal with a peer: all that is delegated to us, but with a peer that was ever a delegate only what
  * still is delegated to it too. It is known by its endpoint as well, since it can give itself any DID.
@@ -40,7 +44,7 @@ export function sharedWith(
 ): Extent[] {
   if (peer.did === self) return [];
   const ours = delegatedTo(self, grants, nowMs);
-  const byEndpoint = new Set(grants.filter(({ endpoint }) => endpoint === peer.endpoint).map(({ grantee }) => grantee));
+  const byEndpoint = granteesAt(peer.endpoint, grants);
   const its = grants.filter(({ grantee }) => (byEndpoint.size > 0 ? byEndpoint.has(grantee) : grantee === peer.did));
   if (its.length === 0) return ours;
   const theirs = extentsOf(its, nowMs);

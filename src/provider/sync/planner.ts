@@ -5,7 +5,7 @@ import { endpointOf } from '../../net/endpoint.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { PartContext } from '../part.js';
 import { Peer, type PeerListener } from './peer.js';
-import { delegatedTo, grantsToInvoke, sharedWith } from './plan.js';
+import { delegatedTo, granteesAt, grantsToInvoke, sharedWith } from './plan.js';
 import type { Job } from './turn.js';
 
 /** Each is a socket. */
@@ -49,7 +49,12 @@ export class Planner {
   }
 
   jobsWith(peer: Peer, did: string, grants: readonly SyncGrant[]): Job[] {
-    return sharedWith(peer, this.#terms(grants)).map((extent) => ({ did, peer, extent }));
+    if (!this.#seemsOurs(peer, grants)) {
+      return sharedWith(peer, this.#terms(grants)).map((extent) => ({ did, peer, extent }));
+    }
+    // Someone else may yet answer there.
+    peer.owe(did);
+    return [];
   }
 
   isDelegated(grants: readonly SyncGrant[]): boolean {
@@ -70,6 +75,13 @@ export class Planner {
   async drop(peers: readonly Peer[]): Promise<void> {
     for (const { endpoint } of peers) this.#peers.delete(endpoint);
     await Promise.all(peers.map((peer) => peer.close()));
+  }
+
+  /** Our own address often does not answer yet as we start, behind a proxy, and then only the grants say whose it is. */
+  #seemsOurs({ endpoint, did, isDown }: Peer, grants: readonly SyncGrant[]): boolean {
+    if (!isDown || did !== undefined) return false;
+    const grantees = granteesAt(endpoint, grants);
+    return grantees.size === 1 && grantees.has(this.#self);
   }
 
   #peerAt(endpoint: string): Peer | undefined {
