@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { readOutbox } from '../../src/delivery/outbox-state.js';
 import { assignShares, rank } from '../../src/delivery/relay.js';
 import { eventually, MESSAGE, openTown, outboxOf } from './town.js';
 
@@ -106,6 +107,8 @@ test('a provider that never answers holds up no other', async () => {
   await abe.accept(ann);
   await club.seat(abe);
   await abe.until('community', ['the club']);
+  // A request that the stop cut would count as an attempt.
+  await eventually(() => readOutbox(ann.tenant.rows)).toMatchObject({ sent: ann.tenant.log.position });
   await others[0].stop();
   const silent = createServer(() => undefined);
   await once(silent.listen(Number(new URL(others[0].url).port), '127.0.0.1'), 'listening');

@@ -139,6 +139,9 @@ describePostgres('three processes on one database', (postgres) => {
     const davesLease = () => postgres.sql(data, `SELECT value FROM dwn_replica.rows WHERE key = '${leaseKey}'`);
     await Promise.all([link.synced(), expectPulledInto(nodes[0])]);
     const firstLease = await davesLease();
+    // A follower that has no token yet would go on from the present.
+    await Promise.all(writers.map(({ writeOne }) => writeOne()));
+    await until(() => expect(followers.map(({ events }) => events.length)).toEqual([2, 2, 2]));
 
     for (const [at, node] of nodes.entries()) {
       const next = nodes[(at + 1) % nodes.length];
