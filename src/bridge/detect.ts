@@ -5,7 +5,10 @@ import type { ListStatus } from '../link/lists.js';
 import { Session, type SessionParts } from '../link/session.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
-import { serverInfoAt } from './info.js';
+import { type ServerInfo, serverInfoAt } from './info.js';
+
+/** A kept connection may be closed just as it is used again, and taking that server for ours stalls the link a minute. */
+const INFO_TRIES = 2;
 
 export const sessionWithUnknownServer = (parts: SessionParts): Session =>
   new Session({ ...parts, network: checkedFirst(parts) });
@@ -23,12 +26,13 @@ export function redialWith(parts: SessionParts, lists: ListStatus | undefined): 
 function checkedFirst(parts: SessionParts): Network {
   const { network, ledger, tenant } = parts;
   let checked: Promise<void> | undefined;
-  const check = async (signal = new AbortController().signal): Promise<void> => {
-    const info = await withTimeout(tenant.services.clock, CONNECT_TIMEOUT_MS, signal, (limited) =>
-      serverInfoAt(network, ledger.record.remoteEndpoint, limited),
-    ).catch((error: unknown) => {
+  const ask = (signal: AbortSignal, tries = INFO_TRIES): Promise<ServerInfo | undefined> =>
+    serverInfoAt(network, ledger.record.remoteEndpoint, signal).catch((error: unknown) => {
       if (error instanceof ReplicaError && error.retryAfterMs !== undefined) throw error;
+      return tries > 1 && !signal.aborted ? ask(signal, tries - 1) : undefined;
     });
+  const check = async (signal = new AbortController().signal): Promise<void> => {
+    const info = await withTimeout(tenant.services.clock, CONNECT_TIMEOUT_MS, signal, ask);
     if (info && !info.isOurs && !signal.aborted) redialWith(parts, { peer: info.name });
   };
   return {

@@ -23,7 +23,7 @@ import { FORUM, forum, historyOf, plans, runs } from '../support/histories.js';
 import { request } from '../support/provider.js';
 import { openHost } from '../support/tenant.js';
 import { startDwnServer } from '../web5-peers/server.js';
-import { isSame, kindOf, largeFile, openFront } from './support.js';
+import { isSame, kindOf, largeFile, openFlakyFront, openFront } from './support.js';
 import { eventually } from '../support/eventually.js';
 
 const folder = tempFolder();
@@ -198,6 +198,20 @@ describe('a server as the remote', () => {
     isBroken = false;
     await link.synced();
     expect(await shownHere(replica)).toEqual([broken.cid, sound.cid].sort());
+  });
+
+  test.each([
+    ['is cut', (connection) => connection.resetAndDestroy()],
+    ['meets a 502', (connection) => connection.end('HTTP/1.1 502 Bad Gateway\r\nconnection: close\r\n\r\n')],
+  ])('it is found out at the first connection, though one request for /info %s', async (_, fail) => {
+    const who = someone();
+    const replica = await replicaOf(who);
+    const { cid } = await replica.write({ data: 'hello', dataFormat: 'text/plain' });
+    const link = replica.sync(await openFlakyFront(server.url, fail));
+    const problems = [];
+    link.on('problem', ({ code }) => problems.push(code));
+    await link.synced();
+    expect([await shownThere(who), problems]).toEqual([[cid], []]);
   });
 
   test('a server that has lost its data gets it back, and one that turns into our provider is synced by digests', async () => {
