@@ -10,11 +10,12 @@ const MIB = 2 ** 20;
 
 /** None of these is part of the format: LevelDB opens files that were written with other values. */
 const TUNING = {
-  // Two buffers can be in memory at once, and a compaction maps four more. Smaller ones mean more compaction.
-  writeBufferSize: 12 * MIB,
+  // Two buffers can be in memory at once, and a compaction that has fallen behind maps the tables of twelve more.
+  // Smaller ones mean more compaction.
+  writeBufferSize: 7 * MIB,
   // Several messages to a block, so that what they share is compressed.
   blockSize: 8 * 1024,
-  cacheSize: 8 * MIB,
+  cacheSize: 4 * MIB,
   // Open tables are mapped, and count as the process's memory. 74 is the least that LevelDB takes: 64 tables.
   maxOpenFiles: 74,
   maxFileSize: MIB,
