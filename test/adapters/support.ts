@@ -1,6 +1,5 @@
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
-import { connect, createServer as createTcpServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 
 /**
@@ -21,25 +20,6 @@ export async function openFront(target, intercept = () => false) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => server.close().closeAllConnections());
   return { url: `http://127.0.0.1:${server.address().port}`, seen };
-}
-
-/** Passes on sockets too. `fail(connection)` gets the first request for `/info`. */
-export async function openFlakyFront(url, fail) {
-  let hasFailed = false;
-  const connections = new Set();
-  const server = createTcpServer((client) => {
-    connections.add(client.on('error', () => undefined));
-    client.once('data', (head) => {
-      if (!hasFailed && head.includes('GET /info')) return ((hasFailed = true), fail(client));
-      const onward = connect(Number(new URL(url).port), '127.0.0.1').on('error', () => client.destroy());
-      connections.add(onward);
-      onward.write(head);
-      client.pipe(onward).pipe(client);
-    });
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => (server.close(), connections.forEach((each) => each.destroy())));
-  return `http://127.0.0.1:${server.address().port}`;
 }
 
 export const kindOf = ({ descriptor }) => descriptor.interface + descriptor.method;

@@ -10,11 +10,13 @@ export async function openProxy(url) {
   let port = url && new URL(url).port;
   let bytes = { up: 0, down: 0 };
   let limit;
+  let trap;
 
   function relay(from, to, direction) {
     sockets.add(from);
     from.on('data', (chunk) => {
       if (limit?.direction === direction && bytes[direction] >= limit.bytes) return limit.reached();
+      if (trap && chunk.includes(trap.text)) return trap.caught(from);
       bytes[direction] += chunk.length;
       to.write(chunk);
     });
@@ -40,6 +42,8 @@ export async function openProxy(url) {
     bytes: () => ({ ...bytes }),
     /** Passes about this many bytes in one direction, and loses the rest. Resolves when it starts to. */
     stallAfter: (direction, count) => new Promise((reached) => (limit = { direction, bytes: count, reached })),
+    /** Loses the next chunk that has this text, and gives the connection that sent it. */
+    catchNext: (text) => new Promise((caught) => (trap = { text, caught })).finally(() => (trap = undefined)),
     /** Each open connection, once for each direction. `pause()` stalls it, and `destroy()` cuts it. */
     sockets: () => [...sockets],
     /** For new connections. Without a URL they are refused, for the port of a dead provider may go to anyone. */
