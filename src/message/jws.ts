@@ -21,35 +21,45 @@ export interface SignaturePayload {
   readonly protocolRole?: string;
 }
 
-interface SigningKey {
+/** A signature's protected header. It is signed, and the reference keeps fields of it that it does not know. */
+export interface SignatureHeader {
   readonly keyId: string;
   readonly did: string;
+  /** The tenant that the signature was made for. Other clients name none. */
+  readonly aud: string | undefined;
+  /** The whole header, unchecked. */
+  readonly fields: Readonly<JsonObject>;
 }
 
 const CACHED_HEADER_CHARS = 1_000_000;
+const COMMON_FIELDS = new Set(['kid', 'alg', 'aud']);
 
-// Every message by one key has the same header.
-const keysByHeader = new Lru<string, SigningKey>(CACHED_HEADER_CHARS, (header) => header.length);
+/** Headers with only the common fields, which all messages of one key for one tenant share. */
+const commonHeaders = new Lru<string, SignatureHeader>(CACHED_HEADER_CHARS, (header) => header.length);
+/** Other headers may differ in every message. They live as long as it does, and so never evict the common ones. */
+const ownHeaders = new WeakMap<GeneralJws, SignatureHeader>();
 
 export function entryOf(jws: GeneralJws): GeneralJws['signatures'][number] {
   return required(jws.signatures[0], 'the signature of a parsed JWS');
 }
 
-export function signingKeyOf(jws: GeneralJws): SigningKey {
-  const header = entryOf(jws).protected;
-  let key = keysByHeader.get(header);
-  if (key === undefined) {
-    const keyId = decodeObject(header)?.kid;
-    if (typeof keyId !== 'string' || keyId.length > MAX_NAME_CHARS) {
-      throw malformed(
-        'GeneralJwsVerifierMissingKid',
-        `A signature's header must be a JSON object with a kid of at most ${MAX_NAME_CHARS} characters.`,
-      );
-    }
-    key = { keyId, did: didOf(keyId) };
-    keysByHeader.set(header, key);
+export function signingKeyOf(jws: GeneralJws): SignatureHeader {
+  const encoded = entryOf(jws).protected;
+  const known = commonHeaders.get(encoded) ?? ownHeaders.get(jws);
+  if (known) return known;
+
+  const fields = decodeObject(encoded) ?? {};
+  const { kid: keyId, aud } = fields;
+  if (typeof keyId !== 'string' || keyId.length > MAX_NAME_CHARS) {
+    throw malformed(
+      'GeneralJwsVerifierMissingKid',
+      `A signature's header must be a JSON object with a kid of at most ${MAX_NAME_CHARS} characters.`,
+    );
   }
-  return key;
+  const header = { keyId, did: didOf(keyId), aud: typeof aud === 'string' ? aud : undefined, fields };
+  if (Object.keys(fields).every((field) => COMMON_FIELDS.has(field))) commonHeaders.set(encoded, header);
+  else ownHeaders.set(jws, header);
+  return header;
 }
 
 export function payloadOf(jws: GeneralJws): JsonObject {

@@ -20,7 +20,7 @@ export function restoreOperation(json: MessageJson, cid: string, initial: boolea
 
 export function typedWrite(json: WriteJson, cid: string, payload: Invocation, initial: boolean): Write {
   const { signature, authorDelegatedGrant, ownerSignature, ownerDelegatedGrant } = json.authorization;
-  const signer = signingKeyOf(signature).did;
+  const { did: signer, aud } = signingKeyOf(signature);
   const authorGrant = embeddedGrant(authorDelegatedGrant);
   const ownerSigner = ownerSignature && signingKeyOf(ownerSignature).did;
   const ownerGrant = embeddedGrant(ownerDelegatedGrant);
@@ -31,6 +31,7 @@ export function typedWrite(json: WriteJson, cid: string, payload: Invocation, in
     descriptor: json.descriptor,
     author: authorGrant?.grantor ?? signer,
     signer,
+    aud,
     role: payload.protocolRole,
     grantIds: grantIdsOf(payload),
     authorGrant,
@@ -47,7 +48,8 @@ export function typedWrite(json: WriteJson, cid: string, payload: Invocation, in
 
 export function typedMessage(type: Message['type'], json: MessageJson, cid: string, payload: Invocation): Message {
   const { descriptor, authorization } = json;
-  const signer = authorization && signingKeyOf(authorization.signature).did;
+  const header = authorization && signingKeyOf(authorization.signature);
+  const signer = header?.did;
   const authorGrant = embeddedGrant(authorization?.authorDelegatedGrant);
   const author = authorGrant?.grantor ?? signer;
   const message = {
@@ -57,6 +59,7 @@ export function typedMessage(type: Message['type'], json: MessageJson, cid: stri
     descriptor,
     author,
     signer,
+    aud: header?.aud,
     role: payload.protocolRole,
     grantIds: grantIdsOf(payload),
     authorGrant,

@@ -1,5 +1,6 @@
 /** Signatures as the reference makes them. The order of fields is part of the signed bytes. */
 import { toBase64Url, utf8 } from '../base/bytes.js';
+import type { JsonObject } from '../base/json.js';
 import type { Signer } from '../identity/types.js';
 import { cidOf } from './cid.js';
 import type { Authorization, Descriptor, EncodedWriteJson, GeneralJws, MessageJson } from './json.js';
@@ -8,6 +9,10 @@ import type { SignaturePayload } from './jws.js';
 export interface Signing {
   readonly signer: Signer;
   readonly timestamp: string;
+  /** The tenant that the message is for, signed as `aud`. Without it, the message works in any tenant, as the reference's do. */
+  readonly tenant?: string;
+  /** More fields for the signature's protected header. */
+  readonly header?: JsonObject;
   /** The protocol role to invoke. */
   readonly role?: string;
   /** The permission grant to invoke. */
@@ -23,10 +28,10 @@ export function plain<T>(value: T): T {
   return JSON.parse(JSON.stringify(value)) as T;
 }
 
-export async function signJws(fields: SignaturePayload, signer: Signer): Promise<GeneralJws> {
+export async function signJws(fields: SignaturePayload, signer: Signer, more?: JsonObject): Promise<GeneralJws> {
   const encode = (value: object): string => toBase64Url(utf8(JSON.stringify(value)));
   const payload = encode(fields);
-  const header = encode({ kid: signer.keyId, alg: signer.algorithm });
+  const header = encode({ kid: signer.keyId, alg: signer.algorithm, ...more });
   const signature = toBase64Url(await signer.sign(utf8(`${header}.${payload}`)));
   return { payload, signatures: [{ protected: header, signature }] };
 }
@@ -36,11 +41,12 @@ export function delegatedGrantIdOf(grant: EncodedWriteJson | undefined): string 
 }
 
 export async function authorize(fields: SignaturePayload, signing: Signing): Promise<Authorization> {
-  const { signer, delegatedGrant, grantId, grantIds, role } = signing;
+  const { signer, delegatedGrant, grantId, grantIds, role, tenant, header } = signing;
   const delegatedGrantId = delegatedGrantIdOf(delegatedGrant);
   const signature = await signJws(
     { ...fields, delegatedGrantId, permissionGrantId: grantId, permissionGrantIds: grantIds, protocolRole: role },
     signer,
+    { aud: tenant, ...header },
   );
   return delegatedGrant ? { signature, authorDelegatedGrant: plain(delegatedGrant) } : { signature };
 }

@@ -31,6 +31,8 @@ interface Parsed<Type extends string, Json extends MessageJson, Did> {
   /** In whose name it was made: the signer, or the grantor of the signer's delegated grant. */
   readonly author: Did;
   readonly signer: Did;
+  /** The tenant that its signer made it for. Other clients name none. */
+  readonly aud: string | undefined;
   /** The protocol role that it invokes. */
   readonly role: string | undefined;
   /** The permission grants that it invokes. Only `Messages` requests can have more than one. */
