@@ -52,6 +52,7 @@ export class SimulatedNetwork implements Network {
       const station = this.#station(url);
       const route = nameOf(self.station, station);
       const bytes = typeof body === 'string' ? utf8(body) : body instanceof Uint8Array ? body : await collect(body);
+      for (const sent of [address, ...Object.values(headers ?? {}), bytes]) routes.onSent(self.station, station, sent);
       const inHeader = headers?.['dwn-request'];
       const call = inHeader ?? fromUtf8(bytes);
       simulation.note(`${route} POST ${/"method":"([\w.]+)"/.exec(call)?.[1]} (${bytes.length} bytes)`);
@@ -81,7 +82,9 @@ export class SimulatedNetwork implements Network {
     const bytes = await (data && collect(data))?.catch((error: unknown) => {
       throw unreachable(url, 'the connection was cut', error);
     });
-    return listening.life.isOver ? never() : { text, data: bytes };
+    if (listening.life.isOver) return never();
+    for (const sent of [text, bytes ?? '']) this.routes.onSent(station, this.self.station, sent);
+    return { text, data: bytes };
   }
 
   async *#trickle(url: URL, bytes: Uint8Array, reader: Party, signal: AbortSignal | undefined): ByteStream {

@@ -22,6 +22,8 @@ export class Routes {
   readonly #lastArrival = new Map<string, number>();
   /** Told whenever a route opens or closes, or a process ends. */
   readonly watchers = new Set<() => void>();
+  /** Told of every frame, header and body as it leaves a node, whether or not it arrives. */
+  onSent: (from: Station, to: Station, sent: string | Uint8Array) => void = () => undefined;
 
   constructor(private readonly simulation: Simulation) {}
 

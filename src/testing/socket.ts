@@ -25,6 +25,7 @@ class Pipe {
 
   add(text: string | undefined): void {
     const { scheduler } = this.simulation;
+    if (text !== undefined) this.routes.onSent(this.from.station, this.to.station, text);
     const at = this.routes.arrival(this.from.station, this.to.station, this.#queue.at(-1)?.at);
     const entry = { text, at };
     this.#queue.push(entry);

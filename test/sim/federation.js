@@ -1,4 +1,5 @@
 // Many providers that deliver to each other: the built engine on the simulator's clock, network and disks.
+import { replicaOn } from '../../dist/api/replica.js';
 import { streamOf, utf8 } from '../../dist/base/bytes.js';
 import { sha256 } from '../../dist/crypto/hash.js';
 import { generatePrivateKey } from '../../dist/crypto/keys.js';
@@ -23,6 +24,8 @@ export class Federation {
   subscriptions = 0;
   /** Told of each call as it is sent. */
   onCall = () => undefined;
+  /** Told of the rows that a node writes to its disk. */
+  onStored = () => undefined;
   verifier = sharedVerifier();
   #documents = new Map();
   #byUrl = new Map();
@@ -42,11 +45,12 @@ export class Federation {
 
   resolver = { resolve: async (did) => ({ didDocument: this.#documents.get(did) }) };
 
-  person(name, home) {
-    const { identity } = dhtIdentity([home.url], generatePrivateKey('Ed25519', sha256(name)));
+  person(name, ...homes) {
+    const urls = homes.map(({ url }) => url);
+    const { identity } = dhtIdentity(urls, generatePrivateKey('Ed25519', sha256(name)));
     this.#documents.set(identity.uri, identity.document);
-    home.tenants.add(identity.uri);
-    return { name, home, did: identity.uri, signer: signerFor(identity) };
+    for (const home of homes) home.tenants.add(identity.uri);
+    return { name, home: homes[0], homes, did: identity.uri, signer: signerFor(identity) };
   }
 
   /** Simulated time passes only while one of these is awaited. */
@@ -63,7 +67,77 @@ export class Federation {
   }
 }
 
-class Provider {
+/** A machine with a disk, a clock and a network. */
+export class Machine {
+  skewMs = 0;
+
+  constructor(federation, name) {
+    Object.assign(this, { federation, name });
+    this.disk = new Disk(
+      federation.simulation,
+      name,
+      () => 0,
+      (rows) => federation.onStored(this, rows),
+    );
+  }
+
+  listsAsRefused() {
+    return true;
+  }
+
+  networkFor(life) {
+    const { federation } = this;
+    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) =>
+      federation.at(url),
+    );
+    return {
+      connect: (...args) => network.connect(...args),
+      request: (url, request) => (request.method === 'POST' ? network.request(url, request) : this.#info(url, life)),
+    };
+  }
+
+  async openHost(life, network) {
+    const { simulation, verifier, resolver } = this.federation;
+    const host = await Host.open({
+      store: this.disk.mount(life),
+      clock: simulation.clockFor(life, () => this.skewMs),
+      random: simulation.dice.random,
+      resolver: createResolver({ network, custom: resolver }),
+      verifier,
+    });
+    // The host holds tenants weakly, so the garbage collector would decide when one is read from the disk again.
+    const open = host.tenant.bind(host);
+    const kept = new Set();
+    host.tenant = async (did) => {
+      const tenant = await open(did);
+      kept.add(tenant);
+      return tenant;
+    };
+    return host;
+  }
+
+  async #info(url, life) {
+    const to = this.federation.at(url);
+    await this.federation.routes.travel(this, to);
+    if (life.isOver) return new Promise(() => undefined);
+    if (!to.listening) throw unreachable(new URL(url), 'the connection was refused');
+    return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify({ did: to.did }))) };
+  }
+}
+
+/** Runs a person's replica, and serves nobody. */
+export class Device extends Machine {
+  static async start(federation, person, name = person.name) {
+    const device = new Device(federation, name);
+    const life = { isOver: false, timers: 0 };
+    const network = device.networkFor(life);
+    const host = await device.openHost(life, network);
+    const replica = await replicaOn(host, { signer: person.signer, network });
+    return Object.assign(device, { person, network, host, replica });
+  }
+}
+
+class Provider extends Machine {
   tenants = new Set();
   listening;
   /** Of its delivery calls, its replies and its subscriptions' frames. */
@@ -71,24 +145,9 @@ class Provider {
   #life = { isOver: true };
 
   constructor(federation, name) {
+    super(federation, name);
     const identity = generateIdentity({ seed: sha256(`provider ${name}`) });
-    Object.assign(this, {
-      federation,
-      name,
-      url: `https://${name}.example`,
-      did: identity.uri,
-      signer: signerFor(identity),
-    });
-    this.disk = new Disk(
-      federation.simulation,
-      name,
-      () => 0,
-      () => undefined,
-    );
-  }
-
-  listsAsRefused() {
-    return true;
+    Object.assign(this, { url: `https://${name}.example`, did: identity.uri, signer: signerFor(identity) });
   }
 
   crash() {
@@ -99,16 +158,10 @@ class Provider {
 
   async start() {
     this.crash();
-    const { simulation, verifier, resolver, settings } = this.federation;
+    const { simulation, settings } = this.federation;
     const life = (this.#life = { isOver: false, timers: 0 });
     const network = this.#network(life);
-    const host = await Host.open({
-      store: this.disk.mount(life),
-      clock: simulation.clockFor(life, () => 0),
-      random: simulation.dice.random,
-      resolver: createResolver({ network, custom: resolver }),
-      verifier,
-    });
+    const host = await this.openHost(life, network);
     const onError = (error) => life.isOver || simulation.violate('loud', `${this.name} failed: ${error?.stack}`);
     const registry = { hosts: async (did) => this.tenants.has(did), hosted: () => [...this.tenants] };
     const identity = { did: this.did, signer: this.signer };
@@ -125,14 +178,6 @@ class Provider {
     });
     const server = new Server({ host, hosts: registry.hosts, methods, onError });
     this.#meter(server);
-    // The host holds tenants weakly, so the garbage collector would decide when one is read from the disk again.
-    const open = host.tenant.bind(host);
-    const kept = new Set();
-    host.tenant = async (did) => {
-      const tenant = await open(did);
-      kept.add(tenant);
-      return tenant;
-    };
     this.host = host;
     this.listening = { life, server };
   }
@@ -158,28 +203,18 @@ class Provider {
 
   #network(life) {
     const { federation } = this;
-    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) =>
-      federation.at(url),
-    );
+    const network = this.networkFor(life);
     return {
-      connect: (...args) => network.connect(...args),
+      ...network,
       request: async (url, request) => {
-        const to = federation.at(url);
-        if (request.method !== 'POST') return this.#info(url, to, life);
+        if (request.method !== 'POST') return network.request(url, request);
         const text = request.headers['dwn-request'] ?? request.body;
         const { method, params } = JSON.parse(text);
-        const call = { from: this, to, method, body: JSON.parse(params.body) };
+        const call = { from: this, to: federation.at(url), method, body: JSON.parse(params.body ?? '{}') };
         this.sentBytes += text.length;
         if (!life.isOver) federation.onCall(federation.calls[federation.calls.push(call) - 1]);
         return network.request(url, request);
       },
     };
-  }
-
-  async #info(url, to, life) {
-    await this.federation.routes.travel(this, to);
-    if (life.isOver) return new Promise(() => undefined);
-    if (!to.listening) throw unreachable(new URL(url), 'the connection was refused');
-    return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify({ did: to.did }))) };
   }
 }
