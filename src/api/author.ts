@@ -67,7 +67,10 @@ export class Author {
       const [newest, current] = await this.tenant.see(
         (facts) => [newestKey({ protocol }, facts), new ViewAt(facts, END).version(protocol)] as const,
       );
-      const message = await buildConfigure({ definition, ...this.#signing(authority, newest) });
+      const message = await buildConfigure({
+        definition,
+        ...this.#signing({ ...authority, target: undefined }, newest),
+      });
       if (current && cidOf(current.descriptor.definition) === cidOf(message.descriptor.definition)) return;
       await this.#submit({ message });
     });
@@ -192,14 +195,14 @@ export class Author {
   }
 
   /** `after` is the key of a message that this one must be newer than, however the clocks stand. */
-  #signing({ role, grantId, delegatedGrant }: Authority = {}, after?: string): Signing {
+  #signing({ role, grantId, delegatedGrant, target }: Authority & Destination = {}, after?: string): Signing {
     const nowMs = this.tenant.services.clock.now();
     const seen = timeOf(this.tenant.header.frontier);
     const floors = [this.order.last, seen <= timestampOf(nowMs + MAX_CATCH_UP_MS) ? seen : ''];
     const latest = (times: string[]): string => times.sort().at(-1) ?? '';
     this.order.last = latest([timestampOf(nowMs), ...floors.filter(Boolean).map(nextTimestamp)]);
     const timestamp = after === undefined ? this.order.last : latest([this.order.last, nextTimestamp(timeOf(after))]);
-    return { signer: this.signer, timestamp, role, grantId, delegatedGrant };
+    return { signer: this.signer, tenant: target ?? this.tenant.did, timestamp, role, grantId, delegatedGrant };
   }
 
   async #submit(item: { message: MessageJson; data?: Uint8Array | ByteStream }, target?: string): Promise<Held> {

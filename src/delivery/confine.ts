@@ -80,12 +80,12 @@ export function lacksOwnConsent({ roots }: Confined, owner: string, facts: Facts
     );
 }
 
-/** The roots that another signing has given another realm in this tenant. What hangs on them would be judged there. */
+/** The roots that were made for this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
 export function heldElsewhere({ roots }: Confined, owner: string, facts: Facts): string[] {
   return roots
-    .map(({ recordId }) => recordId)
-    .filter((recordId) => {
+    .filter(({ recordId, aud }) => {
       const birth = birthOf(facts.record(recordId));
-      return birth !== undefined && birth.owner !== owner;
-    });
+      return aud === facts.tenant || (birth !== undefined && birth.owner !== owner);
+    })
+    .map(({ recordId }) => recordId);
 }

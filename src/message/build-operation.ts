@@ -133,7 +133,7 @@ async function signWrite(
 ): Promise<WriteJson> {
   const descriptorCid = cidOf(descriptor);
   const encryption = options.encryption && plain(options.encryption);
-  const attestation = options.attester && (await signJws({ descriptorCid }, options.attester));
+  const attestation = options.attester && (await signJws({ descriptorCid }, options.attester, { aud: options.tenant }));
   const attestationCid = attestation && cidOf(attestation);
   const encryptionCid = encryption && cidOf(encryption);
   return {
@@ -146,14 +146,17 @@ async function signWrite(
   };
 }
 
-/** The tenant's word that it keeps someone else's write. Replaces any earlier owner signature. */
+/**
+ * The tenant's word that it keeps someone else's write. Replaces any earlier owner signature. The payload covers only
+ * the descriptor, which anyone could sign again as another record, so the header names the record.
+ */
 export async function signAsOwner(
   write: WriteJson,
   signer: Signer,
   delegatedGrant?: EncodedWriteJson,
 ): Promise<WriteJson> {
   const payload = { descriptorCid: cidOf(write.descriptor), delegatedGrantId: delegatedGrantIdOf(delegatedGrant) };
-  const ownerSignature = await signJws(payload, signer);
+  const ownerSignature = await signJws(payload, signer, { recordId: write.recordId });
   return plain({
     ...write,
     authorization: { ...write.authorization, ownerSignature, ownerDelegatedGrant: delegatedGrant },

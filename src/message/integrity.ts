@@ -3,7 +3,7 @@ import { quote } from '../base/error.js';
 import { cidOf } from './cid.js';
 import { grantIdList, name } from './field-shapes.js';
 import type { Descriptor, GeneralJws, WriteJson } from './json.js';
-import { payloadOf, type SignaturePayload } from './jws.js';
+import { payloadOf, type SignaturePayload, signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
 import { grantIdsOf } from './restore.js';
 import { checkShape, object } from './shape.js';
@@ -90,6 +90,14 @@ export function checkIds(json: WriteJson, payload: SignaturePayload, initial: bo
 function isContextOf(contextId: string, parentId: string | undefined, recordId: string): boolean {
   const ids = contextId.split('/');
   return ids.at(-1) === recordId && ids.at(-2) === parentId;
+}
+
+/** An attestation has the payload of an owner signature. Ours cannot pass for one: it has `aud`, and no `recordId`. */
+export function checkOwnedRecord({ recordId, authorization: { ownerSignature } }: WriteJson): void {
+  if (!ownerSignature) return;
+  const { aud, fields } = signingKeyOf(ownerSignature);
+  if (fields.recordId === recordId || (fields.recordId === undefined && aud === undefined)) return;
+  throw malformed('OwnerSignatureForOtherRecord', 'The owner signature was not made for this record.');
 }
 
 export function checkAttestation({ attestation }: WriteJson, payload: SignaturePayload): void {

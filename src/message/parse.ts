@@ -6,7 +6,14 @@ import { cidOf, cidOfBlock, DAG_CBOR } from './cid.js';
 import { checkData, INLINE_DATA_BYTES } from './data-cid.js';
 import { checkDescriptor } from './descriptor.js';
 import { ENVELOPES } from './envelope.js';
-import { checkAttestation, checkedPayload, checkEncryption, checkGrantIds, checkIds } from './integrity.js';
+import {
+  checkAttestation,
+  checkedPayload,
+  checkEncryption,
+  checkGrantIds,
+  checkIds,
+  checkOwnedRecord,
+} from './integrity.js';
 import type { Authorization, EncodedWriteJson, MessageJson, RequestDescriptors, WriteJson } from './json.js';
 import { fromCanonicalBase64Url, signingKeyOf, type SignaturePayload } from './jws.js';
 import { checkPermissionData, grantOf, isPermissionsProtocol } from './permissions.js';
@@ -76,6 +83,7 @@ function parseWrite(json: WriteJson, cid: string, payload: SignaturePayload, str
   const author = signingKeyOf(authorDelegatedGrant?.authorization.signature ?? signature).did;
   const initial = cidOf({ ...json.descriptor, author }) === json.recordId;
   checkIds(json, payload, initial);
+  checkOwnedRecord(json);
   checkAttestation(json, payload);
   checkEncryption(json, payload);
   return typedWrite(json, cid, payload, initial);
@@ -115,6 +123,10 @@ function parseGrant(embedded: EncodedWriteJson, field: string, strict: boolean):
       write.descriptor.protocolPath !== 'grant'
     ) {
       throw malformed('DelegatedGrantInvalid', 'It is not a grant of the permissions protocol.');
+    }
+    // A delegate carries it to any tenant, but it must be one that its grantor gave at home.
+    if (write.aud !== undefined && write.aud !== write.signer) {
+      throw malformed('DelegatedGrantInvalid', "It was signed for a tenant that is not its grantor's.");
     }
     const data = fromCanonicalBase64Url(embedded.encodedData);
     if (data === undefined || data.length > INLINE_DATA_BYTES) {

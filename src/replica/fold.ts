@@ -6,6 +6,7 @@
 import { assert } from '../base/error.js';
 import type { Configure, Delete } from '../message/types.js';
 import { assess, type Assessment } from '../rules/assess.js';
+import { checkAudience } from '../rules/audience.js';
 import { groupKey } from '../rules/context.js';
 import { birthOf, type Mark, type RecordFacts } from '../rules/facts.js';
 import { versionsOf } from '../rules/needs.js';
@@ -62,7 +63,9 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
 }
 
 /** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
-async function noteErasure(txn: Transaction, { signer, authorGrant, recordId, descriptor }: Delete): Promise<void> {
+async function noteErasure(txn: Transaction, message: Delete): Promise<void> {
+  if (checkAudience(message, txn.header.did)) return;
+  const { signer, authorGrant, recordId, descriptor } = message;
   const record = txn.facts.record(recordId);
   const birth = birthOf(record);
   if (signer !== txn.header.did || authorGrant || !birth || birth.owner || record.erased === 'tree') return;

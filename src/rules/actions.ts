@@ -62,7 +62,12 @@ export function invokedRoleKey(
   return roleKey(target.protocol, target.path, context, author);
 }
 
-function checkRole(attempt: Attempt, role: string, local: ProtocolDefinition, view: TenantView): Refusal | undefined {
+export function checkRole(
+  attempt: Pick<Attempt, 'author' | 'protocol' | 'contextId'>,
+  role: string,
+  local: ProtocolDefinition,
+  view: TenantView,
+): Refusal | undefined {
   const target = resolveReference(local, attempt.protocol, role);
   const definition = target.protocol === undefined ? undefined : definitionIn(view, target.protocol);
   if (target.protocol !== undefined && !definition) return { ...protocolNotFound(target.protocol), status: 401 };

@@ -69,7 +69,7 @@ export function narrowestKey(protocol: string, { owner, contextId }: Omit<Consen
   return isStanding ? ConsentKey.standing(protocol, owner) : ConsentKey.context(protocol, owner, contextId);
 }
 
-/** Whose tenant a definition or a parentless protocol record says that it is from. */
+/** Whose tenant a definition or a parentless protocol record says that it is from. Without `aud`, that is a guess. */
 export function claimedOwner(message: Operation): string | undefined {
   if (message.type === 'RecordsDelete') return undefined;
   if (message.type === 'RecordsWrite') {
@@ -77,6 +77,7 @@ export function claimedOwner(message: Operation): string | undefined {
     if (protocol === undefined || parentId !== undefined) return undefined;
     if (message.owner) return message.owner.did;
   }
+  if (message.aud !== undefined) return message.aud;
   return message.role === undefined && message.grantIds.length === 0 ? message.author : undefined;
 }
 

@@ -3,6 +3,7 @@ import { quote } from '../base/error.js';
 import { millisOf, timestampOf } from '../message/timestamp.js';
 import type { Configure, Operation } from '../message/types.js';
 import { protocolNotFound } from './actions.js';
+import { checkAudience, checkMeantForHere } from './audience.js';
 import { type Facts, newestWrite } from './facts.js';
 import { judge } from './judge.js';
 import { cidAt, keyAt, keyOf, timeOf } from './place.js';
@@ -24,6 +25,8 @@ export function checkAtDoor(message: Operation, facts: Facts, nowMs: number): Re
   view.enterRealmOf(message);
   if (view.owner !== undefined) return notTheOwner(message.signer === facts.tenant ? view.owner : undefined);
   const { refusal, duplicateOf } = judge(message, view);
+  const misplaced = refusal ? checkAudience(message, facts.tenant) : checkMeantForHere(message, view);
+  if (misplaced) return misplaced;
 
   // The reference looks for a newer message after some of its checks, and before others.
   const comesBeforeConflict =

@@ -3,6 +3,7 @@ import { quote } from '../base/error.js';
 import type { RuleSet } from '../message/json.js';
 import type { Configure, Delete, Operation, Write } from '../message/types.js';
 import { type Attempt, checkActions, invokedRoleKey } from './actions.js';
+import { checkAudience } from './audience.js';
 import { roleGivenBy } from './context.js';
 import {
   checkAuthorDelegate,
@@ -38,7 +39,7 @@ export function judge(message: Operation, view: TenantView): Verdict {
     case 'RecordsDelete':
       return judgeDelete(message, view);
     case 'ProtocolsConfigure':
-      return { refusal: authorizeConfigure(message, view) };
+      return { refusal: checkAudience(message, view.tenant) ?? authorizeConfigure(message, view) };
   }
 }
 
@@ -58,6 +59,7 @@ export function roleNeededBy(message: Operation, view: TenantView): string | und
 function judgeWrite(write: Write, view: TenantView): Verdict {
   const record = view.record(write.recordId);
   const refusal =
+    checkAudience(write, view.tenant) ??
     checkStructure(write, view) ??
     authorizeWrite(write, record, view) ??
     checkRecord(write, record) ??
@@ -151,6 +153,8 @@ const byKey = (a: Standing, b: Standing): number => (a.key < b.key ? -1 : 1);
 function judgeDelete(message: Delete, view: TenantView): Verdict {
   const { recordId } = message;
   const record = view.record(recordId);
+  const misplaced = checkAudience(message, view.tenant);
+  if (misplaced) return { refusal: misplaced };
   if (!record) {
     const missing = { kind: 'initialWrite', id: recordId } as const;
     return { refusal: notFound('RecordNotFound', `The record ${quote(recordId)} is not there.`, { missing }) };

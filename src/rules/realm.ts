@@ -24,7 +24,8 @@ export function realmOf(message: Operation, facts: RealmFacts): string | undefin
   if (!message.initial) return facts.ownerOfRecord(message.recordId);
   const { protocol, parentId } = message.descriptor;
   if (parentId !== undefined) return facts.ownerOfRecord(parentId);
-  if (protocol === undefined) return undefined;
+  // No one else's owner signature takes a root out of the tenant that it was made for.
+  if (protocol === undefined || message.aud === facts.home) return undefined;
   return isPermissionsProtocol(protocol) ? realmOfGrant(message, facts) : realmOfRoot(message, protocol, facts);
 }
 

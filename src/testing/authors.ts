@@ -173,7 +173,7 @@ export class Authors {
   }
 
   #by({ signer }: Person, node: Node): Signing {
-    return { signer, timestamp: timestampOf(this.simulation.time(node.skewMs)) };
+    return { signer, tenant: TENANT.did, timestamp: timestampOf(this.simulation.time(node.skewMs)) };
   }
 
   async #configure(node: Node, definition: ProtocolDefinition): Promise<Draft> {

@@ -29,7 +29,7 @@ class Subject {
 
   /** Each is later than the last. */
   get signing(): Signing {
-    return { signer: signerFor(this.identity), timestamp: timestampOf(this.#timeMs++) };
+    return { signer: signerFor(this.identity), tenant: this.identity.uri, timestamp: timestampOf(this.#timeMs++) };
   }
 
   async record(data = TEXT, fields: Partial<WriteOptions> = {}): Promise<WriteJson> {

@@ -122,7 +122,8 @@ export async function openTown(size, delivery = {}) {
       say: (who, text, options?) => put(who, MESSAGE, text, chatting(who, options)),
       draft: (who, text, options?) => sign(who, MESSAGE, text, chatting(who, options)),
       announce: (text, options?) => put(owner, ANNOUNCEMENT, text, { parent: root, ...options }),
-      whisper: (who, to, text) => put(who, DM, text, { parent: root, recipient: to.did, role: MEMBER }),
+      whisper: (who, to, text) =>
+        put(who, DM, text, { parent: root, recipient: to.did, role: who === owner ? undefined : MEMBER }),
       edit: (who, record, options) => owner.submit(cast.update(who, now(), record, options)),
       remove: (record, options?) => owner.submit(cast.remove(owner, now(), record, options)),
     };

@@ -34,6 +34,21 @@ async function withBobs(count, use) {
 
 const isRoot = ({ type, descriptor }) => type === 'RecordsWrite' && descriptor.protocol && !descriptor.parentId;
 
+const AUDIENCE_RULES = ['another aud at home', 'another aud in a realm', "a member's root in a realm"];
+
+/** Which of `AUDIENCE_RULES` the model has applied. */
+function audienceRulesIn(history, { verdicts, owners }) {
+  return history.flatMap(({ cid, message: json }) => {
+    const message = parseMessage(json);
+    const owner = owners.get(cid);
+    if (owner && isRoot(message) && message.aud === owner && message.author !== owner && !message.grantIds.length) {
+      return "a member's root in a realm";
+    }
+    if (verdicts.get(cid)?.refusal?.code !== 'WrongTenant') return [];
+    return message.aud === bob.did ? 'another aud in a realm' : 'another aud at home';
+  });
+}
+
 test("with consents, every order of arrival gives the model's state, and its served set gives the same", async () => {
   const reached = new Set();
   await fc.assert(
@@ -42,6 +57,7 @@ test("with consents, every order of arrival gives the model's state, and its ser
       const outcome = modelOf(history, bob.did);
       if (new Set(outcome.owners.values()).size > 1) reached.add('two owners');
       if (outcome.owners.size === 0) reached.add('no realm');
+      for (const rule of audienceRulesIn(history, outcome)) reached.add(rule);
       for (const { refusal } of outcome.verdicts.values()) reached.add(refusal?.code);
 
       await withBobs(2, async ({ host, tenant }, { tenant: copy }) => {
@@ -55,14 +71,16 @@ test("with consents, every order of arrival gives the model's state, and its ser
     }),
     runs(60),
   );
-  expect([...reached]).toEqual(expect.arrayContaining(['two owners', 'no realm']));
+  expect([...reached]).toEqual(expect.arrayContaining(['two owners', 'no realm', ...AUDIENCE_RULES]));
 });
 
 test('with consents, the served set justifies itself', async () => {
+  const reached = new Set();
   await fc.assert(
     fc.asyncProperty(realmPlans(), ranks, async (plan, keep) => {
       const history = await realmHistoryOf(plan);
       const outcome = modelOf(history, bob.did);
+      for (const rule of audienceRulesIn(history, outcome)) reached.add(rule);
       const servedIn = (each) => inModel(history, each).filter((_, at) => isServed(each.statuses.get(history[at].cid)));
       for (const share of [0, 500]) {
         const between = history.filter(({ cid }, at) => isServed(outcome.statuses.get(cid)) || keep[at] < share);
@@ -71,6 +89,36 @@ test('with consents, the served set justifies itself', async () => {
     }),
     runs(60),
   );
+  expect([...reached]).toEqual(expect.arrayContaining(AUDIENCE_RULES));
+});
+
+test("where messages name their tenant, accepting changes nothing at home, and a realm is its owner's whole fold", async () => {
+  let written = 0;
+  await fc.assert(
+    fc.asyncProperty(plans(12), plans(12), fc.boolean(), async (hers, his, isForAnyone) => {
+      const theirs = await ownersHistory(hers, undefined, [alice]);
+      const own = await ownersHistory(his, [bob, alice, carol, dave], [bob]);
+      const idsOf = (history) => new Set(history.map(({ message }) => message.recordId).filter(Boolean));
+      // One author's equal descriptors are one record, which has one realm.
+      fc.pre(![...idsOf(theirs)].some((id) => idsOf(own).has(id)));
+      const owner = isForAnyone ? undefined : alice;
+      const given = await consent(bob, 100, { protocols: [FORUM, NOTES], owner });
+      // Another's write that Alice has only owner-signed needs a consent of its own.
+      const isKept = ({ message }) => message.authorization.ownerSignature;
+      for (const [history, tenant] of [
+        [theirs.filter((item) => !isKept(item)), alice],
+        [own, bob],
+      ]) {
+        const { statuses } = modelOf([...theirs.filter((item) => !isKept(item)), ...own, given], bob.did);
+        const alone = modelOf(history, tenant.did);
+        const labelled = (each) => history.map(({ cid, label }) => `${label}: ${each.get(cid)}`);
+        expect(labelled(statuses)).toEqual(labelled(alone.statuses));
+        if (tenant === bob) written += alone.order.filter((each) => isRoot(each) && each.author === alice.did).length;
+      }
+    }),
+    runs(60),
+  );
+  expect(written).toBeGreaterThan(0);
 });
 
 test("a realm's verdicts are those of its owner's own fold, and it changes none at home", async () => {

@@ -5,6 +5,7 @@ import * as build from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { parseMessage } from '../../src/message/parse.js';
 import * as reference from '../peers/reference.js';
+import { signAsOtherClientsOwner } from '../support/cast.js';
 import {
   base64url,
   content,
@@ -99,9 +100,9 @@ describe('byte for byte as the reference', () => {
     await expectSameBytes(write, expected);
 
     await expected.signAsOwner(theirSigner(alice));
-    await expectSameBytes(build.signAsOwner(write, alice.signer), expected);
+    await expectSameBytes(signAsOtherClientsOwner(write, alice.signer), expected);
     await expected.signAsOwnerDelegate(theirSigner(device), ownerGrant);
-    await expectSameBytes(build.signAsOwner(write, device.signer, ownerGrant), expected);
+    await expectSameBytes(signAsOtherClientsOwner(write, device.signer, ownerGrant), expected);
 
     expect(parseMessage(expected.message)).toMatchObject({
       author: bob.did,
@@ -226,6 +227,7 @@ describe('a reference DWN', () => {
     const [tenant, guest, helper] = ['tenant', 'guest', 'helper']
       .map((name) => person(name, curve))
       .map((who) => (curve === 'P-256' ? asDidJwk(who) : who));
+    const ours = ({ signer }) => ({ signer, timestamp, tenant: tenant.did });
     async function send(building, bytes, code = 202) {
       const message = await building;
       const dataStream = bytes && reference.DataStream.fromBytes(bytes);
@@ -239,7 +241,7 @@ describe('a reference DWN', () => {
 
     await send(build.buildConfigure({ definition: definition(), ...ours(tenant) }));
     const first = await send(write('a', { ...ours(guest), attester: helper.signer }), utf8('a'));
-    await send(build.buildUpdate(first, { ...content('b'), signer: guest.signer, timestamp: later }), utf8('b'));
+    await send(build.buildUpdate(first, { ...content('b'), ...ours(guest), timestamp: later }), utf8('b'));
     const note = { protocolPath: 'thread/note', schema: undefined, parentContextId: first.contextId };
     await send(build.signAsOwner(await write('c', { ...note, ...ours(guest) }), tenant.signer), utf8('c'));
 
@@ -261,8 +263,6 @@ describe('a reference DWN', () => {
     );
 
     await send(build.buildRequest('RecordsQuery', { filter: { protocol } }, ours(tenant)), undefined, 200);
-    await send(
-      build.buildDelete({ recordId: first.recordId, prune: true, signer: tenant.signer, timestamp: dateExpires }),
-    );
+    await send(build.buildDelete({ recordId: first.recordId, prune: true, ...ours(tenant), timestamp: dateExpires }));
   });
 });

@@ -12,6 +12,7 @@ import {
 } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOf } from '../../src/message/data-cid.js';
+import { delegatedGrantIdOf, plain, signJws } from '../../src/message/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
 
@@ -98,6 +99,16 @@ export function consent(who, at, { protocols = [CHAT], owner, context } = {}) {
     ...(context && { contextId: context.message.recordId }),
   };
   return write(who, at, undefined, { schema: CONSENT_SCHEMA, tags, text: '' });
+}
+
+/** An owner signature as other clients make it, which names no record. */
+export async function signAsOtherClientsOwner(message, signer, ownerDelegatedGrant?) {
+  const payload = {
+    descriptorCid: cidOf(message.descriptor),
+    delegatedGrantId: delegatedGrantIdOf(ownerDelegatedGrant),
+  };
+  const ownerSignature = await signJws(payload, signer);
+  return plain({ ...message, authorization: { ...message.authorization, ownerSignature, ownerDelegatedGrant } });
 }
 
 /** A grant in the form in which a delegate's messages carry it. */

@@ -115,10 +115,13 @@ export const plans = (maxLength = 24) =>
     { noNullPrototype: true },
   );
 
-/** Signs a plan's messages. The first of `people` is the tenant. Each has a `label`, for reading a counterexample. */
+/**
+ * Signs a plan's messages. The first of `people` is the tenant. Each has a `label`, for reading a counterexample.
+ * Each step names one of `audiences` as its `aud`, and the opening names the first.
+ */
 export async function historyOf(
   { theme, steps },
-  { people = [alice, bob, carol, dave], versionOf = forum, also = [] } = {},
+  { people = [alice, bob, carol, dave], versionOf = forum, also = [], audiences = [undefined] } = {},
 ) {
   const [tenant] = people;
   const history = [];
@@ -127,22 +130,33 @@ export async function historyOf(
   const among = (list, pick) => list.at(-1 - (pick % Math.max(1, list.length)));
   const pathOf = (record) => record.message.descriptor.protocolPath;
 
-  add(await configure(tenant, 0, versionOf(0)), 'forum v0');
-  add(await configure(tenant, 0, notes), 'notes');
-  const room = add(await write(tenant, 1, 'room', { protocol: FORUM }), 'room');
-  const joined = await write(tenant, 2, member, { protocol: FORUM, parent: room, recipient: people[1].did });
+  const opening = { tenant: audiences[0]?.did };
+  add(await configure(tenant, 0, versionOf(0), opening), 'forum v0');
+  add(await configure(tenant, 0, notes, opening), 'notes');
+  const room = add(await write(tenant, 1, 'room', { protocol: FORUM, ...opening }), 'room');
+  const joined = await write(tenant, 2, member, {
+    protocol: FORUM,
+    parent: room,
+    recipient: people[1].did,
+    ...opening,
+  });
   records.push(room, add(joined, `${people[1].name} joins`));
 
   let clock = 3;
   for (const { kind, authority, who, pick, other, gap, skew } of steps) {
     const at = (clock += gap) + skew;
-    const label = `${kind} at ${at} by ${authority} ${people[who].name}`;
+    const audience = among(audiences, pick + other);
+    const label = `${kind} at ${at} by ${authority} ${people[who].name}${audience ? ` for ${audience.name}` : ''}`;
     const held = among(grants, other);
     const signing = (path) => {
+      const [author, options] = authorityAt(path);
+      return [author, { ...options, tenant: audience?.did }];
+    };
+    const authorityAt = (path) => {
       const role = path === 'room' ? 'admin' : path === 'room/note' ? `forum:${member}` : member;
       if (authority === 'tenant') return [tenant, {}];
       if (authority === 'grant' && held) return [held.grantee, { grantId: held.message.recordId }];
-      if (authority === 'delegate' && held) return [held.grantee, { delegatedGrant: carried(held) }];
+      if (authority === 'delegate' && held?.isGivenHere) return [held.grantee, { delegatedGrant: carried(held) }];
       return [people[pick % 3 ? 1 : who], authority === 'none' ? {} : { role }];
     };
 
@@ -160,9 +174,15 @@ export async function historyOf(
         ['Records', 'Delete'],
         ['Protocols', 'Configure'],
       ][pick % 4];
-      const options = { delegated: true, ...(other % 4 === 0 && { dateExpires: minute(at + 4) }) };
+      const options = {
+        delegated: true,
+        tenant: audience?.did,
+        ...(other % 4 === 0 && { dateExpires: minute(at + 4) }),
+      };
       const granted = await grant(tenant, at, people[who], { interface: family, method, protocol: FORUM }, options);
-      grants.push(Object.assign(add(granted, label), { grantee: people[who] }));
+      grants.push(
+        Object.assign(add(granted, label), { grantee: people[who], isGivenHere: (audience ?? tenant) === tenant }),
+      );
     } else if (kind === 'revoke') {
       if (held)
         add(await (pick % 5 ? revoke(tenant, at, held) : remove(tenant, at, held, { prune: pick > 20 })), label);

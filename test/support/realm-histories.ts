@@ -23,8 +23,15 @@ function rootedForum(version) {
   return definition;
 }
 
-export const ownersHistory = (plan, people = CASTS[0]) =>
-  historyOf(plan, { people, versionOf: rootedForum, also: ['room', 'card'] });
+export const ownersHistory = (plan, people = CASTS[0], audiences?) =>
+  historyOf(plan, { people, versionOf: rootedForum, also: ['room', 'card'], audiences });
+
+/** Whose clients sign: other people's, ours, or both, with some messages that were made for another tenant. */
+const AUDIENCES = {
+  none: () => [undefined],
+  own: ([tenant]) => [tenant],
+  mixed: ([tenant, other]) => [tenant, tenant, undefined, other, tenant, bob],
+};
 
 const consentStep = fc.record({
   kind: fc.constantFrom('context', 'context', 'context', 'owner', 'owner', 'anyone'),
@@ -38,16 +45,17 @@ const consentStep = fc.record({
 export const realmPlans = (maxLength = 12) =>
   fc.record({
     forums: fc.tuple(plans(maxLength), plans(maxLength), plans(maxLength)),
+    audiences: fc.constantFrom('none', 'own', 'mixed', 'mixed'),
     hasOwnForum: fc.constantFrom(true, true, false),
     consents: fc.array(consentStep, { minLength: 1, maxLength: 3 }),
     /** Owner signatures on other people's messages. */
     thefts: fc.array(fc.record({ by: fc.nat(2), pick: fc.nat(100) }), { maxLength: 2 }),
   });
 
-export async function realmHistoryOf({ forums, hasOwnForum, consents, thefts }) {
+export async function realmHistoryOf({ forums, audiences = 'none', hasOwnForum, consents, thefts }) {
   const histories = [];
   for (const [at, people] of CASTS.slice(0, hasOwnForum ? 3 : 2).entries()) {
-    const history = await ownersHistory(forums[at], people);
+    const history = await ownersHistory(forums[at], people, AUDIENCES[audiences](people));
     histories.push(history.map((item) => ({ ...item, label: `${people[0].name}'s: ${item.label}` })));
   }
   const all = histories.flat();

@@ -5,6 +5,7 @@ import { timestampOf } from '../../message/timestamp.js';
 import { isOperation, type Request } from '../../message/types.js';
 import { authenticationRefusal } from '../../replica/intake.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { checkAudience } from '../../rules/audience.js';
 import { matchesMessagesFilter } from '../../rules/filter.js';
 import type { Allowance } from '../../rules/reads.js';
 import { invalid, type Refusal } from '../../rules/refusal.js';
@@ -23,6 +24,7 @@ export async function openRequest(tenant: Tenant, message: unknown): Promise<Req
   const [result] = request.signer === undefined ? [] : await authenticate([request], tenant.services);
   const refusal =
     (result && authenticationRefusal(result)) ??
+    checkAudience(request, tenant.did) ??
     (request.descriptor.interface === 'Messages' ? checkFresh(request, tenant.services.clock.now()) : undefined);
   return refusal ? refuse(refusal) : request;
 }
