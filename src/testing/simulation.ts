@@ -29,7 +29,7 @@ export const FAULTS = [
 ] as const;
 
 export type Fault = (typeof FAULTS)[number];
-export type Guarantee = 'convergent' | 'verified' | 'durable' | 'closed' | 'bounded' | 'loud';
+export type Guarantee = 'convergent' | 'verified' | 'durable' | 'closed' | 'bounded' | 'loud' | 'private';
 
 const START_MS = Date.UTC(2025, 0, 1, 12);
 

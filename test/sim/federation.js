@@ -8,6 +8,9 @@ import { dhtIdentity } from '../../dist/identity/dht-identity.js';
 import { generateIdentity, signerFor } from '../../dist/identity/identity.js';
 import { createResolver } from '../../dist/identity/resolver.js';
 import { unreachable } from '../../dist/net/failures.js';
+import { openLog } from '../../dist/provider/log.js';
+import { Metrics } from '../../dist/provider/metrics.js';
+import { ServerSyncEngine } from '../../dist/provider/sync/engine.js';
 import { Host } from '../../dist/replica/host.js';
 import { sharedVerifier } from '../../dist/testing/cast.js';
 import { Disk } from '../../dist/testing/disk.js';
@@ -140,6 +143,8 @@ export class Device extends Machine {
 class Provider extends Machine {
   tenants = new Set();
   listening;
+  /** Whether it syncs with the other providers of a tenant that delegates to it. Set it before `start`. */
+  syncsWithPeers = false;
   /** Of its delivery calls, its replies and its subscriptions' frames. */
   sentBytes = 0;
   #life = { isOver: true };
@@ -176,10 +181,25 @@ class Provider extends Machine {
       gaveUp,
       onError,
     });
-    const server = new Server({ host, hosts: registry.hosts, methods, onError });
+    const peerSync = this.syncsWithPeers ? this.#startPeerSync({ host, network, identity, onError }, registry) : {};
+    const server = new Server({ host, hosts: registry.hosts, methods: { ...methods, ...peerSync.methods }, onError });
     this.#meter(server);
     this.host = host;
     this.listening = { life, server };
+  }
+
+  #startPeerSync(parts, registry) {
+    const nothing = () => () => undefined;
+    return new ServerSyncEngine({
+      ...parts,
+      publicUrl: this.url,
+      tenants: { ...registry, on: nothing },
+      quotas: { isOver: async () => false },
+      log: openLog({}),
+      metrics: new Metrics(),
+      observe: nothing,
+      options: {},
+    });
   }
 
   #meter(server) {
