@@ -39,9 +39,6 @@ export async function servedIn(view: ScopeView): Promise<Served> {
   return { root: hash, cids: new Set([...matching, ...dependencies]), dependencies, failures };
 }
 
-export const awaitsData = ({ state, message, hasData }: Held): boolean =>
-  state.status === 'live' && message.type === 'RecordsWrite' && !hasData;
-
 /** Listed messages that are not held, and live writes that lack their data. */
 export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Promise<string[]> {
   const lacking: string[] = [];
@@ -49,7 +46,7 @@ export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Pro
   for await (const page of heldPages(tenant, cids)) {
     for (const held of page) {
       const cid = cids[at++] ?? '';
-      if (!held || awaitsData(held)) lacking.push(cid);
+      if (!held || held.lacksData) lacking.push(cid);
     }
   }
   return lacking;

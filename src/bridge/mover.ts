@@ -14,7 +14,6 @@ import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/channel.js';
 import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
 import type { Traffic } from '../wire/traffic.js';
-import { awaitsData } from './differences.js';
 import { heldPages } from './held-pages.js';
 import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 
@@ -182,7 +181,7 @@ export class Mover {
     if (!held?.served) return 'gone';
     const { state } = held;
     // Once the reference has a write without its data, it takes no second copy that brings it.
-    if (awaitsData(held)) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
+    if (held.lacksData) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
     const settle = this.#parts.traffic?.begin('push', 1);
     // An update that keeps large data needs no second upload of it.
     const bare = state.blob && held.servesData && !state.initial ? await this.#send(held, false) : undefined;

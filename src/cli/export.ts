@@ -36,7 +36,7 @@ export async function* exportText(tenant: Tenant, liveOnly: boolean): AsyncGener
         }
         text += '"';
       }
-      text += '}\n';
+      text += held.isWithheld && held.state.status === 'live' ? ',"withheld":true}\n' : '}\n';
     }
     yield text;
   }

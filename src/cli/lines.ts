@@ -1,4 +1,4 @@
-/** JSON Lines of `{ message, data? }`, read in bounded memory however long a line's data is. */
+/** JSON Lines of `{ message, data?, withheld? }`, read in bounded memory however long a line's data is. */
 import { isUtf8 } from 'node:buffer';
 import type { ByteStream } from '../base/bytes.js';
 import { isObject } from '../base/json.js';
@@ -90,6 +90,8 @@ function contentOf(line: Buffer, spooled?: ByteStream): Line['content'] | undefi
   const { message, data } = value;
   if (spooled) return { message, data: spooled };
   // Tools write "no data" in each of these ways. A record whose data is empty needs none.
-  if (data === undefined || data === null || data === '') return { message };
+  if (data === undefined || data === null || data === '') {
+    return value.withheld === true ? { message, withheld: true } : { message };
+  }
   return typeof data === 'string' ? { message, data: normalBase64(data).replace(/={1,2}$/, '') } : BAD_DATA;
 }

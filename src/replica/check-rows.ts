@@ -22,6 +22,7 @@ const IMPLIED_TABLES = new Map<string, string>([
   [Table.attic, "attic's list"],
   [Table.spare, 'list of spare data'],
   [Table.wanted, 'list of missing data'],
+  [Table.withheld, 'list of withheld data'],
   [Table.blocked, 'list of blocked messages'],
   [Table.parked, 'list of parked messages'],
 ]);
@@ -42,7 +43,9 @@ function impliedKeys(held: Held, tenant: string): string[] {
     Table.cid + idKey(held.cid),
     ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
     ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(held.place) + id),
-    ...(['wanted', 'blocked', 'parked'] as const).filter((list) => footprint[list]).map((list) => Table[list] + id),
+    ...(['wanted', 'withheld', 'blocked', 'parked'] as const)
+      .filter((list) => footprint[list])
+      .map((list) => Table[list] + id),
     ...(footprint.atticKey ? [Table.attic + footprint.atticKey] : []),
     ...(footprint.spareBucket ? [footprint.spareBucket + id] : []),
   ];

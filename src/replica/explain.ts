@@ -22,6 +22,8 @@ export type Fate =
   | 'purged'
   /** A role that its recipient already had. */
   | 'duplicate'
+  /** Another owner's record that came as evidence, without its data. */
+  | 'withheld'
   | 'void'
   /** For a message that it depends on, or for its data. */
   | 'waiting'
@@ -169,6 +171,8 @@ function fateIn(record: RecordFacts, held: Held): Finding {
   if (hiding) return { state: hiding.how, decidedBy: cidAt(hiding.place), cause: HIDING_CAUSES[hiding.how] };
   if (duplicateOf) return { state: 'duplicate', decidedBy: duplicateOf, cause: 'Its recipient already had this role.' };
   if (newest !== held.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
+  if (held.isWithheld)
+    return { state: 'withheld', cause: "It is another owner's record, which this tenant may not read." };
   return held.hasData
     ? { state: 'live', decidedBy: newest, cause: "It is its record's newest write." }
     : waitingForData(newest);

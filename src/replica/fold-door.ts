@@ -3,7 +3,15 @@ import { encodeMultikey } from '../identity/multikey.js';
 import { birthOf } from '../rules/facts.js';
 import { judgeHeld } from './fold.js';
 import type { Held } from './held.js';
-import { type Candidate, isCandidate, lacksTerms, type Prepared, type Receipt, WITHOUT_TERMS } from './intake.js';
+import {
+  type Candidate,
+  changesWithheld,
+  isCandidate,
+  lacksTerms,
+  type Prepared,
+  type Receipt,
+  WITHOUT_TERMS,
+} from './intake.js';
 import { Table, tagOf } from './layout.js';
 import { noteRefusal } from './problems.js';
 import type { Transaction } from './transaction.js';
@@ -41,6 +49,7 @@ export async function admit(
     if (!held) heldByCid.set(message.cid, (held = txn.add(message, via)));
     // A device also pushes what it has pulled elsewhere, and that has been delivered from there.
     if (isNew && each.fresh && message.author === txn.header.did) held.state.fresh = true;
+    if (changesWithheld(each, held)) txn.touch(held).held.state.withheld = each.withheld || undefined;
     const hasChanged = attach(txn, held, each, via) || !(held.inFold || entering.has(held));
     if (held.inFold) return { held, isNew, hasChanged };
     if (each.blockedBy) Object.assign(txn.touch(held).held.state, { status: 'blocked', refusal: each.blockedBy });
@@ -66,6 +75,7 @@ export function attach(txn: Transaction, held: Held, candidate: Candidate, via?:
   txn.touch(held);
   held.encodedData = candidate.encodedData;
   held.state.blob = candidate.blob?.blobId;
+  held.state.withheld = undefined;
   held.state.via = via;
   return true;
 }
@@ -88,6 +98,6 @@ export async function unparkFor(txn: Transaction, message: Candidate['message'])
 export function receiptFor({ held, isNew, hasChanged }: Admitted): Receipt {
   const { cid, status, refusal } = held.state;
   if (status === 'void' || status === 'blocked' || status === 'parked') return { cid, outcome: status, refusal, isNew };
-  const wantsData = status === 'live' && !held.hasData && held.message.type === 'RecordsWrite';
+  const wantsData = held.lacksData;
   return { cid, outcome: hasChanged ? 'stored' : 'known', isNew, displaced: status === 'displaced', wantsData };
 }

@@ -7,6 +7,7 @@ export interface Footprint {
   readonly visible: boolean;
   readonly owner: string | undefined;
   readonly wanted: boolean;
+  readonly withheld: boolean;
   readonly blocked: boolean;
   readonly parked: boolean;
   readonly atticKey: string | undefined;
@@ -22,6 +23,7 @@ export const NO_FOOTPRINT: Footprint = {
   visible: false,
   owner: undefined,
   wanted: false,
+  withheld: false,
   blocked: false,
   parked: false,
   atticKey: undefined,
@@ -43,7 +45,8 @@ export function footprintOf(held: Held, tenant: string): Footprint {
     served,
     visible,
     owner: state.owner,
-    wanted: write !== undefined && state.status === 'live' && !hasData,
+    wanted: held.lacksData,
+    withheld: state.status === 'live' && held.isWithheld,
     blocked: state.status === 'blocked',
     parked: state.status === 'parked' && message.author !== tenant,
     atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(held.id),

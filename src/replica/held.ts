@@ -33,6 +33,8 @@ export interface HeldState {
   /** For an update or a delete: its record's initial write. */
   initialId?: MessageId;
   blob?: string;
+  /** Its owner sent it without data, because this tenant may not read it. Never set together with data. */
+  withheld?: true;
   /** When it, or its data, stopped being served. */
   atticSince?: number;
   /** Readers have seen it, so showing it again is a return. */
@@ -118,6 +120,16 @@ export class Held {
 
   get hasData(): boolean {
     return this.encodedData !== undefined || this.state.blob !== undefined;
+  }
+
+  /** It has no data, and none is owed. Only another owner's record can be withheld: the tenant reads all of its own. */
+  get isWithheld(): boolean {
+    return this.state.withheld === true && this.state.owner !== undefined;
+  }
+
+  /** A live write whose data is owed, and has not arrived. */
+  get lacksData(): boolean {
+    return this.state.status === 'live' && !this.hasData && !this.isWithheld && this.message.type === 'RecordsWrite';
   }
 
   /** A live write whose data is there: what readers see. */

@@ -22,6 +22,10 @@ export type Data = string | Uint8Array | ByteStream;
 export interface Incoming {
   readonly message: unknown;
   readonly data?: Data;
+  /** The sender has data for it that is too large to be inline. */
+  readonly large?: boolean;
+  /** It comes without data, because the tenant may not read it. Only the fold's door heeds this. */
+  readonly withheld?: boolean;
   /** The CID that the sender gave for it, if any. */
   readonly cid?: string;
   /** The tenant's own device has pushed it from its log, so its delivery to others starts here. */
@@ -54,6 +58,8 @@ export interface Candidate {
   readonly message: Operation;
   readonly fresh?: boolean;
   readonly local?: boolean;
+  /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
+  withheld?: boolean;
   encodedData?: string;
   blob?: StagedBlob;
   /** Why its signatures cannot be checked yet. */
@@ -93,11 +99,11 @@ export function authenticationRefusal(result: Authentication): Refusal | undefin
 
 const EMPTY_DATA_CID = dataCidOf(new Uint8Array());
 
-/** The data that came with a write. Empty data always does. */
-export function dataOf({ message, data }: Incoming, write: Write): Data | undefined {
+/** The data that came with a write. Empty data always does, unless it is withheld. */
+export function dataOf({ message, data, withheld }: Incoming, write: Write): Data | undefined {
   if (data !== undefined) return data;
   if (isObject(message) && typeof message.encodedData === 'string') return message.encodedData;
-  return write.descriptor.dataCid === EMPTY_DATA_CID ? '' : undefined;
+  return write.descriptor.dataCid === EMPTY_DATA_CID && !withheld ? '' : undefined;
 }
 
 /** Checks small data that is at hand. Returns false if it takes `takeStream`. */
@@ -124,6 +130,13 @@ export async function takeStream(candidate: Candidate, write: Write, data: Data,
     if (actual.dataCid === dataCid) return dataCid;
     throw badData('RecordsWriteDataCidMismatch', `The data has the CID ${actual.dataCid}, which is not its dataCid.`);
   });
+}
+
+/** Whether the candidate sets or lifts the held write's `withheld` mark. */
+export function changesWithheld({ withheld, message }: Candidate, held: Held): boolean {
+  return (
+    withheld !== undefined && withheld !== !!held.state.withheld && !held.hasData && message.type === 'RecordsWrite'
+  );
 }
 
 /** A grant or a revocation cannot be judged without its data. */

@@ -36,6 +36,8 @@ export const Table = {
   spare: 'd',
   /** id: live writes that lack their data. */
   wanted: 'w',
+  /** id: live writes whose data is withheld. */
+  withheld: 'j',
   /** id: messages whose signatures cannot be checked yet. */
   blocked: 'b',
   /** id: other people's initial writes that await their data. */

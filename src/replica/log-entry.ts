@@ -10,7 +10,8 @@ export interface LogEntry {
   readonly cid: string;
   /** 1: the message joined the served set. -1: it left. 0: only its visibility or its realm changed. */
   readonly digest: number;
-  readonly event: RecordEvent | undefined;
+  /** `unpublish`: an unpublished write has replaced this published one. Those who cannot see that one get `withdraw`. */
+  readonly event: RecordEvent | 'unpublish' | undefined;
   readonly protocol: string | undefined;
   /** The link that brought the message, which need not be told of it. */
   readonly via: string | undefined;
@@ -19,7 +20,16 @@ export interface LogEntry {
   readonly fresh: boolean;
 }
 
-type Stored = [MessageId, string, number, RecordEvent | null, string | null, string | null, number, 1?];
+type Stored = [
+  MessageId,
+  string,
+  number,
+  NonNullable<LogEntry['event']> | null,
+  string | null,
+  string | null,
+  number,
+  1?,
+];
 
 export function encodeEntry(entry: Omit<LogEntry, 'position'>): string {
   const { id, cid, digest, event, protocol, via, time, fresh } = entry;

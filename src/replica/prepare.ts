@@ -5,6 +5,7 @@ import { invalid } from '../rules/refusal.js';
 import { receiptFor } from './fold-door.js';
 import {
   authenticationRefusal,
+  changesWithheld,
   dataOf,
   type Incoming,
   isCandidate,
@@ -51,7 +52,9 @@ export async function prepare(services: Services, items: readonly Incoming[], te
       const held = heldAs.get(candidate);
       const item = items[at];
       const data = item && message.type === 'RecordsWrite' && !held?.hasData ? dataOf(item, message) : undefined;
-      if (held?.inFold && data === undefined) prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
+      if (item?.large || item?.withheld) candidate.withheld = !item.large;
+      if (held?.inFold && !changesWithheld(candidate, held) && data === undefined)
+        prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
       if (data === undefined || message.type !== 'RecordsWrite') continue;
       try {
         if (!takeInline(candidate, message, data)) await takeStream(candidate, message, data, services.blobs);

@@ -9,7 +9,7 @@ import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from './footprint.js';
 import type { Held, HeldStatus } from './held.js';
 import { sortable, Table, trailingNumber } from './layout.js';
-import { encodeEntry, type RecordEvent } from './log-entry.js';
+import { encodeEntry, type LogEntry } from './log-entry.js';
 import { indexKeysOf } from './query-index.js';
 import type { Touched, Transaction } from './transaction.js';
 
@@ -79,6 +79,7 @@ export function dropData(held: Held): void {
 export function copyData(from: Held, to: Held): void {
   to.encodedData = from.encodedData;
   to.state.blob = from.state.blob;
+  to.state.withheld = undefined;
 }
 
 /** Data is shared within a record, and never beyond it: knowing a dataCid must not yield the bytes. */
@@ -109,7 +110,7 @@ async function inheritData(txn: Transaction, present: readonly Held[], unserved:
     }
     if (donor) copyData(donor, held);
   };
-  await Promise.all(present.filter((held) => held.state.status === 'live' && !held.hasData).map(inherit));
+  await Promise.all(present.filter((held) => held.lacksData).map(inherit));
 }
 
 function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
@@ -136,6 +137,7 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
     header[list] += after[list] ? 1 : -1;
     draft.set(Table[list] + id, after[list] ? LISTED : undefined);
   }
+  if (before.withheld !== after.withheld) draft.set(Table.withheld + id, after.withheld ? LISTED : undefined);
   if (before.atticKey !== after.atticKey) {
     if (before.atticKey) draft.set(Table.attic + before.atticKey, undefined);
     if (after.atticKey) draft.set(Table.attic + after.atticKey, LISTED);
@@ -172,14 +174,18 @@ function log(txn: Transaction, held: Held, before: Footprint, after: Footprint):
   if (after.visible) state.seen = true;
 }
 
-function eventOf(txn: Transaction, held: Held, before: Footprint, after: Footprint): RecordEvent | undefined {
+function eventOf(txn: Transaction, held: Held, before: Footprint, after: Footprint): LogEntry['event'] {
   const { message } = held;
   if (message.type === 'ProtocolsConfigure') return undefined;
   if (message.type === 'RecordsDelete') return after.served && !before.served ? 'delete' : undefined;
   if (after.visible === before.visible) return undefined;
   if (after.visible) return held.state.seen ? 'return' : 'write';
-  return isSucceeded(txn, message) ? undefined : 'withdraw';
+  const successor = txn.touched.get(liveWrite(txn.facts.record(message.recordId)) ?? 0)?.held;
+  if (successor?.isWithheld || !isSucceeded(txn, message)) return 'withdraw';
+  return message.descriptor.published && successor && !isPublished(successor) ? 'unpublish' : undefined;
 }
+
+const isPublished = ({ message }: Held): boolean => message.type === 'RecordsWrite' && !!message.descriptor.published;
 
 /** Whether another message tells what became of the write: a served delete, a newer write, or an older one that shows. */
 function isSucceeded({ facts, touched }: Transaction, write: Write): boolean {

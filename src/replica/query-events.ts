@@ -37,7 +37,10 @@ export async function* recordEvents(
   for await (const logged of load(rows, entries.filter(mayMatch))) {
     const { entry, held, initial } = logged;
     const type = entry.event;
-    if (type === undefined) continue;
+    if (type === 'unpublish' && !held.visible && isMatch(held) && !isMatch(await lastUpdate(rows, held))) {
+      yield { ...logged, type: 'withdraw' };
+    }
+    if (type === undefined || type === 'unpublish') continue;
     const isTold =
       type === 'delete'
         ? held.served && initial && (isMatch(initial) || isMatch(await lastUpdate(rows, initial)))
@@ -68,7 +71,7 @@ function isOpenTo(entry: LogEntry): (filter: { readonly protocol?: string }) => 
   return ({ protocol }) => protocol === undefined || protocol === entry.protocol;
 }
 
-/** A record that matched only once it was updated has its delete told too. */
+/** The newest update of a write's record. A record that matched only once it was updated has its delete told too. */
 async function lastUpdate(rows: Rows, { message }: Held): Promise<Held | undefined> {
   const [record] = message.type === 'RecordsWrite' ? await recordFacts(rows, [message.recordId]) : [];
   return record?.update && (await rows.held([record.update.id]))[0];

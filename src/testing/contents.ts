@@ -56,8 +56,8 @@ export class View {
   }
 }
 
-export const lacksData = ({ state, message, hasData }: Held): boolean =>
-  state.status === 'live' && message.type === 'RecordsWrite' && !hasData;
+export const lacksData = ({ state, message, hasData, isWithheld }: Held): boolean =>
+  state.status === 'live' && message.type === 'RecordsWrite' && !hasData && !isWithheld;
 
 const statusWithData = (held: Held): string => (lacksData(held) ? 'live without data' : held.state.status);
 

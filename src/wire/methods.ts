@@ -21,6 +21,7 @@ import {
   parseCids,
   REPLY_CHARS,
 } from './protocol.js';
+import { digestOfWithheld, withheldIn } from './withheld.js';
 
 const FETCH_PAGE_MESSAGES = 100;
 
@@ -36,6 +37,8 @@ export async function roots(
   const { position } = log;
   const { root, control, failures } = await view.digests({ exact: params.exact === true });
   const { hash, count } = await root.subtree('');
+  const withheld = await withheldIn(view);
+  const from = countIn(params.withheldFrom, 'withheldFrom');
   return JSON.stringify({
     status: OK,
     root: hash,
@@ -44,6 +47,8 @@ export async function roots(
     head: caller.mayRead ? await headFor(caller, position) : undefined,
     moving: await view.hasChangedSince(position),
     wanted: await wantedIn(caller),
+    withheld: digestOfWithheld(withheld),
+    withheldCids: params.withheldFrom === undefined ? undefined : withheld.slice(from, from + MAX_LISTED_WANTED),
     failures: caller.mayRead ? failures.filter(({ code }) => code === 'ClosureDepthExceeded') : [],
     readable,
     pushOnly: !caller.mayRead || undefined,
