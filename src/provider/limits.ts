@@ -1,8 +1,9 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import type { BudgetLimits } from '../replica/budgets.js';
 
 /** What one tenant may use. */
-export interface TenantLimits {
+export interface TenantLimits extends BudgetLimits {
   /** Of its served messages and their data. By default there is no limit. */
   readonly maxBytes?: number;
   /** By default there is no limit. */
@@ -11,7 +12,7 @@ export interface TenantLimits {
   readonly requestsPerSecond?: number;
 }
 
-const LIMIT_NAMES = ['maxBytes', 'maxMessages', 'requestsPerSecond'];
+const LIMIT_NAMES = ['maxBytes', 'maxMessages', 'maxOpenBytes', 'maxRequestBytes', 'requestsPerSecond'];
 
 const invalid = (why: string): ReplicaError => new ReplicaError('LimitInvalid', why, { status: 400 });
 

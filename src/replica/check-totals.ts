@@ -18,7 +18,17 @@ const weightOf = (cid: string): bigint => BigInt(`0x${toHex(sha256(cid))}`);
 /** Sums over the held messages. They hold only while the header is the one that they began with. */
 export class Totals {
   readonly header: Readonly<Header>;
-  readonly counters = { served: 0, wanted: 0, blocked: 0, parked: 0, atticMessages: 0, atticBytes: 0, bytes: 0 };
+  readonly counters = {
+    served: 0,
+    wanted: 0,
+    blocked: 0,
+    parked: 0,
+    atticMessages: 0,
+    atticBytes: 0,
+    bytes: 0,
+    openBytes: 0,
+    requestBytes: 0,
+  };
   /** Of the served messages: all of them under `undefined`, and those of each protocol. */
   readonly weights = new Map<string | undefined, bigint>([[undefined, 0n]]);
 
@@ -34,6 +44,7 @@ export class Totals {
       for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
         counters[name] += Number(footprint[name]);
       }
+      if (held.state.budget) counters[held.state.budget] += footprint.bytes;
       if (footprint.atticKey && !held.served) counters.atticMessages++;
       if (!held.served) return;
       const weight = weightOf(held.cid);

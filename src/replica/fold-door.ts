@@ -47,6 +47,7 @@ export async function admit(
 
     const isNew = !held;
     if (!held) heldByCid.set(message.cid, (held = txn.add(message, via)));
+    if (isNew && each.budget) held.state.budget = each.budget;
     // A device also pushes what it has pulled elsewhere, and that has been delivered from there.
     if (isNew && each.fresh && message.author === txn.header.did) held.state.fresh = true;
     if (changesWithheld(each, held)) txn.touch(held).held.state.withheld = each.withheld || undefined;

@@ -18,6 +18,7 @@ import { ATTIC_SWEEP } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
 import type { Held } from './held.js';
 import { idKey, recordTag, sortable, Table, tagOf, topicTag, trailingNumber } from './layout.js';
+import { noteOwnerSigned } from './owner-signatures.js';
 import { changeRecord } from './record-change.js';
 import { justAfter } from './rows.js';
 import type { Transaction } from './transaction.js';
@@ -46,6 +47,7 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
   if (refusal && held.valid) txn.voided.add(id);
   else if (!refusal) txn.voided.delete(id);
   held.state.refusal = refusal;
+  if (!refusal) noteOwnerSigned(txn, message);
   file(txn, held, place, topics.map(topicTag));
   for (const { kind, key } of topics) {
     const record = kind === 'record' ? txn.facts.record(key) : undefined;

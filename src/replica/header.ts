@@ -22,6 +22,11 @@ export interface Header {
   atticBytes: number;
   /** Of the served messages, with the data that they have or await. Absent in a store that has not counted them yet. */
   bytes?: number;
+  /** What is charged to each budget. Absent while nothing has been. */
+  openBytes?: number;
+  requestBytes?: number;
+  /** The list of owner-signed descriptors also has those that an earlier release stored. */
+  listsOwnerSigned?: true;
   /** Tells the other processes on a shared store that sweeps are pending. */
   isSweeping?: true;
   /** Up to here, readers who may not see every message were given true log positions. */

@@ -11,6 +11,9 @@ import { isGrant, keepsData } from '../rules/protocol.js';
 import type { Refusal } from '../rules/refusal.js';
 import { isServed, type Status } from '../rules/status.js';
 
+/** Room for what anyone may write. Each is also the name of its counter in the header. */
+export type Budget = 'openBytes' | 'requestBytes';
+
 /** `parked` awaits its data and `blocked` a key. Both are outside the fold, and decide nothing. */
 export type HeldStatus = Status | 'parked' | 'blocked';
 
@@ -45,6 +48,10 @@ export interface HeldState {
   fresh?: true;
   /** This replica's own app has made it, and is told if it loses. */
   local?: true;
+  /** A stranger brought it here, so it takes room in this budget. */
+  budget?: Budget;
+  /** How many bytes of it the budget's counter has. */
+  charged?: number;
 }
 
 const MAX_SHARED_CHARS = 200_000;

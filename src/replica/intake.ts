@@ -12,7 +12,7 @@ import { readBody } from '../net/body.js';
 import { keepsData } from '../rules/protocol.js';
 import { invalid, type Refusal, unauthorized } from '../rules/refusal.js';
 import type { Blobs, StagedBlob } from '../store/blobs.js';
-import type { Held } from './held.js';
+import type { Budget, Held } from './held.js';
 
 export const MAX_DATA_BYTES = 16 * 2 ** 30;
 
@@ -60,6 +60,8 @@ export interface Candidate {
   readonly local?: boolean;
   /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
   withheld?: boolean;
+  /** What the fold's door charges it to, if it is new. */
+  readonly budget?: Budget;
   encodedData?: string;
   blob?: StagedBlob;
   /** Why its signatures cannot be checked yet. */

@@ -48,6 +48,8 @@ export const Table = {
   partial: 'f',
   /** id, index: those bytes. */
   piece: 'e',
+  /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
+  ownerSigned: 'j',
   refused: 'x',
   digest: 'g',
   /** For the rooms above, such as link checkpoints. */

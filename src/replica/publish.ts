@@ -5,6 +5,7 @@ import { keyOf } from '../rules/place.js';
 import { keepsData } from '../rules/protocol.js';
 import type { Blobs } from '../store/blobs.js';
 import { LISTED } from '../store/port.js';
+import { charge } from './budgets.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from './footprint.js';
 import type { Held, HeldStatus } from './held.js';
@@ -120,6 +121,7 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   const belongsInAttic = !held.served || (held.hasData && !held.servesData);
   state.atticSince = belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
   const after = forgotten ? NO_FOOTPRINT : footprintOf(held, header.did);
+  charge(txn, held, after.bytes);
   log(txn, held, before, after);
 
   const id = sortable(held.id);
