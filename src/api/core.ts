@@ -34,6 +34,7 @@ export interface InnerCalls {
   dataAt(blobId: string, offset: number): Promise<Uint8Array | undefined>;
   ownEndpoints(): Promise<string[]>;
   providers(): Promise<string[] | undefined>;
+  formerDelegatesOtherThan(known: readonly string[] | undefined, signal: AbortSignal): Promise<string[]>;
 }
 
 export interface Core {

@@ -1,4 +1,4 @@
-import { type SyncGrant, syncGrantsOf } from '../link/delegations.js';
+import { isWithdrawn, type SyncGrant, syncGrantsOf } from '../link/delegations.js';
 import type { Tenant } from '../replica/tenant.js';
 
 export interface DelegationOptions {
@@ -34,9 +34,9 @@ export interface DelegationResult {
 export async function delegationsIn(tenant: Tenant): Promise<SyncDelegation[]> {
   const groups = new Map<string, { last: SyncGrant; endpoint: string; standing: SyncGrant[] }>();
   for (const grant of await syncGrantsOf(tenant)) {
-    const { grantee, protocol, endpoint, isRevoked } = grant;
+    const { grantee, protocol, endpoint } = grant;
     const key = JSON.stringify([grantee, protocol]);
-    const standing = [...(groups.get(key)?.standing ?? []), ...(isRevoked ? [] : [grant])];
+    const standing = [...(groups.get(key)?.standing ?? []), ...(isWithdrawn(grant) ? [] : [grant])];
     if (endpoint !== undefined) groups.set(key, { last: grant, endpoint, standing });
   }
 

@@ -96,12 +96,17 @@ export class Delegator {
     return this.#distribute([...records, ...outlasting], targets, endpoints);
   }
 
-  /** Returns each grant with its revocation. A provider that lacked the grant could otherwise be given it later. */
+  /**
+   * Returns each grant with its revocation. A provider that lacked the grant could otherwise be given it later.
+   * A deleted grant has ended already, and travels with its delete.
+   */
   async #revoke(targets: readonly Target[], isIt: (grant: SyncGrant) => boolean): Promise<Held[]> {
     const { tenant, author } = this.parts;
     const grants = (await syncGrantsOf(tenant)).filter(
       (grant) =>
-        isIt(grant) && targets.some((each) => each.provider === grant.grantee && each.protocol === grant.protocol),
+        !grant.isDeleted &&
+        isIt(grant) &&
+        targets.some((each) => each.provider === grant.grantee && each.protocol === grant.protocol),
     );
     const records: Held[] = [];
     for (const { id: parentId, cid, isRevoked } of grants) {

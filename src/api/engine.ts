@@ -6,6 +6,7 @@ import { Sender } from '../delivery/sending.js';
 import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
 import { providersOf } from '../link/delegations.js';
+import { formerDelegatesOtherThan } from '../link/former-delegates.js';
 import type { LinkOptions } from '../link/link.js';
 import type { Network } from '../net/port.js';
 import { explainAtticPage } from '../replica/explain.js';
@@ -136,6 +137,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     }),
     ownEndpoints: whileOpen(() => ownEndpoints(tenant)),
     providers: () => providersOf(tenant),
+    formerDelegatesOtherThan: (...args) => formerDelegatesOtherThan(tenant, ...args),
   };
 
   return {

@@ -18,6 +18,7 @@ export async function openReplica(options: ReplicaOptions): Promise<Replica> {
   const openEngine = async (): Promise<Engine> => {
     const host = await openHost(options);
     try {
+      if ('document' in options.identity) await host.services.documents.remember(options.identity);
       return await engineOn(host, { ...options, signer, ...networksFor(options) });
     } catch (error) {
       await host.close();

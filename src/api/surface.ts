@@ -65,8 +65,7 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
     sync: (url, options) => core.linkTo(url, options, false),
 
     async syncAll(options) {
-      const source = { clock, providers: () => inner.providers() };
-      const set = new ProviderLinks(source, (url) => core.linkTo(url, options, true), await inner.ownEndpoints());
+      const set = await ProviderLinks.open(inner, clock, (url) => core.linkTo(url, options, true));
       onAbort(closed, () => void set.close());
       return set;
     },

@@ -1,7 +1,7 @@
 /** The commands for other people's contexts. */
 import type { ContextOptions, Replica } from '../api/interface.js';
 import { type FolderFlags, holdFolder } from './folder.js';
-import { readSigner } from './identity.js';
+import { readIdentity } from './identity.js';
 import { replicaFor } from './replica.js';
 import { plain, type Printing, printResult } from './terminal.js';
 
@@ -27,8 +27,8 @@ const DONE = {
 export type ContextChange = keyof typeof DONE;
 
 async function withReplica<T>(flags: ReplicaFlags, command: string, use: (replica: Replica) => Promise<T>): Promise<T> {
-  const signer = await readSigner(flags.identity);
-  return holdFolder(flags, command, async (holder) => use(await replicaFor(holder, signer, flags)));
+  const identity = await readIdentity(flags.identity);
+  return holdFolder(flags, command, async (holder) => use(await replicaFor(holder, identity, flags)));
 }
 
 const contextOf = ({ owner, protocol, context }: ContextFlags): ContextOptions => ({

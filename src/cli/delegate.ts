@@ -2,7 +2,7 @@ import type { DelegationResult, SyncDelegation } from '../api/delegation-list.js
 import type { Replica } from '../api/interface.js';
 import { quote } from '../base/error.js';
 import { type FolderFlags, holdFolder } from './folder.js';
-import { readSigner } from './identity.js';
+import { readIdentity } from './identity.js';
 import { replicaFor } from './replica.js';
 import { note, plain, type Printing, printResult, usageError } from './terminal.js';
 
@@ -19,9 +19,9 @@ const DAY_MS = 24 * 3_600_000;
 
 export async function delegate(urls: string[], flags: DelegateFlags): Promise<void> {
   if (flags.list && urls.length > 0) throw usageError('--list takes no URL.');
-  const signer = await readSigner(flags.identity);
+  const identity = await readIdentity(flags.identity);
   const { delegations, failed } = await holdFolder(flags, 'delegate', async (holder) =>
-    change(await replicaFor(holder, signer, flags), urls, flags),
+    change(await replicaFor(holder, identity, flags), urls, flags),
   );
 
   for (const { endpoint, cause } of failed) note(`${quote(endpoint)} was left out. ${cause}`);

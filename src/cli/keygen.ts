@@ -6,7 +6,9 @@ import { endpointsIn } from '../identity/endpoints.js';
 import { generateIdentity } from '../identity/identity.js';
 import { privateKeyFromJwk } from '../identity/jwk.js';
 import { publishDht } from '../identity/publish.js';
-import { DEFAULT_DHT_GATEWAY } from '../identity/resolver.js';
+import { createResolver, DEFAULT_DHT_GATEWAY } from '../identity/resolver.js';
+import { isNewer, nextSequence, sequenceIn } from '../identity/sequence.js';
+import type { PortableDid } from '../identity/types.js';
 import { createNetwork } from '../net/network.js';
 import { readIdentity, replaceIdentity, writeIdentity } from './identity.js';
 import { note, type Printing, printResult, usageError } from './terminal.js';
@@ -24,15 +26,22 @@ export interface PublishFlags extends Printing {
   readonly dhtGateway?: string;
 }
 
+/** Whoever opens a replica with this identity then takes no older document for it. */
+const publishedWith = ({ identity }: DhtIdentity, sequence: bigint): PortableDid => ({
+  ...identity,
+  metadata: { versionId: String(sequence) },
+});
+
 export async function keygen(flags: KeygenFlags): Promise<void> {
   if (flags.endpoint && flags.curve !== 'Ed25519')
     throw usageError('--endpoint makes a did:dht, whose key is Ed25519.');
   const dht = flags.endpoint && dhtIdentity(flags.endpoint);
-  const identity = dht?.identity ?? generateIdentity({ curve: flags.curve });
+  const sequence = nextSequence(Date.now());
+  const identity = dht ? publishedWith(dht, sequence) : generateIdentity({ curve: flags.curve });
   await writeIdentity(flags.out, identity);
   if (!flags.json) note(`Wrote ${quote(flags.out)}. It holds a private key: keep it secret, and keep a copy.`);
   if (dht) {
-    await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, Date.now()).catch(
+    await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, sequence).catch(
       (error: unknown) => {
         note(`Nobody can resolve the DID until "publish --identity ${flags.out}" succeeds.`);
         throw error;
@@ -43,7 +52,7 @@ export async function keygen(flags: KeygenFlags): Promise<void> {
 }
 
 export async function publish(flags: PublishFlags): Promise<void> {
-  const { uri: did, document, privateKeys = [] } = await readIdentity(flags.identity);
+  const { uri: did, document, metadata, privateKeys = [] } = await readIdentity(flags.identity);
   const [key] = privateKeys.flatMap((jwk) => privateKeyFromJwk(jwk) ?? []);
   const withEndpoints = (urls: readonly string[]): DhtIdentity => dhtIdentity(urls, key);
   // Publishing another library's document as ours would drop its other keys and services.
@@ -54,10 +63,20 @@ export async function publish(flags: PublishFlags): Promise<void> {
     throw new ReplicaError('IdentityNotPublishable', `${quote(did)} is not a did:dht that "keygen --endpoint" made.`);
   }
 
-  const dht = withEndpoints(flags.endpoint ?? endpointsIn(document));
+  const [network, dhtGateway] = [createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY];
+  const filed = sequenceIn(metadata);
+  const { didDocument: served, didDocumentMetadata } = await createResolver({ network, dhtGateway }).resolve(did);
+  const last = sequenceIn(didDocumentMetadata);
+  const isBehind = served && last !== undefined && filed !== undefined && isNewer(last, filed);
+  // Another copy of the file may have been used to move since.
+  const urls = flags.endpoint ?? endpointsIn(isBehind ? served : document);
+  const dht = withEndpoints(urls);
+  const sequence = nextSequence(Date.now(), isBehind ? last : (filed ?? last));
   // The file comes first, so that a later `publish` cannot bring back the old endpoints.
-  if (flags.endpoint) await replaceIdentity(flags.identity, dht.identity);
-  await publishDht(createNetwork(), flags.dhtGateway || DEFAULT_DHT_GATEWAY, dht, Date.now());
+  if (flags.endpoint || urls.join() !== endpointsIn(document).join()) {
+    await replaceIdentity(flags.identity, publishedWith(dht, sequence));
+  }
+  await publishDht(network, dhtGateway, dht, sequence);
   const endpoints = endpointsIn(dht.identity.document);
   await printResult(flags, { did, endpoints }, [`Published ${did}`, ...endpoints]);
 }

@@ -1,15 +1,18 @@
 import type { Replica } from '../api/interface.js';
 import { networksFor, replicaOn } from '../api/replica.js';
 import { ReplicaError } from '../base/error.js';
-import type { Signer } from '../identity/types.js';
+import { signerFor } from '../identity/identity.js';
+import type { PortableDid } from '../identity/types.js';
 import type { Holder } from './answers.js';
 
 /** Close its links, but not the replica: the folder's holder closes the host. */
 export async function replicaFor(
   holder: Holder,
-  signer: Signer,
+  identity: PortableDid,
   { tenant, addTenant, allowPrivate }: { tenant?: string; addTenant?: boolean; allowPrivate?: boolean } = {},
 ): Promise<Replica> {
+  const signer = signerFor(identity);
+  await holder.host.services.documents.remember(identity);
   try {
     const replica = await replicaOn(holder.host, { signer, tenant, addTenant, ...networksFor({ allowPrivate }) });
     holder.tenants ??= [replica.tenant];

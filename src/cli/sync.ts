@@ -1,3 +1,4 @@
+import { onlyFormerDelegates } from '../api/link-set.js';
 import { ScopeView } from '../closure/scope-view.js';
 import type { Link } from '../link/interface.js';
 import { endpointOf } from '../net/endpoint.js';
@@ -7,7 +8,7 @@ import { isBlank } from '../replica/tenant-list.js';
 import type { Tenant } from '../replica/tenant.js';
 import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { type FolderFlags, holdFolder } from './folder.js';
-import { readSigner } from './identity.js';
+import { readIdentity } from './identity.js';
 import { progressBar } from './progress.js';
 import { replicaFor } from './replica.js';
 import { type Group, stayLiveWithAll, syncOnceWithAll } from './sync-links.js';
@@ -28,12 +29,12 @@ export interface SyncFlags extends FolderFlags, Printing {
 export async function sync(url: string | undefined, flags: SyncFlags): Promise<void> {
   const scope = scopeOf(flags);
   if (url !== undefined) endpointOf(url);
-  const signer = await readSigner(flags.identity);
+  const identity = await readIdentity(flags.identity);
   const stop = stopSignal();
   const bar = await progressBar();
 
   const { root, outcomes } = await holdFolder(flags, 'sync', async (holder) => {
-    const replica = await replicaFor(holder, signer, flags);
+    const replica = await replicaFor(holder, identity, flags);
     const tenant = await holder.host.tenant(replica.tenant);
     const isNew = await isAbsent(tenant);
     const options = { scope, grants: flags.grant };
@@ -42,6 +43,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
     const outcomes = group.links.map((link) => ({ ...link.status, ending: endings.get(link) ?? {} }));
     await group.close();
     bar.hide();
+    if (outcomes.length === 0) throw onlyFormerDelegates();
 
     const view = new ScopeView(tenant, scope);
     // On a full disk not even the digest can be brought up to date.

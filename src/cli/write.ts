@@ -2,7 +2,7 @@ import type { Replica } from '../api/interface.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { openInput } from './files.js';
 import { type FolderFlags, holdFolder } from './folder.js';
-import { readSigner } from './identity.js';
+import { readIdentity } from './identity.js';
 import { replicaFor } from './replica.js';
 import { plain, type Printing, printResult, stopSignal, usageError } from './terminal.js';
 
@@ -24,12 +24,12 @@ export async function write(flags: WriteFlags): Promise<void> {
   if (parent !== undefined && protocol === undefined) throw usageError('--parent needs --protocol and --path.');
   if (role !== undefined && protocol === undefined) throw usageError('--role needs --protocol and --path.');
 
-  const signer = await readSigner(flags.identity);
+  const identity = await readIdentity(flags.identity);
   const input = file === undefined ? undefined : await openInput(file, 'the file');
   const stop = stopSignal();
   stop.addEventListener('abort', () => input?.close());
   const { record, pending } = await holdFolder(flags, 'write', async (holder) => {
-    const replica = await replicaFor(holder, signer, { allowPrivate: flags.allowPrivate });
+    const replica = await replicaFor(holder, identity, { allowPrivate: flags.allowPrivate });
     const parentContextId = parent === undefined ? undefined : await contextOf(replica, parent, target);
     const record = await replica.write({
       data: input?.bytes ?? text ?? '',

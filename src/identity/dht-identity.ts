@@ -44,7 +44,7 @@ function packetOf(key: Uint8Array, urls: readonly string[]): Uint8Array {
 export interface DhtIdentity {
   readonly identity: PortableDid;
   /** What a gateway stores and serves. Of two records, the one with the higher `sequence` counts. */
-  record(sequence: number): Uint8Array;
+  record(sequence: number | bigint): Uint8Array;
 }
 
 export function dhtIdentity(

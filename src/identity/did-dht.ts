@@ -107,10 +107,12 @@ export function documentOfPacket(did: string, packet: Uint8Array): DidDocument {
 export const signedPart = (sequence: bigint, packet: Uint8Array): Uint8Array =>
   concatBytes(utf8(`3:seqi${sequence}e1:v${packet.length}:`), packet);
 
+const sequenceOf = (reply: Uint8Array): bigint =>
+  new DataView(reply.buffer, reply.byteOffset).getBigUint64(SEQUENCE_AT);
+
 async function isSignedBy(bytes: Uint8Array, reply: Uint8Array): Promise<boolean> {
   if (reply.length < PACKET_AT) return false;
-  const sequence = new DataView(reply.buffer, reply.byteOffset).getBigUint64(SEQUENCE_AT);
-  const data = signedPart(sequence, reply.subarray(PACKET_AT));
+  const data = signedPart(sequenceOf(reply), reply.subarray(PACKET_AT));
   const signature = reply.subarray(0, SEQUENCE_AT);
   const [valid = false] = await verifier.verify([{ key: { curve: 'Ed25519', bytes }, data, signature }]);
   return valid;
@@ -127,7 +129,8 @@ export async function resolveDidDht(did: string, network: Network, gateway: stri
     return failure('invalidSignature', `The record at ${quote(url)} is not signed by the DID's key.`);
   }
   try {
-    return { didDocument: documentOfPacket(did, reply.subarray(PACKET_AT)) };
+    const didDocument = documentOfPacket(did, reply.subarray(PACKET_AT));
+    return { didDocument, didDocumentMetadata: { versionId: String(sequenceOf(reply)) } };
   } catch {
     return failure('invalidDidDocument', `The record at ${quote(url)} is not a DNS packet.`);
   }

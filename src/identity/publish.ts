@@ -7,13 +7,13 @@ import type { DhtIdentity } from './dht-identity.js';
 
 const MAX_REPLY_BYTES = 64 * 2 ** 10;
 
-/** Gives a gateway the DID's record. Its sequence number is the time in microseconds, as Pkarr relays expect. */
-export async function publishDht(network: Network, gateway: string, dht: DhtIdentity, nowMs: number): Promise<void> {
+/** Gives a gateway the DID's record. */
+export async function publishDht(network: Network, gateway: string, dht: DhtIdentity, sequence: bigint): Promise<void> {
   const url = recordUrl(gateway, dht.identity.uri);
   const { status, body } = await network.request(url, {
     method: 'PUT',
     headers: { 'content-type': 'application/octet-stream' },
-    body: dht.record(Math.floor(nowMs) * 1000),
+    body: dht.record(sequence),
   });
   await readBody(body, MAX_REPLY_BYTES);
   if (status >= 200 && status < 300) return;

@@ -30,6 +30,8 @@ export interface DidDocument {
 export interface DidResolver {
   resolve(did: string): Promise<{
     readonly didDocument?: DidDocument | null;
+    /** For a did:dht, `versionId` is the record's sequence number. */
+    readonly didDocumentMetadata?: { readonly versionId?: string };
     readonly didResolutionMetadata?: { readonly error?: string; readonly errorMessage?: string };
   }>;
 }
@@ -38,6 +40,8 @@ export interface DidResolver {
 export interface PortableDid {
   readonly uri: string;
   readonly document: DidDocument;
+  /** For a did:dht, `versionId` is the sequence number with which `document` was published. */
+  readonly metadata?: { readonly versionId?: string };
   readonly privateKeys?: readonly Jwk[];
 }
 

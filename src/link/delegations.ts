@@ -2,16 +2,15 @@
 import { fromUtf8 } from '../base/bytes.js';
 import { dwnEndpoints, usableEndpoints } from '../identity/endpoints.js';
 import { isFixedDid } from '../identity/fixed-dids.js';
-import type { PaginationCursor } from '../message/json.js';
 import { isPermissionsProtocol, PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import { millisOf } from '../message/timestamp.js';
 import type { Held } from '../replica/held.js';
+import { protocolMessages } from '../replica/listing.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { LogEntry } from '../replica/log-entry.js';
-import { queryRecords } from '../replica/query.js';
 import type { Tenant } from '../replica/tenant.js';
-import { END } from '../rules/place.js';
-import { ViewAt } from '../rules/view-at.js';
+import { firstPlace } from '../rules/facts.js';
+import { keyOf } from '../rules/place.js';
 
 export interface SyncGrant {
   readonly id: string;
@@ -24,17 +23,21 @@ export interface SyncGrant {
   readonly endpoint: string | undefined;
   readonly expiresMs: number;
   readonly isRevoked: boolean;
+  readonly isDeleted: boolean;
 }
 
+type Terms = Omit<SyncGrant, 'isRevoked' | 'isDeleted'>;
+
 const DESCRIPTION = 'Sync delegation to ';
-const PAGE_GRANTS = 500;
 /** Past this many, it is quicker to assume that the log holds anything. */
 const MAX_READ_ENTRIES = 10_000;
 
 export const descriptionFor = (endpoint: string): string => DESCRIPTION + endpoint;
 
-export const isInForce = ({ isRevoked, expiresMs }: SyncGrant, nowMs: number): boolean =>
-  !isRevoked && nowMs < expiresMs;
+/** Whether the tenant has ended it. Running out is another matter. */
+export const isWithdrawn = ({ isRevoked, isDeleted }: SyncGrant): boolean => isRevoked || isDeleted;
+
+export const isInForce = (grant: SyncGrant, nowMs: number): boolean => !isWithdrawn(grant) && nowMs < grant.expiresMs;
 
 /** The entries after `from`, up to `to`. `undefined` where they are too many, or trimmed. */
 export async function entriesBetween({ log }: Tenant, from: number, to: number): Promise<LogEntry[] | undefined> {
@@ -65,23 +68,29 @@ export function syncGrantsOf(tenant: Tenant): Promise<SyncGrant[]> {
   return grants;
 }
 
+/** Deleted grants too, which no query shows: a former delegate must not pass for a provider that never was one. */
 async function readGrants(tenant: Tenant): Promise<SyncGrant[]> {
-  const filters = PERMISSIONS_PROTOCOLS.map((protocol) => ({ protocol, protocolPath: 'grant' }));
-  const grants: SyncGrant[] = [];
-  let cursor: PaginationCursor | undefined;
-  do {
-    const page = await queryRecords(tenant.rows, { filters, limit: PAGE_GRANTS, cursor });
-    grants.push(...page.records.flatMap((held) => syncGrantIn(held, tenant.did) ?? []));
-    cursor = page.cursor;
-  } while (cursor);
-  if (grants.length === 0) return grants;
-  return tenant.see((facts) => {
-    const view = new ViewAt(facts, END);
-    return grants.map((grant) => ({ ...grant, isRevoked: view.grant(grant.id).revokedBy !== undefined }));
-  });
+  const newest = new Map<string, { key: string; grant: Terms }>();
+  for (const protocol of PERMISSIONS_PROTOCOLS) {
+    for await (const page of protocolMessages(tenant.rows, protocol)) {
+      for (const held of page) {
+        const [key, grant] = [keyOf(held.message), syncGrantIn(held, tenant.did)];
+        if (grant && key > (newest.get(grant.id)?.key ?? '')) newest.set(grant.id, { key, grant });
+      }
+    }
+  }
+  if (newest.size === 0) return [];
+  return tenant.see((facts) =>
+    Array.from(newest.values(), ({ grant }) => {
+      const record = facts.record(grant.id);
+      const isRevoked = firstPlace(record, 'revoked') !== undefined;
+      const isDeleted = firstPlace(record, 'deleted', 'pruned') !== undefined;
+      return { ...grant, isRevoked, isDeleted };
+    }),
+  );
 }
 
-function syncGrantIn(held: Held, tenant: string): SyncGrant | undefined {
+function syncGrantIn(held: Held, tenant: string): Terms | undefined {
   const { terms, cid, bytes } = held;
   if (!bytes || terms?.scope.interface !== 'Messages' || terms.grantor !== tenant) return undefined;
   const { id, grantee, scope, dateExpires } = terms;
@@ -91,7 +100,7 @@ function syncGrantIn(held: Held, tenant: string): SyncGrant | undefined {
     ? usableEndpoints([description.slice(DESCRIPTION.length)])
     : [];
   const { method, protocol } = scope;
-  return { id, cid, grantee, method, protocol, endpoint, expiresMs: millisOf(dateExpires), isRevoked: false };
+  return { id, cid, grantee, method, protocol, endpoint, expiresMs: millisOf(dateExpires) };
 }
 
 /**

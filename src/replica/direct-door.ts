@@ -51,13 +51,21 @@ export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
     if (result?.status !== 'authentic') return refused(result && authenticationRefusal(result));
     checked.keys = result.rotatableKeys;
 
+    await checkGrantors(tenant, message);
     const badData = message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item) : undefined;
+    // The sender decides how long its data takes to come.
+    if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
     return await tenant.writer.run((txn) => enter(txn, checked, badData));
   } catch (error) {
     return error instanceof Undo ? refused(error.refusal) : refusedBy(error, candidate?.message.cid);
   } finally {
     await candidate?.blob?.release();
   }
+}
+
+async function checkGrantors({ services, did }: Tenant, message: Operation): Promise<void> {
+  const refusal = await services.grantors.check(message, did);
+  if (refusal) throw new Undo(refusal);
 }
 
 /** Returns what is wrong with the data, if anything: the reference reports that after all else. */

@@ -1,9 +1,11 @@
 import { type Clock, type Random, systemClock, systemRandom } from '../base/clock.js';
+import { required } from '../base/error.js';
 import { slices } from '../base/lists.js';
 import { WeakCache } from '../base/weak-cache.js';
 import type { Verifier } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
 import { KeyCache } from '../identity/key-cache.js';
+import { NewestDocuments } from '../identity/newest-documents.js';
 import type { DidResolver } from '../identity/types.js';
 import { Blobs } from '../store/blobs.js';
 import { Cluster } from '../store/cluster.js';
@@ -11,10 +13,12 @@ import { claimFormat, finishUpgrade } from '../store/format.js';
 import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './attic.js';
+import { Grantors } from './grantors.js';
 import { beginErasure } from './life.js';
+import type { Log } from './log.js';
 import { adoptConsents } from './old-consents.js';
 import { retentionOf, type RetentionSetting } from './retention.js';
-import { GROWN, grownNotice, parseGrown } from './growth.js';
+import { GROWN, grownNotice, parseGrown, standingKeys } from './growth.js';
 import { isBlank, listedTenants } from './tenant-list.js';
 import { type Services, Tenant } from './tenant.js';
 import { keepUp, UPKEEP_INTERVAL_MS } from './upkeep.js';
@@ -59,6 +63,9 @@ export class Host {
       const format = await claimFormat(store, random);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
       const cluster = new Cluster(store, clock, random);
+      const isTenant = async (did: string): Promise<boolean> => (await store.get(standingKeys(did)))[0] !== undefined;
+      const documents = new NewestDocuments(options.resolver, cluster, isTenant);
+      const logOf = async (did: string): Promise<Log> => (await required(host, 'the host').tenant(did)).log;
       const services = {
         store,
         storeId: format.storeId,
@@ -66,7 +73,9 @@ export class Host {
         clock,
         random,
         blobs: new Blobs(store, random, cluster),
-        keys: new KeyCache(options.resolver, clock),
+        keys: new KeyCache(documents, clock),
+        documents,
+        grantors: new Grantors(store, logOf),
         verifier: options.verifier ?? verifier,
         attic: { settlingMs, maxBytes },
         retention: retentionOf(options.retention),

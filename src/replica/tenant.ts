@@ -2,6 +2,7 @@ import { type ByteStream, streamOf } from '../base/bytes.js';
 import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
+import type { NewestDocuments } from '../identity/newest-documents.js';
 import type { DocumentSource, KeySource } from '../identity/types.js';
 import type { Facts } from '../rules/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
@@ -12,6 +13,7 @@ import { type AtticLimits, isOverfull, tidyAttic } from './attic.js';
 import { Digests } from './digests.js';
 import { submit } from './direct-door.js';
 import { admit, receiptFor } from './fold-door.js';
+import type { Grantors } from './grantors.js';
 import { type Header, newHeader, parseHeader } from './header.js';
 import type { Held } from './held.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './intake.js';
@@ -37,6 +39,9 @@ export interface Services {
   readonly clock: Clock;
   readonly random: Random;
   readonly keys: KeySource & DocumentSource;
+  /** What `keys` resolves through. */
+  readonly documents: NewestDocuments;
+  readonly grantors: Grantors;
   readonly verifier: Verifier;
   readonly attic: AtticLimits;
   readonly retention: Retention;

@@ -6,7 +6,7 @@ import type { Request } from '../message/types.js';
 import type { Tenant } from '../replica/tenant.js';
 import { ViewAt } from '../rules/view-at.js';
 
-/** Timers overflow after 24 days, and the clock may be set meanwhile. */
+/** Timers overflow after 24 days, the clock may be set meanwhile, and a grantor may revoke at another provider. */
 const MAX_SLEEP_MS = 60_000;
 /** A busy log costs one check in this long. What is sent meanwhile is checked by the feed itself. */
 const MIN_RECHECK_MS = 100;
@@ -31,17 +31,24 @@ export function guardGrants(
 
   return async (signal) => {
     for (;;) {
-      const [position, nowMs] = [log.position, clock.now()];
+      // A grantor who is hosted here revokes in a log of their own.
+      const grantor = request.authorGrant?.grantor ?? tenant.did;
+      const logs = grantor === tenant.did ? [log] : [log, await services.grantors.logOf(grantor)];
+      const [positions, nowMs] = [logs.map(({ position }) => position), clock.now()];
       const [expiryMs] = await Promise.all([nextExpiryMs(nowMs), recheck()]);
       const round = new AbortController();
       const stop = (): void => round.abort();
       signal.throwIfAborted();
       const stopListening = onAbort(signal, stop);
       const cancel = clock.after(Math.min(MAX_SLEEP_MS, expiryMs - clock.now()), stop, { background: true });
-      await log.grownPast(position, round.signal).catch(() => undefined);
+      await Promise.race(logs.map((each, at) => each.grownPast(positions[at] ?? 0, round.signal))).catch(
+        () => undefined,
+      );
+      const pauseMs = round.signal.aborted ? 0 : MIN_RECHECK_MS;
+      stop();
       cancel();
       stopListening();
-      await sleep(clock, round.signal.aborted ? 0 : MIN_RECHECK_MS, signal);
+      await sleep(clock, pauseMs, signal);
     }
   };
 }

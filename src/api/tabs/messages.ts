@@ -6,7 +6,7 @@ import type { LinkEvents, LinkStatus } from '../../link/interface.js';
 import type { SyncOptions } from '../interface.js';
 
 /** Tabs may run different releases. Raise it when a message or an inner call changes. */
-export const TAB_PROTOCOL = 1;
+export const TAB_PROTOCOL = 2;
 
 /** Of the leader's lock, and of the lobby. */
 export const lobbyName = (location: string): string => `dwn-replica/${location}`;

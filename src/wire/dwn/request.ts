@@ -25,7 +25,8 @@ export async function openRequest(tenant: Tenant, message: unknown): Promise<Req
   const refusal =
     (result && authenticationRefusal(result)) ??
     checkAudience(request, tenant.did) ??
-    (request.descriptor.interface === 'Messages' ? checkFresh(request, tenant.services.clock.now()) : undefined);
+    (request.descriptor.interface === 'Messages' ? checkFresh(request, tenant.services.clock.now()) : undefined) ??
+    (await tenant.services.grantors.check(request, tenant.did));
   return refusal ? refuse(refusal) : request;
 }
 

@@ -80,7 +80,11 @@ async function keepAllowed<R extends Request, T>(
 ): Promise<() => T | Promise<T>> {
   const allowed = await allowedTo(tenant, request, rule);
   const canEnd = request.role !== undefined || request.grantIds.length > 0 || request.authorGrant !== undefined;
-  return canEnd || restsOnDefinition?.(allowed) ? () => allowedTo(tenant, request, rule) : () => allowed;
+  if (!canEnd && !restsOnDefinition?.(allowed)) return () => allowed;
+  return async () => {
+    const ended = await tenant.services.grantors.check(request, tenant.did);
+    return ended ? refuse(ended) : allowedTo(tenant, request, rule);
+  };
 }
 
 async function openFeed(
