@@ -49,7 +49,7 @@ export const Table = {
   /** id, index: those bytes. */
   piece: 'e',
   /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
-  ownerSigned: 'j',
+  ownerSigned: 'O',
   refused: 'x',
   digest: 'g',
   /** For the rooms above, such as link checkpoints. */
