@@ -33,13 +33,22 @@ export interface ServeFlags
 }
 
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
-  const { maxBytes, maxMessages, requestsPerSecond, fastPaths, backstop, reviewInterval } = flags;
+  const {
+    maxBytes,
+    maxMessages,
+    maxOpenBytes,
+    maxRequestBytes,
+    requestsPerSecond,
+    fastPaths,
+    backstop,
+    reviewInterval,
+  } = flags;
   return {
     ...flags,
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
     registration: await registrationOf(flags),
-    tenantLimits: { maxBytes, maxMessages, requestsPerSecond },
+    tenantLimits: { maxBytes, maxMessages, maxOpenBytes, maxRequestBytes, requestsPerSecond },
     peerSync: { maxLinks: flags.maxLinks, reviewIntervalMs: reviewInterval && Math.round(reviewInterval * 1000) },
     delivery: flags.delivery && { fastPaths, backstopMs: backstop && Math.round(backstop * 1000) },
     corsOrigins: flags.corsOrigin,

@@ -31,8 +31,8 @@ const MAX_ANSWER_BYTES = 400 * 2 ** 20;
 
 export async function changeTenant(action: keyof typeof CALLS, did: string, flags: AdminFlags): Promise<void> {
   const [method, suffix] = CALLS[action];
-  const { maxBytes, maxMessages, requestsPerSecond } = flags;
-  const limits = { maxBytes, maxMessages, requestsPerSecond };
+  const { maxBytes, maxMessages, maxOpenBytes, maxRequestBytes, requestsPerSecond } = flags;
+  const limits = { maxBytes, maxMessages, maxOpenBytes, maxRequestBytes, requestsPerSecond };
   const body =
     method === 'PUT' ? JSON.stringify(limits, (_, value: unknown) => (value === 'default' ? null : value)) : undefined;
   const entry = await ask<Shown>(flags, `/${encodeURIComponent(did)}${suffix}${flags.erase ? '?erase=true' : ''}`, {

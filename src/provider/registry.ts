@@ -47,6 +47,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     this.#rows = new Rows(store, '');
     this.#named = options.tenants && new Set(options.tenants);
     this.#limits = withLimits({}, options.tenantLimits);
+    host.services.budgets.limitsOf = (did) => this.limitsOf(did);
     this.#completeAtMs = clock.now();
     this.close = cluster.subscribe(CHANGED, (text) => {
       if (text === undefined) this.#catchUp().catch(onError);

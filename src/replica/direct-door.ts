@@ -9,9 +9,10 @@ import { assess } from '../rules/assess.js';
 import { ALREADY_HELD, checkAtDoor, duplicateRole } from '../rules/door.js';
 import { liveWrite } from '../rules/facts.js';
 import { conflict, invalid, type Refusal } from '../rules/refusal.js';
+import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
 import { judgeHeld, settle } from './fold.js';
 import { attach, unparkFor } from './fold-door.js';
-import type { Held } from './held.js';
+import type { Budget, Held } from './held.js';
 import {
   authenticationRefusal,
   type Candidate,
@@ -23,6 +24,7 @@ import {
   takeInline,
   takeStream,
 } from './intake.js';
+import { checkOwnerSigned, noteOwnerSigned } from './owner-signatures.js';
 import { copyData, hasDataFor } from './publish.js';
 import type { Tenant } from './tenant.js';
 import type { Transaction } from './transaction.js';
@@ -52,10 +54,12 @@ export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
     checked.keys = result.rotatableKeys;
 
     await checkGrantors(tenant, message);
-    const badData = message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item) : undefined;
+    const limits = message.author === tenant.did ? {} : await tenant.services.budgets.limitsOf(tenant.did);
+    const badData =
+      message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item, limits) : undefined;
     // The sender decides how long its data takes to come.
     if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
-    return await tenant.writer.run((txn) => enter(txn, checked, badData));
+    return await tenant.writer.run((txn) => enter(txn, checked, badData, limits));
   } catch (error) {
     return error instanceof Undo ? refused(error.refusal) : refusedBy(error, candidate?.message.cid);
   } finally {
@@ -74,13 +78,14 @@ async function takeData(
   candidate: Candidate,
   write: Write,
   item: Incoming,
+  limits: BudgetLimits,
 ): Promise<Refusal | undefined> {
   const data = dataOf(item, write);
   if (data === undefined) return undefined;
   try {
     if (!takeInline(candidate, write, data)) {
       // Nobody gets to fill the disk with data for a message that we would refuse.
-      if (write.descriptor.dataSize > INLINE_DATA_BYTES) await checkEarly(tenant, write);
+      if (write.descriptor.dataSize > INLINE_DATA_BYTES) await checkEarly(tenant, write, limits);
       await takeStream(candidate, write, data, tenant.blobs);
     }
     const bytes = isPermissionsProtocol(write.descriptor.protocol) && fromBase64Url(candidate.encodedData ?? '');
@@ -93,10 +98,10 @@ async function takeData(
 }
 
 /** Throws the refusal that the write would get with the right data. Changes nothing. */
-async function checkEarly(tenant: Tenant, write: Write): Promise<void> {
+async function checkEarly(tenant: Tenant, write: Write, limits: BudgetLimits): Promise<void> {
   try {
     await tenant.writer.run(async (txn) => {
-      const { unparked, refusal } = await check(txn, write, true);
+      const { unparked, refusal } = await check(txn, write, true, limits);
       if (refusal || unparked) throw new Undo(refusal);
     });
   } catch (error) {
@@ -108,7 +113,8 @@ async function check(
   txn: Transaction,
   message: Operation,
   hasData: boolean,
-): Promise<{ known: Held | undefined; unparked: boolean; refusal: Refusal | undefined }> {
+  limits: BudgetLimits,
+): Promise<{ known: Held | undefined; unparked: boolean; refusal: Refusal | undefined; budget?: Budget }> {
   const [ids] = await Promise.all([txn.idsOf([message.cid]), txn.facts.prefetch([message])]);
   const [known] = await txn.facts.load(ids.filter((id) => id !== undefined));
   if (known?.valid && hasData && !known.hasData && known.state.status === 'live' && !known.state.owner) {
@@ -127,15 +133,23 @@ async function check(
     const mark = inFold.marks[0]?.mark;
     return inFold.refusal ?? (mark?.kind === 'born' && mark.duplicateOf ? duplicateRole(mark.duplicateOf) : undefined);
   });
-  return { known, unparked, refusal };
+  if (refusal) return { known, unparked, refusal };
+  const budget = await budgetFor(txn, message);
+  const unfit = (await checkOwnerSigned(txn, message)) ?? (budget && checkBudget(txn, budget, [message], limits));
+  return { known, unparked, refusal: unfit, budget };
 }
 
-async function enter(txn: Transaction, candidate: Candidate, badData: Refusal | undefined): Promise<Receipt> {
+async function enter(
+  txn: Transaction,
+  candidate: Candidate,
+  badData: Refusal | undefined,
+  limits: BudgetLimits,
+): Promise<Receipt> {
   const { message } = candidate;
   const { cid } = message;
   const hasData = candidate.encodedData !== undefined || candidate.blob !== undefined;
   txn.voided.clear();
-  const checked = await check(txn, message, hasData);
+  const checked = await check(txn, message, hasData, limits);
   const needsData = message.type === 'RecordsWrite' && !hasData;
   const inherited = needsData && !message.initial && !checked.refusal ? await previousData(txn, message) : undefined;
   const refusal = checked.refusal ?? badData ?? inherited?.refusal;
@@ -145,6 +159,9 @@ async function enter(txn: Transaction, candidate: Candidate, badData: Refusal | 
   const held = checked.known ?? txn.add(message, undefined);
   if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
   if (candidate.local) held.state.local = true;
+  if (checked.budget) Object.assign(txn.touch(held).held.state, { budget: checked.budget, charged: undefined });
+  // Here too, since a write that is parked does not reach the fold.
+  noteOwnerSigned(txn, message);
   attach(txn, held, candidate);
   if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
   if (needsData && !held.hasData) {

@@ -79,6 +79,7 @@ export class Host {
         verifier: options.verifier ?? verifier,
         attic: { settlingMs, maxBytes },
         retention: retentionOf(options.retention),
+        budgets: { limitsOf: () => Promise.resolve({}) },
       };
       host = new Host(services, options.keepsUp ?? true);
       if (format.upgradeFrom) {

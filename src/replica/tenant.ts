@@ -10,6 +10,7 @@ import type { Blobs } from '../store/blobs.js';
 import type { Cluster } from '../store/cluster.js';
 import type { Expected, Store } from '../store/port.js';
 import { type AtticLimits, isOverfull, tidyAttic } from './attic.js';
+import type { BudgetLimits } from './budgets.js';
 import { Digests } from './digests.js';
 import { submit } from './direct-door.js';
 import { admit, receiptFor } from './fold-door.js';
@@ -45,6 +46,8 @@ export interface Services {
   readonly verifier: Verifier;
   readonly attic: AtticLimits;
   readonly retention: Retention;
+  /** A provider puts its operator's settings here. */
+  readonly budgets: { limitsOf(did: string): Promise<BudgetLimits> };
 }
 
 export interface CommitOptions {
