@@ -27,17 +27,19 @@ const world = { resolver: { resolve: async (did) => ({ didDocument: documents.ge
 const heading = (text) => console.log(`\n${text}`);
 const line = (name, text) => console.log(`  ${name.padEnd(6)} ${text}`);
 
-/** Everyone else reaches a person's provider through a proxy, which the partition cuts. Their own device does not. */
+/** Everyone else reaches a person's provider through a proxy, which the partition cuts. Their own device has another. */
 async function moveIn(name) {
   const proxy = await openProxy();
   const { identity } = dhtIdentity([proxy.url], generatePrivateKey('Ed25519'));
   documents.set(identity.uri, identity.document);
-  const provider = await startProvider({ ...world, port: 0, tenants: [identity.uri], publicUrl: proxy.url });
-  proxy.aimAt(provider.url);
+  const direct = await openProxy();
+  const publicUrl = [proxy.url, direct.url];
+  const provider = await startProvider({ ...world, port: 0, tenants: [identity.uri], publicUrl });
+  for (const each of [proxy, direct]) each.aimAt(provider.url);
   const device = await openReplica({ ...world, identity });
-  const link = device.sync(provider.url);
+  const link = device.sync(direct.url);
   line(name, `${identity.uri} at ${proxy.url}`);
-  return { name, did: identity.uri, proxy, provider, device, link };
+  return { name, did: identity.uri, proxy, direct, provider, device, link };
 }
 
 async function until(look) {
@@ -115,8 +117,8 @@ for (const who of everyone) {
   line(who.name, `in sync at root ${(await who.link.synced()).root}`);
 }
 
-for (const { device, provider, proxy } of everyone) {
+for (const { device, provider, proxy, direct } of everyone) {
   await device.close();
   await provider.close();
-  await proxy.close();
+  await Promise.all([proxy.close(), direct.close()]);
 }

@@ -46,6 +46,6 @@ export function referenceHost(dwn: ReferenceDwn, options: ReferenceHostOptions):
         return reply;
       },
     },
-    { signer, grantIds, clock: systemClock },
+    { signer, tenant, grantIds, clock: systemClock },
   );
 }

@@ -5,6 +5,7 @@ import type { ListStatus } from '../link/lists.js';
 import { Session, type SessionParts } from '../link/session.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
+import { UPGRADE_NEEDED } from '../wire/version.js';
 import { type ServerInfo, serverInfoAt } from './info.js';
 
 /** A kept connection may be closed just as it is used again, and taking that server for ours stalls the link a minute. */
@@ -28,7 +29,8 @@ function checkedFirst(parts: SessionParts): Network {
   let checked: Promise<void> | undefined;
   const ask = (signal: AbortSignal, tries = INFO_TRIES): Promise<ServerInfo | undefined> =>
     serverInfoAt(network, ledger.record.remoteEndpoint, signal).catch((error: unknown) => {
-      if (error instanceof ReplicaError && error.retryAfterMs !== undefined) throw error;
+      if (error instanceof ReplicaError && (error.retryAfterMs !== undefined || error.code === UPGRADE_NEEDED))
+        throw error;
       return tries > 1 && !signal.aborted ? ask(signal, tries - 1) : undefined;
     });
   const check = async (signal = new AbortController().signal): Promise<void> => {

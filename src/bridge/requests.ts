@@ -17,6 +17,8 @@ export interface Answer {
 }
 
 export interface Processor {
+  /** Its URL, unless it is in this process. Requests name it, so that no provider of ours takes them second hand. */
+  readonly endpoint?: string;
   process(message: object, data?: ByteStream): Promise<Answer>;
   /** Resolves to the reply. With 200, `changed` is called until the signal aborts. */
   subscribe?(message: object, changed: () => void, signal: AbortSignal): Promise<JsonObject>;
@@ -24,6 +26,7 @@ export interface Processor {
 
 export interface Asker {
   readonly signer: Signer;
+  readonly tenant: string;
   readonly clock: Clock;
   /** `Messages` grants from the tenant, where the signer is someone else. */
   readonly grantIds?: readonly string[];
@@ -31,7 +34,8 @@ export interface Asker {
 
 type RequestType = 'MessagesQuery' | 'MessagesRead' | 'MessagesSubscribe';
 
-export function hostOver(processor: Processor, { signer, clock, grantIds = [] }: Asker): DwnHost {
+export function hostOver(processor: Processor, { signer, tenant, clock, grantIds = [] }: Asker): DwnHost {
+  const header = { endpoint: processor.endpoint };
   const working = new Map<RequestType, string | undefined>();
 
   /** The reference takes one grant, for one method. An id does not say which, so each is tried until one works. */
@@ -42,7 +46,7 @@ export function hostOver(processor: Processor, { signer, clock, grantIds = [] }:
   ): Promise<Answer & { status: HostStatus }> {
     const [first, ...others] = new Set([working.get(type) ?? grantIds[0], ...grantIds]);
     const under = async (grantId: string | undefined): Promise<Answer & { status: HostStatus }> => {
-      const signing = { signer, grantId, timestamp: timestampOf(clock.now()) };
+      const signing = { signer, tenant, header, grantId, timestamp: timestampOf(clock.now()) };
       const answer = await send(await buildRequest(type, fields as never, signing));
       const status = statusIn(answer.reply);
       if (status.code === 200) working.set(type, grantId);

@@ -26,7 +26,6 @@ const NOT_IN_HEADERS = /[\x7f\u0100-\uffff]/;
 export interface ServerOptions extends Asker {
   readonly network: Network;
   readonly url: string;
-  readonly tenant: string;
   readonly info: ServerInfo;
   readonly signal: AbortSignal;
   /** The socket of a subscription has closed. */
@@ -38,6 +37,7 @@ export function serverHost(options: ServerOptions): DwnHost {
   const http = new HttpChannel(network, url, signal, MAX_LIST_BYTES);
   return hostOver(
     {
+      endpoint: url,
       async process(message, data) {
         const status = unfitFor(info, message, data !== undefined);
         if (status) return { reply: { status } };

@@ -36,7 +36,7 @@ export function limitOptions({ orDefault = false } = {}): Option[] {
 
 export const providerOptions = (): Option[] => [
   new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
-  new Option('--public-url <url>', 'where others reach the provider'),
+  new Option('--public-url <url>', 'where others reach the provider (repeatable)').argParser(listOf()),
   new Option('--registration <file>', 'let anyone sign up who agrees to the terms of service in this text file'),
   new Option('--registration-bits <number>', 'a sign-up takes about 2 to the power of this many hashes').argParser(
     whole,
@@ -45,7 +45,6 @@ export const providerOptions = (): Option[] => [
   adminToken(),
   metricsToken(),
   ...limitOptions(),
-  new Option('--reads-once', 'take a signed read only once, and only within five minutes of its date'),
   new Option('--cors-origin <origin>', 'let only pages of this origin call (repeatable)').argParser(listOf()),
   new Option(
     '--trust-proxy <range>',

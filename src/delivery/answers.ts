@@ -7,8 +7,9 @@ import { OK } from '../wire/dwn/reply.js';
 import { parseEntries } from '../wire/protocol.js';
 import { notHosted } from '../wire/server.js';
 import { refuseReplay } from '../wire/replay.js';
+import type { Visitor } from '../wire/visitor.js';
 import { Bodies } from './bodies.js';
-import { openBody, spokenFor } from './callers.js';
+import { openBody, type Received, spokenFor } from './callers.js';
 import type { Coordinator } from './coordinator.js';
 import type { Downloads } from './downloads.js';
 import type { Intake, Tenants } from './intake.js';
@@ -29,14 +30,20 @@ export interface AnswerParts {
   readonly downloads: Downloads;
 }
 
+export type DeliveryAnswer = (params: JsonObject, caller: { visitor: Visitor }) => Promise<Answer>;
+
 const ok = (fields: object): Answer => ({ reply: { status: OK, ...fields } });
 
-export function answersOf(parts: AnswerParts): Record<string, (params: JsonObject) => Promise<Answer>> {
+export function answersOf(parts: AnswerParts): Record<string, DeliveryAnswer> {
   const { digests } = parts;
   const about =
-    <Body extends Question>(method: string, shape: Shape, answer: (owner: Tenant, body: Body) => Promise<Answer>) =>
-    async (params: JsonObject): Promise<Answer> => {
-      const { caller, body, isFirst } = await openBody<Body>(parts.peers, method, shape, params);
+    <Body extends Question>(
+      method: string,
+      shape: Shape,
+      answer: (owner: Tenant, body: Body) => Promise<Answer>,
+    ): DeliveryAnswer =>
+    async (params, { visitor }) => {
+      const { caller, body, isFirst } = await openBody<Body>(parts.peers, method, shape, { params, visitor });
       await refuseReplay({ isFirst });
       const owner = await hosted(parts, body.owner);
       return answer(owner, { ...body, members: await spokenFor(parts.peers, caller, body.members) });
@@ -44,8 +51,8 @@ export function answersOf(parts: AnswerParts): Record<string, (params: JsonObjec
   type BodyOf<Method extends keyof typeof source> = Parameters<(typeof source)[Method]>[1];
   const { deliver, views, diff, fetch, download, invitations } = DeliveryMethod;
   return {
-    [deliver]: (params) => takeDelivery(parts, params),
-    [invitations]: (params) => listInvitations(parts, params),
+    [deliver]: (params, { visitor }) => takeDelivery(parts, { params, visitor }),
+    [invitations]: (params, { visitor }) => listInvitations(parts, { params, visitor }),
     [views]: about<BodyOf<'views'>>(views, Bodies.views, (owner, body) => source.views(owner, body, digests).then(ok)),
     [diff]: about<BodyOf<'diff'>>(diff, Bodies.diff, (owner, body) => source.diff(owner, body, digests).then(ok)),
     [fetch]: about<BodyOf<'fetch'>>(fetch, Bodies.fetch, (owner, body) => source.fetch(owner, body).then(ok)),
@@ -63,13 +70,13 @@ async function hosted({ tenants }: AnswerParts, did: string): Promise<Tenant> {
 }
 
 /** A manifest may come twice, by two coordinators, so only its forwarding is done once. */
-async function takeDelivery(parts: AnswerParts, params: JsonObject): Promise<Answer> {
+async function takeDelivery(parts: AnswerParts, received: Received): Promise<Answer> {
   const { peers, intake, memberships } = parts;
-  const opened = await openBody<Manifest>(peers, DeliveryMethod.deliver, Bodies.deliver, params);
+  const opened = await openBody<Manifest>(peers, DeliveryMethod.deliver, Bodies.deliver, received);
   const { owner, parcels, forward } = opened.body;
   await spokenFor(peers, opened.caller, [owner]);
   const named = new Set(parcels.flatMap(({ cids }) => cids));
-  const entries = parseEntries(params.entries).filter(({ cid }) => named.has(cid));
+  const entries = parseEntries(received.params.entries).filter(({ cid }) => named.has(cid));
 
   const taken = await intake.take(owner, parcels, entries);
   for (const each of taken) {
@@ -86,13 +93,13 @@ async function takeDelivery(parts: AnswerParts, params: JsonObject): Promise<Ans
   return ok({ statuses: taken.map(({ statuses }) => statuses), forwarded });
 }
 
-async function listInvitations(parts: AnswerParts, params: JsonObject): Promise<Answer> {
+async function listInvitations(parts: AnswerParts, received: Received): Promise<Answer> {
   type Body = { tenant: string; decline?: SharedContext };
   const { caller, body, isFirst } = await openBody<Body>(
     parts.peers,
     DeliveryMethod.invitations,
     Bodies.invitations,
-    params,
+    received,
   );
   if (caller !== body.tenant) {
     throw new ReplicaError('NotTheTenant', 'Only the tenant may see its invitations.', { status: 401 });

@@ -6,20 +6,27 @@ import { checkShape, type Shape } from '../message/shape.js';
 import { parseResponse } from '../wire/channel.js';
 import { malformedCall } from '../wire/protocol.js';
 import { openCall, type OpenedCall } from '../wire/open-call.js';
+import type { Visitor } from '../wire/visitor.js';
 import { digestOf, type Peers } from './peers.js';
 
 const CHECKS_AT_ONCE = 250;
 
+/** A call of which nothing has been checked yet. */
+export interface Received {
+  readonly params: JsonObject;
+  readonly visitor: Visitor;
+}
+
 export type Opened<Body> = OpenedCall & { readonly body: Body };
 
-/** Throws the refusal, unless the call is signed, fresh, meant for this method and has this shape. */
+/** Throws the refusal, unless the call is signed, fresh, meant for this endpoint and method, and has this shape. */
 export async function openBody<Body>(
   peers: Peers,
   method: string,
   shape: Shape,
-  { message, body }: JsonObject,
+  { params: { message, body }, visitor }: Received,
 ): Promise<Opened<Body>> {
-  const opened = await openCall(peers.options.services, method, message);
+  const opened = await openCall(peers.options.services, visitor, method, message);
   if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
     throw malformedCall('The body is not the one that the call was signed for.');
   }

@@ -86,7 +86,7 @@ export class Courier {
     const coordinate = async (coordinator: string, targets: readonly string[]): Promise<string[]> => {
       const forward = [];
       for (const endpoint of targets.slice(0, MAX_FORWARDS)) {
-        forward.push({ endpoint, ...(await this.peers.sign(DeliveryMethod.deliver, manifestFor(endpoint))) });
+        forward.push({ endpoint, ...(await this.peers.sign(endpoint, DeliveryMethod.deliver, manifestFor(endpoint))) });
       }
       waiting.delete(coordinator);
       const reply = await this.#post(
@@ -129,7 +129,7 @@ export class Courier {
     timeoutMs?: number,
   ): Promise<DeliverReply | ReplicaError> {
     const { peers } = this;
-    const signed = await peers.sign(DeliveryMethod.deliver, manifest);
+    const signed = await peers.sign(endpoint, DeliveryMethod.deliver, manifest);
     try {
       const reply = await peers.send<DeliverReply>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, {
         entries,

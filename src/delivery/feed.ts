@@ -112,7 +112,7 @@ export class Feed {
         ended.abort(error);
       }
     };
-    const message = await this.#request(did, grantId, cursor);
+    const message = await this.#request(endpoint, did, grantId, cursor);
     const feed = await lines
       .open(endpoint, this.context.owner, message, { frame: take, ended: (error) => ended.abort(error) })
       .catch(async (error: unknown) => {
@@ -152,7 +152,7 @@ export class Feed {
     }
   }
 
-  async #request(did: string, grantId: string, cursor: ProgressToken | undefined): Promise<object> {
+  async #request(endpoint: string, did: string, grantId: string, cursor: ProgressToken | undefined): Promise<object> {
     const { audience, context, parts } = this;
     const { signer, services } = parts.peers.options;
     const tenant = await parts.tenants.open(did);
@@ -163,7 +163,8 @@ export class Feed {
     const { role, contextId } = audience.kind === 'role' ? audience : { role: undefined, contextId: context.contextId };
     const filter = { protocol: context.protocol, contextId: contextId || undefined };
     const timestamp = timestampOf(services.clock.now());
-    return buildRequest('RecordsSubscribe', { filter, cursor }, { signer, timestamp, role, delegatedGrant });
+    const signing = { signer, timestamp, role, delegatedGrant, tenant: context.owner, header: { endpoint } };
+    return buildRequest('RecordsSubscribe', { filter, cursor }, signing);
   }
 }
 

@@ -80,14 +80,15 @@ export class Peers {
     return did;
   }
 
-  async sign(method: string, fields: object): Promise<Signed> {
+  /** The call works only at `endpoint`, whoever takes it there. */
+  async sign(endpoint: string, method: string, fields: object): Promise<Signed> {
     const { signer, services } = this.options;
     const body = JSON.stringify(fields);
-    return { message: await signCall(services, signer, { method, digest: digestOf(body) }), body };
+    return { message: await signCall(services, signer, { method, endpoint, digest: digestOf(body) }), body };
   }
 
   async ask<Reply>(endpoint: string, method: string, fields: object, shape: Shape): Promise<Reply> {
-    return this.send(endpoint, method, await this.sign(method, fields), shape);
+    return this.send(endpoint, method, await this.sign(endpoint, method, fields), shape);
   }
 
   /** `entries` is JSON already. */
@@ -112,7 +113,7 @@ export class Peers {
 
   async download(endpoint: string, method: string, fields: object): Promise<ByteStream> {
     const { self, network, signal } = this.options;
-    const signed = await this.sign(method, fields);
+    const signed = await this.sign(endpoint, method, fields);
     const { reply, data } = await (endpoint === self?.endpoint
       ? self.answer(method, { ...signed })
       : new HttpChannel(network, endpoint, AbortSignal.any([signal])).transfer(method, JSON.stringify(signed)));

@@ -7,7 +7,8 @@ import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
 import { shardOf, TENANT_SHARDS } from '../replica/layout.js';
-import { answersOf } from './answers.js';
+import { visitorAt } from '../wire/visitor.js';
+import { answersOf, type DeliveryAnswer } from './answers.js';
 import { Coordinator } from './coordinator.js';
 import { Downloads } from './downloads.js';
 import { FeedLines } from './feed-lines.js';
@@ -45,7 +46,7 @@ export interface DeliveryOptions
 }
 
 export class Delivery {
-  readonly methods: Readonly<Record<string, (params: JsonObject) => Promise<Answer>>>;
+  readonly methods: Readonly<Record<string, DeliveryAnswer>>;
   readonly #parts: ShardParts;
   readonly #shards = new Map<number, Shard>();
   readonly #stopped = new AbortController();
@@ -65,8 +66,9 @@ export class Delivery {
       backstopMs = BACKSTOP_MS,
     } = options;
     const { services } = host;
+    const visitor = visitorAt(endpoint);
     const answer = (method: string, params: JsonObject): Promise<Answer> =>
-      required(this.methods[method], method)(params);
+      required(this.methods[method], method)(params, { visitor });
     const self = { did: identity.did, endpoint, answer };
     const homesOf = async (did: string): Promise<string[]> =>
       (await registry.hosts(did)) && (await host.tenant(did)).header.served > 0 ? [endpoint] : [];

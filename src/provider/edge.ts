@@ -2,7 +2,9 @@
 import type { IncomingMessage } from 'node:http';
 import ipaddr from 'ipaddr.js';
 import { quote, ReplicaError } from '../base/error.js';
+import type { Visitor } from '../wire/visitor.js';
 import type { ServiceOptions } from './options.js';
+import type { OwnEndpoints } from './own-endpoints.js';
 
 export interface Client {
   /** What its rate is counted by. Of IPv6 that is the /64, since one machine has all of it. */
@@ -32,13 +34,10 @@ export class Edge {
     this.#origins = new Set([corsOrigins].flat().map(originOf));
   }
 
-  /** Anyone can send the headers, so only what trusted proxies added counts: the hops from the right. */
-  clientOf({ socket, headers }: IncomingMessage): Client {
-    let address = addressOf(socket.remoteAddress ?? '');
-    if (!this.#isProxy(address)) return { address: keyOf(address) };
-    const hops = listIn(headers['x-forwarded-for']);
-    for (let hop; this.#isProxy(address) && (hop = addressOf(hops.pop() ?? ''));) address = hop;
-
+  clientOf(request: IncomingMessage): Client {
+    const { socket, headers } = request;
+    const { address } = this.#trace(request);
+    if (!this.#isProxy(addressOf(socket.remoteAddress ?? ''))) return { address: keyOf(address) };
     const [scheme = ''] = listIn(headers['x-forwarded-proto']);
     const url = `${scheme.replace(/^ws/, 'http')}://${listIn(headers['x-forwarded-host'])[0] || headers.host}`;
     return {
@@ -47,10 +46,30 @@ export class Edge {
     };
   }
 
+  /**
+   * Behind a proxy that is not trusted, all clients have its address. So the sender also has the hop that such a proxy
+   * added. A false hop gains nothing: it can only tell apart those who have the same address.
+   */
+  visitorOf(request: IncomingMessage, endpoints: OwnEndpoints): Visitor {
+    const { address, origin } = this.clientOf(request);
+    const host = origin === undefined ? request.headers.host : new URL(origin).host;
+    const sender = `${address} ${keyOf(this.#trace(request).nextHop)}`;
+    return { address, sender, isOwn: (endpoint) => endpoints.has(endpoint, host) };
+  }
+
   /** What to answer as the allowed origin: '' to a client that is no page, and `undefined` to a page that may not call. */
   allowedOrigin({ headers: { origin } }: IncomingMessage): string | undefined {
     if (this.#origins.has('*')) return '*';
     return origin === undefined ? '' : this.#origins.has(origin) ? origin : undefined;
+  }
+
+  /** Anyone can send the header, so only what trusted proxies added gives the address: the hops from the right. */
+  #trace({ socket, headers }: IncomingMessage): { address: Address | undefined; nextHop: Address | undefined } {
+    const hops = listIn(headers['x-forwarded-for']);
+    let address = addressOf(socket.remoteAddress ?? '');
+    let nextHop;
+    while ((nextHop = addressOf(hops.pop() ?? '')) && this.#isProxy(address)) address = nextHop;
+    return { address, nextHop };
   }
 
   #isProxy(address: Address | undefined): boolean {

@@ -6,6 +6,7 @@ import type { Client, Edge } from './edge.js';
 import type { Inspector } from './inspector/inspector.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
+import type { OwnEndpoints } from './own-endpoints.js';
 import type { Registrar } from './registration/registrar.js';
 import type { TenantAdmin } from './tenant-admin.js';
 
@@ -13,6 +14,7 @@ import type { TenantAdmin } from './tenant-admin.js';
 export interface Site {
   readonly rpc: Server;
   readonly edge: Edge;
+  readonly endpoints: OwnEndpoints;
   readonly admin: TenantAdmin;
   readonly inspector: Inspector;
   readonly registrar: Registrar | undefined;

@@ -36,7 +36,7 @@ export async function mountProvider(server: HttpServer, options: MountOptions): 
   const url =
     bound && typeof bound === 'object'
       ? urlOf(server instanceof TlsServer ? 'https' : 'http', bound) + prefix
-      : options.publicUrl;
+      : [options.publicUrl].flat()[0];
   if (url === undefined) {
     throw new ReplicaError(
       'OptionInvalid',

@@ -2,9 +2,10 @@ import { MAX_MESSAGE_BYTES } from '../message/cbor.js';
 import { MAX_FRAME_BYTES, MAX_HEADER_BYTES } from '../net/limits.js';
 import { MAX_DATA_BYTES } from '../replica/intake.js';
 import { MAX_OPEN_REQUESTS, MAX_SUBSCRIPTIONS } from '../wire/connection.js';
-import { MAX_BATCH_ENTRIES, Method, WIRE_VERSION } from '../wire/protocol.js';
+import { MAX_BATCH_ENTRIES, Method } from '../wire/protocol.js';
 import { MAX_IN_FLIGHT_EVENTS } from '../wire/dwn/subscribe.js';
 import { REQUEST_RATE } from '../wire/server.js';
+import { RULES_VERSION } from '../wire/version.js';
 import { withLimits } from './limits.js';
 import { PACKAGE } from './package.js';
 import type { PartContext } from './part.js';
@@ -29,10 +30,9 @@ export const infoOf = (
   maxInFlight: MAX_IN_FLIGHT_EVENTS,
   registrationRequirements: options.registration ? REGISTRATION_REQUIREMENTS : [],
   replica: {
-    version: WIRE_VERSION,
+    version: RULES_VERSION,
     methods: [...Object.values(Method), ...otherMethods],
     open: options.open === true,
-    readsOnce: options.readsOnce === true,
     retention: host.services.retention,
     limits: {
       messageBytes: MAX_MESSAGE_BYTES,

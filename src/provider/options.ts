@@ -24,8 +24,11 @@ export interface ServiceOptions {
   readonly registration?: RegistrationSettings;
   /** The provider's own DID and key. By default one is made, and kept with the data. */
   readonly identity?: PortableDid | Signer;
-  /** Where others reach the provider, as its tenants' DID documents name it. By default, where it listens. */
-  readonly publicUrl?: string;
+  /**
+   * Where others reach the provider: it takes only calls that were made for one of these URLs. The first is the one that
+   * its tenants' DID documents name. Without any, it takes calls to loopback and to this machine's own addresses.
+   */
+  readonly publicUrl?: string | readonly string[];
   /** Lets a DID document name a private, loopback or link-local address. */
   readonly allowPrivate?: boolean;
   /** Opens `/admin` and `/metrics` to whoever sends it as a bearer token. Without one they are closed. */
@@ -34,8 +37,6 @@ export interface ServiceOptions {
   readonly metricsToken?: string;
   /** For each tenant, unless the registry says otherwise. */
   readonly tenantLimits?: TenantLimits;
-  /** Takes a signed read or subscription only once, and only within five minutes of its date. */
-  readonly readsOnce?: boolean;
   /** The origins whose pages may call. By default all. */
   readonly corsOrigins?: readonly string[];
   /** Whose `X-Forwarded-For`, `-Proto` and `-Host` count: addresses, ranges, `loopback` or `private`. */
@@ -59,10 +60,10 @@ export interface ServiceOptions {
 }
 
 export function checkServiceOptions(options: ServiceOptions): void {
-  const { tenants = [], publicUrl, logLevel = 'info' } = options;
+  const { tenants = [], logLevel = 'info' } = options;
   if (!Array.isArray(tenants)) throw new ReplicaError('TenantInvalid', 'The tenants must be a list of DIDs.');
   for (const did of tenants as unknown[]) checkTenant(did);
-  if (publicUrl !== undefined) publicUrlOf(publicUrl);
+  publicUrlsOf(options);
   withLimits({}, options.tenantLimits);
   new Edge(options);
   syncSettingsOf(options.peerSync);
@@ -83,6 +84,8 @@ export function checkServiceOptions(options: ServiceOptions): void {
 }
 
 export const publicUrlOf = (url: string): string => endpointOf(url).replace(/\/$/, '');
+
+export const publicUrlsOf = ({ publicUrl = [] }: ServiceOptions): string[] => [publicUrl].flat().map(publicUrlOf);
 
 export function checkTenant(did: unknown): asserts did is string {
   if (typeof did === 'string' && methodOf(did) && did.length <= MAX_DID_CHARS) return;

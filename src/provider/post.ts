@@ -9,11 +9,12 @@ import { MAX_FRAME_BYTES } from '../net/limits.js';
 import { retryError } from '../wire/dwn/retry.js';
 import { asciiJson, errorFrame, parseRequest, resultFrame, RpcCode, RpcError } from '../wire/json-rpc.js';
 import { draining, type Response, type Server } from '../wire/server.js';
+import type { Visitor } from '../wire/visitor.js';
 import type { Exchange } from './exchange.js';
 
-export async function answerPost({ site, request, response, client }: Exchange): Promise<void> {
+export async function answerPost({ site, request, response }: Exchange): Promise<void> {
   const body = new Body(request);
-  const { status, text, data } = await call(site.rpc, request, body, client.address);
+  const { status, text, data } = await call(site.rpc, request, body, site.edge.visitorOf(request, site.endpoints));
   if (data) {
     await body.discard();
     response.writeHead(status, { 'content-type': 'application/octet-stream', 'dwn-response': asciiJson(text) });
@@ -33,7 +34,7 @@ async function call(
   rpc: Server,
   { headers }: IncomingMessage,
   body: Body,
-  address: string,
+  visitor: Visitor,
 ): Promise<Response & { status: number }> {
   const header = headers['dwn-request'];
   // As it arrives: one that a drain finds under way may finish.
@@ -46,7 +47,7 @@ async function call(
       return retryError(request, text) ?? { status: 503, text };
     }
     const data = inHeader ? await body.unlessEmpty() : undefined;
-    const response = await rpc.call(request, { body: data, address, allowance: rpc.allowanceOf(address) });
+    const response = await rpc.call(request, { body: data, visitor, allowance: rpc.allowanceOf(visitor.address) });
     const isResult = response.text.startsWith(resultFrame(request.id, '').slice(0, -1));
     return retryError(request, response.text) ?? { ...response, status: isResult ? 200 : 500 };
   } catch (error) {

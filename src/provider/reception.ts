@@ -31,13 +31,13 @@ export class Reception {
   }
 
   upgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void {
-    const { rpc, edge } = this.site;
-    const { address } = edge.clientOf(request);
+    const { rpc, edge, endpoints } = this.site;
+    const visitor = edge.visitorOf(request, endpoints);
     // Browsers apply no CORS to sockets, so the list of origins is enforced here.
     if (edge.allowedOrigin(request) === undefined) return refuseUpgrade(stream, 403);
     if (rpc.isDraining) return refuseUpgrade(stream, 503);
     this.#upgrades.handleUpgrade(request, stream, head, (ws) => {
-      const connection = new Connection(rpc, wrapWebSocket(ws), address);
+      const connection = new Connection(rpc, wrapWebSocket(ws), visitor);
       this.#connections.add(connection);
       this.#work.add(connection.done.finally(() => this.#connections.delete(connection)));
     });

@@ -15,12 +15,14 @@ import { infoOf } from './info.js';
 import { Inspector } from './inspector/inspector.js';
 import { errorReporter, logLink, openLog } from './log.js';
 import { Metrics } from './metrics.js';
-import { publicUrlOf, type ServiceOptions } from './options.js';
+import { publicUrlOf, publicUrlsOf, type ServiceOptions } from './options.js';
+import { OwnEndpoints } from './own-endpoints.js';
 import type { Part, PartContext } from './part.js';
 import { TenantPolicy } from './policy.js';
 import { Quotas } from './quotas.js';
 import { Registrar } from './registration/registrar.js';
 import { TenantRegistry } from './registry.js';
+import { saveClaims } from './saved-claims.js';
 import { ServerSyncEngine } from './sync/engine.js';
 import { ownIdentity, type TenantAdmin, tenantAdmin } from './tenant-admin.js';
 import { Reception } from './reception.js';
@@ -46,6 +48,8 @@ const DEFAULT_DRAIN_MS = 2_000;
 
 /** `url` is where it listens. The host stays the caller's: close it after the service. */
 export async function openService(host: Host, options: ServiceOptions, url: string): Promise<Service> {
+  await saveClaims(host.services.cluster);
+  const publicUrls = publicUrlsOf(options);
   const context = await contextOf(host, options, url);
   const { identity, tenants, log, metrics, publicUrl, onError } = context;
   await checkTenants(context).catch((error: unknown) => {
@@ -60,7 +64,6 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
     covers: coverageOf,
     methods: parts.methods,
     policy: new TenantPolicy(context),
-    readsOnce: options.readsOnce,
     observe: (method) => metrics.request(method),
     onError,
   });
@@ -69,13 +72,15 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
   const site: Site = {
     rpc,
     edge: new Edge(options),
+    endpoints: new OwnEndpoints(publicUrls, url),
     admin: tenantAdmin(context),
     inspector: new Inspector(context),
     registrar: options.registration && new Registrar(context, options.registration),
     metrics,
     options,
     info: ({ origin }) => {
-      const reachedAt = origin && !options.publicUrl ? origin + new URL(url).pathname.replace(/\/$/, '') : publicUrl;
+      const reachedAt =
+        origin && publicUrls.length === 0 ? origin + new URL(url).pathname.replace(/\/$/, '') : publicUrl;
       return { ...infoOf(context, reachedAt, Object.keys(parts.methods)), ...parts.info };
     },
     trouble: async () => (closing ? 'The provider is shutting down.' : probe()),
@@ -111,7 +116,7 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
   const tenants = new TenantRegistry(host, options, onError);
   return {
     ...{ host, identity, tenants, log, metrics, options, onError },
-    publicUrl: publicUrlOf(options.publicUrl ?? url),
+    publicUrl: publicUrlsOf(options)[0] ?? publicUrlOf(url),
     network: createNetwork({ guarded: !options.allowPrivate }),
     quotas: new Quotas(tenants),
     turns: new Turns(),

@@ -10,9 +10,20 @@ export type { Lease };
 
 const FIRST_SWEEP_AT_KEYS = 1_000;
 
+/** A key that `once` has given to a caller. */
+export type Claim = readonly [key: string, untilMs: number];
+
+/** Stores the claims of an unshared store. */
+export interface ClaimLog {
+  add(claim: Claim): void;
+  /** Resolves once the claims so far are stored. It never rejects. */
+  readonly saved: Promise<void>;
+}
+
 /** The processes that have one store open. Unless the store can be shared, this process is the only one. */
 export class Cluster {
   readonly isShared: boolean;
+  claimLog: ClaimLog | undefined;
   readonly #topics = new Emitter<Record<string, string | undefined>>();
   readonly #subscribed = new Set<string>();
   readonly #leases = new Set<Leases | SoleLeases>();
@@ -74,17 +85,29 @@ export class Cluster {
     return this.#topics.on(topic, listener);
   }
 
-  /** True for one caller alone until `untilMs` has passed. An unshared store forgets this when it is closed. */
+  /** True for one caller alone until `untilMs` has passed. Without a `claimLog`, an unshared store forgets it on closing. */
   async once(key: string, untilMs: number): Promise<boolean> {
     const now = this.clock.now();
     if (this.store.sharing) return this.store.sharing.once(key, untilMs, now);
     if ((this.#seenUntil.get(key) ?? -Infinity) >= now) return false;
+    if (untilMs < now) return true;
     if (this.#seenUntil.size >= this.#sweepAtKeys) {
       for (const [each, until] of this.#seenUntil) if (until < now) this.#seenUntil.delete(each);
       this.#sweepAtKeys = FIRST_SWEEP_AT_KEYS + 2 * this.#seenUntil.size;
     }
     this.#seenUntil.set(key, untilMs);
+    this.claimLog?.add([key, untilMs]);
     return true;
+  }
+
+  /** Whether `once` has given the key away. It asks with a claim that has ended, which holds nothing. */
+  async isClaimed(key: string): Promise<boolean> {
+    return !(await this.once(key, 0));
+  }
+
+  /** Resolves once the claims so far would outlast a crash. Wait for it before a claimed request is answered. */
+  async claimsSaved(): Promise<void> {
+    await this.claimLog?.saved;
   }
 
   /**
@@ -106,6 +129,7 @@ export class Cluster {
   /** Gives back all leases. The store stays open. */
   async close(): Promise<void> {
     await Promise.all([...this.#leases].map((leases) => leases.stop()));
+    await this.claimsSaved();
   }
 
   #writeAlone(expected: Expected, rows: Batch): Promise<string | undefined> {

@@ -4,6 +4,7 @@ import { notWebSocket, timedOut, unreachable } from '../net/failures.js';
 import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS } from '../net/limits.js';
 import type { HttpRequest, HttpResponse, Network, Socket } from '../net/port.js';
 import { Connection } from '../wire/connection.js';
+import { visitorAt } from '../wire/visitor.js';
 import { nameOf, type Party, type Routes, type Station } from './routes.js';
 import type { Simulation } from './simulation.js';
 import { openSocket } from './socket.js';
@@ -39,7 +40,7 @@ export class SimulatedNetwork implements Network {
         throw notWebSocket(url, 'a proxy answered HTTP 502', true);
       }
       const socket = openSocket(simulation, routes, self, { station, life: listening.life });
-      void new Connection(listening.server, socket.server).done;
+      void new Connection(listening.server, socket.server, visitorAt(address, self.station.name)).done;
       this.#sockets.push(socket);
       return socket.client;
     });
@@ -78,7 +79,7 @@ export class SimulatedNetwork implements Network {
     const { listening } = station;
     if (!listening) throw unreachable(url, 'the connection was refused');
     const stream = body && this.#trickle(url, body, { station, life: listening.life }, undefined);
-    const { text, data } = await listening.server.respond(call, stream);
+    const { text, data } = await listening.server.respond(call, stream, visitorAt(url.href, this.self.station.name));
     const bytes = await (data && collect(data))?.catch((error: unknown) => {
       throw unreachable(url, 'the connection was cut', error);
     });

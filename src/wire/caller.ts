@@ -11,6 +11,7 @@ import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { refuse } from './dwn/reply.js';
 import { openCall, type OpenedCall } from './open-call.js';
+import type { Visitor } from './visitor.js';
 
 interface Access {
   /** Messages may be sent to the caller. Otherwise only digests. */
@@ -27,9 +28,9 @@ export interface Caller extends Access, OpenedCall {
 
 const EVERYTHING: Access = { mayRead: true, readable: undefined, trusted: undefined };
 
-/** Throws the refusal, unless the call is signed, fresh, meant for this method and allowed. */
-export async function identify(tenant: Tenant, method: string, message: unknown): Promise<Caller> {
-  const opened = await openCall(tenant.services, method, message, tenant.did);
+/** Throws the refusal, unless the call is signed, fresh, meant for this endpoint and method, and allowed. */
+export async function identify(tenant: Tenant, visitor: Visitor, method: string, message: unknown): Promise<Caller> {
+  const opened = await openCall(tenant.services, visitor, method, message, tenant.did);
   const scope = canonicalScope(opened.call.scope);
   const access = await accessOf(tenant, opened.request, scope);
   return { ...opened, ...access, view: new ScopeView(tenant, scope, access.readable) };

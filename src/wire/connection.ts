@@ -9,6 +9,7 @@ import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcReque
 import { Method, SUBSCRIBE_MESSAGE } from './protocol.js';
 import { draining, notHosted, type Server } from './server.js';
 import { Subscription } from './subscription.js';
+import { UNKNOWN_VISITOR } from './visitor.js';
 
 /** With this many requests unanswered, or this much in them, the socket is not read until one is answered. */
 export const MAX_OPEN_REQUESTS = 64;
@@ -40,7 +41,7 @@ export class Connection {
   constructor(
     private readonly server: Server,
     private readonly socket: Socket,
-    private readonly address?: string,
+    private readonly visitor = UNKNOWN_VISITOR,
   ) {
     this.done = new Promise<void>((closed) =>
       socket.listen({ frame: (frame) => this.#take(frame), closed: () => closed() }),
@@ -128,7 +129,7 @@ export class Connection {
   async #call(request: RpcRequest): Promise<string> {
     const { target } = request.params;
     const turn = this.#lastPushes.get(target);
-    const pending = this.server.call(request, { turn, address: this.address, signal: this.#closed.signal });
+    const pending = this.server.call(request, { turn, visitor: this.visitor, signal: this.#closed.signal });
     if (request.method === Method.push) {
       const last: Promise<unknown> = Promise.all([turn, pending]).then(
         () => this.#lastPushes.get(target) === last && this.#lastPushes.delete(target),
@@ -150,7 +151,7 @@ export class Connection {
     const isCurrent = (): boolean => this.#subscriptions.get(id) === subscribed;
     this.#subscriptions.set(id, subscribed);
     const { reply, tenant, feed } = await this.server
-      .subscribe(request, this.address)
+      .subscribe(request, this.visitor)
       .then((opened) => (subscribed.isEvicted ? Promise.reject(notHosted(opened.tenant.did)) : opened))
       .catch((error: unknown) => {
         if (isCurrent()) this.#subscriptions.delete(id);

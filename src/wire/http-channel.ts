@@ -13,7 +13,7 @@ import { asciiJson } from './json-rpc.js';
 export class HttpChannel {
   constructor(
     private readonly network: Network,
-    private readonly url: string,
+    readonly url: string,
     private readonly signal: AbortSignal,
     private readonly maxReplyBytes = MAX_FRAME_BYTES,
   ) {}

@@ -19,7 +19,9 @@ import { parseResponse } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
 import { withRaw } from './json-rpc.js';
 import { PROCESS_MESSAGE } from './protocol.js';
+import { RemoteClock } from './remote-clock.js';
 import { errorIn } from './replies.js';
+import { RULES_VERSION, upgradeNeeded } from './version.js';
 
 const MAX_INFO_BYTES = 256 * 2 ** 10;
 const PAGE_GRANTS = 500;
@@ -35,7 +37,7 @@ export async function providerDidAt(
   return typeof did === 'string' && methodOf(did) ? did : undefined;
 }
 
-/** `undefined` where the server answers, but has no `/info`. */
+/** `undefined` where the server answers, but has no `/info`. Throws for a provider of ours with other rules. */
 export async function infoAt(network: Network, endpoint: string, signal: AbortSignal): Promise<JsonObject | undefined> {
   const url = new URL(endpoint);
   url.pathname = `${url.pathname.replace(/\/$/, '')}/info`;
@@ -47,7 +49,11 @@ export async function infoAt(network: Network, endpoint: string, signal: AbortSi
     const cause = `${showUrl(url)} answered HTTP ${status}.`;
     throw new ReplicaError('RemoteUnavailable', cause, { transient: true, retryAfterMs });
   }
-  return status === 200 ? info : undefined;
+  if (status !== 200) return undefined;
+  if (isObject(info?.replica) && info.replica.version !== RULES_VERSION) {
+    throw upgradeNeeded(info.replica.version, { theirs: showUrl(endpoint), ours: 'this end' });
+  }
+  return info;
 }
 
 /** Writes grants or revocations through the direct door, in this order. One that is there already is no error. */
@@ -65,12 +71,15 @@ export async function handOver(http: HttpChannel, tenant: string, records: reado
 export async function* grantsAt(http: HttpChannel, signer: Signer, clock: Clock): AsyncGenerator<Incoming[]> {
   const target = didOf(signer.keyId);
   const filter = { protocol: PERMISSIONS_PROTOCOL, author: target };
+  const theirClock = new RemoteClock(clock);
+  const signing = { signer, tenant: target, header: { endpoint: http.url } };
   for (let cursor: PaginationCursor | undefined, pages = 0; pages < MAX_GRANT_PAGES; pages++) {
     const fields = { filter, pagination: { limit: PAGE_GRANTS, cursor } };
-    const message = await buildRequest('RecordsQuery', fields, { signer, timestamp: timestampOf(clock.now()) });
-    const { reply } = await http.transfer(PROCESS_MESSAGE, JSON.stringify({ target, message }));
-    const error = errorIn(reply);
-    if (error) throw error;
+    const reply = await theirClock.ask(async () => {
+      const timestamp = timestampOf(theirClock.now());
+      const message = await buildRequest('RecordsQuery', fields, { ...signing, timestamp });
+      return (await http.transfer(PROCESS_MESSAGE, JSON.stringify({ target, message }))).reply;
+    });
     const entries = Array.isArray(reply.entries) ? reply.entries.slice(0, PAGE_GRANTS).filter(isObject) : [];
     yield entries.flatMap(({ initialWrite, encodedData, ...write }) => [
       ...(initialWrite ? [{ message: initialWrite }] : []),

@@ -9,6 +9,8 @@ import { refuse } from './dwn/reply.js';
 import { checkFresh } from './freshness.js';
 import { malformedCall } from './protocol.js';
 import { isFirstUse } from './replay.js';
+import { RULES_VERSION, upgradeNeeded } from './version.js';
+import { checkEndpoint, type Visitor } from './visitor.js';
 
 export interface OpenedCall {
   readonly request: Request;
@@ -16,30 +18,38 @@ export interface OpenedCall {
   readonly caller: string;
   /** The signed part of the call. */
   readonly call: JsonObject;
+  /** The URL by which the caller reached this server. */
+  readonly endpoint: string;
   /** True once for each call, in all processes together. */
   readonly isFirst: () => Promise<boolean>;
 }
 
 /**
- * Throws the refusal, unless the call is signed, fresh, and meant for this method and `tenant`. A call that someone
- * makes in their own name is for no tenant.
+ * Throws the refusal, unless the call is signed, fresh, of our version, and meant for this endpoint, this method and
+ * `tenant`. A call that someone makes in their own name is for no tenant.
  */
 export async function openCall(
   services: Services,
+  visitor: Visitor,
   method: string,
   message: unknown,
   tenant?: string,
 ): Promise<OpenedCall> {
   const request = parseMessage(message);
   const { call } = request.descriptor as { call?: unknown };
-  const isOurs = isObject(call) && call.method === method && (tenant === undefined || call.tenant === tenant);
+  if (isObject(call) && call.version !== RULES_VERSION) {
+    throw upgradeNeeded(call.version, { theirs: 'the caller', ours: 'the provider' });
+  }
+  const isOurs = isObject(call) && call.rpc === method && (tenant === undefined || call.tenant === tenant);
   if (request.type !== 'MessagesSync' || !isOurs) {
     const named = tenant === undefined ? 'this method' : 'this method and this tenant';
     throw malformedCall(`The message must be a MessagesSync whose "call" names ${named}.`);
   }
+  const { endpoint } = call;
+  checkEndpoint(visitor, endpoint);
   const [result] = await authenticate([request], services);
   const refusal = (result && authenticationRefusal(result)) ?? checkFresh(request, services.clock.now());
   if (refusal) refuse(refusal);
   if (request.signer === undefined) throw malformedCall('The call must be signed.');
-  return { request, caller: request.signer, call, isFirst: () => isFirstUse(services, request, tenant) };
+  return { request, caller: request.signer, call, endpoint, isFirst: () => isFirstUse(services, request) };
 }

@@ -7,9 +7,6 @@ import { sha256 } from '../crypto/hash.js';
 import { isMessageCid } from '../digest/packed-cid.js';
 import type { Incoming, Receipt } from '../replica/intake.js';
 
-/** Advertised in `/info`. */
-export const WIRE_VERSION = 1;
-
 /** The reference's one method. */
 export const PROCESS_MESSAGE = 'dwn.processMessage';
 export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
@@ -77,7 +74,9 @@ export function* batchesOf<T extends Carried>(
   }
 }
 
-export const malformedCall = (why: string): ReplicaError => new ReplicaError('CallInvalid', why, { status: 400 });
+export const INVALID_CALL = 'CallInvalid';
+
+export const malformedCall = (why: string): ReplicaError => new ReplicaError(INVALID_CALL, why, { status: 400 });
 
 /** The messages in them are not looked at: a bad one is refused on its own. */
 export function parseEntries(value: unknown): Entry[] {

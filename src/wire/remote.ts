@@ -8,7 +8,6 @@ import type { Signer } from '../identity/types.js';
 import type { ProgressToken } from '../message/json.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
-import { STALE_REQUEST } from './freshness.js';
 import type { HttpChannel } from './http-channel.js';
 import { withRaw } from './json-rpc.js';
 import {
@@ -30,11 +29,10 @@ import {
   type Roots,
   type StreamFrame,
 } from './replies.js';
+import { RemoteClock } from './remote-clock.js';
 import { signCall } from './sign-call.js';
 import type { Traffic } from './traffic.js';
 
-/** A remote could otherwise have us sign calls that it can use elsewhere long after we have left it. */
-const MAX_CLOCK_OFFSET_MS = 48 * 3_600_000;
 /** A call that is asked to wait does so in place, this often. Past that, the link backs off. */
 const MAX_WAITS = 5;
 const CHARS_PER_CID = 128;
@@ -69,13 +67,14 @@ interface StreamListener {
 
 /** The client's side of our calls, for one scope of one tenant. A refusal is thrown. */
 export class Remote {
-  /** What we add to our clock to get the remote's. Only calls are dated by it, never records. */
-  #clockOffsetMs = 0;
+  readonly #theirClock: RemoteClock;
 
   constructor(
     private readonly credentials: Credentials,
     readonly route: Route,
-  ) {}
+  ) {
+    this.#theirClock = new RemoteClock(credentials.clock);
+  }
 
   /** Returns the function that acks frames, by their count so far. */
   async subscribe(
@@ -195,7 +194,7 @@ export class Remote {
       send({ target: tenant, message: await this.#sign(method, signed), ...params });
     for (let waits = 0; ; waits++) {
       try {
-        return await this.#byTheirClock(signAndSend);
+        return await this.#theirClock.ask(signAndSend);
       } catch (error) {
         const waitMs = error instanceof ReplicaError ? error.retryAfterMs : undefined;
         if (waitMs === undefined || waitMs > MAX_PATIENT_WAIT_MS || waits === MAX_WAITS) throw error;
@@ -204,25 +203,10 @@ export class Remote {
     }
   }
 
-  /** If the remote finds the call stale, it is made once more, dated by the remote's clock. */
-  async #byTheirClock(call: () => Promise<JsonObject>): Promise<JsonObject> {
-    for (let isRetry = false; ; isRetry = true) {
-      const reply = await call();
-      const error = errorIn(reply);
-      if (!error) return reply;
-      const serverMs = typeof reply.serverTime === 'string' ? Date.parse(reply.serverTime) : NaN;
-      const offsetMs = serverMs - this.credentials.clock.now();
-      if (error.code !== STALE_REQUEST || !(Math.abs(offsetMs) <= MAX_CLOCK_OFFSET_MS)) throw error;
-      // A call can also go stale on its way, as when a laptop sleeps.
-      if (isRetry) throw new ReplicaError(error.code, error.message, { status: error.status, transient: true });
-      this.#clockOffsetMs = offsetMs;
-    }
-  }
-
   async #sign(method: string, signed: object): Promise<unknown> {
-    const { tenant, scope, signer, currentGrantIds, via, clock, random } = this.credentials;
+    const { tenant, scope, signer, currentGrantIds, via, random } = this.credentials;
     const grantIds = currentGrantIds ? await currentGrantIds() : this.credentials.grantIds;
-    const theirClock = { now: () => clock.now() + this.#clockOffsetMs };
-    return signCall({ clock: theirClock, random }, signer, { method, tenant, scope, via, ...signed }, grantIds);
+    const fields = { method, endpoint: this.route.http.url, tenant, scope, via, ...signed };
+    return signCall({ clock: this.#theirClock, random }, signer, fields, grantIds);
   }
 }

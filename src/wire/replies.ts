@@ -14,6 +14,7 @@ import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { peerBroke } from './channel.js';
 import {
   type Entry,
+  INVALID_CALL,
   malformedCall,
   MAX_BATCH_ENTRIES,
   MAX_LISTED_WANTED,
@@ -21,6 +22,7 @@ import {
   parseEntries,
   type PushReceipt,
 } from './protocol.js';
+import { upgradeNeeded } from './version.js';
 
 export interface Roots {
   readonly root: string;
@@ -81,12 +83,15 @@ function listIn(value: unknown = []): unknown[] {
 }
 
 /** The error that a reply stands for, unless it is a success. */
-export function errorIn({ status, error, retryAfterMs: asked }: JsonObject): ReplicaError | undefined {
+export function errorIn({ status, error, retryAfterMs: asked, version }: JsonObject): ReplicaError | undefined {
   if (!isObject(status) || typeof status.code !== 'number') return peerBroke('a reply has no status.');
   const { code } = status;
   if (code === 200) return undefined;
   if (code === 410 && isObject(error) && GAP_REASONS.includes(error.reason)) {
     return new ProgressGapError({ code: 'ProgressGap', reason: error.reason as GapReason });
+  }
+  if (status.errorCode === INVALID_CALL && version === undefined) {
+    return upgradeNeeded(version, { theirs: 'the remote', ours: 'this end' });
   }
   // We sign each call anew, so a replay is a proxy's second copy of one, which got there first.
   const transient = code >= 500 || code === 409 || code === 429 || status.errorCode === 'CallReplayed';

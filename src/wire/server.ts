@@ -18,8 +18,10 @@ import type { Feed } from './feed.js';
 import { STALE_REQUEST } from './freshness.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcId, type RpcRequest } from './json-rpc.js';
 import { NO_POLICY, type Policy, type Source } from './policy.js';
-import { Method, PROCESS_MESSAGE, SUBSCRIBE_MESSAGE } from './protocol.js';
-import { readOnce, refuseReplay } from './replay.js';
+import { INVALID_CALL, Method, PROCESS_MESSAGE, SUBSCRIBE_MESSAGE } from './protocol.js';
+import { guardRead, refuseReplay } from './replay.js';
+import { RULES_VERSION } from './version.js';
+import { UNKNOWN_VISITOR, type Visitor } from './visitor.js';
 
 /** For each socket, and for each address that uses HTTP. A link at full speed makes about a hundredth of this. */
 export const REQUEST_RATE: Rate = { perSecond: 5_000, burst: 20_000 };
@@ -31,7 +33,7 @@ const TENANT_METHODS: readonly string[] = [PROCESS_MESSAGE, ...Object.values(Met
  * Resolves to the reply, or to `{ reply, data }`. A `ReplicaError` with a status is a refusal, and is sent as a reply
  * too. `signal` aborts when the caller's socket ends.
  */
-export type OtherMethod = (params: JsonObject, caller: { address?: string; signal?: AbortSignal }) => Promise<object>;
+export type OtherMethod = (params: JsonObject, caller: { visitor: Visitor; signal?: AbortSignal }) => Promise<object>;
 
 export interface ServerOptions {
   readonly host: Host;
@@ -43,8 +45,6 @@ export interface ServerOptions {
   readonly methods?: Readonly<Record<string, OtherMethod>>;
   readonly rate?: Rate;
   readonly policy?: Policy;
-  /** Takes plain reads as it takes our calls: once, and while they are fresh. */
-  readonly readsOnce?: boolean;
   /** Told of each call to a method that exists, as it begins. What it returns is told of the reply's status. */
   observe?(method: string): (status: number) => void;
   /** Told of our own trouble, such as a full disk or a bug. The caller gets an error reply. */
@@ -57,7 +57,8 @@ export interface Response {
   readonly data?: ByteStream;
 }
 
-interface CallOptions extends Partial<Source> {
+interface CallOptions extends Partial<Pick<Source, 'turn'>> {
+  readonly visitor: Visitor;
   readonly body?: ByteStream;
   /** Whose rate it counts towards, where no connection has counted it. */
   readonly allowance?: TokenBucket;
@@ -86,14 +87,14 @@ export class Server {
   }
 
   /** One request with no socket. `body` is the data that came beside it. Never rejects. */
-  async respond(text: string, body?: ByteStream): Promise<Response> {
+  async respond(text: string, body?: ByteStream, visitor = UNKNOWN_VISITOR): Promise<Response> {
     let request: RpcRequest;
     try {
       request = parseRequest(text);
     } catch (error) {
       return { text: this.failure(undefined, error) };
     }
-    return this.call(request, { body });
+    return this.call(request, { body, visitor });
   }
 
   newAllowance(): TokenBucket {
@@ -132,13 +133,14 @@ export class Server {
     }
   }
 
-  async subscribe(request: RpcRequest, address = ''): Promise<{ reply: Reply; tenant: Tenant; feed?: Feed }> {
+  async subscribe(request: RpcRequest, visitor: Visitor): Promise<{ reply: Reply; tenant: Tenant; feed?: Feed }> {
     const tenant = await this.#tenantOf(request);
     if (request.method !== SUBSCRIBE_MESSAGE) {
-      return { tenant, reply: { status: OK }, feed: await eventsFeed(await this.#identify(tenant, request)) };
+      const feed = await this.#claiming(eventsFeed(await this.#identify(tenant, request, visitor)));
+      return { tenant, reply: { status: OK }, feed };
     }
     const { message } = request.params;
-    return { tenant, ...(await this.#plain(tenant, message, address, () => subscribeMessage(tenant, message))) };
+    return { tenant, ...(await this.#plain(tenant, message, visitor, () => subscribeMessage(tenant, message))) };
   }
 
   /** The response for an error. A refusal is a reply like any other. */
@@ -153,6 +155,8 @@ export class Server {
     if (error instanceof ProgressGapError) return errorReply(error);
     if (error instanceof ReplicaError && error.status !== undefined) {
       const reply = refusalReply({ status: error.status, code: error.code, cause: error.message });
+      // By this a client tells our refusal from that of version 1, which finds every newer call invalid.
+      if (error.code === INVALID_CALL) return { ...reply, version: RULES_VERSION };
       const serverTime = timestampOf(this.#options.host.services.clock.now());
       return error.code === STALE_REQUEST ? { ...reply, serverTime } : { ...reply, retryAfterMs: error.retryAfterMs };
     }
@@ -166,24 +170,25 @@ export class Server {
 
   async #dispatch(request: RpcRequest, options: CallOptions): Promise<Answered> {
     const { method, params } = request;
-    const { body, address = '', turn = Promise.resolve(), signal } = options;
+    const { body, visitor, turn = Promise.resolve(), signal } = options;
     const other = this.#others.get(method);
     if (other) {
-      const result = await other(params, { address, signal });
+      const result = await other(params, { visitor, signal });
+      await this.#options.host.services.cluster.claimsSaved();
       return serialized('reply' in result ? (result as Answer) : { reply: result as Reply });
     }
 
-    const source = { address, turn };
+    const source = { address: visitor.address, turn };
     const tenant = await this.#tenantOf(request);
     return this.#policy.schedule(tenant, request, source, async () => {
       if (method === PROCESS_MESSAGE) {
         const { message, encodedData } = params;
         const data = body ?? (typeof encodedData === 'string' ? encodedData : undefined);
-        return serialized(await this.#plain(tenant, message, address, () => processMessage(tenant, { message, data })));
+        return serialized(await this.#plain(tenant, message, visitor, () => processMessage(tenant, { message, data })));
       }
-      const caller = await this.#identify(tenant, request);
+      const caller = await this.#identify(tenant, request, visitor);
       const covers = async (): Promise<readonly SyncScope[] | undefined> => this.#options.covers?.(tenant);
-      return answerCall(caller, request, { body, source, policy: this.#policy, covers });
+      return this.#claiming(answerCall(caller, request, { body, source, policy: this.#policy, covers }));
     });
   }
 
@@ -198,15 +203,22 @@ export class Server {
   #plain<T extends { reply: Reply }>(
     tenant: Tenant,
     message: unknown,
-    address: string,
+    visitor: Visitor,
     run: () => Promise<T>,
   ): Promise<T> {
-    const once = async (): Promise<T> => readOnce(tenant, message, await run());
-    return this.#policy.plain(tenant, message, address, this.#options.readsOnce ? once : run);
+    return this.#policy.plain(tenant, message, visitor.address, () =>
+      guardRead(tenant.services, message, visitor, run),
+    );
   }
 
-  async #identify(tenant: Tenant, { method, params }: RpcRequest): Promise<Caller> {
-    const caller = await identify(tenant, method, params.message);
+  /** Holds a call's answer back until a restart would not forget the call. That is stored while the answer is made. */
+  async #claiming<T>(answering: Promise<T>): Promise<T> {
+    const [answer] = await Promise.all([answering, this.#options.host.services.cluster.claimsSaved()]);
+    return answer;
+  }
+
+  async #identify(tenant: Tenant, { method, params }: RpcRequest, visitor: Visitor): Promise<Caller> {
+    const caller = await identify(tenant, visitor, method, params.message);
     await this.#policy.admit(caller, () => refuseReplay(caller));
     return caller;
   }

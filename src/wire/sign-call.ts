@@ -3,16 +3,18 @@ import type { JsonObject } from '../base/json.js';
 import type { Signer } from '../identity/types.js';
 import { signDescriptor } from '../message/sign.js';
 import { timestampOf } from '../message/timestamp.js';
+import { RULES_VERSION } from './version.js';
 
-/** The `MessagesSync` in which each of our calls is signed. `fields` become its `call`. */
+/** The `MessagesSync` in which each of our calls is signed. `endpoint` is the URL that it will be sent to. */
 export function signCall(
   { clock, random }: { clock: Pick<Clock, 'now'>; random: Random },
   signer: Signer,
-  fields: JsonObject & { method: string },
+  { method, ...fields }: JsonObject & { method: string; endpoint: string },
   grantIds?: readonly string[],
 ): Promise<unknown> {
   const timestamp = timestampOf(clock.now());
-  const call = { ...fields, nonce: uuidV4(random) };
+  // Version 1 looks for `method`, and ignores the rest. By another name, no provider of that version takes the call.
+  const call = { version: RULES_VERSION, rpc: method, ...fields, nonce: uuidV4(random) };
   const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
   return signDescriptor(descriptor, { signer, timestamp, grantIds });
 }

@@ -4,9 +4,9 @@ import { FOLLOW_INTERVAL_MS } from '../../src/api/link-set.js';
 import { toBase64Url } from '../../src/base/bytes.js';
 import { DOCUMENT_TTL_MS } from '../../src/identity/key-cache.js';
 import { buildRequest } from '../../src/message/build.js';
-import { signDescriptor } from '../../src/message/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { digestOfCids, Method } from '../../src/wire/protocol.js';
+import { signCall } from '../../src/wire/sign-call.js';
 import { serveHttp } from '../net/servers.js';
 import { alice, bob, configure, person, remove, write } from '../support/cast.js';
 import { openSocket, post } from '../support/provider.js';
@@ -122,11 +122,9 @@ describe('a delegate', () => {
     return { a, who, device, holder, grantIds: delegations[0].grantIds.toSorted() };
   }
 
-  function callAs({ signer }, grantIds, who, method, fields?) {
-    const timestamp = timestampOf(clock.now());
-    const call = { method, tenant: who.did, scope: { kind: 'global' }, ...fields };
-    const described = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
-    return signDescriptor(described, { signer, timestamp, grantIds });
+  function callAs(endpoint, { signer }, grantIds, who, method, fields?) {
+    const call = { method, endpoint, tenant: who.did, scope: { kind: 'global' }, ...fields };
+    return signCall({ clock, random: Math.random }, signer, call, grantIds);
   }
 
   test('can make no write, by either door and with any of its grants', async () => {
@@ -146,7 +144,7 @@ describe('a delegate', () => {
     for (const { message, data } of forged) {
       expect((await post(a.direct, message, data, who.did)).reply.status.code).toBe(401);
     }
-    const message = await callAs(holder, grantIds, who, Method.push, {
+    const message = await callAs(a.direct, holder, grantIds, who, Method.push, {
       digest: digestOfCids(forged.map(({ cid }) => cid)),
     });
     const entries = forged.map(({ cid, message, data }) => ({
@@ -165,7 +163,7 @@ describe('a delegate', () => {
     const socket = await openSocket(provider.direct);
     const signing = { signer: holder.signer, timestamp: timestampOf(clock.now()), grantIds };
     const messages = {
-      [Method.events]: await callAs(holder, grantIds, who, Method.events),
+      [Method.events]: await callAs(provider.direct, holder, grantIds, who, Method.events),
       'rpc.subscribe.dwn.processMessage': await buildRequest('MessagesSubscribe', { filters: [] }, signing),
     };
     for (const [method, message] of Object.entries(messages)) {

@@ -23,9 +23,10 @@ async function scene() {
   const grantsTo = (grantee, protocol?) =>
     Promise.all(['Sync', 'Read'].map((method) => grant(who, 1, grantee, { interface: 'Messages', method, protocol })));
   const daves = await grantsTo(dave);
-  const socket = await openSocket(provider.direct);
+  const socket = await openSocket(provider.url);
   const send = async (method, params) => (await socket.call({ method, params })).result.reply;
-  const sign = (caller, fields) => signCall(provider.host.services, caller.signer, fields);
+  const sign = (caller, fields) =>
+    signCall(provider.host.services, caller.signer, { endpoint: provider.url, ...fields });
   const wakes = async (caller, cursor?, endpoint = provider.url) =>
     send(PeerMethod.wakes, { message: await sign(caller, { method: PeerMethod.wakes, endpoint }), cursor });
   const unchanged = async (caller, marks, signed = marks) => {
@@ -50,12 +51,8 @@ test('a wake goes only to a delegate whom the write concerns, by a call for this
   expect((await wakes(carol, first)).tenants).toEqual([who.did]);
 
   const { cursor } = await wakes(bob);
-  const others = [
-    wakes(carol, cursor),
-    wakes(dave, first),
-    wakes(stranger, first),
-    wakes(bob, first, 'https://else.test'),
-  ];
+  expect((await wakes(bob, first, 'https://else.test')).status.errorCode).toBe('WrongEndpoint');
+  const others = [wakes(carol, cursor), wakes(dave, first), wakes(stranger, first)];
   await letter(OTHER);
   expect((await wakes(bob, cursor)).tenants).toEqual([who.did]);
   // Stopping answers those who wait.

@@ -66,7 +66,7 @@ async function stage() {
   };
   const send = async (from, items, more?) => {
     const peers = await as(from);
-    return post(peers, b, await peers.sign(deliver, manifest(items, ben, more)), items);
+    return post(peers, b, await peers.sign(b.url, deliver, manifest(items, ben, more)), items);
   };
   return { ...town, a, b, c, ann, ben, cat, club, seat, message, all, as, manifest, post, send };
 }
@@ -85,7 +85,7 @@ describe('a delivery', () => {
   test('cannot be given another body, nor other messages than it names', async () => {
     const { a, b, ben, all, as, manifest, post } = await stage();
     const peers = await as(a);
-    const signed = await peers.sign(deliver, manifest(all.slice(0, -1), ben));
+    const signed = await peers.sign(b.url, deliver, manifest(all.slice(0, -1), ben));
     const swapped = { ...signed, body: JSON.stringify(manifest(all, ben)) };
     await expect(post(peers, b, swapped, all)).rejects.toMatchObject({ code: 'CallInvalid' });
     const { statuses } = await post(peers, b, signed, all);
@@ -148,7 +148,10 @@ describe('a second signing of a record', () => {
         cids,
       };
       const peers = await as(a);
-      await post(peers, b, await peers.sign(deliver, { owner: ann.did, parcels: [parcel] }), [definition, ...items]);
+      await post(peers, b, await peers.sign(b.url, deliver, { owner: ann.did, parcels: [parcel] }), [
+        definition,
+        ...items,
+      ]);
     };
     return { ...staged, deliverAs };
   }
@@ -197,7 +200,7 @@ describe('a coordinator', () => {
     const origin = await staged.as(staged.a);
     const toCat = async (more?) => ({
       endpoint: staged.c.url,
-      ...(await origin.sign(deliver, staged.manifest(staged.all, staged.cat, more))),
+      ...(await origin.sign(staged.c.url, deliver, staged.manifest(staged.all, staged.cat, more))),
     });
     return {
       ...staged,
@@ -209,7 +212,7 @@ describe('a coordinator', () => {
 
   test('forwards once, however often the manifest is replayed', async () => {
     const { b, ben, cat, all, origin, toCat, manifest, post, forwards } = await forwarding();
-    const signed = await origin.sign(deliver, manifest(all, ben, { forward: [await toCat()] }));
+    const signed = await origin.sign(b.url, deliver, manifest(all, ben, { forward: [await toCat()] }));
     expect((await post(origin, b, signed, all)).forwarded).toEqual([
       [{ [cat.did]: { code: 202, detail: 'Accepted' } }],
     ]);
@@ -230,8 +233,13 @@ describe('a coordinator', () => {
       await send(a, all, { forward: [await toCat(), { ...(await toCat()), endpoint }] });
     }
     await send(ann, all, { forward });
-    await post(origin, b, await origin.sign(deliver, manifest(all, await resident('stranger', b), { forward })), all);
-    await post(origin, b, await origin.sign(deliver, manifest([], ben, { forward })), []);
+    await post(
+      origin,
+      b,
+      await origin.sign(b.url, deliver, manifest(all, await resident('stranger', b), { forward })),
+      all,
+    );
+    await post(origin, b, await origin.sign(b.url, deliver, manifest([], ben, { forward })), []);
     expect(forwards()).toEqual([]);
   });
 });
@@ -253,7 +261,7 @@ describe("the owner's provider", () => {
       });
     }
     const peers = await as(c);
-    const signed = await peers.sign(fetch, { ...wanted(cat), members: [cat.did, ben.did] });
+    const signed = await peers.sign(a.url, fetch, { ...wanted(cat), members: [cat.did, ben.did] });
     expect(await peers.send(a.url, fetch, signed, anything)).toMatchObject({ parcels: [], entries: [] });
     await expect(peers.send(a.url, fetch, signed, anything)).rejects.toMatchObject({ code: 'CallReplayed' });
   });

@@ -150,17 +150,18 @@ test("an owner's device writes at one of her two providers, and only that one de
 
 describePostgres('with two processes on one database', (postgres) => {
   test('what one of them takes is delivered, also what was waiting when the other was killed', async () => {
-    const [front, theirs] = [await openProxy(), await openProxy()];
-    onTestFinished(() => Promise.all([front.close(), theirs.close()]));
+    const [front, side, theirs] = [await openProxy(), await openProxy(), await openProxy()];
+    onTestFinished(() => Promise.all([front.close(), side.close(), theirs.close()]));
     const database = await postgres.database('lease_ms=1000');
-    const start = () => provider(database, '--public-url', front.url);
+    const start = () => provider(database, '--public-url', front.url, '--public-url', side.url);
     // The first takes every lease before the second is there.
     const [leader, bens] = await Promise.all([start(), provider()]);
     front.aimAt(leader.url);
     theirs.aimAt(bens.url);
     const ben = await device(directory.person('cluster ben', [theirs.url]), bens.url);
     const other = await start();
-    const ann = await device(directory.person('cluster ann', [front.url]), other.url);
+    side.aimAt(other.url);
+    const ann = await device(directory.person('cluster ann', [front.url]), side.url);
     const { put, channel, context } = await found(ann);
     await ben.replica.accept(context);
     await put(PARTICIPANT, channel, 'ben', { recipient: ben.did });

@@ -14,7 +14,6 @@ import { eventually } from '../support/eventually.js';
 /** `refuse` may answer a request, or a WebSocket's handshake, with a status and headers. `cutAt` cuts one body. */
 async function behindProxy({ maxBytes = Infinity, refuse = () => undefined, cutAt = Infinity } = {}) {
   const { host, tenant } = await openHost();
-  const provider = await serveHost(host, { port: 0, open: true });
   const proxy = { bodyBytes: 0, tenant };
 
   const server = createServer(async (request, response) => {
@@ -49,6 +48,8 @@ async function behindProxy({ maxBytes = Infinity, refuse = () => undefined, cutA
     for (const socket of [client, upstream]) socket.on('error', () => undefined);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
+  const publicUrl = `http://127.0.0.1:${server.address().port}`;
+  const provider = await serveHost(host, { port: 0, open: true, publicUrl });
 
   const replica = await openReplica({ identity: alice.identity });
   onTestFinished(async () => {

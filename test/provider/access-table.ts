@@ -37,6 +37,9 @@ const standIn = createServer((_, response) => response.writeHead(404).end()).unr
 await once(standIn.listen(0, '127.0.0.1'), 'listening');
 /** What the grants name as their grantees' provider. */
 const ENDPOINT = `http://127.0.0.1:${standIn.address().port}`;
+/** The calls here are signed for these, and only `wakes` for the second. */
+export const PUBLIC_URLS = [`${ENDPOINT}/provider`, ENDPOINT];
+const [PUBLIC_URL] = PUBLIC_URLS;
 const inThread = { protocol: CHAT, protocolPath: 'thread' };
 
 const GRANTABLE = {
@@ -140,7 +143,7 @@ const calling = (method, options = async (_who) => ({}), more = {}) => ({
   method,
   ...more,
   build: async (who) =>
-    signedCall(method, {
+    signedCall(PUBLIC_URL, method, {
       who,
       scope: { protocol: protocolOf(who) },
       grantIds: messageGrants(who),
@@ -175,7 +178,7 @@ async function wakesOfNews(who, { url, tenant }) {
 }
 
 async function unchangedAtHead({ signer }, { url }) {
-  const roots = await signedCall('replica.roots', {
+  const roots = await signedCall(PUBLIC_URL, 'replica.roots', {
     who: erin,
     scope: { protocol: CHAT },
     grantIds: messageGrants({ grants: erins }),
@@ -183,7 +186,7 @@ async function unchangedAtHead({ signer }, { url }) {
   const marks = [{ tenant: alice.did, protocol: CHAT, token: (await send(url, roots)).reply.head }];
   const method = 'replica.unchanged';
   return framed(method, {
-    message: await signCall(services, signer, { method, digest: digestOfTenants(marks) }),
+    message: await signCall(services, signer, { method, endpoint: PUBLIC_URL, digest: digestOfTenants(marks) }),
     marks,
   });
 }
@@ -193,7 +196,10 @@ const delivering = (method, body, more, entries?) => ({
   openTo: erin,
   ...more,
   build: async (who) =>
-    framed(method, { ...(await new Peers({ services, signer: who.signer }).sign(method, body(who))), entries }),
+    framed(method, {
+      ...(await new Peers({ services, signer: who.signer }).sign(PUBLIC_URL, method, body(who))),
+      entries,
+    }),
 });
 
 /** In the caller's own name, and in a member's. */

@@ -4,11 +4,11 @@ import { systemClock } from '../../src/base/clock.js';
 import { ROUTES } from '../../src/provider/routes.js';
 import { WAKES_WAIT_MS } from '../../src/provider/sync/journal.js';
 import { Table } from '../../src/replica/layout.js';
-import { under } from '../../src/store/port.js';
+import { TRANSIENT, under } from '../../src/store/port.js';
 import { alice, bob, CHAT } from '../support/cast.js';
 import { openProvider, openSocket, request } from '../support/provider.js';
 import { root } from '../support/tenant.js';
-import { HISTORY, INSIDERS, news, OUTSIDERS, ROWS, SECRETS } from './access-table.js';
+import { HISTORY, INSIDERS, news, OUTSIDERS, PUBLIC_URLS, ROWS, SECRETS } from './access-table.js';
 import { pathOf, send, signedCall, TOKEN } from './support.js';
 
 const METRICS_TOKEN = 'the-token-of-a-scraper';
@@ -17,6 +17,7 @@ const SOCKET_METHODS = ['rpc.ack', 'rpc.ping', 'rpc.subscribe.close'];
 async function stage(options?) {
   const provider = await openProvider({
     tenants: [alice.did, bob.did],
+    publicUrl: PUBLIC_URLS,
     adminToken: TOKEN,
     metricsToken: METRICS_TOKEN,
     ...options,
@@ -31,7 +32,7 @@ async function stage(options?) {
   return provider;
 }
 
-/** All of the store but what the provider writes of its own accord: digests, and its notes on what to deliver. */
+/** All of the store but what the provider writes of its own accord: digests, and its notes on what to deliver and what it was asked. */
 async function rowsOf({
   host,
   tenant: {
@@ -39,7 +40,9 @@ async function rowsOf({
   },
 }) {
   const isOwn = (key) =>
-    [prefix + Table.digest, `${prefix}${Table.guest}delivery/`, '!delivery/'].some((start) => key.startsWith(start));
+    [prefix + Table.digest, `${prefix}${Table.guest}delivery/`, '!delivery/', TRANSIENT].some((start) =>
+      key.startsWith(start),
+    );
   const rows = await host.services.store.scan({ ...under(''), limit: 100_000 });
   return JSON.stringify(rows.filter(([key]) => !isOwn(key) || key.includes('/invitation/')));
 }
@@ -50,14 +53,14 @@ const waysOf = ({ method, body }) =>
 let subscriptions = 0;
 
 /** What a request told its sender that it did not know, and whether it changed anything. */
-async function attempt(provider, row, frame, way) {
+async function attempt(provider, row, frame, way, headers?) {
   const { url, tenant } = provider;
   const before = await rowsOf(provider);
   const secrets = [...SECRETS, ...(row.secret ? [row.secret] : []), await root(tenant), await root(tenant, CHAT)];
   let answer;
-  if (way === 'http') answer = await send(url, frame, { body: row.body || undefined });
+  if (way === 'http') answer = await send(url, frame, { body: row.body || undefined, headers });
   else {
-    const socket = await openSocket(url);
+    const socket = await openSocket(url, { headers });
     const response = await socket.call({ ...frame, subscription: { id: 'feed' } });
     answer = { reply: response.result?.reply, error: response.error, text: JSON.stringify(response), socket };
   }
@@ -65,6 +68,8 @@ async function attempt(provider, row, frame, way) {
 
   if (answer.reply?.subscription) answer.text += await heardOn(answer.socket, tenant, secrets);
   answer.socket?.ws.terminate();
+  // For Web5 agents, this refusal of a MessagesRead comes as an error.
+  if (answer.error?.data?.status.errorCode === 'CallReplayed') answer = { reply: answer.error.data, text: answer.text };
   // An error would mean that the row is built wrongly, and so tries nothing.
   expect(answer.error).toBeUndefined();
   expect(answer.reply.status.code, answer.text).not.toBe(400);
@@ -130,14 +135,14 @@ describe.each(Object.entries(INSIDERS))('%s gets through, and whoever replays th
     const first = await attempt(provider, row, frame, waysOf(row)[0]);
     expect(isEffective(row, first), `${name}: ${first.status.detail}`).toBe(true);
     for (const way of waysOf(row)) {
-      const again = await attempt(provider, row, frame, way);
+      const again = await attempt(provider, row, frame, way, { 'x-forwarded-for': '192.0.2.7' });
       expect(again, `${name} again by ${way}`).toMatchObject({ told: [], changed: false });
       if (!row.repeats) expect(again.status.code).toBeGreaterThan(400);
     }
   }
 
-  test('plain reads, where they are taken once', async () => {
-    const provider = await stage({ readsOnce: true });
+  test('plain reads', async () => {
+    const provider = await stage();
     for (const [name, row] of reads) if (row.type) await expectOnce(provider, name, row);
   });
 
@@ -151,7 +156,7 @@ describe.each(Object.entries(INSIDERS))('%s gets through, and whoever replays th
 
 test('a call holds only for its own method and tenant', async () => {
   const { url } = await stage();
-  const call = await signedCall('replica.roots', { who: bob, target: bob.did });
+  const call = await signedCall(PUBLIC_URLS[0], 'replica.roots', { who: bob, target: bob.did });
   const moved = { ...call, params: { ...call.params, target: alice.did } };
   for (const frame of [moved, { ...call, method: 'replica.fetch' }]) {
     expect((await send(url, frame)).reply.status.errorCode).toBe('CallInvalid');
@@ -160,7 +165,7 @@ test('a call holds only for its own method and tenant', async () => {
 });
 
 test('a read that is taken once must also be fresh, or it could be replayed once it is forgotten', async () => {
-  const { url } = await stage({ readsOnce: true });
+  const { url } = await stage();
   const message = await request('RecordsQuery', { filter: { protocol: CHAT } }, alice, Date.now() - 6 * 60_000);
   const { reply } = await send(url, { id: 1, method: 'dwn.processMessage', params: { target: alice.did, message } });
   expect(reply).toEqual({

@@ -53,7 +53,7 @@ describe('a quota', () => {
     const files = await Promise.all([1, 2, 3, 4].map(() => file(40_000)));
     expect((await Promise.all(files.map((each) => statusOf(each)))).sort()).toEqual([202, 202, 507, 507]);
     const promised = (await Promise.all([1, 2].map(() => file(10_000)))).map(({ data, ...rest }) => rest);
-    const { reply } = await send(url, await signedCall('replica.push', pushing(promised)));
+    const { reply } = await send(url, await signedCall(url, 'replica.push', pushing(promised)));
     expect(reply.receipts.map(({ wantsData, refusal }) => wantsData ?? refusal.code)).toEqual([true, 'QuotaExceeded']);
     expect((await usage()).bytes).toBeLessThanOrEqual(100_000);
   });
@@ -65,7 +65,7 @@ describe('a quota', () => {
         { cid: (await file(1)).cid, message: { descriptor } },
         { ...(await file(size)), data: undefined },
       ];
-      const { reply } = await send(url, await signedCall('replica.push', pushing(items)));
+      const { reply } = await send(url, await signedCall(url, 'replica.push', pushing(items)));
       return reply.receipts.find(({ messageCid }) => messageCid === items[1].cid).refusal?.code ?? 'stored';
     };
     expect(await outcomesBeside({ dataSize: -1e9 }, 200_000)).toBe('QuotaExceeded');
@@ -77,7 +77,7 @@ describe('a quota', () => {
     const files = [await file(60_000), await file(60_000)];
     expect(await inTurn(files, ({ message }) => statusOf({ message }))).toEqual([204, 204]);
     const upload = async ({ cid, data }) => {
-      const call = await signedCall('replica.upload', { params: { messageCid: cid, offset: 0 } });
+      const call = await signedCall(url, 'replica.upload', { params: { messageCid: cid, offset: 0 } });
       return (await send(url, call, { body: data })).reply.status.code;
     };
     expect(await inTurn(files, upload)).toEqual([200, 507]);
@@ -153,7 +153,7 @@ describe("a tenant's rate", () => {
         statusOf,
       ),
     ).toEqual(burst);
-    const { reply } = await send(url, await signedCall('replica.roots'));
+    const { reply } = await send(url, await signedCall(url, 'replica.roots'));
     expect(reply).toMatchObject({ status: { errorCode: 'RateLimited' }, retryAfterMs: 1_000 });
     expect(await statusOf(await query(bob), bob.did)).toBe(200);
     clock.time += 1_000;
@@ -171,7 +171,7 @@ describe("a tenant's rate", () => {
     const { url, statusOf, tenant } = await limited({ requestsPerSecond: 1 });
     await tenant.submit(await configure(alice, 0, openChat));
     const forger = { signer: { ...carol.signer, keyId: alice.signer.keyId } };
-    const captured = await signedCall('replica.roots');
+    const captured = await signedCall(url, 'replica.roots');
     expect(
       await inTurn(
         times(6, () => query(forger)),

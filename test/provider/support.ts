@@ -6,6 +6,7 @@ import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { signDescriptor } from '../../src/message/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { digestOfCids } from '../../src/wire/protocol.js';
+import { RULES_VERSION } from '../../src/wire/version.js';
 import { alice, minute } from '../support/cast.js';
 
 export const TOKEN = 'the-admin-token-of-the-tests';
@@ -21,11 +22,12 @@ export const base64 = (data) => Buffer.from(data).toString('base64url');
 
 /** The request for one of our calls. `signed` goes into the signature, and `params` beside it. */
 export async function signedCall(
+  endpoint,
   method,
   { who = alice, target = alice.did, scope = {}, grantIds, signed, params } = {},
 ) {
   const timestamp = timestampOf(Date.now());
-  const call = { method, tenant: target, scope, nonce: randomUUID(), ...signed };
+  const call = { version: RULES_VERSION, rpc: method, endpoint, tenant: target, scope, nonce: randomUUID(), ...signed };
   const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
   const message = await signDescriptor(descriptor, { signer: who.signer, timestamp, grantIds });
   return { jsonrpc: '2.0', id: 1, method, params: { target, message, ...params } };

@@ -25,13 +25,13 @@ async function statusOfWrite({ url }, who) {
 const statusesOf = (provider) => Promise.all([alice, bob, carol].map((who) => statusOfWrite(provider, who)));
 
 /** A plain subscription and a link's, both open. Resolves to how they end. */
-async function subscribed({ url }, who) {
+async function subscribed({ url }, who, endpoint = url) {
   const socket = await openSocket(url);
   const message = await request('MessagesSubscribe', { filters: [] }, who);
   const plain = { method: 'rpc.subscribe.dwn.processMessage', params: { target: who.did, message } };
   for (const [id, frame] of [
     plain,
-    await signedCall('rpc.subscribe.replica.events', { who, target: who.did }),
+    await signedCall(endpoint, 'rpc.subscribe.replica.events', { who, target: who.did }),
   ].entries()) {
     expect((await socket.call({ ...frame, subscription: { id } })).result.reply.status.code).toBe(200);
   }
@@ -147,23 +147,24 @@ test('a change of limits does not undo a suspension that crosses it', async () =
 });
 
 describePostgres('two providers on one database', (postgres) => {
+  const BALANCER = 'https://dwn.test';
   async function pair() {
     const location = await postgres.database();
-    const options = { location, tenants: [alice.did], onError: () => undefined };
+    const options = { location, tenants: [alice.did], publicUrl: BALANCER, onError: () => undefined };
     return { location, providers: await Promise.all([started(options), started(options)]) };
   }
 
   test('have one DID, take a call once between them, and follow the same decisions', async () => {
     const [one, other] = (await pair()).providers;
     expect(one.did).toBe(other.did);
-    const call = await signedCall('replica.roots');
+    const call = await signedCall(BALANCER, 'replica.roots');
     const replies = await Promise.all([one, other, one, other].map(({ url }) => send(url, call)));
     expect(replies.map(({ reply }) => reply.status.errorCode).sort()).toEqual([
       ...Array(3).fill('CallReplayed'),
       undefined,
     ]);
 
-    const feeds = await subscribed(other, alice);
+    const feeds = await subscribed(other, alice, BALANCER);
     await Promise.all([
       one.tenants.suspend(alice.did),
       other.tenants.limit(alice.did, { maxMessages: 5 }),
@@ -179,7 +180,7 @@ describePostgres('two providers on one database', (postgres) => {
       location,
       providers: [one, other],
     } = await pair();
-    const feeds = await subscribed(other, alice);
+    const feeds = await subscribed(other, alice, BALANCER);
     await one.tenants.limit(alice.did, {});
     await eventually(async () => expect(await other.tenants.show(alice.did)).toHaveProperty('changedAt'));
     await one.close();

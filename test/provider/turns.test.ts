@@ -67,8 +67,8 @@ test('a push in company is committed in slices, oldest first, and holds up no ot
   const items = [await configure(alice, 0), ...(await Promise.all(ITEMS.map((at) => write(alice, 1 + at, 'thread'))))];
   const [socket, note] = [await openSocket(url), await write(bob, 1)];
   const calls = [
-    await signedCall('replica.push', pushing(items.toReversed())),
-    await signedCall('replica.push', { who: bob, target: bob.did, ...pushing([note]) }),
+    await signedCall(url, 'replica.push', pushing(items.toReversed())),
+    await signedCall(url, 'replica.push', { who: bob, target: bob.did, ...pushing([note]) }),
   ];
 
   const { promise: bobIsDone, resolve } = deferred();

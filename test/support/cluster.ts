@@ -7,6 +7,7 @@ import { coverageOf } from '../../src/link/ledger.js';
 import { socketPair } from './socket-pair.js';
 import { Connection } from '../../src/wire/connection.js';
 import { Server } from '../../src/wire/server.js';
+import { visitorAt } from '../../src/wire/visitor.js';
 import { alice } from './cast.js';
 import { openHost } from './tenant.js';
 
@@ -83,7 +84,7 @@ class Wire {
       },
     });
     this.sockets.add(client);
-    void new Connection(server, tapped(remote, 'down')).done.then(() => this.sockets.delete(client));
+    void new Connection(server, tapped(remote, 'down'), visitorAt(url)).done.then(() => this.sockets.delete(client));
     return tapped(client, 'up');
   }
 
@@ -91,7 +92,7 @@ class Wire {
     const inHeader = headers['dwn-request'];
     const request = inHeader ?? (typeof body === 'string' ? body : fromUtf8(await collect(body)));
     this.log.push({ direction: 'up', text: request });
-    const { text, data } = await this.#reach(url).respond(request, inHeader && body);
+    const { text, data } = await this.#reach(url).respond(request, inHeader && body, visitorAt(url));
     const header = (name) => (data && name === 'dwn-response' ? text : undefined);
     return { status: 200, header, body: data ? (this.body?.(data) ?? data) : streamOf(utf8(text)) };
   }

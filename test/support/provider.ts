@@ -42,8 +42,8 @@ export async function post(url, message, body?, target?) {
   return { status: response.status, reply: result?.reply, data };
 }
 
-export async function openSocket(url) {
-  const ws = new WebSocket(url.replace('http', 'ws'));
+export async function openSocket(url, options?) {
+  const ws = new WebSocket(url.replace('http', 'ws'), options);
   const frames = [];
   ws.on('message', (frame) => frames.push(JSON.parse(frame.toString())));
   await once(ws, 'open');

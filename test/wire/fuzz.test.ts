@@ -8,8 +8,9 @@ import { signDescriptor } from '../../src/message/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { socketPair } from '../support/socket-pair.js';
 import { Connection } from '../../src/wire/connection.js';
+import { visitorAt } from '../../src/wire/visitor.js';
 import { alice, bob, CHAT, configure, remove, write } from '../support/cast.js';
-import { openNode } from '../support/cluster.js';
+import { openNode, URL } from '../support/cluster.js';
 import { skippingClock } from '../support/skipping-clock.js';
 import { allHeld, root } from '../support/tenant.js';
 
@@ -89,7 +90,7 @@ async function realRequests(clock) {
   }
   const fetch = requests.find(({ method }) => method === 'replica.fetch');
   const closure = structuredClone({ ...fetch, method: 'replica.closure', params: { ...fetch.params, skip: 0 } });
-  closure.params.message.descriptor.call.method = closure.method;
+  closure.params.message.descriptor.call.rpc = closure.method;
 
   const signing = { signer: alice.signer, timestamp: timestampOf(clock.now()) };
   const cursor = { streamId: 's', epoch: 'e', position: '1', messageCid: thread.cid };
@@ -156,7 +157,7 @@ test('the server answers every mutated or arbitrary frame, without an error of i
     fc.asyncProperty(frames, async (input) => {
       const frame = Array.isArray(input) ? await mutated(input) : input;
       const [client, remote] = socketPair();
-      const connection = new Connection(provider.server, remote);
+      const connection = new Connection(provider.server, remote, visitorAt(URL));
       const pong = new Promise((resolve) =>
         client.listen({ frame: (text) => JSON.parse(text).id === 'ping' && resolve(), closed: () => undefined }),
       );
@@ -171,6 +172,7 @@ test('the server answers every mutated or arbitrary frame, without an error of i
         (async function* () {
           yield randomBytes(10);
         })(),
+        visitorAt(URL),
       );
       expect(JSON.parse(text).jsonrpc).toBe('2.0');
       expect(provider.errors.splice(0)).toEqual([]);

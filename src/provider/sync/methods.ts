@@ -9,28 +9,27 @@ import { malformedCall } from '../../wire/protocol.js';
 import type { OtherMethod } from '../../wire/server.js';
 import { openCall, type OpenedCall } from '../../wire/open-call.js';
 import { refuseReplay } from '../../wire/replay.js';
+import type { Visitor } from '../../wire/visitor.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
 import type { Journal } from './journal.js';
 import { delegatedTo, isNewsTo } from './plan.js';
 
 export function peerMethods(context: PartContext, journal: Journal): Record<string, OtherMethod> {
-  const open = async (method: string, message: unknown): Promise<OpenedCall> => {
-    const opened = await openCall(context.host.services, method, message);
+  const open = async (visitor: Visitor, method: string, message: unknown): Promise<OpenedCall> => {
+    const opened = await openCall(context.host.services, visitor, method, message);
     await refuseReplay(opened);
     return opened;
   };
   return {
-    async [PeerMethod.wakes]({ message, cursor }, { signal }) {
-      const { caller, call } = await open(PeerMethod.wakes, message);
-      if (typeof call.endpoint !== 'string' || (cursor !== undefined && typeof cursor !== 'string')) {
-        throw malformedCall('The call\'s "endpoint", and any "cursor", must be text.');
-      }
-      return { status: OK, ...(await journal.next(caller, call.endpoint, cursor, signal)) };
+    async [PeerMethod.wakes]({ message, cursor }, { visitor, signal }) {
+      const { caller, endpoint } = await open(visitor, PeerMethod.wakes, message);
+      if (cursor !== undefined && typeof cursor !== 'string') throw malformedCall('A "cursor" must be text.');
+      return { status: OK, ...(await journal.next(caller, endpoint, cursor, signal)) };
     },
 
-    async [PeerMethod.unchanged](params) {
-      const { caller, call } = await open(PeerMethod.unchanged, params.message);
+    async [PeerMethod.unchanged](params, { visitor }) {
+      const { caller, call } = await open(visitor, PeerMethod.unchanged, params.message);
       const marks = parseMarks(params.marks);
       if (call.digest !== digestOfTenants(marks)) throw malformedCall('The call was signed for other tenants.');
       const unchanged: number[] = [];

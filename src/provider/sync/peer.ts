@@ -171,9 +171,12 @@ export class Peer {
 
   /** Returns how long to wait before the next. A peer that refuses the call can still be linked to. */
   async #poll(socket: SocketChannel): Promise<number> {
-    const signed = { method: PeerMethod.wakes, endpoint: this.endpoint };
     try {
-      const { cursor, tenants, lost } = await this.#call(socket, signed, { cursor: this.#cursor });
+      const { cursor, tenants, lost } = await this.#call(
+        socket,
+        { method: PeerMethod.wakes },
+        { cursor: this.#cursor },
+      );
       if (typeof cursor !== 'string' || !Array.isArray(tenants) || tenants.length > MAX_WAKES) {
         throw peerBroke(`its wakes need a cursor, and at most ${MAX_WAKES} tenants.`);
       }
@@ -204,7 +207,8 @@ export class Peer {
     signed: JsonObject & { method: string },
     params: object,
   ): Promise<JsonObject> {
-    const message = await signCall(this.context.host.services, this.context.identity.signer, signed);
+    const { host, identity } = this.context;
+    const message = await signCall(host.services, identity.signer, { ...signed, endpoint: this.endpoint });
     const reply = await channel.call(signed.method, JSON.stringify({ message, ...params }));
     const error = errorIn(reply);
     if (error) throw error;

@@ -17,10 +17,14 @@ export type { Reply } from './reply.js';
 
 const OPERATION_METHODS: readonly unknown[] = ['Write', 'Delete', 'Configure'];
 
+/** Whether an unchecked message says that it is a write, a delete or a configure. */
+export const namesOperation = (message: unknown): boolean =>
+  isObject(message) && isObject(message.descriptor) && OPERATION_METHODS.includes(message.descriptor.method);
+
 /** A refusal is a reply. This rejects only for our own trouble, such as a full disk. */
 export async function processMessage(tenant: Tenant, item: { message: unknown; data?: Data }): Promise<Answer> {
   const { message, data } = item;
-  if (isObject(message) && isObject(message.descriptor) && OPERATION_METHODS.includes(message.descriptor.method)) {
+  if (namesOperation(message)) {
     const receipt = await tenant.submit({ message, data });
     const refusal = receipt.refusal && (await directRefusal(tenant, message, receipt.refusal));
     return { reply: receiptReply({ ...receipt, refusal }) };

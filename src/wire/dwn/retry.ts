@@ -1,6 +1,7 @@
 import { isObject } from '../../base/json.js';
 import { STALE_REQUEST } from '../freshness.js';
 import { errorFrame, RpcCode, type RpcRequest } from '../json-rpc.js';
+import { REPLAYED } from '../replay.js';
 import type { Reply } from './reply.js';
 
 /**
@@ -13,6 +14,6 @@ export function retryError({ id, params }: RpcRequest, response: string): { stat
   const reply = (JSON.parse(response) as { result?: { reply: Reply } }).result?.reply;
   if (!reply) return undefined;
   const { code, detail, errorCode } = reply.status;
-  if (code !== 429 && code < 500 && errorCode !== STALE_REQUEST) return undefined;
+  if (code !== 429 && code < 500 && errorCode !== STALE_REQUEST && errorCode !== REPLAYED) return undefined;
   return { status: code, text: errorFrame(id, RpcCode.internalError, detail, reply) };
 }

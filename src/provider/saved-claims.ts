@@ -1,0 +1,60 @@
+/** Keeps the claims of `Cluster.once` in an unshared store, so that a restart lets no request be replayed. */
+import { uuidV4 } from '../base/clock.js';
+import { sortable } from '../replica/layout.js';
+import { Rows } from '../replica/rows.js';
+import type { Claim, ClaimLog, Cluster } from '../store/cluster.js';
+import { TRANSIENT } from '../store/port.js';
+
+/** Then the time when its last claim ends, and a random id: the claims of one write. */
+const CLAIMS = `${TRANSIENT}claims/`;
+const MAX_DELETES_PER_WRITE = 1_000;
+
+/** Gives the cluster the claims that its store has kept, and has it keep new ones. A shared store does so by itself. */
+export async function saveClaims(cluster: Cluster): Promise<void> {
+  if (cluster.isShared || cluster.claimLog) return;
+  const keys: string[] = [];
+  for await (const page of new Rows(cluster.store, '').pages(CLAIMS)) {
+    for (const [key, row] of page) {
+      keys.push(key);
+      for (const claim of JSON.parse(row) as Claim[]) await cluster.once(...claim);
+    }
+  }
+  cluster.claimLog = new SavedClaims(cluster, keys);
+}
+
+class SavedClaims implements ClaimLog {
+  #waiting: Claim[] = [];
+  saved = Promise.resolve();
+
+  /** `keys` are those of the stored rows, after `CLAIMS`, oldest first. */
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly keys: string[],
+  ) {}
+
+  /** The claims that come while one write is on its way share the next. */
+  add(claim: Claim): void {
+    if (this.#waiting.push(claim) === 1) this.saved = this.saved.then(() => this.#write());
+  }
+
+  async #write(): Promise<void> {
+    const { store, clock, random } = this.cluster;
+    const claims = this.#waiting;
+    this.#waiting = [];
+    const key = sortable(Math.ceil(claims.reduce((last, [, untilMs]) => Math.max(last, untilMs), 0))) + uuidV4(random);
+    const now = sortable(Math.floor(clock.now()));
+    const oldest = this.keys.slice(0, MAX_DELETES_PER_WRITE);
+    const live = oldest.findIndex((each) => each >= now);
+    const ended = live === -1 ? oldest : oldest.slice(0, live);
+    try {
+      await store.write([
+        [CLAIMS + key, JSON.stringify(claims)],
+        ...ended.map((each) => [CLAIMS + each, undefined] as const),
+      ]);
+      this.keys.splice(0, ended.length);
+      this.keys.push(key);
+    } catch {
+      // A full disk must not stop reads. The claims still hold in memory, and the next commit reports the failure.
+    }
+  }
+}
