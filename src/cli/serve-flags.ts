@@ -30,6 +30,12 @@ export function limitOptions({ orDefault = false } = {}): Option[] {
   return [
     limit('--max-bytes <size>', 'how much a tenant may store, such as 2GB', size),
     limit('--max-messages <number>', 'how many messages a tenant may store', whole),
+    limit(
+      '--max-open-bytes <size>',
+      'how much of that may come from people whom it has not chosen; by default 1GiB',
+      size,
+    ),
+    limit('--max-request-bytes <size>', 'and how much in permission requests; by default 1MiB', size),
     limit('--requests-per-second <number>', "a tenant's rate", whole),
   ];
 }

@@ -86,19 +86,20 @@ export async function grant(who, at, grantee, scope, options = {}) {
   return signed(message, data);
 }
 
-export async function revoke(who, at, granted) {
-  const { message, data } = await buildRevocation({ grant: granted.message, ...signing(who, at) });
+export async function revoke(who, at, granted, options = {}) {
+  const { message, data } = await buildRevocation({ grant: granted.message, ...signing(who, at), ...options });
   return signed(message, data);
 }
 
 /** `who` accepts contexts. `owner` is a person, and `context` a root record. */
-export function consent(who, at, { protocols = [CHAT], owner, context } = {}) {
+export function consent(who, at, { protocols = [CHAT], owner, context, homePaths, tenant } = {}) {
   const tags = {
     protocols,
     ...(owner && { owner: owner.did }),
+    ...(homePaths && { homePaths }),
     ...(context && { contextId: context.message.recordId }),
   };
-  return write(who, at, undefined, { schema: CONSENT_SCHEMA, tags, text: '' });
+  return write(who, at, undefined, { schema: CONSENT_SCHEMA, tags, text: '', tenant });
 }
 
 /** An owner signature as other clients make it, which names no record. */
