@@ -114,7 +114,11 @@ function checkDelegation(
   if (write.cid !== payload.delegatedGrantId) throw refusal('CidMismatch', 'is not the one that the signature names');
 }
 
-function parseGrant(embedded: EncodedWriteJson, field: string, strict: boolean): { write: Write; data: Uint8Array } {
+export function parseGrant(
+  embedded: EncodedWriteJson,
+  field: string,
+  strict: boolean,
+): { write: Write; data: Uint8Array } {
   try {
     const write = parseMessage(embedded, { strict });
     if (

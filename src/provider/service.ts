@@ -9,6 +9,7 @@ import { Server } from '../wire/server.js';
 import { startDelivery } from './delivery.js';
 import { Edge } from './edge.js';
 import type { Site } from './exchange.js';
+import { startGrantChecks } from './grantors/part.js';
 import { storeProbe } from './health.js';
 import { providerIdentity } from './identity.js';
 import { infoOf } from './info.js';
@@ -129,7 +130,7 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
 
 /** They stop in the opposite order. */
 function startParts(context: PartContext): Required<Part> {
-  const parts: Part[] = [new ServerSyncEngine(context)];
+  const parts: Part[] = [startGrantChecks(context), new ServerSyncEngine(context)];
   if (context.options.delivery !== false) parts.push(startDelivery(context));
   return {
     info: Object.fromEntries(parts.flatMap(({ info = {} }) => Object.entries(info))),

@@ -47,8 +47,8 @@ export class Grantors {
   }
 
   /**
-   * How the grant has ended in its grantor's tenant in this store, if it has. A deleted grant can no longer be revoked,
-   * so deleting it must end it. This reads the store itself, and so sees what other processes have committed.
+   * How the grant has ended in its grantor's tenant in this store, if it has. Deleting ends a carried grant as it
+   * does one that is invoked by its id. This reads the store itself, and so sees what other processes have committed.
    */
   async endOf({ id, grantor }: Grant): Promise<'revoked' | 'deleted' | undefined> {
     const [record = NO_RECORD] = await recordFacts(new Rows(this.store, tenantPrefix(grantor)), [id]);

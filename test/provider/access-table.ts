@@ -12,6 +12,7 @@ import {
   alice,
   bob,
   carol,
+  carried,
   chat,
   CHAT,
   configure,
@@ -191,6 +192,12 @@ async function unchangedAtHead({ signer }, { url }) {
   });
 }
 
+const readsChat = { interface: 'Records', method: 'Read', protocol: CHAT };
+const erinsDelegation = carried(await grant(alice, 1, erin, readsChat, { delegated: true }));
+/** What someone can make who knows all of that grant but its signature. */
+const forgedDelegation = structuredClone(erinsDelegation);
+forgedDelegation.authorization.signature.signatures[0].signature = 'A'.repeat(86);
+
 const delivering = (method, body, more, entries?) => ({
   method,
   openTo: erin,
@@ -249,6 +256,9 @@ export const ROWS = [
   calling('replica.upload', params({ messageCid: awaited.cid, offset: 0 }), { changes: true, body: awaited.data }),
   { method: 'replica.wakes', openTo: erin, secret: `["${alice.did}`, build: wakesOfNews },
   { method: 'replica.unchanged', openTo: erin, secret: '"unchanged":[0]', build: unchangedAtHead },
+  delivering('replica.grants', (who) => ({ grants: [who === erin ? erinsDelegation : forgedDelegation] }), {
+    secret: '"stands"',
+  }),
   ...askingOwner('delivery.views', { followers: [] }, { secret: 'thread/member' }),
   ...askingOwner('delivery.diff', { audience, query }, { secret: '"answer"' }),
   ...askingOwner('delivery.fetch', { cids: [], ...ofPhoto }, {}),

@@ -8,6 +8,7 @@ import { dhtIdentity } from '../../dist/identity/dht-identity.js';
 import { generateIdentity, signerFor } from '../../dist/identity/identity.js';
 import { createResolver } from '../../dist/identity/resolver.js';
 import { unreachable } from '../../dist/net/failures.js';
+import { startGrantChecks } from '../../dist/provider/grantors/part.js';
 import { openLog } from '../../dist/provider/log.js';
 import { Metrics } from '../../dist/provider/metrics.js';
 import { ServerSyncEngine } from '../../dist/provider/sync/engine.js';
@@ -18,6 +19,7 @@ import { SimulatedNetwork } from '../../dist/testing/network.js';
 import { Routes } from '../../dist/testing/routes.js';
 import { Simulation } from '../../dist/testing/simulation.js';
 import { Server } from '../../dist/wire/server.js';
+import { RULES_VERSION } from '../../dist/wire/version.js';
 
 export class Federation {
   providers = [];
@@ -124,7 +126,8 @@ export class Machine {
     await this.federation.routes.travel(this, to);
     if (life.isOver) return new Promise(() => undefined);
     if (!to.listening) throw unreachable(new URL(url), 'the connection was refused');
-    return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify({ did: to.did }))) };
+    const info = { did: to.did, replica: { version: RULES_VERSION, methods: to.listening.methods } };
+    return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify(info))) };
   }
 }
 
@@ -182,10 +185,12 @@ class Provider extends Machine {
       onError,
     });
     const peerSync = this.syncsWithPeers ? this.#startPeerSync({ host, network, identity, onError }, registry) : {};
-    const server = new Server({ host, hosts: registry.hosts, methods: { ...methods, ...peerSync.methods }, onError });
+    const grants = startGrantChecks({ host, network, identity, onError, tenants: registry, publicUrl: this.url });
+    const offered = { ...methods, ...peerSync.methods, ...grants.methods };
+    const server = new Server({ host, hosts: registry.hosts, methods: offered, onError });
     this.#meter(server);
     this.host = host;
-    this.listening = { life, server };
+    this.listening = { life, server, methods: Object.keys(offered) };
   }
 
   #startPeerSync(parts, registry) {

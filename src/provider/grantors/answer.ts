@@ -1,0 +1,55 @@
+/** What a provider says of its own tenants' delegated grants. Only someone who shows the signed grant is told. */
+import { ReplicaError } from '../../base/error.js';
+import { authenticate } from '../../message/authenticate.js';
+import type { EncodedWriteJson } from '../../message/json.js';
+import { parseGrant } from '../../message/parse.js';
+import { grantOf } from '../../message/permissions.js';
+import type { Grant, Write } from '../../message/types.js';
+import type { PartContext } from '../part.js';
+import type { GrantAnswer } from './calls.js';
+
+/** A grantor whose DID is slow to resolve must not make the call fail for the others. */
+const PATIENCE_MS = 1_500;
+
+type Parts = Pick<PartContext, 'host' | 'tenants'>;
+
+export function answerAbout(parts: Parts, grants: readonly unknown[]): Promise<GrantAnswer[]> {
+  let cancel = (): void => {};
+  const late = new Promise<GrantAnswer>((resolve) => {
+    cancel = parts.host.services.clock.after(PATIENCE_MS, () => resolve('unknown'));
+  });
+  return Promise.all(grants.map((grant) => Promise.race([answerOne(parts, grant), late]))).finally(() => cancel());
+}
+
+async function answerOne(parts: Parts, sent: unknown): Promise<GrantAnswer> {
+  const { services } = parts.host;
+  const { write, grant } = delegatedGrantIn(sent) ?? {};
+  if (!write || !grant) return 'unknown';
+  // Checked first, so that a caller cannot have us resolve DIDs of its choosing.
+  if (!(await holdsData(parts, grant.grantor))) return 'elsewhere';
+  const [result] = await authenticate([write], services);
+  return result?.status === 'authentic' ? answerHere(parts, grant) : 'unknown';
+}
+
+/** A suspended tenant's revocations count, but it can make no new one here. */
+export async function answerHere(parts: Parts, grant: Grant): Promise<GrantAnswer> {
+  if (await parts.host.services.grantors.endOf(grant)) return 'ended';
+  return (await isHosted(parts, grant.grantor)) ? 'stands' : 'elsewhere';
+}
+
+const holdsData = async ({ host }: Parts, did: string): Promise<boolean> => (await host.tenant(did)).header.served > 0;
+
+/** An open provider would host anyone, so that alone does not make it a DID's provider. */
+export const isHosted = async (parts: Parts, did: string): Promise<boolean> =>
+  (await parts.tenants.hosts(did)) && holdsData(parts, did);
+
+function delegatedGrantIn(sent: unknown): { write: Write; grant: Grant } | undefined {
+  try {
+    const { write, data } = parseGrant(sent as EncodedWriteJson, 'a grant', false);
+    const grant = grantOf(write, data);
+    return grant.delegated ? { write, grant } : undefined;
+  } catch (error) {
+    if (error instanceof ReplicaError) return undefined;
+    throw error;
+  }
+}

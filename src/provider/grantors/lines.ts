@@ -1,0 +1,148 @@
+/**
+ * Takes questions about grants to other providers. Strangers choose the grants and the endpoints, so each endpoint gets
+ * one call at a time, with all that waits for it, and one that is not known to be ours gets only a rationed `/info`.
+ */
+import { ReplicaError } from '../../base/error.js';
+import { Lru } from '../../base/lru.js';
+import { withTimeout } from '../../base/timeout.js';
+import type { Peers } from '../../delivery/peers.js';
+import type { EncodedWriteJson } from '../../message/json.js';
+import { type Rate, TokenBucket } from '../../net/rate-limit.js';
+import { peerBroke } from '../../wire/channel.js';
+import { infoAt } from '../../wire/introduce.js';
+import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
+
+/** `unasked` says that our own limits held the question back. */
+export type Heard = GrantAnswer | 'unasked';
+
+export const ASK_TIMEOUT_MS = 3_000;
+/** After a failed call, an endpoint is left alone for this long. */
+export const REST_MS = 1_000;
+/** How long an endpoint's kind is believed without an answer that confirms it. */
+const KIND_KNOWN_MS = 10 * 60_000;
+const MAX_ENDPOINTS = 10_000;
+const MAX_WAITING = 1_000;
+/** Under the 1 MB that proxies take by default. */
+const MAX_CALL_CHARS = 512 * 1024;
+export const PROBES_PER_HOST: Rate = { perSecond: 1, burst: 32 };
+const PROBES: Rate = { perSecond: 100, burst: 1_000 };
+
+interface Question {
+  readonly grant: EncodedWriteJson;
+  readonly chars: number;
+  readonly answer: (heard: Heard) => void;
+}
+
+interface Line {
+  readonly waiting: Question[];
+  isBusy: boolean;
+  /** Whether it has the method, as of `atMs`. */
+  kind?: { readonly isOurs: boolean; readonly atMs: number };
+  /** Set while its last call has failed. */
+  failedAtMs?: number;
+}
+
+/** A clock that was set back must not make anything last longer. */
+export const isWithin = (sinceMs: number | undefined, spanMs: number, nowMs: number): boolean =>
+  sinceMs !== undefined && nowMs >= sinceMs && nowMs - sinceMs < spanMs;
+
+export class Lines {
+  readonly #lines = new Lru<string, Line>(MAX_ENDPOINTS);
+  readonly #probesByHost = new Lru<string, TokenBucket>(MAX_ENDPOINTS);
+  readonly #probes = new TokenBucket(PROBES);
+
+  constructor(
+    private readonly peers: Peers,
+    private readonly onError: (error: unknown) => void,
+  ) {}
+
+  isDown(endpoint: string): boolean {
+    return this.#lines.peek(endpoint)?.failedAtMs !== undefined;
+  }
+
+  /** Never rejects. */
+  ask(endpoint: string, carried: EncodedWriteJson): Promise<Heard> {
+    // The delegate can add an owner signature, and could choose one that the other end cannot check.
+    const authorization = { ...carried.authorization, ownerSignature: undefined, ownerDelegatedGrant: undefined };
+    const grant = { ...carried, authorization };
+    const chars = JSON.stringify(grant).length;
+    const line = this.#lines.get(endpoint) ?? { waiting: [], isBusy: false };
+    this.#lines.set(endpoint, line);
+    if (line.waiting.length >= MAX_WAITING || chars > MAX_CALL_CHARS) return Promise.resolve('unasked');
+    return new Promise((answer) => {
+      line.waiting.push({ grant, chars, answer });
+      if (!line.isBusy) void this.#drain(endpoint, line);
+    });
+  }
+
+  async #drain(endpoint: string, line: Line): Promise<void> {
+    line.isBusy = true;
+    while (line.waiting.length > 0) {
+      const questions = line.waiting.splice(0, fitting(line.waiting));
+      const heard = await this.#put(endpoint, line, questions);
+      questions.forEach(({ answer }, at) => answer(typeof heard === 'string' ? heard : (heard[at] ?? 'unknown')));
+    }
+    line.isBusy = false;
+  }
+
+  /** Resolves to an answer for each question, or to one for all. */
+  async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | GrantAnswer[]> {
+    // An endpoint that had another kind of server is not taken for ours just because it is down.
+    const silence = (): Heard => (line.kind?.isOurs === false ? 'elsewhere' : 'unknown');
+    if (isWithin(line.failedAtMs, REST_MS, this.#nowMs())) return silence();
+    try {
+      if (!isWithin(line.kind?.atMs, KIND_KNOWN_MS, this.#nowMs())) {
+        if (this.#mayProbe(endpoint)) line.kind = { isOurs: await this.#hasMethod(endpoint), atMs: this.#nowMs() };
+        else if (!line.kind) return 'unasked';
+      }
+      const heard = line.kind?.isOurs ? await this.#call(endpoint, questions) : 'elsewhere';
+      if (line.kind?.isOurs) line.kind = { isOurs: true, atMs: this.#nowMs() };
+      line.failedAtMs = undefined;
+      return heard;
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) this.onError(error);
+      line.failedAtMs = this.#nowMs();
+      return silence();
+    }
+  }
+
+  #mayProbe(endpoint: string): boolean {
+    const { hostname } = new URL(endpoint);
+    const bucket = this.#probesByHost.get(hostname) ?? new TokenBucket(PROBES_PER_HOST);
+    this.#probesByHost.set(hostname, bucket);
+    return bucket.take(this.#nowMs()) === 0 && this.#probes.take(this.#nowMs()) === 0;
+  }
+
+  async #hasMethod(endpoint: string): Promise<boolean> {
+    const { services, network, signal } = this.peers.options;
+    const info = await withTimeout(services.clock, ASK_TIMEOUT_MS, signal, (limited) =>
+      infoAt(network, endpoint, limited),
+    );
+    const { methods } = (info?.replica ?? {}) as { methods?: unknown };
+    return Array.isArray(methods) && methods.includes(GRANTS_METHOD);
+  }
+
+  async #call(endpoint: string, questions: readonly Question[]): Promise<GrantAnswer[]> {
+    const signed = await this.peers.sign(endpoint, GRANTS_METHOD, { grants: questions.map(({ grant }) => grant) });
+    const { answers } = await this.peers.send<{ answers: GrantAnswer[] }>(
+      endpoint,
+      GRANTS_METHOD,
+      signed,
+      GRANTS_REPLY,
+      { timeoutMs: ASK_TIMEOUT_MS },
+    );
+    if (answers.length !== questions.length) throw peerBroke('it did not answer for each grant.');
+    return answers;
+  }
+
+  #nowMs(): number {
+    return this.peers.options.services.clock.now();
+  }
+}
+
+/** How many of the first questions go in one call. */
+function fitting(questions: readonly Question[]): number {
+  let chars = 0;
+  const over = questions.findIndex((each, at) => at === MAX_GRANTS_ASKED || (chars += each.chars) > MAX_CALL_CHARS);
+  return over < 0 ? questions.length : over;
+}

@@ -1,0 +1,50 @@
+/** Lets the door and reads ask a grantor's providers about a delegated grant, and answers when others ask. */
+import { ReplicaError } from '../../base/error.js';
+import { openBody } from '../../delivery/callers.js';
+import { Peers } from '../../delivery/peers.js';
+import { providersOf } from '../../link/delegations.js';
+import { endpointOf } from '../../net/endpoint.js';
+import { OK } from '../../wire/dwn/reply.js';
+import { refuseReplay } from '../../wire/replay.js';
+import type { Part, PartContext } from '../part.js';
+import { answerAbout, answerHere, isHosted } from './answer.js';
+import { GRANTS_BODY, GRANTS_METHOD } from './calls.js';
+import { Inquiries } from './inquiries.js';
+import { Lines } from './lines.js';
+
+type Parts = Pick<PartContext, 'host' | 'tenants' | 'identity' | 'network' | 'publicUrl' | 'onError'>;
+
+export function startGrantChecks(parts: Parts): Part {
+  const { host, network, identity, onError } = parts;
+  const { services } = host;
+  const own = endpointOf(parts.publicUrl);
+  const stopped = new AbortController();
+  // A DID that can name no provider is at home here if it is hosted, and wherever it has delegated its sync to.
+  const homesOf = async (did: string): Promise<string[]> =>
+    (await isHosted(parts, did)) ? [...new Set([own, ...((await providersOf(await host.tenant(did))) ?? [])])] : [];
+  const peers = new Peers({ services, network, homesOf, signer: identity.signer, signal: stopped.signal });
+  const lines = new Lines(peers, onError);
+  const inquiries = new Inquiries(services.clock, {
+    endpointsOf: (grantor) => peers.endpointsOf(grantor),
+    ask: (endpoint, grant, carried) => (endpoint === own ? answerHere(parts, grant) : lines.ask(endpoint, carried)),
+    isDown: (endpoint) => lines.isDown(endpoint),
+  });
+  // It stays in place after `stop`, so that a request which is still under way is not let through unasked.
+  services.grantors.askProviders = (grant, carried) => inquiries.standingOf(grant, carried);
+
+  return {
+    methods: {
+      async [GRANTS_METHOD](params, { visitor }) {
+        const opened = await openBody<{ grants: unknown[] }>(peers, GRANTS_METHOD, GRANTS_BODY, { params, visitor });
+        await refuseReplay(opened);
+        return { status: OK, answers: await answerAbout(parts, opened.body.grants) };
+      },
+    },
+    stop() {
+      stopped.abort(
+        new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
+      );
+      return Promise.resolve();
+    },
+  };
+}
