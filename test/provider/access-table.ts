@@ -256,7 +256,7 @@ export const ROWS = [
   calling('replica.upload', params({ messageCid: awaited.cid, offset: 0 }), { changes: true, body: awaited.data }),
   { method: 'replica.wakes', openTo: erin, secret: `["${alice.did}`, build: wakesOfNews },
   { method: 'replica.unchanged', openTo: erin, secret: '"unchanged":[0]', build: unchangedAtHead },
-  delivering('replica.grants', (who) => ({ grants: [who === erin ? erinsDelegation : forgedDelegation] }), {
+  delivering('replica.grants', (who) => ({ grants: [who.did === erin.did ? erinsDelegation : forgedDelegation] }), {
     secret: '"stands"',
   }),
   ...askingOwner('delivery.views', { followers: [] }, { secret: 'thread/member' }),
