@@ -42,7 +42,7 @@ export async function startEngine({ network, directory, onError, ...services }: 
 }
 
 /** The engine holds digests weakly, so the garbage collector would decide when one is read from the disk again. */
-function keepDigestsOpen({ digests }: Tenant): void {
+export function keepDigestsOpen({ digests }: Tenant): void {
   const kept = new Set<FollowedTree>();
   const following = digests.following.bind(digests);
   digests.following = async (...args) => {

@@ -11,11 +11,13 @@ import { unreachable } from '../../dist/net/failures.js';
 import { startGrantChecks } from '../../dist/provider/grantors/part.js';
 import { openLog } from '../../dist/provider/log.js';
 import { Metrics } from '../../dist/provider/metrics.js';
+import { saveClaims } from '../../dist/provider/saved-claims.js';
 import { ServerSyncEngine } from '../../dist/provider/sync/engine.js';
 import { Host } from '../../dist/replica/host.js';
 import { sharedVerifier } from '../../dist/testing/cast.js';
 import { Disk } from '../../dist/testing/disk.js';
 import { SimulatedNetwork } from '../../dist/testing/network.js';
+import { keepDigestsOpen } from '../../dist/testing/process.js';
 import { Routes } from '../../dist/testing/routes.js';
 import { Simulation } from '../../dist/testing/simulation.js';
 import { Server } from '../../dist/wire/server.js';
@@ -115,6 +117,7 @@ export class Machine {
     const kept = new Set();
     host.tenant = async (did) => {
       const tenant = await open(did);
+      if (!kept.has(tenant)) keepDigestsOpen(tenant);
       kept.add(tenant);
       return tenant;
     };
@@ -170,6 +173,7 @@ class Provider extends Machine {
     const life = (this.#life = { isOver: false, timers: 0 });
     const network = this.#network(life);
     const host = await this.openHost(life, network);
+    await saveClaims(host.services.cluster);
     const onError = (error) => life.isOver || simulation.violate('loud', `${this.name} failed: ${error?.stack}`);
     const registry = { hosts: async (did) => this.tenants.has(did), hosted: () => [...this.tenants] };
     const identity = { did: this.did, signer: this.signer };
