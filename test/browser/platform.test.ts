@@ -1,6 +1,9 @@
 /** The portable back ends and the tabs, in one real Chromium. */
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { sha256 } from '../../src/crypto/hash.js';
+import { generatePrivateKey } from '../../src/crypto/keys.js';
+import { dhtIdentity } from '../../src/identity/dht-identity.js';
 import { openReplica as openInNode } from '../../src/index.js';
 import { edgeCases } from '../crypto/edge-cases.js';
 import { alice, bob } from '../support/cast.js';
@@ -55,6 +58,29 @@ describeChromium('in a browser', (chromium) => {
       });
       expect(passed.length).toBeGreaterThan(8);
       expect(durabilities).toEqual(['strict']);
+    });
+
+    test('the newest did:dht document outlasts the page, and an older one does not replace it', async () => {
+      const { newPage } = await openProfile();
+      const endpointsAfter = async (sequence, url) => {
+        const { uri, document } = dhtIdentity([url], generatePrivateKey('Ed25519', sha256('mover'))).identity;
+        const resolution = { didDocument: document, didDocumentMetadata: { versionId: String(sequence) } };
+        const page = await newPage();
+        const urls = await page.evaluate(
+          async ({ identity, tenant, resolution }) => {
+            const resolver = { resolve: async () => resolution };
+            const replica = await openReplica({ identity, tenant, resolver, location: 'app', allowPrivate: true });
+            const urls = (await replica.syncAll()).links.map(({ status }) => status.remoteEndpoint);
+            return replica.close().then(() => urls);
+          },
+          { identity, tenant: uri, resolution },
+        );
+        return page.close().then(() => urls);
+      };
+      const [left, next] = [await openProvider(), await openProvider()];
+      expect(await endpointsAfter(2, next.url)).toEqual([next.url]);
+      expect(await endpointsAfter(1, left.url)).toEqual([next.url]);
+      expect(await endpointsAfter(3, left.url)).toEqual([left.url]);
     });
 
     test('rows in the first layout are taken over, and a store that was opened again elsewhere cannot write', async () => {

@@ -4,6 +4,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { DwnHost } from '../../bridge/port.js';
 import { endpointsIn } from '../../identity/endpoints.js';
 import type { Signer } from '../../identity/types.js';
+import { formerDelegatesOf } from '../../link/former-delegates.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import type { Network } from '../../net/port.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -39,11 +40,12 @@ export async function routesOf(
   network: Network,
 ): Promise<Route[]> {
   const { did } = tenant;
-  const { didDocument } = await agent.did.resolve(did);
+  const { didDocument } = await tenant.services.documents.resolve(did);
   if (!didDocument) {
     throw new ReplicaError('DidUnavailable', `The agent cannot resolve ${quote(did)} right now.`, { transient: true });
   }
-  const endpoints = endpointsIn(didDocument);
+  const former = await formerDelegatesOf(tenant);
+  const endpoints = endpointsIn(didDocument).filter((endpoint) => !former.includes(endpoint));
   if (endpoints.length === 0) return [];
 
   const signer = await signerIn(agent, delegateDid ?? did);
