@@ -5,7 +5,7 @@ import { coverageOf } from '../../src/link/ledger.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { AUDIT_INTERVAL_MS } from '../../src/provider/sync/review.js';
 import { scrape, TOKEN } from '../provider/support.js';
-import { bob, configure, person, write } from '../support/cast.js';
+import { bob, configure, person, remove, write } from '../support/cast.js';
 import { post } from '../support/provider.js';
 import { clock, eventually, INBOX, inbox, openDevice, openProvider, providers, settled, tenantAt } from './support.js';
 
@@ -232,15 +232,22 @@ describe('one delegate', () => {
     await arrives(a, who, letter);
   });
 
-  test('pulls nothing more for a tenant that is over its quota', async () => {
+  test('pulls nothing more for a tenant that is over its quota, and still gets its deletes', async () => {
     const [a, b] = [await openProvider({ tenantLimits: { maxMessages: 7 } }), await openProvider()];
     const { who } = await delegated([a, b], { providers: [a.url] });
     await settled(who, a, b);
-    for (let n = 0; n < 3; n++) await arrives(a, who, await letterTo(b, who));
+    const first = await write(bob, timestampOf(clock.now()), 'letter', { protocol: INBOX });
+    await arrives(a, who, await send(b, who, first));
+    for (let n = 0; n < 2; n++) await arrives(a, who, await letterTo(b, who));
     await eventually(async () => expect(await a.links(who)).toMatchObject([{ connected: false }]));
     const letter = await letterTo(b, who);
     await eventually(async () => expect(await a.links(who)).toMatchObject([{ problem: { code: 'QuotaExceeded' } }]));
     expect(await a.has(who, letter)).toBe(false);
+    await send(b, who, await remove(who, timestampOf(clock.now() + 1), first));
+    await eventually(async () => expect(await a.has(who, first)).toBe(false));
+    expect(await a.has(who, letter)).toBe(false);
+    await a.tenants.limit(who.did, { maxMessages: 100 });
+    await arrives(a, who, letter);
   });
 });
 

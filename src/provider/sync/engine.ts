@@ -11,6 +11,7 @@ import { peerMethods } from './methods.js';
 import { News } from './news.js';
 import { linkIdOfJob, notePaused, noteRepaired, ORDERED, type Ordered, ordersFor } from './orders.js';
 import { NOT_DELEGATED, Planner } from './planner.js';
+import { pullRemovals } from './removals.js';
 import { Reviewer } from './reviewer.js';
 import { Scheduler } from './scheduler.js';
 import { type SyncSettings, syncSettingsOf } from './settings.js';
@@ -139,11 +140,18 @@ export class ServerSyncEngine implements Part {
     if (!lease || this.#stop.signal.aborted) throw NOT_DELEGATED;
     const tenant = await this.#context.host.tenant(job.did);
     if (!(await this.#planner.endpointsOf(tenant)).includes(job.peer.endpoint)) throw NOT_DELEGATED;
-    await this.#planner.grantsFor(tenant, job);
+    const grantIds = (await this.#planner.grantsFor(tenant, job)).map(({ id }) => id).sort();
     const { isPaused, owesRepair } = await ordersFor(tenant, linkIdOfJob(job));
     if (isPaused) {
       turn.hasNews = false;
       return notePaused(tenant, job, lease.fence);
+    }
+    if (await this.#context.quotas.isOver(tenant)) {
+      const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: turn.signal };
+      // The link then reports the quota, or the peer's trouble.
+      await pullRemovals(search).catch((error: unknown) => {
+        if (!(error instanceof ReplicaError)) throw error;
+      });
     }
     let noting: Promise<void> | undefined;
     await turn.run({

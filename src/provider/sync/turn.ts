@@ -60,6 +60,11 @@ export class Turn {
     this.hasNews = this.#isLively = this.wasWritten = true;
   }
 
+  /** Aborts when the turn is ended from outside. */
+  get signal(): AbortSignal {
+    return this.#stop.signal;
+  }
+
   /** Returns whether it was only lingering, and so leaves. */
   nudge(): boolean {
     if (!this.#lingering || this.#mustLeave) return false;
