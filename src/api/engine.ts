@@ -50,7 +50,9 @@ export interface Engine extends Core {
 /** Closing the engine closes the host. */
 export async function engineOn(host: Host, options: EngineOptions): Promise<Engine> {
   const { signer, network, guardedNetwork = network } = options;
-  const tenant = await host.tenant(options.tenant ?? didOf(signer.keyId));
+  const did = options.tenant ?? didOf(signer.keyId);
+  host.signFor(did, signer);
+  const tenant = await host.tenant(did);
   if (!options.addTenant) await refuseOthersFolder(host, tenant);
   const sender = new Sender(tenant, guardedNetwork);
   await sender.resume();

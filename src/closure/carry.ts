@@ -15,6 +15,9 @@ const MAX_REMEMBERED_NEEDS = 10_000;
 /** A rebuild notes a need anew, and what it stands for may have changed unseen in between. */
 const memoryOf = (tag: string, { since }: NeedNote): string => `${tag} ${since}`;
 
+/** A stream sends what is served, and the void messages that a device may yet have to decide on. */
+export const isSent = (held: Held | undefined): held is Held => !!held && (held.served || !!held.state.contested);
+
 /**
  * The served messages among the entries' that are in the closure, and the dependencies that the receiver lacks for
  * them. It is taken to have what was noted before the page, so a stream that resumes does not send that again.
@@ -36,7 +39,7 @@ export async function carriedFor(
   const needed = changes.flatMap(({ held, matches }) => (!matches && noted.has(needTag(ownNeed(held))) ? held : []));
   const control = await readableOf(tenant, reach, needed);
   const roots = [...matching, ...control];
-  const events = roots.filter((held) => held.served);
+  const events = roots.filter(isSent);
   await lookUp(roots.flatMap((held) => tagsNeededBy(held, scope)));
 
   // The receiver may still show a message that has left, and a rebuild may have forgotten its needs.

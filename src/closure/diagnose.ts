@@ -69,6 +69,7 @@ const CLASS_OF_NEED: Record<Need['kind'], DependencyClass> = {
   protocol: 'protocol',
   versions: 'protocol',
   consent: 'authorization',
+  revocation: 'authorization',
   record: 'ancestry',
   role: 'authorization',
   grants: 'authorization',

@@ -95,6 +95,8 @@ export class Resolver {
         const versions = await facts.load((await facts.versionsUnder(need)).versions.map(({ id }) => id));
         return versions[0] && this.#isWanted(versions[0]) ? this.#holding(versions) : EMPTY;
       }
+      case 'revocation':
+        return standingFor([need.key]);
       case 'consent':
         return standingFor(await facts.consents.list(need.key));
       case 'role':

@@ -7,7 +7,7 @@ import type { Notes } from '../replica/notes.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Readable } from '../rules/needs.js';
 import type { SyncScope } from '../rules/scope.js';
-import { carriedFor, readableOf } from './carry.js';
+import { carriedFor, isSent, readableOf } from './carry.js';
 import { ControlFilter, mayBeStale, unmetNeeds } from './control.js';
 import { beyondDepth, diagnose, unresolvedUses } from './diagnose.js';
 import type { ClosureFailure } from './failure.js';
@@ -90,13 +90,13 @@ export class ScopeView {
   async carry(entries: readonly LogEntry[], sent: Set<string>): Promise<{ items: Carried[]; isCut: boolean }> {
     if (entries.length === 0) return { items: [], isCut: false };
     const { tenant } = this;
-    const news = entries.filter(isNews);
+    const news = entries.filter((entry) => isNews(entry) || entry.resend);
     const {
       events,
       dependencies,
       isCut = false,
     } = this.isGlobal
-      ? { events: await this.covered(await tenant.rows.held(news.map(({ id }) => id))), dependencies: [], isCut: false }
+      ? { events: (await tenant.rows.held(news.map(({ id }) => id))).filter(isSent), dependencies: [], isCut: false }
       : await this.#withNotes((notes) => carriedFor({ tenant, reach: this.#reach, notes }, entries, sent));
 
     const byId = new Map(events.map((held) => [held.id, held]));

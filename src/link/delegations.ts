@@ -1,8 +1,12 @@
 /** What a tenant has delegated to providers, read from its `Messages` grants. spec/providers.md has the rules. */
-import { fromUtf8 } from '../base/bytes.js';
 import { dwnEndpoints, usableEndpoints } from '../identity/endpoints.js';
 import { isFixedDid } from '../identity/fixed-dids.js';
-import { isPermissionsProtocol, PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
+import {
+  delegatedEndpointIn,
+  isPermissionsProtocol,
+  PERMISSIONS_PROTOCOLS,
+  SYNC_DELEGATION,
+} from '../message/permissions.js';
 import { millisOf } from '../message/timestamp.js';
 import type { Held } from '../replica/held.js';
 import { protocolMessages } from '../replica/listing.js';
@@ -28,11 +32,10 @@ export interface SyncGrant {
 
 type Terms = Omit<SyncGrant, 'isRevoked' | 'isDeleted'>;
 
-const DESCRIPTION = 'Sync delegation to ';
 /** Past this many, it is quicker to assume that the log holds anything. */
 const MAX_READ_ENTRIES = 10_000;
 
-export const descriptionFor = (endpoint: string): string => DESCRIPTION + endpoint;
+export const descriptionFor = (endpoint: string): string => SYNC_DELEGATION + endpoint;
 
 /** Whether the tenant has ended it. Running out is another matter. */
 export const isWithdrawn = ({ isRevoked, isDeleted }: SyncGrant): boolean => isRevoked || isDeleted;
@@ -95,10 +98,7 @@ function syncGrantIn(held: Held, tenant: string): Terms | undefined {
   if (!bytes || terms?.scope.interface !== 'Messages' || terms.grantor !== tenant) return undefined;
   const { id, grantee, scope, dateExpires } = terms;
   if (grantee === undefined) return undefined;
-  const { description = '' } = JSON.parse(fromUtf8(bytes)) as { description?: string };
-  const [endpoint] = description.startsWith(DESCRIPTION)
-    ? usableEndpoints([description.slice(DESCRIPTION.length)])
-    : [];
+  const [endpoint] = usableEndpoints([delegatedEndpointIn(bytes)]);
   const { method, protocol } = scope;
   return { id, cid, grantee, method, protocol, endpoint, expiresMs: millisOf(dateExpires) };
 }

@@ -44,6 +44,7 @@ const DECIDED_BY: Readonly<Record<string, MissingCode>> = {
   GrantAuthorizationGrantRevoked: 'ClosureGrantRevocationMissing',
   GrantAuthorizationGrantMissing: 'ClosureGrantRevocationMissing',
   ProtocolAuthorizationMatchingRoleRecordNotFound: 'ClosureGrantRevocationMissing',
+  MessageRepudiated: 'ClosureGrantRevocationMissing',
   MessageDisplaced: 'ClosureVisibilityFloorMissing',
   Conflict: 'ClosureVisibilityFloorMissing',
   RecordAlreadyGone: 'ClosureVisibilityFloorMissing',

@@ -86,6 +86,15 @@ export function checkPermissionData({ descriptor }: Write, data: Uint8Array): vo
   );
 }
 
+/** A grant to one of the tenant's providers has this description, followed by the provider's URL. */
+export const SYNC_DELEGATION = 'Sync delegation to ';
+
+/** The URL of the provider that a grant's data says it is for. */
+export function delegatedEndpointIn(data: Uint8Array): string | undefined {
+  const { description = '' } = JSON.parse(fromUtf8(data)) as { description?: string };
+  return description.startsWith(SYNC_DELEGATION) ? description.slice(SYNC_DELEGATION.length) : undefined;
+}
+
 /** `data` has passed `checkPermissionData`. */
 export function grantOf({ json }: { readonly json: WriteJson }, data: Uint8Array): Grant {
   const { dateExpires, delegated = false, scope, conditions } = JSON.parse(fromUtf8(data)) as GrantData;

@@ -5,6 +5,7 @@ import { Table } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { isRevocation } from '../rules/protocol.js';
 import type { Refusal } from '../rules/refusal.js';
+import { repudiationIn } from '../rules/repudiation.js';
 import type { TenantLimits } from './limits.js';
 import type { TenantRegistry } from './registry.js';
 
@@ -28,7 +29,7 @@ export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, O
 
 /** Decides on some messages, and keeps their room from others until it is released. */
 export interface Reservation {
-  /** Whether the message fits. One that frees room, or ends a grant, always does. */
+  /** Whether the message fits. One that frees room, ends a grant or repudiates, always does. */
   take(message: Operation): boolean;
   /** Whether all of that fits. If not, it takes nothing. */
   takeAll(usage: Usage): boolean;
@@ -64,6 +65,7 @@ export class Quotas {
       takeAll,
       take(message) {
         if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
+        if (message.author === tenant.did && repudiationIn(message)) return true;
         const bytes =
           JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
         return takeAll({ bytes, messages: 1 });

@@ -25,6 +25,7 @@ import {
   takeStream,
 } from './intake.js';
 import { checkOwnerSigned, noteOwnerSigned } from './owner-signatures.js';
+import { noteArrival } from './late-arrivals.js';
 import { copyData, hasDataFor } from './publish.js';
 import type { Tenant } from './tenant.js';
 import type { Transaction } from './transaction.js';
@@ -159,6 +160,8 @@ async function enter(
   const held = checked.known ?? txn.add(message, undefined);
   if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
   if (candidate.local) held.state.local = true;
+  // A parked write has not arrived until its data has.
+  noteArrival(txn, held, candidate.local ? undefined : txn.now, !checked.known || held.state.status === 'parked');
   if (checked.budget) Object.assign(txn.touch(held).held.state, { budget: checked.budget, charged: undefined });
   // Here too, since a write that is parked does not reach the fold.
   noteOwnerSigned(txn, message);

@@ -12,6 +12,7 @@ import {
   type Receipt,
   WITHOUT_TERMS,
 } from './intake.js';
+import { noteArrival } from './late-arrivals.js';
 import { Table, tagOf } from './layout.js';
 import { noteRefusal } from './problems.js';
 import type { Transaction } from './transaction.js';
@@ -52,6 +53,7 @@ export async function admit(
     if (isNew && each.fresh && message.author === txn.header.did) held.state.fresh = true;
     if (changesWithheld(each, held)) txn.touch(held).held.state.withheld = each.withheld || undefined;
     const hasChanged = attach(txn, held, each, via) || !(held.inFold || entering.has(held));
+    if (noteArrival(txn, held, each.arrived, isNew) && held.inFold) entering.add(held);
     if (held.inFold) return { held, isNew, hasChanged };
     if (each.blockedBy) Object.assign(txn.touch(held).held.state, { status: 'blocked', refusal: each.blockedBy });
     else entering.add(held);

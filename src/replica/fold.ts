@@ -13,10 +13,22 @@ import { versionsOf } from '../rules/needs.js';
 import { keyOf, type Place, START, timeOf } from '../rules/place.js';
 import { Trait, type Traits, traitsOf } from '../rules/protocol.js';
 import { keyIn } from '../rules/realm.js';
+import { unauthorized } from '../rules/refusal.js';
+import { isRepudiable, REPUDIATED } from '../rules/repudiation.js';
 import { LISTED } from '../store/port.js';
 import { ATTIC_SWEEP } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
 import type { Held } from './held.js';
+import {
+  ARRIVED_LATE,
+  heldByCid,
+  isLateArrival,
+  mayRepudiate,
+  mistakenRepudiations,
+  overturnerOf,
+  sweepForLateArrivals,
+  trackArrival,
+} from './late-arrivals.js';
 import { idKey, recordTag, sortable, Table, tagOf, topicTag, trailingNumber } from './layout.js';
 import { noteOwnerSigned } from './owner-signatures.js';
 import { changeRecord } from './record-change.js';
@@ -40,7 +52,12 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
 
   txn.touch(held);
   const { place, owner, refusal, topics } = assessment;
+  const isEntering = !held.inFold;
   if (place > txn.header.frontier) txn.header.frontier = place;
+  if (held.state.arrived !== undefined && owner === undefined) {
+    trackArrival(txn, held);
+    if (!refusal && txn.screener && (await isLateArrival(txn, held, place))) return blockAsSuspect(txn, held, place);
+  }
   held.state.formerOwner = refusal && owner === undefined ? (held.state.owner ?? held.state.formerOwner) : undefined;
   held.state.owner = owner;
   await replaceMarks(txn, held, refusal ? undefined : assessment);
@@ -54,6 +71,8 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
     if (record && !record.followed) txn.facts.records.set(key, { ...record, followed: true });
   }
 
+  if (refusal || held.state.contested) await contestIfDue(txn, held, isEntering);
+
   if (message.type === 'ProtocolsConfigure') return;
   if (message.type === 'RecordsDelete') await noteErasure(txn, message);
   const [birth, ...rest] = txn.facts.record(message.recordId).marks.filter(({ kind }) => kind === 'born');
@@ -62,6 +81,34 @@ export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
   if (birth?.id === id && rest.length > 0) {
     for (const twin of await txn.facts.load(rest.map((mark) => mark.id))) await judgeHeld(txn, twin);
   }
+  // No message is filed under the repudiations that it might get.
+  const named =
+    birth?.kind === 'born' && birth.id === id && birth.repudiates && (await heldByCid(txn, birth.repudiates));
+  if (named && named.inFold && isRepudiable(named.message, owner ?? txn.header.did)) await judgeHeld(txn, named);
+}
+
+/** Takes a message out of the fold until the device has decided on it, so that the decision does not rest on it. */
+async function blockAsSuspect(txn: Transaction, held: Held, place: Place): Promise<void> {
+  txn.touch(held);
+  await replaceMarks(txn, held, undefined);
+  file(txn, held, place, undefined);
+  const cause =
+    "It may have arrived after its signer's authority had ended, and waits for this device to sign its verdict.";
+  Object.assign(held.state, { status: 'blocked', refusal: unauthorized(ARRIVED_LATE, cause), contested: undefined });
+  txn.header.suspects = (txn.header.suspects ?? 0) + 1;
+}
+
+/** For a void message whose verdict a device may overturn. A device looks into it; any other replica passes it on. */
+async function contestIfDue(txn: Transaction, held: Held, isEntering: boolean): Promise<void> {
+  const { state } = held;
+  const isMistake = state.refusal?.code === REPUDIATED && (await mistakenRepudiations(txn, held)).length > 0;
+  const suspect = isMistake ? held : await overturnerOf(txn, held);
+  const isOurs = suspect !== undefined && (await mayRepudiate(txn, suspect));
+  // A suspect that was cleared voids the removal again, and must not be tried for ever.
+  if (isOurs && suspect.inFold && (isMistake || isEntering)) await blockAsSuspect(txn, suspect, suspect.place);
+  const contested = (suspect !== undefined && !isOurs) || undefined;
+  if (contested && !state.contested) txn.resend.add(held.id);
+  state.contested = contested;
 }
 
 /** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
@@ -201,7 +248,9 @@ async function placeVersion(txn: Transaction, { id, state }: Held, message: Conf
     [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags) ||
     // An owner's root roles are in its realm from the start.
     (state.owner !== undefined && rootRolesOf(before.traits) !== rootRolesOf(traits));
-  txn.sweep(topicTag(versionsOf(protocol, state.owner)), reachesBack ? START : keyOf(message));
+  const tag = topicTag(versionsOf(protocol, state.owner));
+  txn.sweep(tag, reachesBack ? START : keyOf(message));
+  sweepForLateArrivals(txn, tag, keyOf(message));
 }
 
 const rootRolesOf = (traits: Traits): string =>

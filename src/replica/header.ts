@@ -27,6 +27,11 @@ export interface Header {
   requestBytes?: number;
   /** The list of owner-signed descriptors also has those that an earlier release stored. */
   listsOwnerSigned?: true;
+  /** The latest first arrival of any message, and the longest time from a message's date to its first arrival. */
+  latestArrival?: number;
+  longestDelayMs?: number;
+  /** How often a message was blocked as a suspect. */
+  suspects?: number;
   /** Tells the other processes on a shared store that sweeps are pending. */
   isSweeping?: true;
   /** Up to here, readers who may not see every message were given true log positions. */

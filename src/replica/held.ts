@@ -48,6 +48,14 @@ export interface HeldState {
   fresh?: true;
   /** This replica's own app has made it, and is told if it loses. */
   local?: true;
+  /** When it first reached the tenant from its signer, in milliseconds. Kept only where it could be repudiated. */
+  arrived?: number;
+  /** When this replica got it, where `arrived` was unknown then, or later by this clock. */
+  heldSince?: number;
+  /** Void, but the tenant's devices should see it: a backdated message may have overturned it, or it was wrongly repudiated. */
+  contested?: true;
+  /** The paired device that found it late, and has no grant to repudiate it. */
+  beyondPowerOf?: string;
   /** A stranger brought it here, so it takes room in this budget. */
   budget?: Budget;
   /** How many bytes of it the budget's counter has. */

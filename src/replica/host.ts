@@ -4,9 +4,10 @@ import { slices } from '../base/lists.js';
 import { WeakCache } from '../base/weak-cache.js';
 import type { Verifier } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
+import { didOf } from '../identity/did.js';
 import { KeyCache } from '../identity/key-cache.js';
 import { NewestDocuments } from '../identity/newest-documents.js';
-import type { DidResolver } from '../identity/types.js';
+import type { DidResolver, Signer } from '../identity/types.js';
 import { Blobs } from '../store/blobs.js';
 import { Cluster } from '../store/cluster.js';
 import { claimFormat, finishUpgrade } from '../store/format.js';
@@ -79,6 +80,7 @@ export class Host {
         verifier: options.verifier ?? verifier,
         attic: { settlingMs, maxBytes },
         retention: retentionOf(options.retention),
+        signers: new Map<string, Signer>(),
         budgets: { limitsOf: () => Promise.resolve({}) },
       };
       host = new Host(services, options.keepsUp ?? true);
@@ -104,6 +106,12 @@ export class Host {
       });
       if (tenant && !tenant.life.isOver) return tenant;
     }
+  }
+
+  /** Makes this a device of the tenant, which repudiates late arrivals. The tenant's own key outranks a paired one. */
+  signFor(did: string, signer: Signer): void {
+    const { signers } = this.services;
+    if (!signers.has(did) || didOf(signer.keyId) === did) signers.set(did, signer);
   }
 
   /** The DIDs of the tenants that have ever held or refused a message. `blankToo` adds those with only a link's row. */

@@ -32,6 +32,8 @@ export interface Incoming {
   readonly fresh?: boolean;
   /** This replica's own app has made it. */
   readonly local?: boolean;
+  /** When it first reached the tenant from its signer, in milliseconds. Only the fold's door heeds this. */
+  readonly arrived?: number;
 }
 
 export interface Receipt {
@@ -58,6 +60,7 @@ export interface Candidate {
   readonly message: Operation;
   readonly fresh?: boolean;
   readonly local?: boolean;
+  arrived?: number;
   /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
   withheld?: boolean;
   /** What the fold's door charges it to, if it is new. */
@@ -99,7 +102,7 @@ export function authenticationRefusal(result: Authentication): Refusal | undefin
   return result.status === 'unresolved' ? { ...refusal, status: 503 } : refusal;
 }
 
-const EMPTY_DATA_CID = dataCidOf(new Uint8Array());
+export const EMPTY_DATA_CID = dataCidOf(new Uint8Array());
 
 /** The data that came with a write. Empty data always does, unless it is withheld. */
 export function dataOf({ message, data, withheld }: Incoming, write: Write): Data | undefined {

@@ -18,6 +18,8 @@ export interface LogEntry {
   readonly time: number;
   /** The message was written here, and not copied from another replica. Such entries are delivery's outbox. */
   readonly fresh: boolean;
+  /** The tenant's other replicas are sent the message again: its arrival is earlier now, or it is contested. */
+  readonly resend?: boolean;
 }
 
 type Stored = [
@@ -28,16 +30,26 @@ type Stored = [
   string | null,
   string | null,
   number,
+  (0 | 1)?,
   1?,
 ];
 
 export function encodeEntry(entry: Omit<LogEntry, 'position'>): string {
-  const { id, cid, digest, event, protocol, via, time, fresh } = entry;
-  return JSON.stringify([id, cid, digest, event, protocol, via, time, ...(fresh ? [1] : [])]);
+  const { id, cid, digest, event, protocol, via, time, fresh, resend } = entry;
+  return JSON.stringify([
+    id,
+    cid,
+    digest,
+    event,
+    protocol,
+    via,
+    time,
+    ...(resend ? [Number(fresh), 1] : fresh ? [1] : []),
+  ]);
 }
 
 export function decodeEntry(position: number, row: string): LogEntry {
-  const [id, cid, digest, event, protocol, via, time, fresh] = JSON.parse(row) as Stored;
+  const [id, cid, digest, event, protocol, via, time, fresh, resend] = JSON.parse(row) as Stored;
   return {
     position,
     id,
@@ -48,6 +60,7 @@ export function decodeEntry(position: number, row: string): LogEntry {
     via: via ?? undefined,
     time,
     fresh: fresh === 1,
+    ...(resend && { resend: true }),
   };
 }
 

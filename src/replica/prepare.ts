@@ -16,6 +16,7 @@ import {
   takeInline,
   takeStream,
 } from './intake.js';
+import { isEarlierArrival } from './late-arrivals.js';
 import { retiredKeysOf } from './retired-keys.js';
 import type { Services, Tenant } from './tenant.js';
 
@@ -53,7 +54,12 @@ export async function prepare(services: Services, items: readonly Incoming[], te
       const item = items[at];
       const data = item && message.type === 'RecordsWrite' && !held?.hasData ? dataOf(item, message) : undefined;
       if (item?.large || item?.withheld) candidate.withheld = !item.large;
-      if (held?.inFold && !changesWithheld(candidate, held) && data === undefined)
+      if (
+        held?.inFold &&
+        !changesWithheld(candidate, held) &&
+        !isEarlierArrival(candidate.arrived, held) &&
+        data === undefined
+      )
         prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
       if (data === undefined || message.type !== 'RecordsWrite') continue;
       try {
@@ -69,7 +75,7 @@ export async function prepare(services: Services, items: readonly Incoming[], te
   return prepared;
 }
 
-function parse({ message: json, cid: given, fresh }: Incoming): Prepared {
+function parse({ message: json, cid: given, fresh, arrived }: Incoming): Prepared {
   const mismatch = (cid: string | undefined): Receipt | undefined => {
     if (given === undefined || cid === undefined || cid === given) return undefined;
     const cause = `The message has the CID ${cid}, not the one given for it.`;
@@ -77,7 +83,7 @@ function parse({ message: json, cid: given, fresh }: Incoming): Prepared {
   };
   try {
     const message = parseOperation(json);
-    return mismatch(message.cid) ?? { message, fresh };
+    return mismatch(message.cid) ?? { message, fresh, arrived };
   } catch (error) {
     // What is wrong with a damaged copy must not be held against the message that its CID names.
     return (given !== undefined && mismatch(cidIfAny(json))) || refusedBy(error, given);

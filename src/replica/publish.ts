@@ -164,12 +164,23 @@ function log(txn: Transaction, held: Held, before: Footprint, after: Footprint):
   const { state, message } = held;
   const digest = Number(after.served) - Number(before.served);
   const event = eventOf(txn, held, before, after);
-  if (digest === 0 && !event && !(after.served && before.owner !== after.owner)) return;
+  const resend = txn.resend.has(held.id) && (after.served || state.contested);
+  if (digest === 0 && !event && !resend && !(after.served && before.owner !== after.owner)) return;
 
   const birth = message.type === 'RecordsDelete' ? birthOf(txn.facts.record(message.recordId)) : undefined;
   const protocol = protocolNamedBy(birth ? txn.facts.message(birth.id) : message);
   const fresh = state.fresh === true && after.served && !after.wanted;
-  const entry = { id: held.id, cid: held.cid, digest, event, protocol, via: state.via, time: txn.now, fresh };
+  const entry = {
+    id: held.id,
+    cid: held.cid,
+    digest,
+    event,
+    protocol,
+    via: resend ? undefined : state.via,
+    time: txn.now,
+    fresh,
+    resend,
+  };
   txn.draft.set(Table.log + sortable(++txn.header.position), encodeEntry(entry));
   state.via = undefined;
   if (fresh) state.fresh = undefined;

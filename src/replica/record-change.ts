@@ -1,7 +1,17 @@
 /** What follows from a change to one record's facts: its role and limit entries, and the sweeps that are due. */
-import { birthOf, endOf, hidingOfChildren, isDropped, type RecordFacts, type Span } from '../rules/facts.js';
+import {
+  birthOf,
+  endOf,
+  firstPlace,
+  hidingOfChildren,
+  isDropped,
+  type Mark,
+  type RecordFacts,
+  type Span,
+} from '../rules/facts.js';
 import { END, keyAt, type Place, roleWaitStart, START, timeOf } from '../rules/place.js';
 import { moveConsent } from './consents.js';
+import { sweepForLateArrivals } from './late-arrivals.js';
 import { recordTag, tagOf } from './layout.js';
 import type { Transaction } from './transaction.js';
 
@@ -20,6 +30,8 @@ export async function changeRecord(
   }
   if (before.followed) txn.sweep(recordTag(recordId), firstAffected(before, after));
 
+  if (before.followed && after.marks.some(({ kind }) => kind === 'terms')) changeGrant(txn, recordId, before, after);
+
   const [was, is] = [birthOf(before), birthOf(after)];
   if (was?.consent || is?.consent) await moveConsent(txn, recordId, before, after);
   if (!was?.role && !is?.role && !was?.group && !is?.group) return;
@@ -35,19 +47,33 @@ export async function changeRecord(
   }
 }
 
+function changeGrant(txn: Transaction, grantId: string, before: RecordFacts, after: RecordFacts): void {
+  if (!firstPlace(before, 'revoked') !== !firstPlace(after, 'revoked')) txn.sweep(tagOf(grantId), START);
+  for (const kinds of [['revoked'], ['deleted', 'pruned']] as const) {
+    const end = firstPlace(after, ...kinds);
+    if (end !== firstPlace(before, ...kinds)) sweepForLateArrivals(txn, recordTag(grantId), end);
+  }
+}
+
 /** The place from which the record's own messages, its children and the users of its grant may fare differently. */
 function firstAffected(before: RecordFacts, after: RecordFacts): Place {
   // These are inherited, waited for or chosen among all dependants, so the earliest of them must hear too.
   const reach = (record: RecordFacts): string =>
     JSON.stringify([birthOf(record), hidingOfChildren(record), isDropped(record), record.erased]);
   if (reach(before) !== reach(after) || (before.update && !after.update)) return START;
+  // A pardon holds at every place.
+  if (birthOf(after)?.repudiates) return START;
 
-  for (let at = 0; at < Math.max(before.marks.length, after.marks.length); at++) {
-    const [old, current] = [before.marks[at], after.marks[at]];
+  const [was, is] = [placedMarksOf(before), placedMarksOf(after)];
+  for (let at = 0; at < Math.max(was.length, is.length); at++) {
+    const [old, current] = [was[at], is[at]];
     if (old?.place !== current?.place || old?.kind !== current?.kind) return earliest(old?.place, current?.place);
   }
   return END;
 }
+
+/** A repudiation's mark concerns one message, which is judged again directly. */
+const placedMarksOf = ({ marks }: RecordFacts): Mark[] => marks.filter(({ kind }) => kind !== 'repudiated');
 
 function spanOf(recordId: string, record: RecordFacts): Span | undefined {
   const birth = birthOf(record);
@@ -75,6 +101,7 @@ async function moveRole(txn: Transaction, role: string, before?: Span, after?: S
   const [first, oldFirst] = [changed[0]?.from, spans[0]?.from];
   if (first !== undefined && first !== oldFirst) from = earliest(from, roleWaitStart(timeOf(keyAt(first))));
   txn.sweep(tagOf(role), from);
+  if (before?.until !== after?.until) sweepForLateArrivals(txn, tagOf(role), earliest(before?.until, after?.until));
 }
 
 function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): void {

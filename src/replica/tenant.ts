@@ -3,7 +3,7 @@ import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
 import type { NewestDocuments } from '../identity/newest-documents.js';
-import type { DocumentSource, KeySource } from '../identity/types.js';
+import type { DocumentSource, KeySource, Signer } from '../identity/types.js';
 import type { Facts } from '../rules/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs.js';
@@ -22,6 +22,7 @@ import { Table, tagOf, tenantPrefix } from './layout.js';
 import { finishErasure, isBeingErased, Life } from './life.js';
 import { Log } from './log.js';
 import { PartialData } from './partial-data.js';
+import { Repudiator } from './repudiator.js';
 import type { Retention } from './retention.js';
 import { Rows } from './rows.js';
 import { standingKeys, sweepsOf } from './growth.js';
@@ -46,6 +47,8 @@ export interface Services {
   readonly verifier: Verifier;
   readonly attic: AtticLimits;
   readonly retention: Retention;
+  /** By tenant, the key with which this device repudiates late arrivals. A provider has none. */
+  readonly signers: Map<string, Signer>;
   /** A provider puts its operator's settings here. */
   readonly budgets: { limitsOf(did: string): Promise<BudgetLimits> };
 }
@@ -67,6 +70,7 @@ export class Tenant {
   readonly log = new Log(this);
   readonly digests = new Digests(this);
   readonly partialData = new PartialData(this);
+  readonly #repudiator = new Repudiator(this);
   readonly rows: Rows;
   readonly life: Life;
 
@@ -155,6 +159,7 @@ export class Tenant {
 
   /** Checks the signatures of blocked messages again: their DIDs may resolve by now, or their keys be vouched for. */
   async retryBlocked(): Promise<void> {
+    await this.#repudiator.review();
     for await (const page of this.rows.listed(Table.blocked)) {
       const prepared = await this.prepare(page.map(({ message }) => ({ message: message.json })));
       await this.commit(prepared.filter((each) => isCandidate(each) && !each.blockedBy));
@@ -178,6 +183,7 @@ export class Tenant {
 
   async #afterWrite(vouches: boolean): Promise<void> {
     if (vouches) await this.retryBlocked();
+    else if (this.#repudiator.hasNewSuspects) await this.#repudiator.review();
     if (isOverfull(this.header, this.services.attic)) await this.tidy();
   }
 }

@@ -35,6 +35,8 @@ export class Transaction {
   readonly storeRows: (readonly [string, Value | undefined])[] = [];
   /** Messages that were valid, and have been judged void since this was last cleared. */
   readonly voided = new Set<MessageId>();
+  /** Messages that the tenant's other replicas must be sent again: their arrival is earlier now, or they are contested. */
+  readonly resend = new Set<MessageId>();
   readonly releasedBlobs = new Set<string>();
   readonly #sweepsBefore: Sweeps;
   readonly #added = new Map<string, MessageId>();
@@ -43,6 +45,8 @@ export class Transaction {
     readonly rows: Rows,
     committed: { header: Header; sweeps: Sweeps },
     readonly now: number,
+    /** On a device, the DID that signs repudiations. */
+    readonly screener?: string,
   ) {
     this.header = { ...committed.header };
     this.draft = new Draft(rows);

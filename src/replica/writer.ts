@@ -1,3 +1,4 @@
+import { didOf } from '../identity/did.js';
 import { StoreConflict } from '../store/errors.js';
 import { leaseLost } from '../store/leases.js';
 import type { Expected } from '../store/port.js';
@@ -169,7 +170,9 @@ export class Writer {
   }
 
   #begin(): Transaction {
-    return new Transaction(this.parts.rows, this.#committed, this.parts.services.clock.now());
+    const { rows, services } = this.parts;
+    const signer = services.signers.get(this.header.did);
+    return new Transaction(rows, this.#committed, services.clock.now(), signer && didOf(signer.keyId));
   }
 
   async #commit(txn: Transaction, fence: Expected): Promise<void> {

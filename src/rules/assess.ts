@@ -18,6 +18,7 @@ import { cidAt, keyAt, keyOf, type Place, placeAfter, roleWaitStart, timeOf } fr
 import { isRevocation, staysWhenHidden, Trait } from './protocol.js';
 import { inOtherRealm, keyIn } from './realm.js';
 import type { Refusal } from './refusal.js';
+import { repudiationIn, type RepudiationTerms } from './repudiation.js';
 import { type Topic, ViewAt } from './view-at.js';
 
 export interface Assessment {
@@ -48,6 +49,13 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
     marks.push({ recordId, mark: birth(message, id, verdict, view) });
     const grantId = isRevocation(message) ? message.descriptor.parentId : undefined;
     if (grantId !== undefined) marks.push({ recordId: grantId, mark: { kind: 'revoked', id, place } });
+    const named = repudiationBy(message, view);
+    if (named) {
+      marks.push({
+        recordId: named.subjectId,
+        mark: { kind: 'repudiated', id, place, cid: named.messageCid, by: recordId },
+      });
+    }
   }
   if (terms) marks.push({ recordId, mark: { kind: 'terms', id, place, terms } });
   for (const other of verdict.ends ?? []) marks.push({ recordId: other, mark: { kind: 'ended', id, place } });
@@ -117,5 +125,9 @@ function birth(write: Write, id: MessageId, { duplicateOf }: Verdict, view: View
     group: duplicateOf ? undefined : group,
     owner,
     consent: consentIn(write, view.home),
+    repudiates: repudiationBy(write, view)?.messageCid,
   };
 }
+
+const repudiationBy = (write: Write, view: ViewAt): RepudiationTerms | undefined =>
+  write.author === view.tenant ? repudiationIn(write) : undefined;

@@ -4,6 +4,7 @@
  */
 import type { Operation } from '../message/types.js';
 import { itemsOf } from './filter.js';
+import { repudiationIn } from './repudiation.js';
 
 export const CONSENT_SCHEMA = 'urn:dwn-replica:consent';
 
@@ -47,8 +48,11 @@ export function consentIn(message: Operation, tenant: string): Consent | undefin
   return typeof contextId === 'string' ? { protocols, owner, contextId } : undefined;
 }
 
-/** The protocols whose readers may read this write, if it has the form of a consent. */
-export function protocolsNamedIn({ descriptor }: Operation): readonly string[] {
+/** The protocols whose readers may read this write, if it has the form of a consent or a repudiation. */
+export function protocolsNamedIn(message: Operation): readonly string[] {
+  const { descriptor } = message;
+  const repudiated = repudiationIn(message)?.protocol;
+  if (repudiated !== undefined) return [repudiated];
   const isConsent = 'schema' in descriptor && descriptor.schema === CONSENT_SCHEMA && descriptor.protocol === undefined;
   return isConsent ? itemsOf(descriptor.tags?.protocols ?? []).filter((uri) => typeof uri === 'string') : [];
 }

@@ -37,11 +37,15 @@ export interface Birth extends Placed {
   /** In whose realm it is, unless it is at home. */
   readonly owner?: string;
   readonly consent?: Consent;
+  /** The CID that it names, if it is a repudiation. */
+  readonly repudiates?: string;
 }
 
 export type Mark =
   | Birth
   | (Placed & { readonly kind: 'deleted' | 'pruned' | 'ended' | 'purged' | 'revoked' })
+  /** `by` is the record of a repudiation, and `cid` the message of this record that it names. */
+  | (Placed & { readonly kind: 'repudiated'; readonly cid: string; readonly by: string })
   | (Placed & { readonly kind: 'terms'; readonly terms: Grant });
 
 export interface RecordFacts {

@@ -12,10 +12,19 @@ import {
   coversProtocol,
   coversRecord,
   coversWrite,
+  type ScopeCheck,
 } from './grants.js';
 import { cidAt, keyOf, timeOf } from './place.js';
 import { isRevocation, ruleSetsOf } from './protocol.js';
 import { conflict, invalid, notFound, type Refusal, unauthorized } from './refusal.js';
+import {
+  isRepudiable,
+  mayRepudiateUnder,
+  REPUDIATED,
+  type Repudiation,
+  repudiationIn,
+  standingRepudiations,
+} from './repudiation.js';
 import { checkImmutableFields, checkStructure } from './structure.js';
 import { closedBy, definitionIn, type RecordState, type Standing, type TenantView } from './view.js';
 
@@ -33,6 +42,12 @@ export interface Verdict {
 }
 
 export function judge(message: Operation, view: TenantView): Verdict {
+  const verdict = judgeByType(message, view);
+  const repudiated = verdict.refusal ? undefined : checkRepudiations(message, view);
+  return repudiated ? { refusal: repudiated } : verdict;
+}
+
+function judgeByType(message: Operation, view: TenantView): Verdict {
   switch (message.type) {
     case 'RecordsWrite':
       return judgeWrite(message, view);
@@ -41,6 +56,30 @@ export function judge(message: Operation, view: TenantView): Verdict {
     case 'ProtocolsConfigure':
       return { refusal: checkAudience(message, view.tenant) ?? authorizeConfigure(message, view) };
   }
+}
+
+function checkRepudiations(message: Operation, view: TenantView): Refusal | undefined {
+  if (!isRepudiable(message, view.tenant)) return undefined;
+  // A paired device speaks only against role holders of its protocol, and so never against another device.
+  const counts = ({ grant, protocol }: Repudiation): boolean =>
+    grant === undefined || (roleNeededBy(message, view) !== undefined && protocol === protocolOf(message, view));
+  const decidedBy = standingRepudiations(message, view).find(counts)?.cid;
+  const cause = "The tenant has repudiated this message: it arrived after its signer's authority had ended.";
+  return decidedBy === undefined ? undefined : unauthorized(REPUDIATED, cause, { decidedBy });
+}
+
+/** A delete has the protocol of its record. */
+export function protocolOf(message: Operation, view: TenantView): string | undefined {
+  if (message.type === 'ProtocolsConfigure') return message.descriptor.definition.protocol;
+  return (message.type === 'RecordsWrite' ? message : view.ancestor(message.recordId))?.descriptor.protocol;
+}
+
+/** Why the message's signer has no right to it in this view, whatever has become of its record. */
+export function authorityRefusal(message: Operation, view: TenantView): Refusal | undefined {
+  if (message.type === 'ProtocolsConfigure') return authorizeConfigure(message, view);
+  const record = view.record(message.recordId);
+  if (message.type === 'RecordsDelete') return record && authorizeDelete(message, record.origin, view);
+  return record || message.initial ? authorizeWrite(message, record, view) : undefined;
 }
 
 /** The role that the message's authority rests on, if it rests on one. */
@@ -73,7 +112,7 @@ function authorizeWrite(write: Write, record: RecordState | undefined, view: Ten
   if (owner && owner.did !== view.tenant) {
     return unauthorized('RecordsWriteOwnerAndTenantMismatch', `The owner ${quote(owner.did)} is not the tenant.`);
   }
-  const inScope = coversWrite(write);
+  const inScope = coversRepudiation(write) ?? coversWrite(write);
   const badDelegate =
     checkAuthorDelegate(write, view, inScope) ??
     (owner?.grant &&
@@ -89,6 +128,19 @@ function authorizeWrite(write: Write, record: RecordState | undefined, view: Ten
   const refusal = attempt ? checkActions(attempt, view) : onlyTheTenant('RecordsWriteAuthorizationFailed');
   // Who may update a record is not known until its initial write is.
   return refusal && !write.initial && !record ? { ...initialWriteMissing(write), status: 401 } : refusal;
+}
+
+/** A repudiation has no protocol itself, so a device's grant must cover the one that it is about. */
+function coversRepudiation(write: Write): ScopeCheck | undefined {
+  const terms = repudiationIn(write);
+  if (terms?.grant === undefined) return undefined;
+  return (grant) =>
+    mayRepudiateUnder(grant, terms.protocol)
+      ? undefined
+      : unauthorized(
+          'RecordsGrantAuthorizationScopeProtocolMismatch',
+          `Grant ${grant.id} is not for that whole protocol.`,
+        );
 }
 
 function writeVerbs(write: Write, record: RecordState | undefined): string[] {
@@ -169,7 +221,12 @@ function judgeDelete(message: Delete, view: TenantView): Verdict {
 }
 
 function authorizeDelete(message: Delete, origin: Write, view: TenantView): Refusal | undefined {
-  const inScope = coversProtocol(origin.descriptor.protocol, 'RecordsGrantAuthorizationDeleteProtocolScopeMismatch');
+  const repudiation = origin.author === view.tenant ? repudiationIn(origin) : undefined;
+  if (repudiation && repudiation.grant === undefined && message.signer !== view.tenant) {
+    return unauthorized('RecordsDeleteAuthorizationFailed', "Only the tenant's own key can delete its repudiation.");
+  }
+  const protocol = repudiation ? repudiation.protocol : origin.descriptor.protocol;
+  const inScope = coversProtocol(protocol, 'RecordsGrantAuthorizationDeleteProtocolScopeMismatch');
   const badDelegate = checkAuthorDelegate(message, view, inScope);
   if (badDelegate || message.author === view.tenant) return badDelegate;
 

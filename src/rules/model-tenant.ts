@@ -7,6 +7,7 @@ import { groupKey, isWithin, roleGivenBy } from './context.js';
 import type { Verdict } from './judge.js';
 import { keyOf } from './place.js';
 import { isRevocation, staysWhenHidden, type Traits, traitsOf } from './protocol.js';
+import { type Repudiation, repudiationFrom, subjectIdOf } from './repudiation.js';
 import type { Status } from './status.js';
 import { closedBy, type RecordState, type Standing, type TenantView } from './view.js';
 
@@ -20,6 +21,7 @@ type ModelRecord = { -readonly [Field in keyof RecordState]: RecordState[Field] 
   newest: Write;
   terms?: Grant;
   revokedBy?: string;
+  deletes?: Delete[];
 };
 
 export class ModelTenant implements TenantView {
@@ -27,7 +29,11 @@ export class ModelTenant implements TenantView {
   readonly #versions: Configure[] = [];
   readonly #records = new Map<string, ModelRecord>();
 
-  constructor(readonly tenant: string) {}
+  /** `earlier` is this realm at the end of the pass before, which answers the timeless questions. */
+  constructor(
+    readonly tenant: string,
+    private readonly earlier?: ModelTenant,
+  ) {}
 
   reach(timestamp: string): void {
     if (timestamp > this.time) this.time = timestamp;
@@ -67,8 +73,10 @@ export class ModelTenant implements TenantView {
     if (isRevocation(write)) this.#get(parentId).revokedBy ??= write.cid;
   }
 
-  #delete({ cid, recordId, descriptor }: Delete, { ends = [] }: Verdict): void {
+  #delete(message: Delete, { ends = [] }: Verdict): void {
+    const { cid, recordId, descriptor } = message;
     const record = this.#get(recordId);
+    (record.deletes ??= []).push(message);
     record.deletedBy ??= cid;
     for (const id of ends) this.#get(id).endedBy = cid;
     if (!descriptor.prune) return;
@@ -127,6 +135,17 @@ export class ModelTenant implements TenantView {
 
   grant(grantId: string): { terms?: Grant; revokedBy?: string } {
     return this.#records.get(grantId) ?? {};
+  }
+
+  repudiations(message: Operation): Repudiation[] {
+    const records = this.earlier ? [...this.earlier.#records.values()] : [];
+    return records
+      .flatMap(({ origin, deletes = [] }) => (origin.author === this.tenant && repudiationFrom(origin, deletes)) || [])
+      .filter(({ messageCid, subjectId }) => messageCid === message.cid && subjectId === subjectIdOf(message));
+  }
+
+  isRevoked(grantId: string): boolean {
+    return this.earlier?.grant(grantId).revokedBy !== undefined;
   }
 
   squashOver(write: Write): string | undefined {

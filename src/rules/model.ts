@@ -8,6 +8,7 @@ import { type Input, ModelTenant } from './model-tenant.js';
 import { keyOf, roleWaitStart } from './place.js';
 import type { Traits } from './protocol.js';
 import { inOtherRealm, type RealmFacts, realmOf } from './realm.js';
+import { repudiationIn } from './repudiation.js';
 import type { Status } from './status.js';
 
 export type { Input } from './model-tenant.js';
@@ -22,13 +23,15 @@ export interface Outcome {
 }
 
 /**
- * Consents, and what they let in, hold at every place. So each pass is told what the one before has found: first the
- * consents, then the owners' grants, then their versions. None of these depends on a later one, so the passes end.
+ * Consents, what they let in, and repudiations hold at every place. So each pass is told what the one before has found:
+ * the tenant's repudiations, its consents, the owners' repudiations, grants and versions, and last the repudiations of
+ * paired devices. None of these depends on a later one, so the passes end.
  */
 export function fold(tenant: string, inputs: readonly Input[]): Outcome {
   let realms = new Realms(tenant);
   let outcome = foldOnce(realms, inputs);
-  for (let before = ''; realms.consentKeys().size > 0 && before !== summaryOf(outcome);) {
+  const hasRepudiations = inputs.some(({ message }) => repudiationIn(message));
+  for (let before = ''; (hasRepudiations || realms.consentKeys().size > 0) && before !== summaryOf(outcome);) {
     before = summaryOf(outcome);
     outcome = foldOnce((realms = new Realms(tenant, realms)), inputs);
   }
@@ -130,7 +133,7 @@ class Realms implements RealmFacts {
   }
 
   #tenant(did: string): ModelTenant {
-    const tenant = this.#tenants.get(did) ?? new ModelTenant(did);
+    const tenant = this.#tenants.get(did) ?? new ModelTenant(did, this.earlier && this.earlier.#tenants.get(did));
     this.#tenants.set(did, tenant);
     return tenant;
   }

@@ -4,6 +4,7 @@ import type { Configure, Operation, Write } from '../message/types.js';
 import { accepts, ANY_PROTOCOL, claimedOwner, ConsentKey, type Consents, covers } from './consent.js';
 import { isContextKey, isGrant, Trait, type Traits } from './protocol.js';
 import { conflict, type Refusal } from './refusal.js';
+import { repudiationIn } from './repudiation.js';
 
 /** What decides a realm. All of it holds for the whole fold, not for one place. */
 export interface RealmFacts extends Consents {
@@ -24,8 +25,9 @@ export function realmOf(message: Operation, facts: RealmFacts): string | undefin
   if (!message.initial) return facts.ownerOfRecord(message.recordId);
   const { protocol, parentId } = message.descriptor;
   if (parentId !== undefined) return facts.ownerOfRecord(parentId);
+  if (protocol === undefined) return realmOfRepudiation(message, facts);
   // No one else's owner signature takes a root out of the tenant that it was made for.
-  if (protocol === undefined || message.aud === facts.home) return undefined;
+  if (message.aud === facts.home) return undefined;
   return isPermissionsProtocol(protocol) ? realmOfGrant(message, facts) : realmOfRoot(message, protocol, facts);
 }
 
@@ -50,6 +52,14 @@ function realmOfGrant(write: Write, facts: RealmFacts): string | undefined {
   const tag = descriptor.tags?.protocol;
   const protocol = typeof tag === 'string' ? tag : ANY_PROTOCOL;
   return candidateFor(write, protocol, facts) !== undefined && covers(facts, author, protocol) ? author : undefined;
+}
+
+/** An owner's repudiation lies in the owner's realm, beside the message that it names. */
+function realmOfRepudiation(write: Write, facts: RealmFacts): string | undefined {
+  const { author, aud } = write;
+  const protocol = repudiationIn(write)?.protocol;
+  if (protocol === undefined || author === facts.home || aud !== author) return undefined;
+  return covers(facts, author, isPermissionsProtocol(protocol) ? ANY_PROTOCOL : protocol) ? author : undefined;
 }
 
 function realmOfRoot(write: Write, protocol: string, facts: RealmFacts): string | undefined {

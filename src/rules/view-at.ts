@@ -18,12 +18,13 @@ import {
 import { cidAt, END, keyAt, type Place, timeOf } from './place.js';
 import { Trait, type Traits } from './protocol.js';
 import { keyIn, type RealmFacts, realmOf, versionsKey } from './realm.js';
+import { type Repudiation, repudiationFrom, subjectIdOf } from './repudiation.js';
 import type { RecordState, Standing, TenantView } from './view.js';
 
 /** Something that a verdict can depend on. */
 export interface Topic {
-  /** `versions` are those of a protocol in an owner's realm. */
-  readonly kind: 'protocol' | 'versions' | 'record' | 'role' | 'group' | 'consent';
+  /** `versions` are those of a protocol in an owner's realm. `revocation` is whether a grant is ever revoked. */
+  readonly kind: 'protocol' | 'versions' | 'record' | 'role' | 'group' | 'consent' | 'revocation';
   readonly key: string;
 }
 
@@ -125,6 +126,29 @@ export class ViewAt implements TenantView, RealmFacts {
   }
 
   // What follows sees the whole fold, later places too.
+
+  // The named record is not noted, which would cost a row for every message. A repudiation has its message judged again.
+  repudiations(message: Operation): Repudiation[] {
+    const found: Repudiation[] = [];
+    for (const mark of this.#facts.record(subjectIdOf(message)).marks) {
+      if (mark.kind !== 'repudiated' || mark.cid !== message.cid) continue;
+      const record = this.recordFacts(mark.by);
+      if (birthOf(record)?.owner !== this.owner) continue;
+      const deletes = record.marks.filter(({ kind }) => kind === 'deleted' || kind === 'pruned');
+      const repudiation = repudiationFrom(
+        this.#write(mark.id),
+        deletes.map(({ id }) => this.#facts.message(id)),
+      );
+      if (repudiation) found.push(repudiation);
+    }
+    return found;
+  }
+
+  isRevoked(grantId: string): boolean {
+    this.note('revocation', grantId);
+    const record = this.#facts.record(grantId);
+    return birthOf(record)?.owner === this.owner && firstPlace(record, 'revoked') !== undefined;
+  }
 
   protocolFacts(protocol: string): ProtocolFacts {
     // In whatever realm, a message is listed under its protocol.

@@ -8,11 +8,11 @@ import { type Store, under } from './port.js';
 /**
  * Keys that start with `!` are store-wide: `!format` here, and `!blob/` in blobs.ts. All others belong to `replica/`.
  *
- * `!format` holds the JSON object `{"version":3,"storeId":"<uuid>"}`. Every later format must keep that key and its
+ * `!format` holds the JSON object `{"version":4,"storeId":"<uuid>"}`. Every later format must keep that key and its
  * `version`, which covers the layout of all rows, so that older programs know to keep out.
  */
 export const FORMAT_KEY = '!format';
-const FORMAT_VERSION = 3;
+const FORMAT_VERSION = 4;
 /** There from the first batch of a restore until the last, which brings the format row. */
 export const RESTORING_KEY = '!restoring';
 
@@ -71,7 +71,7 @@ function readFormat(row: string): Format {
       `The store has format ${version}, but this dwn-replica reads only up to format ${FORMAT_VERSION}: upgrade it.`,
     );
   }
-  if ((version !== 1 && version !== 2 && version !== FORMAT_VERSION) || typeof storeId !== 'string') {
+  if (![1, 2, 3, FORMAT_VERSION].includes(version as number) || typeof storeId !== 'string') {
     throw storeCorrupt('its format row is unreadable');
   }
   return version === 1 || upgradeFrom === 1 ? { storeId, upgradeFrom: 1 } : { storeId };

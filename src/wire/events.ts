@@ -44,7 +44,7 @@ export async function eventsFeed(caller: Caller): Promise<Feed> {
   // Whoever starts from nothing has no use for what has left the scope so far, nor for what that depended on.
   const unseenUpTo = from === 0 ? log.position : 0;
   const isWanted = (entry: LogEntry): boolean =>
-    (via === undefined || entry.via !== via) && (entry.digest >= 0 || entry.position > unseenUpTo);
+    (via === undefined || entry.via !== via) && (entry.digest >= 0 || entry.resend || entry.position > unseenUpTo);
   if (from === 0 && !view.isGlobal) await view.digests({ exact: true });
 
   async function checkAccess(): Promise<void> {

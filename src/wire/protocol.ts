@@ -1,7 +1,7 @@
 /** Our own methods: what both ends must agree on. spec/wire.md describes them. */
 import { toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject } from '../base/json.js';
+import { isObject, type JsonObject } from '../base/json.js';
 import type { Carried } from '../closure/scope-view.js';
 import { sha256 } from '../crypto/hash.js';
 import { isMessageCid } from '../digest/packed-cid.js';
@@ -54,10 +54,13 @@ export interface PushReceipt extends Omit<Receipt, 'cid'> {
 export function encodeEntry({ held, entry, position: told }: Carried): string {
   const position = entry ? `,"position":"${told ?? entry.position}"` : '';
   const inline = held.encodedData === undefined ? ',"large":true' : `,"encodedData":"${held.encodedData}"`;
-  return `{"messageCid":"${held.cid}"${position},"message":${held.text}${held.servesData ? inline : ''}}`;
+  return `{"messageCid":"${held.cid}"${position},"message":${held.text}${held.isWithheld ? ',"withheld":true' : held.servesData ? inline : ''}}`;
 }
 
-/** Cuts messages into batches, each with the JSON of its entries. */
+const withArrival = (entry: string, arrived: number | undefined): string =>
+  arrived === undefined ? entry : `${entry.slice(0, -1)},"arrived":${Math.floor(arrived)}}`;
+
+/** Cuts messages into batches for another replica of the tenant, each with the JSON of its entries. */
 export function* batchesOf<T extends Carried>(
   items: readonly T[],
   maxChars: number,
@@ -66,7 +69,7 @@ export function* batchesOf<T extends Carried>(
     const entries: string[] = [];
     let chars = 0;
     for (const item of items.slice(start, start + MAX_BATCH_ENTRIES)) {
-      const entry = encodeEntry(item);
+      const entry = withArrival(encodeEntry(item), item.held.state.arrived);
       entries.push(entry);
       if ((chars += entry.length) >= maxChars) break;
     }
@@ -84,12 +87,29 @@ export function parseEntries(value: unknown): Entry[] {
     throw malformedCall(`The entries must be a list of at most ${MAX_BATCH_ENTRIES}.`);
   }
   return value.map((entry: unknown) => {
-    const { messageCid: cid, message, encodedData: data, position, large } = isObject(entry) ? entry : ({} as never);
+    const {
+      messageCid: cid,
+      message,
+      encodedData: data,
+      position,
+      large,
+      withheld,
+    } = isObject(entry) ? entry : ({} as never);
     const isPosition = position === undefined || (typeof position === 'string' && /^\d{1,40}$/.test(position));
     if (!isMessageCid(cid) || !isPosition || (data !== undefined && typeof data !== 'string')) {
       throw malformedCall('An entry needs a messageCid, and its position and encodedData must be text.');
     }
-    return { cid, message, data, position, large: large === true };
+    return { cid, message, data, position, large: large === true, withheld: withheld === true };
+  });
+}
+
+/** The same for entries from another replica of the tenant, which may say when each first arrived. */
+export function parseOwnEntries(value: unknown): Entry[] {
+  return parseEntries(value).map((entry, at) => {
+    const { arrived } = (value as JsonObject[])[at] ?? {};
+    if (arrived === undefined) return entry;
+    if (typeof arrived === 'number' && Number.isSafeInteger(arrived) && arrived >= 0) return { ...entry, arrived };
+    throw malformedCall('The "arrived" of an entry must be a whole number of milliseconds.');
   });
 }
 

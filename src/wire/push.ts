@@ -11,15 +11,17 @@ import { consentIn } from '../rules/consent.js';
 import { isReadable } from '../rules/needs.js';
 import { END } from '../rules/place.js';
 import { conflict, unauthorized } from '../rules/refusal.js';
+import { repudiationIn } from '../rules/repudiation.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/view-at.js';
+import { stampOwnMessages, withBelievedArrivals } from './arrivals.js';
 import type { Caller } from './caller.js';
 import { pushRefusal } from './discreet.js';
 import { OK } from './dwn/reply.js';
 import { viaOf } from './events.js';
 import { withRaw } from './json-rpc.js';
 import { countIn, firstBatch } from './methods.js';
-import { digestOfCids, type Entry, malformedCall, MAX_CLOSURE_ROOTS, parseEntries } from './protocol.js';
+import { digestOfCids, type Entry, malformedCall, MAX_CLOSURE_ROOTS, parseOwnEntries } from './protocol.js';
 
 const NOT_COVERED = unauthorized('PushNotCovered', "The link's Messages grants do not cover this message.");
 
@@ -44,7 +46,7 @@ export async function push(
   intake: Intake = (all, commit) => commit(all),
 ): Promise<string> {
   const { view, call } = caller;
-  const entries = parseEntries(params.entries);
+  const entries = await withBelievedArrivals(caller, parseOwnEntries(params.entries));
   if (call.digest !== digestOfCids(entries.map(({ cid }) => cid))) {
     throw malformedCall('The entries are not the ones that the call was signed for.');
   }
@@ -117,6 +119,7 @@ async function byFold(caller: Caller, entries: readonly Entry[], turn: Promise<u
   const { tenant } = caller.view;
   const via = viaOf(caller);
   const prepared = await tenant.prepare(entries);
+  stampOwnMessages(caller, prepared);
   try {
     await turn;
     const receipts = await tenant.commit(prepared, { via });
@@ -162,7 +165,8 @@ async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise
 function isTrusted({ trusted, view }: Caller, subject: Operation): boolean {
   const isFlat = subject.type === 'RecordsWrite' && subject.descriptor.protocol === undefined;
   if (!trusted || !isFlat) return isReadable(trusted, subject);
-  if (consentIn(subject, view.tenant.did)) return isReadable(trusted, subject);
+  const isRepudiation = subject.author === view.tenant.did && repudiationIn(subject) !== undefined;
+  if (isRepudiation || consentIn(subject, view.tenant.did)) return isReadable(trusted, subject);
   return trusted.length > 0 && retiredKeyIn(subject, view.tenant.did) !== undefined;
 }
 

@@ -15,7 +15,7 @@ import {
   type Entry,
   MAX_PATIENT_WAIT_MS,
   Method,
-  parseEntries,
+  parseOwnEntries,
   type PushReceipt,
   type TreeName,
 } from './protocol.js';
@@ -101,7 +101,7 @@ export class Remote {
     };
   }
 
-  async roots(options: { exact?: boolean } = {}): Promise<Roots> {
+  async roots(options: { exact?: boolean; withheldFrom?: number } = {}): Promise<Roots> {
     const reply = await this.#call(Method.roots, options);
     return fromPeer(() => parseRoots(reply));
   }
@@ -118,7 +118,7 @@ export class Remote {
       });
       if (typeof answered !== 'number' || !(answered >= 1)) throw peerBroke('it answered none of the CIDs in a fetch.');
       const asked = new Set(rest);
-      yield fromPeer(() => parseEntries(entries)).filter(({ cid }) => asked.has(cid));
+      yield fromPeer(() => parseOwnEntries(entries)).filter(({ cid }) => asked.has(cid));
       rest = rest.slice(answered);
     }
   }
@@ -128,7 +128,11 @@ export class Remote {
     skip: number,
   ): Promise<{ entries: Entry[]; more: boolean; failures: ClosureFailure[] }> {
     const { entries, more, failures } = await this.#call(Method.closure, { cids, skip });
-    return fromPeer(() => ({ entries: parseEntries(entries), more: more === true, failures: parseFailures(failures) }));
+    return fromPeer(() => ({
+      entries: parseOwnEntries(entries),
+      more: more === true,
+      failures: parseFailures(failures),
+    }));
   }
 
   /** A message without a receipt was new there, and is served. `sent` is called once the push is on its way. */
@@ -148,7 +152,7 @@ export class Remote {
     settle?.(true);
     return fromPeer(() => ({
       receipts: parseReceipts(receipts),
-      deciders: parseEntries(deciders),
+      deciders: parseOwnEntries(deciders),
       more: more === true,
     }));
   }

@@ -19,7 +19,7 @@ import {
   MAX_BATCH_ENTRIES,
   MAX_LISTED_WANTED,
   parseCids,
-  parseEntries,
+  parseOwnEntries,
   type PushReceipt,
 } from './protocol.js';
 import { upgradeNeeded } from './version.js';
@@ -34,6 +34,10 @@ export interface Roots {
   readonly moving: boolean;
   /** Live writes that lack their data there. */
   readonly wanted: readonly string[];
+  /** The digest of the live writes whose data is withheld there, if any is. */
+  readonly withheld: string | undefined;
+  /** A page of those, if it was asked for. */
+  readonly withheldCids: readonly string[];
   readonly failures: readonly ClosureFailure[];
   readonly readable: Readable;
   /** Our grants let us push and compare, but not read. */
@@ -116,6 +120,8 @@ export function parseRoots(reply: JsonObject): Roots {
     head: tokenIn(reply.head),
     moving: reply.moving === true,
     wanted: parseCids(reply.wanted ?? [], MAX_LISTED_WANTED),
+    withheld: typeof reply.withheld === 'string' ? reply.withheld : undefined,
+    withheldCids: parseCids(reply.withheldCids ?? [], MAX_LISTED_WANTED),
     failures: parseFailures(reply.failures),
     readable:
       reply.readable === undefined ? undefined : listIn(reply.readable).filter((uri) => typeof uri === 'string'),
@@ -137,7 +143,7 @@ export function parseStreamFrame(value: unknown): StreamFrame {
   if (!isObject(value) || (value.type !== 'events' && value.type !== 'eose')) {
     throw malformedCall('A subscription frame must be "events" or "eose".');
   }
-  const entries = value.type === 'events' ? parseEntries(value.entries) : [];
+  const entries = value.type === 'events' ? parseOwnEntries(value.entries) : [];
   const behind = typeof value.behind === 'number' ? value.behind : undefined;
   return { type: value.type, entries, cursor: tokenIn(value.cursor), behind, isCut: value.cut === true };
 }

@@ -32,7 +32,7 @@ test('a store of format 1 opens whole, and goes on merging', async () => {
   const { storeId } = await formatOf(store);
   const { host, tenant, replica } = await openNode({ store, clock });
   const textsOf = (filter) => textsIn(replica, filter);
-  expect(await formatOf(store)).toEqual({ version: 3, storeId });
+  expect(await formatOf(store)).toEqual({ version: 4, storeId });
 
   const status = await replica.status();
   expect(status.root).toBe('fe34cd65becb715ff136c9e23a7391837ed372762e3df702fa457e3700f35bf8');
@@ -73,10 +73,10 @@ test('the consents that format 1 held as plain records count, also if the upgrad
   let writes = 0;
   const cut = kept({ write: (batch) => (++writes > 1 ? Promise.reject(new Error('killed')) : store.write(batch)) });
   await expect(openHost({ store: cut })).rejects.toThrow('killed');
-  expect([(await formatOf(store)).version, await consentRows()]).toEqual([3, []]);
+  expect([(await formatOf(store)).version, await consentRows()]).toEqual([4, []]);
 
   const node = await openNode({ store });
-  expect([await formatOf(store), await consentRows()]).toEqual([{ version: 3, storeId }, index]);
+  expect([await formatOf(store), await consentRows()]).toEqual([{ version: 4, storeId }, index]);
   await node.tenant.accept([await configure(bob, 0, chat), await write(bob, 4, 'thread', { text: 'from bob' })]);
   expect(await textsIn(node.replica, { protocol: CHAT })).toEqual(['from bob']);
 });
@@ -104,6 +104,6 @@ test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kin
 
   await tenant.accept([await write(bob, 5, 'thread', { text: 'his next' })]);
   expect(await textsIn(replica, { protocol: CHAT })).toEqual(["bob's thread", 'his next']);
-  expect((await formatOf(store)).version).toBe(3);
+  expect((await formatOf(store)).version).toBe(4);
   expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ ok: true });
 });

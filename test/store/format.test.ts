@@ -8,14 +8,14 @@ test('a store gets its id once, and keeps it', async () => {
   const store = await openForTest(location);
   const { storeId } = await claimFormat(store, systemRandom);
   expect(storeId).toMatch(/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/);
-  expect(await store.get(['!format'])).toEqual([`{"version":3,"storeId":"${storeId}"}`]);
+  expect(await store.get(['!format'])).toEqual([`{"version":4,"storeId":"${storeId}"}`]);
   await store.close();
   expect(await claimFormat(await openForTest(location), systemRandom)).toEqual({ storeId });
 });
 
 test.each([
-  ['!format', '{"version":4}', 'StoreFormatNewer'],
-  ['!format', '{"version":3}', 'StoreCorrupt'],
+  ['!format', '{"version":5}', 'StoreFormatNewer'],
+  ['!format', '{"version":4}', 'StoreCorrupt'],
   ['!format', '{"version":2}', 'StoreCorrupt'],
   ['!format', '{"version":1}', 'StoreCorrupt'],
   ['!format', 'null', 'StoreCorrupt'],

@@ -1,0 +1,329 @@
+/** A removal or a revocation takes effect when it is made, also offline or at another provider. Honest earlier writes stay. */
+import { expect, test } from 'vitest';
+import { descriptionFor } from '../../src/link/delegations.js';
+import { checkHost } from '../../src/replica/check.js';
+import { REPUDIATION_SCHEMA } from '../../src/rules/repudiation.js';
+import {
+  alice,
+  bob,
+  carol,
+  carried,
+  configure,
+  EPOCH_MS,
+  grant,
+  person,
+  remove,
+  revoke,
+  update,
+  write,
+} from '../support/cast.js';
+import { openNode } from '../support/cluster.js';
+import { listOf, root, settableClock } from '../support/tenant.js';
+
+const protocol = 'https://example.com/club';
+const asMod = { protocol, role: 'club/mod' };
+const byMods = (...can) => ({ $actions: [{ role: 'club/mod', can }] });
+const definition = (topic = byMods('create', 'update', 'co-delete', 'co-prune')) => ({
+  protocol,
+  published: true,
+  types: { club: {}, mod: {}, topic: {}, post: {} },
+  structure: { club: { mod: { $role: true, ...byMods('co-delete') }, topic: { ...topic, post: {} } } },
+});
+const phone = person('phone');
+
+/** Alice's club on a laptop and two providers, with Bob and Carol as moderators. All share one clock, set in minutes. */
+async function openClub() {
+  const clock = settableClock(EPOCH_MS);
+  const at = (minutes) => (clock.time = EPOCH_MS + minutes * 60_000);
+  const open = (options?) => openNode({ clock, ...options });
+  const openProvider = async () => {
+    const node = await open();
+    node.host.services.signers.clear();
+    return node;
+  };
+  const [laptop, a, b] = [await open(), await openProvider(), await openProvider()];
+  const club = await write(alice, 1, 'club', { protocol, text: 'club' });
+  const inClub = { protocol, parent: club };
+  const topic = await write(alice, 2, 'club/topic', { ...inClub, text: 'topic' });
+  const [bobs, carols] = await Promise.all(
+    [bob, carol].map(({ did }) => write(alice, 3, 'club/mod', { ...inClub, recipient: did })),
+  );
+  const opening = [await configure(alice, 0, definition()), club, topic, bobs, carols];
+  const everyone = (...items) => Promise.all([laptop, a, b].map(({ tenant }) => tenant.accept(items)));
+  await everyone(...opening);
+  at(10);
+  const topicBy = (who, minute, text, options = asMod) =>
+    write(who, minute, 'club/topic', { ...inClub, ...options, text });
+  return { at, open, clock, laptop, a, b, club, topic, bobs, carols, topicBy, everyone };
+}
+
+async function sync(node, remote, options?) {
+  const link = node.linkTo(remote, options, `http://${remote.host.services.storeId}.test`);
+  await link.synced().finally(() => link.close());
+}
+
+async function submit({ tenant }, item) {
+  expect(await tenant.submit(item)).toMatchObject({ outcome: 'stored' });
+  return item;
+}
+
+const texts = async ({ replica }, protocolPath = 'club/topic') =>
+  Promise.all((await replica.query({ protocol, protocolPath })).records.map((record) => record.text()));
+const repudiationsAt = async ({ replica }) => (await replica.query({ schema: REPUDIATION_SCHEMA })).records;
+
+async function expectAllShow(nodes, expected, path?) {
+  for (const node of nodes) {
+    expect(await texts(node, path)).toEqual(expected);
+    expect(await root(node.tenant)).toBe(await root(nodes[0].tenant));
+    expect((await listOf(checkHost(node.host))).at(-1).problems).toEqual([]);
+  }
+}
+
+test.each(['offline', 'at another provider'])(
+  'a removal made %s stops a backdated prune, which never shows',
+  async (how) => {
+    const { at, laptop, a, b, topic, bobs, topicBy } = await openClub();
+    await submit(b, await topicBy(bob, 10, 'honest'));
+    at(20);
+    await laptop.replica.delete(bobs.message.recordId);
+    await laptop.replica.write({
+      protocol,
+      protocolPath: 'club/topic/post',
+      parentContextId: topic.message.contextId,
+      data: 'later',
+    });
+    if (how !== 'offline') await sync(laptop, a);
+
+    at(30);
+    const spam = await submit(b, await topicBy(bob, 15, 'spam'));
+    await submit(b, await remove(bob, 16, topic, { prune: true, role: 'club/mod' }));
+    const { position } = laptop.tenant.log;
+    for (const remote of [b, a]) await sync(laptop, remote);
+
+    await expectAllShow([laptop, a, b], ['topic', 'honest']);
+    await expectAllShow([laptop, a, b], ['later'], 'club/topic/post');
+    const events = (await laptop.tenant.log.read(position, 100)).filter(({ event, protocol }) => event && protocol);
+    expect(events.map(({ event }) => event)).toEqual(['write']);
+    expect(await laptop.replica.explain(spam.cid)).toMatchObject({ state: 'void', code: 'MessageRepudiated' });
+    expect((await b.tenant.submit(spam)).outcome).toBe('refused');
+  },
+);
+
+test('a device that has the backdated write before it hears of the removal takes it back, with the same repudiation', async () => {
+  const { at, open, laptop, a, b, bobs, topicBy } = await openClub();
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  await sync(laptop, a);
+  at(30);
+  await submit(b, await topicBy(bob, 15, 'spam'));
+  const tablet = await open();
+  await sync(tablet, b);
+  expect(await texts(tablet)).toEqual(['topic', 'spam']);
+
+  at(40);
+  await sync(tablet, a);
+  await sync(laptop, b);
+  for (const node of [tablet, laptop]) await sync(node, b);
+  await expectAllShow([laptop, tablet, a, b], ['topic']);
+  expect(await repudiationsAt(laptop)).toHaveLength(1);
+});
+
+test('a removed moderator cannot backdate the removal of the one who removed them', async () => {
+  const { at, open, laptop, a, b, bobs, carols } = await openClub();
+  at(20);
+  await submit(a, await remove(carol, 20, bobs, { role: 'club/mod' }));
+  at(30);
+  await submit(b, await remove(bob, 15, carols, { role: 'club/mod' }));
+  // The providers agree on the backdated one before any device has seen the honest one.
+  await sync(a, b);
+  expect(await texts(a, 'club/mod')).toEqual([Buffer.from(bobs.data).toString()]);
+
+  const tablet = await open();
+  for (const node of [tablet, laptop]) for (const remote of [b, a]) await sync(node, remote);
+  expect((await laptop.replica.query({ protocolPath: 'club/mod' })).records.map(({ recipient }) => recipient)).toEqual([
+    carol.did,
+  ]);
+  await expectAllShow([laptop, tablet, a, b], ['topic']);
+});
+
+test('an honest removal of a moderator stands, though it arrives after one that it voids', async () => {
+  const { at, laptop, a, b, bobs, carols } = await openClub();
+  at(21);
+  await submit(a, await remove(carol, 20, bobs, { role: 'club/mod' }));
+  await submit(b, await remove(alice, 19, carols));
+  at(30);
+  for (const remote of [a, b, a]) await sync(laptop, remote);
+  expect((await laptop.replica.query({ protocolPath: 'club/mod' })).records.map(({ recipient }) => recipient)).toEqual([
+    bob.did,
+  ]);
+  expect(await repudiationsAt(laptop)).toEqual([]);
+});
+
+test('a write that had reached another provider in time is pardoned, and stays so', async () => {
+  const { at, laptop, a, b, bobs, topicBy } = await openClub();
+  const honest = await submit(a, await topicBy(bob, 10, 'honest'));
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  at(30);
+  await submit(b, honest);
+  await sync(laptop, b);
+  expect(await texts(laptop)).toEqual(['topic']);
+
+  // The first provider hears of the repudiation before it has passed on what it knows.
+  await a.tenant.accept((await repudiationsAt(laptop)).map(({ message }) => ({ message })));
+  expect(await texts(a)).toEqual(['topic']);
+  for (const remote of [a, b]) await sync(laptop, remote);
+  await expectAllShow([laptop, a, b], ['topic', 'honest']);
+  expect(await repudiationsAt(laptop)).toEqual([]);
+});
+
+test('an earlier arrival travels like a message, so a device at the later provider accuses nobody', async () => {
+  const { at, laptop, a, b, bobs, topicBy } = await openClub();
+  const honest = await submit(a, await topicBy(bob, 10, 'honest'));
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  at(30);
+  await submit(b, honest);
+  await sync(a, b);
+  await sync(laptop, b);
+  expect(await texts(laptop)).toEqual(['topic', 'honest']);
+  expect((await laptop.tenant.log.read(0, 100)).filter(({ protocol }) => !protocol)).toEqual([]);
+});
+
+test('deleting a repudiation pardons the message for good, on every device', async () => {
+  const { at, open, laptop, b, bobs, topicBy } = await openClub();
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  at(30);
+  await submit(b, await topicBy(bob, 15, 'late, but welcome'));
+  await sync(laptop, b);
+  const [repudiation] = await repudiationsAt(laptop);
+  await laptop.replica.delete(repudiation.recordId);
+  await sync(laptop, b);
+  const tablet = await open();
+  await sync(tablet, b);
+  await expectAllShow([laptop, tablet, b], ['topic', 'late, but welcome']);
+});
+
+test('nobody is accused by an unknown arrival, by their own leaving, or after they were added again', async () => {
+  const { at, laptop, b, club, bobs, carols, topicBy, everyone } = await openClub();
+  await everyone(await remove(alice, 20, bobs));
+  at(30);
+  await b.tenant.accept([await topicBy(bob, 15, 'imported')]);
+  await submit(b, await topicBy(carol, 21, 'goodbye'));
+  at(31);
+  await submit(b, await remove(carol, 22, carols, { role: 'club/mod' }));
+  await everyone(await write(alice, 35, 'club/mod', { protocol, parent: club, recipient: bob.did }));
+  at(40);
+  await submit(b, await topicBy(bob, 16, 'written offline'));
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic', 'imported', 'written offline', 'goodbye']);
+  expect(await repudiationsAt(laptop)).toEqual([]);
+});
+
+test("what a device had seen before it removed someone stays, however far ahead the provider's clock is", async () => {
+  const { at, open, laptop, a, bobs, topicBy } = await openClub();
+  at(14);
+  await submit(a, await topicBy(bob, 10, 'honest'));
+  at(11);
+  await sync(laptop, a);
+  at(12);
+  await laptop.replica.delete(bobs.message.recordId);
+  await sync(laptop, a);
+  at(20);
+  const tablet = await open();
+  await sync(tablet, a);
+  await expectAllShow([laptop, tablet, a], ['topic', 'honest']);
+});
+
+test('a narrower definition takes effect when it is made too', async () => {
+  const { at, laptop, b, topicBy } = await openClub();
+  const honest = await submit(b, await topicBy(bob, 10, 'honest'));
+  at(20);
+  await laptop.replica.configureProtocol(definition(byMods('create')));
+  at(30);
+  await submit(b, await update(bob, 15, honest, { role: 'club/mod', text: 'defaced' }));
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic', 'honest']);
+});
+
+test("a lost phone's backdated push is repudiated, and the arrival that it claims is not believed", async () => {
+  const { at, open, laptop, b, topicBy, everyone } = await openClub();
+  const writes = await grant(alice, 4, phone, { interface: 'Records', method: 'Write', protocol }, { delegated: true });
+  const syncs = await Promise.all(
+    ['Read', 'Sync'].map((method) => grant(alice, 4, phone, { interface: 'Messages', method })),
+  );
+  await everyone(writes, ...syncs);
+  const grants = syncs.map(({ message }) => message.recordId);
+  const lost = await open({ who: phone });
+  const byPhone = (minute, text) => topicBy(phone, minute, text, { protocol, delegatedGrant: carried(writes) });
+  await sync(lost, b, { grants });
+  await lost.tenant.accept([await byPhone(10, 'honest')]);
+  await sync(lost, b, { grants });
+
+  at(20);
+  await laptop.replica.revoke(writes.message.recordId);
+  at(30);
+  await lost.tenant.accept([{ ...(await byPhone(15, 'by the thief')), arrived: EPOCH_MS + 15 * 60_000 }]);
+  await sync(lost, b, { grants });
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic', 'honest']);
+});
+
+test("a provider's push is believed about arrivals", async () => {
+  const { at, open, laptop, a, b, bobs, topicBy, everyone } = await openClub();
+  const description = descriptionFor('https://a.example');
+  const syncs = await Promise.all(
+    ['Read', 'Sync'].map((method) => grant(alice, 4, phone, { interface: 'Messages', method }, { description })),
+  );
+  await everyone(...syncs);
+  const provider = await open({ who: phone });
+  provider.host.services.signers.clear();
+  await sync(provider, a, { grants: syncs.map(({ message }) => message.recordId) });
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  at(30);
+  await submit(provider, await topicBy(bob, 15, 'spam'));
+  await sync(provider, b, { grants: syncs.map(({ message }) => message.recordId) });
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic']);
+});
+
+test("a paired device repudiates a role holder's late write, and its word ends with its grant", async () => {
+  const { at, open, a, b, bobs, topicBy, everyone } = await openClub();
+  const writes = await grant(alice, 4, phone, { interface: 'Records', method: 'Write', protocol }, { delegated: true });
+  const syncs = await Promise.all(
+    ['Read', 'Sync'].map((method) => grant(alice, 4, phone, { interface: 'Messages', method, protocol })),
+  );
+  await everyone(writes, ...syncs);
+  const options = { scope: { protocol }, grants: syncs.map(({ message }) => message.recordId) };
+  await a.tenant.accept([await remove(alice, 20, bobs)]);
+  at(30);
+  await submit(b, await topicBy(bob, 15, 'spam'));
+  const paired = await open({ who: phone });
+  for (const remote of [a, b]) await sync(paired, remote, options);
+  for (const node of [paired, b]) expect(await texts(node)).toEqual(['topic']);
+
+  await b.tenant.accept([await revoke(alice, 31, writes)]);
+  expect(await texts(b)).toEqual(['topic', 'spam']);
+  const tablet = await open();
+  await sync(tablet, b);
+  await expectAllShow([tablet, b], ['topic']);
+});
+
+test('while its signer refuses, a device lists the late write as blocked and shows nothing of it', async () => {
+  const { at, laptop, b, bobs, topicBy } = await openClub();
+  at(20);
+  await laptop.replica.delete(bobs.message.recordId);
+  at(30);
+  const spam = await submit(b, await topicBy(bob, 15, 'spam'));
+  const { signers } = laptop.host.services;
+  signers.set(alice.did, { ...alice.signer, sign: () => Promise.reject(new Error('The key is locked.')) });
+  await laptop.tenant.accept([{ ...spam, arrived: laptop.host.services.clock.now() }]);
+  expect(await texts(laptop)).toEqual(['topic']);
+  expect(await laptop.replica.explain(spam.cid)).toMatchObject({ state: 'blocked', code: 'ArrivedAfterRemoval' });
+
+  signers.set(alice.did, alice.signer);
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic']);
+});
