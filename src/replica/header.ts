@@ -34,17 +34,13 @@ export interface Header {
   suspects?: number;
   /** Tells the other processes on a shared store that sweeps are pending. */
   isSweeping?: true;
-  /** Up to here, readers who may not see every message were given true log positions. */
-  plainUpTo?: number;
 }
 
 export function newHeader(did: string, streamId: string, epoch: string): Header {
   const counts = { served: 0, wanted: 0, blocked: 0, parked: 0, refused: 0, atticMessages: 0, atticBytes: 0 };
-  return { did, streamId, epoch, nextId: 1, position: 0, trimmed: 0, frontier: '', plainUpTo: 0, bytes: 0, ...counts };
+  return { did, streamId, epoch, nextId: 1, position: 0, trimmed: 0, frontier: '', bytes: 0, ...counts };
 }
 
 export function parseHeader(row: string): Header {
-  const header = JSON.parse(row) as Header;
-  header.plainUpTo ??= header.position;
-  return header;
+  return JSON.parse(row) as Header;
 }

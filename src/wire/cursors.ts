@@ -3,14 +3,9 @@ import { toHex } from '../base/bytes.js';
 import { sha256 } from '../crypto/hash.js';
 import { cidOf } from '../message/cid.js';
 import type { ProgressToken } from '../message/json.js';
-import type { Operation } from '../message/types.js';
-import type { Held } from '../replica/held.js';
 import { ProgressGapError } from '../replica/log.js';
 import type { LogEntry } from '../replica/log-entry.js';
 import type { Tenant } from '../replica/tenant.js';
-
-/** Whether the reader may know of a message. `subject` is the message, or for a delete its record's initial write. */
-export type MayKnow = (subject: Held, message: Operation) => boolean;
 
 // A sealed position is a tick, a check and the masked place in the log: 40 digits, the most that an entry may have.
 const CHECK_DIGITS = 10;
@@ -23,22 +18,22 @@ export class Cursors {
   /** Orders the sealed tokens. It counts what this reader was given, and never falls behind the time of that. */
   tick = 0;
 
-  /** Without `mayKnow` the reader may know of every message, and gets the log's own tokens. */
+  /** A reader who may know of every message gets the log's own tokens. Any other gets sealed ones. */
   constructor(
     private readonly tenant: Tenant,
-    private readonly mayKnow?: MayKnow,
+    private readonly isSealed = false,
   ) {}
 
   /** For an entry that the reader may know of. Each call gives a later token than the last. */
   of(entry: LogEntry): ProgressToken {
     const token = this.tenant.log.tokenOf(entry);
-    return this.mayKnow ? seal(this.tenant, token, this.#next(entry.time), token.messageCid) : token;
+    return this.isSealed ? seal(this.tenant, token, this.#next(entry.time), token.messageCid) : token;
   }
 
   /** For any place in the log. A sealed one is dated now, so it is new whether or not the log has grown. */
   async at(position: number): Promise<ProgressToken | undefined> {
     const token = await this.tenant.log.tokenAt(position);
-    return token && this.mayKnow ? this.#blind(token, this.#next(this.tenant.services.clock.now())) : token;
+    return token && this.isSealed ? this.#blind(token, this.#next(this.tenant.services.clock.now())) : token;
   }
 
   /** Makes room, before the next token, for the entries of this millisecond that are yet to be sent. */
@@ -49,7 +44,7 @@ export class Cursors {
   /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
   async resume(token: ProgressToken | undefined): Promise<number> {
     try {
-      return await this.tenant.log.resume(token && this.mayKnow ? await this.#open(token, this.mayKnow) : token);
+      return await this.tenant.log.resume(token && this.isSealed ? await this.#open(token) : token);
     } catch (error) {
       throw this.hidden(error, token);
     }
@@ -57,7 +52,7 @@ export class Cursors {
 
   /** The error, with the bounds of a gap sealed. */
   hidden(error: unknown, requested?: ProgressToken): unknown {
-    if (!this.mayKnow || !(error instanceof ProgressGapError)) return error;
+    if (!this.isSealed || !(error instanceof ProgressGapError)) return error;
     const { oldestAvailable: oldest, latestAvailable: latest } = error.gap;
     const now = this.tenant.services.clock.now();
     return new ProgressGapError({
@@ -70,22 +65,13 @@ export class Cursors {
   }
 
   /** The log's token for the reader's. All that it was never given fail alike, so it can test no guess. */
-  async #open(token: ProgressToken, mayKnow: MayKnow): Promise<ProgressToken> {
-    const { log, rows, header } = this.tenant;
-    const neverGiven = { ...token, epoch: '' };
+  async #open(token: ProgressToken): Promise<ProgressToken> {
     const sealed = unseal(this.tenant, token);
-    if (sealed) {
-      this.tick = sealed.tick;
-      const ours = await log.tokenAt(sealed.position);
-      const isBlinded = ours && this.#blind(ours, sealed.tick).messageCid === token.messageCid;
-      return { ...token, position: String(sealed.position), ...(isBlinded && { messageCid: ours.messageCid }) };
-    }
-
-    if (BigInt(token.position) > (header.plainUpTo ?? 0)) return neverGiven;
-    if ((await log.tokenAt(Number(token.position)))?.messageCid !== token.messageCid) return token;
-    const [held] = await rows.heldByCid([token.messageCid]);
-    const [subject] = held ? await rows.subjectsOf([held]) : [];
-    return held && subject && mayKnow(subject, held.message) ? token : neverGiven;
+    if (!sealed) return { ...token, epoch: '' };
+    this.tick = sealed.tick;
+    const ours = await this.tenant.log.tokenAt(sealed.position);
+    const isBlinded = ours && this.#blind(ours, sealed.tick).messageCid === token.messageCid;
+    return { ...token, position: String(sealed.position), ...(isBlinded && { messageCid: ours.messageCid }) };
   }
 
   #blind(token: ProgressToken, tick: number): ProgressToken {

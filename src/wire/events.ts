@@ -3,7 +3,6 @@ import { ReplicaError } from '../base/error.js';
 import type { ProgressToken } from '../message/json.js';
 import { parseToken } from '../message/token.js';
 import type { LogEntry } from '../replica/log-entry.js';
-import { isReadable } from '../rules/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
 import { guardGrants } from './authority.js';
 import { accessOf, type Caller, requireRead } from './caller.js';
@@ -21,8 +20,7 @@ export function viaOf({ call: { via } }: Caller): string | undefined {
   throw malformedCall(`"via" must be text of at most ${MAX_VIA_CHARS} characters.`);
 }
 
-const cursorsFor = ({ view: { tenant, readable } }: Caller): Cursors =>
-  new Cursors(tenant, readable && ((subject) => isReadable(readable, subject.message)));
+const cursorsFor = ({ view: { tenant, readable } }: Caller): Cursors => new Cursors(tenant, readable !== undefined);
 
 const headsFor = (caller: Caller): Heads =>
   Heads.of(caller.view.tenant, JSON.stringify([caller.request.author, viaOf(caller), scopeIdOf(caller.view.scope)]));

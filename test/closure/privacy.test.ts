@@ -1,6 +1,5 @@
 /** What a reader can find out about the messages that it may not read. */
 import { expect, test } from 'vitest';
-import { cidOf } from '../../src/message/cid.js';
 import { millisOf } from '../../src/message/timestamp.js';
 import { compareTokens } from '../../src/message/token.js';
 import { positionIn } from '../../src/wire/cursors.js';
@@ -98,7 +97,7 @@ test("a grantee's quiet scope outlasts the trimming of others' writes", async ()
 });
 
 test.each(['our stream', 'MessagesQuery', 'RecordsSubscribe'])(
-  '%s resumes from the cursors that were given, in the earlier form too, and from no guess',
+  '%s resumes from the cursors that were given, and from no guess',
   async (method) => {
     const { all, thread, message } = await conversation();
     const [mayRead, mayQuery, [secret], later] = [
@@ -108,12 +107,10 @@ test.each(['our stream', 'MessagesQuery', 'RecordsSubscribe'])(
       await say(bob, 40, thread),
     ];
     const provider = await openProvider([mayRead, mayQuery, ...all]);
-    const { log, header } = provider.tenant;
+    const { log } = provider.tenant;
     const logged = async (item) => (await provider.tenant.accept([item]), log.tokenAt(log.position));
     const [readable, unreadable] = [await log.tokenAt(log.position), await logged(secret)];
-    expect([readable.messageCid, header.plainUpTo]).toEqual([message.cid, 0]);
-    // As in a store that has come this far with an earlier version.
-    provider.tenant.header.plainUpTo = log.position;
+    expect(readable.messageCid).toBe(message.cid);
     const [newer, { remote, socket, stream }] = [await logged(later), await callsTo(provider, MESSAGES, [mayRead])];
     const { head } = await remote.roots();
 
@@ -130,10 +127,9 @@ test.each(['our stream', 'MessagesQuery', 'RecordsSubscribe'])(
       const { status, error } = await send(socket, await asked);
       return error?.reason ?? status.code;
     };
-    // What that version gave a reader for a message that it may not know of.
-    const blinded = { ...unreadable, messageCid: cidOf([provider.tenant.services.storeId, unreadable.messageCid]) };
-    for (const given of [head, readable, blinded]) expect(await outcomeOf(given)).toBe(200);
+    expect(await outcomeOf(head)).toBe(200);
     const guesses = [
+      readable,
       unreadable,
       newer,
       { ...head, messageCid: later.cid },

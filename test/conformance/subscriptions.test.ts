@@ -118,7 +118,7 @@ test('an anonymous subscriber hears of a record while it is published, and then 
 
 test('a replay leaves out a write that has been replaced since, as it may no longer be public', async () => {
   const { tenant, thread, subscribe, add } = await chatTenant();
-  const start = await new Cursors(tenant, () => false).at(tenant.log.position);
+  const start = await new Cursors(tenant, true).at(tenant.log.position);
   const [regret, kept] = await Promise.all(
     [10, 11].map((at) => write(alice, at, 'thread/message', { parent: thread, published: true })),
   );

@@ -65,7 +65,7 @@ test('a mark is confirmed only to a delegate, and only while nothing concerns it
   const { who, tenant, unchanged, letter } = await scene();
   const { position } = tenant.log;
   const plain = await tenant.log.tokenAt(position);
-  const sealed = await new Cursors(tenant, () => false).at(position);
+  const sealed = await new Cursors(tenant, true).at(position);
   const marks = [
     { tenant: who.did, token: plain },
     { tenant: who.did, protocol: INBOX, token: sealed },

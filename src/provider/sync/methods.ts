@@ -59,7 +59,7 @@ async function isUnchanged({ host, tenants }: PartContext, caller: string, mark:
   const seesAll = extents.includes(undefined);
   if (!seesAll && !extents.includes(mark.protocol)) return false;
   try {
-    const position = await new Cursors(tenant, seesAll ? undefined : () => false).resume(mark.token);
+    const position = await new Cursors(tenant, !seesAll).resume(mark.token);
     return !isNewsTo(undefined, mark.protocol, await entriesBetween(tenant, position, tenant.log.position));
   } catch (error) {
     if (error instanceof ProgressGapError) return false;

@@ -9,7 +9,7 @@ import { checkMessagesAccess, readableLog } from '../../rules/reads.js';
 import { listCids, tokenIn } from './cid-list.js';
 import { type MessagesQuery, readLog } from './log-page.js';
 import { type Answer, NOT_FOUND, OK, type Reply } from './reply.js';
-import { allowedTo, authorize, logCursors } from './request.js';
+import { allowedTo, authorize, cursorsFor } from './request.js';
 
 export async function readMessage(tenant: Tenant, request: Request<'MessagesRead'>): Promise<Answer> {
   const { messageCid } = request.descriptor;
@@ -34,7 +34,7 @@ export async function readMessage(tenant: Tenant, request: Request<'MessagesRead
 export async function queryMessages(tenant: Tenant, request: MessagesQuery): Promise<Reply> {
   const { cursor, limit, cidsOnly } = request.descriptor;
   const { mayRead } = await allowedTo(tenant, request, readableLog);
-  const cursors = logCursors(tenant, request);
+  const cursors = cursorsFor(tenant, request);
   const isEnbox =
     (cursor && 'position' in cursor) ||
     limit !== undefined ||

@@ -6,12 +6,11 @@ import { isOperation, type Request } from '../../message/types.js';
 import { authenticationRefusal } from '../../replica/intake.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { checkAudience } from '../../rules/audience.js';
-import { matchesMessagesFilter } from '../../rules/filter.js';
 import type { Allowance } from '../../rules/reads.js';
 import { invalid, type Refusal } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
 import { ViewAt } from '../../rules/view-at.js';
-import { Cursors, type MayKnow } from '../cursors.js';
+import { Cursors } from '../cursors.js';
 import { checkFresh } from '../freshness.js';
 import { refuse } from './reply.js';
 
@@ -30,17 +29,11 @@ export async function openRequest(tenant: Tenant, message: unknown): Promise<Req
   return refusal ? refuse(refusal) : request;
 }
 
-/** For a request that was allowed. `mayKnow` is asked only if its author may not know of every message. */
-export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: Request, mayKnow: MayKnow): Cursors {
+/** For a request that was allowed. */
+export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: Request): Cursors {
   const seesAll =
     (author === tenant.did && !authorGrant) || ('filters' in descriptor && descriptor.filters.length === 0);
-  return new Cursors(tenant, seesAll ? undefined : mayKnow);
-}
-
-export function logCursors(tenant: Tenant, request: Request<'MessagesQuery' | 'MessagesSubscribe'>): Cursors {
-  return cursorsFor(tenant, request, (subject, message) =>
-    request.descriptor.filters.some((filter) => matchesMessagesFilter(message, subject.message, filter)),
-  );
+  return new Cursors(tenant, !seesAll);
 }
 
 /** Asks the rules about the tenant as it is now. A request's own date can only bring an expiry closer. */

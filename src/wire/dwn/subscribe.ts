@@ -4,7 +4,6 @@ import { timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
 import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query-events.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { selects } from '../../rules/filter.js';
 import { type Allowance, readableFilters, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
@@ -13,7 +12,7 @@ import type { Cursors } from '../cursors.js';
 import type { Feed, FeedFrame } from '../feed.js';
 import { searchRecords } from './records.js';
 import { errorReply, OK, refuse, type Reply } from './reply.js';
-import { allowedTo, cursorsFor, logCursors, openRequest } from './request.js';
+import { allowedTo, cursorsFor, openRequest } from './request.js';
 
 export const MAX_IN_FLIGHT_EVENTS = 256;
 
@@ -37,7 +36,7 @@ export async function subscribeMessage(tenant: Tenant, message: unknown): Promis
 async function subscribeToMessages(tenant: Tenant, request: Request<'MessagesSubscribe'>): Promise<Subscribed> {
   const { filters } = request.descriptor;
   const allowed = await keepAllowed(tenant, request, readableLog);
-  const cursors = logCursors(tenant, request);
+  const cursors = cursorsFor(tenant, request);
   const feed = await openFeed(tenant, request, { cursors, allowed }, async function* (entries) {
     const { mayRead } = await allowed();
     for await (const logged of messageEvents(tenant.rows, entries, filters)) {
@@ -50,13 +49,7 @@ async function subscribeToMessages(tenant: Tenant, request: Request<'MessagesSub
 async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubscribe'>): Promise<Subscribed> {
   const { cursor, dateSort, pagination } = request.descriptor;
   const allowed = await keepAllowed(tenant, request, readableFilters, (all) => all.some((each) => each.homeOnly));
-  const filters = await allowed();
-  const cursors = cursorsFor(
-    tenant,
-    request,
-    ({ message, state }) =>
-      message.type === 'RecordsWrite' && filters.some((filter) => selects(filter, message, state.owner)),
-  );
+  const cursors = cursorsFor(tenant, request);
   const feed = await openFeed(tenant, request, { cursors, allowed }, async function* (entries) {
     for await (const change of recordEvents(tenant.rows, entries, await allowed())) {
       const token = cursors.of(change.entry);
