@@ -1,7 +1,7 @@
 /** The shapes of the calls that a provider answers. spec/delivery.md describes them. */
 import { did, name } from '../message/field-shapes.js';
 import * as is from '../message/shape.js';
-import { Fields, MAX_FORWARDS } from './protocol.js';
+import { Fields, MAX_FETCHED_RECORDS, MAX_FORWARDS } from './protocol.js';
 
 const { cid, dids, context, wanted, audience, parcels } = Fields;
 const question = { ...context, members: dids };
@@ -11,7 +11,10 @@ export const Bodies = {
   deliver: is.object({ owner: did, parcels }, { forward }),
   views: is.object({ ...question, followers: dids }),
   diff: is.object({ ...question, audience, query: is.anything }),
-  fetch: is.object({ ...question, cids: wanted, recordIds: wanted }),
+  fetch: is.object(
+    { ...question, cids: wanted, recordIds: wanted },
+    { shown: is.list(is.anything, 0, MAX_FETCHED_RECORDS) },
+  ),
   download: is.object({ ...question, recordIds: wanted, messageCid: cid }),
   invitations: is.object({ tenant: did }, { decline: is.object(context) }),
 };

@@ -14,6 +14,7 @@ import type { Entry } from '../wire/protocol.js';
 import { confine, heldElsewhere, lacksOwnConsent } from './confine.js';
 import { acceptsAll } from './follows.js';
 import { type Parcel, type SharedContext, Status, type TenantStatus } from './protocol.js';
+import { storeAccepted } from './unnamed-owners.js';
 
 const TENANTS_AT_ONCE = 64;
 
@@ -53,7 +54,10 @@ export class Intake {
       const large = new Set(entries.flatMap(({ cid, large }) => (large ? cid : [])));
       const taken: Taken[] = [];
       for (const parcel of parcels) {
-        const candidates = parcel.cids.flatMap((cid) => byCid.get(cid) ?? []);
+        const withheld = new Set(parcel.withheld);
+        const candidates = parcel.cids
+          .flatMap((cid) => byCid.get(cid) ?? [])
+          .map((each) => (withheld.has(each.message.cid) ? withoutData(each) : each));
         taken.push(await this.#takeParcel({ ...parcel, owner }, parcel, candidates, large));
       }
       return taken;
@@ -129,7 +133,8 @@ export class Intake {
 
       const allowed = barred.length === 0 ? cids : confine(messages, context, barred).cids;
       const inside = candidates.filter(({ message }) => allowed.has(message.cid));
-      const store = (): Promise<Receipt[]> => (isMember ? tenant.commit(inside) : byOrdinaryRules(tenant, candidates));
+      const store = (): Promise<Receipt[] | undefined> =>
+        isMember ? storeAccepted(tenant, context, inside) : byOrdinaryRules(tenant, candidates);
       const receipts = await (this.tenants.withRoom?.(tenant, messages, store) ?? store());
       if (!receipts && isMember) await tenant.commit(await deletesFor(tenant, inside));
       if (!receipts) return Status.full;
@@ -159,8 +164,8 @@ function deletesFor(tenant: Tenant, candidates: readonly Candidate[]): Promise<C
 /** Each message is then a direct write like anyone's. */
 async function byOrdinaryRules(tenant: Tenant, candidates: readonly Candidate[]): Promise<Receipt[]> {
   const receipts: Receipt[] = [];
-  for (const { message, encodedData: data } of candidates) {
-    if (message.type === 'ProtocolsConfigure') continue;
+  for (const { message, encodedData: data, withheld } of candidates) {
+    if (message.type === 'ProtocolsConfigure' || withheld) continue;
     receipts.push(await tenant.submit({ message: message.json, data, fresh: false }));
   }
   return receipts;
@@ -170,6 +175,13 @@ function ordinaryStatusOf(last: Receipt | undefined): TenantStatus {
   if (last && last.outcome !== 'refused') return Status.stored;
   return last?.refusal?.code === 'Conflict' ? Status.known : Status.unaccepted;
 }
+
+const withoutData = (candidate: Candidate): Candidate => ({
+  ...candidate,
+  encodedData: undefined,
+  blob: undefined,
+  withheld: true,
+});
 
 /** A copy whose data outlasts a commit, so that the next tenant can refer to it too. */
 function shared(candidate: Candidate): Candidate {

@@ -6,7 +6,7 @@ import { liveVersions } from '../replica/query-lookup.js';
 import type { Rows } from '../replica/rows.js';
 import type { Tenant } from '../replica/tenant.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
-import { borrowedRoles, policyOf } from './readers.js';
+import { borrowedPaths, policyOf } from './readers.js';
 
 const PAGE_ENTRIES = 200;
 
@@ -32,7 +32,7 @@ export async function deliveredProtocols(rows: Rows): Promise<ProtocolDefinition
 
 export async function pageAfter({ log, rows, header }: Tenant, from: number, pushes: boolean): Promise<Page> {
   const own = await deliveredProtocols(rows);
-  const named = [...own, ...own.flatMap(borrowedRoles)].map(({ protocol }) => protocol);
+  const named = [...own, ...own.flatMap(borrowedPaths)].map(({ protocol }) => protocol);
   const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
   if (from < header.trimmed) {
     const filters = protocols.map((protocol) => ({ protocol }));
@@ -40,7 +40,10 @@ export async function pageAfter({ log, rows, header }: Tenant, from: number, pus
   }
 
   const entries = await log.read(from, PAGE_ENTRIES);
-  const near = entries.filter(({ protocol = '', fresh, event }) => (fresh || event) && protocols.includes(protocol));
+  // The write that unpublishes has an entry of its own.
+  const near = entries.filter(
+    ({ protocol = '', fresh, event }) => (fresh || (event && event !== 'unpublish')) && protocols.includes(protocol),
+  );
   const helds = await rows.held(near.map(({ id }) => id));
   const page = { fresh: [] as Held[], others: [] as Held[] };
   for (const [at, held] of helds.entries()) {

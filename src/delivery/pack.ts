@@ -14,7 +14,14 @@ export interface Load {
 const NOTICE: Bundle = { recordIds: [], messages: [] };
 
 export function parcelOf({ label }: Shipment, { recordIds, messages }: Bundle, tenants: readonly string[]): Parcel {
-  return { ...label, recordIds, cids: messages.map(({ cid }) => cid), tenants };
+  const withheld = messages.flatMap(({ cid, isWithheld }) => (isWithheld ? cid : []));
+  return {
+    ...label,
+    recordIds,
+    cids: messages.map(({ cid }) => cid),
+    tenants,
+    ...(withheld.length > 0 && { withheld }),
+  };
 }
 
 /** With `asNotices` the parcels have no messages. */
@@ -27,9 +34,12 @@ export async function pack(shipments: readonly Shipment[], asNotices = false): P
       loads.push((load = { parcels: [], messages: new Map(), chars: 0 }));
     }
     load.parcels.push(parcel);
-    for (const name of [...parcel.tenants, ...parcel.cids]) load.chars += name.length;
+    for (const name of [...parcel.tenants, ...parcel.cids, ...(parcel.withheld ?? [])]) load.chars += name.length;
     for (const held of messages) {
-      if (!load.messages.has(held.cid)) load.chars += charsOf(held);
+      // An entry has its data if any parcel may have it. The others list it as withheld.
+      const other = load.messages.get(held.cid);
+      if (other && (held.isWithheld || !other.isWithheld)) continue;
+      load.chars += charsOf(held);
       load.messages.set(held.cid, held);
     }
   };

@@ -43,6 +43,8 @@ export interface Parcel {
   readonly tenants: readonly string[];
   readonly recordIds: readonly string[];
   readonly cids: readonly string[];
+  /** Those of `cids` whose data these tenants may not have, even if the request has it for another parcel. */
+  readonly withheld?: readonly string[];
   /** It ends the tenants' roles. */
   readonly leaving?: boolean;
 }
@@ -88,7 +90,11 @@ export interface Question extends SharedContext {
 export type Audience =
   | { readonly kind: 'member'; readonly did: string }
   | { readonly kind: 'role'; readonly role: string; readonly contextId: string; readonly feed: boolean }
-  | { readonly kind: 'anyone' };
+  | { readonly kind: 'anyone' }
+  /** All published records, delivered or not. A member compares them only to learn which it must stop publishing. */
+  | { readonly kind: 'published' };
+
+export const PUBLISHED: Audience = { kind: 'published' };
 
 export const isFeed = (audience: Audience): boolean =>
   audience.kind === 'role' ? audience.feed : audience.kind === 'anyone';
@@ -111,7 +117,7 @@ const audience = is.either(
   'an audience',
   is.object({ kind: is.oneOf('member'), did }),
   is.object({ kind: is.oneOf('role'), role: name, contextId: is.text, feed: is.flag }),
-  is.object({ kind: is.oneOf('anyone') }),
+  is.object({ kind: is.oneOf('anyone', 'published') }),
 );
 
 const parcels = is.list(
@@ -124,7 +130,7 @@ const parcels = is.list(
       recordIds: wanted,
       cids: is.list(cid, 0, MAX_BATCH_ENTRIES),
     },
-    { leaving: is.flag },
+    { withheld: is.list(cid, 0, MAX_BATCH_ENTRIES), leaving: is.flag },
   ),
   0,
   MAX_PARCELS,
@@ -138,7 +144,10 @@ export const Fields = { cid, dids, context, wanted, audience, parcels };
 
 export const Replies = {
   deliver: is.object({ statuses }, { forwarded: is.list(is.either('statuses or null', statuses, is.oneOf(null))) }),
-  views: is.object({ views: is.list(is.object({ audience, members: dids, root: is.text }, { subscribe: is.flag })) }),
+  views: is.object({
+    views: is.list(is.object({ audience, members: dids, root: is.text }, { subscribe: is.flag })),
+    published: is.text,
+  }),
   diff: is.object({ answer: is.anything }),
   fetch: is.object({ parcels, entries: is.anything, more: is.flag }),
   invitations: is.object({ invitations: is.list(invitation) }),

@@ -3,7 +3,11 @@ import { ReplicaError } from '../base/error.js';
 import { addTo, slices } from '../base/lists.js';
 import { Lru } from '../base/lru.js';
 import { diffTrees } from '../digest/diff-client.js';
+import { emptyHash } from '../digest/hashes.js';
+import type { Held } from '../replica/held.js';
+import { Table } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
+import { isWithin } from '../rules/context.js';
 import { parseEntries } from '../wire/protocol.js';
 import { fromPeer } from '../wire/replies.js';
 import type { Intake, Taken } from './intake.js';
@@ -13,6 +17,7 @@ import {
   DeliveryMethod,
   MAX_FETCHED_RECORDS,
   type Parcel,
+  PUBLISHED,
   type Question,
   Replies,
   type SharedContext,
@@ -37,8 +42,14 @@ export interface Comparison {
   readonly unequal: ReadonlySet<string>;
 }
 
+interface Wanted {
+  readonly cids: readonly string[];
+  readonly recordIds: readonly string[];
+  readonly shown?: readonly unknown[];
+}
+
 export class Puller {
-  /** Pairs of roots that a repair has not brought together, such as after a record was unpublished. */
+  /** Pairs of roots that a repair has not brought together, such as where the owner has forgotten a squashed record. */
   readonly #lasting = new Lru<string, { roots: string; rounds: number }>(MAX_REMEMBERED_DIFFERENCES);
 
   constructor(
@@ -55,19 +66,26 @@ export class Puller {
   ): Promise<Comparison> {
     const byDid = new Map(tenants.map((tenant) => [tenant.did, tenant]));
     const question = { ...context, members: [...byDid.keys()], followers };
-    const { views } = await this.peers.ask<{ views: View[] }>(endpoint, DeliveryMethod.views, question, Replies.views);
+    type Reply = { views: View[]; published: string };
+    const { views, published } = await this.peers.ask<Reply>(endpoint, DeliveryMethod.views, question, Replies.views);
     const unequal = new Set<string>();
     let moved = false;
-    for (const { audience, members, root: theirs } of views) {
+    const answered = [...new Set(views.flatMap(({ members }) => members))];
+    for (const { audience, members, root: theirs } of [
+      ...views,
+      { audience: PUBLISHED, members: answered, root: published },
+    ]) {
+      // A member need not hold all that is published, so that view is no reason to call it unequal.
+      const differing = audience === PUBLISHED ? new Set<string>() : unequal;
       const ourRoot = (tenant: Tenant): Promise<string> => this.digests.root(tenant, context, audience);
       const keyOf = ({ did }: Tenant): string => [endpoint, contextTag(context), audienceKey(audience), did].join(' ');
       // Those who hold the same lack the same, so one diff and one fetch serve them all.
       const alike = new Map<string, Tenant[]>();
       for (const tenant of members.flatMap((did) => byDid.get(did) ?? [])) {
         const ours = await ourRoot(tenant);
-        if (ours === theirs) continue;
+        if (ours === theirs || (audience === PUBLISHED && ours === emptyHash(0))) continue;
         const lasting = this.#lasting.get(keyOf(tenant));
-        if (lasting?.roots === theirs + ours && lasting.rounds-- > 0) unequal.add(tenant.did);
+        if (lasting?.roots === theirs + ours && lasting.rounds-- > 0) differing.add(tenant.did);
         else addTo(alike, ours, tenant);
       }
 
@@ -75,7 +93,7 @@ export class Puller {
         const isComplete = await this.#repair(endpoint, context, audience, group, ours);
         for (const tenant of group) {
           const root = await ourRoot(tenant);
-          if (root !== theirs) unequal.add(tenant.did);
+          if (root !== theirs) differing.add(tenant.did);
           if (root !== ours) moved = true;
           else if (isComplete) this.#lasting.set(keyOf(tenant), { roots: theirs + ours, rounds: LASTING_ROUNDS });
         }
@@ -85,7 +103,7 @@ export class Puller {
   }
 
   /** Stores these messages' records, for those of the members who may read them. Returns whether that was all. */
-  async fetch(endpoint: string, question: Question, wanted: { cids: string[]; recordIds: string[] }): Promise<boolean> {
+  async fetch(endpoint: string, question: Question, wanted: Wanted): Promise<boolean> {
     type Reply = { parcels: Parcel[]; entries: unknown; more: boolean };
     const reply = await this.peers.ask<Reply>(
       endpoint,
@@ -136,16 +154,37 @@ export class Puller {
     let [isComplete, hasSurplus] = [true, false];
     for await (const { onlyRemote, onlyLocal } of diffTrees(await this.digests.tree(first, context, audience), ask)) {
       hasSurplus ||= onlyLocal.length > 0;
-      for (const cids of slices([...onlyRemote, ...onlyLocal], MAX_FETCHED_RECORDS)) {
+      for (const cids of slices([...(audience === PUBLISHED ? [] : onlyRemote), ...onlyLocal], MAX_FETCHED_RECORDS)) {
         // The owner may have forgotten a write that we still show, and still knows what became of its record.
-        const recordIds = (await first.rows.heldByCid(cids)).flatMap((held) =>
-          held?.message.type === 'RecordsWrite' ? held.message.recordId : [],
+        const writes = (await first.rows.heldByCid(cids)).flatMap((held) =>
+          held?.message.type === 'RecordsWrite' ? held.message : [],
         );
-        isComplete = (await this.fetch(endpoint, question, { cids, recordIds })) && isComplete;
+        const recordIds = writes.map(({ recordId }) => recordId);
+        const shown = writes.flatMap(({ initial, descriptor, json }) => (descriptor.published && !initial ? json : []));
+        isComplete = (await this.fetch(endpoint, question, { cids, recordIds, shown })) && isComplete;
       }
     }
-    if (!hasSurplus || rootId === '' || (await this.digests.root(first, context, audience)) !== ours) return isComplete;
+    if (audience === PUBLISHED || (await this.digests.root(first, context, audience)) !== ours) return isComplete;
+    // A withheld record that has ended unseen may still fill a `$recordLimit` here, and keep another out.
+    for (const tenant of group) {
+      for await (const page of tenant.rows.listed(Table.withheld)) {
+        for (const helds of slices(
+          page.filter((held) => liesIn(held, context)),
+          MAX_FETCHED_RECORDS,
+        )) {
+          const wanted = { cids: helds.map(({ cid }) => cid), recordIds: [] };
+          isComplete = (await this.fetch(endpoint, { ...context, members: [tenant.did] }, wanted)) && isComplete;
+        }
+      }
+    }
+    if (!hasSurplus || rootId === '') return isComplete;
     // A narrower definition may have taken those records out of the view, and the root brings that as evidence.
     return (await this.fetch(endpoint, question, { cids: [], recordIds: [rootId] })) && isComplete;
   }
+}
+
+function liesIn({ message, state }: Held, { owner, protocol, contextId }: SharedContext): boolean {
+  if (message.type !== 'RecordsWrite' || state.owner !== owner || message.descriptor.protocol !== protocol)
+    return false;
+  return contextId === '' || isWithin(message.contextId, contextId);
 }

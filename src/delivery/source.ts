@@ -8,8 +8,9 @@ import { depthOf } from '../rules/context.js';
 import { END } from '../rules/place.js';
 import { ViewAt } from '../rules/view-at.js';
 import { pack } from './pack.js';
-import { type Audience, entriesJson, isFeed, type Question, type View } from './protocol.js';
+import { type Audience, entriesJson, isFeed, PUBLISHED, type Question, type View } from './protocol.js';
 import { isIn, policyOf } from './readers.js';
+import { provenAmong, retractionsOf } from './retractions.js';
 import type { Holding } from './roster.js';
 import { holdersOf, type Shipment, shipmentsOf } from './targets.js';
 import { audienceKey, type ViewDigests } from './view-digest.js';
@@ -17,6 +18,8 @@ import { audienceKey, type ViewDigests } from './view-digest.js';
 interface Wanted extends Question {
   readonly cids?: readonly string[];
   readonly recordIds: readonly string[];
+  /** Published updates that the members hold, as messages. */
+  readonly shown?: readonly unknown[];
 }
 
 /** Nothing here differs between a context that does not exist and one that the members may not read. */
@@ -65,7 +68,7 @@ export async function views(
   ];
   const found: View[] = [];
   for (const view of audiences) found.push({ ...view, root: await digests.root(tenant, question, view.audience) });
-  return { views: found };
+  return { views: found, published: await digests.root(tenant, question, PUBLISHED) };
 }
 
 export async function diff(
@@ -75,16 +78,27 @@ export async function diff(
 ): Promise<object> {
   const query = parseDiffQuery(question.query);
   const asked = audienceKey(question.audience);
-  const view = (await audiencesOf(tenant, question)).find(({ audience }) => audienceKey(audience) === asked);
+  const open = question.members.length === 0 ? [] : [{ audience: PUBLISHED }];
+  const view = [...(await audiencesOf(tenant, question)), ...open].find(
+    ({ audience }) => audienceKey(audience) === asked,
+  );
   if (!view) throw new ReplicaError('NotInAudience', 'None of these members is in that audience.', { status: 401 });
   return { answer: await answerDiff(await digests.tree(tenant, question, view.audience), query) };
 }
 
 /** What is not held, not in the context or not the members' to read is left out alike. */
-async function shipmentsFor(tenant: Tenant, { cids = [], recordIds, ...question }: Wanted): Promise<Shipment[]> {
+async function shipmentsFor(
+  tenant: Tenant,
+  { cids = [], recordIds, shown = [], ...question }: Wanted,
+): Promise<Shipment[]> {
   const helds = (await tenant.rows.heldByCid(cids)).filter((held) => held !== undefined);
-  const shipments = await shipmentsOf(tenant, [...helds, ...recordIds], question.members);
-  return shipments.filter(({ label }) => isIn(label, question));
+  const isAsked = ({ label }: Shipment): boolean => isIn(label, question);
+  const shipments = (await shipmentsOf(tenant, [...helds, ...recordIds], question.members)).filter(isAsked);
+  const served = shipments.map(({ recordIds: ids, tenants }) => ({ ids: new Set(ids), dids: new Set(tenants) }));
+  const isServed = (recordId: string, did: string): boolean =>
+    served.some(({ ids, dids }) => ids.has(recordId) && dids.has(did));
+  const named = [...helds, ...(await provenAmong(tenant, shown))];
+  return [...shipments, ...(await retractionsOf(tenant, named, question.members, isServed)).filter(isAsked)];
 }
 
 export async function fetch(tenant: Tenant, wanted: Wanted): Promise<object> {

@@ -10,10 +10,10 @@ import { END, type Place } from '../rules/place.js';
 import { KEY_DELIVERY_PROTOCOLS, resolveReference } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
-import { type Bundle, bundlesOf } from './evidence.js';
+import { type Bundle, bundlesOf, type Terms } from './evidence.js';
 import { deliveredProtocols } from './outbox-pages.js';
 import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from './protocol.js';
-import { type Holders, isRelayed, type Readers, readersOf, readersOfBorrowed } from './readers.js';
+import { type Holders, isIn, isRelayed, type Readers, readersOf, readersOfBorrowed } from './readers.js';
 import { type Holding, Roster } from './roster.js';
 
 /** Of a shipment's records, without their evidence. */
@@ -35,6 +35,7 @@ interface Item {
 export interface Shipment {
   readonly label: Omit<Parcel, 'tenants' | 'recordIds' | 'cids'>;
   readonly tenants: readonly string[];
+  readonly recordIds: readonly string[];
   readonly relayed: boolean;
   /** The CID of its first record's newest write. */
   readonly cid: string;
@@ -50,7 +51,8 @@ export async function shipmentsOf(
   named: readonly (Held | string)[],
   askers?: readonly string[],
 ): Promise<Shipment[]> {
-  const items = await itemsOf(tenant, [...named, ...(askers ? [] : await rolesPrunedBy(tenant, named))]);
+  const delivered = await deliveredProtocols(tenant.rows);
+  const items = await itemsOf(tenant, delivered, [...named, ...(askers ? [] : await rolesPrunedBy(tenant, named))]);
   const helds = await tenant.rows.held(items.map(({ id }) => id));
   const groups = new Map<string, { item: Item; part: 'members' | 'roles'; helds: Held[] }>();
   for (const [at, item] of items.entries()) {
@@ -73,18 +75,47 @@ export async function shipmentsOf(
       ? members.filter((did) => !askers || askers.includes(did))
       : (await holdersAmong(tenant, item, askers)).filter((did) => !members.includes(did));
     const until = isNamed ? item.until : undefined;
+    const terms = { protocol, until, mayRead: readableBy(tenant, delivered, tenants, item.readers) };
     for (const writes of tenants.length === 0 ? [] : slicesOf(helds)) {
       let bundles: Promise<Bundle[]> | undefined;
       shipments.push({
         label: { protocol, contextId, protocols: item.protocols, leaving: until ? true : undefined },
         tenants,
+        recordIds: writes.map(({ message }) => (message as Write).recordId),
         relayed: !isNamed && item.relayed,
         cid: writes[0]?.cid ?? '',
-        load: () => (bundles ??= bundlesOf(tenant, protocol, writes, until)),
+        load: () => (bundles ??= bundlesOf(tenant, writes, terms)),
       });
     }
   }
   return shipments;
+}
+
+/**
+ * Evidence has its data only if it is delivered to all of these tenants, in this context, which also keeps it current.
+ * If only some may read it, they get it in a parcel of its own.
+ */
+export function readableBy(
+  tenant: Tenant,
+  delivered: readonly ProtocolDefinition[],
+  tenants: readonly string[],
+  context: Pick<Readers, 'protocol' | 'contextId'>,
+): Terms['mayRead'] {
+  return async (recordId, ask) => {
+    const items = await ask((facts) => itemsFor(recordId, delivered, facts));
+    const item = items.find(({ readers }) => isIn(readers, context));
+    return item !== undefined && (await readersAmong(tenant, item, tenants)).length === new Set(tenants).size;
+  };
+}
+
+/** Those of the askers who may read it, by name or by role. */
+export async function readersAmong(
+  tenant: Tenant,
+  item: Pick<Item, 'readers' | 'definition'>,
+  askers: readonly string[],
+): Promise<string[]> {
+  const named = askers.filter((did) => item.readers.members.includes(did));
+  return [...new Set([...named, ...(await holdersAmong(tenant, item, askers))])];
 }
 
 export function holdersOf(
@@ -96,7 +127,11 @@ export function holdersOf(
   return Roster.of(tenant).holders(protocol, path, contextId);
 }
 
-async function holdersAmong(tenant: Tenant, item: Item, askers: readonly string[] | undefined): Promise<string[]> {
+async function holdersAmong(
+  tenant: Tenant,
+  item: Pick<Item, 'readers' | 'definition'>,
+  askers: readonly string[] | undefined,
+): Promise<string[]> {
   const { roles, anyone } = item.readers;
   if (askers && anyone) return [...askers];
   const found = new Set<string>();
@@ -107,8 +142,11 @@ async function holdersAmong(tenant: Tenant, item: Item, askers: readonly string[
   return [...found];
 }
 
-async function itemsOf(tenant: Tenant, named: readonly (Held | string)[]): Promise<Item[]> {
-  const delivered = await deliveredProtocols(tenant.rows);
+function itemsOf(
+  tenant: Tenant,
+  delivered: readonly ProtocolDefinition[],
+  named: readonly (Held | string)[],
+): Promise<Item[]> {
   return tenant.writer.run(async ({ facts }) => {
     const items = new Map<string, Item>();
     for (const each of named) {
@@ -156,7 +194,7 @@ function itemsFor(named: Held | string, delivered: readonly ProtocolDefinition[]
 }
 
 /** The protocol, all that it leans on, and those of its keys. */
-function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView): string[] {
+export function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView): string[] {
   const found = new Set([protocol]);
   for (const each of found) {
     for (const used of Object.values(view.version(each)?.descriptor.definition.uses ?? {})) found.add(used);

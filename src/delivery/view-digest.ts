@@ -2,7 +2,7 @@
 import { Lru } from '../base/lru.js';
 import { DigestChanges, DigestTree } from '../digest/tree.js';
 import type { RecordsFilter } from '../message/json.js';
-import type { Configure } from '../message/types.js';
+import type { Configure, Write } from '../message/types.js';
 import { rootOf } from '../replica/digests.js';
 import { Draft } from '../replica/draft.js';
 import { FactCache } from '../replica/fact-cache.js';
@@ -12,13 +12,14 @@ import { tagOf } from '../replica/layout.js';
 import { recordPages } from '../replica/query-pages.js';
 import { initialWritesOf } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
+import { isWithin } from '../rules/context.js';
 import { END } from '../rules/place.js';
-import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference, ruleSetsOf } from '../rules/protocol.js';
+import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference } from '../rules/protocol.js';
 import type { TenantView } from '../rules/view.js';
 import { ViewAt } from '../rules/view-at.js';
 import { openStore } from '../store/open.js';
 import { type Audience, contextTag, type SharedContext } from './protocol.js';
-import { borrowedRoles, includes, isIn, policyOf, readersOf, readersOfBorrowed } from './readers.js';
+import { borrowedPaths, includes, isIn, policyOf, readersOf, readersOfBorrowed } from './readers.js';
 
 /** Up to this size a digest is worked out when it is asked for. So each member's own few records cost no stored tree. */
 const MAX_UNSTORED_RECORDS = 250;
@@ -55,7 +56,9 @@ export const audienceKey = (audience: Audience): string =>
     ? JSON.stringify([audience.role, audience.contextId, audience.feed])
     : audience.kind === 'member'
       ? audience.did
-      : '';
+      : audience.kind === 'anyone'
+        ? ''
+        : audience.kind;
 
 const keyOf = ({ rows }: Tenant, context: SharedContext, audience: Audience): string =>
   rows.prefix + contextTag(context) + tagOf(audienceKey(audience));
@@ -103,12 +106,12 @@ class ViewFilter implements DigestFilter {
     private readonly audience: Audience,
     private readonly version: Configure,
   ) {
-    this.id = `view ${contextTag(context)} ${version.cid} ${audienceKey(audience)}`;
+    this.id = `audience ${contextTag(context)} ${version.cid} ${audienceKey(audience)}`;
   }
 
   readonly follow: DigestFilter['follow'] = async (entries, edit) => {
     const { rows } = this.tenant;
-    const lenders = borrowedRoles(this.version.descriptor.definition).map(({ protocol }) => protocol);
+    const lenders = borrowedPaths(this.version.descriptor.definition).map(({ protocol }) => protocol);
     const protocols = [this.context.protocol, ...lenders, ...KEY_DELIVERY_PROTOCOLS];
     const near = entries.filter(({ protocol = '' }) => protocols.includes(protocol));
     const logged = (await rows.held(near.map(({ id }) => id))).filter((held) => held !== undefined);
@@ -137,11 +140,21 @@ class ViewFilter implements DigestFilter {
     const { protocol } = this.context;
     const { definition } = this.version.descriptor;
     const contextId = (audience.kind === 'role' ? audience.contextId : this.context.contextId) || undefined;
+    const { travelling, supporting } = policyOf(definition);
+    const borrowed = borrowedPaths(definition).map(({ protocol, path }) => ({
+      protocol,
+      protocolPath: path,
+      contextId,
+    }));
+    if (audience.kind === 'published') {
+      yield [{ protocol, contextId }, ...borrowed].map((filter) => ({ ...filter, published: true }));
+      return;
+    }
     if (audience.kind !== 'member') {
-      const paths = [...ruleSetsOf(definition)].filter(([, rules]) => rules.$delivery);
       const above = contextId?.split('/') ?? [];
       yield [
-        ...paths.map(([protocolPath]) => ({ protocol, protocolPath, contextId })),
+        ...Array.from(travelling, (protocolPath) => ({ protocol, protocolPath, contextId })),
+        ...borrowed,
         ...above.map((recordId) => ({ recordId })),
       ];
       return;
@@ -149,13 +162,16 @@ class ViewFilter implements DigestFilter {
 
     const recipient = audience.did;
     const key = { protocolPath: CONTEXT_KEY_PATH, recipient, tags: { protocol, ...(contextId && { contextId }) } };
-    const roles = borrowedRoles(definition).map(({ protocol, path }) => ({
-      protocol,
-      protocolPath: path,
-      contextId,
-      recipient,
-    }));
-    yield [{ protocol, contextId, recipient }, key, ...roles];
+    const supports = [
+      ...Array.from(supporting, (protocolPath) => ({ protocol, protocolPath, contextId })),
+      ...borrowed,
+    ];
+    yield [
+      { protocol, contextId, recipient },
+      key,
+      ...borrowed.map((filter) => ({ ...filter, recipient })),
+      ...supports.map((filter) => ({ ...filter, author: recipient })),
+    ];
     for (const { who, of } of policyOf(definition).parties) {
       const { protocol: theirs, path: protocolPath } = resolveReference(definition, protocol, of);
       for await (const page of recordPages(tenant.rows, [
@@ -175,11 +191,24 @@ class ViewFilter implements DigestFilter {
     for (const held of helds) {
       const { message, visible, state } = held;
       if (message.type !== 'RecordsWrite' || !visible || (state.owner ?? tenant.did) !== context.owner) continue;
+      if (audience.kind === 'published') {
+        if (this.#isPublishedHere(message)) seen.push(held);
+        continue;
+      }
       const readers =
         readersOfBorrowed(message, this.version.descriptor.definition, context.owner) ??
         (await ask((view) => readersOf(message, view)));
       if (readers && isIn(readers, context) && includes(readers, message, audience)) seen.push(held);
     }
     return seen;
+  }
+
+  #isPublishedHere({ descriptor: { published, protocol, protocolPath }, contextId }: Write): boolean {
+    const { context, version } = this;
+    if (!published || (context.contextId !== '' && !isWithin(contextId, context.contextId))) return false;
+    const borrowed = borrowedPaths(version.descriptor.definition);
+    return (
+      protocol === context.protocol || borrowed.some((each) => each.protocol === protocol && each.path === protocolPath)
+    );
   }
 }

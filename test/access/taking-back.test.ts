@@ -1,0 +1,139 @@
+import { describe, expect, test } from 'vitest';
+import * as source from '../../src/delivery/source.js';
+import { tidyAttic } from '../../src/replica/attic.js';
+import { eventually } from '../delivery/town.js';
+import * as cast from '../support/cast.js';
+import { BLOG, BY_BACKSTOP, heldAs, MEMBER, NOTE, openBlog, POST, publishedAt } from './blog.js';
+
+describe.each([
+  ['at once', {}],
+  ['by the backstop', BY_BACKSTOP],
+])('%s', (_, delivery) => {
+  test("a follower's provider stops publishing what is unpublished, and starts again with the owner", async () => {
+    const { b, ben, put, follow, edit } = await openBlog({ delivery });
+    await follow(ben);
+    const post = await put(POST, 'oops', { published: true });
+    await eventually(() => publishedAt(b, ben)).toBe(1);
+    const hidden = await edit(post, { text: null, published: false });
+    await eventually(() => publishedAt(b, ben)).toBe(0);
+    expect([await heldAs(ben, hidden), await ben.shows(POST, BLOG), ben.tenant.header.wanted]).toEqual([
+      'withheld',
+      [],
+      0,
+    ]);
+
+    await edit(hidden, { text: 'meant', published: true });
+    await ben.until(POST, ['meant'], BLOG);
+  });
+
+  test('members who may read the roster see a removal', async () => {
+    const member = { $role: true, $actions: [{ role: MEMBER, can: ['read'] }] };
+    const { ben, bea, admit, join, remove } = await openBlog({ delivery, changes: { member } });
+    await join(ben);
+    const [, role] = [await admit(ben), await admit(bea)];
+    await ben.until(MEMBER, [ben.name, bea.name], BLOG);
+    await remove(role);
+    await ben.until(MEMBER, [ben.name], BLOG);
+  });
+
+  test('a published parent comes with its data, and can be unpublished too', async () => {
+    const { ben, root, put, follow, edit } = await openBlog({ delivery, published: true, text: 'open' });
+    await follow(ben);
+    await put(POST, 'first', { published: true });
+    await ben.until('blog', ['open'], BLOG);
+    // The second post comes by the subscription, where there is one.
+    await put(POST, 'second', { published: true });
+    await ben.until(POST, ['first', 'second'], BLOG);
+    await edit(root, { text: 'closed', published: false });
+    await ben.until('blog', [], BLOG);
+  });
+});
+
+test("a removed member's provider stops publishing too, though they never followed", async () => {
+  const post = { $delivery: 'direct', $actions: [{ role: MEMBER, can: ['read'] }] };
+  const { b, ben, put, admit, join, edit, remove } = await openBlog({ delivery: BY_BACKSTOP, changes: { post } });
+  await join(ben);
+  const role = await admit(ben);
+  const oops = await put(POST, 'oops', { published: true });
+  await eventually(() => publishedAt(b, ben)).toBe(1);
+  await remove(role);
+  await ben.until(MEMBER, [], BLOG);
+  const later = await put(POST, 'later', { published: true });
+  await edit(oops, { published: false });
+  await eventually(() => publishedAt(b, ben)).toBe(0);
+  expect(await heldAs(ben, later)).toBeUndefined();
+});
+
+test('a published update that the owner has forgotten is still taken back', async () => {
+  const { ann, ben, put, edit, context, deviceOf } = await openBlog();
+  const draft = await put(POST, 'draft');
+  const open = await edit(draft, { text: 'open', published: true });
+  const device = await deviceOf(ben);
+  await device.pull(context);
+  expect(await (await device.read(draft.message.recordId)).text()).toBe('open');
+  await edit(open, { text: 'closed', published: false });
+  await tidyAttic(ann.tenant.writer, { settlingMs: 0, maxBytes: 0 });
+  expect(await heldAs(ann, open)).toBeUndefined();
+  expect(await device.pull(context)).toEqual({ inSync: true });
+  expect(await device.read(draft.message.recordId)).toBeUndefined();
+});
+
+test('a retraction has the write that unpublished and no later one, and takes a write that was published', async () => {
+  const { ann, ben, put, edit, context, now } = await openBlog();
+  const [open, never] = [await put(POST, 'open', { published: true }), await put(POST, 'never')];
+  const closed = await edit(open, { published: false });
+  const later = await edit(closed, { tags: { secret: 'later' } });
+  await edit(never, { text: 'still private' });
+  const fetch = (wanted) => source.fetch(ann.tenant, { ...context, members: [ben.did], recordIds: [], ...wanted });
+
+  const { entries } = await fetch({ cids: [open.cid] });
+  expect(entries.find(({ messageCid }) => messageCid === closed.cid)).toMatchObject({ withheld: true });
+  expect(entries.filter(({ messageCid, encodedData }) => messageCid === later.cid || encodedData)).toEqual([]);
+  const forged = await cast.update(ben, now() - 2, never, { published: true });
+  expect((await fetch({ cids: [never.cid, closed.cid], shown: [forged.message] })).entries).toEqual([]);
+});
+
+test.each([
+  ['squash', { $squash: true }, { squash: true }],
+  ['purge', { $recordLimit: { max: 2, strategy: 'purgeOldest' } }, {}],
+])('a %s by a record that a member may not read reaches them', async (_, rules, options) => {
+  const changes = { note: { $delivery: 'direct', ...rules } };
+  const { ben, bea, put, join } = await openBlog({ delivery: BY_BACKSTOP, changes });
+  await join(ben);
+  await put(NOTE, 'old', { recipient: ben.did });
+  await ben.until(NOTE, ['old'], BLOG);
+  await put(NOTE, 'for bea', { recipient: bea.did });
+  const hider = await put(NOTE, 'for bea again', { recipient: bea.did, ...options });
+  await ben.until(NOTE, [], BLOG);
+  expect(await heldAs(ben, hider)).toBe('withheld');
+});
+
+test('a withheld sibling that has ended does not keep a new record out', async () => {
+  const changes = { note: { $delivery: 'direct', $recordLimit: { max: 2, strategy: 'purgeOldest' } } };
+  const { ben, bea, put, remove, context, deviceOf } = await openBlog({ changes });
+  const device = await deviceOf(ben);
+  const pulled = async () => {
+    expect(await device.pull(context)).toEqual({ inSync: true });
+    return Promise.all(
+      (await device.query({ protocol: BLOG, protocolPath: NOTE })).records.map((record) => record.text()),
+    );
+  };
+  await put(NOTE, 'old', { recipient: ben.did });
+  expect(await pulled()).toEqual(['old']);
+  await put(NOTE, 'kept', { recipient: ben.did });
+  const hider = await put(NOTE, 'for bea', { recipient: bea.did });
+  expect(await pulled()).toEqual(['kept']);
+  await remove(hider);
+  await put(NOTE, 'new', { recipient: ben.did });
+  expect(await pulled()).toEqual(['kept', 'new']);
+});
+
+test('a narrower definition reaches a member who holds no role', async () => {
+  const { ben, put, configure, context, deviceOf } = await openBlog();
+  await put(NOTE, 'hello', { recipient: ben.did });
+  const device = await deviceOf(ben);
+  await device.pull(context);
+  const narrower = await configure({ note: {} });
+  expect(await device.pull(context)).toEqual({ inSync: true });
+  expect((await device.explain(narrower.cid)).state).toBe('live');
+});
