@@ -8,9 +8,9 @@ import { normalizeUrl } from '../message/url.js';
 import type { Held } from '../replica/held.js';
 import { visibleWrite } from '../replica/query-lookup.js';
 import type { Tenant } from '../replica/tenant.js';
-import { type Consent, CONSENT_SCHEMA, narrowestKey } from '../rules/consent.js';
+import { type Consent, CONSENT_SCHEMA, homePathsTag, narrowestKey } from '../rules/consent.js';
 import { birthOf, type Facts } from '../rules/facts.js';
-import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
+import { KEY_DELIVERY_PROTOCOLS, ruleSetsOf } from '../rules/protocol.js';
 import { ViewAt } from '../rules/view-at.js';
 import type { Author } from './author.js';
 import type { ConsentOptions } from './interface.js';
@@ -32,7 +32,9 @@ export async function accept(tenant: Tenant, author: Author, options: ConsentOpt
       const held = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
       if (held) return held;
     }
-    return author.write({ schema: CONSENT_SCHEMA, tags: { protocols, ...about }, data: '' });
+    const homePaths = await homePathsFor(tenant, protocol, protocols, about.owner);
+    const tags = { protocols, ...about, ...(homePaths && { homePaths }) };
+    return author.write({ schema: CONSENT_SCHEMA, tags, data: '' });
   });
 }
 
@@ -43,6 +45,34 @@ export async function leave(tenant: Tenant, author: Author, options: ConsentOpti
     for (const recordId of (await liveConsents(tenant, protocol, { owner, contextId })).keys()) {
       await author.delete(recordId);
     }
+  });
+}
+
+/** A standing consent that covers the owner has settled which roots are at home, and a new one must move none. */
+async function homePathsFor(
+  tenant: Tenant,
+  protocol: string,
+  protocols: readonly string[],
+  owner: string | undefined,
+): Promise<string | undefined> {
+  for (const about of [{ owner }, {}]) {
+    const [standing] = (await liveConsents(tenant, protocol, about)).values();
+    if (standing) return standing.homePaths;
+  }
+  return tenant.see((facts) => homePathsTag(new Set(protocols.flatMap((uri) => openRootsOf(uri, facts)))));
+}
+
+/** The root paths that any of the tenant's versions has let anyone create. */
+function openRootsOf(protocol: string, facts: Facts): string[] {
+  return facts.protocol(protocol).versions.flatMap(({ id }) => {
+    const version = facts.message(id);
+    const paths = version.type === 'ProtocolsConfigure' ? [...ruleSetsOf(version.descriptor.definition)] : [];
+    return paths.flatMap(([path, { $actions = [] }]) => {
+      const isOpen = $actions.some(
+        ({ who, can }) => who === 'anyone' && (can.includes('create') || can.includes('squash')),
+      );
+      return isOpen && !path.includes('/') ? path : [];
+    });
   });
 }
 

@@ -3,7 +3,7 @@ import type { Operation } from '../message/types.js';
 import { footprintOf } from '../replica/footprint.js';
 import { Table } from '../replica/layout.js';
 import type { Tenant } from '../replica/tenant.js';
-import { isRevocation } from '../rules/protocol.js';
+import { isGrant, isRevocation } from '../rules/protocol.js';
 import type { Refusal } from '../rules/refusal.js';
 import { repudiationIn } from '../rules/repudiation.js';
 import type { TenantLimits } from './limits.js';
@@ -18,6 +18,12 @@ const NOTHING: Usage = { bytes: 0, messages: 0 };
 
 /** Other people's writes stop here, so that whoever fills an open path cannot lock the tenant out. */
 const GUESTS_SHARE = 0.9;
+
+/**
+ * The tenant's grants may go this far past its quota. A revocation counts only where its grant is held, while a delegate
+ * who carries the grant can read without that. And other providers need theirs renewed, to bring removals.
+ */
+const GRANTS_ROOM: Usage = { bytes: 4 * 2 ** 20, messages: 2_000 };
 
 export const OVER_QUOTA: Refusal = {
   status: 507,
@@ -55,9 +61,9 @@ export class Quotas {
       reserved.all = sum(reserved.all, more);
       if (!isGuest) reserved.own = sum(reserved.own, more);
     };
-    const takeAll = (more: Usage): boolean => {
+    const takeAll = (more: Usage, beyond = NOTHING): boolean => {
       const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), more);
-      if (exceeds(after, limits, isGuest ? GUESTS_SHARE : 1)) return false;
+      if (exceeds(difference(after, beyond), limits, isGuest ? GUESTS_SHARE : 1)) return false;
       add(more);
       return true;
     };
@@ -68,9 +74,10 @@ export class Quotas {
         if (message.author === tenant.did && repudiationIn(message)) return true;
         const bytes =
           JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
-        return takeAll({ bytes, messages: 1 });
+        const isOwnGrant = message.type === 'RecordsWrite' && isGrant(message) && message.author === tenant.did;
+        return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ROOM : NOTHING);
       },
-      release: () => add({ bytes: -taken.bytes, messages: -taken.messages }),
+      release: () => add(difference(NOTHING, taken)),
     };
   }
 
@@ -107,6 +114,8 @@ export async function usageOf(tenant: Tenant): Promise<Usage> {
 const usageIn = ({ header }: Tenant): Usage => ({ bytes: header.bytes ?? 0, messages: header.served });
 
 const sum = (a: Usage, b: Usage): Usage => ({ bytes: a.bytes + b.bytes, messages: a.messages + b.messages });
+
+const difference = (a: Usage, b: Usage): Usage => sum(a, { bytes: -b.bytes, messages: -b.messages });
 
 function exceeds(usage: Usage, { maxBytes = Infinity, maxMessages = Infinity }: TenantLimits, share: number): boolean {
   return usage.bytes > maxBytes * share || usage.messages > maxMessages * share;

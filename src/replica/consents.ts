@@ -72,6 +72,9 @@ export async function moveConsent(
 ): Promise<void> {
   const [was, is] = [new Set(consentKeysOf(before)), new Set(consentKeysOf(after))];
   for (const protocol of is.size > 0 ? [ANY_PROTOCOL, ...(birthOf(after)?.consent?.protocols ?? [])] : []) {
+    const kept = ConsentKey.everKept(protocol);
+    // So far nothing was filed under the `homePaths` of this protocol.
+    if (is.has(kept) && !(await txn.facts.consents.fetch(kept))) txn.sweep(tagOf(protocol), START);
     if (await txn.facts.consents.fetch(ConsentKey.everNamed(protocol))) continue;
     // So far nothing was filed under a consent to this protocol.
     for (const tag of [ATTIC_SWEEP, ...[protocol, ...PERMISSIONS_PROTOCOLS].map(tagOf)]) txn.sweep(tag, START);

@@ -2,7 +2,7 @@
  * A tenant accepts what lies in someone else's tenant with a record of this schema. The terms are in its tags, so
  * that it counts without data. spec/merge.md has the rules, under "Accepted contexts".
  */
-import type { Operation } from '../message/types.js';
+import type { Operation, Write } from '../message/types.js';
 import { itemsOf } from './filter.js';
 import { repudiationIn } from './repudiation.js';
 
@@ -17,6 +17,8 @@ export interface Consent {
   readonly owner?: string;
   /** A root record's id. Without one, it is a standing rule. */
   readonly contextId?: string;
+  /** Root paths at which a write without `aud` stays at home, as `homePathsTag` spells them. */
+  readonly homePaths?: string;
 }
 
 /** The tenant's consents, which hold at every place of the fold. */
@@ -34,18 +36,24 @@ export const ConsentKey = {
   ofOwner: (protocol: string, owner: string): string => JSON.stringify(['consent', protocol, { owner }]),
   context: (protocol: string, owner: string, contextId: string): string =>
     JSON.stringify(['consent', protocol, { owner, contextId }]),
+  /** Lists deleted consents too. */
+  everKept: (protocol: string): string => JSON.stringify(['consent', protocol, 'homePaths']),
+  /** `path` is percent-encoded. */
+  kept: (protocol: string, owner: string | undefined, path: string): string =>
+    JSON.stringify(['consent', protocol, { owner: owner ?? null, homePath: path }]),
 };
 
 /** Only the tenant's own signature consents: no delegate, grant or owner signature does. */
 export function consentIn(message: Operation, tenant: string): Consent | undefined {
   if (message.type !== 'RecordsWrite' || message.descriptor.schema !== CONSENT_SCHEMA || !message.initial) return;
   if (message.signer !== tenant || message.author !== tenant || message.descriptor.protocol !== undefined) return;
-  const { protocols, owner, contextId } = message.descriptor.tags ?? {};
+  const { protocols, owner, contextId, homePaths } = message.descriptor.tags ?? {};
   if (typeof protocols !== 'object' || !protocols.every((uri) => typeof uri === 'string')) return;
-  if (owner === undefined) return contextId === undefined ? { protocols } : undefined;
+  const terms = typeof homePaths === 'string' ? { protocols, homePaths } : { protocols };
+  if (owner === undefined) return contextId === undefined ? terms : undefined;
   if (typeof owner !== 'string') return;
-  if (contextId === undefined) return { protocols, owner };
-  return typeof contextId === 'string' ? { protocols, owner, contextId } : undefined;
+  if (contextId === undefined) return { ...terms, owner };
+  return typeof contextId === 'string' ? { ...terms, owner, contextId } : undefined;
 }
 
 /** The protocols whose readers may read this write, if it has the form of a consent or a repudiation. */
@@ -58,10 +66,12 @@ export function protocolsNamedIn(message: Operation): readonly string[] {
 }
 
 /** The keys that list a consent. */
-export function keysOfConsent({ protocols, owner, contextId }: Consent, isDeleted: boolean): string[] {
+export function keysOfConsent({ protocols, owner, contextId, homePaths }: Consent, isDeleted: boolean): string[] {
   return [...new Set([...protocols, ANY_PROTOCOL])].flatMap((protocol) => {
     const keys = [ConsentKey.everNamed(protocol)];
+    if (homePaths) keys.push(ConsentKey.everKept(protocol));
     if (isDeleted) return keys;
+    for (const path of homePaths ? homePaths.split(' ') : []) keys.push(ConsentKey.kept(protocol, owner, path));
     keys.push(narrowestKey(protocol, { owner, contextId }));
     return owner === undefined ? keys : [...keys, ConsentKey.ofOwner(protocol, owner)];
   });
@@ -83,6 +93,25 @@ export function claimedOwner(message: Operation): string | undefined {
   }
   if (message.aud !== undefined) return message.aud;
   return message.role === undefined && message.grantIds.length === 0 ? message.author : undefined;
+}
+
+export const homePathsTag = (paths: Iterable<string>): string => [...paths].map(encodeURIComponent).sort().join(' ');
+
+/**
+ * Whether a root write that claims this owner stays at home. Without `aud`, one at a path that the tenant has opened to
+ * anyone may as well have been written to the tenant, so only a consent to this very record takes it.
+ */
+export function staysAtHome(consents: Consents, write: Write, owner: string): boolean {
+  if (write.aud !== undefined || write.owner || write.grantIds.length > 0) return false;
+  const { protocol = '', protocolPath = '' } = write.descriptor;
+  const path = encodeURIComponent(protocolPath);
+  const [isAccepted, isNamed, forOwner, forAnyone] = [
+    ConsentKey.context(protocol, owner, write.recordId),
+    ConsentKey.ofOwner(protocol, owner),
+    ConsentKey.kept(protocol, owner, path),
+    ConsentKey.kept(protocol, undefined, path),
+  ].map((key) => consents.hasConsent(key));
+  return !isAccepted && (isNamed ? forOwner : forAnyone) === true;
 }
 
 /** Asks about every key, so that what a verdict depends on does not change with the answers. */

@@ -113,6 +113,10 @@ class Realms implements RealmFacts {
     return true;
   }
 
+  hasHomePaths(): boolean {
+    return true;
+  }
+
   hasConsent(key: string): boolean {
     return this.#consented.has(key);
   }

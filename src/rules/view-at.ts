@@ -169,6 +169,11 @@ export class ViewAt implements TenantView, RealmFacts {
     return this.#facts.hasConsent(ConsentKey.everNamed(protocol));
   }
 
+  // Not noted, for the same reason.
+  hasHomePaths(protocol: string): boolean {
+    return this.#facts.hasConsent(ConsentKey.everKept(protocol));
+  }
+
   hasConsent(key: string): boolean {
     this.note('consent', key);
     return this.#facts.hasConsent(key);

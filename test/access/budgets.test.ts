@@ -134,6 +134,17 @@ test('data is not read for a write that does not fit', async () => {
   expect((await tenant.submit({ message, data })).refusal.code).toBe('OpenBudgetFull');
 });
 
+test('a full quota takes a removal, and a revocation with the grant that it needs', async () => {
+  const { send, put, drop, tenants } = await openBoard();
+  const role = await put(alice, member, { parent: await put(alice, 'thread'), recipient: bob.did });
+  await tenants.limit(alice.did, { maxBytes: 0 });
+  expect((await put(alice, 'thread')).result).toBe('QuotaExceeded');
+  const scope = { interface: 'Records', method: 'Read', protocol: CHAT };
+  const granted = await send(await grant(alice, 10, carol, scope, { delegated: true }));
+  const revoked = await send(await revoke(alice, 11, granted));
+  expect([await drop(alice, role), granted.result, revoked.result]).toEqual([202, 202, 202]);
+});
+
 test('the operator can give one tenant more', async () => {
   const { put, fill, tenants } = await openBoard();
   await fill();
