@@ -121,7 +121,10 @@ export class Resolver {
         return this.#find(PERMISSIONS_PROTOCOLS.map((protocol) => ({ protocol, protocolPath: GRANT_PATH, tags })));
       }
       case 'retiredKeys':
-        return this.#find([{ schema: RETIRED_KEY_SCHEMA, author: header.did }]);
+        return this.#find(
+          [{ schema: RETIRED_KEY_SCHEMA }],
+          ({ message, state }) => message.author === (state.owner ?? header.did),
+        );
     }
   }
 
@@ -159,13 +162,13 @@ export class Resolver {
     return includesMatching || !matchesWholeGroup(scope, { protocol, path, context });
   }
 
-  async #find(filters: readonly RecordsFilter[]): Promise<Node> {
+  async #find(filters: readonly RecordsFilter[], counts: (held: Held) => boolean = () => true): Promise<Node> {
     const recordIds: string[] = [];
     let cursor;
     do {
       const page = await queryRecords(this.txn.rows, { filters, limit: QUERY_PAGE_RECORDS, cursor });
       const readable = page.records.filter(({ message }) => isReadable(this.reach.readable, message));
-      recordIds.push(...readable.flatMap(recordIdOf));
+      recordIds.push(...readable.filter(counts).flatMap(recordIdOf));
       cursor = page.cursor;
     } while (cursor);
     return standingFor(recordIds);

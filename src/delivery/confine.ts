@@ -5,6 +5,8 @@ import { claimedOwner, ConsentKey } from '../rules/consent.js';
 import { birthOf, type Facts } from '../rules/facts.js';
 import { permissionTagOf } from '../rules/filter.js';
 import { isContextKey, isGrant, Trait, traitsOf } from '../rules/protocol.js';
+import { repudiationIn } from '../rules/repudiation.js';
+import { ownKeyRetiredBy } from '../rules/retired-key.js';
 import type { SharedContext } from './protocol.js';
 
 export interface Confined {
@@ -51,7 +53,8 @@ export function confine(
     const named = isContextKey(write) ? tags?.contextId : write.recordId;
     return contextId === '' || (traits & Trait.role) !== 0 || named === contextId;
   };
-  const roots = [...grants, ...writes.filter(isRoot)];
+  const statements = writes.filter((write) => isStatementOf(owner, write, protocols));
+  const roots = [...statements, ...grants, ...writes.filter(isRoot)];
   const born = new Set(roots.map(({ recordId }) => recordId));
   const isOwners = ({ owner: signed, descriptor: { protocol: uri } }: Write): boolean =>
     (signed === undefined || signed.did === owner) && (isPermissionsProtocol(uri) || protocols.includes(uri ?? ''));
@@ -63,9 +66,22 @@ export function confine(
   const inside = messages.filter((message) =>
     message.type === 'ProtocolsConfigure'
       ? versions.includes(message)
-      : born.has(message.recordId) && (message.type === 'RecordsDelete' || isOwners(message)),
+      : born.has(message.recordId) &&
+        (message.type === 'RecordsDelete' ||
+          isOwners(message) ||
+          statements.some(({ recordId }) => recordId === message.recordId)),
   );
   return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots };
+}
+
+/** The records without a protocol that lie in an owner's realm: repudiations, and retired keys of their own. */
+function isStatementOf(owner: string, write: Write, protocols: readonly string[]): boolean {
+  if (!write.initial || write.owner || write.author !== owner) return false;
+  if (ownKeyRetiredBy(write) === owner) return (write.aud ?? owner) === owner;
+  const protocol = repudiationIn(write)?.protocol;
+  return (
+    write.aud === owner && protocol !== undefined && (isPermissionsProtocol(protocol) || protocols.includes(protocol))
+  );
 }
 
 /** Anyone can put an owner signature on anyone's write, the tenant's own too. */

@@ -2,12 +2,15 @@
 import { slices } from '../base/lists.js';
 import { ownNeed, recordNeed, resolve, type Resolver } from '../closure/resolver.js';
 import { messagesOf, needTag } from '../closure/walk.js';
+import { isFixedDid } from '../identity/fixed-dids.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
 import { birthOf, type Facts, hidingOf } from '../rules/facts.js';
-import { type Need, versionsOf } from '../rules/needs.js';
+import { type Need, RETIRED_KEYS, versionsOf } from '../rules/needs.js';
 import { cidAt, END, type Place } from '../rules/place.js';
+import { repudiationIn } from '../rules/repudiation.js';
+import { ownKeyRetiredBy } from '../rules/retired-key.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../wire/protocol.js';
 import { charsOf } from './protocol.js';
 
@@ -58,15 +61,27 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
   const isWhole = async ({ message }: Held): Promise<boolean> => {
     // No verdict can be reached without the terms of a grant.
     if (message.type !== 'RecordsWrite' || isPermissionsProtocol(message.descriptor.protocol)) return true;
+    if (ownKeyRetiredBy(message) === header.did || repudiationIn(message)) return true;
     const may = readable.get(message.recordId) ?? (await mayRead(message.recordId, (question) => facts.ask(question)));
     readable.set(message.recordId, may);
     return may;
   };
 
   const hiders = await hidersOf(resolver, writes);
+  // A record whose initial write is repudiated is not served, so the closure would not lead to these.
+  const repudiations = await facts.ask(() =>
+    writes
+      .flatMap(recordIdOf)
+      .flatMap((id) => facts.record(id).marks.flatMap((mark) => (mark.kind === 'repudiated' ? mark.by : []))),
+  );
   const found = new Map<string, Held>(retracts ? writes.map((held) => [held.cid, held]) : []);
   const seen = new Set<string>();
-  let needs: Need[] = [...writes.map(ownNeed), ...hiders.map(recordNeed), versionsOf(protocol, undefined)];
+  let needs: Need[] = [
+    ...writes.map(ownNeed),
+    ...[...hiders, ...repudiations].map(recordNeed),
+    versionsOf(protocol, undefined),
+  ];
+  if (!isFixedDid(header.did)) needs.push(RETIRED_KEYS);
   // One hop at a time, so that nothing travels for the sake of an update that stays behind.
   for (let added = writes; added.length > 0; needs = []) {
     const start = [...needs.map((need) => ({ need, depth: 1 })), ...(await resolver.stepsFrom(added))];
@@ -91,13 +106,18 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
   const decides = ({ message }: Held): boolean =>
     message.type === 'RecordsWrite' &&
     (isPermissionsProtocol(message.descriptor.protocol) ||
+      ownKeyRetiredBy(message) === header.did ||
       hiders.includes(message.recordId) ||
       !!birthOf(facts.record(message.recordId))?.role);
   const needed = new Set(
     [...writes, ...messages.filter(decides)].flatMap(({ message }) =>
-      message.type === 'RecordsWrite' ? (message.contextId?.split('/') ?? []) : [],
+      message.type === 'RecordsWrite' ? (message.contextId?.split('/') ?? message.recordId) : [],
     ),
   );
+  for (const { message } of messages) {
+    if (message.type === 'RecordsWrite' && needed.has(repudiationIn(message)?.subjectId ?? ''))
+      needed.add(message.recordId);
+  }
   const sent: Held[] = [];
   for (const held of messages) {
     if (held.message.type !== 'ProtocolsConfigure' && !needed.has(held.message.recordId)) continue;

@@ -173,6 +173,7 @@ async function byOrdinaryRules(tenant: Tenant, candidates: readonly Candidate[])
 
 function ordinaryStatusOf(last: Receipt | undefined): TenantStatus {
   if (last && last.outcome !== 'refused') return Status.stored;
+  if (last?.refusal?.status === 503) return Status.later;
   return last?.refusal?.code === 'Conflict' ? Status.known : Status.unaccepted;
 }
 

@@ -1,4 +1,5 @@
 import type { PublicKey } from '../crypto/types.js';
+import { didOf } from '../identity/did.js';
 import { RETIRED_KEY_SCHEMA, type RetiredKey, retiredKeyIn } from '../rules/retired-key.js';
 import { Table, tagOf } from './layout.js';
 import { queryRecords } from './query.js';
@@ -17,10 +18,11 @@ export function retiredKeysOf(tenant: Tenant): (keyId: string, timestamp: string
   };
 }
 
+/** By the tenant, or for a key of their own by an owner whom the tenant has accepted. */
 async function vouchedKeys(tenant: Tenant, keyId: string): Promise<RetiredKey[]> {
-  const filter = { schema: RETIRED_KEY_SCHEMA, author: tenant.did, tags: { keyId } };
+  const filter = { schema: RETIRED_KEY_SCHEMA, author: [tenant.did, didOf(keyId)], tags: { keyId } };
   const { records } = await queryRecords(tenant.rows, { filters: [filter], limit: MAX_KEYS_PER_ID });
-  return records.flatMap(({ message }) => retiredKeyIn(message, tenant.did) ?? []);
+  return records.flatMap(({ message, state }) => retiredKeyIn(message, state.owner ?? tenant.did) ?? []);
 }
 
 /** The keys that have verified a held message under this id, as multikeys. They vouch for no new message. */

@@ -140,7 +140,7 @@ export class Tenant {
       .finally(() => release(prepared));
 
     const vouches =
-      this.header.blocked > 0 && prepared.some((p) => isCandidate(p) && retiredKeyIn(p.message, this.did));
+      this.header.blocked > 0 && prepared.some((p) => isCandidate(p) && retiredKeyIn(p.message, p.message.author));
     await this.#afterWrite(vouches);
 
     // Later batches, such as those of a long sweep, may have changed the verdicts.

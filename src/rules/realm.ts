@@ -5,6 +5,7 @@ import { accepts, ANY_PROTOCOL, claimedOwner, ConsentKey, type Consents, covers 
 import { isContextKey, isGrant, Trait, type Traits } from './protocol.js';
 import { conflict, type Refusal } from './refusal.js';
 import { repudiationIn } from './repudiation.js';
+import { ownKeyRetiredBy } from './retired-key.js';
 
 /** What decides a realm. All of it holds for the whole fold, not for one place. */
 export interface RealmFacts extends Consents {
@@ -25,7 +26,7 @@ export function realmOf(message: Operation, facts: RealmFacts): string | undefin
   if (!message.initial) return facts.ownerOfRecord(message.recordId);
   const { protocol, parentId } = message.descriptor;
   if (parentId !== undefined) return facts.ownerOfRecord(parentId);
-  if (protocol === undefined) return realmOfRepudiation(message, facts);
+  if (protocol === undefined) return realmOfRepudiation(message, facts) ?? realmOfRetiredKey(message, facts);
   // No one else's owner signature takes a root out of the tenant that it was made for.
   if (message.aud === facts.home) return undefined;
   return isPermissionsProtocol(protocol) ? realmOfGrant(message, facts) : realmOfRoot(message, protocol, facts);
@@ -60,6 +61,13 @@ function realmOfRepudiation(write: Write, facts: RealmFacts): string | undefined
   const protocol = repudiationIn(write)?.protocol;
   if (protocol === undefined || author === facts.home || aud !== author) return undefined;
   return covers(facts, author, isPermissionsProtocol(protocol) ? ANY_PROTOCOL : protocol) ? author : undefined;
+}
+
+/** An owner's word on a retired key of their own lies in their realm, so that what it signed can be verified. */
+function realmOfRetiredKey(write: Write, facts: RealmFacts): string | undefined {
+  const owner = ownKeyRetiredBy(write);
+  if (owner === undefined || owner === facts.home || (write.aud ?? owner) !== owner || write.owner) return undefined;
+  return covers(facts, owner, ANY_PROTOCOL) ? owner : undefined;
 }
 
 function realmOfRoot(write: Write, protocol: string, facts: RealmFacts): string | undefined {

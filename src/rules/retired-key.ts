@@ -3,6 +3,7 @@
  * record's tags, so that it counts without data. spec/merge.md has the rules.
  */
 import type { PublicKey } from '../crypto/types.js';
+import { didOf } from '../identity/did.js';
 import { decodeMultikey } from '../identity/multikey.js';
 import type { Operation } from '../message/types.js';
 
@@ -23,4 +24,10 @@ export function retiredKeyIn(message: Operation, tenant: string): RetiredKey | u
   const { keyId, key: multikey, until } = message.descriptor.tags ?? {};
   const key = typeof multikey === 'string' ? decodeMultikey(multikey) : undefined;
   return key && typeof keyId === 'string' && typeof until === 'string' ? { keyId, key, until } : undefined;
+}
+
+/** The DID that vouches for a retired key of its own with this message. Other tenants can believe that, too. */
+export function ownKeyRetiredBy(message: Operation): string | undefined {
+  const retired = retiredKeyIn(message, message.author);
+  return retired && didOf(retired.keyId) === message.author ? message.author : undefined;
 }

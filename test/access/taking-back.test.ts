@@ -3,7 +3,8 @@ import * as source from '../../src/delivery/source.js';
 import { tidyAttic } from '../../src/replica/attic.js';
 import { eventually } from '../delivery/town.js';
 import * as cast from '../support/cast.js';
-import { BLOG, BY_BACKSTOP, heldAs, MEMBER, NOTE, openBlog, POST, publishedAt } from './blog.js';
+import { repudiate } from '../support/repudiations.js';
+import { BLOG, BY_BACKSTOP, CHAT, heldAs, MEMBER, NOTE, openBlog, POST, publishedAt } from './blog.js';
 
 describe.each([
   ['at once', {}],
@@ -137,3 +138,26 @@ test('a narrower definition reaches a member who holds no role', async () => {
   expect(await device.pull(context)).toEqual({ inSync: true });
   expect((await device.explain(narrower.cid)).state).toBe('live');
 });
+
+test.each(['first write', 'update'])(
+  "the repudiation of a guest's %s reaches members, and so does the pardon",
+  async (which) => {
+    const chat = { $delivery: 'direct', $actions: [{ role: MEMBER, can: ['create', 'update', 'read'] }] };
+    const { ann, ben, bea, put, admit, join, remove, now } = await openBlog({
+      delivery: BY_BACKSTOP,
+      changes: { chat },
+    });
+    await join(ben);
+    for (const who of [ben, bea]) await admit(who);
+    const first = await put(CHAT, 'first', { role: MEMBER }, bea);
+    const update = await ann.submit(cast.update(bea, now(), first, { text: 'second', role: MEMBER }));
+    await ben.until(CHAT, ['second'], BLOG);
+
+    const repudiation = await ann.submit(
+      repudiate(ann, now(), which === 'update' ? update : first, { protocol: BLOG }),
+    );
+    await ben.until(CHAT, which === 'update' ? ['first'] : [], BLOG);
+    await remove(repudiation);
+    await ben.until(CHAT, ['second'], BLOG);
+  },
+);

@@ -123,9 +123,16 @@ test('a replay leaves out a write that has been replaced since, as it may no lon
     [10, 11].map((at) => write(alice, at, 'thread/message', { parent: thread, published: true })),
   );
   await add(regret, kept, await update(alice, 12, regret, { published: false }));
-  const { feed, cids } = await subscribe(undefined, 'RecordsSubscribe', { filter: { protocol: CHAT }, cursor: start });
+  const { feed, frames } = await subscribe(undefined, 'RecordsSubscribe', {
+    filter: { protocol: CHAT },
+    cursor: start,
+  });
   expect(feed.replays).toBe(true);
-  expect(await cids()).toEqual([kept.cid]);
+  const told = (await frames()).map(({ type, event, messageCid }) => [type, messageCid ?? cidOf(event.message)]);
+  expect(told).toEqual([
+    ['event', kept.cid],
+    ['withdrawn', regret.cid],
+  ]);
 });
 
 test('a removed role ends the subscription before anything later is sent', async () => {
