@@ -8,7 +8,7 @@ import { cidOf } from '../../src/message/cid.js';
 import { DataStream, openReferenceDwn } from '../peers/reference.js';
 import { alice, bob, carol, CHAT, chat, configure, minute, remove, update, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
-import { root, served, visible } from '../support/tenant.js';
+import { root, served, settableClock, visible } from '../support/tenant.js';
 
 const asMember = { role: 'thread/member' };
 
@@ -144,11 +144,15 @@ async function givenInOrder(history, orders) {
   return nodes;
 }
 
-/** Each takes one of the rivals by the direct door while they are apart. */
+/** Each takes one of the rivals by the direct door while they are apart. Every message arrives as it is made. */
 async function syncedAfterwards(history, rivals) {
-  const [phone, provider] = [await openNode(), await openNode()];
+  const clock = settableClock(0);
+  const [phone, provider] = [await openNode({ clock }), await openNode({ clock })];
   for (const [at, { tenant }] of [phone, provider].entries()) {
-    for (const item of [...history, rivals[at]]) expect(await tenant.submit(item)).toMatchObject({ outcome: 'stored' });
+    for (const item of [...history, rivals[at]]) {
+      clock.time = Date.parse(item.message.descriptor.messageTimestamp);
+      expect(await tenant.submit(item)).toMatchObject({ outcome: 'stored' });
+    }
   }
   const link = phone.linkTo(provider);
   const { root: agreed } = await link.synced();
