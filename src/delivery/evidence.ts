@@ -6,7 +6,7 @@ import { isFixedDid } from '../identity/fixed-dids.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { Held } from '../replica/held.js';
 import type { Tenant } from '../replica/tenant.js';
-import { birthOf, type Facts, hidingOf } from '../rules/facts.js';
+import { birthOf, type Facts, hidingOf, newestWrite } from '../rules/facts.js';
 import { type Need, RETIRED_KEYS, versionsOf } from '../rules/needs.js';
 import { cidAt, END, type Place } from '../rules/place.js';
 import { repudiationIn } from '../rules/repudiation.js';
@@ -57,17 +57,22 @@ export async function bundlesOf(tenant: Tenant, writes: readonly Held[], terms: 
 async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: Terms): Promise<Held[]> {
   const { protocol, until = END, retracts = false, mayRead } = terms;
   const { facts, header } = resolver.txn;
-  const readable = new Map(writes.flatMap(recordIdOf).map((recordId) => [recordId, !retracts]));
+  const ask = <T>(question: (facts: Facts) => T): Promise<T> => facts.ask(question);
+  // The receivers were chosen by these writes. If a record has changed since, they may not be its readers any more.
+  const unchanged = await ask(() =>
+    writes.filter((held) => recordIdOf(held).every((id) => (newestWrite(facts.record(id))?.id ?? held.id) === held.id)),
+  );
+  const readable = new Map((retracts ? writes : unchanged).flatMap(recordIdOf).map((id) => [id, !retracts]));
   const isWhole = async ({ message }: Held): Promise<boolean> => {
     // No verdict can be reached without the terms of a grant.
     if (message.type !== 'RecordsWrite' || isPermissionsProtocol(message.descriptor.protocol)) return true;
     if (ownKeyRetiredBy(message) === header.did || repudiationIn(message)) return true;
-    const may = readable.get(message.recordId) ?? (await mayRead(message.recordId, (question) => facts.ask(question)));
+    const may = readable.get(message.recordId) ?? (await mayRead(message.recordId, ask));
     readable.set(message.recordId, may);
     return may;
   };
 
-  const hiders = await hidersOf(resolver, writes);
+  const hiders = await hidersOf(resolver, writes, (recordId) => mayRead(recordId, ask));
   // A record whose initial write is repudiated is not served, so the closure would not lead to these.
   const repudiations = await facts.ask(() =>
     writes
@@ -126,8 +131,15 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
   return sent;
 }
 
-/** The records that make a receiver hide these too: a squash, or a purging record and the siblings that it counted. */
-async function hidersOf({ txn: { facts, rows } }: Resolver, writes: readonly Held[]): Promise<string[]> {
+/**
+ * The records that make a receiver hide these too: a squash, or a purging record and the siblings that it counted.
+ * Siblings that the receivers may read are left out, since they get those anyway.
+ */
+async function hidersOf(
+  { txn: { facts, rows } }: Resolver,
+  writes: readonly Held[],
+  mayRead: (recordId: string) => Promise<boolean>,
+): Promise<string[]> {
   const hidings = await facts.ask(() => writes.flatMap(recordIdOf).flatMap((id) => hidingOf(facts.record(id)) ?? []));
   const hiders = new Set<string>();
   for (const [place, how] of new Map(hidings.map(({ place, how }) => [place, how]))) {
@@ -139,7 +151,9 @@ async function hidersOf({ txn: { facts, rows } }: Resolver, writes: readonly Hel
       const group = how === 'purged' ? birthOf(facts.record(recordId))?.group : undefined;
       return group === undefined ? [] : facts.spans(group, place).filter(({ from }) => from < place);
     });
-    if (counted.length <= MAX_PURGE_SIBLINGS) for (const sibling of counted) hiders.add(sibling.recordId);
+    for (const { recordId: sibling } of counted.length <= MAX_PURGE_SIBLINGS ? counted : []) {
+      if (!hiders.has(sibling) && !(await mayRead(sibling))) hiders.add(sibling);
+    }
   }
   return [...hiders];
 }

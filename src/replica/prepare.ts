@@ -52,7 +52,10 @@ export async function prepare(services: Services, items: readonly Incoming[], te
 
       const held = heldAs.get(candidate);
       const item = items[at];
-      const data = item && message.type === 'RecordsWrite' && !held?.hasData ? dataOf(item, message) : undefined;
+      const data =
+        item && message.type === 'RecordsWrite' && !held?.hasData
+          ? dataOf(held?.state.withheld ? { ...item, withheld: true } : item, message)
+          : undefined;
       if (item?.large || item?.withheld) candidate.withheld = !item.large;
       if (
         held?.inFold &&

@@ -4,6 +4,8 @@ import { exportText } from '../../src/cli/export.js';
 import { readLines } from '../../src/cli/lines.js';
 import { Intake } from '../../src/delivery/intake.js';
 import * as source from '../../src/delivery/source.js';
+import { shipmentsOf } from '../../src/delivery/targets.js';
+import { checkHost } from '../../src/replica/check.js';
 import { parseEntries } from '../../src/wire/protocol.js';
 import { directory, eventually } from '../delivery/town.js';
 import * as cast from '../support/cast.js';
@@ -169,6 +171,7 @@ test('the mark is exported and imported', async () => {
   const tenant = await host.tenant(ben.did);
   await tenant.accept(lines.map(({ content }) => content));
   expect([await heldAs({ tenant }, root), tenant.header.wanted]).toEqual(['withheld', 0]);
+  expect((await Readable.from(checkHost(host)).toArray()).at(-1)).toMatchObject({ problems: [] });
   await host.close();
 });
 
@@ -196,4 +199,23 @@ test('a parent in another protocol goes to the members beneath it, is kept curre
   await ben.until('blog', ['renamed'], BLOG);
   await bea.until('blog/comment', ['hi'], protocol);
   expect(await heldAs(bea, root)).toBe('withheld');
+});
+
+test('an edit that comes between the choice of receivers and the packing goes only to its own readers', async () => {
+  const { ann, ben, put, edit } = await openBlog();
+  const post = await put(POST, 'open', { published: true });
+  const [shipment] = await shipmentsOf(ann.tenant, [post.message.recordId], [ben.did]);
+  await edit(post, { text: 'closed', published: false });
+  const [{ messages }] = await shipment.load();
+  expect(messages.map(({ cid }) => cid)).toContain(post.cid);
+  expect(messages.filter(({ servesData }) => servesData)).toEqual([]);
+});
+
+test('empty data stays withheld when its write is seen again without the mark', async () => {
+  const { ben, root, put, join } = await openBlog({ text: '' });
+  await join(ben);
+  await put(NOTE, 'hello', { recipient: ben.did });
+  await ben.until(NOTE, ['hello'], BLOG);
+  await ben.tenant.accept([{ message: root.message }]);
+  expect(await heldAs(ben, root)).toBe('withheld');
 });
