@@ -22,6 +22,7 @@ import { nextTimestamp, timestampOf } from '../message/timestamp.js';
 import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
 import type { Held } from '../replica/held.js';
+import { MAX_CATCH_UP_MS } from '../replica/late-arrivals.js';
 import { keysSeen } from '../replica/retired-keys.js';
 import type { Tenant } from '../replica/tenant.js';
 import { newestKey } from '../rules/door.js';
@@ -31,9 +32,6 @@ import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/view-at.js';
 import { contentOf } from './content.js';
 import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
-
-/** A change is dated after all that this replica has seen, unless that is further ahead of the clock than this. */
-const MAX_CATCH_UP_MS = 60_000;
 
 /** One try at a change, for a caller that will try again elsewhere if this process dies. */
 export interface Attempt {
@@ -69,7 +67,7 @@ export class Author {
       );
       const message = await buildConfigure({
         definition,
-        ...this.#signing({ ...authority, target: undefined }, newest),
+        ...this.#asRemoval(this.#signing({ ...authority, target: undefined }, newest)),
       });
       if (current && cidOf(current.descriptor.definition) === cidOf(message.descriptor.definition)) return;
       await this.#submit({ message });
@@ -124,7 +122,11 @@ export class Author {
       const { newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
       const after = target === undefined && this.#isTenant ? undefined : newest;
-      const message = await buildDelete({ recordId, prune: options.prune, ...this.#signing(options, after) });
+      const message = await buildDelete({
+        recordId,
+        prune: options.prune,
+        ...this.#asRemoval(this.#signing(options, after)),
+      });
       await this.#submit({ message }, target);
     });
   }
@@ -135,7 +137,7 @@ export class Author {
 
   async revoke(grantId: string): Promise<Held> {
     const { previous: grant } = await this.#current(grantId);
-    return this.#submit(await buildRevocation({ grant, ...this.#signing() }));
+    return this.#submit(await buildRevocation({ grant, ...this.#asRemoval(this.#signing()) }));
   }
 
   async vouch(keyId: string, { until, publicKeyJwk }: { until?: Date; publicKeyJwk?: object } = {}): Promise<void> {
@@ -203,6 +205,12 @@ export class Author {
     this.order.last = latest([timestampOf(nowMs), ...floors.filter(Boolean).map(nextTimestamp)]);
     const timestamp = after === undefined ? this.order.last : latest([this.order.last, nextTimestamp(timeOf(after))]);
     return { signer: this.signer, tenant: target ?? this.tenant.did, timestamp, role, grantId, delegatedGrant };
+  }
+
+  /** A change that may end someone's authority says when it was made, if it is dated later: it counts from then. */
+  #asRemoval(signing: Signing): Signing {
+    const made = this.tenant.services.clock.now();
+    return signing.timestamp < timestampOf(made + 1) ? signing : { ...signing, header: { made } };
   }
 
   async #submit(item: { message: MessageJson; data?: Uint8Array | ByteStream }, target?: string): Promise<Held> {

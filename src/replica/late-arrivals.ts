@@ -2,6 +2,7 @@
  * Finds the messages that first reached the tenant after their signer's authority had ended. A device keeps such a
  * suspect out of the fold until `repudiator.ts` has dealt with it. spec/merge.md has the rules, under "Late arrivals".
  */
+import { signingKeyOf } from '../message/jws.js';
 import { millisOf, timestampOf } from '../message/timestamp.js';
 import { birthOf } from '../rules/facts.js';
 import { authorityRefusal, protocolOf, roleNeededBy } from '../rules/judge.js';
@@ -13,6 +14,12 @@ import type { Transaction } from './transaction.js';
 
 /** The code of a suspect while it is blocked. */
 export const ARRIVED_LATE = 'ArrivedAfterRemoval';
+
+/**
+ * A change is dated after all that its replica has seen, unless that is further ahead of the clock than this. So a
+ * removal may be dated up to this long after it was made.
+ */
+export const MAX_CATCH_UP_MS = 60_000;
 
 /** What ended a signer's authority, and the time after which their messages came too late. */
 export interface Removal {
@@ -55,8 +62,8 @@ export function trackArrival({ header }: Transaction, { state: { arrived, owner 
 export function sweepForLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
   const { latestArrival, longestDelayMs = 0 } = txn.header;
   if (txn.screener === undefined || end === undefined || latestArrival === undefined) return;
-  if (timestampOf(latestArrival) <= timeOf(end)) return;
-  const fromMs = millisOf(timeOf(end)) - longestDelayMs - 1;
+  if (timestampOf(latestArrival + MAX_CATCH_UP_MS) <= timeOf(end)) return;
+  const fromMs = millisOf(timeOf(end)) - MAX_CATCH_UP_MS - longestDelayMs - 1;
   txn.sweep(tag, fromMs > 0 ? timestampOf(fromMs) : START);
 }
 
@@ -67,21 +74,25 @@ export async function removalBefore(txn: Transaction, held: Held, place: Place):
   // No message is placed after this one, so nothing can have ended its authority.
   if (arrived === undefined || place >= txn.header.frontier) return undefined;
   const arrival = timestampOf(arrived);
-  if (arrival <= place) return undefined;
 
   const endedBy = await txn.facts.ask((facts) => {
-    // Grants expire by the message's own date: only a removal counts here.
-    const view = new ViewAt(facts, arrival, timeOf(place));
-    const refusal = authorityRefusal(message, view);
-    const protocol = protocolOf(message, view);
-    return refusal && (refusal.decidedBy ?? (protocol === undefined ? undefined : view.version(protocol)?.cid));
+    const enderBy = (time: string): string | undefined => {
+      if (time <= place) return undefined;
+      // Grants expire by the message's own date: only a removal counts here.
+      const view = new ViewAt(facts, time, timeOf(place));
+      const refusal = authorityRefusal(message, view);
+      const protocol = protocolOf(message, view);
+      return refusal && (refusal.decidedBy ?? (protocol === undefined ? undefined : view.version(protocol)?.cid));
+    };
+    const hasLater = arrival < txn.header.frontier;
+    return enderBy(arrival) ?? (hasLater ? enderBy(timestampOf(arrived + MAX_CATCH_UP_MS + 1)) : undefined);
   });
   const ender = await heldByCid(txn, endedBy);
   if (!ender || ender.place <= place) return undefined;
 
   // Whoever gives up their own role sends their earlier messages first, so that counts from its arrival.
   const isOwn = ender.message.signer === message.signer;
-  const time = isOwn ? timestampOf(ender.state.arrived ?? arrived) : timeOf(ender.place);
+  const time = isOwn ? timestampOf(ender.state.arrived ?? arrived) : madeAt(ender);
   if (arrival <= time) return undefined;
   if (ender.state.local && state.heldSince !== undefined && timestampOf(state.heldSince) <= time) {
     // This device had the message when it made the removal, so a clock is wrong. The other replicas must hear that.
@@ -90,6 +101,15 @@ export async function removalBefore(txn: Transaction, held: Held, place: Place):
     return undefined;
   }
   return { cid: ender.cid, time };
+}
+
+/** When a removal was made: at its date, or shortly before if its signature's header says so. */
+function madeAt({ message, place }: Held): string {
+  const signature = message.json.authorization?.signature;
+  const made = signature && signingKeyOf(signature).fields.made;
+  const dateMs = millisOf(timeOf(place));
+  if (typeof made !== 'number' || made >= dateMs) return timeOf(place);
+  return timestampOf(Math.floor(Math.max(made, dateMs - MAX_CATCH_UP_MS, 0)));
 }
 
 /** A message's repudiations, if all are mistaken: it had arrived in time, or the removal was itself repudiated. */

@@ -327,3 +327,22 @@ test('while its signer refuses, a device lists the late write as blocked and sho
   await sync(laptop, b);
   await expectAllShow([laptop, b], ['topic']);
 });
+
+test.each(['before', 'after'])(
+  'a write that is dated ahead does not put off a removal, which reaches the laptop %s a late write',
+  async (order) => {
+    const { at, open, laptop, b, bobs, topicBy } = await openClub();
+    await submit(b, await topicBy(bob, 10.9, 'ahead'));
+    const desktop = await open();
+    for (const node of [laptop, desktop]) await sync(node, b);
+    await desktop.replica.delete(bobs.message.recordId);
+
+    at(10.5);
+    await submit(b, await topicBy(bob, 9, 'backdated'));
+    await submit(b, await topicBy(bob, 10.5, 'dated right'));
+    if (order === 'after') await sync(laptop, b);
+    await sync(laptop, desktop);
+    await sync(laptop, b);
+    await expectAllShow([laptop, b], ['topic', 'ahead']);
+  },
+);
