@@ -1,7 +1,7 @@
 /** Pure: keeps an owner's provider inside the context that it delivers to. The fold is trusted no further. */
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
-import { claimedOwner, ConsentKey } from '../rules/consent.js';
+import { claimedOwner, ConsentKey, staysAtHome } from '../rules/consent.js';
 import { birthOf, type Facts } from '../rules/facts.js';
 import { permissionTagOf } from '../rules/filter.js';
 import { isContextKey, isGrant, Trait, traitsOf } from '../rules/protocol.js';
@@ -16,6 +16,7 @@ export interface Confined {
   readonly protocols: readonly string[];
   /** The parentless writes among them, on which the realm of all others hangs. */
   readonly roots: readonly Write[];
+  readonly contextId: string;
 }
 
 /** A parcel brings the roots and definitions of all that is in it, so this needs nothing that a tenant holds. */
@@ -71,7 +72,7 @@ export function confine(
           isOwners(message) ||
           statements.some(({ recordId }) => recordId === message.recordId)),
   );
-  return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots };
+  return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots, contextId };
 }
 
 /** The records without a protocol that lie in an owner's realm: repudiations, and retired keys of their own. */
@@ -87,8 +88,9 @@ function isStatementOf(owner: string, write: Write, protocols: readonly string[]
 /** Anyone can put an owner signature on anyone's write, the tenant's own too. */
 const isCountersigned = ({ owner, author }: Write): boolean => owner !== undefined && owner.did !== author;
 
-/** No standing rule covers another's record that the owner has only signed. */
-export function lacksOwnConsent({ roots }: Confined, owner: string, facts: Facts): boolean {
+/** No standing rule covers another's record that the owner has only signed, or a context that stays at home. */
+export function lacksOwnConsent({ roots, contextId }: Confined, owner: string, facts: Facts): boolean {
+  if (roots.some((root) => root.recordId === contextId && staysAtHome(facts, root, owner))) return true;
   return roots
     .filter(isCountersigned)
     .some(
@@ -96,12 +98,14 @@ export function lacksOwnConsent({ roots }: Confined, owner: string, facts: Facts
     );
 }
 
-/** The roots that were made for this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
+/** The roots that are at home in this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
 export function heldElsewhere({ roots }: Confined, owner: string, facts: Facts): string[] {
   return roots
-    .filter(({ recordId, aud }) => {
-      const birth = birthOf(facts.record(recordId));
-      return aud === facts.tenant || (birth !== undefined && birth.owner !== owner);
+    .filter((root) => {
+      const birth = birthOf(facts.record(root.recordId));
+      return (
+        root.aud === facts.tenant || staysAtHome(facts, root, owner) || (birth !== undefined && birth.owner !== owner)
+      );
     })
     .map(({ recordId }) => recordId);
 }

@@ -1,7 +1,7 @@
 /** Each message is judged in one realm: at home, or as it would be in the tenant of an owner who has our consent. */
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Configure, Operation, Write } from '../message/types.js';
-import { accepts, ANY_PROTOCOL, claimedOwner, ConsentKey, type Consents, covers } from './consent.js';
+import { accepts, ANY_PROTOCOL, claimedOwner, ConsentKey, type Consents, covers, staysAtHome } from './consent.js';
 import { isContextKey, isGrant, Trait, type Traits } from './protocol.js';
 import { conflict, type Refusal } from './refusal.js';
 import { repudiationIn } from './repudiation.js';
@@ -12,6 +12,8 @@ export interface RealmFacts extends Consents {
   readonly home: string;
   /** Until a consent has named a protocol, nothing more is asked about it. */
   isNamed(protocol: string): boolean;
+  /** Nor about `homePaths`, until a consent to the protocol has had some. */
+  hasHomePaths(protocol: string): boolean;
   /** The realm that a record was born in. */
   ownerOfRecord(recordId: string): string | undefined;
   /** `undefined` if the owner's realm has no version of the protocol. */
@@ -72,7 +74,7 @@ function realmOfRetiredKey(write: Write, facts: RealmFacts): string | undefined 
 
 function realmOfRoot(write: Write, protocol: string, facts: RealmFacts): string | undefined {
   const owner = candidateFor(write, protocol, facts);
-  if (owner === undefined) return undefined;
+  if (owner === undefined || (facts.hasHomePaths(protocol) && staysAtHome(facts, write, owner))) return undefined;
   const { recordId, descriptor } = write;
   const traits = facts.traitsIn(owner, protocol);
   // Anyone can put an owner signature on anyone's write, so that takes a consent to this very record.

@@ -34,15 +34,40 @@ async function withBobs(count, use) {
 
 const isRoot = ({ type, descriptor }) => type === 'RecordsWrite' && descriptor.protocol && !descriptor.parentId;
 
-const AUDIENCE_RULES = ['another aud at home', 'another aud in a realm', "a member's root in a realm"];
+const AUDIENCE_RULES = [
+  'another aud at home',
+  'another aud in a realm',
+  "a member's root in a realm",
+  'a root kept at home',
+];
 
 /** Which of `AUDIENCE_RULES` the model has applied. */
 function audienceRulesIn(history, { verdicts, owners }) {
+  const keeping = history.flatMap(
+    ({
+      message: {
+        descriptor: { tags },
+      },
+    }) => (tags?.homePaths && !tags.contextId ? tags : []),
+  );
   return history.flatMap(({ cid, message: json }) => {
     const message = parseMessage(json);
     const owner = owners.get(cid);
     if (owner && isRoot(message) && message.aud === owner && message.author !== owner && !message.grantIds.length) {
       return "a member's root in a realm";
+    }
+    const isCovered = keeping.some((tags) => (tags.owner ?? message.author) === message.author);
+    const hasRealm = [...owners.values()].includes(message.author);
+    if (
+      isCovered &&
+      hasRealm &&
+      !owner &&
+      !message.aud &&
+      !message.owner &&
+      isRoot(message) &&
+      verdicts.get(cid)?.creates
+    ) {
+      return 'a root kept at home';
     }
     if (verdicts.get(cid)?.refusal?.code !== 'WrongTenant') return [];
     return message.aud === bob.did ? 'another aud in a realm' : 'another aud at home';

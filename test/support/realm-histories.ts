@@ -39,6 +39,7 @@ const consentStep = fc.record({
   pick: fc.nat(20),
   protocols: fc.constantFrom([FORUM, NOTES], [FORUM, NOTES], [FORUM], [NOTES]),
   at: fc.integer({ min: -5, max: 40 }),
+  homePaths: fc.constantFrom(undefined, undefined, 'room'),
   isWithdrawn: fc.constantFrom(false, false, true),
 });
 
@@ -67,12 +68,17 @@ export async function realmHistoryOf({ forums, audiences = 'none', hasOwnForum, 
     all.push({ ...stolen, message, cid: cidOf(message), label: `${stolen.label}, signed by ${thief.name}` });
   }
 
-  for (const { kind, owner: whose, pick, protocols, at, isWithdrawn } of consents) {
+  for (const { kind, owner: whose, pick, protocols, at, homePaths, isWithdrawn } of consents) {
     const [owner] = CASTS[whose];
     const rooms = histories[whose].filter(({ message }) => message.descriptor.protocolPath === 'room');
     const context = kind === 'context' ? rooms[pick % 2 ? pick % rooms.length : 0] : undefined;
-    const given = await consent(bob, at, { protocols, owner: kind === 'anyone' ? undefined : owner, context });
-    const label = `consent at ${at} to ${kind} ${owner.name} ${context?.label ?? ''} ${protocols}`;
+    const given = await consent(bob, at, {
+      protocols,
+      owner: kind === 'anyone' ? undefined : owner,
+      context,
+      homePaths,
+    });
+    const label = `consent at ${at} to ${kind} ${owner.name} ${context?.label ?? ''} ${protocols} ${homePaths ?? ''}`;
     all.push({ ...given, label });
     if (isWithdrawn) all.push({ ...(await remove(bob, at + pick, given)), label: `end of ${label}` });
   }

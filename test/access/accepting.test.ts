@@ -1,0 +1,113 @@
+/** Accepting an owner changes nothing that was at home. */
+import { expect, onTestFinished, test } from 'vitest';
+import { replicaOn, networksFor } from '../../src/api/replica.js';
+import { waitingInvitations } from '../../src/delivery/invitations.js';
+import { checkHost } from '../../src/replica/check.js';
+import { eventually, openTown } from '../delivery/town.js';
+import { alice, bob, CHAT, configure, consent, remove, write } from '../support/cast.js';
+import { allHeld, listOf, openHost } from '../support/tenant.js';
+
+const anyone = { who: 'anyone', can: ['create'] };
+const mailbox = {
+  protocol: CHAT,
+  published: true,
+  types: { mail: {}, note: {}, list: {} },
+  structure: { mail: { $delivery: 'direct', $actions: [anyone], note: {} }, list: {} },
+};
+
+const fateOf = async (tenant, { cid }) => {
+  const held = (await allHeld(tenant)).find((each) => each.cid === cid);
+  return held && `${held.state.status} ${held.state.owner ? 'in a realm' : 'at home'}`;
+};
+
+async function openBob() {
+  const { host, tenant } = await openHost({ did: bob.did });
+  const replica = await replicaOn(host, { signer: bob.signer, tenant: bob.did, ...networksFor({}) });
+  onTestFinished(() => replica.close());
+  await tenant.accept([await configure(bob, 0, mailbox), await configure(alice, 0, mailbox)]);
+  return { host, tenant, replica, fates: (...items) => Promise.all(items.map((item) => fateOf(tenant, item))) };
+}
+
+test.each([
+  ['our', 'her', { tenant: bob.did }, alice.did],
+  ['our', 'anyone', { tenant: bob.did }, undefined],
+  ["another client's", 'her', {}, alice.did],
+  ["another client's", 'anyone', {}, undefined],
+])('%s mail stays at home, with the notes under it, when Bob accepts %s', async (_, __, signing, owner) => {
+  const { host, tenant, replica, fates } = await openBob();
+  const [mail, junk] = [await write(alice, 1, 'mail', signing), await write(alice, 2, 'mail', signing)];
+  const note = await write(bob, 3, 'mail/note', { parent: mail });
+  for (const item of [mail, junk, note, await remove(bob, 4, junk)]) await tenant.submit(item);
+
+  await replica.accept({ protocol: CHAT, owner });
+  const [hers, list] = [await write(alice, 5, 'mail', { tenant: alice.did }), await write(alice, 5, 'list')];
+  await tenant.accept([hers, list]);
+  expect(await fates(mail, note, junk)).toEqual(['live at home', 'live at home', 'evidence at home']);
+  expect(await fates(hers, list)).toEqual(['live in a realm', 'live in a realm']);
+  expect((await tenant.submit(await write(alice, 6, 'mail', signing))).outcome).toBe('stored');
+  expect((await listOf(checkHost(host))).at(-1).problems).toEqual([]);
+});
+
+test("a consent that names another client's root takes that one", async () => {
+  const { tenant, replica, fates } = await openBob();
+  const [mail, thread] = [await write(alice, 1, 'mail'), await write(alice, 2, 'mail')];
+  await tenant.accept([mail, thread]);
+  await replica.accept({ protocol: CHAT, owner: alice.did });
+  await replica.accept({ protocol: CHAT, owner: alice.did, contextId: thread.message.recordId });
+  expect(await fates(mail, thread)).toEqual(['live at home', 'live in a realm']);
+});
+
+test('what an earlier consent has taken in stays there, whatever is accepted later', async () => {
+  const { tenant, replica, fates } = await openBob();
+  const thread = await write(alice, 1, 'mail');
+  await tenant.accept([thread, await consent(bob, 2, { owner: alice })]);
+  await replica.accept({ protocol: CHAT });
+  await replica.accept({ protocol: CHAT, owner: alice.did });
+  expect(await fates(thread)).toEqual(['live in a realm']);
+});
+
+/** Ann's provider delivers to Ben's. Both have the protocol, and Cat writes in Ann's tenant. */
+async function stage(tenantLimits?) {
+  const town = await openTown(2);
+  const [a, b] = town.providers;
+  const [ann, ben, cat] = [await town.resident('ann', a), await town.resident('ben', b), await town.resident('cat', a)];
+  await b.tenants.add(ben.did, tenantLimits);
+  for (const who of [ann, ben]) await who.submit(configure(who, 0, mailbox, { tenant: who.did }));
+  const send = (who, options?) =>
+    ann.submit(write(who, town.now(), 'mail', { recipient: ben.did, tenant: ann.did, ...options }));
+  const arrives = (item, fate) => eventually(() => fateOf(ben.tenant, item)).toBe(fate);
+  return { ...town, ann, ben, cat, send, arrives };
+}
+
+test("a context that a member began in the owner's tenant is an invitation, and can be accepted", async () => {
+  const { ann, ben, cat, send, arrives } = await stage();
+  const thread = await send(cat);
+  const context = { owner: ann.did, contextId: thread.message.recordId };
+  await eventually(() => waitingInvitations(ben.tenant)).toMatchObject([context]);
+  expect(await fateOf(ben.tenant, thread)).toBeUndefined();
+  await ben.accept(ann, thread, [CHAT]);
+  await arrives(thread, 'live in a realm');
+});
+
+test("another client's root at a home path is delivered by the tenant's own rules", async () => {
+  const { ann, ben, send, arrives, now } = await stage();
+  await ben.submit(consent(ben, now(), { owner: ann, homePaths: 'mail' }));
+  await arrives(await send(ann, { tenant: undefined }), 'live at home');
+  expect(ben.tenant.header.openBytes).toBeGreaterThan(0);
+});
+
+test('a consent without owner lets in only as much as the open budget, and one that names the owner more', async () => {
+  const { ann, ben, send, arrives, deliveries } = await stage({ maxOpenBytes: 15_000 });
+  const standing = await ben.accept(undefined, undefined, [CHAT]);
+  const large = { text: 'x'.repeat(8_000) };
+  await arrives(await send(ann, large), 'live in a realm');
+  const second = await send(ann, large);
+  await eventually(() => deliveries().some(({ body }) => body.parcels[0].cids.includes(second.cid))).toBe(true);
+  await arrives(await send(ann), 'live in a realm');
+  expect(await fateOf(ben.tenant, second)).toBeUndefined();
+
+  await ben.submit(remove(ben, 100, standing));
+  expect(ben.tenant.header.openBytes).toBe(0);
+  await ben.accept(ann, undefined, [CHAT]);
+  await arrives(await send(ann, large), 'live in a realm');
+});
