@@ -8,7 +8,7 @@ import { generatePrivateKey } from '../dist/crypto/keys.js';
 import { dhtIdentity } from '../dist/identity/dht-identity.js';
 import { signerFor } from '../dist/identity/identity.js';
 import { createResolver } from '../dist/identity/resolver.js';
-import { serveHost } from '../dist/provider/serve.js';
+import { serveHost } from '../dist/provider/http/serve.js';
 import { Host } from '../dist/replica/host.js';
 import { openStore } from '../dist/store/open.js';
 import { community } from '../test/delivery/community.js';

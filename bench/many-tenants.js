@@ -12,7 +12,7 @@ import { signerFor } from '../dist/identity/identity.js';
 import { buildRequest, buildWrite } from '../dist/message/build.js';
 import { dataCidOf } from '../dist/message/data-cid.js';
 import { timestampOf } from '../dist/message/timestamp.js';
-import { syncSettingsOf } from '../dist/provider/sync/settings.js';
+import { syncSettingsOf } from '../dist/provider/peer-sync/settings.js';
 import { Chat, owner } from './support/chat.js';
 import { command, importHistory } from './support/commands.js';
 import { bytesIn, count, Figure, report } from './support/figures.js';

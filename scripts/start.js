@@ -2,5 +2,5 @@
 import './ready.js';
 
 const { runMain } = await import('../dist/cli/run.js');
-const { demo } = await import('../dist/cli/demo.js');
+const { demo } = await import('../dist/cli/commands/demo.js');
 await runMain(demo);

@@ -3,7 +3,7 @@ export { ReplicaError } from './base/error.js';
 export { generateIdentity } from './identity/identity.js';
 
 export type { RecordData } from './api/content.js';
-export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/delegation-list.js';
+export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/sharing/delegation-list.js';
 export type {
   Authority,
   ConsentOptions,
@@ -21,13 +21,13 @@ export type {
   UpdateOptions,
   WriteOptions,
 } from './api/interface.js';
-export type { LinkSet } from './api/link-set.js';
+export type { LinkSet } from './api/links/link-set.js';
 export type { DwnRecord } from './api/record.js';
 export type { TenantStatus } from './api/status.js';
-export type { SyncStatus } from './api/sync-status.js';
+export type { SyncStatus } from './api/links/sync-status.js';
 export type { ClosureCode, ClosureFailure } from './closure/failure.js';
 export type { DidResolver, PortableDid, Signer } from './identity/types.js';
 export type { Link, LinkEvents, LinkStatus } from './link/interface.js';
 export type { ProgressToken, ProtocolDefinition, RecordsFilter } from './message/json.js';
-export type { Explanation } from './replica/explain.js';
+export type { Explanation } from './replica/query/explain.js';
 export type { SyncScope } from './rules/scope.js';

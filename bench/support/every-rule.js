@@ -1,7 +1,7 @@
 // Gives an open chat a past in which all the merge rules have had work to do.
 import assert from 'node:assert/strict';
 import { buildGrant, buildRevocation } from '../../dist/message/build.js';
-import { explainAttic } from '../../dist/replica/explain.js';
+import { explainAttic } from '../../dist/replica/query/explain.js';
 import { CHAT, definition, MEMBER, owner, person } from './chat.js';
 import { collect } from './inputs.js';
 

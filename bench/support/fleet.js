@@ -18,7 +18,7 @@ import { signerFor } from '../../dist/identity/identity.js';
 import { Ledger } from '../../dist/link/ledger.js';
 import { buildGrant } from '../../dist/message/build.js';
 import { timestampOf } from '../../dist/message/timestamp.js';
-import { rootOf } from '../../dist/replica/digests.js';
+import { rootOf } from '../../dist/replica/digests/digests.js';
 import { person } from './chat.js';
 import { CACHE } from './inputs.js';
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { WebSocketServer } from 'ws';
 import { openHost } from '../../dist/api/host.js';
 import { networksFor, replicaOn } from '../../dist/api/replica.js';
-import { serveHost } from '../../dist/provider/serve.js';
+import { serveHost } from '../../dist/provider/http/serve.js';
 import { owner } from './chat.js';
 import { nowMs, timedWrite } from './live-write.js';
 

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { WebSocket } from 'ws';
 import { openReplica } from '../../dist/index.js';
-import { signDescriptor } from '../../dist/message/sign.js';
+import { signDescriptor } from '../../dist/message/build/sign.js';
 import { timestampOf } from '../../dist/message/timestamp.js';
 import { CHAT, definition, owner } from './chat.js';
 

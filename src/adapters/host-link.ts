@@ -1,5 +1,5 @@
 /** The link between our copy of a tenant and the DWN that the app uses. */
-import { matchAll } from '../api/link-set.js';
+import { matchAll } from '../api/links/link-set.js';
 import type { ReplicaError } from '../base/error.js';
 import type { DwnHost } from '../bridge/port.js';
 import { DISAGREEMENT } from '../bridge/proof.js';

@@ -1,13 +1,13 @@
 import { openHost } from '../api/host.js';
 import type { Replica, ReplicaOptions } from '../api/interface.js';
-import type { LinkSet } from '../api/link-set.js';
+import type { LinkSet } from '../api/links/link-set.js';
 import { networksFor, replicaOn } from '../api/replica.js';
 import { signerOf } from '../api/signer.js';
 import { ReplicaError } from '../base/error.js';
 import type { DwnHost } from '../bridge/port.js';
 import type { Link } from '../link/interface.js';
 import type { LinkDriver } from '../link/link.js';
-import { plain } from '../message/sign.js';
+import { plain } from '../message/build/sign.js';
 import { canonicalScope, type SyncScope } from '../rules/scope.js';
 import { HOST, linkToHost, matchThrough } from './host-link.js';
 

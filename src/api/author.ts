@@ -2,7 +2,7 @@
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { own } from '../base/json.js';
-import { checkTarget, type Sender } from '../delivery/sending.js';
+import { checkTarget, type Sender } from '../delivery/client/sender.js';
 import { didOf } from '../identity/did.js';
 import { publicKeyFromJwk } from '../identity/jwk.js';
 import { encodeMultikey } from '../identity/multikey.js';
@@ -21,15 +21,15 @@ import type { MessageJson, ProtocolDefinition, ProtocolType, WriteJson } from '.
 import { nextTimestamp, timestampOf } from '../message/timestamp.js';
 import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
-import type { Held } from '../replica/held.js';
-import { MAX_CATCH_UP_MS } from '../replica/late-arrivals.js';
-import { keysSeen } from '../replica/retired-keys.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { MAX_CATCH_UP_MS } from '../replica/fold/late-arrivals.js';
+import { keysSeen } from '../replica/ingest/retired-keys.js';
 import type { Tenant } from '../replica/tenant.js';
 import { newestKey } from '../rules/door.js';
-import { birthOf, liveWrite } from '../rules/facts.js';
-import { END, keyOf, timeOf } from '../rules/place.js';
+import { birthOf, liveWrite } from '../rules/fold/facts.js';
+import { END, keyOf, timeOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
-import { ViewAt } from '../rules/view-at.js';
+import { ViewAt } from '../rules/fold/view-at.js';
 import { contentOf } from './content.js';
 import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
 

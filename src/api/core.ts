@@ -5,9 +5,9 @@
 import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import type { RecordsFilter } from '../message/json.js';
-import type { Explanation } from '../replica/explain.js';
+import type { Explanation } from '../replica/query/explain.js';
 import type { LostWrite, RecordChange, Replica, SyncOptions } from './interface.js';
-import type { SyncStatus } from './sync-status.js';
+import type { SyncStatus } from './links/sync-status.js';
 
 /** What a stretch of the log means to one listener, and where that stretch ends. */
 export interface News<Item> {

@@ -3,5 +3,5 @@
  * because bundlers cut the first script into more pieces for each further one, and pieces compress less well.
  */
 export { sessionWithListServer } from '../bridge/server-session.js';
-export { Participant } from '../delivery/participant.js';
-export { Delegator } from './delegation.js';
+export { Participant } from '../delivery/client/participant.js';
+export { Delegator } from './sharing/delegation.js';

@@ -1,6 +1,6 @@
-import { checkDescriptor } from '../message/descriptor.js';
+import { checkDescriptor } from '../message/shapes/descriptor.js';
 import type { RecordsFilter } from '../message/json.js';
-import { plain } from '../message/sign.js';
+import { plain } from '../message/build/sign.js';
 import { timestampOf } from '../message/timestamp.js';
 import { normalizeUrl } from '../message/url.js';
 import type { QueryOptions } from './interface.js';

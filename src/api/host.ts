@@ -1,9 +1,9 @@
 import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { createNetwork } from '../net/network.js';
-import type { AtticLimits } from '../replica/attic.js';
+import type { AtticLimits } from '../replica/maintenance/attic.js';
 import { Host, type HostOptions } from '../replica/host.js';
-import type { RetentionSetting } from '../replica/retention.js';
+import type { RetentionSetting } from '../replica/log/retention.js';
 import { openStore } from '../store/open.js';
 
 /** Where tenants are kept, and how their signers' keys are found. */

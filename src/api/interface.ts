@@ -13,15 +13,15 @@ import type {
   WriteJson,
 } from '../message/json.js';
 import type { GrantScope } from '../message/types.js';
-import type { Explanation } from '../replica/explain.js';
+import type { Explanation } from '../replica/query/explain.js';
 import type { SyncScope } from '../rules/scope.js';
 import type { RecordData } from './content.js';
-import type { DelegationOptions, DelegationResult, SyncDelegation } from './delegation-list.js';
+import type { DelegationOptions, DelegationResult, SyncDelegation } from './sharing/delegation-list.js';
 import type { StorageOptions } from './host.js';
-import type { LinkSet } from './link-set.js';
+import type { LinkSet } from './links/link-set.js';
 import type { DwnRecord } from './record.js';
 import type { TenantStatus } from './status.js';
-import type { SyncStatus } from './sync-status.js';
+import type { SyncStatus } from './links/sync-status.js';
 
 export interface ReplicaOptions extends StorageOptions {
   /** Who signs this replica's writes and calls: a portable DID, or a signer that keeps its key to itself. */

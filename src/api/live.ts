@@ -4,7 +4,7 @@ import { callOut } from '../base/emitter.js';
 import type { RecordsFilter } from '../message/json.js';
 import type { Core } from './core.js';
 import type { Live, QueryOptions, QuerySnapshot } from './interface.js';
-import { STOPPED, type SyncStatus } from './sync-status.js';
+import { STOPPED, type SyncStatus } from './links/sync-status.js';
 
 const MAX_REST_MS = 1_000;
 

@@ -1,8 +1,8 @@
 /** Reads the log for those who listen to a replica. */
 import type { RecordsFilter } from '../message/json.js';
-import { explain } from '../replica/explain.js';
-import type { LogEntry } from '../replica/log-entry.js';
-import { recordEvents } from '../replica/query-events.js';
+import { explain } from '../replica/query/explain.js';
+import type { LogEntry } from '../replica/log/entry.js';
+import { recordEvents } from '../replica/query/events.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { News } from './core.js';
 import type { LostWrite, RecordChange } from './interface.js';

@@ -1,7 +1,7 @@
 import { type ByteStream, collect, fromUtf8 } from '../base/bytes.js';
 import { assert, ReplicaError } from '../base/error.js';
 import type { Tags, WriteJson } from '../message/json.js';
-import type { Held } from '../replica/held.js';
+import type { Held } from '../replica/storage/stored-message.js';
 import type { Tenant } from '../replica/tenant.js';
 
 /** One state of a record. It does not change: read the record again for a later one. */

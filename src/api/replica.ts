@@ -7,7 +7,7 @@ import type { Host } from '../replica/host.js';
 import { type Engine, engineOn, type EngineOptions } from './engine.js';
 import { openHost } from './host.js';
 import type { Replica, ReplicaOptions } from './interface.js';
-import { sessionWithAnyServer } from './sessions.js';
+import { sessionWithAnyServer } from './links/sessions.js';
 import { signerOf } from './signer.js';
 import { surfaceOf } from './surface.js';
 import { Tab } from './tabs/tab.js';

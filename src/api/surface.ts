@@ -6,7 +6,7 @@ import { quote, ReplicaError } from '../base/error.js';
 import { type Core, type News, replicaClosed } from './core.js';
 import { checkedFilter } from './filter.js';
 import type { Replica } from './interface.js';
-import { ProviderLinks } from './link-set.js';
+import { ProviderLinks } from './links/link-set.js';
 import { liveQuery, liveStatus } from './live.js';
 
 export function surfaceOf(core: Core, clock: Clock): Replica {

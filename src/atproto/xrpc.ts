@@ -2,7 +2,7 @@
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject, parseObject } from '../base/json.js';
-import { readBody } from '../net/body.js';
+import { readBody } from '../net/http/body.js';
 import { showUrl } from '../net/failures.js';
 import type { HttpResponse, Network } from '../net/port.js';
 import { retryAfterMsOf } from '../net/retry-after.js';

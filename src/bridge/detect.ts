@@ -5,7 +5,7 @@ import type { ListStatus } from '../link/lists.js';
 import { Session, type SessionParts } from '../link/session.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
-import { UPGRADE_NEEDED } from '../wire/version.js';
+import { UPGRADE_NEEDED } from '../wire/protocol/version.js';
 import { type ServerInfo, serverInfoAt } from './info.js';
 
 /** A kept connection may be closed just as it is used again, and taking that server for ours stalls the link a minute. */

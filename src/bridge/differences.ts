@@ -4,12 +4,12 @@ import type { ClosureFailure } from '../closure/failure.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
-import type { Held } from '../replica/held.js';
-import { Table } from '../replica/layout.js';
-import { committedFacts } from '../replica/listing.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { Table } from '../replica/storage/layout.js';
+import { committedFacts } from '../replica/query/listing.js';
 import type { Tenant } from '../replica/tenant.js';
-import { liveWrite } from '../rules/facts.js';
-import { keyOf } from '../rules/place.js';
+import { liveWrite } from '../rules/fold/facts.js';
+import { keyOf } from '../rules/fold/place.js';
 import { heldPages } from './held-pages.js';
 
 /** What we serve in a scope. */

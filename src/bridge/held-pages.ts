@@ -1,5 +1,5 @@
 import { slices } from '../base/lists.js';
-import type { Held } from '../replica/held.js';
+import type { Held } from '../replica/storage/stored-message.js';
 import type { Tenant } from '../replica/tenant.js';
 
 const PAGE_MESSAGES = 250;

@@ -1,7 +1,7 @@
 import { quote } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import type { Network } from '../net/port.js';
-import { infoAt } from '../wire/introduce.js';
+import { infoAt } from '../wire/client/introduce.js';
 
 export interface ServerInfo {
   /** It has our own methods too. */

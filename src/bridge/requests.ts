@@ -7,8 +7,8 @@ import type { Signer } from '../identity/types.js';
 import { buildRequest } from '../message/build.js';
 import type { PaginationCursor } from '../message/json.js';
 import { timestampOf } from '../message/timestamp.js';
-import { peerBroke } from '../wire/channel.js';
-import { errorIn } from '../wire/replies.js';
+import { peerBroke } from '../wire/client/channel.js';
+import { errorIn } from '../wire/client/replies.js';
 import { type DwnHost, errorFor, type HostStatus } from './port.js';
 
 export interface Answer {

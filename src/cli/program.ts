@@ -1,20 +1,20 @@
 /** The commands and their flags. Each command's code is loaded only when it runs. */
 import { Command, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
-import type { BackupFlags, RestoreFlags } from './backup.js';
-import { addAtCommands } from './at-flags.js';
+import type { BackupFlags, RestoreFlags } from './commands/backup.js';
+import { addAtCommands } from './commands/at-flags.js';
 import { addCommand, did, fromEnvironment, listening, listOf, numberLike, required } from './flags.js';
-import type { CheckFlags, ExportFlags, TenantFlags } from './inspect.js';
-import type { ContextChange, ContextFlags } from './contexts.js';
-import type { DelegateFlags } from './delegate.js';
-import type { ImportFlags } from './import.js';
-import type { KeygenFlags, PublishFlags } from './keygen.js';
-import type { ServeFlags } from './serve.js';
-import { providerOptions } from './serve-flags.js';
-import type { StatusFlags } from './status.js';
-import type { SyncFlags } from './sync.js';
-import { addTenantCommands } from './tenant-flags.js';
-import type { WriteFlags } from './write.js';
+import type { CheckFlags, ExportFlags, TenantFlags } from './commands/inspect.js';
+import type { ContextChange, ContextFlags } from './commands/contexts.js';
+import type { DelegateFlags } from './commands/delegate.js';
+import type { ImportFlags } from './commands/import.js';
+import type { KeygenFlags, PublishFlags } from './commands/keygen.js';
+import type { ServeFlags } from './commands/serve.js';
+import { providerOptions } from './commands/serve-flags.js';
+import type { StatusFlags } from './commands/status.js';
+import type { SyncFlags } from './commands/sync.js';
+import { addTenantCommands } from './commands/tenant-flags.js';
+import type { WriteFlags } from './commands/write.js';
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -46,13 +46,13 @@ export function program(): Command {
       repeated,
     ),
     dhtGateway(),
-  ]).action(async (flags: KeygenFlags) => (await import('./keygen.js')).keygen(flags));
+  ]).action(async (flags: KeygenFlags) => (await import('./commands/keygen.js')).keygen(flags));
 
   command('publish', "publish a did:dht's document again", [
     identity(),
     new Option('--endpoint <url>', 'name this provider, in place of the old ones (repeatable)').argParser(repeated),
     dhtGateway(),
-  ]).action(async (flags: PublishFlags) => (await import('./keygen.js')).publish(flags));
+  ]).action(async (flags: PublishFlags) => (await import('./commands/keygen.js')).publish(flags));
 
   command(
     'serve',
@@ -68,7 +68,7 @@ export function program(): Command {
       ...providerOptions(),
       ...resolving(),
     ].map(fromEnvironment),
-  ).action(async (flags: ServeFlags) => (await import('./serve.js')).serve(flags));
+  ).action(async (flags: ServeFlags) => (await import('./commands/serve.js')).serve(flags));
   addTenantCommands(root.command('tenant').description('decide whom a running provider hosts'));
 
   command('sync [url]', "exchange messages with a provider, or all of the tenant's, until the roots match", [
@@ -83,7 +83,7 @@ export function program(): Command {
     new Option('--add-tenant', 'use a folder that so far holds only other tenants'),
     new Option('--live', 'keep going until stopped'),
     ...resolving(),
-  ]).action(async (url: string | undefined, flags: SyncFlags) => (await import('./sync.js')).sync(url, flags));
+  ]).action(async (url: string | undefined, flags: SyncFlags) => (await import('./commands/sync.js')).sync(url, flags));
 
   command('delegate [url...]', "let providers, by default all of the tenant's, sync it with each other", [
     identity(),
@@ -94,7 +94,9 @@ export function program(): Command {
     new Option('--renew', 'give delegations a new end'),
     new Option('--revoke', 'end delegations now').conflicts(['days', 'renew']),
     ...resolving(),
-  ]).action(async (urls: string[], flags: DelegateFlags) => (await import('./delegate.js')).delegate(urls, flags));
+  ]).action(async (urls: string[], flags: DelegateFlags) =>
+    (await import('./commands/delegate.js')).delegate(urls, flags),
+  );
 
   command('write', 'make a record', [
     identity(),
@@ -107,7 +109,7 @@ export function program(): Command {
     new Option('--role <path>', 'the role by which to write'),
     new Option('--target <did>', "send it to this DID's tenant").argParser(did),
     ...resolving(),
-  ]).action(async (flags: WriteFlags) => (await import('./write.js')).write(flags));
+  ]).action(async (flags: WriteFlags) => (await import('./commands/write.js')).write(flags));
 
   const context = ({ needsOwner }: { needsOwner: boolean }): Option[] => [
     identity(),
@@ -127,53 +129,53 @@ export function program(): Command {
   ];
   for (const [name, description, needsOwner] of changes) {
     command(name, description, context({ needsOwner })).action(async (flags: ContextFlags) =>
-      (await import('./contexts.js')).change(name, flags),
+      (await import('./commands/contexts.js')).change(name, flags),
     );
   }
 
   command('pull', "accept a context, and fetch it from its owner's provider", context({ needsOwner: true })).action(
-    async (flags: ContextFlags) => (await import('./contexts.js')).pull(flags),
+    async (flags: ContextFlags) => (await import('./commands/contexts.js')).pull(flags),
   );
 
   command('invitations', 'list the contexts that wait at your providers', [identity(), data(), ...resolving()]).action(
-    async (flags: ContextFlags) => (await import('./contexts.js')).invitations(flags),
+    async (flags: ContextFlags) => (await import('./commands/contexts.js')).invitations(flags),
   );
 
   command('import <file>', 'load messages from JSON Lines, in any order; - is stdin', [
     required('--tenant <did>', 'whose messages they are').argParser(did),
     data(),
     ...resolving(),
-  ]).action(async (file: string, flags: ImportFlags) => (await import('./import.js')).importFile(file, flags));
+  ]).action(async (file: string, flags: ImportFlags) => (await import('./commands/import.js')).importFile(file, flags));
 
   command('export', "print a tenant's messages as JSON Lines", [
     onlyTenant(),
     data(),
     new Option('--live-only', 'only the current writes of visible records'),
-  ]).action(async (flags: ExportFlags) => (await import('./inspect.js')).exportTenant(flags));
+  ]).action(async (flags: ExportFlags) => (await import('./commands/inspect.js')).exportTenant(flags));
 
   command('status', 'show tenants, links and problems', [data()]).action(async (flags: StatusFlags) =>
-    (await import('./status.js')).status(flags),
+    (await import('./commands/status.js')).status(flags),
   );
 
   command('check', 'recompute CIDs, signatures, verdicts, indexes and digests', [data()]).action(
-    async (flags: CheckFlags) => (await import('./inspect.js')).check(flags),
+    async (flags: CheckFlags) => (await import('./commands/inspect.js')).check(flags),
   );
 
   command('backup', 'copy all tenants as of one moment, also while a provider runs', [
     data(),
     required('--out <file>', 'the file to write; - is stdout'),
-  ]).action(async (flags: BackupFlags) => (await import('./backup.js')).backup(flags));
+  ]).action(async (flags: BackupFlags) => (await import('./commands/backup.js')).backup(flags));
 
   command('restore <file>', 'fill a new folder or database from a backup; - is stdin', [data()]).action(
-    async (file: string, flags: RestoreFlags) => (await import('./backup.js')).restore(file, flags),
+    async (file: string, flags: RestoreFlags) => (await import('./commands/backup.js')).restore(file, flags),
   );
 
   command('explain <id>', 'say what became of a record id or a message CID, and why', [data(), onlyTenant()]).action(
-    async (id: string, flags: TenantFlags) => (await import('./inspect.js')).explain(id, flags),
+    async (id: string, flags: TenantFlags) => (await import('./commands/inspect.js')).explain(id, flags),
   );
 
   command('attic', 'list what is displaced, void or waiting, and why', [data(), onlyTenant()]).action(
-    async (flags: TenantFlags) => (await import('./inspect.js')).attic(flags),
+    async (flags: TenantFlags) => (await import('./commands/inspect.js')).attic(flags),
   );
   addAtCommands(root.command('at').description('verify, follow and relay AT Protocol repositories'));
   return root;

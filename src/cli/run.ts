@@ -1,6 +1,6 @@
 import { CommanderError } from 'commander';
 import { messageOf, ReplicaError } from '../base/error.js';
-import { hasPrinted, note, OUTPUT_CLOSED, printResult, usageError } from './terminal.js';
+import { hasPrinted, note, OUTPUT_CLOSED, printResult, usageError } from './io/terminal.js';
 
 const USAGE_CODES = [
   'Usage',

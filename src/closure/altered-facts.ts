@@ -1,4 +1,4 @@
-import type { Facts } from '../rules/facts.js';
+import type { Facts } from '../rules/fold/facts.js';
 
 /** The same facts but for some questions, to ask the rules what they would say then. */
 export function alteredFacts(facts: Facts, changes: Partial<Facts>): Facts {

@@ -1,10 +1,10 @@
 /** What a scope's stream sends for a page of the log. */
-import type { Held } from '../replica/held.js';
-import type { LogEntry } from '../replica/log-entry.js';
-import type { Notes } from '../replica/notes.js';
-import { initialWritesOf } from '../replica/query-lookup.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import type { LogEntry } from '../replica/log/entry.js';
+import type { Notes } from '../replica/digests/notes.js';
+import { initialWritesOf } from '../replica/query/lookup.js';
 import type { Tenant } from '../replica/tenant.js';
-import { isReadable } from '../rules/needs.js';
+import { isReadable } from '../rules/fold/needs.js';
 import { changesIn, type NeedNote, notesOn, pioneers, tagsNeededBy } from './noted.js';
 import { ownNeed, type Reach, resolve } from './resolver.js';
 import { messagesOf, needTag, type Step } from './walk.js';

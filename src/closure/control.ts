@@ -4,13 +4,13 @@
  * Following the log only ever adds needs, so the digest may come to cover too much, and never too little. That is
  * also what lets a stream tell a peer why a message has left the scope. Rebuilding makes the digest exact.
  */
-import type { DigestEdit, DigestFilter } from '../replica/followed-tree.js';
-import type { Held } from '../replica/held.js';
-import { tagOf } from '../replica/layout.js';
-import type { LogEntry } from '../replica/log-entry.js';
-import type { Notes } from '../replica/notes.js';
+import type { DigestEdit, DigestFilter } from '../replica/digests/followed-tree.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { tagOf } from '../replica/storage/layout.js';
+import type { LogEntry } from '../replica/log/entry.js';
+import type { Notes } from '../replica/digests/notes.js';
 import type { Tenant } from '../replica/tenant.js';
-import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/needs.js';
+import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/fold/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';

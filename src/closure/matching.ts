@@ -1,8 +1,8 @@
 /** The messages that match a scope, and their digest. */
-import type { DigestFilter } from '../replica/followed-tree.js';
-import type { Held } from '../replica/held.js';
-import { protocolMessages, treeMessages } from '../replica/listing.js';
-import type { Rows } from '../replica/rows.js';
+import type { DigestFilter } from '../replica/digests/followed-tree.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { protocolMessages, treeMessages } from '../replica/query/listing.js';
+import type { Rows } from '../replica/storage/rows.js';
 import type { Tenant } from '../replica/tenant.js';
 import { matchesScope, scopeIdOf, type SyncScope } from '../rules/scope.js';
 

@@ -1,12 +1,12 @@
 /** A scope's needs, noted beside its control digest so that a message which meets one is recognised without a search. */
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { Held } from '../replica/held.js';
-import { recordTag, tagOf } from '../replica/layout.js';
-import type { LogEntry } from '../replica/log-entry.js';
-import type { Notes } from '../replica/notes.js';
-import type { Rows } from '../replica/rows.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { recordTag, tagOf } from '../replica/storage/layout.js';
+import type { LogEntry } from '../replica/log/entry.js';
+import type { Notes } from '../replica/digests/notes.js';
+import type { Rows } from '../replica/storage/rows.js';
 import { parentOf } from '../rules/context.js';
-import { type Need, offersOf, versionsOf } from '../rules/needs.js';
+import { type Need, offersOf, versionsOf } from '../rules/fold/needs.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
 import { keyNeededIn, ownNeed, recordNeed } from './resolver.js';

@@ -1,13 +1,13 @@
 /** The closure graph of spec/closure.md, over what one tenant serves. */
 import type { RecordsFilter } from '../message/json.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
-import type { Held } from '../replica/held.js';
-import { queryRecords } from '../replica/query.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { queryRecords } from '../replica/query/query.js';
 import type { Tenant } from '../replica/tenant.js';
-import type { Transaction } from '../replica/transaction.js';
-import { birthOf } from '../rules/facts.js';
-import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/needs.js';
-import { START } from '../rules/place.js';
+import type { Transaction } from '../replica/storage/transaction.js';
+import { birthOf } from '../rules/fold/facts.js';
+import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/fold/needs.js';
+import { START } from '../rules/fold/place.js';
 import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, GRANT_PATH } from '../rules/protocol.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';

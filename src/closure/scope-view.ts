@@ -1,11 +1,11 @@
 import type { DigestTree } from '../digest/tree.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { FollowedTree } from '../replica/followed-tree.js';
-import type { Held } from '../replica/held.js';
-import { isNews, type LogEntry } from '../replica/log-entry.js';
-import type { Notes } from '../replica/notes.js';
+import type { FollowedTree } from '../replica/digests/followed-tree.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { isNews, type LogEntry } from '../replica/log/entry.js';
+import type { Notes } from '../replica/digests/notes.js';
 import type { Tenant } from '../replica/tenant.js';
-import type { Readable } from '../rules/needs.js';
+import type { Readable } from '../rules/fold/needs.js';
 import type { SyncScope } from '../rules/scope.js';
 import { carriedFor, isSent, readableOf } from './carry.js';
 import { ControlFilter, mayBeStale, unmetNeeds } from './control.js';

@@ -1,7 +1,7 @@
 /** The one traversal of the closure graph. What a need stands for is handed in. */
-import type { Held } from '../replica/held.js';
-import { recordTag, tagOf } from '../replica/layout.js';
-import type { Need } from '../rules/needs.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { recordTag, tagOf } from '../replica/storage/layout.js';
+import type { Need } from '../rules/fold/needs.js';
 import { MAX_CLOSURE_DEPTH, MAX_WALK_NEEDS } from './limits.js';
 
 const PAGE_NEEDS = 250;

@@ -1,10 +1,10 @@
 /** Delivery's running work for one shard of DIDs: the outboxes of those owners, and the keepers of their contexts. */
 import { sleep } from '../base/clock.js';
 import { backoffDelayMs } from '../net/backoff.js';
-import type { Lease } from '../store/cluster.js';
-import { Keeper, type KeeperParts } from './keeper.js';
-import type { Prompt } from './memberships.js';
-import { Outbox } from './outbox.js';
+import type { Lease } from '../store/cluster/cluster.js';
+import { Keeper, type KeeperParts } from './anti-entropy/reconciler.js';
+import type { Prompt } from './inbox/memberships.js';
+import { Outbox } from './outbox/outbox.js';
 import type { Watch } from './watch.js';
 
 /** After our own trouble, such as a full disk, work is tried again about this many failures' back-off later. */

@@ -1,8 +1,8 @@
 /** What `status` says of delivery. */
 import { timestampOf } from '../message/timestamp.js';
 import type { Tenant } from '../replica/tenant.js';
-import { NOTICES, readOutbox } from './outbox-state.js';
-import { type ContextTrouble, TROUBLES } from './troubles.js';
+import { NOTICES, readOutbox } from './outbox/state.js';
+import { type ContextTrouble, TROUBLES } from './anti-entropy/differences.js';
 
 const MAX_LISTED = 100;
 

@@ -1,16 +1,16 @@
 /** Follows the logs of a provider's tenants for the few records that decide what delivery does for them. */
 import { Lru } from '../base/lru.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import { tenantPrefix } from '../replica/layout.js';
-import { queryRecords } from '../replica/query.js';
-import { Rows } from '../replica/rows.js';
+import { tenantPrefix } from '../replica/storage/layout.js';
+import { queryRecords } from '../replica/query/query.js';
+import { Rows } from '../replica/storage/rows.js';
 import type { Services, Tenant } from '../replica/tenant.js';
 import { CONSENT_SCHEMA } from '../rules/consent.js';
-import { acceptedContexts, followsOf } from './follows.js';
-import { settleInvitations } from './invitations.js';
-import type { Memberships } from './memberships.js';
-import { deliveredProtocols } from './outbox-pages.js';
-import { contextTag, type SharedContext } from './protocol.js';
+import { acceptedContexts, followsOf } from './protocol/follows.js';
+import { settleInvitations } from './inbox/invitations.js';
+import type { Memberships } from './inbox/memberships.js';
+import { deliveredProtocols } from './outbox/pages.js';
+import { contextTag, type SharedContext } from './protocol/protocol.js';
 
 const MAX_WATCHED_TENANTS = 50_000;
 /** Further behind than this, looking at the tenant afresh is quicker than reading its log. */

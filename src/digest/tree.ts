@@ -1,5 +1,5 @@
 import { type Clock, systemClock } from '../base/clock.js';
-import { ReadWriteLock } from '../store/lock.js';
+import { ReadWriteLock } from '../store/paged/lock.js';
 import { type Batch, type Store, under } from '../store/port.js';
 import type { DigestChanges } from './changes.js';
 import { PageRows } from './pages.js';

@@ -1,5 +1,5 @@
 import { quote, ReplicaError } from '../base/error.js';
-import { readBody } from '../net/body.js';
+import { readBody } from '../net/http/body.js';
 import type { Network } from '../net/port.js';
 
 /** For the whole exchange, so that a server cannot hold a look-up open by trickling bytes. */

@@ -2,7 +2,7 @@
 import { ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 import { Serial } from '../base/serial.js';
-import type { Cluster } from '../store/cluster.js';
+import type { Cluster } from '../store/cluster/cluster.js';
 import { succeeds } from '../store/errors.js';
 import { methodOf, parseDidDocument, type Resolution } from './did.js';
 import { isNewer, sequenceIn } from './sequence.js';

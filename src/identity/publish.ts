@@ -1,5 +1,5 @@
 import { ReplicaError } from '../base/error.js';
-import { readBody } from '../net/body.js';
+import { readBody } from '../net/http/body.js';
 import { showUrl } from '../net/failures.js';
 import type { Network } from '../net/port.js';
 import { recordUrl } from './did-dht.js';

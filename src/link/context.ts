@@ -1,11 +1,11 @@
 import type { ScopeView } from '../closure/scope-view.js';
-import type { Receipt } from '../replica/intake.js';
+import type { Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
-import type { Entry } from '../wire/protocol.js';
-import type { Remote } from '../wire/remote.js';
+import type { Entry } from '../wire/protocol/protocol.js';
+import type { Remote } from '../wire/client/remote.js';
 import type { Ledger } from './ledger.js';
 import type { Report } from './report.js';
-import type { Transfers } from './transfers.js';
+import type { Transfers } from './stream/transfers.js';
 
 /** What the parts of one connection, or one poll, share. */
 export interface Context {

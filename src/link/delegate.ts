@@ -1,6 +1,6 @@
 import type { ReplicaError } from '../base/error.js';
 import type { Expected } from '../store/port.js';
-import type { Line, SizeLimits } from '../wire/channel.js';
+import type { Line, SizeLimits } from '../wire/client/channel.js';
 
 /** What a provider's link for one of its tenants has, and an agent's has not. */
 export interface Delegate {

@@ -8,13 +8,13 @@ import {
   SYNC_DELEGATION,
 } from '../message/permissions.js';
 import { millisOf } from '../message/timestamp.js';
-import type { Held } from '../replica/held.js';
-import { protocolMessages } from '../replica/listing.js';
-import { ProgressGapError } from '../replica/log.js';
-import type { LogEntry } from '../replica/log-entry.js';
+import type { Held } from '../replica/storage/stored-message.js';
+import { protocolMessages } from '../replica/query/listing.js';
+import { ProgressGapError } from '../replica/log/log.js';
+import type { LogEntry } from '../replica/log/entry.js';
 import type { Tenant } from '../replica/tenant.js';
-import { firstPlace } from '../rules/facts.js';
-import { keyOf } from '../rules/place.js';
+import { firstPlace } from '../rules/fold/facts.js';
+import { keyOf } from '../rules/fold/place.js';
 
 export interface SyncGrant {
   readonly id: string;

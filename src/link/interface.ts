@@ -1,6 +1,6 @@
 import type { ReplicaError } from '../base/error.js';
 import type { ClosureFailure } from '../closure/failure.js';
-import type { Applied } from '../wire/traffic.js';
+import type { Applied } from '../wire/client/traffic.js';
 import type { LinkRecord } from './ledger.js';
 import type { Phase } from './machine.js';
 import type { Progress, RefusedEvent } from './report.js';

@@ -2,12 +2,12 @@ import { Condition } from '../base/condition.js';
 import { Serial } from '../base/serial.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ProgressToken } from '../message/json.js';
-import type { Prepared, Receipt } from '../replica/intake.js';
-import { tagOf } from '../replica/layout.js';
+import type { Prepared, Receipt } from '../replica/ingest/incoming.js';
+import { tagOf } from '../replica/storage/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { scopeIdOf, type SyncScope } from '../rules/scope.js';
 import type { Expected } from '../store/port.js';
-import { type DirectionCheckpoint, isAfter } from './checkpoint.js';
+import { type DirectionCheckpoint, isAfter } from './stream/checkpoint.js';
 import type { ListStatus } from './lists.js';
 import type { Phase } from './machine.js';
 

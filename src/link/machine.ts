@@ -1,6 +1,6 @@
 /** What a link does next. It does no I/O: `link.ts` runs the effects, and feeds the results back as events. */
 import { backoffDelayMs } from '../net/backoff.js';
-import { MAX_PATIENT_WAIT_MS } from '../wire/protocol.js';
+import { MAX_PATIENT_WAIT_MS } from '../wire/protocol/protocol.js';
 
 export type Phase = 'initial' | 'live' | 'degraded_poll' | 'repairing' | 'paused';
 

@@ -1,6 +1,6 @@
-import type { Receipt } from '../replica/intake.js';
+import type { Receipt } from '../replica/ingest/incoming.js';
 import type { Refusal } from '../rules/refusal.js';
-import type { PushReceipt } from '../wire/protocol.js';
+import type { PushReceipt } from '../wire/protocol/protocol.js';
 
 export type Direction = 'pull' | 'push';
 

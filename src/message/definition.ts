@@ -1,7 +1,7 @@
 /** Whether a well-shaped protocol definition makes sense. One that either dialect accepts is accepted. */
 import { quote } from '../base/error.js';
 import { own } from '../base/json.js';
-import { MAX_NAME_CHARS } from './field-shapes.js';
+import { MAX_NAME_CHARS } from './shapes/fields.js';
 import type { ActionRule, ProtocolDefinition, RuleSet } from './json.js';
 import { malformed } from './refusal.js';
 

@@ -1,12 +1,12 @@
 /** Whether the parts of a well-shaped message are the ones that its signatures name. */
 import { quote } from '../base/error.js';
 import { cidOf } from './cid.js';
-import { grantIdList, name } from './field-shapes.js';
+import { grantIdList, name } from './shapes/fields.js';
 import type { Descriptor, GeneralJws, WriteJson } from './json.js';
 import { payloadOf, type SignaturePayload, signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
 import { grantIdsOf } from './restore.js';
-import { checkShape, object } from './shape.js';
+import { checkShape, object } from './shapes/shape.js';
 
 /** Each one costs a hash of the `encryption` field. Enbox appends one. */
 const MAX_APPENDED_RECIPIENTS = 16;

@@ -4,7 +4,7 @@ import { required } from '../base/error.js';
 import { type JsonObject, parseObject } from '../base/json.js';
 import { Lru } from '../base/lru.js';
 import { didOf } from '../identity/did.js';
-import { MAX_NAME_CHARS } from './field-shapes.js';
+import { MAX_NAME_CHARS } from './shapes/fields.js';
 import type { GeneralJws } from './json.js';
 import { malformed } from './refusal.js';
 

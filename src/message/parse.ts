@@ -4,8 +4,8 @@ import { isObject, type JsonObject } from '../base/json.js';
 import { encodeCbor } from './cbor.js';
 import { cidOf, cidOfBlock, DAG_CBOR } from './cid.js';
 import { checkData, INLINE_DATA_BYTES } from './data-cid.js';
-import { checkDescriptor } from './descriptor.js';
-import { ENVELOPES } from './envelope.js';
+import { checkDescriptor } from './shapes/descriptor.js';
+import { ENVELOPES } from './shapes/envelope.js';
 import {
   checkAttestation,
   checkedPayload,
@@ -19,7 +19,7 @@ import { fromCanonicalBase64Url, signingKeyOf, type SignaturePayload } from './j
 import { checkPermissionData, grantOf, isPermissionsProtocol } from './permissions.js';
 import { malformed } from './refusal.js';
 import { typedMessage, typedWrite } from './restore.js';
-import { checkShape } from './shape.js';
+import { checkShape } from './shapes/shape.js';
 import type { Message, Write } from './types.js';
 
 /**

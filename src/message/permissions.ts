@@ -2,11 +2,11 @@
 import { fromUtf8 } from '../base/bytes.js';
 import { quote } from '../base/error.js';
 import { isObject, own, parseObject } from '../base/json.js';
-import { name, protocolUrl, timestamp } from './field-shapes.js';
+import { name, protocolUrl, timestamp } from './shapes/fields.js';
 import type { WriteJson } from './json.js';
 import { signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
-import * as is from './shape.js';
+import * as is from './shapes/shape.js';
 import type { Grant, GrantScope, Write } from './types.js';
 
 export const PERMISSIONS_PROTOCOL = 'https://tbd.website/dwn/permissions';

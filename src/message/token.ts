@@ -1,8 +1,8 @@
 /** Progress tokens. spec/tokens.md has the rules. */
 import { quote, ReplicaError } from '../base/error.js';
-import { name } from './field-shapes.js';
+import { name } from './shapes/fields.js';
 import type { ProgressToken } from './json.js';
-import { checkShape, coded, matching, object, refine, satisfying } from './shape.js';
+import { checkShape, coded, matching, object, refine, satisfying } from './shapes/shape.js';
 
 const label = refine(
   name,

@@ -1,2 +1,2 @@
-export { sendRequest } from './http.js';
-export { openSocket } from './websocket.js';
+export { sendRequest } from './http/http.js';
+export { openSocket } from './socket/websocket.js';

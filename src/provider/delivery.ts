@@ -1,4 +1,4 @@
-import { DELIVERY_INFO } from '../delivery/protocol.js';
+import { DELIVERY_INFO } from '../delivery/protocol/protocol.js';
 import { Delivery } from '../delivery/service.js';
 import type { Part, PartContext } from './part.js';
 

@@ -1,7 +1,7 @@
 import { didOf } from '../identity/did.js';
 import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { PortableDid, Signer } from '../identity/types.js';
-import type { Cluster } from '../store/cluster.js';
+import type { Cluster } from '../store/cluster/cluster.js';
 
 /** The provider's own DID, which tenants delegate to. */
 export interface ProviderIdentity {

@@ -4,16 +4,16 @@ import { openHost, type StorageOptions } from '../api/host.js';
 import { ReplicaError } from '../base/error.js';
 import { urlOf } from '../net/listen.node.js';
 import type { Host } from '../replica/host.js';
-import { mount, prefixOf } from './mount.js';
+import { mount, prefixOf } from './http/mount.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
-import { checkServeOptions, serveHost, type ServeOptions } from './serve.js';
+import { checkServeOptions, serveHost, type ServeOptions } from './http/serve.js';
 import { openService, type Provider } from './service.js';
 
-export type { TenantLimits } from './limits.js';
+export type { TenantLimits } from './tenants/limits.js';
 export type { RegistrationSettings } from './registration/settings.js';
-export type { TenantEntry } from './registry.js';
+export type { TenantEntry } from './tenants/registry.js';
 export type { Provider } from './service.js';
-export type { TenantAdmin } from './tenant-admin.js';
+export type { TenantAdmin } from './tenants/admin.js';
 
 export interface ProviderOptions extends StorageOptions, ServeOptions {}
 

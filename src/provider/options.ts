@@ -3,11 +3,11 @@ import { checkDeliverySettings, type DeliverySettings } from '../delivery/servic
 import { methodOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { endpointOf } from '../net/endpoint.js';
-import { MAX_DID_CHARS } from '../wire/server.js';
-import { Edge } from './edge.js';
-import { type TenantLimits, withLimits } from './limits.js';
+import { MAX_DID_CHARS } from '../wire/server/server.js';
+import { Edge } from './http/edge.js';
+import { type TenantLimits, withLimits } from './tenants/limits.js';
 import { checkRegistration, type RegistrationSettings } from './registration/settings.js';
-import { type SyncSettings, syncSettingsOf } from './sync/settings.js';
+import { type SyncSettings, syncSettingsOf } from './peer-sync/settings.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 const MIN_TOKEN_CHARS = 16;

@@ -2,13 +2,13 @@ import type { Logger } from 'pino';
 import type { Link } from '../link/interface.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
-import type { OtherMethod } from '../wire/server.js';
+import type { OtherMethod } from '../wire/server/server.js';
 import type { ProviderIdentity } from './identity.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
-import type { Quotas } from './quotas.js';
-import type { TenantRegistry } from './registry.js';
-import type { Turns } from './turns.js';
+import type { Quotas } from './tenants/quotas.js';
+import type { TenantRegistry } from './tenants/registry.js';
+import type { Turns } from './tenants/fair-scheduler.js';
 
 /** What a provider's parts are started with. */
 export interface PartContext {

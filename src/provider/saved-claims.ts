@@ -1,8 +1,8 @@
 /** Keeps the claims of `Cluster.once` in an unshared store, so that a restart lets no request be replayed. */
 import { uuidV4 } from '../base/clock.js';
-import { sortable } from '../replica/layout.js';
-import { Rows } from '../replica/rows.js';
-import type { Claim, ClaimLog, Cluster } from '../store/cluster.js';
+import { sortable } from '../replica/storage/layout.js';
+import { Rows } from '../replica/storage/rows.js';
+import type { Claim, ClaimLog, Cluster } from '../store/cluster/cluster.js';
 import { TRANSIENT } from '../store/port.js';
 
 /** Then the time when its last claim ends, and a random id: the claims of one write. */

@@ -1,6 +1,6 @@
 import { CONSENT_SCHEMA, consentIn } from '../rules/consent.js';
-import { birthOf } from '../rules/facts.js';
-import { judgeHeld } from './fold.js';
+import { birthOf } from '../rules/fold/facts.js';
+import { judgeHeld } from './fold/fold.js';
 import type { Tenant } from './tenant.js';
 
 /**

@@ -4,13 +4,13 @@ import { millisOf, timestampOf } from '../message/timestamp.js';
 import type { Configure, Operation } from '../message/types.js';
 import { protocolNotFound } from './actions.js';
 import { checkAudience, checkMeantForHere } from './audience.js';
-import { type Facts, newestWrite } from './facts.js';
+import { type Facts, newestWrite } from './fold/facts.js';
 import { judge } from './judge.js';
-import { cidAt, keyAt, keyOf, timeOf } from './place.js';
+import { cidAt, keyAt, keyOf, timeOf } from './fold/place.js';
 import { resolveReference, ruleSetsOf } from './protocol.js';
 import { conflict, invalid, type Refusal, unauthorized } from './refusal.js';
 import { definitionIn, type TenantView } from './view.js';
-import { ViewAt } from './view-at.js';
+import { ViewAt } from './fold/view-at.js';
 
 /** How far ahead of our clock anyone but the tenant may date a message. */
 const MAX_CLOCK_LEAD_MS = 15 * 60_000;

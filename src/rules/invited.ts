@@ -1,7 +1,7 @@
 /** Tells the writes of people whom the tenant has chosen from those that anyone could have made. */
 import type { Operation, Write } from '../message/types.js';
 import { roleNeededBy } from './judge.js';
-import type { ViewAt } from './view-at.js';
+import type { ViewAt } from './fold/view-at.js';
 
 /** How many records we follow back towards the tenant. A stranger can make a chain of any length. */
 const MAX_SPONSORS = 64;

@@ -14,7 +14,7 @@ import {
   coversWrite,
   type ScopeCheck,
 } from './grants.js';
-import { cidAt, keyOf, timeOf } from './place.js';
+import { cidAt, keyOf, timeOf } from './fold/place.js';
 import { isRevocation, ruleSetsOf } from './protocol.js';
 import { conflict, invalid, notFound, type Refusal, unauthorized } from './refusal.js';
 import {

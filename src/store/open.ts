@@ -1,7 +1,7 @@
 import { openDatabase, openPersistent } from '#store/platform';
 import { quote, ReplicaError } from '../base/error.js';
 import { isDatabaseUrl, locationInvalid } from './location.js';
-import { PagedStore } from './paged.js';
+import { PagedStore } from './paged/paged.js';
 import type { Store } from './port.js';
 
 /** `location` is a folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing is kept. */

@@ -1,8 +1,8 @@
-import { Leases } from './leases.js';
+import { Leases } from './cluster/leases.js';
 import type { Store } from './port.js';
-import { beginRemoval, pinShared } from './shared-pins.js';
+import { beginRemoval, pinShared } from './blobs/shared-pins.js';
 
-export { openDiskStore as openPersistent } from './disk.node.js';
+export { openDiskStore as openPersistent } from './level/disk.node.js';
 
 /** For a store that has `sharing`. */
 export const amongProcesses = { Leases, beginRemoval, pinShared };

@@ -1,7 +1,7 @@
 import { ReplicaError } from '../base/error.js';
 import type { Store } from './port.js';
 
-export { openIndexedDb as openPersistent } from './indexeddb.js';
+export { openIndexedDb as openPersistent } from './indexeddb/indexeddb.js';
 
 /** No store here has `sharing`, so the code for that stays out of the bundle. */
 export const amongProcesses = undefined;

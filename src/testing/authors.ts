@@ -15,11 +15,11 @@ import type { MessageJson, ProtocolDefinition, WriteJson } from '../message/json
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { GrantScope, Write } from '../message/types.js';
-import type { Held } from '../replica/held.js';
+import type { Held } from '../replica/storage/stored-message.js';
 import { isGrant } from '../rules/protocol.js';
 import { APP, GUESTS, type Person, TENANT } from './cast.js';
-import { Dice } from './dice.js';
-import { forge } from './forgery.js';
+import { Dice } from './faults/dice.js';
+import { forge } from './faults/forgery.js';
 import type { Node } from './node.js';
 import { CLUB, club, CLUB_VERSIONS, DIARY, diary, DIARY_PATH, MEMBER, UNUSED } from './protocols.js';
 import type { Simulation } from './simulation.js';

@@ -1,10 +1,10 @@
 import { ReplicaError, required } from '../base/error.js';
-import { MAX_PENDING_TOKENS } from '../link/checkpoint.js';
+import { MAX_PENDING_TOKENS } from '../link/stream/checkpoint.js';
 import type { Link, LinkStatus } from '../link/interface.js';
 import type { LinkRecord } from '../link/ledger.js';
 import type { SyncScope } from '../rules/scope.js';
-import { flawInMatch, leftBehind, skippedBy } from './checks.js';
-import type { Contents } from './contents.js';
+import { flawInMatch, leftBehind, skippedBy } from './checks/checks.js';
+import type { Contents } from './checks/contents.js';
 import type { SimulatedLink } from './interface.js';
 import type { Node } from './node.js';
 import type { Engine } from './process.js';

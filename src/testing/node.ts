@@ -2,18 +2,18 @@ import type { Replica, SyncOptions, WriteOptions } from '../api/interface.js';
 import type { DwnRecord } from '../api/record.js';
 import { assert, messageOf, quote, ReplicaError } from '../base/error.js';
 import type { Verifier } from '../crypto/types.js';
-import { plain } from '../message/sign.js';
+import { plain } from '../message/build/sign.js';
 import { canonicalScope } from '../rules/scope.js';
 import type { Value } from '../store/port.js';
-import type { Archive, ArchiveCopy } from './archive.js';
-import { Auditor } from './auditor.js';
-import { directoryFor } from './directory.js';
-import { Disk } from './disk.js';
+import type { Archive, ArchiveCopy } from './checks/archive.js';
+import { Auditor } from './checks/auditor.js';
+import { directoryFor } from './faults/directory.js';
+import { Disk } from './faults/disk.js';
 import type { SimulatedNode, Snapshot } from './interface.js';
 import { WatchedLink } from './link.js';
-import { SimulatedNetwork } from './network.js';
+import { SimulatedNetwork } from './faults/network.js';
 import { type Engine, startEngine } from './process.js';
-import type { Routes, Station } from './routes.js';
+import type { Routes, Station } from './faults/routes.js';
 import type { Life, Simulation } from './simulation.js';
 
 export interface Cluster {

@@ -6,11 +6,11 @@ import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { coverageOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
-import type { FollowedTree } from '../replica/followed-tree.js';
+import type { FollowedTree } from '../replica/digests/followed-tree.js';
 import { Host } from '../replica/host.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Store } from '../store/port.js';
-import { Server } from '../wire/server.js';
+import { Server } from '../wire/server/server.js';
 import { APP, type Person, TENANT } from './cast.js';
 
 export interface Engine {

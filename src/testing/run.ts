@@ -1,10 +1,10 @@
 import { Authors } from './authors.js';
-import { Dice } from './dice.js';
+import { Dice } from './faults/dice.js';
 import type { SeedReport } from './interface.js';
-import { Mischief } from './mischief.js';
+import { Mischief } from './faults/mischief.js';
 import type { Node } from './node.js';
 import { THEMES } from './protocols.js';
-import { requireRecovery } from './recovery.js';
+import { requireRecovery } from './checks/recovery.js';
 import { linkUp } from './topology.js';
 import { SimulatedWorld } from './world.js';
 

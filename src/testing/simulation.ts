@@ -1,7 +1,7 @@
 import type { Clock } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import { Dice } from './dice.js';
-import { Scheduler } from './scheduler.js';
+import { Dice } from './faults/dice.js';
+import { Scheduler } from './faults/scheduler.js';
 
 export const FAULTS = [
   'delay',

@@ -1,5 +1,5 @@
 import type { SyncScope } from '../rules/scope.js';
-import type { Dice } from './dice.js';
+import type { Dice } from './faults/dice.js';
 import type { Node } from './node.js';
 import { CLUB, DIARY, DIARY_PATH } from './protocols.js';
 

@@ -3,7 +3,7 @@ import { IDLE_TIMEOUT_MS } from '../net/limits.js';
 import { sharedVerifier } from './cast.js';
 import type { SimulatedNode, World } from './interface.js';
 import { type Cluster, Node } from './node.js';
-import { nameOf, Routes } from './routes.js';
+import { nameOf, Routes } from './faults/routes.js';
 import { Simulation } from './simulation.js';
 
 /** The longest that a link with work to do can be still: a request that times out, and the rest after it. */

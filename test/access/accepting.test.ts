@@ -1,8 +1,8 @@
 /** Accepting an owner changes nothing that was at home. */
 import { expect, onTestFinished, test } from 'vitest';
 import { replicaOn, networksFor } from '../../src/api/replica.js';
-import { waitingInvitations } from '../../src/delivery/invitations.js';
-import { checkHost } from '../../src/replica/check.js';
+import { waitingInvitations } from '../../src/delivery/inbox/invitations.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import { eventually, openTown } from '../delivery/town.js';
 import { alice, bob, CHAT, configure, consent, remove, write } from '../support/cast.js';
 import { allHeld, listOf, openHost } from '../support/tenant.js';

@@ -1,7 +1,7 @@
 /** What anyone may write has a budget in each tenant, and permission requests a small one. */
 import { expect, test } from 'vitest';
 import { buildPermissionRequest } from '../../src/message/build.js';
-import { checkHost } from '../../src/replica/check.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import {
   alice,
   bob,

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { syncGrantsOf } from '../../src/link/delegations.js';
-import { sharedWith } from '../../src/provider/sync/plan.js';
+import { sharedWith } from '../../src/provider/peer-sync/plan.js';
 import { clock, eventually, openDevice, providers, settled, tenantAt } from '../delegation/support.js';
 import { person } from '../support/cast.js';
 

@@ -1,7 +1,7 @@
 /** A removal or a revocation takes effect when it is made, also offline or at another provider. Honest earlier writes stay. */
 import { expect, test } from 'vitest';
 import { descriptionFor } from '../../src/link/delegations.js';
-import { checkHost } from '../../src/replica/check.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import { REPUDIATION_SCHEMA } from '../../src/rules/repudiation.js';
 import {
   alice,

@@ -1,7 +1,7 @@
 /** One owner signature admits one record. */
 import { expect, test } from 'vitest';
 import { signAsOwner } from '../../src/message/build.js';
-import { Table } from '../../src/replica/layout.js';
+import { Table } from '../../src/replica/storage/layout.js';
 import { alice, bob, carol, configure, dave, remove, signAsOtherClientsOwner, write } from '../support/cast.js';
 import { openTenant, served, visible } from '../support/tenant.js';
 

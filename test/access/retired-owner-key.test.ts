@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Intake } from '../../src/delivery/intake.js';
-import * as source from '../../src/delivery/source.js';
+import { Intake } from '../../src/delivery/inbox/receiver.js';
+import * as source from '../../src/delivery/anti-entropy/source.js';
 import { jwkFromPublicKey } from '../../src/identity/jwk.js';
 import { decodeMultikey } from '../../src/identity/multikey.js';
 import { RETIRED_KEY_SCHEMA } from '../../src/rules/retired-key.js';
-import { parseEntries } from '../../src/wire/protocol.js';
+import { parseEntries } from '../../src/wire/protocol/protocol.js';
 import { shown } from '../delivery/town.js';
 import { bob, configure, consent, minute, person, write } from '../support/cast.js';
 import { offlineResolver, openHost, settableClock } from '../support/tenant.js';

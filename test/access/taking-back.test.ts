@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import * as source from '../../src/delivery/source.js';
-import { tidyAttic } from '../../src/replica/attic.js';
+import * as source from '../../src/delivery/anti-entropy/source.js';
+import { tidyAttic } from '../../src/replica/maintenance/attic.js';
 import { eventually } from '../delivery/town.js';
 import * as cast from '../support/cast.js';
 import { repudiate } from '../support/repudiations.js';

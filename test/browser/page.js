@@ -2,7 +2,7 @@
 import { generateIdentity, openReplica, ReplicaError } from 'dwn-replica';
 import { verifier } from '../../dist/crypto/verifier.js';
 import { openStore } from '../../dist/store/open.js';
-import { storeAcceptance } from '../../dist/testing/store-acceptance.js';
+import { storeAcceptance } from '../../dist/testing/acceptance/store.js';
 
 Object.assign(globalThis, { generateIdentity, openReplica, ReplicaError, verifier, openStore, storeAcceptance });
 

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { sortable, Table } from '../../src/replica/layout.js';
+import { sortable, Table } from '../../src/replica/storage/layout.js';
 import { alice, bob, carol, write } from '../support/cast.js';
 import { run, serve, start, tempFolder } from '../support/cli.js';
 import { openHost } from '../support/tenant.js';

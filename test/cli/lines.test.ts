@@ -3,10 +3,10 @@ import { readdirSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { collect } from '../../src/base/bytes.js';
-import { sorted } from '../../src/cli/export.js';
-import { readLines, SHORT_LINE_BYTES } from '../../src/cli/lines.js';
-import { MAX_LINE_BYTES } from '../../src/cli/long-line.js';
-import { asUtf8 } from '../../src/cli/text.js';
+import { sorted } from '../../src/cli/commands/export.js';
+import { readLines, SHORT_LINE_BYTES } from '../../src/cli/io/lines.js';
+import { MAX_LINE_BYTES } from '../../src/cli/io/long-line.js';
+import { asUtf8 } from '../../src/cli/io/text.js';
 import { tempFolder } from '../support/cli.js';
 
 const folder = tempFolder();

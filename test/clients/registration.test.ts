@@ -5,7 +5,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
-import { readTerms } from '../../src/cli/terms.js';
+import { readTerms } from '../../src/cli/io/terms.js';
 import { mountProvider, startProvider } from '../../src/provider/index.js';
 import { CHALLENGE_LIFE_MS } from '../../src/provider/registration/proof-of-work.js';
 import { alice, bob, carol, dave, person, write } from '../support/cast.js';

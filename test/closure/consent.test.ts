@@ -4,7 +4,7 @@ import { buildRequest } from '../../src/message/build.js';
 import { parseMessage } from '../../src/message/parse.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { canonicalScope, matchesScope } from '../../src/rules/scope.js';
-import { isServed } from '../../src/rules/status.js';
+import { isServed } from '../../src/rules/fold/status.js';
 import { alice, bob, carol, CHAT, configure, consent, grant, remove, write } from '../support/cast.js';
 import { FORUM, modelOf, NOTES, runs, shuffled } from '../support/histories.js';
 import { post } from '../support/provider.js';

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { diffTrees } from '../../src/digest/diff-client.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { Remote } from '../../src/wire/remote.js';
+import { Remote } from '../../src/wire/client/remote.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, remove, revoke, update, write } from '../support/cast.js';
 import { nextEvent } from '../support/cluster.js';
 import { listOf, openTenant, settableClock } from '../support/tenant.js';

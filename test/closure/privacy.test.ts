@@ -2,8 +2,8 @@
 import { expect, test } from 'vitest';
 import { millisOf } from '../../src/message/timestamp.js';
 import { compareTokens } from '../../src/message/token.js';
-import { positionIn } from '../../src/wire/cursors.js';
-import { batchesOf } from '../../src/wire/protocol.js';
+import { positionIn } from '../../src/wire/server/cursors.js';
+import { batchesOf } from '../../src/wire/protocol/protocol.js';
 import { request } from '../conformance/support.js';
 import { alice, bob, CHAT, chat, configure, dave, grant, minute, remove, update, write } from '../support/cast.js';
 import { settableClock } from '../support/tenant.js';

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
 import { nameFor } from '../../src/link/session.js';
-import { Remote } from '../../src/wire/remote.js';
+import { Remote } from '../../src/wire/client/remote.js';
 import { alice, bob, carol, CHAT, configure, remove, update, write } from '../support/cast.js';
 import { file } from '../provider/support.js';
 import { root, visible } from '../support/tenant.js';

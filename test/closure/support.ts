@@ -1,6 +1,6 @@
 import { systemClock } from '../../src/base/clock.js';
-import { rootOf } from '../../src/replica/digests.js';
-import { positionIn } from '../../src/wire/cursors.js';
+import { rootOf } from '../../src/replica/digests/digests.js';
+import { positionIn } from '../../src/wire/server/cursors.js';
 import { alice, configure, write } from '../support/cast.js';
 import { allHeld } from '../support/tenant.js';
 import { eventually as repeated } from '../support/eventually.js';

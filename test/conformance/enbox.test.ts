@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
 import { resolveFixedDid } from '../../src/identity/fixed-dids.js';
 import { parseMessage } from '../../src/message/parse.js';
-import { signDescriptor } from '../../src/message/sign.js';
+import { signDescriptor } from '../../src/message/build/sign.js';
 import { millisOf } from '../../src/message/timestamp.js';
-import { Held } from '../../src/replica/held.js';
-import { idKey, sortable, Table } from '../../src/replica/layout.js';
-import { encodeEntry } from '../../src/replica/log-entry.js';
+import { Held } from '../../src/replica/storage/stored-message.js';
+import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
+import { encodeEntry } from '../../src/replica/log/entry.js';
 import { subscribeMessage } from '../../src/wire/dwn/subscribe.js';
 import { carried, configure, grant, minute, person, remove, revoke, write } from '../support/cast.js';
 import { describeShared, sharedJson } from '../support/shared.js';

@@ -2,9 +2,9 @@
 import { expect, test } from 'vitest';
 import { emptyHash } from '../../src/digest/hashes.js';
 import { millisOf } from '../../src/message/timestamp.js';
-import { MAX_PAGE_CHARS } from '../../src/replica/query.js';
+import { MAX_PAGE_CHARS } from '../../src/replica/query/query.js';
 import { MAX_INVOKED_GRANTS } from '../../src/rules/reads.js';
-import { positionIn } from '../../src/wire/cursors.js';
+import { positionIn } from '../../src/wire/server/cursors.js';
 import { keysOf } from '../store/support.js';
 import { alice, bob, carol, CHAT, chat, configure, grant, minute, remove, update, write } from '../support/cast.js';
 import { openTenant, root, settableClock } from '../support/tenant.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { cidOf } from '../../src/message/cid.js';
 import { millisOf } from '../../src/message/timestamp.js';
-import { Cursors, positionIn } from '../../src/wire/cursors.js';
+import { Cursors, positionIn } from '../../src/wire/server/cursors.js';
 import { MAX_IN_FLIGHT_EVENTS, subscribeMessage } from '../../src/wire/dwn/subscribe.js';
 import {
   alice,

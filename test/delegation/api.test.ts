@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { describe, expect, test } from 'vitest';
-import { FOLLOW_INTERVAL_MS } from '../../src/api/link-set.js';
+import { FOLLOW_INTERVAL_MS } from '../../src/api/links/link-set.js';
 import { toBase64Url } from '../../src/base/bytes.js';
 import { DOCUMENT_TTL_MS } from '../../src/identity/key-cache.js';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { digestOfCids, Method } from '../../src/wire/protocol.js';
-import { signCall } from '../../src/wire/sign-call.js';
+import { digestOfCids, Method } from '../../src/wire/protocol/protocol.js';
+import { signCall } from '../../src/wire/client/sign-call.js';
 import { serveHttp } from '../net/servers.js';
 import { alice, bob, configure, person, remove, write } from '../support/cast.js';
 import { openSocket, post } from '../support/provider.js';

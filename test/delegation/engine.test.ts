@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { MIN_REFRESH_INTERVAL_MS } from '../../src/identity/key-cache.js';
 import { coverageOf } from '../../src/link/ledger.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { AUDIT_INTERVAL_MS } from '../../src/provider/sync/review.js';
+import { AUDIT_INTERVAL_MS } from '../../src/provider/peer-sync/review.js';
 import { scrape, TOKEN } from '../provider/support.js';
 import { bob, configure, person, remove, write } from '../support/cast.js';
 import { post } from '../support/provider.js';

@@ -3,7 +3,7 @@ import { afterAll, expect, onTestFinished } from 'vitest';
 import { networksFor, replicaOn } from '../../src/api/replica.js';
 import { systemClock } from '../../src/base/clock.js';
 import { linksOf } from '../../src/link/running.js';
-import { serveHost } from '../../src/provider/serve.js';
+import { serveHost } from '../../src/provider/http/serve.js';
 import { openProxy } from '../e2e/proxy.js';
 import { openDirectory } from '../support/directory.js';
 import { offlineResolver, openHost, root } from '../support/tenant.js';

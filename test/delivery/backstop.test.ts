@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { EMPTY_OFFER_KEPT_MS } from '../../src/delivery/keeper.js';
+import { EMPTY_OFFER_KEPT_MS } from '../../src/delivery/anti-entropy/reconciler.js';
 import { DOCUMENT_TTL_MS } from '../../src/identity/key-cache.js';
 import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';

@@ -1,10 +1,10 @@
 /** Delivery's rates, and what happens between two of its steps. Nothing here waits in real time. */
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
-import { address } from '../../src/delivery/address.js';
-import { Coordinator } from '../../src/delivery/coordinator.js';
-import { Downloads } from '../../src/delivery/downloads.js';
-import { invite } from '../../src/delivery/invitations.js';
+import { address } from '../../src/delivery/outbox/address.js';
+import { Coordinator } from '../../src/delivery/inbox/coordinator.js';
+import { Downloads } from '../../src/delivery/inbox/downloads.js';
+import { invite } from '../../src/delivery/inbox/invitations.js';
 import { Shard } from '../../src/delivery/shard.js';
 import { alice, bob, CHAT, consent } from '../support/cast.js';
 import { openHost } from '../support/tenant.js';

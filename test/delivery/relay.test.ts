@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { readOutbox } from '../../src/delivery/outbox-state.js';
-import { assignShares, rank } from '../../src/delivery/relay.js';
+import { readOutbox } from '../../src/delivery/outbox/state.js';
+import { assignShares, rank } from '../../src/delivery/protocol/relay.js';
 import { eventually, MESSAGE, openTown, outboxOf } from './town.js';
 
 const endpoints = (count) => Array.from({ length: count }, (_, at) => `https://p${at}.example`);

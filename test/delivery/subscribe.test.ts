@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
-import { FeedLines } from '../../src/delivery/feed-lines.js';
+import { FeedLines } from '../../src/delivery/subscriptions/sockets.js';
 import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';
 import { ANNOUNCEMENT, eventually, MEMBER, openTown, troublesOf } from './town.js';

@@ -2,11 +2,11 @@
 import { afterAll, expect, onTestFinished, vi } from 'vitest';
 import { collect, fromUtf8 } from '../../src/base/bytes.js';
 import { systemClock } from '../../src/base/clock.js';
-import { followDescription, followScope } from '../../src/delivery/follows.js';
+import { followDescription, followScope } from '../../src/delivery/protocol/follows.js';
 import { Peers } from '../../src/delivery/peers.js';
 import { deliveryStatusOf } from '../../src/delivery/status.js';
-import { serveHost } from '../../src/provider/serve.js';
-import { queryRecords } from '../../src/replica/query.js';
+import { serveHost } from '../../src/provider/http/serve.js';
+import { queryRecords } from '../../src/replica/query/query.js';
 import * as cast from '../support/cast.js';
 import { openDirectory } from '../support/directory.js';
 import { offlineResolver, openHost } from '../support/tenant.js';

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { expect, test, vi } from 'vitest';
-import { Table, tenantPrefix } from '../../src/replica/layout.js';
-import { Rows } from '../../src/replica/rows.js';
+import { Table, tenantPrefix } from '../../src/replica/storage/layout.js';
+import { Rows } from '../../src/replica/storage/rows.js';
 import { openStore } from '../../src/store/open.js';
 import { alice, bob, carol, configure, remove, write } from '../support/cast.js';
 import { run } from '../support/cli.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Arrivals } from '../../src/link/arrivals.js';
+import { Arrivals } from '../../src/link/stream/arrivals.js';
 import { alice, write } from '../support/cast.js';
 import { openTenant } from '../support/tenant.js';
 

@@ -5,7 +5,7 @@ import { createServer } from 'node:http';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { openReplica } from '../../src/index.js';
-import { serveHost } from '../../src/provider/serve.js';
+import { serveHost } from '../../src/provider/http/serve.js';
 import { alice } from '../support/cast.js';
 import { phasesOf } from '../support/cluster.js';
 import { openHost, root } from '../support/tenant.js';

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { collect, fromUtf8 } from '../../src/base/bytes.js';
-import { explain, explainAttic } from '../../src/replica/explain.js';
+import { explain, explainAttic } from '../../src/replica/query/explain.js';
 import { alice, bob, carried, CHAT, configure, grant, remove, update, write } from '../support/cast.js';
 import { allHeld, listOf, openHost, openTenant, served, settableClock, visible } from '../support/tenant.js';
 

@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { utf8 } from '../../src/base/bytes.js';
 import { signAsOwner } from '../../src/message/build.js';
-import { MAX_PARKED_MESSAGES } from '../../src/replica/attic.js';
-import { explain } from '../../src/replica/explain.js';
+import { MAX_PARKED_MESSAGES } from '../../src/replica/maintenance/attic.js';
+import { explain } from '../../src/replica/query/explain.js';
 import {
   alice,
   bob,

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { keyOf } from '../../src/rules/place.js';
-import { isServed } from '../../src/rules/status.js';
+import { keyOf } from '../../src/rules/fold/place.js';
+import { isServed } from '../../src/rules/fold/status.js';
 import { historyOf, modelOf, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { allHeld, openHost, root, served, settableClock, visible } from '../support/tenant.js';
 

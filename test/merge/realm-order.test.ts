@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseMessage } from '../../src/message/parse.js';
-import { checkHost } from '../../src/replica/check.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import { claimedOwner } from '../../src/rules/consent.js';
-import { isServed } from '../../src/rules/status.js';
+import { isServed } from '../../src/rules/fold/status.js';
 import { alice, bob, carol, consent, dave } from '../support/cast.js';
 import { FORUM, modelOf, NOTES, plans, runs, shuffled } from '../support/histories.js';
 import { ownersHistory, realmHistoryOf, realmPlans } from '../support/realm-histories.js';

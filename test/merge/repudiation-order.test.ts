@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseMessage } from '../../src/message/parse.js';
-import { checkHost } from '../../src/replica/check.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import { repudiationIn } from '../../src/rules/repudiation.js';
 import { canonicalScope, matchesScope } from '../../src/rules/scope.js';
-import { isServed } from '../../src/rules/status.js';
+import { isServed } from '../../src/rules/fold/status.js';
 import { hastyClock } from '../closure/support.js';
 import { alice, bob, consent } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';

@@ -1,6 +1,6 @@
 /** The newer rules, and the fold's own, with their outcomes written out. Each story is also run backwards. */
 import { describe, expect, test } from 'vitest';
-import { explain } from '../../src/replica/explain.js';
+import { explain } from '../../src/replica/query/explain.js';
 import { alice, bob, carol, CHAT, chat, configure, remove, update, write } from '../support/cast.js';
 import { openTenant } from '../support/tenant.js';
 

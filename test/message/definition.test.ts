@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { checkDescriptor } from '../../src/message/descriptor.js';
+import { checkDescriptor } from '../../src/message/shapes/descriptor.js';
 import { ProtocolsConfigure } from '../peers/reference.js';
 import { protocol, refusalOf, timestamp } from './support.js';
 

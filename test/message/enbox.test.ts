@@ -13,7 +13,7 @@ import {
 } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { checkData, dataCidOfStream } from '../../src/message/data-cid.js';
-import { checkDescriptor } from '../../src/message/descriptor.js';
+import { checkDescriptor } from '../../src/message/shapes/descriptor.js';
 import { signingKeyOf } from '../../src/message/jws.js';
 import { parseMessage } from '../../src/message/parse.js';
 import { checkPermissionData } from '../../src/message/permissions.js';

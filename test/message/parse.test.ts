@@ -15,7 +15,7 @@ import { cidOf } from '../../src/message/cid.js';
 import { parseMessage } from '../../src/message/parse.js';
 import { checkPermissionData, PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
 import { restoreOperation } from '../../src/message/restore.js';
-import { signDescriptor, signJws } from '../../src/message/sign.js';
+import { signDescriptor, signJws } from '../../src/message/build/sign.js';
 import {
   base64url,
   content,

@@ -10,7 +10,7 @@ import { Readable } from 'node:stream';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { collect, fromUtf8, streamOf, utf8 } from '../../src/base/bytes.js';
-import { readBody } from '../../src/net/body.js';
+import { readBody } from '../../src/net/http/body.js';
 import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_REDIRECTS } from '../../src/net/limits.js';
 import { createNetwork } from '../../src/net/network.js';
 import * as browser from '../../src/net/platform.js';

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { onTestFinished, vi } from 'vitest';
 import { WebSocketServer } from 'ws';
-import { WEBSOCKET_OPTIONS } from '../../src/net/websocket.node.js';
+import { WEBSOCKET_OPTIONS } from '../../src/net/socket/websocket.node.js';
 
 /** Runs any server on loopback until the test ends. */
 export async function listen(server) {

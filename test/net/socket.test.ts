@@ -5,7 +5,7 @@ import { HEARTBEAT_INTERVAL_MS, MAX_FRAME_BYTES, MAX_SILENT_HEARTBEATS } from '.
 import { createNetwork } from '../../src/net/network.js';
 import { socketPair } from '../support/socket-pair.js';
 import * as browser from '../../src/net/platform.js';
-import { wrapWebSocket } from '../../src/net/websocket.node.js';
+import { wrapWebSocket } from '../../src/net/socket/websocket.node.js';
 import { fakeTimers, record, serveHttp, serveWebSocket, turns } from './servers.js';
 
 const network = createNetwork();

@@ -6,8 +6,8 @@ import { Peers } from '../../src/delivery/peers.js';
 import { descriptionFor } from '../../src/link/delegations.js';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { digestOfTenants } from '../../src/provider/sync/calls.js';
-import { signCall } from '../../src/wire/sign-call.js';
+import { digestOfTenants } from '../../src/provider/peer-sync/calls.js';
+import { signCall } from '../../src/wire/client/sign-call.js';
 import {
   alice,
   bob,

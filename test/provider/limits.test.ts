@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openReplica } from '../../src/index.js';
-import { serveHost } from '../../src/provider/serve.js';
-import { Table } from '../../src/replica/layout.js';
+import { serveHost } from '../../src/provider/http/serve.js';
+import { Table } from '../../src/replica/storage/layout.js';
 import { openStore } from '../../src/store/open.js';
 import { alice, bob, carol, chat, CHAT, configure, grant, remove, revoke, write } from '../support/cast.js';
 import { post, request, rpc } from '../support/provider.js';

@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { openReplica } from '../../src/index.js';
-import { Edge } from '../../src/provider/edge.js';
+import { Edge } from '../../src/provider/http/edge.js';
 import { mountProvider } from '../../src/provider/index.js';
 import { serveHttp } from '../net/servers.js';
 import { alice, write } from '../support/cast.js';

@@ -3,10 +3,10 @@ import { streamOf } from '../../src/base/bytes.js';
 import { buildWrite } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
-import { signDescriptor } from '../../src/message/sign.js';
+import { signDescriptor } from '../../src/message/build/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { digestOfCids } from '../../src/wire/protocol.js';
-import { RULES_VERSION } from '../../src/wire/version.js';
+import { digestOfCids } from '../../src/wire/protocol/protocol.js';
+import { RULES_VERSION } from '../../src/wire/protocol/version.js';
 import { alice, minute } from '../support/cast.js';
 
 export const TOKEN = 'the-admin-token-of-the-tests';

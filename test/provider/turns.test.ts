@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { QUIET_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/turns.js';
+import { QUIET_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/tenants/fair-scheduler.js';
 import { fakeTimers, turns as ticks } from '../net/servers.js';
 import { alice, bob, configure, write } from '../support/cast.js';
 import { openProvider, openSocket, post } from '../support/provider.js';

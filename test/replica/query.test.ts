@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Table } from '../../src/replica/layout.js';
-import { MAX_FILTER_TERMS, MAX_PAGE_CHARS, queryRecords } from '../../src/replica/query.js';
-import { indexKeysOf } from '../../src/replica/query-index.js';
-import { Rows } from '../../src/replica/rows.js';
+import { Table } from '../../src/replica/storage/layout.js';
+import { MAX_FILTER_TERMS, MAX_PAGE_CHARS, queryRecords } from '../../src/replica/query/query.js';
+import { indexKeysOf } from '../../src/replica/query/indexes.js';
+import { Rows } from '../../src/replica/storage/rows.js';
 import { library, writesIn } from '../conformance/library.js';
 import { intercept } from '../store/support.js';
 import { alice, bob, configure, minute, remove, update, write } from '../support/cast.js';

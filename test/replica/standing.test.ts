@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { StandingSpans } from '../../src/replica/standing.js';
+import { StandingSpans } from '../../src/replica/fold/standing.js';
 
 const place = (at) => String(at).padStart(3, '0');
 const spans = fc.tuple(fc.nat(8), fc.nat(40), fc.option(fc.nat(20), { nil: undefined })).map(([id, from, length]) => ({

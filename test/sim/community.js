@@ -1,12 +1,12 @@
 // A community in a federation, and a record of who may read what that owes nothing to the engine.
 import assert from 'node:assert/strict';
 import { fromUtf8, streamOf, utf8 } from '../../dist/base/bytes.js';
-import { followDescription, followScope } from '../../dist/delivery/follows.js';
+import { followDescription, followScope } from '../../dist/delivery/protocol/follows.js';
 import { buildConfigure, buildDelete, buildGrant, buildWrite } from '../../dist/message/build.js';
 import { dataCidOfStream } from '../../dist/message/data-cid.js';
 import { timestampOf } from '../../dist/message/timestamp.js';
-import { visibleWrite } from '../../dist/replica/query-lookup.js';
-import { recordPages } from '../../dist/replica/query-pages.js';
+import { visibleWrite } from '../../dist/replica/query/lookup.js';
+import { recordPages } from '../../dist/replica/query/pages.js';
 import { CONSENT_SCHEMA } from '../../dist/rules/consent.js';
 import { ANNOUNCEMENT, community, COMMUNITY, DM, MEMBER, MESSAGE, PARTICIPANT } from '../delivery/community.js';
 

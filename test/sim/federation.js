@@ -12,16 +12,16 @@ import { startGrantChecks } from '../../dist/provider/grantors/part.js';
 import { openLog } from '../../dist/provider/log.js';
 import { Metrics } from '../../dist/provider/metrics.js';
 import { saveClaims } from '../../dist/provider/saved-claims.js';
-import { ServerSyncEngine } from '../../dist/provider/sync/engine.js';
+import { ServerSyncEngine } from '../../dist/provider/peer-sync/engine.js';
 import { Host } from '../../dist/replica/host.js';
 import { sharedVerifier } from '../../dist/testing/cast.js';
-import { Disk } from '../../dist/testing/disk.js';
-import { SimulatedNetwork } from '../../dist/testing/network.js';
+import { Disk } from '../../dist/testing/faults/disk.js';
+import { SimulatedNetwork } from '../../dist/testing/faults/network.js';
 import { keepDigestsOpen } from '../../dist/testing/process.js';
-import { Routes } from '../../dist/testing/routes.js';
+import { Routes } from '../../dist/testing/faults/routes.js';
 import { Simulation } from '../../dist/testing/simulation.js';
-import { Server } from '../../dist/wire/server.js';
-import { RULES_VERSION } from '../../dist/wire/version.js';
+import { Server } from '../../dist/wire/server/server.js';
+import { RULES_VERSION } from '../../dist/wire/protocol/version.js';
 
 export class Federation {
   providers = [];

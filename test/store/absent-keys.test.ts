@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { Level } from 'level';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { AbsentKeys } from '../../src/store/absent-keys.js';
+import { AbsentKeys } from '../../src/store/level/absent-keys.js';
 import { openForTest, temporaryFolder } from './support.js';
 
 const keysUnder = (prefix, from, count) =>

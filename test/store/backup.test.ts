@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { collect, streamOf } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
 import { openReplica } from '../../src/index.js';
-import { backupOf, restoreInto } from '../../src/replica/backup.js';
+import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
 import { chatStory, expectFailure, fileRecord, fileWith, folderWith, jsonLines } from '../cli/support.js';
 import { openProxy } from '../e2e/proxy.js';
 import { alice, remove, write } from '../support/cast.js';

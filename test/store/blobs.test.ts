@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { collect, streamOf } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
 import { ReplicaError } from '../../src/base/error.js';
-import { Blobs } from '../../src/store/blobs.js';
+import { Blobs } from '../../src/store/blobs/blobs.js';
 import { intercept, keysOf, openForTest, temporaryFolder } from './support.js';
 
 const CHUNK = 256 * 1024;

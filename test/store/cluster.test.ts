@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { openReplica } from '../../src/index.js';
 import { startProvider } from '../../src/provider/index.js';
-import { shardOf } from '../../src/replica/layout.js';
+import { shardOf } from '../../src/replica/storage/layout.js';
 import { fileRecord } from '../cli/support.js';
 import { openProxy } from '../e2e/proxy.js';
 import { alice, bob, carol, dave, write } from '../support/cast.js';

@@ -5,8 +5,8 @@ import { existsSync, readdirSync, rmSync, statSync, symlinkSync, writeFileSync }
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { explainDiskError } from '../../src/store/folder.node.js';
-import { LevelDb } from '../../src/store/leveldb.node.js';
+import { explainDiskError } from '../../src/store/level/folder.node.js';
+import { LevelDb } from '../../src/store/level/leveldb.node.js';
 import { openStore } from '../../src/store/open.js';
 import { describeIf } from '../support/shared.js';
 import { keysOf, openForTest, temporaryFolder } from './support.js';

@@ -5,8 +5,8 @@ import fc from 'fast-check';
 import { afterEach, expect, test, vi } from 'vitest';
 import { toHex } from '../../src/base/bytes.js';
 import { sha256 } from '../../src/crypto/hash.js';
-import { prepareFolder } from '../../src/store/folder.node.js';
-import { LevelDb } from '../../src/store/leveldb.node.js';
+import { prepareFolder } from '../../src/store/level/folder.node.js';
+import { LevelDb } from '../../src/store/level/leveldb.node.js';
 import { under } from '../../src/store/port.js';
 import { openForTest, temporaryFolder } from './support.js';
 

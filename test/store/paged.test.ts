@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { PagedStore } from '../../src/store/paged.js';
+import { PagedStore } from '../../src/store/paged/paged.js';
 import { under } from '../../src/store/port.js';
 
 /** Its writes fail while `isFull`. */

@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { checkHost } from '../../src/replica/check.js';
+import { checkHost } from '../../src/replica/check/check.js';
 import { openProxy } from '../e2e/proxy.js';
 import { listOf, openHost } from '../support/tenant.js';
 

@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
-import { newHeader } from '../../src/replica/header.js';
-import { Table, TENANT_LIST, tenantPrefix } from '../../src/replica/layout.js';
-import { keepUp, UPKEEP_INTERVAL_MS } from '../../src/replica/upkeep.js';
+import { newHeader } from '../../src/replica/storage/header.js';
+import { Table, TENANT_LIST, tenantPrefix } from '../../src/replica/storage/layout.js';
+import { keepUp, UPKEEP_INTERVAL_MS } from '../../src/replica/maintenance/schedule.js';
 import { chatStory, fileRecord } from '../cli/support.js';
 import { alice, bob, write } from '../support/cast.js';
 import { listOf, openHost, root, settableClock } from '../support/tenant.js';

@@ -12,7 +12,7 @@ import {
 } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOf } from '../../src/message/data-cid.js';
-import { delegatedGrantIdOf, plain, signJws } from '../../src/message/sign.js';
+import { delegatedGrantIdOf, plain, signJws } from '../../src/message/build/sign.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
 

@@ -5,9 +5,9 @@ import { collect, fromUtf8, streamOf, utf8 } from '../../src/base/bytes.js';
 import { ReplicaError } from '../../src/base/error.js';
 import { coverageOf } from '../../src/link/ledger.js';
 import { socketPair } from './socket-pair.js';
-import { Connection } from '../../src/wire/connection.js';
-import { Server } from '../../src/wire/server.js';
-import { visitorAt } from '../../src/wire/visitor.js';
+import { Connection } from '../../src/wire/server/connection.js';
+import { Server } from '../../src/wire/server/server.js';
+import { visitorAt } from '../../src/wire/server/visitor.js';
 import { alice } from './cast.js';
 import { openHost } from './tenant.js';
 

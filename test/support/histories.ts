@@ -4,7 +4,7 @@ import { signAsOwner } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { parseMessage } from '../../src/message/parse.js';
 import { grantOf } from '../../src/message/permissions.js';
-import { fold } from '../../src/rules/model.js';
+import { fold } from '../../src/rules/fold/model.js';
 import { isGrant } from '../../src/rules/protocol.js';
 import { alice, bob, carol, carried, configure, dave, grant, minute, remove, revoke, update, write } from './cast.js';
 

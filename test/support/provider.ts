@@ -4,7 +4,7 @@ import { onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
 import { buildRequest } from '../../src/message/build.js';
 import { timestampOf } from '../../src/message/timestamp.js';
-import { serveHost } from '../../src/provider/serve.js';
+import { serveHost } from '../../src/provider/http/serve.js';
 import { alice } from './cast.js';
 import { openHost } from './tenant.js';
 

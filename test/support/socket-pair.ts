@@ -1,5 +1,5 @@
-import { FRAME_TOO_LARGE, isTooLarge } from '../../src/net/frames.js';
-import { Inbox } from '../../src/net/inbox.js';
+import { FRAME_TOO_LARGE, isTooLarge } from '../../src/net/socket/frames.js';
+import { Inbox } from '../../src/net/socket/inbox.js';
 
 /** Two connected sockets in memory. Delivery is asynchronous, and uses no timer. */
 export function socketPair() {

@@ -1,7 +1,7 @@
 import { onTestFinished } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { createResolver } from '../../src/identity/resolver.js';
-import { rootOf } from '../../src/replica/digests.js';
+import { rootOf } from '../../src/replica/digests/digests.js';
 import { Host } from '../../src/replica/host.js';
 import { openStore } from '../../src/store/open.js';
 import { alice } from './cast.js';

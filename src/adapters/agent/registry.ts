@@ -3,7 +3,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import { methodOf } from '../../identity/did.js';
 import type { Host } from '../../replica/host.js';
-import { parseResponse } from '../../wire/channel.js';
+import { parseResponse } from '../../wire/client/channel.js';
 import { type IdentityOptions, type PreviousEngine, rowsOf } from './web5.js';
 
 const ROW = 'agent/identity';

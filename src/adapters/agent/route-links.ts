@@ -1,5 +1,5 @@
 /** A route's open links: one to the agent's DWN, and one to each endpoint. */
-import { sessionWithAnyServer } from '../../api/sessions.js';
+import { sessionWithAnyServer } from '../../api/links/sessions.js';
 import type { Link } from '../../link/interface.js';
 import { LinkDriver } from '../../link/link.js';
 import { HOST, linkToHost, matchThrough } from '../host-link.js';

@@ -6,10 +6,10 @@ import { Ledger, linkIdOf, type LinkRecord, linkRecordsOf } from '../../link/led
 import type { Direction } from '../../link/report.js';
 import { nameFor } from '../../link/session.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
-import { isNews } from '../../replica/log-entry.js';
+import { isNews } from '../../replica/log/entry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { SyncScope } from '../../rules/scope.js';
-import { parseResponse } from '../../wire/channel.js';
+import { parseResponse } from '../../wire/client/channel.js';
 import { tokenIn } from '../../wire/dwn/cid-list.js';
 import { HOST } from '../host-link.js';
 import type { Place, Takeover } from './interface.js';

@@ -3,7 +3,7 @@ import { aborted } from '../../base/abort.js';
 import { systemRandom, uuidV4 } from '../../base/clock.js';
 import { linkIdOf, newLinkRecord } from '../../link/ledger.js';
 import type { Link } from '../../link/interface.js';
-import { plain } from '../../message/sign.js';
+import { plain } from '../../message/build/sign.js';
 import { endpointOf } from '../../net/endpoint.js';
 import { canonicalScope } from '../../rules/scope.js';
 import { storeLocked } from '../../store/errors.js';

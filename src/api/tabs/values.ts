@@ -1,7 +1,7 @@
 /** What cannot be cloned travels as a stand-in. Those are Maps, which no JSON value holds. */
 import { type ByteStream, streamOf } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { Held } from '../../replica/held.js';
+import { Held } from '../../replica/storage/stored-message.js';
 import { portableData, type RecordData } from '../content.js';
 import type { InnerCalls } from '../core.js';
 import { heldBehind, recordOf } from '../record.js';

@@ -1,8 +1,8 @@
 import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { Cluster, type Lease } from '../../store/cluster.js';
+import { Cluster, type Lease } from '../../store/cluster/cluster.js';
 import { StoreConflict } from '../../store/errors.js';
-import { leaseLost } from '../../store/leases.js';
+import { leaseLost } from '../../store/cluster/leases.js';
 import { openStore } from '../../store/open.js';
 import type { Batch, Store } from '../../store/port.js';
 import { claimAtStore } from '../store.js';

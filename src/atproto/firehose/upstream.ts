@@ -3,7 +3,7 @@ import { type Clock, type Random, sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { backoffDelayMs } from '../../net/backoff.js';
-import { FRAME_TOO_LARGE } from '../../net/frames.js';
+import { FRAME_TOO_LARGE } from '../../net/socket/frames.js';
 import type { Frame, Network, Socket } from '../../net/port.js';
 import { syncUrl } from '../xrpc.js';
 import { decodeFrame, type StreamEvent, type StreamFrame } from './frames.js';

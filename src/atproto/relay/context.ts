@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Random } from '../../base/clock.js';
 import type { Network } from '../../net/port.js';
-import type { Cluster } from '../../store/cluster.js';
+import type { Cluster } from '../../store/cluster/cluster.js';
 import type { ChainOptions } from '../firehose/chain.js';
 import type { RelayMetrics } from './metrics.js';
 import type { RelayLimits, RelayOptions } from './options.js';

@@ -2,7 +2,7 @@
 import type { IncomingMessage } from 'node:http';
 import { ReplicaError } from '../../base/error.js';
 import { type JsonObject, parseObject } from '../../base/json.js';
-import { readBody } from '../../net/body.js';
+import { readBody } from '../../net/http/body.js';
 import { isDid } from '../repo/syntax.js';
 import type { Context } from './context.js';
 

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
 import { Tasks } from '../../base/tasks.js';
 import { hasToken } from '../../net/token.node.js';
-import { wrapWebSocket } from '../../net/websocket.node.js';
+import { wrapWebSocket } from '../../net/socket/websocket.node.js';
 import type { Context } from './context.js';
 import { type Answer, badRequest, HttpRefusal, type Route } from './exchange.js';
 import { ADMIN_ROUTES, requestCrawl } from './procedures.js';

@@ -6,7 +6,7 @@ import { systemClock, systemRandom } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { checkAddress, listen } from '../../net/listen.node.js';
 import { createNetwork } from '../../net/network.js';
-import { Cluster } from '../../store/cluster.js';
+import { Cluster } from '../../store/cluster/cluster.js';
 import { openStore } from '../../store/open.js';
 import type { Store } from '../../store/port.js';
 import { Identities } from '../identities.js';

@@ -6,7 +6,7 @@ import { setMaxListeners } from 'node:events';
 import { sleep } from '../../base/clock.js';
 import { Tasks } from '../../base/tasks.js';
 import { backoffDelayMs } from '../../net/backoff.js';
-import type { Lease } from '../../store/cluster.js';
+import type { Lease } from '../../store/cluster/cluster.js';
 import { type Account, doubted, dueBy } from './account.js';
 import { Accounts } from './accounts.js';
 import { Chores } from './chores.js';

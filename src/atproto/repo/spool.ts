@@ -3,7 +3,7 @@ import { appendFileSync, readSync } from 'node:fs';
 import { type FileHandle, open, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { explainDiskError } from '../../store/folder.node.js';
+import { explainDiskError } from '../../store/level/folder.node.js';
 
 const MEMORY_BYTES = 8 * 1024 * 1024;
 

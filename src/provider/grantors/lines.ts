@@ -8,8 +8,8 @@ import { withTimeout } from '../../base/timeout.js';
 import type { Peers } from '../../delivery/peers.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import { type Rate, TokenBucket } from '../../net/rate-limit.js';
-import { peerBroke } from '../../wire/channel.js';
-import { infoAt } from '../../wire/introduce.js';
+import { peerBroke } from '../../wire/client/channel.js';
+import { infoAt } from '../../wire/client/introduce.js';
 import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
 
 /** `unasked` says that our own limits held the question back. */

@@ -1,11 +1,11 @@
 /** Lets the door and reads ask a grantor's providers about a delegated grant, and answers when others ask. */
 import { ReplicaError } from '../../base/error.js';
-import { openBody } from '../../delivery/callers.js';
+import { openBody } from '../../delivery/inbox/callers.js';
 import { Peers } from '../../delivery/peers.js';
 import { providersOf } from '../../link/delegations.js';
 import { endpointOf } from '../../net/endpoint.js';
 import { OK } from '../../wire/dwn/reply.js';
-import { refuseReplay } from '../../wire/replay.js';
+import { refuseReplay } from '../../wire/server/replay.js';
 import type { Part, PartContext } from '../part.js';
 import { answerAbout, answerHere, isHosted } from './answer.js';
 import { GRANTS_BODY, GRANTS_METHOD } from './calls.js';

@@ -1,7 +1,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { PACKAGE } from '../package.js';
 import type { PartContext } from '../part.js';
-import { giveOrder, type Order } from '../sync/orders.js';
+import { giveOrder, type Order } from '../peer-sync/orders.js';
 import { detailOf } from './detail.js';
 import { overviewOf, type Selection } from './overview.js';
 import type { LinkView, Overview, TenantDetail } from './page/views.js';

@@ -1,7 +1,7 @@
 /** The page is public, and the same at every provider. All that it shows and does takes the admin token. */
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { type Exchange, type Route, sendJson } from '../exchange.js';
+import { type Exchange, type Route, sendJson } from '../http/exchange.js';
 import { MARKUP } from './markup.js';
 import { STYLE } from './style.js';
 

@@ -4,10 +4,10 @@ import { syncGrantsOf } from '../../link/delegations.js';
 import { linkIdOf } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
 import { nameFor } from '../../link/session.js';
-import { isNews } from '../../replica/log-entry.js';
+import { isNews } from '../../replica/log/entry.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { ordersFor } from '../sync/orders.js';
-import { granteesAt } from '../sync/plan.js';
+import { ordersFor } from '../peer-sync/orders.js';
+import { granteesAt } from '../peer-sync/plan.js';
 import type { LinkState, LinkView, TenantSummary } from './page/views.js';
 
 type KnownLink = Awaited<ReturnType<typeof linksOf>>[number];

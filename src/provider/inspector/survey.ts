@@ -2,7 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { slices } from '../../base/lists.js';
 import type { PartContext } from '../part.js';
-import { ORDERED, type Ordered } from '../sync/orders.js';
+import { ORDERED, type Ordered } from '../peer-sync/orders.js';
 import { sampleOf, troubleOf } from './overview.js';
 import { HISTORY_MS, type Overview, type Sample, type TenantSummary } from './page/views.js';
 import { summaryOf } from './summary.js';

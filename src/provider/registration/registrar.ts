@@ -4,7 +4,7 @@ import { isObject } from '../../base/json.js';
 import { succeeds } from '../../store/errors.js';
 import { checkTenant } from '../options.js';
 import type { PartContext } from '../part.js';
-import { ownIdentity } from '../tenant-admin.js';
+import { ownIdentity } from '../tenants/admin.js';
 import { type Proof, ProofOfWork } from './proof-of-work.js';
 import { DEFAULT_BITS, DEFAULT_PER_MINUTE, type RegistrationSettings } from './settings.js';
 

@@ -1,6 +1,6 @@
 import { ReplicaError, required } from '../../base/error.js';
-import { draining } from '../../wire/server.js';
-import { type Exchange, jsonBodyOf, type Route, sendJson } from '../exchange.js';
+import { draining } from '../../wire/server/server.js';
+import { type Exchange, jsonBodyOf, type Route, sendJson } from '../http/exchange.js';
 import { malformedRegistration, type Registrar } from './registrar.js';
 
 const MAX_BODY_BYTES = 2 ** 14;

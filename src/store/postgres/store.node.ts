@@ -1,6 +1,6 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { storeClosed } from '../errors.js';
-import { ReadWriteLock } from '../lock.js';
+import { ReadWriteLock } from '../paged/lock.js';
 import type { Batch, Expected, Notice, RawRow, Sharing, Store, Value } from '../port.js';
 import { byteaArray } from './arrays.node.js';
 import { Database, type Query, queryOn } from './database.node.js';

@@ -4,12 +4,12 @@
  */
 import { ReplicaError } from '../../base/error.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
-import { Held } from '../../replica/held.js';
-import { sortable, Table, trailingNumber } from '../../replica/layout.js';
+import { Held } from '../../replica/storage/stored-message.js';
+import { sortable, Table, trailingNumber } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { matchesMessagesFilter } from '../../rules/filter.js';
 import { invalid } from '../../rules/refusal.js';
-import type { Cursors } from '../cursors.js';
+import type { Cursors } from '../server/cursors.js';
 import { MAX_PAGE_MESSAGES, type MessagesQuery, readLog } from './log-page.js';
 import { errorReply, OK, refuse, type Reply } from './reply.js';
 

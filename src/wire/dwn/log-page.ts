@@ -1,7 +1,7 @@
 import type { Request } from '../../message/types.js';
-import type { LogEntry } from '../../replica/log-entry.js';
-import { MAX_PAGE_CHARS } from '../../replica/query.js';
-import { type LoggedMessage, messageEvents } from '../../replica/query-events.js';
+import type { LogEntry } from '../../replica/log/entry.js';
+import { MAX_PAGE_CHARS } from '../../replica/query/query.js';
+import { type LoggedMessage, messageEvents } from '../../replica/query/events.js';
 import type { Tenant } from '../../replica/tenant.js';
 
 export const MAX_PAGE_MESSAGES = 10_000;

@@ -1,7 +1,7 @@
 /** The served messages: one by its CID, or all in the order of the log. */
 import type { Request } from '../../message/types.js';
-import { protocolNamedBy } from '../../replica/fact-cache.js';
-import type { Held } from '../../replica/held.js';
+import { protocolNamedBy } from '../../replica/fold/fact-cache.js';
+import type { Held } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { protocolsNamedIn } from '../../rules/consent.js';
 import { permissionTagOf } from '../../rules/filter.js';

@@ -2,10 +2,10 @@
 import { required } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import type { Request } from '../../message/types.js';
-import type { Data, Receipt } from '../../replica/intake.js';
+import type { Data, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { invalid } from '../../rules/refusal.js';
-import { directRefusal } from '../discreet.js';
+import { directRefusal } from '../server/redact-refusal.js';
 import { queryMessages, readMessage } from './messages.js';
 import { queryProtocols } from './protocols.js';
 import { readRecord, searchRecords } from './records.js';

@@ -1,7 +1,7 @@
 import type { Request } from '../../message/types.js';
-import type { Held } from '../../replica/held.js';
-import { MAX_PAGE_RECORDS, queryRecords } from '../../replica/query.js';
-import { deleteOf, initialWritesOf } from '../../replica/query-lookup.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { MAX_PAGE_RECORDS, queryRecords } from '../../replica/query/query.js';
+import { deleteOf, initialWritesOf } from '../../replica/query/lookup.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { matchesFilter } from '../../rules/filter.js';
 import { checkRead, readableFilters, type Search } from '../../rules/reads.js';

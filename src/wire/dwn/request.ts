@@ -3,15 +3,15 @@ import { authenticate } from '../../message/authenticate.js';
 import { parseMessage } from '../../message/parse.js';
 import { timestampOf } from '../../message/timestamp.js';
 import { isOperation, type Request } from '../../message/types.js';
-import { authenticationRefusal } from '../../replica/intake.js';
+import { authenticationRefusal } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { checkAudience } from '../../rules/audience.js';
 import type { Allowance } from '../../rules/reads.js';
 import { invalid, type Refusal } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
-import { ViewAt } from '../../rules/view-at.js';
-import { Cursors } from '../cursors.js';
-import { checkFresh } from '../freshness.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { Cursors } from '../server/cursors.js';
+import { checkFresh } from '../protocol/freshness.js';
 import { refuse } from './reply.js';
 
 /** A well-formed request that is anonymous or authentic. One for the log or the digest is also fresh. */

@@ -1,7 +1,7 @@
 import { isObject } from '../../base/json.js';
-import { STALE_REQUEST } from '../freshness.js';
-import { errorFrame, RpcCode, type RpcRequest } from '../json-rpc.js';
-import { REPLAYED } from '../replay.js';
+import { STALE_REQUEST } from '../protocol/freshness.js';
+import { errorFrame, RpcCode, type RpcRequest } from '../protocol/json-rpc.js';
+import { REPLAYED } from '../server/replay.js';
 import type { Reply } from './reply.js';
 
 /**

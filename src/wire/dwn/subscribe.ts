@@ -2,14 +2,14 @@
 import type { ProgressToken } from '../../message/json.js';
 import { timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
-import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query-events.js';
+import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query/events.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { type Allowance, readableFilters, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';
-import { guardGrants } from '../authority.js';
-import type { Cursors } from '../cursors.js';
-import type { Feed, FeedFrame } from '../feed.js';
+import { guardGrants } from '../server/authority.js';
+import type { Cursors } from '../server/cursors.js';
+import type { Feed, FeedFrame } from '../server/feed.js';
 import { searchRecords } from './records.js';
 import { errorReply, OK, refuse, type Reply } from './reply.js';
 import { allowedTo, cursorsFor, openRequest } from './request.js';

@@ -1,0 +1,124 @@
+import type { Clock } from '../../base/clock.js';
+import { Emitter } from '../../base/emitter.js';
+import { ReplicaError } from '../../base/error.js';
+import type { Link } from '../../link/interface.js';
+import type { InnerCalls } from '../core.js';
+
+/**
+ * One link to each of the tenant's providers, but for those whose delegation the tenant has revoked. It follows the DID
+ * document and the revocations until it, or the replica, is closed.
+ */
+export interface LinkSet {
+  readonly links: readonly Link[];
+  /** Tells of each link to a provider that the document names later. Returns a function that removes the listener. */
+  on(name: 'link', listener: (link: Link) => void): () => void;
+  /**
+   * Resolves once every provider has all that this replica or any of them had at the call. If a link cannot match, it
+   * rejects with that cause once the others have.
+   */
+  synced(options?: { signal?: AbortSignal }): Promise<{ root: string }>;
+  close(): Promise<void>;
+}
+
+/** The document itself is cached for longer. */
+export const FOLLOW_INTERVAL_MS = 60_000;
+
+type Source = Pick<InnerCalls, 'ownEndpoints' | 'providers' | 'formerDelegatesOtherThan'>;
+
+export const onlyFormerDelegates = (): ReplicaError =>
+  new ReplicaError('NoEndpoints', 'The delegation of every provider is revoked: delegate again, or give a URL.');
+
+export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
+  readonly #links = new Map<string, Link>();
+  readonly #closed = new AbortController();
+  #former: readonly string[] = [];
+  #cancel: (() => void) | undefined;
+
+  private constructor(
+    private readonly source: Source,
+    private readonly clock: Clock,
+    private readonly linkTo: (endpoint: string) => Link,
+    private named: readonly string[],
+  ) {
+    super();
+  }
+
+  static async open(source: Source, clock: Clock, linkTo: (endpoint: string) => Link): Promise<ProviderLinks> {
+    const set = new ProviderLinks(source, clock, linkTo, await source.ownEndpoints());
+    set.#former = await source.formerDelegatesOtherThan(undefined, set.#closed.signal);
+    set.#update();
+    if (set.#links.size === 0) throw onlyFormerDelegates();
+    set.#followDocument();
+    // Without knowing of revocations it must not go on.
+    set.#followRevocations().catch(() => set.close());
+    return set;
+  }
+
+  get links(): Link[] {
+    return [...this.#links.values()];
+  }
+
+  async synced(options?: { signal?: AbortSignal }): Promise<{ root: string }> {
+    const asked = this.links;
+    const results = await matchAll(asked, (link) => link.synced(options));
+    // A link may have been dropped meanwhile, such as by a revocation that it has pulled.
+    const kept = results.filter((_, at) => this.links.some((link) => link === asked[at]));
+    const roots = kept.map((result) => {
+      if (result.status === 'rejected') throw result.reason;
+      return result.value;
+    });
+    if (roots[0]) return roots[0];
+    if (this.#links.size === 0) throw onlyFormerDelegates();
+    return this.synced(options);
+  }
+
+  async close(): Promise<void> {
+    this.#closed.abort();
+    this.#cancel?.();
+    await Promise.all(this.links.map((link) => link.close()));
+  }
+
+  /** A document that cannot be resolved, or names nobody, leaves the links as they are. */
+  #followDocument(): void {
+    if (this.#closed.signal.aborted) return;
+    const look = async (): Promise<void> => {
+      const named = await this.source.providers().catch(() => undefined);
+      if (named?.length) this.named = named;
+      this.#update();
+      this.#followDocument();
+    };
+    this.#cancel = this.clock.after(FOLLOW_INTERVAL_MS, () => void look(), { background: true });
+  }
+
+  async #followRevocations(): Promise<never> {
+    for (;;) {
+      this.#former = await this.source.formerDelegatesOtherThan(this.#former, this.#closed.signal);
+      this.#update();
+    }
+  }
+
+  #update(): void {
+    if (this.#closed.signal.aborted) return;
+    const endpoints = this.named.filter((each) => !this.#former.includes(each));
+    for (const [endpoint, link] of this.#links) {
+      if (!endpoints.includes(endpoint) && this.#links.delete(endpoint)) void link.close();
+    }
+    for (const endpoint of endpoints.filter((each) => !this.#links.has(each))) {
+      const link = this.linkTo(endpoint);
+      this.#links.set(endpoint, link);
+      this.emit('link', link);
+    }
+  }
+}
+
+/** What one link has brought may have come after another matched, so unless all roots agree they match once more. */
+export async function matchAll(
+  links: readonly Link[],
+  match: (link: Link) => Promise<{ root: string }>,
+): Promise<PromiseSettledResult<{ root: string }>[]> {
+  const first = links.map(match);
+  const results = await Promise.allSettled(first);
+  const roots = new Set(results.map((result) => result.status === 'fulfilled' && result.value.root));
+  if (roots.size <= 1) return results;
+  return Promise.allSettled(links.map(async (link, at) => (await first[at], match(link))));
+}

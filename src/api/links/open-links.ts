@@ -1,0 +1,96 @@
+/** The links that a replica has open, one for each remote and scope. */
+import { ledgerChanges, linkIdOf, type LinkRecord } from '../../link/ledger.js';
+import { LinkDriver, type LinkOptions } from '../../link/link.js';
+import { linksOf } from '../../link/running.js';
+import { plain } from '../../message/build/sign.js';
+import { isOffline, onConnectivity } from '../../net/connectivity.js';
+import { endpointOf } from '../../net/endpoint.js';
+import type { Network } from '../../net/port.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { canonicalScope } from '../../rules/scope.js';
+import type { SyncOptions } from '../interface.js';
+import { combined, LinkHealth, type SyncStatus } from './sync-status.js';
+
+export class OpenLinks {
+  readonly #open = new Map<string, { link: LinkDriver; health: LinkHealth }>();
+  readonly #changed = (): void => ledgerChanges(this.tenant).notify();
+  readonly #stopListening: (() => void)[];
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly parts: Pick<LinkOptions, 'signer' | 'newSession'>,
+  ) {
+    // Asking for a comparison ends a link's back-off, and has one with no socket to lose find out that it is offline.
+    const ask = (links: LinkDriver[]): void => links.forEach((link) => void link.synced().catch(() => undefined));
+    const closed = new AbortController();
+    const followLog = async (): Promise<never> => {
+      for (; ; this.#changed()) await tenant.log.grownPast(tenant.log.position, closed.signal);
+    };
+    followLog().catch(() => undefined);
+    this.#stopListening = [
+      () => closed.abort(),
+      onConnectivity('online', () => ask(this.all)),
+      onConnectivity('offline', () => ask(this.all.filter(({ status }) => status.state === 'degraded_poll'))),
+      ...(['online', 'offline'] as const).map((event) => onConnectivity(event, this.#changed)),
+    ];
+  }
+
+  get all(): LinkDriver[] {
+    return [...this.#open.values()].map(({ link }) => link);
+  }
+
+  linkTo(url: string, network: Network, { scope: given = {}, grants }: SyncOptions = {}): LinkDriver {
+    const { tenant } = this;
+    const { signer, newSession } = this.parts;
+    const scope = canonicalScope(plain(given));
+    const id = linkIdOf(endpointOf(url), scope);
+    const grantIds = grants?.length ? [...new Set(grants)].sort() : undefined;
+    const earlier = this.#open.get(id)?.link;
+    if (earlier && !earlier.isClosing) {
+      if (grants) earlier.useGrants(grantIds);
+      return earlier;
+    }
+    const link = new LinkDriver({
+      tenant,
+      network,
+      url,
+      scope,
+      signer,
+      grantIds,
+      newSession,
+      after: earlier?.close(),
+      closed: () => {
+        if (this.#open.get(id)?.link === link) this.#open.delete(id);
+        this.#changed();
+      },
+    });
+    this.#open.set(id, { link, health: new LinkHealth(link, this.#changed) });
+    this.#changed();
+    return link;
+  }
+
+  has({ remoteEndpoint, scope }: LinkRecord): boolean {
+    return this.#open.has(linkIdOf(remoteEndpoint, scope));
+  }
+
+  /** These, and then those that are only stored. */
+  async records(): Promise<LinkRecord[]> {
+    return (await linksOf(this.tenant)).sort((a, b) => Number(this.has(b)) - Number(this.has(a)));
+  }
+
+  get status(): SyncStatus {
+    return combined(
+      [...this.#open.values()].map(({ health }) => health.statusAt(this.tenant.log.position, isOffline())),
+    );
+  }
+
+  /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
+  until(holds: () => boolean, signal: AbortSignal): Promise<void> {
+    return ledgerChanges(this.tenant).until(holds, signal);
+  }
+
+  async close(): Promise<void> {
+    for (const stop of this.#stopListening) stop();
+    await Promise.allSettled(this.all.map((link) => link.close()));
+  }
+}

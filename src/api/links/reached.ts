@@ -1,0 +1,85 @@
+/** Which remotes are known to hold a change. The answer comes from the links' rows, so it needs no connection. */
+import { quote, ReplicaError } from '../../base/error.js';
+import { isUnsettled, type LinkRecord } from '../../link/ledger.js';
+import { explain } from '../../replica/query/explain.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { ProgressGapError } from '../../replica/log/log.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { matchesScope } from '../../rules/scope.js';
+import type { OpenLinks } from './open-links.js';
+
+const LOG_PAGE_ENTRIES = 2_000;
+
+interface Waiting {
+  readonly wait?: boolean;
+  readonly signal: AbortSignal;
+}
+
+export async function reached(tenant: Tenant, links: OpenLinks, id: string, waiting: Waiting): Promise<string[]> {
+  const remotes = await remotesWith(tenant, links, id, waiting);
+  // A push checkpoint is stored a moment after it moves, and a reload must not take this answer back.
+  await Promise.all(
+    links.all.filter(({ status }) => remotes.includes(status.remoteEndpoint)).map((link) => link.save()),
+  );
+  return remotes;
+}
+
+async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait, signal }: Waiting): Promise<string[]> {
+  const progress = (): string =>
+    JSON.stringify([
+      tenant.log.position,
+      links.all.map(({ status }) => [status.push, status.unsettled, status.lastSuccessAt]),
+    ]);
+  for (;;) {
+    signal.throwIfAborted();
+    const before = progress();
+    const held = await latestChange(tenant, id);
+    const [subject = held] = await tenant.rows.subjectsOf([held]);
+    const covers = ({ scope, local }: LinkRecord): boolean => !local && matchesScope(scope, subject.message);
+    const remotes = new Set<string>();
+    let hasUnsent = false;
+    for (const link of (await links.records()).filter(covers)) {
+      if (!(await wasSent(tenant, link, held))) hasUnsent ||= links.has(link);
+      else if (!isUnsettled(link, held.cid)) remotes.add(link.remoteEndpoint);
+    }
+    if (remotes.size > 0 || !wait) return [...remotes];
+
+    // It was refused, its data is on the way, or the link has no stream. A comparison tells which.
+    const unsure = links.all.filter(({ status }) => covers(status) && (!hasUnsent || status.state === 'degraded_poll'));
+    try {
+      const proofs = unsure.map(async (link) => (await link.synced({ signal }), [link.status.remoteEndpoint]));
+      if (proofs.length > 0) return await Promise.any(proofs);
+    } catch (error) {
+      const causes = (error as AggregateError).errors as ReplicaError[];
+      const isFinal = (cause: ReplicaError): boolean => !cause?.transient && !/^Link(Paused|Closed)$/.test(cause?.code);
+      if (!hasUnsent && causes.every(isFinal)) throw causes[0] as Error;
+    }
+    await links.until(() => progress() !== before, signal);
+  }
+}
+
+/** The message, or what has taken its place. */
+async function latestChange(tenant: Tenant, id: string): Promise<Held> {
+  const { state, decidedBy = '', cause } = await explain(tenant, id);
+  const [held] = /^(live|superseded|deleted)$/.test(state) ? await tenant.rows.heldByCid([decidedBy]) : [];
+  if (held?.served) return held;
+  throw new ReplicaError('NotServed', `${quote(id)} is not sent to anyone, as it is ${state}. ${cause}`, {
+    status: 404,
+  });
+}
+
+/** Whether the link's push checkpoint is past all that the log says of the message. */
+async function wasSent({ log }: Tenant, { push }: LinkRecord, held: Held): Promise<boolean> {
+  if (!push.contiguousAppliedToken) return false;
+  try {
+    for (let position = await log.resume(push.contiguousAppliedToken); position < log.position;) {
+      const entries = await log.read(position, LOG_PAGE_ENTRIES);
+      if (entries.some(({ id }) => id === held.id)) return false;
+      position += entries.length;
+    }
+    return true;
+  } catch (error) {
+    if (error instanceof ProgressGapError) return false;
+    throw error;
+  }
+}

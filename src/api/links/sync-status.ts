@@ -1,0 +1,68 @@
+/** All open links in one word, with the reason for it. */
+import type { ReplicaError } from '../../base/error.js';
+import type { Link } from '../../link/interface.js';
+
+/** From the least to the most in need of attention. Of several links, the last in this order is reported. */
+const STATES = ['stopped', 'idle', 'paused', 'syncing', 'connecting', 'unreachable', 'offline', 'stuck'] as const;
+
+export interface SyncStatus {
+  readonly state: (typeof STATES)[number];
+  /** With `unreachable`, `offline` and `stuck`. */
+  readonly reason?: { readonly remote: string; readonly code: string; readonly cause: string };
+  /** Messages moved since the links were started. */
+  readonly pulled: number;
+  readonly pushed: number;
+  /** Roughly how many changes have yet to move. It counts while offline too. */
+  readonly remaining: number;
+}
+
+export const STOPPED: SyncStatus = { state: 'stopped', pulled: 0, pushed: 0, remaining: 0 };
+
+/** A link's own status keeps its last problem until the next match. This knows what has happened since. */
+export class LinkHealth {
+  #trouble: ReplicaError | undefined;
+  #hasMatched = false;
+
+  constructor(
+    private readonly link: Link,
+    changed: () => void,
+  ) {
+    const note = (trouble: ReplicaError | undefined, hasMatched: boolean): void => {
+      [this.#trouble, this.#hasMatched] = [trouble, hasMatched];
+      changed();
+    };
+    link.on('problem', (error) => note(error, false));
+    link.on('synced', () => note(undefined, true));
+    for (const name of ['connected', 'resubscribed'] as const) link.on(name, () => note(undefined, false));
+    link.on('progress', changed);
+  }
+
+  /** `position` is the end of our log. */
+  statusAt(position: number, isOffline: boolean): SyncStatus {
+    const { pulled, pushed, push, held, connected, remoteEndpoint: remote, ...link } = this.link.status;
+    const remaining = Math.max(link.remaining, position - Number(push.contiguousAppliedToken?.position ?? 0));
+    const progress = { pulled, pushed, remaining };
+    const trouble = this.#trouble;
+    if (held) return { state: 'paused', ...progress };
+    if (trouble) {
+      const state = connected || !trouble.transient ? 'stuck' : isOffline ? 'offline' : 'unreachable';
+      return { state, reason: { remote, code: trouble.code, cause: trouble.message }, ...progress };
+    }
+    if (!this.#hasMatched) return { state: connected ? 'syncing' : 'connecting', ...progress };
+    // A link that polls is never connected, and has no checkpoint that would count.
+    if (link.state === 'degraded_poll') return { state: 'idle', ...progress, remaining: link.remaining };
+    return { state: remaining > 0 || link.state === 'repairing' ? 'syncing' : 'idle', ...progress };
+  }
+}
+
+export function combined(statuses: readonly SyncStatus[]): SyncStatus {
+  return statuses.reduce(
+    (all, one) => ({
+      ...(STATES.indexOf(one.state) > STATES.indexOf(all.state) ? one : all),
+      pulled: all.pulled + one.pulled,
+      pushed: all.pushed + one.pushed,
+      remaining: all.remaining + one.remaining,
+    }),
+    STOPPED,
+  );
+}

@@ -1,0 +1,103 @@
+/** The tenant's part in other people's contexts: invitations, following, and pulling. */
+import { extras } from '#api/platform';
+import { ReplicaError, required } from '../../base/error.js';
+import { followDescription, followGrants, followScope } from '../../delivery/protocol/follows.js';
+import type { Participant, ParticipantOptions } from '../../delivery/client/participant.js';
+import type { SharedContext } from '../../delivery/protocol/protocol.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import type { Tenant } from '../../replica/tenant.js';
+import type { Author } from '../author.js';
+import { accept, checkedContext, leave } from './consents.js';
+import type { ConsentOptions, ContextOptions, Invitation } from '../interface.js';
+
+/** A grant must have an end, and following has none. */
+const NEVER = new Date(Date.UTC(9999, 0));
+
+export class Contexts {
+  #made: Participant | undefined;
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly author: Author,
+    private readonly options: ParticipantOptions,
+  ) {}
+
+  async leave(options: ConsentOptions): Promise<void> {
+    await leave(this.tenant, this.author, options);
+    if (options.owner !== undefined) await this.#revokeGrants(checkedContext(options));
+  }
+
+  async invitations(): Promise<Invitation[]> {
+    this.author.mustBeTenant('see its invitations');
+    const found = await (await this.#participant()).invitations();
+    return found.map(({ contextId, ...rest }) => ({ ...rest, ...(contextId !== '' && { contextId }) }));
+  }
+
+  async decline(options: ContextOptions): Promise<void> {
+    this.author.mustBeTenant('decline an invitation');
+    const context = checkedContext(options);
+    await (await this.#participant()).invitations(context);
+  }
+
+  async follow(options: ContextOptions): Promise<void> {
+    const context = this.#othersContext(options, 'follow a context');
+    const providers = await (await this.#participant()).providers();
+    const records = [await accept(this.tenant, this.author, options)];
+    await this.author.inTurn(followDescription(context.owner), async () => {
+      for (const grantee of new Set(providers)) {
+        const [given] = await followGrants(this.tenant.rows, context, this.#nowMs(), grantee);
+        const terms = { grantee, scope: followScope(context), expires: NEVER, delegated: true };
+        records.push(given ?? (await this.author.grant({ ...terms, description: followDescription(context.owner) })));
+      }
+    });
+    await this.#handOver(records);
+  }
+
+  async unfollow(options: ContextOptions): Promise<void> {
+    const records = await this.#revokeGrants(this.#othersContext(options, 'unfollow a context'));
+    if (records.length > 0) await this.#handOver(records);
+  }
+
+  async pull(options: ContextOptions): Promise<{ inSync: boolean }> {
+    const context = this.#othersContext(options, 'pull a context');
+    await accept(this.tenant, this.author, options);
+    return { inSync: await (await this.#participant()).pull(context) };
+  }
+
+  /** Returns each grant with its revocation, since a provider cannot take the one without the other. */
+  #revokeGrants(context: SharedContext): Promise<Held[]> {
+    return this.author.inTurn(followDescription(context.owner), async () => {
+      const records: Held[] = [];
+      for (const grant of await followGrants(this.tenant.rows, context, this.#nowMs())) {
+        records.push(grant, await this.author.revoke(required(grant.terms, 'a grant').id));
+      }
+      return records;
+    });
+  }
+
+  async #handOver(records: readonly Held[]): Promise<void> {
+    try {
+      await (await this.#participant()).handOver(records);
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) throw error;
+      const cause = `${error.message} The change is stored here, and the next sync brings it to your provider.`;
+      throw new ReplicaError(error.code, cause, { status: error.status, transient: error.transient });
+    }
+  }
+
+  async #participant(): Promise<Participant> {
+    const { Participant } = await extras.load("take part in others' contexts", this.options.signal);
+    return (this.#made ??= new Participant(this.tenant, this.options));
+  }
+
+  #othersContext(options: ContextOptions, action: string): SharedContext {
+    const context = checkedContext(options);
+    this.author.mustBeTenant(action);
+    if (context.owner !== this.tenant.did) return context;
+    throw new ReplicaError('ConsentInvalid', "The context is the tenant's own: sync it instead.", { status: 400 });
+  }
+
+  #nowMs(): number {
+    return this.tenant.services.clock.now();
+  }
+}

@@ -1,0 +1,53 @@
+import { isWithdrawn, type SyncGrant, syncGrantsOf } from '../../link/delegations.js';
+import type { Tenant } from '../../replica/tenant.js';
+
+export interface DelegationOptions {
+  /** Their URLs, or to renew or revoke also their DIDs. By default all of the tenant's. */
+  readonly providers?: readonly string[];
+  /** By default the whole tenant is delegated, and delegations of every extent are renewed or revoked. */
+  readonly protocol?: string;
+  /** By default in a year. */
+  readonly expires?: Date;
+}
+
+/** What one provider may sync for the tenant. */
+export interface SyncDelegation {
+  /** Its DID. */
+  readonly provider: string;
+  readonly endpoint: string;
+  /** Absent for the whole tenant. */
+  readonly protocol?: string;
+  readonly state: 'active' | 'expired' | 'revoked';
+  /** Absent once it is revoked. */
+  readonly expires?: Date;
+  /** Of its grants that are not revoked. */
+  readonly grantIds: readonly string[];
+}
+
+export interface DelegationResult {
+  readonly delegations: readonly SyncDelegation[];
+  /** The providers that could not be asked, or told. Call again, or they learn of it when they next sync. */
+  readonly failed: readonly { readonly endpoint: string; readonly code: string; readonly cause: string }[];
+}
+
+/** Only grants that name an endpoint count: other `Messages` grants are the app's own business. */
+export async function delegationsIn(tenant: Tenant): Promise<SyncDelegation[]> {
+  const groups = new Map<string, { last: SyncGrant; endpoint: string; standing: SyncGrant[] }>();
+  for (const grant of await syncGrantsOf(tenant)) {
+    const { grantee, protocol, endpoint } = grant;
+    const key = JSON.stringify([grantee, protocol]);
+    const standing = [...(groups.get(key)?.standing ?? []), ...(isWithdrawn(grant) ? [] : [grant])];
+    if (endpoint !== undefined) groups.set(key, { last: grant, endpoint, standing });
+  }
+
+  return [...groups.values()].map(({ last: { grantee: provider, protocol }, endpoint, standing }) => {
+    const endOf = (method: string): number =>
+      Math.max(...standing.filter((grant) => grant.method === method).map(({ expiresMs }) => expiresMs));
+    const endMs = Math.min(endOf('Sync'), endOf('Read'));
+    const named = { provider, endpoint, ...(protocol !== undefined && { protocol }) };
+    const grantIds = standing.map(({ id }) => id);
+    if (endMs === -Infinity) return { ...named, state: 'revoked', grantIds };
+    const state = tenant.services.clock.now() < endMs ? 'active' : 'expired';
+    return { ...named, state, expires: new Date(endMs), grantIds };
+  });
+}

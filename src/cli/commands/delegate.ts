@@ -1,0 +1,49 @@
+import type { DelegationResult, SyncDelegation } from '../../api/sharing/delegation-list.js';
+import type { Replica } from '../../api/interface.js';
+import { quote } from '../../base/error.js';
+import { type FolderFlags, holdFolder } from '../folder/folder.js';
+import { readIdentity } from '../io/identity.js';
+import { replicaFor } from '../folder/replica.js';
+import { note, plain, type Printing, printResult, usageError } from '../io/terminal.js';
+
+export interface DelegateFlags extends FolderFlags, Printing {
+  readonly identity: string;
+  readonly protocol?: string;
+  readonly days?: number;
+  readonly list?: boolean;
+  readonly renew?: boolean;
+  readonly revoke?: boolean;
+}
+
+const DAY_MS = 24 * 3_600_000;
+
+export async function delegate(urls: string[], flags: DelegateFlags): Promise<void> {
+  if (flags.list && urls.length > 0) throw usageError('--list takes no URL.');
+  const identity = await readIdentity(flags.identity);
+  const { delegations, failed } = await holdFolder(flags, 'delegate', async (holder) =>
+    change(await replicaFor(holder, identity, flags), urls, flags),
+  );
+
+  for (const { endpoint, cause } of failed) note(`${quote(endpoint)} was left out. ${cause}`);
+  if (failed.length > 0) {
+    process.exitCode = 1;
+    note('What is listed is stored here. Run the command again to reach the rest.');
+  }
+  const lines = delegations.length > 0 ? delegations.map(lineOf) : ['Nothing is delegated.'];
+  await printResult(flags, { delegations, failed }, lines.map(plain));
+}
+
+async function change(replica: Replica, urls: string[], flags: DelegateFlags): Promise<DelegationResult> {
+  const { protocol, days, list, renew, revoke } = flags;
+  if (list) return { delegations: await replica.syncDelegations(), failed: [] };
+  const expires = days === undefined ? undefined : new Date(Date.now() + days * DAY_MS);
+  const options = { providers: urls.length > 0 ? urls : undefined, protocol, expires };
+  if (revoke) return replica.revokeSyncDelegation(options);
+  return renew ? replica.renewSyncDelegation(options) : replica.registerSyncDelegation(options);
+}
+
+function lineOf({ endpoint, provider, protocol, state, expires }: SyncDelegation): string {
+  const when = { active: 'until', expired: 'expired at', revoked: 'revoked' }[state];
+  const extent = protocol === undefined ? 'everything' : quote(protocol);
+  return [endpoint, provider, extent, expires ? `${when} ${expires.toISOString()}` : when].join('  ');
+}

@@ -1,0 +1,94 @@
+/** A tenant's served set as JSON Lines. The text depends on the set alone, so equal replicas give equal bytes. */
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { ByteStream } from '../../base/bytes.js';
+import { isObject } from '../../base/json.js';
+import { slices } from '../../base/lists.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { sortable, trailingNumber } from '../../replica/storage/layout.js';
+import { Rows } from '../../replica/storage/rows.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { openStore } from '../../store/open.js';
+
+const PAGE_MESSAGES = 200;
+const MAX_SORTED_IN_MEMORY = 200_000;
+
+/** A message's place in the fold; then whether its data goes with it, and its id. */
+type Listed = readonly [place: string, entry: string];
+const WITH_DATA = '+';
+
+/** In the fold's order, so each message follows what it depends on. The pieces are not whole lines. */
+export async function* exportText(tenant: Tenant, liveOnly: boolean): AsyncGenerator<string, void> {
+  for await (const page of sorted(listed(tenant, liveOnly))) {
+    const helds = await tenant.rows.held(page.map(([, entry]) => trailingNumber(entry)));
+    let text = '';
+    for (const [at, held] of helds.entries()) {
+      // What was displaced since the listing still goes out, because its successor is not listed.
+      if (!held || (liveOnly && !held.hasData)) continue;
+      text += `{"cid":"${held.cid}","message":${canonicalJson(JSON.parse(held.text))}`;
+      if (page[at]?.[1].startsWith(WITH_DATA) && held.hasData) {
+        text += `,"data":"${held.encodedData ?? ''}`;
+        if (held.state.blob !== undefined) {
+          yield text;
+          yield* base64UrlOf(tenant.blobs.read(held.state.blob));
+          text = '';
+        }
+        text += '"';
+      }
+      text += held.isWithheld && held.state.status === 'live' ? ',"withheld":true}\n' : '}\n';
+    }
+    yield text;
+  }
+}
+
+async function* listed(tenant: Tenant, liveOnly: boolean): AsyncGenerator<Listed[]> {
+  const isWanted = (held: Held): boolean => (liveOnly ? held.visible : held.served);
+  for await (const page of tenant.rows.allHeld()) {
+    yield page.filter(isWanted).map((held) => [held.place, (held.servesData ? WITH_DATA : '') + sortable(held.id)]);
+  }
+}
+
+/** More than fits in memory is sorted by a temporary store. */
+export async function* sorted(
+  pages: AsyncIterable<Listed[]>,
+  inMemory = MAX_SORTED_IN_MEMORY,
+): AsyncGenerator<Listed[]> {
+  const rows: Listed[] = [];
+  let folder: string | undefined;
+  let store: Awaited<ReturnType<typeof openStore>> | undefined;
+  try {
+    for await (const page of pages) {
+      // A copy, since a slice of a string keeps the whole of it alive.
+      for (const [place, entry] of page) rows.push([Buffer.from(place).toString(), entry]);
+      if (!store && rows.length <= inMemory) continue;
+      store ??= await openStore((folder = await mkdtemp(join(tmpdir(), 'dwn-replica-'))));
+      await store.write(rows.splice(0));
+    }
+    if (store) yield* new Rows(store, '').pages('', '', PAGE_MESSAGES);
+    rows.sort(([a], [b]) => (a < b ? -1 : 1));
+    yield* slices(rows, PAGE_MESSAGES);
+  } finally {
+    await store?.close();
+    if (folder) await rm(folder, { recursive: true, force: true });
+  }
+}
+
+/** Two replicas may have been given the same message with its keys in different orders. */
+function canonicalJson(value: unknown): string {
+  if (Array.isArray(value)) return `[${value.map(canonicalJson).join(',')}]`;
+  if (!isObject(value)) return JSON.stringify(value);
+  const keys = Object.keys(value).sort();
+  return `{${keys.map((key) => `${JSON.stringify(key)}:${canonicalJson(value[key])}`).join(',')}}`;
+}
+
+async function* base64UrlOf(data: ByteStream): AsyncGenerator<string> {
+  let rest = Buffer.alloc(0);
+  for await (const chunk of data) {
+    const bytes = Buffer.concat([rest, chunk]);
+    const whole = bytes.length - (bytes.length % 3);
+    rest = bytes.subarray(whole);
+    yield bytes.toString('base64url', 0, whole);
+  }
+  yield rest.toString('base64url');
+}

@@ -1,0 +1,68 @@
+/** `export`, `check`, `explain` and `attic`. */
+import type { CheckReport } from '../../replica/check/check.js';
+import type { Answers } from '../folder/answers.js';
+import { ask } from '../folder/ask.js';
+import { progressBar } from '../io/progress.js';
+import { count, plain, print, type Printing, printResult } from '../io/terminal.js';
+
+export interface CheckFlags extends Printing {
+  readonly data: string;
+}
+
+export interface TenantFlags extends CheckFlags {
+  readonly tenant?: string;
+}
+
+export interface ExportFlags extends TenantFlags {
+  readonly liveOnly?: boolean;
+}
+
+export async function exportTenant({ data, tenant, liveOnly }: ExportFlags): Promise<void> {
+  await ask(data, { topic: 'export', tenant, liveOnly }, print);
+}
+
+export async function check(flags: CheckFlags): Promise<void> {
+  const bar = await progressBar();
+  await ask(flags.data, { topic: 'check' }, async (step) => {
+    if ('fraction' in step) return bar.show('checking', step.fraction);
+    bar.hide();
+    if (!step.ok) process.exitCode = 1;
+    await printResult(flags, step, checkLines(step));
+  }).finally(() => bar.hide());
+}
+
+function checkLines({ ok, tenants, messages, problemCount, problems }: CheckReport): string[] {
+  const checked = `${count(messages, 'message')} of ${count(tenants, 'tenant')}`;
+  if (ok) return [`Checked ${checked}: all is sound.`];
+  return [
+    ...problems.map(({ tenant, cid, code, cause }) => plain(`${tenant} ${cid ?? '-'} (${code}): ${cause}`)),
+    `Found ${count(problemCount, 'problem')} in ${checked}: restore a backup, or sync into a new folder.`,
+  ];
+}
+
+export async function explain(id: string, flags: TenantFlags): Promise<void> {
+  await ask(flags.data, { topic: 'explain', tenant: flags.tenant, id }, async (found) => {
+    const { recordId, cid, decidedBy, missing, closure } = found;
+    const facts = {
+      record: recordId,
+      message: cid,
+      'decided by': decidedBy,
+      'waits for': missing && `${missing.kind} ${missing.id}`,
+      closure: closure && `${closure.code}: ${closure.cause}`,
+    };
+    const details = Object.entries(facts).flatMap(([name, fact]) => (fact ? `  ${name.padEnd(10)}  ${fact}` : []));
+    await printResult(flags, found, [verdictOf(found), ...details].map(plain));
+  });
+}
+
+export async function attic({ data, tenant, json }: TenantFlags): Promise<void> {
+  let listed = 0;
+  await ask(data, { topic: 'attic', tenant }, async (entry) => {
+    const before = listed++ === 0 ? '{"messages":[' : ',';
+    await print(json ? before + JSON.stringify(entry) : `${plain(`${entry.id} ${verdictOf(entry)}`)}\n`);
+  });
+  if (listed === 0) await print(json ? '{"messages":[]}\n' : 'The attic is empty.\n');
+  else if (json) await print(']}\n');
+}
+
+const verdictOf = ({ state, code, cause }: Answers['attic']): string => `${state}${code ? ` (${code})` : ''}: ${cause}`;

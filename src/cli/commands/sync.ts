@@ -1,0 +1,108 @@
+import { onlyFormerDelegates } from '../../api/links/link-set.js';
+import { ScopeView } from '../../closure/scope-view.js';
+import type { Link } from '../../link/interface.js';
+import { endpointOf } from '../../net/endpoint.js';
+import { rootOf } from '../../replica/digests/digests.js';
+import { Table } from '../../replica/storage/layout.js';
+import { isBlank } from '../../replica/storage/tenant-list.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { canonicalScope, type SyncScope } from '../../rules/scope.js';
+import { type FolderFlags, holdFolder } from '../folder/folder.js';
+import { readIdentity } from '../io/identity.js';
+import { progressBar } from '../io/progress.js';
+import { replicaFor } from '../folder/replica.js';
+import { type Group, stayLiveWithAll, syncOnceWithAll } from './sync-links.js';
+import { count, grouped, plain, type Printing, printResult, stopSignal, usageError } from '../io/terminal.js';
+
+export interface SyncFlags extends FolderFlags, Printing {
+  readonly identity: string;
+  readonly protocol?: string;
+  readonly path?: string[];
+  readonly context?: string[];
+  readonly opaque?: boolean;
+  readonly tenant?: string;
+  readonly grant?: string[];
+  readonly addTenant?: boolean;
+  readonly live?: boolean;
+}
+
+export async function sync(url: string | undefined, flags: SyncFlags): Promise<void> {
+  const scope = scopeOf(flags);
+  if (url !== undefined) endpointOf(url);
+  const identity = await readIdentity(flags.identity);
+  const stop = stopSignal();
+  const bar = await progressBar();
+
+  const { root, outcomes } = await holdFolder(flags, 'sync', async (holder) => {
+    const replica = await replicaFor(holder, identity, flags);
+    const tenant = await holder.host.tenant(replica.tenant);
+    const isNew = await isAbsent(tenant);
+    const options = { scope, grants: flags.grant };
+    const group = url === undefined ? await replica.syncAll(options) : alone(replica.sync(url, options));
+    const endings = await (flags.live ? stayLiveWithAll : syncOnceWithAll)(group, stop, bar);
+    const outcomes = group.links.map((link) => ({ ...link.status, ending: endings.get(link) ?? {} }));
+    await group.close();
+    bar.hide();
+    if (outcomes.length === 0) throw onlyFormerDelegates();
+
+    const view = new ScopeView(tenant, scope);
+    // On a full disk not even the digest can be brought up to date.
+    const ownRoot = (): Promise<string | null> =>
+      view.digests().then(
+        ({ root: tree }) => rootOf({ tree }),
+        () => null,
+      );
+    const roots = new Set(outcomes.map(({ ending }) => ending.root));
+    const root = (roots.size === 1 ? [...roots][0] : undefined) ?? (await ownRoot());
+    // The identity may be the wrong one, and `serve` hosts whoever is in the folder.
+    const isInVain = isNew && outcomes.every(({ lastSuccessAt }) => !lastSuccessAt) && isBlank(tenant);
+    if (isInVain) await holder.host.erase(tenant.did).catch(() => undefined);
+    return { outcomes, root };
+  });
+
+  const sum = (name: 'pulled' | 'pushed' | 'refused'): number => outcomes.reduce((all, each) => all + each[name], 0);
+  const totals = { pulled: sum('pulled'), pushed: sum('pushed'), refused: sum('refused') };
+  const failed = outcomes.find(({ ending }) => ending.root === undefined);
+  const error = failed?.ending.error;
+  if (failed) process.exitCode = 1;
+  if (error && !flags.json && outcomes.length === 1 && totals.pulled + totals.pushed + totals.refused === 0)
+    throw error;
+
+  const links = outcomes.map(({ remoteEndpoint, pulled, pushed, refused, problem, lists, ending }) => {
+    const inSync = ending.root !== undefined;
+    return { url: remoteEndpoint, pulled, pushed, refused, inSync, ...(!inSync && { problem }), lists };
+  });
+  const result = {
+    ...totals,
+    root,
+    inSync: !failed,
+    ...(failed && { problem: failed.problem, closureFailures: failed.closureFailures }),
+    ...(url === undefined ? { links } : { lists: links[0]?.lists }),
+    error: error && { code: error.code, message: error.message },
+  };
+  await printResult(flags, result, [
+    ...(url === undefined ? links.map((link) => `${link.url}  ${summaryOf(link)}`) : [summaryOf(result)]),
+    ...links.flatMap(({ lists }) =>
+      lists?.notProved ? plain(`${lists.peer} has no digest. Not proved: ${lists.notProved.join('; ')}.`) : [],
+    ),
+    ...(root ? [`root ${root}`] : []),
+  ]);
+  if (error) throw error;
+}
+
+/** In a database, another process may be writing to the tenant at any time. */
+async function isAbsent({ services, rows }: Tenant): Promise<boolean> {
+  return !services.cluster.isShared && (await rows.get([Table.header]))[0] === undefined;
+}
+
+const summaryOf = (of: { inSync: boolean; pulled: number; pushed: number; refused: number }): string =>
+  `${of.inSync ? 'In sync' : 'Not in sync'}: pulled ${count(of.pulled, 'message')}, pushed ${grouped(of.pushed)}, refused ${of.refused}.`;
+
+const alone = (link: Link): Group => ({ links: [link], on: () => () => undefined, close: () => link.close() });
+
+function scopeOf({ protocol, path, context, opaque }: SyncFlags): SyncScope {
+  if (protocol === undefined && (path ?? context ?? opaque)) {
+    throw usageError('--path, --context and --opaque need --protocol.');
+  }
+  return canonicalScope({ protocol, protocolPathPrefixes: path, contextIdPrefixes: context, opaque });
+}

@@ -1,0 +1,74 @@
+import type { Replica } from '../../api/interface.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { openInput } from '../io/files.js';
+import { type FolderFlags, holdFolder } from '../folder/folder.js';
+import { readIdentity } from '../io/identity.js';
+import { replicaFor } from '../folder/replica.js';
+import { plain, type Printing, printResult, stopSignal, usageError } from '../io/terminal.js';
+
+export interface WriteFlags extends FolderFlags, Printing {
+  readonly identity: string;
+  readonly text?: string;
+  readonly file?: string;
+  readonly protocol?: string;
+  readonly path?: string;
+  readonly parent?: string;
+  readonly role?: string;
+  readonly target?: string;
+}
+
+export async function write(flags: WriteFlags): Promise<void> {
+  const { text, file, protocol, path: protocolPath, parent, role, target } = flags;
+  if (text === undefined && file === undefined) throw usageError("Give the record's data with --text or --file.");
+  if ((protocol === undefined) !== (protocolPath === undefined)) throw usageError('--protocol and --path go together.');
+  if (parent !== undefined && protocol === undefined) throw usageError('--parent needs --protocol and --path.');
+  if (role !== undefined && protocol === undefined) throw usageError('--role needs --protocol and --path.');
+
+  const identity = await readIdentity(flags.identity);
+  const input = file === undefined ? undefined : await openInput(file, 'the file');
+  const stop = stopSignal();
+  stop.addEventListener('abort', () => input?.close());
+  const { record, pending } = await holdFolder(flags, 'write', async (holder) => {
+    const replica = await replicaFor(holder, identity, { allowPrivate: flags.allowPrivate });
+    const parentContextId = parent === undefined ? undefined : await contextOf(replica, parent, target);
+    const record = await replica.write({
+      data: input?.bytes ?? text ?? '',
+      protocol,
+      protocolPath,
+      parentContextId,
+      role,
+      target,
+    });
+    return { record, pending: target === undefined ? undefined : await whyPending(replica, record.cid, stop) };
+  })
+    .catch((error: unknown) => {
+      throw stop.aborted ? stop.reason : error;
+    })
+    .finally(() => input?.close());
+  const { recordId, cid, contextId } = record;
+  const result = { recordId, cid, contextId, ...(target !== undefined && { sent: !pending, pending }) };
+  const note = pending ? [plain(`Queued, for the next sync or write to send: ${pending.cause}`)] : [];
+  await printResult(flags, result, [recordId, ...note]);
+}
+
+/** Waits for one try. A refusal is thrown. */
+async function whyPending(
+  replica: Replica,
+  cid: string,
+  signal: AbortSignal,
+): Promise<{ code: string; cause: string } | void> {
+  try {
+    await replica.sent(cid, { signal, retry: false });
+  } catch (error) {
+    if (!(error instanceof ReplicaError) || !(error.transient || signal.aborted)) throw error;
+    return { code: error.code, cause: error.message };
+  }
+}
+
+/** A context id ends in its record's id. A target's record need not be held here, if its whole context id is given. */
+async function contextOf(replica: Replica, parent: string, target: string | undefined): Promise<string> {
+  const contextId = (await replica.read(parent.slice(parent.lastIndexOf('/') + 1)))?.contextId;
+  if (contextId !== undefined) return contextId;
+  if (target !== undefined && target !== replica.tenant) return parent;
+  throw new ReplicaError('RecordNotFound', `There is no record ${quote(parent)} in a protocol, to be the parent.`);
+}

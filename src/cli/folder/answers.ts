@@ -1,0 +1,119 @@
+/** What the commands that only read can ask of a folder's holder, be that their own process or another. */
+import { explainWithLinks, statusOf, type TenantStatus } from '../../api/status.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import type { LinkRecord } from '../../link/ledger.js';
+import { linksOf } from '../../link/running.js';
+import { backupOf } from '../../replica/maintenance/backup.js';
+import { checkHost, type CheckReport } from '../../replica/check/check.js';
+import { explainAttic, type Explanation } from '../../replica/query/explain.js';
+import type { Host } from '../../replica/host.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { exportText } from '../commands/export.js';
+
+/** The process that holds a folder, and what it does with it. */
+export interface Holder {
+  readonly host: Host;
+  /** Absent if it only reads. */
+  readonly command?: string;
+  /** Where it serves. */
+  url?: string;
+  /** Those that it was told to work for, which may have nothing stored yet. */
+  tenants?: readonly string[];
+}
+
+export type Question =
+  | { readonly topic: 'status' }
+  | { readonly topic: 'check' }
+  | { readonly topic: 'backup' }
+  | { readonly topic: 'export'; readonly tenant?: string; readonly liveOnly?: boolean }
+  | { readonly topic: 'explain'; readonly tenant?: string; readonly id: string }
+  | { readonly topic: 'attic'; readonly tenant?: string };
+
+/** An answer is a series of these. */
+export interface Answers {
+  status: FolderStatus;
+  check: { readonly fraction: number } | CheckReport;
+  export: string;
+  /** In base64. */
+  backup: string;
+  explain: Awaited<ReturnType<typeof explainWithLinks>>;
+  attic: Explanation;
+}
+
+export interface FolderStatus {
+  readonly running: { readonly pid: number; readonly command: string; readonly url?: string } | null;
+  readonly tenants: readonly Omit<TenantStatus, 'links'>[];
+  readonly links: readonly (LinkRecord & { readonly connected: boolean })[];
+}
+
+const MAX_NAMED_TENANTS = 10;
+
+export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<Answers[keyof Answers], void, void> {
+  const question = asked as Question;
+  switch (question.topic) {
+    case 'status':
+      return yield await folderStatus(holder);
+    case 'check':
+      return yield* holder.host.alone(checkHost);
+    case 'backup':
+      for await (const bytes of backupOf(holder.host.services.store)) yield Buffer.from(bytes).toString('base64');
+      return;
+    case 'export':
+      return yield* exportText(await chosenTenant(holder, question.tenant), question.liveOnly === true);
+    case 'attic':
+      yield* explainAttic(await chosenTenant(holder, question.tenant));
+      return;
+    case 'explain': {
+      const tenant = await chosenTenant(holder, question.tenant);
+      return yield await explainWithLinks(tenant, question.id, await linksOf(tenant));
+    }
+    default:
+      throw new ReplicaError('HolderOutdated', 'The process that holds the folder is too old for this: restart it.');
+  }
+}
+
+async function tenantsOf({ host, tenants }: Holder, blankToo = false): Promise<string[]> {
+  const dids = new Set(tenants);
+  for await (const did of host.tenants({ blankToo })) dids.add(did);
+  return [...dids].sort();
+}
+
+async function chosenTenant(holder: Holder, did: string | undefined): Promise<Tenant> {
+  const listed = await tenantsOf(holder, did !== undefined);
+  const dids = listed.length > 0 ? listed : await tenantsOf(holder, true);
+  const chosen = did ?? (dids.length === 1 ? dids[0] : await onlyTenantWithData(holder, dids));
+  if (chosen !== undefined && dids.includes(chosen)) return holder.host.tenant(chosen);
+
+  const others = dids.length > MAX_NAMED_TENANTS ? ` and ${dids.length - MAX_NAMED_TENANTS} more` : '';
+  const named = dids.slice(0, MAX_NAMED_TENANTS).map(quote).join(', ') + others;
+  if (dids.length === 0) throw new ReplicaError('TenantUnknown', 'The folder holds no tenant yet.');
+  if (did === undefined) throw new ReplicaError('Usage', `Choose a tenant with --tenant: the folder holds ${named}.`);
+  throw new ReplicaError('TenantUnknown', `The folder does not hold ${quote(did)}, but only ${named}.`);
+}
+
+/** An import for the wrong tenant leaves one behind that holds only void messages. */
+async function onlyTenantWithData({ host }: Holder, dids: readonly string[]): Promise<string | undefined> {
+  let only: string | undefined;
+  for (const did of dids) {
+    if ((await host.tenant(did)).header.served === 0) continue;
+    if (only !== undefined) return undefined;
+    only = did;
+  }
+  return only;
+}
+
+async function folderStatus(holder: Holder): Promise<FolderStatus> {
+  const { host, command, url } = holder;
+  const tenants: FolderStatus['tenants'][number][] = [];
+  const links: FolderStatus['links'][number][] = [];
+  const listed = new Set(await tenantsOf(holder));
+  // One that has nothing but a failed link is no tenant yet, but the link is worth seeing.
+  for (const did of await tenantsOf(holder, true)) {
+    const tenant = await host.tenant(did);
+    const { links: _stored, ...status } = await statusOf(tenant);
+    const { pending, refused } = status.sending;
+    if (listed.has(did) || pending.count + refused.count > 0) tenants.push(status);
+    links.push(...(await linksOf(tenant)));
+  }
+  return { running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };
+}

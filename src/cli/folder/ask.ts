@@ -1,0 +1,76 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { StorageOptions } from '../../api/host.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { failure } from '../../identity/did.js';
+import type { Answers, Question } from './answers.js';
+import { askHolder } from './channel.js';
+import { stopSignal, systemCause } from '../io/terminal.js';
+
+/** Under a long read the host's upkeep starts. It must neither go to the network nor drop anything. */
+const READING: StorageOptions = {
+  resolver: { resolve: () => Promise.resolve(failure('notFound', 'This command resolves no DID.')) },
+  attic: { settlingMs: Infinity, maxBytes: Infinity },
+  retention: 'unlimited',
+};
+
+/** Asks the process that holds the folder. If there is none, this one holds it for as long as the answer takes. */
+export async function ask<Q extends Question>(
+  data: string,
+  question: Q,
+  take: (value: Answers[Q['topic']]) => Promise<void>,
+): Promise<void> {
+  await requireStore(data);
+  const stop = stopSignal();
+  let giveUp = (): void => undefined;
+  stop.addEventListener('abort', () => giveUp());
+  for (let isStarted = false; ;) {
+    try {
+      for await (const value of (await askHolder(data, question, stop)) ?? (await answerHere(data, question, stop))) {
+        stop.throwIfAborted();
+        isStarted = true;
+        // Whoever reads our output may never take it.
+        await new Promise<void>((resolve, reject) => {
+          giveUp = () => reject(stop.reason as Error);
+          take(value as Answers[Q['topic']]).then(resolve, reject);
+        });
+      }
+      return;
+    } catch (error) {
+      stop.throwIfAborted();
+      if (isStarted || !(error instanceof ReplicaError) || error.code !== 'HolderGone') throw error;
+    }
+  }
+}
+
+async function answerHere(data: string, question: Question, stop: AbortSignal): Promise<AsyncIterable<unknown>> {
+  const [{ patiently, takeFolder }, { answer }] = await Promise.all([import('./folder.js'), import('./answers.js')]);
+  // A holder that has only just started, or is about to end, has the lock and no socket.
+  const source = await patiently(
+    async () => (await askHolder(data, question, stop)) ?? takeFolder({ ...READING, data }),
+  );
+  if (!('holder' in source)) return source;
+  return (async function* () {
+    try {
+      yield* answer(source.holder, question);
+    } finally {
+      await source.release();
+    }
+  })();
+}
+
+export async function hasStore(data: string): Promise<boolean> {
+  try {
+    return data !== '' && !data.includes('://') && (await stat(join(data, 'store'))).isDirectory();
+  } catch (cause) {
+    if (['ENOENT', 'ENOTDIR'].includes((cause as NodeJS.ErrnoException).code ?? '')) return false;
+    throw new ReplicaError('StoreFailed', `Cannot read ${quote(data)}: ${systemCause(cause)}.`, { cause });
+  }
+}
+
+async function requireStore(data: string): Promise<void> {
+  if (await hasStore(data)) return;
+  // A URL may hold a password, and opening the store says what is wrong without showing that.
+  if (/^[a-z][a-z\d+.-]+:\/\//i.test(data)) return;
+  throw new ReplicaError('StoreMissing', `There is no data folder at ${quote(data)}: check --data.`);
+}

@@ -1,0 +1,79 @@
+/** One process at a time holds a data folder. While it does, it answers the others' questions. Any number open a database. */
+import { tmpdir } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { openHost, type StorageOptions } from '../../api/host.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { parseUrl } from '../../net/url.js';
+import { isDatabaseUrl, shownLocation } from '../../store/location.js';
+import { openStore } from '../../store/open.js';
+import { under } from '../../store/port.js';
+import type { Holder } from './answers.js';
+import { openChannel } from './channel.js';
+
+export interface FolderFlags extends Omit<StorageOptions, 'location'> {
+  readonly data: string;
+}
+
+/** A `status` holds the folder for a moment, which must not fail a command that starts just then. */
+const LOCK_PATIENCE_MS = 1_500;
+const LOCK_RETRY_MS = 100;
+
+const isLocked = (error: unknown): boolean => error instanceof ReplicaError && error.code === 'StoreLocked';
+
+export interface HeldFolder {
+  readonly holder: Holder;
+  readonly release: () => Promise<void>;
+}
+
+export async function holdFolder<T>(
+  flags: FolderFlags,
+  command: string,
+  work: (holder: Holder) => Promise<T>,
+): Promise<T> {
+  if (flags.dhtGateway) parseUrl(flags.dhtGateway);
+  const { holder, release } = await patiently(() => takeFolder(flags, command));
+  try {
+    return await work(holder);
+  } finally {
+    await release();
+  }
+}
+
+export async function takeFolder(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+  if (isDatabaseUrl(flags.data)) return joinDatabase(flags, command);
+  const host = await openHost({ ...flags, location: flags.data });
+  const holder: Holder = { host, command };
+  const closeChannel = await openChannel(flags.data, async function* (question) {
+    // Most commands end before anyone asks.
+    yield* (await import('./answers.js')).answer(holder, question);
+  });
+  return { holder, release: () => closeChannel().finally(() => host.close()) };
+}
+
+async function joinDatabase(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+  const store = await openStore(flags.data);
+  try {
+    if (command === undefined && (await store.scan({ ...under(''), limit: 1 })).length === 0) {
+      throw new ReplicaError('StoreMissing', `Nothing is stored in ${quote(shownLocation(flags.data))}: check --data.`);
+    }
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+  // The other commands do not have the provider's limits, and would take its turn at the chores.
+  const host = await openHost(flags, { store, keepsUp: command === 'serve' || command === 'sync' });
+  return { holder: { host, command }, release: () => host.close() };
+}
+
+/** Where a command's temporary files go. */
+export const scratchFolder = (data: string): string => (isDatabaseUrl(data) ? tmpdir() : data);
+
+export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
+  for (const deadline = Date.now() + LOCK_PATIENCE_MS; ; await sleep(LOCK_RETRY_MS)) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!isLocked(error) || Date.now() > deadline) throw error;
+    }
+  }
+}

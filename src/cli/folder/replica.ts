@@ -1,0 +1,24 @@
+import type { Replica } from '../../api/interface.js';
+import { networksFor, replicaOn } from '../../api/replica.js';
+import { ReplicaError } from '../../base/error.js';
+import { signerFor } from '../../identity/identity.js';
+import type { PortableDid } from '../../identity/types.js';
+import type { Holder } from './answers.js';
+
+/** Close its links, but not the replica: the folder's holder closes the host. */
+export async function replicaFor(
+  holder: Holder,
+  identity: PortableDid,
+  { tenant, addTenant, allowPrivate }: { tenant?: string; addTenant?: boolean; allowPrivate?: boolean } = {},
+): Promise<Replica> {
+  const signer = signerFor(identity);
+  await holder.host.services.documents.remember(identity);
+  try {
+    const replica = await replicaOn(holder.host, { signer, tenant, addTenant, ...networksFor({ allowPrivate }) });
+    holder.tenants ??= [replica.tenant];
+    return replica;
+  } catch (error) {
+    if (!(error instanceof ReplicaError) || error.code !== 'WrongIdentity') throw error;
+    throw new ReplicaError(error.code, error.message.replace(/\.$/, ', or sync with --add-tenant to keep both here.'));
+  }
+}

@@ -1,0 +1,83 @@
+/** The files that a user names, and scratch files. */
+import { randomUUID } from 'node:crypto';
+import { type FileHandle, open, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { ByteStream } from '../../base/bytes.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { explainDiskError } from '../../store/level/folder.node.js';
+import { systemCause } from './terminal.js';
+
+const READ_BYTES = 256 * 1024;
+
+export interface Input {
+  readonly bytes: ByteStream;
+  /** Absent for a pipe. */
+  readonly size: number | undefined;
+  /** Also ends a read that is waiting. */
+  close(): void;
+}
+
+/** Opens it now, so that a missing file is found before anything is created. `-` is stdin. */
+export async function openInput(path: string, what: string): Promise<Input> {
+  const unreadable = (cause: unknown): ReplicaError =>
+    new ReplicaError('FileUnreadable', `Cannot read ${what} ${quote(path)}: ${systemCause(cause)}.`, { cause });
+  const opened = async (): Promise<{ stream: NodeJS.ReadableStream & { destroy(): void }; size?: number }> => {
+    if (path === '-') return { stream: process.stdin };
+    const file = await open(path);
+    const stats = await file.stat();
+    if (!stats.isDirectory()) {
+      return { stream: file.createReadStream({ highWaterMark: READ_BYTES }), size: stats.size || undefined };
+    }
+    await file.close();
+    throw Object.assign(new Error('It is a folder.'), { code: 'EISDIR' });
+  };
+  const { stream, size } = await opened().catch((cause: unknown) => {
+    throw unreadable(cause);
+  });
+  async function* bytes(): ByteStream {
+    try {
+      yield* stream as ByteStream;
+    } catch (cause) {
+      throw unreadable(cause);
+    }
+  }
+  return { bytes: bytes(), size, close: () => stream.destroy() };
+}
+
+/** A file without a name, so that not even `kill -9` leaves it behind. */
+export class Scratch {
+  private constructor(
+    private readonly file: FileHandle,
+    private readonly folder: string,
+  ) {}
+
+  static async in(folder: string): Promise<Scratch> {
+    const path = join(folder, `scratch-${randomUUID()}`);
+    try {
+      const file = await open(path, 'ax+', 0o600);
+      await rm(path);
+      return new Scratch(file, folder);
+    } catch (error) {
+      throw explainDiskError(error, folder);
+    }
+  }
+
+  async append(data: Uint8Array | string): Promise<void> {
+    await this.file.appendFile(data).catch((error: unknown) => {
+      throw explainDiskError(error, this.folder);
+    });
+  }
+
+  async *read(): AsyncGenerator<Buffer> {
+    for (let position = 0; ;) {
+      const { buffer, bytesRead } = await this.file.read(Buffer.allocUnsafe(READ_BYTES), 0, READ_BYTES, position);
+      if (bytesRead === 0) return;
+      position += bytesRead;
+      yield buffer.subarray(0, bytesRead);
+    }
+  }
+
+  close(): Promise<void> {
+    return this.file.close();
+  }
+}

@@ -1,0 +1,190 @@
+/** The backstop: compares what members hold of a context with the owner's provider, and fetches the difference. */
+import { ReplicaError } from '../../base/error.js';
+import { addTo, slices } from '../../base/lists.js';
+import { Lru } from '../../base/lru.js';
+import { diffTrees } from '../../digest/diff-client.js';
+import { emptyHash } from '../../digest/hashes.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { Table } from '../../replica/storage/layout.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { isWithin } from '../../rules/context.js';
+import { parseEntries } from '../../wire/protocol/protocol.js';
+import { fromPeer } from '../../wire/client/replies.js';
+import type { Intake, Taken } from '../inbox/receiver.js';
+import type { Peers } from '../peers.js';
+import {
+  contextTag,
+  DeliveryMethod,
+  MAX_FETCHED_RECORDS,
+  type Parcel,
+  PUBLISHED,
+  type Question,
+  Replies,
+  type SharedContext,
+  Status,
+  type TenantStatus,
+  type View,
+} from '../protocol/protocol.js';
+import { isIn } from '../protocol/readers.js';
+import { audienceKey, type ViewDigests } from './view-digest.js';
+
+const MAX_REMEMBERED_DIFFERENCES = 50_000;
+/** So many comparisons pass before a repair that has changed nothing is tried again. */
+const LASTING_ROUNDS = 32;
+/** With these, the same repair may succeed the next time. */
+const PASSING: readonly TenantStatus[] = [Status.later, Status.kept, Status.unaccepted];
+
+export interface Comparison {
+  readonly views: readonly View[];
+  /** Some member has got something, so more may be on its way. */
+  readonly moved: boolean;
+  /** The members that still differ. */
+  readonly unequal: ReadonlySet<string>;
+}
+
+interface Wanted {
+  readonly cids: readonly string[];
+  readonly recordIds: readonly string[];
+  readonly shown?: readonly unknown[];
+}
+
+export class Puller {
+  /** Pairs of roots that a repair has not brought together, such as where the owner has forgotten a squashed record. */
+  readonly #lasting = new Lru<string, { roots: string; rounds: number }>(MAX_REMEMBERED_DIFFERENCES);
+
+  constructor(
+    private readonly peers: Peers,
+    private readonly intake: Intake,
+    private readonly digests: ViewDigests,
+  ) {}
+
+  async compare(
+    endpoint: string,
+    context: SharedContext,
+    tenants: readonly Tenant[],
+    followers: readonly string[],
+  ): Promise<Comparison> {
+    const byDid = new Map(tenants.map((tenant) => [tenant.did, tenant]));
+    const question = { ...context, members: [...byDid.keys()], followers };
+    type Reply = { views: View[]; published: string };
+    const { views, published } = await this.peers.ask<Reply>(endpoint, DeliveryMethod.views, question, Replies.views);
+    const unequal = new Set<string>();
+    let moved = false;
+    const answered = [...new Set(views.flatMap(({ members }) => members))];
+    for (const { audience, members, root: theirs } of [
+      ...views,
+      { audience: PUBLISHED, members: answered, root: published },
+    ]) {
+      // A member need not hold all that is published, so that view is no reason to call it unequal.
+      const differing = audience === PUBLISHED ? new Set<string>() : unequal;
+      const ourRoot = (tenant: Tenant): Promise<string> => this.digests.root(tenant, context, audience);
+      const keyOf = ({ did }: Tenant): string => [endpoint, contextTag(context), audienceKey(audience), did].join(' ');
+      // Those who hold the same lack the same, so one diff and one fetch serve them all.
+      const alike = new Map<string, Tenant[]>();
+      for (const tenant of members.flatMap((did) => byDid.get(did) ?? [])) {
+        const ours = await ourRoot(tenant);
+        if (ours === theirs || (audience === PUBLISHED && ours === emptyHash(0))) continue;
+        const lasting = this.#lasting.get(keyOf(tenant));
+        if (lasting?.roots === theirs + ours && lasting.rounds-- > 0) differing.add(tenant.did);
+        else addTo(alike, ours, tenant);
+      }
+
+      for (const [ours, group] of alike) {
+        const isComplete = await this.#repair(endpoint, context, audience, group, ours);
+        for (const tenant of group) {
+          const root = await ourRoot(tenant);
+          if (root !== theirs) differing.add(tenant.did);
+          if (root !== ours) moved = true;
+          else if (isComplete) this.#lasting.set(keyOf(tenant), { roots: theirs + ours, rounds: LASTING_ROUNDS });
+        }
+      }
+    }
+    return { views, moved, unequal };
+  }
+
+  /** Stores these messages' records, for those of the members who may read them. Returns whether that was all. */
+  async fetch(endpoint: string, question: Question, wanted: Wanted): Promise<boolean> {
+    type Reply = { parcels: Parcel[]; entries: unknown; more: boolean };
+    const reply = await this.peers.ask<Reply>(
+      endpoint,
+      DeliveryMethod.fetch,
+      { ...question, ...wanted },
+      Replies.fetch,
+    );
+    const asked = new Set(question.members);
+    const parcels = reply.parcels
+      .filter((parcel) => isIn(parcel, question))
+      .map((parcel) => ({ ...parcel, tenants: parcel.tenants.filter((did) => asked.has(did)) }));
+    const taken = await this.intake.take(
+      question.owner,
+      parcels,
+      fromPeer(() => parseEntries(reply.entries)),
+    );
+    for (const each of taken) await this.fetchData(endpoint, each);
+    const isHeldUp = taken.some(({ statuses }) => Object.values(statuses).some((each) => PASSING.includes(each)));
+    return !reply.more && !isHeldUp;
+  }
+
+  async fetchData(endpoint: string, { context, parcel: { recordIds }, wanted }: Taken): Promise<void> {
+    for (const [messageCid, tenants] of wanted) {
+      const question = { ...context, members: tenants.map(({ did }) => did), recordIds, messageCid };
+      await this.intake
+        .takeData(messageCid, tenants, () => this.peers.download(endpoint, DeliveryMethod.download, question))
+        .catch((error: unknown) => {
+          // It has been replaced or deleted meanwhile, which is on its way too.
+          if (!(error instanceof ReplicaError) || error.code !== 'DataMissing') throw error;
+        });
+    }
+  }
+
+  async #repair(
+    endpoint: string,
+    context: SharedContext,
+    audience: View['audience'],
+    group: Tenant[],
+    ours: string,
+  ): Promise<boolean> {
+    const [first] = group as [Tenant];
+    const ask = async (query: unknown): Promise<unknown> => {
+      const question = { ...context, members: [first.did], audience, query };
+      return (await this.peers.ask<{ answer: unknown }>(endpoint, DeliveryMethod.diff, question, Replies.diff)).answer;
+    };
+    const question = { ...context, members: group.map(({ did }) => did) };
+    const [rootId = ''] = (audience.kind === 'role' ? audience : context).contextId.split('/');
+    let [isComplete, hasSurplus] = [true, false];
+    for await (const { onlyRemote, onlyLocal } of diffTrees(await this.digests.tree(first, context, audience), ask)) {
+      hasSurplus ||= onlyLocal.length > 0;
+      for (const cids of slices([...(audience === PUBLISHED ? [] : onlyRemote), ...onlyLocal], MAX_FETCHED_RECORDS)) {
+        // The owner may have forgotten a write that we still show, and still knows what became of its record.
+        const writes = (await first.rows.heldByCid(cids)).flatMap((held) =>
+          held?.message.type === 'RecordsWrite' ? held.message : [],
+        );
+        const recordIds = writes.map(({ recordId }) => recordId);
+        const shown = writes.flatMap(({ initial, descriptor, json }) => (descriptor.published && !initial ? json : []));
+        isComplete = (await this.fetch(endpoint, question, { cids, recordIds, shown })) && isComplete;
+      }
+    }
+    if (audience === PUBLISHED || (await this.digests.root(first, context, audience)) !== ours) return isComplete;
+    // A withheld record that has ended unseen may still fill a `$recordLimit` here, and keep another out.
+    for (const tenant of group) {
+      for await (const page of tenant.rows.listed(Table.withheld)) {
+        for (const helds of slices(
+          page.filter((held) => liesIn(held, context)),
+          MAX_FETCHED_RECORDS,
+        )) {
+          const wanted = { cids: helds.map(({ cid }) => cid), recordIds: [] };
+          isComplete = (await this.fetch(endpoint, { ...context, members: [tenant.did] }, wanted)) && isComplete;
+        }
+      }
+    }
+    if (!hasSurplus || rootId === '') return isComplete;
+    // A narrower definition may have taken those records out of the view, and the root brings that as evidence.
+    return (await this.fetch(endpoint, question, { cids: [], recordIds: [rootId] })) && isComplete;
+  }
+}
+
+function liesIn({ message, state }: Held, { owner, protocol, contextId }: SharedContext): boolean {
+  if (message.type !== 'RecordsWrite' || state.owner !== owner || message.descriptor.protocol !== protocol)
+    return false;
+  return contextId === '' || isWithin(message.contextId, contextId);
+}

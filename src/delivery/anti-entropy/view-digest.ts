@@ -1,0 +1,214 @@
+/** The digest of what one audience sees of a context. The owner's provider and a member's make it alike. */
+import { Lru } from '../../base/lru.js';
+import { DigestChanges, DigestTree } from '../../digest/tree.js';
+import type { RecordsFilter } from '../../message/json.js';
+import type { Configure, Write } from '../../message/types.js';
+import { rootOf } from '../../replica/digests/digests.js';
+import { Draft } from '../../replica/storage/draft.js';
+import { FactCache } from '../../replica/fold/fact-cache.js';
+import type { DigestFilter } from '../../replica/digests/followed-tree.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { tagOf } from '../../replica/storage/layout.js';
+import { recordPages } from '../../replica/query/pages.js';
+import { initialWritesOf } from '../../replica/query/lookup.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { isWithin } from '../../rules/context.js';
+import { END } from '../../rules/fold/place.js';
+import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference } from '../../rules/protocol.js';
+import type { TenantView } from '../../rules/view.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { openStore } from '../../store/open.js';
+import { type Audience, contextTag, type SharedContext } from '../protocol/protocol.js';
+import { borrowedPaths, includes, isIn, policyOf, readersOf, readersOfBorrowed } from '../protocol/readers.js';
+
+/** Up to this size a digest is worked out when it is asked for. So each member's own few records cost no stored tree. */
+const MAX_UNSTORED_RECORDS = 250;
+const MAX_REMEMBERED_ROOTS = 50_000;
+
+interface Remembered {
+  readonly asOf: string;
+  readonly root: string;
+  readonly isStored: boolean;
+}
+
+export class ViewDigests {
+  readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_ROOTS);
+
+  async root(tenant: Tenant, context: SharedContext, audience: Audience): Promise<string> {
+    const key = keyOf(tenant, context, audience);
+    const asOf = `${tenant.header.epoch} ${tenant.log.position}`;
+    const before = this.#remembered.get(key);
+    if (before?.asOf === asOf) return before.root;
+    const { tree, isStored } = await digestOf(tenant, context, audience, before?.isStored);
+    const root = await rootOf({ tree });
+    this.#remembered.set(key, { asOf, root, isStored });
+    return root;
+  }
+
+  async tree(tenant: Tenant, context: SharedContext, audience: Audience): Promise<DigestTree> {
+    const isStored = this.#remembered.get(keyOf(tenant, context, audience))?.isStored;
+    return (await digestOf(tenant, context, audience, isStored)).tree;
+  }
+}
+
+export const audienceKey = (audience: Audience): string =>
+  audience.kind === 'role'
+    ? JSON.stringify([audience.role, audience.contextId, audience.feed])
+    : audience.kind === 'member'
+      ? audience.did
+      : audience.kind === 'anyone'
+        ? ''
+        : audience.kind;
+
+const keyOf = ({ rows }: Tenant, context: SharedContext, audience: Audience): string =>
+  rows.prefix + contextTag(context) + tagOf(audienceKey(audience));
+
+async function digestOf(
+  tenant: Tenant,
+  context: SharedContext,
+  audience: Audience,
+  wasStored = false,
+): Promise<{ tree: DigestTree; isStored: boolean }> {
+  const version = await realmIn(tenant, context)((view) => view.version(context.protocol));
+  const changes = new DigestChanges();
+  const filter = version && new ViewFilter(tenant, context, audience, version);
+  if (filter && !wasStored) {
+    for await (const page of filter.records()) {
+      for (const { cid } of page) changes.add(cid);
+      if (changes.size > MAX_UNSTORED_RECORDS) break;
+    }
+  }
+  if (filter && (wasStored || changes.size > MAX_UNSTORED_RECORDS)) {
+    return { tree: (await (await tenant.digests.following(filter)).current()).tree, isStored: true };
+  }
+  const tree = new DigestTree(await openStore(), '', tenant.services.clock);
+  await tree.update(changes, []);
+  return { tree, isStored: false };
+}
+
+/** Asks about the owner's realm in this tenant, without waiting for its writer. Keep it for one page. */
+function realmIn(
+  { did, rows }: Tenant,
+  { owner }: SharedContext,
+): <T>(question: (view: TenantView) => T) => Promise<T> {
+  const facts = new FactCache(did, rows, new Draft(rows));
+  return (question) => facts.ask(() => question(ViewAt.current(facts, END, owner === did ? undefined : owner)));
+}
+
+/** It covers visible writes. So one end's lack of a delete, or of data, is a difference like any other. */
+class ViewFilter implements DigestFilter {
+  readonly id: string;
+  readonly indexed = true;
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly context: SharedContext,
+    private readonly audience: Audience,
+    private readonly version: Configure,
+  ) {
+    this.id = `audience ${contextTag(context)} ${version.cid} ${audienceKey(audience)}`;
+  }
+
+  readonly follow: DigestFilter['follow'] = async (entries, edit) => {
+    const { rows } = this.tenant;
+    const lenders = borrowedPaths(this.version.descriptor.definition).map(({ protocol }) => protocol);
+    const protocols = [this.context.protocol, ...lenders, ...KEY_DELIVERY_PROTOCOLS];
+    const near = entries.filter(({ protocol = '' }) => protocols.includes(protocol));
+    const logged = (await rows.held(near.map(({ id }) => id))).filter((held) => held !== undefined);
+    // An initial write stays served when it is replaced, so the log tells only of its successor.
+    const changed = [...logged, ...(await initialWritesOf(rows, logged)).filter((held) => held !== undefined)];
+    for (const { cid, visible } of changed) if (!visible) edit.remove(cid);
+    for (const { cid } of await this.#seen(changed)) edit.add(cid);
+    return undefined;
+  };
+
+  async *seed(edit: Parameters<DigestFilter['seed']>[0]): AsyncGenerator<void> {
+    for await (const page of this.records()) {
+      for (const { cid } of page) edit.add(cid);
+      yield;
+    }
+  }
+
+  async *records(): AsyncGenerator<Held[]> {
+    for await (const filters of this.#candidates()) {
+      for await (const page of recordPages(this.tenant.rows, filters)) yield await this.#seen(page);
+    }
+  }
+
+  async *#candidates(): AsyncGenerator<RecordsFilter[]> {
+    const { audience, tenant } = this;
+    const { protocol } = this.context;
+    const { definition } = this.version.descriptor;
+    const contextId = (audience.kind === 'role' ? audience.contextId : this.context.contextId) || undefined;
+    const { travelling, supporting } = policyOf(definition);
+    const borrowed = borrowedPaths(definition).map(({ protocol, path }) => ({
+      protocol,
+      protocolPath: path,
+      contextId,
+    }));
+    if (audience.kind === 'published') {
+      yield [{ protocol, contextId }, ...borrowed].map((filter) => ({ ...filter, published: true }));
+      return;
+    }
+    if (audience.kind !== 'member') {
+      const above = contextId?.split('/') ?? [];
+      yield [
+        ...Array.from(travelling, (protocolPath) => ({ protocol, protocolPath, contextId })),
+        ...borrowed,
+        ...above.map((recordId) => ({ recordId })),
+      ];
+      return;
+    }
+
+    const recipient = audience.did;
+    const key = { protocolPath: CONTEXT_KEY_PATH, recipient, tags: { protocol, ...(contextId && { contextId }) } };
+    const supports = [
+      ...Array.from(supporting, (protocolPath) => ({ protocol, protocolPath, contextId })),
+      ...borrowed,
+    ];
+    yield [
+      { protocol, contextId, recipient },
+      key,
+      ...borrowed.map((filter) => ({ ...filter, recipient })),
+      ...supports.map((filter) => ({ ...filter, author: recipient })),
+    ];
+    for (const { who, of } of policyOf(definition).parties) {
+      const { protocol: theirs, path: protocolPath } = resolveReference(definition, protocol, of);
+      for await (const page of recordPages(tenant.rows, [
+        { protocol: theirs, protocolPath, contextId, [who]: recipient },
+      ])) {
+        yield page.flatMap(({ message }) =>
+          message.type === 'RecordsWrite' ? { protocol, contextId: message.contextId } : [],
+        );
+      }
+    }
+  }
+
+  async #seen(helds: readonly Held[]): Promise<Held[]> {
+    const { tenant, context, audience } = this;
+    const ask = realmIn(tenant, context);
+    const seen: Held[] = [];
+    for (const held of helds) {
+      const { message, visible, state } = held;
+      if (message.type !== 'RecordsWrite' || !visible || (state.owner ?? tenant.did) !== context.owner) continue;
+      if (audience.kind === 'published') {
+        if (this.#isPublishedHere(message)) seen.push(held);
+        continue;
+      }
+      const readers =
+        readersOfBorrowed(message, this.version.descriptor.definition, context.owner) ??
+        (await ask((view) => readersOf(message, view)));
+      if (readers && isIn(readers, context) && includes(readers, message, audience)) seen.push(held);
+    }
+    return seen;
+  }
+
+  #isPublishedHere({ descriptor: { published, protocol, protocolPath }, contextId }: Write): boolean {
+    const { context, version } = this;
+    if (!published || (context.contextId !== '' && !isWithin(contextId, context.contextId))) return false;
+    const borrowed = borrowedPaths(version.descriptor.definition);
+    return (
+      protocol === context.protocol || borrowed.some((each) => each.protocol === protocol && each.path === protocolPath)
+    );
+  }
+}

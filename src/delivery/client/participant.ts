@@ -1,0 +1,91 @@
+/** What a tenant's own agent asks of providers: its invitations, who they are, and a context's records. */
+import { ReplicaError } from '../../base/error.js';
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import type { Signer } from '../../identity/types.js';
+import { linkRecordsOf } from '../../link/ledger.js';
+import type { Network } from '../../net/port.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { HttpChannel } from '../../wire/client/http-channel.js';
+import { handOver } from '../../wire/client/introduce.js';
+import { Intake } from '../inbox/receiver.js';
+import type { Invitation } from '../inbox/invitations.js';
+import { Peers } from '../peers.js';
+import { contextTag, DeliveryMethod, Replies, type SharedContext } from '../protocol/protocol.js';
+import { Puller } from '../anti-entropy/pull.js';
+import { ViewDigests } from '../anti-entropy/view-digest.js';
+import { compareWithOwner, withEachProvider } from '../anti-entropy/with-owner.js';
+
+/** A context that is written to all the time may never be equal. */
+const MAX_PULL_ROUNDS = 20;
+
+export interface ParticipantOptions {
+  readonly signer: Signer;
+  /** For the URLs that the app has given. */
+  readonly network: Network;
+  /** For those that a document names. */
+  readonly guardedNetwork: Network;
+  readonly signal: AbortSignal;
+}
+
+export class Participant {
+  /** For the tenant's own providers. */
+  readonly #peers: Peers;
+  readonly #owners: { peers: Peers; puller: Puller };
+
+  constructor(
+    private readonly tenant: Tenant,
+    { network, guardedNetwork, ...calling }: ParticipantOptions,
+  ) {
+    const { services } = tenant;
+    const homesOf = async (did: string): Promise<string[]> =>
+      did === tenant.did ? [...new Set((await linkRecordsOf(tenant)).map((link) => link.remoteEndpoint))] : [];
+    const peers = new Peers({ ...calling, network: guardedNetwork, services, homesOf });
+    // Such a DID names no provider, so all of its links go to URLs that the app has given.
+    this.#peers = isFixedDid(tenant.did) ? new Peers({ ...peers.options, network }) : peers;
+    const intake = new Intake(services, { open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined) });
+    this.#owners = { peers, puller: new Puller(peers, intake, new ViewDigests()) };
+  }
+
+  /** Of all the tenant's providers that answer, oldest first. `decline` is taken off their lists. */
+  async invitations(decline?: SharedContext): Promise<Invitation[]> {
+    const { did } = this.tenant;
+    const replies = await withEachProvider(this.#peers, did, (endpoint) =>
+      this.#peers.ask<{ invitations: Invitation[] }>(
+        endpoint,
+        DeliveryMethod.invitations,
+        { tenant: did, decline },
+        Replies.invitations,
+      ),
+    );
+    const distinct = new Map(replies.flatMap(({ invitations }) => invitations).map((each) => [contextTag(each), each]));
+    return [...distinct.values()].sort((a, b) => (a.received < b.received ? -1 : 1));
+  }
+
+  /** The DIDs of the tenant's providers that answer. */
+  providers(): Promise<string[]> {
+    return withEachProvider(this.#peers, this.tenant.did, async (endpoint) => {
+      const did = await this.#peers.providerAt(endpoint);
+      if (did) return did;
+      if (did === undefined)
+        throw new ReplicaError('RemoteUnavailable', `${endpoint} does not answer.`, { transient: true });
+      throw new ReplicaError('RemoteUnsupported', `${endpoint} has no DID of its own, so it cannot follow for you.`);
+    });
+  }
+
+  /** Fails only if no provider takes them. The others get them by sync. */
+  async handOver(records: readonly Held[]): Promise<void> {
+    const { network, signal } = this.#peers.options;
+    await withEachProvider(this.#peers, this.tenant.did, (endpoint) =>
+      handOver(new HttpChannel(network, endpoint, signal), this.tenant.did, records),
+    );
+  }
+
+  /** Resolves to whether the tenant now shows just what the owner serves it. */
+  async pull(context: SharedContext): Promise<boolean> {
+    for (let round = 1; ; round++) {
+      const { moved, unequal } = await compareWithOwner(this.#owners, context, [this.tenant], [this.tenant.did]);
+      if (!moved || round === MAX_PULL_ROUNDS) return unequal.size === 0;
+    }
+  }
+}

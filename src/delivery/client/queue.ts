@@ -1,0 +1,212 @@
+/** A tenant's messages on their way to other people's tenants, and the latest verdicts on them. */
+import { Condition } from '../../base/condition.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import type { MessageJson } from '../../message/json.js';
+import { idKey, sortable, Table, tagOf, trailingNumber } from '../../replica/storage/layout.js';
+import type { Tenant } from '../../replica/tenant.js';
+import type { Transaction } from '../../replica/storage/transaction.js';
+
+const MAX_PENDING_MESSAGES = 10_000;
+export const MAX_PENDING_BYTES = 16 * 2 ** 30;
+export const MAX_KEPT_VERDICTS = 1_000;
+
+const START = `${Table.guest}sending/`;
+const Row = {
+  totals: `${START}totals`,
+  /** Number: the message, and its verdict once it has one. */
+  message: `${START}m/`,
+  /** Target, number: the pending ones. */
+  pending: `${START}p/`,
+  /** A CID or a record's id: the number of its latest message. */
+  latest: `${START}l/`,
+  /** Count of verdicts: the number of the message that got it. */
+  settled: `${START}s/`,
+  /** Target: why the last try failed. */
+  failure: `${START}f/`,
+};
+
+export interface Trouble {
+  readonly code: string;
+  readonly cause: string;
+  readonly status?: number;
+}
+
+export interface Outgoing {
+  readonly target: string;
+  readonly cid: string;
+  readonly recordId: string;
+  readonly message: MessageJson;
+  /** Of the data that goes with it. That is kept until there is a verdict. */
+  readonly dataSize: number;
+  readonly encodedData?: string;
+  readonly blob?: string;
+}
+
+export interface Queued extends Outgoing {
+  readonly number: number;
+  readonly time: number;
+  /** The number of the message before it for the same record. */
+  readonly follows?: number;
+  readonly verdict?: 'accepted' | Trouble;
+}
+
+export interface Totals {
+  queued: number;
+  settled: number;
+  pendingBytes: number;
+}
+
+export class SendingQueue {
+  constructor(readonly tenant: Tenant) {}
+
+  async totals(): Promise<Totals> {
+    return (await this.#get<Totals>(Row.totals)) ?? { queued: 0, settled: 0, pendingBytes: 0 };
+  }
+
+  /** A blob must be staged until this resolves. */
+  add(outgoing: Outgoing): Promise<void> {
+    return this.#change(outgoing.target, async (txn, totals) => {
+      const { target, cid, recordId, dataSize, blob } = outgoing;
+      checkRoom(totals, outgoing);
+      const number = totals.queued++;
+      totals.pendingBytes += dataSize;
+      const follows = await this.#get<number>(Row.latest + idKey(recordId));
+      set(txn, Row.message + sortable(number), { ...outgoing, number, time: txn.now, follows } satisfies Queued);
+      set(txn, Row.pending + tagOf(target) + sortable(number), number);
+      for (const id of [cid, recordId]) set(txn, Row.latest + idKey(id), number);
+      if (blob !== undefined) txn.storeRows.push(this.tenant.blobs.reference(blob, this.#holder(number)));
+    });
+  }
+
+  settle({ number, target }: Queued, verdict: 'accepted' | Trouble): Promise<void> {
+    return this.#change(target, async (txn, totals) => {
+      const queued = await this.at(number);
+      if (!queued || queued.verdict) return;
+      const { encodedData, blob, ...kept } = queued;
+      totals.pendingBytes -= queued.dataSize;
+      set(txn, Row.message + sortable(number), { ...kept, verdict } satisfies Queued);
+      set(txn, Row.pending + tagOf(target) + sortable(number), undefined);
+      set(txn, Row.failure + tagOf(target), undefined);
+      set(txn, Row.settled + sortable(totals.settled++), number);
+      if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(txn, totals.settled - MAX_KEPT_VERDICTS - 1);
+      if (blob === undefined) return;
+      txn.storeRows.push(...this.tenant.blobs.unreference(blob, this.#holder(number)));
+      txn.releasedBlobs.add(blob);
+    });
+  }
+
+  noteFailure(target: string, trouble: Trouble): Promise<void> {
+    return this.#change(target, async (txn) => {
+      const tries = ((await this.failureOf(target))?.tries ?? 0) + 1;
+      set(txn, Row.failure + tagOf(target), { ...trouble, tries });
+    });
+  }
+
+  /** `tries` counts those since the target's last verdict. */
+  failureOf(target: string): Promise<(Trouble & { tries: number }) | undefined> {
+    return this.#get(Row.failure + tagOf(target));
+  }
+
+  async at(number: number | undefined): Promise<Queued | undefined> {
+    return number === undefined ? undefined : this.#get(Row.message + sortable(number));
+  }
+
+  /** The message with this CID, or the latest one for this record. */
+  async find(id: string): Promise<Queued | undefined> {
+    return this.at(await this.#get(Row.latest + idKey(id)));
+  }
+
+  /** The oldest that are pending, in one lane or else lane by lane. A target's lane is its tag. */
+  async pending(limit: number, lane = ''): Promise<Queued[]> {
+    const rows = await this.tenant.rows.scan(Row.pending + lane, { limit });
+    const found = await Promise.all(rows.map(([key]) => this.at(trailingNumber(key))));
+    return found.filter((queued): queued is Queued => queued !== undefined && !queued.verdict);
+  }
+
+  /** Those in which anything is pending. */
+  async *lanes(): AsyncGenerator<string> {
+    for (let gte = ''; ;) {
+      const [row] = await this.tenant.rows.scan(Row.pending, { gte, limit: 1 });
+      if (!row) return;
+      const lane = row[0].slice(0, -sortable(0).length);
+      yield lane;
+      gte = `${lane}~`;
+    }
+  }
+
+  /** The lanes that any process has changed since the last step. `undefined`, which comes first, may be any of them. */
+  async *changes(signal: AbortSignal): AsyncGenerator<(string | undefined)[]> {
+    const lanes = new Set<string | undefined>([undefined]);
+    const changed = new Condition();
+    const stop = this.tenant.services.cluster.subscribe(this.#topic, (lane) => {
+      lanes.add(lane);
+      changed.notify();
+    });
+    try {
+      for (;;) {
+        await changed.until(() => lanes.size > 0, signal);
+        const step = [...lanes];
+        lanes.clear();
+        yield step;
+      }
+    } finally {
+      stop();
+    }
+  }
+
+  /** The latest first. */
+  async settled(): Promise<Queued[]> {
+    const { rows } = this.tenant;
+    const numbers = await rows.scan(Row.settled, { limit: MAX_KEPT_VERDICTS, reverse: true });
+    const found = await rows.get(numbers.map(([, number]) => Row.message + sortable(Number(number))));
+    return found.flatMap((row) => (row === undefined ? [] : (JSON.parse(row) as Queued)));
+  }
+
+  async #forget(txn: Transaction, count: number): Promise<void> {
+    const old = await this.at(await this.#get(Row.settled + sortable(count)));
+    set(txn, Row.settled + sortable(count), undefined);
+    if (!old) return;
+    set(txn, Row.message + sortable(old.number), undefined);
+    for (const key of [old.cid, old.recordId].map((id) => Row.latest + idKey(id))) {
+      if ((await this.#get(key)) === old.number) set(txn, key, undefined);
+    }
+  }
+
+  /** Alone in its batch, so that the committed rows are all that it has to read. */
+  async #change(target: string, work: (txn: Transaction, totals: Totals) => Promise<void>): Promise<void> {
+    const { writer, services } = this.tenant;
+    await writer.run(
+      async (txn) => {
+        const totals = await this.totals();
+        await work(txn, totals);
+        set(txn, Row.totals, totals);
+      },
+      { alone: true },
+    );
+    await services.cluster.publish(this.#topic, tagOf(target));
+  }
+
+  async #get<T>(key: string): Promise<T | undefined> {
+    const [row] = await this.tenant.rows.get([key]);
+    return row === undefined ? undefined : (JSON.parse(row) as T);
+  }
+
+  get #topic(): string {
+    return `sending ${this.tenant.rows.prefix}`;
+  }
+
+  #holder(number: number): string {
+    return this.tenant.rows.prefix + START + sortable(number);
+  }
+}
+
+function set({ draft }: Transaction, key: string, value: unknown): void {
+  draft.set(key, value === undefined ? undefined : JSON.stringify(value));
+}
+
+function checkRoom({ queued, settled, pendingBytes }: Totals, { target, dataSize }: Outgoing): void {
+  if (queued - settled < MAX_PENDING_MESSAGES && pendingBytes + dataSize <= MAX_PENDING_BYTES) return;
+  const limits = `${MAX_PENDING_MESSAGES} messages and ${MAX_PENDING_BYTES / 2 ** 30} GiB`;
+  const cause = `There is no room to queue this for ${quote(target)}: at most ${limits} may wait to be sent.`;
+  throw new ReplicaError('SendingQueueFull', cause, { status: 507, transient: queued > settled });
+}

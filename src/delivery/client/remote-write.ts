@@ -1,0 +1,114 @@
+/** Takes one target's messages to its endpoints, and reads the verdict out of what they answer. */
+import { fromBase64Url, streamOf } from '../../base/bytes.js';
+import { quote, ReplicaError, required } from '../../base/error.js';
+import { isObject, type JsonObject } from '../../base/json.js';
+import { dwnEndpoints } from '../../identity/endpoints.js';
+import type { Network } from '../../net/port.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { ALREADY_HELD } from '../../rules/door.js';
+import { BODY_REFUSED } from '../../wire/client/channel.js';
+import { HttpChannel } from '../../wire/client/http-channel.js';
+import { PROCESS_MESSAGE } from '../../wire/protocol/protocol.js';
+import type { Queued, Trouble } from './queue.js';
+
+export type Attempt =
+  | { readonly verdict: 'accepted' | Trouble }
+  | { readonly verdict?: undefined; readonly failure: Trouble; readonly retryAfterMs?: number };
+
+/** Another of the owner's endpoints may have what these say is absent. */
+const LACKING_CODES = [
+  'ProtocolAuthorizationProtocolNotFound',
+  'ProtocolAuthorizationIncorrectProtocolPath',
+  'ProtocolAuthorizationMatchingRoleRecordNotFound',
+  'GrantAuthorizationGrantMissing',
+  'RecordsWriteGetInitialWriteNotFound',
+  'RecordsWriteMissingDataInPrevious',
+  'RecordNotFound',
+];
+
+/** How often such a refusal is doubted while another endpoint is down: for about two minutes. */
+const MAX_DOUBTS = 10;
+/** Servers take headers up to 8 or 16 KiB. A longer message goes in the body, if its data fits there too. */
+const MAX_HEADER_MESSAGE_CHARS = 7_000;
+const MAX_CAUSE_CHARS = 500;
+
+export class Carrier {
+  /** The endpoint that answered last has the messages before this one. */
+  #preferred: string | undefined;
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly network: Network,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  /** Tries each endpoint once. `isRepeat` says that the message may have arrived before, and its reply got lost. */
+  async carry(queued: Queued, failures: number, isRepeat: boolean): Promise<Attempt> {
+    const { target } = queued;
+    const endpoints = await dwnEndpoints(this.tenant.services.keys, target, { refresh: failures > 0 });
+    if (!endpoints) return { failure: { code: 'TargetUnresolved', cause: `${quote(target)} cannot be resolved.` } };
+
+    let failed: Attempt | undefined;
+    let lacking: Attempt | undefined;
+    for (const endpoint of endpoints.toSorted(
+      (a, b) => Number(b === this.#preferred) - Number(a === this.#preferred),
+    )) {
+      const attempt = await this.#post(endpoint, queued, isRepeat || failed !== undefined);
+      if (!attempt.verdict) failed ??= attempt;
+      else if (attempt.verdict !== 'accepted' && LACKING_CODES.includes(attempt.verdict.code)) lacking ??= attempt;
+      else {
+        this.#preferred = endpoint;
+        return attempt;
+      }
+    }
+    const none = { failure: { code: 'TargetWithoutEndpoint', cause: `${quote(target)} names no #dwn endpoint.` } };
+    return (failures < MAX_DOUBTS ? (failed ?? lacking) : (lacking ?? failed)) ?? none;
+  }
+
+  async #post(endpoint: string, queued: Queued, isRepeat: boolean): Promise<Attempt> {
+    const { target, message, encodedData, blob } = queued;
+    const channel = new HttpChannel(this.network, endpoint, this.signal);
+    const params = JSON.stringify({ target, message });
+    try {
+      if (params.length > MAX_HEADER_MESSAGE_CHARS && blob === undefined) {
+        const whole = JSON.stringify({ target, message, encodedData });
+        return attemptOf(await channel.call(PROCESS_MESSAGE, whole), queued, isRepeat);
+      }
+      const data =
+        blob === undefined
+          ? streamOf(required(fromBase64Url(encodedData ?? ''), 'queued data'))
+          : this.tenant.blobs.read(blob);
+      const { reply } = await channel.transfer(PROCESS_MESSAGE, params, queued.dataSize > 0 ? data : undefined);
+      return attemptOf(reply, queued, isRepeat);
+    } catch (error) {
+      this.signal.throwIfAborted();
+      if (!(error instanceof ReplicaError)) throw error;
+      const { code, message: cause, status, retryAfterMs } = error;
+      return code === BODY_REFUSED ? { verdict: { code, cause, status } } : { failure: { code, cause }, retryAfterMs };
+    }
+  }
+}
+
+function attemptOf(reply: JsonObject, { message }: Queued, isRepeat: boolean): Attempt {
+  const { code: status, detail } = isObject(reply.status) ? reply.status : {};
+  if (status === 202) return { verdict: 'accepted' };
+  if (typeof status !== 'number' || status < 400) {
+    return { failure: { code: 'PeerBrokeProtocol', cause: 'The endpoint neither took the message nor refused it.' } };
+  }
+
+  // The reference gives no code of its own for some refusals, and ours begin their detail with one.
+  const text = typeof detail === 'string' ? detail.slice(0, MAX_CAUSE_CHARS) : '';
+  const [, named, rest] = /^(\w+): (.*)$/s.exec(text) ?? [];
+  const trouble = { code: named ?? (status === 409 ? 'Conflict' : 'Refused'), cause: rest ?? text, status };
+  if (status >= 500 || status === 408 || status === 429 || named === 'TenantNotHosted') {
+    return { failure: trouble, retryAfterMs: typeof reply.retryAfterMs === 'number' ? reply.retryAfterMs : undefined };
+  }
+
+  const { method, messageTimestamp, dateCreated }: JsonObject = { ...message.descriptor };
+  // Whatever is newer than an initial write is there because that is.
+  const isHeld =
+    trouble.code === 'Conflict' &&
+    (rest === ALREADY_HELD || dateCreated === messageTimestamp || (isRepeat && named === undefined));
+  const isDone = method === 'Delete' && isRepeat && status === 404 && named !== 'RecordNotFound';
+  return { verdict: isHeld || isDone ? 'accepted' : trouble };
+}

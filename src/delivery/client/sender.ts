@@ -1,0 +1,127 @@
+/** Writing to someone else's tenant: queues a signed message, and tells of its verdict. */
+import { type ByteStream, collect, streamOf, toBase64Url } from '../../base/bytes.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { methodOf } from '../../identity/did.js';
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import { dataCidOfStream, INLINE_DATA_BYTES } from '../../message/data-cid.js';
+import type { MessageJson } from '../../message/json.js';
+import type { Operation } from '../../message/types.js';
+import type { Network } from '../../net/port.js';
+import { Held } from '../../replica/storage/stored-message.js';
+import { parseOperation } from '../../replica/ingest/incoming.js';
+import { tagOf } from '../../replica/storage/layout.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { birthOf } from '../../rules/fold/facts.js';
+import { Lanes } from './lanes.js';
+import { type Outgoing, SendingQueue } from './queue.js';
+
+export function checkTarget(target: unknown): void {
+  const isDid = typeof target === 'string' && methodOf(target) !== undefined;
+  if (isDid && !isFixedDid(target)) return;
+  const why = isDid ? 'is of a kind that cannot name an endpoint' : 'is not a DID';
+  throw new ReplicaError('TargetInvalid', `The target ${quote(String(target))} ${why}.`, { status: 400 });
+}
+
+const heldOf = ({ cid, target: owner, blob, message, encodedData }: Outgoing): Held =>
+  new Held(0, { cid, status: 'parked', owner, blob }, JSON.stringify(message), encodedData, parseOperation(message));
+
+/** It runs until the host closes. Where processes share a store, one of them sends for the tenant. */
+export class Sender {
+  readonly queue: SendingQueue;
+  #isStarted = false;
+
+  constructor(
+    private readonly tenant: Tenant,
+    private readonly network: Network,
+  ) {
+    this.queue = new SendingQueue(tenant);
+  }
+
+  /** Carries on with what an earlier run left. */
+  async resume(): Promise<void> {
+    const { queued, settled } = await this.queue.totals();
+    if (queued > settled) this.#start(queued);
+  }
+
+  /** Resolves once the message and its data are on disk. What it gives is no message of this tenant's. */
+  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<Held> {
+    const message = parseOperation(json, { strict: true });
+    const { cid, type } = message;
+    const dataSize = type === 'RecordsWrite' && data ? message.descriptor.dataSize : 0;
+    const stream = data instanceof Uint8Array ? streamOf(data) : data;
+    const staged =
+      stream && dataSize > INLINE_DATA_BYTES
+        ? await this.tenant.blobs.stage(stream, async (bytes) => (await dataCidOfStream(bytes)).dataCid)
+        : undefined;
+    try {
+      const encodedData = stream && !staged ? toBase64Url(await collect(stream)) : undefined;
+      const recordId = type === 'ProtocolsConfigure' ? cid : message.recordId;
+      const outgoing = { target, cid, recordId, message: json, dataSize, encodedData, blob: staged?.blobId };
+      if (!this.#isStarted) this.#start((await this.queue.totals()).queued);
+      await this.queue.add(outgoing);
+      return heldOf(outgoing);
+    } finally {
+      await staged?.release();
+    }
+  }
+
+  /** What `send` gave for this CID, if the queue still knows it. */
+  async find(cid: string): Promise<Held | undefined> {
+    const queued = await this.queue.find(cid);
+    return queued && heldOf(queued);
+  }
+
+  /** The last message for a record that the target has accepted, or may yet. */
+  async latestFor(target: string, recordId: string): Promise<Operation | undefined> {
+    let queued = await this.queue.find(recordId);
+    while (queued && (queued.target !== target || typeof queued.verdict === 'object')) {
+      queued = await this.queue.at(queued.follows);
+    }
+    return queued && parseOperation(queued.message);
+  }
+
+  /** Resolves once the target has accepted the message, and rejects with its refusal. */
+  async verdictOn(id: string, signal: AbortSignal, retry: boolean): Promise<void> {
+    let number: number | undefined;
+    let triesBefore: number | undefined;
+    const changes = this.queue.changes(signal);
+    try {
+      for (;;) {
+        await changes.next();
+        const queued = await (number === undefined ? this.queue.find(id) : this.queue.at(number));
+        if (queued ? queued.verdict === 'accepted' : await this.#holds(id)) return;
+        if (!queued) {
+          throw new ReplicaError('VerdictUnknown', `Nothing was sent as ${quote(id)}, or not lately.`, { status: 404 });
+        }
+        const { verdict } = queued;
+        if (typeof verdict === 'object')
+          throw new ReplicaError(verdict.code, verdict.cause, { status: verdict.status });
+
+        number = queued.number;
+        const failure = retry ? undefined : await this.queue.failureOf(queued.target);
+        if (failure && failure.tries !== (triesBefore ?? failure.tries)) {
+          throw new ReplicaError(failure.code, failure.cause, { transient: true });
+        }
+        triesBefore = failure?.tries ?? 0;
+      }
+    } finally {
+      await changes.return(undefined);
+    }
+  }
+
+  /** Whether the tenant has the message or the record, by a write of its own or by delivery. */
+  async #holds(id: string): Promise<boolean> {
+    const [held] = await this.tenant.rows.heldByCid([id]);
+    return held?.valid ?? this.tenant.see((facts) => birthOf(facts.record(id)) !== undefined);
+  }
+
+  /** Messages below the number `firstNew` may have been sent by an earlier run. */
+  #start(firstNew: number): void {
+    if (this.#isStarted) return;
+    this.#isStarted = true;
+    const { cluster } = this.tenant.services;
+    cluster.lease(`sending-${tagOf(this.tenant.did)}`, 1, ({ signal }) =>
+      new Lanes(this.queue, this.network, cluster.isShared ? Infinity : firstNew, signal).run(),
+    );
+  }
+}

@@ -1,0 +1,74 @@
+/** Who is calling a provider, and for whom they may speak. */
+import { quote, ReplicaError } from '../../base/error.js';
+import type { JsonObject } from '../../base/json.js';
+import { slices } from '../../base/lists.js';
+import { checkShape, type Shape } from '../../message/shapes/shape.js';
+import { parseResponse } from '../../wire/client/channel.js';
+import { malformedCall } from '../../wire/protocol/protocol.js';
+import { openCall, type OpenedCall } from '../../wire/server/open-call.js';
+import type { Visitor } from '../../wire/server/visitor.js';
+import { digestOf, type Peers } from '../peers.js';
+
+const CHECKS_AT_ONCE = 250;
+
+/** A call of which nothing has been checked yet. */
+export interface Received {
+  readonly params: JsonObject;
+  readonly visitor: Visitor;
+}
+
+export type Opened<Body> = OpenedCall & { readonly body: Body };
+
+/** Throws the refusal, unless the call is signed, fresh, meant for this endpoint and method, and has this shape. */
+export async function openBody<Body>(
+  peers: Peers,
+  method: string,
+  shape: Shape,
+  { params: { message, body }, visitor }: Received,
+): Promise<Opened<Body>> {
+  const opened = await openCall(peers.options.services, visitor, method, message);
+  if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
+    throw malformedCall('The body is not the one that the call was signed for.');
+  }
+  const fields = parseResponse(body);
+  checkShape(shape, fields, 'body', false);
+  return { ...opened, body: fields as Body };
+}
+
+/** Throws if that is none of them. One who has moved away, or cannot be resolved, fails no other's call. */
+export async function spokenFor(peers: Peers, caller: string, dids: readonly string[]): Promise<string[]> {
+  const found: string[] = [];
+  let failure: unknown;
+  for (const slice of slices(dids, CHECKS_AT_ONCE)) {
+    const checks = await Promise.allSettled(slice.map((did) => speaksFor(peers, caller, did)));
+    found.push(...slice.filter((_, index) => checks[index]?.status === 'fulfilled' && checks[index].value));
+    failure = checks.find((check) => check.status === 'rejected')?.reason ?? failure;
+  }
+  if (found.length > 0) return found;
+  const cause = `The DID document of ${quote(dids[0] ?? '')} does not name the caller as a provider.`;
+  failure ??= new ReplicaError('NotTheirProvider', cause, { status: 401 });
+  throw failure;
+}
+
+/** A provider speaks for whoever names it in their DID document, since it is sent their data anyway. */
+async function speaksFor(peers: Peers, caller: string, did: string): Promise<boolean> {
+  if (caller === did) return true;
+  let isKnown = true;
+  for (const refresh of [false, true]) {
+    const endpoints = await peers.endpointsOf(did, { refresh });
+    const providers = (endpoints ?? []).map((endpoint) => peers.providerAt(endpoint));
+    if (await anyIs(providers, caller)) return true;
+    isKnown = !!endpoints && !(await Promise.all(providers)).includes(undefined);
+  }
+  if (isKnown) return false;
+  const cause = `The providers of ${did} cannot be found out right now.`;
+  throw new ReplicaError('ProviderUnverified', cause, { status: 503, transient: true });
+}
+
+/** Does not wait for a slow one once another has the value. */
+function anyIs<T>(values: readonly Promise<T>[], wanted: T): Promise<boolean> {
+  return new Promise((resolve) => {
+    const settled = values.map(async (value) => (await value) === wanted && resolve(true));
+    void Promise.all(settled).then(() => resolve(false));
+  });
+}

@@ -1,0 +1,76 @@
+/** Passes a delivery on for the origin, once this provider has verified it. */
+import { ReplicaError } from '../../base/error.js';
+import { Lru } from '../../base/lru.js';
+import { usableEndpoints } from '../../identity/endpoints.js';
+import { type Rate, TokenBucket } from '../../net/rate-limit.js';
+import { parseResponse } from '../../wire/client/channel.js';
+import type { Entry } from '../../wire/protocol/protocol.js';
+import type { Opened } from './callers.js';
+import { FORWARD_TIMEOUT_MS } from '../outbox/delivery-client.js';
+import type { Peers } from '../peers.js';
+import { DeliveryMethod, type Manifest, Replies, type Statuses } from '../protocol/protocol.js';
+
+/** For each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */
+const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
+/** For all origins together, since a DID costs nothing. */
+const TOTAL_FORWARD_RATE: Rate = { perSecond: 4_000, burst: 40_000 };
+const FORWARD_UNIT_CHARS = 16_384;
+const MAX_RATED_ORIGINS = 10_000;
+
+export class Coordinator {
+  readonly #allowances = new Lru<string, TokenBucket>(MAX_RATED_ORIGINS);
+  readonly #total = new TokenBucket(TOTAL_FORWARD_RATE);
+
+  constructor(private readonly peers: Peers) {}
+
+  /** For each target its statuses, or `null` if it did not answer. With `undefined` the origin shares them out anew. */
+  async forward(
+    { caller, body, isFirst }: Opened<Manifest>,
+    verified: readonly Entry[],
+  ): Promise<(Statuses | null)[] | undefined> {
+    const { owner, forward = [] } = body;
+    const isLastHop = ({ body: text }: { body: string }): boolean => {
+      const manifest = parseResponse(text);
+      return manifest?.owner === owner && manifest.forward === undefined;
+    };
+    // By server, since any number of paths can be made up for one.
+    const servers = forward.flatMap(({ endpoint }) => usableEndpoints([endpoint])).map((url) => new URL(url).origin);
+    const isOnceEach = new Set(servers).size === forward.length;
+    // The owner may deliver in person, but only a provider is forwarded for.
+    if (caller === owner || !isOnceEach || !forward.every(isLastHop)) return undefined;
+
+    const entries = JSON.stringify(
+      verified.map(({ cid, message, data, large }) => ({
+        messageCid: cid,
+        message,
+        encodedData: data,
+        large: large || undefined,
+      })),
+    );
+    const cost = forward.length * (1 + Math.floor(entries.length / FORWARD_UNIT_CHARS));
+    if (!(await isFirst()) || !this.#afford(caller, cost)) return undefined;
+
+    const options = { entries, timeoutMs: FORWARD_TIMEOUT_MS };
+    return Promise.all(
+      forward.map(({ endpoint, ...signed }) =>
+        this.peers
+          .send<{ statuses: Statuses }>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options)
+          .then(
+            ({ statuses }) => statuses,
+            (error: unknown) => {
+              if (error instanceof ReplicaError) return null;
+              throw error;
+            },
+          ),
+      ),
+    );
+  }
+
+  #afford(origin: string, cost: number): boolean {
+    const allowance = this.#allowances.get(origin) ?? new TokenBucket(FORWARD_RATE);
+    this.#allowances.set(origin, allowance);
+    const now = this.peers.options.services.clock.now();
+    for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0 || this.#total.take(now) > 0) return false;
+    return true;
+  }
+}

@@ -1,0 +1,54 @@
+/** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
+import { ReplicaError } from '../../base/error.js';
+import { Slots } from '../../base/slots.js';
+import { Tasks } from '../../base/tasks.js';
+import type { Taken } from './receiver.js';
+import type { KeeperParts } from '../anti-entropy/reconciler.js';
+import { withEachProvider } from '../anti-entropy/with-owner.js';
+
+const DOWNLOADS_AT_ONCE = 32;
+const DOWNLOADS_AT_ONCE_PER_OWNER = 2;
+const MAX_QUEUED_DOWNLOADS = 1_000;
+
+export class Downloads {
+  readonly #running = new Slots(DOWNLOADS_AT_ONCE);
+  readonly #byOwner = new Map<string, Slots>();
+  readonly #unfinished = new Tasks((error) => this.parts.onError(error));
+
+  constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
+
+  /** What fails here, or finds no room, is left to a comparison. */
+  add(taken: Taken): void {
+    const { peers, memberships } = this.parts;
+    const hasRoom = this.#unfinished.size < MAX_QUEUED_DOWNLOADS;
+    this.#unfinished.add(
+      (hasRoom ? this.#download(taken) : Promise.resolve(false)).then((isDone) => {
+        if (!isDone && !peers.options.signal.aborted) return memberships.join(taken.context, taken.members, true);
+      }),
+    );
+  }
+
+  idle(): Promise<void> {
+    return this.#unfinished.idle();
+  }
+
+  async #download(taken: Taken): Promise<boolean> {
+    const { peers, puller } = this.parts;
+    const { owner } = taken.context;
+    const download = (): Promise<unknown> => {
+      peers.options.signal.throwIfAborted();
+      return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
+    };
+    const owners = this.#byOwner.get(owner) ?? new Slots(DOWNLOADS_AT_ONCE_PER_OWNER);
+    this.#byOwner.set(owner, owners);
+    try {
+      await owners.run(() => this.#running.run(download));
+      return true;
+    } catch (error) {
+      if (error instanceof ReplicaError) return false;
+      throw error;
+    } finally {
+      if (owners.isIdle && this.#byOwner.get(owner) === owners) this.#byOwner.delete(owner);
+    }
+  }
+}

@@ -1,0 +1,102 @@
+/** Contexts that have been offered to a tenant, and that it has not accepted. They wait at its provider. */
+import { Serial } from '../../base/serial.js';
+import { timestampOf } from '../../message/timestamp.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { acceptsAll } from '../protocol/follows.js';
+import { contextTag, type SharedContext } from '../protocol/protocol.js';
+
+const INVITATIONS = 'delivery/invitation/';
+
+const MAX_INVITATIONS = 100;
+export const MAX_INVITATIONS_PER_OWNER = 10;
+const MAX_DECLINED = 1_000;
+const KEPT_MS = 30 * 24 * 3_600_000;
+
+export interface Invitation extends SharedContext {
+  /** All that accepting it takes in. */
+  readonly protocols: readonly string[];
+  readonly received: string;
+}
+
+interface Stored extends Invitation {
+  readonly declined?: true;
+}
+
+type Change = readonly [key: string, row: string | undefined];
+
+const keyOf = (context: SharedContext): string => INVITATIONS + contextTag(context);
+const removal = (context: SharedContext): Change => [keyOf(context), undefined];
+
+async function stored(tenant: Tenant): Promise<Stored[]> {
+  const all: Stored[] = [];
+  for await (const page of tenant.guestRows(INVITATIONS)) all.push(...page.map(([, row]) => JSON.parse(row) as Stored));
+  return all.sort((a, b) => (a.received < b.received ? -1 : 1));
+}
+
+const oldestKept = ({ services }: Tenant): string => timestampOf(Math.max(0, services.clock.now() - KEPT_MS));
+
+const turns = new WeakMap<Tenant, Serial>();
+
+/**
+ * `isAccepted` says that a consent has come meanwhile, and may have missed the invitation.
+ * One at a time for a tenant, since each counts the list before it adds to it.
+ */
+export function invite(
+  tenant: Tenant,
+  context: SharedContext,
+  protocols: readonly string[],
+): Promise<{ isAccepted: boolean }> {
+  const serial = turns.get(tenant) ?? new Serial();
+  turns.set(tenant, serial);
+  return serial.run(async () => {
+    const isNew = await list(tenant, context, protocols);
+    return { isAccepted: isNew && (await tenant.see((facts) => acceptsAll(facts, context, protocols))) };
+  });
+}
+
+/** A full list takes no more, so that nobody can push an invitation out of it. */
+async function list(tenant: Tenant, context: SharedContext, protocols: readonly string[]): Promise<boolean> {
+  const all = await stored(tenant);
+  const expired = all.filter(({ declined, received }) => !declined && received < oldestKept(tenant));
+  const kept = all.filter((each) => !expired.includes(each));
+  const waiting = kept.filter(({ declined }) => !declined);
+  const isFull =
+    waiting.length >= MAX_INVITATIONS ||
+    waiting.filter(({ owner }) => owner === context.owner).length >= MAX_INVITATIONS_PER_OWNER;
+  if (isFull || kept.some((each) => keyOf(each) === keyOf(context))) return false;
+  const invitation: Stored = { ...context, protocols, received: timestampOf(tenant.services.clock.now()) };
+  await tenant.commit([], { rows: [...expired.map(removal), [keyOf(context), JSON.stringify(invitation)]] });
+  return true;
+}
+
+/** It is remembered, so that the context's next message does not bring it back. */
+export async function decline(tenant: Tenant, context: SharedContext): Promise<void> {
+  const all = await stored(tenant);
+  const invitation = all.find((each) => keyOf(each) === keyOf(context));
+  if (!invitation || invitation.declined) return;
+  const forgotten = all.filter(({ declined }) => declined).slice(0, 1 - MAX_DECLINED);
+  const row = JSON.stringify({ ...invitation, declined: true } satisfies Stored);
+  await tenant.commit([], { rows: [...forgotten.map(removal), [keyOf(context), row]] });
+}
+
+async function sorted(tenant: Tenant): Promise<{ accepted: Stored[]; waiting: Stored[] }> {
+  const all = await stored(tenant);
+  if (all.length === 0) return { accepted: [], waiting: [] };
+  const accepted = await tenant.see((facts) => all.filter((each) => acceptsAll(facts, each, each.protocols)));
+  const isWaiting = (each: Stored): boolean => !each.declined && each.received >= oldestKept(tenant);
+  return { accepted, waiting: all.filter((each) => !accepted.includes(each) && isWaiting(each)) };
+}
+
+export async function waitingInvitations(tenant: Tenant): Promise<Invitation[]> {
+  return (await sorted(tenant)).waiting;
+}
+
+/** Hands each one that a consent now covers to `join`, and takes it off the list. */
+export async function settleInvitations(
+  tenant: Tenant,
+  join: (context: SharedContext) => Promise<void>,
+): Promise<void> {
+  const { accepted } = await sorted(tenant);
+  for (const { owner, protocol, contextId } of accepted) await join({ owner, protocol, contextId });
+  if (accepted.length > 0) await tenant.commit([], { rows: accepted.map(removal) });
+}

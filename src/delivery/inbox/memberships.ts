@@ -1,0 +1,122 @@
+/**
+ * Which of a provider's tenants take part in which contexts. The rows are by the owner's shard, so that one process
+ * looks after a context for all of its members:
+ *
+ *   !delivery/member/<shard>/<context tag><tenant prefix>   a Membership as JSON
+ */
+import { slices } from '../../base/lists.js';
+import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
+import { justAfter, Rows } from '../../replica/storage/rows.js';
+import type { Services } from '../../replica/tenant.js';
+import { contextTag, type SharedContext } from '../protocol/protocol.js';
+
+const MEMBERS = '!delivery/member/';
+const PAGE_MEMBERS = 1_000;
+const TOPIC = 'delivery';
+/** A notice between processes is small. For more, all members are compared. */
+const MAX_NOTICE_CHARS = 3_900;
+
+export interface Membership extends SharedContext {
+  readonly did: string;
+  /** The id of the grant by which the tenant follows. */
+  readonly follows?: string;
+  /** When the owner's provider announced it, if no consent names it. */
+  readonly offered?: number;
+}
+
+/** These members of a context, or all, are worth comparing now. */
+export interface Prompt {
+  readonly tag: string;
+  readonly shard: number;
+  readonly members?: readonly string[];
+}
+
+const shardKey = (shard: number): string => `${MEMBERS}${shard}/`;
+const keyOf = (context: SharedContext, did: string): string =>
+  shardKey(shardOf(context.owner)) + contextTag(context) + tenantPrefix(did);
+
+const parse = (row: string | undefined): Membership[] => (row === undefined ? [] : [JSON.parse(row) as Membership]);
+
+export class Memberships {
+  readonly #rows: Rows;
+
+  constructor(private readonly services: Services) {
+    this.#rows = new Rows(services.store, '');
+  }
+
+  /** Those who are new are compared at once, and get the history. With `isBehind`, all are. */
+  async join(context: SharedContext, dids: readonly string[], isBehind = false): Promise<void> {
+    const whole = { ...context, contextId: '' };
+    const [rows, wholeRows] = await Promise.all(
+      [context, whole].map((each) => this.#rows.get(dids.map((did) => keyOf(each, did)))),
+    );
+    // Comparing all of the protocol covers each of its contexts.
+    const isCovered = (_: string, at: number): boolean => rows?.[at] === undefined && wholeRows?.[at] !== undefined;
+    const newcomers = dids.filter((_, at) => (rows?.[at] ?? wholeRows?.[at]) === undefined);
+    const offered = this.services.clock.now();
+    await this.#write(newcomers.map((did) => ({ ...context, did, offered })));
+    await this.prompt(context, isBehind ? dids.filter((did, at) => !isCovered(did, at)) : newcomers);
+    if (isBehind) await this.prompt(whole, dids.filter(isCovered));
+  }
+
+  /** For a context that a consent names. */
+  async set(membership: Membership): Promise<void> {
+    const before = await this.#get(membership, membership.did);
+    const isNews = !before || before.follows !== membership.follows;
+    if (isNews || before.offered !== undefined) await this.#write([membership]);
+    if (isNews) await this.prompt(membership, [membership.did]);
+  }
+
+  async unfollow(context: SharedContext, did: string): Promise<void> {
+    if ((await this.#get(context, did))?.follows !== undefined) await this.set({ ...context, did });
+  }
+
+  async remove(memberships: readonly Membership[]): Promise<void> {
+    if (memberships.length > 0)
+      await this.services.store.write(memberships.map((each) => [keyOf(each, each.did), undefined]));
+  }
+
+  async *of({ shard, tag, members }: Prompt): AsyncGenerator<Membership[]> {
+    const bucket = shardKey(shard) + tag;
+    for (const page of slices(members ?? [], PAGE_MEMBERS)) {
+      yield (await this.#rows.get(page.map((did) => bucket + tenantPrefix(did)))).flatMap(parse);
+    }
+    if (members) return;
+    for await (const page of this.#rows.pages(bucket, '', PAGE_MEMBERS)) yield page.flatMap(([, row]) => parse(row));
+  }
+
+  /** The tags of a shard's contexts. */
+  async *contexts(shard: number): AsyncGenerator<string> {
+    for (let gte = ''; ;) {
+      const [row] = await this.#rows.scan(shardKey(shard), { gte, limit: 1 });
+      if (!row) return;
+      const tag = contextTag(JSON.parse(row[1]) as Membership);
+      yield tag;
+      gte = justAfter(`${tag}~`);
+    }
+  }
+
+  /** Heard by every process. */
+  async prompt(context: SharedContext, members?: readonly string[]): Promise<void> {
+    if (members?.length === 0) return;
+    const prompt: Prompt = { tag: contextTag(context), shard: shardOf(context.owner) };
+    const text = JSON.stringify({ ...prompt, members });
+    await this.services.cluster.publish(TOPIC, text.length <= MAX_NOTICE_CHARS ? text : JSON.stringify(prompt));
+  }
+
+  /** `undefined` says that some may have been missed. */
+  onPrompt(listener: (prompt: Prompt | undefined) => void): () => void {
+    return this.services.cluster.subscribe(TOPIC, (text) =>
+      listener(text === undefined ? text : (JSON.parse(text) as Prompt)),
+    );
+  }
+
+  async #get(context: SharedContext, did: string): Promise<Membership | undefined> {
+    return (await this.#rows.get([keyOf(context, did)])).flatMap(parse)[0];
+  }
+
+  async #write(memberships: readonly Membership[]): Promise<void> {
+    if (memberships.length === 0) return;
+    await this.services.store.write(memberships.map((each) => [keyOf(each, each.did), JSON.stringify(each)]));
+  }
+}

@@ -1,0 +1,211 @@
+/** Stores an owner's parcels in the tenants that they name. Each message is checked once, however many those are. */
+import type { ByteStream } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import { addTo } from '../../base/lists.js';
+import { Slots } from '../../base/slots.js';
+import type { Operation } from '../../message/types.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import {
+  type Candidate,
+  type Data,
+  isCandidate,
+  type Receipt,
+  refusedBy,
+  takeStream,
+} from '../../replica/ingest/incoming.js';
+import { prepare, release } from '../../replica/ingest/prepare.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { birthOf } from '../../rules/fold/facts.js';
+import { peerBroke } from '../../wire/client/channel.js';
+import type { Entry } from '../../wire/protocol/protocol.js';
+import { confine, heldElsewhere, lacksOwnConsent } from '../protocol/confine.js';
+import { acceptsAll } from '../protocol/follows.js';
+import { type Parcel, type SharedContext, Status, type TenantStatus } from '../protocol/protocol.js';
+import { storeAccepted } from './unnamed-owners.js';
+
+const TENANTS_AT_ONCE = 64;
+
+/** The tenants that parcels may go to. */
+export interface Tenants {
+  open(did: string): Promise<Tenant | undefined>;
+  /** Runs `store` and resolves to its result, unless the messages would take the tenant over its quota. */
+  withRoom?<T>(tenant: Tenant, messages: readonly Operation[], store: () => Promise<T>): Promise<T | undefined>;
+}
+
+export interface Taken {
+  readonly context: SharedContext;
+  readonly parcel: Parcel;
+  readonly statuses: Record<string, TenantStatus>;
+  /** The tenants that have accepted the context. */
+  readonly members: string[];
+  /** Those that have not, where accepting it would help. */
+  readonly strangers: Tenant[];
+  /** By CID, the writes whose large data these tenants lack. */
+  readonly wanted: Map<string, Tenant[]>;
+  /** It has messages, and all are authentic, and valid in some tenant here. */
+  isVerified: boolean;
+}
+
+export class Intake {
+  readonly #slots = new Slots(TENANTS_AT_ONCE);
+
+  constructor(
+    private readonly services: Tenant['services'],
+    private readonly tenants: Tenants,
+  ) {}
+
+  async take(owner: string, parcels: readonly Parcel[], entries: readonly Entry[]): Promise<Taken[]> {
+    const prepared = await prepare(this.services, entries);
+    try {
+      const byCid = new Map(prepared.filter(isCandidate).map((each) => [each.message.cid, shared(each)]));
+      const large = new Set(entries.flatMap(({ cid, large }) => (large ? cid : [])));
+      const taken: Taken[] = [];
+      for (const parcel of parcels) {
+        const withheld = new Set(parcel.withheld);
+        const candidates = parcel.cids
+          .flatMap((cid) => byCid.get(cid) ?? [])
+          .map((each) => (withheld.has(each.message.cid) ? withoutData(each) : each));
+        taken.push(await this.#takeParcel({ ...parcel, owner }, parcel, candidates, large));
+      }
+      return taken;
+    } finally {
+      await release(prepared);
+    }
+  }
+
+  /** Reads the data once, and gives it to those of the tenants that still lack it. */
+  async takeData(cid: string, wanting: readonly Tenant[], download: () => Promise<ByteStream>): Promise<void> {
+    const lacking: { tenant: Tenant; held: Held }[] = [];
+    for (const tenant of wanting) {
+      const [held] = await tenant.rows.heldByCid([cid]);
+      if (held && !held.hasData && ['live', 'parked'].includes(held.state.status)) lacking.push({ tenant, held });
+    }
+    const message = lacking[0]?.held.message;
+    if (message?.type !== 'RecordsWrite') return;
+    // Its signature was checked when it came without the data.
+    const one: Candidate = { message };
+    await takeStream(one, message, await download(), this.services.blobs).catch((error: unknown) => {
+      throw peerBroke(`its data is wrong. ${refusedBy(error, cid).refusal?.cause}`);
+    });
+    try {
+      const data = (): Data | undefined => (one.blob ? this.services.blobs.read(one.blob.blobId) : one.encodedData);
+      const give = ({ tenant, held }: (typeof lacking)[number]): Promise<unknown> =>
+        held.inFold
+          ? tenant.commit([shared(one)])
+          : tenant.submit({ message: message.json, data: data(), fresh: false });
+      await Promise.all(lacking.map((each) => this.#slots.run(() => give(each))));
+    } finally {
+      await release([one]);
+    }
+  }
+
+  async #takeParcel(
+    { owner, protocol, contextId }: SharedContext,
+    parcel: Parcel,
+    candidates: readonly Candidate[],
+    large: ReadonlySet<string>,
+  ): Promise<Taken> {
+    const context = { owner, protocol, contextId };
+    const messages = candidates.map(({ message }) => message);
+    const confined = confine(messages, context);
+    const { cids, protocols } = confined;
+    // A context that someone else began in the owner's tenant has no realm here.
+    const isOwners = !messages.some(
+      (each) => 'recordId' in each && parcel.recordIds.includes(each.recordId) && !cids.has(each.cid),
+    );
+    const taken: Taken = {
+      context,
+      parcel,
+      statuses: {},
+      members: [],
+      strangers: [],
+      wanted: new Map(),
+      isVerified: false,
+    };
+
+    const takeInto = async (did: string): Promise<TenantStatus> => {
+      const tenant = did === owner ? undefined : await this.tenants.open(did);
+      if (!tenant) return Status.unhosted;
+      const { isAccepted, barred, isUnknown, isInstalled } = await tenant.see((facts) => ({
+        isAccepted: acceptsAll(facts, context, protocols) && !lacksOwnConsent(confined, owner, facts),
+        barred: heldElsewhere(confined, owner, facts),
+        isUnknown: contextId !== '' && !birthOf(facts.record(contextId)),
+        isInstalled: facts.protocol(protocol).versions.length > 0,
+      }));
+      if (parcel.leaving && (isUnknown || !isAccepted)) return Status.known;
+      const isMember = isAccepted && isOwners;
+      if (isMember) taken.members.push(did);
+      else if (isOwners) taken.strangers.push(tenant);
+      if (!isMember && !isInstalled) return Status.unaccepted;
+
+      const allowed = barred.length === 0 ? cids : confine(messages, context, barred).cids;
+      const inside = candidates.filter(({ message }) => allowed.has(message.cid));
+      const store = (): Promise<Receipt[] | undefined> =>
+        isMember ? storeAccepted(tenant, context, inside) : byOrdinaryRules(tenant, candidates);
+      const receipts = await (this.tenants.withRoom?.(tenant, messages, store) ?? store());
+      if (!receipts && isMember) await tenant.commit(await deletesFor(tenant, inside));
+      if (!receipts) return Status.full;
+      for (const { cid = '', wantsData, outcome } of receipts) {
+        const isWanted = large.has(cid) && (wantsData || outcome === 'parked');
+        if (isWanted) addTo(taken.wanted, cid, tenant);
+      }
+      if (!isMember) return ordinaryStatusOf(receipts.at(-1));
+      const status = statusOf(receipts, inside.length === parcel.cids.length);
+      taken.isVerified ||= inside.length > 0 && (status === Status.stored || status === Status.known);
+      return status;
+    };
+    const dids = [...new Set(parcel.tenants)];
+    const statuses = await Promise.all(dids.map((did) => this.#slots.run(() => takeInto(did)).catch(laterIfPassing)));
+    for (const [at, did] of dids.entries()) taken.statuses[did] = statuses[at] ?? Status.later;
+    return taken;
+  }
+}
+
+/** Those of records that the tenant has. They make room, so they get in where the rest of their parcel does not. */
+function deletesFor(tenant: Tenant, candidates: readonly Candidate[]): Promise<Candidate[]> {
+  return tenant.see((facts) =>
+    candidates.filter(({ message }) => message.type === 'RecordsDelete' && birthOf(facts.record(message.recordId))),
+  );
+}
+
+/** Each message is then a direct write like anyone's. */
+async function byOrdinaryRules(tenant: Tenant, candidates: readonly Candidate[]): Promise<Receipt[]> {
+  const receipts: Receipt[] = [];
+  for (const { message, encodedData: data, withheld } of candidates) {
+    if (message.type === 'ProtocolsConfigure' || withheld) continue;
+    receipts.push(await tenant.submit({ message: message.json, data, fresh: false }));
+  }
+  return receipts;
+}
+
+function ordinaryStatusOf(last: Receipt | undefined): TenantStatus {
+  if (last && last.outcome !== 'refused') return Status.stored;
+  if (last?.refusal?.status === 503) return Status.later;
+  return last?.refusal?.code === 'Conflict' ? Status.known : Status.unaccepted;
+}
+
+const withoutData = (candidate: Candidate): Candidate => ({
+  ...candidate,
+  encodedData: undefined,
+  blob: undefined,
+  withheld: true,
+});
+
+/** A copy whose data outlasts a commit, so that the next tenant can refer to it too. */
+function shared(candidate: Candidate): Candidate {
+  return { ...candidate, blob: candidate.blob && { ...candidate.blob, release: () => Promise.resolve() } };
+}
+
+function statusOf(receipts: readonly Receipt[], isWhole: boolean): TenantStatus {
+  const has = (...outcomes: Receipt['outcome'][]): boolean =>
+    receipts.some(({ outcome }) => outcomes.includes(outcome));
+  if (receipts.some(({ outcome, refusal }) => outcome === 'blocked' && refusal?.status === 503)) return Status.kept;
+  if (!isWhole || has('void', 'refused', 'blocked')) return Status.invalid;
+  return has('stored') ? Status.stored : Status.known;
+}
+
+/** One tenant's trouble, such as being erased meanwhile, fails no other's delivery. */
+function laterIfPassing(error: unknown): TenantStatus {
+  if (error instanceof ReplicaError && error.code !== 'DiskFull') return Status.later;
+  throw error;
+}

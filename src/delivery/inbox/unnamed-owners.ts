@@ -1,0 +1,36 @@
+/** A consent without `owner` lets anyone in, so what only such a consent admits is charged to the open budget. */
+import { Serial } from '../../base/serial.js';
+import { checkBudget } from '../../replica/ingest/budgets.js';
+import type { Candidate, Receipt } from '../../replica/ingest/incoming.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { ConsentKey } from '../../rules/consent.js';
+import type { SharedContext } from '../protocol/protocol.js';
+
+const turns = new WeakMap<Tenant, Serial>();
+
+/** Stores messages of an accepted context. Resolves to `undefined`, and stores none, if the budget has no room. */
+export async function storeAccepted(
+  tenant: Tenant,
+  { owner, protocol }: SharedContext,
+  candidates: readonly Candidate[],
+): Promise<Receipt[] | undefined> {
+  const isNamed = await tenant.see((facts) => facts.hasConsent(ConsentKey.ofOwner(protocol, owner)));
+  if (isNamed) return tenant.commit(candidates);
+
+  const charged = candidates.map((each): Candidate =>
+    each.message.type === 'RecordsDelete' ? each : { ...each, budget: 'openBytes' },
+  );
+  const messages = charged.filter(({ budget }) => budget).map(({ message }) => message);
+  const limits = await tenant.services.budgets.limitsOf(tenant.did);
+  // One parcel at a time, so that two cannot both take the last room.
+  const serial = turns.get(tenant) ?? new Serial();
+  turns.set(tenant, serial);
+  return serial.run(async () => {
+    const refusal = await tenant.writer.run(async (txn) => {
+      const ids = await txn.idsOf(messages.map(({ cid }) => cid));
+      const added = messages.filter((_, at) => ids[at] === undefined);
+      return added.length > 0 && checkBudget(txn, 'openBytes', added, limits);
+    });
+    return refusal ? undefined : tenant.commit(charged);
+  });
+}

@@ -1,0 +1,166 @@
+/** What travels with a record, so that the receiver's fold gives it the verdict that it has here. */
+import { slices } from '../../base/lists.js';
+import { ownNeed, recordNeed, resolve, type Resolver } from '../../closure/resolver.js';
+import { messagesOf, needTag } from '../../closure/walk.js';
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import { isPermissionsProtocol } from '../../message/permissions.js';
+import { Held } from '../../replica/storage/stored-message.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { birthOf, type Facts, hidingOf, newestWrite } from '../../rules/fold/facts.js';
+import { type Need, RETIRED_KEYS, versionsOf } from '../../rules/fold/needs.js';
+import { cidAt, END, type Place } from '../../rules/fold/place.js';
+import { repudiationIn } from '../../rules/repudiation.js';
+import { ownKeyRetiredBy } from '../../rules/retired-key.js';
+import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../../wire/protocol/protocol.js';
+import { charsOf } from '../protocol/protocol.js';
+
+/** A purge under a higher `$recordLimit` is sent without its siblings, which would not fit in a parcel. */
+const MAX_PURGE_SIBLINGS = 300;
+
+/** Some records with their evidence: what one parcel holds. */
+export interface Bundle {
+  readonly recordIds: readonly string[];
+  /** Those that the receivers may not read are copies without data, marked as withheld. */
+  readonly messages: readonly Held[];
+}
+
+/** What decides how much of each record a bundle has. */
+export interface Terms {
+  /** The context's protocol. It comes too, since a key or a borrowed role does not rest on it. */
+  readonly protocol: string;
+  /** Nothing that is placed later is sent. */
+  readonly until?: Place;
+  /** The given writes go without data too, and whether or not they are served. */
+  readonly retracts?: boolean;
+  /** Whether all of the receivers may read this record. It runs inside the tenant's writer. */
+  readonly mayRead: (recordId: string, ask: <T>(question: (facts: Facts) => T) => Promise<T>) => Promise<boolean>;
+}
+
+/** How much evidence there is shows only once it is gathered, so what is too much for a request is halved. */
+export async function bundlesOf(tenant: Tenant, writes: readonly Held[], terms: Terms): Promise<Bundle[]> {
+  const reach = { scope: { kind: 'global' }, readable: undefined, includesMatching: true } as const;
+  const messages = await resolve(tenant, reach, (resolver) => withEvidence(resolver, writes, terms));
+  const chars = messages.reduce((sum, held) => sum + charsOf(held), 0);
+  if (writes.length === 1 || (messages.length <= MAX_BATCH_ENTRIES && chars <= REPLY_CHARS)) {
+    return [{ recordIds: writes.flatMap(recordIdOf), messages }];
+  }
+  const bundles: Bundle[] = [];
+  for (const half of slices(writes, Math.ceil(writes.length / 2)))
+    bundles.push(...(await bundlesOf(tenant, half, terms)));
+  return bundles;
+}
+
+/**
+ * The messages of these writes' records and of all that they rest on, in the fold's order. A record that the receivers
+ * may read comes whole. Any other comes as its initial write and its deletes, without data.
+ */
+async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: Terms): Promise<Held[]> {
+  const { protocol, until = END, retracts = false, mayRead } = terms;
+  const { facts, header } = resolver.txn;
+  const ask = <T>(question: (facts: Facts) => T): Promise<T> => facts.ask(question);
+  // The receivers were chosen by these writes. If a record has changed since, they may not be its readers any more.
+  const unchanged = await ask(() =>
+    writes.filter((held) => recordIdOf(held).every((id) => (newestWrite(facts.record(id))?.id ?? held.id) === held.id)),
+  );
+  const readable = new Map((retracts ? writes : unchanged).flatMap(recordIdOf).map((id) => [id, !retracts]));
+  const isWhole = async ({ message }: Held): Promise<boolean> => {
+    // No verdict can be reached without the terms of a grant.
+    if (message.type !== 'RecordsWrite' || isPermissionsProtocol(message.descriptor.protocol)) return true;
+    if (ownKeyRetiredBy(message) === header.did || repudiationIn(message)) return true;
+    const may = readable.get(message.recordId) ?? (await mayRead(message.recordId, ask));
+    readable.set(message.recordId, may);
+    return may;
+  };
+
+  const hiders = await hidersOf(resolver, writes, (recordId) => mayRead(recordId, ask));
+  // A record whose initial write is repudiated is not served, so the closure would not lead to these.
+  const repudiations = await facts.ask(() =>
+    writes
+      .flatMap(recordIdOf)
+      .flatMap((id) => facts.record(id).marks.flatMap((mark) => (mark.kind === 'repudiated' ? mark.by : []))),
+  );
+  const found = new Map<string, Held>(retracts ? writes.map((held) => [held.cid, held]) : []);
+  const seen = new Set<string>();
+  let needs: Need[] = [
+    ...writes.map(ownNeed),
+    ...[...hiders, ...repudiations].map(recordNeed),
+    versionsOf(protocol, undefined),
+  ];
+  if (!isFixedDid(header.did)) needs.push(RETIRED_KEYS);
+  // One hop at a time, so that nothing travels for the sake of an update that stays behind.
+  for (let added = writes; added.length > 0; needs = []) {
+    const start = [...needs.map((need) => ({ need, depth: 1 })), ...(await resolver.stepsFrom(added))];
+    // Siblings are left out, although a limit or a squash looks at them: no record needs another in order to be valid.
+    const walk = await resolver.walk(start, (steps) =>
+      Promise.resolve(
+        steps.filter(({ need, depth }) => depth === 1 && need.kind !== 'group' && !seen.has(needTag(need))),
+      ),
+    );
+    for (const { step } of walk.reached) seen.add(needTag(step.need));
+    const kept: Held[] = [];
+    for (const held of messagesOf(walk)) {
+      if (!(await isWhole(held)) && held.id !== birthOf(facts.record(recordIdOf(held)[0] ?? ''))?.id) continue;
+      if (held.place > until) readable.set(recordIdOf(held)[0] ?? '', false);
+      else kept.push(held);
+    }
+    for (const held of kept) found.set(held.cid, held);
+    added = kept;
+  }
+
+  const messages = [...found.values()].sort((a, b) => (a.place < b.place ? -1 : 1));
+  const decides = ({ message }: Held): boolean =>
+    message.type === 'RecordsWrite' &&
+    (isPermissionsProtocol(message.descriptor.protocol) ||
+      ownKeyRetiredBy(message) === header.did ||
+      hiders.includes(message.recordId) ||
+      !!birthOf(facts.record(message.recordId))?.role);
+  const needed = new Set(
+    [...writes, ...messages.filter(decides)].flatMap(({ message }) =>
+      message.type === 'RecordsWrite' ? (message.contextId?.split('/') ?? message.recordId) : [],
+    ),
+  );
+  for (const { message } of messages) {
+    if (message.type === 'RecordsWrite' && needed.has(repudiationIn(message)?.subjectId ?? ''))
+      needed.add(message.recordId);
+  }
+  const sent: Held[] = [];
+  for (const held of messages) {
+    if (held.message.type !== 'ProtocolsConfigure' && !needed.has(held.message.recordId)) continue;
+    sent.push((await isWhole(held)) ? held : withoutData(held, header.did));
+  }
+  return sent;
+}
+
+/**
+ * The records that make a receiver hide these too: a squash, or a purging record and the siblings that it counted.
+ * Siblings that the receivers may read are left out, since they get those anyway.
+ */
+async function hidersOf(
+  { txn: { facts, rows } }: Resolver,
+  writes: readonly Held[],
+  mayRead: (recordId: string) => Promise<boolean>,
+): Promise<string[]> {
+  const hidings = await facts.ask(() => writes.flatMap(recordIdOf).flatMap((id) => hidingOf(facts.record(id)) ?? []));
+  const hiders = new Set<string>();
+  for (const [place, how] of new Map(hidings.map(({ place, how }) => [place, how]))) {
+    const [hider] = how === 'pruned' ? [] : await rows.heldByCid([cidAt(place)]);
+    const [recordId] = hider ? recordIdOf(hider) : [];
+    if (recordId === undefined) continue;
+    hiders.add(recordId);
+    const counted = await facts.ask(() => {
+      const group = how === 'purged' ? birthOf(facts.record(recordId))?.group : undefined;
+      return group === undefined ? [] : facts.spans(group, place).filter(({ from }) => from < place);
+    });
+    for (const { recordId: sibling } of counted.length <= MAX_PURGE_SIBLINGS ? counted : []) {
+      if (!hiders.has(sibling) && !(await mayRead(sibling))) hiders.add(sibling);
+    }
+  }
+  return [...hiders];
+}
+
+/** The write as its receiver will hold it. Nothing further on the way can reach the data through this copy. */
+function withoutData({ id, state, text, message }: Held, owner: string): Held {
+  return new Held(id, { ...state, owner, blob: undefined, withheld: true }, text, undefined, message);
+}
+
+const recordIdOf = ({ message }: Held): string[] => (message.type === 'ProtocolsConfigure' ? [] : [message.recordId]);

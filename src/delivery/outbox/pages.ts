@@ -1,0 +1,54 @@
+/** Reads an owner's log for what has to be delivered. */
+import type { ProtocolDefinition } from '../../message/json.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { recordPages } from '../../replica/query/pages.js';
+import { liveVersions } from '../../replica/query/lookup.js';
+import type { Rows } from '../../replica/storage/rows.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { KEY_DELIVERY_PROTOCOLS } from '../../rules/protocol.js';
+import { borrowedPaths, policyOf } from '../protocol/readers.js';
+
+const PAGE_ENTRIES = 200;
+
+export interface Page {
+  /** The position at which it ends. */
+  readonly to: number;
+  /** Written here, and so pushed from here. */
+  readonly fresh: readonly Held[];
+  readonly hasOthers: boolean;
+  /** The other changes: what came by sync, repair or import, and what was withdrawn. They get a notice. */
+  readonly others: () => AsyncIterable<readonly Held[]> | Iterable<readonly Held[]>;
+}
+
+/** The tenant's own protocols that have a path with `$delivery`. */
+export async function deliveredProtocols(rows: Rows): Promise<ProtocolDefinition[]> {
+  const protocols: ProtocolDefinition[] = [];
+  for await (const { message } of liveVersions(rows)) {
+    if (message.type !== 'ProtocolsConfigure') continue;
+    if (policyOf(message.descriptor.definition).delivers) protocols.push(message.descriptor.definition);
+  }
+  return protocols;
+}
+
+export async function pageAfter({ log, rows, header }: Tenant, from: number, pushes: boolean): Promise<Page> {
+  const own = await deliveredProtocols(rows);
+  const named = [...own, ...own.flatMap(borrowedPaths)].map(({ protocol }) => protocol);
+  const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
+  if (from < header.trimmed) {
+    const filters = protocols.map((protocol) => ({ protocol }));
+    return { to: header.trimmed, fresh: [], hasOthers: true, others: () => recordPages(rows, filters) };
+  }
+
+  const entries = await log.read(from, PAGE_ENTRIES);
+  // The write that unpublishes has an entry of its own.
+  const near = entries.filter(
+    ({ protocol = '', fresh, event }) => (fresh || (event && event !== 'unpublish')) && protocols.includes(protocol),
+  );
+  const helds = await rows.held(near.map(({ id }) => id));
+  const page = { fresh: [] as Held[], others: [] as Held[] };
+  for (const [at, held] of helds.entries()) {
+    if (held && held.state.owner === undefined) page[pushes && near[at]?.fresh ? 'fresh' : 'others'].push(held);
+  }
+  const { fresh, others } = page;
+  return { to: from + entries.length, fresh, hasOthers: others.length > 0, others: () => [others] };
+}

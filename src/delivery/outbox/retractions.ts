@@ -1,0 +1,133 @@
+/**
+ * What a member is told of a write that they hold and may no longer read: just enough for their own fold to stop
+ * showing it, or to leave it out of their view. None of it has data.
+ */
+import type { ProtocolDefinition } from '../../message/json.js';
+import type { Configure, Write } from '../../message/types.js';
+import { Held } from '../../replica/storage/stored-message.js';
+import { isCandidate } from '../../replica/ingest/incoming.js';
+import { recordTag, Table, trailingNumber } from '../../replica/storage/layout.js';
+import { release } from '../../replica/ingest/prepare.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { assess } from '../../rules/fold/assess.js';
+import { birthOf, endOf, type Facts, type MessageId, newestWrite } from '../../rules/fold/facts.js';
+import { END, timeOf } from '../../rules/fold/place.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { bundlesOf } from './evidence.js';
+import { deliveredProtocols } from './pages.js';
+import { policyOf, type Readers, readersOf, readersOfBorrowed } from '../protocol/readers.js';
+import { protocolsOf, readableBy, readersAmong, type Shipment } from './targets.js';
+
+/** How far the write that unpublished a record is looked for among the messages that rest on the record. */
+const MAX_SEARCHED_DEPENDANTS = 200;
+
+/** A valid write of the owner's realm, and what has become of it. */
+interface Case {
+  readonly initialId: MessageId;
+  readonly newestId: MessageId;
+  readonly hasEnded: boolean;
+  /** Who could read it, under each definition that has been in force since it was written. */
+  readonly audiences: readonly { readers: Readers; definition: ProtocolDefinition; protocols: string[] }[];
+}
+
+/** `isServed` says whether an asker gets the record anyway, as one of its present readers. */
+export async function retractionsOf(
+  tenant: Tenant,
+  named: readonly Held[],
+  askers: readonly string[],
+  isServed: (recordId: string, did: string) => boolean,
+): Promise<Shipment[]> {
+  const delivered = await deliveredProtocols(tenant.rows);
+  const groups = new Map<string, Pick<Shipment, 'label' | 'tenants'> & { writes: Map<string, Held> }>();
+  for (const held of named) {
+    const write = held.message;
+    if (write.type !== 'RecordsWrite' || held.state.owner !== undefined || !held.valid) continue;
+    const others = askers.filter((did) => !isServed(write.recordId, did));
+    const found = others.length === 0 ? undefined : await tenant.see((facts) => caseOf(held, write, delivered, facts));
+    if (!found) continue;
+    for (const { readers, definition, protocols } of found.audiences) {
+      const tenants = await readersAmong(tenant, { readers, definition }, others);
+      const sent = tenants.length === 0 ? undefined : await retracting(tenant, held, write, found);
+      if (!sent) continue;
+      const label = { protocol: readers.protocol, contextId: readers.contextId, protocols };
+      const key = JSON.stringify([label, tenants]);
+      const group = groups.get(key) ?? { label, tenants, writes: new Map<string, Held>() };
+      groups.set(key, group);
+      group.writes.set(sent.cid, sent);
+    }
+  }
+  return Array.from(groups.values(), ({ label, tenants, writes }) => {
+    const terms = { protocol: label.protocol, retracts: true, mayRead: readableBy(tenant, delivered, tenants, label) };
+    const helds = [...writes.values()];
+    const recordIds = helds.map(({ message }) => (message as Write).recordId);
+    return {
+      label,
+      tenants,
+      recordIds,
+      relayed: false,
+      cid: helds[0]?.cid ?? '',
+      load: () => bundlesOf(tenant, helds, terms),
+    };
+  });
+}
+
+/** The published updates that a member shows as proof, where they are authentic and valid. We may have forgotten them. */
+export async function provenAmong(tenant: Tenant, shown: readonly unknown[]): Promise<Held[]> {
+  const prepared = await tenant.prepare(shown.map((message) => ({ message })));
+  await release(prepared);
+  const proven: Held[] = [];
+  for (const { message, blockedBy } of prepared.filter(isCandidate)) {
+    if (blockedBy || message.type !== 'RecordsWrite' || message.initial || !message.descriptor.published) continue;
+    const { refusal, owner, place } = await tenant.see((facts) => assess(message, 0, undefined, facts));
+    const state = { cid: message.cid, status: 'displaced' as const, topics: [], refusal, owner, place };
+    proven.push(new Held(0, state, JSON.stringify(message.json), undefined, message));
+  }
+  return proven;
+}
+
+function caseOf(held: Held, write: Write, delivered: readonly ProtocolDefinition[], facts: Facts): Case | undefined {
+  const record = facts.record(write.recordId);
+  const [birth, newest] = [birthOf(record), newestWrite(record)];
+  if (!birth || !newest) return undefined;
+  const view = new ViewAt(facts, END);
+  const { versions } = facts.protocol(write.descriptor.protocol ?? '');
+  const since = versions
+    .slice(
+      Math.max(
+        0,
+        versions.findLastIndex(({ place }) => place < held.place),
+      ),
+    )
+    .map(({ id }) => (facts.message(id) as Configure).descriptor.definition);
+  const hasEnded = endOf(record) !== undefined;
+  const all = [
+    ...since.map((definition) => ({ definition, readers: readersOf(write, view, definition) })),
+    ...delivered.map((definition) => ({ definition, readers: readersOfBorrowed(write, definition, view.tenant) })),
+  ];
+  // A withheld record that has ended would go on counting towards its `$recordLimit` at whoever holds it.
+  const present = hasEnded && birth.group !== undefined && held.id === birth.id ? since.at(-1) : undefined;
+  if (present && policyOf(present).travelling.has(write.descriptor.protocolPath ?? '')) {
+    const [contextId = ''] = write.contextId?.split('/') ?? [];
+    const readers = { protocol: present.protocol, contextId, members: [], roles: [], anyone: true };
+    all.push({ definition: present, readers });
+  }
+  const audiences = all.flatMap(({ readers, definition }) =>
+    readers ? { readers, definition, protocols: protocolsOf(definition, view) } : [],
+  );
+  return { initialId: birth.id, newestId: newest.id, hasEnded, audiences };
+}
+
+/** The write that stands for the retraction: the one that took the record away, or else the initial write. */
+async function retracting({ rows }: Tenant, held: Held, write: Write, found: Case): Promise<Held | undefined> {
+  const [initial, newest] = await rows.held([found.initialId, found.newestId]);
+  const takesAway = (other: Held | undefined): boolean => {
+    const update = other?.valid && other.key > held.key ? other.message : undefined;
+    if (update?.type !== 'RecordsWrite' || update.recordId !== write.recordId) return false;
+    return write.descriptor.published ? !update.descriptor.published : update.author !== write.author;
+  };
+  if (found.hasEnded || !takesAway(newest)) return initial;
+  // The first such write will do, while it is in the attic. It says nothing of the edits that followed.
+  const range = { gte: timeOf(held.place), limit: MAX_SEARCHED_DEPENDANTS };
+  const dependants = await rows.scan(Table.dependant + recordTag(write.recordId), range);
+  return (await rows.held(dependants.map(([key]) => trailingNumber(key)))).find(takesAway) ?? newest;
+}

@@ -1,0 +1,85 @@
+/** Who holds a role in a context of an owner's, remembered until the log says that it may have changed. */
+import { addTo } from '../../base/lists.js';
+import { Lru } from '../../base/lru.js';
+import { Serial } from '../../base/serial.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { recordPages } from '../../replica/query/pages.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { parentOf } from '../../rules/context.js';
+
+/** Each holder, with the contexts in which they hold it. */
+export type Holding = ReadonlyMap<string, readonly string[]>;
+
+interface Remembered {
+  readonly protocol: string;
+  readonly path: string;
+  readonly holding: Holding;
+}
+
+const MAX_REMEMBERED_HOLDERS = 100_000;
+/** Further behind than this, asking again is quicker than reading the log. */
+const MAX_FOLLOWED_ENTRIES = 500;
+
+const rosters = new WeakMap<Tenant, Roster>();
+
+export class Roster {
+  readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_HOLDERS, (_, { holding }) => holding.size + 1);
+  readonly #serial = new Serial();
+  #position = 0;
+
+  private constructor(private readonly tenant: Tenant) {}
+
+  static of(tenant: Tenant): Roster {
+    const roster = rosters.get(tenant) ?? new Roster(tenant);
+    rosters.set(tenant, roster);
+    return roster;
+  }
+
+  /** In `contextId` or beneath it, or with '' anywhere. It reflects all that was committed before the call. */
+  holders(protocol: string, path: string, contextId: string): Promise<Holding> {
+    return this.#serial.run(async () => {
+      await this.#forgetChanged();
+      const key = JSON.stringify([protocol, path, contextId]);
+      const holding = this.#remembered.get(key)?.holding ?? (await this.#query(protocol, path, contextId));
+      this.#remembered.set(key, { protocol, path, holding });
+      return holding;
+    });
+  }
+
+  async #query(protocol: string, protocolPath: string, contextId: string): Promise<Holding> {
+    const holding = new Map<string, string[]>();
+    const filter = { protocol, protocolPath, contextId: contextId || undefined };
+    for await (const page of recordPages(this.tenant.rows, [filter])) {
+      for (const { message, state } of page) {
+        if (message.type !== 'RecordsWrite' || state.owner !== undefined) continue;
+        const { recipient = this.tenant.did } = message.descriptor;
+        if (recipient === this.tenant.did) continue;
+        addTo(holding, recipient, parentOf(message.contextId ?? ''));
+      }
+    }
+    return holding;
+  }
+
+  /** Whenever a role appears or ends, for whatever reason, the log has an entry for its record. */
+  async #forgetChanged(): Promise<void> {
+    const { log, rows, header } = this.tenant;
+    const [from, to] = [this.#position, log.position];
+    if (to - from > MAX_FOLLOWED_ENTRIES || from < header.trimmed) this.#remembered.clear();
+    if (this.#remembered.count > 0 && from < to) {
+      const helds = await rows.held((await log.read(from, to - from)).map(({ id }) => id));
+      const subjects = await rows.subjectsOf(helds.filter((held) => held !== undefined));
+      const isForgotten = helds.includes(undefined) || subjects.includes(undefined);
+      for (const [key, remembered] of this.#remembered.entries()) {
+        if (isForgotten || subjects.some((held) => isAt(held, remembered))) this.#remembered.delete(key);
+      }
+    }
+    this.#position = to;
+  }
+}
+
+function isAt(held: Held | undefined, { protocol, path }: Remembered): boolean {
+  const write = held?.message;
+  return (
+    write?.type === 'RecordsWrite' && write.descriptor.protocol === protocol && write.descriptor.protocolPath === path
+  );
+}

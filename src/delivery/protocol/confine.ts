@@ -1,0 +1,111 @@
+/** Pure: keeps an owner's provider inside the context that it delivers to. The fold is trusted no further. */
+import { isPermissionsProtocol } from '../../message/permissions.js';
+import type { Operation, Write } from '../../message/types.js';
+import { claimedOwner, ConsentKey, staysAtHome } from '../../rules/consent.js';
+import { birthOf, type Facts } from '../../rules/fold/facts.js';
+import { permissionTagOf } from '../../rules/filter.js';
+import { isContextKey, isGrant, Trait, traitsOf } from '../../rules/protocol.js';
+import { repudiationIn } from '../../rules/repudiation.js';
+import { ownKeyRetiredBy } from '../../rules/retired-key.js';
+import type { SharedContext } from './protocol.js';
+
+export interface Confined {
+  /** Of the messages that are judged in the owner's realm, in a tenant that accepts the context. */
+  readonly cids: ReadonlySet<string>;
+  /** What the tenant has to accept for that. */
+  readonly protocols: readonly string[];
+  /** The parentless writes among them, on which the realm of all others hangs. */
+  readonly roots: readonly Write[];
+  readonly contextId: string;
+}
+
+/** A parcel brings the roots and definitions of all that is in it, so this needs nothing that a tenant holds. */
+export function confine(
+  messages: readonly Operation[],
+  { owner, protocol, contextId }: SharedContext,
+  barred: readonly string[] = [],
+): Confined {
+  const writes = messages
+    .filter((message) => message.type === 'RecordsWrite')
+    .filter(({ recordId }) => !barred.includes(recordId));
+  const grants = writes.filter(
+    (write) =>
+      write.initial &&
+      isGrant(write) &&
+      [write.author, write.signer, claimedOwner(write)].every((did) => did === owner),
+  );
+  const isFromOwner = (message: Operation): boolean =>
+    (claimedOwner(message) ?? (grants.some(({ recordId }) => recordId === message.grantIds[0]) && owner)) === owner;
+  const versions = messages.filter((message) => message.type === 'ProtocolsConfigure').filter(isFromOwner);
+  const definitions = versions.map(({ descriptor }) => descriptor.definition);
+  const protocols = [
+    ...new Set([
+      protocol,
+      ...definitions.map((each) => each.protocol),
+      ...grants.flatMap((each) => permissionTagOf(each) ?? []),
+    ]),
+  ];
+
+  const isRoot = (write: Write): boolean => {
+    const { protocol: uri = '', protocolPath: path = '', parentId, tags } = write.descriptor;
+    const traits = traitsOf(definitions.filter((each) => each.protocol === uri)).get(path);
+    if (!write.initial || parentId !== undefined || traits === undefined || !isFromOwner(write)) return false;
+    if (isCountersigned(write)) return write.recordId === contextId;
+    const named = isContextKey(write) ? tags?.contextId : write.recordId;
+    return contextId === '' || (traits & Trait.role) !== 0 || named === contextId;
+  };
+  const statements = writes.filter((write) => isStatementOf(owner, write, protocols));
+  const roots = [...statements, ...grants, ...writes.filter(isRoot)];
+  const born = new Set(roots.map(({ recordId }) => recordId));
+  const isOwners = ({ owner: signed, descriptor: { protocol: uri } }: Write): boolean =>
+    (signed === undefined || signed.did === owner) && (isPermissionsProtocol(uri) || protocols.includes(uri ?? ''));
+  // Parents first: a context id is longer than its parent's.
+  for (const write of writes.toSorted((a, b) => (a.contextId?.length ?? 0) - (b.contextId?.length ?? 0))) {
+    if (write.initial && isOwners(write) && born.has(write.descriptor.parentId ?? '')) born.add(write.recordId);
+  }
+
+  const inside = messages.filter((message) =>
+    message.type === 'ProtocolsConfigure'
+      ? versions.includes(message)
+      : born.has(message.recordId) &&
+        (message.type === 'RecordsDelete' ||
+          isOwners(message) ||
+          statements.some(({ recordId }) => recordId === message.recordId)),
+  );
+  return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots, contextId };
+}
+
+/** The records without a protocol that lie in an owner's realm: repudiations, and retired keys of their own. */
+function isStatementOf(owner: string, write: Write, protocols: readonly string[]): boolean {
+  if (!write.initial || write.owner || write.author !== owner) return false;
+  if (ownKeyRetiredBy(write) === owner) return (write.aud ?? owner) === owner;
+  const protocol = repudiationIn(write)?.protocol;
+  return (
+    write.aud === owner && protocol !== undefined && (isPermissionsProtocol(protocol) || protocols.includes(protocol))
+  );
+}
+
+/** Anyone can put an owner signature on anyone's write, the tenant's own too. */
+const isCountersigned = ({ owner, author }: Write): boolean => owner !== undefined && owner.did !== author;
+
+/** No standing rule covers another's record that the owner has only signed, or a context that stays at home. */
+export function lacksOwnConsent({ roots, contextId }: Confined, owner: string, facts: Facts): boolean {
+  if (roots.some((root) => root.recordId === contextId && staysAtHome(facts, root, owner))) return true;
+  return roots
+    .filter(isCountersigned)
+    .some(
+      ({ descriptor: { protocol = '' }, recordId }) => !facts.hasConsent(ConsentKey.context(protocol, owner, recordId)),
+    );
+}
+
+/** The roots that are at home in this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
+export function heldElsewhere({ roots }: Confined, owner: string, facts: Facts): string[] {
+  return roots
+    .filter((root) => {
+      const birth = birthOf(facts.record(root.recordId));
+      return (
+        root.aud === facts.tenant || staysAtHome(facts, root, owner) || (birth !== undefined && birth.owner !== owner)
+      );
+    })
+    .map(({ recordId }) => recordId);
+}

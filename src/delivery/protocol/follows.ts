@@ -1,0 +1,86 @@
+/** What a tenant's own records say about the contexts that it takes part in. */
+import { fromUtf8 } from '../../base/bytes.js';
+import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
+import { timestampOf } from '../../message/timestamp.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { recordFacts } from '../../replica/query/lookup.js';
+import { recordPages } from '../../replica/query/pages.js';
+import type { Rows } from '../../replica/storage/rows.js';
+import { accepts, CONSENT_SCHEMA, consentIn, type Consents } from '../../rules/consent.js';
+import { firstPlace } from '../../rules/fold/facts.js';
+import { GRANT_PATH } from '../../rules/protocol.js';
+import { parseResponse } from '../../wire/client/channel.js';
+import type { SharedContext } from './protocol.js';
+
+export function acceptsAll(
+  consents: Consents,
+  { owner, protocol, contextId }: SharedContext,
+  protocols: readonly string[] = [],
+): boolean {
+  return [protocol, ...protocols].every((each) =>
+    accepts(consents, { owner, protocol: each, contextId: contextId || undefined }),
+  );
+}
+
+const FOLLOW = 'Follow ';
+const CONTEXT_FIELDS = ['owner', 'protocol', 'contextId'] as const;
+
+/** A grant's scope has no owner, so its description says whom it is for following. */
+export const followDescription = (owner: string): string => FOLLOW + owner;
+
+export const followScope = ({ protocol, contextId }: SharedContext) =>
+  ({ interface: 'Records', method: 'Subscribe', protocol, contextId: contextId || undefined }) as const;
+
+/** Those that a consent names an owner for. The first of its protocols is the context's own. */
+export async function* acceptedContexts(rows: Rows, tenant: string): AsyncGenerator<SharedContext> {
+  for await (const page of recordPages(rows, [{ schema: CONSENT_SCHEMA, author: tenant }])) {
+    for (const { message } of page) {
+      const { owner, protocols: [protocol] = [], contextId = '' } = consentIn(message, tenant) ?? {};
+      if (owner !== undefined && protocol !== undefined) yield { owner, protocol, contextId };
+    }
+  }
+}
+
+interface Follow {
+  readonly context: SharedContext;
+  readonly grant: Held;
+  readonly isInForce: boolean;
+}
+
+/** The tenant's grants for following, ended ones too: those to `provider`, or to any. */
+export async function* followsOf(rows: Rows, nowMs: number, provider?: string): AsyncGenerator<Follow> {
+  const filters = PERMISSIONS_PROTOCOLS.map((protocol) => ({
+    protocol,
+    protocolPath: GRANT_PATH,
+    recipient: provider,
+  }));
+  for await (const page of recordPages(rows, filters)) {
+    for (const grant of page) {
+      const { terms, bytes, state } = grant;
+      if (!terms?.delegated || !bytes || state.owner !== undefined) continue;
+      const { method, protocol, contextId = '' } = terms.scope;
+      const description = parseResponse(fromUtf8(bytes))?.description;
+      const isForFollowing =
+        method === 'Subscribe' && typeof description === 'string' && description.startsWith(FOLLOW);
+      if (!isForFollowing || protocol === undefined) continue;
+      const [record] = await recordFacts(rows, [terms.id]);
+      const isInForce = !!record && !firstPlace(record, 'revoked') && terms.dateExpires > timestampOf(nowMs);
+      yield { context: { owner: description.slice(FOLLOW.length), protocol, contextId }, grant, isInForce };
+    }
+  }
+}
+
+/** The grants in force by which the tenant follows the context. */
+export async function followGrants(
+  rows: Rows,
+  context: SharedContext,
+  nowMs: number,
+  provider?: string,
+): Promise<Held[]> {
+  const found: Held[] = [];
+  for await (const each of followsOf(rows, nowMs, provider)) {
+    const isSame = CONTEXT_FIELDS.every((field) => each.context[field] === context[field]);
+    if (each.isInForce && isSame) found.push(each.grant);
+  }
+  return found;
+}

@@ -1,0 +1,159 @@
+/** What the two ends of delivery must agree on. spec/delivery.md describes it. */
+import { did, name } from '../../message/shapes/fields.js';
+import * as is from '../../message/shapes/shape.js';
+import { isMessageCid } from '../../digest/packed-cid.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { tagOf } from '../../replica/storage/layout.js';
+import { encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
+
+export const DeliveryMethod = {
+  deliver: 'dwn.deliverMessages',
+  views: 'delivery.views',
+  diff: 'delivery.diff',
+  fetch: 'delivery.fetch',
+  download: 'delivery.download',
+  invitations: 'delivery.invitations',
+} as const;
+
+export const DELIVERY_INFO = { version: 1, strategies: ['direct', 'relay', 'subscribe'] };
+
+/** In one parcel or call. More go in several. */
+export const MAX_TENANTS_NAMED = 10_000;
+export const MAX_PARCELS = 1_000;
+export const MAX_FETCHED_RECORDS = 100;
+export const MAX_FORWARDS = 500;
+const MAX_PROTOCOLS = 100;
+
+/** A root record of the owner's with all beneath it. An empty `contextId` stands for all of the protocol. */
+export interface SharedContext {
+  readonly owner: string;
+  readonly protocol: string;
+  readonly contextId: string;
+}
+
+export const contextTag = ({ owner, protocol, contextId }: SharedContext): string =>
+  tagOf(JSON.stringify([owner, protocol, contextId]));
+
+/** Some records of one context, with their evidence, for some tenants. Without any it says: compare with the owner. */
+export interface Parcel {
+  readonly protocol: string;
+  readonly contextId: string;
+  /** All that a tenant has to accept in order to hold the context. */
+  readonly protocols: readonly string[];
+  readonly tenants: readonly string[];
+  readonly recordIds: readonly string[];
+  readonly cids: readonly string[];
+  /** Those of `cids` whose data these tenants may not have, even if the request has it for another parcel. */
+  readonly withheld?: readonly string[];
+  /** It ends the tenants' roles. */
+  readonly leaving?: boolean;
+}
+
+/** A call's JSON, and the signature over it. */
+export interface Signed {
+  readonly message: unknown;
+  readonly body: string;
+}
+
+export interface Manifest {
+  readonly owner: string;
+  readonly parcels: readonly Parcel[];
+  /** Makes the receiver a coordinator. */
+  readonly forward?: readonly (Signed & { readonly endpoint: string })[];
+}
+
+export interface TenantStatus {
+  readonly code: number;
+  readonly detail: string;
+}
+
+export const Status = {
+  stored: { code: 202, detail: 'Accepted' },
+  kept: { code: 202, detail: "Kept until its author's DID resolves" },
+  invalid: { code: 400, detail: 'A message is forged, malformed or void' },
+  unaccepted: { code: 401, detail: 'The tenant has not accepted this context' },
+  unhosted: { code: 404, detail: 'Not a tenant here' },
+  known: { code: 409, detail: 'Already held' },
+  later: { code: 503, detail: 'Try again later' },
+  full: { code: 507, detail: "Over the tenant's quota" },
+} as const satisfies Record<string, TenantStatus>;
+
+/** For each parcel, a status for each of its tenants. */
+export type Statuses = readonly Readonly<Record<string, TenantStatus>>[];
+
+/** For whom the owner's provider is asked, and about what. */
+export interface Question extends SharedContext {
+  readonly members: readonly string[];
+}
+
+/** Those who read the same records of a context. */
+export type Audience =
+  | { readonly kind: 'member'; readonly did: string }
+  | { readonly kind: 'role'; readonly role: string; readonly contextId: string; readonly feed: boolean }
+  | { readonly kind: 'anyone' }
+  /** All published records, delivered or not. A member compares them only to learn which it must stop publishing. */
+  | { readonly kind: 'published' };
+
+export const PUBLISHED: Audience = { kind: 'published' };
+
+export const isFeed = (audience: Audience): boolean =>
+  audience.kind === 'role' ? audience.feed : audience.kind === 'anyone';
+
+export interface View {
+  readonly audience: Audience;
+  readonly members: readonly string[];
+  readonly root: string;
+  /** A subscription as one of these members would bring them something that their others do not. */
+  readonly subscribe?: boolean;
+}
+
+const cid = is.satisfying('a CID', isMessageCid);
+const rootId = is.satisfying('the id of a root record, or empty', (value) => value === '' || isMessageCid(value));
+const dids = is.list(did, 0, MAX_TENANTS_NAMED);
+const context = { owner: did, protocol: name, contextId: rootId };
+const wanted = is.list(cid, 0, MAX_FETCHED_RECORDS);
+
+const audience = is.either(
+  'an audience',
+  is.object({ kind: is.oneOf('member'), did }),
+  is.object({ kind: is.oneOf('role'), role: name, contextId: is.text, feed: is.flag }),
+  is.object({ kind: is.oneOf('anyone', 'published') }),
+);
+
+const parcels = is.list(
+  is.object(
+    {
+      protocol: name,
+      contextId: rootId,
+      protocols: is.list(name, 1, MAX_PROTOCOLS),
+      tenants: dids,
+      recordIds: wanted,
+      cids: is.list(cid, 0, MAX_BATCH_ENTRIES),
+    },
+    { withheld: is.list(cid, 0, MAX_BATCH_ENTRIES), leaving: is.flag },
+  ),
+  0,
+  MAX_PARCELS,
+);
+
+const statuses = is.list(is.dictionary(is.object({ code: is.number, detail: is.text })));
+const invitation = is.object({ ...context, protocols: is.list(name), received: is.text });
+
+/** What is in both calls and replies. */
+export const Fields = { cid, dids, context, wanted, audience, parcels };
+
+export const Replies = {
+  deliver: is.object({ statuses }, { forwarded: is.list(is.either('statuses or null', statuses, is.oneOf(null))) }),
+  views: is.object({
+    views: is.list(is.object({ audience, members: dids, root: is.text }, { subscribe: is.flag })),
+    published: is.text,
+  }),
+  diff: is.object({ answer: is.anything }),
+  fetch: is.object({ parcels, entries: is.anything, more: is.flag }),
+  invitations: is.object({ invitations: is.list(invitation) }),
+};
+
+export const entriesJson = (messages: Iterable<Held>): string =>
+  `[${Array.from(messages, (held) => encodeEntry({ held })).join(',')}]`;
+
+export const charsOf = (held: Held): number => held.text.length + (held.encodedData?.length ?? 0);

@@ -1,0 +1,182 @@
+/** One `RecordsSubscribe` to an owner, made with one follower's grant and serving all who read the same. */
+import { sleep } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { ReplicaError } from '../../base/error.js';
+import { isObject } from '../../base/json.js';
+import { slices } from '../../base/lists.js';
+import { buildRequest } from '../../message/build.js';
+import { cidOf } from '../../message/cid.js';
+import type { EncodedWriteJson, ProgressToken } from '../../message/json.js';
+import { timestampOf } from '../../message/timestamp.js';
+import { parseToken } from '../../message/token.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { tagOf } from '../../replica/storage/layout.js';
+import { visibleWrite } from '../../replica/query/lookup.js';
+import { peerBroke } from '../../wire/client/channel.js';
+import { fromPeer } from '../../wire/client/replies.js';
+import type { FeedLines } from './sockets.js';
+import type { Tenants } from '../inbox/receiver.js';
+import type { Peers } from '../peers.js';
+import {
+  type Audience,
+  contextTag,
+  MAX_FETCHED_RECORDS,
+  MAX_TENANTS_NAMED,
+  type SharedContext,
+} from '../protocol/protocol.js';
+import type { Puller } from '../anti-entropy/pull.js';
+import { audienceKey } from '../anti-entropy/view-digest.js';
+import { providersOf } from '../anti-entropy/with-owner.js';
+
+const CURSORS = '!delivery/cursor/';
+/** Well above the window of a source that heeds our acks. */
+const MAX_QUEUED_FRAMES = 10_000;
+const FAILURES_BEFORE_TOLD = 2;
+
+export interface FeedParts {
+  readonly peers: Peers;
+  readonly puller: Puller;
+  readonly lines: FeedLines;
+  readonly tenants: Tenants;
+  readonly onError: (error: unknown) => void;
+}
+
+/** All that is kept of a frame. The record itself is fetched, with its evidence and the owner's word on who may read. */
+interface Event {
+  readonly cursor: ProgressToken | undefined;
+  readonly cid?: string;
+}
+
+export class Feed {
+  /** Each follower's grant, by DID. The first one's is in use. */
+  readonly followers = new Map<string, string>();
+  /** Why it is not subscribed, if the last try failed. */
+  failure: ReplicaError | undefined;
+  readonly #changed = new Condition();
+  /** One for each endpoint that it has tried. */
+  readonly #cursorKeys = new Set<string>();
+  #failures = 0;
+
+  constructor(
+    private readonly parts: FeedParts,
+    private readonly context: SharedContext,
+    private readonly audience: Audience,
+    /** Asks for a comparison. */
+    private readonly prompt: (members?: readonly string[]) => void,
+  ) {}
+
+  /** Call it after changing `followers`. */
+  notify(): void {
+    this.#changed.notify();
+  }
+
+  /** Resolves once it has no follower left. */
+  async run(signal: AbortSignal): Promise<void> {
+    const { clock, random, store } = this.parts.peers.options.services;
+    for (let [first] = this.followers; first; [first] = this.followers) {
+      const [did, grantId] = first;
+      try {
+        await this.#listen(did, grantId, signal);
+      } catch (error) {
+        signal.throwIfAborted();
+        if (!(error instanceof ReplicaError)) throw error;
+        // The next follower's grant is tried, and a comparison finds out whether this one is still a member.
+        if (error.status === 401 && this.followers.delete(did)) this.followers.set(did, grantId);
+        if (error.status === 401) this.prompt([did]);
+        else if (this.#failures >= FAILURES_BEFORE_TOLD) this.#tell(error);
+        await sleep(clock, backoffDelayMs(++this.#failures, random()), signal);
+      }
+    }
+    // The next follower starts with a comparison anyway.
+    if (this.#cursorKeys.size > 0) await store.write(Array.from(this.#cursorKeys, (key) => [key, undefined]));
+  }
+
+  /** A comparison puts it in each follower's status. */
+  #tell(failure: ReplicaError | undefined): void {
+    if (failure?.code !== this.failure?.code) this.prompt([...this.followers.keys()]);
+    this.failure = failure;
+  }
+
+  /** Resolves once that grant is no longer to be used. */
+  async #listen(did: string, grantId: string, signal: AbortSignal): Promise<void> {
+    const { peers, lines } = this.parts;
+    const { store } = peers.options.services;
+    const endpoints = await providersOf(peers, this.context.owner, this.#failures > 0);
+    const endpoint = endpoints[this.#failures % endpoints.length] ?? '';
+    const key = CURSORS + contextTag(this.context) + tagOf(`${endpoint} ${audienceKey(this.audience)}`);
+    this.#cursorKeys.add(key);
+    const [row] = await store.get([key]);
+    const cursor = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
+
+    const queue: Event[] = [];
+    const ended = new AbortController();
+    const take = (frame: unknown): void => {
+      try {
+        if (queue.push(fromPeer(() => eventIn(frame))) > MAX_QUEUED_FRAMES) throw peerBroke('it ignores our acks.');
+        this.#changed.notify();
+      } catch (error) {
+        ended.abort(error);
+      }
+    };
+    const message = await this.#request(endpoint, did, grantId, cursor);
+    const feed = await lines
+      .open(endpoint, this.context.owner, message, { frame: take, ended: (error) => ended.abort(error) })
+      .catch(async (error: unknown) => {
+        if (error instanceof ReplicaError && error.code === 'ProgressGap') await store.write([[key, undefined]]);
+        throw error;
+      });
+    try {
+      feed.ack(0);
+      this.#tell(undefined);
+      // With no cursor it starts at the present, and a comparison covers what came before.
+      if (!cursor) this.prompt([...this.followers.keys()]);
+      const live = AbortSignal.any([signal, ended.signal]);
+      const isInUse = (): boolean => this.followers.get(did) === grantId;
+      for (let frames = 0; ;) {
+        await this.#changed.until(() => queue.length > 0 || !isInUse(), live);
+        if (!isInUse()) return;
+        const events = queue.splice(0, MAX_FETCHED_RECORDS);
+        await this.#fetch(
+          endpoint,
+          events.flatMap(({ cid }) => cid ?? []),
+        );
+        const reached = events.findLast((event) => event.cursor)?.cursor;
+        if (reached) await store.write([[key, JSON.stringify(reached)]]);
+        feed.ack((frames += events.length));
+        this.#failures = endpoints.indexOf(endpoint);
+      }
+    } finally {
+      feed.close();
+    }
+  }
+
+  async #fetch(endpoint: string, cids: string[]): Promise<void> {
+    const followers = cids.length === 0 ? [] : [...this.followers.keys()];
+    for (const members of slices(followers, MAX_TENANTS_NAMED)) {
+      const isComplete = await this.parts.puller.fetch(endpoint, { ...this.context, members }, { cids, recordIds: [] });
+      if (!isComplete) this.prompt(members);
+    }
+  }
+
+  async #request(endpoint: string, did: string, grantId: string, cursor: ProgressToken | undefined): Promise<object> {
+    const { audience, context, parts } = this;
+    const { signer, services } = parts.peers.options;
+    const tenant = await parts.tenants.open(did);
+    const grant = tenant && (await visibleWrite(tenant.rows, grantId));
+    if (!grant)
+      throw new ReplicaError('GrantAuthorizationGrantMissing', 'The follower has no such grant.', { status: 401 });
+    const delegatedGrant = { ...grant.message.json, encodedData: grant.encodedData } as EncodedWriteJson;
+    const { role, contextId } = audience.kind === 'role' ? audience : { role: undefined, contextId: context.contextId };
+    const filter = { protocol: context.protocol, contextId: contextId || undefined };
+    const timestamp = timestampOf(services.clock.now());
+    const signing = { signer, timestamp, role, delegatedGrant, tenant: context.owner, header: { endpoint } };
+    return buildRequest('RecordsSubscribe', { filter, cursor }, signing);
+  }
+}
+
+function eventIn(frame: unknown): Event {
+  const { cursor, event, messageCid } = isObject(frame) ? frame : ({} as Record<string, unknown>);
+  const token = cursor === undefined ? undefined : parseToken(cursor);
+  if (isObject(event) && isObject(event.message)) return { cursor: token, cid: cidOf(event.message) };
+  return { cursor: token, cid: typeof messageCid === 'string' ? messageCid : undefined };
+}

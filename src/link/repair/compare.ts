@@ -1,0 +1,117 @@
+/** Whether both sides hold the same: the only ground on which a link says that it is in sync. */
+import { ReplicaError } from '../../base/error.js';
+import { type ClosureFailure, MAX_LISTED_FAILURES } from '../../closure/failure.js';
+import type { ScopeDigests } from '../../closure/scope-view.js';
+import { rootOf } from '../../replica/digests/digests.js';
+import type { TreeName } from '../../wire/protocol/protocol.js';
+import type { Roots } from '../../wire/client/replies.js';
+import type { Context } from '../context.js';
+import { exchangeData, missingData, sendLeftOverData } from './data.js';
+import type { Pull } from '../stream/pull.js';
+import type { Push } from '../stream/push.js';
+
+export type Outcome =
+  | { readonly verdict: 'match'; readonly root: string }
+  | { readonly verdict: 'differs' }
+  /** With a `root`, which is ours, all that was there when the check began is on both sides. */
+  | { readonly verdict: 'busy'; readonly root?: string }
+  /** `isClosed`: what did get through has all that it depends on. */
+  | { readonly verdict: 'stuck'; readonly error: ReplicaError; readonly isClosed: boolean }
+  | { readonly verdict: 'unclosed'; readonly error: ReplicaError; readonly failures: readonly ClosureFailure[] };
+
+export interface Streams {
+  readonly pull: Pull;
+  readonly push: Push;
+}
+
+export interface Comparison {
+  readonly local: ScopeDigests;
+  readonly remote: Roots;
+  readonly root: string;
+  /** The control digest first, since the other messages need those. */
+  readonly differing: readonly TreeName[];
+  /** Nothing in the scope was written on either side meanwhile, so a difference is a real one. */
+  readonly wasQuiet: boolean;
+}
+
+const TRIES_FOR_QUIET = 3;
+
+/**
+ * Compares the digests, once the streams have brought over what was in the logs. `known` are roots that were asked for
+ * earlier, with our log as it is now. They are tried first.
+ */
+export async function compareDigests(context: Context, streams?: Streams, known?: Roots): Promise<Comparison> {
+  for (let tries = known ? 0 : 1, exact = false; ; tries++) {
+    const comparison = await compareOnce(context, streams, exact, tries === 0 ? known : undefined);
+    const { differing, wasQuiet } = comparison;
+    if (differing.length === 0 || (exact && wasQuiet) || tries >= TRIES_FOR_QUIET + Number(exact)) return comparison;
+    if (wasQuiet && !differing.includes('control')) return comparison;
+    // Either side may still count dependencies that the scope no longer has.
+    exact ||= wasQuiet;
+  }
+}
+
+async function compareOnce(
+  context: Context,
+  streams: Streams | undefined,
+  exact: boolean,
+  earlier: Roots | undefined,
+): Promise<Comparison> {
+  const { tenant, view, remote: peer, ledger } = context;
+  const { position } = tenant.log;
+  const applied = streams?.pull.applied;
+  // Only roots that are asked for after this can vouch for what is applied.
+  const known = streams?.pull.isBlocked ? undefined : earlier;
+  await streams?.push.drained();
+  const answered = streams?.push.answered;
+  const [remote, early] = await Promise.all([known ?? peer.roots({ exact }), view.digests({ exact })]);
+  // Known roots are older than what the streams have moved, so they can show a match and no difference.
+  const wentOn = streams && (known ?? (await streams.pull.reach(remote.head)));
+  const local = tenant.log.position === position ? early : await view.digests();
+  if (String(remote.readable) !== String(view.readable)) {
+    throw new ReplicaError('GrantsChanged', "What the link's grants cover has changed.", { transient: true });
+  }
+  if (JSON.stringify(remote.covers) !== JSON.stringify(ledger.record.remoteCovers))
+    ledger.update({ remoteCovers: remote.covers });
+
+  const root = await rootOf({ tree: local.root });
+  const differing: TreeName[] = [];
+  if (local.control && (await rootOf({ tree: local.control })) !== remote.control) differing.push('control');
+  if (root !== remote.root) differing.push('root');
+  if (streams && differing.length === 0 && local.failures.length === 0) {
+    if (streams.pull.isBlocked) streams.pull.vouchedUpTo(applied);
+    streams.push.vouchedUpTo(answered);
+  }
+  const wasQuiet = !wentOn && !remote.moving && !(await view.hasChangedSince(position));
+  return { local, remote, root, differing, wasQuiet };
+}
+
+export async function compare(context: Context, streams?: Streams, known?: Roots): Promise<Outcome> {
+  if (context.tenant.header.blocked > 0) await context.tenant.retryBlocked();
+  for (; ; known = undefined) {
+    const comparison = await compareDigests(context, streams, known);
+    if (comparison.differing.length > 0) return { verdict: comparison.wasQuiet ? 'differs' : 'busy' };
+    const outcome = await finish(context, comparison, streams);
+    if (outcome) return outcome;
+  }
+}
+
+/** With equal digests, what is left is closure and data. No outcome means that data moved: compare again. */
+export async function finish(
+  context: Context,
+  comparison: Comparison,
+  streams: Streams | undefined,
+): Promise<Outcome | undefined> {
+  const { local, remote, root } = comparison;
+  const { wanted, moved } = await exchangeData(context, remote);
+  if (moved) return undefined;
+  const unclosed = unclosedBy([...local.failures, ...remote.failures, ...(streams?.pull.failures ?? [])]);
+  const lacking = unclosed ?? missingData(context, wanted, remote.wanted);
+  return lacking ?? missingData(context, [], await sendLeftOverData(context)) ?? { verdict: 'match', root };
+}
+
+export function unclosedBy(all: readonly ClosureFailure[]): Outcome | undefined {
+  const failures = [...new Map(all.map((failure) => [failure.root, failure])).values()].slice(0, MAX_LISTED_FAILURES);
+  const [first] = failures;
+  return first && { verdict: 'unclosed', error: new ReplicaError(first.code, first.cause), failures };
+}

@@ -1,0 +1,103 @@
+/** Equal digests say nothing of record data. This moves what either side lacks, and names what is still missing. */
+import { ReplicaError } from '../../base/error.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { Table } from '../../replica/storage/layout.js';
+import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
+import type { Roots } from '../../wire/client/replies.js';
+import { digestOfWithheld, withheldIn } from '../../wire/protocol/withheld.js';
+import type { Outcome } from './compare.js';
+import { type Context, takeIn } from '../context.js';
+import { pushBatch } from '../stream/push-batch.js';
+
+/** A remote's list of withheld writes is read no further. */
+const MAX_COMPARED_WITHHELD = 1_000_000;
+
+/** Fetches the data that our live writes lack, and supplies what theirs do. Returns some that we still lack. */
+export async function exchangeData(context: Context, roots: Roots): Promise<{ wanted: string[]; moved: boolean }> {
+  const { tenant, view, remote, transfers } = context;
+  const { wanted: theirs, pushOnly } = roots;
+  const wanted: string[] = [];
+  let moved = false;
+  transfers.lastFailure = undefined;
+  await exchangeWithheld(context, roots);
+
+  for await (const page of tenant.header.wanted > 0 ? tenant.rows.listed(Table.wanted) : []) {
+    const cids = (await view.covered(page)).map(({ cid }) => cid);
+    // The entries bring small data, and say which large data is to be had.
+    for await (const entries of remote.fetch(pushOnly ? [] : cids)) await takeIn(context, entries);
+    await transfers.idle();
+    const still = (await tenant.rows.heldByCid(cids)).filter((held) => held?.lacksData);
+    moved ||= still.length < cids.length;
+    wanted.push(...still.slice(0, MAX_LISTED_WANTED - wanted.length).flatMap((held) => held?.cid ?? []));
+  }
+
+  const asked = await view.covered(await tenant.rows.heldByCid(theirs));
+  const ours = asked.filter((held) => held.servesData || held.isWithheld);
+  await supply(context, ours);
+  if (ours.length > 0) {
+    const after = new Set((await remote.roots()).wanted);
+    moved ||= theirs.some((cid) => !after.has(cid));
+  } else if (theirs.length > 0 && wanted.length === 0) {
+    // An upload of the stream's may have ended since the remote said what it wants.
+    moved ||= String((await remote.roots()).wanted) !== String(theirs);
+  }
+  return { wanted, moved };
+}
+
+/** Fetches the data that is withheld only here, and supplies what is withheld only there. */
+async function exchangeWithheld(context: Context, { withheld, pushOnly }: Roots): Promise<void> {
+  const { tenant, view, remote, transfers } = context;
+  const ours = await withheldIn(view);
+  if (digestOfWithheld(ours) === withheld) return;
+
+  const onlyOurs = new Set(ours);
+  for (let from = 0, isLast = withheld === undefined; !isLast && from < MAX_COMPARED_WITHHELD;) {
+    const { withheldCids } = await remote.roots({ withheldFrom: from });
+    const onlyTheirs = withheldCids.filter((cid) => !onlyOurs.delete(cid));
+    const helds = await view.covered(await tenant.rows.heldByCid(onlyTheirs));
+    await supply(
+      context,
+      helds.filter((held) => held.servesData),
+    );
+    from += withheldCids.length;
+    isLast = withheldCids.length < MAX_LISTED_WANTED;
+  }
+  for await (const entries of remote.fetch(pushOnly ? [] : [...onlyOurs])) await takeIn(context, entries);
+  await transfers.idle();
+}
+
+/** Gives the remote the data of these writes, or their `withheld` marks. */
+async function supply(context: Context, helds: readonly Held[]): Promise<void> {
+  const isLarge = ({ state }: Held): boolean => state.blob !== undefined;
+  for (const held of helds.filter(isLarge)) context.transfers.upload(held.cid);
+  const small = helds.filter((held) => !isLarge(held)).map((held) => ({ held }));
+  for (const batch of batchesOf(small, BATCH_CHARS)) await pushBatch(context, batch, { repair: true });
+  await context.transfers.idle();
+}
+
+/**
+ * The remote asks only for what the scope needs now. A dependency that we pushed may have left it without its data, and
+ * nobody else may have that. Returns those that are to be tried again. A pull needs no such thing: the remote keeps its copy.
+ */
+export async function sendLeftOverData({ tenant, view, ledger, transfers }: Context): Promise<string[]> {
+  if (view.isGlobal || !ledger.record.unsettled) return [];
+  const helds = await tenant.rows.heldByCid(ledger.record.unsettled);
+  const large = helds.filter((held): held is Held => !!held?.servesData && held.state.blob !== undefined);
+  const needed = new Set((await view.covered(large)).map(({ cid }) => cid));
+  const cids = large.map(({ cid }) => cid).filter((cid) => !needed.has(cid));
+  for (const cid of cids) transfers.upload(cid);
+  await transfers.idle();
+  return transfers.lastFailure?.transient ? cids : [];
+}
+
+export function missingData(
+  context: Context,
+  wanted: readonly string[],
+  theirs: readonly string[],
+): Outcome | undefined {
+  const [lacking] = [...wanted, ...theirs];
+  if (lacking === undefined) return undefined;
+  const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
+  const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
+  return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };
+}

@@ -1,0 +1,79 @@
+import { ReplicaError } from '../../base/error.js';
+import type { Carried } from '../../closure/scope-view.js';
+import { BODY_REFUSED, halved } from '../../wire/client/channel.js';
+import { batchesOf, type PushReceipt } from '../../wire/protocol/protocol.js';
+import { type Context, takeIn } from '../context.js';
+import { MAX_CLOSURE_MESSAGES } from './dependencies.js';
+
+interface Batch {
+  readonly items: readonly Carried[];
+  readonly json: string;
+}
+
+interface Options {
+  readonly explain?: boolean;
+  /** It comes from a comparison, and not from the log. */
+  readonly repair?: boolean;
+  /** Called once the batch is on its way. */
+  readonly sent?: () => void;
+  readonly remaining?: number;
+}
+
+/** Room for the signed call around a batch's entries. */
+const CALL_CHARS = 2_000;
+
+/** Sends one batch, in halves if it is too large for a proxy on the way, and deals with the answer. */
+export async function pushBatch(context: Context, batch: Batch, options: Options = {}): Promise<PushReceipt[]> {
+  const { sizes } = context.remote.route;
+  const [first, second] = batch.items;
+  try {
+    if (!second || batch.json.length + CALL_CHARS <= sizes.callChars) return await send(context, batch, options);
+  } catch (error) {
+    if (!first || !(error instanceof ReplicaError) || error.code !== BODY_REFUSED) throw error;
+    if (!second) {
+      const cause = `This message of ${batch.json.length} bytes cannot be sent. ${error.message}`;
+      const refused = {
+        cid: first.held.cid,
+        outcome: 'refused',
+        refusal: { status: 413, code: error.code, cause },
+      } as const;
+      context.ledger.addUnsettled([refused.cid]);
+      context.report.pushed(1, [refused], options.remaining);
+      return [refused];
+    }
+    sizes.callChars = Math.min(sizes.callChars, halved(batch.json.length));
+  }
+
+  const middle = Math.ceil(batch.items.length / 2);
+  const receipts: PushReceipt[] = [];
+  for (const items of [batch.items.slice(0, middle), batch.items.slice(middle)]) {
+    for (const half of batchesOf(items, Infinity)) {
+      receipts.push(...(await pushBatch(context, half, { ...options, sent: undefined })));
+    }
+  }
+  options.sent?.();
+  return receipts;
+}
+
+async function send(context: Context, { items, json }: Batch, options: Options): Promise<PushReceipt[]> {
+  const { remote, report, transfers, tell } = context;
+  const cids = items.map(({ held }) => held.cid);
+  const call = { cids, json, explain: options.explain, repair: options.repair };
+  const answer = await remote.push(call, options.sent);
+  const offered = new Set(cids);
+  const receipts = answer.receipts.filter(({ cid }) => offered.delete(cid));
+  const open = receipts.filter(({ outcome, wantsData }) => wantsData || (outcome !== 'stored' && outcome !== 'known'));
+  context.ledger.addUnsettled(open.map(({ cid }) => cid));
+  if (report.pushed(cids.length, receipts, options.remaining) > 0) tell('progressed');
+  await takeIn(context, answer.deciders);
+  // The oldest come first, and the one that decides is mostly the newest.
+  for (let page = answer, skip = 0; page.more && page.deciders.length > 0;) {
+    if ((skip += page.deciders.length) >= MAX_CLOSURE_MESSAGES) break;
+    page = await remote.push({ ...call, skip });
+    await takeIn(context, page.deciders);
+  }
+
+  const large = new Set(items.filter(({ held }) => held.servesData && held.state.blob).map(({ held }) => held.cid));
+  for (const { cid, wantsData } of receipts) if (wantsData && large.has(cid)) transfers.upload(cid);
+  return receipts;
+}

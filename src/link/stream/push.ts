@@ -1,0 +1,153 @@
+/** From our log to the remote, a few batches at a time. */
+import { Condition } from '../../base/condition.js';
+import { hasUnjudgedNeeds } from '../../closure/diagnose.js';
+import type { ClosureFailure } from '../../closure/failure.js';
+import type { Carried } from '../../closure/scope-view.js';
+import type { ProgressToken } from '../../message/json.js';
+import type { LogEntry } from '../../replica/log/entry.js';
+import { BATCH_CHARS, batchesOf, type PushReceipt } from '../../wire/protocol/protocol.js';
+import { block, checkpointBehind, closedUpTo, doubt, type Gate, OPEN_GATE, vouch } from './checkpoint.js';
+import type { Context } from '../context.js';
+import { lackedThere } from './dependencies.js';
+import { pushBatch } from './push-batch.js';
+
+const LOG_PAGE_ENTRIES = 500;
+const BATCHES_IN_FLIGHT = 12;
+
+/** A page of our log that has been sent. */
+interface Page {
+  readonly entries: readonly LogEntry[];
+  readonly events: ReadonlySet<string>;
+  /** What its events lack here too, which no receipt would show. */
+  readonly unclosed: readonly ClosureFailure[];
+  readonly isCut: boolean;
+}
+
+export class Push {
+  readonly #context: Context;
+  readonly #changed = new Condition();
+  #received: ProgressToken | undefined;
+  /** The remote has answered for every entry up to here, though the gate may hold the checkpoint further back. */
+  #answered: ProgressToken | undefined;
+  /** Its position, once the stream has started. */
+  #settled = -1;
+  #gate: Gate;
+  #inFlight = 0;
+  /** Of the events that the gate holds. */
+  failures: readonly ClosureFailure[] = [];
+
+  /** `unclosedUpTo`: where to start after a repair that did not prove all before it to be closed. */
+  constructor(context: Context, unclosedUpTo?: ProgressToken) {
+    this.#context = context;
+    this.#received = this.#answered = unclosedUpTo ?? context.ledger.record.push.contiguousAppliedToken;
+    this.#gate = unclosedUpTo ? closedUpTo(unclosedUpTo) : OPEN_GATE;
+  }
+
+  /** Ends only by throwing. `fail` ends the connection. */
+  async run(fail: (error: unknown) => void): Promise<never> {
+    const { tenant, view, via, signal } = this.#context;
+    const sentNeeds = new Set<string>();
+    let position = await tenant.log.resume(this.#answered);
+    this.#settled = position;
+    this.#changed.notify();
+
+    let answered: Promise<unknown> = Promise.resolve();
+    try {
+      for (;;) {
+        await tenant.log.grownPast(position, signal);
+        const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
+        position += entries.length;
+        const { items, isCut } = await view.carry(
+          entries.filter((entry) => entry.via !== via),
+          sentNeeds,
+        );
+        const page = { entries, isCut, ...(await this.#closureOf(items)) };
+        const receipts: PushReceipt[] = [];
+        for (const batch of batchesOf(items, BATCH_CHARS)) {
+          await this.#changed.until(() => this.#inFlight < BATCHES_IN_FLIGHT, signal);
+          const [answer] = await this.#send(batch, tenant.log.position - position);
+          answered = Promise.all([answered, answer]).then(([, some]) => receipts.push(...some));
+          answered.catch(fail);
+        }
+        const last = entries.at(-1);
+        this.#received = last && tenant.log.tokenOf(last);
+        this.#note();
+        answered = answered.then(() => last && this.#settle(page, last, receipts));
+        answered.catch(fail);
+      }
+    } finally {
+      await answered.catch(() => undefined);
+    }
+  }
+
+  /** Resolves once the remote has answered for all that our log holds now. */
+  drained(): Promise<void> {
+    const { position } = this.#context.tenant.log;
+    return this.#changed.until(() => this.#settled >= position, this.#context.signal);
+  }
+
+  get answered(): ProgressToken | undefined {
+    return this.#answered;
+  }
+
+  /** The remote has been found to hold all up to `answered`, with what that depends on. */
+  vouchedUpTo(answered: ProgressToken | undefined): void {
+    this.#gate = vouch(this.#gate, answered);
+    this.#note();
+  }
+
+  async #closureOf(items: readonly Carried[]): Promise<Pick<Page, 'events' | 'unclosed'>> {
+    const { view } = this.#context;
+    const events = view.isGlobal ? [] : items.flatMap(({ held, entry }) => (entry ? held : []));
+    const unclosed = await view.failuresOf(
+      events.flatMap(({ cid, message }) => (hasUnjudgedNeeds(message) ? cid : [])),
+    );
+    return { events: new Set(events.map(({ cid }) => cid)), unclosed };
+  }
+
+  /** Resolves when the batch has left, so that batches leave in order. The answer is inside. */
+  async #send(batch: { items: Carried[]; json: string }, remaining: number): Promise<[Promise<PushReceipt[]>]> {
+    this.#inFlight++;
+    return new Promise((sent) => {
+      const answer: Promise<PushReceipt[]> = pushBatch(this.#context, batch, {
+        remaining,
+        sent: () => sent([answer]),
+      }).finally(() => {
+        this.#inFlight--;
+        this.#changed.notify();
+      });
+      answer.catch(() => sent([answer]));
+    });
+  }
+
+  #settle({ entries, events, unclosed, isCut }: Page, last: LogEntry, receipts: readonly PushReceipt[]): void {
+    const { tenant, view, report, signal, tell } = this.#context;
+    if (signal.aborted) return;
+    if (last.position === tenant.log.position) report.pushed(0, [], 0);
+    const lacking = view.isGlobal ? [] : receipts.flatMap((receipt) => lackedThere(receipt) ?? []);
+    const blocked = new Set([...lacking, ...unclosed].map(({ root }) => root));
+    const end = tenant.log.tokenOf(last);
+    // Which events rest on a dependency that did not arrive whole, no receipt says.
+    if (isCut || lacking.some(({ root }) => !events.has(root))) this.#gate = doubt(this.#gate, end, this.#answered);
+    let previous = this.#answered;
+    for (const token of blocked.size > 0 ? entries.map((entry) => tenant.log.tokenOf(entry)) : []) {
+      if (blocked.has(token.messageCid)) this.#gate = block(this.#gate, token, previous);
+      previous = token;
+    }
+
+    this.failures = [...this.failures, ...lacking, ...unclosed];
+    [this.#answered, this.#settled] = [end, last.position];
+    this.#note();
+    this.#changed.notify();
+    if (blocked.size > 0) tell('blocked');
+    else if (isCut || receipts.some(({ outcome }) => outcome === 'void')) tell('asked');
+  }
+
+  #note(): void {
+    const { ledger } = this.#context;
+    const pending = new Set(this.#gate.pending.map(({ token }) => token.messageCid));
+    this.failures = this.failures.filter(({ root }) => pending.delete(root));
+    const push = checkpointBehind(this.#gate, this.#answered, this.#received);
+    if (JSON.stringify(push) !== JSON.stringify(ledger.record.push)) ledger.update({ push });
+  }
+}

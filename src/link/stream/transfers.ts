@@ -1,0 +1,143 @@
+/** Record data that does not travel with its message. It moves beside the streams, and never holds them up. */
+import type { ByteStream } from '../../base/bytes.js';
+import { sleep } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import type { Data, Receipt } from '../../replica/ingest/incoming.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { BODY_REFUSED, halved, MIN_REQUEST_BYTES } from '../../wire/client/channel.js';
+import type { Remote } from '../../wire/client/remote.js';
+import type { Direction, Report } from '../report.js';
+
+const PARALLEL_TRANSFERS = 3;
+/** More are not queued. The next comparison finds them. */
+const MAX_QUEUED_TRANSFERS = 1_000;
+/** How often a transfer that breaks without a new byte is taken up again, before the next comparison does. */
+const MAX_STALLS = 3;
+
+/** Moves some of a write's data. Returns how many bytes the receiver then has. */
+type Step = (held: Held, size: number) => Promise<number | 'again'>;
+
+interface Parts {
+  readonly tenant: Tenant;
+  readonly remote: Remote;
+  readonly report: Report;
+  readonly via: string;
+  readonly signal: AbortSignal;
+  /** For our own trouble, such as a full disk. */
+  fail(error: unknown): void;
+}
+
+export class Transfers {
+  readonly #parts: Parts;
+  readonly #queued = new Map<string, () => Promise<void>>();
+  readonly #running = new Map<string, Promise<void>>();
+  readonly #changed = new Condition();
+  /** Why the last transfer that failed did. */
+  lastFailure: ReplicaError | undefined;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  download(cid: string): void {
+    const { tenant, remote, via } = this.#parts;
+    this.#add('pull', cid, async (held, size) => {
+      if (held.hasData) return size;
+      const offset = await tenant.partialData.received(held);
+      const door = async (data: Data): Promise<Receipt | undefined> =>
+        (await tenant.accept([{ message: held.message.json, data }], { via }))[0];
+      return tenant.partialData.add(held, offset, await remote.download(cid, offset), door);
+    });
+  }
+
+  upload(cid: string): void {
+    const { tenant, remote } = this.#parts;
+    const { sizes } = remote.route;
+    let theirs: number | undefined;
+    this.#add('push', cid, async (held, size) => {
+      if (!held.servesData) return size;
+      const offset = theirs ?? (size > sizes.partBytes ? await remote.upload(cid, 0) : 0);
+      const length = Math.min(sizes.partBytes, size - offset);
+      theirs = undefined;
+      try {
+        return (theirs = await remote.upload(cid, offset, () => firstBytes(length, tenant.dataOf(held, offset))));
+      } catch (error) {
+        if (!(error instanceof ReplicaError) || error.code !== BODY_REFUSED || length <= MIN_REQUEST_BYTES) throw error;
+        sizes.partBytes = Math.min(sizes.partBytes, halved(length));
+        return 'again';
+      }
+    });
+  }
+
+  idle(): Promise<void> {
+    return this.#changed.until(() => this.#running.size === 0, this.#parts.signal);
+  }
+
+  async stopped(): Promise<void> {
+    await Promise.all(this.#running.values());
+  }
+
+  #add(direction: Direction, cid: string, step: Step): void {
+    const key = direction + cid;
+    if (this.#running.has(key) || this.#queued.size >= MAX_QUEUED_TRANSFERS) return;
+    this.#queued.set(key, () =>
+      this.#complete(cid, step).catch((error: unknown) => this.#failed(direction, cid, error)),
+    );
+    this.#startNext();
+  }
+
+  #startNext(): void {
+    for (const [key, transfer] of this.#queued) {
+      if (this.#running.size >= PARALLEL_TRANSFERS || this.#parts.signal.aborted) break;
+      this.#queued.delete(key);
+      const finish = (): void => {
+        this.#running.delete(key);
+        this.#startNext();
+        this.#changed.notify();
+      };
+      this.#running.set(key, transfer().finally(finish));
+    }
+  }
+
+  #failed(direction: Direction, cid: string, error: unknown): void {
+    if (!(error instanceof ReplicaError) || /^(DiskFull|Store)/.test(error.code)) return this.#parts.fail(error);
+    this.lastFailure = error;
+    if (error.status === 400 || error.status === 413)
+      this.#parts.report.refuse(direction, cid, { code: error.code, cause: error.message });
+  }
+
+  /** Takes steps until all bytes are over. Each starts where the receiver's copy ends. */
+  async #complete(cid: string, step: Step): Promise<void> {
+    const { tenant, signal } = this.#parts;
+    const { clock, random } = tenant.services;
+    for (let [furthest, stalls] = [0, 0]; ;) {
+      signal.throwIfAborted();
+      const [held] = await tenant.rows.heldByCid([cid]);
+      if (held?.message.type !== 'RecordsWrite') return;
+      const size = held.message.descriptor.dataSize;
+      let failure: ReplicaError | undefined;
+      const over = await step(held, size).catch(async (error: unknown) => {
+        if (!(error instanceof ReplicaError) || !error.transient) throw error;
+        failure = error;
+        return tenant.partialData.received(held);
+      });
+      if (over === 'again') continue;
+      if (over >= size && !failure) return;
+      stalls = over > furthest ? 0 : stalls + 1;
+      furthest = Math.max(furthest, over);
+      if (stalls > MAX_STALLS) throw failure ?? new ReplicaError('TransferStalled', 'The transfer makes no progress.');
+      if (stalls > 0) await sleep(clock, backoffDelayMs(stalls, random()), signal);
+    }
+  }
+}
+
+async function* firstBytes(length: number, stream: ByteStream | undefined): ByteStream {
+  let left = length;
+  for await (const chunk of stream ?? []) {
+    yield chunk.subarray(0, left);
+    if ((left -= chunk.length) <= 0) return;
+  }
+}

@@ -1,0 +1,164 @@
+import { mapValues } from '../../base/json.js';
+import { didOf } from '../../identity/did.js';
+import type { Signer } from '../../identity/types.js';
+import { cidOf } from '../cid.js';
+import type {
+  ConfigureDescriptor,
+  DeleteDescriptor,
+  EncodedWriteJson,
+  MessageJson,
+  ProtocolDefinition,
+  Tags,
+  WriteDescriptor,
+  WriteJson,
+} from '../json.js';
+import { signingKeyOf } from '../jws.js';
+import { authorize, delegatedGrantIdOf, plain, signDescriptor, signJws, type Signing } from './sign.js';
+import { normalizeUrl } from '../url.js';
+
+export interface WriteOptions extends Signing {
+  readonly dataCid: string;
+  readonly dataSize: number;
+  readonly dataFormat: string;
+  readonly protocol?: string;
+  readonly protocolPath?: string;
+  readonly parentContextId?: string;
+  readonly recipient?: string;
+  readonly schema?: string;
+  readonly tags?: Tags;
+  readonly published?: boolean;
+  /** By default the time of a write that publishes. */
+  readonly datePublished?: string;
+  readonly squash?: boolean;
+  readonly encryption?: WriteJson['encryption'];
+  readonly attester?: Signer;
+}
+
+/** What is left out stays as it was. */
+export interface UpdateOptions extends Signing {
+  readonly dataCid?: string;
+  readonly dataSize?: number;
+  readonly dataFormat?: string;
+  /** `null` removes them. */
+  readonly tags?: Tags | null;
+  readonly published?: boolean;
+  /** The previous one is kept only while the data is. */
+  readonly encryption?: WriteJson['encryption'];
+}
+
+const normal = (url: string | undefined): string | undefined => (url === undefined ? undefined : normalizeUrl(url));
+
+export async function buildConfigure(
+  options: Signing & { readonly definition: ProtocolDefinition },
+): Promise<MessageJson<ConfigureDescriptor>> {
+  const { protocol, types, uses } = options.definition;
+  const definition = {
+    ...options.definition,
+    protocol: normalizeUrl(protocol),
+    types: mapValues(types, (type) => ({ ...type, schema: normal(type.schema) })),
+    uses: uses && mapValues(uses, normalizeUrl),
+  };
+  return signDescriptor(
+    { interface: 'Protocols', method: 'Configure', messageTimestamp: options.timestamp, definition },
+    options,
+  );
+}
+
+export function buildDelete(
+  options: Signing & { readonly recordId: string; readonly prune?: boolean },
+): Promise<MessageJson<DeleteDescriptor>> {
+  const { timestamp, recordId, prune = false } = options;
+  return signDescriptor(
+    { interface: 'Records', method: 'Delete', messageTimestamp: timestamp, recordId, prune },
+    options,
+  );
+}
+
+export async function buildWrite(options: WriteOptions): Promise<WriteJson> {
+  const { timestamp, protocol, parentContextId, published, delegatedGrant, signer } = options;
+  const descriptor = plain<WriteDescriptor>({
+    interface: 'Records',
+    method: 'Write',
+    protocol: normal(protocol),
+    protocolPath: options.protocolPath,
+    recipient: options.recipient,
+    schema: normal(options.schema),
+    tags: options.tags,
+    parentId: parentContextId ? parentContextId.split('/').at(-1) : undefined,
+    dataCid: options.dataCid,
+    dataSize: options.dataSize,
+    dateCreated: timestamp,
+    messageTimestamp: timestamp,
+    published,
+    datePublished: options.datePublished ?? (published ? timestamp : undefined),
+    dataFormat: options.dataFormat,
+    squash: options.squash || undefined,
+  });
+  const author = delegatedGrant ? signingKeyOf(delegatedGrant.authorization.signature).did : didOf(signer.keyId);
+  const recordId = cidOf({ ...descriptor, author });
+  const contextId = parentContextId ? `${parentContextId}/${recordId}` : recordId;
+  return signWrite({ recordId, contextId: protocol === undefined ? undefined : contextId, descriptor }, options);
+}
+
+export async function buildUpdate(previous: WriteJson, options: UpdateOptions): Promise<WriteJson> {
+  // `squash` and the grant speak of one write. Unknown fields are immutable, and so are repeated.
+  const { squash, permissionGrantId, ...old } = previous.descriptor;
+  const { dataCid = old.dataCid, published = old.published, timestamp } = options;
+  const changed: WriteDescriptor = {
+    interface: old.interface,
+    method: old.method,
+    protocol: old.protocol,
+    protocolPath: old.protocolPath,
+    recipient: old.recipient,
+    schema: old.schema,
+    tags: options.tags === null ? undefined : (options.tags ?? old.tags),
+    parentId: old.parentId,
+    dataCid,
+    dataSize: options.dataSize ?? old.dataSize,
+    dateCreated: old.dateCreated,
+    messageTimestamp: timestamp,
+    published,
+    datePublished: published ? (old.datePublished ?? timestamp) : undefined,
+    dataFormat: options.dataFormat ?? old.dataFormat,
+  };
+  const unknown = Object.fromEntries(Object.entries(old).filter(([field]) => !Object.hasOwn(changed, field)));
+  const encryption = options.encryption ?? (dataCid === old.dataCid ? previous.encryption : undefined);
+  const { recordId, contextId } = previous;
+  return signWrite({ recordId, contextId, descriptor: plain({ ...changed, ...unknown }) }, { ...options, encryption });
+}
+
+async function signWrite(
+  { recordId, contextId, descriptor }: Pick<WriteJson, 'recordId' | 'contextId' | 'descriptor'>,
+  options: Signing & Pick<WriteOptions, 'attester' | 'encryption'>,
+): Promise<WriteJson> {
+  const descriptorCid = cidOf(descriptor);
+  const encryption = options.encryption && plain(options.encryption);
+  const attestation = options.attester && (await signJws({ descriptorCid }, options.attester, { aud: options.tenant }));
+  const attestationCid = attestation && cidOf(attestation);
+  const encryptionCid = encryption && cidOf(encryption);
+  return {
+    recordId,
+    descriptor,
+    ...(attestation && { attestation }),
+    ...(encryption && { encryption }),
+    ...(contextId !== undefined && { contextId }),
+    authorization: await authorize({ recordId, descriptorCid, contextId, attestationCid, encryptionCid }, options),
+  };
+}
+
+/**
+ * The tenant's word that it keeps someone else's write. Replaces any earlier owner signature. The payload covers only
+ * the descriptor, which anyone could sign again as another record, so the header names the record.
+ */
+export async function signAsOwner(
+  write: WriteJson,
+  signer: Signer,
+  delegatedGrant?: EncodedWriteJson,
+): Promise<WriteJson> {
+  const payload = { descriptorCid: cidOf(write.descriptor), delegatedGrantId: delegatedGrantIdOf(delegatedGrant) };
+  const ownerSignature = await signJws(payload, signer, { recordId: write.recordId });
+  return plain({
+    ...write,
+    authorization: { ...write.authorization, ownerSignature, ownerDelegatedGrant: delegatedGrant },
+  });
+}

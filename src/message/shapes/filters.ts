@@ -1,0 +1,71 @@
+import { did, name, protocolUrl, schemaUrl, timestampForm } from './fields.js';
+import * as is from './shape.js';
+
+const dateRange = is.filled(is.object({}, { from: timestampForm, to: timestampForm }));
+
+function range(bound: is.Shape): is.Shape {
+  return is.refine(
+    is.filled(is.object({}, { gt: bound, gte: bound, lt: bound, lte: bound })),
+    ({ gt, gte, lt, lte }) =>
+      (gt !== undefined && gte !== undefined) || (lt !== undefined && lte !== undefined)
+        ? is.fault('has two bounds on one side')
+        : undefined,
+  );
+}
+
+const dids = is.either('a DID or a list of DIDs', did, is.list(did));
+const anyTagFilter = is.either(
+  'a value, a range or a prefix',
+  is.text,
+  is.number,
+  is.flag,
+  is.object({ startsWith: is.text }),
+  range(is.text),
+  range(is.number),
+);
+// Only its field names tell a range from a prefix, so unknown ones are never let through.
+const tagFilter: is.Shape = (value) => anyTagFilter(value, true);
+
+function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape {
+  const fields = {
+    ...uris,
+    protocolPath: name,
+    author: dids,
+    attester: did,
+    recipient: dids,
+    contextId: name,
+    tags: is.filled(is.dictionary(tagFilter)),
+    recordId: name,
+    parentId: name,
+    published: is.flag,
+    dataFormat: name,
+    dataSize: range(is.number),
+    dataCid: name,
+    dateCreated: dateRange,
+    datePublished: dateRange,
+    dateUpdated: dateRange,
+  };
+  return is.refine(is.filled(is.object({}, fields)), (filter) =>
+    filter.datePublished !== undefined && filter.published === false
+      ? is.fault('cannot have datePublished while published is false')
+      : undefined,
+  );
+}
+
+export const queryFilter = recordsFilter({ protocol: protocolUrl, schema: schemaUrl });
+/** The reference answers a read for a URI that is not normalized with 404, not 400. */
+export const readFilter = recordsFilter({ protocol: name, schema: name });
+
+export const messagesFilter = is.filled(
+  is.object(
+    {},
+    {
+      interface: is.oneOf('Messages', 'Protocols', 'Records'),
+      method: is.oneOf('Configure', 'Delete', 'Write'),
+      protocol: protocolUrl,
+      protocolPathPrefix: name,
+      contextIdPrefix: name,
+      messageTimestamp: dateRange,
+    },
+  ),
+);

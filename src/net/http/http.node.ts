@@ -1,0 +1,167 @@
+import http, { type ClientRequest, type IncomingMessage } from 'node:http';
+import https from 'node:https';
+import { streamOf, utf8, type ByteStream } from '../../base/bytes.js';
+import { isPrivateHost } from '../address.js';
+import { malformedRequest, networkFailure, notPublic, timedOut } from '../failures.js';
+import { publicLookup } from '../guard.node.js';
+import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../limits.js';
+import type { HttpRequest, HttpResponse } from '../port.js';
+import { guardAfter, isRedirect, redirectRefused, redirectTarget, type Guard } from '../url.js';
+
+/** Below the 5 s after which many servers drop an unused connection. Unused ones never keep a process alive. */
+const KEEP_ALIVE_MS = 4_000;
+/** A large body goes in pieces, so that a slow upload shows progress. */
+const PIECE_BYTES = 64 * 1024;
+const CREDENTIAL_HEADERS = /^(authorization|cookie|proxy-authorization)$/i;
+
+function agents(options: http.AgentOptions): { plain: http.Agent; secure: https.Agent } {
+  const keepAlive = { ...options, keepAlive: true, timeout: KEEP_ALIVE_MS };
+  return { plain: new http.Agent(keepAlive), secure: new https.Agent(keepAlive) };
+}
+
+// Apart, so that a guarded request never reuses a connection that nobody checked.
+const openAgents = agents({});
+const guardedAgents = agents({ lookup: publicLookup });
+
+const isStream = (body: HttpRequest['body']): body is ByteStream =>
+  typeof body === 'object' && Symbol.asyncIterator in body;
+
+function open(url: URL, guarded: boolean, { method = 'GET', headers, body }: HttpRequest): ClientRequest {
+  if (guarded && isPrivateHost(url.hostname)) throw notPublic(url);
+  const { plain, secure } = guarded ? guardedAgents : openAgents;
+  const length = body === undefined || isStream(body) ? {} : { 'content-length': Buffer.byteLength(body) };
+  const options = { method, headers: { ...headers, ...length }, maxHeaderSize: MAX_HEADER_BYTES };
+  try {
+    return url.protocol === 'https:'
+      ? https.request(url, { ...options, agent: secure })
+      : http.request(url, { ...options, agent: plain });
+  } catch (error) {
+    throw malformedRequest(url, error);
+  }
+}
+
+/** One request and its response. A timer runs only while it is the server that we wait for. */
+class Exchange {
+  readonly #url: URL;
+  readonly #outgoing: ClientRequest;
+  readonly #signal: AbortSignal | undefined;
+  /** The first reason why it ended. Later errors only follow from it. */
+  #failure: { reason: unknown } | undefined;
+  #phase: 'connecting' | 'asking' | 'answered' = 'connecting';
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(url: URL, outgoing: ClientRequest, signal: AbortSignal | undefined) {
+    this.#url = url;
+    this.#outgoing = outgoing;
+    this.#signal = signal;
+  }
+
+  async send(body: HttpRequest['body']): Promise<IncomingMessage> {
+    const outgoing = this.#outgoing;
+    const abort = (): void => this.#fail(this.#signal?.reason);
+    this.#signal?.addEventListener('abort', abort);
+    outgoing.on('close', () => this.#signal?.removeEventListener('abort', abort));
+    outgoing.on('socket', (socket) => {
+      const connected = (): void => {
+        if (this.#phase === 'connecting') this.#phase = 'asking';
+        this.#noteProgress();
+      };
+      if (outgoing.reusedSocket) connected();
+      else socket.once(this.#url.protocol === 'https:' ? 'secureConnect' : 'connect', connected);
+    });
+
+    this.#waitAtMost(CONNECT_TIMEOUT_MS);
+    this.#upload(body).catch((error: unknown) => this.#fail(error));
+    try {
+      return await new Promise((resolve, reject) => {
+        outgoing.on('response', resolve).on('error', reject);
+        // An answer that switches protocols closes the request with neither of those.
+        outgoing.on('close', () => reject(new Error('the connection closed without an HTTP response')));
+      });
+    } catch (error) {
+      throw this.#explain(error);
+    } finally {
+      this.#phase = 'answered';
+      clearTimeout(this.#timer);
+    }
+  }
+
+  async *read(incoming: IncomingMessage): ByteStream {
+    try {
+      this.#waitAtMost(IDLE_TIMEOUT_MS);
+      for await (const chunk of incoming) {
+        clearTimeout(this.#timer);
+        yield chunk as Uint8Array;
+        this.#waitAtMost(IDLE_TIMEOUT_MS);
+      }
+    } catch (error) {
+      throw this.#explain(error);
+    } finally {
+      clearTimeout(this.#timer);
+      // A server that has answered in full does not want the rest of the upload.
+      if (!this.#outgoing.writableEnded) this.#outgoing.destroy();
+    }
+    // A body with no stated length ends with its connection, so our own cut would pass for its end.
+    if (this.#failure) throw this.#failure.reason;
+  }
+
+  async #upload(body: HttpRequest['body']): Promise<void> {
+    const outgoing = this.#outgoing;
+    let wake = (): void => {};
+    outgoing.on('drain', () => wake()).on('close', () => wake());
+    const chunks = isStream(body) ? body : streamOf(typeof body === 'string' ? utf8(body) : (body ?? new Uint8Array()));
+    for await (const chunk of chunks) {
+      for (let at = 0; at < chunk.length && !outgoing.destroyed; at += PIECE_BYTES) {
+        if (!outgoing.write(chunk.subarray(at, at + PIECE_BYTES))) await new Promise<void>((go) => (wake = go));
+        this.#noteProgress();
+      }
+      if (outgoing.destroyed) return;
+    }
+    outgoing.end();
+  }
+
+  #noteProgress(): void {
+    if (this.#phase === 'asking') this.#waitAtMost(IDLE_TIMEOUT_MS);
+  }
+
+  #waitAtMost(waitMs: number): void {
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => this.#fail(timedOut(this.#url, waitMs)), waitMs);
+  }
+
+  #fail(reason: unknown): void {
+    this.#failure ??= { reason };
+    this.#outgoing.destroy();
+  }
+
+  #explain(error: unknown): unknown {
+    return this.#failure ? this.#failure.reason : networkFailure(this.#url, error);
+  }
+}
+
+function redirected(request: HttpRequest, status: number, from: URL, to: URL): HttpRequest {
+  const kept = Object.entries(request.headers ?? {}).filter(
+    ([name]) => from.origin === to.origin || !CREDENTIAL_HEADERS.test(name),
+  );
+  const headers = Object.fromEntries(kept);
+  if (status === 303) return { headers, signal: request.signal };
+  if (isStream(request.body)) throw redirectRefused(from, to, 'and a streamed body cannot be sent again: use that URL');
+  return { ...request, headers };
+}
+
+export async function sendRequest(first: URL, firstRequest: HttpRequest, guard: Guard): Promise<HttpResponse> {
+  let [url, request] = [first, firstRequest];
+  for (let followed = 0; ; followed++) {
+    request.signal?.throwIfAborted();
+    const exchange = new Exchange(url, open(url, guard === 'all', request), request.signal);
+    const incoming = await exchange.send(request.body);
+    const { statusCode: status = 0, headers } = incoming;
+    if (!isRedirect(status) || headers.location === undefined) {
+      const header = (name: string): string | undefined => incoming.headersDistinct[name.toLowerCase()]?.join(', ');
+      return { status, header, body: exchange.read(incoming) };
+    }
+    incoming.destroy();
+    const target = redirectTarget(url, headers.location, followed);
+    [url, request, guard] = [target, redirected(request, status, url, target), guardAfter(guard, url, target)];
+  }
+}

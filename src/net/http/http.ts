@@ -1,0 +1,65 @@
+import { blobOf, type ByteStream } from '../../base/bytes.js';
+import { isOffline, OFFLINE } from '../connectivity.js';
+import { malformedRequest, timedOut, unreachable } from '../failures.js';
+import { refusePrivateHost } from '../guard.js';
+import { IDLE_TIMEOUT_MS } from '../limits.js';
+import type { HttpRequest, HttpResponse } from '../port.js';
+import type { Guard } from '../url.js';
+
+/** `fetch` shows no upload progress, so an upload gets the time that it takes on a link this slow. */
+const SLOWEST_UPLOAD_BYTES_PER_MS = 16;
+
+/** Few browsers can stream a request. */
+async function toBlob(body: NonNullable<HttpRequest['body']>): Promise<Blob> {
+  return typeof body === 'string' || body instanceof Uint8Array ? new Blob([body as BlobPart]) : blobOf(body);
+}
+
+/** A page sees neither what a name resolves to nor where a redirect leads, so a guarded request follows none. */
+export async function sendRequest(url: URL, request: HttpRequest, guard: Guard): Promise<HttpResponse> {
+  if (guard === 'all') await refusePrivateHost(url, request.signal);
+  const stop = new AbortController();
+  const signal = request.signal ? AbortSignal.any([stop.signal, request.signal]) : stop.signal;
+  const body = request.body === undefined ? undefined : await toBlob(request.body);
+  let headers: Headers;
+  try {
+    headers = new Headers(request.headers);
+  } catch (error) {
+    throw malformedRequest(url, error);
+  }
+
+  async function within<T>(waitMs: number, step: Promise<T>, why: string): Promise<T> {
+    const timer = setTimeout(() => stop.abort(timedOut(url, waitMs)), waitMs);
+    try {
+      return await step;
+    } catch (error) {
+      throw signal.aborted ? signal.reason : unreachable(url, isOffline() ? OFFLINE : why, error);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  async function* read(stream: ReadableStream<Uint8Array> | null): ByteStream {
+    const reader = stream?.getReader();
+    try {
+      while (reader) {
+        const { done, value } = await within(IDLE_TIMEOUT_MS, reader.read(), 'the connection was cut');
+        if (done) return;
+        yield value;
+      }
+    } finally {
+      reader?.cancel().catch(() => {}); // A stream that failed has already said why.
+    }
+  }
+
+  const redirect = guard === 'all' ? 'error' : 'follow';
+  const response = await within(
+    IDLE_TIMEOUT_MS + Math.floor((body?.size ?? 0) / SLOWEST_UPLOAD_BYTES_PER_MS),
+    fetch(url, { method: request.method, headers, body, signal, redirect, credentials: 'omit' }),
+    'the server is down, or the browser blocked the request',
+  );
+  return {
+    status: response.status,
+    header: (name) => response.headers.get(name) ?? undefined,
+    body: read(response.body),
+  };
+}

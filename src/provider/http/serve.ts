@@ -1,0 +1,47 @@
+/** A provider on a port of its own. */
+import { createServer } from 'node:http';
+import { IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../../net/limits.js';
+import { checkAddress, listen } from '../../net/listen.node.js';
+import type { Host } from '../../replica/host.js';
+import { mount } from './mount.js';
+import { checkServiceOptions, type ServiceOptions } from '../options.js';
+import { openService, type Provider } from '../service.js';
+
+export interface ServeOptions extends ServiceOptions {
+  /** 0 picks a free one. */
+  readonly port: number;
+  /** The address to listen on. By default 127.0.0.1, which only this machine can reach. */
+  readonly host?: string;
+}
+
+const HEADERS_TIMEOUT_MS = 60_000;
+/** Longer than clients and proxies keep a spare connection, so that they never reuse one as we close it. */
+const KEEP_ALIVE_MS = 75_000;
+
+export function checkServeOptions(options: ServeOptions): void {
+  checkAddress(options);
+  checkServiceOptions(options);
+}
+
+/** The host stays the caller's: close it after the provider. */
+export async function serveHost(host: Host, options: ServeOptions): Promise<Provider> {
+  // An upload may take hours, so only silence ends a request.
+  const http = createServer({
+    maxHeaderSize: MAX_HEADER_BYTES,
+    requestTimeout: 0,
+    headersTimeout: HEADERS_TIMEOUT_MS,
+    keepAliveTimeout: KEEP_ALIVE_MS,
+  }).setTimeout(IDLE_TIMEOUT_MS);
+  const stopListening = (): Promise<unknown> => new Promise((resolve) => http.close(resolve).closeAllConnections());
+
+  const opening = listen(http, options.host ?? '127.0.0.1', options.port).then((url) =>
+    openService(host, options, url),
+  );
+  mount(http, opening, options, '', true);
+  const { url, did, tenants, close, onError } = await opening.catch(async (error: unknown) => {
+    await stopListening();
+    throw error;
+  });
+  http.on('error', onError);
+  return { url, did, tenants, close: () => close().finally(stopListening) };
+}

@@ -1,0 +1,181 @@
+import { aborted } from '../../base/abort.js';
+import { ReplicaError } from '../../base/error.js';
+import { Tasks } from '../../base/tasks.js';
+import { syncGrantsOf } from '../../link/delegations.js';
+import { shardOf, TENANT_SHARDS } from '../../replica/storage/layout.js';
+import type { Lease } from '../../store/cluster/cluster.js';
+import type { Part, PartContext } from '../part.js';
+import { overQuota } from '../tenants/quotas.js';
+import { Journal } from './journal.js';
+import { peerMethods } from './methods.js';
+import { News } from './news.js';
+import { linkIdOfJob, notePaused, noteRepaired, ORDERED, type Ordered, ordersFor } from './orders.js';
+import { NOT_DELEGATED, Planner } from './planner.js';
+import { pullRemovals } from './removals.js';
+import { Reviewer } from './reviewer.js';
+import { Scheduler } from './scheduler.js';
+import { type SyncSettings, syncSettingsOf } from './settings.js';
+import type { Job, Turn } from './link-run.js';
+
+/**
+ * Keeps the tenants that have delegated to this provider in sync with their other providers. A link runs only while
+ * there is news for it: an idle tenant has a row on disk, and nothing in memory.
+ */
+export class ServerSyncEngine implements Part {
+  readonly methods: Part['methods'];
+  readonly #context: PartContext;
+  readonly #settings: SyncSettings;
+  readonly #journal: Journal;
+  readonly #planner: Planner;
+  readonly #scheduler: Scheduler;
+  readonly #reviewer: Reviewer;
+  readonly #leases = new Map<number, Lease>();
+  readonly #news: News;
+  readonly #tasks = new Tasks((error) => this.#stop.signal.aborted || this.#context.onError(error));
+  readonly #stop = new AbortController();
+  readonly #undo: (() => unknown)[];
+  #cancelReview: () => void;
+
+  constructor(context: PartContext) {
+    const { host, tenants, metrics, options } = context;
+    const { clock, random, cluster } = host.services;
+    this.#context = context;
+    this.#settings = syncSettingsOf(options.peerSync);
+    this.#journal = new Journal(host.services);
+    this.methods = peerMethods(context, this.#journal);
+    const planner = (this.#planner = new Planner(context, {
+      woken: (peer, dids) => dids.forEach((did) => this.#tasks.add(this.#news.toldBy(peer, did))),
+      doubted: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peer(peer.endpoint)),
+    }));
+    const scheduler = (this.#scheduler = new Scheduler({
+      clock,
+      random,
+      maxLinks: this.#settings.maxLinks,
+      run: (job, turn) => this.#run(job, turn),
+      failed: (job, error) => this.#failed(job, error),
+    }));
+    const fenceOf = (did: string): Lease['fence'] | undefined => this.#leases.get(shardOf(did))?.fence;
+    const parts = { context, planner, scheduler, fenceOf, signal: this.#stop.signal };
+    const reviewer = (this.#reviewer = new Reviewer(parts));
+    this.#news = new News({ ...parts, reviewer, journal: this.#journal, tasks: this.#tasks });
+    this.#cancelReview = this.#scheduleReview();
+    this.#tasks.add(this.#reviewer.run((shards, startMs) => this.#dropUnneeded(shards, startMs)));
+    const down = (): number => planner.peers.filter(({ did, isDown }) => isDown && did !== context.identity.did).length;
+    metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
+    metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
+    this.#undo = [
+      host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#tasks.add(this.#news.grown(did)))),
+      tenants.on('change', ({ did, hosted }) =>
+        hosted ? this.#reviewer.tenants([did]) : this.#tasks.add(this.#leave((each) => each === did)),
+      ),
+      cluster.subscribe(ORDERED, (text) => text && this.#tasks.add(this.#follow(JSON.parse(text) as Ordered))),
+      cluster.lease('sync', TENANT_SHARDS, (lease) => this.#hold(lease)),
+    ];
+  }
+
+  async stop(): Promise<void> {
+    this.#stop.abort();
+    this.#cancelReview();
+    this.#journal.close();
+    await Promise.all(this.#undo.map((undo) => undo()));
+    do {
+      await this.#planner.drop(this.#planner.peers);
+      await this.#tasks.present();
+    } while (this.#tasks.size + this.#planner.peers.length > 0);
+  }
+
+  async #hold(lease: Lease): Promise<void> {
+    const { part, signal } = lease;
+    if (signal.aborted) return;
+    this.#leases.set(part, lease);
+    this.#reviewer.shards([part]);
+    await aborted(signal);
+    if (this.#leases.get(part) === lease) this.#leases.delete(part);
+    await this.#leave((did) => shardOf(did) === part);
+  }
+
+  /** These tenants are no longer this process's to sync. */
+  async #leave(isIt: (did: string) => boolean): Promise<void> {
+    await this.#scheduler.end(({ did }) => isIt(did));
+    this.#context.metrics.links.forget(({ tenantDid }) => isIt(tenantDid));
+  }
+
+  /** Gives the link a new turn, which begins by reading its orders. */
+  async #follow({ did, linkId }: Ordered): Promise<void> {
+    if (!this.#leases.has(shardOf(did)) || !(await this.#context.tenants.hosts(did))) return;
+    const isOrdered = (job: Job): boolean => job.did === did && linkIdOfJob(job) === linkId;
+    await this.#scheduler.end(isOrdered);
+    const tenant = await this.#context.host.tenant(did);
+    const jobs = this.#planner.jobsOf(did, await syncGrantsOf(tenant), await this.#planner.endpointsOf(tenant));
+    await Promise.all(
+      jobs.map(async (withPeer) => {
+        const job = (await withPeer).find(isOrdered);
+        if (job) await this.#scheduler.catchUp(job);
+      }),
+    );
+  }
+
+  /** Another process's writes may have been missed. */
+  #doubtAll(): void {
+    this.#journal.reset();
+    this.#reviewer.shards(this.#leases.keys());
+  }
+
+  #scheduleReview(): () => void {
+    const review = (): void => {
+      this.#reviewer.shards(this.#leases.keys());
+      this.#cancelReview = this.#scheduleReview();
+    };
+    return this.#context.host.services.clock.after(this.#settings.reviewIntervalMs, review, { background: true });
+  }
+
+  async #dropUnneeded(shards: ReadonlySet<number>, startMs: number): Promise<void> {
+    if ([...this.#leases.keys()].some((part) => !shards.has(part))) return;
+    const unneeded = this.#planner.peers.filter(({ neededAtMs }) => neededAtMs < startMs);
+    await Promise.all([this.#scheduler.end(({ peer }) => unneeded.includes(peer)), this.#planner.drop(unneeded)]);
+  }
+
+  async #run(job: Job, turn: Turn): Promise<void> {
+    const lease = this.#leases.get(shardOf(job.did));
+    if (!lease || this.#stop.signal.aborted) throw NOT_DELEGATED;
+    const tenant = await this.#context.host.tenant(job.did);
+    if (!(await this.#planner.endpointsOf(tenant)).includes(job.peer.endpoint)) throw NOT_DELEGATED;
+    const grantIds = (await this.#planner.grantsFor(tenant, job)).map(({ id }) => id).sort();
+    const { isPaused, owesRepair } = await ordersFor(tenant, linkIdOfJob(job));
+    if (isPaused) {
+      turn.hasNews = false;
+      return notePaused(tenant, job, lease.fence);
+    }
+    if (await this.#context.quotas.isOver(tenant)) {
+      const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: turn.signal };
+      // The link then reports the quota, or the peer's trouble.
+      await pullRemovals(search).catch((error: unknown) => {
+        if (!(error instanceof ReplicaError)) throw error;
+      });
+    }
+    let noting: Promise<void> | undefined;
+    await turn.run({
+      repaired: owesRepair ? () => this.#tasks.add((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
+      context: this.#context,
+      tenant,
+      fence: lease.fence,
+      lingerMs: this.#settings.lingerMs,
+      grants: async () => {
+        if (await this.#context.quotas.isOver(tenant)) throw overQuota();
+        return this.#planner.grantsFor(tenant, job);
+      },
+      isCrowded: () => this.#scheduler.waiting > 0,
+    });
+  }
+
+  /** The link has reported its own problems. Returns whether to try again soon. */
+  #failed(job: Job, error: unknown): boolean {
+    const { did, peer } = job;
+    if (!(error instanceof ReplicaError)) this.#context.onError(error);
+    if (error === NOT_DELEGATED) return false;
+    if (peer.isDown) peer.owe(did);
+    // Only once, or two peers that both fail would keep waking each other.
+    if (!this.#scheduler.isFailing(job)) this.#tasks.add(this.#news.failed(job));
+    return !peer.isDown;
+  }
+}

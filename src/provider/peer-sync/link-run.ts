@@ -1,0 +1,190 @@
+import { sleep } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import type { SyncGrant } from '../../link/delegations.js';
+import type { LinkRecord } from '../../link/ledger.js';
+import { LinkDriver } from '../../link/link.js';
+import { nameFor } from '../../link/session.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { canonicalScope } from '../../rules/scope.js';
+import type { Expected } from '../../store/port.js';
+import { HttpChannel } from '../../wire/client/http-channel.js';
+import { handOver } from '../../wire/client/introduce.js';
+import type { PartContext } from '../part.js';
+import type { Peer } from './peer.js';
+import type { Extent } from './plan.js';
+
+/** One link of one tenant. */
+export interface Job {
+  readonly did: string;
+  readonly peer: Peer;
+  readonly extent: Extent;
+}
+
+export interface TurnParts {
+  readonly context: PartContext;
+  readonly tenant: Tenant;
+  readonly fence: Expected;
+  readonly lingerMs: number;
+  /** The grants to invoke now. Throws once the link is not wanted, or the tenant has no room. */
+  readonly grants: () => Promise<SyncGrant[]>;
+  /** Whether others wait for a turn. */
+  readonly isCrowded: () => boolean;
+  /** With this the link begins with a repair, and calls it after that. */
+  readonly repaired?: () => void;
+}
+
+export const TURN_MS = 10_000;
+/** A link that moves nothing may be building a digest, or moving one large record. It gets this many times longer. */
+const MAX_SILENT_TURNS = 30;
+
+const YIELDED = new ReplicaError('LinkClosed', 'The link makes room for another.');
+
+/** One run of a link: from the news that woke it, until the digests match and it has been quiet. */
+export class Turn {
+  /** Something was written that no comparison has covered yet. */
+  hasNews = false;
+  #isLively: boolean;
+  #lingering: AbortController | undefined;
+  #mustLeave = false;
+  readonly #stop = new AbortController();
+
+  /** One that a write has woken lingers, since more writes tend to follow. */
+  constructor(
+    private readonly job: Job,
+    private wasWritten: boolean,
+  ) {
+    this.#isLively = wasWritten;
+  }
+
+  tell(): void {
+    this.hasNews = this.#isLively = this.wasWritten = true;
+  }
+
+  /** Aborts when the turn is ended from outside. */
+  get signal(): AbortSignal {
+    return this.#stop.signal;
+  }
+
+  /** Returns whether it was only lingering, and so leaves. */
+  nudge(): boolean {
+    if (!this.#lingering || this.#mustLeave) return false;
+    this.#mustLeave = true;
+    this.#lingering.abort();
+    return true;
+  }
+
+  abort(error: unknown): void {
+    this.#stop.abort(error);
+    this.#lingering?.abort();
+  }
+
+  /** Rejects with what kept it from comparing. With `hasNews` afterwards, it needs another turn. */
+  async run(parts: TurnParts): Promise<void> {
+    const { context, tenant, grants } = parts;
+    const link = this.#start(parts);
+    const unobserve = context.observe(link);
+    const stopSlicing = this.#slice(link, parts);
+    let restsAt: LinkRecord['restsAt'];
+    try {
+      restsAt = await this.#follow(link, parts);
+    } catch (error) {
+      this.hasNews = true;
+      if (error === YIELDED) return;
+      if (!(error instanceof ReplicaError) || error.code !== 'GrantAuthorizationGrantMissing') throw error;
+      // A peer that is new, or has missed a renewal, cannot let us in before it has the tenant's grants.
+      const http = new HttpChannel(context.network, this.job.peer.endpoint, this.#stop.signal);
+      const helds = await tenant.rows.heldByCid((await grants()).map(({ cid }) => cid));
+      await handOver(
+        http,
+        tenant.did,
+        helds.flatMap((held) => held ?? []),
+      );
+      throw error;
+    } finally {
+      stopSlicing();
+      await link.rest(restsAt);
+      unobserve();
+    }
+  }
+
+  #start({ context, tenant, fence, grants, repaired }: TurnParts): LinkDriver {
+    const { peer, extent } = this.job;
+    const link = new LinkDriver({
+      tenant,
+      network: context.network,
+      url: peer.endpoint,
+      scope: canonicalScope({ protocol: extent }),
+      signer: context.identity.signer,
+      repairsFirst: repaired !== undefined,
+      delegate: {
+        name: nameFor(context.identity.did),
+        remoteName: () => peer.did && nameFor(peer.did),
+        sizes: peer.sizes,
+        share: (onClose) => peer.share(onClose),
+        grantIds: async () => (await grants()).map(({ id }) => id).sort(),
+        fence,
+      },
+      closed: () => undefined,
+    });
+    // The peer reconnects once for all its links.
+    link.on('problem', (error) => peer.isDown && this.abort(error));
+    link.on('state', ({ to }) => to === 'paused' && this.#lingering?.abort());
+    link.on('state', ({ from, to }) => from === 'initial' && to !== 'paused' && link.status.connected && repaired?.());
+    link.on('synced', () => repaired?.());
+    link.on('applied', ({ direction }) => {
+      this.#isLively = true;
+      // A stream brings messages without any call of ours.
+      if (direction === 'pull') grants().catch((error: unknown) => this.abort(error));
+    });
+    return link;
+  }
+
+  async #follow(link: LinkDriver, parts: TurnParts): Promise<LinkRecord['restsAt']> {
+    for (;;) {
+      const before = movedBy(link);
+      this.hasNews = false;
+      const isMatch = await this.#compare(link);
+      if (!this.hasNews && movedBy(link) === before) {
+        const [ours, theirs] = [link.status.push.contiguousAppliedToken, link.status.pull.contiguousAppliedToken];
+        return isMatch && ours && theirs ? { ours, theirs } : undefined;
+      }
+      if (this.#mustLeave) throw YIELDED;
+      if (parts.isCrowded()) this.#mustLeave = true;
+      else if (this.wasWritten) await this.#linger(parts);
+    }
+  }
+
+  async #compare(link: LinkDriver): Promise<boolean> {
+    try {
+      await link.synced({ signal: this.#stop.signal });
+      return true;
+    } catch (error) {
+      // No match is possible, but the streams work.
+      if (link.status.connected && !this.#stop.signal.aborted) return false;
+      throw error;
+    }
+  }
+
+  async #linger({ tenant, lingerMs }: TurnParts): Promise<void> {
+    const { signal } = (this.#lingering = new AbortController());
+    do {
+      this.#isLively = false;
+      await sleep(tenant.services.clock, lingerMs, signal).catch(() => undefined);
+    } while (this.#isLively && !signal.aborted);
+    this.#lingering = undefined;
+  }
+
+  /** While others wait, a link that has got somewhere goes to the back. Its checkpoints keep what it has done. */
+  #slice(link: LinkDriver, { tenant, isCrowded }: TurnParts): () => void {
+    let slices = 0;
+    const next = (): (() => void) =>
+      tenant.services.clock.after(TURN_MS, () => {
+        if ((++slices >= MAX_SILENT_TURNS || movedBy(link) > 0) && isCrowded()) this.abort(YIELDED);
+        else cancel = next();
+      });
+    let cancel = next();
+    return () => cancel();
+  }
+}
+
+const movedBy = ({ status }: LinkDriver): number => status.pulled + status.pushed;

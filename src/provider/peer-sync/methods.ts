@@ -1,0 +1,68 @@
+/** Our side of a peer's two calls. Neither says anything of a tenant that has not delegated to the caller. */
+import { isObject } from '../../base/json.js';
+import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
+import { parseToken } from '../../message/token.js';
+import { ProgressGapError } from '../../replica/log/log.js';
+import { Cursors } from '../../wire/server/cursors.js';
+import { OK } from '../../wire/dwn/reply.js';
+import { malformedCall } from '../../wire/protocol/protocol.js';
+import type { OtherMethod } from '../../wire/server/server.js';
+import { openCall, type OpenedCall } from '../../wire/server/open-call.js';
+import { refuseReplay } from '../../wire/server/replay.js';
+import type { Visitor } from '../../wire/server/visitor.js';
+import type { PartContext } from '../part.js';
+import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
+import type { Journal } from './journal.js';
+import { delegatedTo, isNewsTo } from './plan.js';
+
+export function peerMethods(context: PartContext, journal: Journal): Record<string, OtherMethod> {
+  const open = async (visitor: Visitor, method: string, message: unknown): Promise<OpenedCall> => {
+    const opened = await openCall(context.host.services, visitor, method, message);
+    await refuseReplay(opened);
+    return opened;
+  };
+  return {
+    async [PeerMethod.wakes]({ message, cursor }, { visitor, signal }) {
+      const { caller, endpoint } = await open(visitor, PeerMethod.wakes, message);
+      if (cursor !== undefined && typeof cursor !== 'string') throw malformedCall('A "cursor" must be text.');
+      return { status: OK, ...(await journal.next(caller, endpoint, cursor, signal)) };
+    },
+
+    async [PeerMethod.unchanged](params, { visitor }) {
+      const { caller, call } = await open(visitor, PeerMethod.unchanged, params.message);
+      const marks = parseMarks(params.marks);
+      if (call.digest !== digestOfTenants(marks)) throw malformedCall('The call was signed for other tenants.');
+      const unchanged: number[] = [];
+      for (const [at, mark] of marks.entries()) if (await isUnchanged(context, caller, mark)) unchanged.push(at);
+      return { status: OK, unchanged };
+    },
+  };
+}
+
+function parseMarks(value: unknown): Mark[] {
+  if (!Array.isArray(value) || value.length > MAX_MARKS) {
+    throw malformedCall(`"marks" must be a list of at most ${MAX_MARKS}.`);
+  }
+  return value.map((mark: unknown) => {
+    const { tenant, protocol, token } = isObject(mark) ? mark : ({} as never);
+    if (typeof tenant !== 'string' || (protocol !== undefined && typeof protocol !== 'string')) {
+      throw malformedCall('A mark needs a tenant and a token, and any protocol must be text.');
+    }
+    return { tenant, protocol, token: parseToken(token) };
+  });
+}
+
+async function isUnchanged({ host, tenants }: PartContext, caller: string, mark: Mark): Promise<boolean> {
+  if (!(await tenants.hosts(mark.tenant))) return false;
+  const tenant = await host.tenant(mark.tenant);
+  const extents = delegatedTo(caller, await syncGrantsOf(tenant), host.services.clock.now());
+  const seesAll = extents.includes(undefined);
+  if (!seesAll && !extents.includes(mark.protocol)) return false;
+  try {
+    const position = await new Cursors(tenant, !seesAll).resume(mark.token);
+    return !isNewsTo(undefined, mark.protocol, await entriesBetween(tenant, position, tenant.log.position));
+  } catch (error) {
+    if (error instanceof ProgressGapError) return false;
+    throw error;
+  }
+}

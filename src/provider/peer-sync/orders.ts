@@ -1,0 +1,51 @@
+/**
+ * What the operator has asked of a link. Any process may store an order, since it is not in the link's own row: that
+ * one is written only under the tenant's lease, by the process that then follows the order.
+ */
+import { Ledger, linkIdOf } from '../../link/ledger.js';
+import { Table } from '../../replica/storage/layout.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { canonicalScope } from '../../rules/scope.js';
+import type { Expected } from '../../store/port.js';
+import type { Job } from './link-run.js';
+
+export type Order = 'pause' | 'resume' | 'repair';
+
+export interface Ordered {
+  readonly did: string;
+  readonly linkId: string;
+}
+
+/** The topic on which each `Ordered` is told. */
+export const ORDERED = 'link order';
+
+const PAUSES = 'link-pause/';
+const REPAIRS = 'link-repair/';
+
+const scopeOf = ({ extent }: Job): ReturnType<typeof canonicalScope> => canonicalScope({ protocol: extent });
+
+export const linkIdOfJob = (job: Job): string => linkIdOf(job.peer.endpoint, scopeOf(job));
+
+export async function ordersFor(tenant: Tenant, linkId: string): Promise<{ isPaused: boolean; owesRepair: boolean }> {
+  const [pause, repair] = await tenant.rows.get([PAUSES, REPAIRS].map((kind) => Table.guest + kind + linkId));
+  return { isPaused: pause !== undefined, owesRepair: repair !== undefined };
+}
+
+export async function giveOrder(tenant: Tenant, linkId: string, order: Order): Promise<void> {
+  const key = (order === 'repair' ? REPAIRS : PAUSES) + linkId;
+  await tenant.commit([], { rows: [[key, order === 'resume' ? undefined : '']] });
+  await tenant.services.cluster.publish(ORDERED, JSON.stringify({ did: tenant.did, linkId } satisfies Ordered));
+}
+
+export async function noteRepaired(tenant: Tenant, job: Job, fence: Expected): Promise<void> {
+  await tenant.commit([], { rows: [[REPAIRS + linkIdOfJob(job), undefined]], fence });
+}
+
+/** Shows the pause in the link's row. It no longer rests, so that a review finds it even if its resumption is missed. */
+export async function notePaused(tenant: Tenant, job: Job, fence: Expected): Promise<void> {
+  const ledger = new Ledger(tenant, job.peer.endpoint, scopeOf(job), fence);
+  await ledger.load();
+  if (ledger.record.held) return;
+  ledger.update({ delegated: true, held: true, state: 'paused', restsAt: undefined });
+  await ledger.save();
+}

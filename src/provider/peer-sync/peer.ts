@@ -1,0 +1,221 @@
+import { sleep } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { ReplicaError } from '../../base/error.js';
+import type { JsonObject } from '../../base/json.js';
+import { withTimeout } from '../../base/timeout.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
+import { type Line, peerBroke, unlimitedSizes } from '../../wire/client/channel.js';
+import { HttpChannel } from '../../wire/client/http-channel.js';
+import { providerDidAt } from '../../wire/client/introduce.js';
+import { errorIn } from '../../wire/client/replies.js';
+import { signCall } from '../../wire/client/sign-call.js';
+import { SocketChannel } from '../../wire/client/socket-channel.js';
+import { SocketShare } from '../../wire/client/socket-share.js';
+import type { PartContext } from '../part.js';
+import { digestOfTenants, type Mark, PeerMethod } from './calls.js';
+import { MAX_WAKES } from './journal.js';
+
+export interface PeerListener {
+  /** The peer says that these tenants have news. */
+  woken(peer: Peer, tenants: readonly string[]): void;
+  /** These tenants, or without a list any, may have something to sync that nobody will tell of. */
+  doubted(peer: Peer, tenants?: Iterable<string>): void;
+}
+
+const MAX_OWED_TENANTS = 10_000;
+/** A busy peer's wakes come in batches. */
+const BETWEEN_POLLS_MS = 25;
+/** For what a quick retry does not mend: an endpoint that is our own, or one that has no socket. */
+const RECHECK_MS = 5 * 60_000;
+
+const OURSELVES = new ReplicaError('PeerIsSelf', 'The endpoint is this provider.');
+const STOPPED = new ReplicaError('Disconnected', 'The provider no longer syncs with this peer.', { transient: true });
+
+/** Another provider, and the one socket that all tenants share to it. It stays connected until it is closed. */
+export class Peer {
+  /** What its `/info` says. Nothing proves it, so it only ever narrows what is sent there. */
+  did: string | undefined;
+  /** When a tenant last named it. */
+  neededAtMs = 0;
+  readonly sizes = unlimitedSizes();
+  readonly #stop = new AbortController();
+  readonly #changed = new Condition();
+  readonly #running: Promise<void>;
+  #socket: SocketChannel | undefined;
+  /** Why there is no socket. */
+  #failure: ReplicaError | undefined;
+  #failures = 0;
+  #cursor: string | undefined;
+  /** Whose turns have to wait for it. With too many to list, `undefined`. */
+  #owed: Set<string> | undefined = new Set();
+
+  constructor(
+    readonly endpoint: string,
+    private readonly context: PartContext,
+    private readonly listener: PeerListener,
+  ) {
+    this.#running = this.#run();
+  }
+
+  get isConnected(): boolean {
+    return this.#socket !== undefined;
+  }
+
+  /** One that only lacks a socket is not: its links poll. */
+  get isDown(): boolean {
+    return !this.#socket && !!this.#failure && this.#failure.code !== 'NotWebSocket';
+  }
+
+  /** Resolves once there has been an attempt to connect. */
+  async known(): Promise<void> {
+    await this.#changed.until(() => !!(this.#socket ?? this.#failure), this.#stop.signal).catch(() => undefined);
+  }
+
+  share(onClose: (error: ReplicaError) => void): Line {
+    if (!this.#socket) throw this.#failure ?? STOPPED;
+    return new SocketShare(this.#socket, onClose);
+  }
+
+  /** The tenant is looked at again when the peer is back. */
+  owe(tenant: string): void {
+    if (this.#owed && this.#owed.add(tenant).size > MAX_OWED_TENANTS) this.#owed = undefined;
+  }
+
+  /** Whether the tenant's links need not try, since they have found the peer down and it still is. */
+  defers(tenant: string): boolean {
+    return this.isDown && (this.#owed?.has(tenant) ?? true);
+  }
+
+  /** The marks at which the peer's logs do not, or may not, end any more. */
+  async changed(marks: readonly Mark[]): Promise<Mark[]> {
+    const channel = this.#socket ?? new HttpChannel(this.context.network, this.endpoint, this.#stop.signal);
+    const signed = { method: PeerMethod.unchanged, digest: digestOfTenants(marks) };
+    const { unchanged } = await this.#call(channel, signed, { marks }).catch((error: unknown): JsonObject => {
+      if (error instanceof ReplicaError) return {};
+      throw error;
+    });
+    const same = new Set(Array.isArray(unchanged) ? unchanged : []);
+    return marks.filter((_, at) => !same.has(at));
+  }
+
+  close(): Promise<void> {
+    this.#stop.abort(STOPPED);
+    this.#socket?.close(STOPPED);
+    return this.#running;
+  }
+
+  async #run(): Promise<void> {
+    const { host, log, onError } = this.context;
+    const { clock, random } = host.services;
+    const { signal } = this.#stop;
+    while (!signal.aborted) {
+      const failure = await this.#stayConnected().catch((error: unknown) => {
+        if (error instanceof ReplicaError) return error;
+        onError(error);
+        return STOPPED;
+      });
+      if (signal.aborted) return;
+      const { code: errorCode, message, retryAfterMs = 0 } = failure;
+      const isNews = failure !== OURSELVES && (this.#failures === 0 || errorCode !== this.#failure?.code);
+      if (isNews) log.warn({ remoteEndpoint: this.endpoint, errorCode }, message);
+      this.#failure = failure;
+      this.#changed.notify();
+      const waitMs = retryAfterMs + backoffDelayMs(++this.#failures, random());
+      const isLasting = failure === OURSELVES || errorCode === 'NotWebSocket';
+      if (errorCode === 'NotWebSocket') this.#payDebts();
+      await sleep(clock, isLasting && this.#failures > 4 ? RECHECK_MS : waitMs, signal).catch(() => undefined);
+    }
+  }
+
+  /** Resolves to what has ended the connection. */
+  async #stayConnected(): Promise<ReplicaError> {
+    const { network, identity, host } = this.context;
+    const { clock } = host.services;
+    this.did = await this.#withTimeout((signal) => providerDidAt(network, this.endpoint, signal));
+    if (this.did === identity.did) return OURSELVES;
+
+    const ended = new AbortController();
+    const connection = await this.#withTimeout((signal) => network.connect(this.endpoint, { signal }));
+    const socket = new SocketChannel(connection, clock, this.sizes, (error) => {
+      this.#socket = undefined;
+      this.#failure = error;
+      ended.abort(error);
+    });
+    const stop = (): void => socket.close(STOPPED);
+    this.#stop.signal.addEventListener('abort', stop);
+    try {
+      this.#stop.signal.throwIfAborted();
+      // The first cursor is taken before any link starts, so that no write falls between the two.
+      let pauseMs = this.#cursor === undefined ? await this.#withTimeout(this.#firstPoll(socket)) : 0;
+      ended.signal.throwIfAborted();
+      this.#socket = socket;
+      this.#changed.notify();
+      this.#payDebts();
+      for (;;) {
+        await sleep(clock, pauseMs, ended.signal);
+        pauseMs = await this.#poll(socket);
+      }
+    } finally {
+      this.#stop.signal.removeEventListener('abort', stop);
+      stop();
+    }
+  }
+
+  #firstPoll(socket: SocketChannel): (signal: AbortSignal) => Promise<number> {
+    return (signal) => {
+      signal.addEventListener('abort', () => socket.close(signal.reason as ReplicaError));
+      return this.#poll(socket);
+    };
+  }
+
+  /** Returns how long to wait before the next. A peer that refuses the call can still be linked to. */
+  async #poll(socket: SocketChannel): Promise<number> {
+    try {
+      const { cursor, tenants, lost } = await this.#call(
+        socket,
+        { method: PeerMethod.wakes },
+        { cursor: this.#cursor },
+      );
+      if (typeof cursor !== 'string' || !Array.isArray(tenants) || tenants.length > MAX_WAKES) {
+        throw peerBroke(`its wakes need a cursor, and at most ${MAX_WAKES} tenants.`);
+      }
+      this.#failures = 0;
+      this.#cursor = cursor;
+      if (lost) this.listener.doubted(this);
+      this.listener.woken(
+        this,
+        tenants.filter((did) => typeof did === 'string'),
+      );
+      return BETWEEN_POLLS_MS;
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) throw error;
+      // The next answer then says that wakes were lost.
+      this.#cursor ??= '';
+      return error.transient ? (error.retryAfterMs ?? 0) + 1_000 : RECHECK_MS;
+    }
+  }
+
+  #payDebts(): void {
+    const owed = this.#owed;
+    this.#owed = new Set();
+    if (owed?.size !== 0) this.listener.doubted(this, owed);
+  }
+
+  async #call(
+    channel: Pick<Line, 'call'>,
+    signed: JsonObject & { method: string },
+    params: object,
+  ): Promise<JsonObject> {
+    const { host, identity } = this.context;
+    const message = await signCall(host.services, identity.signer, { ...signed, endpoint: this.endpoint });
+    const reply = await channel.call(signed.method, JSON.stringify({ message, ...params }));
+    const error = errorIn(reply);
+    if (error) throw error;
+    return reply;
+  }
+
+  #withTimeout<T>(step: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return withTimeout(this.context.host.services.clock, CONNECT_TIMEOUT_MS, this.#stop.signal, step);
+  }
+}

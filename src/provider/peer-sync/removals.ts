@@ -1,0 +1,87 @@
+/** A tenant that is over its quota is not synced, but its removals and revocations must still take effect here. */
+import { ReplicaError } from '../../base/error.js';
+import { Arrivals } from '../../link/stream/arrivals.js';
+import { linkIdOf, linkRecordsOf } from '../../link/ledger.js';
+import type { ProgressToken } from '../../message/json.js';
+import { compareTokens, sameStream } from '../../message/token.js';
+import { isCandidate, type Prepared } from '../../replica/ingest/incoming.js';
+import { Table } from '../../replica/storage/layout.js';
+import { release } from '../../replica/ingest/prepare.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { canonicalScope } from '../../rules/scope.js';
+import type { Expected } from '../../store/port.js';
+import { HttpChannel } from '../../wire/client/http-channel.js';
+import { nameFor } from '../../link/session.js';
+import { Remote } from '../../wire/client/remote.js';
+import type { PartContext } from '../part.js';
+import { linkIdOfJob } from './orders.js';
+import { type Job, TURN_MS } from './link-run.js';
+
+/** By link: how far the peer's log has been searched. The link's own checkpoint stays, so it pulls the rest later. */
+const SEARCHED = 'sync/removals/';
+
+const DONE = new ReplicaError('LinkClosed', 'The link is closed.');
+
+interface Search {
+  readonly context: PartContext;
+  readonly tenant: Tenant;
+  readonly job: Job;
+  readonly grantIds: readonly string[];
+  readonly fence: Expected;
+  readonly signal: AbortSignal;
+}
+
+/** Reads the peer's log to its end, and stores only what a full quota lets through. */
+export async function pullRemovals({ context, tenant, job, grantIds, fence, signal: outer }: Search): Promise<void> {
+  const { peer, extent } = job;
+  const { clock, random } = tenant.services;
+  const { signer, did } = context.identity;
+  const key = SEARCHED + linkIdOfJob(job);
+  const from = await startOf(tenant, job, key);
+  const closed = new AbortController();
+  const signal = AbortSignal.any([outer, closed.signal]);
+  const socket = peer.share((error) => closed.abort(error));
+  const remote = new Remote(
+    {
+      tenant: tenant.did,
+      scope: canonicalScope({ protocol: extent }),
+      signer,
+      grantIds,
+      via: nameFor(did),
+      clock,
+      random,
+    },
+    { socket, http: new HttpChannel(context.network, peer.endpoint, signal), sizes: peer.sizes, signal },
+  );
+  const arrivals = new Arrivals({ tenant, remote, signal }, socket, from);
+  // Others may wait for a turn. The next search goes on from where this one ends.
+  const cancel = clock.after(TURN_MS, () => closed.abort(DONE));
+  try {
+    for await (const { frames, prepared } of arrivals.groups()) {
+      const cursor = frames.findLast((frame) => frame.cursor)?.cursor;
+      const room = await context.quotas.reserve(tenant, { isGuest: false });
+      const fits = (each: Prepared): boolean => isCandidate(each) && (room?.take(each.message) ?? true);
+      const rows = cursor && [[key, JSON.stringify(cursor)] as const];
+      await tenant.commit(prepared.filter(fits), { rows, fence }).finally(() => {
+        room?.release();
+        return release(prepared);
+      });
+      if (frames.some(({ type }) => type === 'eose')) return;
+    }
+  } finally {
+    cancel();
+    socket.close(DONE);
+    await arrivals.drop();
+  }
+}
+
+/** Where the last search ended, unless the link has pulled further since. */
+async function startOf(tenant: Tenant, job: Job, key: string): Promise<ProgressToken | undefined> {
+  const [row] = await tenant.rows.get([Table.guest + key]);
+  const searched = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
+  const links = await linkRecordsOf(tenant);
+  const link = links.find(({ remoteEndpoint, scope }) => linkIdOf(remoteEndpoint, scope) === linkIdOfJob(job));
+  const pulled = link?.pull.contiguousAppliedToken;
+  if (!searched || !pulled) return searched ?? pulled;
+  return sameStream(searched, pulled) && compareTokens(searched, pulled) > 0 ? searched : pulled;
+}

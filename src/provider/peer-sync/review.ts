@@ -1,0 +1,130 @@
+/** Finds the links that are behind though no write has woken them: after a restart, an outage or a new document. */
+import PQueue from 'p-queue';
+import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
+import { forgetLink, type LinkRecord, linkRecordsOf } from '../../link/ledger.js';
+import { ProgressGapError } from '../../replica/log/log.js';
+import type { Tenant } from '../../replica/tenant.js';
+import type { Expected } from '../../store/port.js';
+import type { PartContext } from '../part.js';
+import { type Mark, MAX_MARKS } from './calls.js';
+import type { Peer } from './peer.js';
+import { isNewsTo } from './plan.js';
+import type { Planner } from './planner.js';
+import type { Scheduler } from './scheduler.js';
+import type { Job } from './link-run.js';
+
+export interface ReviewParts {
+  readonly context: PartContext;
+  readonly planner: Planner;
+  readonly scheduler: Scheduler;
+  /** Of the lease under which this process syncs the tenant, if it does. */
+  readonly fenceOf: (did: string) => Expected | undefined;
+  readonly signal: AbortSignal;
+}
+
+/** Tenants that are looked at, or caught up, at a time. It leaves the other turns to those who are writing. */
+const REVIEW_CONCURRENCY = 8;
+/** Logs that stand still do not prove that no message was lost, so the digests are compared this often anyway. */
+export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
+
+const isFor = (link: LinkRecord, { peer, extent }: Job): boolean =>
+  link.remoteEndpoint === peer.endpoint && link.scope.protocol === extent;
+
+/** One pass over some tenants. With `peers`, it looks only at the links to those. */
+export class Review {
+  readonly #queue = new PQueue({ concurrency: REVIEW_CONCURRENCY });
+  readonly #toAsk = new Map<Peer, Mark[]>();
+
+  constructor(
+    private readonly parts: ReviewParts,
+    private readonly peers?: ReadonlySet<string>,
+  ) {}
+
+  async run(dids: AsyncIterable<string> | Iterable<string>): Promise<void> {
+    try {
+      for await (const did of dids) {
+        if (this.parts.signal.aborted) return;
+        await this.#queue.onSizeLessThan(REVIEW_CONCURRENCY);
+        if (this.parts.fenceOf(did)) this.#add(() => this.#look(did));
+      }
+      await this.#queue.onIdle();
+      for (const peer of this.#toAsk.keys()) this.#ask(peer);
+    } finally {
+      await this.#queue.onIdle();
+    }
+  }
+
+  #add(task: () => Promise<void>): void {
+    const { signal, context } = this.parts;
+    void this.#queue.add(async () => {
+      if (!signal.aborted) await task().catch((error: unknown) => signal.aborted || context.onError(error));
+    });
+  }
+
+  async #look(did: string): Promise<void> {
+    const { context, planner, scheduler, fenceOf } = this.parts;
+    if (!(await context.tenants.hosts(did))) return;
+    const tenant = await context.host.tenant(did);
+    const links = (await linkRecordsOf(tenant)).filter(({ delegated }) => delegated);
+    const grants = await syncGrantsOf(tenant);
+    const endpoints = planner.isDelegated(grants) ? await this.#endpointsOf(tenant, links) : [];
+    const jobs = (await Promise.all(planner.jobsOf(did, grants, endpoints))).flat();
+
+    const fence = fenceOf(did);
+    if (!fence) return;
+    for (const link of this.peers ? [] : links.filter((each) => !jobs.some((job) => isFor(each, job)))) {
+      await scheduler.end((job) => job.did === did && isFor(link, job));
+      await forgetLink(tenant, link, fence);
+      context.metrics.links.forget(
+        (each) =>
+          each.tenantDid === did && each.remoteEndpoint === link.remoteEndpoint && each.scopeId === link.scopeId,
+      );
+    }
+    for (const job of jobs.filter((each) => !scheduler.has(each))) {
+      const link = links.find((each) => isFor(each, job));
+      if (link?.restsAt && (await this.#restsHere(tenant, link))) this.#note(job, link.restsAt.theirs);
+      else await this.#catchUp(job);
+    }
+  }
+
+  async #endpointsOf(tenant: Tenant, links: readonly LinkRecord[]): Promise<string[]> {
+    const { peers, parts } = this;
+    // A look at some peers resolves no DID that it can do without.
+    const linked = links.map(({ remoteEndpoint }) => remoteEndpoint);
+    const endpoints = peers && linked.length > 0 ? linked : await parts.planner.endpointsOf(tenant);
+    return endpoints.filter((endpoint) => peers?.has(endpoint) ?? true);
+  }
+
+  /** Whether nothing has happened on our side since the link came to rest. */
+  async #restsHere(tenant: Tenant, { restsAt, scope, lastSuccessAt = '' }: LinkRecord): Promise<boolean> {
+    if (!(tenant.services.clock.now() - Date.parse(lastSuccessAt) < AUDIT_INTERVAL_MS)) return false;
+    try {
+      const position = await tenant.log.resume(restsAt?.ours);
+      return !isNewsTo(undefined, scope.protocol, await entriesBetween(tenant, position, tenant.log.position));
+    } catch (error) {
+      if (error instanceof ProgressGapError) return false;
+      throw error;
+    }
+  }
+
+  #note({ did, peer, extent }: Job, token: Mark['token']): void {
+    const marks = this.#toAsk.get(peer) ?? [];
+    this.#toAsk.set(peer, marks);
+    if (marks.push({ tenant: did, protocol: extent, token }) >= MAX_MARKS) this.#ask(peer);
+  }
+
+  #ask(peer: Peer): void {
+    const marks = this.#toAsk.get(peer) ?? [];
+    this.#toAsk.delete(peer);
+    this.#add(async () => {
+      if (peer.isDown) return marks.forEach(({ tenant }) => peer.owe(tenant));
+      for (const { tenant: did, protocol: extent } of await peer.changed(marks)) {
+        this.#add(() => this.#catchUp({ did, peer, extent }));
+      }
+    });
+  }
+
+  async #catchUp(job: Job): Promise<void> {
+    if (!job.peer.defers(job.did)) await this.parts.scheduler.catchUp(job);
+  }
+}

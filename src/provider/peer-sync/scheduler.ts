@@ -1,0 +1,130 @@
+import PQueue from 'p-queue';
+import type { Clock, Random } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { backoffDelayMs } from '../../net/backoff.js';
+import { type Job, Turn, TURN_MS } from './link-run.js';
+
+export interface SchedulerParts {
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly maxLinks: number;
+  run(job: Job, turn: Turn): Promise<void>;
+  /** Returns whether the job is to be tried again. */
+  failed(job: Job, error: unknown): boolean;
+}
+
+/** A job that waits, runs, or backs off. */
+interface Entry {
+  readonly job: Job;
+  turn: Turn;
+  failures: number;
+  cancelRetry?: () => void;
+  /** Resolves when its turn ends or has run for long, or a write makes that last. */
+  readonly served: Promise<void>;
+  readonly release: () => void;
+}
+
+/** The next review finds what has failed this often, and what there was no room for. */
+const MAX_RETRIES = 10;
+const MAX_WAITING_LINKS = 100_000;
+
+const ENDED = new ReplicaError('LinkClosed', 'The link is closed.');
+
+const keyOf = ({ did, peer, extent }: Job): string => JSON.stringify([did, peer.endpoint, extent]);
+
+/** Gives links their turns, first come first served. A job has one turn at a time, however often it is woken. */
+export class Scheduler {
+  readonly #entries = new Map<string, Entry>();
+  readonly #running = new Map<Entry, Promise<void>>();
+  readonly #queue: PQueue;
+
+  constructor(private readonly parts: SchedulerParts) {
+    this.#queue = new PQueue({ concurrency: parts.maxLinks });
+  }
+
+  get waiting(): number {
+    return this.#queue.size;
+  }
+
+  has(job: Job): boolean {
+    return this.#entries.has(keyOf(job));
+  }
+
+  isFailing(job: Job): boolean {
+    return (this.#entries.get(keyOf(job))?.failures ?? 0) > 0;
+  }
+
+  /** For a write. */
+  wake(job: Job): void {
+    const entry = this.#entries.get(keyOf(job));
+    if (!entry) return void this.#add(job, true);
+    entry.turn.tell();
+    entry.release();
+  }
+
+  /** For a link that may be behind. Those who call it wait, so that they never fill the queue. */
+  async catchUp(job: Job): Promise<void> {
+    if (!this.has(job)) await this.#add(job, false)?.served;
+  }
+
+  /** Resolves once none of these jobs runs. */
+  async end(isIt: (job: Job) => boolean): Promise<void> {
+    const ended = [...this.#entries.values()].filter(({ job }) => isIt(job));
+    for (const entry of ended) {
+      this.#entries.delete(keyOf(entry.job));
+      entry.cancelRetry?.();
+      entry.turn.abort(ENDED);
+      entry.release();
+    }
+    await Promise.all([...this.#running].flatMap(([{ job }, done]) => (isIt(job) ? done : [])));
+  }
+
+  #add(job: Job, wasWritten: boolean): Entry | undefined {
+    if (this.#entries.size >= MAX_WAITING_LINKS) return undefined;
+    let release = (): void => {};
+    const served = new Promise<void>((resolve) => (release = resolve));
+    const entry: Entry = { job, turn: new Turn(job, wasWritten), failures: 0, served, release };
+    this.#entries.set(keyOf(job), entry);
+    this.#enqueue(entry);
+    return entry;
+  }
+
+  #enqueue(entry: Entry): void {
+    void this.#queue.add(async () => {
+      if (!this.#isCurrent(entry)) return;
+      const done = this.#serve(entry);
+      this.#running.set(entry, done);
+      await done;
+    });
+    if (this.waiting === 0) return;
+    for (const { turn } of this.#running.keys()) if (turn.nudge()) return;
+  }
+
+  async #serve(entry: Entry): Promise<void> {
+    const { job, turn } = entry;
+    const { clock, random } = this.parts;
+    let waitMs: number | undefined;
+    // One large tenant, or one slow peer, must not hold up the review of all the others.
+    const cancelRelease = clock.after(TURN_MS, entry.release, { background: true });
+    try {
+      await this.parts.run(job, turn);
+      entry.failures = 0;
+      if (turn.hasNews) waitMs = 0;
+    } catch (error) {
+      const asked = error instanceof ReplicaError ? (error.retryAfterMs ?? 0) : 0;
+      const retries = this.#isCurrent(entry) && this.parts.failed(job, error) && ++entry.failures <= MAX_RETRIES;
+      if (retries) waitMs = asked + backoffDelayMs(entry.failures, random());
+    }
+    cancelRelease();
+    this.#running.delete(entry);
+    entry.release();
+    if (!this.#isCurrent(entry)) return;
+    if (waitMs === undefined) return void this.#entries.delete(keyOf(job));
+    entry.turn = new Turn(job, false);
+    entry.cancelRetry = clock.after(waitMs, () => this.#enqueue(entry), { background: true });
+  }
+
+  #isCurrent(entry: Entry): boolean {
+    return this.#entries.get(keyOf(entry.job)) === entry;
+  }
+}

@@ -1,0 +1,29 @@
+import { ReplicaError } from '../../base/error.js';
+import { MAX_SUBSCRIPTIONS } from '../../wire/server/connection.js';
+
+export interface SyncSettings {
+  /** How many links run at a time. The others wait for their turn. */
+  readonly maxLinks: number;
+  /** How long a link stays open after the last write. */
+  readonly lingerMs: number;
+  /** How often every tenant's DID document and links are looked at. */
+  readonly reviewIntervalMs: number;
+}
+
+const DEFAULTS: SyncSettings = { maxLinks: 200, lingerMs: 5_000, reviewIntervalMs: 10 * 60_000 };
+const DAY_MS = 24 * 3_600_000;
+/** All links may be to one peer, and so on one socket. */
+const MAXIMA: SyncSettings = { maxLinks: MAX_SUBSCRIPTIONS, lingerMs: DAY_MS, reviewIntervalMs: DAY_MS };
+
+export function syncSettingsOf(given: Partial<SyncSettings> = {}): SyncSettings {
+  const setting = (name: keyof SyncSettings): number => {
+    const value = given[name] ?? DEFAULTS[name];
+    if (Number.isInteger(value) && value >= 1 && value <= MAXIMA[name]) return value;
+    throw new ReplicaError('OptionInvalid', `peerSync.${name} must be a whole number from 1 to ${MAXIMA[name]}.`);
+  };
+  return {
+    maxLinks: setting('maxLinks'),
+    lingerMs: setting('lingerMs'),
+    reviewIntervalMs: setting('reviewIntervalMs'),
+  };
+}

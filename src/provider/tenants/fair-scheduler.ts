@@ -1,0 +1,104 @@
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import { systemClock } from '../../base/clock.js';
+import { Condition } from '../../base/condition.js';
+import { Slots } from '../../base/slots.js';
+
+/** A tenant has company for this long after another one's request. */
+const COMPANY_MS = 2_000;
+/** In company, one client runs this many requests of a tenant at once. */
+const REQUESTS_AT_ONCE = 4;
+/** A push of up to this many messages is a request like any other. More is bulk work. */
+const MAX_LIVE_MESSAGES = 4;
+/** A request may wait for one slice. But each costs a sync and a push to each peer, so at quiet times they grow. */
+export const SLICE_MESSAGES = 16;
+export const QUIET_SLICE_MESSAGES = 32;
+const QUIET_MS = 100;
+/** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
+const PLACE_HELD_MS = 50;
+/** So bulk work takes a fifth of a busy thread's time. With half, any hiccup of the machine made requests queue up. */
+const REST_IN_SLICES = 4;
+/** How long a slice waits for a moment when no request runs. */
+const GAP_WAIT_MS = 10;
+
+export const isBulk = (items: readonly unknown[]): boolean => items.length > MAX_LIVE_MESSAGES;
+
+/**
+ * Shares the one thread among tenants. A tenant that is alone runs at full speed. In company it takes so little at a
+ * time that nobody waits long behind it.
+ */
+export class Turns {
+  readonly #queues = new Map<string, Slots>();
+  readonly #quiet = new Condition();
+  #running = 0;
+  #begun = 0;
+  #latest = { did: '', atMs: -Infinity };
+  /** When a tenant other than that of `#latest` last asked. */
+  #otherAtMs = -Infinity;
+
+  constructor(private readonly now: () => number = () => performance.now()) {}
+
+  /** Work that someone waits for. */
+  async request<T>(did: string, client: string, work: () => Promise<T>): Promise<T> {
+    if (did !== this.#latest.did) this.#otherAtMs = this.#latest.atMs;
+    this.#latest = { did, atMs: this.now() };
+    this.#running++;
+    this.#begun++;
+    try {
+      return await (this.#hasCompany(did) ? this.#queued(`${client} ${did}`, REQUESTS_AT_ONCE, work) : work());
+    } finally {
+      if (--this.#running === 0) this.#quiet.notify();
+    }
+  }
+
+  /** Gives the items to `work` in order, at once or in slices. Slices begin once `after` has resolved. */
+  async bulk<Item, Result>(
+    did: string,
+    items: readonly Item[],
+    work: (some: readonly Item[]) => Promise<Result[]>,
+    after?: Promise<unknown>,
+  ): Promise<Result[]> {
+    if (!isBulk(items) || !this.#hasCompany(did)) return work(items);
+    await after;
+    const results: Result[] = [];
+    let at = 0;
+    while (at < items.length && this.#hasCompany(did)) {
+      const size = this.#aloneForMs(did) < QUIET_MS ? SLICE_MESSAGES : QUIET_SLICE_MESSAGES;
+      const slice = items.slice(at, (at += size));
+      results.push(...(await this.#queued(did, 1, () => this.#slice(() => work(slice)))));
+    }
+    return at < items.length ? [...results, ...(await work(items.slice(at)))] : results;
+  }
+
+  #hasCompany(did: string): boolean {
+    return this.#aloneForMs(did) < COMPANY_MS;
+  }
+
+  #aloneForMs(did: string): number {
+    return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs);
+  }
+
+  /** One that a request has run into is followed by a rest, so that a busy process keeps room to spare. */
+  async #slice<T>(work: () => Promise<T>): Promise<T> {
+    await this.#gap();
+    const [begun, startMs] = [this.#begun, this.now()];
+    const result = await work();
+    if (this.#begun > begun) await sleep(REST_IN_SLICES * Math.min(this.now() - startMs, PLACE_HELD_MS));
+    return result;
+  }
+
+  async #gap(): Promise<void> {
+    // Requests that arrived during the last slice are read first.
+    await setImmediate();
+    if (this.#running === 0) return;
+    await this.#quiet.until(() => this.#running === 0, AbortSignal.timeout(GAP_WAIT_MS)).catch(() => undefined);
+    await setImmediate();
+  }
+
+  #queued<T>(key: string, concurrency: number, work: () => Promise<T>): Promise<T> {
+    const queue = this.#queues.get(key) ?? new Slots(concurrency);
+    this.#queues.set(key, queue);
+    return queue
+      .runBriefly(systemClock, PLACE_HELD_MS, () => work())
+      .finally(() => queue.isIdle && this.#queues.get(key) === queue && this.#queues.delete(key));
+  }
+}

@@ -1,0 +1,163 @@
+/** Rates, quotas and turns, applied to requests. Nothing is charged to a tenant for a request that it would refuse. */
+import { ReplicaError } from '../../base/error.js';
+import { isObject, type JsonObject } from '../../base/json.js';
+import { authenticate } from '../../message/authenticate.js';
+import { parseMessage } from '../../message/parse.js';
+import { isOperation, type Message, type Operation } from '../../message/types.js';
+import { authenticationRefusal } from '../../replica/ingest/incoming.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { checkAtDoor } from '../../rules/door.js';
+import type { Caller } from '../../wire/server/caller.js';
+import { refuse, type Reply } from '../../wire/dwn/reply.js';
+import type { RpcRequest } from '../../wire/protocol/json-rpc.js';
+import type { Policy, Source } from '../../wire/server/policy.js';
+import { type Entry, Method, parseCids } from '../../wire/protocol/protocol.js';
+import type { Intake } from '../../wire/server/push.js';
+import { REQUEST_RATE } from '../../wire/server/server.js';
+import type { PartContext } from '../part.js';
+import { OVER_QUOTA, type Reservation } from './quotas.js';
+import { type Lane, TenantRates } from './rates.js';
+import { isBulk } from './fair-scheduler.js';
+
+export class TenantPolicy implements Policy {
+  readonly #rates: TenantRates;
+
+  constructor(private readonly parts: Pick<PartContext, 'host' | 'tenants' | 'quotas' | 'turns'>) {
+    this.#rates = new TenantRates(parts.host.services.clock);
+  }
+
+  schedule<T>({ did }: Tenant, { method, params }: RpcRequest, { address }: Source, run: () => Promise<T>): Promise<T> {
+    const takesSlices = method === Method.push && Array.isArray(params.entries) && isBulk(params.entries);
+    return takesSlices ? run() : this.parts.turns.request(did, address, run);
+  }
+
+  async plain<T extends { reply: Reply }>(
+    tenant: Tenant,
+    json: unknown,
+    address: string,
+    run: () => Promise<T>,
+  ): Promise<T> {
+    const message = parsed(json, true);
+    if (!message) return run();
+    const isOwn = message.signer === tenant.did;
+    const pay = await this.#enter(tenant, isOwn ? 'own' : isOperation(message) ? 'guests' : `readers at ${address}`);
+    const answer = await (isOperation(message) ? this.#withinQuota(tenant, message, run) : run());
+    if (answer.reply.status.code < 400) pay();
+    return answer;
+  }
+
+  async admit({ request, view: { tenant } }: Caller, checkNew: () => Promise<void>): Promise<void> {
+    const pay = await this.#enter(tenant, request.signer === tenant.did ? 'own' : 'guests');
+    await checkNew();
+    pay();
+  }
+
+  /** The data of a served write counts already. That of a parked one does not. */
+  async upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T> {
+    const room = await this.#roomFor(caller);
+    if (!room) return run();
+    const { view } = caller;
+    const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([messageCid], 1)));
+    const isParked = held?.state.status === 'parked';
+    if (isParked ? !room.take(held.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
+    return run().finally(() => room.release());
+  }
+
+  intake(caller: Caller, { turn }: Source): Intake {
+    const { tenant } = caller.view;
+    return async (entries, commit) => {
+      const room = await this.#roomFor(caller);
+      try {
+        const unfit =
+          !room || fitTogether(entries, room)
+            ? []
+            : await unheld(
+                caller,
+                entries.filter((entry) => !fits(entry, room)),
+              );
+        const refused = new Set(unfit);
+        const rest = entries.filter((entry) => !refused.has(entry));
+        return [
+          ...(await this.parts.turns.bulk(tenant.did, oldestFirst(rest), commit, turn)),
+          ...unfit.map((entry) => ({
+            entry,
+            receipt: { cid: entry.cid, outcome: 'refused', refusal: OVER_QUOTA } as const,
+          })),
+        ];
+      } finally {
+        room?.release();
+      }
+    };
+  }
+
+  /** A holder of a `Sync` grant speaks for the tenant. */
+  #roomFor({ view, trusted }: Caller): Promise<Reservation | undefined> {
+    return this.parts.quotas.reserve(view.tenant, { isGuest: trusted?.length === 0 });
+  }
+
+  async #enter({ did }: Tenant, lane: Lane): Promise<() => void> {
+    const { requestsPerSecond = REQUEST_RATE.perSecond } = await this.parts.tenants.limitsOf(did);
+    return this.#rates.enter(did, lane, requestsPerSecond);
+  }
+
+  async #withinQuota<T>(tenant: Tenant, message: Operation, run: () => Promise<T>): Promise<T> {
+    const room = await this.parts.quotas.reserve(tenant, { isGuest: message.author !== tenant.did });
+    if (!room) return run();
+    // Checked first, so that a stranger can neither hold room nor find out how much there is.
+    const [result] = await authenticate([message], tenant.services);
+    const refusal =
+      (result && authenticationRefusal(result)) ??
+      (await tenant.see((facts) => checkAtDoor(message, facts, tenant.services.clock.now())));
+    if (!room.take(message)) refuse(refusal ?? OVER_QUOTA);
+    if (refusal) room.release();
+    return run().finally(() => room.release());
+  }
+}
+
+/** A malformed message is refused further on, with its cause. */
+function parsed(json: unknown, strict = false): Message | undefined {
+  try {
+    return parseMessage(json, { strict });
+  } catch (error) {
+    if (error instanceof ReplicaError) return undefined;
+    throw error;
+  }
+}
+
+/** By what the entries claim, so that a tenant with room to spare does not have each message parsed twice. */
+function fitTogether(entries: readonly Entry[], room: Reservation): boolean {
+  const adding = entries.filter((entry) => descriptorOf(entry).method !== 'Delete');
+  try {
+    let bytes = JSON.stringify(adding.map(({ message }) => message)).length;
+    for (const { dataSize } of adding.map(descriptorOf))
+      if (typeof dataSize === 'number' && dataSize > 0) bytes += dataSize;
+    return Number.isSafeInteger(bytes) && room.takeAll({ bytes, messages: adding.length });
+  } catch {
+    // One is nested too deep to be written out.
+    return false;
+  }
+}
+
+function fits(entry: Entry, room: Reservation): boolean {
+  const message = parsed(entry.message);
+  return !message || !isOperation(message) || room.take(message);
+}
+
+const descriptorOf = ({ message }: Entry): JsonObject =>
+  isObject(message) && isObject(message.descriptor) ? message.descriptor : {};
+
+/** What is served already takes no more room. */
+async function unheld({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
+  const helds = await view.readableAmong(await view.tenant.rows.heldByCid(entries.map(({ cid }) => cid)));
+  const held = new Set(helds.map(({ cid }) => cid));
+  return entries.filter(({ cid }) => !held.has(cid));
+}
+
+/** So that a slice seldom lacks what a later one has. */
+function oldestFirst(entries: Entry[]): Entry[] {
+  const timeOf = (entry: Entry): string => {
+    const time = descriptorOf(entry).messageTimestamp;
+    return typeof time === 'string' ? time : '';
+  };
+  return entries.sort((a, b) => Number(timeOf(a) > timeOf(b)) - Number(timeOf(a) < timeOf(b)));
+}

@@ -1,0 +1,122 @@
+import { ReplicaError } from '../../base/error.js';
+import type { Operation } from '../../message/types.js';
+import { footprintOf } from '../../replica/storage/footprint.js';
+import { Table } from '../../replica/storage/layout.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { isGrant, isRevocation } from '../../rules/protocol.js';
+import type { Refusal } from '../../rules/refusal.js';
+import { repudiationIn } from '../../rules/repudiation.js';
+import type { TenantLimits } from './limits.js';
+import type { TenantRegistry } from './registry.js';
+
+export interface Usage {
+  readonly bytes: number;
+  readonly messages: number;
+}
+
+const NOTHING: Usage = { bytes: 0, messages: 0 };
+
+/** Other people's writes stop here, so that whoever fills an open path cannot lock the tenant out. */
+const GUESTS_SHARE = 0.9;
+
+/**
+ * The tenant's grants may go this far past its quota. A revocation counts only where its grant is held, while a delegate
+ * who carries the grant can read without that. And other providers need theirs renewed, to bring removals.
+ */
+const GRANTS_ROOM: Usage = { bytes: 4 * 2 ** 20, messages: 2_000 };
+
+export const OVER_QUOTA: Refusal = {
+  status: 507,
+  code: 'QuotaExceeded',
+  cause: "The tenant's quota at this provider has no room for that: delete records, or ask the operator for more.",
+};
+
+export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, OVER_QUOTA.cause, { status: 507 });
+
+/** Decides on some messages, and keeps their room from others until it is released. */
+export interface Reservation {
+  /** Whether the message fits. One that frees room, ends a grant or repudiates, always does. */
+  take(message: Operation): boolean;
+  /** Whether all of that fits. If not, it takes nothing. */
+  takeAll(usage: Usage): boolean;
+  release(): void;
+}
+
+/** What tenants store, against what they may. */
+export class Quotas {
+  /** For messages that were let in and are not committed yet. A guest's stalled upload holds no room of the tenant's. */
+  readonly #reserved = new WeakMap<Tenant, { all: Usage; own: Usage }>();
+
+  constructor(private readonly tenants: TenantRegistry) {}
+
+  /** `undefined` for a tenant with no quota. A guest is anyone who does not speak for the tenant. */
+  async reserve(tenant: Tenant, { isGuest }: { isGuest: boolean }): Promise<Reservation | undefined> {
+    const limits = await this.#quotaOf(tenant);
+    if (!limits) return undefined;
+    const reserved = this.#reserved.get(tenant) ?? { all: NOTHING, own: NOTHING };
+    this.#reserved.set(tenant, reserved);
+    let taken = NOTHING;
+    const add = (more: Usage): void => {
+      taken = sum(taken, more);
+      reserved.all = sum(reserved.all, more);
+      if (!isGuest) reserved.own = sum(reserved.own, more);
+    };
+    const takeAll = (more: Usage, beyond = NOTHING): boolean => {
+      const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), more);
+      if (exceeds(difference(after, beyond), limits, isGuest ? GUESTS_SHARE : 1)) return false;
+      add(more);
+      return true;
+    };
+    return {
+      takeAll,
+      take(message) {
+        if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
+        if (message.author === tenant.did && repudiationIn(message)) return true;
+        const bytes =
+          JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
+        const isOwnGrant = message.type === 'RecordsWrite' && isGrant(message) && message.author === tenant.did;
+        return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ROOM : NOTHING);
+      },
+      release: () => add(difference(NOTHING, taken)),
+    };
+  }
+
+  async isOver(tenant: Tenant): Promise<boolean> {
+    const limits = await this.#quotaOf(tenant);
+    return limits !== undefined && exceeds(usageIn(tenant), limits, 1);
+  }
+
+  async #quotaOf(tenant: Tenant): Promise<TenantLimits | undefined> {
+    const limits = await this.tenants.limitsOf(tenant.did);
+    if (limits.maxBytes === undefined && limits.maxMessages === undefined) return undefined;
+    await usageOf(tenant);
+    return limits;
+  }
+}
+
+/** A store of an earlier release has no count of bytes, so a tenant is measured when that is first needed. */
+export async function usageOf(tenant: Tenant): Promise<Usage> {
+  if (tenant.header.bytes !== undefined) return usageIn(tenant);
+  await tenant.writer.run(
+    async ({ header, rows, draft }) => {
+      if (header.bytes !== undefined) return;
+      let bytes = 0;
+      for await (const page of rows.allHeld()) for (const held of page) bytes += footprintOf(held, header.did).bytes;
+      header.bytes = bytes;
+      // A transaction that sets no row is not committed.
+      draft.set(Table.header, JSON.stringify(header));
+    },
+    { alone: true },
+  );
+  return usageIn(tenant);
+}
+
+const usageIn = ({ header }: Tenant): Usage => ({ bytes: header.bytes ?? 0, messages: header.served });
+
+const sum = (a: Usage, b: Usage): Usage => ({ bytes: a.bytes + b.bytes, messages: a.messages + b.messages });
+
+const difference = (a: Usage, b: Usage): Usage => sum(a, { bytes: -b.bytes, messages: -b.messages });
+
+function exceeds(usage: Usage, { maxBytes = Infinity, maxMessages = Infinity }: TenantLimits, share: number): boolean {
+  return usage.bytes > maxBytes * share || usage.messages > maxMessages * share;
+}

@@ -1,0 +1,107 @@
+/** Recomputes all that a store derives from its messages. Writes may go on meanwhile. */
+import { messageOf, quote, ReplicaError } from '../../base/error.js';
+import { checkConsentRows, checkStaleConsents } from './consents.js';
+import { checkContent } from './content.js';
+import { checkScopeDigests } from './digests.js';
+import { checkLog, checkTotals, Totals } from './totals.js';
+import { checkImpliedRows, checkStaleRows, checkVerdicts, type RowCounts } from './rows.js';
+import { Held } from '../storage/stored-message.js';
+import type { Host } from '../host.js';
+import { parseOperation } from '../ingest/incoming.js';
+import { Table, trailingNumber } from '../storage/layout.js';
+import type { Problem } from '../ingest/problems.js';
+import { justAfter } from '../storage/rows.js';
+import type { Tenant } from '../tenant.js';
+
+export interface CheckReport {
+  ok: boolean;
+  tenants: number;
+  /** All that are held, served or not. */
+  messages: number;
+  problemCount: number;
+  /** The first few. */
+  problems: (Problem & { tenant: string })[];
+}
+
+export type Complain = (code: string, cause: string, cid?: string) => void;
+
+export const MAX_LISTED_PROBLEMS = 100;
+const PAGE_MESSAGES = 500;
+
+/** Yields how far it is with the present tenant, and the report last. */
+export async function* checkHost(host: Host): AsyncGenerator<{ fraction: number } | CheckReport, void> {
+  const report: CheckReport = { ok: true, tenants: 0, messages: 0, problemCount: 0, problems: [] };
+  for await (const did of host.tenants()) {
+    const complain: Complain = (code, cause, cid) => {
+      report.ok = false;
+      if (report.problemCount++ < MAX_LISTED_PROBLEMS) report.problems.push({ tenant: did, cid, code, cause });
+    };
+    report.tenants++;
+    const tenant = await guarded(complain, 'The header', () => host.tenant(did));
+    if (tenant) report.messages += yield* checkTenant(tenant, complain);
+  }
+  yield report;
+}
+
+async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<{ fraction: number }, number> {
+  const totals = new Totals(tenant);
+  const implied: RowCounts = new Map();
+  let messages = 0;
+  for (let gte = ''; ;) {
+    const page = await guarded(complain, 'A page of messages', () => checkPage(gte));
+    const last = page?.keys.at(-1);
+    if (!page || last === undefined) break;
+    await guarded(complain, 'A key or some data', () => checkContent(tenant, page.helds, complain));
+    messages += page.keys.length;
+    gte = justAfter(last);
+    yield { fraction: Math.min(1, trailingNumber(last) / tenant.header.nextId) };
+  }
+  await guarded(complain, 'An index', () => checkStaleRows(tenant, implied, complain));
+  await guarded(complain, 'A consent', () => checkStaleConsents(tenant, complain));
+  await guarded(complain, 'The log', () => checkLog(tenant, complain));
+  await guarded(complain, 'A digest', () => checkTotals(totals, complain));
+  await guarded(complain, "A scope's digest", () => checkScopeDigests(tenant, complain));
+  return messages;
+
+  /** In the writer's turn, where a message and the rows around it agree. */
+  function checkPage(gte: string): Promise<{ keys: string[]; helds: Held[] }> {
+    return tenant.writer.run(
+      async (txn) => {
+        const rows = await txn.rows.scan(Table.message, { gte, limit: PAGE_MESSAGES });
+        const helds = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
+        await guarded(complain, 'An index', () => checkImpliedRows(txn, helds, implied, complain));
+        await guarded(complain, "A record's facts", () => checkVerdicts(txn, helds, complain));
+        await guarded(complain, 'A consent', () => checkConsentRows(txn, helds, complain));
+        await guarded(complain, 'A message', () => totals.add(helds));
+        return { keys: rows.map(([key]) => key), helds };
+      },
+      { alone: true },
+    );
+  }
+}
+
+function parsedAnew(id: number, row: string, complain: Complain): Held | undefined {
+  let cid: string | undefined;
+  try {
+    const { state, text, encodedData } = Held.decode(id, row);
+    cid = state.cid;
+    const message = parseOperation(JSON.parse(text));
+    const isInitial = message.type === 'RecordsWrite' && message.initial;
+    if (message.cid === cid && isInitial === !!state.initial) return new Held(id, state, text, encodedData, message);
+    complain('CheckCid', `The stored message is not the one that was stored: its CID is ${message.cid}.`, cid);
+  } catch (error) {
+    complain('CheckMessage', `Message ${id} cannot be read: ${quote(messageOf(error))}.`, cid);
+  }
+  return undefined;
+}
+
+/** A damaged row can make any reader throw. That is a finding, and the other checks go on. */
+async function guarded<T>(complain: Complain, what: string, step: () => Promise<T>): Promise<T | undefined> {
+  try {
+    return await step();
+  } catch (error) {
+    if (error instanceof ReplicaError && ['DiskFull', 'StoreClosed'].includes(error.code)) throw error;
+    complain('CheckUnreadable', `${what} cannot be read: ${quote(messageOf(error))}.`);
+    return undefined;
+  }
+}

@@ -1,0 +1,64 @@
+/** Signatures and data, with no network. */
+import { ReplicaError } from '../../base/error.js';
+import type { PublicKey } from '../../crypto/types.js';
+import { didOf } from '../../identity/did.js';
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import { decodeMultikey } from '../../identity/multikey.js';
+import type { KeySource } from '../../identity/types.js';
+import { authenticate } from '../../message/authenticate.js';
+import { dataCidOf, dataCidOfStream } from '../../message/data-cid.js';
+import type { Complain } from './check.js';
+import type { Held } from '../storage/stored-message.js';
+import { keysSeen } from '../ingest/retired-keys.js';
+import type { Tenant } from '../tenant.js';
+
+export async function checkContent(tenant: Tenant, helds: readonly Held[], complain: Complain): Promise<void> {
+  // A blocked message was never taken for authentic.
+  const verified = helds.filter(({ state }) => state.status !== 'blocked');
+  await checkSignatures(tenant, verified, complain);
+  for (const held of helds) {
+    const cause = await dataProblem(tenant, held);
+    if (cause) complain('CheckData', cause, held.cid);
+  }
+}
+
+async function checkSignatures({ services, rows }: Tenant, helds: readonly Held[], complain: Complain): Promise<void> {
+  const keys: KeySource = {
+    find: async (keyId) =>
+      isFixedDid(didOf(keyId))
+        ? services.keys.find(keyId)
+        : { status: 'absent', fixed: false, cause: 'No key that this replica has seen made the signature.' },
+  };
+  const seen = new Map<string, Promise<PublicKey[]>>();
+  const retiredKeys = (keyId: string): Promise<PublicKey[]> => {
+    const found =
+      seen.get(keyId) ?? keysSeen(rows, keyId).then((all) => all.flatMap((key) => decodeMultikey(key) ?? []));
+    seen.set(keyId, found);
+    return found;
+  };
+  const messages = helds.map(({ message }) => message);
+  const results = await authenticate(messages, { keys, verifier: services.verifier, retiredKeys });
+  results.forEach((result, at) => {
+    if (result.status !== 'authentic') complain('CheckSignature', result.cause, messages[at]?.cid);
+  });
+}
+
+async function dataProblem(tenant: Tenant, held: Held): Promise<string | undefined> {
+  const { message, state, bytes } = held;
+  if (!held.hasData) return undefined;
+  if (message.type !== 'RecordsWrite') return 'It has data, and is not a write.';
+  try {
+    const actual =
+      state.blob === undefined
+        ? bytes && { dataCid: dataCidOf(bytes), dataSize: bytes.length }
+        : await dataCidOfStream(tenant.blobs.read(state.blob));
+    const { dataCid, dataSize } = message.descriptor;
+    if (actual?.dataCid === dataCid && actual.dataSize === dataSize) return undefined;
+    return 'The stored data does not match its dataCid and dataSize.';
+  } catch (error) {
+    if (!(error instanceof ReplicaError) || !['BlobGone', 'StoreCorrupt'].includes(error.code)) throw error;
+    // It may have been deleted since this page was read.
+    const [now] = await tenant.rows.held([held.id]);
+    return now?.state.blob === state.blob ? error.message : undefined;
+  }
+}

@@ -1,0 +1,153 @@
+/** Each message's verdict, and the rows that follow from it. */
+import { quote } from '../../base/error.js';
+import { assess, type Assessment } from '../../rules/fold/assess.js';
+import type { Mark } from '../../rules/fold/facts.js';
+import { timeOf } from '../../rules/fold/place.js';
+import { holdersOf } from '../../store/blobs/rows.js';
+import type { Complain } from './check.js';
+import { footprintOf } from '../storage/footprint.js';
+import type { Held } from '../storage/stored-message.js';
+import { idKey, sortable, Table, topicTag, trailingNumber } from '../storage/layout.js';
+import { statusOf } from '../fold/publish.js';
+import { indexKeysOf } from '../query/indexes.js';
+import { justAfter } from '../storage/rows.js';
+import type { Tenant } from '../tenant.js';
+import type { Transaction } from '../storage/transaction.js';
+
+/** The tables whose every row belongs to one message, and what a person would call them. */
+const IMPLIED_TABLES = new Map<string, string>([
+  [Table.cid, 'CID index'],
+  [Table.dependant, 'index of dependants'],
+  [Table.index, 'query index'],
+  [Table.attic, "attic's list"],
+  [Table.spare, 'list of spare data'],
+  [Table.wanted, 'list of missing data'],
+  [Table.withheld, 'list of withheld data'],
+  [Table.blocked, 'list of blocked messages'],
+  [Table.parked, 'list of parked messages'],
+]);
+
+const PAGE_ROWS = 2_000;
+
+/** For each table, how many of the rows that it should have were found. */
+export type RowCounts = Map<string, number>;
+
+/** Their rows have the message's id for a value. The other tables have it at the end of the key. */
+const hasIdForValue = (table: string): boolean => table === Table.cid || table === Table.index;
+
+function impliedKeys(held: Held, tenant: string): string[] {
+  const { message, state } = held;
+  const id = sortable(held.id);
+  const footprint = footprintOf(held, tenant);
+  return [
+    Table.cid + idKey(held.cid),
+    ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
+    ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(held.place) + id),
+    ...(['wanted', 'withheld', 'blocked', 'parked'] as const)
+      .filter((list) => footprint[list])
+      .map((list) => Table[list] + id),
+    ...(footprint.atticKey ? [Table.attic + footprint.atticKey] : []),
+    ...(footprint.spareBucket ? [footprint.spareBucket + id] : []),
+  ];
+}
+
+export async function checkImpliedRows(
+  { rows, header }: Transaction,
+  helds: readonly Held[],
+  counts: RowCounts,
+  complain: Complain,
+): Promise<void> {
+  const implied = helds.flatMap((held) => impliedKeys(held, header.did).map((key) => ({ held, key })));
+  const stored = await rows.get(implied.map(({ key }) => key));
+  implied.forEach(({ held, key }, at) => {
+    const table = key.charAt(0);
+    const isThere = hasIdForValue(table) ? stored[at] === sortable(held.id) : stored[at] !== undefined;
+    if (isThere) counts.set(table, (counts.get(table) ?? 0) + 1);
+    else complain('CheckRowMissing', `The ${IMPLIED_TABLES.get(table)} lacks a row for it.`, held.cid);
+  });
+
+  for (const { id, state, cid } of helds) {
+    if (id >= header.nextId) complain('CheckCounter', 'The next message would be stored over it.', cid);
+    if (state.blob === undefined) continue;
+    const [reference] = await rows.store.get([holdersOf(state.blob) + rows.prefix + sortable(id)]);
+    if (reference === undefined) complain('CheckRowMissing', 'Nothing keeps its data from being removed.', cid);
+  }
+}
+
+/** A table with just the rows that were found has no other. Only one that differs is searched, which is slow. */
+export async function checkStaleRows(tenant: Tenant, counts: RowCounts, complain: Complain): Promise<void> {
+  for (const table of IMPLIED_TABLES.keys()) {
+    let stored = 0;
+    for await (const page of tenant.rows.pages(table, '', PAGE_ROWS)) stored += page.length;
+    if (stored === (counts.get(table) ?? 0)) continue;
+    for (let gte: string | undefined = ''; gte !== undefined;) {
+      const from: string = gte;
+      gte = await tenant.writer.run((txn) => searchPage(txn, table, from, complain), { alone: true });
+    }
+  }
+}
+
+/** Returns where the next page starts. */
+async function searchPage(
+  txn: Transaction,
+  table: string,
+  gte: string,
+  complain: Complain,
+): Promise<string | undefined> {
+  const page = await txn.rows.scan(table, { gte, limit: PAGE_ROWS });
+  const ids = page.map(([key, value]) => trailingNumber(hasIdForValue(table) ? value : key));
+  const owners = await txn.facts.load([...new Set(ids)]);
+  const implied = new Set(owners.flatMap((held) => impliedKeys(held, txn.header.did)));
+  for (const [key] of page) {
+    if (implied.has(table + key)) continue;
+    complain(
+      'CheckRowStale',
+      `The ${IMPLIED_TABLES.get(table)} has a row that no message accounts for: ${quote(key)}.`,
+    );
+  }
+  const last = page.at(-1);
+  return last && justAfter(last[0]);
+}
+
+export async function checkVerdicts(txn: Transaction, helds: readonly Held[], complain: Complain): Promise<void> {
+  await txn.facts.prefetch(helds.map(({ message }) => message));
+  for (const held of helds) {
+    const cause = await txn.facts.ask(() => verdictProblem(txn, held));
+    if (cause) complain('CheckVerdict', cause, held.cid);
+  }
+}
+
+function verdictProblem(txn: Transaction, held: Held): string | undefined {
+  const { message, id, state } = held;
+  if (!held.inFold) {
+    return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
+  }
+  const assessment = assess(message, id, held.terms, txn.facts);
+  const { refusal, place, owner, topics } = assessment;
+  if (!refusal !== held.valid) {
+    return refusal ? `It is stored as valid, but is void: ${refusal.cause}` : 'It is stored as void, but is valid.';
+  }
+  if (owner !== state.owner) return 'It was judged in the wrong realm.';
+  if (place !== held.place) return 'It was judged at the wrong place in the fold.';
+  if (!topics.every((topic) => state.topics?.includes(topicTag(topic))))
+    return 'It is not filed under all it depends on.';
+  if (!hasLeftItsMarks(txn, held, assessment)) return 'The facts of its record or protocol do not agree with it.';
+
+  const status = statusOf(txn, held);
+  if (status !== state.status) return `It is stored as ${state.status}, but is ${status}.`;
+  const belongsInAttic = !held.served || (held.hasData && !held.servesData);
+  return belongsInAttic === (state.atticSince !== undefined) ? undefined : 'It is on the wrong side of the attic.';
+}
+
+function hasLeftItsMarks({ facts }: Transaction, { message, id, valid }: Held, { marks, owner }: Assessment): boolean {
+  if (message.type === 'ProtocolsConfigure') {
+    const { versions } = facts.protocol(message.descriptor.definition.protocol, owner);
+    return valid === versions.some((each) => each.id === id);
+  }
+  const summary = (mark: Mark): string => mark.kind + mark.place + (mark.kind === 'born' ? mark.owner : '');
+  return [message.recordId, ...marks.map(({ recordId }) => recordId)].every((recordId) => {
+    const stored = facts.record(recordId).marks.filter((mark) => mark.id === id);
+    const due = marks.filter((each) => each.recordId === recordId).map(({ mark }) => mark);
+    return String(stored.map(summary).sort()) === String(due.map(summary).sort());
+  });
+}

@@ -1,0 +1,103 @@
+/** What holds of a tenant as a whole: its counters, its log and its digests. */
+import { toHex } from '../../base/bytes.js';
+import { quote } from '../../base/error.js';
+import { sha256 } from '../../crypto/hash.js';
+import type { Complain } from './check.js';
+import { rehash } from './digests.js';
+import { protocolNamedBy } from '../fold/fact-cache.js';
+import { footprintOf } from '../storage/footprint.js';
+import type { Header } from '../storage/header.js';
+import type { Held } from '../storage/stored-message.js';
+import { sortable, Table, trailingNumber } from '../storage/layout.js';
+import { decodeEntry } from '../log/entry.js';
+import type { Tenant } from '../tenant.js';
+
+/** A set of CIDs as one number, whatever their order. It finds damage; it is no defence against forgery. */
+const weightOf = (cid: string): bigint => BigInt(`0x${toHex(sha256(cid))}`);
+
+/** Sums over the held messages. They hold only while the header is the one that they began with. */
+export class Totals {
+  readonly header: Readonly<Header>;
+  readonly counters = {
+    served: 0,
+    wanted: 0,
+    blocked: 0,
+    parked: 0,
+    atticMessages: 0,
+    atticBytes: 0,
+    bytes: 0,
+    openBytes: 0,
+    requestBytes: 0,
+  };
+  /** Of the served messages: all of them under `undefined`, and those of each protocol. */
+  readonly weights = new Map<string | undefined, bigint>([[undefined, 0n]]);
+
+  constructor(readonly tenant: Tenant) {
+    this.header = tenant.header;
+  }
+
+  async add(helds: readonly Held[]): Promise<void> {
+    const { counters, weights, tenant } = this;
+    const subjects = await tenant.rows.subjectsOf(helds);
+    helds.forEach((held, at) => {
+      const footprint = footprintOf(held, tenant.did);
+      for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
+        counters[name] += Number(footprint[name]);
+      }
+      if (held.state.budget) counters[held.state.budget] += footprint.bytes;
+      if (footprint.atticKey && !held.served) counters.atticMessages++;
+      if (!held.served) return;
+      const weight = weightOf(held.cid);
+      for (const protocol of new Set([undefined, subjects[at] && protocolNamedBy(subjects[at].message)])) {
+        weights.set(protocol, (weights.get(protocol) ?? 0n) + weight);
+      }
+    });
+  }
+}
+
+/** Writes wait meanwhile, since this compares two views of one moment. */
+export function checkTotals(counted: Totals, complain: Complain): Promise<void> {
+  const { tenant } = counted;
+  const compare = async (): Promise<void> => {
+    const totals = counted.header === tenant.header ? counted : new Totals(tenant);
+    if (totals !== counted) for await (const page of tenant.rows.allHeld()) await totals.add(page);
+    for (const [name, actual] of Object.entries(totals.counters)) {
+      const stored = tenant.header[name as keyof Totals['counters']] ?? actual;
+      if (stored !== actual) complain('CheckCounter', `The counter "${name}" is ${stored}, and should be ${actual}.`);
+    }
+    for (const [protocol, weight] of totals.weights) {
+      if (protocol !== undefined && !(await tenant.digests.isStored(protocol))) continue;
+      const { tree } = await tenant.digests.of(protocol);
+      let found = 0n;
+      const isSound = await rehash(tree, (cids) => cids.forEach((cid) => (found += weightOf(cid))));
+      const name = protocol === undefined ? "The tenant's digest" : `The digest of ${quote(protocol)}`;
+      if (found !== weight) complain('CheckDigest', `${name} does not hold just the served messages.`);
+      else if (!isSound) complain('CheckDigest', `${name} has a hash that its messages do not give.`);
+    }
+  };
+  return tenant.writer.run(compare, { alone: true });
+}
+
+export async function checkLog(tenant: Tenant, complain: Complain): Promise<void> {
+  const { trimmed, position: last, served } = tenant.header;
+  let next = Math.max(1, trimmed);
+  let joined = 0;
+  const reach = (position: number): void => {
+    if (position > next) complain('CheckLog', `The log lacks its entries from ${next} to ${position - 1}.`);
+    next = position + 1;
+  };
+  for await (const page of tenant.rows.pages(Table.log, sortable(next))) {
+    for (const [key, row] of page.filter(([key]) => trailingNumber(key) <= last)) {
+      reach(trailingNumber(key));
+      joined += decodeEntry(trailingNumber(key), row).digest;
+    }
+  }
+  reach(last + 1);
+  if (trimmed === 0 && joined !== served) {
+    complain('CheckLog', `By the log ${joined} messages are served, and by the counter ${served}.`);
+  }
+  const beyond = await tenant.writer.run(({ rows, header }) =>
+    rows.scan(Table.log, { gte: sortable(header.position + 1), limit: 1 }),
+  );
+  if (beyond.length > 0) complain('CheckLog', 'The log has entries past its end.');
+}

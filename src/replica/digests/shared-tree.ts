@@ -1,0 +1,28 @@
+import type { Clock } from '../../base/clock.js';
+import { DigestTree } from '../../digest/tree.js';
+import type { TreeView } from '../../digest/view.js';
+import type { Store } from '../../store/port.js';
+import type { Turn } from '../../store/cluster/optimistic-lock.js';
+
+/** A tree that other processes may change too. */
+export class SharedTree extends DigestTree {
+  constructor(
+    store: Store,
+    keyPrefix: string,
+    clock: Clock,
+    private readonly turn: Turn,
+  ) {
+    const inTurn: Store = {
+      get: (keys) => store.get(keys),
+      getBytes: (keys) => store.getBytes(keys),
+      scan: (range) => store.scan(range),
+      write: (batch) => turn.write(batch),
+      close: () => store.close(),
+    };
+    super(inTurn, keyPrefix, clock);
+  }
+
+  override read<T>(action: (view: TreeView) => Promise<T>): Promise<T> {
+    return super.read((view) => this.turn.read(() => action(view)));
+  }
+}

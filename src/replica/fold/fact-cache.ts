@@ -1,0 +1,231 @@
+import { required } from '../../base/error.js';
+import type { Operation } from '../../message/types.js';
+import { contextAt, depthOf, roleGivenBy, roleKey } from '../../rules/context.js';
+import {
+  birthOf,
+  type Facts,
+  type MessageId,
+  NO_RECORD,
+  type Placed,
+  type ProtocolFacts,
+  type RecordFacts,
+  type Span,
+} from '../../rules/fold/facts.js';
+import { END, type Place, timeOf } from '../../rules/fold/place.js';
+import { Trait } from '../../rules/protocol.js';
+import { keyIn, versionsKey } from '../../rules/realm.js';
+import { ConsentIndex } from './consents.js';
+import type { Draft } from '../storage/draft.js';
+import type { Held } from '../storage/stored-message.js';
+import { idKey, sortable, Table, tagOf } from '../storage/layout.js';
+import type { Rows } from '../storage/rows.js';
+import { NotLoaded, RowCache, Tails } from './row-cache.js';
+import { StandingSpans } from './standing.js';
+
+const NO_PROTOCOL: ProtocolFacts = { versions: [], traits: new Map() };
+
+/**
+ * The facts that one transaction reads and changes. The rules are synchronous and the store is not, so asking for
+ * a row that is not here throws `NotLoaded`, and `ask` loads it and asks again. `prefetch` makes that rare.
+ */
+export class FactCache implements Facts {
+  readonly records: RowCache<RecordFacts>;
+  readonly protocols: RowCache<ProtocolFacts>;
+  /** The owners' protocols, by `versionsKey`. */
+  readonly versions: RowCache<ProtocolFacts>;
+  readonly consents: ConsentIndex;
+  readonly roles: RowCache<readonly Span[]>;
+  readonly #squashes: Tails<Placed>;
+  readonly #spans: Tails<Span>;
+  readonly #standing = new Map<string, StandingSpans>();
+  readonly #held = new Map<MessageId, Held | undefined>();
+  readonly #rows: Rows;
+  /** Roughly the memory that the loaded messages take. */
+  heldBytes = 0;
+
+  constructor(
+    readonly tenant: string,
+    rows: Rows,
+    draft: Draft,
+  ) {
+    this.#rows = rows;
+    this.records = new RowCache<RecordFacts>(rows, {
+      key: (recordId) => Table.record + idKey(recordId),
+      decode: (row) => (row === undefined ? NO_RECORD : (JSON.parse(row) as RecordFacts)),
+      encode: (record) =>
+        record.marks.length || record.followed || record.parked ? JSON.stringify(record) : undefined,
+    });
+    this.protocols = protocolRows(rows, Table.protocol);
+    this.versions = protocolRows(rows, Table.versions);
+    this.consents = new ConsentIndex(draft);
+    this.roles = new RowCache<readonly Span[]>(rows, {
+      key: (key) => Table.role + tagOf(key),
+      decode: (row) => (row === undefined ? [] : (JSON.parse(row) as Span[])),
+      encode: (spans) => (spans.length ? JSON.stringify(spans) : undefined),
+    });
+    this.#squashes = new Tails(draft);
+    this.#spans = new Tails(draft);
+  }
+
+  async ask<T>(question: (facts: Facts) => T): Promise<T> {
+    for (;;) {
+      try {
+        return question(this);
+      } catch (error) {
+        if (!(error instanceof NotLoaded)) throw error;
+        await error.load();
+      }
+    }
+  }
+
+  message(id: MessageId): Operation {
+    if (!this.#held.has(id)) throw new NotLoaded(() => this.load([id]));
+    return required(this.#held.get(id), `message ${id}`).sharedMessage;
+  }
+
+  protocol(uri: string, owner?: string): ProtocolFacts {
+    return owner === undefined ? this.protocols.get(uri) : this.versions.get(versionsKey(owner, uri));
+  }
+
+  fetchProtocol(uri: string, owner: string | undefined): Promise<ProtocolFacts> {
+    return this.ask(() => this.protocol(uri, owner));
+  }
+
+  /** For a topic of `versionsOf`. */
+  versionsUnder({ kind, key }: { kind: string; key: string }): Promise<ProtocolFacts> {
+    return (kind === 'versions' ? this.versions : this.protocols).fetch(key);
+  }
+
+  setProtocol(uri: string, owner: string | undefined, facts: ProtocolFacts): void {
+    if (owner === undefined) this.protocols.set(uri, facts);
+    else this.versions.set(versionsKey(owner, uri), facts);
+  }
+
+  hasConsent(key: string): boolean {
+    return this.consents.has(key);
+  }
+
+  record(recordId: string): RecordFacts {
+    return this.records.get(recordId);
+  }
+
+  role(key: string): readonly Span[] {
+    return this.roles.get(key);
+  }
+
+  squashes(group: string, since: string): readonly Placed[] {
+    return this.#squashes.get(squashBucket(group), since);
+  }
+
+  spans(group: string, place: Place, max?: number): readonly Span[] {
+    if (max === undefined) return this.#spans.get(Table.span + tagOf(group), timeOf(place));
+    let standing = this.#standing.get(group);
+    if (!standing || place < standing.place) {
+      this.#standing.set(group, (standing = new StandingSpans(this.spans(group, place), place)));
+    }
+    const spans = standing.at(place);
+    return spans.size < max ? [] : [...spans.values()];
+  }
+
+  setSquash(group: string, date: string, id: MessageId, place: Place | undefined): void {
+    this.#squashes.set(squashBucket(group), date + sortable(id), place === undefined ? undefined : { id, place });
+  }
+
+  setSpan(group: string, span: Span, present: boolean): void {
+    const suffix = timeOf(span.until ?? END) + idKey(span.recordId);
+    this.#spans.set(Table.span + tagOf(group), suffix, present ? span : undefined);
+    if (present) this.#standing.get(group)?.add(span);
+    else this.#standing.get(group)?.remove(span.recordId);
+  }
+
+  /** The one copy of each message that this transaction works on. A forgotten message is left out. */
+  async load(ids: readonly MessageId[]): Promise<Held[]> {
+    const absent = [...new Set(ids.filter((id) => !this.#held.has(id)))];
+    const found = await this.#rows.held(absent);
+    absent.forEach((id, at) => {
+      if (!this.#held.has(id)) this.keep(id, found[at]);
+    });
+    return ids.map((id) => this.#held.get(id)).filter((held) => held !== undefined);
+  }
+
+  keep(id: MessageId, held: Held | undefined): void {
+    this.#held.set(id, held);
+    if (held) this.heldBytes += held.text.length + (held.encodedData?.length ?? 0);
+  }
+
+  /** Loads what judging these messages is likely to ask for, in three rounds of look-ups. */
+  async prefetch(messages: readonly Operation[]): Promise<void> {
+    const recordIds = new Set<string>();
+    const protocols = new Set<string>();
+    for (const message of messages) {
+      for (const recordId of recordsNamedBy(message)) recordIds.add(recordId);
+      const protocol = protocolNamedBy(message);
+      if (protocol !== undefined) protocols.add(protocol);
+    }
+    await Promise.all([this.records.load(recordIds), this.protocols.load(protocols)]);
+
+    const ids: (MessageId | undefined)[] = [...protocols].map((uri) => this.protocol(uri).versions.at(-1)?.id);
+    for (const recordId of recordIds) {
+      const record = this.record(recordId);
+      if (record !== NO_RECORD) ids.push(birthOf(record)?.id, record.update?.id);
+    }
+    await this.load(ids.filter((id) => id !== undefined));
+    const roles = new Set<string>();
+    for (const message of messages) this.#addLikelyRoles(message, roles);
+    await this.roles.load(roles);
+  }
+
+  #addLikelyRoles(message: Operation, roles: Set<string>): void {
+    const birth = message.type === 'RecordsDelete' ? birthOf(this.record(message.recordId)) : undefined;
+    const write = birth ? this.message(birth.id) : message;
+    if (write.type !== 'RecordsWrite') return;
+    const { protocol, protocolPath = '' } = write.descriptor;
+    if (protocol === undefined) return;
+
+    const { parentId } = write.descriptor;
+    const { owner } = birth ?? (parentId === undefined ? undefined : birthOf(this.record(parentId))) ?? {};
+    if (message.role !== undefined) {
+      const context = contextAt(write.contextId, depthOf(message.role));
+      roles.add(keyIn(owner, roleKey(protocol, message.role, context ?? '', message.author)));
+    }
+    const traits = write === message ? this.protocol(protocol).traits.get(protocolPath) : undefined;
+    const given = birth?.role ?? ((traits ?? 0) & Trait.role ? roleGivenBy(write) : undefined);
+    if (given !== undefined) roles.add(given);
+  }
+
+  flush(draft: Draft): void {
+    for (const cache of [this.records, this.protocols, this.versions, this.roles]) cache.flush(draft);
+  }
+}
+
+function protocolRows(rows: Rows, table: string): RowCache<ProtocolFacts> {
+  return new RowCache<ProtocolFacts>(rows, {
+    key: (name) => table + tagOf(name),
+    decode: (row) => {
+      if (row === undefined) return NO_PROTOCOL;
+      const { versions, traits } = JSON.parse(row) as { versions: Placed[]; traits: [string, number][] };
+      return { versions, traits: new Map(traits) };
+    },
+    encode: ({ versions, traits }) => (versions.length ? JSON.stringify({ versions, traits: [...traits] }) : undefined),
+  });
+}
+
+export const squashBucket = (group: string): string => Table.squash + tagOf(group);
+
+/** The records whose facts a message's verdict may rest on. */
+export function recordsNamedBy(message: Operation): string[] {
+  const ids = [...message.grantIds];
+  if (message.authorGrant) ids.push(message.authorGrant.id);
+  if (message.type === 'ProtocolsConfigure') return ids;
+  ids.push(message.recordId);
+  if (message.type === 'RecordsDelete') return ids;
+  if (message.descriptor.parentId !== undefined) ids.push(message.descriptor.parentId);
+  if (message.owner?.grant) ids.push(message.owner.grant.id);
+  return ids;
+}
+
+/** A delete names none: its protocol is that of its record. */
+export function protocolNamedBy(message: Operation): string | undefined {
+  if (message.type === 'ProtocolsConfigure') return message.descriptor.definition.protocol;
+  return message.type === 'RecordsWrite' ? message.descriptor.protocol : undefined;
+}

@@ -1,0 +1,257 @@
+/**
+ * The fold, kept up to date one message at a time. Judging a message replaces its marks. Where marks change, a sweep
+ * judges the later dependants again. A verdict rests only on earlier places, so this settles, in any order, on
+ * the result of `rules/fold/model.ts`.
+ */
+import { assert } from '../../base/error.js';
+import type { Configure, Delete } from '../../message/types.js';
+import { assess, type Assessment } from '../../rules/fold/assess.js';
+import { checkAudience } from '../../rules/audience.js';
+import { groupKey } from '../../rules/context.js';
+import { birthOf, type Mark, type RecordFacts } from '../../rules/fold/facts.js';
+import { versionsOf } from '../../rules/fold/needs.js';
+import { keyOf, type Place, START, timeOf } from '../../rules/fold/place.js';
+import { Trait, type Traits, traitsOf } from '../../rules/protocol.js';
+import { keyIn } from '../../rules/realm.js';
+import { unauthorized } from '../../rules/refusal.js';
+import { isRepudiable, REPUDIATED } from '../../rules/repudiation.js';
+import { LISTED } from '../../store/port.js';
+import { ATTIC_SWEEP } from './consents.js';
+import { recordsNamedBy, squashBucket } from './fact-cache.js';
+import type { Held } from '../storage/stored-message.js';
+import {
+  ARRIVED_LATE,
+  heldByCid,
+  isLateArrival,
+  mayRepudiate,
+  mistakenRepudiations,
+  overturnerOf,
+  sweepForLateArrivals,
+  trackArrival,
+} from './late-arrivals.js';
+import { idKey, recordTag, sortable, Table, tagOf, topicTag, trailingNumber } from '../storage/layout.js';
+import { noteOwnerSigned } from '../ingest/owner-signatures.js';
+import { changeRecord } from './record-change.js';
+import { justAfter } from '../storage/rows.js';
+import type { Transaction } from '../storage/transaction.js';
+
+const SWEEP_PAGE_MESSAGES = 500;
+const SWEEPS_AT_ONCE = 16;
+
+const byPlace = (a: { place: string }, b: { place: string }): number => (a.place < b.place ? -1 : 1);
+
+/** Puts a message into the fold, or judges it again. */
+export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
+  const { message, id, terms } = held;
+  let assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
+  if (held.valid && (held.place !== assessment.place || held.state.owner !== assessment.owner)) {
+    // From its new place the message may have seen its own old marks.
+    await replaceMarks(txn, held, undefined);
+    assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
+  }
+
+  txn.touch(held);
+  const { place, owner, refusal, topics } = assessment;
+  const isEntering = !held.inFold;
+  if (place > txn.header.frontier) txn.header.frontier = place;
+  if (held.state.arrived !== undefined && owner === undefined) {
+    trackArrival(txn, held);
+    if (!refusal && txn.screener && (await isLateArrival(txn, held, place))) return blockAsSuspect(txn, held, place);
+  }
+  held.state.formerOwner = refusal && owner === undefined ? (held.state.owner ?? held.state.formerOwner) : undefined;
+  held.state.owner = owner;
+  await replaceMarks(txn, held, refusal ? undefined : assessment);
+  if (refusal && held.valid) txn.voided.add(id);
+  else if (!refusal) txn.voided.delete(id);
+  held.state.refusal = refusal;
+  if (!refusal) noteOwnerSigned(txn, message);
+  file(txn, held, place, topics.map(topicTag));
+  for (const { kind, key } of topics) {
+    const record = kind === 'record' ? txn.facts.record(key) : undefined;
+    if (record && !record.followed) txn.facts.records.set(key, { ...record, followed: true });
+  }
+
+  if (refusal || held.state.contested) await contestIfDue(txn, held, isEntering);
+
+  if (message.type === 'ProtocolsConfigure') return;
+  if (message.type === 'RecordsDelete') await noteErasure(txn, message);
+  const [birth, ...rest] = txn.facts.record(message.recordId).marks.filter(({ kind }) => kind === 'born');
+  held.state.initialId = birth?.id === id ? undefined : birth?.id;
+  // A later signing of the same initial write is not filed under its record while it is the birth.
+  if (birth?.id === id && rest.length > 0) {
+    for (const twin of await txn.facts.load(rest.map((mark) => mark.id))) await judgeHeld(txn, twin);
+  }
+  // No message is filed under the repudiations that it might get.
+  const named =
+    birth?.kind === 'born' && birth.id === id && birth.repudiates && (await heldByCid(txn, birth.repudiates));
+  if (named && named.inFold && isRepudiable(named.message, owner ?? txn.header.did)) await judgeHeld(txn, named);
+}
+
+/** Takes a message out of the fold until the device has decided on it, so that the decision does not rest on it. */
+async function blockAsSuspect(txn: Transaction, held: Held, place: Place): Promise<void> {
+  txn.touch(held);
+  await replaceMarks(txn, held, undefined);
+  file(txn, held, place, undefined);
+  const cause =
+    "It may have arrived after its signer's authority had ended, and waits for this device to sign its verdict.";
+  Object.assign(held.state, { status: 'blocked', refusal: unauthorized(ARRIVED_LATE, cause), contested: undefined });
+  txn.header.suspects = (txn.header.suspects ?? 0) + 1;
+}
+
+/** For a void message whose verdict a device may overturn. A device looks into it; any other replica passes it on. */
+async function contestIfDue(txn: Transaction, held: Held, isEntering: boolean): Promise<void> {
+  const { state } = held;
+  const isMistake = state.refusal?.code === REPUDIATED && (await mistakenRepudiations(txn, held)).length > 0;
+  const suspect = isMistake ? held : await overturnerOf(txn, held);
+  const isOurs = suspect !== undefined && (await mayRepudiate(txn, suspect));
+  // A suspect that was cleared voids the removal again, and must not be tried for ever.
+  if (isOurs && suspect.inFold && (isMistake || isEntering)) await blockAsSuspect(txn, suspect, suspect.place);
+  const contested = (suspect !== undefined && !isOurs) || undefined;
+  if (contested && !state.contested) txn.resend.add(held.id);
+  state.contested = contested;
+}
+
+/** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
+async function noteErasure(txn: Transaction, message: Delete): Promise<void> {
+  if (checkAudience(message, txn.header.did)) return;
+  const { signer, authorGrant, recordId, descriptor } = message;
+  const record = txn.facts.record(recordId);
+  const birth = birthOf(record);
+  if (signer !== txn.header.did || authorGrant || !birth || birth.owner || record.erased === 'tree') return;
+  await changeRecord(txn, recordId, record, { ...record, erased: descriptor.prune ? 'tree' : 'record' });
+}
+
+/** Takes a message out of the fold and the store. */
+export async function forget(txn: Transaction, held: Held): Promise<void> {
+  txn.touch(held).forgotten = true;
+  txn.draft.set(Table.cid + idKey(held.cid), undefined);
+  await replaceMarks(txn, held, undefined);
+  file(txn, held, held.place, undefined);
+  for (const recordId of recordsNamedBy(held.message)) {
+    const record = await txn.facts.records.fetch(recordId);
+    const parked = record.parked === held.id ? undefined : record.parked;
+    const [dependant] = await txn.draft.scan(Table.dependant + recordTag(recordId), { limit: 1 });
+    txn.facts.records.set(recordId, { ...record, parked, followed: dependant && true });
+  }
+}
+
+/** Sweeps until none is left, or the transaction has loaded `maxBytes` of messages. */
+export async function settle(txn: Transaction, maxBytes: number): Promise<void> {
+  while (txn.sweeps.size > 0 && txn.facts.heldBytes < maxBytes) await sweepOnce(txn);
+}
+
+/** Judges the next page of dependants of the sweeps that are furthest behind. */
+async function sweepOnce(txn: Transaction): Promise<void> {
+  const due = [...txn.sweeps].sort(([, a], [, b]) => (a < b ? -1 : 1)).slice(0, SWEEPS_AT_ONCE);
+  const limit = Math.ceil(SWEEP_PAGE_MESSAGES / Math.sqrt(due.length));
+  const pages = await Promise.all(
+    due.map(async ([tag, gte]) => {
+      const page = await txn.draft.scan(tag === ATTIC_SWEEP ? Table.attic : Table.dependant + tag, { gte, limit });
+      const last = page[limit - 1];
+      if (last) txn.sweeps.set(tag, justAfter(last[0]));
+      else txn.sweeps.delete(tag);
+      const ids = page.map(([suffix]) => trailingNumber(suffix));
+      return tag === ATTIC_SWEEP ? voidVersions(txn, gte === START ? [...ids, ...txn.touched.keys()] : ids) : ids;
+    }),
+  );
+  const dependants = await txn.facts.load([...new Set(pages.flat())]);
+  await txn.facts.prefetch(dependants.map(({ message }) => message));
+  for (const held of dependants.sort(byPlace)) await judgeHeld(txn, held);
+}
+
+async function voidVersions(txn: Transaction, ids: readonly number[]): Promise<number[]> {
+  const refused = (await txn.facts.load(ids)).filter((held) => held.inFold && !held.valid);
+  return refused.filter(({ message }) => message.type === 'ProtocolsConfigure').map(({ id }) => id);
+}
+
+/** Lists the message under what it depends on, by the time of its place. */
+function file(txn: Transaction, held: Held, place: string, tags: string[] | undefined): void {
+  const id = sortable(held.id);
+  const before = { tags: held.state.topics ?? [], suffix: timeOf(held.place) + id };
+  const suffix = timeOf(place) + id;
+  const moved = suffix !== before.suffix;
+  for (const tag of before.tags) {
+    if (moved || !tags?.includes(tag)) txn.draft.setIn(Table.dependant + tag, before.suffix, undefined);
+  }
+  for (const tag of tags ?? []) {
+    if (moved || !before.tags.includes(tag)) txn.draft.setIn(Table.dependant + tag, suffix, LISTED);
+  }
+  held.state.topics = tags;
+  held.state.place = place === held.key ? undefined : place;
+}
+
+/** Swaps the message's marks for those of a valid assessment, or for none. */
+async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | undefined): Promise<void> {
+  const { message, id, state } = held;
+  if (message.type === 'ProtocolsConfigure') return placeVersion(txn, held, message, valid?.place);
+
+  const marks = valid?.marks ?? [];
+  const others = marks.map(({ recordId }) => recordId).filter((recordId) => recordId !== message.recordId);
+  const marksOn = (recordId: string, record: RecordFacts): Mark[] =>
+    [
+      ...record.marks.filter((mark) => mark.id !== id),
+      ...marks.filter((entry) => entry.recordId === recordId).map(({ mark }) => mark),
+    ].sort((a, b) => (a.place === b.place ? 0 : byPlace(a, b)));
+
+  const before = await txn.facts.records.fetch(message.recordId);
+  const after = { ...before, marks: marksOn(message.recordId, before) };
+  if (message.type === 'RecordsWrite') {
+    const { key } = held;
+    const isUpdate = valid !== undefined && !marks.some(({ mark }) => mark.kind === 'born');
+    if (isUpdate && key > (before.update?.key ?? '')) after.update = { id, key };
+    else if (!isUpdate && before.update?.id === id) after.update = undefined;
+    if (message.descriptor.squash) await placeSquash(txn, held, before, after);
+  }
+  await changeRecord(txn, message.recordId, before, after);
+
+  if (others.length === 0 && !state.marked) return;
+  for (const recordId of new Set([...(state.marked ?? []), ...others])) {
+    const record = await txn.facts.records.fetch(recordId);
+    await changeRecord(txn, recordId, record, { ...record, marks: marksOn(recordId, record) });
+  }
+  txn.touch(held);
+  state.marked = others.length > 0 ? others : undefined;
+}
+
+async function placeSquash(txn: Transaction, held: Held, before: RecordFacts, after: RecordFacts): Promise<void> {
+  const { message, id } = held;
+  assert(message.type === 'RecordsWrite', 'a squash is a write');
+  const placeIn = ({ marks }: RecordFacts): string | undefined =>
+    marks.find((mark) => mark.kind === 'born' && mark.id === id)?.place;
+  if (placeIn(before) === placeIn(after)) return;
+
+  const group = keyIn(held.state.owner, groupKey(message));
+  const { dateCreated } = message.descriptor;
+  txn.facts.setSquash(group, dateCreated, id, placeIn(after));
+  // Records that are older than the squash before this one are hidden by that one either way.
+  const [previous] = await txn.draft.scan(squashBucket(group), { lt: dateCreated, limit: 1, reverse: true });
+  txn.sweep(tagOf(group), previous ? timeOf(previous[0]) : START);
+}
+
+async function placeVersion(txn: Transaction, { id, state }: Held, message: Configure, place?: Place): Promise<void> {
+  const { protocol } = message.descriptor.definition;
+  const before = await txn.facts.fetchProtocol(protocol, state.owner);
+  const others = before.versions.filter((other) => other.id !== id);
+  const versions = place === undefined ? others : [...others, { id, place }].sort(byPlace);
+  if (versions.length === before.versions.length) return;
+
+  const held = await txn.facts.load(versions.map((each) => each.id));
+  const traits = traitsOf(
+    held.flatMap((each) => (each.message.type === 'ProtocolsConfigure' ? [each.message.descriptor.definition] : [])),
+  );
+  txn.facts.setProtocol(protocol, state.owner, { versions, traits });
+  for (const newest of [before.versions.at(-1), versions.at(-1)]) if (newest) txn.stale.add(newest.id);
+
+  // Earlier messages may have waited for the first version, and traits hold for all time.
+  const reachesBack =
+    versions[0]?.id !== before.versions[0]?.id ||
+    [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags) ||
+    // An owner's root roles are in its realm from the start.
+    (state.owner !== undefined && rootRolesOf(before.traits) !== rootRolesOf(traits));
+  const tag = topicTag(versionsOf(protocol, state.owner));
+  txn.sweep(tag, reachesBack ? START : keyOf(message));
+  sweepForLateArrivals(txn, tag, keyOf(message));
+}
+
+const rootRolesOf = (traits: Traits): string =>
+  String([...traits].filter(([path, flags]) => flags & Trait.role && !path.includes('/')).sort());

@@ -1,0 +1,156 @@
+/**
+ * Finds the messages that first reached the tenant after their signer's authority had ended. A device keeps such a
+ * suspect out of the fold until `repudiator.ts` has dealt with it. spec/merge.md has the rules, under "Late arrivals".
+ */
+import { signingKeyOf } from '../../message/jws.js';
+import { millisOf, timestampOf } from '../../message/timestamp.js';
+import { birthOf } from '../../rules/fold/facts.js';
+import { authorityRefusal, protocolOf, roleNeededBy } from '../../rules/judge.js';
+import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
+import { isRepudiable, REPUDIATED, type Repudiation, standingRepudiations } from '../../rules/repudiation.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import type { Held } from '../storage/stored-message.js';
+import type { Transaction } from '../storage/transaction.js';
+
+/** The code of a suspect while it is blocked. */
+export const ARRIVED_LATE = 'ArrivedAfterRemoval';
+
+/**
+ * A change is dated after all that its replica has seen, unless that is further ahead of the clock than this. So a
+ * removal may be dated up to this long after it was made.
+ */
+export const MAX_CATCH_UP_MS = 60_000;
+
+/** What ended a signer's authority, and the time after which their messages came too late. */
+export interface Removal {
+  readonly cid: string;
+  readonly time: string;
+}
+
+/** Whether hearing of this arrival would change what is stored. The earliest one counts. */
+export function isEarlierArrival(arrived: number | undefined, { state }: Held): boolean {
+  // Without either time the message is from a store that kept none, and so older than any report of it.
+  return arrived !== undefined && arrived < (state.arrived ?? (state.heldSince === undefined ? -Infinity : Infinity));
+}
+
+/** Stores what is known of a message's arrival. Returns whether its time has changed. */
+export function noteArrival(txn: Transaction, held: Held, arrived: number | undefined, isNew: boolean): boolean {
+  const { state } = held;
+  if (isNew) {
+    if (!isRepudiable(held.message, txn.header.did)) return false;
+    txn.touch(held);
+    state.arrived = arrived;
+    if (arrived === undefined || arrived > txn.now) state.heldSince = txn.now;
+    return false;
+  }
+  if (arrived === undefined || !isEarlierArrival(arrived, held)) return false;
+  txn.touch(held);
+  txn.resend.add(held.id);
+  // A report cannot put the first arrival after the time when this replica already had the message.
+  state.arrived = state.arrived === undefined ? Math.min(arrived, state.heldSince ?? arrived) : arrived;
+  return true;
+}
+
+/** Keeps the bounds by which `sweepForLateArrivals` knows where to look. */
+export function trackArrival({ header }: Transaction, { state: { arrived, owner }, message }: Held): void {
+  if (arrived === undefined || owner !== undefined) return;
+  header.latestArrival = Math.max(header.latestArrival ?? 0, arrived);
+  header.longestDelayMs = Math.max(header.longestDelayMs ?? 0, arrived - millisOf(message.descriptor.messageTimestamp));
+}
+
+/** Authority that rests on this topic ends at `end`. Has those dependants judged again that may have arrived after it. */
+export function sweepForLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
+  const { latestArrival, longestDelayMs = 0 } = txn.header;
+  if (txn.screener === undefined || end === undefined || latestArrival === undefined) return;
+  if (timestampOf(latestArrival + MAX_CATCH_UP_MS) <= timeOf(end)) return;
+  const fromMs = millisOf(timeOf(end)) - MAX_CATCH_UP_MS - longestDelayMs - 1;
+  txn.sweep(tag, fromMs > 0 ? timestampOf(fromMs) : START);
+}
+
+/** The removal that a message arrived after. `place` is where the fold judges it. */
+export async function removalBefore(txn: Transaction, held: Held, place: Place): Promise<Removal | undefined> {
+  const { message, state } = held;
+  const { arrived } = state;
+  // No message is placed after this one, so nothing can have ended its authority.
+  if (arrived === undefined || place >= txn.header.frontier) return undefined;
+  const arrival = timestampOf(arrived);
+
+  const endedBy = await txn.facts.ask((facts) => {
+    const enderBy = (time: string): string | undefined => {
+      if (time <= place) return undefined;
+      // Grants expire by the message's own date: only a removal counts here.
+      const view = new ViewAt(facts, time, timeOf(place));
+      const refusal = authorityRefusal(message, view);
+      const protocol = protocolOf(message, view);
+      return refusal && (refusal.decidedBy ?? (protocol === undefined ? undefined : view.version(protocol)?.cid));
+    };
+    const hasLater = arrival < txn.header.frontier;
+    return enderBy(arrival) ?? (hasLater ? enderBy(timestampOf(arrived + MAX_CATCH_UP_MS + 1)) : undefined);
+  });
+  const ender = await heldByCid(txn, endedBy);
+  if (!ender || ender.place <= place) return undefined;
+
+  // Whoever gives up their own role sends their earlier messages first, so that counts from its arrival.
+  const isOwn = ender.message.signer === message.signer;
+  const time = isOwn ? timestampOf(ender.state.arrived ?? arrived) : madeAt(ender);
+  if (arrival <= time) return undefined;
+  if (ender.state.local && state.heldSince !== undefined && timestampOf(state.heldSince) <= time) {
+    // This device had the message when it made the removal, so a clock is wrong. The other replicas must hear that.
+    txn.touch(held).held.state.arrived = state.heldSince;
+    txn.resend.add(held.id);
+    return undefined;
+  }
+  return { cid: ender.cid, time };
+}
+
+/** When a removal was made: at its date, or shortly before if its signature's header says so. */
+function madeAt({ message, place }: Held): string {
+  const signature = message.json.authorization?.signature;
+  const made = signature && signingKeyOf(signature).fields.made;
+  const dateMs = millisOf(timeOf(place));
+  if (typeof made !== 'number' || made >= dateMs) return timeOf(place);
+  return timestampOf(Math.floor(Math.max(made, dateMs - MAX_CATCH_UP_MS, 0)));
+}
+
+/** A message's repudiations, if all are mistaken: it had arrived in time, or the removal was itself repudiated. */
+export async function mistakenRepudiations(txn: Transaction, held: Held): Promise<readonly Repudiation[]> {
+  const { arrived } = held.state;
+  if (arrived === undefined) return [];
+  const standing = await txn.facts.ask((facts) => standingRepudiations(held.message, new ViewAt(facts, END)));
+  for (const { ended, endedBy } of standing) {
+    if (ended !== undefined && timestampOf(arrived) <= ended) continue;
+    if ((await heldByCid(txn, endedBy))?.state.refusal?.code !== REPUDIATED) return [];
+  }
+  return standing.length === 0 || (await removalBefore(txn, held, held.place)) ? [] : standing;
+}
+
+/** Whether a device must keep this valid message out of the fold: it arrived late, and has not been pardoned. */
+export async function isLateArrival(txn: Transaction, held: Held, place: Place): Promise<boolean> {
+  if (!(await removalBefore(txn, held, place)) || !(await mayRepudiate(txn, held))) return false;
+  const repudiations = await txn.facts.ask((facts) => new ViewAt(facts, END).repudiations(held.message));
+  return !repudiations.some(({ deletedBy }) => deletedBy === 'tenant');
+}
+
+/** The message that voids this removal of a role, if it arrived after the removal did and so may be backdated. */
+export async function overturnerOf(txn: Transaction, removal: Held): Promise<Held | undefined> {
+  const { message, state } = removal;
+  if (message.type !== 'RecordsDelete' || state.owner !== undefined || state.refusal?.decidedBy === undefined) return;
+  if (birthOf(await txn.facts.records.fetch(message.recordId))?.role === undefined) return undefined;
+  const decider = await heldByCid(txn, state.refusal.decidedBy);
+  const arrived = decider?.state.arrived;
+  const isLater = arrived !== undefined && arrived > (state.arrived ?? millisOf(message.descriptor.messageTimestamp));
+  return isLater ? decider : undefined;
+}
+
+/** Whether this replica's signer could repudiate the message. */
+export async function mayRepudiate(txn: Transaction, { message, state }: Held): Promise<boolean> {
+  if (txn.screener === undefined || state.arrived === undefined || state.owner !== undefined) return false;
+  if (state.beyondPowerOf === txn.screener) return false;
+  if (txn.screener === txn.header.did) return true;
+  return txn.facts.ask((facts) => roleNeededBy(message, new ViewAt(facts, END)) !== undefined);
+}
+
+export async function heldByCid(txn: Transaction, cid: string | undefined): Promise<Held | undefined> {
+  const [id] = cid === undefined ? [] : await txn.idsOf([cid]);
+  return id === undefined ? undefined : (await txn.facts.load([id]))[0];
+}

@@ -1,0 +1,210 @@
+/** Turns a transaction's verdicts into what the outside sees: statuses, the log, the indexes and the attic. */
+import type { Write } from '../../message/types.js';
+import { birthOf, firstPlace, isDropped, liveWrite, statusIn } from '../../rules/fold/facts.js';
+import { keyOf } from '../../rules/fold/place.js';
+import { keepsData } from '../../rules/protocol.js';
+import type { Blobs } from '../../store/blobs/blobs.js';
+import { LISTED } from '../../store/port.js';
+import { charge } from '../ingest/budgets.js';
+import { protocolNamedBy } from './fact-cache.js';
+import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../storage/footprint.js';
+import type { Held, HeldStatus } from '../storage/stored-message.js';
+import { sortable, Table, trailingNumber } from '../storage/layout.js';
+import { encodeEntry, type LogEntry } from '../log/entry.js';
+import { indexKeysOf } from '../query/indexes.js';
+import type { Touched, Transaction } from '../storage/transaction.js';
+
+const MAX_SPARES_TRIED = 8;
+
+export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
+  await loadAffected(txn);
+  const touched = [...txn.touched.values()];
+  const present = touched.filter(({ forgotten }) => !forgotten).map(({ held }) => held);
+  for (const held of present) held.state.status = statusOf(txn, held);
+
+  const unserved = present.filter((held) => held.hasData && !held.servesData);
+  for (const held of unserved) await eraseIfDeleted(txn, held);
+  await inheritData(txn, present, unserved);
+
+  // In the fold's order, so that a reader of the log meets a message after what it depends on.
+  touched.sort((a, b) => (a.held.place < b.held.place ? -1 : 1));
+  for (const each of touched) writeRows(txn, each, blobs);
+}
+
+/** Loads the records of the touched messages, and the other messages of those records that may change with them. */
+async function loadAffected(txn: Transaction): Promise<void> {
+  const { facts, touched, stale } = txn;
+  for (let done = 0; done < touched.size || stale.size > 0;) {
+    for (const held of await facts.load([...stale].filter((id) => !touched.has(id)))) txn.touch(held);
+    stale.clear();
+    const fresh = [...touched.values()].slice(done).map(({ held }) => held);
+    done = touched.size;
+
+    const recordIds: string[] = [];
+    for (const { message, state } of fresh) {
+      if (message.type !== 'ProtocolsConfigure') recordIds.push(message.recordId);
+      else await facts.fetchProtocol(message.descriptor.definition.protocol, state.owner);
+    }
+    await facts.records.load(recordIds);
+    for (const recordId of recordIds) {
+      const record = facts.record(recordId);
+      for (const id of [birthOf(record)?.id, record.update?.id]) if (id && !touched.has(id)) stale.add(id);
+    }
+  }
+}
+
+export function statusOf({ facts }: Transaction, held: Held): HeldStatus {
+  const { message, id } = held;
+  if (!held.inFold) return held.state.status;
+  if (!held.valid) return 'void';
+  if (message.type !== 'ProtocolsConfigure') return statusIn(facts.record(message.recordId), id);
+  const { versions } = facts.protocol(message.descriptor.definition.protocol, held.state.owner);
+  return versions.at(-1)?.id === id ? 'live' : 'evidence';
+}
+
+async function eraseIfDeleted({ facts }: Transaction, held: Held): Promise<void> {
+  const { message } = held;
+  if (message.type !== 'RecordsWrite' || keepsData(message) || held.state.owner !== undefined) return;
+  let erased = facts.record(message.recordId).erased !== undefined;
+  for (const ancestor of message.contextId?.split('/').slice(0, -1) ?? []) {
+    erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
+  }
+  if (erased) dropData(held);
+}
+
+export function dropData(held: Held): void {
+  held.encodedData = undefined;
+  held.state.blob = undefined;
+}
+
+export function copyData(from: Held, to: Held): void {
+  to.encodedData = from.encodedData;
+  to.state.blob = from.state.blob;
+  to.state.withheld = undefined;
+}
+
+/** Data is shared within a record, and never beyond it: knowing a dataCid must not yield the bytes. */
+export function hasDataFor(donor: Held, write: Write): boolean {
+  const { message } = donor;
+  if (!donor.hasData || message.type !== 'RecordsWrite' || message.recordId !== write.recordId) return false;
+  const { dataCid, dataSize } = message.descriptor;
+  return dataCid === write.descriptor.dataCid && dataSize === write.descriptor.dataSize;
+}
+
+/** Gives live writes without data the same bytes from another write of their record. */
+async function inheritData(txn: Transaction, present: readonly Held[], unserved: readonly Held[]): Promise<void> {
+  const nearby = new Map<string, Held[]>();
+  for (const held of unserved) {
+    if (held.message.type !== 'RecordsWrite' || !held.inFold) continue;
+    const bucket = spareBucket(held.message);
+    nearby.set(bucket, [held, ...(nearby.get(bucket) ?? []).slice(0, MAX_SPARES_TRIED)]);
+  }
+
+  const inherit = async (held: Held): Promise<void> => {
+    const { message } = held;
+    if (message.type !== 'RecordsWrite' || !txn.facts.record(message.recordId).followed) return;
+    const bucket = spareBucket(message);
+    let donor = nearby.get(bucket)?.find((spare) => hasDataFor(spare, message));
+    if (!donor) {
+      const spares = await txn.rows.scan(bucket, { limit: MAX_SPARES_TRIED, reverse: true });
+      donor = (await txn.facts.load(spares.map(([id]) => trailingNumber(id)))).find((s) => hasDataFor(s, message));
+    }
+    if (donor) copyData(donor, held);
+  };
+  await Promise.all(present.filter((held) => held.lacksData).map(inherit));
+}
+
+function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
+  const { held, before, forgotten } = touched;
+  const { draft, header } = txn;
+  const { state, message } = held;
+  const belongsInAttic = !held.served || (held.hasData && !held.servesData);
+  state.atticSince = belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
+  const after = forgotten ? NO_FOOTPRINT : footprintOf(held, header.did);
+  charge(txn, held, after.bytes);
+  log(txn, held, before, after);
+
+  const id = sortable(held.id);
+  const row = forgotten ? undefined : held.encode();
+  if (row === touched.row && !forgotten) return;
+  draft.set(Table.message + id, row);
+
+  const change = (has: (footprint: Footprint) => unknown): number => Number(!!has(after)) - Number(!!has(before));
+  header.served += change(({ served }) => served);
+  header.atticMessages += change(({ atticKey, served }) => atticKey && !served);
+  header.atticBytes += after.atticBytes - before.atticBytes;
+  if (header.bytes !== undefined) header.bytes += after.bytes - before.bytes;
+  for (const list of ['wanted', 'blocked', 'parked'] as const) {
+    if (before[list] === after[list]) continue;
+    header[list] += after[list] ? 1 : -1;
+    draft.set(Table[list] + id, after[list] ? LISTED : undefined);
+  }
+  if (before.withheld !== after.withheld) draft.set(Table.withheld + id, after.withheld ? LISTED : undefined);
+  if (before.atticKey !== after.atticKey) {
+    if (before.atticKey) draft.set(Table.attic + before.atticKey, undefined);
+    if (after.atticKey) draft.set(Table.attic + after.atticKey, LISTED);
+  }
+  if (before.spareBucket !== after.spareBucket) {
+    draft.set(`${before.spareBucket ?? after.spareBucket}${id}`, after.spareBucket && LISTED);
+  }
+  if (before.visible !== after.visible && message.type === 'RecordsWrite') {
+    for (const key of indexKeysOf(message)) draft.set(key, after.visible ? id : undefined);
+  }
+  if (before.blob !== after.blob) {
+    const holder = txn.rows.prefix + id;
+    if (after.blob) txn.storeRows.push(blobs.reference(after.blob, holder));
+    if (before.blob) {
+      txn.storeRows.push(...blobs.unreference(before.blob, holder));
+      txn.releasedBlobs.add(before.blob);
+    }
+  }
+}
+
+function log(txn: Transaction, held: Held, before: Footprint, after: Footprint): void {
+  const { state, message } = held;
+  const digest = Number(after.served) - Number(before.served);
+  const event = eventOf(txn, held, before, after);
+  const resend = txn.resend.has(held.id) && (after.served || state.contested);
+  if (digest === 0 && !event && !resend && !(after.served && before.owner !== after.owner)) return;
+
+  const birth = message.type === 'RecordsDelete' ? birthOf(txn.facts.record(message.recordId)) : undefined;
+  const protocol = protocolNamedBy(birth ? txn.facts.message(birth.id) : message);
+  const fresh = state.fresh === true && after.served && !after.wanted;
+  const entry = {
+    id: held.id,
+    cid: held.cid,
+    digest,
+    event,
+    protocol,
+    via: resend ? undefined : state.via,
+    time: txn.now,
+    fresh,
+    resend,
+  };
+  txn.draft.set(Table.log + sortable(++txn.header.position), encodeEntry(entry));
+  state.via = undefined;
+  if (fresh) state.fresh = undefined;
+  if (after.visible) state.seen = true;
+}
+
+function eventOf(txn: Transaction, held: Held, before: Footprint, after: Footprint): LogEntry['event'] {
+  const { message } = held;
+  if (message.type === 'ProtocolsConfigure') return undefined;
+  if (message.type === 'RecordsDelete') return after.served && !before.served ? 'delete' : undefined;
+  if (after.visible === before.visible) return undefined;
+  if (after.visible) return held.state.seen ? 'return' : 'write';
+  const successor = txn.touched.get(liveWrite(txn.facts.record(message.recordId)) ?? 0)?.held;
+  if (successor?.isWithheld || !isSucceeded(txn, message)) return 'withdraw';
+  return message.descriptor.published && successor && !isPublished(successor) ? 'unpublish' : undefined;
+}
+
+const isPublished = ({ message }: Held): boolean => message.type === 'RecordsWrite' && !!message.descriptor.published;
+
+/** Whether another message tells what became of the write: a served delete, a newer write, or an older one that shows. */
+function isSucceeded({ facts, touched }: Transaction, write: Write): boolean {
+  const record = facts.record(write.recordId);
+  const liveId = liveWrite(record);
+  if (liveId === undefined) return firstPlace(record, 'deleted', 'pruned') !== undefined && !isDropped(record);
+  const live = touched.get(liveId)?.held;
+  return live !== undefined && (live.visible || keyOf(live.message) > keyOf(write));
+}

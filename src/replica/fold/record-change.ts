@@ -1,0 +1,113 @@
+/** What follows from a change to one record's facts: its role and limit entries, and the sweeps that are due. */
+import {
+  birthOf,
+  endOf,
+  firstPlace,
+  hidingOfChildren,
+  isDropped,
+  type Mark,
+  type RecordFacts,
+  type Span,
+} from '../../rules/fold/facts.js';
+import { END, keyAt, type Place, roleWaitStart, START, timeOf } from '../../rules/fold/place.js';
+import { moveConsent } from './consents.js';
+import { sweepForLateArrivals } from './late-arrivals.js';
+import { recordTag, tagOf } from '../storage/layout.js';
+import type { Transaction } from '../storage/transaction.js';
+
+export async function changeRecord(
+  txn: Transaction,
+  recordId: string,
+  before: RecordFacts,
+  after: RecordFacts,
+): Promise<void> {
+  const wasEmpty = before.marks.length === 0;
+  if ((!wasEmpty || after.marks.length === 0) && JSON.stringify(before) === JSON.stringify(after)) return;
+  txn.facts.records.set(recordId, after);
+  for (const { marks, update } of [before, after]) {
+    for (const { id } of marks) txn.stale.add(id);
+    if (update) txn.stale.add(update.id);
+  }
+  if (before.followed) txn.sweep(recordTag(recordId), firstAffected(before, after));
+
+  if (before.followed && after.marks.some(({ kind }) => kind === 'terms')) changeGrant(txn, recordId, before, after);
+
+  const [was, is] = [birthOf(before), birthOf(after)];
+  if (was?.consent || is?.consent) await moveConsent(txn, recordId, before, after);
+  if (!was?.role && !is?.role && !was?.group && !is?.group) return;
+  const spans = [spanOf(recordId, before), spanOf(recordId, after)];
+  // A record that changes its realm leaves one key for another.
+  for (const [field, move] of [
+    ['role', moveRole],
+    ['group', moveInGroup],
+  ] as const) {
+    const [from, to] = [was?.[field], is?.[field]];
+    if (from) await move(txn, from, spans[0], to === from ? spans[1] : undefined);
+    if (to && to !== from) await move(txn, to, undefined, spans[1]);
+  }
+}
+
+function changeGrant(txn: Transaction, grantId: string, before: RecordFacts, after: RecordFacts): void {
+  if (!firstPlace(before, 'revoked') !== !firstPlace(after, 'revoked')) txn.sweep(tagOf(grantId), START);
+  for (const kinds of [['revoked'], ['deleted', 'pruned']] as const) {
+    const end = firstPlace(after, ...kinds);
+    if (end !== firstPlace(before, ...kinds)) sweepForLateArrivals(txn, recordTag(grantId), end);
+  }
+}
+
+/** The place from which the record's own messages, its children and the users of its grant may fare differently. */
+function firstAffected(before: RecordFacts, after: RecordFacts): Place {
+  // These are inherited, waited for or chosen among all dependants, so the earliest of them must hear too.
+  const reach = (record: RecordFacts): string =>
+    JSON.stringify([birthOf(record), hidingOfChildren(record), isDropped(record), record.erased]);
+  if (reach(before) !== reach(after) || (before.update && !after.update)) return START;
+  // A pardon holds at every place.
+  if (birthOf(after)?.repudiates) return START;
+
+  const [was, is] = [placedMarksOf(before), placedMarksOf(after)];
+  for (let at = 0; at < Math.max(was.length, is.length); at++) {
+    const [old, current] = [was[at], is[at]];
+    if (old?.place !== current?.place || old?.kind !== current?.kind) return earliest(old?.place, current?.place);
+  }
+  return END;
+}
+
+/** A repudiation's mark concerns one message, which is judged again directly. */
+const placedMarksOf = ({ marks }: RecordFacts): Mark[] => marks.filter(({ kind }) => kind !== 'repudiated');
+
+function spanOf(recordId: string, record: RecordFacts): Span | undefined {
+  const birth = birthOf(record);
+  return birth && { recordId, from: birth.place, until: endOf(record) };
+}
+
+/** The first place at which two spans differ. */
+function divergence(before: Span | undefined, after: Span | undefined): Place {
+  if (before?.from !== after?.from) return earliest(before?.from, after?.from);
+  return before?.until === after?.until ? END : earliest(before?.until, after?.until);
+}
+
+function earliest(a: Place = END, b: Place = END): Place {
+  return a < b ? a : b;
+}
+
+async function moveRole(txn: Transaction, role: string, before?: Span, after?: Span): Promise<void> {
+  let from = divergence(before, after);
+  if (from === END) return;
+  const spans = await txn.facts.roles.fetch(role);
+  const others = spans.filter(({ recordId }) => recordId !== (before ?? after)?.recordId);
+  const changed = after ? [...others, after].sort((a, b) => (a.from < b.from ? -1 : 1)) : others;
+  txn.facts.roles.set(role, changed);
+
+  const [first, oldFirst] = [changed[0]?.from, spans[0]?.from];
+  if (first !== undefined && first !== oldFirst) from = earliest(from, roleWaitStart(timeOf(keyAt(first))));
+  txn.sweep(tagOf(role), from);
+  if (before?.until !== after?.until) sweepForLateArrivals(txn, tagOf(role), earliest(before?.until, after?.until));
+}
+
+function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): void {
+  const from = divergence(before, after);
+  if (from === END) return;
+  if (before) txn.facts.setSpan(group, before, false);
+  if (after) txn.facts.setSpan(group, after, true);
+  txn.sweep(tagOf(group), from);
+}

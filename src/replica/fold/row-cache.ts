@@ -1,0 +1,95 @@
+import type { Draft } from '../storage/draft.js';
+import { justAfter, type Rows } from '../storage/rows.js';
+
+const TAIL_PAGE_ROWS = 1_000;
+
+/** Thrown by a synchronous read of something that is still in the store. An `Error` would cost a stack trace each time. */
+export class NotLoaded {
+  readonly message = 'A row was read before it was loaded.';
+
+  constructor(readonly load: () => Promise<unknown>) {}
+}
+
+interface Codec<T> {
+  key(name: string): string;
+  decode(row: string | undefined): T;
+  encode(value: T): string | undefined;
+}
+
+/** The rows of one table that a transaction has looked at, decoded, with its changes to them. */
+export class RowCache<T> {
+  readonly #rows: Rows;
+  readonly #codec: Codec<T>;
+  readonly #values = new Map<string, T>();
+  readonly #changed = new Set<string>();
+
+  constructor(rows: Rows, codec: Codec<T>) {
+    this.#rows = rows;
+    this.#codec = codec;
+  }
+
+  get(name: string): T {
+    const value = this.#values.get(name);
+    if (value === undefined) throw new NotLoaded(() => this.load([name]));
+    return value;
+  }
+
+  async fetch(name: string): Promise<T> {
+    if (!this.#values.has(name)) await this.load([name]);
+    return this.get(name);
+  }
+
+  async load(names: Iterable<string>): Promise<void> {
+    const absent = [...names].filter((name) => !this.#values.has(name));
+    const rows = await this.#rows.get(absent.map((name) => this.#codec.key(name)));
+    absent.forEach((name, at) => {
+      if (!this.#values.has(name)) this.#values.set(name, this.#codec.decode(rows[at]));
+    });
+  }
+
+  set(name: string, value: T): void {
+    this.#values.set(name, value);
+    this.#changed.add(name);
+  }
+
+  flush(draft: Draft): void {
+    for (const name of this.#changed) draft.set(this.#codec.key(name), this.#codec.encode(this.get(name)));
+  }
+}
+
+/** The upper ends of buckets that grow for ever. Judging a new message needs only their last few rows. */
+export class Tails<T> {
+  readonly #draft: Draft;
+  readonly #tails = new Map<string, { from: string; values: Map<string, T> }>();
+
+  constructor(draft: Draft) {
+    this.#draft = draft;
+  }
+
+  get(bucket: string, from: string): T[] {
+    const tail = this.#tails.get(bucket);
+    if (!tail || from < tail.from) throw new NotLoaded(() => this.#extend(bucket, from));
+    const values: T[] = [];
+    for (const [suffix, value] of tail.values) if (suffix >= from) values.push(value);
+    return values;
+  }
+
+  set(bucket: string, suffix: string, value: T | undefined): void {
+    this.#draft.setIn(bucket, suffix, value && JSON.stringify(value));
+    const values = this.#tails.get(bucket)?.values;
+    if (value) values?.set(suffix, value);
+    else values?.delete(suffix);
+  }
+
+  async #extend(bucket: string, from: string): Promise<void> {
+    const known = this.#tails.get(bucket);
+    const values = known?.values ?? new Map<string, T>();
+    for (let gte: string | undefined = from; gte !== undefined;) {
+      const page = await this.#draft.scan(bucket, { gte, lt: known?.from, limit: TAIL_PAGE_ROWS });
+      for (const [suffix, row] of page) values.set(suffix, JSON.parse(row) as T);
+      const last = page[TAIL_PAGE_ROWS - 1];
+      gte = last && justAfter(last[0]);
+    }
+    this.#tails.set(bucket, { from, values });
+  }
+}

@@ -1,0 +1,68 @@
+/**
+ * Whether the delegated grants that a message carries still stand with their grantors. The direct door and reads ask
+ * this. The fold never does: its verdicts depend on the tenant's own messages alone.
+ */
+import type { EncodedWriteJson, WriteJson } from '../../message/json.js';
+import type { Grant, Message } from '../../message/types.js';
+import { birthOf, firstPlace, NO_RECORD } from '../../rules/fold/facts.js';
+import { type Refusal, unauthorized } from '../../rules/refusal.js';
+import type { Store } from '../../store/port.js';
+import { tenantPrefix } from '../storage/layout.js';
+import type { Log } from '../log/log.js';
+import { recordFacts } from '../query/lookup.js';
+import { Rows } from '../storage/rows.js';
+
+/** `unknown` says that nobody could tell. */
+export type GrantStanding = 'stands' | 'ended' | 'unknown';
+
+/** Asks the grantor's other providers. `carried` is the signed grant. */
+export type AskProviders = (grant: Grant, carried: EncodedWriteJson) => Promise<GrantStanding>;
+
+export class Grantors {
+  /** Set by a provider. A device takes other people's messages only from its providers, which have asked. */
+  askProviders: AskProviders | undefined;
+
+  constructor(
+    private readonly store: Store,
+    /** The log in which a grantor's revocations appear, if the grantor is hosted here. */
+    readonly logOf: (grantor: string) => Promise<Log>,
+  ) {}
+
+  /** For an authentic message that was sent to `tenant`. */
+  async check(message: Message, tenant: string): Promise<Refusal | undefined> {
+    for (const [grant, carried] of grantsCarriedBy(message)) {
+      const end = await this.endOf(grant);
+      // The rules refuse what the tenant itself has revoked, and name the revocation.
+      if (grant.grantor === tenant && end !== 'deleted') continue;
+      const standing = end ? 'ended' : await this.askProviders?.(grant, carried);
+      if (standing === 'ended') {
+        return unauthorized('GrantAuthorizationGrantRevoked', `Grant ${grant.id} is revoked or deleted.`);
+      }
+      if (standing === 'unknown') {
+        const cause = `The providers of its grantor cannot be asked about grant ${grant.id} right now: try later.`;
+        return { status: 503, code: 'GrantorUnreachable', cause };
+      }
+    }
+    return undefined;
+  }
+
+  /**
+   * How the grant has ended in its grantor's tenant in this store, if it has. Deleting ends a carried grant as it
+   * does one that is invoked by its id. This reads the store itself, and so sees what other processes have committed.
+   */
+  async endOf({ id, grantor }: Grant): Promise<'revoked' | 'deleted' | undefined> {
+    const [record = NO_RECORD] = await recordFacts(new Rows(this.store, tenantPrefix(grantor)), [id]);
+    if (birthOf(record)?.owner !== undefined) return undefined;
+    if (firstPlace(record, 'revoked')) return 'revoked';
+    return firstPlace(record, 'deleted', 'pruned') ? 'deleted' : undefined;
+  }
+}
+
+function grantsCarriedBy(message: Message): [Grant, EncodedWriteJson][] {
+  const { authorDelegatedGrant, ownerDelegatedGrant } = (message.json as Partial<WriteJson>).authorization ?? {};
+  const ownerGrant = message.type === 'RecordsWrite' ? message.owner?.grant : undefined;
+  const carried: [Grant, EncodedWriteJson][] = [];
+  if (message.authorGrant && authorDelegatedGrant) carried.push([message.authorGrant, authorDelegatedGrant]);
+  if (ownerGrant && ownerDelegatedGrant) carried.push([ownerGrant, ownerDelegatedGrant]);
+  return carried;
+}

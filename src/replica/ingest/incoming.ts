@@ -1,0 +1,176 @@
+/** What both doors share: a message on its way in, the checks of its data, and its receipt. */
+import { type ByteStream, fromBase64Url, streamOf, toBase64Url } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import { isObject } from '../../base/json.js';
+import type { PublicKey } from '../../crypto/types.js';
+import type { Authentication } from '../../message/authenticate.js';
+import { checkData, dataCidOf, dataCidOfStream, INLINE_DATA_BYTES } from '../../message/data-cid.js';
+import { parseMessage } from '../../message/parse.js';
+import { checkPermissionData } from '../../message/permissions.js';
+import { isOperation, type Operation, type Write } from '../../message/types.js';
+import { readBody } from '../../net/http/body.js';
+import { keepsData } from '../../rules/protocol.js';
+import { invalid, type Refusal, unauthorized } from '../../rules/refusal.js';
+import type { Blobs, StagedBlob } from '../../store/blobs/blobs.js';
+import type { Budget, Held } from '../storage/stored-message.js';
+
+export const MAX_DATA_BYTES = 16 * 2 ** 30;
+
+/** Text is base64url. */
+export type Data = string | Uint8Array | ByteStream;
+
+export interface Incoming {
+  readonly message: unknown;
+  readonly data?: Data;
+  /** The sender has data for it that is too large to be inline. */
+  readonly large?: boolean;
+  /** It comes without data, because the tenant may not read it. Only the fold's door heeds this. */
+  readonly withheld?: boolean;
+  /** The CID that the sender gave for it, if any. */
+  readonly cid?: string;
+  /** The tenant's own device has pushed it from its log, so its delivery to others starts here. */
+  readonly fresh?: boolean;
+  /** This replica's own app has made it. */
+  readonly local?: boolean;
+  /** When it first reached the tenant from its signer, in milliseconds. Only the fold's door heeds this. */
+  readonly arrived?: number;
+}
+
+export interface Receipt {
+  /** Absent if the message is too malformed to have one. */
+  readonly cid: string | undefined;
+  /**
+   * `stored`: valid, and new here or with new data. `known`: valid, and nothing new. `void`: kept in the attic,
+   * in case a later message changes the verdict. `parked`: awaits its data. `blocked`: cannot be judged yet.
+   * `refused`: not kept.
+   */
+  readonly outcome: 'stored' | 'known' | 'void' | 'parked' | 'blocked' | 'refused';
+  readonly refusal?: Refusal;
+  /** The message itself was not held before. */
+  readonly isNew?: boolean;
+  /** From the direct door, the message as it was stored. */
+  readonly held?: Held;
+  /** Valid, but not served: something newer has taken its place. */
+  readonly displaced?: boolean;
+  /** Live, but its data is not here. */
+  readonly wantsData?: boolean;
+}
+
+export interface Candidate {
+  readonly message: Operation;
+  readonly fresh?: boolean;
+  readonly local?: boolean;
+  arrived?: number;
+  /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
+  withheld?: boolean;
+  /** What the fold's door charges it to, if it is new. */
+  readonly budget?: Budget;
+  encodedData?: string;
+  blob?: StagedBlob;
+  /** Why its signatures cannot be checked yet. */
+  blockedBy?: Refusal;
+  keys?: readonly { keyId: string; key: PublicKey }[];
+}
+
+/** A message on its way in, or the answer that it already has. */
+export type Prepared = Candidate | Receipt;
+
+export const isCandidate = (prepared: Prepared): prepared is Candidate => 'message' in prepared;
+
+export function parseOperation(value: unknown, options?: { strict?: boolean }): Operation {
+  const message = parseMessage(value, options);
+  if (!isOperation(message)) {
+    throw new ReplicaError('NotAnOperation', `A ${message.type} changes nothing, so it is not stored.`, {
+      status: 400,
+    });
+  }
+  if (message.type === 'RecordsWrite' && message.descriptor.dataSize > MAX_DATA_BYTES) {
+    throw new ReplicaError('DataTooLarge', `The data is over the limit of ${MAX_DATA_BYTES} bytes.`, { status: 413 });
+  }
+  return message;
+}
+
+/** Errors that carry a status are verdicts on the message. Any other is our own trouble, and is passed on. */
+export function refusedBy(error: unknown, cid: string | undefined): Receipt {
+  if (!(error instanceof ReplicaError) || error.status === undefined || error.transient) throw error;
+  return { cid, outcome: 'refused', refusal: { status: error.status, code: error.code, cause: error.message } };
+}
+
+export function authenticationRefusal(result: Authentication): Refusal | undefined {
+  if (result.status === 'authentic') return undefined;
+  const refusal = unauthorized(result.code, result.cause);
+  return result.status === 'unresolved' ? { ...refusal, status: 503 } : refusal;
+}
+
+export const EMPTY_DATA_CID = dataCidOf(new Uint8Array());
+
+/** The data that came with a write. Empty data always does, unless it is withheld. */
+export function dataOf({ message, data, withheld }: Incoming, write: Write): Data | undefined {
+  if (data !== undefined) return data;
+  if (isObject(message) && typeof message.encodedData === 'string') return message.encodedData;
+  return write.descriptor.dataCid === EMPTY_DATA_CID && !withheld ? '' : undefined;
+}
+
+/** Checks small data that is at hand. Returns false if it takes `takeStream`. */
+export function takeInline(candidate: Candidate, write: Write, data: Data): boolean {
+  if (write.descriptor.dataSize > INLINE_DATA_BYTES || isStream(data)) return false;
+  const bytes = bytesOf(data);
+  checkData(write, bytes);
+  if (keepsData(write)) checkPermissionData(write, bytes);
+  candidate.encodedData = toBase64Url(bytes);
+  return true;
+}
+
+/** Reads and checks the data. Large data is on disk afterwards, pinned until the candidate's blob is released. */
+export async function takeStream(candidate: Candidate, write: Write, data: Data, blobs: Blobs): Promise<void> {
+  const { dataCid, dataSize } = write.descriptor;
+  const stream = exactly(dataSize, isStream(data) ? data : streamOf(bytesOf(data)));
+  if (dataSize <= INLINE_DATA_BYTES) {
+    takeInline(candidate, write, await readBody(stream, dataSize));
+    return;
+  }
+  if (keepsData(write)) throw badData('ProtocolAuthorizationMaxSizeInvalid', 'The data is too large for a permission.');
+  candidate.blob = await blobs.stage(stream, async (bytes) => {
+    const actual = await dataCidOfStream(bytes);
+    if (actual.dataCid === dataCid) return dataCid;
+    throw badData('RecordsWriteDataCidMismatch', `The data has the CID ${actual.dataCid}, which is not its dataCid.`);
+  });
+}
+
+/** Whether the candidate sets or lifts the held write's `withheld` mark. */
+export function changesWithheld({ withheld, message }: Candidate, held: Held): boolean {
+  return (
+    withheld !== undefined && withheld !== !!held.state.withheld && !held.hasData && message.type === 'RecordsWrite'
+  );
+}
+
+/** A grant or a revocation cannot be judged without its data. */
+export function lacksTerms({ message, encodedData }: Candidate | Held): boolean {
+  return message.type === 'RecordsWrite' && keepsData(message) && encodedData === undefined;
+}
+
+export const WITHOUT_TERMS = invalid('PermissionDataMissing', 'A grant or a revocation must come with its data.');
+
+function isStream(data: Data): data is ByteStream {
+  return typeof data !== 'string' && !(data instanceof Uint8Array);
+}
+
+function bytesOf(data: string | Uint8Array): Uint8Array {
+  const bytes = typeof data === 'string' ? fromBase64Url(data) : data;
+  if (!bytes) throw badData('DataEncodingInvalid', 'The data is not base64url.');
+  return bytes;
+}
+
+async function* exactly(size: number, stream: ByteStream): ByteStream {
+  let seen = 0;
+  for await (const chunk of stream) {
+    seen += chunk.length;
+    if (seen > size) break;
+    yield chunk;
+  }
+  if (seen === size) return;
+  const actual = seen > size ? 'is longer than' : `has ${seen} bytes, not`;
+  throw badData('RecordsWriteDataSizeMismatch', `The data ${actual} the ${size} bytes of its dataSize.`);
+}
+
+const badData = (code: string, cause: string): ReplicaError => new ReplicaError(code, cause, { status: 400 });

@@ -1,0 +1,106 @@
+/** A batch on its way to the fold's door. None of this needs the writer, so batches overlap. */
+import { authenticate } from '../../message/authenticate.js';
+import { cidOf } from '../../message/cid.js';
+import { invalid } from '../../rules/refusal.js';
+import { receiptFor } from './ingest.js';
+import {
+  authenticationRefusal,
+  changesWithheld,
+  dataOf,
+  type Incoming,
+  isCandidate,
+  parseOperation,
+  type Prepared,
+  type Receipt,
+  refusedBy,
+  takeInline,
+  takeStream,
+} from './incoming.js';
+import { isEarlierArrival } from '../fold/late-arrivals.js';
+import { retiredKeysOf } from './retired-keys.js';
+import type { Services, Tenant } from '../tenant.js';
+
+/**
+ * Parses, authenticates and checks data. Pass the result to `Tenant.commit`, or to `release`. Without a tenant it relies
+ * on nothing that one holds, so that any number of them can commit the result.
+ */
+export async function prepare(services: Services, items: readonly Incoming[], tenant?: Tenant): Promise<Prepared[]> {
+  const prepared = items.map(parse);
+  const parsed = prepared.filter(isCandidate);
+  const known = (await tenant?.rows.heldByCid(parsed.map(({ message }) => message.cid))) ?? [];
+  const heldAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
+
+  // What this replica has verified stays valid, even if the key has since been retired.
+  const unverified = parsed.filter((_, at) => !known[at] || known[at].state.status === 'blocked');
+  const results = await authenticate(
+    unverified.map(({ message }) => message),
+    { ...services, retiredKeys: tenant && retiredKeysOf(tenant) },
+  );
+  const resultOf = new Map(unverified.map((candidate, at) => [candidate, results[at]]));
+
+  try {
+    for (const [at, candidate] of prepared.entries()) {
+      if (!isCandidate(candidate)) continue;
+      const { message } = candidate;
+      const result = resultOf.get(candidate);
+      if (result?.status === 'authentic') candidate.keys = result.rotatableKeys;
+      else if (result) candidate.blockedBy = authenticationRefusal(result);
+      if (result?.status === 'forged') {
+        prepared[at] = { cid: message.cid, outcome: 'refused', refusal: candidate.blockedBy };
+        continue;
+      }
+
+      const held = heldAs.get(candidate);
+      const item = items[at];
+      const data =
+        item && message.type === 'RecordsWrite' && !held?.hasData
+          ? dataOf(held?.state.withheld ? { ...item, withheld: true } : item, message)
+          : undefined;
+      if (item?.large || item?.withheld) candidate.withheld = !item.large;
+      if (
+        held?.inFold &&
+        !changesWithheld(candidate, held) &&
+        !isEarlierArrival(candidate.arrived, held) &&
+        data === undefined
+      )
+        prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
+      if (data === undefined || message.type !== 'RecordsWrite') continue;
+      try {
+        if (!takeInline(candidate, message, data)) await takeStream(candidate, message, data, services.blobs);
+      } catch (error) {
+        prepared[at] = refusedBy(error, message.cid);
+      }
+    }
+  } catch (error) {
+    await release(prepared);
+    throw error;
+  }
+  return prepared;
+}
+
+function parse({ message: json, cid: given, fresh, arrived }: Incoming): Prepared {
+  const mismatch = (cid: string | undefined): Receipt | undefined => {
+    if (given === undefined || cid === undefined || cid === given) return undefined;
+    const cause = `The message has the CID ${cid}, not the one given for it.`;
+    return { cid: given, outcome: 'refused', refusal: invalid('MessageCidMismatch', cause) };
+  };
+  try {
+    const message = parseOperation(json);
+    return mismatch(message.cid) ?? { message, fresh, arrived };
+  } catch (error) {
+    // What is wrong with a damaged copy must not be held against the message that its CID names.
+    return (given !== undefined && mismatch(cidIfAny(json))) || refusedBy(error, given);
+  }
+}
+
+function cidIfAny(json: unknown): string | undefined {
+  try {
+    return cidOf(json);
+  } catch {
+    return undefined;
+  }
+}
+
+export async function release(prepared: readonly Prepared[]): Promise<void> {
+  for (const each of prepared) if (isCandidate(each) && each.blob) await each.blob.release();
+}

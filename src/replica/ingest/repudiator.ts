@@ -1,0 +1,165 @@
+/** A device's decision on each blocked suspect: it repudiates the message, pardons it, or lets it into the fold. */
+import { Serial } from '../../base/serial.js';
+import { didOf } from '../../identity/did.js';
+import type { Signer } from '../../identity/types.js';
+import { buildDelete, buildWrite, type Signing } from '../../message/build.js';
+import type { MessageJson } from '../../message/json.js';
+import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
+import { timestampOf } from '../../message/timestamp.js';
+import { protocolOf } from '../../rules/judge.js';
+import { END } from '../../rules/fold/place.js';
+import { GRANT_PATH } from '../../rules/protocol.js';
+import { mayRepudiateUnder, type Repudiation, REPUDIATION_SCHEMA, subjectIdOf } from '../../rules/repudiation.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { judgeHeld } from '../fold/fold.js';
+import { admit } from './ingest.js';
+import type { Held } from '../storage/stored-message.js';
+import { EMPTY_DATA_CID } from './incoming.js';
+import { ARRIVED_LATE, mistakenRepudiations, type Removal, removalBefore } from '../fold/late-arrivals.js';
+import { Table } from '../storage/layout.js';
+import { prepare } from './prepare.js';
+import { queryRecords } from '../query/query.js';
+import type { Tenant } from '../tenant.js';
+import type { Transaction } from '../storage/transaction.js';
+
+const MAX_GRANTS_TRIED = 100;
+
+/** What the settled fold says of a suspect that is outside it. With neither a removal nor a mistake, it is cleared. */
+interface Finding {
+  readonly suspect: Held;
+  readonly protocol: string | undefined;
+  readonly removal: Removal | undefined;
+  readonly mistaken: readonly Repudiation[];
+}
+
+export class Repudiator {
+  readonly #serial = new Serial();
+  /** The header's count of suspects when the last review began. */
+  #reviewed = 0;
+
+  constructor(private readonly tenant: Tenant) {}
+
+  get hasNewSuspects(): boolean {
+    const { suspects = 0, blocked } = this.tenant.header;
+    return blocked > 0 && suspects > this.#reviewed;
+  }
+
+  /** If the signer refuses, the suspects stay blocked, and so listed, until the next review. */
+  review(): Promise<void> {
+    const { tenant } = this;
+    return this.#serial.run(async () => {
+      const signer = tenant.services.signers.get(tenant.did);
+      for (let isDue = tenant.header.suspects !== undefined; signer && isDue;) {
+        this.#reviewed = tenant.header.suspects ?? 0;
+        isDue = (await reviewSuspects(tenant, signer)) && this.hasNewSuspects;
+      }
+    });
+  }
+}
+
+/** Returns whether any suspect has entered the fold. Signing happens outside the writer, since a signer may be slow. */
+async function reviewSuspects(tenant: Tenant, signer: Signer): Promise<boolean> {
+  let hasProgressed = false;
+  for await (const page of tenant.rows.listed(Table.blocked)) {
+    const ids = page.filter(isSuspect).map(({ id }) => id);
+    if (ids.length === 0) continue;
+    const findings = await tenant.writer.run(async (txn) => {
+      const found: Finding[] = [];
+      for (const suspect of (await txn.facts.load(ids)).filter(isSuspect)) found.push(await examine(txn, suspect));
+      return found;
+    });
+
+    const signed: MessageJson[] = [];
+    const powerless = new Set<number>();
+    for (const finding of findings) {
+      const messages = await answerTo(finding, tenant, signer).catch(() => []);
+      if (messages) signed.push(...messages);
+      else powerless.add(finding.suspect.id);
+    }
+    const prepared = await prepare(
+      tenant.services,
+      signed.map((message) => ({ message })),
+      tenant,
+    );
+    const entered = await tenant.writer.run(async (txn) => {
+      await admit(txn, prepared, undefined);
+      const suspects = (await txn.facts.load(ids)).filter(isSuspect);
+      for (const suspect of suspects) {
+        if (powerless.has(suspect.id)) txn.touch(suspect).held.state.beyondPowerOf = txn.screener;
+        await judgeHeld(txn, suspect);
+      }
+      return suspects.some(({ inFold }) => inFold);
+    });
+    hasProgressed ||= entered;
+  }
+  return hasProgressed;
+}
+
+const isSuspect = ({ state }: Held): boolean => state.status === 'blocked' && state.refusal?.code === ARRIVED_LATE;
+
+async function examine(txn: Transaction, suspect: Held): Promise<Finding> {
+  return {
+    suspect,
+    protocol: await txn.facts.ask((facts) => protocolOf(suspect.message, new ViewAt(facts, END))),
+    removal: await removalBefore(txn, suspect, suspect.place),
+    mistaken: await mistakenRepudiations(txn, suspect),
+  };
+}
+
+/** The messages that settle a finding, or `undefined` if this signer has no right to them. */
+async function answerTo(finding: Finding, tenant: Tenant, signer: Signer): Promise<MessageJson[] | undefined> {
+  const { suspect, protocol, removal, mistaken } = finding;
+  if (!removal && mistaken.length === 0) return [];
+  const signing = await signingFor(tenant, signer, removal ? 'Write' : 'Delete', protocol);
+  if (!signing) return undefined;
+  if (!removal) {
+    if (signing.delegatedGrant && mistaken.some(({ grant }) => grant === undefined)) return undefined;
+    return Promise.all(mistaken.map(({ recordId }) => buildDelete({ recordId, ...signing })));
+  }
+
+  const { delegatedGrant } = signing;
+  const tags = {
+    messageCid: suspect.cid,
+    subjectId: subjectIdOf(suspect.message),
+    ended: removal.time,
+    endedBy: removal.cid,
+    ...(protocol !== undefined && { protocol }),
+    ...(delegatedGrant && { grant: delegatedGrant.recordId }),
+  };
+  // Dated by the removal and not by the clock, so that all devices with the tenant's key sign the same record.
+  const timestamp = [removal.time, delegatedGrant?.descriptor.dateCreated ?? ''].sort()[1] ?? removal.time;
+  const data = { dataCid: EMPTY_DATA_CID, dataSize: 0, dataFormat: 'text/plain' };
+  const write = await buildWrite({ ...signing, ...data, schema: REPUDIATION_SCHEMA, tags, timestamp });
+  const isWithdrawn = await tenant.see((facts) => new ViewAt(facts, END).record(write.recordId)?.deletedBy);
+  return isWithdrawn ? undefined : [write];
+}
+
+/** A paired device signs under a delegated grant for the whole protocol, if the tenant has given it one. */
+async function signingFor(
+  tenant: Tenant,
+  signer: Signer,
+  method: 'Write' | 'Delete',
+  protocol: string | undefined,
+): Promise<Signing | undefined> {
+  const signing = { signer, tenant: tenant.did, timestamp: timestampOf(tenant.services.clock.now()) };
+  const recipient = didOf(signer.keyId);
+  if (recipient === tenant.did) return signing;
+  if (protocol === undefined) return undefined;
+
+  const terms = { protocolPath: GRANT_PATH, recipient, author: tenant.did, tags: { protocol } };
+  const filters = PERMISSIONS_PROTOCOLS.map((uri) => ({ protocol: uri, ...terms }));
+  const { records } = await queryRecords(tenant.rows, {
+    filters,
+    limit: MAX_GRANTS_TRIED,
+    dateSort: 'createdDescending',
+  });
+  const grant = await tenant.see((facts) =>
+    records.find(({ terms: given }) => {
+      if (!given?.delegated || given.grantor !== tenant.did || !mayRepudiateUnder(given, protocol)) return false;
+      const isInForce = signing.timestamp < given.dateExpires && !new ViewAt(facts, END).isRevoked(given.id);
+      return isInForce && given.scope.interface === 'Records' && given.scope.method === method;
+    }),
+  );
+  if (grant?.message.type !== 'RecordsWrite') return undefined;
+  return { ...signing, delegatedGrant: { ...grant.message.json, encodedData: grant.encodedData ?? '' } };
+}

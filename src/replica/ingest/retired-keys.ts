@@ -1,0 +1,31 @@
+import type { PublicKey } from '../../crypto/types.js';
+import { didOf } from '../../identity/did.js';
+import { RETIRED_KEY_SCHEMA, type RetiredKey, retiredKeyIn } from '../../rules/retired-key.js';
+import { Table, tagOf } from '../storage/layout.js';
+import { queryRecords } from '../query/query.js';
+import type { Rows } from '../storage/rows.js';
+import type { Tenant } from '../tenant.js';
+
+const MAX_KEYS_PER_ID = 100;
+
+/** Looks up vouched keys for one batch. Only the fold's door uses them: a retired key makes no new write or request. */
+export function retiredKeysOf(tenant: Tenant): (keyId: string, timestamp: string) => Promise<PublicKey[]> {
+  const vouched = new Map<string, Promise<RetiredKey[]>>();
+  return async (keyId, timestamp) => {
+    const found = vouched.get(keyId) ?? vouchedKeys(tenant, keyId);
+    vouched.set(keyId, found);
+    return (await found).filter(({ until }) => timestamp < until).map(({ key }) => key);
+  };
+}
+
+/** By the tenant, or for a key of their own by an owner whom the tenant has accepted. */
+async function vouchedKeys(tenant: Tenant, keyId: string): Promise<RetiredKey[]> {
+  const filter = { schema: RETIRED_KEY_SCHEMA, author: [tenant.did, didOf(keyId)], tags: { keyId } };
+  const { records } = await queryRecords(tenant.rows, { filters: [filter], limit: MAX_KEYS_PER_ID });
+  return records.flatMap(({ message, state }) => retiredKeyIn(message, state.owner ?? tenant.did) ?? []);
+}
+
+/** The keys that have verified a held message under this id, as multikeys. They vouch for no new message. */
+export async function keysSeen(rows: Rows, keyId: string): Promise<string[]> {
+  return (await rows.scan(Table.key + tagOf(keyId), { limit: MAX_KEYS_PER_ID })).map(([multikey]) => multikey);
+}

@@ -1,0 +1,200 @@
+/** The way in for a write that its author sends: it must also hold against the tenant as it is now. */
+import { ReplicaError } from '../../base/error.js';
+import { checkPermissionData, isPermissionsProtocol } from '../../message/permissions.js';
+import { fromBase64Url } from '../../base/bytes.js';
+import { authenticate } from '../../message/authenticate.js';
+import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
+import type { Operation, Write } from '../../message/types.js';
+import { assess } from '../../rules/fold/assess.js';
+import { ALREADY_HELD, checkAtDoor, duplicateRole } from '../../rules/door.js';
+import { liveWrite } from '../../rules/fold/facts.js';
+import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
+import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
+import { judgeHeld, settle } from '../fold/fold.js';
+import { attach, unparkFor } from './ingest.js';
+import type { Budget, Held } from '../storage/stored-message.js';
+import {
+  authenticationRefusal,
+  type Candidate,
+  dataOf,
+  type Incoming,
+  parseOperation,
+  type Receipt,
+  refusedBy,
+  takeInline,
+  takeStream,
+} from './incoming.js';
+import { checkOwnerSigned, noteOwnerSigned } from './owner-signatures.js';
+import { noteArrival } from '../fold/late-arrivals.js';
+import { copyData, hasDataFor } from '../fold/publish.js';
+import type { Tenant } from '../tenant.js';
+import type { Transaction } from '../storage/transaction.js';
+
+/** How much we load to find out whether someone else's backdated message would void an accepted one. */
+const TRIAL_BYTES = 64 * 2 ** 20;
+
+/** Thrown to drop a transaction that a refused message has already changed. */
+class Undo extends Error {
+  constructor(readonly refusal: Refusal | undefined) {
+    super('The transaction is undone.');
+  }
+}
+
+export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
+  let candidate: Candidate | undefined;
+  const refused = (refusal: Refusal | undefined): Receipt => ({
+    cid: candidate?.message.cid,
+    outcome: 'refused',
+    refusal,
+  });
+  try {
+    const message = parseOperation(item.message, { strict: true });
+    const checked: Candidate = (candidate = { message, fresh: item.fresh, local: item.local });
+    const [result] = await authenticate([message], tenant.services);
+    if (result?.status !== 'authentic') return refused(result && authenticationRefusal(result));
+    checked.keys = result.rotatableKeys;
+
+    await checkGrantors(tenant, message);
+    const limits = message.author === tenant.did ? {} : await tenant.services.budgets.limitsOf(tenant.did);
+    const badData =
+      message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item, limits) : undefined;
+    // The sender decides how long its data takes to come.
+    if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
+    return await tenant.writer.run((txn) => enter(txn, checked, badData, limits));
+  } catch (error) {
+    return error instanceof Undo ? refused(error.refusal) : refusedBy(error, candidate?.message.cid);
+  } finally {
+    await candidate?.blob?.release();
+  }
+}
+
+async function checkGrantors({ services, did }: Tenant, message: Operation): Promise<void> {
+  const refusal = await services.grantors.check(message, did);
+  if (refusal) throw new Undo(refusal);
+}
+
+/** Returns what is wrong with the data, if anything: the reference reports that after all else. */
+async function takeData(
+  tenant: Tenant,
+  candidate: Candidate,
+  write: Write,
+  item: Incoming,
+  limits: BudgetLimits,
+): Promise<Refusal | undefined> {
+  const data = dataOf(item, write);
+  if (data === undefined) return undefined;
+  try {
+    if (!takeInline(candidate, write, data)) {
+      // Nobody gets to fill the disk with data for a message that we would refuse.
+      if (write.descriptor.dataSize > INLINE_DATA_BYTES) await checkEarly(tenant, write, limits);
+      await takeStream(candidate, write, data, tenant.blobs);
+    }
+    const bytes = isPermissionsProtocol(write.descriptor.protocol) && fromBase64Url(candidate.encodedData ?? '');
+    if (bytes) checkPermissionData(write, bytes);
+    return undefined;
+  } catch (error) {
+    if (error instanceof ReplicaError) return refusedBy(error, write.cid).refusal;
+    throw error;
+  }
+}
+
+/** Throws the refusal that the write would get with the right data. Changes nothing. */
+async function checkEarly(tenant: Tenant, write: Write, limits: BudgetLimits): Promise<void> {
+  try {
+    await tenant.writer.run(async (txn) => {
+      const { unparked, refusal } = await check(txn, write, true, limits);
+      if (refusal || unparked) throw new Undo(refusal);
+    });
+  } catch (error) {
+    if (!(error instanceof Undo) || error.refusal) throw error;
+  }
+}
+
+async function check(
+  txn: Transaction,
+  message: Operation,
+  hasData: boolean,
+  limits: BudgetLimits,
+): Promise<{ known: Held | undefined; unparked: boolean; refusal: Refusal | undefined; budget?: Budget }> {
+  const [ids] = await Promise.all([txn.idsOf([message.cid]), txn.facts.prefetch([message])]);
+  const [known] = await txn.facts.load(ids.filter((id) => id !== undefined));
+  if (known?.valid && hasData && !known.hasData && known.state.status === 'live' && !known.state.owner) {
+    return { known, unparked: false, refusal: undefined };
+  }
+
+  const isSuccessor = message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && !message.initial);
+  const unparked = isSuccessor && (await unparkFor(txn, message));
+  const refusal = await txn.facts.ask((facts) => {
+    const atDoor = checkAtDoor(message, facts, txn.now);
+    if (atDoor) return atDoor;
+    if (known?.valid || (known?.state.status === 'parked' && !hasData)) {
+      return conflict('Conflict', ALREADY_HELD, { decidedBy: message.cid });
+    }
+    const inFold = assess(message, 0, undefined, facts);
+    const mark = inFold.marks[0]?.mark;
+    return inFold.refusal ?? (mark?.kind === 'born' && mark.duplicateOf ? duplicateRole(mark.duplicateOf) : undefined);
+  });
+  if (refusal) return { known, unparked, refusal };
+  const budget = await budgetFor(txn, message);
+  const unfit = (await checkOwnerSigned(txn, message)) ?? (budget && checkBudget(txn, budget, [message], limits));
+  return { known, unparked, refusal: unfit, budget };
+}
+
+async function enter(
+  txn: Transaction,
+  candidate: Candidate,
+  badData: Refusal | undefined,
+  limits: BudgetLimits,
+): Promise<Receipt> {
+  const { message } = candidate;
+  const { cid } = message;
+  const hasData = candidate.encodedData !== undefined || candidate.blob !== undefined;
+  txn.voided.clear();
+  const checked = await check(txn, message, hasData, limits);
+  const needsData = message.type === 'RecordsWrite' && !hasData;
+  const inherited = needsData && !message.initial && !checked.refusal ? await previousData(txn, message) : undefined;
+  const refusal = checked.refusal ?? badData ?? inherited?.refusal;
+  if (refusal && checked.unparked) throw new Undo(refusal);
+  if (refusal) return { cid, outcome: 'refused', refusal };
+
+  const held = checked.known ?? txn.add(message, undefined);
+  if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
+  if (candidate.local) held.state.local = true;
+  // A parked write has not arrived until its data has.
+  noteArrival(txn, held, candidate.local ? undefined : txn.now, !checked.known || held.state.status === 'parked');
+  if (checked.budget) Object.assign(txn.touch(held).held.state, { budget: checked.budget, charged: undefined });
+  // Here too, since a write that is parked does not reach the fold.
+  noteOwnerSigned(txn, message);
+  attach(txn, held, candidate);
+  if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
+  if (needsData && !held.hasData) {
+    Object.assign(txn.touch(held).held.state, { status: 'parked', refusal: undefined });
+    txn.facts.records.set(message.recordId, { ...txn.facts.record(message.recordId), parked: held.id });
+    return { cid, outcome: 'parked', isNew: !checked.known };
+  }
+
+  const { frontier } = txn.header;
+  await unparkFor(txn, message);
+  await judgeHeld(txn, held);
+  if (message.author !== txn.header.did && (checked.unparked || held.place < frontier))
+    await spareAccepted(txn, message);
+  return { cid, outcome: 'stored', isNew: !checked.known, held };
+}
+
+/** An update without data keeps that of the state that it follows. */
+async function previousData(txn: Transaction, update: Write): Promise<{ donor?: Held; refusal?: Refusal }> {
+  const [donor] = await txn.facts.load([liveWrite(txn.facts.record(update.recordId)) ?? 0]);
+  if (donor && hasDataFor(donor, update)) return { donor };
+  const cause = 'The update came without data, and the record does not have the data that it names.';
+  return { refusal: invalid('RecordsWriteMissingDataInPrevious', cause) };
+}
+
+async function spareAccepted(txn: Transaction, message: Operation): Promise<void> {
+  await settle(txn, TRIAL_BYTES);
+  const [victim] = await txn.facts.load([...txn.voided].slice(0, 1));
+  // Whatever a prune or a squash could still void, it hides anyway.
+  const hides = 'prune' in message.descriptor ? message.descriptor.prune : 'squash' in message.descriptor;
+  if (!victim && (txn.sweeps.size === 0 || hides)) return;
+  const cause = 'At its timestamp this message would void messages that are already accepted; sign it again now.';
+  throw new Undo(conflict('WouldVoidAccepted', cause, { decidedBy: victim?.cid }));
+}

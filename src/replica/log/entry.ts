@@ -1,0 +1,70 @@
+import type { MessageId } from '../../rules/fold/facts.js';
+
+/** What readers of a record are told. `withdraw`: it vanished with no delete of its own. `return`: it is back. */
+export type RecordEvent = 'write' | 'delete' | 'withdraw' | 'return';
+
+/** One change in what a tenant serves or shows. Entries never change; the message's row has its present state. */
+export interface LogEntry {
+  readonly position: number;
+  readonly id: MessageId;
+  readonly cid: string;
+  /** 1: the message joined the served set. -1: it left. 0: only its visibility or its realm changed. */
+  readonly digest: number;
+  /** `unpublish`: an unpublished write has replaced this published one. Those who cannot see that one get `withdraw`. */
+  readonly event: RecordEvent | 'unpublish' | undefined;
+  readonly protocol: string | undefined;
+  /** The link that brought the message, which need not be told of it. */
+  readonly via: string | undefined;
+  readonly time: number;
+  /** The message was written here, and not copied from another replica. Such entries are delivery's outbox. */
+  readonly fresh: boolean;
+  /** The tenant's other replicas are sent the message again: its arrival is earlier now, or it is contested. */
+  readonly resend?: boolean;
+}
+
+type Stored = [
+  MessageId,
+  string,
+  number,
+  NonNullable<LogEntry['event']> | null,
+  string | null,
+  string | null,
+  number,
+  (0 | 1)?,
+  1?,
+];
+
+export function encodeEntry(entry: Omit<LogEntry, 'position'>): string {
+  const { id, cid, digest, event, protocol, via, time, fresh, resend } = entry;
+  return JSON.stringify([
+    id,
+    cid,
+    digest,
+    event,
+    protocol,
+    via,
+    time,
+    ...(resend ? [Number(fresh), 1] : fresh ? [1] : []),
+  ]);
+}
+
+export function decodeEntry(position: number, row: string): LogEntry {
+  const [id, cid, digest, event, protocol, via, time, fresh, resend] = JSON.parse(row) as Stored;
+  return {
+    position,
+    id,
+    cid,
+    digest,
+    event: event ?? undefined,
+    protocol: protocol ?? undefined,
+    via: via ?? undefined,
+    time,
+    fresh: fresh === 1,
+    ...(resend && { resend: true }),
+  };
+}
+
+/** Whether a peer has something to learn from the entry: a message, or the data for one. */
+export function isNews({ digest, event }: LogEntry): boolean {
+  return digest > 0 || event === 'write' || event === 'return';
+}

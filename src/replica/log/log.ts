@@ -1,0 +1,120 @@
+import { Condition } from '../../base/condition.js';
+import { ReplicaError } from '../../base/error.js';
+import { cidOf } from '../../message/cid.js';
+import type { ProgressToken } from '../../message/json.js';
+import { sortable, Table } from '../storage/layout.js';
+import { decodeEntry, type LogEntry } from './entry.js';
+import type { Tenant } from '../tenant.js';
+
+export type GapReason = 'token_too_old' | 'epoch_mismatch' | 'stream_mismatch';
+
+export interface Gap {
+  readonly code: 'ProgressGap';
+  readonly reason: GapReason;
+  readonly requested?: ProgressToken;
+  /** Absent while the log is empty. */
+  readonly oldestAvailable?: ProgressToken;
+  readonly latestAvailable?: ProgressToken;
+}
+
+export class ProgressGapError extends ReplicaError {
+  constructor(readonly gap: Gap) {
+    super('ProgressGap', `The log cannot be replayed from that point (${gap.reason}).`, { status: 410 });
+  }
+}
+
+const TRIM_PAGE_ENTRIES = 5_000;
+/** A live reader takes a few entries at a time, and for those a scan costs more to open than to run. */
+const MAX_ENTRIES_BY_KEY = 8;
+
+/** The changes to a tenant, in the order of their commits. A position is a number inside, and a token outside. */
+export class Log {
+  readonly #tenant: Tenant;
+  readonly #grown = new Condition();
+
+  constructor(tenant: Tenant) {
+    this.#tenant = tenant;
+  }
+
+  /** Of the last entry; 0 while there is none. */
+  get position(): number {
+    return this.#tenant.header.position;
+  }
+
+  /** Throws a gap if entries that follow `after` have been trimmed. */
+  async read(after: number, limit: number): Promise<LogEntry[]> {
+    const last = Math.min(this.position, after + limit);
+    if (last <= after) return [];
+    const rows = await this.#rowsAfter(after, last - after);
+    if (rows.length < last - after) throw await this.#gap('token_too_old');
+    return rows.map((row, at) => decodeEntry(after + 1 + at, row));
+  }
+
+  async #rowsAfter(after: number, limit: number): Promise<string[]> {
+    const { rows } = this.#tenant;
+    if (limit > MAX_ENTRIES_BY_KEY) {
+      const range = { gte: sortable(after + 1), lt: sortable(after + 1 + limit), limit };
+      return (await rows.scan(Table.log, range)).map(([, row]) => row);
+    }
+    const keys = Array.from({ length: limit }, (_, at) => Table.log + sortable(after + 1 + at));
+    return (await rows.get(keys)).filter((row) => row !== undefined);
+  }
+
+  tokenOf({ position, cid }: LogEntry): ProgressToken {
+    const { streamId, epoch } = this.#tenant.header;
+    return { streamId, epoch, position: String(position), messageCid: cid };
+  }
+
+  async tokenAt(position: number): Promise<ProgressToken | undefined> {
+    const [row] = await this.#tenant.rows.get([Table.log + sortable(position)]);
+    return row === undefined ? undefined : this.tokenOf(decodeEntry(position, row));
+  }
+
+  /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
+  async resume(token: ProgressToken | undefined): Promise<number> {
+    const { streamId, epoch, trimmed, position: latest } = this.#tenant.header;
+    if (token && token.streamId !== streamId) throw await this.#gap('stream_mismatch', token);
+    if (token && token.epoch !== epoch) throw await this.#gap('epoch_mismatch', token);
+    const position = BigInt(token?.position ?? 0);
+    if (position < trimmed) throw await this.#gap('token_too_old', token);
+    if (!token) return 0;
+
+    // After a restore from a backup the epoch is the same, but the position is unused or names another message.
+    const ours = position <= latest ? await this.tokenAt(Number(position)) : undefined;
+    const isOurs = ours && [ours, this.#blinded(ours)].some(({ messageCid }) => messageCid === token.messageCid);
+    if (!isOurs) throw await this.#gap('epoch_mismatch', token);
+    return Number(position);
+  }
+
+  /** Resolves once there is an entry past `position`. Rejects if the signal aborts first, or the tenant is erased. */
+  grownPast(position: number, signal: AbortSignal): Promise<void> {
+    return this.#grown.until(() => (this.#tenant.life.require(), this.position > position), signal);
+  }
+
+  notify(): void {
+    this.#grown.notify();
+  }
+
+  /** Drops the entries before `position`. The messages stay; a reader that was further back has to repair. */
+  async trim(position: number): Promise<void> {
+    const { writer } = this.#tenant;
+    const end = Math.min(position, this.position);
+    while (writer.header.trimmed < end) {
+      await writer.run(({ header, draft }) => {
+        const next = Math.min(end, header.trimmed + TRIM_PAGE_ENTRIES);
+        for (; header.trimmed < next; header.trimmed++) draft.set(Table.log + sortable(header.trimmed), undefined);
+      });
+    }
+  }
+
+  /** As an earlier version gave it to a reader who may not know of its message. Such checkpoints still resume. */
+  #blinded(token: ProgressToken): ProgressToken {
+    return { ...token, messageCid: cidOf([this.#tenant.services.storeId, token.messageCid]) };
+  }
+
+  async #gap(reason: GapReason, requested?: ProgressToken): Promise<ProgressGapError> {
+    const oldestAvailable = await this.tokenAt(Math.max(1, this.#tenant.header.trimmed));
+    const latestAvailable = await this.tokenAt(this.position);
+    return new ProgressGapError({ code: 'ProgressGap', requested, oldestAvailable, latestAvailable, reason });
+  }
+}

@@ -1,0 +1,55 @@
+/** Empties the attic of what is too old, or too much. What is served never depends on it, so nothing shown changes. */
+import { forget } from '../fold/fold.js';
+import type { Header } from '../storage/header.js';
+import { sortable, Table, trailingNumber } from '../storage/layout.js';
+import { dropData } from '../fold/publish.js';
+import type { Transaction } from '../storage/transaction.js';
+import { footprintOf } from '../storage/footprint.js';
+import type { Writer } from '../storage/writer.js';
+
+export interface AtticLimits {
+  /** How long a message or data that is not served is kept, in case a late message brings it back. */
+  readonly settlingMs: number;
+  /** For each tenant. Past it, the oldest go first. */
+  readonly maxBytes: number;
+}
+
+export const DEFAULT_ATTIC: AtticLimits = { settlingMs: 30 * 24 * 3_600_000, maxBytes: 2 ** 30 };
+
+/** Other people's initial writes that may await their data at once. */
+export const MAX_PARKED_MESSAGES = 1_000;
+
+const PAGE_MESSAGES = 200;
+
+export function isOverfull(header: Readonly<Header>, limits: AtticLimits): boolean {
+  return header.atticBytes > limits.maxBytes || header.parked > MAX_PARKED_MESSAGES;
+}
+
+export async function tidyAttic(writer: Writer, limits: AtticLimits): Promise<void> {
+  // Alone in its batch, so that the statuses and counters that it reads are the published ones.
+  while (await writer.run((txn) => evict(txn, limits), { alone: true }));
+}
+
+async function evict(txn: Transaction, limits: AtticLimits): Promise<boolean> {
+  const { rows, header, facts } = txn;
+  const tooMany = Math.min(PAGE_MESSAGES, header.parked - MAX_PARKED_MESSAGES);
+  if (tooMany > 0) {
+    const oldest = await rows.scan(Table.parked, { limit: tooMany });
+    for (const held of await facts.load(oldest.map(([key]) => trailingNumber(key)))) await forget(txn, held);
+    return oldest.length > 0;
+  }
+
+  const expiry = txn.now - limits.settlingMs;
+  let excess = header.atticBytes - limits.maxBytes;
+  const lt = excess > 0 ? undefined : sortable(Math.max(0, expiry + 1));
+  const oldest = await rows.scan(Table.attic, { lt, limit: PAGE_MESSAGES });
+  let evicted = false;
+  for (const held of await facts.load(oldest.map(([key]) => trailingNumber(key)))) {
+    if (excess <= 0 && (held.state.atticSince ?? 0) > expiry) break;
+    excess -= footprintOf(held, header.did).atticBytes;
+    if (held.served) dropData(txn.touch(held).held);
+    else await forget(txn, held);
+    evicted = true;
+  }
+  return evicted;
+}

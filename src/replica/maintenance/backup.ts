@@ -1,0 +1,108 @@
+/** A whole store as a stream of bytes, and back, between any two back ends. */
+import { type ByteStream, fromUtf8 } from '../../base/bytes.js';
+import { type Random, uuidV4 } from '../../base/clock.js';
+import { ReplicaError } from '../../base/error.js';
+import { backupInvalid, decodeBackup, encodeBackup } from '../../store/backup-file.js';
+import { FORMAT_KEY, RESTORING_KEY, upgradedRow } from '../../store/format.js';
+import { type Batch, type Expected, type RawRow, type Store, TRANSIENT, under, type Value } from '../../store/port.js';
+import { parseHeader } from '../storage/header.js';
+import { Table, tenantPrefix } from '../storage/layout.js';
+import { Rows } from '../storage/rows.js';
+import { isBlank } from '../storage/tenant-list.js';
+
+export interface Restored {
+  readonly tenants: number;
+  /** That the tenants serve. */
+  readonly messages: number;
+}
+
+const HEADER_KEY_CHARS = (tenantPrefix('') + Table.header).length;
+const isHeaderKey = (key: string): boolean =>
+  key.length === HEADER_KEY_CHARS && key.endsWith(Table.header) && !key.startsWith('!');
+const ROWS_CLEARED_PER_BATCH = 200;
+
+/** Of one moment. Writes go on meanwhile. */
+export function backupOf(store: Store): ByteStream {
+  const pages = store.dump?.();
+  if (!pages) throw new ReplicaError('StoreUnsupported', 'Only a folder or a database can be backed up.');
+  async function* lasting(all: AsyncIterable<readonly RawRow[]>): AsyncGenerator<RawRow[]> {
+    for await (const page of all) yield page.filter(([key]) => !key.startsWith(TRANSIENT));
+  }
+  return encodeBackup(lasting(pages));
+}
+
+/**
+ * Fills an empty store. Each tenant keeps its stream and gets a new epoch, since the original may have gone on.
+ *
+ * The format row comes last, so nothing opens the store until it is whole. A failure empties the store again, and
+ * after a crash the next restore does.
+ */
+export async function restoreInto(store: Store, backup: ByteStream, random: Random): Promise<Restored> {
+  const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
+  const [earlier] = await store.get([RESTORING_KEY]);
+  const notEmpty = new ReplicaError('StoreNotEmpty', 'The store is in use: restore into a new folder or database.');
+  if (isUsed && earlier === undefined) throw notEmpty;
+
+  const writeIf = async (expected: Expected, batch: Batch): Promise<void> => {
+    if (await (store.sharing?.writeIf(expected, batch) ?? store.write(batch))) throw notEmpty;
+  };
+  const mark = [RESTORING_KEY, uuidV4(random)] as const;
+  const write = (batch: Batch): Promise<void> => writeIf([mark], batch);
+  const clear = async (): Promise<void> => {
+    for await (const page of new Rows(store, '').pages('', '', ROWS_CLEARED_PER_BATCH)) {
+      await write(page.flatMap(([key]) => (key === RESTORING_KEY ? [] : [[key, undefined] as const])));
+    }
+  };
+
+  await writeIf(
+    [
+      [RESTORING_KEY, earlier],
+      [FORMAT_KEY, undefined],
+    ],
+    [mark],
+  );
+  try {
+    await clear();
+    const { format, ...restored } = await copy(backup, write, random);
+    await writeIf(
+      [mark, [FORMAT_KEY, undefined]],
+      [
+        [FORMAT_KEY, format],
+        [RESTORING_KEY, undefined],
+      ],
+    );
+    return restored;
+  } catch (error) {
+    await clear()
+      .then(() => write([[RESTORING_KEY, undefined]]))
+      .catch(() => undefined);
+    throw error;
+  }
+}
+
+async function copy(
+  backup: ByteStream,
+  write: (batch: Batch) => Promise<void>,
+  random: Random,
+): Promise<Restored & { format: string }> {
+  let format: string | undefined;
+  let [tenants, messages] = [0, 0];
+  for await (const page of decodeBackup(backup)) {
+    const rows: (readonly [string, Value])[] = [];
+    for (const [key, value] of page) {
+      if (key === FORMAT_KEY) {
+        format = upgradedRow(fromUtf8(value));
+      } else if (isHeaderKey(key)) {
+        const header = { ...parseHeader(fromUtf8(value)), epoch: uuidV4(random) };
+        if (!isBlank({ did: header.did, header })) tenants++;
+        messages += header.served;
+        rows.push([key, JSON.stringify(header)]);
+      } else {
+        rows.push([key, value]);
+      }
+    }
+    await write(rows);
+  }
+  if (format === undefined) throw backupInvalid('it holds no store');
+  return { format, tenants, messages };
+}

@@ -1,0 +1,59 @@
+/** The chores that no write sets off. */
+import { sha256 } from '../../crypto/hash.js';
+import type { Host } from '../host.js';
+import { TENANT_LIST } from '../storage/layout.js';
+import { applyRetention } from '../log/retention.js';
+import { justAfter, Rows } from '../storage/rows.js';
+import { type Listed, withHeaders } from '../storage/tenant-list.js';
+import type { Tenant } from '../tenant.js';
+
+export const UPKEEP_INTERVAL_MS = 3_600_000;
+/** Shorter than the interval, so that a process's next round finds its own claims over. */
+const CLAIM_MS = 0.9 * UPKEEP_INTERVAL_MS;
+/** Up to this many tenants are all visited in each round. Of more, each is visited once a day, unless it cannot wait. */
+const FEW_TENANTS = 200;
+const ROUNDS_PER_DAY = 24;
+
+/** One round. The tenants fall into slices by the first character of their prefix, and each slice goes to one process. */
+export async function keepUp(host: Host, isStopped: () => boolean): Promise<void> {
+  const { store, cluster, clock, blobs, retention } = host.services;
+  const claim = async (chore: string): Promise<boolean> =>
+    !cluster.isShared || cluster.once(`upkeep ${chore}`, clock.now() + CLAIM_MS);
+  if (await claim('blobs')) await blobs.collect();
+
+  const rows = new Rows(store, '');
+  const areFew = (await rows.scan(TENANT_LIST, { limit: FEW_TENANTS + 1 })).length <= FEW_TENANTS;
+  const round = Math.floor(clock.now() / UPKEEP_INTERVAL_MS) % ROUNDS_PER_DAY;
+  const isDue = ({ did, header }: Listed): boolean =>
+    areFew ||
+    !header ||
+    header.blocked > 0 ||
+    header.position - header.trimmed > (retention.maxEntries ?? Infinity) ||
+    (sha256(did)[1] ?? 0) % ROUNDS_PER_DAY === round;
+
+  for (let gte = ''; !isStopped();) {
+    const [first] = await rows.scan(TENANT_LIST, { gte, limit: 1 });
+    if (!first) return;
+    const slice = first[0].charAt(0);
+    gte = justAfter(`${slice}~`);
+    if (!(await claim(`tenants ${slice}`))) continue;
+    for await (const page of rows.pages(TENANT_LIST + slice)) {
+      for (const { did } of (await withHeaders(store, page)).filter(isDue)) {
+        if (isStopped()) return;
+        // One tenant's damage must not keep the others waiting. It also fails that tenant's next write, and `check`.
+        await host
+          .tenant(did)
+          .then(visit)
+          .catch(() => undefined);
+      }
+    }
+  }
+}
+
+async function visit(tenant: Tenant): Promise<void> {
+  await tenant.retryBlocked();
+  await tenant.tidy();
+  await tenant.digests.dropUnused();
+  await tenant.partialData.dropStale();
+  await applyRetention(tenant);
+}

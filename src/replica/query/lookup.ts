@@ -1,0 +1,50 @@
+/** What readers find by name, in committed rows and without an index. */
+import { liveWrite, NO_RECORD, type ProtocolFacts, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
+import type { Held } from '../storage/stored-message.js';
+import { idKey, Table, tagOf } from '../storage/layout.js';
+import type { Rows } from '../storage/rows.js';
+
+export async function recordFacts(rows: Rows, recordIds: readonly string[]): Promise<RecordFacts[]> {
+  const found = await rows.get(recordIds.map((recordId) => Table.record + idKey(recordId)));
+  return found.map((row) => (row === undefined ? NO_RECORD : (JSON.parse(row) as RecordFacts)));
+}
+
+/** A record's current write, if readers may see it. */
+export async function visibleWrite(rows: Rows, recordId: string): Promise<Held | undefined> {
+  // An update may land between the two reads, and the record must not seem to be gone.
+  for (let tried: number | undefined; ;) {
+    const [record = NO_RECORD] = await recordFacts(rows, [recordId]);
+    const id = liveWrite(record);
+    if (id === undefined || id === tried) return undefined;
+    const [held] = await rows.held([id]);
+    if (held?.visible) return held;
+    tried = id;
+  }
+}
+
+/** The last delete of a record that is deleted, and not hidden as well. */
+export async function deleteOf(rows: Rows, recordId: string): Promise<Held | undefined> {
+  const [record = NO_RECORD] = await recordFacts(rows, [recordId]);
+  const mark = record.marks.findLast(({ kind }) => kind === 'deleted' || kind === 'pruned');
+  const [held] = mark && !hidingOf(record) ? await rows.held([mark.id]) : [];
+  return held?.served ? held : undefined;
+}
+
+/** For each update or delete, its record's initial write, if that is served. */
+export async function initialWritesOf(rows: Rows, helds: readonly Held[]): Promise<(Held | undefined)[]> {
+  const ids = helds.map(({ state }) => (state.initial ? undefined : state.initialId));
+  const found = await rows.held([...new Set(ids.filter((id) => id !== undefined))]);
+  const served = new Map(found.filter((held) => held?.served).map((held) => [held?.id, held]));
+  return ids.map((id) => served.get(id));
+}
+
+const VERSION_PAGE_ROWS = 16;
+
+/** The version in force of one protocol, or of each. */
+export async function* liveVersions(rows: Rows, protocol?: string): AsyncGenerator<Held> {
+  const bucket = Table.protocol + (protocol === undefined ? '' : tagOf(protocol));
+  for await (const page of rows.pages(bucket, '', VERSION_PAGE_ROWS)) {
+    const ids = page.map(([, row]) => (JSON.parse(row) as Pick<ProtocolFacts, 'versions'>).versions.at(-1)?.id);
+    for (const held of await rows.held(ids.filter((id) => id !== undefined))) if (held?.served) yield held;
+  }
+}

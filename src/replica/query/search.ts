@@ -1,0 +1,125 @@
+/** Carries out one filter's plan, as a stream of candidates in the query's order. */
+import type { RecordsFilter } from '../../message/json.js';
+import { selects } from '../../rules/filter.js';
+import type { Held } from '../storage/stored-message.js';
+import { trailingNumber } from '../storage/layout.js';
+import { dateOf, positionAt, type SortBy } from './indexes.js';
+import { visibleWrite } from './lookup.js';
+import { type Cover, planFor, type Slice } from './plan.js';
+import type { Bound, Candidate, Order, Stream } from './streams.js';
+import { justAfter, type Rows } from '../storage/rows.js';
+
+/** How many messages are loaded at a time. */
+export const LOAD_BATCH_MESSAGES = 64;
+const FIRST_PROBE_ROWS = 16;
+const COUNT_PAGE_ROWS = 500;
+
+export interface Search {
+  readonly rows: Rows;
+  readonly order: Order;
+  readonly by: SortBy;
+  /** How many matches the query can use. */
+  readonly wanted: number;
+}
+
+export function candidatesFor(filter: RecordsFilter, search: Search): Stream {
+  const { order } = search;
+  const { lanes, ranges, recordId } = planFor(filter, search.by);
+  const streams = lanes.map((covers) =>
+    order.intersection(covers.map((cover) => order.union(cover.map((slice) => sliceStream(slice, search))))),
+  );
+  if (recordId !== undefined) streams.push(recordStream(recordId, search));
+  const ordered = order.union(streams);
+  return ranges.length === 0 ? ordered : cheaperOf(ordered, ranges, filter, search);
+}
+
+function sliceStream(slice: Slice, { rows, order }: Search): Stream {
+  return order.buffered(async ({ position, past }, limit) => {
+    let { gte, lt = '~' } = slice;
+    const edge = past === order.descending ? position : justAfter(position);
+    if (order.descending && edge < lt) lt = edge;
+    if (!order.descending && edge > gte) gte = edge;
+    const page = gte < lt ? await rows.scan(slice.bucket, { gte, lt, limit, reverse: order.descending }) : [];
+    const candidates = page.map(([position, id]) => ({ position, id: trailingNumber(id) }));
+    return { candidates, isLast: page.length < limit };
+  });
+}
+
+function recordStream(recordId: string, search: Search): Stream {
+  return search.order.buffered(async (bound) => {
+    const held = await visibleWrite(search.rows, recordId);
+    return { candidates: held ? candidateFrom(bound, held, {}, search) : [], isLast: true };
+  });
+}
+
+/**
+ * Walking in order soon fills a page if a range is wide, and reading the whole range is quick if it is narrow. Which
+ * it is cannot be known, so we walk, and change over once a range proves no larger than twice the way so far.
+ */
+function cheaperOf(ordered: Stream, ranges: readonly Cover[], filter: RecordsFilter, search: Search): Stream {
+  let narrow: Stream | undefined;
+  let walked = 0;
+  let probedRows = 0;
+  return {
+    async seek(bound) {
+      if (!narrow && 2 * walked++ >= probedRows) {
+        probedRows = Math.max(FIRST_PROBE_ROWS, 2 * probedRows);
+        const sizes = await Promise.all(ranges.map((cover) => countUpTo(probedRows, cover, search.rows)));
+        const least = Math.min(...sizes);
+        const range = least < probedRows ? ranges[sizes.indexOf(least)] : undefined;
+        if (range) narrow = rangeStream(range, filter, search);
+      }
+      return (narrow ?? ordered).seek(bound);
+    },
+  };
+}
+
+async function countUpTo(most: number, cover: Cover, rows: Rows): Promise<number> {
+  let count = 0;
+  for await (const ids of idsIn(cover, Math.min(most, COUNT_PAGE_ROWS), rows)) {
+    if ((count += ids.length) >= most) break;
+  }
+  return count;
+}
+
+/** Reads the whole range, and keeps only as many matches as the query can use. */
+function rangeStream(range: Cover, filter: RecordsFilter, search: Search): Stream {
+  const { rows, order } = search;
+  // Candidates are taken a batch at a time, and running out means reading the range again.
+  const wanted = search.wanted + LOAD_BATCH_MESSAGES;
+  const inOrder = (a: Candidate, b: Candidate): number => (order.isBefore(a.position, b.position) ? -1 : 1);
+  return order.buffered(async (bound) => {
+    let candidates: Candidate[] = [];
+    for await (const ids of idsIn(range, LOAD_BATCH_MESSAGES, rows)) {
+      for (const held of await rows.held(ids)) if (held) candidates.push(...candidateFrom(bound, held, filter, search));
+      if (candidates.length > 2 * wanted) candidates = firstOf(candidates.sort(inOrder), wanted);
+    }
+    candidates = firstOf(candidates.sort(inOrder), wanted);
+    return { candidates, isLast: candidates.length < wanted };
+  });
+}
+
+/** A write is in a range once for each item of a tag that is. */
+function firstOf(sorted: readonly Candidate[], count: number): Candidate[] {
+  return sorted.filter(({ id }, at) => id !== sorted[at - 1]?.id).slice(0, count);
+}
+
+async function* idsIn(cover: Cover, limit: number, rows: Rows): AsyncGenerator<number[]> {
+  for (const { bucket, gte: start, lt } of cover) {
+    for (let gte = start; lt === undefined || gte < lt;) {
+      const page = await rows.scan(bucket, { gte, lt, limit });
+      const last = page.at(-1);
+      if (last) yield page.map(([, id]) => trailingNumber(id));
+      if (!last || page.length < limit) break;
+      gte = justAfter(last[0]);
+    }
+  }
+}
+
+function candidateFrom(bound: Bound, held: Held, filter: RecordsFilter, { order, by }: Search): Candidate[] {
+  const { message, id } = held;
+  if (!held.visible || message.type !== 'RecordsWrite' || !selects(filter, message, held.state.owner)) return [];
+  const date = dateOf(message.descriptor, by);
+  const position = date === undefined ? undefined : positionAt(date, held.cid);
+  return position !== undefined && order.reaches(position, bound) ? [{ position, id }] : [];
+}

@@ -1,0 +1,117 @@
+/** A tenant from its first row to its erasure, and the erasure itself. */
+import { uuidV4 } from '../../base/clock.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import type { Cluster } from '../../store/cluster/cluster.js';
+import { StoreConflict, succeeds } from '../../store/errors.js';
+import type { Batch, Expected, Notice, Range, Store } from '../../store/port.js';
+import { TURNS } from '../../store/cluster/optimistic-lock.js';
+import { Held } from './stored-message.js';
+import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
+import { Rows } from './rows.js';
+import type { Services } from '../tenant.js';
+
+/** Starts with UNDER_WAY until the last row is gone. A shared store then keeps a uuid here, to stop late writers. */
+export const erasureKey = (did: string): string => `!erased/${tenantPrefix(did)}`;
+const UNDER_WAY = 'under way ';
+/** A row may be a piece of large data. */
+const ROWS_PER_BATCH = 200;
+
+export const isBeingErased = (erasure: string | undefined): erasure is `${typeof UNDER_WAY}${string}` =>
+  !!erasure?.startsWith(UNDER_WAY);
+
+/** The store as one tenant sees it. Once the tenant is erased, by any process, it takes no more writes. */
+export class Life implements Store {
+  #isOver = false;
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly did: string,
+    readonly erasure: string | undefined,
+    private readonly ended: () => void,
+  ) {}
+
+  get isOver(): boolean {
+    return this.#isOver;
+  }
+
+  end(): void {
+    this.#isOver = true;
+    this.ended();
+  }
+
+  require(): void {
+    if (this.#isOver) throw new ReplicaError('TenantErased', `The data of ${quote(this.did)} has been erased.`);
+  }
+
+  get(keys: readonly string[]): Promise<(string | undefined)[]> {
+    return this.cluster.store.get(keys);
+  }
+
+  getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
+    return this.cluster.store.getBytes(keys);
+  }
+
+  scan(range: Range): Promise<[string, string][]> {
+    return this.cluster.store.scan(range);
+  }
+
+  write(batch: Batch): Promise<void> {
+    return this.writeIf([], batch);
+  }
+
+  /** The notice goes to the other processes only. */
+  async writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<void> {
+    this.require();
+    if (!this.cluster.isShared) return this.cluster.writeIfQuietly(expected, batch);
+    const key = erasureKey(this.did);
+    try {
+      await this.cluster.writeIfQuietly([[key, this.erasure], ...expected], batch, notice);
+    } catch (error) {
+      if (error instanceof StoreConflict && error.key === key) this.end();
+      this.require();
+      throw error;
+    }
+  }
+
+  /** The store is the host's to close. */
+  async close(): Promise<void> {}
+}
+
+/** From here on the tenant is as good as gone: whoever opens it finishes the erasure first. */
+export async function beginErasure({ cluster, random }: Services, did: string, notice: Notice): Promise<void> {
+  const key = erasureKey(did);
+  for (;;) {
+    const [before] = await cluster.store.get([key]);
+    if (await succeeds(cluster.writeIf([[key, before]], [[key, UNDER_WAY + uuidV4(random)]], notice))) return;
+  }
+}
+
+/** Several processes may do this at once. It ends early if another has finished. */
+export function finishErasure({ cluster, blobs, store }: Services, did: string, erasure: string): Promise<boolean> {
+  const [key, prefix] = [erasureKey(did), tenantPrefix(did)];
+  const rows = new Rows(store, '');
+  const write = (batch: Batch): Promise<void> => cluster.writeIf([[key, erasure]], batch);
+  const erase = async (): Promise<void> => {
+    for await (const page of rows.pages(prefix + Table.message, '', ROWS_PER_BATCH)) {
+      const held = page.flatMap(([id, row]) => {
+        const { blob } = Held.decode(trailingNumber(id), row).state;
+        return blob === undefined ? [] : [{ blob, holder: prefix + id }];
+      });
+      await write([
+        ...page.map(([id]) => [prefix + Table.message + id, undefined] as const),
+        ...held.flatMap(({ blob, holder }) => [...blobs.unreference(blob, holder)]),
+      ]);
+      await blobs.collect(held.map(({ blob }) => blob));
+    }
+    for (const bucket of [prefix, TURNS + prefix]) {
+      for await (const page of rows.pages(bucket, '', ROWS_PER_BATCH)) {
+        await write(page.map(([suffix]) => [bucket + suffix, undefined]));
+      }
+    }
+    await write([
+      [TENANT_LIST + prefix, undefined],
+      [key, cluster.isShared ? erasure.slice(UNDER_WAY.length) : undefined],
+    ]);
+  };
+  return succeeds(erase());
+}

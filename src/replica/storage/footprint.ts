@@ -1,0 +1,64 @@
+import type { Held } from './stored-message.js';
+import { recordTag, sortable, Table } from './layout.js';
+
+/** What a held message's state implies for the tenant's other rows and counters. */
+export interface Footprint {
+  readonly served: boolean;
+  readonly visible: boolean;
+  readonly owner: string | undefined;
+  readonly wanted: boolean;
+  readonly withheld: boolean;
+  readonly blocked: boolean;
+  readonly parked: boolean;
+  readonly atticKey: string | undefined;
+  readonly atticBytes: number;
+  /** What counts towards a quota: a served message, and the data that it has or awaits. */
+  readonly bytes: number;
+  readonly blob: string | undefined;
+  readonly spareBucket: string | undefined;
+}
+
+export const NO_FOOTPRINT: Footprint = {
+  served: false,
+  visible: false,
+  owner: undefined,
+  wanted: false,
+  withheld: false,
+  blocked: false,
+  parked: false,
+  atticKey: undefined,
+  atticBytes: 0,
+  bytes: 0,
+  blob: undefined,
+  spareBucket: undefined,
+};
+
+/** The rows around a message, whatever its own size. */
+const ROW_OVERHEAD_BYTES = 500;
+
+export function footprintOf(held: Held, tenant: string): Footprint {
+  const { state, message, served, visible, hasData } = held;
+  const write = message.type === 'RecordsWrite' ? message : undefined;
+  const dataBytes = write && hasData ? write.descriptor.dataSize : 0;
+  const inAttic = state.atticSince !== undefined;
+  return {
+    served,
+    visible,
+    owner: state.owner,
+    wanted: held.lacksData,
+    withheld: state.status === 'live' && held.isWithheld,
+    blocked: state.status === 'blocked',
+    parked: state.status === 'parked' && message.author !== tenant,
+    atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(held.id),
+    atticBytes: inAttic ? dataBytes + (served ? 0 : held.text.length + ROW_OVERHEAD_BYTES) : 0,
+    bytes: served
+      ? held.text.length + (write && (state.status === 'live' || held.servesData) ? write.descriptor.dataSize : 0)
+      : 0,
+    blob: state.blob,
+    spareBucket: write && hasData && held.inFold && !visible ? spareBucket(write) : undefined,
+  };
+}
+
+export function spareBucket(write: { recordId: string; descriptor: { dataCid: string } }): string {
+  return Table.spare + recordTag(write.recordId) + recordTag(write.descriptor.dataCid);
+}

@@ -1,0 +1,28 @@
+/** Where a tenant stands, and how processes tell each other that it has moved. */
+import type { Notice } from '../../store/port.js';
+import { TURNS } from '../../store/cluster/optimistic-lock.js';
+import { Table, tenantPrefix } from './layout.js';
+import { erasureKey } from './erasure.js';
+import type { Rows } from './rows.js';
+import type { Sweeps } from './transaction.js';
+
+export const GROWN = 'grown';
+export const grownNotice = (did: string, position: number): Notice => ({ topic: GROWN, text: `${position} ${did}` });
+
+export function parseGrown(text: string): { position: number; did: string } {
+  const space = text.indexOf(' ');
+  return { position: Number(text.slice(0, space)), did: text.slice(space + 1) };
+}
+
+/** These rows are read together, so they are of one moment. */
+export const standingKeys = (did: string): [header: string, turn: string, erasure: string] => [
+  tenantPrefix(did) + Table.header,
+  TURNS + tenantPrefix(did),
+  erasureKey(did),
+];
+
+export async function sweepsOf(rows: Rows): Promise<Sweeps> {
+  const sweeps = new Map<string, string>();
+  for await (const page of rows.pages(Table.sweep)) for (const [tag, cursor] of page) sweeps.set(tag, cursor);
+  return sweeps;
+}

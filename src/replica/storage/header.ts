@@ -1,0 +1,46 @@
+import type { Place } from '../../rules/fold/place.js';
+
+/** A tenant's counters. Written in every batch, so they are never out of step with the rows. */
+export interface Header {
+  readonly did: string;
+  readonly streamId: string;
+  epoch: string;
+  nextId: number;
+  /** Of the log's last entry; 0 while it has none. */
+  position: number;
+  /** The log can be replayed from this position on. Its entry is kept, to check a cursor against. */
+  trimmed: number;
+  /** No message has ever been judged at a later place, so a change there has no dependants to look for. */
+  frontier: Place;
+  served: number;
+  wanted: number;
+  blocked: number;
+  parked: number;
+  /** How many messages were ever refused. The latest are listed. */
+  refused: number;
+  atticMessages: number;
+  atticBytes: number;
+  /** Of the served messages, with the data that they have or await. Absent in a store that has not counted them yet. */
+  bytes?: number;
+  /** What is charged to each budget. Absent while nothing has been. */
+  openBytes?: number;
+  requestBytes?: number;
+  /** The list of owner-signed descriptors also has those that an earlier release stored. */
+  listsOwnerSigned?: true;
+  /** The latest first arrival of any message, and the longest time from a message's date to its first arrival. */
+  latestArrival?: number;
+  longestDelayMs?: number;
+  /** How often a message was blocked as a suspect. */
+  suspects?: number;
+  /** Tells the other processes on a shared store that sweeps are pending. */
+  isSweeping?: true;
+}
+
+export function newHeader(did: string, streamId: string, epoch: string): Header {
+  const counts = { served: 0, wanted: 0, blocked: 0, parked: 0, refused: 0, atticMessages: 0, atticBytes: 0 };
+  return { did, streamId, epoch, nextId: 1, position: 0, trimmed: 0, frontier: '', bytes: 0, ...counts };
+}
+
+export function parseHeader(row: string): Header {
+  return JSON.parse(row) as Header;
+}

@@ -1,0 +1,98 @@
+/** Where a tenant's rows are in the store. This is part of the store format: docs/storage.md describes it. */
+import { toBase64Url } from '../../base/bytes.js';
+import { sha256 } from '../../crypto/hash.js';
+import { isMessageCid } from '../../digest/packed-cid.js';
+import type { Topic } from '../../rules/fold/view-at.js';
+
+/** The first character of a key, after the tenant's prefix. */
+export const Table = {
+  header: 'h',
+  /** id: a held message, with its state and small data. */
+  message: 'm',
+  /** CID: id. */
+  cid: 'c',
+  /** Position: a log entry. */
+  log: 'l',
+  record: 'r',
+  protocol: 'p',
+  /** Protocol and owner: its versions in that owner's realm. */
+  versions: 'v',
+  /** Key, record: the consents. */
+  consent: 'y',
+  role: 'o',
+  /** Group, date, id: the squashes. */
+  squash: 's',
+  /** Group, end, record: what counts towards a record limit. */
+  span: 'n',
+  /** Topic, time of place, id: the messages whose verdicts depend on a topic. */
+  dependant: 't',
+  /** Topic: how far its dependants have been judged again. */
+  sweep: 'q',
+  /** The query indexes of visible records. */
+  index: 'i',
+  /** Time of entry, id: messages and data that are kept but not served. */
+  attic: 'a',
+  /** Record, dataCid, id: data in the attic that another write of the same record may need. */
+  spare: 'd',
+  /** id: live writes that lack their data. */
+  wanted: 'w',
+  /** id: live writes whose data is withheld. */
+  withheld: 'j',
+  /** id: messages whose signatures cannot be checked yet. */
+  blocked: 'b',
+  /** id: other people's initial writes that await their data. */
+  parked: 'u',
+  /** Key id, key: keys of rotating DIDs that verified a held message. */
+  key: 'k',
+  /** id: how much of a write's large data has arrived. */
+  partial: 'f',
+  /** id, index: those bytes. */
+  piece: 'e',
+  /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
+  ownerSigned: 'O',
+  refused: 'x',
+  digest: 'g',
+  /** For the rooms above, such as link checkpoints. */
+  guest: 'z',
+} as const;
+
+export const TENANT_LIST = '!tenant/';
+
+const NUMBER_CHARS = 9;
+const TAG_CHARS = 22;
+const TENANT_PREFIX_CHARS = 12;
+const MAX_REMEMBERED_TAGS = 10_000;
+const MAX_REMEMBERED_TEXT_CHARS = 1_000;
+
+/** Fixed width, so that numbers sort as text. */
+export const sortable = (value: number): string => value.toString(36).padStart(NUMBER_CHARS, '0');
+
+/** The number that ends a key. */
+export const trailingNumber = (key: string): number => parseInt(key.slice(-NUMBER_CHARS), 36);
+
+const tags = new Map<string, string>();
+
+/** Any text as a key part of fixed width: 132 bits of its hash, too many to collide on purpose. */
+export function tagOf(text: string): string {
+  let tag = tags.get(text);
+  if (tag !== undefined) return tag;
+  tag = toBase64Url(sha256(text)).slice(0, TAG_CHARS);
+  if (tags.size >= MAX_REMEMBERED_TAGS) tags.clear();
+  if (text.length <= MAX_REMEMBERED_TEXT_CHARS) tags.set(text, tag);
+  return tag;
+}
+
+export const tenantPrefix = (did: string): string => tagOf(did).slice(0, TENANT_PREFIX_CHARS);
+
+/** A CID without its constant start. An id that a message only claims may be any text, and is hashed. */
+export const idKey = (id: string): string => (isMessageCid(id) ? id.slice(7) : `~${tagOf(id)}`);
+
+/** A record's id is a hash already. A collision here would only make us judge a message once too often. */
+export const recordTag = (recordId: string): string => idKey(recordId).slice(-TAG_CHARS);
+
+export const topicTag = ({ kind, key }: Topic): string => (kind === 'record' ? recordTag(key) : tagOf(key));
+
+/** How many parts a job that has work for every tenant is leased in. All processes on a store must agree on it. */
+export const TENANT_SHARDS = 64;
+
+export const shardOf = (did: string): number => (sha256(did)[0] ?? 0) % TENANT_SHARDS;

@@ -1,0 +1,83 @@
+import type { MessageId } from '../../rules/fold/facts.js';
+import { type Store, under } from '../../store/port.js';
+import { Held } from './stored-message.js';
+import { idKey, sortable, Table, trailingNumber } from './layout.js';
+
+const PAGE_ROWS = 500;
+
+/** Reads one tenant's committed rows. Keys here lack the tenant's prefix. */
+export class Rows {
+  constructor(
+    readonly store: Store,
+    readonly prefix: string,
+  ) {}
+
+  async get(keys: readonly string[]): Promise<(string | undefined)[]> {
+    return keys.length === 0 ? [] : this.store.get(keys.map((key) => this.prefix + key));
+  }
+
+  /** Rows whose keys start with `bucket`. The bounds, and the keys returned, are what follows it. */
+  async scan(
+    bucket: string,
+    range: { gte?: string; lt?: string; limit: number; reverse?: boolean },
+  ): Promise<[suffix: string, value: string][]> {
+    const start = this.prefix + bucket;
+    const lt = range.lt === undefined ? under(start).lt : start + range.lt;
+    const rows = await this.store.scan({ ...range, gte: start + (range.gte ?? ''), lt });
+    for (const row of rows) row[0] = row[0].slice(start.length);
+    return rows;
+  }
+
+  /** All rows of a bucket, a page at a time. */
+  async *pages(bucket: string, gte = '', limit = PAGE_ROWS): AsyncGenerator<[suffix: string, value: string][]> {
+    for (;;) {
+      const page = await this.scan(bucket, { gte, limit });
+      const last = page.at(-1);
+      if (last) yield page;
+      if (!last || page.length < limit) return;
+      gte = justAfter(last[0]);
+    }
+  }
+
+  async held(ids: readonly MessageId[]): Promise<(Held | undefined)[]> {
+    const rows = await this.get(ids.map((id) => Table.message + sortable(id)));
+    return ids.map((id, at) => (rows[at] === undefined ? undefined : Held.decode(id, rows[at])));
+  }
+
+  async idsOf(cids: readonly string[]): Promise<(MessageId | undefined)[]> {
+    const rows = await this.get(cids.map((cid) => Table.cid + idKey(cid)));
+    return rows.map((row) => (row === undefined ? undefined : trailingNumber(row)));
+  }
+
+  async heldByCid(cids: readonly string[]): Promise<(Held | undefined)[]> {
+    const ids = await this.idsOf(cids);
+    const found = await this.held(ids.filter((id) => id !== undefined));
+    let next = 0;
+    return ids.map((id) => (id === undefined ? undefined : found[next++]));
+  }
+
+  /** For each message, the one that says where it belongs: itself, or for a delete its record's initial write. */
+  async subjectsOf(helds: readonly Held[]): Promise<(Held | undefined)[]> {
+    const isDelete = ({ state, message }: Held): boolean => !state.initial && message.type === 'RecordsDelete';
+    const origins = await this.held(helds.filter(isDelete).map(({ state }) => state.initialId ?? 0));
+    let next = 0;
+    return helds.map((held) => (isDelete(held) ? origins[next++] : held));
+  }
+
+  /** Every held message, in order of arrival. */
+  async *allHeld(): AsyncGenerator<Held[]> {
+    for await (const page of this.pages(Table.message)) {
+      yield page.map(([id, row]) => Held.decode(trailingNumber(id), row));
+    }
+  }
+
+  /** The messages that a table lists, where each key ends in an id. */
+  async *listed(bucket: string): AsyncGenerator<Held[]> {
+    for await (const page of this.pages(bucket)) {
+      yield (await this.held(page.map(([key]) => trailingNumber(key)))).filter((held) => held !== undefined);
+    }
+  }
+}
+
+/** The lowest key above this one. */
+export const justAfter = (key: string): string => `${key} `;

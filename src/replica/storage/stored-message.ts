@@ -1,0 +1,182 @@
+import { fromBase64Url } from '../../base/bytes.js';
+import { required } from '../../base/error.js';
+import { Lru } from '../../base/lru.js';
+import type { MessageJson } from '../../message/json.js';
+import { grantOf } from '../../message/permissions.js';
+import { restoreOperation } from '../../message/restore.js';
+import type { Grant, Operation } from '../../message/types.js';
+import type { MessageId } from '../../rules/fold/facts.js';
+import { keyOf, type Place } from '../../rules/fold/place.js';
+import { isGrant, keepsData } from '../../rules/protocol.js';
+import type { Refusal } from '../../rules/refusal.js';
+import { isServed, type Status } from '../../rules/fold/status.js';
+
+/** Room for what anyone may write. Each is also the name of its counter in the header. */
+export type Budget = 'openBytes' | 'requestBytes';
+
+/** `parked` awaits its data and `blocked` a key. Both are outside the fold, and decide nothing. */
+export type HeldStatus = Status | 'parked' | 'blocked';
+
+/** What the replica knows about a message. Stored as JSON. */
+export interface HeldState {
+  readonly cid: string;
+  readonly initial?: true;
+  status: HeldStatus;
+  refusal?: Refusal;
+  /** Only where it is not the message's own key. */
+  place?: Place;
+  /** Tags of what its verdict depends on. Set exactly while the message is in the fold. */
+  topics?: string[];
+  /** In whose realm it is judged, unless at home. */
+  owner?: string;
+  /** Whose realm it has left, while it is void at home. */
+  formerOwner?: string;
+  /** Other records that it left marks on. */
+  marked?: string[];
+  /** For an update or a delete: its record's initial write. */
+  initialId?: MessageId;
+  blob?: string;
+  /** Its owner sent it without data, because this tenant may not read it. Never set together with data. */
+  withheld?: true;
+  /** When it, or its data, stopped being served. */
+  atticSince?: number;
+  /** Readers have seen it, so showing it again is a return. */
+  seen?: true;
+  /** The link that brought it, until it is first served. */
+  via?: string;
+  /** Its delivery is ours to start. The mark moves to the log entry that first has all of it. */
+  fresh?: true;
+  /** This replica's own app has made it, and is told if it loses. */
+  local?: true;
+  /** When it first reached the tenant from its signer, in milliseconds. Kept only where it could be repudiated. */
+  arrived?: number;
+  /** When this replica got it, where `arrived` was unknown then, or later by this clock. */
+  heldSince?: number;
+  /** Void, but the tenant's devices should see it: a backdated message may have overturned it, or it was wrongly repudiated. */
+  contested?: true;
+  /** The paired device that found it late, and has no grant to repudiate it. */
+  beyondPowerOf?: string;
+  /** A stranger brought it here, so it takes room in this budget. */
+  budget?: Budget;
+  /** How many bytes of it the budget's counter has. */
+  charged?: number;
+}
+
+const MAX_SHARED_CHARS = 200_000;
+/** By CID. One write after another is judged against the same protocol and parent. */
+const sharedMessages = new Lru<string, { text: string; message: Operation }>(
+  MAX_SHARED_CHARS,
+  (_, { text }) => text.length,
+);
+
+/** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */
+export class Held {
+  #message: Operation | undefined;
+  #shared: Operation | undefined;
+  #key: string | undefined;
+
+  constructor(
+    readonly id: MessageId,
+    readonly state: HeldState,
+    /** The message as JSON. */
+    readonly text: string,
+    /** Small data, as base64url. */
+    public encodedData: string | undefined,
+    message?: Operation,
+  ) {
+    this.#message = message;
+  }
+
+  static decode(id: MessageId, row: string): Held {
+    const stateEnd = row.indexOf('\n');
+    const textEnd = row.indexOf('\n', stateEnd + 1);
+    const state = JSON.parse(row.slice(0, stateEnd)) as HeldState;
+    if (textEnd < 0) return new Held(id, state, row.slice(stateEnd + 1), undefined);
+    return new Held(id, state, row.slice(stateEnd + 1, textEnd), row.slice(textEnd + 1));
+  }
+
+  encode(): string {
+    const row = `${JSON.stringify(this.state)}\n${this.text}`;
+    return this.encodedData === undefined ? row : `${row}\n${this.encodedData}`;
+  }
+
+  get cid(): string {
+    return this.state.cid;
+  }
+
+  get message(): Operation {
+    return (this.#message ??= this.#restore());
+  }
+
+  /** For the rules, which change nothing and hand nothing to the app: other transactions may have the same object. */
+  get sharedMessage(): Operation {
+    return this.#message ?? (this.#shared ??= this.#recall());
+  }
+
+  get key(): string {
+    return (this.#key ??= keyOf(this.message));
+  }
+
+  get place(): Place {
+    return this.state.place ?? this.key;
+  }
+
+  get inFold(): boolean {
+    return this.state.topics !== undefined;
+  }
+
+  get valid(): boolean {
+    return this.inFold && !this.state.refusal;
+  }
+
+  get served(): boolean {
+    return isServed(this.state.status);
+  }
+
+  get hasData(): boolean {
+    return this.encodedData !== undefined || this.state.blob !== undefined;
+  }
+
+  /** It has no data, and none is owed. Only another owner's record can be withheld: the tenant reads all of its own. */
+  get isWithheld(): boolean {
+    return this.state.withheld === true && this.state.owner !== undefined;
+  }
+
+  /** A live write whose data is owed, and has not arrived. */
+  get lacksData(): boolean {
+    return this.state.status === 'live' && !this.hasData && !this.isWithheld && this.message.type === 'RecordsWrite';
+  }
+
+  /** A live write whose data is there: what readers see. */
+  get visible(): boolean {
+    return this.state.status === 'live' && this.hasData;
+  }
+
+  /** Whether its data goes to peers. Other data lies in the attic. */
+  get servesData(): boolean {
+    if (!this.hasData || !this.served) return false;
+    return this.visible || (this.message.type === 'RecordsWrite' && keepsData(this.message));
+  }
+
+  get bytes(): Uint8Array | undefined {
+    return this.encodedData === undefined ? undefined : fromBase64Url(this.encodedData);
+  }
+
+  get terms(): Grant | undefined {
+    const { message } = this;
+    if (message.type !== 'RecordsWrite' || !isGrant(message)) return undefined;
+    return grantOf(message, required(this.bytes, "a grant's data"));
+  }
+
+  #restore(): Operation {
+    return restoreOperation(JSON.parse(this.text) as MessageJson, this.cid, !!this.state.initial);
+  }
+
+  #recall(): Operation {
+    const known = sharedMessages.get(this.cid);
+    if (known?.text === this.text) return known.message;
+    const message = this.#restore();
+    sharedMessages.set(this.cid, { text: this.text, message });
+    return message;
+  }
+}

@@ -1,0 +1,29 @@
+import type { Store } from '../../store/port.js';
+import { type Header, parseHeader } from './header.js';
+import { Table, TENANT_LIST, tenantPrefix } from './layout.js';
+import { Rows } from './rows.js';
+
+export interface Listed {
+  readonly did: string;
+  /** Absent if it cannot be read. */
+  readonly header: Header | undefined;
+}
+
+/** For a page of the list, without opening a tenant. */
+export async function withHeaders(store: Store, page: readonly [key: string, did: string][]): Promise<Listed[]> {
+  const rows = await store.get(page.map(([, did]) => tenantPrefix(did) + Table.header));
+  return page.map(([, did], at) => {
+    try {
+      return { did, header: parseHeader(rows[at] ?? '') };
+    } catch {
+      return { did, header: undefined };
+    }
+  });
+}
+
+export async function* listedTenants(store: Store): AsyncGenerator<Listed> {
+  for await (const page of new Rows(store, '').pages(TENANT_LIST)) yield* await withHeaders(store, page);
+}
+
+/** Whether it has never held or refused a message. A link that failed leaves such a tenant behind. */
+export const isBlank = ({ header }: Listed): boolean => header?.nextId === 1 && header.refused === 0;

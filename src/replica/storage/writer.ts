@@ -1,0 +1,227 @@
+import { didOf } from '../../identity/did.js';
+import { StoreConflict } from '../../store/errors.js';
+import { leaseLost } from '../../store/cluster/leases.js';
+import type { Expected } from '../../store/port.js';
+import { countOf, Turn } from '../../store/cluster/optimistic-lock.js';
+import { settle } from '../fold/fold.js';
+import { type Header, parseHeader } from './header.js';
+import { TENANT_LIST } from './layout.js';
+import type { Life } from './erasure.js';
+import { Lulls } from './idle-signal.js';
+import { publish } from '../fold/publish.js';
+import type { Rows } from './rows.js';
+import { grownNotice, standingKeys, sweepsOf } from './growth.js';
+import type { Services } from '../tenant.js';
+import { type Sweeps, Transaction } from './transaction.js';
+
+/** A transaction takes no further job once it has loaded this much, so that its objects die young. */
+const GROUP_BYTES = 400 * 2 ** 10;
+/** It stops sweeping at this much, which bounds memory, and the work lost in a crash. */
+const TRANSACTION_BYTES = 4 * 2 ** 20;
+
+export interface Opened {
+  readonly header: Header;
+  readonly sweeps: Sweeps;
+  readonly stored: boolean;
+  readonly turn: string | undefined;
+}
+
+interface Job {
+  /** May run more than once, on a fresh transaction each time. If it throws, nothing that it did is kept. */
+  work(txn: Transaction): unknown;
+  readonly alone: boolean;
+  readonly fence: Expected;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+/** What became of the first jobs in the queue: all were done, or the one after those threw. */
+interface Group {
+  readonly results: unknown[];
+  thrown?: { error: unknown };
+}
+
+/**
+ * The only writer of one tenant in this process. Jobs that queue up while a batch is being synced share the next one.
+ *
+ * Invariant: a batch lands only on the state that it was built on, whatever other processes do. It carries the header
+ * with the log's last position, so positions are in the order of commits and have no holes.
+ */
+export class Writer {
+  readonly lulls: Lulls;
+  /** What transactions start from. */
+  #committed: Omit<Opened, 'turn'>;
+  /** What readers see. It may be ahead, by other processes' batches. */
+  #newest: { header: Header; count: number };
+  readonly #turn: Turn;
+  readonly #queue: Job[] = [];
+  #running: Promise<void> | undefined;
+  #nextRefresh: Promise<void> | undefined;
+  #refreshed: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly parts: { rows: Rows; life: Life; services: Services; committed(): void },
+    opened: Opened,
+  ) {
+    this.lulls = new Lulls(parts.services.clock);
+    this.#committed = opened;
+    this.#newest = { header: opened.header, count: countOf(opened.turn) };
+    this.#turn = new Turn(parts.services.cluster, parts.life, parts.rows.prefix, () => this.#reload());
+    this.#turn.assume(opened.turn);
+  }
+
+  get header(): Readonly<Header> {
+    return this.#newest.header;
+  }
+
+  /** Resolves once the work is on disk and the fold has settled. The work sees a settled fold too. */
+  run<T>(work: (txn: Transaction) => T | Promise<T>, options: { alone?: boolean; fence?: Expected } = {}): Promise<T> {
+    const { alone = false, fence = [] } = options;
+    return new Promise<T>((resolve, reject) => {
+      this.#queue.push({ work, alone, fence, resolve, reject });
+      this.#running ??= this.#drain();
+    });
+  }
+
+  /** Resolves once the header has all that any process had committed before the call. */
+  refresh(): Promise<void> {
+    if (!this.parts.services.cluster.isShared) return Promise.resolve();
+    if (this.#nextRefresh) return this.#nextRefresh;
+    const refresh = this.#refreshed.then(async () => {
+      this.#nextRefresh = undefined;
+      await this.#readHeader();
+    });
+    this.#refreshed = refresh.catch(() => undefined);
+    return (this.#nextRefresh = refresh);
+  }
+
+  async idle(): Promise<void> {
+    while (this.#running) await this.#running;
+  }
+
+  async #drain(): Promise<void> {
+    // Lets the caller's other jobs of this turn join the first batch.
+    await Promise.resolve();
+    while (this.#queue.length > 0) {
+      this.lulls.building();
+      await this.#runGroup();
+      this.lulls.done();
+    }
+    this.#running = undefined;
+  }
+
+  async #runGroup(): Promise<void> {
+    let group = { results: [] } as Group;
+    try {
+      this.parts.life.require();
+      do await this.#finishSweeps();
+      while (!(await this.#inTurn(() => this.#attempt((group = { results: [] })))));
+      // The transaction was dropped, and the jobs before this one run again without it.
+      if (group.thrown) return this.#queue.splice(group.results.length, 1)[0]?.reject(group.thrown.error);
+      await this.#finishSweeps();
+      this.#queue.splice(0, group.results.length).forEach((job, at) => job.resolve(group.results[at]));
+    } catch (error) {
+      const jobs = this.#queue.splice(0, Math.max(1, group.results.length));
+      const isFenced = (job: Job): boolean =>
+        error instanceof StoreConflict && job.fence.some(([key]) => key === error.key);
+      if (jobs.some(isFenced)) this.#queue.unshift(...jobs.filter((job) => !isFenced(job)));
+      else for (const job of jobs) job.reject(error);
+      for (const job of jobs.filter(isFenced)) job.reject(leaseLost());
+    }
+  }
+
+  /** Returns false if another process has left sweeps, which come first. */
+  async #attempt(group: Group): Promise<boolean> {
+    if (this.#committed.sweeps.size > 0) return false;
+    const { results } = group;
+    const fences = new Map<string, string | undefined>();
+    const txn = this.#begin();
+    for (const job of this.#queue) {
+      // Of two holders of one lease only the later may write, so they cannot share a batch.
+      const isRival = job.fence.some(([key, value]) => fences.has(key) && fences.get(key) !== value);
+      if ((job.alone || isRival) && results.length > 0) break;
+      try {
+        results.push(await job.work(txn));
+      } catch (error) {
+        group.thrown = { error };
+        return true;
+      }
+      for (const [key, value] of job.fence) fences.set(key, value);
+      await settle(txn, TRANSACTION_BYTES);
+      if (job.alone || txn.facts.heldBytes >= GROUP_BYTES) break;
+    }
+    await this.#commit(txn, [...fences]);
+    return true;
+  }
+
+  /** Sweeps are stored with each batch, so after a crash this carries on where it was. */
+  async #finishSweeps(): Promise<void> {
+    while (this.#committed.sweeps.size > 0) {
+      await this.#inTurn(async () => {
+        const txn = this.#begin();
+        await settle(txn, TRANSACTION_BYTES);
+        await this.#commit(txn, []);
+      });
+    }
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    return this.#turn.run(work, this.#newest.count);
+  }
+
+  #begin(): Transaction {
+    const { rows, services } = this.parts;
+    const signer = services.signers.get(this.header.did);
+    return new Transaction(rows, this.#committed, services.clock.now(), signer && didOf(signer.keyId));
+  }
+
+  async #commit(txn: Transaction, fence: Expected): Promise<void> {
+    if (txn.isEmpty) return;
+    const { rows, services } = this.parts;
+    const { blobs, cluster } = services;
+    const { header, sweeps } = txn;
+    await publish(txn, blobs);
+    if (!this.#committed.stored) txn.storeRows.push([TENANT_LIST + rows.prefix, header.did]);
+    if (cluster.isShared) header.isSweeping = sweeps.size > 0 || undefined;
+    const hasGrown = header.position > this.#committed.header.position;
+    const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
+    this.lulls.writing();
+    await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
+    this.#committed = { header, sweeps, stored: true };
+    this.#show(header, cluster.isShared ? this.#turn.count : this.#newest.count + 1);
+    if (notice) cluster.tellHere(notice);
+    // The batch noted these for collection, so a failure here only delays it.
+    if (txn.releasedBlobs.size > 0) await blobs.collect([...txn.releasedBlobs]).catch(() => undefined);
+  }
+
+  async #reload(): Promise<void> {
+    const [header, sweeps] = await Promise.all([this.#readHeader(), sweepsOf(this.parts.rows)]);
+    if (header) this.#committed = { header, sweeps, stored: true };
+  }
+
+  async #readHeader(): Promise<Header | undefined> {
+    const { life } = this.parts;
+    const [row, turn, erasure] = await life.get(standingKeys(this.header.did));
+    if (erasure !== life.erasure) life.end();
+    life.require();
+    const header = row === undefined ? undefined : parseHeader(row);
+    const count = countOf(turn);
+    if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);
+    if (header) this.#show(header, count);
+    return header;
+  }
+
+  /** Another process is in the middle of a sweep. If it dies there, somebody has to finish. */
+  #takeOverIfLeft(count: number): void {
+    const { clock, store } = this.parts.services;
+    const finish = (): void => void (this.#newest.count === count && this.run(() => {}).catch(() => undefined));
+    clock.after(store.sharing?.leaseMs ?? 0, finish, { background: true });
+  }
+
+  /** Answers may come in any order, and the header must never go back. */
+  #show(header: Header, count: number): void {
+    if (count <= this.#newest.count) return;
+    this.#newest = { header, count };
+    this.parts.committed();
+  }
+}

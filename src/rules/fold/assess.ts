@@ -1,0 +1,133 @@
+/** One step of the fold, out of order: where a message belongs, its verdict there, and the marks that it leaves. */
+import type { Grant, Operation, Write } from '../../message/types.js';
+import { consentIn } from '../consent.js';
+import { groupKey, roleGivenBy } from '../context.js';
+import {
+  type Birth,
+  birthOf,
+  earlier,
+  type Facts,
+  hidingOfChildren,
+  isDropped,
+  type Mark,
+  type MessageId,
+  NO_RECORD,
+} from './facts.js';
+import { judge, roleNeededBy, type Verdict } from '../judge.js';
+import { cidAt, keyAt, keyOf, type Place, placeAfter, roleWaitStart, timeOf } from './place.js';
+import { isRevocation, staysWhenHidden, Trait } from '../protocol.js';
+import { inOtherRealm, keyIn } from '../realm.js';
+import type { Refusal } from '../refusal.js';
+import { repudiationIn, type RepudiationTerms } from '../repudiation.js';
+import { type Topic, ViewAt } from './view-at.js';
+
+export interface Assessment {
+  readonly place: Place;
+  /** In whose realm it is judged, unless at home. */
+  readonly owner: string | undefined;
+  readonly refusal: Refusal | undefined;
+  /** If none of these changes, assessing the message again gives the same result. */
+  readonly topics: readonly Topic[];
+  readonly marks: readonly { readonly recordId: string; readonly mark: Mark }[];
+}
+
+export function assess(message: Operation, id: MessageId, terms: Grant | undefined, facts: Facts): Assessment {
+  const view = new ViewAt(facts, keyOf(message));
+  view.enterRealmOf(message);
+  moveToPlace(message, view);
+  const { place, owner } = view;
+  const verdict = inOneRealm(message, judge(message, view), view);
+  const marks: { recordId: string; mark: Mark }[] = [];
+  if (verdict.refusal || message.type === 'ProtocolsConfigure') {
+    return { place, owner, refusal: verdict.refusal, topics: view.topics, marks };
+  }
+
+  const { recordId } = message;
+  if (message.type === 'RecordsDelete') {
+    marks.push({ recordId, mark: { kind: message.descriptor.prune ? 'pruned' : 'deleted', id, place } });
+  } else if (verdict.creates) {
+    marks.push({ recordId, mark: birth(message, id, verdict, view) });
+    const grantId = isRevocation(message) ? message.descriptor.parentId : undefined;
+    if (grantId !== undefined) marks.push({ recordId: grantId, mark: { kind: 'revoked', id, place } });
+    const named = repudiationBy(message, view);
+    if (named) {
+      marks.push({
+        recordId: named.subjectId,
+        mark: { kind: 'repudiated', id, place, cid: named.messageCid, by: recordId },
+      });
+    }
+  }
+  if (terms) marks.push({ recordId, mark: { kind: 'terms', id, place, terms } });
+  for (const other of verdict.ends ?? []) marks.push({ recordId: other, mark: { kind: 'ended', id, place } });
+  for (const other of verdict.purges ?? []) marks.push({ recordId: other, mark: { kind: 'purged', id, place } });
+
+  // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
+  const isOwnRecord = ({ kind, key }: Topic): boolean => kind === 'record' && key === recordId;
+  const topics = verdict.creates ? view.topics.filter((topic) => !isOwnRecord(topic)) : view.topics;
+  return { place, owner, refusal: undefined, topics, marks };
+}
+
+/** The view shows no record of another realm, so the rules would let a second signing begin it again. */
+function inOneRealm(message: Operation, verdict: Verdict, view: ViewAt): Verdict {
+  const first = verdict.creates && message.type === 'RecordsWrite' && birthOf(view.recordFacts(message.recordId));
+  return first && first.place < view.place ? { refusal: inOtherRealm(cidAt(first.place)) } : verdict;
+}
+
+/** Moves the view past what the message waits for: its initial write, parent, first protocol version and first role. */
+function moveToPlace(message: Operation, view: ViewAt): void {
+  if (message.type === 'ProtocolsConfigure') {
+    if (view.owner !== undefined) view.note('protocol', message.descriptor.definition.protocol);
+    return;
+  }
+  const key = view.place;
+  const waitFor = (awaited: Place | undefined): void => {
+    if (awaited !== undefined && awaited > view.place) view.place = placeAfter(awaited, key);
+  };
+
+  if (message.type === 'RecordsDelete' || !message.initial) {
+    waitFor(birthOf(view.recordFacts(message.recordId))?.place);
+    // Every message of a protocol is listed under it, whether or not its verdict needs the definition.
+    const protocol = view.ancestor(message.recordId)?.descriptor.protocol;
+    if (protocol !== undefined) view.note('protocol', protocol);
+  } else {
+    const { protocol, parentId } = message.descriptor;
+    if (protocol !== undefined) waitFor(view.protocolFacts(protocol).versions[0]?.place);
+    if (parentId !== undefined) waitFor(birthOf(view.recordFacts(parentId))?.place);
+  }
+
+  const role = roleNeededBy(message, view);
+  const first = role === undefined ? undefined : view.roleSpans(role)[0]?.from;
+  if (first !== undefined && first > view.place && key >= roleWaitStart(timeOf(keyAt(first)))) waitFor(first);
+}
+
+function birth(write: Write, id: MessageId, { duplicateOf }: Verdict, view: ViewAt): Birth {
+  const { parentId } = write.descriptor;
+  const parent = parentId === undefined ? NO_RECORD : view.recordFacts(parentId);
+  const traits = view.traitsOf(write);
+  const squash = view.firstSquashOver(write);
+  const { owner } = view;
+  const given = traits & Trait.role ? roleGivenBy(write) : undefined;
+  const role = given === undefined ? undefined : keyIn(owner, given);
+  const group = traits & Trait.limit ? keyIn(owner, groupKey(write)) : undefined;
+  // Another copy may end this record, and a sibling may purge it, under a later version too.
+  if (role !== undefined) view.note('role', role);
+  if (group !== undefined) view.note('group', group);
+  return {
+    kind: 'born',
+    id,
+    place: view.place,
+    duplicateOf,
+    hiding: earlier(hidingOfChildren(parent), squash && { place: squash.place, how: 'squashed' }),
+    stays: staysWhenHidden(write, traits) || undefined,
+    parentDropped: isDropped(parent) || undefined,
+    underErased: parent.erased === 'tree' ? true : birthOf(parent)?.underErased,
+    role: duplicateOf ? undefined : role,
+    group: duplicateOf ? undefined : group,
+    owner,
+    consent: consentIn(write, view.home),
+    repudiates: repudiationBy(write, view)?.messageCid,
+  };
+}
+
+const repudiationBy = (write: Write, view: ViewAt): RepudiationTerms | undefined =>
+  write.author === view.tenant ? repudiationIn(write) : undefined;

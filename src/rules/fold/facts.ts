@@ -1,0 +1,147 @@
+/**
+ * The fold's history, kept so that the tenant can be seen at any place without replaying it. Each valid message
+ * leaves marks at its place, and takes them back if it is judged again. These shapes are stored as JSON.
+ */
+import type { Grant, Operation } from '../../message/types.js';
+import type { Consent, Consents } from '../consent.js';
+import { keyAt, type Place } from './place.js';
+import type { Traits } from '../protocol.js';
+import type { Status } from './status.js';
+
+/** The replica's number for a held message. */
+export type MessageId = number;
+
+export interface Placed {
+  readonly id: MessageId;
+  readonly place: Place;
+}
+
+export interface Hiding {
+  readonly place: Place;
+  readonly how: 'pruned' | 'squashed' | 'purged';
+}
+
+export interface Birth extends Placed {
+  readonly kind: 'born';
+  readonly duplicateOf?: string;
+  /** The first later event that hides it from outside: a squash in its group, or what hides its parent's children. */
+  readonly hiding?: Hiding;
+  /** It stays as evidence when hidden. */
+  readonly stays?: true;
+  readonly parentDropped?: true;
+  /** The tenant has pruned an ancestor. Being inherited, this takes the news down past records that are hidden already. */
+  readonly underErased?: true;
+  /** Set where its path is, was or will be a role, or limited: it is then listed under that key. */
+  readonly role?: string;
+  readonly group?: string;
+  /** In whose realm it is, unless it is at home. */
+  readonly owner?: string;
+  readonly consent?: Consent;
+  /** The CID that it names, if it is a repudiation. */
+  readonly repudiates?: string;
+}
+
+export type Mark =
+  | Birth
+  | (Placed & { readonly kind: 'deleted' | 'pruned' | 'ended' | 'purged' | 'revoked' })
+  /** `by` is the record of a repudiation, and `cid` the message of this record that it names. */
+  | (Placed & { readonly kind: 'repudiated'; readonly cid: string; readonly by: string })
+  | (Placed & { readonly kind: 'terms'; readonly terms: Grant });
+
+export interface RecordFacts {
+  /** In order of place. */
+  readonly marks: readonly Mark[];
+  /** The newest valid write after the birth. Updates leave no marks, since they decide nothing. */
+  readonly update?: { readonly id: MessageId; readonly key: string };
+  /** Some message depends on this record, so a change to it is worth a search. */
+  readonly followed?: true;
+  /** An initial write that came by the direct door without data. It is outside the fold until it is needed. */
+  readonly parked?: MessageId;
+  /** The tenant deleted the record, or pruned its tree. No later message can bring that back, so the data goes. */
+  readonly erased?: 'record' | 'tree';
+}
+
+/** The stretch of the fold in which a record counts towards a role or a limit. */
+export interface Span {
+  readonly recordId: string;
+  readonly from: Place;
+  readonly until?: Place;
+}
+
+export interface ProtocolFacts {
+  /** In order of place. */
+  readonly versions: readonly Placed[];
+  readonly traits: Traits;
+}
+
+/** The keys of roles and groups are those of `keyIn`. */
+export interface Facts extends Consents {
+  readonly tenant: string;
+  message(id: MessageId): Operation;
+  /** At home, or in an owner's realm. */
+  protocol(uri: string, owner?: string): ProtocolFacts;
+  record(recordId: string): RecordFacts;
+  /** In order of `from`. */
+  role(key: string): readonly Span[];
+  /** The group's squashes that are dated `since` or later. */
+  squashes(group: string, since: string): readonly Placed[];
+  /** The group's spans that have not ended before `place`. With `max`, those that count there, if they reach it. */
+  spans(group: string, place: Place, max?: number): readonly Span[];
+}
+
+export const NO_RECORD: RecordFacts = { marks: [] };
+
+export function birthOf(record: RecordFacts): Birth | undefined {
+  return record.marks.find((mark) => mark.kind === 'born');
+}
+
+export function firstPlace(record: RecordFacts, ...kinds: Mark['kind'][]): Place | undefined {
+  return record.marks.find((mark) => kinds.includes(mark.kind))?.place;
+}
+
+export function earlier(a: Hiding | undefined, b: Hiding | undefined): Hiding | undefined {
+  return a && (!b || a.place <= b.place) ? a : b;
+}
+
+export function hidingOf(record: RecordFacts): Hiding | undefined {
+  const place = firstPlace(record, 'purged');
+  return earlier(birthOf(record)?.hiding, place === undefined ? undefined : { place, how: 'purged' });
+}
+
+export function hidingOfChildren(record: RecordFacts): Hiding | undefined {
+  const place = firstPlace(record, 'pruned');
+  return earlier(hidingOf(record), place === undefined ? undefined : { place, how: 'pruned' });
+}
+
+/** Hidden, and not served even as evidence. */
+export function isDropped(record: RecordFacts): boolean {
+  const birth = birthOf(record);
+  return birth !== undefined && (birth.parentDropped === true || (!birth.stays && hidingOf(record) !== undefined));
+}
+
+/** Where the record is deleted, ended or hidden, whichever is first. */
+export function endOf(record: RecordFacts): Place | undefined {
+  const ended = firstPlace(record, 'deleted', 'pruned', 'ended');
+  const hidden = hidingOf(record)?.place;
+  return ended === undefined || (hidden !== undefined && hidden < ended) ? hidden : ended;
+}
+
+/** The record's newest valid write. */
+export function newestWrite(record: RecordFacts): { id: MessageId; key: string } | undefined {
+  const birth = birthOf(record);
+  if (!birth) return undefined;
+  const key = keyAt(birth.place);
+  return record.update && record.update.key > key ? record.update : { id: birth.id, key };
+}
+
+/** The write that readers see, once its data is held. */
+export function liveWrite(record: RecordFacts): MessageId | undefined {
+  return birthOf(record)?.duplicateOf || endOf(record) !== undefined ? undefined : newestWrite(record)?.id;
+}
+
+/** The status of a valid message of this record. */
+export function statusIn(record: RecordFacts, id: MessageId): Status {
+  if (isDropped(record)) return 'displaced';
+  if (liveWrite(record) === id) return 'live';
+  return record.marks.some((mark) => mark.id === id) ? 'evidence' : 'displaced';
+}

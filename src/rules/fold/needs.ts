@@ -1,0 +1,107 @@
+/** The edges of the closure graph. Those that decide a verdict come from judging, so the two cannot disagree. */
+import { isObject } from '../../base/json.js';
+import { isPermissionsProtocol } from '../../message/permissions.js';
+import type { Operation, Write } from '../../message/types.js';
+import { assess } from './assess.js';
+import { consentIn, ConsentKey, keysOfConsent, protocolsNamedIn } from '../consent.js';
+import { groupKey, roleGivenBy } from '../context.js';
+import type { Facts } from './facts.js';
+import { isContextKey, isGrant } from '../protocol.js';
+import { keyIn, versionsKey } from '../realm.js';
+import { RETIRED_KEY_SCHEMA } from '../retired-key.js';
+import type { Topic } from './view-at.js';
+
+/** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
+export type Need =
+  | Topic
+  | { readonly kind: 'contextKey'; readonly key: string; readonly protocol: string; readonly contextId: string }
+  | { readonly kind: 'grants'; readonly key: string; readonly protocol: string }
+  | { readonly kind: 'retiredKeys'; readonly key: string };
+
+export const RETIRED_KEYS: Need = { kind: 'retiredKeys', key: '["retiredKeys"]' };
+
+export const grantsOf = (protocol: string): Need => ({
+  kind: 'grants',
+  key: JSON.stringify(['grants', protocol]),
+  protocol,
+});
+
+/** Deleted ones too, so that a replica hears of their end. */
+export const consentsTo = (protocol: string): Need => ({ kind: 'consent', key: ConsentKey.everNamed(protocol) });
+
+function contextKeysOf(protocol: string, contextId: string): Need {
+  return { kind: 'contextKey', key: JSON.stringify(['contextKey', protocol, contextId]), protocol, contextId };
+}
+
+/** In a fixed order. A record's own other messages are left out: a record is always held whole. */
+export function needsOf(message: Operation, facts: Facts): Need[] {
+  const recordId = message.type === 'ProtocolsConfigure' ? undefined : message.recordId;
+  const { topics, owner } = assess(message, 0, undefined, facts);
+  const needs: Need[] = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId);
+  if (message.type !== 'ProtocolsConfigure') return needs;
+  const used = Object.values(message.descriptor.definition.uses ?? {}).sort();
+  return [...needs, ...used.map((protocol) => versionsOf(protocol, owner))];
+}
+
+/** All versions of a protocol, at home or in an owner's realm. */
+export function versionsOf(protocol: string, owner: string | undefined): Topic {
+  return owner === undefined
+    ? { kind: 'protocol', key: protocol }
+    : { kind: 'versions', key: versionsKey(owner, protocol) };
+}
+
+/** A record that is encrypted for its context needs that context's keys. One encrypted by path needs no record. */
+export function keyNeededBy(message: Operation): Need | undefined {
+  if (message.type !== 'RecordsWrite' || !message.json.encryption) return undefined;
+  const { keyEncryption, recipients } = message.json.encryption;
+  const isForContext = [keyEncryption, recipients]
+    .flat()
+    .some((entry: unknown) =>
+      [entry, isObject(entry) && entry.header].some(
+        (fields) => isObject(fields) && fields.derivationScheme === 'protocolContext',
+      ),
+    );
+  const { protocol } = message.descriptor;
+  const [root] = message.contextId?.split('/', 1) ?? [];
+  return isForContext && protocol !== undefined && root !== undefined ? contextKeysOf(protocol, root) : undefined;
+}
+
+/** The needs, other than its own record, that a record may help to meet. */
+export function offersOf(write: Write, owner?: string): Need[] {
+  const { protocol, schema, tags } = write.descriptor;
+  if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA ? [RETIRED_KEYS] : offersOfConsent(write);
+
+  const offers: Need[] = [{ kind: 'group', key: keyIn(owner, groupKey(write)) }];
+  const role = roleGivenBy(write);
+  if (role !== undefined) offers.push({ kind: 'role', key: keyIn(owner, role) });
+  const { protocol: tagged, contextId } = tags ?? {};
+  if (typeof tagged !== 'string') return offers;
+  if (isGrant(write)) offers.push(grantsOf(tagged));
+  if (isContextKey(write) && typeof contextId === 'string') offers.push(contextKeysOf(tagged, contextId));
+  return offers;
+}
+
+/** The first consent to name a protocol gives its messages new needs, as a new version may. */
+function offersOfConsent(write: Write): Need[] {
+  const consent = consentIn(write, write.author);
+  if (!consent) return [];
+  const keys = keysOfConsent(consent, false).map((key): Need => ({ kind: 'consent', key }));
+  return [...keys, ...consent.protocols.map((protocol) => versionsOf(protocol, undefined))];
+}
+
+/** The protocols that someone may read, sorted. `undefined` is the whole tenant. */
+export type Readable = readonly string[] | undefined;
+
+/** `subject` is the message, or for a delete its record's initial write. */
+export function isReadable(readable: Readable, subject: Operation): boolean {
+  if (!readable) return true;
+  if (subject.type === 'ProtocolsConfigure') return readable.includes(subject.descriptor.definition.protocol);
+  if (subject.type !== 'RecordsWrite') return false;
+  const { protocol, schema, tags } = subject.descriptor;
+  if (protocolsNamedIn(subject).some((uri) => readable.includes(uri))) return true;
+  // Retired keys are public, and without them nobody could check what they signed.
+  if (protocol === undefined) return schema === RETIRED_KEY_SCHEMA && tags?.key !== undefined;
+  return (
+    readable.includes(protocol) || (isPermissionsProtocol(protocol) && readable.some((uri) => uri === tags?.protocol))
+  );
+}

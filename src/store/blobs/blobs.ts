@@ -1,0 +1,214 @@
+import { amongProcesses } from '#store/platform';
+import type { ByteStream } from '../../base/bytes.js';
+import { type Random, uuidV4 } from '../../base/clock.js';
+import { assert, quote, ReplicaError } from '../../base/error.js';
+import {
+  type BlobInfo,
+  blobOfCandidate,
+  CANDIDATES,
+  candidatesOf,
+  CHUNK_BYTES,
+  chunkKey,
+  contentKey,
+  holdersOf,
+  infoKey,
+  infoRow,
+} from './rows.js';
+import { BlobWriter } from './writer.js';
+import type { Cluster } from '../cluster/cluster.js';
+import { StoreConflict, storeCorrupt } from '../errors.js';
+import { ReadWriteLock } from '../paged/lock.js';
+import { type Batch, LISTED, type Store, under } from '../port.js';
+import type { Removal } from './shared-pins.js';
+
+const ROWS_PER_BATCH = 1000;
+const PRINTABLE_ASCII = /^[ -~]*$/;
+
+export interface StagedBlob {
+  readonly blobId: string;
+  readonly contentId: string;
+  readonly size: number;
+  /** Call it once the batch with the reference has been written, or given up. An unreferenced blob is then removed. */
+  release(): Promise<void>;
+}
+
+interface Pin {
+  confirm(): void;
+  readonly release: () => Promise<void>;
+}
+
+/** Large record data, stored once for the whole store. Pins live in this object, so a process has only one for a store. */
+export class Blobs {
+  readonly #store: Store;
+  readonly #random: Random;
+  readonly #pins = new Map<string, number>();
+  /** Held alone to remove a blob or make one whole. A stored blob is pinned only under it. */
+  readonly #lock = new ReadWriteLock();
+
+  readonly #shared: Cluster | undefined;
+
+  constructor(store: Store, random: Random, cluster?: Cluster) {
+    this.#shared = cluster?.isShared ? cluster : undefined;
+    this.#store = store;
+    this.#random = random;
+  }
+
+  /** Stores the stream. `identify` reads it to the end and returns its content id, or throws if the bytes are wrong. */
+  async stage(stream: ByteStream, identify: (stream: ByteStream) => Promise<string>): Promise<StagedBlob> {
+    const newId = uuidV4(this.#random);
+    const writer = new BlobWriter(this.#store, newId, this.#candidate(newId));
+    const pin = await this.#pin(newId);
+    let staged: StagedBlob | undefined;
+    try {
+      const contentId = await writer.take(stream, identify);
+      assert(PRINTABLE_ASCII.test(contentId), 'a content id is printable ASCII');
+      staged = await this.#lock.exclusive(async () => {
+        const [blobId] = await this.#store.get([contentKey(contentId)]);
+        const same = blobId === undefined ? undefined : await this.#pinWhole(blobId);
+        if (blobId !== undefined && same) return { blobId, contentId, ...same };
+        pin.confirm();
+        await writer.finish(contentId);
+        return { blobId: newId, contentId, size: writer.size, release: pin.release };
+      });
+      return staged;
+    } finally {
+      if (staged?.blobId !== newId) await pin.release();
+    }
+  }
+
+  /**
+   * The row that keeps a blob. Until the batch with it is written, the blob must be staged, or have another reference
+   * (which that same batch may drop).
+   */
+  reference(blobId: string, holder: string): readonly [key: string, value: string] {
+    assert(PRINTABLE_ASCII.test(holder), 'a holder is printable ASCII');
+    return [holdersOf(blobId) + holder, LISTED];
+  }
+
+  /** The rows that drop a reference. Call `collect` once they are written. */
+  unreference(blobId: string, holder: string): Batch {
+    return [[holdersOf(blobId) + holder, undefined], this.#candidate(blobId)];
+  }
+
+  /** Removes those of these blobs that nothing needs. Without a list: all such blobs, and what a crash left. */
+  async collect(blobIds?: readonly string[]): Promise<void> {
+    if (blobIds !== undefined) {
+      for (const blobId of new Set(blobIds)) await this.#collectOne(blobId);
+      return;
+    }
+    for (let range = under(CANDIDATES); ;) {
+      const [row] = await this.#store.scan({ ...range, limit: 1 });
+      if (row === undefined) return;
+      const blobId = blobOfCandidate(row[0]);
+      await this.#collectOne(blobId);
+      range = { ...range, gte: under(candidatesOf(blobId)).lt };
+    }
+  }
+
+  /** The bytes from `offset` on. The blob is pinned from the first read until the stream ends or is left. */
+  async *read(blobId: string, offset = 0): ByteStream {
+    assert(Number.isSafeInteger(offset) && offset >= 0, 'an offset is a count of bytes');
+    const whole = await this.#lock.shared(() => this.#pinWhole(blobId));
+    if (!whole) throw new ReplicaError('BlobGone', `The data ${quote(blobId)} is no longer stored.`, { status: 404 });
+    const { size, release } = whole;
+    try {
+      for (let at = offset; at < size;) {
+        const index = Math.floor(at / CHUNK_BYTES);
+        const start = index * CHUNK_BYTES;
+        const [chunk] = await this.#store.getBytes([chunkKey(blobId, index)]);
+        if (chunk?.length !== Math.min(CHUNK_BYTES, size - start)) {
+          throw storeCorrupt(`part ${index} of the data ${quote(blobId)} is missing`);
+        }
+        yield chunk.subarray(at - start);
+        at = start + CHUNK_BYTES;
+      }
+    } finally {
+      await release();
+    }
+  }
+
+  /** Each note has a key of its own, so that clearing old ones cannot clear one that is being written meanwhile. */
+  #candidate(blobId: string): readonly [string, string] {
+    return [candidatesOf(blobId) + uuidV4(this.#random), LISTED];
+  }
+
+  /** Call it under the lock. */
+  async #pinWhole(blobId: string): Promise<{ size: number; release: () => Promise<void> } | undefined> {
+    const { release } = await this.#pin(blobId);
+    let info: BlobInfo | undefined;
+    try {
+      info = await this.#info(blobId);
+    } finally {
+      // Not awaited, since it needs the lock.
+      if (info?.contentId === undefined) void release();
+    }
+    return info?.contentId === undefined ? undefined : { size: info.size, release };
+  }
+
+  async #pin(blobId: string): Promise<Pin> {
+    const shared = this.#shared && (await amongProcesses.pinShared(this.#shared, blobId));
+    this.#pins.set(blobId, (this.#pins.get(blobId) ?? 0) + 1);
+    let released = false;
+    const release = async (): Promise<void> => {
+      if (released) return;
+      released = true;
+      const others = (this.#pins.get(blobId) ?? 0) - 1;
+      if (others > 0) this.#pins.set(blobId, others);
+      else this.#pins.delete(blobId);
+      try {
+        await shared?.release();
+        if (!this.#pins.has(blobId)) await this.#collectOne(blobId);
+      } catch (error) {
+        // A full or closed store must not fail work that is done. The candidate row stays for the next `collect()`.
+        if (!(error instanceof ReplicaError)) throw error;
+      }
+    };
+    return { confirm: () => shared?.confirm(), release };
+  }
+
+  async #collectOne(blobId: string): Promise<void> {
+    for (let more = true; more;) {
+      // The order matters: notes, then pins, then holders. A reference is written before its pin is released.
+      const notes = await this.#store.scan({ ...under(candidatesOf(blobId)), limit: ROWS_PER_BATCH });
+      if (notes.length === 0) return;
+      const isCleared = await this.#lock.exclusive(async () => !this.#pins.has(blobId) && this.#clear(blobId, notes));
+      more = isCleared && notes.length === ROWS_PER_BATCH;
+    }
+  }
+
+  /** Removes the notes, and the blob if it has no holder. Where another process interferes, that one sees to it. */
+  async #clear(blobId: string, notes: readonly [string, string][]): Promise<boolean> {
+    try {
+      const write: Removal | undefined = this.#shared
+        ? await amongProcesses.beginRemoval(this.#shared, blobId)
+        : (batch) => this.#store.write(batch);
+      if (!write) return false;
+      const holders = await this.#store.scan({ ...under(holdersOf(blobId)), limit: 1 });
+      const last = holders.length === 0 ? await this.#removeAllButLastBatch(blobId, write) : [];
+      await write([...last, ...notes.map(([key]) => [key, undefined] as const)], { isLast: true });
+      return true;
+    } catch (error) {
+      if (error instanceof StoreConflict) return false;
+      throw error;
+    }
+  }
+
+  /** Removes a blob from its end. The first batch makes it not whole, so that no crash leaves a blob with holes. */
+  async #removeAllButLastBatch(blobId: string, write: Removal): Promise<Batch> {
+    const info = await this.#info(blobId);
+    if (info === undefined) return [];
+    const rows: [string, undefined][] = info.contentId === undefined ? [] : [[contentKey(info.contentId), undefined]];
+    for (let index = Math.ceil(info.size / CHUNK_BYTES) - 1; index >= 0; index--) {
+      rows.push([chunkKey(blobId, index), undefined]);
+      if (rows.length === ROWS_PER_BATCH) {
+        await write([...rows.splice(0), infoRow(blobId, { size: index * CHUNK_BYTES })]);
+      }
+    }
+    return [...rows, [infoKey(blobId), undefined]];
+  }
+
+  async #info(blobId: string): Promise<BlobInfo | undefined> {
+    const [row] = await this.#store.get([infoKey(blobId)]);
+    return row === undefined ? undefined : (JSON.parse(row) as BlobInfo);
+  }
+}

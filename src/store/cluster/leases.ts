@@ -1,0 +1,183 @@
+/**
+ * The rows of a job:
+ *
+ *   !shared/lease/<job>/member/<id>   a count that the process raises while it lives
+ *   !shared/lease/<job>/part/<n>      `<id> <uuid>`: who holds the part. The uuid is new each time, and is the fence.
+ *
+ * A process counts as dead once its count has stood still for some of our own beats, so no two clocks are compared.
+ * A wrong guess costs only work: what the old holder writes under its fence is refused.
+ */
+import { uuidV4 } from '../../base/clock.js';
+import { assert, ReplicaError } from '../../base/error.js';
+import { Serial } from '../../base/serial.js';
+import type { Cluster } from './cluster.js';
+import { succeeds } from '../errors.js';
+import { type Expected, TRANSIENT, under } from '../port.js';
+
+export interface Lease {
+  /** From 0. */
+  readonly part: number;
+  /** Aborts when the part is to be given back, or has been lost. */
+  readonly signal: AbortSignal;
+  /** Holds until the part passes on. Make it a condition of each write that only the holder may make. */
+  readonly fence: Expected;
+}
+
+/** A part that is given back is kept until this has settled, or for the length of a lease. It reports its own errors. */
+export type Work = (lease: Lease) => Promise<void> | void;
+
+const BEATS_PER_LEASE = 5;
+const MAX_ROWS = 10_000;
+
+export const leaseLost = (): ReplicaError =>
+  new ReplicaError('LeaseLost', 'Another process has taken over this work.', { transient: true });
+
+/** Runs the work of one part. Returns a function that ends it. */
+function start(work: Work, part: number, fence: Expected): () => Promise<unknown> {
+  const controller = new AbortController();
+  const done = Promise.allSettled([Promise.resolve().then(() => work({ part, fence, signal: controller.signal }))]);
+  return () => {
+    controller.abort(leaseLost());
+    return done;
+  };
+}
+
+/** The only process holds every part. */
+export class SoleLeases {
+  readonly #ends: (() => Promise<unknown>)[];
+
+  constructor(parts: number, work: Work) {
+    this.#ends = Array.from({ length: parts }, (_, part) => start(work, part, []));
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(this.#ends.map((end) => end()));
+  }
+}
+
+export class Leases {
+  readonly #id: string;
+  readonly #prefix: string;
+  readonly #held = new Map<string, { token: string; end(): Promise<unknown> }>();
+  /** Parts whose work is ending, by their keys. */
+  readonly #leaving = new Map<string, Promise<void>>();
+  #others = new Map<string, { count: string; stillFor: number }>();
+  readonly #serial = new Serial();
+  readonly #unsubscribe: () => void;
+  #count = 0;
+  #cancelBeat = (): void => {};
+  #cancelExpiry = (): void => {};
+  #stopped: Promise<void> | undefined;
+
+  constructor(
+    private readonly cluster: Cluster,
+    job: string,
+    private readonly parts: number,
+    private readonly leaseMs: number,
+    private readonly work: Work,
+  ) {
+    assert(/^[\w.-]+$/.test(job), 'the name of a job is a plain word');
+    this.#id = uuidV4(cluster.random);
+    this.#prefix = `${TRANSIENT}lease/${job}/`;
+    this.#unsubscribe = cluster.subscribe(this.#prefix, (from) => {
+      if (from !== this.#id && this.#count > 0) void this.#step(() => this.#balance(0));
+    });
+    this.#beat();
+  }
+
+  stop(): Promise<void> {
+    return (this.#stopped ??= this.#serial.run(async () => {
+      this.#unsubscribe();
+      this.#cancelBeat();
+      this.#cancelExpiry();
+      for (const key of this.#held.keys()) this.#giveBack(key);
+      await Promise.all(this.#leaving.values());
+      await this.#announce([], [[this.#memberKey, undefined]]).catch(() => undefined);
+    }));
+  }
+
+  get #memberKey(): string {
+    return `${this.#prefix}member/${this.#id}`;
+  }
+
+  /** What fails here is tried again at the next beat. */
+  #step(action: () => Promise<void>): Promise<void> {
+    return this.#serial.run(() => (this.#stopped ? undefined : action())).catch(() => undefined);
+  }
+
+  #beat(): void {
+    const { clock } = this.cluster;
+    void this.#step(async () => {
+      try {
+        const row = [[this.#memberKey, String(++this.#count)]] as const;
+        await (this.#count === 1 ? this.#announce([], row) : this.cluster.writeIf([], row));
+        this.#cancelExpiry();
+        const expire = (): void => this.#held.forEach((_, key) => this.#giveBack(key));
+        this.#cancelExpiry = clock.after(this.leaseMs, expire, { background: true });
+        await this.#balance(1);
+      } finally {
+        this.#cancelBeat = clock.after(this.leaseMs / BEATS_PER_LEASE, () => this.#beat(), { background: true });
+      }
+    });
+  }
+
+  async #balance(beats: number): Promise<void> {
+    const rows = new Map(await this.cluster.store.scan({ ...under(this.#prefix), limit: MAX_ROWS }));
+    const living = await this.#living(rows, beats);
+    const share = Math.ceil(this.parts / (living.size + 1));
+
+    for (const [key, { token }] of this.#held) if (rows.get(key) !== token) this.#giveBack(key);
+    for (const key of [...this.#held.keys()].slice(share)) this.#giveBack(key);
+
+    for (let part = 0; part < this.parts; part++) {
+      const key = `${this.#prefix}part/${part}`;
+      const before = rows.get(key);
+      const holder = before?.split(' ')[0] ?? '';
+      if (this.#held.has(key) || this.#leaving.has(key) || living.has(holder)) continue;
+      if (this.#held.size >= share) {
+        // A failed write has left our name on it, which would keep the others off.
+        if (holder === this.#id) await succeeds(this.#announce([[key, before]], [[key, undefined]]));
+        continue;
+      }
+      const token = `${this.#id} ${uuidV4(this.cluster.random)}`;
+      if (!(await succeeds(this.cluster.writeIf([[key, before]], [[key, token]])))) continue;
+      this.#held.set(key, { token, end: start(this.work, part, [[key, token]]) });
+    }
+  }
+
+  /** The ids of the other processes that live. The rows of the dead are removed. */
+  async #living(rows: ReadonlyMap<string, string>, beats: number): Promise<Set<string>> {
+    const members = `${this.#prefix}member/`;
+    const others = new Map<string, { count: string; stillFor: number }>();
+    for (const [key, count] of rows) {
+      if (!key.startsWith(members) || key === this.#memberKey) continue;
+      const id = key.slice(members.length);
+      const known = this.#others.get(id);
+      const stillFor = known?.count === count ? known.stillFor + beats : 0;
+      if (stillFor <= BEATS_PER_LEASE) others.set(id, { count, stillFor });
+      else await this.#announce([], [[key, undefined]]);
+    }
+    this.#others = others;
+    return new Set(others.keys());
+  }
+
+  #giveBack(key: string): void {
+    const held = this.#held.get(key);
+    if (!held) return;
+    this.#held.delete(key);
+    const ended = new Promise<void>((resolve) => {
+      const cancel = this.cluster.clock.after(this.leaseMs, resolve);
+      void held.end().then(cancel).then(resolve);
+    });
+    // If this fails, the part is another's already, or a later beat frees it.
+    const freed = ended.then(() => this.#announce([[key, held.token]], [[key, undefined]])).catch(() => undefined);
+    this.#leaving.set(
+      key,
+      freed.then(() => void this.#leaving.delete(key)),
+    );
+  }
+
+  #announce(expected: Expected, rows: Expected): Promise<void> {
+    return this.cluster.writeIf(expected, rows, { topic: this.#prefix, text: this.#id });
+  }
+}

@@ -1,0 +1,152 @@
+import { sleep, uuidV4 } from '../../base/clock.js';
+import type { Cluster } from './cluster.js';
+import { StoreConflict, succeeds } from '../errors.js';
+import { type Batch, type Expected, type Notice, TRANSIENT } from '../port.js';
+
+export const TURNS = `${TRANSIENT}turn/`;
+
+const LOSSES_BEFORE_CLAIM = 2;
+const MIN_CLAIM_MS = 1_000;
+const MAX_CLAIM_MS = 30_000;
+const MAX_POLL_MS = 50;
+const NEVER = new AbortController().signal;
+
+/** How many writes a turn's row has counted. */
+export const countOf = (row: string | undefined): number => parseInt(row ?? '0');
+
+/**
+ * Makes a piece of work on some rows atomic among processes, without a lock. One row counts the writes to them. Work
+ * that finds the count changed, as it writes or as it ends, may have read two states, and runs again.
+ *
+ * So that slow work is not overtaken for ever, who keeps losing adds a claim to the row: `<count> <ms> <uuid>`. The
+ * others wait for up to that long. Nothing but progress rests on a claim. On an unshared store all this costs nothing.
+ */
+export class Turn {
+  readonly key: string;
+  #row: string | undefined;
+  #isKnown = false;
+  #hasClaim = false;
+  #last: 'unwritten' | 'failed' | 'finished' = 'unwritten';
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly target: Pick<Cluster, 'writeIf'>,
+    name: string,
+    /** Drops what is remembered of the rows. */
+    private readonly reload: () => Promise<void> | void,
+  ) {
+    this.key = TURNS + name;
+  }
+
+  get count(): number {
+    return countOf(this.#row);
+  }
+
+  /** Says that the row was this before the rows were read that are remembered now. */
+  assume(row: string | undefined): void {
+    this.#row = row;
+    this.#isKnown = true;
+  }
+
+  /** One call at a time. `newestCount` is the highest that the caller has heard of. */
+  run<T>(work: () => Promise<T>, newestCount = 0): Promise<T> {
+    if (!this.cluster.isShared) return work();
+    if (newestCount > this.count) this.#isKnown = false;
+    return this.#runShared(work).finally(() => this.#dropClaim());
+  }
+
+  /** For the work in `run`. `isLast` says that it reads nothing afterwards. */
+  async write(batch: Batch, options: { fence?: Expected; notice?: Notice; isLast?: boolean } = {}): Promise<void> {
+    const { fence = [], notice, isLast = false } = options;
+    if (!this.cluster.isShared) return this.target.writeIf(fence, batch, notice);
+    const claim = this.#hasClaim && !isLast ? this.#row?.replace(/^\d+/, '') : '';
+    const row = `${this.count + 1}${claim}`;
+    const rows = [...batch, [this.key, row] as const];
+    this.#last = 'failed';
+    await this.target.writeIf([...fence, [this.key, this.#row]], rows, notice);
+    this.#row = row;
+    this.#hasClaim &&= !isLast;
+    this.#last = isLast ? 'finished' : 'unwritten';
+  }
+
+  /** For work that remembers nothing and writes nothing. Calls may overlap. */
+  async read<T>(work: () => Promise<T>): Promise<T> {
+    if (!this.cluster.isShared) return work();
+    for (let before = countOf(await this.#stored()); ;) {
+      const [outcome] = await Promise.allSettled([work()]);
+      const after = countOf(await this.#stored());
+      if (after === before) return valueOf(outcome);
+      before = after;
+    }
+  }
+
+  async #runShared<T>(work: () => Promise<T>): Promise<T> {
+    const { clock } = this.cluster;
+    for (let losses = 0, tookMs = 0; ; losses++) {
+      if (!this.#isKnown) {
+        const claimMs = Math.round(Math.min(MAX_CLAIM_MS, MIN_CLAIM_MS + 2 * tookMs));
+        await this.#catchUp(losses >= LOSSES_BEFORE_CLAIM ? claimMs : undefined);
+      }
+      const start = clock.now();
+      this.#last = 'unwritten';
+      const [outcome] = await Promise.allSettled([work()]);
+      if (await this.#stands(outcome)) return valueOf(outcome);
+      this.#isKnown = false;
+      tookMs = Math.max(tookMs, clock.now() - start);
+    }
+  }
+
+  async #stands(outcome: PromiseSettledResult<unknown>): Promise<boolean> {
+    const error: unknown = outcome.status === 'rejected' ? outcome.reason : undefined;
+    if (error instanceof StoreConflict && error.key === this.key) return false;
+    // After a write that failed in another way, it is not known whether the work was done.
+    return this.#last !== 'unwritten' || countOf(await this.#stored()) === this.count;
+  }
+
+  async #catchUp(claimMs: number | undefined): Promise<void> {
+    for (;;) {
+      const row = await this.#unclaimed();
+      this.#row = row;
+      this.#hasClaim = false;
+      if (claimMs === undefined) break;
+      const claimed = `${this.count} ${claimMs} ${uuidV4(this.cluster.random)}`;
+      if (!(await succeeds(this.target.writeIf([[this.key, row]], [[this.key, claimed]])))) continue;
+      this.#row = claimed;
+      this.#hasClaim = true;
+      break;
+    }
+    await this.reload();
+    this.#isKnown = true;
+  }
+
+  /** The row, once it has no claim, or one that has run out. */
+  async #unclaimed(): Promise<string | undefined> {
+    const { clock, random } = this.cluster;
+    for (let row = await this.#stored(), waitedMs = 0; ;) {
+      if (waitedMs >= Number(row?.split(' ')[1] ?? 0)) return row;
+      const pauseMs = 1 + random() * Math.min(MAX_POLL_MS, 4 + waitedMs);
+      await sleep(clock, pauseMs, NEVER);
+      const next = await this.#stored();
+      waitedMs = next === row ? waitedMs + pauseMs : 0;
+      row = next;
+    }
+  }
+
+  /** If this fails, the claim runs out. */
+  async #dropClaim(): Promise<void> {
+    if (!this.#hasClaim) return;
+    const claimed = this.#row;
+    this.#hasClaim = false;
+    this.#row = String(this.count);
+    await this.target.writeIf([[this.key, claimed]], [[this.key, this.#row]]).catch(() => undefined);
+  }
+
+  async #stored(): Promise<string | undefined> {
+    return (await this.cluster.store.get([this.key]))[0];
+  }
+}
+
+function valueOf<T>(outcome: PromiseSettledResult<T>): T {
+  if (outcome.status === 'rejected') throw outcome.reason;
+  return outcome.value;
+}

@@ -1,0 +1,181 @@
+/** Pages and their journal in IndexedDB. docs/storage.md describes the layout. */
+import { fromUtf8 } from '../../base/bytes.js';
+import { systemRandom, uuidV4 } from '../../base/clock.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { storeFailed, storeLocked } from '../errors.js';
+import type { Change, Page } from '../paged/page.js';
+import { PagedStore, type Shelf } from '../paged/paged.js';
+import type { Store } from '../port.js';
+
+/** Version 1 had one object store, called like the location, with a record for each row. */
+const VERSION = 2;
+const ROWS_MOVED_AT_ONCE = 250;
+/** Beside the journal's numbered entries: who opened the database last. Nobody else may write. */
+const OWNER = 'owner';
+
+/** A batch. Two lists are cloned much faster than a list of pairs. */
+interface Entry {
+  readonly keys: string[];
+  readonly values: Change[1][];
+}
+
+export async function openIndexedDb(name: string): Promise<Store> {
+  const shelf = await IndexedDbShelf.open(name);
+  try {
+    const store = await PagedStore.open(shelf);
+    await shelf.moveOldRows(store);
+    return store;
+  } catch (error) {
+    shelf.close();
+    throw error;
+  }
+}
+
+function explained(name: string, error: unknown): ReplicaError {
+  if (error instanceof ReplicaError) return error;
+  if (!(error instanceof Error) || error.name !== 'QuotaExceededError') return storeFailed(name, error);
+  const cause = `The browser has no room left for ${quote(name)}: free some space, as nothing stored was lost.`;
+  return new ReplicaError('DiskFull', cause, { cause: error });
+}
+
+const resultOf = <T>(request: IDBRequest<T>): Promise<T> =>
+  new Promise((resolve, reject) => {
+    request.onsuccess = () => resolve(request.result);
+    request.onerror = () => reject(request.error ?? new Error('The request failed.'));
+  });
+
+const storesOf = (name: string): [pages: string, journal: string] => [`${name}/pages`, `${name}/journal`];
+
+class IndexedDbShelf implements Shelf {
+  readonly #owner = uuidV4(systemRandom);
+  /** Until it is, the database has no owner, and the first to write becomes that. */
+  #isClaimed = true;
+
+  private constructor(
+    private readonly name: string,
+    private readonly db: IDBDatabase,
+  ) {
+    // Otherwise a page that deletes the database would wait for this one to close.
+    db.onversionchange = () => db.close();
+  }
+
+  static async open(name: string): Promise<IndexedDbShelf> {
+    try {
+      const request = indexedDB.open(`level-js-${name}`, VERSION);
+      request.onupgradeneeded = () =>
+        storesOf(name).forEach((store) => request.result.createObjectStore(store, { autoIncrement: true }));
+      const db = await new Promise<IDBDatabase>((resolve, reject) => {
+        request.onblocked = () => reject(storeLocked(name, 'a tab with an older dwn-replica'));
+        resultOf(request).then(resolve, reject);
+      });
+      return new IndexedDbShelf(name, db);
+    } catch (error) {
+      throw explained(name, error);
+    }
+  }
+
+  /** In one transaction with the claim, so that it has all that an earlier owner wrote. */
+  async load(): Promise<{ starts: string[]; journal: Change[][] }> {
+    const claim = (): Promise<[IDBValidKey[], unknown[]]> =>
+      this.#transact('readwrite', (pages, journal) => {
+        void (this.#isClaimed ? journal.put(this.#owner, OWNER) : journal.delete(OWNER));
+        return Promise.all([resultOf(pages.getAllKeys()), resultOf(journal.getAll(entries()))]);
+      });
+    // What is stored must stay readable with no room left, and a delete needs none.
+    const [starts, journal] = await claim().catch((error: ReplicaError) => {
+      if (error.code !== 'DiskFull') throw error;
+      this.#isClaimed = false;
+      return claim();
+    });
+    const changesIn = ({ keys, values }: Entry): Change[] => keys.map((key, at) => [key, values[at]]);
+    return { starts: starts as string[], journal: (journal as Entry[]).map(changesIn) };
+  }
+
+  read(starts: readonly string[]): Promise<Page[]> {
+    return this.#transact('readonly', async (pages, journal) => {
+      const found = Promise.all(starts.map((start) => resultOf(pages.get(start) as IDBRequest<Page>)));
+      return (await Promise.all([found, this.#checkOwner(journal)]))[0];
+    });
+  }
+
+  append(changes: readonly Change[]): Promise<void> {
+    return this.#write((_, journal) => {
+      journal.add({ keys: changes.map(([key]) => key), values: changes.map(([, value]) => value) } satisfies Entry);
+    });
+  }
+
+  checkpoint(changed: ReadonlyMap<string, Page | undefined>): Promise<void> {
+    return this.#write((pages, journal) => {
+      for (const [start, page] of changed) void (page ? pages.put(page, start) : pages.delete(start));
+      journal.delete(entries());
+    });
+  }
+
+  close(): void {
+    this.db.close();
+  }
+
+  /** A row leaves only once the store has it, so a crash only interrupts this. */
+  async moveOldRows(store: Store): Promise<void> {
+    const { name } = this;
+    while (this.db.objectStoreNames.contains(name)) {
+      const first = (old: IDBObjectStore): Promise<[IDBValidKey[], Uint8Array[]]> =>
+        Promise.all([
+          resultOf(old.getAllKeys(null, ROWS_MOVED_AT_ONCE)),
+          resultOf(old.getAll(null, ROWS_MOVED_AT_ONCE) as IDBRequest<Uint8Array[]>),
+        ]);
+      const [keys, values] = await this.#transact('readonly', first, [name]);
+      if (keys.length === 0) return;
+      await store.write(keys.map((key, at) => [fromUtf8(new Uint8Array(key as ArrayBuffer)), values[at]]));
+      await this.#transact('readwrite', (old) => resultOf(old.delete(IDBKeyRange.upperBound(keys.at(-1)))), [name]);
+    }
+  }
+
+  async #write(change: (pages: IDBObjectStore, journal: IDBObjectStore) => void): Promise<void> {
+    await this.#transact('readwrite', (pages, journal) => {
+      change(pages, journal);
+      const checked = this.#checkOwner(journal);
+      if (!this.#isClaimed) journal.put(this.#owner, OWNER);
+      return checked;
+    });
+    this.#isClaimed = true;
+  }
+
+  async #checkOwner(journal: IDBObjectStore): Promise<void> {
+    const owner: unknown = await resultOf(journal.get(OWNER));
+    if (owner === this.#owner || (owner === undefined && !this.#isClaimed)) return;
+    journal.transaction.abort();
+    throw storeLocked(this.name, 'another tab');
+  }
+
+  async #transact<T>(
+    mode: IDBTransactionMode,
+    work: (first: IDBObjectStore, last: IDBObjectStore) => Promise<T>,
+    names: readonly string[] = storesOf(this.name),
+  ): Promise<T> {
+    let transaction: IDBTransaction | undefined;
+    try {
+      // Browsers report a commit before it is flushed unless asked not to.
+      const begun = (transaction = this.db.transaction(names, mode, { durability: 'strict' }));
+      const storeAt = (at: number): IDBObjectStore => begun.objectStore(names.at(at) as string);
+      let result: Promise<T>;
+      try {
+        result = work(storeAt(0), storeAt(-1));
+      } catch (error) {
+        // Otherwise the requests that were made before it would be committed.
+        begun.abort();
+        throw error;
+      }
+      const ended = new Promise((resolve, reject) => {
+        begun.oncomplete = resolve;
+        begun.onabort = () => reject(begun.error ?? new Error('The transaction was aborted.'));
+      });
+      return (await Promise.all([result, ended]))[0];
+    } catch (error) {
+      throw explained(this.name, transaction?.error ?? error);
+    }
+  }
+}
+
+/** Numbers sort before text. */
+const entries = (): IDBKeyRange => IDBKeyRange.upperBound(Infinity);

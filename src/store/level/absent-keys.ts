@@ -1,0 +1,105 @@
+/**
+ * Knows which keys are surely absent, under the prefixes where a bulk load keeps asking for new ones. LevelDB compacts
+ * a file once look-ups have passed through it in vain, even those that its own filter answers. Unless they are spared,
+ * it rewrites everything that a bulk load adds several times over.
+ *
+ * Invariant: under a family's prefix and below `knownBelow`, every stored key has its bits set. A key is added before
+ * it is written, and the stored ones are listed only once the write that was under way has landed.
+ */
+import { under } from '../port.js';
+
+/** A Bloom filter of 4 MiB. It spares 99 in 100 look-ups at two million keys, and half of them at seventeen million. */
+const FILTER_BITS = 2 ** 25;
+const BITS_PER_KEY = 3;
+/** With more than either, a new family starts the filter anew. */
+const MAX_FAMILIES = 16;
+const MAX_KEYS = 4_000_000;
+/** One look-up must miss this many keys to start a family. */
+const MIN_MISSES = 64;
+/** So that learning a large family never costs much more than the look-ups that it will spare. */
+const KEYS_LISTED_PER_MISS = 8;
+
+interface Family {
+  readonly prefix: string;
+  knownBelow: string;
+  isListing: boolean;
+}
+
+/** Stored keys in order, with all that earlier calls of `add` were for. Fewer than `limit` means that there are no more. */
+type ListKeys = (range: { gte: string; lt: string; limit: number }) => Promise<string[]>;
+
+export class AbsentKeys {
+  #families: Family[] = [];
+  #bits = new Uint8Array();
+  #keys = 0;
+
+  constructor(private readonly list: ListKeys) {}
+
+  /** Call it before the key is written. */
+  add(key: string): void {
+    if (!this.#familyOf(key)) return;
+    this.#keys++;
+    this.#probe(key, true);
+  }
+
+  has(key: string): boolean {
+    const family = this.#familyOf(key);
+    return family !== undefined && key < family.knownBelow && !this.#probe(key, false);
+  }
+
+  /** Takes the keys that one look-up did not find. */
+  async learnFrom(missed: readonly string[]): Promise<void> {
+    const [first] = missed;
+    if (first === undefined || missed.length < MIN_MISSES) return;
+    const family = this.#familyOf(first) ?? this.#start(missed.reduce(commonPrefix));
+    const { lt } = under(family?.prefix ?? '');
+    if (!family || family.isListing || family.knownBelow === lt) return;
+
+    family.isListing = true;
+    try {
+      const limit = missed.length * KEYS_LISTED_PER_MISS;
+      const keys = await this.list({ gte: family.knownBelow, lt, limit });
+      for (const key of keys) this.add(key);
+      family.knownBelow = keys[limit - 1] ?? lt;
+    } finally {
+      family.isListing = false;
+    }
+  }
+
+  #familyOf(key: string): Family | undefined {
+    for (const family of this.#families) if (key.startsWith(family.prefix)) return family;
+    return undefined;
+  }
+
+  #start(prefix: string): Family | undefined {
+    // Keys of several tables have too little in common to be worth listing.
+    if (this.#families.some((family) => family.prefix.startsWith(prefix))) return undefined;
+    if (this.#bits.length === 0 || this.#families.length >= MAX_FAMILIES || this.#keys >= MAX_KEYS) {
+      [this.#families, this.#bits, this.#keys] = [[], new Uint8Array(FILTER_BITS / 8), 0];
+    }
+    const family = { prefix, knownBelow: prefix, isListing: false };
+    this.#families.push(family);
+    return family;
+  }
+
+  /** Whether all of the key's bits were set. */
+  #probe(key: string, sets: boolean): boolean {
+    let hash = 0x811c9dc5;
+    for (let at = 0; at < key.length; at++) hash = Math.imul(hash ^ key.charCodeAt(at), 0x01000193);
+    let wereSet = true;
+    for (let round = 0; round < BITS_PER_KEY; round++) {
+      hash = Math.imul(hash ^ (hash >>> 15), 0x2c1b3c6d);
+      const bit = (hash >>> 7) % FILTER_BITS;
+      const [byte, mask] = [this.#bits[bit >> 3] ?? 0, 1 << (bit & 7)];
+      wereSet &&= (byte & mask) !== 0;
+      if (sets) this.#bits[bit >> 3] = byte | mask;
+    }
+    return wereSet;
+  }
+}
+
+function commonPrefix(a: string, b: string): string {
+  let length = 0;
+  while (length < a.length && a[length] === b[length]) length++;
+  return a.slice(0, length);
+}

@@ -1,0 +1,190 @@
+import { equalBytes, fromUtf8 } from '../../base/bytes.js';
+import { quote, ReplicaError } from '../../base/error.js';
+import { storeClosed, storeLocked } from '../errors.js';
+import { explainDiskError, prepareFolder, proveRoomToReopen, removeProbe } from './folder.node.js';
+import { LargeValues, type Shape } from './large-values.node.js';
+import { LevelDb, type Row } from './leveldb.node.js';
+import { ReadWriteLock } from '../paged/lock.js';
+import type { Batch, Range, RawRow, Store } from '../port.js';
+
+/** LevelDB refuses a second opening too, but in doing so closes the lock file, which frees it for other processes. */
+const openFolders = new Set<string>();
+
+const TEXT: Shape<string | undefined> = { valueOf: (text) => text, withContent: (_, bytes) => fromUtf8(bytes) };
+const BYTES: Shape<Uint8Array | undefined> = { valueOf: (bytes) => bytes, withContent: (_, bytes) => bytes };
+const ROW: Shape<[string, string]> = {
+  valueOf: (row) => row[1],
+  withContent: ([key], bytes) => [key, fromUtf8(bytes)],
+};
+const RAW_ROW: Shape<RawRow> = { valueOf: (row) => row[1], withContent: ([key], bytes) => [key, bytes] };
+
+export async function openDiskStore(location: string): Promise<Store> {
+  try {
+    const folder = await prepareFolder(location);
+    if (openFolders.has(folder)) throw storeLocked(location, 'another replica in this process');
+    openFolders.add(folder);
+    let db: LevelDb | undefined;
+    try {
+      await removeProbe(folder);
+      db = await LevelDb.open(folder, { createIfMissing: true });
+      return new DiskStore(location, folder, db, await LargeValues.open(folder, db));
+    } catch (error) {
+      await db?.close();
+      openFolders.delete(folder);
+      throw error;
+    }
+  } catch (error) {
+    throw explainDiskError(error, location);
+  }
+}
+
+/**
+ * Invariant: after a failed write, nothing more is written until LevelDB has been reopened.
+ *
+ * A failed append leaves half a record in LevelDB's log. It would go on appending and acknowledging, and drop those
+ * later records at the next opening (google/leveldb, pull request 578). After a failed sync or compaction it refuses
+ * all writes instead. Reopening cures both. So writes go one group at a time, and each is known to have succeeded
+ * before the next starts.
+ */
+class DiskStore implements Store {
+  readonly #location: string;
+  readonly #folder: string;
+  /** Or the reason why there is none any more. */
+  #db: LevelDb | ReplicaError;
+  readonly #large: LargeValues;
+  /** Reads share it. Reopening and closing take it alone. */
+  readonly #lock = new ReadWriteLock();
+  /** Writes that came while another was on its way to the disk. They will share one sync. */
+  #nextGroup: { batches: Row[][]; done: Promise<void> } | undefined;
+  #writesSettled: Promise<void> = Promise.resolve();
+  /** The keys of the write that failed, until LevelDB has been reopened. */
+  #failedKeys: string[] | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(location: string, folder: string, db: LevelDb, large: LargeValues) {
+    this.#location = location;
+    this.#folder = folder;
+    this.#db = db;
+    this.#large = large;
+  }
+
+  get(keys: readonly string[]): Promise<(string | undefined)[]> {
+    const wanted = [...keys];
+    return this.#read(TEXT, (db) => db.get(wanted));
+  }
+
+  getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
+    const wanted = [...keys];
+    return this.#read(BYTES, (db) => db.getBytes(wanted));
+  }
+
+  scan(range: Range): Promise<[string, string][]> {
+    return this.#read(ROW, (db) => db.scan(range));
+  }
+
+  async *dump(): AsyncGenerator<RawRow[]> {
+    const release = this.#large.hold();
+    let cursor: ReturnType<LevelDb['cursor']> | undefined;
+    try {
+      for (;;) {
+        // Asked again only if a file is missing, and then it must give the same rows.
+        let rows: Promise<RawRow[]> | undefined;
+        const page = await this.#read(RAW_ROW, (db) => (rows ??= (cursor ??= db.cursor()).next()));
+        if (page.length === 0) return;
+        yield page;
+      }
+    } finally {
+      await release();
+      await cursor?.close();
+    }
+  }
+
+  async write(batch: Batch): Promise<void> {
+    if (this.#closing) throw storeClosed();
+    const rows = [...batch];
+    if (this.#nextGroup === undefined) {
+      const batches: Row[][] = [];
+      const done = this.#writesSettled.then(() => {
+        this.#nextGroup = undefined;
+        return this.#commit(batches).catch(this.#fail);
+      });
+      this.#nextGroup = { batches, done };
+      this.#writesSettled = done.catch(() => {});
+    }
+    this.#nextGroup.batches.push(rows);
+    return this.#nextGroup.done;
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#writesSettled.then(() =>
+      this.#lock.exclusive(async () => {
+        if (this.#db instanceof LevelDb) await this.#db.close().catch(this.#fail);
+        openFolders.delete(this.#folder);
+      }),
+    );
+    return this.#closing;
+  }
+
+  #read<Item>(shape: Shape<Item>, action: (db: LevelDb) => Promise<Item[]>): Promise<Item[]> {
+    if (this.#closing) return Promise.reject(storeClosed());
+    return this.#lock.shared(() => this.#large.resolve(() => action(this.#usable()), shape)).catch(this.#fail);
+  }
+
+  async #commit(batches: Row[][]): Promise<void> {
+    if (this.#failedKeys) await this.#recover(this.#failedKeys);
+    const staged = await this.#large.stage(this.#usable(), batches);
+    try {
+      await this.#usable().commit(staged.batches);
+    } catch (error) {
+      this.#failedKeys = staged.batches.flat().map(([key]) => key);
+      throw error;
+    }
+    await staged.committed?.();
+  }
+
+  async #recover(failedKeys: string[]): Promise<void> {
+    const old = this.#usable();
+    // Reopening needs room. Until there is some, the old opening stays and serves reads.
+    await proveRoomToReopen(this.#folder);
+    const before = await old.getBytes(failedKeys);
+
+    await this.#lock.exclusive(async () => {
+      let db: LevelDb | undefined;
+      try {
+        await old.close();
+        db = await LevelDb.open(this.#folder, { createIfMissing: false });
+        await restore(db, failedKeys, before);
+        this.#db = db;
+        this.#failedKeys = undefined;
+      } catch (cause) {
+        // The folder is unlocked now. Another process may change it, so what our callers remember is no longer safe.
+        const message = `The store at ${quote(this.#location)} did not reopen after a failed write: restart the program.`;
+        this.#db = new ReplicaError('StoreFailed', message, { cause });
+        await db?.close();
+        throw this.#db;
+      }
+    });
+    await this.#large.tidy();
+  }
+
+  #usable(): LevelDb {
+    if (this.#db instanceof ReplicaError) throw this.#db;
+    return this.#db;
+  }
+
+  readonly #fail = (error: unknown): never => {
+    throw explainDiskError(error, this.#location);
+  };
+}
+
+/** A write whose sync failed may be in the log after all. Its caller was told that it failed, so it is taken back. */
+async function restore(db: LevelDb, keys: string[], before: (Uint8Array | undefined)[]): Promise<void> {
+  const now = await db.getBytes(keys);
+  const changed = keys
+    .map((key, at) => [key, before[at]] as const)
+    .filter(([, was], at) => {
+      const is = now[at];
+      return was && is ? !equalBytes(was, is) : was !== is;
+    });
+  await db.commit([changed]);
+}

@@ -1,0 +1,197 @@
+/**
+ * Large values lie in files of their own, and their rows only point to them. LevelDB would copy them at every
+ * compaction, and map them into memory to read them.
+ *
+ * Invariant: a file is on disk before the row that points to it, and goes only after that row. The ledger is written
+ * in the same batch as those rows, so it tells which files a crash has left behind.
+ */
+import { randomUUID } from 'node:crypto';
+import { mkdir, open, readFile, unlink, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { fromUtf8 } from '../../base/bytes.js';
+import { quote } from '../../base/error.js';
+import { storeCorrupt } from '../errors.js';
+import type { LevelDb, Row } from './leveldb.node.js';
+import type { Value } from '../port.js';
+
+const LARGE_VALUE_BYTES = 64 * 1024;
+// These lie above every key that the port allows.
+const LEDGER_KEY = '\x7flarge';
+/** Has the number of a key's file. The key's own row would tell too, but one without a file may be large. */
+const indexKey = (key: string): string => `${LEDGER_KEY}/${key}`;
+const MAX_POINTER_CHARS = 64;
+const FILES_AT_ONCE = 8;
+
+interface Ledger {
+  /** A pointer is this, and the number of its file. Nobody outside knows it, so no value can pass for a pointer. */
+  readonly mark: string;
+  /** No row has ever pointed to this number, or a later one. */
+  readonly next: number;
+  /** Lost their rows in the ledger's own batch, or earlier under a hold. */
+  readonly dropped: readonly number[];
+  /** Only a key of such a length can have a file, which spares most writes a look-up. */
+  readonly keyLengths: readonly number[];
+}
+
+/** Rows that are ready for LevelDB. */
+export interface Staged {
+  readonly batches: readonly (readonly Row[])[];
+  /** Call it once they are written. */
+  committed?(): Promise<void>;
+}
+
+/** Where the value is in what a read gives. */
+export interface Shape<Item> {
+  readonly valueOf: (item: Item) => Value | undefined;
+  readonly withContent: (item: Item, bytes: Uint8Array) => Item;
+}
+
+const isLarge = (value: Value | undefined): value is Uint8Array =>
+  typeof value === 'object' && value.length >= LARGE_VALUE_BYTES;
+const isAbsent = (error: unknown): boolean => (error as NodeJS.ErrnoException).code === 'ENOENT';
+
+export class LargeValues {
+  readonly #folder: string;
+  #ledger: Ledger;
+  /** Readers of an earlier state, for whom the files of dropped rows stay. */
+  #holds = 0;
+
+  private constructor(folder: string, ledger: Ledger) {
+    this.#folder = folder;
+    this.#ledger = ledger;
+  }
+
+  static async open(storeFolder: string, db: LevelDb): Promise<LargeValues> {
+    const [row] = await db.get([LEDGER_KEY]);
+    const ledger = row ? (JSON.parse(row) as Ledger) : { mark: randomUUID(), next: 0, dropped: [], keyLengths: [] };
+    const values = new LargeValues(join(storeFolder, 'large'), ledger);
+    await values.tidy();
+    return values;
+  }
+
+  /** Writes the files. Calls must not overlap. After a failed commit comes `tidy`, once its rows are surely gone. */
+  async stage(db: LevelDb, batches: readonly (readonly Row[])[]): Promise<Staged> {
+    const { mark, next: first } = this.#ledger;
+    const keyLengths = new Set(this.#ledger.keyLengths);
+    for (const rows of batches) for (const [key, value] of rows) if (isLarge(value)) keyLengths.add(key.length);
+    if (keyLengths.size === 0) return { batches };
+    const last = new Map(batches.flatMap((rows) => rows.filter(([key]) => keyLengths.has(key.length))));
+    if (last.size === 0) return { batches };
+
+    const indexKeys = Array.from(last.keys(), indexKey);
+    const indexed = await db.get(indexKeys);
+    const dropped = indexed.filter((file) => file !== undefined).map(Number);
+    const added = [...last].filter((row): row is [string, Uint8Array] => isLarge(row[1]));
+    if (dropped.length + added.length === 0) return { batches };
+    await this.#write(added.map(([, bytes]) => bytes)).catch(async (error: unknown) => {
+      await this.tidy();
+      throw error;
+    });
+
+    if (this.#holds > 0) dropped.push(...this.#ledger.dropped);
+    const ledger = { mark, next: first + added.length, dropped, keyLengths: [...keyLengths] };
+    return {
+      batches: [
+        ...batches.map((rows) => rows.filter(([, value]) => !isLarge(value))),
+        indexKeys.filter((_, at) => indexed[at] !== undefined).map((key) => [key, undefined]),
+        added.map(([key], at) => [key, mark + String(first + at)]),
+        added.map(([key], at) => [indexKey(key), String(first + at)]),
+        [[LEDGER_KEY, JSON.stringify(ledger)]],
+      ],
+      committed: async () => {
+        this.#ledger = ledger;
+        // The write has succeeded. What cannot be removed now is tried again at the next opening.
+        await this.#removeDropped().catch(() => undefined);
+      },
+    };
+  }
+
+  /** Keeps every file that a row points to now, until the function that it returns is called. */
+  hold(): () => Promise<void> {
+    this.#holds++;
+    return () => {
+      this.#holds--;
+      return this.#removeDropped().catch(() => undefined);
+    };
+  }
+
+  /** Removes the files that no row points to. */
+  async tidy(): Promise<void> {
+    await this.#removeDropped();
+    // Files are made a few at a time, so those of an unfinished write have no longer gaps than that.
+    let end = this.#ledger.next;
+    const numbersFrom = (first: number): number[] => Array.from({ length: FILES_AT_ONCE }, (_, at) => first + at);
+    while ((await this.#remove(numbersFrom(end))) > 0) end += FILES_AT_ONCE;
+  }
+
+  /** Gives what `read` does, with each file's content in place of its pointer, as of one moment. */
+  async resolve<Item>(read: () => Promise<Item[]>, { valueOf, withContent }: Shape<Item>): Promise<Item[]> {
+    for (let missing: number | undefined; ;) {
+      const items = await read();
+      let file: number | undefined;
+      try {
+        for (const [at, item] of items.entries()) {
+          if ((file = this.#fileOf(valueOf(item))) === undefined) continue;
+          const { buffer, byteOffset, length } = await readFile(this.#pathOf(file));
+          items[at] = withContent(item, new Uint8Array(buffer, byteOffset, length));
+        }
+        return items;
+      } catch (error) {
+        if (!isAbsent(error)) throw error;
+        // The first time, a write may have dropped it since its row was read.
+        if (file === missing) throw storeCorrupt(`${quote(this.#pathOf(file ?? 0))} is missing`, error);
+        missing = file;
+      }
+    }
+  }
+
+  #fileOf(value: Value | undefined): number | undefined {
+    const { mark } = this.#ledger;
+    if (value === undefined || value.length > MAX_POINTER_CHARS || value.length <= mark.length) return undefined;
+    const text = typeof value === 'string' ? value : fromUtf8(value);
+    return text.startsWith(mark) ? Number(text.slice(mark.length)) : undefined;
+  }
+
+  async #write(contents: readonly Uint8Array[]): Promise<void> {
+    if (contents.length === 0) return;
+    if (await mkdir(this.#folder, { recursive: true, mode: 0o700 })) await syncFolder(dirname(this.#folder));
+    const { next } = this.#ledger;
+    for (let start = 0; start < contents.length; start += FILES_AT_ONCE) {
+      const some = contents.slice(start, start + FILES_AT_ONCE);
+      const writes = some.map((bytes, at) => writeFile(this.#pathOf(next + start + at), bytes, { flush: true }));
+      await Promise.allSettled(writes);
+      await Promise.all(writes);
+    }
+    await syncFolder(this.#folder);
+  }
+
+  async #removeDropped(): Promise<void> {
+    if (this.#holds === 0) await this.#remove(this.#ledger.dropped);
+  }
+
+  /** Returns how many there were. */
+  async #remove(files: readonly number[]): Promise<number> {
+    let removed = 0;
+    for (const file of files) {
+      try {
+        await unlink(this.#pathOf(file));
+        removed++;
+      } catch (error) {
+        if (!isAbsent(error)) throw error;
+      }
+    }
+    if (removed > 0) await syncFolder(this.#folder);
+    return removed;
+  }
+
+  #pathOf(file: number): string {
+    return join(this.#folder, String(file));
+  }
+}
+
+/** A file's name survives a power cut only once its folder is synced. Windows cannot sync one. */
+export async function syncFolder(folder: string): Promise<void> {
+  if (process.platform === 'win32') return;
+  const handle = await open(folder);
+  await handle.sync().finally(() => handle.close());
+}

@@ -1,0 +1,134 @@
+import { setImmediate } from 'node:timers/promises';
+import { Level } from 'level';
+import { AbsentKeys } from './absent-keys.js';
+import { type Range, type RawRow, under, type Value } from '../port.js';
+import { RecentRows } from './recent-rows.js';
+
+export type Row = readonly [key: string, value: Value | undefined];
+
+const MIB = 2 ** 20;
+
+/** None of these is part of the format: LevelDB opens files that were written with other values. */
+const TUNING = {
+  // Two buffers can be in memory at once, and a compaction that has fallen behind maps the tables of twelve more.
+  // Smaller ones mean more compaction.
+  writeBufferSize: 7 * MIB,
+  // Several messages to a block, so that what they share is compressed.
+  blockSize: 8 * 1024,
+  cacheSize: 4 * MIB,
+  // Open tables are mapped, and count as the process's memory. 74 is the least that LevelDB takes: 64 tables.
+  maxOpenFiles: 74,
+  maxFileSize: MIB,
+};
+
+/** A live write makes a dozen small look-ups, and a trip to the thread pool takes longer than any of them. */
+const MAX_KEYS_IN_THREAD = 8;
+/** After this many in a row one takes the trip all the same, so that the event loop gets its turn. */
+const MAX_GETS_IN_THREAD = 32;
+/** How much a scan fetches in one trip to the thread pool. */
+const SCAN_STEP_BYTES = MIB;
+/** Few, because each may point to a file. */
+const CURSOR_PAGE_ROWS = 100;
+/** The binding reads a limit as a 32-bit integer. */
+const MAX_SCAN_ROWS = 2 ** 31 - 1;
+
+/**
+ * A chained batch, by the methods that abstract-level has its back ends implement. The public ones take twice as long,
+ * and leave each batch's native memory for a garbage collector that cannot see its size; array batches are slower yet.
+ */
+interface NativeBatch {
+  _put(key: string, value: Value): void;
+  _del(key: string): void;
+  _clear(): void;
+  _write(options: { sync: boolean }): Promise<void>;
+}
+
+/** One opening of a LevelDB folder. Keys and values are stored as they are given, with text as UTF-8. */
+export class LevelDb {
+  readonly #db: Level;
+  readonly #batch: NativeBatch;
+  readonly #absent = new AbsentKeys(async (range) => {
+    await this.#committed;
+    return this.#db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+  });
+  readonly #recent = new RecentRows();
+  #committed: Promise<unknown> = Promise.resolve();
+  #isCommitting = false;
+  #getsInThread = 0;
+
+  private constructor(db: Level) {
+    this.#db = db;
+    this.#batch = db.batch() as unknown as NativeBatch;
+  }
+
+  static async open(folder: string, { createIfMissing }: { createIfMissing: boolean }): Promise<LevelDb> {
+    const db = new Level(folder, { ...TUNING, createIfMissing });
+    await db.open();
+    return new LevelDb(db);
+  }
+
+  async get(keys: string[]): Promise<(string | undefined)[]> {
+    const [wasCommitting, committed] = [this.#isCommitting, this.#committed];
+    const values = keys.map((key) => this.#recent.get(key));
+    const asked = keys.filter((key, at) => values[at] === undefined && !this.#absent.has(key));
+    const found = await this.#lookUp(asked);
+    const isCurrent = !wasCommitting && committed === this.#committed;
+    let next = 0;
+    keys.forEach((key, at) => {
+      const value = (values[at] ??= key === asked[next] ? found[next++] : undefined);
+      if (isCurrent && value !== undefined) this.#recent.keep(key, value);
+    });
+    await this.#absent.learnFrom(keys.filter((_, at) => values[at] === undefined));
+    return values;
+  }
+
+  /** Beside a commit, only `getMany` sees one state. */
+  #lookUp(keys: string[]): (string | undefined)[] | Promise<(string | undefined)[]> {
+    const isQuick = keys.length === 0 || (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting);
+    if (isQuick && this.#getsInThread++ < MAX_GETS_IN_THREAD) return keys.map((key) => this.#db.getSync(key));
+    this.#getsInThread = 0;
+    return keys.length === 0 ? setImmediate([]) : this.#db.getMany(keys);
+  }
+
+  async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
+    const values = await this.#db.getMany<string, Buffer | undefined>(keys, { valueEncoding: 'buffer' });
+    // A Buffer's `slice` does not copy, so none is handed out.
+    return values.map((value) => value && new Uint8Array(value.buffer, value.byteOffset, value.length));
+  }
+
+  scan({ gte, lt, limit, reverse = false }: Range): Promise<[string, string][]> {
+    const range = { gte, lt, reverse, limit: Math.min(limit, MAX_SCAN_ROWS) };
+    return this.#db.iterator({ ...range, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+  }
+
+  /** All rows as of now, a page at a time until one is empty. */
+  cursor(): { next(): Promise<RawRow[]>; close(): Promise<void> } {
+    const options = { ...under(''), valueEncoding: 'buffer', fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES };
+    const iterator = this.#db.iterator<string, Buffer>(options);
+    return { next: () => iterator.nextv(CURSOR_PAGE_ROWS), close: () => iterator.close() };
+  }
+
+  /** One atomic, synced write. The native batch is reused, so calls must not overlap each other or `close`. */
+  commit(batches: readonly (readonly Row[])[]): Promise<void> {
+    const batch = this.#batch;
+    batch._clear();
+    this.#recent.age();
+    for (const rows of batches) {
+      for (const [key, value] of rows) {
+        if (value === undefined) batch._del(key);
+        else batch._put(key, value);
+        this.#absent.add(key);
+        this.#recent.forget(key);
+      }
+    }
+    const written = batch._write({ sync: true }).finally(() => (this.#isCommitting = false));
+    this.#isCommitting = true;
+    this.#getsInThread = 0;
+    this.#committed = written.catch(() => undefined);
+    return written;
+  }
+
+  close(): Promise<void> {
+    return this.#db.close();
+  }
+}

@@ -1,0 +1,189 @@
+/**
+ * Rows in pages: in memory, or on a shelf such as IndexedDB, where a request costs as much as hundreds of rows.
+ * A batch is one entry in the shelf's journal. The pages that it changes stay in memory, until a checkpoint writes them
+ * and empties the journal.
+ */
+import { utf8 } from '../../base/bytes.js';
+import { Lru } from '../../base/lru.js';
+import { Serial } from '../../base/serial.js';
+import { storeClosed } from '../errors.js';
+import { ReadWriteLock } from './lock.js';
+import { type Change, changed, EMPTY_PAGE, lowerBound, type Page, sizeOf, valueIn } from './page.js';
+import type { Batch, Range, Store, Value } from '../port.js';
+
+/** Keeps pages, each under the lowest key that belongs to it. Its writes are atomic and durable. */
+export interface Shelf {
+  /** The pages' lowest keys in order, and the journal's entries, oldest first. */
+  load(): Promise<{ starts: string[]; journal: Change[][] }>;
+  read(starts: readonly string[]): Promise<Page[]>;
+  append(changes: readonly Change[]): Promise<void>;
+  /** Writes and removes pages, and empties the journal. */
+  checkpoint(pages: ReadonlyMap<string, Page | undefined>): Promise<void>;
+  close(): void;
+}
+
+/** These two bound what an open has to replay. */
+const MAX_JOURNAL_SIZE = 4 * 2 ** 20;
+const MAX_JOURNAL_ENTRIES = 500;
+/** These two bound memory. */
+const MAX_UNSHELVED_SIZE = 16 * 2 ** 20;
+const MAX_CACHED_SIZE = 32 * 2 ** 20;
+/** A scan reads ahead more and more pages at once, up to this many. */
+const MAX_READ_AHEAD = 16;
+
+/** All pages at one moment. The first starts at the empty key. A page is listed only if the shelf lacks it. */
+interface Version {
+  readonly starts: readonly string[];
+  readonly unshelved: readonly (Page | undefined)[];
+}
+
+// By default a decoder drops a leading U+FEFF, and the value would come back changed.
+const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+const textOf = (value: Value): string => (typeof value === 'string' ? value : decoder.decode(value));
+
+function indexOf({ starts }: Version, key: string): number {
+  const at = lowerBound(starts, key);
+  return starts[at] === key ? at : at - 1;
+}
+
+export class PagedStore implements Store {
+  #version: Version = { starts: [''], unshelved: [EMPTY_PAGE] };
+  #shelved: readonly string[] = [];
+  #journal = { size: 0, entries: 0 };
+  readonly #cache = new Lru<string, Page>(MAX_CACHED_SIZE, (_, page) => page.size);
+  readonly #writes = new Serial();
+  /** A read keeps to the version that it began on, so a checkpoint waits for it. */
+  readonly #lock = new ReadWriteLock();
+  #closing: Promise<void> | undefined;
+
+  /** Without a shelf, nothing outlasts `close`. */
+  private constructor(private readonly shelf: Shelf | undefined) {}
+
+  static async open(shelf?: Shelf): Promise<PagedStore> {
+    const store = new PagedStore(shelf);
+    const { starts = [], journal = [] } = (await shelf?.load()) ?? {};
+    if (starts.length > 0) store.#version = { starts, unshelved: starts.map(() => undefined) };
+    store.#shelved = starts;
+    store.#version = await store.#with(journal.flat());
+    journal.forEach((changes) => (store.#journal = store.#journalWith(changes)));
+    return store;
+  }
+
+  async get(keys: readonly string[]): Promise<(string | undefined)[]> {
+    return (await this.#values(keys)).map((value) => value && textOf(value));
+  }
+
+  async getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
+    return (await this.#values(keys)).map((value) =>
+      value === undefined ? value : new Uint8Array(typeof value === 'string' ? utf8(value) : value),
+    );
+  }
+
+  scan({ gte, lt, limit, reverse }: Range): Promise<[string, string][]> {
+    return this.#reading(async (version) => {
+      const rows: [string, string][] = [];
+      let [low, high] = [indexOf(version, gte), lowerBound(version.starts, lt)];
+      for (let ahead = 1; low < high && rows.length < limit; ahead = Math.min(2 * ahead, MAX_READ_AHEAD)) {
+        const next = Array.from({ length: Math.min(ahead, high - low) }, () => (reverse ? --high : low++));
+        for (const { keys, values } of await this.#pages(version, next)) {
+          for (let [from, to] = [lowerBound(keys, gte), lowerBound(keys, lt)]; from < to && rows.length < limit;) {
+            const at = reverse ? --to : from++;
+            rows.push([keys[at] as string, textOf(values[at] as Value)]);
+          }
+        }
+      }
+      return rows;
+    });
+  }
+
+  async write(batch: Batch): Promise<void> {
+    if (this.#closing) throw storeClosed();
+    // Bytes are copied: memory would share them with the caller, and IndexedDB would keep a view's whole buffer.
+    const changes = Array.from(batch, ([key, value]): Change => [
+      key,
+      typeof value === 'object' ? new Uint8Array(value) : value,
+    ]);
+    if (changes.length === 0) return;
+    await this.#writes.run(async () => {
+      const { shelf } = this;
+      const [version, journal] = [await this.#with(changes), this.#journalWith(changes)];
+      const isDue = (): boolean =>
+        journal.size > MAX_JOURNAL_SIZE ||
+        journal.entries > MAX_JOURNAL_ENTRIES ||
+        version.unshelved.reduce((size, page) => size + (page?.size ?? 0), 0) > MAX_UNSHELVED_SIZE;
+      if (shelf && isDue()) return this.#lock.exclusive(() => this.#checkpoint(shelf, version));
+      await shelf?.append(changes);
+      [this.#version, this.#journal] = [version, journal];
+    });
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(() => Promise.resolve(this.shelf?.close()))));
+  }
+
+  #reading<T>(read: (version: Version) => Promise<T>): Promise<T> {
+    return this.#closing ? Promise.reject(storeClosed()) : this.#lock.shared(() => read(this.#version));
+  }
+
+  #values([...keys]: readonly string[]): Promise<(Value | undefined)[]> {
+    return this.#reading(async (version) => {
+      const indexes = keys.map((key) => indexOf(version, key));
+      return (await this.#pages(version, indexes)).map((page, at) => valueIn(page, keys[at] as string));
+    });
+  }
+
+  async #pages({ starts, unshelved }: Version, indexes: readonly number[]): Promise<Page[]> {
+    const startAt = (index: number): string => starts[index] as string;
+    const known = indexes.map((index) => unshelved[index] ?? this.#cache.get(startAt(index)));
+    const missing = [...new Set(indexes.filter((_, at) => !known[at]).map(startAt))];
+    const read = new Map(missing.length > 0 ? (await this.shelf?.read(missing))?.map((p, at) => [missing[at], p]) : []);
+    for (const [start = '', page] of read) this.#cache.set(start, page);
+    return indexes.map((index, at) => known[at] ?? (read.get(startAt(index)) as Page));
+  }
+
+  /** The current version with the changes. Of several to one key, the last counts. */
+  async #with(changes: readonly Change[]): Promise<Version> {
+    const version = this.#version;
+    const latest = new Map(changes);
+    const groups: { index: number; changes: Change[] }[] = [];
+    let end: string | undefined = '';
+    for (const key of [...latest.keys()].sort()) {
+      if (end !== undefined && key >= end) {
+        const index = indexOf(version, key);
+        groups.push({ index, changes: [] });
+        end = version.starts[index + 1];
+      }
+      groups.at(-1)?.changes.push([key, latest.get(key)]);
+    }
+
+    // From the last page back, so that the indexes of those before it still hold.
+    const indexes = groups.reverse().map(({ index }) => index);
+    const pages = await this.#pages(version, indexes);
+    const [starts, unshelved] = [[...version.starts], [...version.unshelved]];
+    groups.forEach(({ index, changes }, at) => {
+      const parts = changed(pages[at] as Page, changes);
+      if (index === 0 && parts.length === 0) parts.push(EMPTY_PAGE);
+      starts.splice(index, 1, ...parts.map(({ keys }, part) => (part === 0 ? starts[index] : keys[0]) as string));
+      unshelved.splice(index, 1, ...parts);
+    });
+    return { starts, unshelved };
+  }
+
+  #journalWith(changes: readonly Change[]): { size: number; entries: number } {
+    const { size, entries } = this.#journal;
+    return { size: changes.reduce((sum, [key, value]) => sum + sizeOf(key, value), size), entries: entries + 1 };
+  }
+
+  async #checkpoint(shelf: Shelf, { starts, unshelved }: Version): Promise<void> {
+    const pages = new Map<string, Page | undefined>(this.#shelved.map((start) => [start, undefined]));
+    starts.forEach((start, at) => (unshelved[at] ? pages.set(start, unshelved[at]) : pages.delete(start)));
+    await shelf.checkpoint(pages);
+    for (const [start, page] of pages) {
+      if (page) this.#cache.set(start, page);
+      else this.#cache.delete(start);
+    }
+    this.#version = { starts, unshelved: starts.map(() => undefined) };
+    this.#shelved = starts;
+    this.#journal = { size: 0, entries: 0 };
+  }
+}

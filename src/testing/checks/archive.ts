@@ -1,0 +1,77 @@
+import { required } from '../../base/error.js';
+import { Held } from '../../replica/storage/stored-message.js';
+import { Table, trailingNumber } from '../../replica/storage/layout.js';
+import { decodeEntry, type LogEntry } from '../../replica/log/entry.js';
+import { Contents } from './contents.js';
+import type { Rows } from '../faults/disk.js';
+
+export interface ArchiveCopy {
+  readonly contents: Contents;
+  readonly log: readonly LogEntry[];
+}
+
+/** All that a tenant's rows on one disk have ever been. It forgets nothing that a trim or a restore takes away. */
+export class Archive {
+  /** Oldest first. */
+  readonly versions = [new Contents(new Map())];
+  /** The entry of position 1 is first. */
+  log: LogEntry[] = [];
+  readonly everHeld = new Set<string>();
+  /**
+   * After a restore, the same message may get the same position as before. No cursor can tell those two logs apart,
+   * so up to here a checkpoint promises nothing, and only the digests do.
+   */
+  ambiguousUpTo = 0;
+  readonly #abandoned = new Set<string>();
+
+  constructor(private readonly prefix: string) {}
+
+  get now(): Contents {
+    return required(this.versions.at(-1), 'a version');
+  }
+
+  /** Returns the messages that the rows add or change. */
+  take(rows: Rows): Held[] {
+    const { prefix } = this;
+    const changed: Held[] = [];
+    let byKey: Map<string, Held> | undefined;
+    for (const [key, row] of rows) {
+      const table = key.startsWith(prefix) && typeof row !== 'object' ? key[prefix.length] : undefined;
+      if (table === Table.log && typeof row === 'string') this.#append(decodeEntry(trailingNumber(key), row));
+      if (table !== Table.message) continue;
+      byKey ??= new Map(this.now.byKey);
+      const held = typeof row === 'string' ? Held.decode(trailingNumber(key), row) : undefined;
+      if (!held) byKey.delete(key);
+      else {
+        byKey.set(key, held);
+        changed.push(held);
+        this.everHeld.add(held.cid);
+      }
+    }
+    if (byKey) this.versions.push(new Contents(byKey));
+    return changed;
+  }
+
+  copy(): ArchiveCopy {
+    return { contents: this.now, log: [...this.log] };
+  }
+
+  goBackTo({ contents, log }: ArchiveCopy): void {
+    const kept = new Set(log);
+    for (const entry of this.log) if (!kept.has(entry)) this.#abandoned.add(placeOf(entry));
+    this.versions.push(contents);
+    const before = new Set(this.log);
+    this.log = [];
+    for (const entry of log) {
+      if (before.has(entry)) this.log.push(entry);
+      else this.#append(entry);
+    }
+  }
+
+  #append(entry: LogEntry): void {
+    this.log[entry.position - 1] = entry;
+    if (this.#abandoned.has(placeOf(entry))) this.ambiguousUpTo = Math.max(this.ambiguousUpTo, entry.position);
+  }
+}
+
+const placeOf = ({ position, cid }: LogEntry): string => `${position} ${cid}`;

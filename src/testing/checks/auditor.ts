@@ -1,0 +1,109 @@
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import type { LinkRecord } from '../../link/ledger.js';
+import { dataCidOf } from '../../message/data-cid.js';
+import type { ProgressToken } from '../../message/json.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { Table, tenantPrefix } from '../../replica/storage/layout.js';
+import type { Services, Tenant } from '../../replica/tenant.js';
+import { under, type Value } from '../../store/port.js';
+import { positionIn } from '../../wire/server/cursors.js';
+import { Archive } from './archive.js';
+import { TENANT } from '../cast.js';
+import { departureFromModel } from './checks.js';
+import type { Contents } from './contents.js';
+import type { Disk, Rows } from '../faults/disk.js';
+import type { WatchedLink } from '../link.js';
+import type { Simulation } from '../simulation.js';
+
+const PREFIX = tenantPrefix(TENANT.did);
+/** The model is slow, and a wrong status tends to stay wrong. */
+const CHANGES_PER_MODEL_CHECK = 6;
+
+/** Holds one node's disk to the promises. */
+export class Auditor {
+  readonly archive = new Archive(PREFIX);
+  acknowledged: string[] = [];
+  /** When the node's messages last changed. */
+  changedAt = 0;
+  #lastModelled: Contents | undefined;
+
+  constructor(
+    private readonly simulation: Simulation,
+    private readonly name: string,
+    private readonly disk: Disk,
+    private readonly links: readonly WatchedLink[],
+  ) {}
+
+  /** The engine has told its caller that this message is stored. */
+  acknowledge(cid: string): void {
+    this.acknowledged.push(cid);
+    this.#checkHeld(cid);
+  }
+
+  listsAsRefused(cid: string): boolean {
+    const isBlocked = this.archive.now.byCid.get(cid)?.state.status === 'blocked';
+    return isBlocked || this.#rowsOf(Table.refused).some((row) => row.includes(cid));
+  }
+
+  /** A grantee's token in the terms of this disk's log. A blinded one names no message, so it promises nothing here. */
+  unsealed(token: ProgressToken | undefined): ProgressToken | undefined {
+    const { storeId } = JSON.parse(this.disk.scan({ ...under('!format'), limit: 1 })[0]?.[1] ?? '{}') as Services;
+    const tenant = { did: TENANT.did, services: { storeId } } as Tenant;
+    return token && { ...token, position: String(positionIn(tenant, token)) };
+  }
+
+  checkDisk(): void {
+    this.#checkModel();
+    for (const cid of this.acknowledged) this.#checkHeld(cid);
+    this.#checkLinks(this.#rowsOf(Table.guest));
+  }
+
+  /** Takes each batch at the moment that it reaches the disk. */
+  written(rows: Rows): void {
+    const { simulation } = this;
+    const changed = this.archive.take(rows);
+    for (const held of changed) this.#checkAuthentic(held);
+    if (changed.length > 0) {
+      this.changedAt = simulation.scheduler.now;
+      const statuses = changed.map(
+        ({ cid, state, hasData }) => `${cid.slice(-6)} ${state.status}${hasData ? '+' : ''}`,
+      );
+      simulation.note(`${this.name} stores ${statuses.join(', ')} (log at ${this.archive.log.length})`);
+      if (this.archive.versions.length % CHANGES_PER_MODEL_CHECK === 0) this.#checkModel();
+    }
+    // A crash could come now, so what a restart would find is checked now.
+    this.#checkLinks(rows.flatMap(([key, row]) => (key.startsWith(PREFIX + Table.guest) && row) || []));
+  }
+
+  #checkLinks(rows: readonly Value[]): void {
+    for (const row of rows) {
+      const record = JSON.parse(String(row)) as LinkRecord;
+      this.links.find((link) => link.isFor(record.remoteEndpoint, record.scope))?.checkCheckpoints(record);
+    }
+  }
+
+  #checkAuthentic({ cid, bytes, message, state }: Held): void {
+    const hasWrongData = bytes && message.type === 'RecordsWrite' && dataCidOf(bytes) !== message.descriptor.dataCid;
+    // A DID that can change its keys may have had one that fits, so such a message may wait outside the fold.
+    const mayWait = state.status === 'blocked' && !isFixedDid(message.signer);
+    if ((mayWait || !this.simulation.forged.has(cid)) && !hasWrongData) return;
+    this.simulation.violate('verified', `${this.name} holds ${cid}, whose signature or data is forged.`);
+  }
+
+  #checkHeld(cid: string): void {
+    if (this.archive.now.byCid.has(cid)) return;
+    this.simulation.violate('durable', `${this.name} has acknowledged ${cid}, which is not on its disk.`);
+  }
+
+  #checkModel(): void {
+    const { now } = this.archive;
+    if (now === this.#lastModelled || this.#rowsOf(Table.sweep).length > 0) return;
+    this.#lastModelled = now;
+    const departure = departureFromModel(now);
+    if (departure) this.simulation.violate('convergent', `At ${this.name}, ${departure}.`);
+  }
+
+  #rowsOf(table: string): string[] {
+    return this.disk.scan({ ...under(PREFIX + table), limit: Infinity }).map(([, row]) => row);
+  }
+}

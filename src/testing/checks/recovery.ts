@@ -1,0 +1,102 @@
+/** What must hold once the faults have ended. */
+import { messageOf, ReplicaError } from '../../base/error.js';
+import { ScopeView } from '../../closure/scope-view.js';
+import { dataCidOfStream } from '../../message/data-cid.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { lacksData } from './contents.js';
+import type { WatchedLink } from '../link.js';
+import type { Node } from '../node.js';
+import type { SimulatedWorld } from '../world.js';
+
+/** Each hop of a chain may wait for a lost request to time out, and then for its next comparison. */
+const MAX_RECOVERY_MS = 10 * 60_000;
+const LOOK_EVERY_MS = 2_000;
+
+export async function requireRecovery(world: SimulatedWorld<string>): Promise<void> {
+  const { simulation, all } = world;
+  const { scheduler } = simulation;
+  const links = all.flatMap((node) => node.links);
+  const healedAt = scheduler.now;
+
+  // Nobody asks: the links have to get there, and say so, by themselves.
+  const hasSpoken = ({ verdict }: WatchedLink): boolean =>
+    verdict !== undefined &&
+    verdict.since > Math.max(healedAt, world.changedAt) &&
+    ['InSync', 'DataMissing'].includes(verdict.code);
+  while (!links.every(hasSpoken) || links.some((link) => link.difference)) {
+    const late = links.find((link) => link.difference) ?? links.find((link) => !hasSpoken(link));
+    if (late && scheduler.now - healedAt > MAX_RECOVERY_MS) {
+      // A wrong status would be the nearer cause, and the first violation is the one that is reported.
+      for (const node of all) node.auditor.checkDisk();
+      const { state, problem } = late.status ?? {};
+      const says = problem ? `${problem.code}: ${problem.cause}` : 'nothing.';
+      simulation.violate(
+        !problem ? 'loud' : late.difference && late.scope.kind !== 'global' ? 'closed' : 'convergent',
+        `The ${late.name} has not recovered: ${late.difference ?? 'it finds no match'}. It is ${state}, and says ${says}`,
+      );
+    }
+    await scheduler.sleep(LOOK_EVERY_MS);
+  }
+
+  const { changedAt } = world;
+  await Promise.all(links.map((link) => requireMatch(world, link)));
+  if (world.changedAt !== changedAt) simulation.violate('verified', 'Messages moved after all links were in sync.');
+  for (const node of all) {
+    node.auditor.checkDisk();
+    await requireData(world, node, links);
+  }
+}
+
+async function requireMatch({ simulation }: SimulatedWorld<string>, link: WatchedLink): Promise<void> {
+  try {
+    await link.synced();
+  } catch (error) {
+    const sides = [link.local, link.remote].map(({ archive }) => archive.now);
+    const isLost = ({ cid }: Held): boolean =>
+      messageOf(error).includes(cid) && sides.every((side) => !side.byCid.get(cid)?.servesData);
+    const isRight =
+      error instanceof ReplicaError &&
+      error.code === 'DataMissing' &&
+      sides.some(({ all }) => all.filter(lacksData).some(isLost));
+    if (isRight) simulation.reach('data lost in a restore');
+    else simulation.violate('convergent', `The ${link.name} finds no match: ${messageOf(error)}`);
+  }
+}
+
+/** Every live write has its data, unless a restore has taken it away. */
+async function requireData(
+  { simulation }: SimulatedWorld<string>,
+  node: Node,
+  links: readonly WatchedLink[],
+): Promise<void> {
+  for (const held of node.archive.now.all) {
+    const { cid, message, state } = held;
+    if (lacksData(held) && (await isLeftOver(held, node, links))) simulation.reach('left over without data');
+    else if (lacksData(held) && simulation.faults.restore === 0) {
+      simulation.violate('durable', `${node.name} lacks the data of ${cid}, though no node was restored.`);
+    }
+    if (state.blob === undefined || message.type !== 'RecordsWrite') continue;
+    const found = await node
+      .run(async ({ tenant }) => (await dataCidOfStream(tenant.blobs.read(state.blob ?? ''))).dataCid)
+      .catch(messageOf);
+    if (found !== message.descriptor.dataCid) {
+      simulation.violate('durable', `${node.name} cannot read the data of ${cid}: ${found}`);
+    }
+  }
+}
+
+/** A dependency that none of the node's scopes needs any more, and whose data had not arrived until then. */
+async function isLeftOver(held: Held, node: Node, links: readonly WatchedLink[]): Promise<boolean> {
+  const { now, versions } = node.archive;
+  if (versions.some(({ byCid }) => byCid.get(held.cid)?.hasData)) return false;
+  const recordId = held.message.type === 'RecordsWrite' ? held.message.recordId : '';
+  const liesWithin = ({ message }: Held): boolean =>
+    message.type === 'RecordsWrite' && (message.contextId ?? message.recordId).split('/').includes(recordId);
+  for (const { scope } of links.filter(({ local, remote }) => local === node || remote === node)) {
+    if (now.within(scope).served.some(liesWithin)) return false;
+    // For the other edges this trusts the engine's closure, which has a model of its own in the tests.
+    const needed = await node.run(({ tenant }) => new ScopeView(tenant, scope).covered([held]));
+    if (needed.length > 0) return false;
+  }
+  return true;
+}

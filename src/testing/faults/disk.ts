@@ -1,0 +1,139 @@
+import { fromUtf8, utf8 } from '../../base/bytes.js';
+import { diskFull } from '../../store/errors.js';
+import type { Range, Store, Value } from '../../store/port.js';
+import type { Life, Simulation } from '../simulation.js';
+
+export type Rows = readonly (readonly [key: string, value: Value | undefined])[];
+
+/** The others answer at once, as from a cache. */
+const SHARE_OF_READS_THAT_WAIT = 0.15;
+/** Most operations are reads, but a crash matters most around a write. */
+const FUSE_BURNT_BY_A_WRITE = 5;
+
+const textOf = (value: Value | undefined): string | undefined => (typeof value === 'object' ? fromUtf8(value) : value);
+const bytesOf = (value: Value | undefined): Uint8Array | undefined =>
+  typeof value === 'string' ? utf8(value) : value?.slice();
+
+/** What survives a crash. An operation takes effect at some moment between its call and its answer. */
+export class Disk {
+  isFull = false;
+  #values = new Map<string, Value>();
+  #keys: string[] = [];
+  #fuse: { length: number; blow(): void } | undefined;
+  readonly #unanswered = new Map<Rows, { life: Life; versionBefore: number }>();
+
+  constructor(
+    private readonly simulation: Simulation,
+    private readonly name: string,
+    private readonly version: () => number,
+    private readonly written: (rows: Rows) => void,
+  ) {}
+
+  /** The version that the engine knows of: a write that has landed counts only once it is answered. */
+  get answeredVersion(): number {
+    const awaited = [...this.#unanswered.values()].filter(({ life }) => !life.isOver);
+    return Math.min(this.version(), ...awaited.map(({ versionBefore }) => versionBefore));
+  }
+
+  copy(): ReadonlyMap<string, Value> {
+    return new Map(this.#values);
+  }
+
+  replaceWith(values: ReadonlyMap<string, Value>): void {
+    this.#values = new Map(values);
+    this.#keys = [...values.keys()].sort();
+  }
+
+  /** Calls `blow` just before or just after some later operation: the longer the fuse, the later. */
+  lightFuse(length: number, blow: () => void): void {
+    this.#fuse = { length, blow };
+  }
+
+  cutFuse(): void {
+    this.#fuse = undefined;
+  }
+
+  scan({ gte, lt, limit, reverse }: Range): [key: string, value: string][] {
+    const [start, end] = [this.#indexOf(gte), this.#indexOf(lt)];
+    const keys = reverse
+      ? this.#keys.slice(Math.max(start, end - limit), end).reverse()
+      : this.#keys.slice(start, Math.min(end, start + limit));
+    return keys.map((key) => [key, textOf(this.#values.get(key)) ?? '']);
+  }
+
+  mount(life: Life): Store {
+    const get =
+      <T>(convert: (value: Value | undefined) => T) =>
+      ([...keys]: readonly string[]): Promise<T[]> =>
+        this.#operate(life, false, () => keys.map((key) => convert(this.#values.get(key))));
+    return {
+      get: get(textOf),
+      getBytes: get(bytesOf),
+      scan: (range) => this.#operate(life, false, () => this.scan(range)),
+      write: async (batch) => {
+        const rows: Rows = Array.from(batch, ([key, value]) => [
+          key,
+          typeof value === 'object' ? new Uint8Array(value) : value,
+        ]);
+        const isWritten = await this.#operate(life, true, () => {
+          this.#unanswered.set(rows, { life, versionBefore: this.version() });
+          return this.#write(rows);
+        });
+        this.#unanswered.delete(rows);
+        if (!isWritten) throw diskFull(this.name, undefined);
+      },
+      close: () => Promise.resolve(),
+    };
+  }
+
+  #operate<T>(life: Life, isWrite: boolean, effect: () => T): Promise<T> {
+    return new Promise((resolve) =>
+      this.#soon(life, isWrite, () => {
+        const result = effect();
+        this.#soon(life, isWrite, () => resolve(result));
+      }),
+    );
+  }
+
+  #soon(life: Life, isWrite: boolean, action: () => void): void {
+    if (life.isOver) return;
+    const { simulation } = this;
+    const { dice, scheduler } = simulation;
+    const proceed = (): void => {
+      const fuse = life.isOver ? undefined : this.#fuse;
+      if (fuse && (fuse.length -= isWrite ? FUSE_BURNT_BY_A_WRITE : 1) < 0) fuse.blow();
+      if (!life.isOver) action();
+    };
+    if (!isWrite && !dice.chance(SHARE_OF_READS_THAT_WAIT)) return proceed();
+    scheduler.after(
+      simulation.strikes('slow disk', this.name) ? dice.spread(10, 2_000) : dice.spread(0.05, 5),
+      proceed,
+    );
+  }
+
+  #write(rows: Rows): boolean {
+    if (this.isFull) this.simulation.inject('failed write', this.name);
+    if (this.isFull || this.simulation.strikes('failed write', this.name)) return false;
+    for (const [key, value] of rows) {
+      if (value === undefined) {
+        if (this.#values.delete(key)) this.#keys.splice(this.#indexOf(key), 1);
+        continue;
+      }
+      if (!this.#values.has(key)) this.#keys.splice(this.#indexOf(key), 0, key);
+      this.#values.set(key, value);
+    }
+    this.written(rows);
+    return true;
+  }
+
+  /** Of the first key that is not below this one. */
+  #indexOf(key: string): number {
+    let [low, high] = [0, this.#keys.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if ((this.#keys[middle] ?? '') < key) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+}

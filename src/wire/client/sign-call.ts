@@ -1,0 +1,20 @@
+import { type Clock, type Random, uuidV4 } from '../../base/clock.js';
+import type { JsonObject } from '../../base/json.js';
+import type { Signer } from '../../identity/types.js';
+import { signDescriptor } from '../../message/build/sign.js';
+import { timestampOf } from '../../message/timestamp.js';
+import { RULES_VERSION } from '../protocol/version.js';
+
+/** The `MessagesSync` in which each of our calls is signed. `endpoint` is the URL that it will be sent to. */
+export function signCall(
+  { clock, random }: { clock: Pick<Clock, 'now'>; random: Random },
+  signer: Signer,
+  { method, ...fields }: JsonObject & { method: string; endpoint: string },
+  grantIds?: readonly string[],
+): Promise<unknown> {
+  const timestamp = timestampOf(clock.now());
+  // Version 1 looks for `method`, and ignores the rest. By another name, no provider of that version takes the call.
+  const call = { version: RULES_VERSION, rpc: method, ...fields, nonce: uuidV4(random) };
+  const descriptor = { interface: 'Messages', method: 'Sync', messageTimestamp: timestamp, action: 'root', call };
+  return signDescriptor(descriptor, { signer, timestamp, grantIds });
+}

@@ -1,0 +1,73 @@
+import PQueue from 'p-queue';
+import { ReplicaError } from '../../base/error.js';
+import type { JsonObject } from '../../base/json.js';
+import type { Line, Listener } from './channel.js';
+import type { SocketChannel } from './socket-channel.js';
+
+/** So that a link with much to send never has more than this in front of another's call. */
+const MAX_SHARED_CALLS = 4;
+
+/** One link's part of a socket that many use. Whatever ends it leaves the socket, and the others, as they are. */
+export class SocketShare implements Line {
+  readonly #calls = new PQueue({ concurrency: MAX_SHARED_CALLS });
+  readonly #waiting = new Set<(error: ReplicaError) => void>();
+  readonly #listeners = new Map<Listener, Listener>();
+  readonly #stopListening: () => void;
+  #closedBy: ReplicaError | undefined;
+
+  constructor(
+    private readonly socket: SocketChannel,
+    private readonly onClose: (error: ReplicaError) => void,
+  ) {
+    this.#stopListening = socket.whenClosed((error) => this.close(error));
+  }
+
+  call(method: string, params: string): Promise<JsonObject> {
+    return this.#inTurn(() => this.socket.call(method, params));
+  }
+
+  subscribe(method: string, params: string, listener: Listener): Promise<JsonObject> {
+    const contained: Listener = {
+      frame: (value, chars) => this.#contain(() => listener.frame(value, chars)),
+      ended: (reply) => this.#contain(() => listener.ended(reply)),
+    };
+    this.#listeners.set(contained, listener);
+    return this.#inTurn(() => this.socket.subscribe(method, params, contained));
+  }
+
+  ack(listener: Listener, frames: number): void {
+    const [contained] = [...this.#listeners].findLast(([, each]) => each === listener) ?? [];
+    if (contained) this.socket.ack(contained, frames);
+  }
+
+  close(error: ReplicaError): void {
+    if (this.#closedBy) return;
+    this.#closedBy = error;
+    this.#stopListening();
+    this.#calls.clear();
+    for (const contained of this.#listeners.keys()) this.socket.unsubscribe(contained);
+    for (const reject of this.#waiting) reject(error);
+    this.onClose(error);
+  }
+
+  #inTurn(send: () => Promise<JsonObject>): Promise<JsonObject> {
+    return new Promise((resolve, reject) => {
+      if (this.#closedBy) return reject(this.#closedBy);
+      this.#waiting.add(reject);
+      void this.#calls.add(() =>
+        send()
+          .then(resolve, reject)
+          .finally(() => this.#waiting.delete(reject)),
+      );
+    });
+  }
+
+  #contain(action: () => void): void {
+    try {
+      action();
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) throw error;
+      this.close(error);
+    }
+  }
+}

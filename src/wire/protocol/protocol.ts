@@ -1,0 +1,122 @@
+/** Our own methods: what both ends must agree on. spec/wire.md describes them. */
+import { toBase64Url } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import { isObject, type JsonObject } from '../../base/json.js';
+import type { Carried } from '../../closure/scope-view.js';
+import { sha256 } from '../../crypto/hash.js';
+import { isMessageCid } from '../../digest/packed-cid.js';
+import type { Incoming, Receipt } from '../../replica/ingest/incoming.js';
+
+/** The reference's one method. */
+export const PROCESS_MESSAGE = 'dwn.processMessage';
+export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
+
+export const Method = {
+  events: 'rpc.subscribe.replica.events',
+  roots: 'replica.roots',
+  diff: 'replica.diff',
+  fetch: 'replica.fetch',
+  closure: 'replica.closure',
+  push: 'replica.push',
+  download: 'replica.download',
+  upload: 'replica.upload',
+} as const;
+
+export const MAX_BATCH_ENTRIES = 1_000;
+/** A batch is cut once it has this much. One large message may take it further. */
+export const BATCH_CHARS = 256 * 2 ** 10;
+/** The same, for the entries of a reply. */
+export const REPLY_CHARS = 4 * 2 ** 20;
+/** How much of a subscription may await an ack. It keeps a link with a long round trip busy. */
+export const WINDOW_CHARS = 6 * 2 ** 20;
+export const MAX_CLOSURE_ROOTS = 100;
+export const MAX_LISTED_WANTED = 500;
+/** A call sits out a wait of up to this long. A remote that asks for more counts as out of reach. */
+export const MAX_PATIENT_WAIT_MS = 60_000;
+
+export type TreeName = 'root' | 'control';
+
+/** A message as it travels in a batch. */
+export interface Entry extends Incoming {
+  readonly cid: string;
+  readonly data?: string;
+  /** Of its log entry. A dependency that is sent along has none. */
+  readonly position?: string;
+  /** The sender has data for it that is too large to be inline. */
+  readonly large: boolean;
+}
+
+/** What became of a pushed message. */
+export interface PushReceipt extends Omit<Receipt, 'cid'> {
+  readonly cid: string;
+}
+
+export function encodeEntry({ held, entry, position: told }: Carried): string {
+  const position = entry ? `,"position":"${told ?? entry.position}"` : '';
+  const inline = held.encodedData === undefined ? ',"large":true' : `,"encodedData":"${held.encodedData}"`;
+  return `{"messageCid":"${held.cid}"${position},"message":${held.text}${held.isWithheld ? ',"withheld":true' : held.servesData ? inline : ''}}`;
+}
+
+const withArrival = (entry: string, arrived: number | undefined): string =>
+  arrived === undefined ? entry : `${entry.slice(0, -1)},"arrived":${Math.floor(arrived)}}`;
+
+/** Cuts messages into batches for another replica of the tenant, each with the JSON of its entries. */
+export function* batchesOf<T extends Carried>(
+  items: readonly T[],
+  maxChars: number,
+): Generator<{ items: T[]; json: string }> {
+  for (let start = 0; start < items.length;) {
+    const entries: string[] = [];
+    let chars = 0;
+    for (const item of items.slice(start, start + MAX_BATCH_ENTRIES)) {
+      const entry = withArrival(encodeEntry(item), item.held.state.arrived);
+      entries.push(entry);
+      if ((chars += entry.length) >= maxChars) break;
+    }
+    yield { items: items.slice(start, (start += entries.length)), json: `[${entries.join(',')}]` };
+  }
+}
+
+export const INVALID_CALL = 'CallInvalid';
+
+export const malformedCall = (why: string): ReplicaError => new ReplicaError(INVALID_CALL, why, { status: 400 });
+
+/** The messages in them are not looked at: a bad one is refused on its own. */
+export function parseEntries(value: unknown): Entry[] {
+  if (!Array.isArray(value) || value.length > MAX_BATCH_ENTRIES) {
+    throw malformedCall(`The entries must be a list of at most ${MAX_BATCH_ENTRIES}.`);
+  }
+  return value.map((entry: unknown) => {
+    const {
+      messageCid: cid,
+      message,
+      encodedData: data,
+      position,
+      large,
+      withheld,
+    } = isObject(entry) ? entry : ({} as never);
+    const isPosition = position === undefined || (typeof position === 'string' && /^\d{1,40}$/.test(position));
+    if (!isMessageCid(cid) || !isPosition || (data !== undefined && typeof data !== 'string')) {
+      throw malformedCall('An entry needs a messageCid, and its position and encodedData must be text.');
+    }
+    return { cid, message, data, position, large: large === true, withheld: withheld === true };
+  });
+}
+
+/** The same for entries from another replica of the tenant, which may say when each first arrived. */
+export function parseOwnEntries(value: unknown): Entry[] {
+  return parseEntries(value).map((entry, at) => {
+    const { arrived } = (value as JsonObject[])[at] ?? {};
+    if (arrived === undefined) return entry;
+    if (typeof arrived === 'number' && Number.isSafeInteger(arrived) && arrived >= 0) return { ...entry, arrived };
+    throw malformedCall('The "arrived" of an entry must be a whole number of milliseconds.');
+  });
+}
+
+export function parseCids(value: unknown, max: number): string[] {
+  if (Array.isArray(value) && value.length <= max && value.every(isMessageCid)) return value;
+  throw malformedCall(`Expected a list of at most ${max} message CIDs.`);
+}
+
+/** Signed with a push, so that whoever sees the call cannot push other messages with it. */
+export const digestOfCids = (cids: readonly string[]): string => toBase64Url(sha256(cids.join(',')));

@@ -1,0 +1,32 @@
+/** Whose word on first arrivals a server takes from a push. spec/merge.md has the rules, under "Late arrivals". */
+import { delegatedEndpointIn } from '../../message/permissions.js';
+import { isCandidate, type Prepared } from '../../replica/ingest/incoming.js';
+import { liveWrite } from '../../rules/fold/facts.js';
+import type { Caller } from './caller.js';
+import type { Entry } from '../protocol/protocol.js';
+
+/** The entries, without their arrival times unless the pusher is the tenant or one of its providers. */
+export async function withBelievedArrivals(caller: Caller, entries: Entry[]): Promise<Entry[]> {
+  if (entries.every(({ arrived }) => arrived === undefined) || (await isBelieved(caller))) return entries;
+  return entries.map((entry) => ({ ...entry, arrived: undefined }));
+}
+
+async function isBelieved({ request, view: { tenant } }: Caller): Promise<boolean> {
+  if (request.signer === tenant.did) return true;
+  const ids = await tenant.see((facts) => request.grantIds.flatMap((id) => liveWrite(facts.record(id)) ?? []));
+  return (await tenant.rows.held(ids)).some(
+    (grant) =>
+      grant?.bytes && grant.terms?.grantee === request.signer && delegatedEndpointIn(grant.bytes) !== undefined,
+  );
+}
+
+/** What the pusher has signed itself reaches the tenant now, whatever it says. */
+export function stampOwnMessages({ request, view }: Caller, prepared: readonly Prepared[]): void {
+  const { did, services } = view.tenant;
+  if (request.signer === did) return;
+  for (const candidate of prepared.filter(isCandidate)) {
+    const { message } = candidate;
+    const signers = [message.signer, message.type === 'RecordsWrite' ? message.owner?.signer : undefined];
+    if (signers.includes(request.signer)) candidate.arrived = services.clock.now();
+  }
+}

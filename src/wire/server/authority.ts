@@ -1,0 +1,54 @@
+/** Ends a subscription as soon as a grant of its does, even while nothing flows or its window is full. */
+import { onAbort } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { millisOf, timestampOf } from '../../message/timestamp.js';
+import type { Request } from '../../message/types.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+
+/** Timers overflow after 24 days, the clock may be set meanwhile, and a grantor may revoke at another provider. */
+const MAX_SLEEP_MS = 60_000;
+/** A busy log costs one check in this long. What is sent meanwhile is checked by the feed itself. */
+const MIN_RECHECK_MS = 100;
+
+/** `recheck` throws once the request is no longer allowed. The result ends only by throwing: that, or the abort. */
+export function guardGrants(
+  tenant: Tenant,
+  request: Request,
+  recheck: () => unknown,
+): ((signal: AbortSignal) => Promise<never>) | undefined {
+  if (request.grantIds.length === 0 && !request.authorGrant) return undefined;
+  const { log, services } = tenant;
+  const { clock } = services;
+
+  const nextExpiryMs = (nowMs: number): Promise<number> =>
+    tenant.see((facts) => {
+      const view = ViewAt.current(facts, timestampOf(nowMs));
+      const grants = [request.authorGrant, ...request.grantIds.map((id) => view.grant(id).terms)];
+      const ends = grants.flatMap((grant) => (grant ? Math.floor(millisOf(grant.dateExpires)) + 1 : []));
+      return Math.min(...ends.filter((endMs) => endMs > nowMs));
+    });
+
+  return async (signal) => {
+    for (;;) {
+      // A grantor who is hosted here revokes in a log of their own.
+      const grantor = request.authorGrant?.grantor ?? tenant.did;
+      const logs = grantor === tenant.did ? [log] : [log, await services.grantors.logOf(grantor)];
+      const [positions, nowMs] = [logs.map(({ position }) => position), clock.now()];
+      const [expiryMs] = await Promise.all([nextExpiryMs(nowMs), recheck()]);
+      const round = new AbortController();
+      const stop = (): void => round.abort();
+      signal.throwIfAborted();
+      const stopListening = onAbort(signal, stop);
+      const cancel = clock.after(Math.min(MAX_SLEEP_MS, expiryMs - clock.now()), stop, { background: true });
+      await Promise.race(logs.map((each, at) => each.grownPast(positions[at] ?? 0, round.signal))).catch(
+        () => undefined,
+      );
+      const pauseMs = round.signal.aborted ? 0 : MIN_RECHECK_MS;
+      stop();
+      cancel();
+      stopListening();
+      await sleep(clock, pauseMs, signal);
+    }
+  };
+}

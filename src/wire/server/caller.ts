@@ -1,0 +1,66 @@
+/** Who may make one of our calls, and how far they may see. */
+import { ScopeView } from '../../closure/scope-view.js';
+import { timestampOf } from '../../message/timestamp.js';
+import type { Request } from '../../message/types.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { checkInvokedGrant } from '../../rules/grants.js';
+import type { Readable } from '../../rules/fold/needs.js';
+import { checkMessagesAccess } from '../../rules/reads.js';
+import { canonicalScope, type SyncScope } from '../../rules/scope.js';
+import type { TenantView } from '../../rules/view.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { refuse } from '../dwn/reply.js';
+import { openCall, type OpenedCall } from './open-call.js';
+import type { Visitor } from './visitor.js';
+
+interface Access {
+  /** Messages may be sent to the caller. Otherwise only digests. */
+  readonly mayRead: boolean;
+  /** The protocols whose messages may be sent. The scope's own is listed even where only its digest may be. */
+  readonly readable: Readable;
+  /** The protocols whose messages the fold alone judges when this caller pushes them. */
+  readonly trusted: Readable;
+}
+
+export interface Caller extends Access, OpenedCall {
+  readonly view: ScopeView;
+}
+
+const EVERYTHING: Access = { mayRead: true, readable: undefined, trusted: undefined };
+
+/** Throws the refusal, unless the call is signed, fresh, meant for this endpoint and method, and allowed. */
+export async function identify(tenant: Tenant, visitor: Visitor, method: string, message: unknown): Promise<Caller> {
+  const opened = await openCall(tenant.services, visitor, method, message, tenant.did);
+  const scope = canonicalScope(opened.call.scope);
+  const access = await accessOf(tenant, opened.request, scope);
+  return { ...opened, ...access, view: new ScopeView(tenant, scope, access.readable) };
+}
+
+export async function accessOf(tenant: Tenant, request: Request, scope: SyncScope): Promise<Access> {
+  if (request.author === tenant.did) return EVERYTHING;
+  const decided = await tenant.see((facts) => {
+    const now = timestampOf(tenant.services.clock.now());
+    const view = ViewAt.current(facts, [now, request.descriptor.messageTimestamp].sort()[1] ?? now);
+    return checkMessagesAccess(request, scope.protocol, view) ?? granted(request, scope, view);
+  });
+  return 'status' in decided ? refuse(decided) : decided;
+}
+
+function granted(request: Request, { protocol }: SyncScope, view: TenantView): Access {
+  const scopes = request.grantIds
+    .filter((grantId) => !checkInvokedGrant(request, grantId, view, () => undefined))
+    .flatMap((grantId) => view.grant(grantId).terms?.scope ?? []);
+  const protocolsFor = (method: string): Readable => {
+    const protocols = scopes.filter((scope) => scope.method === method).map((scope) => scope.protocol);
+    return protocols.every((each) => each !== undefined) ? protocols : undefined;
+  };
+
+  const read = protocolsFor('Read');
+  const readable = read && protocol !== undefined ? [...new Set([...read, protocol])].sort() : undefined;
+  return { mayRead: !read || read.some((each) => each === protocol), readable, trusted: protocolsFor('Sync') };
+}
+
+export function requireRead({ mayRead }: Access): void {
+  const cause = 'Reading messages takes a Messages/Read grant for the scope.';
+  if (!mayRead) refuse({ status: 401, code: 'GrantAuthorizationMethodMismatch', cause });
+}

@@ -1,0 +1,139 @@
+/** The server's side of our calls that only read. Each returns the JSON of its reply. */
+import type { ByteStream } from '../../base/bytes.js';
+import { ReplicaError } from '../../base/error.js';
+import type { JsonObject } from '../../base/json.js';
+import { parseDiffQuery } from '../../digest/diff-protocol.js';
+import { answerDiff } from '../../digest/diff-server.js';
+import { rootOf } from '../../replica/digests/digests.js';
+import type { Held } from '../../replica/storage/stored-message.js';
+import { Table } from '../../replica/storage/layout.js';
+import type { SyncScope } from '../../rules/scope.js';
+import { type Caller, requireRead } from './caller.js';
+import { OK } from '../dwn/reply.js';
+import { headFor } from './events.js';
+import { withRaw } from '../protocol/json-rpc.js';
+import {
+  batchesOf,
+  malformedCall,
+  MAX_BATCH_ENTRIES,
+  MAX_CLOSURE_ROOTS,
+  MAX_LISTED_WANTED,
+  parseCids,
+  REPLY_CHARS,
+} from '../protocol/protocol.js';
+import { digestOfWithheld, withheldIn } from '../protocol/withheld.js';
+
+const FETCH_PAGE_MESSAGES = 100;
+
+/** `covers`: the scopes that this replica is fed by, if it is a partial one. */
+export async function roots(
+  caller: Caller,
+  params: JsonObject,
+  covers: readonly SyncScope[] | undefined,
+): Promise<string> {
+  const { view, readable } = caller;
+  const { log } = view.tenant;
+  // Taken first, so that the digests hold at least what the log has up to it.
+  const { position } = log;
+  const { root, control, failures } = await view.digests({ exact: params.exact === true });
+  const { hash, count } = await root.subtree('');
+  const withheld = await withheldIn(view);
+  const from = countIn(params.withheldFrom, 'withheldFrom');
+  return JSON.stringify({
+    status: OK,
+    root: hash,
+    count,
+    control: control && (await rootOf({ tree: control })),
+    head: caller.mayRead ? await headFor(caller, position) : undefined,
+    moving: await view.hasChangedSince(position),
+    wanted: await wantedIn(caller),
+    withheld: digestOfWithheld(withheld),
+    withheldCids: params.withheldFrom === undefined ? undefined : withheld.slice(from, from + MAX_LISTED_WANTED),
+    failures: caller.mayRead ? failures.filter(({ code }) => code === 'ClosureDepthExceeded') : [],
+    readable,
+    pushOnly: !caller.mayRead || undefined,
+    covers: covers?.filter(({ protocol }) => !readable || readable.some((each) => each === protocol)),
+  });
+}
+
+async function wantedIn({ view }: Caller): Promise<string[]> {
+  const cids: string[] = [];
+  if (view.tenant.header.wanted === 0) return cids;
+  for await (const page of view.tenant.rows.listed(Table.wanted)) {
+    cids.push(...(await view.covered(page)).map(({ cid }) => cid));
+    if (cids.length >= MAX_LISTED_WANTED) break;
+  }
+  return cids.slice(0, MAX_LISTED_WANTED);
+}
+
+export async function diff({ view }: Caller, params: JsonObject): Promise<string> {
+  const query = parseDiffQuery(params.query);
+  const digests = await view.digests();
+  const tree = params.tree === 'root' || params.tree === 'control' ? digests[params.tree] : undefined;
+  if (!tree) throw malformedCall('"tree" must be "root", or for a scope that is not global "control".');
+  return JSON.stringify({ status: OK, answer: await answerDiff(tree, query) });
+}
+
+/** Answers the first `answered` CIDs. One that is not served, or not the caller's to read, is left out alike. */
+export async function fetch(caller: Caller, params: JsonObject): Promise<string> {
+  requireRead(caller);
+  const { view } = caller;
+  const cids = parseCids(params.cids, MAX_BATCH_ENTRIES);
+  const found: Held[] = [];
+  for (let at = 0, chars = 0; at < cids.length && chars < REPLY_CHARS; at += FETCH_PAGE_MESSAGES) {
+    const page = cids.slice(at, at + FETCH_PAGE_MESSAGES);
+    const covered = new Map(
+      (await view.covered(await view.tenant.rows.heldByCid(page))).map((held) => [held.cid, held]),
+    );
+    for (const held of page.flatMap((cid) => covered.get(cid) ?? [])) {
+      found.push(held);
+      chars += held.text.length + (held.encodedData?.length ?? 0);
+    }
+  }
+  const { json, last, isCut } = firstBatch(found);
+  const isFull = isCut || json.length >= REPLY_CHARS;
+  return withRaw({ status: OK, answered: isFull && last ? cids.indexOf(last.cid) + 1 : cids.length }, 'entries', json);
+}
+
+/** All that these messages depend on, from the `skip`th on. */
+export async function closure(caller: Caller, params: JsonObject): Promise<string> {
+  requireRead(caller);
+  const { view } = caller;
+  const helds = await view.tenant.rows.heldByCid(parseCids(params.cids, MAX_CLOSURE_ROOTS));
+  const { messages, failures } = await view.explainAll(await view.covered(helds));
+  const { json, isCut } = firstBatch(messages.slice(countIn(params.skip, 'skip')));
+  return withRaw({ status: OK, more: isCut, failures }, 'entries', json);
+}
+
+export async function download(caller: Caller, params: JsonObject): Promise<ByteStream> {
+  requireRead(caller);
+  const held = await heldIn(caller, params.messageCid);
+  const data = held.servesData ? caller.view.tenant.dataOf(held, countIn(params.offset, 'offset')) : undefined;
+  if (!data) throw new ReplicaError('DataMissing', `The data of ${held.cid} is not served here.`, { status: 404 });
+  return data;
+}
+
+/** Not only in the scope: a message that came as a dependency may have left the closure before its data has followed. */
+export async function heldIn({ view }: Caller, cid: unknown): Promise<Held> {
+  const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([cid], 1)));
+  if (!held?.served) throw new ReplicaError('MessageNotFound', 'No such message is served to you.', { status: 404 });
+  return held;
+}
+
+export function firstBatch(helds: readonly Held[]): { json: string; last: Held | undefined; isCut: boolean } {
+  const [batch] = batchesOf(
+    helds.map((held) => ({ held })),
+    REPLY_CHARS,
+  );
+  return {
+    json: batch?.json ?? '[]',
+    last: batch?.items.at(-1)?.held,
+    isCut: (batch?.items.length ?? 0) < helds.length,
+  };
+}
+
+export function countIn(value: unknown, name: string): number {
+  if (value === undefined) return 0;
+  if (typeof value === 'number' && Number.isSafeInteger(value) && value >= 0) return value;
+  throw malformedCall(`"${name}" must be a whole number.`);
+}

@@ -1,0 +1,197 @@
+/** The server's side of a push. */
+import type { JsonObject } from '../../base/json.js';
+import type { Root } from '../../closure/resolver.js';
+import type { Operation } from '../../message/types.js';
+import { explain } from '../../replica/query/explain.js';
+import { receiptFor } from '../../replica/ingest/ingest.js';
+import { parseOperation, type Receipt, refusedBy } from '../../replica/ingest/incoming.js';
+import { release } from '../../replica/ingest/prepare.js';
+import type { Tenant } from '../../replica/tenant.js';
+import { consentIn } from '../../rules/consent.js';
+import { isReadable } from '../../rules/fold/needs.js';
+import { END } from '../../rules/fold/place.js';
+import { conflict, unauthorized } from '../../rules/refusal.js';
+import { repudiationIn } from '../../rules/repudiation.js';
+import { retiredKeyIn } from '../../rules/retired-key.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { stampOwnMessages, withBelievedArrivals } from './arrivals.js';
+import type { Caller } from './caller.js';
+import { pushRefusal } from './redact-refusal.js';
+import { OK } from '../dwn/reply.js';
+import { viaOf } from './events.js';
+import { withRaw } from '../protocol/json-rpc.js';
+import { countIn, firstBatch } from './methods.js';
+import { digestOfCids, type Entry, malformedCall, MAX_CLOSURE_ROOTS, parseOwnEntries } from '../protocol/protocol.js';
+
+const NOT_COVERED = unauthorized('PushNotCovered', "The link's Messages grants do not cover this message.");
+
+interface Pushed {
+  readonly entry: Entry;
+  readonly receipt: Receipt;
+  /** Set where the direct door has refused a message that is not held. */
+  readonly refused?: Operation;
+}
+
+/** Decides which of the entries are committed, and in what slices. It answers for all of them. */
+export type Intake = (
+  entries: readonly Entry[],
+  commit: (some: readonly Entry[]) => Promise<Pushed[]>,
+) => Promise<Pushed[]>;
+
+/** Checks signatures at once, but commits only after `turn`, so that a connection's pushes keep their order. */
+export async function push(
+  caller: Caller,
+  params: JsonObject,
+  turn: Promise<unknown>,
+  intake: Intake = (all, commit) => commit(all),
+): Promise<string> {
+  const { view, call } = caller;
+  const entries = await withBelievedArrivals(caller, parseOwnEntries(params.entries));
+  if (call.digest !== digestOfCids(entries.map(({ cid }) => cid))) {
+    throw malformedCall('The entries are not the ones that the call was signed for.');
+  }
+  const skip = countIn(params.skip, 'skip');
+  // What a repair brings may be of any age, and what others push they have only passed on.
+  const isFresh = caller.request.author === view.tenant.did && params.repair !== true;
+  const marked = isFresh ? entries.map((entry) => ({ ...entry, fresh: true })) : entries;
+  const taken = await intake(marked, (some) => (caller.trusted ? byGrants : byFold)(caller, some, turn));
+  const pushed = view.readable ? await Promise.all(taken.map((each) => asTold(caller, each))) : taken;
+
+  const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
+  const deciders = roots.length === 0 ? [] : (await view.explainAll(roots.slice(0, MAX_CLOSURE_ROOTS))).messages;
+  const offered = new Set(entries.map(({ cid }) => cid));
+  const { json, isCut } = firstBatch(deciders.filter(({ cid }) => !offered.has(cid)).slice(skip));
+  const unusual = pushed
+    .map(({ receipt }) => receipt)
+    .filter(({ outcome, isNew, displaced, wantsData }) => outcome !== 'stored' || !isNew || displaced || wantsData);
+  return withRaw({ status: OK, receipts: await describe(caller, unusual), more: isCut || undefined }, 'deciders', json);
+}
+
+async function asTold({ view }: Caller, { entry, receipt, refused }: Pushed): Promise<Pushed> {
+  const refusal = receipt.refusal && (await pushRefusal(view, entry.message, receipt.refusal));
+  return { entry, receipt: { ...receipt, refusal }, refused: refusal?.decidedBy === undefined ? undefined : refused };
+}
+
+/** What the pusher would go on seeing otherwise than we do. With `explainsKnown`, also what we may not need as it does. */
+async function disputed({ view }: Caller, pushed: readonly Pushed[], explainsKnown: boolean): Promise<Root[]> {
+  // A global link is sent all that we serve anyway, so it is told only what makes it stop serving something.
+  const doubtful = pushed.filter(({ receipt: { outcome, displaced, refusal } }) =>
+    view.isGlobal ? displaced || (outcome === 'void' && !refusal?.missing) : outcome !== 'refused',
+  );
+  const helds = await view.tenant.rows.heldByCid(doubtful.map(({ entry }) => entry.cid));
+  const seenOtherwise = doubtful.flatMap(({ entry, receipt }, at) => {
+    const held = helds[at];
+    if (!held?.inFold) return [];
+    const isGoneHere = (entry.data !== undefined || entry.large) && !held.servesData && !receipt.wantsData;
+    return !held.served || isGoneHere || (explainsKnown && receipt.outcome === 'known') ? held : [];
+  });
+  return [
+    ...seenOtherwise,
+    ...pushed.flatMap(({ refused }) => (refused ? { cid: refused.cid, message: refused } : [])),
+  ];
+}
+
+/** Names the message that decided each case, unless the pusher must not know of it. */
+async function describe({ view, mayRead }: Caller, receipts: readonly Receipt[]): Promise<object[]> {
+  const refusals = receipts.map(({ refusal }) => refusal);
+  const displaced = view.isGlobal ? [] : [...receipts.entries()].filter(([, receipt]) => receipt.displaced);
+  for (const [at, { cid = '' }] of displaced.slice(0, MAX_CLOSURE_ROOTS)) {
+    const { cause, decidedBy } = await explain(view.tenant, cid);
+    refusals[at] = await pushRefusal(view, undefined, conflict('MessageDisplaced', cause, { decidedBy }));
+  }
+  const named = mayRead ? refusals.flatMap((refusal) => refusal?.decidedBy ?? []) : [];
+  const shown = new Set((await view.readableAmong(await view.tenant.rows.heldByCid(named))).map(({ cid }) => cid));
+
+  return receipts.map(({ cid, outcome, isNew, displaced, wantsData }, at) => {
+    const refusal = refusals[at];
+    return {
+      messageCid: cid,
+      outcome,
+      refusal: refusal && (shown.has(refusal.decidedBy ?? '') ? refusal : { ...refusal, decidedBy: undefined }),
+      isNew: isNew || undefined,
+      displaced: displaced || undefined,
+      wantsData: wantsData || undefined,
+    };
+  });
+}
+
+async function byFold(caller: Caller, entries: readonly Entry[], turn: Promise<unknown>): Promise<Pushed[]> {
+  const { tenant } = caller.view;
+  const via = viaOf(caller);
+  const prepared = await tenant.prepare(entries);
+  stampOwnMessages(caller, prepared);
+  try {
+    await turn;
+    const receipts = await tenant.commit(prepared, { via });
+    return receipts.map((receipt, at) => ({ entry: entries[at] as Entry, receipt }));
+  } finally {
+    await release(prepared);
+  }
+}
+
+/**
+ * The fold judges what a Messages/Sync grant covers. What the caller may only read has no more standing than anyone's
+ * write. All else is refused alike, before it is looked up, so that a receipt tells nothing of it.
+ */
+async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise<unknown>): Promise<Pushed[]> {
+  const { tenant } = caller.view;
+  const pushed: Pushed[] = [];
+  const parsed: { entry: Entry; message: Operation }[] = [];
+  for (const entry of entries) {
+    try {
+      parsed.push({ entry, message: parseOperation(entry.message) });
+    } catch (error) {
+      pushed.push({ entry, receipt: refusedBy(error, entry.cid) });
+    }
+  }
+
+  await turn;
+  const subjects = await subjectsOf(
+    tenant,
+    parsed.map(({ message }) => message),
+  );
+  const trusted: Entry[] = [];
+  for (const [at, { entry, message }] of parsed.entries()) {
+    const subject = subjects[at];
+    if (subject && isTrusted(caller, subject)) trusted.push(entry);
+    else if (subject && isReadable(caller.readable, subject) && message.cid === entry.cid) {
+      pushed.push(await byDirectDoor(tenant, entry, message));
+    } else pushed.push({ entry, receipt: { cid: entry.cid, outcome: 'refused', refusal: NOT_COVERED } });
+  }
+  return [...pushed, ...(await byFold(caller, trusted, turn))];
+}
+
+/** Anyone can give a write the schema of a retired key or a consent, so being readable as one is not enough. */
+function isTrusted({ trusted, view }: Caller, subject: Operation): boolean {
+  const isFlat = subject.type === 'RecordsWrite' && subject.descriptor.protocol === undefined;
+  if (!trusted || !isFlat) return isReadable(trusted, subject);
+  const isRepudiation = subject.author === view.tenant.did && repudiationIn(subject) !== undefined;
+  if (isRepudiation || consentIn(subject, view.tenant.did)) return isReadable(trusted, subject);
+  return trusted.length > 0 && retiredKeyIn(subject, view.tenant.did) !== undefined;
+}
+
+/** Each message, or for a delete its record's initial write if that is here or among them. */
+function subjectsOf(tenant: Tenant, messages: readonly Operation[]): Promise<(Operation | undefined)[]> {
+  const initials = new Map(
+    messages.flatMap((each) => (each.type === 'RecordsWrite' && each.initial ? [[each.recordId, each] as const] : [])),
+  );
+  return tenant.see((facts) =>
+    messages.map((message) =>
+      message.type === 'RecordsDelete'
+        ? (initials.get(message.recordId) ?? new ViewAt(facts, END).ancestor(message.recordId))
+        : message,
+    ),
+  );
+}
+
+async function byDirectDoor(tenant: Tenant, entry: Entry, message: Operation): Promise<Pushed> {
+  const [held] = await tenant.rows.heldByCid([entry.cid]);
+  const known = held?.inFold && receiptFor({ held, isNew: false, hasChanged: false });
+  if (known && !(known.wantsData && entry.data !== undefined)) return { entry, receipt: known };
+  const receipt = await tenant.submit(entry);
+  return {
+    entry,
+    receipt: { ...receipt, cid: entry.cid, wantsData: receipt.outcome === 'parked' },
+    refused: receipt.refusal?.decidedBy === undefined ? undefined : message,
+  };
+}

@@ -1,0 +1,82 @@
+/** The stream for a caller who may not read everything: no frame is sent, cut or timed by what it may not read. */
+import { onAbort } from '../../base/abort.js';
+import { Condition } from '../../base/condition.js';
+import { WeakCache } from '../../base/weak-cache.js';
+import type { ScopeView } from '../../closure/scope-view.js';
+import type { ProgressToken } from '../../message/json.js';
+import type { LogEntry } from '../../replica/log/entry.js';
+import type { Tenant } from '../../replica/tenant.js';
+import type { Cursors } from './cursors.js';
+import type { Feed } from './feed.js';
+
+const PAGE_ENTRIES = 200;
+
+const allHeads = new WeakMap<Tenant, WeakCache<Heads>>();
+
+/**
+ * The heads that one link is given. Its stream passes each with an empty frame, so the checkpoint of a quiet scope
+ * moves when the link asks, and not when others write. This lasts only as long as a stream holds it.
+ */
+export class Heads {
+  readonly given = new Condition();
+  last: { readonly position: number; readonly tick: number } | undefined;
+  /** Those of the link's newest stream. */
+  streamed: Cursors | undefined;
+
+  static of(tenant: Tenant, link: string): Heads {
+    const links = allHeads.get(tenant) ?? new WeakCache<Heads>();
+    allHeads.set(tenant, links);
+    return links.get(link) ?? links.set(link, new Heads());
+  }
+
+  async give(cursors: Cursors, position: number): Promise<ProgressToken | undefined> {
+    cursors.tick = this.streamed?.tick ?? 0;
+    cursors.skipAhead();
+    const head = await cursors.at(position);
+    const { last } = this;
+    this.last = { position: Math.max(position, last?.position ?? 0), tick: Math.max(cursors.tick, last?.tick ?? 0) };
+    this.given.notify();
+    return head;
+  }
+}
+
+/** Hands `feed` pages of readable entries alone. */
+export function restrictedFeed(feed: Feed, view: ScopeView, heads: Heads): Feed {
+  const { cursors } = feed;
+  const unsent: LogEntry[] = [];
+  let position = feed.from;
+  let passed = heads.last;
+  heads.streamed = cursors;
+
+  return {
+    ...feed,
+    async news(after, signal) {
+      signal.throwIfAborted();
+      const done = new AbortController();
+      const stopListening = onAbort(signal, () => done.abort(signal.reason));
+      try {
+        await Promise.race([
+          view.tenant.log.grownPast(after, done.signal),
+          heads.given.until(() => heads.last !== passed, done.signal),
+        ]);
+      } finally {
+        stopListening();
+        done.abort();
+      }
+    },
+    async *frames(entries, isEnd) {
+      position += entries.length;
+      unsent.push(...(await view.readableEntries(entries)));
+      while (unsent.length >= (isEnd ? 1 : PAGE_ENTRIES)) yield* feed.frames(unsent.splice(0, PAGE_ENTRIES), isEnd);
+
+      const { last } = heads;
+      if (!last || last === passed || last.position > position) return;
+      if (unsent.length > 0) yield* feed.frames(unsent.splice(0), isEnd);
+      passed = last;
+      cursors.tick = Math.max(cursors.tick, last.tick);
+      const cursor = await cursors.at(position);
+      const json = JSON.stringify({ type: 'events', cursor, entries: [] });
+      yield { json, position: Number(cursor?.position), events: 0 };
+    },
+  };
+}
