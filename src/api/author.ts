@@ -1,6 +1,7 @@
 /** Signs an app's changes, and sends them through the direct door: this tenant's, or by the queue a target's. */
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
+import { KeyedQueues } from '../base/queue.js';
 import { own } from '../base/json.js';
 import { checkTarget, type Sender } from '../delivery/client/sender.js';
 import { didOf } from '../identity/did.js';
@@ -47,7 +48,7 @@ export class Author {
     private readonly signer: Signer,
     private readonly sender: Sender,
     /** The last timestamp given. And each change to a record or protocol builds on the one before, so they take turns. */
-    private readonly order = { last: '', turns: new Map<string, Promise<unknown>>() },
+    private readonly order = { last: '', changes: new KeyedQueues() },
     private readonly attempt?: Attempt,
   ) {}
 
@@ -234,11 +235,7 @@ export class Author {
   }
 
   inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {
-    const { turns } = this.order;
-    const result = (turns.get(key) ?? Promise.resolve()).then(change);
-    const turn = result.catch(() => undefined).finally(() => turns.get(key) === turn && turns.delete(key));
-    turns.set(key, turn);
-    return result;
+    return this.order.changes.of(key).run(change);
   }
 }
 

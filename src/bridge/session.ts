@@ -1,7 +1,7 @@
 /** A link's session with a DWN that has no tokens and no digest. The state machine and the ledger are the usual ones. */
 import { Condition } from '../base/condition.js';
 import { ReplicaError } from '../base/error.js';
-import { Serial } from '../base/serial.js';
+import { Queue } from '../base/queue.js';
 import { ScopeView } from '../closure/scope-view.js';
 import { type Outcome, unclosedBy } from '../link/repair/compare.js';
 import type { ListStatus } from '../link/lists.js';
@@ -33,7 +33,7 @@ export class ListSession extends Session {
   readonly #parts: SessionParts;
   readonly #reach: Reach;
   /** A host takes no locks, so only one thing writes to it at a time. */
-  readonly #turns = new Serial();
+  readonly #turns = new Queue();
   readonly #heard = new Condition();
   readonly #sentNeeds = new Set<string>();
   #opened: Opened | undefined;

@@ -1,7 +1,7 @@
 /** Keeps the newest document that was seen of each did:dht. A gateway cannot forge one, but it can serve an old one. */
 import { ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
-import { Serial } from '../base/serial.js';
+import { Queue } from '../base/queue.js';
 import type { Cluster } from '../store/cluster/cluster.js';
 import { succeeds } from '../store/errors.js';
 import { methodOf, parseDidDocument, type Resolution } from './did.js';
@@ -34,7 +34,7 @@ function versionOf(did: string, value: unknown, metadata: unknown): Version | un
 }
 
 export class NewestDocuments implements DidResolver {
-  readonly #saves = new Serial();
+  readonly #saves = new Queue();
   /** What the next save will write. Look-ups come in hundreds, and share one synced batch. */
   readonly #pending = new Map<string, Version>();
   /** What the store had no room for. */

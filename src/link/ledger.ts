@@ -1,5 +1,5 @@
 import { Condition } from '../base/condition.js';
-import { Serial } from '../base/serial.js';
+import { Queue } from '../base/queue.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ProgressToken } from '../message/json.js';
 import type { Prepared, Receipt } from '../replica/ingest/incoming.js';
@@ -99,7 +99,7 @@ export class Ledger {
   #isSaved = true;
   #cancelSave: (() => void) | undefined;
   readonly #key: string;
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
 
   constructor(
     private readonly tenant: Tenant,

@@ -3,7 +3,7 @@ import { untilAborted } from '../../base/abort.js';
 import { systemClock } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import { createNetwork } from '../../net/network.js';
 import type { Host } from '../../replica/host.js';
 import { engineFailure, IdentitySync, type Work } from './identity-sync.js';
@@ -26,8 +26,8 @@ export class ReplicaSyncEngine<A = never> {
   readonly #events = new Emitter<SyncEngineEvents>();
   readonly #identities = new Map<string, IdentitySync>();
   /** Syncs, and changes to an identity that they may be at work on, go one at a time. */
-  readonly #turns = new Serial();
-  readonly #changes = new Serial();
+  readonly #turns = new Queue();
+  readonly #changes = new Queue();
   #agent: A | undefined;
   #opened: Promise<Opened> | undefined;
   #stop = new AbortController();
@@ -125,7 +125,7 @@ export class ReplicaSyncEngine<A = never> {
     const opened = this.#opened;
     return (this.#closed ??= (async () => {
       await this.stopSync(0);
-      await this.#changes.idle();
+      await this.#changes.onIdle();
       await (await opened?.catch(() => undefined))?.tenants.close();
       await this.#options.previous?.close();
     })());

@@ -2,7 +2,7 @@
 import type { Clock, Random } from '../../base/clock.js';
 import { Lru } from '../../base/lru.js';
 import { LISTED } from '../../store/port.js';
-import { Lanes } from '../firehose/lanes.js';
+import { KeyedQueues } from '../../base/queue.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
 import { sortable } from '../store.js';
@@ -66,7 +66,7 @@ export interface AccountsOptions {
 export class Accounts {
   /** Rises whenever a job is added, moved or removed. */
   jobChanges = 0;
-  readonly #lanes = new Lanes();
+  readonly #queues = new KeyedQueues();
   readonly #cache = new Lru<string, string>(MAX_CACHED_ACCOUNTS);
 
   constructor(private readonly options: AccountsOptions) {}
@@ -86,7 +86,7 @@ export class Accounts {
   }
 
   async read(did: string): Promise<Account | undefined> {
-    const text = await this.#lanes.run(did, () => this.#text(did));
+    const text = await this.#queues.of(did).run(() => this.#text(did));
     return text === undefined ? undefined : (JSON.parse(text) as Account);
   }
 
@@ -95,7 +95,7 @@ export class Accounts {
    * Afterwards the account has a job if it needs one, unless it is to `rest` until it is next changed.
    */
   update<T>(did: string, change: (account: Account) => T, { rest = false } = {}): Promise<T> {
-    return this.#lanes.run(did, async () => {
+    return this.#queues.of(did).run(async () => {
       const { journal, state, clock, random } = this.options;
       const stored = await this.#text(did);
       const account: Account = stored === undefined ? { audit: state.audits } : (JSON.parse(stored) as Account);
@@ -115,7 +115,7 @@ export class Accounts {
   }
 
   idle(): Promise<void> {
-    return this.#lanes.idle();
+    return this.#queues.onIdle();
   }
 
   #text(did: string): string | Promise<string | undefined> {

@@ -4,7 +4,7 @@ import type { Rate } from '../../net/rate-limit.js';
 import { Budgets } from '../firehose/budget.js';
 import { type Authentic, authenticate, isCommit, stepOf } from '../firehose/chain.js';
 import type { RepoEvent, StreamEvent } from '../firehose/frames.js';
-import { Lanes } from '../firehose/lanes.js';
+import { KeyedQueues } from '../../base/queue.js';
 import { isAccountDid } from '../identities.js';
 import { EMPTY_TREE } from '../repo/mst-node.js';
 import { type Account, doubt, hearOf, statusOf } from './accounts.js';
@@ -33,7 +33,7 @@ function isNews(account: Account, epoch: number, kind: 'repo' | 'account' | 'ide
 const isWhole = (message: Authentic): boolean => (isCommit(message) ? message.prevData : message.data) === EMPTY_TREE;
 
 export class Follower {
-  readonly #lanes = new Lanes();
+  readonly #queues = new KeyedQueues();
   readonly #budgets: Budgets;
 
   constructor(
@@ -64,13 +64,13 @@ export class Follower {
       });
     if (event.type === '#identity') {
       const draft = { type: 'identity', did, handle: event.handle } as const;
-      return this.#lanes.run(did, () =>
-        change((account) => outbox.add(isNews(account, epoch, 'identity', seq) ? [draft] : [], [], finish)),
-      );
+      return this.#queues
+        .of(did)
+        .run(() => change((account) => outbox.add(isNews(account, epoch, 'identity', seq) ? [draft] : [], [], finish)));
     }
     if (event.type === '#account') {
       const upstream = { active: event.active, ...(event.status !== undefined && { status: event.status }) };
-      return this.#lanes.run(did, () =>
+      return this.#queues.of(did).run(() =>
         change((account) => {
           const announce = account.seen?.account === undefined;
           if (!isNews(account, epoch, 'account', seq)) return finish();
@@ -81,7 +81,7 @@ export class Follower {
 
     // Out of its lane, so that the signatures of one account are checked side by side too.
     const verdict = this.#judge(event);
-    const inTurn = this.#lanes.run(did, async () => {
+    const inTurn = this.#queues.of(did).run(async () => {
       const message = await verdict;
       await change((account) => {
         const isNew = isNews(account, epoch, 'repo', seq);

@@ -2,7 +2,7 @@
 import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
 import { LISTED } from '../../store/port.js';
-import { Lanes } from '../firehose/lanes.js';
+import { KeyedQueues } from '../../base/queue.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, settled, statusOf } from './account.js';
 import type { Context } from './context.js';
@@ -27,7 +27,7 @@ const NONE: readonly string[] = [];
 const listedUnder = (account: Account): readonly string[] => (statusOf(account).active && account.collections) || NONE;
 
 export class Accounts extends Emitter<{ due: number }> {
-  readonly #lanes = new Lanes();
+  readonly #queues = new KeyedQueues();
   readonly #cache = new Lru<string, Account>(CACHE_BYTES);
 
   constructor(
@@ -47,7 +47,7 @@ export class Accounts extends Emitter<{ due: number }> {
     decide: (account: Account | undefined, ready: T) => Update | undefined,
     ready?: Promise<T>,
   ): Promise<void> {
-    return this.#lanes.run(did, async () => {
+    return this.#queues.of(did).run(async () => {
       const before = this.#cache.get(did) ?? (await this.journal.read<Account>(ACCOUNTS + did));
       const update = decide(before, (await ready) as T);
       if (!update) return;
@@ -65,7 +65,7 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   idle(): Promise<void> {
-    return this.#lanes.idle();
+    return this.#queues.onIdle();
   }
 
   #store(did: string, before: Account, { account, message, restate, time }: Update): void {
@@ -89,7 +89,7 @@ export class Accounts extends Emitter<{ due: number }> {
     }
     const row = account && JSON.stringify(after);
     journal.put(ACCOUNTS + did, row);
-    if (row) this.#cache.set(did, after, row.length);
+    if (row) this.#cache.set(did, after, { size: row.length });
     else this.#cache.delete(did);
 
     if (before.due === after.due) return;

@@ -1,6 +1,6 @@
 /** The rollback window as its readers see it: the newest frames from memory, and the rest from the store. */
 import { Emitter } from '../../base/emitter.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import type { Store } from '../../store/port.js';
 import { type Bounds, boundsIn, type Entry, entryKey, frameKey, WINDOW } from './rows.js';
 
@@ -28,7 +28,7 @@ export class Window extends Emitter<{ grown: void }> {
   readonly #recent = new Map<number, Sequenced>();
   #recentFrom = 1;
   #recentBytes = 0;
-  readonly #changes = new Serial();
+  readonly #changes = new Queue();
   #nextRefresh: Promise<void> | undefined;
 
   constructor(
@@ -63,7 +63,7 @@ export class Window extends Emitter<{ grown: void }> {
   }
 
   idle(): Promise<void> {
-    return this.#changes.idle();
+    return this.#changes.onIdle();
   }
 
   /** Without readers, frames need not be fetched ahead. */

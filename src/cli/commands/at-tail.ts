@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { aborted } from '../../base/abort.js';
 import { collect, fromUtf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import type { Consumer, ConsumerEvent } from '../../atproto/consumer/interface.js';
 import { openConsumer } from '../../atproto/consumer/open.js';
 import { checkAccountDid } from '../../atproto/identities.js';
@@ -46,7 +46,7 @@ async function readDids(file: string): Promise<string[]> {
 
 /** Keeps the consumer's list equal to the file's, and as it was while the file is faulty. */
 function followFile(consumer: Consumer, file: string, list: () => Promise<Set<string>>, current: Set<string>): void {
-  const serial = new Serial();
+  const serial = new Queue();
   const reread = async (): Promise<void> => {
     const next = await list();
     const [added, removed] = [

@@ -1,7 +1,7 @@
 /** Works off the queue: in order for each target, and each target at its own pace. */
 import { sleep } from '../../base/clock.js';
 import { messageOf, quote } from '../../base/error.js';
-import { Slots } from '../../base/slots.js';
+import { Queue } from '../../base/queue.js';
 import { backoffDelayMs } from '../../net/backoff.js';
 import type { Network } from '../../net/port.js';
 import { type Attempt, Carrier } from './remote-write.js';
@@ -13,7 +13,7 @@ const GIVE_UP = { afterMs: 30 * 24 * 3_600_000, failures: 20 };
 const MAX_RETRY_AFTER_MS = 3_600_000;
 
 export class Lanes {
-  readonly #sends = new Slots(MAX_SENDS_AT_ONCE);
+  readonly #sends = new Queue(MAX_SENDS_AT_ONCE);
   readonly #running = new Map<string, Promise<void>>();
   /** Running lanes that must look at the queue once more before they end. */
   readonly #woken = new Set<string>();

@@ -1,6 +1,6 @@
 /** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
 import { ReplicaError } from '../../base/error.js';
-import { Slots } from '../../base/slots.js';
+import { KeyedQueues, Queue } from '../../base/queue.js';
 import { Tasks } from '../../base/tasks.js';
 import type { Taken } from './receiver.js';
 import type { KeeperParts } from '../anti-entropy/reconciler.js';
@@ -11,8 +11,8 @@ const DOWNLOADS_AT_ONCE_PER_OWNER = 2;
 const MAX_QUEUED_DOWNLOADS = 1_000;
 
 export class Downloads {
-  readonly #running = new Slots(DOWNLOADS_AT_ONCE);
-  readonly #byOwner = new Map<string, Slots>();
+  readonly #running = new Queue(DOWNLOADS_AT_ONCE);
+  readonly #byOwner = new KeyedQueues(DOWNLOADS_AT_ONCE_PER_OWNER);
   readonly #unfinished = new Tasks((error) => this.parts.onError(error));
 
   constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
@@ -39,16 +39,12 @@ export class Downloads {
       peers.options.signal.throwIfAborted();
       return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
     };
-    const owners = this.#byOwner.get(owner) ?? new Slots(DOWNLOADS_AT_ONCE_PER_OWNER);
-    this.#byOwner.set(owner, owners);
     try {
-      await owners.run(() => this.#running.run(download));
+      await this.#byOwner.of(owner).run(() => this.#running.run(download));
       return true;
     } catch (error) {
       if (error instanceof ReplicaError) return false;
       throw error;
-    } finally {
-      if (owners.isIdle && this.#byOwner.get(owner) === owners) this.#byOwner.delete(owner);
     }
   }
 }

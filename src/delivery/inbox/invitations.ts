@@ -1,5 +1,5 @@
 /** Contexts that have been offered to a tenant, and that it has not accepted. They wait at its provider. */
-import { Serial } from '../../base/serial.js';
+import { KeyedQueues } from '../../base/queue.js';
 import { timestampOf } from '../../message/timestamp.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { acceptsAll } from '../protocol/follows.js';
@@ -35,7 +35,7 @@ async function stored(tenant: Tenant): Promise<Stored[]> {
 
 const oldestKept = ({ services }: Tenant): string => timestampOf(Math.max(0, services.clock.now() - KEPT_MS));
 
-const turns = new WeakMap<Tenant, Serial>();
+const queues = new KeyedQueues<Tenant>();
 
 /**
  * `isAccepted` says that a consent has come meanwhile, and may have missed the invitation.
@@ -46,9 +46,7 @@ export function invite(
   context: SharedContext,
   protocols: readonly string[],
 ): Promise<{ isAccepted: boolean }> {
-  const serial = turns.get(tenant) ?? new Serial();
-  turns.set(tenant, serial);
-  return serial.run(async () => {
+  return queues.of(tenant).run(async () => {
     const isNew = await list(tenant, context, protocols);
     return { isAccepted: isNew && (await tenant.see((facts) => acceptsAll(facts, context, protocols))) };
   });

@@ -2,7 +2,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { addTo } from '../../base/lists.js';
-import { Slots } from '../../base/slots.js';
+import { Queue } from '../../base/queue.js';
 import type { Operation } from '../../message/types.js';
 import type { Held } from '../../replica/storage/stored-message.js';
 import {
@@ -47,7 +47,7 @@ export interface Taken {
 }
 
 export class Intake {
-  readonly #slots = new Slots(TENANTS_AT_ONCE);
+  readonly #slots = new Queue(TENANTS_AT_ONCE);
 
   constructor(
     private readonly services: Tenant['services'],

@@ -1,12 +1,12 @@
 /** A consent without `owner` lets anyone in, so what only such a consent admits is charged to the open budget. */
-import { Serial } from '../../base/serial.js';
+import { KeyedQueues } from '../../base/queue.js';
 import { checkBudget } from '../../replica/ingest/budgets.js';
 import type { Candidate, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { ConsentKey } from '../../rules/consent.js';
 import type { SharedContext } from '../protocol/protocol.js';
 
-const turns = new WeakMap<Tenant, Serial>();
+const queues = new KeyedQueues<Tenant>();
 
 /** Stores messages of an accepted context. Resolves to `undefined`, and stores none, if the budget has no room. */
 export async function storeAccepted(
@@ -23,9 +23,7 @@ export async function storeAccepted(
   const messages = charged.filter(({ budget }) => budget).map(({ message }) => message);
   const limits = await tenant.services.budgets.limitsOf(tenant.did);
   // One parcel at a time, so that two cannot both take the last room.
-  const serial = turns.get(tenant) ?? new Serial();
-  turns.set(tenant, serial);
-  return serial.run(async () => {
+  return queues.of(tenant).run(async () => {
     const refusal = await tenant.writer.run(async (txn) => {
       const ids = await txn.idsOf(messages.map(({ cid }) => cid));
       const added = messages.filter((_, at) => ids[at] === undefined);

@@ -1,7 +1,7 @@
 /** Who holds a role in a context of an owner's, remembered until the log says that it may have changed. */
 import { addTo } from '../../base/lists.js';
 import { Lru } from '../../base/lru.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import type { Held } from '../../replica/storage/stored-message.js';
 import { recordPages } from '../../replica/query/pages.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -24,7 +24,7 @@ const rosters = new WeakMap<Tenant, Roster>();
 
 export class Roster {
   readonly #remembered = new Lru<string, Remembered>(MAX_REMEMBERED_HOLDERS, (_, { holding }) => holding.size + 1);
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
   #position = 0;
 
   private constructor(private readonly tenant: Tenant) {}
@@ -65,11 +65,11 @@ export class Roster {
     const { log, rows, header } = this.tenant;
     const [from, to] = [this.#position, log.position];
     if (to - from > MAX_FOLLOWED_ENTRIES || from < header.trimmed) this.#remembered.clear();
-    if (this.#remembered.count > 0 && from < to) {
+    if (this.#remembered.size > 0 && from < to) {
       const helds = await rows.held((await log.read(from, to - from)).map(({ id }) => id));
       const subjects = await rows.subjectsOf(helds.filter((held) => held !== undefined));
       const isForgotten = helds.includes(undefined) || subjects.includes(undefined);
-      for (const [key, remembered] of this.#remembered.entries()) {
+      for (const [key, remembered] of [...this.#remembered]) {
         if (isForgotten || subjects.some((held) => isAt(held, remembered))) this.#remembered.delete(key);
       }
     }

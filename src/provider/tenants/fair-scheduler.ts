@@ -1,7 +1,7 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
-import { Slots } from '../../base/slots.js';
+import { KeyedQueues } from '../../base/queue.js';
 
 /** A tenant has company for this long after another one's request. */
 const COMPANY_MS = 2_000;
@@ -27,7 +27,8 @@ export const isBulk = (items: readonly unknown[]): boolean => items.length > MAX
  * time that nobody waits long behind it.
  */
 export class Turns {
-  readonly #queues = new Map<string, Slots>();
+  readonly #requests = new KeyedQueues(REQUESTS_AT_ONCE);
+  readonly #slices = new KeyedQueues();
   readonly #quiet = new Condition();
   #running = 0;
   #begun = 0;
@@ -44,7 +45,7 @@ export class Turns {
     this.#running++;
     this.#begun++;
     try {
-      return await (this.#hasCompany(did) ? this.#queued(`${client} ${did}`, REQUESTS_AT_ONCE, work) : work());
+      return await (this.#hasCompany(did) ? this.#queued(this.#requests, `${client} ${did}`, work) : work());
     } finally {
       if (--this.#running === 0) this.#quiet.notify();
     }
@@ -64,7 +65,7 @@ export class Turns {
     while (at < items.length && this.#hasCompany(did)) {
       const size = this.#aloneForMs(did) < QUIET_MS ? SLICE_MESSAGES : QUIET_SLICE_MESSAGES;
       const slice = items.slice(at, (at += size));
-      results.push(...(await this.#queued(did, 1, () => this.#slice(() => work(slice)))));
+      results.push(...(await this.#queued(this.#slices, did, () => this.#slice(() => work(slice)))));
     }
     return at < items.length ? [...results, ...(await work(items.slice(at)))] : results;
   }
@@ -94,11 +95,7 @@ export class Turns {
     await setImmediate();
   }
 
-  #queued<T>(key: string, concurrency: number, work: () => Promise<T>): Promise<T> {
-    const queue = this.#queues.get(key) ?? new Slots(concurrency);
-    this.#queues.set(key, queue);
-    return queue
-      .runBriefly(systemClock, PLACE_HELD_MS, () => work())
-      .finally(() => queue.isIdle && this.#queues.get(key) === queue && this.#queues.delete(key));
+  #queued<T>(queues: KeyedQueues, key: string, work: () => Promise<T>): Promise<T> {
+    return queues.of(key).runBriefly(systemClock, PLACE_HELD_MS, () => work());
   }
 }

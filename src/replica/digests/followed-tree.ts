@@ -1,4 +1,4 @@
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import { DigestChanges, type DigestTree } from '../../digest/tree.js';
 import { Turn } from '../../store/cluster/optimistic-lock.js';
 import { ProgressGapError } from '../log/log.js';
@@ -46,7 +46,7 @@ export class FollowedTree {
   readonly #tree: DigestTree;
   readonly #edit: DigestEdit;
   readonly #turn: Turn;
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
   #changes = new DigestChanges();
   /** What the tree and the unsaved changes cover together, and what the tree covers alone. */
   #position: number | undefined;
@@ -98,7 +98,7 @@ export class FollowedTree {
   }
 
   idle(): Promise<void> {
-    return this.#serial.idle();
+    return this.#serial.onIdle();
   }
 
   get #positionKey(): string {

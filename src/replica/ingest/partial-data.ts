@@ -1,7 +1,7 @@
 /** Large data that has partly arrived. It is kept on disk, so that a transfer resumes where it broke. */
 import { type ByteStream, concatBytes } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { succeeds } from '../../store/errors.js';
 import type { Batch, Value } from '../../store/port.js';
@@ -24,7 +24,7 @@ interface Progress {
 const NOTHING: Progress = { bytes: 0, pieces: 0, time: 0 };
 
 export class PartialData {
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
   readonly #finishing = new Map<MessageId, Promise<Receipt | undefined>>();
 
   constructor(private readonly tenant: Tenant) {}

@@ -1,5 +1,5 @@
 /** A device's decision on each blocked suspect: it repudiates the message, pardons it, or lets it into the fold. */
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import { didOf } from '../../identity/did.js';
 import type { Signer } from '../../identity/types.js';
 import { buildDelete, buildWrite, type Signing } from '../../message/build.js';
@@ -33,7 +33,7 @@ interface Finding {
 }
 
 export class Repudiator {
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
   /** The header's count of suspects when the last review began. */
   #reviewed = 0;
 

@@ -1,3 +1,4 @@
+import { Queue } from '../../base/queue.js';
 import { didOf } from '../../identity/did.js';
 import { StoreConflict } from '../../store/errors.js';
 import { leaseLost } from '../../store/cluster/leases.js';
@@ -57,7 +58,7 @@ export class Writer {
   readonly #queue: Job[] = [];
   #running: Promise<void> | undefined;
   #nextRefresh: Promise<void> | undefined;
-  #refreshed: Promise<unknown> = Promise.resolve();
+  readonly #refreshes = new Queue();
 
   constructor(
     private readonly parts: { rows: Rows; life: Life; services: Services; committed(): void },
@@ -86,13 +87,10 @@ export class Writer {
   /** Resolves once the header has all that any process had committed before the call. */
   refresh(): Promise<void> {
     if (!this.parts.services.cluster.isShared) return Promise.resolve();
-    if (this.#nextRefresh) return this.#nextRefresh;
-    const refresh = this.#refreshed.then(async () => {
+    return (this.#nextRefresh ??= this.#refreshes.run(async () => {
       this.#nextRefresh = undefined;
       await this.#readHeader();
-    });
-    this.#refreshed = refresh.catch(() => undefined);
-    return (this.#nextRefresh = refresh);
+    }));
   }
 
   async idle(): Promise<void> {

@@ -1,7 +1,7 @@
 import { amongProcesses } from '#store/platform';
 import type { Clock, Random } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import { StoreConflict, succeeds } from '../errors.js';
 import { type Lease, type Leases, SoleLeases, type Work } from './leases.js';
 import type { Batch, Expected, Notice, Store } from '../port.js';
@@ -27,7 +27,7 @@ export class Cluster {
   readonly #topics = new Emitter<Record<string, string | undefined>>();
   readonly #subscribed = new Set<string>();
   readonly #leases = new Set<Leases | SoleLeases>();
-  readonly #conditionalWrites = new Serial();
+  readonly #conditionalWrites = new Queue();
   readonly #seenUntil = new Map<string, number>();
   #sweepAtKeys = FIRST_SWEEP_AT_KEYS;
 

@@ -9,7 +9,7 @@
  */
 import { uuidV4 } from '../../base/clock.js';
 import { assert, ReplicaError } from '../../base/error.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import type { Cluster } from './cluster.js';
 import { succeeds } from '../errors.js';
 import { type Expected, TRANSIENT, under } from '../port.js';
@@ -62,7 +62,7 @@ export class Leases {
   /** Parts whose work is ending, by their keys. */
   readonly #leaving = new Map<string, Promise<void>>();
   #others = new Map<string, { count: string; stillFor: number }>();
-  readonly #serial = new Serial();
+  readonly #serial = new Queue();
   readonly #unsubscribe: () => void;
   #count = 0;
   #cancelBeat = (): void => {};

@@ -5,7 +5,7 @@
  */
 import { utf8 } from '../../base/bytes.js';
 import { Lru } from '../../base/lru.js';
-import { Serial } from '../../base/serial.js';
+import { Queue } from '../../base/queue.js';
 import { storeClosed } from '../errors.js';
 import { ReadWriteLock } from './lock.js';
 import { type Change, changed, EMPTY_PAGE, lowerBound, type Page, sizeOf, valueIn } from './page.js';
@@ -51,7 +51,7 @@ export class PagedStore implements Store {
   #shelved: readonly string[] = [];
   #journal = { size: 0, entries: 0 };
   readonly #cache = new Lru<string, Page>(MAX_CACHED_SIZE, (_, page) => page.size);
-  readonly #writes = new Serial();
+  readonly #writes = new Queue();
   /** A read keeps to the version that it began on, so a checkpoint waits for it. */
   readonly #lock = new ReadWriteLock();
   #closing: Promise<void> | undefined;

@@ -1,5 +1,5 @@
 import { Condition } from '../../base/condition.js';
-import { Slots } from '../../base/slots.js';
+import { KeyedQueues } from '../../base/queue.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Feed } from './feed.js';
 import { BATCH_CHARS, WINDOW_CHARS } from '../protocol/protocol.js';
@@ -10,10 +10,10 @@ const MAX_PAGE_ENTRIES = 200;
 const WINDOW_FRAMES = 1_000;
 
 /** A write wakes all of a tenant's subscribers. If they all made their frames at once, memory would grow with their number. */
-const framing = new WeakMap<Tenant, Slots>();
 const PAGES_AT_ONCE = 4;
 /** A page that takes longer waits for something else, such as a digest that is being built. */
 const PAGE_SLOT_MS = 20;
+const framing = new KeyedQueues<Tenant>(PAGES_AT_ONCE);
 
 /**
  * Sends a feed as fast as its reader takes it. Events are read from the log when there is room for them, so a slow
@@ -72,8 +72,6 @@ export class Subscription {
   async #pump(signal: AbortSignal): Promise<void> {
     const { tenant, feed } = this;
     const { log } = tenant;
-    const slots = framing.get(tenant) ?? new Slots(PAGES_AT_ONCE);
-    framing.set(tenant, slots);
     let endOfStored = feed.replays ? log.position : Infinity;
     for (let position = feed.from; ;) {
       if (position >= endOfStored) {
@@ -82,9 +80,11 @@ export class Subscription {
       }
       await (feed.news?.(position, signal) ?? log.grownPast(position, signal));
       await this.#room(signal);
-      position = await slots.runBriefly(tenant.services.clock, PAGE_SLOT_MS, (leave) =>
-        this.#sendPage(position, endOfStored, leave, signal),
-      );
+      position = await framing
+        .of(tenant)
+        .runBriefly(tenant.services.clock, PAGE_SLOT_MS, (leave) =>
+          this.#sendPage(position, endOfStored, leave, signal),
+        );
       await this.#sending;
     }
   }
