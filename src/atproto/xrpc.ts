@@ -5,7 +5,7 @@ import { isObject, type JsonObject, parseObject } from '../base/json.js';
 import { readBody } from '../net/http/body.js';
 import { showUrl } from '../net/failures.js';
 import type { HttpResponse, Network } from '../net/port.js';
-import { retryAfterMsOf } from '../net/retry-after.js';
+import { retryAfterMsOf } from '../net/retry.js';
 import { parseUrl } from '../net/url.js';
 import { statusIn, type Status } from './firehose/status.js';
 import { isTid } from './repo/syntax.js';

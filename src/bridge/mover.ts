@@ -1,6 +1,5 @@
 /** Moves messages between a tenant and a host. One message's trouble holds up no other. */
 import type { ByteStream } from '../base/bytes.js';
-import { sleep } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import type { ScopeView } from '../closure/scope-view.js';
@@ -8,11 +7,11 @@ import { isMessageCid } from '../digest/packed-cid.js';
 import type { Report } from '../link/report.js';
 import { INLINE_DATA_BYTES } from '../message/data-cid.js';
 import { readBody } from '../net/http/body.js';
+import { resendIfAsked } from '../net/retry.js';
 import type { Held } from '../replica/storage/stored-message.js';
 import type { Incoming, Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/client/channel.js';
-import { MAX_PATIENT_WAIT_MS } from '../wire/protocol/protocol.js';
 import type { Traffic } from '../wire/client/traffic.js';
 import { heldPages } from './held-pages.js';
 import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
@@ -20,7 +19,6 @@ import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 const PARALLEL_READS = 16;
 const MAX_LISTED_MESSAGES = 2_000_000;
 const MAX_CURSOR_CHARS = 4_096;
-const MAX_WAITS = 5;
 
 export interface MoverParts {
   readonly view: ScopeView;
@@ -208,17 +206,14 @@ export class Mover {
 
   async #ask<T>(call: () => Promise<T>): Promise<T> {
     const { signal } = this.#parts;
-    for (let waits = 0; ; waits++) {
+    return resendIfAsked(this.#tenant.services.clock, signal, async () => {
       signal.throwIfAborted();
       try {
         return await call();
       } catch (error) {
-        const failure = hostFailure(error);
-        const waitMs = failure.retryAfterMs;
-        if (waitMs === undefined || waitMs > MAX_PATIENT_WAIT_MS || waits === MAX_WAITS) throw failure;
-        await sleep(this.#tenant.services.clock, waitMs, signal);
+        throw hostFailure(error);
       }
-    }
+    });
   }
 }
 

@@ -1,8 +1,8 @@
 /** Delivery at one provider: puts the parts together, and gives them the shards that this process leases. */
-import PQueue from 'p-queue';
 import { aborted } from '../base/abort.js';
 import { required, ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
+import { KeyedRunner } from '../base/keyed-runner.js';
 import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
@@ -51,7 +51,7 @@ export class Delivery {
   readonly #shards = new Map<number, Shard>();
   readonly #stopped = new AbortController();
   readonly #downloads: Downloads;
-  readonly #surveys = new PQueue({ concurrency: 1 });
+  readonly #surveys = new KeyedRunner((error) => this.options.onError(error));
   readonly #undo: (() => unknown)[];
 
   constructor(private readonly options: DeliveryOptions) {
@@ -126,18 +126,16 @@ export class Delivery {
     this.#stopped.abort(
       new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
     );
-    await Promise.all([...undone, this.#downloads.idle(), this.#surveys.onIdle()]);
+    await Promise.all([...undone, this.#downloads.idle(), this.#surveys.idle()]);
   }
 
-  /** Finds what was written while nobody was listening. One survey that has not begun yet serves all who ask. */
+  /** Finds what was written while nobody was listening. */
   #survey(): void {
-    if (this.#surveys.size > 0) return;
-    const survey = async (): Promise<void> => {
+    this.#surveys.wake('all', async () => {
       for await (const did of this.options.registry.hosted()) {
         if (this.#stopped.signal.aborted) return;
         if (this.#shards.has(shardOf(did)) && (await this.#parts.watch.isConcerned(did))) this.wake(did);
       }
-    };
-    this.#surveys.add(survey).catch(this.options.onError);
+    });
   }
 }

@@ -1,14 +1,15 @@
 /** Delivery's running work for one shard of DIDs: the outboxes of those owners, and the keepers of their contexts. */
 import { sleep } from '../base/clock.js';
-import { backoffDelayMs } from '../net/backoff.js';
+import { KeyedRunner } from '../base/keyed-runner.js';
+import { retryUntilDone } from '../net/retry.js';
 import type { Lease } from '../store/cluster/cluster.js';
 import { Keeper, type KeeperParts } from './anti-entropy/reconciler.js';
 import type { Prompt } from './inbox/memberships.js';
 import { Outbox } from './outbox/outbox.js';
 import type { Watch } from './watch.js';
 
-/** After our own trouble, such as a full disk, work is tried again about this many failures' back-off later. */
-const FAILURES_ASSUMED = 6;
+/** The wait after our own trouble, such as a full disk. */
+const AFTER_FAILURE = { firstMs: 8_000, maxMs: 8_000 };
 /** Between two of a shard's contexts, so that a start does not call every owner's provider at once. */
 const RESUME_GAP_MS = 200;
 
@@ -18,8 +19,7 @@ export interface ShardParts extends KeeperParts {
 }
 
 export class Shard {
-  /** Each job that is running, and whether it is to run again. */
-  readonly #jobs = new Map<string, { again: boolean; done: Promise<void> }>();
+  readonly #jobs = new KeyedRunner();
   readonly #keepers = new Map<string, Keeper>();
 
   constructor(
@@ -65,30 +65,14 @@ export class Shard {
     });
   }
 
-  async idle(): Promise<void> {
-    while (this.#jobs.size > 0) await Promise.all(Array.from(this.#jobs.values(), ({ done }) => done));
+  idle(): Promise<void> {
+    return this.#jobs.idle();
   }
 
-  /** One at a time for each name. Asked for while it runs, it runs once more. */
   #run(name: string, job: () => Promise<void>): void {
-    const { signal } = this.lease;
-    const { clock, random } = this.parts.peers.options.services;
-    const running = this.#jobs.get(name);
-    if (running) running.again = true;
-    if (running || signal.aborted) return;
-    const state = { again: true, done: Promise.resolve() };
-    this.#jobs.set(name, state);
-    state.done = (async () => {
-      while (state.again && !signal.aborted) {
-        state.again = false;
-        await job().catch(async (error: unknown) => {
-          if (signal.aborted) return;
-          this.parts.onError(error);
-          state.again = true;
-          await sleep(clock, backoffDelayMs(FAILURES_ASSUMED, random()), signal).catch(() => undefined);
-        });
-      }
-      this.#jobs.delete(name);
-    })();
+    const { peers, onError } = this.parts;
+    this.#jobs.wake(name, () =>
+      retryUntilDone(peers.options.services, this.lease.signal, job, { ...AFTER_FAILURE, onError }),
+    );
   }
 }

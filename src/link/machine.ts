@@ -1,6 +1,5 @@
 /** What a link does next. It does no I/O: `link.ts` runs the effects, and feeds the results back as events. */
-import { backoffDelayMs } from '../net/backoff.js';
-import { MAX_PATIENT_WAIT_MS } from '../wire/protocol/protocol.js';
+import { backoffDelayMs, MAX_RESEND_WAIT_MS } from '../net/retry.js';
 
 export type Phase = 'initial' | 'live' | 'degraded_poll' | 'repairing' | 'paused';
 
@@ -171,9 +170,9 @@ function fail(state: Machine, jitter: number, how: { kind?: string; retryAfterMs
   const failures = state.failures + 1;
   const failed: Machine = { ...state, failures, task: 'none', attempt: state.attempt + 1, askedAgain: false };
   const disconnect: Effect = { type: 'disconnect' };
+  const delayMs = backoffDelayMs(failures, jitter, how);
   if (how.retryAfterMs !== undefined) {
-    const delayMs = how.retryAfterMs + backoffDelayMs(failures, jitter);
-    const wait = how.retryAfterMs > MAX_PATIENT_WAIT_MS ? 'long' : 'short';
+    const wait = how.retryAfterMs > MAX_RESEND_WAIT_MS ? 'long' : 'short';
     const told: Effect[] = wait === 'long' || failures > RECONNECTS_BEFORE_POLLING ? [{ type: 'rejectAll' }] : [];
     return { state: { ...failed, wait }, effects: [disconnect, ...told, { type: 'timer', delayMs }] };
   }
@@ -184,7 +183,7 @@ function fail(state: Machine, jitter: number, how: { kind?: string; retryAfterMs
     };
   }
   if (failures <= RECONNECTS_BEFORE_POLLING && how.kind !== 'noSocket' && state.phase !== 'degraded_poll') {
-    return { state: failed, effects: [disconnect, { type: 'timer', delayMs: backoffDelayMs(failures, jitter) }] };
+    return { state: failed, effects: [disconnect, { type: 'timer', delayMs }] };
   }
   // Each round from now on tries the socket, and polls if that fails.
   return { state: { ...failed, phase: 'degraded_poll', task: 'poll' }, effects: [disconnect, { type: 'poll' }] };

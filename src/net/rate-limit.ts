@@ -1,3 +1,8 @@
+import { type Clock, sleep } from '../base/clock.js';
+import { ReplicaError } from '../base/error.js';
+import { Lru } from '../base/lru.js';
+
+const MAX_KEYS = 100_000;
 /** An error in the last digit must not cost another millisecond. */
 const ROUNDING_SLACK_MS = 1e-6;
 
@@ -31,7 +36,41 @@ export class TokenBucket {
   }
 
   /** For what is paid afterwards. It may leave a debt, which later requests wait out. */
-  spend(): void {
+  spend(nowMs: number): void {
+    this.waitMs(nowMs);
     this.#tokens--;
   }
 }
+
+/** A token bucket for each of very many keys. A key that is forgotten to make room starts afresh. */
+export class RateLimiter {
+  readonly #buckets = new Lru<string, TokenBucket>(MAX_KEYS);
+
+  constructor(private readonly rate: Rate) {}
+
+  /** Like `waitMs` of the key's bucket, but makes none: a forged request must not push out other keys. */
+  waitMs(key: string, nowMs: number, rate = this.rate): number {
+    const bucket = this.#buckets.get(key);
+    return bucket?.rate.perSecond === rate.perSecond ? bucket.waitMs(nowMs) : 0;
+  }
+
+  /** A key that is given another rate than last time starts afresh. */
+  bucket(key: string, rate = this.rate): TokenBucket {
+    let bucket = this.#buckets.get(key);
+    if (bucket?.rate.perSecond !== rate.perSecond) this.#buckets.set(key, (bucket = new TokenBucket(rate)));
+    return bucket;
+  }
+
+  /** Takes the cost and returns 0, or takes nothing and returns the wait in ms. No cost counts for more than a burst. */
+  take(key: string, nowMs: number, cost = 1): number {
+    return this.bucket(key).take(nowMs, Math.min(cost, this.rate.burst));
+  }
+
+  /** Waits until the key has a token, and takes it. */
+  async acquire(key: string, clock: Clock, signal: AbortSignal): Promise<void> {
+    for (let waitMs; (waitMs = this.take(key, clock.now())) > 0;) await sleep(clock, waitMs, signal);
+  }
+}
+
+export const rateLimited = (cause: string, retryAfterMs: number): ReplicaError =>
+  new ReplicaError('RateLimited', cause, { status: 429, transient: true, retryAfterMs });

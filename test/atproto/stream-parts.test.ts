@@ -2,7 +2,6 @@ import * as dagCbor from '@ipld/dag-cbor';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { openConsumer } from '../../src/atproto/consumer/open.js';
-import { Budgets } from '../../src/atproto/firehose/budget.js';
 import { decodeFrame, encodeErrorFrame, encodeFrame, MAX_AT_FRAME_BYTES } from '../../src/atproto/firehose/frames.js';
 import { Watermark } from '../../src/atproto/firehose/watermark.js';
 import { serveRelay } from '../../src/atproto/relay/relay.js';
@@ -10,6 +9,7 @@ import { linkTo } from '../../src/atproto/repo/cid.js';
 import { EMPTY_TREE } from '../../src/atproto/repo/mst-node.js';
 import { concatBytes, fromHex } from '../../src/base/bytes.js';
 import { ReplicaError } from '../../src/base/error.js';
+import { RateLimiter } from '../../src/net/rate-limit.js';
 import { openStore } from '../../src/store/open.js';
 
 /** Never asked: neither has an account to look up, and the consumer is not iterated. */
@@ -95,7 +95,7 @@ test('a watermark stands just before the first event that is not finished', () =
 });
 
 test('a budget gives each key its burst and then its rate, also after the clock is set back', () => {
-  const budgets = new Budgets({ perSecond: 2, burst: 3 });
+  const budgets = new RateLimiter({ perSecond: 2, burst: 3 });
   expect([budgets.take('a', 9_000, 2), budgets.take('a', 9_000, 2), budgets.take('a', 9_000)]).toEqual([0, 500, 0]);
   expect([budgets.take('b', 9_000, 100), budgets.take('a', 9_499), budgets.take('a', 9_500)]).toEqual([0, 1, 0]);
   expect([budgets.take('a', 0), budgets.take('a', 500)]).toEqual([500, 0]);

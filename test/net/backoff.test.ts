@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { backoffDelayMs } from '../../src/net/backoff.js';
+import { backoffDelayMs } from '../../src/net/retry.js';
 
 test('the delay doubles up to its cap', () => {
   const delays = [0, 1, 2, 3, 7, 8, 5000].map((failures) => backoffDelayMs(failures, 0));

@@ -2,9 +2,8 @@
  * Goes through all accounts, for what the stream has not told: their history at the start, what a gap hid, or a last
  * commit that was lost. It only marks them, a page at a time, and resumes after a restart.
  */
-import { sleep } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backOff } from '../../net/retry.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { isAccountDid } from '../identities.js';
 import { pagesUnder } from '../store.js';
@@ -65,7 +64,7 @@ export function requestAudit({ state, journal, changed }: Context): void {
 
 /** Ends when the consumer does. */
 export async function runAudits(context: Context): Promise<void> {
-  const { state, journal, clock, random, changed, signal } = context;
+  const { state, journal, clock, changed, signal } = context;
   for (let failures = 0; ;) {
     const { audit } = state;
     if (!audit) {
@@ -84,9 +83,7 @@ export async function runAudits(context: Context): Promise<void> {
       const outcome = error.transient ? '' : ' Only accounts that the stream names are followed.';
       report(context, { code: 'ListFailed', message: `Cannot list the accounts: ${error.message}${outcome}` });
       next = error.transient ? audit : { id: audit.id, through: 'rows' };
-      if (error.transient) {
-        await sleep(clock, Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random())), signal);
-      }
+      if (error.transient) await backOff(context, ++failures, signal, error);
     }
     // Unless another has begun meanwhile.
     if (state.audit === audit) [state.audit, state.auditedAt] = [next, clock.now()];

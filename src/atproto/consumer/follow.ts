@@ -1,7 +1,6 @@
 /** What each event of the stream does to its account. */
 import { quote, ReplicaError } from '../../base/error.js';
-import type { Rate } from '../../net/rate-limit.js';
-import { Budgets } from '../firehose/budget.js';
+import { type Rate, RateLimiter } from '../../net/rate-limit.js';
 import { type Authentic, authenticate, isCommit, stepOf } from '../firehose/chain.js';
 import type { RepoEvent, StreamEvent } from '../firehose/frames.js';
 import { KeyedQueues } from '../../base/queue.js';
@@ -34,13 +33,13 @@ const isWhole = (message: Authentic): boolean => (isCommit(message) ? message.pr
 
 export class Follower {
   readonly #queues = new KeyedQueues();
-  readonly #budgets: Budgets;
+  readonly #budgets: RateLimiter;
 
   constructor(
     private readonly context: Context,
     budget = DEFAULT_BUDGET,
   ) {
-    this.#budgets = new Budgets(budget);
+    this.#budgets = new RateLimiter(budget);
   }
 
   /** Call it in the order of the stream. `finish` is called once the cursor may pass the event. */

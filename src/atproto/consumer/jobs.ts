@@ -1,9 +1,8 @@
 /** Works through the stored queue of accounts that need repair. An account has one job, however many its reasons. */
 import { ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
-import type { Rate } from '../../net/rate-limit.js';
+import { backoffDelayMs } from '../../net/retry.js';
+import { type Rate, RateLimiter } from '../../net/rate-limit.js';
 import { under } from '../../store/port.js';
-import { Budgets } from '../firehose/budget.js';
 import { type Account, JOB_QUEUES } from './accounts.js';
 import { check } from './check.js';
 import { type Context, report } from './context.js';
@@ -35,7 +34,7 @@ async function repair(context: Context, did: string, account: Account): Promise<
   if (unanswered) throw unanswered;
 }
 
-async function runJob(context: Context, did: string, budgets: Budgets): Promise<void> {
+async function runJob(context: Context, did: string, budgets: RateLimiter): Promise<void> {
   const { accounts, clock, random, signal } = context;
   const account = await accounts.read(did);
   if (!account?.job || account.job.dueAt > clock.now()) return;
@@ -46,7 +45,7 @@ async function runJob(context: Context, did: string, budgets: Budgets): Promise<
   } catch (error) {
     if (!(error instanceof ReplicaError) || signal.aborted) throw error;
     report(context, error, did);
-    waitMs = Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random(), RETRIES));
+    waitMs = backoffDelayMs(++failures, random(), { ...RETRIES, retryAfterMs: error.retryAfterMs });
   }
   await accounts.update(
     did,
@@ -65,7 +64,7 @@ export async function runJobs(
   concurrency = DEFAULT_CONCURRENCY,
 ): Promise<void> {
   const { accounts, journal, store, clock, changed, signal } = context;
-  const budgets = new Budgets(JOB_RATE);
+  const budgets = new RateLimiter(JOB_RATE);
   const running = new Map<string, Promise<void>>();
   let mustLook = true;
   const lookAgain = (): void => {

@@ -4,8 +4,7 @@ import { ReplicaError } from '../../base/error.js';
 import { Lru } from '../../base/lru.js';
 import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
-import type { Rate } from '../../net/rate-limit.js';
-import { Budgets } from '../firehose/budget.js';
+import { type Rate, RateLimiter } from '../../net/rate-limit.js';
 import type { Identities } from '../identities.js';
 import { withDeadline } from '../signal.js';
 import { QUERY_TIMEOUT_MS } from '../xrpc.js';
@@ -35,14 +34,14 @@ export interface SourcesOptions {
 
 export class Sources {
   readonly upstream: Source;
-  readonly #upstreamBudget: Budgets;
-  readonly #hostBudgets: Budgets;
+  readonly #upstreamBudget: RateLimiter;
+  readonly #hostBudgets: RateLimiter;
   readonly #pausedUntil = new Lru<string, number>(MAX_PAUSED_SERVICES);
 
   constructor(private readonly options: SourcesOptions) {
     this.upstream = options.upstream;
-    this.#upstreamBudget = new Budgets(options.requestRate ?? UPSTREAM_RATE);
-    this.#hostBudgets = new Budgets(options.requestRate ?? HOST_RATE);
+    this.#upstreamBudget = new RateLimiter(options.requestRate ?? UPSTREAM_RATE);
+    this.#hostBudgets = new RateLimiter(options.requestRate ?? HOST_RATE);
   }
 
   /** Absent where the account names none, or it is the upstream itself. */
@@ -56,7 +55,7 @@ export class Sources {
     const { clock, signal } = this.options;
     const isUpstream = url === this.upstream.url;
     const budgets = isUpstream ? this.#upstreamBudget : this.#hostBudgets;
-    await budgets.turn(url, clock, signal);
+    await budgets.acquire(url, clock, signal);
     const retryAfterMs = (this.#pausedUntil.get(url) ?? 0) - clock.now();
     if (retryAfterMs > (isUpstream ? MAX_UPSTREAM_WAIT_MS : 0)) {
       throw new ReplicaError('XrpcFailed', `${showUrl(url)} has asked us to wait.`, { transient: true, retryAfterMs });

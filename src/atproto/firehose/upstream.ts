@@ -1,8 +1,8 @@
 /** One service's stream, across as many connections as it takes. */
-import { type Clock, type Random, sleep } from '../../base/clock.js';
+import type { Clock, Random } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backOff } from '../../net/retry.js';
 import { FRAME_TOO_LARGE } from '../../net/socket/frames.js';
 import type { Frame, Network, Socket } from '../../net/port.js';
 import { syncUrl } from '../xrpc.js';
@@ -83,7 +83,7 @@ const ended = (message: string): ReplicaError => new ReplicaError('StreamEnded',
 
 /** Ends only when the signal aborts. It reads no faster than it is read. */
 export async function* subscribe(options: UpstreamOptions): AsyncGenerator<UpstreamEvent, void> {
-  const { url, network, clock, random, signal, onNotice } = options;
+  const { url, network, clock, signal, onNotice } = options;
   let { cursor } = options;
   let lastGiven: number | undefined;
   let failures = 0;
@@ -143,7 +143,7 @@ export async function* subscribe(options: UpstreamOptions): AsyncGenerator<Upstr
       const error = yield* connectAndRead();
       signal.throwIfAborted();
       onNotice({ type: 'disconnected', error });
-      await sleep(clock, Math.max(error.retryAfterMs ?? 0, backoffDelayMs(++failures, random())), signal);
+      await backOff(options, ++failures, signal, error);
     }
   } catch (error) {
     if (!signal.aborted) throw error;

@@ -1,7 +1,7 @@
 /** Runs what accounts are due for, a few at a time, and gently on each host. It is all in the store, so it outlasts a crash. */
 import { Condition } from '../../base/condition.js';
+import { RateLimiter } from '../../net/rate-limit.js';
 import { under } from '../../store/port.js';
-import { Budgets } from '../firehose/budget.js';
 import { Repair } from './repair.js';
 import { CHORES } from './rows.js';
 import type { Term } from './term.js';
@@ -19,7 +19,7 @@ export class Chores {
   /** For each account that is being seen to, the collections that its stream has told of meanwhile. */
   readonly #running = new Map<string, Set<string>>();
   readonly #hosts = new Map<string | undefined, { running: number; nextSlot: number }>();
-  readonly #fetches = new Budgets(FETCHES);
+  readonly #fetches = new RateLimiter(FETCHES);
   readonly #changed = new Condition();
   #nextLook = 0;
 

@@ -2,8 +2,8 @@
 import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
-import { Budgets } from '../firehose/budget.js';
+import { RateLimiter } from '../../net/rate-limit.js';
+import { backOff } from '../../net/retry.js';
 import { sameStatus } from '../firehose/status.js';
 import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
 import { Watermark } from '../firehose/watermark.js';
@@ -22,7 +22,7 @@ const LISTINGS = { perSecond: 1 / 600, burst: 3 };
 
 export class Follower {
   readonly #finished = new Condition();
-  readonly #rate: Budgets;
+  readonly #rate: RateLimiter;
   #watermark: Watermark;
   #inFlightBytes = 0;
   #isConnected = false;
@@ -33,7 +33,7 @@ export class Follower {
     private readonly signal: AbortSignal,
   ) {
     const { hostRate } = term.context.limits;
-    this.#rate = new Budgets({ perSecond: hostRate, burst: hostRate * BURST_SECONDS });
+    this.#rate = new RateLimiter({ perSecond: hostRate, burst: hostRate * BURST_SECONDS });
     this.#watermark = new Watermark(host.row.cursor);
   }
 
@@ -67,11 +67,11 @@ export class Follower {
   /** Compares the host's accounts with ours, when it is new and after each gap in its stream. */
   async list(): Promise<never> {
     const { host, signal } = this;
-    const { clock, random, options, log } = this.term.context;
-    const listings = new Budgets(LISTINGS);
+    const { clock, options, log } = this.term.context;
+    const listings = new RateLimiter(LISTINGS);
     for (;;) {
       await host.changed.until(() => this.#isConnected && host.row.toList !== undefined, signal);
-      await listings.turn('', clock, signal);
+      await listings.acquire('', clock, signal);
       const [relistings, quiet] = [host.relistings, host.row.toList === 'first'];
       for (let cursor: string | undefined, failures = 0, isDone = quiet && options.backfill === false; !isDone;) {
         try {
@@ -85,7 +85,7 @@ export class Follower {
           if (signal.aborted || !(error instanceof ReplicaError)) throw error;
           log[failures === 0 ? 'warn' : 'debug']({ upstream: host.name, code: error.code }, error.message);
           isDone = !error.transient;
-          if (!isDone) await sleep(clock, error.retryAfterMs ?? backoffDelayMs(++failures, random()), signal);
+          if (!isDone) await backOff(this.term.context, ++failures, signal, error);
         }
       }
       if (relistings === host.relistings) host.change({ toList: undefined });

@@ -1,7 +1,7 @@
 /** Decides whether an upstream's event counts, and what it changes. */
 import { sleep } from '../../base/clock.js';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
-import { Budgets } from '../firehose/budget.js';
+import { RateLimiter } from '../../net/rate-limit.js';
 import { authenticate, type Authentic } from '../firehose/chain.js';
 import type { AccountEvent, IdentityEvent, RepoEvent, StreamEvent } from '../firehose/frames.js';
 import { FAILURE_TTL_MS } from '../identities.js';
@@ -33,12 +33,12 @@ const hostFull = ({ name }: Host): ReplicaError =>
   new ReplicaError('HostAccountLimit', `${quote(name)} has as many accounts as it may.`);
 
 export class Intake {
-  readonly #budgets: Budgets;
-  readonly #warnings = new Budgets({ perSecond: 0.1, burst: 10 });
+  readonly #budgets: RateLimiter;
+  readonly #warnings = new RateLimiter({ perSecond: 0.1, burst: 10 });
 
   constructor(private readonly term: Term) {
     const { accountRate, accountBurst } = term.context.limits;
-    this.#budgets = new Budgets({ perSecond: accountRate, burst: accountBurst });
+    this.#budgets = new RateLimiter({ perSecond: accountRate, burst: accountBurst });
   }
 
   /** Checks start at once, so that one account's signatures are verified together. Only decisions wait their turn. */

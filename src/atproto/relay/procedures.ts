@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { isPrivateHost } from '../../net/address.js';
-import { Budgets } from '../firehose/budget.js';
+import { RateLimiter } from '../../net/rate-limit.js';
 import { page } from '../store.js';
 import { serviceOf, syncUrl } from '../xrpc.js';
 import type { Context } from './context.js';
@@ -29,7 +29,7 @@ async function carryOut(context: Context, order: Order): Promise<Answer> {
 }
 
 export function requestCrawl(): Route {
-  const [perCaller, inAll] = [new Budgets(CRAWLS_PER_CALLER), new Budgets(CRAWLS_IN_ALL)];
+  const [perCaller, inAll] = [new RateLimiter(CRAWLS_PER_CALLER), new RateLimiter(CRAWLS_IN_ALL)];
 
   async function answer({ context, request }: Exchange): Promise<Answer> {
     const { cluster, options, limits, clock, network, named, signal } = context;

@@ -1,6 +1,6 @@
 /** Sets one account right: asks its upstream what the stream left in doubt, verifies its repository, and pays a `#sync` that is owed. */
 import { quote, ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backoffDelayMs } from '../../net/retry.js';
 import { checkFetched } from '../firehose/chain.js';
 import { isDeleted } from '../firehose/status.js';
 import { openRepo } from '../repo/read.js';
@@ -61,11 +61,12 @@ export class Repair {
     // A doubt that came meanwhile stays.
     const isAnswered = !failure && JSON.stringify(before.doubt) === JSON.stringify(start.doubt);
     const account = isAnswered ? { ...before, doubt: undefined } : before;
-    const backOffMs = backoffDelayMs((before.failures ?? 0) + 1, random(), RETRIES);
+    const backoff = { ...RETRIES, retryAfterMs: failure?.retryAfterMs };
+    const retryAt = clock.now() + backoffDelayMs((before.failures ?? 0) + 1, random(), backoff);
     const times = [
       account.throttledUntil,
       account.withheld && statusOf(account).active && !account.throttledUntil ? clock.now() + GRACE_MS : undefined,
-      account.doubt || needsIndex(account) ? clock.now() + Math.max(backOffMs, failure?.retryAfterMs ?? 0) : undefined,
+      account.doubt || needsIndex(account) ? retryAt : undefined,
     ].filter((time) => time !== undefined);
     return { account: { ...account, failures, due: times.length > 0 ? Math.ceil(Math.min(...times)) : undefined } };
   }

@@ -5,7 +5,7 @@
 import { setMaxListeners } from 'node:events';
 import { sleep } from '../../base/clock.js';
 import { Tasks } from '../../base/tasks.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backOff } from '../../net/retry.js';
 import type { Lease } from '../../store/cluster/cluster.js';
 import { type Account, doubted, dueBy } from './account.js';
 import { Accounts } from './accounts.js';
@@ -119,7 +119,7 @@ export class Term {
 
 /** Leads until the lease ends. */
 export async function lead(context: Context, lease: Lease): Promise<void> {
-  const { clock, random, metrics, log } = context;
+  const { metrics, log } = context;
   metrics.leading.set(1);
   for (let failures = 0; !lease.signal.aborted;) {
     const ended = new AbortController();
@@ -136,7 +136,7 @@ export async function lead(context: Context, lease: Lease): Promise<void> {
       if (lease.signal.aborted) break;
       log.error({ err: error }, 'stopped reading the upstreams, and will resume from what is stored');
       failures = context.window.last > before ? 1 : failures + 1;
-      await sleep(clock, backoffDelayMs(failures, random()), lease.signal).catch(() => undefined);
+      await backOff(context, failures, lease.signal).catch(() => undefined);
     }
   }
   metrics.leading.set(0);

@@ -1,8 +1,7 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
 import { ReplicaError } from '../../base/error.js';
-import { Lru } from '../../base/lru.js';
 import { usableEndpoints } from '../../identity/endpoints.js';
-import { type Rate, TokenBucket } from '../../net/rate-limit.js';
+import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import type { Entry } from '../../wire/protocol/protocol.js';
 import type { Opened } from './callers.js';
@@ -15,10 +14,9 @@ const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
 /** For all origins together, since a DID costs nothing. */
 const TOTAL_FORWARD_RATE: Rate = { perSecond: 4_000, burst: 40_000 };
 const FORWARD_UNIT_CHARS = 16_384;
-const MAX_RATED_ORIGINS = 10_000;
 
 export class Coordinator {
-  readonly #allowances = new Lru<string, TokenBucket>(MAX_RATED_ORIGINS);
+  readonly #byOrigin = new RateLimiter(FORWARD_RATE);
   readonly #total = new TokenBucket(TOTAL_FORWARD_RATE);
 
   constructor(private readonly peers: Peers) {}
@@ -67,8 +65,7 @@ export class Coordinator {
   }
 
   #afford(origin: string, cost: number): boolean {
-    const allowance = this.#allowances.get(origin) ?? new TokenBucket(FORWARD_RATE);
-    this.#allowances.set(origin, allowance);
+    const allowance = this.#byOrigin.bucket(origin);
     const now = this.peers.options.services.clock.now();
     for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0 || this.#total.take(now) > 0) return false;
     return true;

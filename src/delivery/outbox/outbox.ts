@@ -6,7 +6,7 @@ import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { Tasks } from '../../base/tasks.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backoffDelayMs } from '../../net/retry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Expected } from '../../store/port.js';
 import { address } from './address.js';

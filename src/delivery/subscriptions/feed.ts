@@ -1,5 +1,4 @@
 /** One `RecordsSubscribe` to an owner, made with one follower's grant and serving all who read the same. */
-import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
@@ -9,7 +8,7 @@ import { cidOf } from '../../message/cid.js';
 import type { EncodedWriteJson, ProgressToken } from '../../message/json.js';
 import { timestampOf } from '../../message/timestamp.js';
 import { parseToken } from '../../message/token.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backOff } from '../../net/retry.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import { visibleWrite } from '../../replica/query/lookup.js';
 import { peerBroke } from '../../wire/client/channel.js';
@@ -72,7 +71,7 @@ export class Feed {
 
   /** Resolves once it has no follower left. */
   async run(signal: AbortSignal): Promise<void> {
-    const { clock, random, store } = this.parts.peers.options.services;
+    const { services } = this.parts.peers.options;
     for (let [first] = this.followers; first; [first] = this.followers) {
       const [did, grantId] = first;
       try {
@@ -84,11 +83,11 @@ export class Feed {
         if (error.status === 401 && this.followers.delete(did)) this.followers.set(did, grantId);
         if (error.status === 401) this.prompt([did]);
         else if (this.#failures >= FAILURES_BEFORE_TOLD) this.#tell(error);
-        await sleep(clock, backoffDelayMs(++this.#failures, random()), signal);
+        await backOff(services, ++this.#failures, signal, error);
       }
     }
     // The next follower starts with a comparison anyway.
-    if (this.#cursorKeys.size > 0) await store.write(Array.from(this.#cursorKeys, (key) => [key, undefined]));
+    if (this.#cursorKeys.size > 0) await services.store.write(Array.from(this.#cursorKeys, (key) => [key, undefined]));
   }
 
   /** A comparison puts it in each follower's status. */

@@ -1,9 +1,8 @@
 /** Record data that does not travel with its message. It moves beside the streams, and never holds them up. */
 import type { ByteStream } from '../../base/bytes.js';
-import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backOff } from '../../net/retry.js';
 import type { Held } from '../../replica/storage/stored-message.js';
 import type { Data, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -112,7 +111,6 @@ export class Transfers {
   /** Takes steps until all bytes are over. Each starts where the receiver's copy ends. */
   async #complete(cid: string, step: Step): Promise<void> {
     const { tenant, signal } = this.#parts;
-    const { clock, random } = tenant.services;
     for (let [furthest, stalls] = [0, 0]; ;) {
       signal.throwIfAborted();
       const [held] = await tenant.rows.heldByCid([cid]);
@@ -129,7 +127,7 @@ export class Transfers {
       stalls = over > furthest ? 0 : stalls + 1;
       furthest = Math.max(furthest, over);
       if (stalls > MAX_STALLS) throw failure ?? new ReplicaError('TransferStalled', 'The transfer makes no progress.');
-      if (stalls > 0) await sleep(clock, backoffDelayMs(stalls, random()), signal);
+      if (stalls > 0) await backOff(tenant.services, stalls, signal, failure);
     }
   }
 }

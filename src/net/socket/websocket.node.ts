@@ -14,7 +14,7 @@ import {
   MAX_SILENT_HEARTBEATS,
 } from '../limits.js';
 import type { Socket } from '../port.js';
-import { retryAfterMsOf } from '../retry-after.js';
+import { retryAfterMsOf } from '../retry.js';
 import { guardAfter, isRedirect, redirectTarget, webSocketUrl, type Guard } from '../url.js';
 
 /** For servers too. */

@@ -7,7 +7,7 @@ import { Lru } from '../../base/lru.js';
 import { withTimeout } from '../../base/timeout.js';
 import type { Peers } from '../../delivery/peers.js';
 import type { EncodedWriteJson } from '../../message/json.js';
-import { type Rate, TokenBucket } from '../../net/rate-limit.js';
+import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import { infoAt } from '../../wire/client/introduce.js';
 import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
@@ -48,7 +48,7 @@ export const isWithin = (sinceMs: number | undefined, spanMs: number, nowMs: num
 
 export class Lines {
   readonly #lines = new Lru<string, Line>(MAX_ENDPOINTS);
-  readonly #probesByHost = new Lru<string, TokenBucket>(MAX_ENDPOINTS);
+  readonly #probesByHost = new RateLimiter(PROBES_PER_HOST);
   readonly #probes = new TokenBucket(PROBES);
 
   constructor(
@@ -108,9 +108,7 @@ export class Lines {
 
   #mayProbe(endpoint: string): boolean {
     const { hostname } = new URL(endpoint);
-    const bucket = this.#probesByHost.get(hostname) ?? new TokenBucket(PROBES_PER_HOST);
-    this.#probesByHost.set(hostname, bucket);
-    return bucket.take(this.#nowMs()) === 0 && this.#probes.take(this.#nowMs()) === 0;
+    return this.#probesByHost.take(hostname, this.#nowMs()) === 0 && this.#probes.take(this.#nowMs()) === 0;
   }
 
   async #hasMethod(endpoint: string): Promise<boolean> {

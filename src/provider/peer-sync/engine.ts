@@ -1,5 +1,6 @@
 import { aborted } from '../../base/abort.js';
 import { ReplicaError } from '../../base/error.js';
+import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Tasks } from '../../base/tasks.js';
 import { syncGrantsOf } from '../../link/delegations.js';
 import { shardOf, TENANT_SHARDS } from '../../replica/storage/layout.js';
@@ -31,7 +32,9 @@ export class ServerSyncEngine implements Part {
   readonly #reviewer: Reviewer;
   readonly #leases = new Map<number, Lease>();
   readonly #news: News;
-  readonly #tasks = new Tasks((error) => this.#stop.signal.aborted || this.#context.onError(error));
+  readonly #onError = (error: unknown): unknown => this.#stop.signal.aborted || this.#context.onError(error);
+  readonly #tasks = new Tasks(this.#onError);
+  readonly #growing = new KeyedRunner(this.#onError);
   readonly #stop = new AbortController();
   readonly #undo: (() => unknown)[];
   #cancelReview: () => void;
@@ -64,7 +67,9 @@ export class ServerSyncEngine implements Part {
     metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
     metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
     this.#undo = [
-      host.onGrown((did) => (did === undefined ? this.#doubtAll() : this.#tasks.add(this.#news.grown(did)))),
+      host.onGrown((did) =>
+        did === undefined ? this.#doubtAll() : this.#growing.wake(did, () => this.#news.grown(did)),
+      ),
       tenants.on('change', ({ did, hosted }) =>
         hosted ? this.#reviewer.tenants([did]) : this.#tasks.add(this.#leave((each) => each === did)),
       ),
@@ -80,7 +85,7 @@ export class ServerSyncEngine implements Part {
     await Promise.all(this.#undo.map((undo) => undo()));
     do {
       await this.#planner.drop(this.#planner.peers);
-      await this.#tasks.present();
+      await Promise.all([this.#growing.idle(), this.#tasks.present()]);
     } while (this.#tasks.size + this.#planner.peers.length > 0);
   }
 

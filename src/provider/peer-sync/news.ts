@@ -22,22 +22,8 @@ export interface NewsParts extends ReviewParts {
 export class News {
   /** How far each open tenant's log has been told of. */
   readonly #seen = new WeakMap<Tenant, number>();
-  /** Tenants whose new entries are being looked at, and whether more have come since. */
-  readonly #growing = new Map<string, boolean>();
 
   constructor(private readonly parts: NewsParts) {}
-
-  async grown(did: string): Promise<void> {
-    if (this.#growing.has(did)) return void this.#growing.set(did, true);
-    try {
-      do {
-        this.#growing.set(did, false);
-        await this.#spread(did);
-      } while (this.#growing.get(did));
-    } finally {
-      this.#growing.delete(did);
-    }
-  }
 
   /** The peer has said that it has news. */
   async toldBy(peer: Peer, did: string): Promise<void> {
@@ -57,8 +43,8 @@ export class News {
     this.#tell({ tenant, endpoints, grants: await syncGrantsOf(tenant) }, (grantee) => grantee === peer.did);
   }
 
-  /** Wakes our links, and tells the delegates that none of those will reach. */
-  async #spread(did: string): Promise<void> {
+  /** The tenant's log has grown. Wakes our links, and tells the delegates that none of those will reach. */
+  async grown(did: string): Promise<void> {
     const { context, planner, fenceOf, tasks } = this.parts;
     if (!(await context.tenants.hosts(did))) return;
     const tenant = await context.host.tenant(did);

@@ -3,7 +3,7 @@ import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { withTimeout } from '../../base/timeout.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backoffDelayMs } from '../../net/retry.js';
 import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
 import { type Line, peerBroke, unlimitedSizes } from '../../wire/client/channel.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
@@ -116,12 +116,12 @@ export class Peer {
         return STOPPED;
       });
       if (signal.aborted) return;
-      const { code: errorCode, message, retryAfterMs = 0 } = failure;
+      const { code: errorCode, message } = failure;
       const isNews = failure !== OURSELVES && (this.#failures === 0 || errorCode !== this.#failure?.code);
       if (isNews) log.warn({ remoteEndpoint: this.endpoint, errorCode }, message);
       this.#failure = failure;
       this.#changed.notify();
-      const waitMs = retryAfterMs + backoffDelayMs(++this.#failures, random());
+      const waitMs = backoffDelayMs(++this.#failures, random(), failure);
       const isLasting = failure === OURSELVES || errorCode === 'NotWebSocket';
       if (errorCode === 'NotWebSocket') this.#payDebts();
       await sleep(clock, isLasting && this.#failures > 4 ? RECHECK_MS : waitMs, signal).catch(() => undefined);
@@ -192,7 +192,7 @@ export class Peer {
       if (!(error instanceof ReplicaError)) throw error;
       // The next answer then says that wakes were lost.
       this.#cursor ??= '';
-      return error.transient ? (error.retryAfterMs ?? 0) + 1_000 : RECHECK_MS;
+      return error.transient ? backoffDelayMs(1, 0, { firstMs: 1_000, retryAfterMs: error.retryAfterMs }) : RECHECK_MS;
     }
   }
 

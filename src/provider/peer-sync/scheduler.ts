@@ -1,7 +1,7 @@
 import PQueue from 'p-queue';
 import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { backoffDelayMs } from '../../net/backoff.js';
+import { backoffDelayMs } from '../../net/retry.js';
 import { type Job, Turn, TURN_MS } from './link-run.js';
 
 export interface SchedulerParts {
@@ -111,9 +111,8 @@ export class Scheduler {
       entry.failures = 0;
       if (turn.hasNews) waitMs = 0;
     } catch (error) {
-      const asked = error instanceof ReplicaError ? (error.retryAfterMs ?? 0) : 0;
       const retries = this.#isCurrent(entry) && this.parts.failed(job, error) && ++entry.failures <= MAX_RETRIES;
-      if (retries) waitMs = asked + backoffDelayMs(entry.failures, random());
+      if (retries) waitMs = backoffDelayMs(entry.failures, random(), error instanceof ReplicaError ? error : {});
     }
     cancelRelease();
     this.#running.delete(entry);

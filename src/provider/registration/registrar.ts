@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
+import { rateLimited } from '../../net/rate-limit.js';
 import { succeeds } from '../../store/errors.js';
 import { checkTenant } from '../options.js';
 import type { PartContext } from '../part.js';
@@ -62,9 +63,8 @@ export class Registrar {
       const now = Math.floor(clock.now() / MINUTE_MS);
       const { minute = now, count = 0 } = stored.minute === now || stored.minute === now + 1 ? stored : {};
       if (count >= perMinute) {
-        const retryAfterMs = (minute + 1) * MINUTE_MS - clock.now();
         const cause = `Over the limit of ${perMinute} sign-ups a minute: send the same request again later.`;
-        throw new ReplicaError('RateLimited', cause, { status: 429, transient: true, retryAfterMs });
+        throw rateLimited(cause, (minute + 1) * MINUTE_MS - clock.now());
       }
       const next = JSON.stringify({ minute, count: count + 1 });
       if (await succeeds(cluster.writeIf([[TALLY, row]], [[TALLY, next]]))) return;

@@ -5,7 +5,7 @@ import { readBody } from '../../net/http/body.js';
 import { showUrl } from '../../net/failures.js';
 import { MAX_FRAME_BYTES } from '../../net/limits.js';
 import type { HttpResponse, Network } from '../../net/port.js';
-import { retryAfterMsOf } from '../../net/retry-after.js';
+import { retryAfterMsOf } from '../../net/retry.js';
 import { BODY_REFUSED, parseResponse, replyIn, requestText } from './channel.js';
 import { asciiJson } from '../protocol/json-rpc.js';
 

@@ -12,7 +12,7 @@ import { timestampOf } from '../../message/timestamp.js';
 import { readBody } from '../../net/http/body.js';
 import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
-import { retryAfterMsOf } from '../../net/retry-after.js';
+import { retryAfterMsOf } from '../../net/retry.js';
 import type { Held } from '../../replica/storage/stored-message.js';
 import type { Incoming } from '../../replica/ingest/incoming.js';
 import { parseResponse } from './channel.js';

@@ -1,11 +1,12 @@
 import type { ByteStream } from '../../base/bytes.js';
-import { type Clock, type Random, sleep } from '../../base/clock.js';
+import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import type { ClosureFailure } from '../../closure/failure.js';
 import type { DiffQuery } from '../../digest/diff-protocol.js';
 import type { Signer } from '../../identity/types.js';
 import type { ProgressToken } from '../../message/json.js';
+import { resendIfAsked } from '../../net/retry.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
@@ -13,7 +14,6 @@ import { withRaw } from '../protocol/json-rpc.js';
 import {
   digestOfCids,
   type Entry,
-  MAX_PATIENT_WAIT_MS,
   Method,
   parseOwnEntries,
   type PushReceipt,
@@ -33,8 +33,6 @@ import { RemoteClock } from './remote-clock.js';
 import { signCall } from './sign-call.js';
 import type { Traffic } from './traffic.js';
 
-/** A call that is asked to wait does so in place, this often. Past that, the link backs off. */
-const MAX_WAITS = 5;
 const CHARS_PER_CID = 128;
 
 export interface Credentials {
@@ -196,15 +194,7 @@ export class Remote {
     const { tenant, clock } = this.credentials;
     const signAndSend = async (): Promise<JsonObject> =>
       send({ target: tenant, message: await this.#sign(method, signed), ...params });
-    for (let waits = 0; ; waits++) {
-      try {
-        return await this.#theirClock.ask(signAndSend);
-      } catch (error) {
-        const waitMs = error instanceof ReplicaError ? error.retryAfterMs : undefined;
-        if (waitMs === undefined || waitMs > MAX_PATIENT_WAIT_MS || waits === MAX_WAITS) throw error;
-        await sleep(clock, waitMs, this.route.signal);
-      }
-    }
+    return resendIfAsked(clock, this.route.signal, () => this.#theirClock.ask(signAndSend));
   }
 
   async #sign(method: string, signed: object): Promise<unknown> {

@@ -6,7 +6,7 @@ import { isHash } from '../../digest/diff-protocol.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import type { ProgressToken } from '../../message/json.js';
 import { parseToken } from '../../message/token.js';
-import { MAX_RETRY_AFTER_MS } from '../../net/retry-after.js';
+import { MAX_RETRY_AFTER_MS } from '../../net/retry.js';
 import { type GapReason, ProgressGapError } from '../../replica/log/log.js';
 import type { Readable } from '../../rules/fold/needs.js';
 import type { Missing, Refusal } from '../../rules/refusal.js';

@@ -31,8 +31,6 @@ export const REPLY_CHARS = 4 * 2 ** 20;
 export const WINDOW_CHARS = 6 * 2 ** 20;
 export const MAX_CLOSURE_ROOTS = 100;
 export const MAX_LISTED_WANTED = 500;
-/** A call sits out a wait of up to this long. A remote that asks for more counts as out of reach. */
-export const MAX_PATIENT_WAIT_MS = 60_000;
 
 export type TreeName = 'root' | 'control';
 

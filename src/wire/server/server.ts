@@ -1,9 +1,8 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import { Lru } from '../../base/lru.js';
 import { timestampOf } from '../../message/timestamp.js';
-import { type Rate, TokenBucket } from '../../net/rate-limit.js';
+import { type Rate, TokenBucket, rateLimited, RateLimiter } from '../../net/rate-limit.js';
 import type { Host } from '../../replica/host.js';
 import { ProgressGapError } from '../../replica/log/log.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -34,7 +33,6 @@ import { UNKNOWN_VISITOR, type Visitor } from './visitor.js';
 /** For each socket, and for each address that uses HTTP. A link at full speed makes about a hundredth of this. */
 export const REQUEST_RATE: Rate = { perSecond: 5_000, burst: 20_000 };
 export const MAX_DID_CHARS = 2_000;
-const MAX_RATED_ADDRESSES = 10_000;
 const TENANT_METHODS: readonly string[] = [PROCESS_MESSAGE, ...Object.values(Method)];
 
 /**
@@ -84,12 +82,13 @@ export class Server {
   readonly #options: ServerOptions;
   readonly #policy: Policy;
   readonly #others: ReadonlyMap<string, OtherMethod>;
-  readonly #allowances = new Lru<string, TokenBucket>(MAX_RATED_ADDRESSES);
+  readonly #addressRates: RateLimiter;
   /** While set, transports refuse new requests. */
   isDraining = false;
 
   constructor(options: ServerOptions) {
     this.#options = options;
+    this.#addressRates = new RateLimiter(options.rate ?? REQUEST_RATE);
     this.#policy = options.policy ?? NO_POLICY;
     this.#others = new Map(Object.entries(options.methods ?? {}));
   }
@@ -110,17 +109,13 @@ export class Server {
   }
 
   allowanceOf(address: string): TokenBucket {
-    const allowance = this.#allowances.get(address) ?? this.newAllowance();
-    this.#allowances.set(address, allowance);
-    return allowance;
+    return this.#addressRates.bucket(address);
   }
 
   /** Throws if the client is over its rate. */
   charge(allowance: TokenBucket): void {
-    const retryAfterMs = allowance.take(this.#options.host.services.clock.now());
-    if (retryAfterMs === 0) return;
-    const cause = `Over the limit of ${allowance.rate.perSecond} requests a second.`;
-    throw new ReplicaError('RateLimited', cause, { status: 429, transient: true, retryAfterMs });
+    const waitMs = allowance.take(this.#options.host.services.clock.now());
+    if (waitMs > 0) throw rateLimited(`Over the limit of ${allowance.rate.perSecond} requests a second.`, waitMs);
   }
 
   /** Never rejects. */
