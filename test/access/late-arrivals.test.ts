@@ -221,6 +221,49 @@ test('nobody is accused by an unknown arrival, by their own leaving, or after th
   expect(await repudiationsAt(laptop)).toEqual([]);
 });
 
+test.each(['role', 'rule'])('a device that hears only later that a %s had come back pardons in time', async (kind) => {
+  const { at, laptop, b, club, bobs, topicBy } = await openClub();
+  const [removal, comeback] =
+    kind === 'role'
+      ? [
+          await remove(alice, 20, bobs),
+          await write(alice, 25, 'club/mod', { protocol, parent: club, recipient: bob.did }),
+        ]
+      : [await configure(alice, 20, definition(byMods('co-delete'))), await configure(alice, 25, definition())];
+  at(22);
+  await submit(b, await topicBy(bob, 14, 'while removed'));
+  at(30);
+  await submit(b, await topicBy(bob, 15, 'after the return'));
+  await b.tenant.accept([removal]);
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic']);
+
+  await b.tenant.accept([comeback]);
+  await sync(laptop, b);
+  await expectAllShow([laptop, b], ['topic', 'after the return']);
+});
+
+test.each(['an import', 'an older store'])('what a device had in time from %s is pardoned', async (source) => {
+  const { at, open, laptop, b, bobs, topicBy, everyone } = await openClub();
+  const honest = await topicBy(bob, 10, 'honest');
+  await laptop.tenant.accept([honest]);
+  if (source === 'an older store') {
+    await laptop.tenant.writer.run(async (txn) => {
+      for (const held of await txn.facts.load(await txn.idsOf([honest.cid])))
+        delete txn.touch(held).held.state.heldSince;
+    });
+  }
+  at(30);
+  await submit(b, honest);
+  await everyone(await remove(alice, 20, bobs));
+  const tablet = await open();
+  await sync(tablet, b);
+  expect(await texts(tablet)).toEqual(['topic']);
+
+  for (const node of [laptop, tablet]) await sync(node, b);
+  await expectAllShow([laptop, tablet, b], ['topic', 'honest']);
+});
+
 test("what a device had seen before it removed someone stays, however far ahead the provider's clock is", async () => {
   const { at, open, laptop, a, bobs, topicBy } = await openClub();
   at(14);

@@ -4,7 +4,7 @@
  */
 import { signingKeyOf } from '../../message/jws.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
-import { birthOf } from '../../rules/fold/facts.js';
+import { birthOf, type Facts } from '../../rules/fold/facts.js';
 import { authorityRefusal, protocolOf, roleNeededBy } from '../../rules/judge.js';
 import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
 import { isRepudiable, REPUDIATED, type Repudiation, standingRepudiations } from '../../rules/repudiation.js';
@@ -58,7 +58,7 @@ export function trackArrival({ header }: Transaction, { state: { arrived, owner 
   header.longestDelayMs = Math.max(header.longestDelayMs ?? 0, arrived - millisOf(message.descriptor.messageTimestamp));
 }
 
-/** Authority that rests on this topic ends at `end`. Has those dependants judged again that may have arrived after it. */
+/** Authority that rests on this topic ends or returns at `end`. Has those judged again that may have arrived after it. */
 export function sweepForLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
   const { latestArrival, longestDelayMs = 0 } = txn.header;
   if (txn.screener === undefined || end === undefined || latestArrival === undefined) return;
@@ -112,16 +112,37 @@ function madeAt({ message, place }: Held): string {
   return timestampOf(Math.floor(Math.max(made, dateMs - MAX_CATCH_UP_MS, 0)));
 }
 
-/** A message's repudiations, if all are mistaken: it had arrived in time, or the removal was itself repudiated. */
+/**
+ * A message's repudiations, if all are mistaken: it had arrived in time, the removal was itself repudiated, or its
+ * signer had got the right back by the time that it arrived.
+ */
 export async function mistakenRepudiations(txn: Transaction, held: Held): Promise<readonly Repudiation[]> {
+  const standing = await txn.facts.ask((facts) => standingRepudiations(held.message, new ViewAt(facts, END)));
+  noteHeldInTime(txn, held, standing);
   const { arrived } = held.state;
   if (arrived === undefined) return [];
-  const standing = await txn.facts.ask((facts) => standingRepudiations(held.message, new ViewAt(facts, END)));
+  const arrival = timestampOf(arrived);
   for (const { ended, endedBy } of standing) {
-    if (ended !== undefined && timestampOf(arrived) <= ended) continue;
-    if ((await heldByCid(txn, endedBy))?.state.refusal?.code !== REPUDIATED) return [];
+    if (ended !== undefined && arrival <= ended) continue;
+    const ender = await heldByCid(txn, endedBy);
+    if (ender?.state.refusal?.code === REPUDIATED) continue;
+    // A replica that lacks the removal cannot tell a right that came back from one that never ended.
+    if (!ender?.valid || ender.place >= arrival) return [];
+    const viewAtArrival = (facts: Facts): ViewAt => new ViewAt(facts, arrival, timeOf(held.place));
+    if (await txn.facts.ask((facts) => authorityRefusal(held.message, viewAtArrival(facts)))) return [];
   }
   return standing.length === 0 || (await removalBefore(txn, held, held.place)) ? [] : standing;
+}
+
+/** Without a time of arrival, a replica still knows that a message was in time if it had it before the removal. */
+function noteHeldInTime(txn: Transaction, held: Held, repudiations: readonly Repudiation[]): void {
+  const { state, message } = held;
+  if (state.arrived !== undefined || state.local || state.owner !== undefined) return;
+  // A store that kept no times is older than any report of an arrival.
+  const since = state.heldSince ?? millisOf(message.descriptor.messageTimestamp);
+  if (!repudiations.some(({ ended }) => ended !== undefined && timestampOf(since) <= ended)) return;
+  txn.touch(held).held.state.arrived = since;
+  txn.resend.add(held.id);
 }
 
 /** Whether a device must keep this valid message out of the fold: it arrived late, and has not been pardoned. */

@@ -102,6 +102,8 @@ async function moveRole(txn: Transaction, role: string, before?: Span, after?: S
   if (first !== undefined && first !== oldFirst) from = earliest(from, roleWaitStart(timeOf(keyAt(first))));
   txn.sweep(tagOf(role), from);
   if (before?.until !== after?.until) sweepForLateArrivals(txn, tagOf(role), earliest(before?.until, after?.until));
+  // A role that is given again may clear a message that was repudiated before this replica had heard of it.
+  if (!before && others.length > 0) sweepForLateArrivals(txn, tagOf(role), after?.from);
 }
 
 function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): void {
