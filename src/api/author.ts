@@ -22,7 +22,7 @@ import type { MessageJson, ProtocolDefinition, ProtocolType, WriteJson } from '.
 import { nextTimestamp, timestampOf } from '../message/timestamp.js';
 import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { MAX_CATCH_UP_MS } from '../replica/fold/late-arrivals.js';
 import { keysSeen } from '../replica/ingest/retired-keys.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -63,7 +63,7 @@ export class Author {
     }
     const protocol = normalizeUrl(definition.protocol);
     return this.inTurn(protocol, async () => {
-      const [newest, current] = await this.tenant.see(
+      const [newest, current] = await this.tenant.read(
         (facts) => [newestKey({ protocol }, facts), new ViewAt(facts, END).version(protocol)] as const,
       );
       const message = await buildConfigure({
@@ -75,7 +75,7 @@ export class Author {
     });
   }
 
-  async write(options: WriteOptions): Promise<Held> {
+  async write(options: WriteOptions): Promise<StoredMessage> {
     const signing = this.#signing(options);
     const target = this.#targetOf(options);
     const type = await this.#typeAt(options, target);
@@ -97,7 +97,7 @@ export class Author {
     }
   }
 
-  update(recordId: string, options: UpdateOptions): Promise<Held> {
+  update(recordId: string, options: UpdateOptions): Promise<StoredMessage> {
     return this.inTurn(recordId, async () => {
       const target = this.#targetOf(options);
       const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
@@ -132,11 +132,11 @@ export class Author {
     });
   }
 
-  async grant({ expires, ...terms }: GrantOptions & { description?: string }): Promise<Held> {
+  async grant({ expires, ...terms }: GrantOptions & { description?: string }): Promise<StoredMessage> {
     return this.#submit(await buildGrant({ ...terms, dateExpires: timestampOfDate(expires), ...this.#signing() }));
   }
 
-  async revoke(grantId: string): Promise<Held> {
+  async revoke(grantId: string): Promise<StoredMessage> {
     const { previous: grant } = await this.#current(grantId);
     return this.#submit(await buildRevocation({ grant, ...this.#asRemoval(this.#signing()) }));
   }
@@ -175,7 +175,7 @@ export class Author {
   /** The record's live write and its newest key. For a target, what was sent there counts until the record is back. */
   async #latest(recordId: string, target?: string): Promise<{ message?: Operation; newest?: string }> {
     const sent = target === undefined ? undefined : await this.sender.latestFor(target, recordId);
-    return this.tenant.see((facts) => {
+    return this.tenant.read((facts) => {
       const record = facts.record(recordId);
       const isThere = target === undefined || birthOf(record)?.owner === target;
       const [id, newest] = isThere ? [liveWrite(record), newestKey({ recordId }, facts)] : [];
@@ -193,7 +193,7 @@ export class Author {
 
   async #typeAt({ protocol, protocolPath = '' }: WriteOptions, owner?: string): Promise<ProtocolType | undefined> {
     if (protocol === undefined) return undefined;
-    const version = await this.tenant.see((facts) => ViewAt.current(facts, '', owner).version(normalizeUrl(protocol)));
+    const version = await this.tenant.read((facts) => ViewAt.current(facts, '', owner).version(normalizeUrl(protocol)));
     return own(version?.descriptor.definition.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
   }
 
@@ -214,24 +214,27 @@ export class Author {
     return signing.timestamp < timestampOf(made + 1) ? signing : { ...signing, header: { made } };
   }
 
-  async #submit(item: { message: MessageJson; data?: Uint8Array | ByteStream }, target?: string): Promise<Held> {
+  async #submit(
+    item: { message: MessageJson; data?: Uint8Array | ByteStream },
+    target?: string,
+  ): Promise<StoredMessage> {
     const made = await this.#madeEarlier(target);
     if (made) return made;
     await this.attempt?.witness(cidOf(item.message));
     if (target !== undefined) return this.sender.send(target, item.message, item.data);
-    const { refusal, held } = await this.tenant.submit({ ...item, local: true });
+    const { refusal, stored } = await this.tenant.submit({ ...item, local: true });
     if (refusal)
       throw new ReplicaError(refusal.code, refusal.cause, {
         status: refusal.status,
         transient: refusal.status === 503,
       });
-    return required(held, 'an accepted message');
+    return required(stored, 'an accepted message');
   }
 
-  async #madeEarlier(target: string | undefined): Promise<Held | undefined> {
+  async #madeEarlier(target: string | undefined): Promise<StoredMessage | undefined> {
     const cid = this.attempt?.earlier;
     if (cid === undefined) return undefined;
-    return target === undefined ? (await this.tenant.rows.heldByCid([cid]))[0] : this.sender.find(cid);
+    return target === undefined ? (await this.tenant.rows.messagesByCid([cid]))[0] : this.sender.find(cid);
   }
 
   inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {

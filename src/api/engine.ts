@@ -80,7 +80,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
       dateSort,
       cursor: from,
     });
-    return { records: records.map((held) => recordOf(tenant, held)), cursor };
+    return { records: records.map((stored) => recordOf(tenant, stored)), cursor };
   };
 
   const calling = { signer, network, guardedNetwork, signal: closed.signal };

@@ -37,11 +37,11 @@ export function changesAfter(
   signal: AbortSignal,
 ): Promise<News<RecordChange>> {
   return newsAfter(tenant, position, signal, async function* (entries) {
-    for await (const { type, held } of recordEvents(tenant.rows, entries, [filter])) {
-      if (held.message.type === 'ProtocolsConfigure') continue;
-      const { recordId } = held.message;
+    for await (const { type, stored } of recordEvents(tenant.rows, entries, [filter])) {
+      if (stored.message.type === 'ProtocolsConfigure') continue;
+      const { recordId } = stored.message;
       yield type === 'write' || type === 'return'
-        ? { type, recordId, record: recordOf(tenant, held) }
+        ? { type, recordId, record: recordOf(tenant, stored) }
         : { type, recordId };
     }
   });
@@ -71,12 +71,12 @@ export async function touchedAfter(
 export function lossesAfter(tenant: Tenant, position: number, signal: AbortSignal): Promise<News<LostWrite>> {
   return newsAfter(tenant, position, signal, async function* (entries) {
     const gone = entries.filter(({ digest, event }) => digest < 0 || event === 'withdraw');
-    for (const held of await tenant.rows.held([...new Set(gone.map(({ id }) => id))])) {
-      if (!held?.state.local || held.visible || held.message.type !== 'RecordsWrite') continue;
-      const { state, code, cause, decidedBy } = await explain(tenant, held.cid);
-      const [decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [] : [decidedBy]);
+    for (const stored of await tenant.rows.messages([...new Set(gone.map(({ id }) => id))])) {
+      if (!stored?.state.local || stored.visible || stored.message.type !== 'RecordsWrite') continue;
+      const { state, code, cause, decidedBy } = await explain(tenant, stored.cid);
+      const [decider] = await tenant.rows.messagesByCid(decidedBy === undefined ? [] : [decidedBy]);
       if (decider?.state.local) continue;
-      yield { record: recordOf(tenant, held), state, code, cause, decidedBy, decider: decider?.message.json };
+      yield { record: recordOf(tenant, stored), state, code, cause, decidedBy, decider: decider?.message.json };
     }
   });
 }

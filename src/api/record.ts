@@ -1,7 +1,7 @@
 import { type ByteStream, collect, fromUtf8 } from '../base/bytes.js';
 import { assert, ReplicaError } from '../base/error.js';
 import type { Tags, WriteJson } from '../message/json.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import type { Tenant } from '../replica/tenant.js';
 
 /** One state of a record. It does not change: read the record again for a later one. */
@@ -31,21 +31,21 @@ export interface DwnRecord {
   json(): Promise<unknown>;
 }
 
-const helds = new WeakMap<object, Held>();
+const storedMessages = new WeakMap<object, StoredMessage>();
 
 /** The message that a record shows, if the object is a record. */
-export const heldBehind = (object: object): Held | undefined => helds.get(object);
+export const heldBehind = (object: object): StoredMessage | undefined => storedMessages.get(object);
 
-export function recordOf(tenant: Pick<Tenant, 'dataOf'>, held: Held): DwnRecord {
-  const { message: write, cid } = held;
+export function recordOf(tenant: Pick<Tenant, 'dataOf'>, stored: StoredMessage): DwnRecord {
+  const { message: write, cid } = stored;
   assert(write.type === 'RecordsWrite', "a record's state is a write");
   const { recordId, contextId, author, json: message } = write;
   const { protocol, protocolPath, parentId, recipient, schema, tags, dataFormat, dataSize, dateCreated } =
     write.descriptor;
   const stream = (): ByteStream => {
-    const data = tenant.dataOf(held);
+    const data = tenant.dataOf(stored);
     if (data) return data;
-    const why = held.state.owner === undefined ? 'has been erased' : "is only in its owner's tenant";
+    const why = stored.state.owner === undefined ? 'has been erased' : "is only in its owner's tenant";
     throw new ReplicaError('DataMissing', `The record's data ${why}.`, { status: 404 });
   };
   const bytes = (): Promise<Uint8Array> => collect(stream());
@@ -53,13 +53,13 @@ export function recordOf(tenant: Pick<Tenant, 'dataOf'>, held: Held): DwnRecord 
   const record = {
     ...{ recordId, cid, author, message, contextId, protocol, protocolPath, parentId, recipient, schema, tags },
     ...{ published: write.descriptor.published === true, dataFormat, dataSize, dateCreated },
-    owner: held.state.owner,
+    owner: stored.state.owner,
     dateUpdated: write.descriptor.messageTimestamp,
     stream,
     bytes,
     text,
     json: async () => JSON.parse(await text()) as unknown,
   };
-  helds.set(record, held);
+  storedMessages.set(record, stored);
   return record;
 }

@@ -4,7 +4,7 @@ import type { ClosureFailure } from '../closure/failure.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { Table } from '../replica/storage/layout.js';
 import { committedFacts } from '../replica/query/listing.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -44,9 +44,9 @@ export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Pro
   const lacking: string[] = [];
   let at = 0;
   for await (const page of heldPages(tenant, cids)) {
-    for (const held of page) {
+    for (const stored of page) {
       const cid = cids[at++] ?? '';
-      if (!held || held.lacksData) lacking.push(cid);
+      if (!stored || stored.lacksData) lacking.push(cid);
     }
   }
   return lacking;
@@ -65,15 +65,15 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
   const byRecord = new Map<string, Step[]>();
   const onlyOurs = [...ours.cids].filter((cid) => !theirs.has(cid));
   for await (const page of heldPages(tenant, [...onlyOurs, ...onlyTheirs])) {
-    for (const held of page) {
-      if (!held || held.served === theirs.has(held.cid)) continue;
-      const { cid, message, state } = held;
+    for (const stored of page) {
+      if (!stored || stored.served === theirs.has(stored.cid)) continue;
+      const { cid, message, state } = stored;
       if (state.status === 'displaced') displaced.add(cid);
       if (message.type !== 'ProtocolsConfigure') {
         addTo(byRecord, message.recordId, stepOf(message));
       } else {
         // The reference keeps only a protocol's newest version.
-        (state.status === 'evidence' ? harmless : disputed).set(cid, held.served ? 'push' : 'pull');
+        (state.status === 'evidence' ? harmless : disputed).set(cid, stored.served ? 'push' : 'pull');
       }
     }
   }

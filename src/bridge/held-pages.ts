@@ -1,10 +1,13 @@
 import { slices } from '../base/lists.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import type { Tenant } from '../replica/tenant.js';
 
 const PAGE_MESSAGES = 250;
 
 /** What is held under each CID, in their order, a page at a time. */
-export async function* heldPages({ rows }: Tenant, cids: readonly string[]): AsyncGenerator<(Held | undefined)[]> {
-  for (const page of slices(cids, PAGE_MESSAGES)) yield await rows.heldByCid(page);
+export async function* heldPages(
+  { rows }: Tenant,
+  cids: readonly string[],
+): AsyncGenerator<(StoredMessage | undefined)[]> {
+  for (const page of slices(cids, PAGE_MESSAGES)) yield await rows.messagesByCid(page);
 }

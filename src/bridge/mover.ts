@@ -8,7 +8,7 @@ import type { Report } from '../link/report.js';
 import { INLINE_DATA_BYTES } from '../message/data-cid.js';
 import { readBody } from '../net/http/body.js';
 import { resendIfAsked } from '../net/retry.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import type { Incoming, Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/client/channel.js';
@@ -138,7 +138,7 @@ export class Mover {
     const items: { cid: string; place: string; opens?: string }[] = [];
     const updates = new Map<string, string>();
     for await (const page of heldPages(this.#tenant, cids)) {
-      for (const { cid, place, message } of page.filter((held) => held !== undefined)) {
+      for (const { cid, place, message } of page.filter((stored) => stored !== undefined)) {
         const write = message.type === 'RecordsWrite' ? message : undefined;
         items.push({ cid, place, opens: write?.initial ? write.recordId : undefined });
         if (write && !write.initial) updates.set(write.recordId, cid);
@@ -175,24 +175,24 @@ export class Mover {
   }
 
   async #write(cid: string): Promise<'written' | 'gone' | ReplicaError> {
-    const [held] = await this.#tenant.rows.heldByCid([cid]);
-    if (!held?.served) return 'gone';
-    const { state } = held;
+    const [stored] = await this.#tenant.rows.messagesByCid([cid]);
+    if (!stored?.served) return 'gone';
+    const { state } = stored;
     // Once the reference has a write without its data, it takes no second copy that brings it.
-    if (held.lacksData) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
+    if (stored.lacksData) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
     const settle = this.#parts.traffic?.begin('push', 1);
     // An update that keeps large data needs no second upload of it.
-    const bare = state.blob && held.servesData && !state.initial ? await this.#send(held, false) : undefined;
+    const bare = state.blob && stored.servesData && !state.initial ? await this.#send(stored, false) : undefined;
     const outcome =
-      !bare || (bare !== 'written' && bare.status === 400) ? await this.#send(held, held.servesData) : bare;
+      !bare || (bare !== 'written' && bare.status === 400) ? await this.#send(stored, stored.servesData) : bare;
     settle?.(outcome === 'written');
     this.#parts.signal.throwIfAborted();
     return outcome;
   }
 
-  #send(held: Held, withData: boolean): Promise<'written' | ReplicaError> {
+  #send(stored: StoredMessage, withData: boolean): Promise<'written' | ReplicaError> {
     const write = (): ReturnType<DwnHost['write']> =>
-      this.#parts.host.write(JSON.parse(held.text) as object, withData ? this.#tenant.dataOf(held) : undefined);
+      this.#parts.host.write(JSON.parse(stored.text) as object, withData ? this.#tenant.dataOf(stored) : undefined);
     return this.#ask(write).then(
       (status) => (status.code === 202 || status.code === 204 ? 'written' : errorFor(status)),
       hostFailure,

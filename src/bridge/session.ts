@@ -162,7 +162,7 @@ export class ListSession extends Session {
       entries.filter((entry) => entry.via !== via),
       this.#sentNeeds,
     );
-    const cids = new Set(items.flatMap(({ held }) => (listed?.has(held.cid) ? [] : held.cid)));
+    const cids = new Set(items.flatMap(({ stored }) => (listed?.has(stored.cid) ? [] : stored.cid)));
     const troubles = [...(await mover.push([...cids])).values()];
     this.#position += entries.length;
     // Mostly, 409 is the answer to a second copy. Data that is on its way brings a log entry of its own.

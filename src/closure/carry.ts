@@ -1,5 +1,5 @@
 /** What a scope's stream sends for a page of the log. */
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import type { LogEntry } from '../replica/log/entry.js';
 import type { Notes } from '../replica/digests/notes.js';
 import { initialWritesOf } from '../replica/query/lookup.js';
@@ -16,7 +16,8 @@ const MAX_REMEMBERED_NEEDS = 10_000;
 const memoryOf = (tag: string, { since }: NeedNote): string => `${tag} ${since}`;
 
 /** A stream sends what is served, and the void messages that a device may yet have to decide on. */
-export const isSent = (held: Held | undefined): held is Held => !!held && (held.served || !!held.state.contested);
+export const isSent = (stored: StoredMessage | undefined): stored is StoredMessage =>
+  !!stored && (stored.served || !!stored.state.contested);
 
 /**
  * The served messages among the entries' that are in the closure, and the dependencies that the receiver lacks for
@@ -26,7 +27,7 @@ export async function carriedFor(
   { tenant, reach, notes }: { tenant: Tenant; reach: Reach; notes: Notes },
   entries: readonly LogEntry[],
   sent: Set<string>,
-): Promise<{ events: Held[]; dependencies: Held[]; isCut?: boolean }> {
+): Promise<{ events: StoredMessage[]; dependencies: StoredMessage[]; isCut?: boolean }> {
   const { scope } = reach;
   const noted = new Map<string, NeedNote>();
   const lookUp = async (tags: string[]): Promise<void> => {
@@ -35,12 +36,14 @@ export async function carriedFor(
 
   const changes = await changesIn(tenant.rows, scope, notes, entries);
   await lookUp(changes.flatMap(({ offers }) => offers.map(needTag)));
-  const matching = changes.flatMap(({ held, matches }) => (matches ? held : []));
-  const needed = changes.flatMap(({ held, matches }) => (!matches && noted.has(needTag(ownNeed(held))) ? held : []));
+  const matching = changes.flatMap(({ stored, matches }) => (matches ? stored : []));
+  const needed = changes.flatMap(({ stored, matches }) =>
+    !matches && noted.has(needTag(ownNeed(stored))) ? stored : [],
+  );
   const control = await readableOf(tenant, reach, needed);
   const roots = [...matching, ...control];
   const events = roots.filter(isSent);
-  await lookUp(roots.flatMap((held) => tagsNeededBy(held, scope)));
+  await lookUp(roots.flatMap((stored) => tagsNeededBy(stored, scope)));
 
   // The receiver may still show a message that has left, and a rebuild may have forgotten its needs.
   const leaving = new Set(entries.flatMap(({ cid, digest }) => (digest < 0 ? cid : [])));
@@ -78,10 +81,14 @@ export async function carriedFor(
 }
 
 /** Tags can change, so an update counts only if its record's initial write is readable too. */
-export async function readableOf({ rows }: Tenant, { readable }: Reach, helds: Held[]): Promise<Held[]> {
-  if (!readable) return helds;
-  const initials = await initialWritesOf(rows, helds);
-  return helds.filter(({ message }, at) => {
+export async function readableOf(
+  { rows }: Tenant,
+  { readable }: Reach,
+  storedMessages: StoredMessage[],
+): Promise<StoredMessage[]> {
+  if (!readable) return storedMessages;
+  const initials = await initialWritesOf(rows, storedMessages);
+  return storedMessages.filter(({ message }, at) => {
     const initial = initials[at]?.message;
     if (initial && !isReadable(readable, initial)) return false;
     return message.type === 'RecordsDelete' ? initial !== undefined : isReadable(readable, message);

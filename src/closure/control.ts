@@ -5,7 +5,7 @@
  * also what lets a stream tell a peer why a message has left the scope. Rebuilding makes the digest exact.
  */
 import type { DigestEdit, DigestFilter } from '../replica/digests/followed-tree.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { tagOf } from '../replica/storage/layout.js';
 import type { LogEntry } from '../replica/log/entry.js';
 import type { Notes } from '../replica/digests/notes.js';
@@ -59,14 +59,14 @@ export class ControlFilter implements DigestFilter {
     if (await this.#hasNewShape(changed, edit.notes)) return 'rebuild';
 
     // A message that has left is a root too: a peer that still shows it has to learn what decided against it.
-    const roots = changes.filter(({ matches }) => matches).map(({ held }) => held);
+    const roots = changes.filter(({ matches }) => matches).map(({ stored }) => stored);
     if (changed.length + roots.length > 0) edit.notes.set(STALE, '1');
     await this.#cover(changed, roots, edit);
     return undefined;
   }
 
   /** Adds all that lies beyond these steps and these matching messages, and is not yet noted as near. */
-  async #cover(steps: readonly Step[], roots: readonly Held[], edit: DigestEdit): Promise<void> {
+  async #cover(steps: readonly Step[], roots: readonly StoredMessage[], edit: DigestEdit): Promise<void> {
     const { scope } = this.reach;
     const noted = await notesOn(
       edit.notes,

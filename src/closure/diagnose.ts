@@ -2,7 +2,7 @@
 import { own } from '../base/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { committedFacts } from '../replica/query/listing.js';
 import type { Rows } from '../replica/storage/rows.js';
 import { parentOf } from '../rules/context.js';
@@ -50,12 +50,12 @@ export async function unresolvedUses(rows: Rows, { scope, readable }: Reach): Pr
 }
 
 /** A message that is void for what we do hold is settled, and no failure. */
-export async function diagnose(resolver: Resolver, held: Held): Promise<ClosureFailure | undefined> {
-  const missing = held.state.refusal?.missing;
+export async function diagnose(resolver: Resolver, stored: StoredMessage): Promise<ClosureFailure | undefined> {
+  const missing = stored.state.refusal?.missing;
   const { scope, readable } = resolver.reach;
-  if (missing) return resolver.txn.facts.ask((facts) => nameOf(missing, held, facts, readable));
-  const key = keyNeededIn(scope, held);
-  return key && missingKey(resolver, key, held.cid);
+  if (missing) return resolver.txn.facts.ask((facts) => nameOf(missing, stored, facts, readable));
+  const key = keyNeededIn(scope, stored);
+  return key && missingKey(resolver, key, stored.cid);
 }
 
 export async function missingKey(resolver: Resolver, need: Need, root: string): Promise<ClosureFailure | undefined> {
@@ -88,7 +88,12 @@ export function beyondDepth({ need, root = '' }: Step): ClosureFailure {
 }
 
 // Whether something is forbidden follows from the grants and the definitions alone, so the source need not say.
-function nameOf({ kind, id: key }: Missing, { cid, message }: Held, facts: Facts, readable: Readable): ClosureFailure {
+function nameOf(
+  { kind, id: key }: Missing,
+  { cid, message }: StoredMessage,
+  facts: Facts,
+  readable: Readable,
+): ClosureFailure {
   const id = identityOf({ kind, key });
   if (message.type === 'ProtocolsConfigure') return missingDependency('ClosureGrantMissing', cid, id, !!readable);
   const write = message.type === 'RecordsWrite' ? message : new ViewAt(facts, END).ancestor(message.recordId);

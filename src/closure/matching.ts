@@ -1,6 +1,6 @@
 /** The messages that match a scope, and their digest. */
 import type { DigestFilter } from '../replica/digests/followed-tree.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { protocolMessages, treeMessages } from '../replica/query/listing.js';
 import type { Rows } from '../replica/storage/rows.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -9,54 +9,58 @@ import { matchesScope, scopeIdOf, type SyncScope } from '../rules/scope.js';
 const PAGE_MESSAGES = 250;
 
 interface Sorted {
-  readonly matching: Held[];
-  readonly others: Held[];
+  readonly matching: StoredMessage[];
+  readonly others: StoredMessage[];
 }
 
 /** The served ones among these messages, by whether they match. */
-export function sortHeld(rows: Rows, scope: SyncScope, helds: readonly (Held | undefined)[]): Promise<Sorted> {
+export function sortByScope(
+  rows: Rows,
+  scope: SyncScope,
+  storedMessages: readonly (StoredMessage | undefined)[],
+): Promise<Sorted> {
   return sortAll(
     rows,
     scope,
-    helds.filter((held): held is Held => held?.served === true),
+    storedMessages.filter((stored): stored is StoredMessage => stored?.served === true),
   );
 }
 
-async function sortAll(rows: Rows, scope: SyncScope, helds: readonly Held[]): Promise<Sorted> {
-  const subjects = await rows.subjectsOf(helds);
+async function sortAll(rows: Rows, scope: SyncScope, storedMessages: readonly StoredMessage[]): Promise<Sorted> {
+  const subjects = await rows.subjectsOf(storedMessages);
   const sorted: Sorted = { matching: [], others: [] };
-  helds.forEach((held, at) => {
+  storedMessages.forEach((stored, at) => {
     const subject = subjects[at]?.message;
-    if (subject && matchesScope(scope, subject)) sorted.matching.push(held);
-    else if (subject) sorted.others.push(held);
+    if (subject && matchesScope(scope, subject)) sorted.matching.push(stored);
+    else if (subject) sorted.others.push(stored);
   });
   return sorted;
 }
 
 /** Costs what the scope's contexts hold, or without contexts what its protocol holds. */
-async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<Held[], void> {
+async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<StoredMessage[], void> {
   const { protocol = '', contextIdPrefixes } = scope;
   const sources = contextIdPrefixes?.map((prefix) => treeMessages(rows, prefix.slice(prefix.lastIndexOf('/') + 1)));
-  let page: Held[] = [];
+  let page: StoredMessage[] = [];
   for (const source of sources ?? [protocolMessages(rows, protocol)]) {
-    for await (const helds of source) {
-      page.push(...helds);
+    for await (const storedMessages of source) {
+      page.push(...storedMessages);
       if (page.length < PAGE_MESSAGES) continue;
-      yield (await sortHeld(rows, scope, page)).matching;
+      yield (await sortByScope(rows, scope, page)).matching;
       page = [];
     }
   }
-  yield (await sortHeld(rows, scope, page)).matching;
+  yield (await sortByScope(rows, scope, page)).matching;
 }
 
 /** No index lists a path, so a scope of paths alone is searched for once, and from then on read from its digest. */
-export async function* matchingMessages({ rows, digests }: Tenant, scope: SyncScope): AsyncGenerator<Held[]> {
+export async function* matchingMessages({ rows, digests }: Tenant, scope: SyncScope): AsyncGenerator<StoredMessage[]> {
   if (scope.kind !== 'subset' || scope.contextIdPrefixes) return yield* searchMatching(rows, scope);
   const { tree } = await (await digests.following(subsetFilter(rows, scope))).current();
   const bits = Math.ceil(Math.log2(Math.max(1, (await tree.subtree('')).count / PAGE_MESSAGES)));
   for (const { prefix } of await tree.children('', bits)) {
-    const helds = await rows.heldByCid(await tree.leaves(prefix, Infinity));
-    yield helds.filter((held): held is Held => held?.served === true);
+    const storedMessages = await rows.messagesByCid(await tree.leaves(prefix, Infinity));
+    yield storedMessages.filter((stored): stored is StoredMessage => stored?.served === true);
   }
 }
 
@@ -67,8 +71,8 @@ export function subsetFilter(rows: Rows, scope: SyncScope): DigestFilter {
     async follow(entries, edit) {
       const joined = entries.filter(({ digest, protocol }) => digest > 0 && protocol === scope.protocol);
       // Also those that a later entry takes out, or the root would be of a set that was never served.
-      const helds = (await rows.held(joined.map(({ id }) => id))).filter((held) => held !== undefined);
-      const { matching } = await sortAll(rows, scope, helds);
+      const storedMessages = (await rows.messages(joined.map(({ id }) => id))).filter((stored) => stored !== undefined);
+      const { matching } = await sortAll(rows, scope, storedMessages);
       for (const { cid } of matching) edit.add(cid);
       return undefined;
     },

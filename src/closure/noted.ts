@@ -1,6 +1,6 @@
 /** A scope's needs, noted beside its control digest so that a message which meets one is recognised without a search. */
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { recordTag, tagOf } from '../replica/storage/layout.js';
 import type { LogEntry } from '../replica/log/entry.js';
 import type { Notes } from '../replica/digests/notes.js';
@@ -27,7 +27,7 @@ export async function notesOn(notes: Notes, tags: Iterable<string>): Promise<Map
 
 /** A message that the log tells of. It may have left the served set. */
 export interface Change {
-  readonly held: Held;
+  readonly stored: StoredMessage;
   readonly matches: boolean;
   /** The needs that it may change the meaning of. */
   readonly offers: readonly Need[];
@@ -48,42 +48,48 @@ export async function changesIn(
       isPermissionsProtocol(protocol) ||
       KEY_DELIVERY_PROTOCOLS.includes(protocol),
   );
-  const helds = (await rows.held([...new Set(near.map(({ id }) => id))])).filter((held) => held !== undefined);
-  const subjects = await rows.subjectsOf(helds);
-  return helds.map((held, at) => {
+  const storedMessages = (await rows.messages([...new Set(near.map(({ id }) => id))])).filter(
+    (stored) => stored !== undefined,
+  );
+  const subjects = await rows.subjectsOf(storedMessages);
+  return storedMessages.map((stored, at) => {
     const subject = subjects[at]?.message;
     const matches = subject !== undefined && matchesScope(scope, subject);
-    if (subject?.type !== 'RecordsWrite') return { held, matches, offers: [ownNeed(held)] };
+    if (subject?.type !== 'RecordsWrite') return { stored, matches, offers: [ownNeed(stored)] };
 
     const { protocol = '', protocolPath: path = '' } = subject.descriptor;
     const isInside = matchesWholeGroup(scope, { protocol, path, context: parentOf(subject.contextId ?? '') });
-    const marked = held.state.marked?.map(recordNeed) ?? [];
+    const marked = stored.state.marked?.map(recordNeed) ?? [];
     return {
-      held,
+      stored,
       matches,
-      offers: isInside ? [] : [ownNeed(held), ...offersOf(subject, held.state.owner), ...marked],
+      offers: isInside ? [] : [ownNeed(stored), ...offersOf(subject, stored.state.owner), ...marked],
     };
   });
 }
 
 /** The tags of a message's needs, from what the fold noted when it judged it. Cheaper than judging it again. */
-export function tagsNeededBy(held: Held, scope: SyncScope): string[] {
-  const { message, state } = held;
+export function tagsNeededBy(stored: StoredMessage, scope: SyncScope): string[] {
+  const { message, state } = stored;
   if (message.type === 'ProtocolsConfigure') {
     const used = Object.values(message.descriptor.definition.uses ?? {});
     return [...(state.topics ?? []), ...used.map((uri) => needTag(versionsOf(uri, state.owner)))];
   }
   const own = recordTag(message.recordId);
-  const key = keyNeededIn(scope, held);
+  const key = keyNeededIn(scope, stored);
   return [...(state.topics ?? []).filter((tag) => tag !== own), ...(key ? [needTag(key)] : [])];
 }
 
 /** The first message to have each tag that `isNew`. Most messages need only what an earlier one did. */
-export function pioneers(helds: readonly Held[], scope: SyncScope, isNew: (tag: string) => boolean): Held[] {
+export function pioneers(
+  storedMessages: readonly StoredMessage[],
+  scope: SyncScope,
+  isNew: (tag: string) => boolean,
+): StoredMessage[] {
   const seen = new Set<string>();
-  return helds.filter((held) => {
+  return storedMessages.filter((stored) => {
     const before = seen.size;
-    for (const tag of tagsNeededBy(held, scope)) if (isNew(tag)) seen.add(tag);
+    for (const tag of tagsNeededBy(stored, scope)) if (isNew(tag)) seen.add(tag);
     return seen.size > before;
   });
 }

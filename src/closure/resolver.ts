@@ -1,7 +1,7 @@
 /** The closure graph of spec/closure.md, over what one tenant serves. */
 import type { RecordsFilter } from '../message/json.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { queryRecords } from '../replica/query/query.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { Transaction } from '../replica/storage/transaction.js';
@@ -24,7 +24,7 @@ export interface Reach {
 }
 
 /** A message whose needs are asked for. It need not be served, nor even held. */
-export type Root = Pick<Held, 'cid' | 'message'> & Partial<Pick<Held, 'state'>>;
+export type Root = Pick<StoredMessage, 'cid' | 'message'> & Partial<Pick<StoredMessage, 'state'>>;
 
 const EMPTY: Node = { messages: [], members: [], next: [] };
 
@@ -107,7 +107,7 @@ export class Resolver {
         const [spans, squashes] = await facts.ask(
           (all) => [all.spans(need.key, START), all.squashes(need.key, START)] as const,
         );
-        const floors = (await facts.load(squashes.map(({ id }) => id))).filter((held) => held.served);
+        const floors = (await facts.load(squashes.map(({ id }) => id))).filter((stored) => stored.served);
         return standingFor([...spans.map(({ recordId }) => recordId), ...floors.flatMap(recordIdOf)]);
       }
       case 'contextKey': {
@@ -132,24 +132,24 @@ export class Resolver {
   async #record(recordId: string): Promise<Node> {
     const record = this.txn.facts.record(recordId);
     const ids = new Set([...record.marks, record.update].flatMap((each) => each?.id ?? []));
-    const served = (await this.txn.facts.load([...ids])).filter((held) => held.served);
+    const served = (await this.txn.facts.load([...ids])).filter((stored) => stored.served);
     const origin = served.find(({ id }) => id === birthOf(record)?.id);
     if (!origin || !isReadable(this.reach.readable, origin.message)) return EMPTY;
     // Tags can change, so an update may be unreadable where the initial write is not.
-    const mayRead = ({ message }: Held): boolean =>
+    const mayRead = ({ message }: StoredMessage): boolean =>
       message.type === 'RecordsDelete' || isReadable(this.reach.readable, message);
-    const own = served.filter((held) => recordIdOf(held)[0] === recordId).filter(mayRead);
+    const own = served.filter((stored) => recordIdOf(stored)[0] === recordId).filter(mayRead);
     const { members } = standingFor(served.flatMap(recordIdOf).filter((other) => other !== recordId));
     return { ...(this.#isWanted(origin) ? await this.#holding(own) : EMPTY), members };
   }
 
-  async #holding(messages: readonly Held[]): Promise<Node> {
+  async #holding(messages: readonly StoredMessage[]): Promise<Node> {
     const next: Need[] = [];
-    for (const held of messages) next.push(...(await this.#needsOf(held)));
+    for (const stored of messages) next.push(...(await this.#needsOf(stored)));
     return { messages, members: [], next };
   }
 
-  #isWanted({ message }: Held): boolean {
+  #isWanted({ message }: StoredMessage): boolean {
     const { scope, readable, includesMatching = false } = this.reach;
     return isReadable(readable, message) && (includesMatching || !matchesScope(scope, message));
   }
@@ -162,7 +162,10 @@ export class Resolver {
     return includesMatching || !matchesWholeGroup(scope, { protocol, path, context });
   }
 
-  async #find(filters: readonly RecordsFilter[], counts: (held: Held) => boolean = () => true): Promise<Node> {
+  async #find(
+    filters: readonly RecordsFilter[],
+    counts: (stored: StoredMessage) => boolean = () => true,
+  ): Promise<Node> {
     const recordIds: string[] = [];
     let cursor;
     do {
@@ -179,7 +182,8 @@ export const recordNeed = (key: string): Need => ({ kind: 'record', key });
 
 const standingFor = (recordIds: string[]): Node => ({ ...EMPTY, members: recordIds.sort().map(recordNeed) });
 
-const recordIdOf = ({ message }: Held): string[] => (message.type === 'ProtocolsConfigure' ? [] : [message.recordId]);
+const recordIdOf = ({ message }: StoredMessage): string[] =>
+  message.type === 'ProtocolsConfigure' ? [] : [message.recordId];
 
 /** The need that a message itself is part of. */
 export function ownNeed({ message, state }: Root): Need {

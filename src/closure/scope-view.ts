@@ -1,7 +1,7 @@
 import type { DigestTree } from '../digest/tree.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { FollowedTree } from '../replica/digests/followed-tree.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { isNews, type LogEntry } from '../replica/log/entry.js';
 import type { Notes } from '../replica/digests/notes.js';
 import type { Tenant } from '../replica/tenant.js';
@@ -11,7 +11,7 @@ import { carriedFor, isSent, readableOf } from './carry.js';
 import { ControlFilter, mayBeStale, unmetNeeds } from './control.js';
 import { beyondDepth, diagnose, unresolvedUses } from './diagnose.js';
 import type { ClosureFailure } from './failure.js';
-import { sortHeld, subsetFilter } from './matching.js';
+import { sortByScope, subsetFilter } from './matching.js';
 import { changesIn } from './noted.js';
 import { keyNeededIn, ownNeed, type Reach, resolve, type Root } from './resolver.js';
 import { messagesOf, needTag } from './walk.js';
@@ -26,7 +26,7 @@ export interface ScopeDigests {
 
 /** A message for a peer. A dependency that is sent along has no log entry. */
 export interface Carried {
-  readonly held: Held;
+  readonly stored: StoredMessage;
   readonly entry?: LogEntry;
   /** The entry's, as the peer is told it. */
   readonly position?: string;
@@ -74,9 +74,9 @@ export class ScopeView {
       const entries = await log.read(position, LOG_PAGE_ENTRIES);
       const isTouched = await this.#withNotes(async (notes) => {
         const changes = await changesIn(rows, this.scope, notes, entries);
-        const noted = await notes.get(changes.map(({ held }) => needTag(ownNeed(held))));
-        const near = changes.filter(({ held, matches }) => matches || noted.has(needTag(ownNeed(held))));
-        return (await this.readableAmong(near.map(({ held }) => held))).length > 0;
+        const noted = await notes.get(changes.map(({ stored }) => needTag(ownNeed(stored))));
+        const near = changes.filter(({ stored, matches }) => matches || noted.has(needTag(ownNeed(stored))));
+        return (await this.readableAmong(near.map(({ stored }) => stored))).length > 0;
       });
       if (isTouched) return true;
     }
@@ -96,22 +96,26 @@ export class ScopeView {
       dependencies,
       isCut = false,
     } = this.isGlobal
-      ? { events: (await tenant.rows.held(news.map(({ id }) => id))).filter(isSent), dependencies: [], isCut: false }
+      ? {
+          events: (await tenant.rows.messages(news.map(({ id }) => id))).filter(isSent),
+          dependencies: [],
+          isCut: false,
+        }
       : await this.#withNotes((notes) => carriedFor({ tenant, reach: this.#reach, notes }, entries, sent));
 
-    const byId = new Map(events.map((held) => [held.id, held]));
+    const byId = new Map(events.map((stored) => [stored.id, stored]));
     const carried = news.flatMap((entry) => {
-      const held = byId.get(entry.id);
-      return held ? { held, entry } : [];
+      const stored = byId.get(entry.id);
+      return stored ? { stored, entry } : [];
     });
     if (dependencies.length === 0) return { items: carried, isCut };
-    const inPage = new Set(carried.map(({ held }) => held.id));
-    const before = dependencies.filter(({ id }) => !inPage.has(id)).map((held) => ({ held }));
+    const inPage = new Set(carried.map(({ stored }) => stored.id));
+    const before = dependencies.filter(({ id }) => !inPage.has(id)).map((stored) => ({ stored }));
     return { items: [...before, ...carried], isCut };
   }
 
   /** All that decides the verdicts of these messages, matching or not: what to tell a peer that sees them otherwise. */
-  explainAll(roots: readonly Root[]): Promise<{ messages: Held[]; failures: ClosureFailure[] }> {
+  explainAll(roots: readonly Root[]): Promise<{ messages: StoredMessage[]; failures: ClosureFailure[] }> {
     return resolve(this.tenant, { ...this.#reach, includesMatching: true }, async (resolver) => {
       const own = roots.map((root) => ({ need: ownNeed(root), depth: 1, root: root.cid }));
       const walk = await resolver.walk([...own, ...(await resolver.stepsFrom(roots))]);
@@ -128,17 +132,18 @@ export class ScopeView {
   /** Which of these messages are held here without all that they need. */
   async failuresOf(cids: readonly string[]): Promise<ClosureFailure[]> {
     if (this.isGlobal || cids.length === 0) return [];
-    const helds = await this.tenant.rows.heldByCid(cids);
-    const hasVersion = helds.some((held) => held?.message.type === 'ProtocolsConfigure');
+    const storedMessages = await this.tenant.rows.messagesByCid(cids);
+    const hasVersion = storedMessages.some((stored) => stored?.message.type === 'ProtocolsConfigure');
     const unresolved = hasVersion ? await unresolvedUses(this.tenant.rows, this.#reach) : [];
     const failures = unresolved.filter(({ root }) => cids.includes(root));
-    const doubtful = helds.filter(
-      (held): held is Held => !!held && !!(held.state.refusal?.missing ?? keyNeededIn(this.scope, held)),
+    const doubtful = storedMessages.filter(
+      (stored): stored is StoredMessage =>
+        !!stored && !!(stored.state.refusal?.missing ?? keyNeededIn(this.scope, stored)),
     );
     if (doubtful.length === 0) return failures;
     return resolve(this.tenant, this.#reach, async (resolver) => {
-      for (const held of await resolver.txn.facts.load(doubtful.map(({ id }) => id))) {
-        const failure = await diagnose(resolver, held);
+      for (const stored of await resolver.txn.facts.load(doubtful.map(({ id }) => id))) {
+        const failure = await diagnose(resolver, stored);
         if (failure) failures.push(failure);
       }
       return failures;
@@ -146,21 +151,21 @@ export class ScopeView {
   }
 
   /** The served ones among these that match the scope, or that it depends on. */
-  async covered(helds: readonly (Held | undefined)[]): Promise<Held[]> {
-    if (this.isGlobal) return helds.filter((held): held is Held => held?.served === true);
-    const { matching, others } = await sortHeld(this.tenant.rows, this.scope, helds);
+  async covered(storedMessages: readonly (StoredMessage | undefined)[]): Promise<StoredMessage[]> {
+    if (this.isGlobal) return storedMessages.filter((stored): stored is StoredMessage => stored?.served === true);
+    const { matching, others } = await sortByScope(this.tenant.rows, this.scope, storedMessages);
     const readable = await this.readableAmong(others);
     if (readable.length === 0) return matching;
-    const tags = readable.map((held) => needTag(ownNeed(held)));
+    const tags = readable.map((stored) => needTag(ownNeed(stored)));
     const needed = await this.#withNotes((notes) => notes.get(tags));
     return [...matching, ...readable.filter((_, at) => needed.has(tags[at] ?? ''))];
   }
 
-  readableAmong(helds: readonly (Held | undefined)[]): Promise<Held[]> {
+  readableAmong(storedMessages: readonly (StoredMessage | undefined)[]): Promise<StoredMessage[]> {
     return readableOf(
       this.tenant,
       this.#reach,
-      helds.filter((held) => held !== undefined),
+      storedMessages.filter((stored) => stored !== undefined),
     );
   }
 
@@ -168,7 +173,7 @@ export class ScopeView {
   async readableEntries(entries: readonly LogEntry[]): Promise<LogEntry[]> {
     const isPlain = ({ protocol }: LogEntry): boolean => this.readable?.some((uri) => uri === protocol) ?? true;
     const others = entries.filter(({ protocol }) => protocol === undefined || isPermissionsProtocol(protocol));
-    const shown = await this.readableAmong(await this.tenant.rows.held(others.map(({ id }) => id)));
+    const shown = await this.readableAmong(await this.tenant.rows.messages(others.map(({ id }) => id)));
     const ids = new Set(shown.map(({ id }) => id));
     return entries.filter((entry) => isPlain(entry) || ids.has(entry.id));
   }
@@ -176,8 +181,8 @@ export class ScopeView {
   /** Whether a failure may belong to a need that the scope no longer has. */
   async #mayBeOver(failures: readonly ClosureFailure[]): Promise<boolean> {
     if (failures.some(({ code }) => code === 'ClosureDepthExceeded')) return true;
-    const roots = await this.tenant.rows.heldByCid(failures.map(({ root }) => root));
-    return roots.some((held) => held?.state.status !== 'live');
+    const roots = await this.tenant.rows.messagesByCid(failures.map(({ root }) => root));
+    return roots.some((stored) => stored?.state.status !== 'live');
   }
 
   async #withNotes<T>(look: (notes: Notes) => Promise<T>): Promise<T> {

@@ -1,5 +1,5 @@
 /** The one traversal of the closure graph. What a need stands for is handed in. */
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { recordTag, tagOf } from '../replica/storage/layout.js';
 import type { Need } from '../rules/fold/needs.js';
 import { MAX_CLOSURE_DEPTH, MAX_WALK_NEEDS } from './limits.js';
@@ -10,7 +10,7 @@ export const needTag = ({ kind, key }: Need): string => (kind === 'record' ? rec
 
 export interface Node {
   /** Only records and protocols have messages. Other needs stand for a number of records. */
-  readonly messages: readonly Held[];
+  readonly messages: readonly StoredMessage[];
   /** As many hops away as this node. */
   readonly members: readonly Need[];
   /** One hop further. */
@@ -74,6 +74,6 @@ export async function walk(start: readonly Step[], graph: Graph): Promise<Walk> 
 }
 
 /** In the fold's order, so that each comes after what it depends on. */
-export function messagesOf({ reached }: Walk): Held[] {
+export function messagesOf({ reached }: Walk): StoredMessage[] {
   return reached.flatMap(({ node }) => node.messages).sort((a, b) => (a.place < b.place ? -1 : 1));
 }

@@ -33,7 +33,7 @@ export async function deliveryStatusOf(tenant: Tenant): Promise<DeliveryStatus> 
       ...(code !== undefined && { code, cause }),
     }));
   const contexts: ContextTrouble[] = [];
-  for await (const page of tenant.guestRows(TROUBLES)) {
+  for await (const page of tenant.extensionRows(TROUBLES)) {
     if (contexts.push(...page.map(([, row]) => JSON.parse(row) as ContextTrouble)) >= MAX_LISTED) break;
   }
   return { outbox, contexts: contexts.slice(0, MAX_LISTED) };

@@ -69,12 +69,12 @@ async function newsIn(
 ): Promise<{ versions: boolean; consents: boolean } | undefined> {
   if (to < from || to - from > MAX_FOLLOWED_ENTRIES || from < header.trimmed) return undefined;
   const entries = await log.read(from, to - from);
-  const flat = await rows.held(entries.filter(({ protocol }) => protocol === undefined).map(({ id }) => id));
+  const flat = await rows.messages(entries.filter(({ protocol }) => protocol === undefined).map(({ id }) => id));
   return {
     // Nearly all that is logged without an event for readers is a version of a protocol.
     versions: entries.some(({ event, protocol }) => event === undefined && protocol !== undefined),
     consents:
       entries.some(({ protocol }) => isPermissionsProtocol(protocol)) ||
-      flat.some((held) => held?.text.includes(CONSENT_SCHEMA)),
+      flat.some((stored) => stored?.text.includes(CONSENT_SCHEMA)),
   };
 }

@@ -8,7 +8,7 @@ import {
   SYNC_DELEGATION,
 } from '../message/permissions.js';
 import { millisOf } from '../message/timestamp.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { protocolMessages } from '../replica/query/listing.js';
 import { ProgressGapError } from '../replica/log/log.js';
 import type { LogEntry } from '../replica/log/entry.js';
@@ -76,14 +76,14 @@ async function readGrants(tenant: Tenant): Promise<SyncGrant[]> {
   const newest = new Map<string, { key: string; grant: Terms }>();
   for (const protocol of PERMISSIONS_PROTOCOLS) {
     for await (const page of protocolMessages(tenant.rows, protocol)) {
-      for (const held of page) {
-        const [key, grant] = [keyOf(held.message), syncGrantIn(held, tenant.did)];
+      for (const stored of page) {
+        const [key, grant] = [keyOf(stored.message), syncGrantIn(stored, tenant.did)];
         if (grant && key > (newest.get(grant.id)?.key ?? '')) newest.set(grant.id, { key, grant });
       }
     }
   }
   if (newest.size === 0) return [];
-  return tenant.see((facts) =>
+  return tenant.read((facts) =>
     Array.from(newest.values(), ({ grant }) => {
       const record = facts.record(grant.id);
       const isRevoked = firstPlace(record, 'revoked') !== undefined;
@@ -93,8 +93,8 @@ async function readGrants(tenant: Tenant): Promise<SyncGrant[]> {
   );
 }
 
-function syncGrantIn(held: Held, tenant: string): Terms | undefined {
-  const { terms, cid, bytes } = held;
+function syncGrantIn(stored: StoredMessage, tenant: string): Terms | undefined {
+  const { terms, cid, bytes } = stored;
   if (!bytes || terms?.scope.interface !== 'Messages' || terms.grantor !== tenant) return undefined;
   const { id, grantee, scope, dateExpires } = terms;
   if (grantee === undefined) return undefined;

@@ -74,7 +74,7 @@ export function ledgerChanges(tenant: Tenant): Condition {
 
 export async function linkRecordsOf(tenant: Tenant): Promise<LinkRecord[]> {
   const records: LinkRecord[] = [];
-  for await (const page of tenant.guestRows(LINKS))
+  for await (const page of tenant.extensionRows(LINKS))
     records.push(...page.map(([, row]) => JSON.parse(row) as LinkRecord));
   return records;
 }

@@ -100,11 +100,11 @@ export class Host {
     for (;;) {
       const opening = this.#opening.get(did);
       const tenant = opening ? await opening : this.#open.get(did);
-      if (!opening && (!tenant || tenant.life.isOver)) return this.#openAfter(undefined, did);
+      if (!opening && (!tenant || tenant.erasureGuard.isOver)) return this.#openAfter(undefined, did);
       await tenant?.writer.refresh().catch((error: unknown) => {
-        if (!tenant.life.isOver) throw error;
+        if (!tenant.erasureGuard.isOver) throw error;
       });
-      if (tenant && !tenant.life.isOver) return tenant;
+      if (tenant && !tenant.erasureGuard.isOver) return tenant;
     }
   }
 
@@ -122,8 +122,8 @@ export class Host {
   /** Removes all rows of a tenant, and its large data unless another tenant has the same. A crash only delays it. */
   async erase(did: string): Promise<void> {
     let tenant = await this.tenant(did);
-    while (this.#opening.has(did) || tenant.life.isOver) tenant = await this.tenant(did);
-    tenant.life.end();
+    while (this.#opening.has(did) || tenant.erasureGuard.isOver) tenant = await this.tenant(did);
+    tenant.erasureGuard.end();
     await this.#openAfter(beginErasure(this.services, did, grownNotice(did, Infinity)), did);
   }
 
@@ -185,7 +185,7 @@ export class Host {
     await Promise.allSettled(grown ? [this.#opening.get(grown.did) ?? []].flat() : this.#opening.values());
     const tenants = grown ? [this.#open.get(grown.did) ?? []].flat() : this.#open.values();
     const behind = tenants.filter(
-      ({ header, life }) => !life.isOver && header.position < (grown?.position ?? Infinity),
+      ({ header, erasureGuard }) => !erasureGuard.isOver && header.position < (grown?.position ?? Infinity),
     );
     for (const some of slices(behind, REFRESHES_AT_ONCE)) {
       if (this.#closed) return;

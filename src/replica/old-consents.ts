@@ -1,6 +1,6 @@
 import { CONSENT_SCHEMA, consentIn } from '../rules/consent.js';
 import { birthOf } from '../rules/fold/facts.js';
-import { judgeHeld } from './fold/fold.js';
+import { judgeStored } from './fold/fold.js';
 import type { Tenant } from './tenant.js';
 
 /**
@@ -8,12 +8,13 @@ import type { Tenant } from './tenant.js';
  * A deleted one counts too, so no query would find them all.
  */
 export async function adoptConsents({ rows, writer, did }: Tenant): Promise<void> {
-  for await (const page of rows.allHeld()) {
+  for await (const page of rows.allMessages()) {
     for (const { message } of page.filter(({ text }) => text.includes(CONSENT_SCHEMA))) {
       if (message.type !== 'RecordsWrite' || !consentIn(message, did)) continue;
       await writer.run(async (txn) => {
         const birth = birthOf(await txn.facts.records.fetch(message.recordId));
-        for (const held of birth && !birth.consent ? await txn.facts.load([birth.id]) : []) await judgeHeld(txn, held);
+        for (const stored of birth && !birth.consent ? await txn.facts.load([birth.id]) : [])
+          await judgeStored(txn, stored);
       });
     }
   }

@@ -16,16 +16,16 @@ import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
 import type { Grantors } from './ingest/grantors.js';
 import { type Header, newHeader, parseHeader } from './storage/header.js';
-import type { Held } from './storage/stored-message.js';
+import type { StoredMessage } from './storage/stored-message.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './ingest/incoming.js';
 import { Table, tagOf, tenantPrefix } from './storage/layout.js';
-import { finishErasure, isBeingErased, Life } from './storage/erasure.js';
+import { finishErasure, isBeingErased, ErasureGuard } from './storage/erasure.js';
 import { Log } from './log/log.js';
 import { PartialData } from './ingest/partial-data.js';
 import { Repudiator } from './ingest/repudiator.js';
 import type { Retention } from './log/retention.js';
 import { Rows } from './storage/rows.js';
-import { standingKeys, sweepsOf } from './storage/growth.js';
+import { standingKeys, reevaluationsOf } from './storage/growth.js';
 import { prepare, release } from './ingest/prepare.js';
 import { type Opened, Writer } from './storage/writer.js';
 
@@ -72,7 +72,7 @@ export class Tenant {
   readonly partialData = new PartialData(this);
   readonly #repudiator = new Repudiator(this);
   readonly rows: Rows;
-  readonly life: Life;
+  readonly erasureGuard: ErasureGuard;
 
   private constructor(
     readonly services: Services,
@@ -82,9 +82,9 @@ export class Tenant {
     const committed = (): void => this.log.notify();
     this.did = opened.header.did;
     this.blobs = services.blobs;
-    const life = (this.life = new Life(services.cluster, this.did, erasure, committed));
-    const rows = (this.rows = new Rows(life, tenantPrefix(this.did)));
-    this.writer = new Writer({ rows, life, services, committed }, opened);
+    const erasureGuard = (this.erasureGuard = new ErasureGuard(services.cluster, this.did, erasure, committed));
+    const rows = (this.rows = new Rows(erasureGuard, tenantPrefix(this.did)));
+    this.writer = new Writer({ rows, erasureGuard, services, committed }, opened);
   }
 
   /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
@@ -95,9 +95,9 @@ export class Tenant {
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
     if (isBeingErased(erasure)) return finishErasure(services, did, erasure).then(() => Tenant.open(services, did));
 
-    const sweeps = await sweepsOf(new Rows(services.store, tenantPrefix(did)));
-    const tenant = new Tenant(services, { header, sweeps, stored: row !== undefined, turn }, erasure);
-    if (sweeps.size > 0) await tenant.see(() => undefined);
+    const reevaluations = await reevaluationsOf(new Rows(services.store, tenantPrefix(did)));
+    const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, turn }, erasure);
+    if (reevaluations.size > 0) await tenant.read(() => undefined);
     return tenant;
   }
 
@@ -108,7 +108,7 @@ export class Tenant {
   /** The direct door. */
   async submit(item: Incoming): Promise<Receipt> {
     const receipt = await submit(this, item);
-    const vouches = this.header.blocked > 0 && !!receipt.held && !!retiredKeyIn(receipt.held.message, this.did);
+    const vouches = this.header.blocked > 0 && !!receipt.stored && !!retiredKeyIn(receipt.stored.message, this.did);
     if (receipt.outcome !== 'refused') await this.#afterWrite(vouches);
     return receipt;
   }
@@ -120,9 +120,9 @@ export class Tenant {
 
   /** The part of `accept` that can overlap with other batches. */
   prepare(items: readonly Incoming[]): Promise<Prepared[]> {
-    const { lulls } = this.writer;
+    const { idleSignal } = this.writer;
     const start = (): Promise<Prepared[]> => prepare(this.services, items, this);
-    return lulls.isBusy && items.length >= BULK_MESSAGES ? lulls.next().then(start) : start();
+    return idleSignal.isBusy && items.length >= BULK_MESSAGES ? idleSignal.next().then(start) : start();
   }
 
   async commit(prepared: readonly Prepared[], options: CommitOptions = {}): Promise<Receipt[]> {
@@ -132,7 +132,7 @@ export class Tenant {
       .run(
         (txn) => {
           header = txn.header;
-          for (const [key, value] of rows) txn.draft.set(Table.guest + key, value);
+          for (const [key, value] of rows) txn.draft.set(Table.extension + key, value);
           return admit(txn, prepared, via);
         },
         { fence },
@@ -145,15 +145,15 @@ export class Tenant {
 
     // Later batches, such as those of a long sweep, may have changed the verdicts.
     const stale =
-      this.header === header ? [] : admitted.filter((each) => 'hasChanged' in each).map(({ held }) => held.id);
-    const fresh = new Map((await this.rows.held(stale)).map((held) => [held?.id, held]));
+      this.header === header ? [] : admitted.filter((each) => 'hasChanged' in each).map(({ stored }) => stored.id);
+    const fresh = new Map((await this.rows.messages(stale)).map((stored) => [stored?.id, stored]));
     return admitted.map((each) =>
-      'hasChanged' in each ? receiptFor({ ...each, held: fresh.get(each.held.id) ?? each.held }) : each,
+      'hasChanged' in each ? receiptFor({ ...each, stored: fresh.get(each.stored.id) ?? each.stored }) : each,
     );
   }
 
   /** Answers a question about the settled fold. It may be asked more than once, so it must change nothing. */
-  see<T>(question: (facts: Facts) => T): Promise<T> {
+  read<T>(question: (facts: Facts) => T): Promise<T> {
     return this.writer.run((txn) => txn.facts.ask(question));
   }
 
@@ -171,14 +171,14 @@ export class Tenant {
   }
 
   /** The data of a write, if it is held. */
-  dataOf(held: Held, offset = 0): ByteStream | undefined {
-    if (held.state.blob !== undefined) return this.blobs.read(held.state.blob, offset);
-    const { bytes } = held;
+  dataOf(stored: StoredMessage, offset = 0): ByteStream | undefined {
+    if (stored.state.blob !== undefined) return this.blobs.read(stored.state.blob, offset);
+    const { bytes } = stored;
     return bytes && streamOf(bytes.subarray(offset));
   }
 
-  guestRows(prefix: string): AsyncGenerator<[suffix: string, value: string][]> {
-    return this.rows.pages(Table.guest + prefix);
+  extensionRows(prefix: string): AsyncGenerator<[suffix: string, value: string][]> {
+    return this.rows.pages(Table.extension + prefix);
   }
 
   async #afterWrite(vouches: boolean): Promise<void> {

@@ -18,7 +18,7 @@ const MAX_CLOCK_LEAD_MS = 15 * 60_000;
 /** A sender whose reply got lost knows its own message by these words. */
 export const ALREADY_HELD = 'This message is already held.';
 
-export function checkAtDoor(message: Operation, facts: Facts, nowMs: number): Refusal | undefined {
+export function checkSubmission(message: Operation, facts: Facts, nowMs: number): Refusal | undefined {
   const now = timestampOf(nowMs);
   const { messageTimestamp } = message.descriptor;
   const view = ViewAt.current(facts, messageTimestamp > now ? messageTimestamp : now);

@@ -15,7 +15,7 @@ import type { MessageJson, ProtocolDefinition, WriteJson } from '../message/json
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { GrantScope, Write } from '../message/types.js';
-import type { Held } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { isGrant } from '../rules/protocol.js';
 import { APP, GUESTS, type Person, TENANT } from './cast.js';
 import { Dice } from './faults/dice.js';
@@ -31,7 +31,7 @@ interface Draft {
   readonly data?: Uint8Array;
 }
 
-type HeldWrite = Held & { readonly message: Write };
+type StoredWrite = StoredMessage & { readonly message: Write };
 
 const KINDS = { create: 14, update: 4, delete: 4, prune: 2, configure: 1, grant: 2, revoke: 1, loose: 1 };
 const GRANT_SCOPES: readonly GrantScope[] = [
@@ -108,15 +108,15 @@ export class Authors {
   async #draft(node: Node): Promise<Draft> {
     const dice = this.#dice;
     const live = node.archive.now.all.filter(
-      (held): held is HeldWrite => held.state.status === 'live' && held.message.type === 'RecordsWrite',
+      (stored): stored is StoredWrite => stored.state.status === 'live' && stored.message.type === 'RecordsWrite',
     );
     const records = live.filter(({ message }) => !isPermissionsProtocol(message.descriptor.protocol));
     const kind = dice.weighted(KINDS);
     const parents = new Set(records.map(({ message }) => message.descriptor.parentId));
     // Without its rooms a run would have little left to do.
-    const targets = records.filter((held) => pathOf(held) !== 'room' || dice.chance(0.3));
+    const targets = records.filter((stored) => pathOf(stored) !== 'room' || dice.chance(0.3));
     const target = dice.pickIfAny(targets.filter(({ message }) => kind !== 'prune' || parents.has(message.recordId)));
-    const grant = dice.pickIfAny(live.filter((held) => isGrant(held.message) && !carriesLinks(held)));
+    const grant = dice.pickIfAny(live.filter((stored) => isGrant(stored.message) && !carriesLinks(stored)));
 
     if (kind === 'configure') return this.#configure(node, club(dice.int(0, CLUB_VERSIONS - 1)));
     if (kind === 'loose') return this.#create(this.#by(TENANT, node), undefined);
@@ -139,7 +139,7 @@ export class Authors {
     }
 
     for (let path = dice.pick(this.paths); ; path = parentPathOf(path)) {
-      const parent = dice.pickIfAny(records.filter((held) => pathOf(held) === parentPathOf(path)))?.message;
+      const parent = dice.pickIfAny(records.filter((stored) => pathOf(stored) === parentPathOf(path)))?.message;
       if (path === 'room') return this.#create(this.#by(TENANT, node), path);
       if (!parent) continue;
       const signing = this.#someone(node, live, 'Write', path, parent.contextId);
@@ -148,10 +148,10 @@ export class Authors {
   }
 
   /** Someone who, by what the node holds, may act there. */
-  #someone(node: Node, live: readonly HeldWrite[], method: string, path?: string, contextId?: string): Signing {
+  #someone(node: Node, live: readonly StoredWrite[], method: string, path?: string, contextId?: string): Signing {
     const dice = this.#dice;
-    const holderOf = (held: HeldWrite | undefined): Person | undefined =>
-      GUESTS.find(({ did }) => did === held?.message.descriptor.recipient);
+    const holderOf = (stored: StoredWrite | undefined): Person | undefined =>
+      GUESTS.find(({ did }) => did === stored?.message.descriptor.recipient);
     const protocol = path === DIARY_PATH ? DIARY : CLUB;
     const grant = dice.pickIfAny(
       live.filter(({ terms }) => terms?.scope.method === method && terms.scope.protocol === protocol),
@@ -166,7 +166,7 @@ export class Authors {
     }
 
     const room = contextId?.split('/')[0];
-    const roles = live.filter((held) => pathOf(held) === MEMBER && held.message.descriptor.parentId === room);
+    const roles = live.filter((stored) => pathOf(stored) === MEMBER && stored.message.descriptor.parentId === room);
     const member = holderOf(dice.pickIfAny(roles));
     if (!member || path === 'room' || dice.chance(0.3)) return this.#by(TENANT, node);
     return { ...this.#by(member, node), role: protocol === DIARY ? `club:${MEMBER}` : MEMBER };
@@ -224,8 +224,8 @@ export class Authors {
   }
 }
 
-const pathOf = ({ message }: HeldWrite): string | undefined => message.descriptor.protocolPath;
-const carriesLinks = ({ terms }: HeldWrite): boolean => terms?.grantee === APP.did && terms.scope.protocol !== UNUSED;
+const pathOf = ({ message }: StoredWrite): string | undefined => message.descriptor.protocolPath;
+const carriesLinks = ({ terms }: StoredWrite): boolean => terms?.grantee === APP.did && terms.scope.protocol !== UNUSED;
 const parentPathOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf('/')));
 
 function describe({ signer, role, grantId, delegatedGrant }: Signing): string {

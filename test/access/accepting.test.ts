@@ -5,7 +5,7 @@ import { waitingInvitations } from '../../src/delivery/inbox/invitations.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { eventually, openTown } from '../delivery/town.js';
 import { alice, bob, CHAT, configure, consent, remove, write } from '../support/cast.js';
-import { allHeld, listOf, openHost } from '../support/tenant.js';
+import { allMessages, listOf, openHost } from '../support/tenant.js';
 
 const anyone = { who: 'anyone', can: ['create'] };
 const mailbox = {
@@ -16,7 +16,7 @@ const mailbox = {
 };
 
 const fateOf = async (tenant, { cid }) => {
-  const held = (await allHeld(tenant)).find((each) => each.cid === cid);
+  const held = (await allMessages(tenant)).find((each) => each.cid === cid);
   return held && `${held.state.status} ${held.state.owner ? 'in a realm' : 'at home'}`;
 };
 

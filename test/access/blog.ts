@@ -58,7 +58,7 @@ export async function openBlog({ delivery = {}, changes = {}, text = 'secret blo
 
 /** What a tenant holds of a message: nothing, the message as withheld, with its data, or bare. */
 export async function heldAs({ tenant }, { cid }) {
-  const [held] = await tenant.rows.heldByCid([cid]);
+  const [held] = await tenant.rows.messagesByCid([cid]);
   return held && (held.hasData ? 'data' : held.isWithheld ? 'withheld' : 'bare');
 }
 

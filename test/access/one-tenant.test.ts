@@ -21,7 +21,7 @@ import {
   update,
   write,
 } from '../support/cast.js';
-import { allHeld, openTenant, visible } from '../support/tenant.js';
+import { allMessages, openTenant, visible } from '../support/tenant.js';
 
 const member = 'thread/member';
 const forBob = { tenant: bob.did };
@@ -104,11 +104,11 @@ test("the door refuses another client's message by the tenant that invokes what 
   const bobsGrant = await grant(bob, 2, alice, scope);
   await codeOf({ ...bobsGrant, message: await signAsOtherClientsOwner(bobsGrant.message, alice.signer) });
   const adding = await write(alice, 4, member, { parent: thread, recipient: carol.did, role: member });
-  const stored = (await allHeld(tenant)).length;
+  const stored = (await allMessages(tenant)).length;
   expect(await codeOf(adding)).toBe('WrongTenant');
   expect(await codeOf(remove(alice, 4, thread, { role: member }))).toBe('WrongTenant');
   expect(await codeOf(write(alice, 4, 'thread', { grantId: bobsGrant.message.recordId }))).toBe('WrongTenant');
-  expect(await allHeld(tenant)).toHaveLength(stored);
+  expect(await allMessages(tenant)).toHaveLength(stored);
 
   await codeOf(write(alice, 3, member, { parent: thread, recipient: alice.did }));
   expect(await codeOf(adding)).toBeUndefined();

@@ -94,7 +94,7 @@ test('reached names a remote only once it holds the change, and remembers that w
   expect(await waiting).toEqual([provider.url]);
   const file = await replica.write({ data: new Uint8Array(400_000) });
   await replica.reached(file.cid, { wait: true });
-  expect((await provider.tenant.rows.heldByCid([file.cid]))[0].hasData).toBe(true);
+  expect((await provider.tenant.rows.messagesByCid([file.cid]))[0].hasData).toBe(true);
 
   await link.close();
   await replica.delete(note.recordId);
@@ -124,7 +124,7 @@ test('a local write that loses is told with its data and what decided it, and no
   owner.replica.on('lost', (each) => lost.owner.push(each));
   member.replica.on('lost', (each) => lost.member.push(each));
   const copy = async (from, to) => {
-    for await (const page of from.tenant.rows.allHeld()) {
+    for await (const page of from.tenant.rows.allMessages()) {
       await to.tenant.accept(page.map(({ message, bytes }) => ({ message: message.json, data: bytes })));
     }
   };

@@ -63,7 +63,7 @@ test('--path and --context take one thread, and write adds to it', async () => {
   ]);
   expect(json.contextId).toBe(`${recordId}/${json.recordId}`);
   expect((await run(scoped)).json).toMatchObject({ pulled: 0, pushed: 1, inSync: true });
-  expect((await tenant.rows.heldByCid([json.cid]))[0].visible).toBe(true);
+  expect((await tenant.rows.messagesByCid([json.cid]))[0].visible).toBe(true);
 });
 
 test("--tenant needs that tenant's --grant", async () => {

@@ -9,7 +9,7 @@ import { alice, bob, carol, CHAT, configure, consent, grant, remove, write } fro
 import { FORUM, modelOf, NOTES, runs, shuffled } from '../support/histories.js';
 import { post } from '../support/provider.js';
 import { realmHistoryOf, realmPlans } from '../support/realm-histories.js';
-import { allHeld } from '../support/tenant.js';
+import { allMessages } from '../support/tenant.js';
 import { openPhone, openProvider } from './sockets.js';
 import { conversation, MESSAGES } from './stories.js';
 import { cids, eventually, heldCids } from './support.js';
@@ -83,7 +83,7 @@ test("with consents, a partial replica shows the model's state in its scope, by 
       await link.synced().catch((error) => expect(error.code).toBe('DataMissing'));
 
       const { statuses, owners } = modelOf(history, bob.did);
-      const held = new Map((await allHeld(phone.tenant)).map(({ cid, state }) => [cid, state]));
+      const held = new Map((await allMessages(phone.tenant)).map(({ cid, state }) => [cid, state]));
       const matching = history.filter(({ message }) => matchesScope(scope, parseMessage(message)));
       const shown = (status, owner) => (isServed(status) ? `${status} ${owner}` : '-');
       expect(

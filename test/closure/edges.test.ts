@@ -22,7 +22,7 @@ test("an update that moves a grant to another protocol is not in the closure of 
   const text = Buffer.from(theirs.data).toString().replace(CHAT, POLLS);
   const moved = await update(alice, 4, theirs, { text, dataFormat: 'application/json', tags: { protocol: POLLS } });
   const { tenant } = await openProvider([await configure(alice, 0), theirs, thread, moved]);
-  const [held, movedHeld] = await tenant.rows.heldByCid([theirs.cid, moved.cid]);
+  const [held, movedHeld] = await tenant.rows.messagesByCid([theirs.cid, moved.cid]);
   expect(movedHeld.served).toBe(true);
 
   const view = new ScopeView(tenant, canonicalScope({ protocol: CHAT }), [CHAT]);
@@ -39,11 +39,11 @@ test.each([[['Read']], [['Read', 'Sync']]])(
     const [provider, phone] = [await openProvider([...all, ...grants]), await openPhone({ who: bob })];
     const own = await write(bob, 20, undefined, { schema: RETIRED_KEY_SCHEMA, tags: { key: 'any' } });
     await phone.tenant.accept([own]);
-    const [held] = await phone.tenant.rows.heldByCid([own.cid]);
+    const [held] = await phone.tenant.rows.messagesByCid([own.cid]);
     const { carry } = ScopeView.prototype;
     const spy = vi.spyOn(ScopeView.prototype, 'carry').mockImplementation(async function (...args) {
       const { items, isCut } = await carry.apply(this, args);
-      return { items: [...items, ...(this.tenant === phone.tenant ? [{ held }] : [])], isCut };
+      return { items: [...items, ...(this.tenant === phone.tenant ? [{ stored: held }] : [])], isCut };
     });
     onTestFinished(() => spy.mockRestore());
 

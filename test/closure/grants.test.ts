@@ -10,7 +10,7 @@ import { ask, contextOf, conversation, join, MEMBER, MESSAGES, POLLS, polls, say
 import { cids, eventually, heldCids, streamed } from './support.js';
 
 const may = (method, protocol?, options?) => grant(alice, 2, bob, { interface: 'Messages', method, protocol }, options);
-const stateAt = async ({ tenant }, { cid }) => (await tenant.rows.heldByCid([cid]))[0]?.state.status;
+const stateAt = async ({ tenant }, { cid }) => (await tenant.rows.messagesByCid([cid]))[0]?.state.status;
 const paused = (link) => nextEvent(link, 'state', ({ to }) => to === 'paused');
 
 async function linked(items, scope, grants, options?) {

@@ -187,7 +187,7 @@ test.each([[['Read']], [['Read', 'Sync']]])(
       await ask(bob, 20, thread),
     ];
     const [{ json }] = batchesOf(
-      probes.map(({ cid, message }) => ({ held: { cid, text: JSON.stringify(message), state: {} } })),
+      probes.map(({ cid, message }) => ({ stored: { cid, text: JSON.stringify(message), state: {} } })),
       Infinity,
     );
 

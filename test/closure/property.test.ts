@@ -8,7 +8,7 @@ import { isServed } from '../../src/rules/fold/status.js';
 import { alice, bob, carol, dave, grant, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { FORUM, historyOf, NOTES, PATHS, plans, ranks, runs, shuffled } from '../support/histories.js';
-import { allHeld, served } from '../support/tenant.js';
+import { allMessages, served } from '../support/tenant.js';
 import { everInClosure, naiveClosure } from './naive.js';
 import { contextKey, encryptedBy, hastyClock, keyDelivery, KEYS, rootsOf, streamed } from './support.js';
 
@@ -71,7 +71,7 @@ async function withNodes(signers, use) {
 }
 
 const labels = (history, isIn) => history.flatMap((item, at) => (isIn(item) ? `${at} ${item.label}` : []));
-const heldBy = async ({ tenant }) => new Map((await allHeld(tenant)).map((held) => [held.cid, held]));
+const heldBy = async ({ tenant }) => new Map((await allMessages(tenant)).map((held) => [held.cid, held]));
 
 async function expectShows(node, history, model, isIn = model.matches) {
   const held = await heldBy(node);

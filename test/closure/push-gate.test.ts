@@ -51,7 +51,7 @@ test('events that the remote voids for a dependency hold the push checkpoint, 10
     start + 2,
     blocked.slice(0, 100).map(({ cid }) => cid),
   ]);
-  expect((await provider.tenant.rows.heldByCid([after.cid]))[0].served).toBe(true);
+  expect((await provider.tenant.rows.messagesByCid([after.cid]))[0].served).toBe(true);
 
   const pushes = phone.calls('push');
   await phone.tenant.accept([await say(carol, 201, thread)]);

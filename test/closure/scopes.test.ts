@@ -9,7 +9,7 @@ import { openPhone, openProvider } from './sockets.js';
 import { contextOf, conversation, join, MESSAGES, polls, richChat, say } from './stories.js';
 import { cids, eventually, heldCids, streamed } from './support.js';
 
-const stateAt = async ({ tenant }, { cid }) => (await tenant.rows.heldByCid([cid]))[0]?.state.status;
+const stateAt = async ({ tenant }, { cid }) => (await tenant.rows.messagesByCid([cid]))[0]?.state.status;
 
 describe('a partial replica', () => {
   test('pushes its own writes with what they depend on, and keeps the rest to itself', async () => {

@@ -2,7 +2,7 @@ import { systemClock } from '../../src/base/clock.js';
 import { rootOf } from '../../src/replica/digests/digests.js';
 import { positionIn } from '../../src/wire/server/cursors.js';
 import { alice, configure, write } from '../support/cast.js';
-import { allHeld } from '../support/tenant.js';
+import { allMessages } from '../support/tenant.js';
 import { eventually as repeated } from '../support/eventually.js';
 
 /** A link that is in sync compares again after this long, at the soonest. */
@@ -40,7 +40,7 @@ export function manualClock() {
 export const eventually = (check) => repeated(check, 2);
 
 export const cids = (items) => items.map(({ cid }) => cid).sort();
-export const heldCids = async ({ tenant }) => cids(await allHeld(tenant));
+export const heldCids = async ({ tenant }) => cids(await allMessages(tenant));
 
 export async function rootsOf(view, options?) {
   const { root, control } = await view.digests(options);

@@ -3,7 +3,7 @@ import { resolveFixedDid } from '../../src/identity/fixed-dids.js';
 import { parseMessage } from '../../src/message/parse.js';
 import { signDescriptor } from '../../src/message/build/sign.js';
 import { millisOf } from '../../src/message/timestamp.js';
-import { Held } from '../../src/replica/storage/stored-message.js';
+import { StoredMessage } from '../../src/replica/storage/stored-message.js';
 import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
 import { encodeEntry } from '../../src/replica/log/entry.js';
 import { subscribeMessage } from '../../src/wire/dwn/subscribe.js';
@@ -159,7 +159,7 @@ function replaceLog(tenant, seeds) {
     header.position = 0;
     for (const { messageCid: cid, message, encodedData } of seeds) {
       const id = header.nextId++;
-      const held = new Held(id, { cid, initial: true, status: 'live' }, JSON.stringify(message), encodedData);
+      const held = new StoredMessage(id, { cid, initial: true, status: 'live' }, JSON.stringify(message), encodedData);
       const entry = { id, cid, digest: 1, protocol: message.descriptor.protocol, time: now };
       draft.set(Table.message + sortable(id), held.encode());
       draft.set(Table.cid + idKey(cid), sortable(id));

@@ -27,7 +27,7 @@ test('what lies in the attic is in no reply: neither a message, nor the data of 
   const third = await update(alice, 3, first, { text: 'shown' });
   const intruder = await write(bob, 4);
   const { tenant, send } = await tenantWith(first, second, third, intruder);
-  const inAttic = await tenant.rows.heldByCid([first.cid, second.cid, intruder.cid]);
+  const inAttic = await tenant.rows.messagesByCid([first.cid, second.cid, intruder.cid]);
   expect(inAttic.map((held) => held.hasData && !held.servesData)).toEqual([true, true, true]);
 
   const read = (messageCid) => send(alice, 'MessagesRead', { messageCid });

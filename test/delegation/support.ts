@@ -47,7 +47,7 @@ export async function openProvider({ peerSync, ...options } = {}) {
     cut: () => (proxy.aimAt(undefined), proxy.reset()),
     heal: () => proxy.aimAt(provider.direct),
     root: async ({ did }, protocol?) => root(await host.tenant(did), protocol),
-    has: async ({ did }, { cid }) => (await (await host.tenant(did)).rows.heldByCid([cid]))[0]?.visible === true,
+    has: async ({ did }, { cid }) => (await (await host.tenant(did)).rows.messagesByCid([cid]))[0]?.visible === true,
     links: async ({ did }) => linksOf(await host.tenant(did)),
   };
   await start();

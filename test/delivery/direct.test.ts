@@ -10,7 +10,7 @@ import { KEY_DELIVERY_PROTOCOLS } from '../../src/rules/protocol.js';
 import { under } from '../../src/store/port.js';
 import { encryptedBy } from '../closure/support.js';
 import * as cast from '../support/cast.js';
-import { allHeld } from '../support/tenant.js';
+import { allMessages } from '../support/tenant.js';
 import {
   COMMUNITY,
   community,
@@ -50,7 +50,7 @@ describe('who gets what', () => {
     expect(await ben.shows('community')).toEqual(['the club']);
     expect(await ben.shows('community/channel')).toEqual(['general']);
     // The consent, the definition, the root, the channel, his role, and the message with its author's role.
-    expect((await allHeld(ben.tenant)).map(({ state }) => state.status)).toEqual(Array(7).fill('live'));
+    expect((await allMessages(ben.tenant)).map(({ state }) => state.status)).toEqual(Array(7).fill('live'));
   });
 
   test('a record goes to its recipient and to the author that a rule names, and to no other member', async () => {
@@ -391,7 +391,7 @@ describe('where it starts', () => {
 
     const second = await a2.host.tenant(ann.did);
     await second.accept(
-      (await allHeld(ann.tenant)).map(({ message, encodedData: data }) => ({ message: message.json, data })),
+      (await allMessages(ann.tenant)).map(({ message, encodedData: data }) => ({ message: message.json, data })),
     );
     await second.accept([await club.draft(ann, 'imported at the second')]);
     await ben.until(MESSAGE, ['written at the first', 'imported at the second']);

@@ -13,7 +13,7 @@ import { anything } from '../../src/message/shapes/shape.js';
 import { createNetwork } from '../../src/net/network.js';
 import { providerIdentity } from '../../src/provider/identity.js';
 import * as cast from '../support/cast.js';
-import { allHeld } from '../support/tenant.js';
+import { allMessages } from '../support/tenant.js';
 import { COMMUNITY, community, DM, eventually, MESSAGE, openTown } from './town.js';
 
 const { deliver, views, diff, fetch, invitations } = DeliveryMethod;
@@ -27,7 +27,7 @@ async function stage() {
   for (const who of [ben, cat]) await who.accept();
   const seat = await club.seat(ben);
   const message = await club.say(ann, 'hello');
-  const all = (await allHeld(ann.tenant)).map(({ cid, message, encodedData }) => ({
+  const all = (await allMessages(ann.tenant)).map(({ cid, message, encodedData }) => ({
     cid,
     message: message.json,
     data: Buffer.from(encodedData ?? '', 'base64url'),
@@ -339,7 +339,7 @@ describe('without consent', () => {
     await club.seat(ben);
     await club.say(ann, 'hello');
     await eventually(waiting).toMatchObject([{ ...club.context, protocols: [COMMUNITY] }]);
-    expect(await allHeld(ben.tenant)).toEqual([]);
+    expect(await allMessages(ben.tenant)).toEqual([]);
     await ben.accept();
     await ben.until(MESSAGE, ['hello']);
     expect(await waiting()).toEqual([]);

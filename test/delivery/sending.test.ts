@@ -16,7 +16,7 @@ import { bob, carol, CHAT, chat, configure, remove, update, write } from '../sup
 import { run, tempFolder } from '../support/cli.js';
 import { openDirectory } from '../support/directory.js';
 import { describePostgres } from '../support/postgres.js';
-import { allHeld, offlineResolver, openHost, openTenant, served, visible } from '../support/tenant.js';
+import { allMessages, offlineResolver, openHost, openTenant, served, visible } from '../support/tenant.js';
 
 const role = 'thread/member';
 const directory = await openDirectory();
@@ -85,7 +85,7 @@ async function openBob(location?) {
 }
 
 async function dataAt({ tenant }, { cid }) {
-  const [held] = await tenant.rows.heldByCid([cid]);
+  const [held] = await tenant.rows.messagesByCid([cid]);
   return Buffer.concat(await Readable.from(tenant.dataOf(held)).toArray());
 }
 
@@ -116,7 +116,7 @@ test('what is queued offline survives a restart, and arrives in order with its l
   expect(await visible(ann.tenant)).toEqual(expect.arrayContaining([tagged.cid, empty.cid]));
   expect((await dataAt(ann, tagged)).equals(large)).toBe(true);
   expect((await replica.status()).sending).toMatchObject({ pending: { count: 0 }, refused: { count: 0 } });
-  expect(await allHeld(tenant)).toEqual([]);
+  expect(await allMessages(tenant)).toEqual([]);
   expect(await tenant.rows.store.scan({ ...under('!blob/holder/'), limit: 1 })).toEqual([]);
 });
 

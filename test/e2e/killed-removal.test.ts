@@ -34,13 +34,13 @@ test('a removal that is killed half way through voiding 10,000 records is finish
   });
 
   expect(signal, stderr).toBe('SIGKILL');
-  const { sweeps, voided } = await leftOnDisk(killed.data);
-  expect(sweeps).toBeGreaterThan(0);
+  const { reevaluations, voided } = await leftOnDisk(killed.data);
+  expect(reevaluations).toBeGreaterThan(0);
   expect(voided).toBeGreaterThan(VOIDED * 0.1);
   expect(voided).toBeLessThan(VOIDED * 0.9);
 
   expect((await killed.cids()).sort()).toEqual([...stays, removal].map(({ cid }) => cid).sort());
-  expect(await leftOnDisk(killed.data)).toEqual({ sweeps: 0, voided: VOIDED });
+  expect(await leftOnDisk(killed.data)).toEqual({ reevaluations: 0, voided: VOIDED });
   expect(await stateOf(killed)).toEqual(await stateOf(uninterrupted));
   expect(await killed.check()).toBe(true);
 });
@@ -51,7 +51,10 @@ async function leftOnDisk(folder) {
   try {
     const rows = new Rows(store, tenantPrefix(alice.did));
     const [header] = await rows.get([Table.header]);
-    return { sweeps: (await rows.scan(Table.sweep, { limit: 10 })).length, voided: JSON.parse(header).atticMessages };
+    return {
+      reevaluations: (await rows.scan(Table.reevaluation, { limit: 10 })).length,
+      voided: JSON.parse(header).atticMessages,
+    };
   } finally {
     await store.close();
   }

@@ -10,7 +10,7 @@ import { encryptedBy } from '../closure/support.js';
 import { alice, bob, CHAT, configure, grant, update, write } from '../support/cast.js';
 import { openNode, phasesOf, URL } from '../support/cluster.js';
 import { skippingClock } from '../support/skipping-clock.js';
-import { allHeld, root } from '../support/tenant.js';
+import { allMessages, root } from '../support/tenant.js';
 
 const HOUR_MS = 3_600_000;
 
@@ -137,7 +137,7 @@ describe('a gap', () => {
     await clock.until(() => link.status.state === 'degraded_poll');
     expect(link.status.pull).toEqual({});
 
-    const had = new Set((await allHeld(phone.tenant)).map(({ cid }) => cid));
+    const had = new Set((await allMessages(phone.tenant)).map(({ cid }) => cid));
     Object.assign(phone.wire, { isOffline: false, up: (frame) => frame, log: [] });
     await synced(link);
     expect(phone.tenant.header.served).toBe(1_500);

@@ -85,7 +85,7 @@ test.each([
     });
     expect(refused).toMatchObject([{ direction: 'push', cid: oversize.cid, code: 'RequestTooLarge' }]);
     expect(tenant.header).toMatchObject({ served: 101, wanted: 0 });
-    expect((await tenant.rows.heldByCid([file.cid]))[0].visible).toBe(true);
+    expect((await tenant.rows.messagesByCid([file.cid]))[0].visible).toBe(true);
   },
 );
 

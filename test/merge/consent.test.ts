@@ -13,7 +13,7 @@ import { processMessage } from '../../src/wire/dwn/process.js';
 import { alice, bob, carol, carried, CHAT, chat, configure, consent, dave } from '../support/cast.js';
 import { grant, minute, remove, revoke, update, write } from '../support/cast.js';
 import { request } from '../support/provider.js';
-import { allHeld, listOf, openHost, openTenant, visible } from '../support/tenant.js';
+import { allMessages, listOf, openHost, openTenant, visible } from '../support/tenant.js';
 
 const MEMBER = 'thread/member';
 const KEYS = 'https://enbox.org/protocols/key-delivery';
@@ -41,9 +41,9 @@ async function bobsTenant(...batches) {
 }
 
 async function fates(tenant, ...items) {
-  const helds = await tenant.rows.heldByCid(items.map(({ cid }) => cid));
+  const storedMessages = await tenant.rows.messagesByCid(items.map(({ cid }) => cid));
   const name = (did) => [alice, carol].find((each) => each.did === did)?.name ?? 'home';
-  return helds.map(({ state }) => (state.status === 'void' ? 'void' : `${state.status} ${name(state.owner)}`));
+  return storedMessages.map(({ state }) => (state.status === 'void' ? 'void' : `${state.status} ${name(state.owner)}`));
 }
 
 async function ownerSigned(item, who) {
@@ -239,7 +239,7 @@ describe('a realm is isolated', () => {
 test('the direct door sends what belongs to an owner there, and names the owner only to the tenant', async () => {
   const { all, thread, message } = await threadOf(alice);
   const tenant = await bobsTenant([await consent(bob, 0), ...all]);
-  const before = (await allHeld(tenant)).length;
+  const before = (await allMessages(tenant)).length;
   const own = [await write(bob, 5, 'thread/message', { parent: thread, role: MEMBER }), await remove(bob, 5, message)];
   const hers = [await configure(alice, 5), await write(alice, 5, 'thread'), await update(alice, 5, thread)];
   for (const item of [...own, ...hers]) {
@@ -247,7 +247,7 @@ test('the direct door sends what belongs to an owner there, and names the owner 
     expect(refusal).toMatchObject({ status: 401, code: 'ContextOwnedElsewhere' });
     expect(refusal.cause.includes(alice.did)).toBe(own.includes(item));
   }
-  expect(await allHeld(tenant)).toHaveLength(before);
+  expect(await allMessages(tenant)).toHaveLength(before);
 });
 
 test('a tenant without consents has no row for them, and one more context costs what that context holds', async () => {

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { collect, fromUtf8 } from '../../src/base/bytes.js';
 import { explain, explainAttic } from '../../src/replica/query/explain.js';
 import { alice, bob, carried, CHAT, configure, grant, remove, update, write } from '../support/cast.js';
-import { allHeld, listOf, openHost, openTenant, served, settableClock, visible } from '../support/tenant.js';
+import { allMessages, listOf, openHost, openTenant, served, settableClock, visible } from '../support/tenant.js';
 
 const role = 'thread/member';
 const DAY_MS = 24 * 3_200_000;
@@ -14,7 +14,7 @@ const patches = {
 };
 
 async function textOf(tenant, { cid }) {
-  const [held] = await tenant.rows.heldByCid([cid]);
+  const [held] = await tenant.rows.messagesByCid([cid]);
   return held?.hasData ? fromUtf8(await collect(tenant.dataOf(held))) : undefined;
 }
 
@@ -103,7 +103,7 @@ describe.each([
     ];
     for (const { outcome, refusal } of receipts)
       expect([outcome, refusal.code]).toEqual(['refused', expect.stringMatching(code)]);
-    expect([await allHeld(tenant), await storedBytes(tenant)]).toEqual([[], 0]);
+    expect([await allMessages(tenant), await storedBytes(tenant)]).toEqual([[], 0]);
   });
 
   test("the tenant's delete or prune erases it at once, also from writes that come later", async () => {
@@ -119,7 +119,7 @@ describe.each([
     await tenant.submit(await remove(alice, 5, thread, { prune: true }));
     await tenant.submit(await remove(alice, 5, loose));
     await tenant.accept([edits[1], loose, message]);
-    expect((await allHeld(tenant)).filter((held) => held.hasData)).toEqual([]);
+    expect((await allMessages(tenant)).filter((held) => held.hasData)).toEqual([]);
     expect(await storedBytes(tenant)).toBe(0);
   });
 
@@ -132,7 +132,7 @@ describe.each([
     await tenant.accept([await configure(alice, 0, patches), thread, patch, remark, squash]);
     expect(await textOf(tenant, remark)).toBe(text);
     await tenant.submit(await remove(alice, 5, thread, { prune: true }));
-    expect((await allHeld(tenant)).filter((held) => held.hasData)).toEqual([]);
+    expect((await allMessages(tenant)).filter((held) => held.hasData)).toEqual([]);
   });
 
   test("a delete that the tenant signed in someone else's name erases nothing", async () => {

@@ -20,7 +20,7 @@ import {
   update,
   write,
 } from '../support/cast.js';
-import { allHeld, openTenant, root, served, settableClock, visible } from '../support/tenant.js';
+import { allMessages, openTenant, root, served, settableClock, visible } from '../support/tenant.js';
 
 const role = 'thread/member';
 const writeScope = { interface: 'Records', method: 'Write', protocol: CHAT };
@@ -36,9 +36,9 @@ async function chatWithBob(options?) {
 }
 
 async function expectNoWayIn(tenant, attempt) {
-  const before = [await visible(tenant), (await allHeld(tenant)).length];
+  const before = [await visible(tenant), (await allMessages(tenant)).length];
   for (const at of ANY_TIME) expect((await tenant.submit(await attempt(at))).outcome, `at ${at}`).toBe('refused');
-  expect([await visible(tenant), (await allHeld(tenant)).length]).toEqual(before);
+  expect([await visible(tenant), (await allMessages(tenant)).length]).toEqual(before);
 }
 
 describe('no way in by the direct door, whatever the timestamp', () => {
@@ -254,7 +254,7 @@ describe('a stranger cannot fill the disk', () => {
       await tenant.submit((last = await update(dave, 4 + n / 10, record, { text: `${n}`.repeat(5_000) })));
       expect(tenant.header.atticBytes).toBeLessThanOrEqual(50_000);
     }
-    expect((await allHeld(tenant)).length).toBeLessThan(15);
+    expect((await allMessages(tenant)).length).toBeLessThan(15);
     expect(await visible(tenant)).toContain(last.cid);
   });
 
@@ -267,7 +267,7 @@ describe('a stranger cannot fill the disk', () => {
       Array.from({ length: MAX_PARKED_MESSAGES + 50 }, (_, n) => write(dave, 5, 'thread', { text: `${n}` })),
     );
     await Promise.all(flood.map(({ message }) => tenant.submit({ message })));
-    const parked = (await allHeld(tenant)).filter(({ state }) => state.status === 'parked');
+    const parked = (await allMessages(tenant)).filter(({ state }) => state.status === 'parked');
     expect(parked).toHaveLength(MAX_PARKED_MESSAGES + 1);
     expect(parked[0].cid).toBe(own.cid);
   });

@@ -3,12 +3,12 @@ import { expect, test } from 'vitest';
 import { keyOf } from '../../src/rules/fold/place.js';
 import { isServed } from '../../src/rules/fold/status.js';
 import { historyOf, modelOf, plans, ranks, runs, shuffled } from '../support/histories.js';
-import { allHeld, openHost, root, served, settableClock, visible } from '../support/tenant.js';
+import { allMessages, openHost, root, served, settableClock, visible } from '../support/tenant.js';
 
 const labelled = (history, statusOf) => history.map(({ cid, label }) => `${label}: ${statusOf(cid)}`);
 
 async function statusesIn(tenant, history) {
-  const held = new Map((await allHeld(tenant)).map(({ cid, state }) => [cid, state.status]));
+  const held = new Map((await allMessages(tenant)).map(({ cid, state }) => [cid, state.status]));
   return labelled(history, (cid) => held.get(cid));
 }
 
@@ -140,7 +140,7 @@ test("an empty replica reaches another's root and state from its served set, als
         clock.time += 31 * 24 * 3_600_000;
         await source.tidy();
         expect(source.header).toMatchObject({ atticMessages: 0, atticBytes: 0 });
-        expect((await allHeld(source)).length).toBe(source.header.served);
+        expect((await allMessages(source)).length).toBe(source.header.served);
         await feed(late, shuffled(await served(source), order), 3);
         for (const tenant of [source, early, late]) expect([await root(tenant), await visible(tenant)]).toEqual(before);
       };

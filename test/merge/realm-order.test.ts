@@ -7,7 +7,7 @@ import { isServed } from '../../src/rules/fold/status.js';
 import { alice, bob, carol, consent, dave } from '../support/cast.js';
 import { FORUM, modelOf, NOTES, plans, runs, shuffled } from '../support/histories.js';
 import { ownersHistory, realmHistoryOf, realmPlans } from '../support/realm-histories.js';
-import { allHeld, listOf, openHost, root, served, visible } from '../support/tenant.js';
+import { allMessages, listOf, openHost, root, served, visible } from '../support/tenant.js';
 
 const ranks = fc.array(fc.nat(1000), { minLength: 64, maxLength: 64 });
 const nameOf = (did) => [alice, bob, carol, dave].find((each) => each.did === did)?.name ?? 'home';
@@ -16,7 +16,7 @@ const inModel = (history, { statuses, owners }) =>
   history.map(({ cid, label }) => `${label}: ${statuses.get(cid)} ${nameOf(owners.get(cid))}`);
 
 async function inTenant(history, tenant) {
-  const all = await allHeld(tenant);
+  const all = await allMessages(tenant);
   return inModel(history, {
     statuses: new Map(all.map(({ cid, state }) => [cid, state.status])),
     owners: new Map(all.filter(({ valid }) => valid).map(({ cid, state }) => [cid, state.owner])),

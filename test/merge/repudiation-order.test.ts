@@ -10,13 +10,13 @@ import { alice, bob, consent } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { FORUM, historyOf, modelOf, NOTES, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { repudiationPlans, withRepudiations } from '../support/repudiations.js';
-import { allHeld, listOf, openHost, root, served, visible } from '../support/tenant.js';
+import { allMessages, listOf, openHost, root, served, visible } from '../support/tenant.js';
 
 const stories = fc.tuple(plans(16), repudiationPlans);
 const tell = async ([plan, repudiations], options?) => withRepudiations(await historyOf(plan, options), repudiations);
 
 const labelled = (history, statuses) => history.map(({ cid, label }) => `${label}: ${statuses.get(cid)}`);
-const statusesIn = async (tenant) => new Map((await allHeld(tenant)).map(({ cid, state }) => [cid, state.status]));
+const statusesIn = async (tenant) => new Map((await allMessages(tenant)).map(({ cid, state }) => [cid, state.status]));
 
 const RULES = [
   'voided by the tenant',

@@ -40,7 +40,7 @@ async function rowsOf({
   },
 }) {
   const isOwn = (key) =>
-    [prefix + Table.digest, `${prefix}${Table.guest}delivery/`, '!delivery/', TRANSIENT].some((start) =>
+    [prefix + Table.digest, `${prefix}${Table.extension}delivery/`, '!delivery/', TRANSIENT].some((start) =>
       key.startsWith(start),
     );
   const rows = await host.services.store.scan({ ...under(''), limit: 100_000 });

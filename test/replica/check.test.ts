@@ -71,7 +71,7 @@ async function checkAfter(damage) {
   const set = (key, value?) => rows.store.write([[rows.prefix + key, value]]);
   const first = async (table) => (await rows.scan(table, { limit: 1 })).map(([key, value]) => [table + key, value])[0];
   const change = async (item, edit) => {
-    const [held] = await rows.heldByCid([cidOf(item.message)]);
+    const [held] = await rows.messagesByCid([cidOf(item.message)]);
     edit(held);
     await set(Table.message + sortable(held.id), held.encode());
   };

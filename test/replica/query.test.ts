@@ -7,7 +7,7 @@ import { Rows } from '../../src/replica/storage/rows.js';
 import { library, writesIn } from '../conformance/library.js';
 import { intercept } from '../store/support.js';
 import { alice, bob, configure, minute, remove, update, write } from '../support/cast.js';
-import { allHeld, openTenant } from '../support/tenant.js';
+import { allMessages, openTenant } from '../support/tenant.js';
 
 const long = 'long '.repeat(40);
 const { filter, messages } = library({
@@ -89,7 +89,7 @@ async function allPages(rows, query) {
 }
 
 const visibleWrites = async (tenant) =>
-  (await allHeld(tenant)).filter((held) => held.visible).map((held) => held.message);
+  (await allMessages(tenant)).filter((held) => held.visible).map((held) => held.message);
 
 test('the pages of any query are those of filtering and sorting everything', async () => {
   const tenant = await openTenant();
@@ -127,7 +127,7 @@ test('the index rows of a chat message are these, and only a new store format ma
   const thread = await write(alice, 1, 'thread');
   const message = await write(alice, 2, 'thread/message', { parent: thread });
   await tenant.accept([await configure(alice, 0), thread, message]);
-  const [held] = await tenant.rows.heldByCid([message.cid]);
+  const [held] = await tenant.rows.messagesByCid([message.cid]);
   expect(indexKeysOf(held.message)).toMatchInlineSnapshot(`
     [
       "i#zc03c0000!ecycxad7d2fouzirvzne",
@@ -189,7 +189,7 @@ test('records that are deleted and forgotten while a query runs are left out, an
   });
 
   const page = await queryRecords(rows, { filters: [{ author: alice.did }], limit: 2 });
-  expect(await tenant.rows.heldByCid([edit.cid])).toEqual([undefined]);
+  expect(await tenant.rows.messagesByCid([edit.cid])).toEqual([undefined]);
   expect(page.records.map(({ cid }) => cid)).toEqual([records[2].cid, records[3].cid]);
   expect(page.cursor).toEqual({ messageCid: records[3].cid, value: minute(4) });
 });

@@ -48,7 +48,7 @@ const BUGS = [
   {
     bug: "the sweep after a role's change is skipped",
     file: 'replica/record-change.ts',
-    right: 'txn.sweep(tagOf(role), from);',
+    right: 'txn.reevaluate(tagOf(role), from);',
     wrong: '',
     caughtAs: /not convergent: .* but the model says/,
   },

@@ -8,7 +8,7 @@ import { fileRecord } from '../cli/support.js';
 import { alice, bob, CHAT, configure, person, remove, write } from '../support/cast.js';
 import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { describePostgres, PASSWORD } from '../support/postgres.js';
-import { allHeld, listOf, openHost, root, settableClock, visible } from '../support/tenant.js';
+import { allMessages, listOf, openHost, root, settableClock, visible } from '../support/tenant.js';
 import { faultyWayTo, hostOn, hostsOn, problemsIn } from './sharing.js';
 import { keysOf, openForTest } from './support.js';
 import { eventually } from '../support/eventually.js';
@@ -145,7 +145,7 @@ describePostgres('PostgreSQL', (postgres) => {
       const [one, other] = await hostsOn(await postgres.database(), 2);
       const [first, second] = [await fileRecord(LARGE, 1), await fileRecord(LARGE, 2)];
       await Promise.all([one.tenant.submit(first), other.tenant.submit(second)]);
-      const [held] = await other.tenant.rows.heldByCid([(await allHeld(one.tenant))[0].cid]);
+      const [held] = await other.tenant.rows.messagesByCid([(await allMessages(one.tenant))[0].cid]);
       const reading = other.tenant.dataOf(held);
       const { value: start } = await reading.next();
 
@@ -268,10 +268,10 @@ describePostgres('PostgreSQL', (postgres) => {
         cutOff.tenant.commit(free),
       ]);
       expect(outcomes).toMatchObject([{ reason: { code: 'LeaseLost' } }, { status: 'fulfilled' }]);
-      expect(await listOf(heir.tenant.guestRows('checkpoint'))).toEqual([]);
+      expect(await listOf(heir.tenant.extensionRows('checkpoint'))).toEqual([]);
       expect(await visible(heir.tenant)).toEqual([free[0].message.cid]);
       await heir.tenant.commit([], { rows: [['checkpoint', 'new']], fence });
-      expect(await listOf(heir.tenant.guestRows('checkpoint'))).toEqual([[['', 'new']]]);
+      expect(await listOf(heir.tenant.extensionRows('checkpoint'))).toEqual([[['', 'new']]]);
     });
   });
 });

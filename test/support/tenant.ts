@@ -36,9 +36,9 @@ export async function openTenant(options?) {
   return tenant;
 }
 
-export async function allHeld(tenant) {
+export async function allMessages(tenant) {
   const all = [];
-  for await (const page of tenant.rows.allHeld()) all.push(...page);
+  for await (const page of tenant.rows.allMessages()) all.push(...page);
   return all;
 }
 
@@ -46,14 +46,14 @@ export const root = async (tenant, protocol?) => rootOf(await tenant.digests.of(
 
 /** What the tenant gives a peer, in the form that `accept` takes. */
 export async function served(tenant) {
-  return (await allHeld(tenant))
+  return (await allMessages(tenant))
     .filter((held) => held.served)
     .map((held) => ({ message: held.message.json, data: held.servesData ? held.bytes : undefined, cid: held.cid }));
 }
 
 /** The sorted CIDs of the writes that readers see. */
 export async function visible(tenant) {
-  return (await allHeld(tenant))
+  return (await allMessages(tenant))
     .filter((held) => held.visible)
     .map((held) => held.cid)
     .sort();

@@ -12,7 +12,7 @@ import { visitorAt } from '../../src/wire/server/visitor.js';
 import { alice, bob, CHAT, configure, remove, write } from '../support/cast.js';
 import { openNode, URL } from '../support/cluster.js';
 import { skippingClock } from '../support/skipping-clock.js';
-import { allHeld, root } from '../support/tenant.js';
+import { allMessages, root } from '../support/tenant.js';
 
 const oddValues = fc.oneof(
   fc.jsonValue({ maxDepth: 2 }),
@@ -201,7 +201,7 @@ test('a link outlives any one mutated or arbitrary frame, stores nothing false, 
       link.on('problem', (error) => error.code === 'Internal' && problems.push(error.cause));
       await clock.until(link.synced(), 3_600_000).catch((error) => expect(error.name).toBe('ReplicaError'));
       expect(problems).toEqual([]);
-      expect((await allHeld(phone.tenant)).filter(({ cid }) => !genuine.has(cid))).toEqual([]);
+      expect((await allMessages(phone.tenant)).filter(({ cid }) => !genuine.has(cid))).toEqual([]);
 
       phone.wire.down = (frame) => frame;
       await link.resume();

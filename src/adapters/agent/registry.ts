@@ -28,7 +28,7 @@ export class Registry implements Registrations {
     const registry = new Registry(tenants, previous);
     const ours = new Map<string, Row>();
     for await (const did of tenants.tenants({ blankToo: true })) {
-      for await (const page of (await tenants.tenant(did)).guestRows(ROW)) {
+      for await (const page of (await tenants.tenant(did)).extensionRows(ROW)) {
         for (const [, row] of page) ours.set(did, JSON.parse(row) as Row);
       }
     }

@@ -78,7 +78,7 @@ export async function takeOver(succession: Succession): Promise<Takeover | undef
 
 export async function takeoversOf(tenant: Tenant): Promise<Takeover[]> {
   const takeovers: Takeover[] = [];
-  for await (const page of tenant.guestRows(ROWS))
+  for await (const page of tenant.extensionRows(ROWS))
     takeovers.push(...page.map(([, row]) => JSON.parse(row) as Takeover));
   return takeovers;
 }

@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { isUnsettled, type LinkRecord } from '../../link/ledger.js';
 import { explain } from '../../replica/query/explain.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { ProgressGapError } from '../../replica/log/log.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { matchesScope } from '../../rules/scope.js';
@@ -33,14 +33,14 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
   for (;;) {
     signal.throwIfAborted();
     const before = progress();
-    const held = await latestChange(tenant, id);
-    const [subject = held] = await tenant.rows.subjectsOf([held]);
+    const stored = await latestChange(tenant, id);
+    const [subject = stored] = await tenant.rows.subjectsOf([stored]);
     const covers = ({ scope, local }: LinkRecord): boolean => !local && matchesScope(scope, subject.message);
     const remotes = new Set<string>();
     let hasUnsent = false;
     for (const link of (await links.records()).filter(covers)) {
-      if (!(await wasSent(tenant, link, held))) hasUnsent ||= links.has(link);
-      else if (!isUnsettled(link, held.cid)) remotes.add(link.remoteEndpoint);
+      if (!(await wasSent(tenant, link, stored))) hasUnsent ||= links.has(link);
+      else if (!isUnsettled(link, stored.cid)) remotes.add(link.remoteEndpoint);
     }
     if (remotes.size > 0 || !wait) return [...remotes];
 
@@ -59,22 +59,22 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
 }
 
 /** The message, or what has taken its place. */
-async function latestChange(tenant: Tenant, id: string): Promise<Held> {
+async function latestChange(tenant: Tenant, id: string): Promise<StoredMessage> {
   const { state, decidedBy = '', cause } = await explain(tenant, id);
-  const [held] = /^(live|superseded|deleted)$/.test(state) ? await tenant.rows.heldByCid([decidedBy]) : [];
-  if (held?.served) return held;
+  const [stored] = /^(live|superseded|deleted)$/.test(state) ? await tenant.rows.messagesByCid([decidedBy]) : [];
+  if (stored?.served) return stored;
   throw new ReplicaError('NotServed', `${quote(id)} is not sent to anyone, as it is ${state}. ${cause}`, {
     status: 404,
   });
 }
 
 /** Whether the link's push checkpoint is past all that the log says of the message. */
-async function wasSent({ log }: Tenant, { push }: LinkRecord, held: Held): Promise<boolean> {
+async function wasSent({ log }: Tenant, { push }: LinkRecord, stored: StoredMessage): Promise<boolean> {
   if (!push.contiguousAppliedToken) return false;
   try {
     for (let position = await log.resume(push.contiguousAppliedToken); position < log.position;) {
       const entries = await log.read(position, LOG_PAGE_ENTRIES);
-      if (entries.some(({ id }) => id === held.id)) return false;
+      if (entries.some(({ id }) => id === stored.id)) return false;
       position += entries.length;
     }
     return true;

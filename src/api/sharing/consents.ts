@@ -5,7 +5,7 @@ import { methodOf } from '../../identity/did.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import { MAX_TAG_ITEMS } from '../../message/shapes/descriptor.js';
 import { normalizeUrl } from '../../message/url.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { visibleWrite } from '../../replica/query/lookup.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { type Consent, CONSENT_SCHEMA, homePathsTag, narrowestKey } from '../../rules/consent.js';
@@ -16,11 +16,11 @@ import type { Author } from '../author.js';
 import type { ConsentOptions } from '../interface.js';
 
 /** Returns the consent, new or not. */
-export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<Held> {
+export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<StoredMessage> {
   const { protocol, protocols: given, ...about } = checked(options);
   author.mustBeTenant('accept a context');
   return author.inTurn(CONSENT_SCHEMA, async () => {
-    const named = await tenant.see((facts) => withUsed([protocol, ...given], about.owner, facts));
+    const named = await tenant.read((facts) => withUsed([protocol, ...given], about.owner, facts));
     const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
     if (protocols.length > MAX_TAG_ITEMS) {
       const most = MAX_TAG_ITEMS - KEY_DELIVERY_PROTOCOLS.length;
@@ -29,8 +29,8 @@ export async function accept(tenant: Tenant, author: Author, options: ConsentOpt
     for (const [recordId, consent] of await liveConsents(tenant, protocol, about)) {
       // A provider takes the first for the context's own.
       const isEnough = consent.protocols[0] === protocol && protocols.every((uri) => consent.protocols.includes(uri));
-      const held = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
-      if (held) return held;
+      const stored = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
+      if (stored) return stored;
     }
     const homePaths = await homePathsFor(tenant, protocol, protocols, about.owner);
     const tags = { protocols, ...about, ...(homePaths && { homePaths }) };
@@ -59,7 +59,7 @@ async function homePathsFor(
     const [standing] = (await liveConsents(tenant, protocol, about)).values();
     if (standing) return standing.homePaths;
   }
-  return tenant.see((facts) => homePathsTag(new Set(protocols.flatMap((uri) => openRootsOf(uri, facts)))));
+  return tenant.read((facts) => homePathsTag(new Set(protocols.flatMap((uri) => openRootsOf(uri, facts)))));
 }
 
 /** The root paths that any of the tenant's versions has let anyone create. */

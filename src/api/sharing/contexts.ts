@@ -4,7 +4,7 @@ import { ReplicaError, required } from '../../base/error.js';
 import { followDescription, followGrants, followScope } from '../../delivery/protocol/follows.js';
 import type { Participant, ParticipantOptions } from '../../delivery/client/participant.js';
 import type { SharedContext } from '../../delivery/protocol/protocol.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Author } from '../author.js';
 import { accept, checkedContext, leave } from './consents.js';
@@ -65,9 +65,9 @@ export class Contexts {
   }
 
   /** Returns each grant with its revocation, since a provider cannot take the one without the other. */
-  #revokeGrants(context: SharedContext): Promise<Held[]> {
+  #revokeGrants(context: SharedContext): Promise<StoredMessage[]> {
     return this.author.inTurn(followDescription(context.owner), async () => {
-      const records: Held[] = [];
+      const records: StoredMessage[] = [];
       for (const grant of await followGrants(this.tenant.rows, context, this.#nowMs())) {
         records.push(grant, await this.author.revoke(required(grant.terms, 'a grant').id));
       }
@@ -75,7 +75,7 @@ export class Contexts {
     });
   }
 
-  async #handOver(records: readonly Held[]): Promise<void> {
+  async #handOver(records: readonly StoredMessage[]): Promise<void> {
     try {
       await (await this.#participant()).handOver(records);
     } catch (error) {

@@ -6,7 +6,7 @@ import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
 import { normalizeUrl } from '../../message/url.js';
 import { endpointOf } from '../../net/endpoint.js';
 import type { Network } from '../../net/port.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { queryRecords } from '../../replica/query/query.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
@@ -84,7 +84,7 @@ export class Delegator {
   }
 
   async #grant(targets: readonly Target[], expires: Date, endpoints: readonly string[]): Promise<DelegationResult> {
-    const records: Held[] = [];
+    const records: StoredMessage[] = [];
     for (const { provider: grantee, endpoint, protocol } of targets) {
       for (const method of METHODS) {
         const scope = { interface: 'Messages', method, protocol } as const;
@@ -100,7 +100,7 @@ export class Delegator {
    * Returns each grant with its revocation. A provider that lacked the grant could otherwise be given it later.
    * A deleted grant has ended already, and travels with its delete.
    */
-  async #revoke(targets: readonly Target[], isIt: (grant: SyncGrant) => boolean): Promise<Held[]> {
+  async #revoke(targets: readonly Target[], isIt: (grant: SyncGrant) => boolean): Promise<StoredMessage[]> {
     const { tenant, author } = this.parts;
     const grants = (await syncGrantsOf(tenant)).filter(
       (grant) =>
@@ -108,18 +108,18 @@ export class Delegator {
         isIt(grant) &&
         targets.some((each) => each.provider === grant.grantee && each.protocol === grant.protocol),
     );
-    const records: Held[] = [];
+    const records: StoredMessage[] = [];
     for (const { id: parentId, cid, isRevoked } of grants) {
       if (!isRevoked) await author.revoke(parentId);
       const filters = PERMISSIONS_PROTOCOLS.map((protocol) => ({ protocol, parentId }));
       const { records: revocations } = await queryRecords(tenant.rows, { filters, limit: 1 });
-      records.push(...(await tenant.rows.heldByCid([cid])).flatMap((held) => held ?? []), ...revocations);
+      records.push(...(await tenant.rows.messagesByCid([cid])).flatMap((stored) => stored ?? []), ...revocations);
     }
     return records;
   }
 
   async #distribute(
-    records: Held[],
+    records: StoredMessage[],
     targets: readonly Target[],
     endpoints: readonly string[],
   ): Promise<DelegationResult> {

@@ -1,7 +1,7 @@
 /** What cannot be cloned travels as a stand-in. Those are Maps, which no JSON value holds. */
 import { type ByteStream, streamOf } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { portableData, type RecordData } from '../content.js';
 import type { InnerCalls } from '../core.js';
 import { heldBehind, recordOf } from '../record.js';
@@ -51,8 +51,8 @@ export function packAnswer(answer: unknown): unknown {
     }
     // Its cause might not clone.
     if (object instanceof Error) return new Error(object.message);
-    const held = heldBehind(object);
-    return held && standIn('record', [held.id, held.encode()]);
+    const stored = heldBehind(object);
+    return stored && standIn('record', [stored.id, stored.encode()]);
   });
 }
 
@@ -61,11 +61,12 @@ export function unpackAnswer(answer: unknown, inner: Pick<InnerCalls, 'dataAt'>)
   async function* read(blobId: string): ByteStream {
     for (let offset = 0, chunk; (chunk = await inner.dataAt(blobId, offset)); offset += chunk.length) yield chunk;
   }
-  const dataOf = ({ state: { blob }, bytes }: Held): ByteStream | undefined =>
+  const dataOf = ({ state: { blob }, bytes }: StoredMessage): ByteStream | undefined =>
     blob ? read(blob) : bytes && streamOf(bytes);
   return copied(answer, (object) => {
     if (!(object instanceof Map)) return undefined;
-    if (object.has('record')) return recordOf({ dataOf }, Held.decode(...(object.get('record') as [number, string])));
+    if (object.has('record'))
+      return recordOf({ dataOf }, StoredMessage.decode(...(object.get('record') as [number, string])));
     return new ReplicaError(...(object.get('error') as ConstructorParameters<typeof ReplicaError>));
   });
 }

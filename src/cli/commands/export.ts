@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import type { ByteStream } from '../../base/bytes.js';
 import { isObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { sortable, trailingNumber } from '../../replica/storage/layout.js';
 import { Rows } from '../../replica/storage/rows.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -21,31 +21,33 @@ const WITH_DATA = '+';
 /** In the fold's order, so each message follows what it depends on. The pieces are not whole lines. */
 export async function* exportText(tenant: Tenant, liveOnly: boolean): AsyncGenerator<string, void> {
   for await (const page of sorted(listed(tenant, liveOnly))) {
-    const helds = await tenant.rows.held(page.map(([, entry]) => trailingNumber(entry)));
+    const storedMessages = await tenant.rows.messages(page.map(([, entry]) => trailingNumber(entry)));
     let text = '';
-    for (const [at, held] of helds.entries()) {
+    for (const [at, stored] of storedMessages.entries()) {
       // What was displaced since the listing still goes out, because its successor is not listed.
-      if (!held || (liveOnly && !held.hasData)) continue;
-      text += `{"cid":"${held.cid}","message":${canonicalJson(JSON.parse(held.text))}`;
-      if (page[at]?.[1].startsWith(WITH_DATA) && held.hasData) {
-        text += `,"data":"${held.encodedData ?? ''}`;
-        if (held.state.blob !== undefined) {
+      if (!stored || (liveOnly && !stored.hasData)) continue;
+      text += `{"cid":"${stored.cid}","message":${canonicalJson(JSON.parse(stored.text))}`;
+      if (page[at]?.[1].startsWith(WITH_DATA) && stored.hasData) {
+        text += `,"data":"${stored.encodedData ?? ''}`;
+        if (stored.state.blob !== undefined) {
           yield text;
-          yield* base64UrlOf(tenant.blobs.read(held.state.blob));
+          yield* base64UrlOf(tenant.blobs.read(stored.state.blob));
           text = '';
         }
         text += '"';
       }
-      text += held.isWithheld && held.state.status === 'live' ? ',"withheld":true}\n' : '}\n';
+      text += stored.isWithheld && stored.state.status === 'live' ? ',"withheld":true}\n' : '}\n';
     }
     yield text;
   }
 }
 
 async function* listed(tenant: Tenant, liveOnly: boolean): AsyncGenerator<Listed[]> {
-  const isWanted = (held: Held): boolean => (liveOnly ? held.visible : held.served);
-  for await (const page of tenant.rows.allHeld()) {
-    yield page.filter(isWanted).map((held) => [held.place, (held.servesData ? WITH_DATA : '') + sortable(held.id)]);
+  const isWanted = (stored: StoredMessage): boolean => (liveOnly ? stored.visible : stored.served);
+  for await (const page of tenant.rows.allMessages()) {
+    yield page
+      .filter(isWanted)
+      .map((stored) => [stored.place, (stored.servesData ? WITH_DATA : '') + sortable(stored.id)]);
   }
 }
 

@@ -3,7 +3,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import { slices } from '../../base/lists.js';
 import { DEFAULT_ATTIC, tidyAttic } from '../../replica/maintenance/attic.js';
 import { rootOf } from '../../replica/digests/digests.js';
-import type { HeldState } from '../../replica/storage/stored-message.js';
+import type { MessageState } from '../../replica/storage/stored-message.js';
 import type { Receipt } from '../../replica/ingest/incoming.js';
 import { Table } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -125,7 +125,7 @@ class Import {
   async nameUnaccepted(): Promise<void> {
     // The record that vouches for a key may have been committed after a batch that needs it was verified.
     if (this.tenant.header.blocked > 0) await this.tenant.retryBlocked();
-    const states = new Map<string, HeldState>();
+    const states = new Map<string, MessageState>();
     for await (const page of this.tenant.rows.listed(Table.attic)) {
       for (const { cid, state } of page) if (state.refusal) states.set(cid, state);
       if (states.size >= VERDICTS_PER_PASS) await this.#nameLinesOf(states);
@@ -133,7 +133,7 @@ class Import {
     if (states.size > 0) await this.#nameLinesOf(states);
   }
 
-  async #nameLinesOf(states: Map<string, HeldState>): Promise<void> {
+  async #nameLinesOf(states: Map<string, MessageState>): Promise<void> {
     let unfinished = '';
     for await (const chunk of this.lineOfCid.read()) {
       const rows = (unfinished + chunk.toString()).split('\n');

@@ -17,7 +17,7 @@ export async function noteTrouble(
   error: { code: string; message: string } | undefined,
 ): Promise<void> {
   const key = TROUBLES + contextTag(context);
-  const [before] = await tenant.rows.get([Table.guest + key]);
+  const [before] = await tenant.rows.get([Table.extension + key]);
   if (error?.code === (before && (JSON.parse(before) as ContextTrouble).code)) return;
   const trouble = error && ({ ...context, code: error.code, cause: error.message } satisfies ContextTrouble);
   await tenant.commit([], { rows: [[key, trouble && JSON.stringify(trouble)]] });

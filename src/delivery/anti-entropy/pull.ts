@@ -4,7 +4,7 @@ import { addTo, slices } from '../../base/lists.js';
 import { Lru } from '../../base/lru.js';
 import { diffTrees } from '../../digest/diff-client.js';
 import { emptyHash } from '../../digest/hashes.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { isWithin } from '../../rules/context.js';
@@ -156,8 +156,8 @@ export class Puller {
       hasSurplus ||= onlyLocal.length > 0;
       for (const cids of slices([...(audience === PUBLISHED ? [] : onlyRemote), ...onlyLocal], MAX_FETCHED_RECORDS)) {
         // The owner may have forgotten a write that we still show, and still knows what became of its record.
-        const writes = (await first.rows.heldByCid(cids)).flatMap((held) =>
-          held?.message.type === 'RecordsWrite' ? held.message : [],
+        const writes = (await first.rows.messagesByCid(cids)).flatMap((stored) =>
+          stored?.message.type === 'RecordsWrite' ? stored.message : [],
         );
         const recordIds = writes.map(({ recordId }) => recordId);
         const shown = writes.flatMap(({ initial, descriptor, json }) => (descriptor.published && !initial ? json : []));
@@ -168,11 +168,11 @@ export class Puller {
     // A withheld record that has ended unseen may still fill a `$recordLimit` here, and keep another out.
     for (const tenant of group) {
       for await (const page of tenant.rows.listed(Table.withheld)) {
-        for (const helds of slices(
-          page.filter((held) => liesIn(held, context)),
+        for (const storedMessages of slices(
+          page.filter((stored) => liesIn(stored, context)),
           MAX_FETCHED_RECORDS,
         )) {
-          const wanted = { cids: helds.map(({ cid }) => cid), recordIds: [] };
+          const wanted = { cids: storedMessages.map(({ cid }) => cid), recordIds: [] };
           isComplete = (await this.fetch(endpoint, { ...context, members: [tenant.did] }, wanted)) && isComplete;
         }
       }
@@ -183,7 +183,7 @@ export class Puller {
   }
 }
 
-function liesIn({ message, state }: Held, { owner, protocol, contextId }: SharedContext): boolean {
+function liesIn({ message, state }: StoredMessage, { owner, protocol, contextId }: SharedContext): boolean {
   if (message.type !== 'RecordsWrite' || state.owner !== owner || message.descriptor.protocol !== protocol)
     return false;
   return contextId === '' || isWithin(message.contextId, contextId);

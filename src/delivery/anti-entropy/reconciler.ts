@@ -138,7 +138,7 @@ export class Keeper {
       if (!tenant) continue;
       const isOld = now - (membership.offered ?? now) > EMPTY_OFFER_KEPT_MS;
       const isMember = (facts: Facts): boolean => acceptsAll(facts, context) && (!isOld || holdsAny(facts, context));
-      if (await tenant.see(isMember)) tenants.push(tenant);
+      if (await tenant.read(isMember)) tenants.push(tenant);
       else {
         gone.push(membership);
         await noteTrouble(tenant, membership, undefined);

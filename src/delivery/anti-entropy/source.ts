@@ -25,7 +25,7 @@ interface Wanted extends Question {
 /** Nothing here differs between a context that does not exist and one that the members may not read. */
 async function audiencesOf(tenant: Tenant, question: Question): Promise<Omit<View, 'root'>[]> {
   const { protocol, contextId, members } = question;
-  const definition = await tenant.see((facts) => new ViewAt(facts, END).version(protocol)?.descriptor.definition);
+  const definition = await tenant.read((facts) => new ViewAt(facts, END).version(protocol)?.descriptor.definition);
   const roles: { role: string; feeds: readonly string[]; holding: Holding }[] = [];
   if (definition) {
     for (const [role, feeds] of policyOf(definition).roles) {
@@ -91,13 +91,13 @@ async function shipmentsFor(
   tenant: Tenant,
   { cids = [], recordIds, shown = [], ...question }: Wanted,
 ): Promise<Shipment[]> {
-  const helds = (await tenant.rows.heldByCid(cids)).filter((held) => held !== undefined);
+  const storedMessages = (await tenant.rows.messagesByCid(cids)).filter((stored) => stored !== undefined);
   const isAsked = ({ label }: Shipment): boolean => isIn(label, question);
-  const shipments = (await shipmentsOf(tenant, [...helds, ...recordIds], question.members)).filter(isAsked);
+  const shipments = (await shipmentsOf(tenant, [...storedMessages, ...recordIds], question.members)).filter(isAsked);
   const served = shipments.map(({ recordIds: ids, tenants }) => ({ ids: new Set(ids), dids: new Set(tenants) }));
   const isServed = (recordId: string, did: string): boolean =>
     served.some(({ ids, dids }) => ids.has(recordId) && dids.has(did));
-  const named = [...helds, ...(await provenAmong(tenant, shown))];
+  const named = [...storedMessages, ...(await provenAmong(tenant, shown))];
   return [...shipments, ...(await retractionsOf(tenant, named, question.members, isServed)).filter(isAsked)];
 }
 
@@ -110,10 +110,10 @@ export async function fetch(tenant: Tenant, wanted: Wanted): Promise<object> {
 /** Of one of these records, or of their evidence. */
 export async function download(tenant: Tenant, wanted: Wanted & { messageCid: string }): Promise<ByteStream> {
   for (const shipment of await shipmentsFor(tenant, wanted)) {
-    const held = (await shipment.load())
+    const stored = (await shipment.load())
       .flatMap(({ messages }) => messages)
       .find(({ cid }) => cid === wanted.messageCid);
-    const data = held?.servesData ? tenant.dataOf(held) : undefined;
+    const data = stored?.servesData ? tenant.dataOf(stored) : undefined;
     if (data) return data;
   }
   throw new ReplicaError('DataMissing', 'These members are served no such data.', { status: 404 });

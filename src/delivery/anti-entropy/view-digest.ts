@@ -7,7 +7,7 @@ import { rootOf } from '../../replica/digests/digests.js';
 import { Draft } from '../../replica/storage/draft.js';
 import { FactCache } from '../../replica/fold/fact-cache.js';
 import type { DigestFilter } from '../../replica/digests/followed-tree.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import { recordPages } from '../../replica/query/pages.js';
 import { initialWritesOf } from '../../replica/query/lookup.js';
@@ -114,9 +114,9 @@ class ViewFilter implements DigestFilter {
     const lenders = borrowedPaths(this.version.descriptor.definition).map(({ protocol }) => protocol);
     const protocols = [this.context.protocol, ...lenders, ...KEY_DELIVERY_PROTOCOLS];
     const near = entries.filter(({ protocol = '' }) => protocols.includes(protocol));
-    const logged = (await rows.held(near.map(({ id }) => id))).filter((held) => held !== undefined);
+    const logged = (await rows.messages(near.map(({ id }) => id))).filter((stored) => stored !== undefined);
     // An initial write stays served when it is replaced, so the log tells only of its successor.
-    const changed = [...logged, ...(await initialWritesOf(rows, logged)).filter((held) => held !== undefined)];
+    const changed = [...logged, ...(await initialWritesOf(rows, logged)).filter((stored) => stored !== undefined)];
     for (const { cid, visible } of changed) if (!visible) edit.remove(cid);
     for (const { cid } of await this.#seen(changed)) edit.add(cid);
     return undefined;
@@ -129,7 +129,7 @@ class ViewFilter implements DigestFilter {
     }
   }
 
-  async *records(): AsyncGenerator<Held[]> {
+  async *records(): AsyncGenerator<StoredMessage[]> {
     for await (const filters of this.#candidates()) {
       for await (const page of recordPages(this.tenant.rows, filters)) yield await this.#seen(page);
     }
@@ -184,21 +184,21 @@ class ViewFilter implements DigestFilter {
     }
   }
 
-  async #seen(helds: readonly Held[]): Promise<Held[]> {
+  async #seen(storedMessages: readonly StoredMessage[]): Promise<StoredMessage[]> {
     const { tenant, context, audience } = this;
     const ask = realmIn(tenant, context);
-    const seen: Held[] = [];
-    for (const held of helds) {
-      const { message, visible, state } = held;
+    const seen: StoredMessage[] = [];
+    for (const stored of storedMessages) {
+      const { message, visible, state } = stored;
       if (message.type !== 'RecordsWrite' || !visible || (state.owner ?? tenant.did) !== context.owner) continue;
       if (audience.kind === 'published') {
-        if (this.#isPublishedHere(message)) seen.push(held);
+        if (this.#isPublishedHere(message)) seen.push(stored);
         continue;
       }
       const readers =
         readersOfBorrowed(message, this.version.descriptor.definition, context.owner) ??
         (await ask((view) => readersOf(message, view)));
-      if (readers && isIn(readers, context) && includes(readers, message, audience)) seen.push(held);
+      if (readers && isIn(readers, context) && includes(readers, message, audience)) seen.push(stored);
     }
     return seen;
   }

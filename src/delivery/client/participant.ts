@@ -4,7 +4,7 @@ import { isFixedDid } from '../../identity/fixed-dids.js';
 import type { Signer } from '../../identity/types.js';
 import { linkRecordsOf } from '../../link/ledger.js';
 import type { Network } from '../../net/port.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
 import { handOver } from '../../wire/client/introduce.js';
@@ -74,7 +74,7 @@ export class Participant {
   }
 
   /** Fails only if no provider takes them. The others get them by sync. */
-  async handOver(records: readonly Held[]): Promise<void> {
+  async handOver(records: readonly StoredMessage[]): Promise<void> {
     const { network, signal } = this.#peers.options;
     await withEachProvider(this.#peers, this.tenant.did, (endpoint) =>
       handOver(new HttpChannel(network, endpoint, signal), this.tenant.did, records),

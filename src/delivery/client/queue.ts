@@ -10,7 +10,7 @@ const MAX_PENDING_MESSAGES = 10_000;
 export const MAX_PENDING_BYTES = 16 * 2 ** 30;
 export const MAX_KEPT_VERDICTS = 1_000;
 
-const START = `${Table.guest}sending/`;
+const START = `${Table.extension}sending/`;
 const Row = {
   totals: `${START}totals`,
   /** Number: the message, and its verdict once it has one. */

@@ -7,7 +7,7 @@ import { dataCidOfStream, INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { MessageJson } from '../../message/json.js';
 import type { Operation } from '../../message/types.js';
 import type { Network } from '../../net/port.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { parseOperation } from '../../replica/ingest/incoming.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -22,8 +22,14 @@ export function checkTarget(target: unknown): void {
   throw new ReplicaError('TargetInvalid', `The target ${quote(String(target))} ${why}.`, { status: 400 });
 }
 
-const heldOf = ({ cid, target: owner, blob, message, encodedData }: Outgoing): Held =>
-  new Held(0, { cid, status: 'parked', owner, blob }, JSON.stringify(message), encodedData, parseOperation(message));
+const heldOf = ({ cid, target: owner, blob, message, encodedData }: Outgoing): StoredMessage =>
+  new StoredMessage(
+    0,
+    { cid, status: 'parked', owner, blob },
+    JSON.stringify(message),
+    encodedData,
+    parseOperation(message),
+  );
 
 /** It runs until the host closes. Where processes share a store, one of them sends for the tenant. */
 export class Sender {
@@ -44,7 +50,7 @@ export class Sender {
   }
 
   /** Resolves once the message and its data are on disk. What it gives is no message of this tenant's. */
-  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<Held> {
+  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<StoredMessage> {
     const message = parseOperation(json, { strict: true });
     const { cid, type } = message;
     const dataSize = type === 'RecordsWrite' && data ? message.descriptor.dataSize : 0;
@@ -66,7 +72,7 @@ export class Sender {
   }
 
   /** What `send` gave for this CID, if the queue still knows it. */
-  async find(cid: string): Promise<Held | undefined> {
+  async find(cid: string): Promise<StoredMessage | undefined> {
     const queued = await this.queue.find(cid);
     return queued && heldOf(queued);
   }
@@ -111,8 +117,8 @@ export class Sender {
 
   /** Whether the tenant has the message or the record, by a write of its own or by delivery. */
   async #holds(id: string): Promise<boolean> {
-    const [held] = await this.tenant.rows.heldByCid([id]);
-    return held?.valid ?? this.tenant.see((facts) => birthOf(facts.record(id)) !== undefined);
+    const [stored] = await this.tenant.rows.messagesByCid([id]);
+    return stored?.valid ?? this.tenant.read((facts) => birthOf(facts.record(id)) !== undefined);
   }
 
   /** Messages below the number `firstNew` may have been sent by an earlier run. */

@@ -29,7 +29,8 @@ const removal = (context: SharedContext): Change => [keyOf(context), undefined];
 
 async function stored(tenant: Tenant): Promise<Stored[]> {
   const all: Stored[] = [];
-  for await (const page of tenant.guestRows(INVITATIONS)) all.push(...page.map(([, row]) => JSON.parse(row) as Stored));
+  for await (const page of tenant.extensionRows(INVITATIONS))
+    all.push(...page.map(([, row]) => JSON.parse(row) as Stored));
   return all.sort((a, b) => (a.received < b.received ? -1 : 1));
 }
 
@@ -48,7 +49,7 @@ export function invite(
 ): Promise<{ isAccepted: boolean }> {
   return queues.of(tenant).run(async () => {
     const isNew = await list(tenant, context, protocols);
-    return { isAccepted: isNew && (await tenant.see((facts) => acceptsAll(facts, context, protocols))) };
+    return { isAccepted: isNew && (await tenant.read((facts) => acceptsAll(facts, context, protocols))) };
   });
 }
 
@@ -80,7 +81,7 @@ export async function decline(tenant: Tenant, context: SharedContext): Promise<v
 async function sorted(tenant: Tenant): Promise<{ accepted: Stored[]; waiting: Stored[] }> {
   const all = await stored(tenant);
   if (all.length === 0) return { accepted: [], waiting: [] };
-  const accepted = await tenant.see((facts) => all.filter((each) => acceptsAll(facts, each, each.protocols)));
+  const accepted = await tenant.read((facts) => all.filter((each) => acceptsAll(facts, each, each.protocols)));
   const isWaiting = (each: Stored): boolean => !each.declined && each.received >= oldestKept(tenant);
   return { accepted, waiting: all.filter((each) => !accepted.includes(each) && isWaiting(each)) };
 }

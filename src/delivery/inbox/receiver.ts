@@ -4,7 +4,7 @@ import { ReplicaError } from '../../base/error.js';
 import { addTo } from '../../base/lists.js';
 import { Queue } from '../../base/queue.js';
 import type { Operation } from '../../message/types.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import {
   type Candidate,
   type Data,
@@ -75,12 +75,13 @@ export class Intake {
 
   /** Reads the data once, and gives it to those of the tenants that still lack it. */
   async takeData(cid: string, wanting: readonly Tenant[], download: () => Promise<ByteStream>): Promise<void> {
-    const lacking: { tenant: Tenant; held: Held }[] = [];
+    const lacking: { tenant: Tenant; stored: StoredMessage }[] = [];
     for (const tenant of wanting) {
-      const [held] = await tenant.rows.heldByCid([cid]);
-      if (held && !held.hasData && ['live', 'parked'].includes(held.state.status)) lacking.push({ tenant, held });
+      const [stored] = await tenant.rows.messagesByCid([cid]);
+      if (stored && !stored.hasData && ['live', 'parked'].includes(stored.state.status))
+        lacking.push({ tenant, stored });
     }
-    const message = lacking[0]?.held.message;
+    const message = lacking[0]?.stored.message;
     if (message?.type !== 'RecordsWrite') return;
     // Its signature was checked when it came without the data.
     const one: Candidate = { message };
@@ -89,8 +90,8 @@ export class Intake {
     });
     try {
       const data = (): Data | undefined => (one.blob ? this.services.blobs.read(one.blob.blobId) : one.encodedData);
-      const give = ({ tenant, held }: (typeof lacking)[number]): Promise<unknown> =>
-        held.inFold
+      const give = ({ tenant, stored }: (typeof lacking)[number]): Promise<unknown> =>
+        stored.inFold
           ? tenant.commit([shared(one)])
           : tenant.submit({ message: message.json, data: data(), fresh: false });
       await Promise.all(lacking.map((each) => this.#slots.run(() => give(each))));
@@ -126,7 +127,7 @@ export class Intake {
     const takeInto = async (did: string): Promise<TenantStatus> => {
       const tenant = did === owner ? undefined : await this.tenants.open(did);
       if (!tenant) return Status.unhosted;
-      const { isAccepted, barred, isUnknown, isInstalled } = await tenant.see((facts) => ({
+      const { isAccepted, barred, isUnknown, isInstalled } = await tenant.read((facts) => ({
         isAccepted: acceptsAll(facts, context, protocols) && !lacksOwnConsent(confined, owner, facts),
         barred: heldElsewhere(confined, owner, facts),
         isUnknown: contextId !== '' && !birthOf(facts.record(contextId)),
@@ -163,7 +164,7 @@ export class Intake {
 
 /** Those of records that the tenant has. They make room, so they get in where the rest of their parcel does not. */
 function deletesFor(tenant: Tenant, candidates: readonly Candidate[]): Promise<Candidate[]> {
-  return tenant.see((facts) =>
+  return tenant.read((facts) =>
     candidates.filter(({ message }) => message.type === 'RecordsDelete' && birthOf(facts.record(message.recordId))),
   );
 }

@@ -14,7 +14,7 @@ export async function storeAccepted(
   { owner, protocol }: SharedContext,
   candidates: readonly Candidate[],
 ): Promise<Receipt[] | undefined> {
-  const isNamed = await tenant.see((facts) => facts.hasConsent(ConsentKey.ofOwner(protocol, owner)));
+  const isNamed = await tenant.read((facts) => facts.hasConsent(ConsentKey.ofOwner(protocol, owner)));
   if (isNamed) return tenant.commit(candidates);
 
   const charged = candidates.map((each): Candidate =>

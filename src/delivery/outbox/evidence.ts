@@ -4,7 +4,7 @@ import { ownNeed, recordNeed, resolve, type Resolver } from '../../closure/resol
 import { messagesOf, needTag } from '../../closure/walk.js';
 import { isFixedDid } from '../../identity/fixed-dids.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { birthOf, type Facts, hidingOf, newestWrite } from '../../rules/fold/facts.js';
 import { type Need, RETIRED_KEYS, versionsOf } from '../../rules/fold/needs.js';
@@ -21,7 +21,7 @@ const MAX_PURGE_SIBLINGS = 300;
 export interface Bundle {
   readonly recordIds: readonly string[];
   /** Those that the receivers may not read are copies without data, marked as withheld. */
-  readonly messages: readonly Held[];
+  readonly messages: readonly StoredMessage[];
 }
 
 /** What decides how much of each record a bundle has. */
@@ -37,10 +37,10 @@ export interface Terms {
 }
 
 /** How much evidence there is shows only once it is gathered, so what is too much for a request is halved. */
-export async function bundlesOf(tenant: Tenant, writes: readonly Held[], terms: Terms): Promise<Bundle[]> {
+export async function bundlesOf(tenant: Tenant, writes: readonly StoredMessage[], terms: Terms): Promise<Bundle[]> {
   const reach = { scope: { kind: 'global' }, readable: undefined, includesMatching: true } as const;
   const messages = await resolve(tenant, reach, (resolver) => withEvidence(resolver, writes, terms));
-  const chars = messages.reduce((sum, held) => sum + charsOf(held), 0);
+  const chars = messages.reduce((sum, stored) => sum + charsOf(stored), 0);
   if (writes.length === 1 || (messages.length <= MAX_BATCH_ENTRIES && chars <= REPLY_CHARS)) {
     return [{ recordIds: writes.flatMap(recordIdOf), messages }];
   }
@@ -54,16 +54,22 @@ export async function bundlesOf(tenant: Tenant, writes: readonly Held[], terms: 
  * The messages of these writes' records and of all that they rest on, in the fold's order. A record that the receivers
  * may read comes whole. Any other comes as its initial write and its deletes, without data.
  */
-async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: Terms): Promise<Held[]> {
+async function withEvidence(
+  resolver: Resolver,
+  writes: readonly StoredMessage[],
+  terms: Terms,
+): Promise<StoredMessage[]> {
   const { protocol, until = END, retracts = false, mayRead } = terms;
   const { facts, header } = resolver.txn;
   const ask = <T>(question: (facts: Facts) => T): Promise<T> => facts.ask(question);
   // The receivers were chosen by these writes. If a record has changed since, they may not be its readers any more.
   const unchanged = await ask(() =>
-    writes.filter((held) => recordIdOf(held).every((id) => (newestWrite(facts.record(id))?.id ?? held.id) === held.id)),
+    writes.filter((stored) =>
+      recordIdOf(stored).every((id) => (newestWrite(facts.record(id))?.id ?? stored.id) === stored.id),
+    ),
   );
   const readable = new Map((retracts ? writes : unchanged).flatMap(recordIdOf).map((id) => [id, !retracts]));
-  const isWhole = async ({ message }: Held): Promise<boolean> => {
+  const isWhole = async ({ message }: StoredMessage): Promise<boolean> => {
     // No verdict can be reached without the terms of a grant.
     if (message.type !== 'RecordsWrite' || isPermissionsProtocol(message.descriptor.protocol)) return true;
     if (ownKeyRetiredBy(message) === header.did || repudiationIn(message)) return true;
@@ -79,7 +85,7 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
       .flatMap(recordIdOf)
       .flatMap((id) => facts.record(id).marks.flatMap((mark) => (mark.kind === 'repudiated' ? mark.by : []))),
   );
-  const found = new Map<string, Held>(retracts ? writes.map((held) => [held.cid, held]) : []);
+  const found = new Map<string, StoredMessage>(retracts ? writes.map((stored) => [stored.cid, stored]) : []);
   const seen = new Set<string>();
   let needs: Need[] = [
     ...writes.map(ownNeed),
@@ -97,18 +103,18 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
       ),
     );
     for (const { step } of walk.reached) seen.add(needTag(step.need));
-    const kept: Held[] = [];
-    for (const held of messagesOf(walk)) {
-      if (!(await isWhole(held)) && held.id !== birthOf(facts.record(recordIdOf(held)[0] ?? ''))?.id) continue;
-      if (held.place > until) readable.set(recordIdOf(held)[0] ?? '', false);
-      else kept.push(held);
+    const kept: StoredMessage[] = [];
+    for (const stored of messagesOf(walk)) {
+      if (!(await isWhole(stored)) && stored.id !== birthOf(facts.record(recordIdOf(stored)[0] ?? ''))?.id) continue;
+      if (stored.place > until) readable.set(recordIdOf(stored)[0] ?? '', false);
+      else kept.push(stored);
     }
-    for (const held of kept) found.set(held.cid, held);
+    for (const stored of kept) found.set(stored.cid, stored);
     added = kept;
   }
 
   const messages = [...found.values()].sort((a, b) => (a.place < b.place ? -1 : 1));
-  const decides = ({ message }: Held): boolean =>
+  const decides = ({ message }: StoredMessage): boolean =>
     message.type === 'RecordsWrite' &&
     (isPermissionsProtocol(message.descriptor.protocol) ||
       ownKeyRetiredBy(message) === header.did ||
@@ -123,10 +129,10 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
     if (message.type === 'RecordsWrite' && needed.has(repudiationIn(message)?.subjectId ?? ''))
       needed.add(message.recordId);
   }
-  const sent: Held[] = [];
-  for (const held of messages) {
-    if (held.message.type !== 'ProtocolsConfigure' && !needed.has(held.message.recordId)) continue;
-    sent.push((await isWhole(held)) ? held : withoutData(held, header.did));
+  const sent: StoredMessage[] = [];
+  for (const stored of messages) {
+    if (stored.message.type !== 'ProtocolsConfigure' && !needed.has(stored.message.recordId)) continue;
+    sent.push((await isWhole(stored)) ? stored : withoutData(stored, header.did));
   }
   return sent;
 }
@@ -137,13 +143,13 @@ async function withEvidence(resolver: Resolver, writes: readonly Held[], terms: 
  */
 async function hidersOf(
   { txn: { facts, rows } }: Resolver,
-  writes: readonly Held[],
+  writes: readonly StoredMessage[],
   mayRead: (recordId: string) => Promise<boolean>,
 ): Promise<string[]> {
   const hidings = await facts.ask(() => writes.flatMap(recordIdOf).flatMap((id) => hidingOf(facts.record(id)) ?? []));
   const hiders = new Set<string>();
   for (const [place, how] of new Map(hidings.map(({ place, how }) => [place, how]))) {
-    const [hider] = how === 'pruned' ? [] : await rows.heldByCid([cidAt(place)]);
+    const [hider] = how === 'pruned' ? [] : await rows.messagesByCid([cidAt(place)]);
     const [recordId] = hider ? recordIdOf(hider) : [];
     if (recordId === undefined) continue;
     hiders.add(recordId);
@@ -159,8 +165,9 @@ async function hidersOf(
 }
 
 /** The write as its receiver will hold it. Nothing further on the way can reach the data through this copy. */
-function withoutData({ id, state, text, message }: Held, owner: string): Held {
-  return new Held(id, { ...state, owner, blob: undefined, withheld: true }, text, undefined, message);
+function withoutData({ id, state, text, message }: StoredMessage, owner: string): StoredMessage {
+  return new StoredMessage(id, { ...state, owner, blob: undefined, withheld: true }, text, undefined, message);
 }
 
-const recordIdOf = ({ message }: Held): string[] => (message.type === 'ProtocolsConfigure' ? [] : [message.recordId]);
+const recordIdOf = ({ message }: StoredMessage): string[] =>
+  message.type === 'ProtocolsConfigure' ? [] : [message.recordId];

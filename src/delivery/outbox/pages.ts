@@ -1,6 +1,6 @@
 /** Reads an owner's log for what has to be delivered. */
 import type { ProtocolDefinition } from '../../message/json.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { recordPages } from '../../replica/query/pages.js';
 import { liveVersions } from '../../replica/query/lookup.js';
 import type { Rows } from '../../replica/storage/rows.js';
@@ -14,10 +14,10 @@ export interface Page {
   /** The position at which it ends. */
   readonly to: number;
   /** Written here, and so pushed from here. */
-  readonly fresh: readonly Held[];
+  readonly fresh: readonly StoredMessage[];
   readonly hasOthers: boolean;
   /** The other changes: what came by sync, repair or import, and what was withdrawn. They get a notice. */
-  readonly others: () => AsyncIterable<readonly Held[]> | Iterable<readonly Held[]>;
+  readonly others: () => AsyncIterable<readonly StoredMessage[]> | Iterable<readonly StoredMessage[]>;
 }
 
 /** The tenant's own protocols that have a path with `$delivery`. */
@@ -44,10 +44,10 @@ export async function pageAfter({ log, rows, header }: Tenant, from: number, pus
   const near = entries.filter(
     ({ protocol = '', fresh, event }) => (fresh || (event && event !== 'unpublish')) && protocols.includes(protocol),
   );
-  const helds = await rows.held(near.map(({ id }) => id));
-  const page = { fresh: [] as Held[], others: [] as Held[] };
-  for (const [at, held] of helds.entries()) {
-    if (held && held.state.owner === undefined) page[pushes && near[at]?.fresh ? 'fresh' : 'others'].push(held);
+  const storedMessages = await rows.messages(near.map(({ id }) => id));
+  const page = { fresh: [] as StoredMessage[], others: [] as StoredMessage[] };
+  for (const [at, stored] of storedMessages.entries()) {
+    if (stored && stored.state.owner === undefined) page[pushes && near[at]?.fresh ? 'fresh' : 'others'].push(stored);
   }
   const { fresh, others } = page;
   return { to: from + entries.length, fresh, hasOthers: others.length > 0, others: () => [others] };

@@ -4,7 +4,7 @@
  */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Configure, Write } from '../../message/types.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { isCandidate } from '../../replica/ingest/incoming.js';
 import { recordTag, Table, trailingNumber } from '../../replica/storage/layout.js';
 import { release } from '../../replica/ingest/prepare.js';
@@ -33,59 +33,65 @@ interface Case {
 /** `isServed` says whether an asker gets the record anyway, as one of its present readers. */
 export async function retractionsOf(
   tenant: Tenant,
-  named: readonly Held[],
+  named: readonly StoredMessage[],
   askers: readonly string[],
   isServed: (recordId: string, did: string) => boolean,
 ): Promise<Shipment[]> {
   const delivered = await deliveredProtocols(tenant.rows);
-  const groups = new Map<string, Pick<Shipment, 'label' | 'tenants'> & { writes: Map<string, Held> }>();
-  for (const held of named) {
-    const write = held.message;
-    if (write.type !== 'RecordsWrite' || held.state.owner !== undefined || !held.valid) continue;
+  const groups = new Map<string, Pick<Shipment, 'label' | 'tenants'> & { writes: Map<string, StoredMessage> }>();
+  for (const stored of named) {
+    const write = stored.message;
+    if (write.type !== 'RecordsWrite' || stored.state.owner !== undefined || !stored.valid) continue;
     const others = askers.filter((did) => !isServed(write.recordId, did));
-    const found = others.length === 0 ? undefined : await tenant.see((facts) => caseOf(held, write, delivered, facts));
+    const found =
+      others.length === 0 ? undefined : await tenant.read((facts) => caseOf(stored, write, delivered, facts));
     if (!found) continue;
     for (const { readers, definition, protocols } of found.audiences) {
       const tenants = await readersAmong(tenant, { readers, definition }, others);
-      const sent = tenants.length === 0 ? undefined : await retracting(tenant, held, write, found);
+      const sent = tenants.length === 0 ? undefined : await retracting(tenant, stored, write, found);
       if (!sent) continue;
       const label = { protocol: readers.protocol, contextId: readers.contextId, protocols };
       const key = JSON.stringify([label, tenants]);
-      const group = groups.get(key) ?? { label, tenants, writes: new Map<string, Held>() };
+      const group = groups.get(key) ?? { label, tenants, writes: new Map<string, StoredMessage>() };
       groups.set(key, group);
       group.writes.set(sent.cid, sent);
     }
   }
   return Array.from(groups.values(), ({ label, tenants, writes }) => {
     const terms = { protocol: label.protocol, retracts: true, mayRead: readableBy(tenant, delivered, tenants, label) };
-    const helds = [...writes.values()];
-    const recordIds = helds.map(({ message }) => (message as Write).recordId);
+    const storedMessages = [...writes.values()];
+    const recordIds = storedMessages.map(({ message }) => (message as Write).recordId);
     return {
       label,
       tenants,
       recordIds,
       relayed: false,
-      cid: helds[0]?.cid ?? '',
-      load: () => bundlesOf(tenant, helds, terms),
+      cid: storedMessages[0]?.cid ?? '',
+      load: () => bundlesOf(tenant, storedMessages, terms),
     };
   });
 }
 
 /** The published updates that a member shows as proof, where they are authentic and valid. We may have forgotten them. */
-export async function provenAmong(tenant: Tenant, shown: readonly unknown[]): Promise<Held[]> {
+export async function provenAmong(tenant: Tenant, shown: readonly unknown[]): Promise<StoredMessage[]> {
   const prepared = await tenant.prepare(shown.map((message) => ({ message })));
   await release(prepared);
-  const proven: Held[] = [];
+  const proven: StoredMessage[] = [];
   for (const { message, blockedBy } of prepared.filter(isCandidate)) {
     if (blockedBy || message.type !== 'RecordsWrite' || message.initial || !message.descriptor.published) continue;
-    const { refusal, owner, place } = await tenant.see((facts) => assess(message, 0, undefined, facts));
+    const { refusal, owner, place } = await tenant.read((facts) => assess(message, 0, undefined, facts));
     const state = { cid: message.cid, status: 'displaced' as const, topics: [], refusal, owner, place };
-    proven.push(new Held(0, state, JSON.stringify(message.json), undefined, message));
+    proven.push(new StoredMessage(0, state, JSON.stringify(message.json), undefined, message));
   }
   return proven;
 }
 
-function caseOf(held: Held, write: Write, delivered: readonly ProtocolDefinition[], facts: Facts): Case | undefined {
+function caseOf(
+  stored: StoredMessage,
+  write: Write,
+  delivered: readonly ProtocolDefinition[],
+  facts: Facts,
+): Case | undefined {
   const record = facts.record(write.recordId);
   const [birth, newest] = [birthOf(record), newestWrite(record)];
   if (!birth || !newest) return undefined;
@@ -95,7 +101,7 @@ function caseOf(held: Held, write: Write, delivered: readonly ProtocolDefinition
     .slice(
       Math.max(
         0,
-        versions.findLastIndex(({ place }) => place < held.place),
+        versions.findLastIndex(({ place }) => place < stored.place),
       ),
     )
     .map(({ id }) => (facts.message(id) as Configure).descriptor.definition);
@@ -105,7 +111,7 @@ function caseOf(held: Held, write: Write, delivered: readonly ProtocolDefinition
     ...delivered.map((definition) => ({ definition, readers: readersOfBorrowed(write, definition, view.tenant) })),
   ];
   // A withheld record that has ended would go on counting towards its `$recordLimit` at whoever holds it.
-  const present = hasEnded && birth.group !== undefined && held.id === birth.id ? since.at(-1) : undefined;
+  const present = hasEnded && birth.group !== undefined && stored.id === birth.id ? since.at(-1) : undefined;
   if (present && policyOf(present).travelling.has(write.descriptor.protocolPath ?? '')) {
     const [contextId = ''] = write.contextId?.split('/') ?? [];
     const readers = { protocol: present.protocol, contextId, members: [], roles: [], anyone: true };
@@ -118,16 +124,21 @@ function caseOf(held: Held, write: Write, delivered: readonly ProtocolDefinition
 }
 
 /** The write that stands for the retraction: the one that took the record away, or else the initial write. */
-async function retracting({ rows }: Tenant, held: Held, write: Write, found: Case): Promise<Held | undefined> {
-  const [initial, newest] = await rows.held([found.initialId, found.newestId]);
-  const takesAway = (other: Held | undefined): boolean => {
-    const update = other?.valid && other.key > held.key ? other.message : undefined;
+async function retracting(
+  { rows }: Tenant,
+  stored: StoredMessage,
+  write: Write,
+  found: Case,
+): Promise<StoredMessage | undefined> {
+  const [initial, newest] = await rows.messages([found.initialId, found.newestId]);
+  const takesAway = (other: StoredMessage | undefined): boolean => {
+    const update = other?.valid && other.key > stored.key ? other.message : undefined;
     if (update?.type !== 'RecordsWrite' || update.recordId !== write.recordId) return false;
     return write.descriptor.published ? !update.descriptor.published : update.author !== write.author;
   };
   if (found.hasEnded || !takesAway(newest)) return initial;
   // The first such write will do, while it is in the attic. It says nothing of the edits that followed.
-  const range = { gte: timeOf(held.place), limit: MAX_SEARCHED_DEPENDANTS };
+  const range = { gte: timeOf(stored.place), limit: MAX_SEARCHED_DEPENDANTS };
   const dependants = await rows.scan(Table.dependant + recordTag(write.recordId), range);
-  return (await rows.held(dependants.map(([key]) => trailingNumber(key)))).find(takesAway) ?? newest;
+  return (await rows.messages(dependants.map(([key]) => trailingNumber(key)))).find(takesAway) ?? newest;
 }

@@ -2,7 +2,7 @@
 import { addTo } from '../../base/lists.js';
 import { Lru } from '../../base/lru.js';
 import { Queue } from '../../base/queue.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { recordPages } from '../../replica/query/pages.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { parentOf } from '../../rules/context.js';
@@ -66,19 +66,19 @@ export class Roster {
     const [from, to] = [this.#position, log.position];
     if (to - from > MAX_FOLLOWED_ENTRIES || from < header.trimmed) this.#remembered.clear();
     if (this.#remembered.size > 0 && from < to) {
-      const helds = await rows.held((await log.read(from, to - from)).map(({ id }) => id));
-      const subjects = await rows.subjectsOf(helds.filter((held) => held !== undefined));
-      const isForgotten = helds.includes(undefined) || subjects.includes(undefined);
+      const storedMessages = await rows.messages((await log.read(from, to - from)).map(({ id }) => id));
+      const subjects = await rows.subjectsOf(storedMessages.filter((stored) => stored !== undefined));
+      const isForgotten = storedMessages.includes(undefined) || subjects.includes(undefined);
       for (const [key, remembered] of [...this.#remembered]) {
-        if (isForgotten || subjects.some((held) => isAt(held, remembered))) this.#remembered.delete(key);
+        if (isForgotten || subjects.some((stored) => isAt(stored, remembered))) this.#remembered.delete(key);
       }
     }
     this.#position = to;
   }
 }
 
-function isAt(held: Held | undefined, { protocol, path }: Remembered): boolean {
-  const write = held?.message;
+function isAt(stored: StoredMessage | undefined, { protocol, path }: Remembered): boolean {
+  const write = stored?.message;
   return (
     write?.type === 'RecordsWrite' && write.descriptor.protocol === protocol && write.descriptor.protocolPath === path
   );

@@ -25,6 +25,6 @@ export interface OutboxState {
 }
 
 export async function readOutbox(rows: Rows): Promise<OutboxState> {
-  const [row] = await rows.get([Table.guest + OUTBOX_KEY]);
+  const [row] = await rows.get([Table.extension + OUTBOX_KEY]);
   return row === undefined ? { sent: 0, debts: [] } : (JSON.parse(row) as OutboxState);
 }

@@ -1,7 +1,7 @@
 /** From an owner's records to shipments: who may have which of them now. */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Write } from '../../message/types.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { treeMessages } from '../../replica/query/listing.js';
 import { recordFacts } from '../../replica/query/lookup.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -48,27 +48,27 @@ export interface Shipment {
  */
 export async function shipmentsOf(
   tenant: Tenant,
-  named: readonly (Held | string)[],
+  named: readonly (StoredMessage | string)[],
   askers?: readonly string[],
 ): Promise<Shipment[]> {
   const delivered = await deliveredProtocols(tenant.rows);
   const items = await itemsOf(tenant, delivered, [...named, ...(askers ? [] : await rolesPrunedBy(tenant, named))]);
-  const helds = await tenant.rows.held(items.map(({ id }) => id));
-  const groups = new Map<string, { item: Item; part: 'members' | 'roles'; helds: Held[] }>();
+  const storedMessages = await tenant.rows.messages(items.map(({ id }) => id));
+  const groups = new Map<string, { item: Item; part: 'members' | 'roles'; storedMessages: StoredMessage[] }>();
   for (const [at, item] of items.entries()) {
     const { protocol, contextId, members, roles, anyone } = item.readers;
     const ways = { members: [members, item.until], roles: [roles, anyone, item.relayed, members] };
     for (const part of ['members', 'roles'] as const) {
       const key = JSON.stringify([protocol, contextId, part, ways[part]]);
-      const group = groups.get(key) ?? { item, part, helds: [] };
-      if (!helds[at]) continue;
-      group.helds.push(helds[at]);
+      const group = groups.get(key) ?? { item, part, storedMessages: [] };
+      if (!storedMessages[at]) continue;
+      group.storedMessages.push(storedMessages[at]);
       groups.set(key, group);
     }
   }
 
   const shipments: Shipment[] = [];
-  for (const { item, part, helds } of groups.values()) {
+  for (const { item, part, storedMessages } of groups.values()) {
     const { protocol, contextId, members } = item.readers;
     const isNamed = part === 'members';
     const tenants = isNamed
@@ -76,7 +76,7 @@ export async function shipmentsOf(
       : (await holdersAmong(tenant, item, askers)).filter((did) => !members.includes(did));
     const until = isNamed ? item.until : undefined;
     const terms = { protocol, until, mayRead: readableBy(tenant, delivered, tenants, item.readers) };
-    for (const writes of tenants.length === 0 ? [] : slicesOf(helds)) {
+    for (const writes of tenants.length === 0 ? [] : slicesOf(storedMessages)) {
       let bundles: Promise<Bundle[]> | undefined;
       shipments.push({
         label: { protocol, contextId, protocols: item.protocols, leaving: until ? true : undefined },
@@ -145,7 +145,7 @@ async function holdersAmong(
 function itemsOf(
   tenant: Tenant,
   delivered: readonly ProtocolDefinition[],
-  named: readonly (Held | string)[],
+  named: readonly (StoredMessage | string)[],
 ): Promise<Item[]> {
   return tenant.writer.run(async ({ facts }) => {
     const items = new Map<string, Item>();
@@ -159,7 +159,7 @@ function itemsOf(
 }
 
 /** One for each context that the record is part of. */
-function itemsFor(named: Held | string, delivered: readonly ProtocolDefinition[], facts: Facts): Item[] {
+function itemsFor(named: StoredMessage | string, delivered: readonly ProtocolDefinition[], facts: Facts): Item[] {
   const message = typeof named === 'string' ? { type: 'id', recordId: named } : named.message;
   if (!('recordId' in message)) return [];
   const record = facts.record(message.recordId);
@@ -203,14 +203,15 @@ export function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView):
 }
 
 /** A prune ends the roles beneath it, after which no roster lists those who have to be told. */
-async function rolesPrunedBy({ rows }: Tenant, named: readonly (Held | string)[]): Promise<string[]> {
+async function rolesPrunedBy({ rows }: Tenant, named: readonly (StoredMessage | string)[]): Promise<string[]> {
   const ended: string[] = [];
-  for (const held of named) {
-    if (typeof held === 'string' || held.message.type !== 'RecordsDelete' || !held.message.descriptor.prune) continue;
-    for await (const page of treeMessages(rows, held.message.recordId)) {
+  for (const stored of named) {
+    if (typeof stored === 'string' || stored.message.type !== 'RecordsDelete' || !stored.message.descriptor.prune)
+      continue;
+    for await (const page of treeMessages(rows, stored.message.recordId)) {
       const recordIds = page.flatMap(({ message }) => (message.type === 'RecordsWrite' ? message.recordId : []));
       for (const [at, record] of (await recordFacts(rows, recordIds)).entries()) {
-        const isEndedHere = birthOf(record)?.role && endOf(record) === held.place && !firstPlace(record, 'pruned');
+        const isEndedHere = birthOf(record)?.role && endOf(record) === stored.place && !firstPlace(record, 'pruned');
         if (isEndedHere) ended.push(recordIds[at] ?? '');
       }
     }
@@ -218,12 +219,12 @@ async function rolesPrunedBy({ rows }: Tenant, named: readonly (Held | string)[]
   return ended;
 }
 
-function* slicesOf(helds: readonly Held[]): Generator<Held[]> {
-  let slice: Held[] = [];
+function* slicesOf(storedMessages: readonly StoredMessage[]): Generator<StoredMessage[]> {
+  let slice: StoredMessage[] = [];
   let chars = 0;
-  for (const held of helds) {
-    slice.push(held);
-    if ((chars += charsOf(held)) < SHIPMENT_CHARS && slice.length < MAX_FETCHED_RECORDS) continue;
+  for (const stored of storedMessages) {
+    slice.push(stored);
+    if ((chars += charsOf(stored)) < SHIPMENT_CHARS && slice.length < MAX_FETCHED_RECORDS) continue;
     yield slice;
     [slice, chars] = [[], 0];
   }

@@ -2,7 +2,7 @@
 import { fromUtf8 } from '../../base/bytes.js';
 import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
 import { timestampOf } from '../../message/timestamp.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { recordFacts } from '../../replica/query/lookup.js';
 import { recordPages } from '../../replica/query/pages.js';
 import type { Rows } from '../../replica/storage/rows.js';
@@ -43,7 +43,7 @@ export async function* acceptedContexts(rows: Rows, tenant: string): AsyncGenera
 
 interface Follow {
   readonly context: SharedContext;
-  readonly grant: Held;
+  readonly grant: StoredMessage;
   readonly isInForce: boolean;
 }
 
@@ -76,8 +76,8 @@ export async function followGrants(
   context: SharedContext,
   nowMs: number,
   provider?: string,
-): Promise<Held[]> {
-  const found: Held[] = [];
+): Promise<StoredMessage[]> {
+  const found: StoredMessage[] = [];
   for await (const each of followsOf(rows, nowMs, provider)) {
     const isSame = CONTEXT_FIELDS.every((field) => each.context[field] === context[field]);
     if (each.isInForce && isSame) found.push(each.grant);

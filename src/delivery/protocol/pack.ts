@@ -1,6 +1,6 @@
 /** Fills loads that each fit one request or reply. */
 import { slices } from '../../base/lists.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../../wire/protocol/protocol.js';
 import type { Bundle } from '../outbox/evidence.js';
 import { charsOf, MAX_PARCELS, MAX_TENANTS_NAMED, type Parcel } from './protocol.js';
@@ -8,7 +8,7 @@ import type { Shipment } from '../outbox/targets.js';
 
 export interface Load {
   readonly parcels: Parcel[];
-  readonly messages: Map<string, Held>;
+  readonly messages: Map<string, StoredMessage>;
 }
 
 const NOTICE: Bundle = { recordIds: [], messages: [] };
@@ -27,7 +27,7 @@ export function parcelOf({ label }: Shipment, { recordIds, messages }: Bundle, t
 /** With `asNotices` the parcels have no messages. */
 export async function pack(shipments: readonly Shipment[], asNotices = false): Promise<Load[]> {
   const loads: (Load & { chars: number })[] = [];
-  const add = (parcel: Parcel, messages: readonly Held[]): void => {
+  const add = (parcel: Parcel, messages: readonly StoredMessage[]): void => {
     let load = loads.at(-1);
     const isFull = !load || load.chars >= REPLY_CHARS || load.parcels.length === MAX_PARCELS;
     if (!load || isFull || load.messages.size + messages.length > MAX_BATCH_ENTRIES) {
@@ -35,12 +35,12 @@ export async function pack(shipments: readonly Shipment[], asNotices = false): P
     }
     load.parcels.push(parcel);
     for (const name of [...parcel.tenants, ...parcel.cids, ...(parcel.withheld ?? [])]) load.chars += name.length;
-    for (const held of messages) {
+    for (const stored of messages) {
       // An entry has its data if any parcel may have it. The others list it as withheld.
-      const other = load.messages.get(held.cid);
-      if (other && (held.isWithheld || !other.isWithheld)) continue;
-      load.chars += charsOf(held);
-      load.messages.set(held.cid, held);
+      const other = load.messages.get(stored.cid);
+      if (other && (stored.isWithheld || !other.isWithheld)) continue;
+      load.chars += charsOf(stored);
+      load.messages.set(stored.cid, stored);
     }
   };
   for (const shipment of shipments) {

@@ -2,7 +2,7 @@
 import { did, name } from '../../message/shapes/fields.js';
 import * as is from '../../message/shapes/shape.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import { encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
 
@@ -153,7 +153,7 @@ export const Replies = {
   invitations: is.object({ invitations: is.list(invitation) }),
 };
 
-export const entriesJson = (messages: Iterable<Held>): string =>
-  `[${Array.from(messages, (held) => encodeEntry({ held })).join(',')}]`;
+export const entriesJson = (messages: Iterable<StoredMessage>): string =>
+  `[${Array.from(messages, (stored) => encodeEntry({ stored })).join(',')}]`;
 
-export const charsOf = (held: Held): number => held.text.length + (held.encodedData?.length ?? 0);
+export const charsOf = (stored: StoredMessage): number => stored.text.length + (stored.encodedData?.length ?? 0);

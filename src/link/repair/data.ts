@@ -1,6 +1,6 @@
 /** Equal digests say nothing of record data. This moves what either side lacks, and names what is still missing. */
 import { ReplicaError } from '../../base/error.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table } from '../../replica/storage/layout.js';
 import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
@@ -26,13 +26,13 @@ export async function exchangeData(context: Context, roots: Roots): Promise<{ wa
     // The entries bring small data, and say which large data is to be had.
     for await (const entries of remote.fetch(pushOnly ? [] : cids)) await takeIn(context, entries);
     await transfers.idle();
-    const still = (await tenant.rows.heldByCid(cids)).filter((held) => held?.lacksData);
+    const still = (await tenant.rows.messagesByCid(cids)).filter((stored) => stored?.lacksData);
     moved ||= still.length < cids.length;
-    wanted.push(...still.slice(0, MAX_LISTED_WANTED - wanted.length).flatMap((held) => held?.cid ?? []));
+    wanted.push(...still.slice(0, MAX_LISTED_WANTED - wanted.length).flatMap((stored) => stored?.cid ?? []));
   }
 
-  const asked = await view.covered(await tenant.rows.heldByCid(theirs));
-  const ours = asked.filter((held) => held.servesData || held.isWithheld);
+  const asked = await view.covered(await tenant.rows.messagesByCid(theirs));
+  const ours = asked.filter((stored) => stored.servesData || stored.isWithheld);
   await supply(context, ours);
   if (ours.length > 0) {
     const after = new Set((await remote.roots()).wanted);
@@ -54,10 +54,10 @@ async function exchangeWithheld(context: Context, { withheld, pushOnly }: Roots)
   for (let from = 0, isLast = withheld === undefined; !isLast && from < MAX_COMPARED_WITHHELD;) {
     const { withheldCids } = await remote.roots({ withheldFrom: from });
     const onlyTheirs = withheldCids.filter((cid) => !onlyOurs.delete(cid));
-    const helds = await view.covered(await tenant.rows.heldByCid(onlyTheirs));
+    const storedMessages = await view.covered(await tenant.rows.messagesByCid(onlyTheirs));
     await supply(
       context,
-      helds.filter((held) => held.servesData),
+      storedMessages.filter((stored) => stored.servesData),
     );
     from += withheldCids.length;
     isLast = withheldCids.length < MAX_LISTED_WANTED;
@@ -67,10 +67,10 @@ async function exchangeWithheld(context: Context, { withheld, pushOnly }: Roots)
 }
 
 /** Gives the remote the data of these writes, or their `withheld` marks. */
-async function supply(context: Context, helds: readonly Held[]): Promise<void> {
-  const isLarge = ({ state }: Held): boolean => state.blob !== undefined;
-  for (const held of helds.filter(isLarge)) context.transfers.upload(held.cid);
-  const small = helds.filter((held) => !isLarge(held)).map((held) => ({ held }));
+async function supply(context: Context, storedMessages: readonly StoredMessage[]): Promise<void> {
+  const isLarge = ({ state }: StoredMessage): boolean => state.blob !== undefined;
+  for (const stored of storedMessages.filter(isLarge)) context.transfers.upload(stored.cid);
+  const small = storedMessages.filter((stored) => !isLarge(stored)).map((stored) => ({ stored }));
   for (const batch of batchesOf(small, BATCH_CHARS)) await pushBatch(context, batch, { repair: true });
   await context.transfers.idle();
 }
@@ -81,8 +81,10 @@ async function supply(context: Context, helds: readonly Held[]): Promise<void> {
  */
 export async function sendLeftOverData({ tenant, view, ledger, transfers }: Context): Promise<string[]> {
   if (view.isGlobal || !ledger.record.unsettled) return [];
-  const helds = await tenant.rows.heldByCid(ledger.record.unsettled);
-  const large = helds.filter((held): held is Held => !!held?.servesData && held.state.blob !== undefined);
+  const storedMessages = await tenant.rows.messagesByCid(ledger.record.unsettled);
+  const large = storedMessages.filter(
+    (stored): stored is StoredMessage => !!stored?.servesData && stored.state.blob !== undefined,
+  );
   const needed = new Set((await view.covered(large)).map(({ cid }) => cid));
   const cids = large.map(({ cid }) => cid).filter((cid) => !needed.has(cid));
   for (const cid of cids) transfers.upload(cid);

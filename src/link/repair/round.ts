@@ -3,7 +3,7 @@ import { slices } from '../../base/lists.js';
 import type { ClosureFailure } from '../../closure/failure.js';
 import { diffTrees } from '../../digest/diff-client.js';
 import type { DigestTree } from '../../digest/tree.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { keyOf } from '../../rules/fold/place.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt, type TreeName } from '../../wire/protocol/protocol.js';
 import { NO_READ_GRANT } from '../../wire/client/replies.js';
@@ -76,7 +76,7 @@ export class Round {
     }
 
     const open = cids.filter((cid) => !got.has(cid));
-    const served = (await tenant.rows.heldByCid(open)).map((held) => held?.served);
+    const served = (await tenant.rows.messagesByCid(open)).map((stored) => stored?.served);
     this.#keep(
       this.#onlyRemote,
       open.filter((_, at) => !served[at]),
@@ -89,8 +89,8 @@ export class Round {
   async #noteUnclosed(cids: readonly string[]): Promise<void> {
     for (const some of slices(cids, LOAD_PAGE_MESSAGES)) {
       if (this.#unclosed.length >= MAX_EXAMPLES) return;
-      const page = await this.context.tenant.rows.heldByCid(some);
-      const unclosed = page.flatMap((held) => (held?.state.refusal?.missing ? held.cid : []));
+      const page = await this.context.tenant.rows.messagesByCid(some);
+      const unclosed = page.flatMap((stored) => (stored?.state.refusal?.missing ? stored.cid : []));
       this.#unclosed.push(...unclosed.slice(0, MAX_EXAMPLES - this.#unclosed.length));
     }
   }
@@ -98,11 +98,11 @@ export class Round {
   /** Outside the scope, the message that made us drop one of theirs may be in neither digest. */
   async #sendDeciders(cids: readonly string[]): Promise<void> {
     const { tenant, view } = this.context;
-    const held = await tenant.rows.heldByCid(cids.slice(0, MAX_EXAMPLES));
+    const stored = await tenant.rows.messagesByCid(cids.slice(0, MAX_EXAMPLES));
     // Another link may have brought it since the difference was found.
-    const agreed = new Set(await view.covered(held));
-    const disputed = held.filter(
-      (each): each is Held => each?.inFold === true && !each.state.refusal?.missing && !agreed.has(each),
+    const agreed = new Set(await view.covered(stored));
+    const disputed = stored.filter(
+      (each): each is StoredMessage => each?.inFold === true && !each.state.refusal?.missing && !agreed.has(each),
     );
     if (disputed.length > 0) await this.#send((await view.explainAll(disputed)).messages, false);
   }
@@ -110,16 +110,18 @@ export class Round {
   async #push(cids: readonly string[], name: TreeName): Promise<void> {
     const { tenant, view } = this.context;
     for (const some of slices(cids, LOAD_PAGE_MESSAGES)) {
-      const held = await tenant.rows.heldByCid(some);
+      const stored = await tenant.rows.messagesByCid(some);
       await this.#send(
-        held.filter((each): each is Held => each?.served === true),
+        stored.filter((each): each is StoredMessage => each?.served === true),
         name === 'control' && !view.isGlobal,
       );
     }
   }
 
-  async #send(helds: readonly Held[], explain: boolean): Promise<void> {
-    const items = helds.map((held) => ({ held, key: keyOf(held.message) })).sort((a, b) => (a.key < b.key ? -1 : 1));
+  async #send(storedMessages: readonly StoredMessage[], explain: boolean): Promise<void> {
+    const items = storedMessages
+      .map((stored) => ({ stored, key: keyOf(stored.message) }))
+      .sort((a, b) => (a.key < b.key ? -1 : 1));
     for (const batch of batchesOf(items, BATCH_CHARS)) {
       const receipts = await pushBatch(this.context, batch, { explain, repair: true });
       this.isClosedThere &&= !receipts.some(lackedThere);
@@ -140,8 +142,8 @@ export class Round {
   async stillOpen(): Promise<string[]> {
     const { tenant, remote } = this.context;
     const listed = this.#onlyRemote.splice(0);
-    const held = await tenant.rows.heldByCid(listed);
-    for await (const entries of remote.fetch(listed.filter((_, at) => !held[at]?.served))) {
+    const stored = await tenant.rows.messagesByCid(listed);
+    for await (const entries of remote.fetch(listed.filter((_, at) => !stored[at]?.served))) {
       this.#onlyRemote.push(...entries.map(({ cid }) => cid));
     }
     return [...this.#onlyRemote, ...(await this.#stillServed()).map(({ cid }) => cid)];
@@ -157,22 +159,22 @@ export class Round {
 
   /** The pushed messages that the remote does not serve, and we still do. */
   async #stillServed(): Promise<PushReceipt[]> {
-    const held = await this.context.tenant.rows.heldByCid(this.#onlyLocal.map(({ cid }) => cid));
-    return this.#onlyLocal.filter((_, at) => held[at]?.served);
+    const stored = await this.context.tenant.rows.messagesByCid(this.#onlyLocal.map(({ cid }) => cid));
+    return this.#onlyLocal.filter((_, at) => stored[at]?.served);
   }
 
   /** Lists what is left, and gives the first of it as the cause. */
   async cause(): Promise<ReplicaError> {
     const { tenant, report } = this.context;
-    const held = await tenant.rows.heldByCid(this.#onlyRemote);
+    const stored = await tenant.rows.messagesByCid(this.#onlyRemote);
     const absent = { code: 'MessageNotSupplied', cause: 'The remote lists it, and does not supply it.' };
     const superseded = { code: 'MessageDisplaced', cause: 'Something newer has taken its place.' };
     const problems = [
       ...this.#onlyRemote.flatMap((cid, at) => {
-        const why = held[at] ? (held[at].state.refusal ?? superseded) : (report.refusalOf('pull', cid) ?? absent);
-        return held[at]?.served
+        const why = stored[at] ? (stored[at].state.refusal ?? superseded) : (report.refusalOf('pull', cid) ?? absent);
+        return stored[at]?.served
           ? []
-          : { cid, direction: 'pull' as const, why, isBlocked: held[at]?.state.status === 'blocked' };
+          : { cid, direction: 'pull' as const, why, isBlocked: stored[at]?.state.status === 'blocked' };
       }),
       ...(await this.#stillServed()).map(({ cid, refusal, outcome }) => ({
         cid,

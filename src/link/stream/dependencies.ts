@@ -70,16 +70,16 @@ export async function lackingDeciders(
     const code = isByGrant ? 'ClosureGrantRevocationMissing' : refusal && own(DECIDED_BY, refusal.code);
     const lacked = lackedThere(receipt);
     const decidedBy = refusal?.decidedBy;
-    const [held, decider] = await tenant.rows.heldByCid(decidedBy === undefined ? [cid] : [cid, decidedBy]);
+    const [stored, decider] = await tenant.rows.messagesByCid(decidedBy === undefined ? [cid] : [cid, decidedBy]);
     // Any other refusal that names a decider names a version of the protocol.
     if (decidedBy !== undefined && !decider) {
       failures.push(missingDependency(code ?? 'ClosureProtocolMetadataMissing', cid, decidedBy));
-    } else if (decidedBy === undefined && code && held && view.readable) {
+    } else if (decidedBy === undefined && code && stored && view.readable) {
       // The remote names no message that we may not read, so this names what that one acted on.
-      const { message } = held;
+      const { message } = stored;
       const grantId = message.grantIds[0] ?? message.authorGrant?.id;
       const actedOn = code === 'ClosureGrantRevocationMissing' ? (grantId ?? message.role) : undefined;
-      failures.push(missingDependency(code, cid, actedOn ?? ownNeed(held).key, true));
+      failures.push(missingDependency(code, cid, actedOn ?? ownNeed(stored).key, true));
     } else if (lacked) failures.push(lacked);
   }
   return failures;

@@ -33,7 +33,7 @@ export async function pushBatch(context: Context, batch: Batch, options: Options
     if (!second) {
       const cause = `This message of ${batch.json.length} bytes cannot be sent. ${error.message}`;
       const refused = {
-        cid: first.held.cid,
+        cid: first.stored.cid,
         outcome: 'refused',
         refusal: { status: 413, code: error.code, cause },
       } as const;
@@ -57,7 +57,7 @@ export async function pushBatch(context: Context, batch: Batch, options: Options
 
 async function send(context: Context, { items, json }: Batch, options: Options): Promise<PushReceipt[]> {
   const { remote, report, transfers, tell } = context;
-  const cids = items.map(({ held }) => held.cid);
+  const cids = items.map(({ stored }) => stored.cid);
   const call = { cids, json, explain: options.explain, repair: options.repair };
   const answer = await remote.push(call, options.sent);
   const offered = new Set(cids);
@@ -73,7 +73,9 @@ async function send(context: Context, { items, json }: Batch, options: Options):
     await takeIn(context, page.deciders);
   }
 
-  const large = new Set(items.filter(({ held }) => held.servesData && held.state.blob).map(({ held }) => held.cid));
+  const large = new Set(
+    items.filter(({ stored }) => stored.servesData && stored.state.blob).map(({ stored }) => stored.cid),
+  );
   for (const { cid, wantsData } of receipts) if (wantsData && large.has(cid)) transfers.upload(cid);
   return receipts;
 }

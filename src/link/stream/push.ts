@@ -98,7 +98,7 @@ export class Push {
 
   async #closureOf(items: readonly Carried[]): Promise<Pick<Page, 'events' | 'unclosed'>> {
     const { view } = this.#context;
-    const events = view.isGlobal ? [] : items.flatMap(({ held, entry }) => (entry ? held : []));
+    const events = view.isGlobal ? [] : items.flatMap(({ stored, entry }) => (entry ? stored : []));
     const unclosed = await view.failuresOf(
       events.flatMap(({ cid, message }) => (hasUnjudgedNeeds(message) ? cid : [])),
     );

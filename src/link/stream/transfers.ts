@@ -3,7 +3,7 @@ import type { ByteStream } from '../../base/bytes.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { backOff } from '../../net/retry.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Data, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { BODY_REFUSED, halved, MIN_REQUEST_BYTES } from '../../wire/client/channel.js';
@@ -17,7 +17,7 @@ const MAX_QUEUED_TRANSFERS = 1_000;
 const MAX_STALLS = 3;
 
 /** Moves some of a write's data. Returns how many bytes the receiver then has. */
-type Step = (held: Held, size: number) => Promise<number | 'again'>;
+type Step = (stored: StoredMessage, size: number) => Promise<number | 'again'>;
 
 interface Parts {
   readonly tenant: Tenant;
@@ -43,12 +43,12 @@ export class Transfers {
 
   download(cid: string): void {
     const { tenant, remote, via } = this.#parts;
-    this.#add('pull', cid, async (held, size) => {
-      if (held.hasData) return size;
-      const offset = await tenant.partialData.received(held);
+    this.#add('pull', cid, async (stored, size) => {
+      if (stored.hasData) return size;
+      const offset = await tenant.partialData.received(stored);
       const door = async (data: Data): Promise<Receipt | undefined> =>
-        (await tenant.accept([{ message: held.message.json, data }], { via }))[0];
-      return tenant.partialData.add(held, offset, await remote.download(cid, offset), door);
+        (await tenant.accept([{ message: stored.message.json, data }], { via }))[0];
+      return tenant.partialData.add(stored, offset, await remote.download(cid, offset), door);
     });
   }
 
@@ -56,13 +56,13 @@ export class Transfers {
     const { tenant, remote } = this.#parts;
     const { sizes } = remote.route;
     let theirs: number | undefined;
-    this.#add('push', cid, async (held, size) => {
-      if (!held.servesData) return size;
+    this.#add('push', cid, async (stored, size) => {
+      if (!stored.servesData) return size;
       const offset = theirs ?? (size > sizes.partBytes ? await remote.upload(cid, 0) : 0);
       const length = Math.min(sizes.partBytes, size - offset);
       theirs = undefined;
       try {
-        return (theirs = await remote.upload(cid, offset, () => firstBytes(length, tenant.dataOf(held, offset))));
+        return (theirs = await remote.upload(cid, offset, () => firstBytes(length, tenant.dataOf(stored, offset))));
       } catch (error) {
         if (!(error instanceof ReplicaError) || error.code !== BODY_REFUSED || length <= MIN_REQUEST_BYTES) throw error;
         sizes.partBytes = Math.min(sizes.partBytes, halved(length));
@@ -113,14 +113,14 @@ export class Transfers {
     const { tenant, signal } = this.#parts;
     for (let [furthest, stalls] = [0, 0]; ;) {
       signal.throwIfAborted();
-      const [held] = await tenant.rows.heldByCid([cid]);
-      if (held?.message.type !== 'RecordsWrite') return;
-      const size = held.message.descriptor.dataSize;
+      const [stored] = await tenant.rows.messagesByCid([cid]);
+      if (stored?.message.type !== 'RecordsWrite') return;
+      const size = stored.message.descriptor.dataSize;
       let failure: ReplicaError | undefined;
-      const over = await step(held, size).catch(async (error: unknown) => {
+      const over = await step(stored, size).catch(async (error: unknown) => {
         if (!(error instanceof ReplicaError) || !error.transient) throw error;
         failure = error;
-        return tenant.partialData.received(held);
+        return tenant.partialData.received(stored);
       });
       if (over === 'again') continue;
       if (over >= size && !failure) return;

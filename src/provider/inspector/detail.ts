@@ -37,6 +37,6 @@ export async function detailOf(tenant: Tenant, state: string, asked: string | un
 /** The CIDs of those among a list's last entries that are not valid, or lack their data. */
 async function latest({ rows }: Tenant, list: string, limit: number): Promise<string[]> {
   const keys = await rows.scan(list, { limit, reverse: true });
-  const helds = await rows.held(keys.map(([key]) => trailingNumber(key)));
-  return helds.flatMap((held) => (held && (list !== Table.attic || !held.valid) ? held.cid : []));
+  const storedMessages = await rows.messages(keys.map(([key]) => trailingNumber(key)));
+  return storedMessages.flatMap((stored) => (stored && (list !== Table.attic || !stored.valid) ? stored.cid : []));
 }

@@ -93,11 +93,11 @@ export class Turn {
       if (!(error instanceof ReplicaError) || error.code !== 'GrantAuthorizationGrantMissing') throw error;
       // A peer that is new, or has missed a renewal, cannot let us in before it has the tenant's grants.
       const http = new HttpChannel(context.network, this.job.peer.endpoint, this.#stop.signal);
-      const helds = await tenant.rows.heldByCid((await grants()).map(({ cid }) => cid));
+      const storedMessages = await tenant.rows.messagesByCid((await grants()).map(({ cid }) => cid));
       await handOver(
         http,
         tenant.did,
-        helds.flatMap((held) => held ?? []),
+        storedMessages.flatMap((stored) => stored ?? []),
       );
       throw error;
     } finally {

@@ -27,7 +27,7 @@ const scopeOf = ({ extent }: Job): ReturnType<typeof canonicalScope> => canonica
 export const linkIdOfJob = (job: Job): string => linkIdOf(job.peer.endpoint, scopeOf(job));
 
 export async function ordersFor(tenant: Tenant, linkId: string): Promise<{ isPaused: boolean; owesRepair: boolean }> {
-  const [pause, repair] = await tenant.rows.get([PAUSES, REPAIRS].map((kind) => Table.guest + kind + linkId));
+  const [pause, repair] = await tenant.rows.get([PAUSES, REPAIRS].map((kind) => Table.extension + kind + linkId));
   return { isPaused: pause !== undefined, owesRepair: repair !== undefined };
 }
 

@@ -77,7 +77,7 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
 
 /** Where the last search ended, unless the link has pulled further since. */
 async function startOf(tenant: Tenant, job: Job, key: string): Promise<ProgressToken | undefined> {
-  const [row] = await tenant.rows.get([Table.guest + key]);
+  const [row] = await tenant.rows.get([Table.extension + key]);
   const searched = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
   const links = await linkRecordsOf(tenant);
   const link = links.find(({ remoteEndpoint, scope }) => linkIdOf(remoteEndpoint, scope) === linkIdOfJob(job));

@@ -6,7 +6,7 @@ import { parseMessage } from '../../message/parse.js';
 import { isOperation, type Message, type Operation } from '../../message/types.js';
 import { authenticationRefusal } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { checkAtDoor } from '../../rules/door.js';
+import { checkSubmission } from '../../rules/door.js';
 import type { Caller } from '../../wire/server/caller.js';
 import { refuse, type Reply } from '../../wire/dwn/reply.js';
 import type { RpcRequest } from '../../wire/protocol/json-rpc.js';
@@ -57,9 +57,9 @@ export class TenantPolicy implements Policy {
     const room = await this.#roomFor(caller);
     if (!room) return run();
     const { view } = caller;
-    const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([messageCid], 1)));
-    const isParked = held?.state.status === 'parked';
-    if (isParked ? !room.take(held.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
+    const [stored] = await view.readableAmong(await view.tenant.rows.messagesByCid(parseCids([messageCid], 1)));
+    const isParked = stored?.state.status === 'parked';
+    if (isParked ? !room.take(stored.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
     return run().finally(() => room.release());
   }
 
@@ -107,7 +107,7 @@ export class TenantPolicy implements Policy {
     const [result] = await authenticate([message], tenant.services);
     const refusal =
       (result && authenticationRefusal(result)) ??
-      (await tenant.see((facts) => checkAtDoor(message, facts, tenant.services.clock.now())));
+      (await tenant.read((facts) => checkSubmission(message, facts, tenant.services.clock.now())));
     if (!room.take(message)) refuse(refusal ?? OVER_QUOTA);
     if (refusal) room.release();
     return run().finally(() => room.release());
@@ -148,8 +148,8 @@ const descriptorOf = ({ message }: Entry): JsonObject =>
 
 /** What is served already takes no more room. */
 async function unheld({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
-  const helds = await view.readableAmong(await view.tenant.rows.heldByCid(entries.map(({ cid }) => cid)));
-  const held = new Set(helds.map(({ cid }) => cid));
+  const storedMessages = await view.readableAmong(await view.tenant.rows.messagesByCid(entries.map(({ cid }) => cid)));
+  const held = new Set(storedMessages.map(({ cid }) => cid));
   return entries.filter(({ cid }) => !held.has(cid));
 }
 

@@ -101,7 +101,8 @@ export async function usageOf(tenant: Tenant): Promise<Usage> {
     async ({ header, rows, draft }) => {
       if (header.bytes !== undefined) return;
       let bytes = 0;
-      for await (const page of rows.allHeld()) for (const held of page) bytes += footprintOf(held, header.did).bytes;
+      for await (const page of rows.allMessages())
+        for (const stored of page) bytes += footprintOf(stored, header.did).bytes;
       header.bytes = bytes;
       // A transaction that sets no row is not committed.
       draft.set(Table.header, JSON.stringify(header));

@@ -5,7 +5,7 @@ import { checkContent } from './content.js';
 import { checkScopeDigests } from './digests.js';
 import { checkLog, checkTotals, Totals } from './totals.js';
 import { checkImpliedRows, checkStaleRows, checkVerdicts, type RowCounts } from './rows.js';
-import { Held } from '../storage/stored-message.js';
+import { StoredMessage } from '../storage/stored-message.js';
 import type { Host } from '../host.js';
 import { parseOperation } from '../ingest/incoming.js';
 import { Table, trailingNumber } from '../storage/layout.js';
@@ -51,7 +51,7 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
     const page = await guarded(complain, 'A page of messages', () => checkPage(gte));
     const last = page?.keys.at(-1);
     if (!page || last === undefined) break;
-    await guarded(complain, 'A key or some data', () => checkContent(tenant, page.helds, complain));
+    await guarded(complain, 'A key or some data', () => checkContent(tenant, page.storedMessages, complain));
     messages += page.keys.length;
     gte = justAfter(last);
     yield { fraction: Math.min(1, trailingNumber(last) / tenant.header.nextId) };
@@ -64,30 +64,31 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
   return messages;
 
   /** In the writer's turn, where a message and the rows around it agree. */
-  function checkPage(gte: string): Promise<{ keys: string[]; helds: Held[] }> {
+  function checkPage(gte: string): Promise<{ keys: string[]; storedMessages: StoredMessage[] }> {
     return tenant.writer.run(
       async (txn) => {
         const rows = await txn.rows.scan(Table.message, { gte, limit: PAGE_MESSAGES });
-        const helds = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
-        await guarded(complain, 'An index', () => checkImpliedRows(txn, helds, implied, complain));
-        await guarded(complain, "A record's facts", () => checkVerdicts(txn, helds, complain));
-        await guarded(complain, 'A consent', () => checkConsentRows(txn, helds, complain));
-        await guarded(complain, 'A message', () => totals.add(helds));
-        return { keys: rows.map(([key]) => key), helds };
+        const storedMessages = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
+        await guarded(complain, 'An index', () => checkImpliedRows(txn, storedMessages, implied, complain));
+        await guarded(complain, "A record's facts", () => checkVerdicts(txn, storedMessages, complain));
+        await guarded(complain, 'A consent', () => checkConsentRows(txn, storedMessages, complain));
+        await guarded(complain, 'A message', () => totals.add(storedMessages));
+        return { keys: rows.map(([key]) => key), storedMessages };
       },
       { alone: true },
     );
   }
 }
 
-function parsedAnew(id: number, row: string, complain: Complain): Held | undefined {
+function parsedAnew(id: number, row: string, complain: Complain): StoredMessage | undefined {
   let cid: string | undefined;
   try {
-    const { state, text, encodedData } = Held.decode(id, row);
+    const { state, text, encodedData } = StoredMessage.decode(id, row);
     cid = state.cid;
     const message = parseOperation(JSON.parse(text));
     const isInitial = message.type === 'RecordsWrite' && message.initial;
-    if (message.cid === cid && isInitial === !!state.initial) return new Held(id, state, text, encodedData, message);
+    if (message.cid === cid && isInitial === !!state.initial)
+      return new StoredMessage(id, state, text, encodedData, message);
     complain('CheckCid', `The stored message is not the one that was stored: its CID is ${message.cid}.`, cid);
   } catch (error) {
     complain('CheckMessage', `Message ${id} cannot be read: ${quote(messageOf(error))}.`, cid);

@@ -1,7 +1,7 @@
 /** The index of consents, against the facts of their records. */
 import type { Complain } from './check.js';
 import { consentBucket, consentKeysOf } from '../fold/consents.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { Table } from '../storage/layout.js';
 import type { Tenant } from '../tenant.js';
 import type { Transaction } from '../storage/transaction.js';
@@ -12,8 +12,12 @@ async function rowsDue({ facts }: Transaction, recordId: string): Promise<string
   return consentKeysOf(await facts.records.fetch(recordId)).map((key) => consentBucket(key) + recordId);
 }
 
-export async function checkConsentRows(txn: Transaction, helds: readonly Held[], complain: Complain): Promise<void> {
-  for (const { message, cid } of helds) {
+export async function checkConsentRows(
+  txn: Transaction,
+  storedMessages: readonly StoredMessage[],
+  complain: Complain,
+): Promise<void> {
+  for (const { message, cid } of storedMessages) {
     if (message.type !== 'RecordsWrite' || !message.initial || message.descriptor.protocol !== undefined) continue;
     const stored = await txn.rows.get(await rowsDue(txn, message.recordId));
     if (stored.includes(undefined)) complain('CheckRowMissing', 'The index of consents lacks a row for it.', cid);

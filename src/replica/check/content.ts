@@ -8,21 +8,29 @@ import type { KeySource } from '../../identity/types.js';
 import { authenticate } from '../../message/authenticate.js';
 import { dataCidOf, dataCidOfStream } from '../../message/data-cid.js';
 import type { Complain } from './check.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { keysSeen } from '../ingest/retired-keys.js';
 import type { Tenant } from '../tenant.js';
 
-export async function checkContent(tenant: Tenant, helds: readonly Held[], complain: Complain): Promise<void> {
+export async function checkContent(
+  tenant: Tenant,
+  storedMessages: readonly StoredMessage[],
+  complain: Complain,
+): Promise<void> {
   // A blocked message was never taken for authentic.
-  const verified = helds.filter(({ state }) => state.status !== 'blocked');
+  const verified = storedMessages.filter(({ state }) => state.status !== 'blocked');
   await checkSignatures(tenant, verified, complain);
-  for (const held of helds) {
-    const cause = await dataProblem(tenant, held);
-    if (cause) complain('CheckData', cause, held.cid);
+  for (const stored of storedMessages) {
+    const cause = await dataProblem(tenant, stored);
+    if (cause) complain('CheckData', cause, stored.cid);
   }
 }
 
-async function checkSignatures({ services, rows }: Tenant, helds: readonly Held[], complain: Complain): Promise<void> {
+async function checkSignatures(
+  { services, rows }: Tenant,
+  storedMessages: readonly StoredMessage[],
+  complain: Complain,
+): Promise<void> {
   const keys: KeySource = {
     find: async (keyId) =>
       isFixedDid(didOf(keyId))
@@ -36,16 +44,16 @@ async function checkSignatures({ services, rows }: Tenant, helds: readonly Held[
     seen.set(keyId, found);
     return found;
   };
-  const messages = helds.map(({ message }) => message);
+  const messages = storedMessages.map(({ message }) => message);
   const results = await authenticate(messages, { keys, verifier: services.verifier, retiredKeys });
   results.forEach((result, at) => {
     if (result.status !== 'authentic') complain('CheckSignature', result.cause, messages[at]?.cid);
   });
 }
 
-async function dataProblem(tenant: Tenant, held: Held): Promise<string | undefined> {
-  const { message, state, bytes } = held;
-  if (!held.hasData) return undefined;
+async function dataProblem(tenant: Tenant, stored: StoredMessage): Promise<string | undefined> {
+  const { message, state, bytes } = stored;
+  if (!stored.hasData) return undefined;
   if (message.type !== 'RecordsWrite') return 'It has data, and is not a write.';
   try {
     const actual =
@@ -58,7 +66,7 @@ async function dataProblem(tenant: Tenant, held: Held): Promise<string | undefin
   } catch (error) {
     if (!(error instanceof ReplicaError) || !['BlobGone', 'StoreCorrupt'].includes(error.code)) throw error;
     // It may have been deleted since this page was read.
-    const [now] = await tenant.rows.held([held.id]);
+    const [now] = await tenant.rows.messages([stored.id]);
     return now?.state.blob === state.blob ? error.message : undefined;
   }
 }

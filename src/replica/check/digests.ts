@@ -48,8 +48,8 @@ export async function checkScopeDigests(tenant: Tenant, complain: Complain): Pro
 async function flawIn({ rows }: Tenant, { tree, position }: Digest): Promise<string | undefined> {
   const suspects = new Set<string>();
   const isSound = await rehash(tree, async (cids) => {
-    const helds = await rows.heldByCid(cids);
-    cids.forEach((cid, at) => helds[at]?.served || suspects.size >= MAX_SUSPECTS || suspects.add(cid));
+    const storedMessages = await rows.messagesByCid(cids);
+    cids.forEach((cid, at) => storedMessages[at]?.served || suspects.size >= MAX_SUSPECTS || suspects.add(cid));
   });
   if (!isSound) return 'has a hash that its messages do not give';
 

@@ -6,8 +6,8 @@ import { timeOf } from '../../rules/fold/place.js';
 import { holdersOf } from '../../store/blobs/rows.js';
 import type { Complain } from './check.js';
 import { footprintOf } from '../storage/footprint.js';
-import type { Held } from '../storage/stored-message.js';
-import { idKey, sortable, Table, topicTag, trailingNumber } from '../storage/layout.js';
+import type { StoredMessage } from '../storage/stored-message.js';
+import { idKey, sortable, Table, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { statusOf } from '../fold/publish.js';
 import { indexKeysOf } from '../query/indexes.js';
 import { justAfter } from '../storage/rows.js';
@@ -35,14 +35,14 @@ export type RowCounts = Map<string, number>;
 /** Their rows have the message's id for a value. The other tables have it at the end of the key. */
 const hasIdForValue = (table: string): boolean => table === Table.cid || table === Table.index;
 
-function impliedKeys(held: Held, tenant: string): string[] {
-  const { message, state } = held;
-  const id = sortable(held.id);
-  const footprint = footprintOf(held, tenant);
+function impliedKeys(stored: StoredMessage, tenant: string): string[] {
+  const { message, state } = stored;
+  const id = sortable(stored.id);
+  const footprint = footprintOf(stored, tenant);
   return [
-    Table.cid + idKey(held.cid),
+    Table.cid + idKey(stored.cid),
     ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
-    ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(held.place) + id),
+    ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(stored.place) + id),
     ...(['wanted', 'withheld', 'blocked', 'parked'] as const)
       .filter((list) => footprint[list])
       .map((list) => Table[list] + id),
@@ -53,20 +53,20 @@ function impliedKeys(held: Held, tenant: string): string[] {
 
 export async function checkImpliedRows(
   { rows, header }: Transaction,
-  helds: readonly Held[],
+  storedMessages: readonly StoredMessage[],
   counts: RowCounts,
   complain: Complain,
 ): Promise<void> {
-  const implied = helds.flatMap((held) => impliedKeys(held, header.did).map((key) => ({ held, key })));
-  const stored = await rows.get(implied.map(({ key }) => key));
-  implied.forEach(({ held, key }, at) => {
+  const implied = storedMessages.flatMap((stored) => impliedKeys(stored, header.did).map((key) => ({ stored, key })));
+  const values = await rows.get(implied.map(({ key }) => key));
+  implied.forEach(({ stored, key }, at) => {
     const table = key.charAt(0);
-    const isThere = hasIdForValue(table) ? stored[at] === sortable(held.id) : stored[at] !== undefined;
+    const isThere = hasIdForValue(table) ? values[at] === sortable(stored.id) : values[at] !== undefined;
     if (isThere) counts.set(table, (counts.get(table) ?? 0) + 1);
-    else complain('CheckRowMissing', `The ${IMPLIED_TABLES.get(table)} lacks a row for it.`, held.cid);
+    else complain('CheckRowMissing', `The ${IMPLIED_TABLES.get(table)} lacks a row for it.`, stored.cid);
   });
 
-  for (const { id, state, cid } of helds) {
+  for (const { id, state, cid } of storedMessages) {
     if (id >= header.nextId) complain('CheckCounter', 'The next message would be stored over it.', cid);
     if (state.blob === undefined) continue;
     const [reference] = await rows.store.get([holdersOf(state.blob) + rows.prefix + sortable(id)]);
@@ -97,7 +97,7 @@ async function searchPage(
   const page = await txn.rows.scan(table, { gte, limit: PAGE_ROWS });
   const ids = page.map(([key, value]) => trailingNumber(hasIdForValue(table) ? value : key));
   const owners = await txn.facts.load([...new Set(ids)]);
-  const implied = new Set(owners.flatMap((held) => impliedKeys(held, txn.header.did)));
+  const implied = new Set(owners.flatMap((stored) => impliedKeys(stored, txn.header.did)));
   for (const [key] of page) {
     if (implied.has(table + key)) continue;
     complain(
@@ -109,45 +109,53 @@ async function searchPage(
   return last && justAfter(last[0]);
 }
 
-export async function checkVerdicts(txn: Transaction, helds: readonly Held[], complain: Complain): Promise<void> {
-  await txn.facts.prefetch(helds.map(({ message }) => message));
-  for (const held of helds) {
-    const cause = await txn.facts.ask(() => verdictProblem(txn, held));
-    if (cause) complain('CheckVerdict', cause, held.cid);
+export async function checkVerdicts(
+  txn: Transaction,
+  storedMessages: readonly StoredMessage[],
+  complain: Complain,
+): Promise<void> {
+  await txn.facts.prefetch(storedMessages.map(({ message }) => message));
+  for (const stored of storedMessages) {
+    const cause = await txn.facts.ask(() => verdictProblem(txn, stored));
+    if (cause) complain('CheckVerdict', cause, stored.cid);
   }
 }
 
-function verdictProblem(txn: Transaction, held: Held): string | undefined {
-  const { message, id, state } = held;
-  if (!held.inFold) {
+function verdictProblem(txn: Transaction, stored: StoredMessage): string | undefined {
+  const { message, id, state } = stored;
+  if (!stored.inFold) {
     return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
   }
-  const assessment = assess(message, id, held.terms, txn.facts);
+  const assessment = assess(message, id, stored.terms, txn.facts);
   const { refusal, place, owner, topics } = assessment;
-  if (!refusal !== held.valid) {
+  if (!refusal !== stored.valid) {
     return refusal ? `It is stored as valid, but is void: ${refusal.cause}` : 'It is stored as void, but is valid.';
   }
   if (owner !== state.owner) return 'It was judged in the wrong realm.';
-  if (place !== held.place) return 'It was judged at the wrong place in the fold.';
-  if (!topics.every((topic) => state.topics?.includes(topicTag(topic))))
+  if (place !== stored.place) return 'It was judged at the wrong place in the fold.';
+  if (!topics.every((topic) => state.topics?.includes(dependencyTag(topic))))
     return 'It is not filed under all it depends on.';
-  if (!hasLeftItsMarks(txn, held, assessment)) return 'The facts of its record or protocol do not agree with it.';
+  if (!hasLeftItsMarks(txn, stored, assessment)) return 'The facts of its record or protocol do not agree with it.';
 
-  const status = statusOf(txn, held);
+  const status = statusOf(txn, stored);
   if (status !== state.status) return `It is stored as ${state.status}, but is ${status}.`;
-  const belongsInAttic = !held.served || (held.hasData && !held.servesData);
+  const belongsInAttic = !stored.served || (stored.hasData && !stored.servesData);
   return belongsInAttic === (state.atticSince !== undefined) ? undefined : 'It is on the wrong side of the attic.';
 }
 
-function hasLeftItsMarks({ facts }: Transaction, { message, id, valid }: Held, { marks, owner }: Assessment): boolean {
+function hasLeftItsMarks(
+  { facts }: Transaction,
+  { message, id, valid }: StoredMessage,
+  { marks, owner }: Assessment,
+): boolean {
   if (message.type === 'ProtocolsConfigure') {
     const { versions } = facts.protocol(message.descriptor.definition.protocol, owner);
     return valid === versions.some((each) => each.id === id);
   }
   const summary = (mark: Mark): string => mark.kind + mark.place + (mark.kind === 'born' ? mark.owner : '');
   return [message.recordId, ...marks.map(({ recordId }) => recordId)].every((recordId) => {
-    const stored = facts.record(recordId).marks.filter((mark) => mark.id === id);
+    const left = facts.record(recordId).marks.filter((mark) => mark.id === id);
     const due = marks.filter((each) => each.recordId === recordId).map(({ mark }) => mark);
-    return String(stored.map(summary).sort()) === String(due.map(summary).sort());
+    return String(left.map(summary).sort()) === String(due.map(summary).sort());
   });
 }

@@ -7,7 +7,7 @@ import { rehash } from './digests.js';
 import { protocolNamedBy } from '../fold/fact-cache.js';
 import { footprintOf } from '../storage/footprint.js';
 import type { Header } from '../storage/header.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { decodeEntry } from '../log/entry.js';
 import type { Tenant } from '../tenant.js';
@@ -36,18 +36,18 @@ export class Totals {
     this.header = tenant.header;
   }
 
-  async add(helds: readonly Held[]): Promise<void> {
+  async add(storedMessages: readonly StoredMessage[]): Promise<void> {
     const { counters, weights, tenant } = this;
-    const subjects = await tenant.rows.subjectsOf(helds);
-    helds.forEach((held, at) => {
-      const footprint = footprintOf(held, tenant.did);
+    const subjects = await tenant.rows.subjectsOf(storedMessages);
+    storedMessages.forEach((stored, at) => {
+      const footprint = footprintOf(stored, tenant.did);
       for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
         counters[name] += Number(footprint[name]);
       }
-      if (held.state.budget) counters[held.state.budget] += footprint.bytes;
-      if (footprint.atticKey && !held.served) counters.atticMessages++;
-      if (!held.served) return;
-      const weight = weightOf(held.cid);
+      if (stored.state.budget) counters[stored.state.budget] += footprint.bytes;
+      if (footprint.atticKey && !stored.served) counters.atticMessages++;
+      if (!stored.served) return;
+      const weight = weightOf(stored.cid);
       for (const protocol of new Set([undefined, subjects[at] && protocolNamedBy(subjects[at].message)])) {
         weights.set(protocol, (weights.get(protocol) ?? 0n) + weight);
       }
@@ -60,7 +60,7 @@ export function checkTotals(counted: Totals, complain: Complain): Promise<void> 
   const { tenant } = counted;
   const compare = async (): Promise<void> => {
     const totals = counted.header === tenant.header ? counted : new Totals(tenant);
-    if (totals !== counted) for await (const page of tenant.rows.allHeld()) await totals.add(page);
+    if (totals !== counted) for await (const page of tenant.rows.allMessages()) await totals.add(page);
     for (const [name, actual] of Object.entries(totals.counters)) {
       const stored = tenant.header[name as keyof Totals['counters']] ?? actual;
       if (stored !== actual) complain('CheckCounter', `The counter "${name}" is ${stored}, and should be ${actual}.`);

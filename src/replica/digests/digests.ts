@@ -106,8 +106,8 @@ function protocolFilter({ rows }: Tenant, protocol?: string): DigestFilter {
       return undefined;
     },
     async *seed(edit) {
-      for await (const page of protocol === undefined ? rows.allHeld() : protocolMessages(rows, protocol)) {
-        for (const held of page) if (held.served) edit.add(held.cid);
+      for await (const page of protocol === undefined ? rows.allMessages() : protocolMessages(rows, protocol)) {
+        for (const stored of page) if (stored.served) edit.add(stored.cid);
         yield;
       }
     },

@@ -56,8 +56,8 @@ export class FollowedTree {
     this.#tenant = tenant;
     this.#filter = filter;
     this.#bucket = bucket;
-    const { rows, life, services } = tenant;
-    this.#turn = new Turn(services.cluster, life, rows.prefix + bucket, () => this.#forgetUnsaved());
+    const { rows, erasureGuard, services } = tenant;
+    this.#turn = new Turn(services.cluster, erasureGuard, rows.prefix + bucket, () => this.#forgetUnsaved());
     this.#tree = new SharedTree(rows.store, `${rows.prefix}${bucket}/`, services.clock, this.#turn);
     owners.set(this.#tree, this);
     this.#edit = {

@@ -13,7 +13,7 @@ import type { Transaction } from '../storage/transaction.js';
 const PAGE_ROWS = 1_000;
 
 /** The sweep for void definitions, which are filed under no topic: it goes through the attic. */
-export const ATTIC_SWEEP = 'attic';
+export const ATTIC_REEVALUATION = 'attic';
 
 export const consentBucket = (key: string): string => Table.consent + tagOf(key);
 
@@ -74,13 +74,14 @@ export async function moveConsent(
   for (const protocol of is.size > 0 ? [ANY_PROTOCOL, ...(birthOf(after)?.consent?.protocols ?? [])] : []) {
     const kept = ConsentKey.everKept(protocol);
     // So far nothing was filed under the `homePaths` of this protocol.
-    if (is.has(kept) && !(await txn.facts.consents.fetch(kept))) txn.sweep(tagOf(protocol), START);
+    if (is.has(kept) && !(await txn.facts.consents.fetch(kept))) txn.reevaluate(tagOf(protocol), START);
     if (await txn.facts.consents.fetch(ConsentKey.everNamed(protocol))) continue;
     // So far nothing was filed under a consent to this protocol.
-    for (const tag of [ATTIC_SWEEP, ...[protocol, ...PERMISSIONS_PROTOCOLS].map(tagOf)]) txn.sweep(tag, START);
+    for (const tag of [ATTIC_REEVALUATION, ...[protocol, ...PERMISSIONS_PROTOCOLS].map(tagOf)])
+      txn.reevaluate(tag, START);
   }
   for (const key of new Set([...was, ...is])) {
     if (was.has(key) === is.has(key)) continue;
-    if (await txn.facts.consents.set(key, recordId, is.has(key))) txn.sweep(tagOf(key), START);
+    if (await txn.facts.consents.set(key, recordId, is.has(key))) txn.reevaluate(tagOf(key), START);
   }
 }

@@ -16,7 +16,7 @@ import { Trait } from '../../rules/protocol.js';
 import { keyIn, versionsKey } from '../../rules/realm.js';
 import { ConsentIndex } from './consents.js';
 import type { Draft } from '../storage/draft.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, sortable, Table, tagOf } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
 import { NotLoaded, RowCache, Tails } from './row-cache.js';
@@ -38,10 +38,10 @@ export class FactCache implements Facts {
   readonly #squashes: Tails<Placed>;
   readonly #spans: Tails<Span>;
   readonly #standing = new Map<string, StandingSpans>();
-  readonly #held = new Map<MessageId, Held | undefined>();
+  readonly #held = new Map<MessageId, StoredMessage | undefined>();
   readonly #rows: Rows;
   /** Roughly the memory that the loaded messages take. */
-  heldBytes = 0;
+  loadedBytes = 0;
 
   constructor(
     readonly tenant: string,
@@ -139,18 +139,18 @@ export class FactCache implements Facts {
   }
 
   /** The one copy of each message that this transaction works on. A forgotten message is left out. */
-  async load(ids: readonly MessageId[]): Promise<Held[]> {
+  async load(ids: readonly MessageId[]): Promise<StoredMessage[]> {
     const absent = [...new Set(ids.filter((id) => !this.#held.has(id)))];
-    const found = await this.#rows.held(absent);
+    const found = await this.#rows.messages(absent);
     absent.forEach((id, at) => {
       if (!this.#held.has(id)) this.keep(id, found[at]);
     });
-    return ids.map((id) => this.#held.get(id)).filter((held) => held !== undefined);
+    return ids.map((id) => this.#held.get(id)).filter((stored) => stored !== undefined);
   }
 
-  keep(id: MessageId, held: Held | undefined): void {
-    this.#held.set(id, held);
-    if (held) this.heldBytes += held.text.length + (held.encodedData?.length ?? 0);
+  keep(id: MessageId, stored: StoredMessage | undefined): void {
+    this.#held.set(id, stored);
+    if (stored) this.loadedBytes += stored.text.length + (stored.encodedData?.length ?? 0);
   }
 
   /** Loads what judging these messages is likely to ask for, in three rounds of look-ups. */

@@ -16,98 +16,100 @@ import { keyIn } from '../../rules/realm.js';
 import { unauthorized } from '../../rules/refusal.js';
 import { isRepudiable, REPUDIATED } from '../../rules/repudiation.js';
 import { LISTED } from '../../store/port.js';
-import { ATTIC_SWEEP } from './consents.js';
+import { ATTIC_REEVALUATION } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import {
   ARRIVED_LATE,
-  heldByCid,
+  messageByCid,
   isLateArrival,
   mayRepudiate,
   mistakenRepudiations,
   overturnerOf,
-  sweepForLateArrivals,
+  reevaluateLateArrivals,
   trackArrival,
 } from './late-arrivals.js';
-import { idKey, recordTag, sortable, Table, tagOf, topicTag, trailingNumber } from '../storage/layout.js';
+import { idKey, recordTag, sortable, Table, tagOf, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { noteOwnerSigned } from '../ingest/owner-signatures.js';
 import { changeRecord } from './record-change.js';
 import { justAfter } from '../storage/rows.js';
 import type { Transaction } from '../storage/transaction.js';
 
-const SWEEP_PAGE_MESSAGES = 500;
-const SWEEPS_AT_ONCE = 16;
+const PAGE_MESSAGES = 500;
+const REEVALUATIONS_AT_ONCE = 16;
 
 const byPlace = (a: { place: string }, b: { place: string }): number => (a.place < b.place ? -1 : 1);
 
 /** Puts a message into the fold, or judges it again. */
-export async function judgeHeld(txn: Transaction, held: Held): Promise<void> {
-  const { message, id, terms } = held;
+export async function judgeStored(txn: Transaction, stored: StoredMessage): Promise<void> {
+  const { message, id, terms } = stored;
   let assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
-  if (held.valid && (held.place !== assessment.place || held.state.owner !== assessment.owner)) {
+  if (stored.valid && (stored.place !== assessment.place || stored.state.owner !== assessment.owner)) {
     // From its new place the message may have seen its own old marks.
-    await replaceMarks(txn, held, undefined);
+    await replaceMarks(txn, stored, undefined);
     assessment = await txn.facts.ask((facts) => assess(message, id, terms, facts));
   }
 
-  txn.touch(held);
+  txn.touch(stored);
   const { place, owner, refusal, topics } = assessment;
-  const isEntering = !held.inFold;
+  const isEntering = !stored.inFold;
   if (place > txn.header.frontier) txn.header.frontier = place;
-  if (held.state.arrived !== undefined && owner === undefined) {
-    trackArrival(txn, held);
-    if (!refusal && txn.screener && (await isLateArrival(txn, held, place))) return blockAsSuspect(txn, held, place);
+  if (stored.state.arrived !== undefined && owner === undefined) {
+    trackArrival(txn, stored);
+    if (!refusal && txn.screener && (await isLateArrival(txn, stored, place)))
+      return blockAsSuspect(txn, stored, place);
   }
-  held.state.formerOwner = refusal && owner === undefined ? (held.state.owner ?? held.state.formerOwner) : undefined;
-  held.state.owner = owner;
-  await replaceMarks(txn, held, refusal ? undefined : assessment);
-  if (refusal && held.valid) txn.voided.add(id);
+  stored.state.formerOwner =
+    refusal && owner === undefined ? (stored.state.owner ?? stored.state.formerOwner) : undefined;
+  stored.state.owner = owner;
+  await replaceMarks(txn, stored, refusal ? undefined : assessment);
+  if (refusal && stored.valid) txn.voided.add(id);
   else if (!refusal) txn.voided.delete(id);
-  held.state.refusal = refusal;
+  stored.state.refusal = refusal;
   if (!refusal) noteOwnerSigned(txn, message);
-  file(txn, held, place, topics.map(topicTag));
+  file(txn, stored, place, topics.map(dependencyTag));
   for (const { kind, key } of topics) {
     const record = kind === 'record' ? txn.facts.record(key) : undefined;
     if (record && !record.followed) txn.facts.records.set(key, { ...record, followed: true });
   }
 
-  if (refusal || held.state.contested) await contestIfDue(txn, held, isEntering);
+  if (refusal || stored.state.contested) await contestIfDue(txn, stored, isEntering);
 
   if (message.type === 'ProtocolsConfigure') return;
   if (message.type === 'RecordsDelete') await noteErasure(txn, message);
   const [birth, ...rest] = txn.facts.record(message.recordId).marks.filter(({ kind }) => kind === 'born');
-  held.state.initialId = birth?.id === id ? undefined : birth?.id;
+  stored.state.initialId = birth?.id === id ? undefined : birth?.id;
   // A later signing of the same initial write is not filed under its record while it is the birth.
   if (birth?.id === id && rest.length > 0) {
-    for (const twin of await txn.facts.load(rest.map((mark) => mark.id))) await judgeHeld(txn, twin);
+    for (const twin of await txn.facts.load(rest.map((mark) => mark.id))) await judgeStored(txn, twin);
   }
   // No message is filed under the repudiations that it might get.
   const named =
-    birth?.kind === 'born' && birth.id === id && birth.repudiates && (await heldByCid(txn, birth.repudiates));
-  if (named && named.inFold && isRepudiable(named.message, owner ?? txn.header.did)) await judgeHeld(txn, named);
+    birth?.kind === 'born' && birth.id === id && birth.repudiates && (await messageByCid(txn, birth.repudiates));
+  if (named && named.inFold && isRepudiable(named.message, owner ?? txn.header.did)) await judgeStored(txn, named);
 }
 
 /** Takes a message out of the fold until the device has decided on it, so that the decision does not rest on it. */
-async function blockAsSuspect(txn: Transaction, held: Held, place: Place): Promise<void> {
-  txn.touch(held);
-  await replaceMarks(txn, held, undefined);
-  file(txn, held, place, undefined);
+async function blockAsSuspect(txn: Transaction, stored: StoredMessage, place: Place): Promise<void> {
+  txn.touch(stored);
+  await replaceMarks(txn, stored, undefined);
+  file(txn, stored, place, undefined);
   const cause =
     "It may have arrived after its signer's authority had ended, and waits for this device to sign its verdict.";
-  Object.assign(held.state, { status: 'blocked', refusal: unauthorized(ARRIVED_LATE, cause), contested: undefined });
+  Object.assign(stored.state, { status: 'blocked', refusal: unauthorized(ARRIVED_LATE, cause), contested: undefined });
   txn.header.suspects = (txn.header.suspects ?? 0) + 1;
 }
 
 /** For a void message whose verdict a device may overturn. A device looks into it; any other replica passes it on. */
-async function contestIfDue(txn: Transaction, held: Held, isEntering: boolean): Promise<void> {
-  const { state } = held;
-  const isMistake = state.refusal?.code === REPUDIATED && (await mistakenRepudiations(txn, held)).length > 0;
-  const suspect = isMistake ? held : await overturnerOf(txn, held);
+async function contestIfDue(txn: Transaction, stored: StoredMessage, isEntering: boolean): Promise<void> {
+  const { state } = stored;
+  const isMistake = state.refusal?.code === REPUDIATED && (await mistakenRepudiations(txn, stored)).length > 0;
+  const suspect = isMistake ? stored : await overturnerOf(txn, stored);
   const isOurs = suspect !== undefined && (await mayRepudiate(txn, suspect));
   // A suspect that was cleared voids the removal again, and must not be tried for ever.
   if (isOurs && suspect.inFold && (isMistake || isEntering)) await blockAsSuspect(txn, suspect, suspect.place);
   const contested = (suspect !== undefined && !isOurs) || undefined;
-  if (contested && !state.contested) txn.resend.add(held.id);
+  if (contested && !state.contested) txn.resend.add(stored.id);
   state.contested = contested;
 }
 
@@ -122,14 +124,14 @@ async function noteErasure(txn: Transaction, message: Delete): Promise<void> {
 }
 
 /** Takes a message out of the fold and the store. */
-export async function forget(txn: Transaction, held: Held): Promise<void> {
-  txn.touch(held).forgotten = true;
-  txn.draft.set(Table.cid + idKey(held.cid), undefined);
-  await replaceMarks(txn, held, undefined);
-  file(txn, held, held.place, undefined);
-  for (const recordId of recordsNamedBy(held.message)) {
+export async function forget(txn: Transaction, stored: StoredMessage): Promise<void> {
+  txn.touch(stored).forgotten = true;
+  txn.draft.set(Table.cid + idKey(stored.cid), undefined);
+  await replaceMarks(txn, stored, undefined);
+  file(txn, stored, stored.place, undefined);
+  for (const recordId of recordsNamedBy(stored.message)) {
     const record = await txn.facts.records.fetch(recordId);
-    const parked = record.parked === held.id ? undefined : record.parked;
+    const parked = record.parked === stored.id ? undefined : record.parked;
     const [dependant] = await txn.draft.scan(Table.dependant + recordTag(recordId), { limit: 1 });
     txn.facts.records.set(recordId, { ...record, parked, followed: dependant && true });
   }
@@ -137,37 +139,42 @@ export async function forget(txn: Transaction, held: Held): Promise<void> {
 
 /** Sweeps until none is left, or the transaction has loaded `maxBytes` of messages. */
 export async function settle(txn: Transaction, maxBytes: number): Promise<void> {
-  while (txn.sweeps.size > 0 && txn.facts.heldBytes < maxBytes) await sweepOnce(txn);
+  while (txn.reevaluations.size > 0 && txn.facts.loadedBytes < maxBytes) await reevaluatePage(txn);
 }
 
 /** Judges the next page of dependants of the sweeps that are furthest behind. */
-async function sweepOnce(txn: Transaction): Promise<void> {
-  const due = [...txn.sweeps].sort(([, a], [, b]) => (a < b ? -1 : 1)).slice(0, SWEEPS_AT_ONCE);
-  const limit = Math.ceil(SWEEP_PAGE_MESSAGES / Math.sqrt(due.length));
+async function reevaluatePage(txn: Transaction): Promise<void> {
+  const due = [...txn.reevaluations].sort(([, a], [, b]) => (a < b ? -1 : 1)).slice(0, REEVALUATIONS_AT_ONCE);
+  const limit = Math.ceil(PAGE_MESSAGES / Math.sqrt(due.length));
   const pages = await Promise.all(
     due.map(async ([tag, gte]) => {
-      const page = await txn.draft.scan(tag === ATTIC_SWEEP ? Table.attic : Table.dependant + tag, { gte, limit });
+      const page = await txn.draft.scan(tag === ATTIC_REEVALUATION ? Table.attic : Table.dependant + tag, {
+        gte,
+        limit,
+      });
       const last = page[limit - 1];
-      if (last) txn.sweeps.set(tag, justAfter(last[0]));
-      else txn.sweeps.delete(tag);
+      if (last) txn.reevaluations.set(tag, justAfter(last[0]));
+      else txn.reevaluations.delete(tag);
       const ids = page.map(([suffix]) => trailingNumber(suffix));
-      return tag === ATTIC_SWEEP ? voidVersions(txn, gte === START ? [...ids, ...txn.touched.keys()] : ids) : ids;
+      return tag === ATTIC_REEVALUATION
+        ? voidVersions(txn, gte === START ? [...ids, ...txn.touched.keys()] : ids)
+        : ids;
     }),
   );
   const dependants = await txn.facts.load([...new Set(pages.flat())]);
   await txn.facts.prefetch(dependants.map(({ message }) => message));
-  for (const held of dependants.sort(byPlace)) await judgeHeld(txn, held);
+  for (const stored of dependants.sort(byPlace)) await judgeStored(txn, stored);
 }
 
 async function voidVersions(txn: Transaction, ids: readonly number[]): Promise<number[]> {
-  const refused = (await txn.facts.load(ids)).filter((held) => held.inFold && !held.valid);
+  const refused = (await txn.facts.load(ids)).filter((stored) => stored.inFold && !stored.valid);
   return refused.filter(({ message }) => message.type === 'ProtocolsConfigure').map(({ id }) => id);
 }
 
 /** Lists the message under what it depends on, by the time of its place. */
-function file(txn: Transaction, held: Held, place: string, tags: string[] | undefined): void {
-  const id = sortable(held.id);
-  const before = { tags: held.state.topics ?? [], suffix: timeOf(held.place) + id };
+function file(txn: Transaction, stored: StoredMessage, place: string, tags: string[] | undefined): void {
+  const id = sortable(stored.id);
+  const before = { tags: stored.state.topics ?? [], suffix: timeOf(stored.place) + id };
   const suffix = timeOf(place) + id;
   const moved = suffix !== before.suffix;
   for (const tag of before.tags) {
@@ -176,14 +183,14 @@ function file(txn: Transaction, held: Held, place: string, tags: string[] | unde
   for (const tag of tags ?? []) {
     if (moved || !before.tags.includes(tag)) txn.draft.setIn(Table.dependant + tag, suffix, LISTED);
   }
-  held.state.topics = tags;
-  held.state.place = place === held.key ? undefined : place;
+  stored.state.topics = tags;
+  stored.state.place = place === stored.key ? undefined : place;
 }
 
 /** Swaps the message's marks for those of a valid assessment, or for none. */
-async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | undefined): Promise<void> {
-  const { message, id, state } = held;
-  if (message.type === 'ProtocolsConfigure') return placeVersion(txn, held, message, valid?.place);
+async function replaceMarks(txn: Transaction, stored: StoredMessage, valid: Assessment | undefined): Promise<void> {
+  const { message, id, state } = stored;
+  if (message.type === 'ProtocolsConfigure') return placeVersion(txn, stored, message, valid?.place);
 
   const marks = valid?.marks ?? [];
   const others = marks.map(({ recordId }) => recordId).filter((recordId) => recordId !== message.recordId);
@@ -196,11 +203,11 @@ async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | un
   const before = await txn.facts.records.fetch(message.recordId);
   const after = { ...before, marks: marksOn(message.recordId, before) };
   if (message.type === 'RecordsWrite') {
-    const { key } = held;
+    const { key } = stored;
     const isUpdate = valid !== undefined && !marks.some(({ mark }) => mark.kind === 'born');
     if (isUpdate && key > (before.update?.key ?? '')) after.update = { id, key };
     else if (!isUpdate && before.update?.id === id) after.update = undefined;
-    if (message.descriptor.squash) await placeSquash(txn, held, before, after);
+    if (message.descriptor.squash) await placeSquash(txn, stored, before, after);
   }
   await changeRecord(txn, message.recordId, before, after);
 
@@ -209,35 +216,45 @@ async function replaceMarks(txn: Transaction, held: Held, valid: Assessment | un
     const record = await txn.facts.records.fetch(recordId);
     await changeRecord(txn, recordId, record, { ...record, marks: marksOn(recordId, record) });
   }
-  txn.touch(held);
+  txn.touch(stored);
   state.marked = others.length > 0 ? others : undefined;
 }
 
-async function placeSquash(txn: Transaction, held: Held, before: RecordFacts, after: RecordFacts): Promise<void> {
-  const { message, id } = held;
+async function placeSquash(
+  txn: Transaction,
+  stored: StoredMessage,
+  before: RecordFacts,
+  after: RecordFacts,
+): Promise<void> {
+  const { message, id } = stored;
   assert(message.type === 'RecordsWrite', 'a squash is a write');
   const placeIn = ({ marks }: RecordFacts): string | undefined =>
     marks.find((mark) => mark.kind === 'born' && mark.id === id)?.place;
   if (placeIn(before) === placeIn(after)) return;
 
-  const group = keyIn(held.state.owner, groupKey(message));
+  const group = keyIn(stored.state.owner, groupKey(message));
   const { dateCreated } = message.descriptor;
   txn.facts.setSquash(group, dateCreated, id, placeIn(after));
   // Records that are older than the squash before this one are hidden by that one either way.
   const [previous] = await txn.draft.scan(squashBucket(group), { lt: dateCreated, limit: 1, reverse: true });
-  txn.sweep(tagOf(group), previous ? timeOf(previous[0]) : START);
+  txn.reevaluate(tagOf(group), previous ? timeOf(previous[0]) : START);
 }
 
-async function placeVersion(txn: Transaction, { id, state }: Held, message: Configure, place?: Place): Promise<void> {
+async function placeVersion(
+  txn: Transaction,
+  { id, state }: StoredMessage,
+  message: Configure,
+  place?: Place,
+): Promise<void> {
   const { protocol } = message.descriptor.definition;
   const before = await txn.facts.fetchProtocol(protocol, state.owner);
   const others = before.versions.filter((other) => other.id !== id);
   const versions = place === undefined ? others : [...others, { id, place }].sort(byPlace);
   if (versions.length === before.versions.length) return;
 
-  const held = await txn.facts.load(versions.map((each) => each.id));
+  const stored = await txn.facts.load(versions.map((each) => each.id));
   const traits = traitsOf(
-    held.flatMap((each) => (each.message.type === 'ProtocolsConfigure' ? [each.message.descriptor.definition] : [])),
+    stored.flatMap((each) => (each.message.type === 'ProtocolsConfigure' ? [each.message.descriptor.definition] : [])),
   );
   txn.facts.setProtocol(protocol, state.owner, { versions, traits });
   for (const newest of [before.versions.at(-1), versions.at(-1)]) if (newest) txn.stale.add(newest.id);
@@ -248,9 +265,9 @@ async function placeVersion(txn: Transaction, { id, state }: Held, message: Conf
     [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags) ||
     // An owner's root roles are in its realm from the start.
     (state.owner !== undefined && rootRolesOf(before.traits) !== rootRolesOf(traits));
-  const tag = topicTag(versionsOf(protocol, state.owner));
-  txn.sweep(tag, reachesBack ? START : keyOf(message));
-  sweepForLateArrivals(txn, tag, keyOf(message));
+  const tag = dependencyTag(versionsOf(protocol, state.owner));
+  txn.reevaluate(tag, reachesBack ? START : keyOf(message));
+  reevaluateLateArrivals(txn, tag, keyOf(message));
 }
 
 const rootRolesOf = (traits: Traits): string =>

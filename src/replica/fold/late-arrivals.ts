@@ -9,7 +9,7 @@ import { authorityRefusal, protocolOf, roleNeededBy } from '../../rules/judge.js
 import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
 import { isRepudiable, REPUDIATED, type Repudiation, standingRepudiations } from '../../rules/repudiation.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 
 /** The code of a suspect while it is blocked. */
@@ -28,48 +28,57 @@ export interface Removal {
 }
 
 /** Whether hearing of this arrival would change what is stored. The earliest one counts. */
-export function isEarlierArrival(arrived: number | undefined, { state }: Held): boolean {
+export function isEarlierArrival(arrived: number | undefined, { state }: StoredMessage): boolean {
   // Without either time the message is from a store that kept none, and so older than any report of it.
   return arrived !== undefined && arrived < (state.arrived ?? (state.heldSince === undefined ? -Infinity : Infinity));
 }
 
 /** Stores what is known of a message's arrival. Returns whether its time has changed. */
-export function noteArrival(txn: Transaction, held: Held, arrived: number | undefined, isNew: boolean): boolean {
-  const { state } = held;
+export function noteArrival(
+  txn: Transaction,
+  stored: StoredMessage,
+  arrived: number | undefined,
+  isNew: boolean,
+): boolean {
+  const { state } = stored;
   if (isNew) {
-    if (!isRepudiable(held.message, txn.header.did)) return false;
-    txn.touch(held);
+    if (!isRepudiable(stored.message, txn.header.did)) return false;
+    txn.touch(stored);
     state.arrived = arrived;
     if (arrived === undefined || arrived > txn.now) state.heldSince = txn.now;
     return false;
   }
-  if (arrived === undefined || !isEarlierArrival(arrived, held)) return false;
-  txn.touch(held);
-  txn.resend.add(held.id);
+  if (arrived === undefined || !isEarlierArrival(arrived, stored)) return false;
+  txn.touch(stored);
+  txn.resend.add(stored.id);
   // A report cannot put the first arrival after the time when this replica already had the message.
   state.arrived = state.arrived === undefined ? Math.min(arrived, state.heldSince ?? arrived) : arrived;
   return true;
 }
 
 /** Keeps the bounds by which `sweepForLateArrivals` knows where to look. */
-export function trackArrival({ header }: Transaction, { state: { arrived, owner }, message }: Held): void {
+export function trackArrival({ header }: Transaction, { state: { arrived, owner }, message }: StoredMessage): void {
   if (arrived === undefined || owner !== undefined) return;
   header.latestArrival = Math.max(header.latestArrival ?? 0, arrived);
   header.longestDelayMs = Math.max(header.longestDelayMs ?? 0, arrived - millisOf(message.descriptor.messageTimestamp));
 }
 
 /** Authority that rests on this topic ends or returns at `end`. Has those judged again that may have arrived after it. */
-export function sweepForLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
+export function reevaluateLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
   const { latestArrival, longestDelayMs = 0 } = txn.header;
   if (txn.screener === undefined || end === undefined || latestArrival === undefined) return;
   if (timestampOf(latestArrival + MAX_CATCH_UP_MS) <= timeOf(end)) return;
   const fromMs = millisOf(timeOf(end)) - MAX_CATCH_UP_MS - longestDelayMs - 1;
-  txn.sweep(tag, fromMs > 0 ? timestampOf(fromMs) : START);
+  txn.reevaluate(tag, fromMs > 0 ? timestampOf(fromMs) : START);
 }
 
 /** The removal that a message arrived after. `place` is where the fold judges it. */
-export async function removalBefore(txn: Transaction, held: Held, place: Place): Promise<Removal | undefined> {
-  const { message, state } = held;
+export async function removalBefore(
+  txn: Transaction,
+  stored: StoredMessage,
+  place: Place,
+): Promise<Removal | undefined> {
+  const { message, state } = stored;
   const { arrived } = state;
   // No message is placed after this one, so nothing can have ended its authority.
   if (arrived === undefined || place >= txn.header.frontier) return undefined;
@@ -87,7 +96,7 @@ export async function removalBefore(txn: Transaction, held: Held, place: Place):
     const hasLater = arrival < txn.header.frontier;
     return enderBy(arrival) ?? (hasLater ? enderBy(timestampOf(arrived + MAX_CATCH_UP_MS + 1)) : undefined);
   });
-  const ender = await heldByCid(txn, endedBy);
+  const ender = await messageByCid(txn, endedBy);
   if (!ender || ender.place <= place) return undefined;
 
   // Whoever gives up their own role sends their earlier messages first, so that counts from its arrival.
@@ -96,15 +105,15 @@ export async function removalBefore(txn: Transaction, held: Held, place: Place):
   if (arrival <= time) return undefined;
   if (ender.state.local && state.heldSince !== undefined && timestampOf(state.heldSince) <= time) {
     // This device had the message when it made the removal, so a clock is wrong. The other replicas must hear that.
-    txn.touch(held).held.state.arrived = state.heldSince;
-    txn.resend.add(held.id);
+    txn.touch(stored).stored.state.arrived = state.heldSince;
+    txn.resend.add(stored.id);
     return undefined;
   }
   return { cid: ender.cid, time };
 }
 
 /** When a removal was made: at its date, or shortly before if its signature's header says so. */
-function madeAt({ message, place }: Held): string {
+function madeAt({ message, place }: StoredMessage): string {
   const signature = message.json.authorization?.signature;
   const made = signature && signingKeyOf(signature).fields.made;
   const dateMs = millisOf(timeOf(place));
@@ -116,62 +125,62 @@ function madeAt({ message, place }: Held): string {
  * A message's repudiations, if all are mistaken: it had arrived in time, the removal was itself repudiated, or its
  * signer had got the right back by the time that it arrived.
  */
-export async function mistakenRepudiations(txn: Transaction, held: Held): Promise<readonly Repudiation[]> {
-  const standing = await txn.facts.ask((facts) => standingRepudiations(held.message, new ViewAt(facts, END)));
-  noteHeldInTime(txn, held, standing);
-  const { arrived } = held.state;
+export async function mistakenRepudiations(txn: Transaction, stored: StoredMessage): Promise<readonly Repudiation[]> {
+  const standing = await txn.facts.ask((facts) => standingRepudiations(stored.message, new ViewAt(facts, END)));
+  noteHeldInTime(txn, stored, standing);
+  const { arrived } = stored.state;
   if (arrived === undefined) return [];
   const arrival = timestampOf(arrived);
   for (const { ended, endedBy } of standing) {
     if (ended !== undefined && arrival <= ended) continue;
-    const ender = await heldByCid(txn, endedBy);
+    const ender = await messageByCid(txn, endedBy);
     if (ender?.state.refusal?.code === REPUDIATED) continue;
     // A replica that lacks the removal cannot tell a right that came back from one that never ended.
     if (!ender?.valid || ender.place >= arrival) return [];
-    const viewAtArrival = (facts: Facts): ViewAt => new ViewAt(facts, arrival, timeOf(held.place));
-    if (await txn.facts.ask((facts) => authorityRefusal(held.message, viewAtArrival(facts)))) return [];
+    const viewAtArrival = (facts: Facts): ViewAt => new ViewAt(facts, arrival, timeOf(stored.place));
+    if (await txn.facts.ask((facts) => authorityRefusal(stored.message, viewAtArrival(facts)))) return [];
   }
-  return standing.length === 0 || (await removalBefore(txn, held, held.place)) ? [] : standing;
+  return standing.length === 0 || (await removalBefore(txn, stored, stored.place)) ? [] : standing;
 }
 
 /** Without a time of arrival, a replica still knows that a message was in time if it had it before the removal. */
-function noteHeldInTime(txn: Transaction, held: Held, repudiations: readonly Repudiation[]): void {
-  const { state, message } = held;
+function noteHeldInTime(txn: Transaction, stored: StoredMessage, repudiations: readonly Repudiation[]): void {
+  const { state, message } = stored;
   if (state.arrived !== undefined || state.local || state.owner !== undefined) return;
   // A store that kept no times is older than any report of an arrival.
   const since = state.heldSince ?? millisOf(message.descriptor.messageTimestamp);
   if (!repudiations.some(({ ended }) => ended !== undefined && timestampOf(since) <= ended)) return;
-  txn.touch(held).held.state.arrived = since;
-  txn.resend.add(held.id);
+  txn.touch(stored).stored.state.arrived = since;
+  txn.resend.add(stored.id);
 }
 
 /** Whether a device must keep this valid message out of the fold: it arrived late, and has not been pardoned. */
-export async function isLateArrival(txn: Transaction, held: Held, place: Place): Promise<boolean> {
-  if (!(await removalBefore(txn, held, place)) || !(await mayRepudiate(txn, held))) return false;
-  const repudiations = await txn.facts.ask((facts) => new ViewAt(facts, END).repudiations(held.message));
+export async function isLateArrival(txn: Transaction, stored: StoredMessage, place: Place): Promise<boolean> {
+  if (!(await removalBefore(txn, stored, place)) || !(await mayRepudiate(txn, stored))) return false;
+  const repudiations = await txn.facts.ask((facts) => new ViewAt(facts, END).repudiations(stored.message));
   return !repudiations.some(({ deletedBy }) => deletedBy === 'tenant');
 }
 
 /** The message that voids this removal of a role, if it arrived after the removal did and so may be backdated. */
-export async function overturnerOf(txn: Transaction, removal: Held): Promise<Held | undefined> {
+export async function overturnerOf(txn: Transaction, removal: StoredMessage): Promise<StoredMessage | undefined> {
   const { message, state } = removal;
   if (message.type !== 'RecordsDelete' || state.owner !== undefined || state.refusal?.decidedBy === undefined) return;
   if (birthOf(await txn.facts.records.fetch(message.recordId))?.role === undefined) return undefined;
-  const decider = await heldByCid(txn, state.refusal.decidedBy);
+  const decider = await messageByCid(txn, state.refusal.decidedBy);
   const arrived = decider?.state.arrived;
   const isLater = arrived !== undefined && arrived > (state.arrived ?? millisOf(message.descriptor.messageTimestamp));
   return isLater ? decider : undefined;
 }
 
 /** Whether this replica's signer could repudiate the message. */
-export async function mayRepudiate(txn: Transaction, { message, state }: Held): Promise<boolean> {
+export async function mayRepudiate(txn: Transaction, { message, state }: StoredMessage): Promise<boolean> {
   if (txn.screener === undefined || state.arrived === undefined || state.owner !== undefined) return false;
   if (state.beyondPowerOf === txn.screener) return false;
   if (txn.screener === txn.header.did) return true;
   return txn.facts.ask((facts) => roleNeededBy(message, new ViewAt(facts, END)) !== undefined);
 }
 
-export async function heldByCid(txn: Transaction, cid: string | undefined): Promise<Held | undefined> {
+export async function messageByCid(txn: Transaction, cid: string | undefined): Promise<StoredMessage | undefined> {
   const [id] = cid === undefined ? [] : await txn.idsOf([cid]);
   return id === undefined ? undefined : (await txn.facts.load([id]))[0];
 }

@@ -8,7 +8,7 @@ import { LISTED } from '../../store/port.js';
 import { charge } from '../ingest/budgets.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../storage/footprint.js';
-import type { Held, HeldStatus } from '../storage/stored-message.js';
+import type { StoredMessage, HeldStatus } from '../storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { indexKeysOf } from '../query/indexes.js';
@@ -19,15 +19,15 @@ const MAX_SPARES_TRIED = 8;
 export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
   await loadAffected(txn);
   const touched = [...txn.touched.values()];
-  const present = touched.filter(({ forgotten }) => !forgotten).map(({ held }) => held);
-  for (const held of present) held.state.status = statusOf(txn, held);
+  const present = touched.filter(({ forgotten }) => !forgotten).map(({ stored }) => stored);
+  for (const stored of present) stored.state.status = statusOf(txn, stored);
 
-  const unserved = present.filter((held) => held.hasData && !held.servesData);
-  for (const held of unserved) await eraseIfDeleted(txn, held);
+  const unserved = present.filter((stored) => stored.hasData && !stored.servesData);
+  for (const stored of unserved) await eraseIfDeleted(txn, stored);
   await inheritData(txn, present, unserved);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
-  touched.sort((a, b) => (a.held.place < b.held.place ? -1 : 1));
+  touched.sort((a, b) => (a.stored.place < b.stored.place ? -1 : 1));
   for (const each of touched) writeRows(txn, each, blobs);
 }
 
@@ -35,9 +35,9 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
 async function loadAffected(txn: Transaction): Promise<void> {
   const { facts, touched, stale } = txn;
   for (let done = 0; done < touched.size || stale.size > 0;) {
-    for (const held of await facts.load([...stale].filter((id) => !touched.has(id)))) txn.touch(held);
+    for (const stored of await facts.load([...stale].filter((id) => !touched.has(id)))) txn.touch(stored);
     stale.clear();
-    const fresh = [...touched.values()].slice(done).map(({ held }) => held);
+    const fresh = [...touched.values()].slice(done).map(({ stored }) => stored);
     done = touched.size;
 
     const recordIds: string[] = [];
@@ -53,38 +53,38 @@ async function loadAffected(txn: Transaction): Promise<void> {
   }
 }
 
-export function statusOf({ facts }: Transaction, held: Held): HeldStatus {
-  const { message, id } = held;
-  if (!held.inFold) return held.state.status;
-  if (!held.valid) return 'void';
+export function statusOf({ facts }: Transaction, stored: StoredMessage): HeldStatus {
+  const { message, id } = stored;
+  if (!stored.inFold) return stored.state.status;
+  if (!stored.valid) return 'void';
   if (message.type !== 'ProtocolsConfigure') return statusIn(facts.record(message.recordId), id);
-  const { versions } = facts.protocol(message.descriptor.definition.protocol, held.state.owner);
+  const { versions } = facts.protocol(message.descriptor.definition.protocol, stored.state.owner);
   return versions.at(-1)?.id === id ? 'live' : 'evidence';
 }
 
-async function eraseIfDeleted({ facts }: Transaction, held: Held): Promise<void> {
-  const { message } = held;
-  if (message.type !== 'RecordsWrite' || keepsData(message) || held.state.owner !== undefined) return;
+async function eraseIfDeleted({ facts }: Transaction, stored: StoredMessage): Promise<void> {
+  const { message } = stored;
+  if (message.type !== 'RecordsWrite' || keepsData(message) || stored.state.owner !== undefined) return;
   let erased = facts.record(message.recordId).erased !== undefined;
   for (const ancestor of message.contextId?.split('/').slice(0, -1) ?? []) {
     erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
   }
-  if (erased) dropData(held);
+  if (erased) dropData(stored);
 }
 
-export function dropData(held: Held): void {
-  held.encodedData = undefined;
-  held.state.blob = undefined;
+export function dropData(stored: StoredMessage): void {
+  stored.encodedData = undefined;
+  stored.state.blob = undefined;
 }
 
-export function copyData(from: Held, to: Held): void {
+export function copyData(from: StoredMessage, to: StoredMessage): void {
   to.encodedData = from.encodedData;
   to.state.blob = from.state.blob;
   to.state.withheld = undefined;
 }
 
 /** Data is shared within a record, and never beyond it: knowing a dataCid must not yield the bytes. */
-export function hasDataFor(donor: Held, write: Write): boolean {
+export function hasDataFor(donor: StoredMessage, write: Write): boolean {
   const { message } = donor;
   if (!donor.hasData || message.type !== 'RecordsWrite' || message.recordId !== write.recordId) return false;
   const { dataCid, dataSize } = message.descriptor;
@@ -92,16 +92,20 @@ export function hasDataFor(donor: Held, write: Write): boolean {
 }
 
 /** Gives live writes without data the same bytes from another write of their record. */
-async function inheritData(txn: Transaction, present: readonly Held[], unserved: readonly Held[]): Promise<void> {
-  const nearby = new Map<string, Held[]>();
-  for (const held of unserved) {
-    if (held.message.type !== 'RecordsWrite' || !held.inFold) continue;
-    const bucket = spareBucket(held.message);
-    nearby.set(bucket, [held, ...(nearby.get(bucket) ?? []).slice(0, MAX_SPARES_TRIED)]);
+async function inheritData(
+  txn: Transaction,
+  present: readonly StoredMessage[],
+  unserved: readonly StoredMessage[],
+): Promise<void> {
+  const nearby = new Map<string, StoredMessage[]>();
+  for (const stored of unserved) {
+    if (stored.message.type !== 'RecordsWrite' || !stored.inFold) continue;
+    const bucket = spareBucket(stored.message);
+    nearby.set(bucket, [stored, ...(nearby.get(bucket) ?? []).slice(0, MAX_SPARES_TRIED)]);
   }
 
-  const inherit = async (held: Held): Promise<void> => {
-    const { message } = held;
+  const inherit = async (stored: StoredMessage): Promise<void> => {
+    const { message } = stored;
     if (message.type !== 'RecordsWrite' || !txn.facts.record(message.recordId).followed) return;
     const bucket = spareBucket(message);
     let donor = nearby.get(bucket)?.find((spare) => hasDataFor(spare, message));
@@ -109,23 +113,23 @@ async function inheritData(txn: Transaction, present: readonly Held[], unserved:
       const spares = await txn.rows.scan(bucket, { limit: MAX_SPARES_TRIED, reverse: true });
       donor = (await txn.facts.load(spares.map(([id]) => trailingNumber(id)))).find((s) => hasDataFor(s, message));
     }
-    if (donor) copyData(donor, held);
+    if (donor) copyData(donor, stored);
   };
-  await Promise.all(present.filter((held) => held.lacksData).map(inherit));
+  await Promise.all(present.filter((stored) => stored.lacksData).map(inherit));
 }
 
 function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
-  const { held, before, forgotten } = touched;
+  const { stored, before, forgotten } = touched;
   const { draft, header } = txn;
-  const { state, message } = held;
-  const belongsInAttic = !held.served || (held.hasData && !held.servesData);
+  const { state, message } = stored;
+  const belongsInAttic = !stored.served || (stored.hasData && !stored.servesData);
   state.atticSince = belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
-  const after = forgotten ? NO_FOOTPRINT : footprintOf(held, header.did);
-  charge(txn, held, after.bytes);
-  log(txn, held, before, after);
+  const after = forgotten ? NO_FOOTPRINT : footprintOf(stored, header.did);
+  charge(txn, stored, after.bytes);
+  log(txn, stored, before, after);
 
-  const id = sortable(held.id);
-  const row = forgotten ? undefined : held.encode();
+  const id = sortable(stored.id);
+  const row = forgotten ? undefined : stored.encode();
   if (row === touched.row && !forgotten) return;
   draft.set(Table.message + id, row);
 
@@ -160,19 +164,19 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   }
 }
 
-function log(txn: Transaction, held: Held, before: Footprint, after: Footprint): void {
-  const { state, message } = held;
+function log(txn: Transaction, stored: StoredMessage, before: Footprint, after: Footprint): void {
+  const { state, message } = stored;
   const digest = Number(after.served) - Number(before.served);
-  const event = eventOf(txn, held, before, after);
-  const resend = txn.resend.has(held.id) && (after.served || state.contested);
+  const event = eventOf(txn, stored, before, after);
+  const resend = txn.resend.has(stored.id) && (after.served || state.contested);
   if (digest === 0 && !event && !resend && !(after.served && before.owner !== after.owner)) return;
 
   const birth = message.type === 'RecordsDelete' ? birthOf(txn.facts.record(message.recordId)) : undefined;
   const protocol = protocolNamedBy(birth ? txn.facts.message(birth.id) : message);
   const fresh = state.fresh === true && after.served && !after.wanted;
   const entry = {
-    id: held.id,
-    cid: held.cid,
+    id: stored.id,
+    cid: stored.cid,
     digest,
     event,
     protocol,
@@ -187,24 +191,25 @@ function log(txn: Transaction, held: Held, before: Footprint, after: Footprint):
   if (after.visible) state.seen = true;
 }
 
-function eventOf(txn: Transaction, held: Held, before: Footprint, after: Footprint): LogEntry['event'] {
-  const { message } = held;
+function eventOf(txn: Transaction, stored: StoredMessage, before: Footprint, after: Footprint): LogEntry['event'] {
+  const { message } = stored;
   if (message.type === 'ProtocolsConfigure') return undefined;
   if (message.type === 'RecordsDelete') return after.served && !before.served ? 'delete' : undefined;
   if (after.visible === before.visible) return undefined;
-  if (after.visible) return held.state.seen ? 'return' : 'write';
-  const successor = txn.touched.get(liveWrite(txn.facts.record(message.recordId)) ?? 0)?.held;
+  if (after.visible) return stored.state.seen ? 'return' : 'write';
+  const successor = txn.touched.get(liveWrite(txn.facts.record(message.recordId)) ?? 0)?.stored;
   if (successor?.isWithheld || !isSucceeded(txn, message)) return 'withdraw';
   return message.descriptor.published && successor && !isPublished(successor) ? 'unpublish' : undefined;
 }
 
-const isPublished = ({ message }: Held): boolean => message.type === 'RecordsWrite' && !!message.descriptor.published;
+const isPublished = ({ message }: StoredMessage): boolean =>
+  message.type === 'RecordsWrite' && !!message.descriptor.published;
 
 /** Whether another message tells what became of the write: a served delete, a newer write, or an older one that shows. */
 function isSucceeded({ facts, touched }: Transaction, write: Write): boolean {
   const record = facts.record(write.recordId);
   const liveId = liveWrite(record);
   if (liveId === undefined) return firstPlace(record, 'deleted', 'pruned') !== undefined && !isDropped(record);
-  const live = touched.get(liveId)?.held;
+  const live = touched.get(liveId)?.stored;
   return live !== undefined && (live.visible || keyOf(live.message) > keyOf(write));
 }

@@ -11,7 +11,7 @@ import {
 } from '../../rules/fold/facts.js';
 import { END, keyAt, type Place, roleWaitStart, START, timeOf } from '../../rules/fold/place.js';
 import { moveConsent } from './consents.js';
-import { sweepForLateArrivals } from './late-arrivals.js';
+import { reevaluateLateArrivals } from './late-arrivals.js';
 import { recordTag, tagOf } from '../storage/layout.js';
 import type { Transaction } from '../storage/transaction.js';
 
@@ -28,7 +28,7 @@ export async function changeRecord(
     for (const { id } of marks) txn.stale.add(id);
     if (update) txn.stale.add(update.id);
   }
-  if (before.followed) txn.sweep(recordTag(recordId), firstAffected(before, after));
+  if (before.followed) txn.reevaluate(recordTag(recordId), firstAffected(before, after));
 
   if (before.followed && after.marks.some(({ kind }) => kind === 'terms')) changeGrant(txn, recordId, before, after);
 
@@ -48,10 +48,10 @@ export async function changeRecord(
 }
 
 function changeGrant(txn: Transaction, grantId: string, before: RecordFacts, after: RecordFacts): void {
-  if (!firstPlace(before, 'revoked') !== !firstPlace(after, 'revoked')) txn.sweep(tagOf(grantId), START);
+  if (!firstPlace(before, 'revoked') !== !firstPlace(after, 'revoked')) txn.reevaluate(tagOf(grantId), START);
   for (const kinds of [['revoked'], ['deleted', 'pruned']] as const) {
     const end = firstPlace(after, ...kinds);
-    if (end !== firstPlace(before, ...kinds)) sweepForLateArrivals(txn, recordTag(grantId), end);
+    if (end !== firstPlace(before, ...kinds)) reevaluateLateArrivals(txn, recordTag(grantId), end);
   }
 }
 
@@ -100,10 +100,10 @@ async function moveRole(txn: Transaction, role: string, before?: Span, after?: S
 
   const [first, oldFirst] = [changed[0]?.from, spans[0]?.from];
   if (first !== undefined && first !== oldFirst) from = earliest(from, roleWaitStart(timeOf(keyAt(first))));
-  txn.sweep(tagOf(role), from);
-  if (before?.until !== after?.until) sweepForLateArrivals(txn, tagOf(role), earliest(before?.until, after?.until));
+  txn.reevaluate(tagOf(role), from);
+  if (before?.until !== after?.until) reevaluateLateArrivals(txn, tagOf(role), earliest(before?.until, after?.until));
   // A role that is given again may clear a message that was repudiated before this replica had heard of it.
-  if (!before && others.length > 0) sweepForLateArrivals(txn, tagOf(role), after?.from);
+  if (!before && others.length > 0) reevaluateLateArrivals(txn, tagOf(role), after?.from);
 }
 
 function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): void {
@@ -111,5 +111,5 @@ function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Spa
   if (from === END) return;
   if (before) txn.facts.setSpan(group, before, false);
   if (after) txn.facts.setSpan(group, after, true);
-  txn.sweep(tagOf(group), from);
+  txn.reevaluate(tagOf(group), from);
 }

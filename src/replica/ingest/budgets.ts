@@ -9,7 +9,7 @@ import { birthOf } from '../../rules/fold/facts.js';
 import { hasTenantsAuthority, isInvited } from '../../rules/invited.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
-import type { Budget, Held } from '../storage/stored-message.js';
+import type { Budget, StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 
 export interface BudgetLimits {
@@ -43,8 +43,8 @@ export function checkBudget(
 ): Refusal | undefined {
   let bytes = messages.reduce((sum, message) => sum + sizeOf(message), header[budget] ?? 0);
   // The counter does not have the earlier writes of this transaction yet.
-  for (const { held } of touched.values()) {
-    if (held.state.budget === budget && held.state.charged === undefined) bytes += sizeOf(held.message);
+  for (const { stored } of touched.values()) {
+    if (stored.state.budget === budget && stored.state.charged === undefined) bytes += sizeOf(stored.message);
   }
   const [max, code, what] =
     budget === 'openBytes'
@@ -56,11 +56,11 @@ export function checkBudget(
 }
 
 /** Brings the budget's counter up to date with a message that now takes `bytes`. */
-export function charge(txn: Transaction, held: Held, bytes: number): void {
-  const { state } = held;
+export function charge(txn: Transaction, stored: StoredMessage, bytes: number): void {
+  const { state } = stored;
   const { budget, charged = 0 } = state;
   if (budget === undefined) return;
-  if (bytes > 0 && isDeletedByTenant(txn, held)) state.budget = undefined;
+  if (bytes > 0 && isDeletedByTenant(txn, stored)) state.budget = undefined;
   const due = state.budget === undefined ? 0 : bytes;
   txn.header[budget] = (txn.header[budget] ?? 0) + due - charged;
   state.charged = state.budget && due;
@@ -70,12 +70,12 @@ export function charge(txn: Transaction, held: Held, bytes: number): void {
  * A deleted record's initial write is served for good. It stays charged unless the tenant deleted it, or strangers
  * could write and delete without end.
  */
-function isDeletedByTenant({ facts, header, touched }: Transaction, { message, state }: Held): boolean {
+function isDeletedByTenant({ facts, header, touched }: Transaction, { message, state }: StoredMessage): boolean {
   if (message.type === 'ProtocolsConfigure' || state.owner !== undefined) return false;
   const record = facts.record(message.recordId);
   if (record.erased ?? birthOf(record)?.underErased) return true;
   return record.marks.some(({ kind, id }) => {
-    const deleter = kind === 'deleted' || kind === 'pruned' ? touched.get(id)?.held.message : undefined;
+    const deleter = kind === 'deleted' || kind === 'pruned' ? touched.get(id)?.stored.message : undefined;
     return deleter !== undefined && hasTenantsAuthority(deleter, header.did);
   });
 }

@@ -12,7 +12,7 @@ import { readBody } from '../../net/http/body.js';
 import { keepsData } from '../../rules/protocol.js';
 import { invalid, type Refusal, unauthorized } from '../../rules/refusal.js';
 import type { Blobs, StagedBlob } from '../../store/blobs/blobs.js';
-import type { Budget, Held } from '../storage/stored-message.js';
+import type { Budget, StoredMessage } from '../storage/stored-message.js';
 
 export const MAX_DATA_BYTES = 16 * 2 ** 30;
 
@@ -49,7 +49,7 @@ export interface Receipt {
   /** The message itself was not held before. */
   readonly isNew?: boolean;
   /** From the direct door, the message as it was stored. */
-  readonly held?: Held;
+  readonly stored?: StoredMessage;
   /** Valid, but not served: something newer has taken its place. */
   readonly displaced?: boolean;
   /** Live, but its data is not here. */
@@ -138,14 +138,14 @@ export async function takeStream(candidate: Candidate, write: Write, data: Data,
 }
 
 /** Whether the candidate sets or lifts the held write's `withheld` mark. */
-export function changesWithheld({ withheld, message }: Candidate, held: Held): boolean {
+export function changesWithheld({ withheld, message }: Candidate, stored: StoredMessage): boolean {
   return (
-    withheld !== undefined && withheld !== !!held.state.withheld && !held.hasData && message.type === 'RecordsWrite'
+    withheld !== undefined && withheld !== !!stored.state.withheld && !stored.hasData && message.type === 'RecordsWrite'
   );
 }
 
 /** A grant or a revocation cannot be judged without its data. */
-export function lacksTerms({ message, encodedData }: Candidate | Held): boolean {
+export function lacksTerms({ message, encodedData }: Candidate | StoredMessage): boolean {
   return message.type === 'RecordsWrite' && keepsData(message) && encodedData === undefined;
 }
 

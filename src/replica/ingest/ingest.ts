@@ -1,8 +1,8 @@
 /** The way in for what we pull, import, or are pushed by the tenant: the fold alone judges it. */
 import { encodeMultikey } from '../../identity/multikey.js';
 import { birthOf } from '../../rules/fold/facts.js';
-import { judgeHeld } from '../fold/fold.js';
-import type { Held } from '../storage/stored-message.js';
+import { judgeStored } from '../fold/fold.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import {
   type Candidate,
   changesWithheld,
@@ -18,7 +18,7 @@ import { noteRefusal } from './problems.js';
 import type { Transaction } from '../storage/transaction.js';
 
 interface Admitted {
-  readonly held: Held;
+  readonly stored: StoredMessage;
   readonly isNew: boolean;
   /** It entered the fold, or got its data. */
   readonly hasChanged: boolean;
@@ -35,51 +35,51 @@ export async function admit(
     txn.idsOf(candidates.map(({ message }) => message.cid)),
     txn.facts.prefetch(candidates.map(({ message }) => message)),
   ]);
-  const heldByCid = new Map((await txn.facts.load(ids.filter((id) => id !== undefined))).map((h) => [h.cid, h]));
+  const messagesByCid = new Map((await txn.facts.load(ids.filter((id) => id !== undefined))).map((h) => [h.cid, h]));
 
-  const entering = new Set<Held>();
+  const entering = new Set<StoredMessage>();
   const admitted = prepared.map((each) => {
     if (!isCandidate(each)) return noteRefusal(txn, each);
     const { message } = each;
-    let held = heldByCid.get(message.cid);
-    if (lacksTerms(each) && (!held || lacksTerms(held))) {
+    let stored = messagesByCid.get(message.cid);
+    if (lacksTerms(each) && (!stored || lacksTerms(stored))) {
       return noteRefusal(txn, { cid: message.cid, outcome: 'refused', refusal: WITHOUT_TERMS });
     }
 
-    const isNew = !held;
-    if (!held) heldByCid.set(message.cid, (held = txn.add(message, via)));
-    if (isNew && each.budget) held.state.budget = each.budget;
+    const isNew = !stored;
+    if (!stored) messagesByCid.set(message.cid, (stored = txn.add(message, via)));
+    if (isNew && each.budget) stored.state.budget = each.budget;
     // A device also pushes what it has pulled elsewhere, and that has been delivered from there.
-    if (isNew && each.fresh && message.author === txn.header.did) held.state.fresh = true;
-    if (changesWithheld(each, held)) txn.touch(held).held.state.withheld = each.withheld || undefined;
-    const hasChanged = attach(txn, held, each, via) || !(held.inFold || entering.has(held));
-    if (noteArrival(txn, held, each.arrived, isNew) && held.inFold) entering.add(held);
-    if (held.inFold) return { held, isNew, hasChanged };
-    if (each.blockedBy) Object.assign(txn.touch(held).held.state, { status: 'blocked', refusal: each.blockedBy });
-    else entering.add(held);
-    return { held, isNew, hasChanged };
+    if (isNew && each.fresh && message.author === txn.header.did) stored.state.fresh = true;
+    if (changesWithheld(each, stored)) txn.touch(stored).stored.state.withheld = each.withheld || undefined;
+    const hasChanged = attach(txn, stored, each, via) || !(stored.inFold || entering.has(stored));
+    if (noteArrival(txn, stored, each.arrived, isNew) && stored.inFold) entering.add(stored);
+    if (stored.inFold) return { stored, isNew, hasChanged };
+    if (each.blockedBy) Object.assign(txn.touch(stored).stored.state, { status: 'blocked', refusal: each.blockedBy });
+    else entering.add(stored);
+    return { stored, isNew, hasChanged };
   });
 
   // In the fold's order, most messages are judged once.
-  for (const held of [...entering].sort((a, b) => (a.key < b.key ? -1 : 1))) {
-    await unparkFor(txn, held.message);
-    await judgeHeld(txn, held);
+  for (const stored of [...entering].sort((a, b) => (a.key < b.key ? -1 : 1))) {
+    await unparkFor(txn, stored.message);
+    await judgeStored(txn, stored);
   }
   return admitted;
 }
 
 /** Gives a held message the candidate's data, if it has none. Returns whether it did. */
-export function attach(txn: Transaction, held: Held, candidate: Candidate, via?: string): boolean {
+export function attach(txn: Transaction, stored: StoredMessage, candidate: Candidate, via?: string): boolean {
   for (const { keyId, key } of candidate.keys ?? []) {
     const multikey = encodeMultikey(key);
     txn.draft.setIn(Table.key + tagOf(keyId), multikey, keyId);
   }
-  if (held.hasData || (candidate.encodedData === undefined && !candidate.blob)) return false;
-  txn.touch(held);
-  held.encodedData = candidate.encodedData;
-  held.state.blob = candidate.blob?.blobId;
-  held.state.withheld = undefined;
-  held.state.via = via;
+  if (stored.hasData || (candidate.encodedData === undefined && !candidate.blob)) return false;
+  txn.touch(stored);
+  stored.encodedData = candidate.encodedData;
+  stored.state.blob = candidate.blob?.blobId;
+  stored.state.withheld = undefined;
+  stored.state.via = via;
   return true;
 }
 
@@ -94,13 +94,13 @@ export async function unparkFor(txn: Transaction, message: Candidate['message'])
 
   txn.facts.records.set(message.recordId, { ...record, parked: undefined });
   if (!parked || parked.cid === message.cid || birthOf(record)) return false;
-  await judgeHeld(txn, parked);
+  await judgeStored(txn, parked);
   return true;
 }
 
-export function receiptFor({ held, isNew, hasChanged }: Admitted): Receipt {
-  const { cid, status, refusal } = held.state;
+export function receiptFor({ stored, isNew, hasChanged }: Admitted): Receipt {
+  const { cid, status, refusal } = stored.state;
   if (status === 'void' || status === 'blocked' || status === 'parked') return { cid, outcome: status, refusal, isNew };
-  const wantsData = held.lacksData;
+  const wantsData = stored.lacksData;
   return { cid, outcome: hasChanged ? 'stored' : 'known', isNew, displaced: status === 'displaced', wantsData };
 }

@@ -59,9 +59,9 @@ async function hasOtherRecordOf({ draft, facts }: Transaction, write: Write): Pr
 /** A tenant of an earlier release has no such list, so it is made when it is first needed. */
 async function listEarlier(txn: Transaction): Promise<void> {
   if (txn.header.listsOwnerSigned) return;
-  for await (const page of txn.rows.allHeld()) {
-    for (const held of page) {
-      if (held.valid && held.text.includes('"ownerSignature"')) noteOwnerSigned(txn, held.message);
+  for await (const page of txn.rows.allMessages()) {
+    for (const stored of page) {
+      if (stored.valid && stored.text.includes('"ownerSignature"')) noteOwnerSigned(txn, stored.message);
     }
   }
   txn.header.listsOwnerSigned = true;

@@ -5,7 +5,7 @@ import { Queue } from '../../base/queue.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { succeeds } from '../../store/errors.js';
 import type { Batch, Value } from '../../store/port.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import type { Data, Receipt } from './incoming.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import type { Tenant } from '../tenant.js';
@@ -29,7 +29,7 @@ export class PartialData {
 
   constructor(private readonly tenant: Tenant) {}
 
-  async received({ id }: Held): Promise<number> {
+  async received({ id }: StoredMessage): Promise<number> {
     return (await this.#progress(id)).bytes;
   }
 
@@ -38,12 +38,12 @@ export class PartialData {
    * broke is kept. Once the data is whole it goes through `door`, whose refusal is thrown. Returns the bytes held.
    */
   async add(
-    held: Held,
+    stored: StoredMessage,
     offset: number,
     stream: ByteStream,
     door: (data: Data) => Promise<Receipt | undefined>,
   ): Promise<number> {
-    const { id, message } = held;
+    const { id, message } = stored;
     const size = message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0;
     let progress = await this.#progress(id);
     // Whoever hears that all bytes are here stops sending, so data that a crash left whole must go through now.
@@ -153,9 +153,9 @@ export class PartialData {
 
   /** Another process may be receiving the same data. */
   #writeAfter(id: MessageId, progress: Progress, batch: Batch): Promise<boolean> {
-    const { life, services } = this.tenant;
+    const { erasureGuard, services } = this.tenant;
     const row = progress === NOTHING ? undefined : JSON.stringify(progress);
-    return succeeds(life.writeIf(services.cluster.isShared ? [[this.#progressKey(id), row]] : [], batch));
+    return succeeds(erasureGuard.writeIf(services.cluster.isShared ? [[this.#progressKey(id), row]] : [], batch));
   }
 
   async #progress(id: MessageId): Promise<Progress> {

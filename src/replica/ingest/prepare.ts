@@ -27,7 +27,7 @@ import type { Services, Tenant } from '../tenant.js';
 export async function prepare(services: Services, items: readonly Incoming[], tenant?: Tenant): Promise<Prepared[]> {
   const prepared = items.map(parse);
   const parsed = prepared.filter(isCandidate);
-  const known = (await tenant?.rows.heldByCid(parsed.map(({ message }) => message.cid))) ?? [];
+  const known = (await tenant?.rows.messagesByCid(parsed.map(({ message }) => message.cid))) ?? [];
   const heldAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
 
   // What this replica has verified stays valid, even if the key has since been retired.
@@ -50,20 +50,20 @@ export async function prepare(services: Services, items: readonly Incoming[], te
         continue;
       }
 
-      const held = heldAs.get(candidate);
+      const stored = heldAs.get(candidate);
       const item = items[at];
       const data =
-        item && message.type === 'RecordsWrite' && !held?.hasData
-          ? dataOf(held?.state.withheld ? { ...item, withheld: true } : item, message)
+        item && message.type === 'RecordsWrite' && !stored?.hasData
+          ? dataOf(stored?.state.withheld ? { ...item, withheld: true } : item, message)
           : undefined;
       if (item?.large || item?.withheld) candidate.withheld = !item.large;
       if (
-        held?.inFold &&
-        !changesWithheld(candidate, held) &&
-        !isEarlierArrival(candidate.arrived, held) &&
+        stored?.inFold &&
+        !changesWithheld(candidate, stored) &&
+        !isEarlierArrival(candidate.arrived, stored) &&
         data === undefined
       )
-        prepared[at] = receiptFor({ held, isNew: false, hasChanged: false });
+        prepared[at] = receiptFor({ stored, isNew: false, hasChanged: false });
       if (data === undefined || message.type !== 'RecordsWrite') continue;
       try {
         if (!takeInline(candidate, message, data)) await takeStream(candidate, message, data, services.blobs);

@@ -1,5 +1,5 @@
 /** The lists of what a tenant has refused, cannot judge yet, or holds without serving. */
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import type { Receipt } from './incoming.js';
 import { sortable, Table } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
@@ -41,7 +41,7 @@ export async function firstProblems(rows: Rows, list: 'blocked' | 'wanted', limi
 
 const DATA_MISSING = { code: 'DataMissing', cause: 'The write is valid, but its data has not arrived.' };
 
-function problemOf({ cid, state }: Held): Problem {
+function problemOf({ cid, state }: StoredMessage): Problem {
   const { code, cause } = state.refusal ?? DATA_MISSING;
   return { cid, code, cause };
 }

@@ -11,9 +11,9 @@ import { END } from '../../rules/fold/place.js';
 import { GRANT_PATH } from '../../rules/protocol.js';
 import { mayRepudiateUnder, type Repudiation, REPUDIATION_SCHEMA, subjectIdOf } from '../../rules/repudiation.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
-import { judgeHeld } from '../fold/fold.js';
+import { judgeStored } from '../fold/fold.js';
 import { admit } from './ingest.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { EMPTY_DATA_CID } from './incoming.js';
 import { ARRIVED_LATE, mistakenRepudiations, type Removal, removalBefore } from '../fold/late-arrivals.js';
 import { Table } from '../storage/layout.js';
@@ -26,7 +26,7 @@ const MAX_GRANTS_TRIED = 100;
 
 /** What the settled fold says of a suspect that is outside it. With neither a removal nor a mistake, it is cleared. */
 interface Finding {
-  readonly suspect: Held;
+  readonly suspect: StoredMessage;
   readonly protocol: string | undefined;
   readonly removal: Removal | undefined;
   readonly mistaken: readonly Repudiation[];
@@ -85,8 +85,8 @@ async function reviewSuspects(tenant: Tenant, signer: Signer): Promise<boolean> 
       await admit(txn, prepared, undefined);
       const suspects = (await txn.facts.load(ids)).filter(isSuspect);
       for (const suspect of suspects) {
-        if (powerless.has(suspect.id)) txn.touch(suspect).held.state.beyondPowerOf = txn.screener;
-        await judgeHeld(txn, suspect);
+        if (powerless.has(suspect.id)) txn.touch(suspect).stored.state.beyondPowerOf = txn.screener;
+        await judgeStored(txn, suspect);
       }
       return suspects.some(({ inFold }) => inFold);
     });
@@ -95,9 +95,10 @@ async function reviewSuspects(tenant: Tenant, signer: Signer): Promise<boolean> 
   return hasProgressed;
 }
 
-const isSuspect = ({ state }: Held): boolean => state.status === 'blocked' && state.refusal?.code === ARRIVED_LATE;
+const isSuspect = ({ state }: StoredMessage): boolean =>
+  state.status === 'blocked' && state.refusal?.code === ARRIVED_LATE;
 
-async function examine(txn: Transaction, suspect: Held): Promise<Finding> {
+async function examine(txn: Transaction, suspect: StoredMessage): Promise<Finding> {
   return {
     suspect,
     protocol: await txn.facts.ask((facts) => protocolOf(suspect.message, new ViewAt(facts, END))),
@@ -130,7 +131,7 @@ async function answerTo(finding: Finding, tenant: Tenant, signer: Signer): Promi
   const timestamp = [removal.time, delegatedGrant?.descriptor.dateCreated ?? ''].sort()[1] ?? removal.time;
   const data = { dataCid: EMPTY_DATA_CID, dataSize: 0, dataFormat: 'text/plain' };
   const write = await buildWrite({ ...signing, ...data, schema: REPUDIATION_SCHEMA, tags, timestamp });
-  const isWithdrawn = await tenant.see((facts) => new ViewAt(facts, END).record(write.recordId)?.deletedBy);
+  const isWithdrawn = await tenant.read((facts) => new ViewAt(facts, END).record(write.recordId)?.deletedBy);
   return isWithdrawn ? undefined : [write];
 }
 
@@ -153,7 +154,7 @@ async function signingFor(
     limit: MAX_GRANTS_TRIED,
     dateSort: 'createdDescending',
   });
-  const grant = await tenant.see((facts) =>
+  const grant = await tenant.read((facts) =>
     records.find(({ terms: given }) => {
       if (!given?.delegated || given.grantor !== tenant.did || !mayRepudiateUnder(given, protocol)) return false;
       const isInForce = signing.timestamp < given.dateExpires && !new ViewAt(facts, END).isRevoked(given.id);

@@ -6,13 +6,13 @@ import { authenticate } from '../../message/authenticate.js';
 import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { Operation, Write } from '../../message/types.js';
 import { assess } from '../../rules/fold/assess.js';
-import { ALREADY_HELD, checkAtDoor, duplicateRole } from '../../rules/door.js';
+import { ALREADY_HELD, checkSubmission, duplicateRole } from '../../rules/door.js';
 import { liveWrite } from '../../rules/fold/facts.js';
 import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
 import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
-import { judgeHeld, settle } from '../fold/fold.js';
+import { judgeStored, settle } from '../fold/fold.js';
 import { attach, unparkFor } from './ingest.js';
-import type { Budget, Held } from '../storage/stored-message.js';
+import type { Budget, StoredMessage } from '../storage/stored-message.js';
 import {
   authenticationRefusal,
   type Candidate,
@@ -115,7 +115,7 @@ async function check(
   message: Operation,
   hasData: boolean,
   limits: BudgetLimits,
-): Promise<{ known: Held | undefined; unparked: boolean; refusal: Refusal | undefined; budget?: Budget }> {
+): Promise<{ known: StoredMessage | undefined; unparked: boolean; refusal: Refusal | undefined; budget?: Budget }> {
   const [ids] = await Promise.all([txn.idsOf([message.cid]), txn.facts.prefetch([message])]);
   const [known] = await txn.facts.load(ids.filter((id) => id !== undefined));
   if (known?.valid && hasData && !known.hasData && known.state.status === 'live' && !known.state.owner) {
@@ -125,7 +125,7 @@ async function check(
   const isSuccessor = message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && !message.initial);
   const unparked = isSuccessor && (await unparkFor(txn, message));
   const refusal = await txn.facts.ask((facts) => {
-    const atDoor = checkAtDoor(message, facts, txn.now);
+    const atDoor = checkSubmission(message, facts, txn.now);
     if (atDoor) return atDoor;
     if (known?.valid || (known?.state.status === 'parked' && !hasData)) {
       return conflict('Conflict', ALREADY_HELD, { decidedBy: message.cid });
@@ -157,32 +157,32 @@ async function enter(
   if (refusal && checked.unparked) throw new Undo(refusal);
   if (refusal) return { cid, outcome: 'refused', refusal };
 
-  const held = checked.known ?? txn.add(message, undefined);
-  if (!checked.known && candidate.fresh !== false) held.state.fresh = true;
-  if (candidate.local) held.state.local = true;
+  const stored = checked.known ?? txn.add(message, undefined);
+  if (!checked.known && candidate.fresh !== false) stored.state.fresh = true;
+  if (candidate.local) stored.state.local = true;
   // A parked write has not arrived until its data has.
-  noteArrival(txn, held, candidate.local ? undefined : txn.now, !checked.known || held.state.status === 'parked');
-  if (checked.budget) Object.assign(txn.touch(held).held.state, { budget: checked.budget, charged: undefined });
+  noteArrival(txn, stored, candidate.local ? undefined : txn.now, !checked.known || stored.state.status === 'parked');
+  if (checked.budget) Object.assign(txn.touch(stored).stored.state, { budget: checked.budget, charged: undefined });
   // Here too, since a write that is parked does not reach the fold.
   noteOwnerSigned(txn, message);
-  attach(txn, held, candidate);
-  if (inherited?.donor) copyData(inherited.donor, txn.touch(held).held);
-  if (needsData && !held.hasData) {
-    Object.assign(txn.touch(held).held.state, { status: 'parked', refusal: undefined });
-    txn.facts.records.set(message.recordId, { ...txn.facts.record(message.recordId), parked: held.id });
+  attach(txn, stored, candidate);
+  if (inherited?.donor) copyData(inherited.donor, txn.touch(stored).stored);
+  if (needsData && !stored.hasData) {
+    Object.assign(txn.touch(stored).stored.state, { status: 'parked', refusal: undefined });
+    txn.facts.records.set(message.recordId, { ...txn.facts.record(message.recordId), parked: stored.id });
     return { cid, outcome: 'parked', isNew: !checked.known };
   }
 
   const { frontier } = txn.header;
   await unparkFor(txn, message);
-  await judgeHeld(txn, held);
-  if (message.author !== txn.header.did && (checked.unparked || held.place < frontier))
+  await judgeStored(txn, stored);
+  if (message.author !== txn.header.did && (checked.unparked || stored.place < frontier))
     await spareAccepted(txn, message);
-  return { cid, outcome: 'stored', isNew: !checked.known, held };
+  return { cid, outcome: 'stored', isNew: !checked.known, stored };
 }
 
 /** An update without data keeps that of the state that it follows. */
-async function previousData(txn: Transaction, update: Write): Promise<{ donor?: Held; refusal?: Refusal }> {
+async function previousData(txn: Transaction, update: Write): Promise<{ donor?: StoredMessage; refusal?: Refusal }> {
   const [donor] = await txn.facts.load([liveWrite(txn.facts.record(update.recordId)) ?? 0]);
   if (donor && hasDataFor(donor, update)) return { donor };
   const cause = 'The update came without data, and the record does not have the data that it names.';
@@ -194,7 +194,7 @@ async function spareAccepted(txn: Transaction, message: Operation): Promise<void
   const [victim] = await txn.facts.load([...txn.voided].slice(0, 1));
   // Whatever a prune or a squash could still void, it hides anyway.
   const hides = 'prune' in message.descriptor ? message.descriptor.prune : 'squash' in message.descriptor;
-  if (!victim && (txn.sweeps.size === 0 || hides)) return;
+  if (!victim && (txn.reevaluations.size === 0 || hides)) return;
   const cause = 'At its timestamp this message would void messages that are already accepted; sign it again now.';
   throw new Undo(conflict('WouldVoidAccepted', cause, { decidedBy: victim?.cid }));
 }

@@ -88,7 +88,7 @@ export class Log {
 
   /** Resolves once there is an entry past `position`. Rejects if the signal aborts first, or the tenant is erased. */
   grownPast(position: number, signal: AbortSignal): Promise<void> {
-    return this.#grown.until(() => (this.#tenant.life.require(), this.position > position), signal);
+    return this.#grown.until(() => (this.#tenant.erasureGuard.require(), this.position > position), signal);
   }
 
   notify(): void {

@@ -35,7 +35,7 @@ async function evict(txn: Transaction, limits: AtticLimits): Promise<boolean> {
   const tooMany = Math.min(PAGE_MESSAGES, header.parked - MAX_PARKED_MESSAGES);
   if (tooMany > 0) {
     const oldest = await rows.scan(Table.parked, { limit: tooMany });
-    for (const held of await facts.load(oldest.map(([key]) => trailingNumber(key)))) await forget(txn, held);
+    for (const stored of await facts.load(oldest.map(([key]) => trailingNumber(key)))) await forget(txn, stored);
     return oldest.length > 0;
   }
 
@@ -44,11 +44,11 @@ async function evict(txn: Transaction, limits: AtticLimits): Promise<boolean> {
   const lt = excess > 0 ? undefined : sortable(Math.max(0, expiry + 1));
   const oldest = await rows.scan(Table.attic, { lt, limit: PAGE_MESSAGES });
   let evicted = false;
-  for (const held of await facts.load(oldest.map(([key]) => trailingNumber(key)))) {
-    if (excess <= 0 && (held.state.atticSince ?? 0) > expiry) break;
-    excess -= footprintOf(held, header.did).atticBytes;
-    if (held.served) dropData(txn.touch(held).held);
-    else await forget(txn, held);
+  for (const stored of await facts.load(oldest.map(([key]) => trailingNumber(key)))) {
+    if (excess <= 0 && (stored.state.atticSince ?? 0) > expiry) break;
+    excess -= footprintOf(stored, header.did).atticBytes;
+    if (stored.served) dropData(txn.touch(stored).stored);
+    else await forget(txn, stored);
     evicted = true;
   }
   return evicted;

@@ -3,7 +3,7 @@ import { slices } from '../../base/lists.js';
 import type { MessagesFilter, RecordsFilter } from '../../message/json.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
 import { matchesMessagesFilter, selects } from '../../rules/filter.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { isNews, type LogEntry, type RecordEvent } from '../log/entry.js';
 import { initialWritesOf, recordFacts } from './lookup.js';
 import { LOAD_BATCH_MESSAGES } from './search.js';
@@ -11,9 +11,9 @@ import type { Rows } from '../storage/rows.js';
 
 export interface LoggedMessage {
   readonly entry: LogEntry;
-  readonly held: Held;
+  readonly stored: StoredMessage;
   /** For an update or a delete: its record's initial write. */
-  readonly initial: Held | undefined;
+  readonly initial: StoredMessage | undefined;
 }
 
 /** With `withdraw`, `held` is the write that vanished. It may lie in the attic, so readers get only its ids. */
@@ -27,24 +27,24 @@ export async function* recordEvents(
   entries: readonly LogEntry[],
   filters: readonly RecordsFilter[],
 ): AsyncGenerator<RecordChange> {
-  const isMatch = (held: Held | undefined): boolean => {
-    const message = held?.message;
-    const owner = held?.state.owner ?? held?.state.formerOwner;
+  const isMatch = (stored: StoredMessage | undefined): boolean => {
+    const message = stored?.message;
+    const owner = stored?.state.owner ?? stored?.state.formerOwner;
     return message?.type === 'RecordsWrite' && filters.some((filter) => selects(filter, message, owner));
   };
   const mayMatch = (entry: LogEntry): boolean => entry.event !== undefined && filters.some(isOpenTo(entry));
 
   for await (const logged of load(rows, entries.filter(mayMatch))) {
-    const { entry, held, initial } = logged;
+    const { entry, stored, initial } = logged;
     const type = entry.event;
-    if (type === 'unpublish' && !held.visible && isMatch(held) && !isMatch(await lastUpdate(rows, held))) {
+    if (type === 'unpublish' && !stored.visible && isMatch(stored) && !isMatch(await lastUpdate(rows, stored))) {
       yield { ...logged, type: 'withdraw' };
     }
     if (type === undefined || type === 'unpublish') continue;
     const isTold =
       type === 'delete'
-        ? held.served && initial && (isMatch(initial) || isMatch(await lastUpdate(rows, initial)))
-        : (held.visible || type === 'withdraw') && isMatch(held);
+        ? stored.served && initial && (isMatch(initial) || isMatch(await lastUpdate(rows, initial)))
+        : (stored.visible || type === 'withdraw') && isMatch(stored);
     if (isTold) yield { ...logged, type };
   }
 }
@@ -57,13 +57,13 @@ export async function* messageEvents(
 ): AsyncGenerator<LoggedMessage> {
   const mayMatch = (entry: LogEntry): boolean =>
     isNews(entry) && (filters.length === 0 || isPermissionsProtocol(entry.protocol) || filters.some(isOpenTo(entry)));
-  const isMatch = ({ held: { message }, initial }: LoggedMessage): boolean => {
+  const isMatch = ({ stored: { message }, initial }: LoggedMessage): boolean => {
     const subject = message.type === 'RecordsDelete' ? initial?.message : message;
     return subject !== undefined && filters.some((filter) => matchesMessagesFilter(message, subject, filter));
   };
 
   for await (const logged of load(rows, entries.filter(mayMatch))) {
-    if (logged.held.served && (filters.length === 0 || isMatch(logged))) yield logged;
+    if (logged.stored.served && (filters.length === 0 || isMatch(logged))) yield logged;
   }
 }
 
@@ -72,18 +72,18 @@ function isOpenTo(entry: LogEntry): (filter: { readonly protocol?: string }) => 
 }
 
 /** The newest update of a write's record. A record that matched only once it was updated has its delete told too. */
-async function lastUpdate(rows: Rows, { message }: Held): Promise<Held | undefined> {
+async function lastUpdate(rows: Rows, { message }: StoredMessage): Promise<StoredMessage | undefined> {
   const [record] = message.type === 'RecordsWrite' ? await recordFacts(rows, [message.recordId]) : [];
-  return record?.update && (await rows.held([record.update.id]))[0];
+  return record?.update && (await rows.messages([record.update.id]))[0];
 }
 
 async function* load(rows: Rows, entries: readonly LogEntry[]): AsyncGenerator<LoggedMessage> {
   for (const batch of slices(entries, LOAD_BATCH_MESSAGES)) {
-    const helds = await rows.held(batch.map(({ id }) => id));
-    const kept = batch.flatMap((entry, at) => (helds[at] ? [{ entry, held: helds[at] }] : []));
+    const storedMessages = await rows.messages(batch.map(({ id }) => id));
+    const kept = batch.flatMap((entry, at) => (storedMessages[at] ? [{ entry, stored: storedMessages[at] }] : []));
     const initials = await initialWritesOf(
       rows,
-      kept.map(({ held }) => held),
+      kept.map(({ stored }) => stored),
     );
     yield* kept.map((each, at) => ({ ...each, initial: initials[at] }));
   }

@@ -2,7 +2,7 @@
 import { quote } from '../../base/error.js';
 import { birthOf, firstPlace, hidingOf, newestWrite, type RecordFacts } from '../../rules/fold/facts.js';
 import { cidAt } from '../../rules/fold/place.js';
-import type { Held, HeldStatus } from '../storage/stored-message.js';
+import type { StoredMessage, HeldStatus } from '../storage/stored-message.js';
 import { recordTag, Table, trailingNumber } from '../storage/layout.js';
 import { refusedMessages } from '../ingest/problems.js';
 import { justAfter } from '../storage/rows.js';
@@ -56,9 +56,9 @@ type Finding = Omit<Explanation, 'id' | 'cid' | 'status' | 'recordId' | 'owner'>
 export async function explain(tenant: Tenant, id: string): Promise<Explanation> {
   const explained = await tenant.writer.run(
     async (txn) => {
-      const [byCid] = await txn.rows.heldByCid([id]);
-      const held = byCid ?? (await writeOfRecord(txn, id));
-      return held && { id, ...(await explainHeld(txn, held)) };
+      const [byCid] = await txn.rows.messagesByCid([id]);
+      const stored = byCid ?? (await writeOfRecord(txn, id));
+      return stored && { id, ...(await explainMessage(txn, stored)) };
     },
     { alone: true },
   );
@@ -84,8 +84,8 @@ export function explainAtticPage(tenant: Tenant, from: string): Promise<{ items:
     async (txn) => {
       const keys = (await txn.rows.scan(Table.attic, { gte: from, limit: ATTIC_PAGE_MESSAGES })).map(([key]) => key);
       const items: Explanation[] = [];
-      for (const held of await txn.facts.load(keys.map(trailingNumber))) {
-        if (!held.served) items.push({ id: held.cid, ...(await explainHeld(txn, held)) });
+      for (const stored of await txn.facts.load(keys.map(trailingNumber))) {
+        if (!stored.served) items.push({ id: stored.cid, ...(await explainMessage(txn, stored)) });
       }
       const last = keys[ATTIC_PAGE_MESSAGES - 1];
       return { items, next: last && justAfter(last) };
@@ -95,12 +95,12 @@ export function explainAtticPage(tenant: Tenant, from: string): Promise<{ items:
 }
 
 /** Its newest valid write, or else whatever is held of it. */
-async function writeOfRecord({ facts, rows }: Transaction, recordId: string): Promise<Held | undefined> {
+async function writeOfRecord({ facts, rows }: Transaction, recordId: string): Promise<StoredMessage | undefined> {
   const record = await facts.records.fetch(recordId);
   const [known] = await facts.load([newestWrite(record)?.id ?? record.parked ?? 0]);
   if (known) return known;
 
-  let found: Held | undefined;
+  let found: StoredMessage | undefined;
   for (const list of [Table.dependant + recordTag(recordId), Table.blocked]) {
     for await (const page of rows.listed(list)) {
       const own = page.filter(({ message }) => message.type !== 'ProtocolsConfigure' && message.recordId === recordId);
@@ -112,17 +112,17 @@ async function writeOfRecord({ facts, rows }: Transaction, recordId: string): Pr
   return found;
 }
 
-async function explainHeld({ facts }: Transaction, held: Held): Promise<Omit<Explanation, 'id'>> {
-  const { message, cid, state } = held;
+async function explainMessage({ facts }: Transaction, stored: StoredMessage): Promise<Omit<Explanation, 'id'>> {
+  const { message, cid, state } = stored;
   const about = {
     cid,
     status: state.status,
     recordId: message.type === 'ProtocolsConfigure' ? undefined : message.recordId,
     ...(state.owner !== undefined && { owner: state.owner }),
   };
-  if (!held.valid) return { ...about, ...whyNotValid(held) };
+  if (!stored.valid) return { ...about, ...whyNotValid(stored) };
   if (message.type !== 'ProtocolsConfigure')
-    return { ...about, ...fateIn(await facts.records.fetch(message.recordId), held) };
+    return { ...about, ...fateIn(await facts.records.fetch(message.recordId), stored) };
 
   const { versions } = await facts.fetchProtocol(message.descriptor.definition.protocol, state.owner);
   const newest = cidAt(versions.at(-1)?.place ?? '');
@@ -130,7 +130,7 @@ async function explainHeld({ facts }: Transaction, held: Held): Promise<Omit<Exp
   return { ...about, state: 'superseded', decidedBy: newest, cause: 'Its protocol has a newer version.' };
 }
 
-function whyNotValid({ state: { status, refusal, formerOwner }, cid }: Held): Finding {
+function whyNotValid({ state: { status, refusal, formerOwner }, cid }: StoredMessage): Finding {
   if (!refusal) return waitingForData(cid);
   if (formerOwner !== undefined) {
     const cause = `It is in a context of ${quote(formerOwner)} that the tenant no longer accepts.`;
@@ -155,7 +155,7 @@ const HIDING_CAUSES = {
   purged: 'A record limit purged it, or an ancestor, for a newer record.',
 };
 
-function fateIn(record: RecordFacts, held: Held): Finding {
+function fateIn(record: RecordFacts, stored: StoredMessage): Finding {
   const hiding = hidingOf(record);
   const deleted = firstPlace(record, 'deleted', 'pruned');
   const ended = firstPlace(record, 'ended');
@@ -170,10 +170,10 @@ function fateIn(record: RecordFacts, held: Held): Finding {
     };
   if (hiding) return { state: hiding.how, decidedBy: cidAt(hiding.place), cause: HIDING_CAUSES[hiding.how] };
   if (duplicateOf) return { state: 'duplicate', decidedBy: duplicateOf, cause: 'Its recipient already had this role.' };
-  if (newest !== held.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
-  if (held.isWithheld)
+  if (newest !== stored.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
+  if (stored.isWithheld)
     return { state: 'withheld', cause: "It is another owner's record, which this tenant may not read." };
-  return held.hasData
+  return stored.hasData
     ? { state: 'live', decidedBy: newest, cause: "It is its record's newest write." }
     : waitingForData(newest);
 }

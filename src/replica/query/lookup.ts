@@ -1,6 +1,6 @@
 /** What readers find by name, in committed rows and without an index. */
 import { liveWrite, NO_RECORD, type ProtocolFacts, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, Table, tagOf } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
 
@@ -10,41 +10,44 @@ export async function recordFacts(rows: Rows, recordIds: readonly string[]): Pro
 }
 
 /** A record's current write, if readers may see it. */
-export async function visibleWrite(rows: Rows, recordId: string): Promise<Held | undefined> {
+export async function visibleWrite(rows: Rows, recordId: string): Promise<StoredMessage | undefined> {
   // An update may land between the two reads, and the record must not seem to be gone.
   for (let tried: number | undefined; ;) {
     const [record = NO_RECORD] = await recordFacts(rows, [recordId]);
     const id = liveWrite(record);
     if (id === undefined || id === tried) return undefined;
-    const [held] = await rows.held([id]);
-    if (held?.visible) return held;
+    const [stored] = await rows.messages([id]);
+    if (stored?.visible) return stored;
     tried = id;
   }
 }
 
 /** The last delete of a record that is deleted, and not hidden as well. */
-export async function deleteOf(rows: Rows, recordId: string): Promise<Held | undefined> {
+export async function deleteOf(rows: Rows, recordId: string): Promise<StoredMessage | undefined> {
   const [record = NO_RECORD] = await recordFacts(rows, [recordId]);
   const mark = record.marks.findLast(({ kind }) => kind === 'deleted' || kind === 'pruned');
-  const [held] = mark && !hidingOf(record) ? await rows.held([mark.id]) : [];
-  return held?.served ? held : undefined;
+  const [stored] = mark && !hidingOf(record) ? await rows.messages([mark.id]) : [];
+  return stored?.served ? stored : undefined;
 }
 
 /** For each update or delete, its record's initial write, if that is served. */
-export async function initialWritesOf(rows: Rows, helds: readonly Held[]): Promise<(Held | undefined)[]> {
-  const ids = helds.map(({ state }) => (state.initial ? undefined : state.initialId));
-  const found = await rows.held([...new Set(ids.filter((id) => id !== undefined))]);
-  const served = new Map(found.filter((held) => held?.served).map((held) => [held?.id, held]));
+export async function initialWritesOf(
+  rows: Rows,
+  storedMessages: readonly StoredMessage[],
+): Promise<(StoredMessage | undefined)[]> {
+  const ids = storedMessages.map(({ state }) => (state.initial ? undefined : state.initialId));
+  const found = await rows.messages([...new Set(ids.filter((id) => id !== undefined))]);
+  const served = new Map(found.filter((stored) => stored?.served).map((stored) => [stored?.id, stored]));
   return ids.map((id) => served.get(id));
 }
 
 const VERSION_PAGE_ROWS = 16;
 
 /** The version in force of one protocol, or of each. */
-export async function* liveVersions(rows: Rows, protocol?: string): AsyncGenerator<Held> {
+export async function* liveVersions(rows: Rows, protocol?: string): AsyncGenerator<StoredMessage> {
   const bucket = Table.protocol + (protocol === undefined ? '' : tagOf(protocol));
   for await (const page of rows.pages(bucket, '', VERSION_PAGE_ROWS)) {
     const ids = page.map(([, row]) => (JSON.parse(row) as Pick<ProtocolFacts, 'versions'>).versions.at(-1)?.id);
-    for (const held of await rows.held(ids.filter((id) => id !== undefined))) if (held?.served) yield held;
+    for (const stored of await rows.messages(ids.filter((id) => id !== undefined))) if (stored?.served) yield stored;
   }
 }

@@ -8,7 +8,7 @@ import type { DateSort, PaginationCursor, RecordsFilter } from '../../message/js
 import { TIMESTAMP_FORM } from '../../message/timestamp.js';
 import type { Write } from '../../message/types.js';
 import { didsIn, selects } from '../../rules/filter.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { dateOf, positionAt, type SortBy } from './indexes.js';
 import { candidatesFor, LOAD_BATCH_MESSAGES, type Search } from './search.js';
 import { type Bound, Order } from './streams.js';
@@ -33,7 +33,7 @@ export interface RecordsQuery {
 export async function queryRecords(
   rows: Rows,
   query: RecordsQuery,
-): Promise<{ records: Held[]; cursor?: PaginationCursor }> {
+): Promise<{ records: StoredMessage[]; cursor?: PaginationCursor }> {
   const { dateSort = 'createdAscending', cursor } = query;
   const by = dateSort.replace(/Ascending|Descending/, '') as SortBy;
   const order = new Order(dateSort.endsWith('Descending'));
@@ -44,24 +44,28 @@ export async function queryRecords(
       ? query.filters.filter(({ published }) => published !== false).map((filter) => ({ ...filter, published: true }))
       : query.filters;
 
-  const page = new Map<string, Held>();
+  const page = new Map<string, StoredMessage>();
   let last: Write | undefined;
   let chars = 0;
   const search = { rows, order, by, wanted: limit + 1 };
-  for await (const [held, write] of matches(filters, cursor ? boundAfter(cursor) : order.start, search)) {
+  for await (const [stored, write] of matches(filters, cursor ? boundAfter(cursor) : order.start, search)) {
     if (page.has(write.recordId)) continue;
     if (last && (page.size >= limit || chars >= MAX_PAGE_CHARS)) {
       const value = required(dateOf(last.descriptor, by), 'the date of a match');
       return { records: [...page.values()], cursor: { messageCid: last.cid, value } };
     }
-    page.set(write.recordId, held);
+    page.set(write.recordId, stored);
     last = write;
-    chars += held.text.length * (write.initial ? 1 : 2) + (held.encodedData?.length ?? 0);
+    chars += stored.text.length * (write.initial ? 1 : 2) + (stored.encodedData?.length ?? 0);
   }
   return { records: [...page.values()] };
 }
 
-async function* matches(filters: readonly RecordsFilter[], from: Bound, search: Search): AsyncGenerator<[Held, Write]> {
+async function* matches(
+  filters: readonly RecordsFilter[],
+  from: Bound,
+  search: Search,
+): AsyncGenerator<[StoredMessage, Write]> {
   const stream = search.order.union(filters.map((filter) => candidatesFor(filter, search)));
   let bound = from;
   let found = 0;
@@ -75,11 +79,11 @@ async function* matches(filters: readonly RecordsFilter[], from: Bound, search: 
       ids.push(candidate.id);
       bound = { position: candidate.position, past: true };
     }
-    for (const held of await search.rows.held(ids)) {
-      const write = held?.visible && held.message.type === 'RecordsWrite' ? held.message : undefined;
-      if (held && write && filters.some((filter) => selects(filter, write, held.state.owner))) {
+    for (const stored of await search.rows.messages(ids)) {
+      const write = stored?.visible && stored.message.type === 'RecordsWrite' ? stored.message : undefined;
+      if (stored && write && filters.some((filter) => selects(filter, write, stored.state.owner))) {
         found++;
-        yield [held, write];
+        yield [stored, write];
       } else missed++;
     }
     if (ids.length < size) return;

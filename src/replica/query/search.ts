@@ -1,7 +1,7 @@
 /** Carries out one filter's plan, as a stream of candidates in the query's order. */
 import type { RecordsFilter } from '../../message/json.js';
 import { selects } from '../../rules/filter.js';
-import type { Held } from '../storage/stored-message.js';
+import type { StoredMessage } from '../storage/stored-message.js';
 import { trailingNumber } from '../storage/layout.js';
 import { dateOf, positionAt, type SortBy } from './indexes.js';
 import { visibleWrite } from './lookup.js';
@@ -47,8 +47,8 @@ function sliceStream(slice: Slice, { rows, order }: Search): Stream {
 
 function recordStream(recordId: string, search: Search): Stream {
   return search.order.buffered(async (bound) => {
-    const held = await visibleWrite(search.rows, recordId);
-    return { candidates: held ? candidateFrom(bound, held, {}, search) : [], isLast: true };
+    const stored = await visibleWrite(search.rows, recordId);
+    return { candidates: stored ? candidateFrom(bound, stored, {}, search) : [], isLast: true };
   });
 }
 
@@ -91,7 +91,8 @@ function rangeStream(range: Cover, filter: RecordsFilter, search: Search): Strea
   return order.buffered(async (bound) => {
     let candidates: Candidate[] = [];
     for await (const ids of idsIn(range, LOAD_BATCH_MESSAGES, rows)) {
-      for (const held of await rows.held(ids)) if (held) candidates.push(...candidateFrom(bound, held, filter, search));
+      for (const stored of await rows.messages(ids))
+        if (stored) candidates.push(...candidateFrom(bound, stored, filter, search));
       if (candidates.length > 2 * wanted) candidates = firstOf(candidates.sort(inOrder), wanted);
     }
     candidates = firstOf(candidates.sort(inOrder), wanted);
@@ -116,10 +117,10 @@ async function* idsIn(cover: Cover, limit: number, rows: Rows): AsyncGenerator<n
   }
 }
 
-function candidateFrom(bound: Bound, held: Held, filter: RecordsFilter, { order, by }: Search): Candidate[] {
-  const { message, id } = held;
-  if (!held.visible || message.type !== 'RecordsWrite' || !selects(filter, message, held.state.owner)) return [];
+function candidateFrom(bound: Bound, stored: StoredMessage, filter: RecordsFilter, { order, by }: Search): Candidate[] {
+  const { message, id } = stored;
+  if (!stored.visible || message.type !== 'RecordsWrite' || !selects(filter, message, stored.state.owner)) return [];
   const date = dateOf(message.descriptor, by);
-  const position = date === undefined ? undefined : positionAt(date, held.cid);
+  const position = date === undefined ? undefined : positionAt(date, stored.cid);
   return position !== undefined && order.reaches(position, bound) ? [{ position, id }] : [];
 }

@@ -5,7 +5,7 @@ import type { Cluster } from '../../store/cluster/cluster.js';
 import { StoreConflict, succeeds } from '../../store/errors.js';
 import type { Batch, Expected, Notice, Range, Store } from '../../store/port.js';
 import { TURNS } from '../../store/cluster/optimistic-lock.js';
-import { Held } from './stored-message.js';
+import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
 import { Rows } from './rows.js';
 import type { Services } from '../tenant.js';
@@ -20,7 +20,7 @@ export const isBeingErased = (erasure: string | undefined): erasure is `${typeof
   !!erasure?.startsWith(UNDER_WAY);
 
 /** The store as one tenant sees it. Once the tenant is erased, by any process, it takes no more writes. */
-export class Life implements Store {
+export class ErasureGuard implements Store {
   #isOver = false;
 
   constructor(
@@ -94,7 +94,7 @@ export function finishErasure({ cluster, blobs, store }: Services, did: string, 
   const erase = async (): Promise<void> => {
     for await (const page of rows.pages(prefix + Table.message, '', ROWS_PER_BATCH)) {
       const held = page.flatMap(([id, row]) => {
-        const { blob } = Held.decode(trailingNumber(id), row).state;
+        const { blob } = StoredMessage.decode(trailingNumber(id), row).state;
         return blob === undefined ? [] : [{ blob, holder: prefix + id }];
       });
       await write([

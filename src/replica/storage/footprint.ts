@@ -1,4 +1,4 @@
-import type { Held } from './stored-message.js';
+import type { StoredMessage } from './stored-message.js';
 import { recordTag, sortable, Table } from './layout.js';
 
 /** What a held message's state implies for the tenant's other rows and counters. */
@@ -36,8 +36,8 @@ export const NO_FOOTPRINT: Footprint = {
 /** The rows around a message, whatever its own size. */
 const ROW_OVERHEAD_BYTES = 500;
 
-export function footprintOf(held: Held, tenant: string): Footprint {
-  const { state, message, served, visible, hasData } = held;
+export function footprintOf(stored: StoredMessage, tenant: string): Footprint {
+  const { state, message, served, visible, hasData } = stored;
   const write = message.type === 'RecordsWrite' ? message : undefined;
   const dataBytes = write && hasData ? write.descriptor.dataSize : 0;
   const inAttic = state.atticSince !== undefined;
@@ -45,17 +45,17 @@ export function footprintOf(held: Held, tenant: string): Footprint {
     served,
     visible,
     owner: state.owner,
-    wanted: held.lacksData,
-    withheld: state.status === 'live' && held.isWithheld,
+    wanted: stored.lacksData,
+    withheld: state.status === 'live' && stored.isWithheld,
     blocked: state.status === 'blocked',
     parked: state.status === 'parked' && message.author !== tenant,
-    atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(held.id),
-    atticBytes: inAttic ? dataBytes + (served ? 0 : held.text.length + ROW_OVERHEAD_BYTES) : 0,
+    atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(stored.id),
+    atticBytes: inAttic ? dataBytes + (served ? 0 : stored.text.length + ROW_OVERHEAD_BYTES) : 0,
     bytes: served
-      ? held.text.length + (write && (state.status === 'live' || held.servesData) ? write.descriptor.dataSize : 0)
+      ? stored.text.length + (write && (state.status === 'live' || stored.servesData) ? write.descriptor.dataSize : 0)
       : 0,
     blob: state.blob,
-    spareBucket: write && hasData && held.inFold && !visible ? spareBucket(write) : undefined,
+    spareBucket: write && hasData && stored.inFold && !visible ? spareBucket(write) : undefined,
   };
 }
 

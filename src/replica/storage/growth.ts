@@ -4,7 +4,7 @@ import { TURNS } from '../../store/cluster/optimistic-lock.js';
 import { Table, tenantPrefix } from './layout.js';
 import { erasureKey } from './erasure.js';
 import type { Rows } from './rows.js';
-import type { Sweeps } from './transaction.js';
+import type { Reevaluations } from './transaction.js';
 
 export const GROWN = 'grown';
 export const grownNotice = (did: string, position: number): Notice => ({ topic: GROWN, text: `${position} ${did}` });
@@ -21,8 +21,9 @@ export const standingKeys = (did: string): [header: string, turn: string, erasur
   erasureKey(did),
 ];
 
-export async function sweepsOf(rows: Rows): Promise<Sweeps> {
-  const sweeps = new Map<string, string>();
-  for await (const page of rows.pages(Table.sweep)) for (const [tag, cursor] of page) sweeps.set(tag, cursor);
-  return sweeps;
+export async function reevaluationsOf(rows: Rows): Promise<Reevaluations> {
+  const reevaluations = new Map<string, string>();
+  for await (const page of rows.pages(Table.reevaluation))
+    for (const [tag, cursor] of page) reevaluations.set(tag, cursor);
+  return reevaluations;
 }

@@ -4,7 +4,7 @@ import type { Clock } from '../../base/clock.js';
  * The moments when a writer leaves the thread free: while the disk takes its batch, and when it is done. A bulk load
  * parses in them. Otherwise the thread would parse, then judge, and then wait for the disk with nothing to do.
  */
-export class Lulls {
+export class WriterIdleSignal {
   readonly #waiting: (() => void)[] = [];
   #isBusy = false;
 

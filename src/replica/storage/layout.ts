@@ -2,7 +2,7 @@
 import { toBase64Url } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
-import type { Topic } from '../../rules/fold/view-at.js';
+import type { DependencyKey } from '../../rules/fold/view-at.js';
 
 /** The first character of a key, after the tenant's prefix. */
 export const Table = {
@@ -27,7 +27,7 @@ export const Table = {
   /** Topic, time of place, id: the messages whose verdicts depend on a topic. */
   dependant: 't',
   /** Topic: how far its dependants have been judged again. */
-  sweep: 'q',
+  reevaluation: 'q',
   /** The query indexes of visible records. */
   index: 'i',
   /** Time of entry, id: messages and data that are kept but not served. */
@@ -53,7 +53,7 @@ export const Table = {
   refused: 'x',
   digest: 'g',
   /** For the rooms above, such as link checkpoints. */
-  guest: 'z',
+  extension: 'z',
 } as const;
 
 export const TENANT_LIST = '!tenant/';
@@ -90,7 +90,8 @@ export const idKey = (id: string): string => (isMessageCid(id) ? id.slice(7) : `
 /** A record's id is a hash already. A collision here would only make us judge a message once too often. */
 export const recordTag = (recordId: string): string => idKey(recordId).slice(-TAG_CHARS);
 
-export const topicTag = ({ kind, key }: Topic): string => (kind === 'record' ? recordTag(key) : tagOf(key));
+export const dependencyTag = ({ kind, key }: DependencyKey): string =>
+  kind === 'record' ? recordTag(key) : tagOf(key);
 
 /** How many parts a job that has work for every tenant is leased in. All processes on a store must agree on it. */
 export const TENANT_SHARDS = 64;

@@ -1,6 +1,6 @@
 import type { MessageId } from '../../rules/fold/facts.js';
 import { type Store, under } from '../../store/port.js';
-import { Held } from './stored-message.js';
+import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table, trailingNumber } from './layout.js';
 
 const PAGE_ROWS = 500;
@@ -39,9 +39,9 @@ export class Rows {
     }
   }
 
-  async held(ids: readonly MessageId[]): Promise<(Held | undefined)[]> {
+  async messages(ids: readonly MessageId[]): Promise<(StoredMessage | undefined)[]> {
     const rows = await this.get(ids.map((id) => Table.message + sortable(id)));
-    return ids.map((id, at) => (rows[at] === undefined ? undefined : Held.decode(id, rows[at])));
+    return ids.map((id, at) => (rows[at] === undefined ? undefined : StoredMessage.decode(id, rows[at])));
   }
 
   async idsOf(cids: readonly string[]): Promise<(MessageId | undefined)[]> {
@@ -49,32 +49,32 @@ export class Rows {
     return rows.map((row) => (row === undefined ? undefined : trailingNumber(row)));
   }
 
-  async heldByCid(cids: readonly string[]): Promise<(Held | undefined)[]> {
+  async messagesByCid(cids: readonly string[]): Promise<(StoredMessage | undefined)[]> {
     const ids = await this.idsOf(cids);
-    const found = await this.held(ids.filter((id) => id !== undefined));
+    const found = await this.messages(ids.filter((id) => id !== undefined));
     let next = 0;
     return ids.map((id) => (id === undefined ? undefined : found[next++]));
   }
 
   /** For each message, the one that says where it belongs: itself, or for a delete its record's initial write. */
-  async subjectsOf(helds: readonly Held[]): Promise<(Held | undefined)[]> {
-    const isDelete = ({ state, message }: Held): boolean => !state.initial && message.type === 'RecordsDelete';
-    const origins = await this.held(helds.filter(isDelete).map(({ state }) => state.initialId ?? 0));
+  async subjectsOf(storedMessages: readonly StoredMessage[]): Promise<(StoredMessage | undefined)[]> {
+    const isDelete = ({ state, message }: StoredMessage): boolean => !state.initial && message.type === 'RecordsDelete';
+    const origins = await this.messages(storedMessages.filter(isDelete).map(({ state }) => state.initialId ?? 0));
     let next = 0;
-    return helds.map((held) => (isDelete(held) ? origins[next++] : held));
+    return storedMessages.map((stored) => (isDelete(stored) ? origins[next++] : stored));
   }
 
   /** Every held message, in order of arrival. */
-  async *allHeld(): AsyncGenerator<Held[]> {
+  async *allMessages(): AsyncGenerator<StoredMessage[]> {
     for await (const page of this.pages(Table.message)) {
-      yield page.map(([id, row]) => Held.decode(trailingNumber(id), row));
+      yield page.map(([id, row]) => StoredMessage.decode(trailingNumber(id), row));
     }
   }
 
   /** The messages that a table lists, where each key ends in an id. */
-  async *listed(bucket: string): AsyncGenerator<Held[]> {
+  async *listed(bucket: string): AsyncGenerator<StoredMessage[]> {
     for await (const page of this.pages(bucket)) {
-      yield (await this.held(page.map(([key]) => trailingNumber(key)))).filter((held) => held !== undefined);
+      yield (await this.messages(page.map(([key]) => trailingNumber(key)))).filter((stored) => stored !== undefined);
     }
   }
 }

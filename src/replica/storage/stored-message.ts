@@ -18,7 +18,7 @@ export type Budget = 'openBytes' | 'requestBytes';
 export type HeldStatus = Status | 'parked' | 'blocked';
 
 /** What the replica knows about a message. Stored as JSON. */
-export interface HeldState {
+export interface MessageState {
   readonly cid: string;
   readonly initial?: true;
   status: HeldStatus;
@@ -70,14 +70,14 @@ const sharedMessages = new Lru<string, { text: string; message: Operation }>(
 );
 
 /** A stored message. Its row is three lines: state, message and small data, so serving it needs no parsing. */
-export class Held {
+export class StoredMessage {
   #message: Operation | undefined;
   #shared: Operation | undefined;
   #key: string | undefined;
 
   constructor(
     readonly id: MessageId,
-    readonly state: HeldState,
+    readonly state: MessageState,
     /** The message as JSON. */
     readonly text: string,
     /** Small data, as base64url. */
@@ -87,12 +87,12 @@ export class Held {
     this.#message = message;
   }
 
-  static decode(id: MessageId, row: string): Held {
+  static decode(id: MessageId, row: string): StoredMessage {
     const stateEnd = row.indexOf('\n');
     const textEnd = row.indexOf('\n', stateEnd + 1);
-    const state = JSON.parse(row.slice(0, stateEnd)) as HeldState;
-    if (textEnd < 0) return new Held(id, state, row.slice(stateEnd + 1), undefined);
-    return new Held(id, state, row.slice(stateEnd + 1, textEnd), row.slice(textEnd + 1));
+    const state = JSON.parse(row.slice(0, stateEnd)) as MessageState;
+    if (textEnd < 0) return new StoredMessage(id, state, row.slice(stateEnd + 1), undefined);
+    return new StoredMessage(id, state, row.slice(stateEnd + 1, textEnd), row.slice(textEnd + 1));
   }
 
   encode(): string {

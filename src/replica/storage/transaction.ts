@@ -6,16 +6,16 @@ import { Draft } from './draft.js';
 import { FactCache } from '../fold/fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT } from './footprint.js';
 import type { Header } from './header.js';
-import { Held } from './stored-message.js';
+import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table } from './layout.js';
 import type { Rows } from './rows.js';
 
 /** Topic tag to the key from which its dependants must still be judged again. */
-export type Sweeps = ReadonlyMap<string, string>;
+export type Reevaluations = ReadonlyMap<string, string>;
 
 /** A message that may have changed, and what the store has for it. */
 export interface Touched {
-  readonly held: Held;
+  readonly stored: StoredMessage;
   /** `undefined` for a message that is new in this transaction. */
   readonly row: string | undefined;
   readonly before: Footprint;
@@ -27,7 +27,7 @@ export class Transaction {
   readonly header: Header;
   readonly draft: Draft;
   readonly facts: FactCache;
-  readonly sweeps: Map<string, string>;
+  readonly reevaluations: Map<string, string>;
   readonly touched = new Map<MessageId, Touched>();
   /** Messages that are not loaded yet, but whose record or protocol changed. */
   readonly stale = new Set<MessageId>();
@@ -38,12 +38,12 @@ export class Transaction {
   /** Messages that the tenant's other replicas must be sent again: their arrival is earlier now, or they are contested. */
   readonly resend = new Set<MessageId>();
   readonly releasedBlobs = new Set<string>();
-  readonly #sweepsBefore: Sweeps;
+  readonly #reevaluationsBefore: Reevaluations;
   readonly #added = new Map<string, MessageId>();
 
   constructor(
     readonly rows: Rows,
-    committed: { header: Header; sweeps: Sweeps },
+    committed: { header: Header; reevaluations: Reevaluations },
     readonly now: number,
     /** On a device, the DID that signs repudiations. */
     readonly screener?: string,
@@ -51,21 +51,21 @@ export class Transaction {
     this.header = { ...committed.header };
     this.draft = new Draft(rows);
     this.facts = new FactCache(this.header.did, rows, this.draft);
-    this.sweeps = new Map(committed.sweeps);
-    this.#sweepsBefore = committed.sweeps;
+    this.reevaluations = new Map(committed.reevaluations);
+    this.#reevaluationsBefore = committed.reevaluations;
   }
 
   /** Stores a new message, outside the fold. */
-  add(message: Operation, via: string | undefined): Held {
+  add(message: Operation, via: string | undefined): StoredMessage {
     const id = this.header.nextId++;
     const initial = (message.type === 'RecordsWrite' && message.initial) || undefined;
     const state = { cid: message.cid, initial, status: 'parked', via } as const;
-    const held = new Held(id, state, JSON.stringify(message.json), undefined, message);
-    this.facts.keep(id, held);
+    const stored = new StoredMessage(id, state, JSON.stringify(message.json), undefined, message);
+    this.facts.keep(id, stored);
     this.#added.set(message.cid, id);
-    this.touched.set(id, { held, row: undefined, before: NO_FOOTPRINT });
+    this.touched.set(id, { stored, row: undefined, before: NO_FOOTPRINT });
     this.draft.set(Table.cid + idKey(message.cid), sortable(id));
-    return held;
+    return stored;
   }
 
   async idsOf(cids: readonly string[]): Promise<(MessageId | undefined)[]> {
@@ -75,33 +75,36 @@ export class Transaction {
   }
 
   /** Call before changing a held message. */
-  touch(held: Held): Touched {
-    let touched = this.touched.get(held.id);
+  touch(stored: StoredMessage): Touched {
+    let touched = this.touched.get(stored.id);
     if (!touched)
-      this.touched.set(held.id, (touched = { held, row: held.encode(), before: footprintOf(held, this.header.did) }));
+      this.touched.set(
+        stored.id,
+        (touched = { stored, row: stored.encode(), before: footprintOf(stored, this.header.did) }),
+      );
     return touched;
   }
 
   /** Asks for the topic's dependants after `from` to be judged again. */
-  sweep(tag: string, from: Place): void {
+  reevaluate(tag: string, from: Place): void {
     if (from >= this.header.frontier) return;
     const cursor = timeOf(from);
-    const pending = this.sweeps.get(tag);
-    if (pending === undefined || cursor < pending) this.sweeps.set(tag, cursor);
+    const pending = this.reevaluations.get(tag);
+    if (pending === undefined || cursor < pending) this.reevaluations.set(tag, cursor);
   }
 
   get isEmpty(): boolean {
-    return this.touched.size === 0 && this.draft.isEmpty && this.#sweepsBefore.size === 0;
+    return this.touched.size === 0 && this.draft.isEmpty && this.#reevaluationsBefore.size === 0;
   }
 
   /** All rows, once the changes have been published. */
   batch(): Batch {
     this.facts.flush(this.draft);
-    for (const tag of this.#sweepsBefore.keys()) {
-      if (!this.sweeps.has(tag)) this.draft.set(Table.sweep + tag, undefined);
+    for (const tag of this.#reevaluationsBefore.keys()) {
+      if (!this.reevaluations.has(tag)) this.draft.set(Table.reevaluation + tag, undefined);
     }
-    for (const [tag, cursor] of this.sweeps) {
-      if (this.#sweepsBefore.get(tag) !== cursor) this.draft.set(Table.sweep + tag, cursor);
+    for (const [tag, cursor] of this.reevaluations) {
+      if (this.#reevaluationsBefore.get(tag) !== cursor) this.draft.set(Table.reevaluation + tag, cursor);
     }
     this.draft.set(Table.header, JSON.stringify(this.header));
     return [...this.draft.batch(), ...this.storeRows];

@@ -7,13 +7,13 @@ import { countOf, Turn } from '../../store/cluster/optimistic-lock.js';
 import { settle } from '../fold/fold.js';
 import { type Header, parseHeader } from './header.js';
 import { TENANT_LIST } from './layout.js';
-import type { Life } from './erasure.js';
-import { Lulls } from './idle-signal.js';
+import type { ErasureGuard } from './erasure.js';
+import { WriterIdleSignal } from './idle-signal.js';
 import { publish } from '../fold/publish.js';
 import type { Rows } from './rows.js';
-import { grownNotice, standingKeys, sweepsOf } from './growth.js';
+import { grownNotice, standingKeys, reevaluationsOf } from './growth.js';
 import type { Services } from '../tenant.js';
-import { type Sweeps, Transaction } from './transaction.js';
+import { type Reevaluations, Transaction } from './transaction.js';
 
 /** A transaction takes no further job once it has loaded this much, so that its objects die young. */
 const GROUP_BYTES = 400 * 2 ** 10;
@@ -22,7 +22,7 @@ const TRANSACTION_BYTES = 4 * 2 ** 20;
 
 export interface Opened {
   readonly header: Header;
-  readonly sweeps: Sweeps;
+  readonly reevaluations: Reevaluations;
   readonly stored: boolean;
   readonly turn: string | undefined;
 }
@@ -49,7 +49,7 @@ interface Group {
  * with the log's last position, so positions are in the order of commits and have no holes.
  */
 export class Writer {
-  readonly lulls: Lulls;
+  readonly idleSignal: WriterIdleSignal;
   /** What transactions start from. */
   #committed: Omit<Opened, 'turn'>;
   /** What readers see. It may be ahead, by other processes' batches. */
@@ -61,13 +61,13 @@ export class Writer {
   readonly #refreshes = new Queue();
 
   constructor(
-    private readonly parts: { rows: Rows; life: Life; services: Services; committed(): void },
+    private readonly parts: { rows: Rows; erasureGuard: ErasureGuard; services: Services; committed(): void },
     opened: Opened,
   ) {
-    this.lulls = new Lulls(parts.services.clock);
+    this.idleSignal = new WriterIdleSignal(parts.services.clock);
     this.#committed = opened;
     this.#newest = { header: opened.header, count: countOf(opened.turn) };
-    this.#turn = new Turn(parts.services.cluster, parts.life, parts.rows.prefix, () => this.#reload());
+    this.#turn = new Turn(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () => this.#reload());
     this.#turn.assume(opened.turn);
   }
 
@@ -101,9 +101,9 @@ export class Writer {
     // Lets the caller's other jobs of this turn join the first batch.
     await Promise.resolve();
     while (this.#queue.length > 0) {
-      this.lulls.building();
+      this.idleSignal.building();
       await this.#runGroup();
-      this.lulls.done();
+      this.idleSignal.done();
     }
     this.#running = undefined;
   }
@@ -111,12 +111,12 @@ export class Writer {
   async #runGroup(): Promise<void> {
     let group = { results: [] } as Group;
     try {
-      this.parts.life.require();
-      do await this.#finishSweeps();
+      this.parts.erasureGuard.require();
+      do await this.#finishReevaluations();
       while (!(await this.#inTurn(() => this.#attempt((group = { results: [] })))));
       // The transaction was dropped, and the jobs before this one run again without it.
       if (group.thrown) return this.#queue.splice(group.results.length, 1)[0]?.reject(group.thrown.error);
-      await this.#finishSweeps();
+      await this.#finishReevaluations();
       this.#queue.splice(0, group.results.length).forEach((job, at) => job.resolve(group.results[at]));
     } catch (error) {
       const jobs = this.#queue.splice(0, Math.max(1, group.results.length));
@@ -130,7 +130,7 @@ export class Writer {
 
   /** Returns false if another process has left sweeps, which come first. */
   async #attempt(group: Group): Promise<boolean> {
-    if (this.#committed.sweeps.size > 0) return false;
+    if (this.#committed.reevaluations.size > 0) return false;
     const { results } = group;
     const fences = new Map<string, string | undefined>();
     const txn = this.#begin();
@@ -146,15 +146,15 @@ export class Writer {
       }
       for (const [key, value] of job.fence) fences.set(key, value);
       await settle(txn, TRANSACTION_BYTES);
-      if (job.alone || txn.facts.heldBytes >= GROUP_BYTES) break;
+      if (job.alone || txn.facts.loadedBytes >= GROUP_BYTES) break;
     }
     await this.#commit(txn, [...fences]);
     return true;
   }
 
   /** Sweeps are stored with each batch, so after a crash this carries on where it was. */
-  async #finishSweeps(): Promise<void> {
-    while (this.#committed.sweeps.size > 0) {
+  async #finishReevaluations(): Promise<void> {
+    while (this.#committed.reevaluations.size > 0) {
       await this.#inTurn(async () => {
         const txn = this.#begin();
         await settle(txn, TRANSACTION_BYTES);
@@ -177,15 +177,15 @@ export class Writer {
     if (txn.isEmpty) return;
     const { rows, services } = this.parts;
     const { blobs, cluster } = services;
-    const { header, sweeps } = txn;
+    const { header, reevaluations } = txn;
     await publish(txn, blobs);
     if (!this.#committed.stored) txn.storeRows.push([TENANT_LIST + rows.prefix, header.did]);
-    if (cluster.isShared) header.isSweeping = sweeps.size > 0 || undefined;
+    if (cluster.isShared) header.isSweeping = reevaluations.size > 0 || undefined;
     const hasGrown = header.position > this.#committed.header.position;
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
-    this.lulls.writing();
+    this.idleSignal.writing();
     await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
-    this.#committed = { header, sweeps, stored: true };
+    this.#committed = { header, reevaluations, stored: true };
     this.#show(header, cluster.isShared ? this.#turn.count : this.#newest.count + 1);
     if (notice) cluster.tellHere(notice);
     // The batch noted these for collection, so a failure here only delays it.
@@ -193,15 +193,15 @@ export class Writer {
   }
 
   async #reload(): Promise<void> {
-    const [header, sweeps] = await Promise.all([this.#readHeader(), sweepsOf(this.parts.rows)]);
-    if (header) this.#committed = { header, sweeps, stored: true };
+    const [header, reevaluations] = await Promise.all([this.#readHeader(), reevaluationsOf(this.parts.rows)]);
+    if (header) this.#committed = { header, reevaluations, stored: true };
   }
 
   async #readHeader(): Promise<Header | undefined> {
-    const { life } = this.parts;
-    const [row, turn, erasure] = await life.get(standingKeys(this.header.did));
-    if (erasure !== life.erasure) life.end();
-    life.require();
+    const { erasureGuard } = this.parts;
+    const [row, turn, erasure] = await erasureGuard.get(standingKeys(this.header.did));
+    if (erasure !== erasureGuard.erasure) erasureGuard.end();
+    erasureGuard.require();
     const header = row === undefined ? undefined : parseHeader(row);
     const count = countOf(turn);
     if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);

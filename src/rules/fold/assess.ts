@@ -19,7 +19,7 @@ import { isRevocation, staysWhenHidden, Trait } from '../protocol.js';
 import { inOtherRealm, keyIn } from '../realm.js';
 import type { Refusal } from '../refusal.js';
 import { repudiationIn, type RepudiationTerms } from '../repudiation.js';
-import { type Topic, ViewAt } from './view-at.js';
+import { type DependencyKey, ViewAt } from './view-at.js';
 
 export interface Assessment {
   readonly place: Place;
@@ -27,7 +27,7 @@ export interface Assessment {
   readonly owner: string | undefined;
   readonly refusal: Refusal | undefined;
   /** If none of these changes, assessing the message again gives the same result. */
-  readonly topics: readonly Topic[];
+  readonly topics: readonly DependencyKey[];
   readonly marks: readonly { readonly recordId: string; readonly mark: Mark }[];
 }
 
@@ -62,7 +62,7 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
   for (const other of verdict.purges ?? []) marks.push({ recordId: other, mark: { kind: 'purged', id, place } });
 
   // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
-  const isOwnRecord = ({ kind, key }: Topic): boolean => kind === 'record' && key === recordId;
+  const isOwnRecord = ({ kind, key }: DependencyKey): boolean => kind === 'record' && key === recordId;
   const topics = verdict.creates ? view.topics.filter((topic) => !isOwnRecord(topic)) : view.topics;
   return { place, owner, refusal: undefined, topics, marks };
 }

@@ -9,11 +9,11 @@ import type { Facts } from './facts.js';
 import { isContextKey, isGrant } from '../protocol.js';
 import { keyIn, versionsKey } from '../realm.js';
 import { RETIRED_KEY_SCHEMA } from '../retired-key.js';
-import type { Topic } from './view-at.js';
+import type { DependencyKey } from './view-at.js';
 
 /** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
 export type Need =
-  | Topic
+  | DependencyKey
   | { readonly kind: 'contextKey'; readonly key: string; readonly protocol: string; readonly contextId: string }
   | { readonly kind: 'grants'; readonly key: string; readonly protocol: string }
   | { readonly kind: 'retiredKeys'; readonly key: string };
@@ -44,7 +44,7 @@ export function needsOf(message: Operation, facts: Facts): Need[] {
 }
 
 /** All versions of a protocol, at home or in an owner's realm. */
-export function versionsOf(protocol: string, owner: string | undefined): Topic {
+export function versionsOf(protocol: string, owner: string | undefined): DependencyKey {
   return owner === undefined
     ? { kind: 'protocol', key: protocol }
     : { kind: 'versions', key: versionsKey(owner, protocol) };

@@ -22,7 +22,7 @@ import { type Repudiation, repudiationFrom, subjectIdOf } from '../repudiation.j
 import type { RecordState, Standing, TenantView } from '../view.js';
 
 /** Something that a verdict can depend on. */
-export interface Topic {
+export interface DependencyKey {
   /** `versions` are those of a protocol in an owner's realm. `revocation` is whether a grant is ever revoked. */
   readonly kind: 'protocol' | 'versions' | 'record' | 'role' | 'group' | 'consent' | 'revocation';
   readonly key: string;
@@ -33,7 +33,7 @@ const BUILT_IN: ProtocolFacts = { versions: [], traits: new Map() };
 /** One realm just before a place. It notes what it is asked about: those are the message's dependencies. */
 export class ViewAt implements TenantView, RealmFacts {
   readonly home: string;
-  readonly topics: Topic[] = [];
+  readonly topics: DependencyKey[] = [];
   readonly #facts: Facts;
   readonly #now: string | undefined;
   place: Place;
@@ -209,7 +209,7 @@ export class ViewAt implements TenantView, RealmFacts {
     return first;
   }
 
-  note(kind: Topic['kind'], key: string): void {
+  note(kind: DependencyKey['kind'], key: string): void {
     if (!this.topics.some((topic) => topic.kind === kind && topic.key === key)) this.topics.push({ kind, key });
   }
 

@@ -1,5 +1,5 @@
 import { required } from '../../base/error.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table, trailingNumber } from '../../replica/storage/layout.js';
 import { decodeEntry, type LogEntry } from '../../replica/log/entry.js';
 import { Contents } from './contents.js';
@@ -31,21 +31,21 @@ export class Archive {
   }
 
   /** Returns the messages that the rows add or change. */
-  take(rows: Rows): Held[] {
+  take(rows: Rows): StoredMessage[] {
     const { prefix } = this;
-    const changed: Held[] = [];
-    let byKey: Map<string, Held> | undefined;
+    const changed: StoredMessage[] = [];
+    let byKey: Map<string, StoredMessage> | undefined;
     for (const [key, row] of rows) {
       const table = key.startsWith(prefix) && typeof row !== 'object' ? key[prefix.length] : undefined;
       if (table === Table.log && typeof row === 'string') this.#append(decodeEntry(trailingNumber(key), row));
       if (table !== Table.message) continue;
       byKey ??= new Map(this.now.byKey);
-      const held = typeof row === 'string' ? Held.decode(trailingNumber(key), row) : undefined;
-      if (!held) byKey.delete(key);
+      const stored = typeof row === 'string' ? StoredMessage.decode(trailingNumber(key), row) : undefined;
+      if (!stored) byKey.delete(key);
       else {
-        byKey.set(key, held);
-        changed.push(held);
-        this.everHeld.add(held.cid);
+        byKey.set(key, stored);
+        changed.push(stored);
+        this.everHeld.add(stored.cid);
       }
     }
     if (byKey) this.versions.push(new Contents(byKey));

@@ -2,7 +2,7 @@ import { isFixedDid } from '../../identity/fixed-dids.js';
 import type { LinkRecord } from '../../link/ledger.js';
 import { dataCidOf } from '../../message/data-cid.js';
 import type { ProgressToken } from '../../message/json.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table, tenantPrefix } from '../../replica/storage/layout.js';
 import type { Services, Tenant } from '../../replica/tenant.js';
 import { under, type Value } from '../../store/port.js';
@@ -55,14 +55,14 @@ export class Auditor {
   checkDisk(): void {
     this.#checkModel();
     for (const cid of this.acknowledged) this.#checkHeld(cid);
-    this.#checkLinks(this.#rowsOf(Table.guest));
+    this.#checkLinks(this.#rowsOf(Table.extension));
   }
 
   /** Takes each batch at the moment that it reaches the disk. */
   written(rows: Rows): void {
     const { simulation } = this;
     const changed = this.archive.take(rows);
-    for (const held of changed) this.#checkAuthentic(held);
+    for (const stored of changed) this.#checkAuthentic(stored);
     if (changed.length > 0) {
       this.changedAt = simulation.scheduler.now;
       const statuses = changed.map(
@@ -72,7 +72,7 @@ export class Auditor {
       if (this.archive.versions.length % CHANGES_PER_MODEL_CHECK === 0) this.#checkModel();
     }
     // A crash could come now, so what a restart would find is checked now.
-    this.#checkLinks(rows.flatMap(([key, row]) => (key.startsWith(PREFIX + Table.guest) && row) || []));
+    this.#checkLinks(rows.flatMap(([key, row]) => (key.startsWith(PREFIX + Table.extension) && row) || []));
   }
 
   #checkLinks(rows: readonly Value[]): void {
@@ -82,7 +82,7 @@ export class Auditor {
     }
   }
 
-  #checkAuthentic({ cid, bytes, message, state }: Held): void {
+  #checkAuthentic({ cid, bytes, message, state }: StoredMessage): void {
     const hasWrongData = bytes && message.type === 'RecordsWrite' && dataCidOf(bytes) !== message.descriptor.dataCid;
     // A DID that can change its keys may have had one that fits, so such a message may wait outside the fold.
     const mayWait = state.status === 'blocked' && !isFixedDid(message.signer);
@@ -97,7 +97,7 @@ export class Auditor {
 
   #checkModel(): void {
     const { now } = this.archive;
-    if (now === this.#lastModelled || this.#rowsOf(Table.sweep).length > 0) return;
+    if (now === this.#lastModelled || this.#rowsOf(Table.reevaluation).length > 0) return;
     this.#lastModelled = now;
     const departure = departureFromModel(now);
     if (departure) this.simulation.violate('convergent', `At ${this.name}, ${departure}.`);

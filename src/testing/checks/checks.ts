@@ -1,6 +1,6 @@
 /** The promises, as questions about what is on the disks. Each returns what is wrong, if anything is. */
 import type { ProgressToken } from '../../message/json.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { fold } from '../../rules/fold/model.js';
 import type { SyncScope } from '../../rules/scope.js';
 import type { Archive } from './archive.js';
@@ -9,7 +9,7 @@ import { type Contents, lacksData, type View } from './contents.js';
 import type { Guarantee } from '../simulation.js';
 
 export function departureFromModel({ all }: Contents): string | undefined {
-  const inFold = all.filter((held) => held.inFold);
+  const inFold = all.filter((stored) => stored.inFold);
   const { statuses } = fold(
     TENANT.did,
     inFold.map(({ message, terms }) => ({ message, terms })),
@@ -44,7 +44,7 @@ export function leftBehind(
   versions: readonly Contents[],
   others: readonly Contents[],
 ): string | undefined {
-  const isWhole = (held: Held | undefined): boolean => !!held?.served && !lacksData(held);
+  const isWhole = (stored: StoredMessage | undefined): boolean => !!stored?.served && !lacksData(stored);
   const isIn = (cid: string) => (version: Contents) => isWhole(version.byCid.get(cid));
   return versions[0]?.within(scope).served.find(({ cid }) => versions.every(isIn(cid)) && !others.some(isIn(cid)))?.cid;
 }
@@ -59,7 +59,7 @@ export function flawInMatch(
   ours: readonly Contents[],
   theirs: readonly Contents[],
 ): [Guarantee, string] | undefined {
-  function* withRoot(versions: readonly Contents[]): Generator<{ view: View; lacking: Held | undefined }> {
+  function* withRoot(versions: readonly Contents[]): Generator<{ view: View; lacking: StoredMessage | undefined }> {
     let wasComplete = false;
     for (const version of versions.toReversed()) {
       const view = version.within(scope);

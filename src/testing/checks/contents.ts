@@ -3,18 +3,18 @@ import { concatBytes, toHex, utf8 } from '../../base/bytes.js';
 import { required } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
 import type { Operation } from '../../message/types.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { matchesScope, type SyncScope } from '../../rules/scope.js';
 
 export class Contents {
-  readonly byCid: ReadonlyMap<string, Held>;
+  readonly byCid: ReadonlyMap<string, StoredMessage>;
   readonly #views = new Map<SyncScope, View>();
 
-  constructor(readonly byKey: ReadonlyMap<string, Held>) {
-    this.byCid = new Map(Array.from(byKey.values(), (held) => [held.cid, held]));
+  constructor(readonly byKey: ReadonlyMap<string, StoredMessage>) {
+    this.byCid = new Map(Array.from(byKey.values(), (stored) => [stored.cid, stored]));
   }
 
-  get all(): Held[] {
+  get all(): StoredMessage[] {
     return [...this.byKey.values()];
   }
 
@@ -24,7 +24,7 @@ export class Contents {
     return view;
   }
 
-  #servedIn(scope: SyncScope): Held[] {
+  #servedIn(scope: SyncScope): StoredMessage[] {
     const origins = new Map<string, Operation>();
     for (const { message } of this.all) if (message.type === 'RecordsWrite') origins.set(message.recordId, message);
     const subjectOf = (message: Operation): Operation =>
@@ -37,29 +37,32 @@ export class Contents {
 export class View {
   #root: string | undefined;
 
-  constructor(readonly served: readonly Held[]) {}
+  constructor(readonly served: readonly StoredMessage[]) {}
 
   get root(): string {
     return (this.#root ??= toHex(hashOf(this.served.map(leafOf), 0)));
   }
 
   /** A live write whose data is not there. */
-  get lacking(): Held | undefined {
+  get lacking(): StoredMessage | undefined {
     return this.served.find(lacksData);
   }
 
   /** The first message that the two do not show alike, in words. */
   differenceFrom(other: View, shownAs = statusWithData): string | undefined {
-    const [ours, theirs] = [this, other].map(({ served }) => new Map(served.map((held) => [held.cid, shownAs(held)])));
+    const [ours, theirs] = [this, other].map(
+      ({ served }) => new Map(served.map((stored) => [stored.cid, shownAs(stored)])),
+    );
     const { cid } = [...this.served, ...other.served].find(({ cid }) => ours?.get(cid) !== theirs?.get(cid)) ?? {};
     return cid && `${cid} is ${ours?.get(cid) ?? 'not served'} here, and ${theirs?.get(cid) ?? 'not served'} there`;
   }
 }
 
-export const lacksData = ({ state, message, hasData, isWithheld }: Held): boolean =>
+export const lacksData = ({ state, message, hasData, isWithheld }: StoredMessage): boolean =>
   state.status === 'live' && message.type === 'RecordsWrite' && !hasData && !isWithheld;
 
-const statusWithData = (held: Held): string => (lacksData(held) ? 'live without data' : held.state.status);
+const statusWithData = (stored: StoredMessage): string =>
+  lacksData(stored) ? 'live without data' : stored.state.status;
 
 // The digest as spec/digest.md defines it.
 const KEY_BITS = 256;
@@ -74,7 +77,7 @@ interface Leaf {
   readonly cid: string;
 }
 
-const leafOf = ({ cid }: Held): Leaf => ({ key: sha256(cid), cid });
+const leafOf = ({ cid }: StoredMessage): Leaf => ({ key: sha256(cid), cid });
 
 function hashOf(leaves: readonly Leaf[], depth: number): Uint8Array {
   const [first, second] = leaves;

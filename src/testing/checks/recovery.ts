@@ -2,7 +2,7 @@
 import { messageOf, ReplicaError } from '../../base/error.js';
 import { ScopeView } from '../../closure/scope-view.js';
 import { dataCidOfStream } from '../../message/data-cid.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { lacksData } from './contents.js';
 import type { WatchedLink } from '../link.js';
 import type { Node } from '../node.js';
@@ -52,7 +52,7 @@ async function requireMatch({ simulation }: SimulatedWorld<string>, link: Watche
     await link.synced();
   } catch (error) {
     const sides = [link.local, link.remote].map(({ archive }) => archive.now);
-    const isLost = ({ cid }: Held): boolean =>
+    const isLost = ({ cid }: StoredMessage): boolean =>
       messageOf(error).includes(cid) && sides.every((side) => !side.byCid.get(cid)?.servesData);
     const isRight =
       error instanceof ReplicaError &&
@@ -69,10 +69,10 @@ async function requireData(
   node: Node,
   links: readonly WatchedLink[],
 ): Promise<void> {
-  for (const held of node.archive.now.all) {
-    const { cid, message, state } = held;
-    if (lacksData(held) && (await isLeftOver(held, node, links))) simulation.reach('left over without data');
-    else if (lacksData(held) && simulation.faults.restore === 0) {
+  for (const stored of node.archive.now.all) {
+    const { cid, message, state } = stored;
+    if (lacksData(stored) && (await isLeftOver(stored, node, links))) simulation.reach('left over without data');
+    else if (lacksData(stored) && simulation.faults.restore === 0) {
       simulation.violate('durable', `${node.name} lacks the data of ${cid}, though no node was restored.`);
     }
     if (state.blob === undefined || message.type !== 'RecordsWrite') continue;
@@ -86,16 +86,16 @@ async function requireData(
 }
 
 /** A dependency that none of the node's scopes needs any more, and whose data had not arrived until then. */
-async function isLeftOver(held: Held, node: Node, links: readonly WatchedLink[]): Promise<boolean> {
+async function isLeftOver(stored: StoredMessage, node: Node, links: readonly WatchedLink[]): Promise<boolean> {
   const { now, versions } = node.archive;
-  if (versions.some(({ byCid }) => byCid.get(held.cid)?.hasData)) return false;
-  const recordId = held.message.type === 'RecordsWrite' ? held.message.recordId : '';
-  const liesWithin = ({ message }: Held): boolean =>
+  if (versions.some(({ byCid }) => byCid.get(stored.cid)?.hasData)) return false;
+  const recordId = stored.message.type === 'RecordsWrite' ? stored.message.recordId : '';
+  const liesWithin = ({ message }: StoredMessage): boolean =>
     message.type === 'RecordsWrite' && (message.contextId ?? message.recordId).split('/').includes(recordId);
   for (const { scope } of links.filter(({ local, remote }) => local === node || remote === node)) {
     if (now.within(scope).served.some(liesWithin)) return false;
     // For the other edges this trusts the engine's closure, which has a model of its own in the tests.
-    const needed = await node.run(({ tenant }) => new ScopeView(tenant, scope).covered([held]));
+    const needed = await node.run(({ tenant }) => new ScopeView(tenant, scope).covered([stored]));
     if (needed.length > 0) return false;
   }
   return true;

@@ -13,7 +13,7 @@ import { readBody } from '../../net/http/body.js';
 import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
 import { retryAfterMsOf } from '../../net/retry.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Incoming } from '../../replica/ingest/incoming.js';
 import { parseResponse } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
@@ -57,7 +57,7 @@ export async function infoAt(network: Network, endpoint: string, signal: AbortSi
 }
 
 /** Writes grants or revocations through the direct door, in this order. One that is there already is no error. */
-export async function handOver(http: HttpChannel, tenant: string, records: readonly Held[]): Promise<void> {
+export async function handOver(http: HttpChannel, tenant: string, records: readonly StoredMessage[]): Promise<void> {
   for (const { text, bytes } of records) {
     const params = withRaw({ target: tenant }, 'message', text);
     const { reply } = await http.transfer(PROCESS_MESSAGE, params, bytes && streamOf(bytes));

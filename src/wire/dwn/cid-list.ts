@@ -4,7 +4,7 @@
  */
 import { ReplicaError } from '../../base/error.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
-import { Held } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { matchesMessagesFilter } from '../../rules/filter.js';
@@ -52,23 +52,24 @@ async function pageAfter(
   if (!value || !messageCid) return fromLog(tenant, request, cursors, await cursors.resume(tokenIn(cursor)));
   const position = await cursors.resume(tokenIn({ value, messageCid }));
   // One that the filters hide fails like one that is not held, so no guess can be tested.
-  const [named] = await tenant.rows.heldByCid([cursor.messageCid]);
+  const [named] = await tenant.rows.messagesByCid([cursor.messageCid]);
   const [last] = await matching(tenant, request, named?.served ? [named] : []);
   return last ? fromHeld(tenant, request, cursors, { position, afterId: last.id }) : refuse(UNUSABLE_CURSOR);
 }
 
 async function fromLog(tenant: Tenant, request: MessagesQuery, cursors: Cursors, from: number): Promise<Page> {
-  const { entries, last } = await readLog(tenant, request, from, ({ held, initial }) => {
-    if (awaitsData(held)) return undefined;
+  const { entries, last } = await readLog(tenant, request, from, ({ stored, initial }) => {
+    if (awaitsData(stored)) return undefined;
     // One that never had its data here may have been left out, and what follows it is of no use without it.
     const isOwed = initial && !initial.state.seen && isMatch(request, initial, initial);
-    return [isOwed ? [initial.cid, held.cid] : [held.cid], 0];
+    return [isOwed ? [initial.cid, stored.cid] : [stored.cid], 0];
   });
   return { entries: [...new Set(entries.flat())], ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
 }
 
 /** The reference would take it bare, and then refuse the copy that has the data. That brings a log entry of its own. */
-const awaitsData = ({ state, hasData }: Held): boolean => state.initial === true && state.status === 'live' && !hasData;
+const awaitsData = ({ state, hasData }: StoredMessage): boolean =>
+  state.initial === true && state.status === 'live' && !hasData;
 
 /** The served messages in their order of arrival. The last page's cursor goes on in the log, from `position`. */
 async function fromHeld(
@@ -79,8 +80,8 @@ async function fromHeld(
 ): Promise<Page> {
   const cids: string[] = [];
   for await (const page of tenant.rows.pages(Table.message, sortable(afterId + 1))) {
-    const helds = page.map(([id, row]) => Held.decode(trailingNumber(id), row));
-    const served = helds.filter((held) => held.served && !awaitsData(held));
+    const storedMessages = page.map(([id, row]) => StoredMessage.decode(trailingNumber(id), row));
+    const served = storedMessages.filter((stored) => stored.served && !awaitsData(stored));
     if (cids.push(...(await matching(tenant, request, served)).map(({ cid }) => cid)) > MAX_PAGE_MESSAGES) break;
   }
   const entries = cids.slice(0, MAX_PAGE_MESSAGES);
@@ -91,14 +92,20 @@ async function fromHeld(
   return { entries, cursor: last ? { messageCid: last, value: `${inLog.value}:${inLog.messageCid}` } : inLog };
 }
 
-async function matching({ rows }: Tenant, request: MessagesQuery, helds: Held[]): Promise<Held[]> {
-  if (request.descriptor.filters.length === 0) return helds;
-  const subjects = await rows.subjectsOf(helds);
-  return helds.filter((held, at) => subjects[at] && isMatch(request, held, subjects[at]));
+async function matching(
+  { rows }: Tenant,
+  request: MessagesQuery,
+  storedMessages: StoredMessage[],
+): Promise<StoredMessage[]> {
+  if (request.descriptor.filters.length === 0) return storedMessages;
+  const subjects = await rows.subjectsOf(storedMessages);
+  return storedMessages.filter((stored, at) => subjects[at] && isMatch(request, stored, subjects[at]));
 }
 
-function isMatch({ descriptor: { filters } }: MessagesQuery, held: Held, subject: Held): boolean {
-  return filters.length === 0 || filters.some((filter) => matchesMessagesFilter(held.message, subject.message, filter));
+function isMatch({ descriptor: { filters } }: MessagesQuery, stored: StoredMessage, subject: StoredMessage): boolean {
+  return (
+    filters.length === 0 || filters.some((filter) => matchesMessagesFilter(stored.message, subject.message, filter))
+  );
 }
 
 function pageCursorOf({ streamId, epoch, position, messageCid }: ProgressToken): PaginationCursor {

@@ -24,13 +24,13 @@ export async function readLog<Entry>(
   for (let position = from; position < head; position += LOG_PAGE_ENTRIES) {
     const entries = await tenant.log.read(position, Math.min(LOG_PAGE_ENTRIES, head - position));
     for await (const logged of messageEvents(tenant.rows, entries, descriptor.filters)) {
-      const shown = page.has(logged.held.cid) ? undefined : show(logged);
+      const shown = page.has(logged.stored.cid) ? undefined : show(logged);
       if (shown) {
         if (page.size >= limit || chars >= MAX_PAGE_CHARS) {
           return { entries: [...page.values()], last, position: last?.position ?? from, drained: false };
         }
         const [entry, size] = shown;
-        page.set(logged.held.cid, entry);
+        page.set(logged.stored.cid, entry);
         chars += size;
       }
       last = logged.entry;

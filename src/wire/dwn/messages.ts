@@ -1,7 +1,7 @@
 /** The served messages: one by its CID, or all in the order of the log. */
 import type { Request } from '../../message/types.js';
 import { protocolNamedBy } from '../../replica/fold/fact-cache.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { protocolsNamedIn } from '../../rules/consent.js';
 import { permissionTagOf } from '../../rules/filter.js';
@@ -13,9 +13,9 @@ import { allowedTo, authorize, cursorsFor } from './request.js';
 
 export async function readMessage(tenant: Tenant, request: Request<'MessagesRead'>): Promise<Answer> {
   const { messageCid } = request.descriptor;
-  const [held] = await tenant.rows.heldByCid([messageCid]);
-  const [subject] = held?.served ? await tenant.rows.subjectsOf([held]) : [];
-  if (!held || !subject) return { reply: { status: NOT_FOUND } };
+  const [stored] = await tenant.rows.messagesByCid([messageCid]);
+  const [subject] = stored?.served ? await tenant.rows.subjectsOf([stored]) : [];
+  if (!stored || !subject) return { reply: { status: NOT_FOUND } };
 
   const tagged = permissionTagOf(subject.message);
   const protocols = [
@@ -26,8 +26,8 @@ export async function readMessage(tenant: Tenant, request: Request<'MessagesRead
     const refusals = protocols.map((protocol) => checkMessagesAccess(request, protocol, view));
     return refusals.includes(undefined) ? undefined : refusals.at(-1);
   });
-  const entry = { messageCid, message: held.message.json };
-  return { reply: { status: OK, entry }, data: held.servesData ? tenant.dataOf(held) : undefined };
+  const entry = { messageCid, message: stored.message.json };
+  return { reply: { status: OK, entry }, data: stored.servesData ? tenant.dataOf(stored) : undefined };
 }
 
 /** The dialects answer differently. A request is taken for the reference's unless it has a field of Enbox's. */
@@ -43,27 +43,30 @@ export async function queryMessages(tenant: Tenant, request: MessagesQuery): Pro
   if (!isEnbox) return listCids(tenant, request, cursors);
 
   const from = await cursors.resume(cursor && 'value' in cursor ? tokenIn(cursor) : cursor);
-  const { entries, position, drained } = await readLog(tenant, request, from, ({ entry, held }) => {
+  const { entries, position, drained } = await readLog(tenant, request, from, ({ entry, stored }) => {
     const summary = {
       seq: cursors.of(entry).position,
-      messageCid: held.cid,
-      isLatestBaseState: isLatest(held),
+      messageCid: stored.cid,
+      isLatestBaseState: isLatest(stored),
       ...(entry.protocol !== undefined && { protocol: entry.protocol }),
     };
     if (cidsOnly || !mayRead) return [summary, entry.protocol?.length ?? 0];
-    const fields = messageFields(held);
-    return [{ ...summary, ...fields }, held.text.length + (fields.encodedData?.length ?? 0)];
+    const fields = messageFields(stored);
+    return [{ ...summary, ...fields }, stored.text.length + (fields.encodedData?.length ?? 0)];
   });
   const next = await cursors.at(position);
   return { status: OK, entries, ...(next && { cursor: next }), drained };
 }
 
 /** A served message, with its data beside it if that is small. */
-export function messageFields(held: Held): { message: object; encodedData?: string } {
-  const { text, encodedData } = held;
-  return { message: JSON.parse(text) as object, ...(encodedData !== undefined && held.servesData && { encodedData }) };
+export function messageFields(stored: StoredMessage): { message: object; encodedData?: string } {
+  const { text, encodedData } = stored;
+  return {
+    message: JSON.parse(text) as object,
+    ...(encodedData !== undefined && stored.servesData && { encodedData }),
+  };
 }
 
-function isLatest({ state, message }: Held): boolean {
+function isLatest({ state, message }: StoredMessage): boolean {
   return state.status === 'live' || message.type === 'RecordsDelete';
 }

@@ -1,5 +1,5 @@
 import type { Request } from '../../message/types.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { MAX_PAGE_RECORDS, queryRecords } from '../../replica/query/query.js';
 import { deleteOf, initialWritesOf } from '../../replica/query/lookup.js';
 import type { Tenant } from '../../replica/tenant.js';
@@ -29,14 +29,14 @@ export async function readRecord(tenant: Tenant, request: Request<'RecordsRead'>
   if (cursor && !dateSort) {
     refuse(invalid('RecordsReadReturnedMultiple', 'More than one record matches the filter.'));
   }
-  const [held] = records;
-  const write = held?.message;
-  if (!held || write?.type !== 'RecordsWrite') return { reply: await readDeleted(tenant, request) };
+  const [stored] = records;
+  const write = stored?.message;
+  if (!stored || write?.type !== 'RecordsWrite') return { reply: await readDeleted(tenant, request) };
 
   await authorize(tenant, request, (view) => checkRead(request, write, view));
-  const [initial] = await initialWritesOf(tenant.rows, [held]);
+  const [initial] = await initialWritesOf(tenant.rows, [stored]);
   const entry = { recordsWrite: write.json, ...initialWriteField(initial) };
-  return { reply: { status: OK, entry }, data: tenant.dataOf(held) };
+  return { reply: { status: OK, entry }, data: tenant.dataOf(stored) };
 }
 
 /** A deleted record is found by its id only, and shown to those who could read its initial write. */
@@ -51,6 +51,6 @@ async function readDeleted(tenant: Tenant, request: Request<'RecordsRead'>): Pro
   return { status: NOT_FOUND, entry: { recordsDelete: deleted.message.json, initialWrite: write.json } };
 }
 
-function initialWriteField(initial: Held | undefined): object | undefined {
+function initialWriteField(initial: StoredMessage | undefined): object | undefined {
   return initial && { initialWrite: initial.message.json };
 }

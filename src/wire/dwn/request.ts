@@ -38,7 +38,7 @@ export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: 
 
 /** Asks the rules about the tenant as it is now. A request's own date can only bring an expiry closer. */
 function ask<T>(tenant: Tenant, request: Request, rule: (view: TenantView) => T): Promise<T> {
-  return tenant.see((facts) => {
+  return tenant.read((facts) => {
     const now = timestampOf(tenant.services.clock.now());
     const { messageTimestamp } = request.descriptor;
     return rule(ViewAt.current(facts, messageTimestamp > now ? messageTimestamp : now));

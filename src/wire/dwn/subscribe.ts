@@ -99,11 +99,11 @@ async function openFeed(
 }
 
 /** Put together from the stored text, so that a message need not be parsed to be passed on. */
-function eventFrame(token: ProgressToken, { held, initial }: LoggedMessage, withData: boolean): FeedFrame {
+function eventFrame(token: ProgressToken, { stored, initial }: LoggedMessage, withData: boolean): FeedFrame {
   const cursor = JSON.stringify(token);
-  const event = `{"message":${held.text}${initial ? `,"initialWrite":${initial.text}` : ''}}`;
-  const hasData = withData && held.encodedData !== undefined && held.servesData;
-  const data = hasData ? `,"encodedData":"${held.encodedData}"` : '';
+  const event = `{"message":${stored.text}${initial ? `,"initialWrite":${initial.text}` : ''}}`;
+  const hasData = withData && stored.encodedData !== undefined && stored.servesData;
+  const data = hasData ? `,"encodedData":"${stored.encodedData}"` : '';
   return {
     json: `{"type":"event","cursor":${cursor},"event":${event}${data}}`,
     plainEvent: event,
@@ -113,7 +113,7 @@ function eventFrame(token: ProgressToken, { held, initial }: LoggedMessage, with
 }
 
 /** The reference's clients know only writes and deletes, and fail on a frame with neither: they get an unsigned delete. */
-function withdrawnFrame(token: ProgressToken, { entry, held: { message, cid } }: RecordChange): FeedFrame {
+function withdrawnFrame(token: ProgressToken, { entry, stored: { message, cid } }: RecordChange): FeedFrame {
   const recordId = message.type === 'RecordsWrite' ? message.recordId : undefined;
   const json = JSON.stringify({ type: 'withdrawn', cursor: token, recordId, messageCid: cid });
   const descriptor = { interface: 'Records', method: 'Delete', recordId, messageTimestamp: timestampOf(entry.time) };

@@ -55,14 +55,14 @@ async function diffEntries(tenant: Tenant, cids: readonly string[]): Promise<obj
   let messageChars = 0;
   let dataChars = 0;
   for (let start = 0; start < cids.length; start += LOAD_BATCH_MESSAGES) {
-    for (const held of await tenant.rows.heldByCid(cids.slice(start, start + LOAD_BATCH_MESSAGES))) {
-      if (!held?.served) continue;
-      if ((messageChars += held.text.length) > MAX_REPLY_CHARS) {
+    for (const stored of await tenant.rows.messagesByCid(cids.slice(start, start + LOAD_BATCH_MESSAGES))) {
+      if (!stored?.served) continue;
+      if ((messageChars += stored.text.length) > MAX_REPLY_CHARS) {
         refuse(tooLarge('use the actions "subtree" and "leaves", or the paged method replica.diff'));
       }
-      const fields = messageFields(held);
+      const fields = messageFields(stored);
       const fits = (dataChars += fields.encodedData?.length ?? 0) <= MAX_PAGE_CHARS;
-      entries.push({ messageCid: held.cid, ...(fits ? fields : { message: fields.message }) });
+      entries.push({ messageCid: stored.cid, ...(fits ? fields : { message: fields.message }) });
     }
   }
   return entries;

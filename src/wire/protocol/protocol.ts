@@ -49,10 +49,10 @@ export interface PushReceipt extends Omit<Receipt, 'cid'> {
   readonly cid: string;
 }
 
-export function encodeEntry({ held, entry, position: told }: Carried): string {
+export function encodeEntry({ stored, entry, position: told }: Carried): string {
   const position = entry ? `,"position":"${told ?? entry.position}"` : '';
-  const inline = held.encodedData === undefined ? ',"large":true' : `,"encodedData":"${held.encodedData}"`;
-  return `{"messageCid":"${held.cid}"${position},"message":${held.text}${held.isWithheld ? ',"withheld":true' : held.servesData ? inline : ''}}`;
+  const inline = stored.encodedData === undefined ? ',"large":true' : `,"encodedData":"${stored.encodedData}"`;
+  return `{"messageCid":"${stored.cid}"${position},"message":${stored.text}${stored.isWithheld ? ',"withheld":true' : stored.servesData ? inline : ''}}`;
 }
 
 const withArrival = (entry: string, arrived: number | undefined): string =>
@@ -67,7 +67,7 @@ export function* batchesOf<T extends Carried>(
     const entries: string[] = [];
     let chars = 0;
     for (const item of items.slice(start, start + MAX_BATCH_ENTRIES)) {
-      const entry = withArrival(encodeEntry(item), item.held.state.arrived);
+      const entry = withArrival(encodeEntry(item), item.stored.state.arrived);
       entries.push(entry);
       if ((chars += entry.length) >= maxChars) break;
     }

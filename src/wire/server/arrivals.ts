@@ -13,8 +13,8 @@ export async function withBelievedArrivals(caller: Caller, entries: Entry[]): Pr
 
 async function isBelieved({ request, view: { tenant } }: Caller): Promise<boolean> {
   if (request.signer === tenant.did) return true;
-  const ids = await tenant.see((facts) => request.grantIds.flatMap((id) => liveWrite(facts.record(id)) ?? []));
-  return (await tenant.rows.held(ids)).some(
+  const ids = await tenant.read((facts) => request.grantIds.flatMap((id) => liveWrite(facts.record(id)) ?? []));
+  return (await tenant.rows.messages(ids)).some(
     (grant) =>
       grant?.bytes && grant.terms?.grantee === request.signer && delegatedEndpointIn(grant.bytes) !== undefined,
   );

@@ -22,7 +22,7 @@ export function guardGrants(
   const { clock } = services;
 
   const nextExpiryMs = (nowMs: number): Promise<number> =>
-    tenant.see((facts) => {
+    tenant.read((facts) => {
       const view = ViewAt.current(facts, timestampOf(nowMs));
       const grants = [request.authorGrant, ...request.grantIds.map((id) => view.grant(id).terms)];
       const ends = grants.flatMap((grant) => (grant ? Math.floor(millisOf(grant.dateExpires)) + 1 : []));

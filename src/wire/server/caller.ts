@@ -38,7 +38,7 @@ export async function identify(tenant: Tenant, visitor: Visitor, method: string,
 
 export async function accessOf(tenant: Tenant, request: Request, scope: SyncScope): Promise<Access> {
   if (request.author === tenant.did) return EVERYTHING;
-  const decided = await tenant.see((facts) => {
+  const decided = await tenant.read((facts) => {
     const now = timestampOf(tenant.services.clock.now());
     const view = ViewAt.current(facts, [now, request.descriptor.messageTimestamp].sort()[1] ?? now);
     return checkMessagesAccess(request, scope.protocol, view) ?? granted(request, scope, view);

@@ -5,7 +5,7 @@ import type { JsonObject } from '../../base/json.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
 import { rootOf } from '../../replica/digests/digests.js';
-import type { Held } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table } from '../../replica/storage/layout.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Caller, requireRead } from './caller.js';
@@ -79,15 +79,15 @@ export async function fetch(caller: Caller, params: JsonObject): Promise<string>
   requireRead(caller);
   const { view } = caller;
   const cids = parseCids(params.cids, MAX_BATCH_ENTRIES);
-  const found: Held[] = [];
+  const found: StoredMessage[] = [];
   for (let at = 0, chars = 0; at < cids.length && chars < REPLY_CHARS; at += FETCH_PAGE_MESSAGES) {
     const page = cids.slice(at, at + FETCH_PAGE_MESSAGES);
     const covered = new Map(
-      (await view.covered(await view.tenant.rows.heldByCid(page))).map((held) => [held.cid, held]),
+      (await view.covered(await view.tenant.rows.messagesByCid(page))).map((stored) => [stored.cid, stored]),
     );
-    for (const held of page.flatMap((cid) => covered.get(cid) ?? [])) {
-      found.push(held);
-      chars += held.text.length + (held.encodedData?.length ?? 0);
+    for (const stored of page.flatMap((cid) => covered.get(cid) ?? [])) {
+      found.push(stored);
+      chars += stored.text.length + (stored.encodedData?.length ?? 0);
     }
   }
   const { json, last, isCut } = firstBatch(found);
@@ -99,36 +99,40 @@ export async function fetch(caller: Caller, params: JsonObject): Promise<string>
 export async function closure(caller: Caller, params: JsonObject): Promise<string> {
   requireRead(caller);
   const { view } = caller;
-  const helds = await view.tenant.rows.heldByCid(parseCids(params.cids, MAX_CLOSURE_ROOTS));
-  const { messages, failures } = await view.explainAll(await view.covered(helds));
+  const storedMessages = await view.tenant.rows.messagesByCid(parseCids(params.cids, MAX_CLOSURE_ROOTS));
+  const { messages, failures } = await view.explainAll(await view.covered(storedMessages));
   const { json, isCut } = firstBatch(messages.slice(countIn(params.skip, 'skip')));
   return withRaw({ status: OK, more: isCut, failures }, 'entries', json);
 }
 
 export async function download(caller: Caller, params: JsonObject): Promise<ByteStream> {
   requireRead(caller);
-  const held = await heldIn(caller, params.messageCid);
-  const data = held.servesData ? caller.view.tenant.dataOf(held, countIn(params.offset, 'offset')) : undefined;
-  if (!data) throw new ReplicaError('DataMissing', `The data of ${held.cid} is not served here.`, { status: 404 });
+  const stored = await heldIn(caller, params.messageCid);
+  const data = stored.servesData ? caller.view.tenant.dataOf(stored, countIn(params.offset, 'offset')) : undefined;
+  if (!data) throw new ReplicaError('DataMissing', `The data of ${stored.cid} is not served here.`, { status: 404 });
   return data;
 }
 
 /** Not only in the scope: a message that came as a dependency may have left the closure before its data has followed. */
-export async function heldIn({ view }: Caller, cid: unknown): Promise<Held> {
-  const [held] = await view.readableAmong(await view.tenant.rows.heldByCid(parseCids([cid], 1)));
-  if (!held?.served) throw new ReplicaError('MessageNotFound', 'No such message is served to you.', { status: 404 });
-  return held;
+export async function heldIn({ view }: Caller, cid: unknown): Promise<StoredMessage> {
+  const [stored] = await view.readableAmong(await view.tenant.rows.messagesByCid(parseCids([cid], 1)));
+  if (!stored?.served) throw new ReplicaError('MessageNotFound', 'No such message is served to you.', { status: 404 });
+  return stored;
 }
 
-export function firstBatch(helds: readonly Held[]): { json: string; last: Held | undefined; isCut: boolean } {
+export function firstBatch(storedMessages: readonly StoredMessage[]): {
+  json: string;
+  last: StoredMessage | undefined;
+  isCut: boolean;
+} {
   const [batch] = batchesOf(
-    helds.map((held) => ({ held })),
+    storedMessages.map((stored) => ({ stored })),
     REPLY_CHARS,
   );
   return {
     json: batch?.json ?? '[]',
-    last: batch?.items.at(-1)?.held,
-    isCut: (batch?.items.length ?? 0) < helds.length,
+    last: batch?.items.at(-1)?.stored,
+    isCut: (batch?.items.length ?? 0) < storedMessages.length,
   };
 }
 

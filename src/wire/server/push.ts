@@ -78,12 +78,12 @@ async function disputed({ view }: Caller, pushed: readonly Pushed[], explainsKno
   const doubtful = pushed.filter(({ receipt: { outcome, displaced, refusal } }) =>
     view.isGlobal ? displaced || (outcome === 'void' && !refusal?.missing) : outcome !== 'refused',
   );
-  const helds = await view.tenant.rows.heldByCid(doubtful.map(({ entry }) => entry.cid));
+  const storedMessages = await view.tenant.rows.messagesByCid(doubtful.map(({ entry }) => entry.cid));
   const seenOtherwise = doubtful.flatMap(({ entry, receipt }, at) => {
-    const held = helds[at];
-    if (!held?.inFold) return [];
-    const isGoneHere = (entry.data !== undefined || entry.large) && !held.servesData && !receipt.wantsData;
-    return !held.served || isGoneHere || (explainsKnown && receipt.outcome === 'known') ? held : [];
+    const stored = storedMessages[at];
+    if (!stored?.inFold) return [];
+    const isGoneHere = (entry.data !== undefined || entry.large) && !stored.servesData && !receipt.wantsData;
+    return !stored.served || isGoneHere || (explainsKnown && receipt.outcome === 'known') ? stored : [];
   });
   return [
     ...seenOtherwise,
@@ -100,7 +100,7 @@ async function describe({ view, mayRead }: Caller, receipts: readonly Receipt[])
     refusals[at] = await pushRefusal(view, undefined, conflict('MessageDisplaced', cause, { decidedBy }));
   }
   const named = mayRead ? refusals.flatMap((refusal) => refusal?.decidedBy ?? []) : [];
-  const shown = new Set((await view.readableAmong(await view.tenant.rows.heldByCid(named))).map(({ cid }) => cid));
+  const shown = new Set((await view.readableAmong(await view.tenant.rows.messagesByCid(named))).map(({ cid }) => cid));
 
   return receipts.map(({ cid, outcome, isNew, displaced, wantsData }, at) => {
     const refusal = refusals[at];
@@ -155,7 +155,7 @@ async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise
     const subject = subjects[at];
     if (subject && isTrusted(caller, subject)) trusted.push(entry);
     else if (subject && isReadable(caller.readable, subject) && message.cid === entry.cid) {
-      pushed.push(await byDirectDoor(tenant, entry, message));
+      pushed.push(await bySubmitting(tenant, entry, message));
     } else pushed.push({ entry, receipt: { cid: entry.cid, outcome: 'refused', refusal: NOT_COVERED } });
   }
   return [...pushed, ...(await byFold(caller, trusted, turn))];
@@ -175,7 +175,7 @@ function subjectsOf(tenant: Tenant, messages: readonly Operation[]): Promise<(Op
   const initials = new Map(
     messages.flatMap((each) => (each.type === 'RecordsWrite' && each.initial ? [[each.recordId, each] as const] : [])),
   );
-  return tenant.see((facts) =>
+  return tenant.read((facts) =>
     messages.map((message) =>
       message.type === 'RecordsDelete'
         ? (initials.get(message.recordId) ?? new ViewAt(facts, END).ancestor(message.recordId))
@@ -184,9 +184,9 @@ function subjectsOf(tenant: Tenant, messages: readonly Operation[]): Promise<(Op
   );
 }
 
-async function byDirectDoor(tenant: Tenant, entry: Entry, message: Operation): Promise<Pushed> {
-  const [held] = await tenant.rows.heldByCid([entry.cid]);
-  const known = held?.inFold && receiptFor({ held, isNew: false, hasChanged: false });
+async function bySubmitting(tenant: Tenant, entry: Entry, message: Operation): Promise<Pushed> {
+  const [stored] = await tenant.rows.messagesByCid([entry.cid]);
+  const known = stored?.inFold && receiptFor({ stored, isNew: false, hasChanged: false });
   if (known && !(known.wantsData && entry.data !== undefined)) return { entry, receipt: known };
   const receipt = await tenant.submit(entry);
   return {

@@ -44,7 +44,7 @@ export async function pushRefusal(view: ScopeView, sent: unknown, given: Refusal
   const isHidden =
     decidedBy === undefined
       ? missing?.kind === 'role' && !readable.includes((JSON.parse(missing.id) as [string])[0])
-      : (await view.readableAmong(await tenant.rows.heldByCid([decidedBy]))).length === 0;
+      : (await view.readableAmong(await tenant.rows.messagesByCid([decidedBy]))).length === 0;
   return isHidden ? { status, code, cause: "What decides this lies outside the link's grants." } : refusal;
 }
 
@@ -52,7 +52,7 @@ export async function pushRefusal(view: ScopeView, sent: unknown, given: Refusal
 async function asIfAbsent(tenant: Tenant, message: Operation, refusal: Refusal, mayRead: MayRead): Promise<Refusal> {
   if (message.type === 'ProtocolsConfigure') return refusal;
   const named = recordNamedBy(message, refusal);
-  const told = await tenant.see((facts) => {
+  const told = await tenant.read((facts) => {
     const now = timestampOf(tenant.services.clock.now());
     const record = named === undefined ? NO_RECORD : facts.record(named);
     const id = liveWrite(record) ?? birthOf(record)?.id;

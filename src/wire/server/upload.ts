@@ -11,11 +11,11 @@ import { parseCids } from '../protocol/protocol.js';
 /** A part of the large data of a write that is served here, or that the direct door has parked until its data comes. */
 export async function upload(caller: Caller, params: JsonObject, part: ByteStream | undefined): Promise<string> {
   const { tenant } = caller.view;
-  const [found] = await tenant.rows.heldByCid(parseCids([params.messageCid], 1));
+  const [found] = await tenant.rows.messagesByCid(parseCids([params.messageCid], 1));
   const parked = found?.state.status === 'parked' && isReadable(caller.readable, found.message) ? found : undefined;
-  const held = parked ?? (await heldIn(caller, params.messageCid));
-  const { message } = held;
-  if (message.type !== 'RecordsWrite' || held.hasData) {
+  const stored = parked ?? (await heldIn(caller, params.messageCid));
+  const { message } = stored;
+  if (message.type !== 'RecordsWrite' || stored.hasData) {
     return JSON.stringify({ status: OK, received: message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0 });
   }
 
@@ -24,7 +24,7 @@ export async function upload(caller: Caller, params: JsonObject, part: ByteStrea
     return parked ? tenant.submit(item) : (await tenant.accept([item], { via: viaOf(caller) }))[0];
   };
   // Without a part this only asks. That also finishes data whose last part came just before a crash.
-  const offset = part ? countIn(params.offset, 'offset') : await tenant.partialData.received(held);
-  const received = await tenant.partialData.add(held, offset, part ?? streamOf(new Uint8Array()), door);
+  const offset = part ? countIn(params.offset, 'offset') : await tenant.partialData.received(stored);
+  const received = await tenant.partialData.add(stored, offset, part ?? streamOf(new Uint8Array()), door);
   return JSON.stringify({ status: OK, received });
 }
