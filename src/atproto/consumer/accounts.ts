@@ -1,11 +1,12 @@
 /** What is known of each account, and the queue of those that need repair, which follows from it. */
 import type { Clock, Random } from '../../base/clock.js';
+import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
 import { LISTED } from '../../store/port.js';
 import { KeyedQueues } from '../../base/queue.js';
+import { dueKey } from '../due-queue.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
-import { sortable } from '../store.js';
 import type { Journal } from './journal.js';
 import { ACCOUNTS, type State } from './state.js';
 
@@ -52,7 +53,7 @@ export function hearOf(account: Account, rev: string): void {
 }
 
 const jobKey = (did: string, { head, job }: Account): string | undefined =>
-  job && `${JOB_QUEUES[head ? 0 : 1]}${sortable(job.dueAt)}/${did}`;
+  job && dueKey(JOB_QUEUES[head ? 0 : 1], job.dueAt, did);
 
 export interface AccountsOptions {
   readonly journal: Journal;
@@ -63,13 +64,13 @@ export interface AccountsOptions {
   readonly list: Set<string> | undefined;
 }
 
-export class Accounts {
-  /** Rises whenever a job is added, moved or removed. */
-  jobChanges = 0;
+export class Accounts extends Emitter<{ due: number }> {
   readonly #queues = new KeyedQueues();
   readonly #cache = new Lru<string, string>(MAX_CACHED_ACCOUNTS);
 
-  constructor(private readonly options: AccountsOptions) {}
+  constructor(private readonly options: AccountsOptions) {
+    super();
+  }
 
   follows(did: string): boolean {
     return this.options.list?.has(did) ?? true;
@@ -105,7 +106,7 @@ export class Accounts {
       const needsJob = account.erasing || (account.doubts && this.follows(did)) || this.needsRepo(did, account);
       if (!needsJob || rest) account.job = undefined;
       else account.job ??= { dueAt: Math.round(clock.now() + random() * MAX_JITTER_MS), failures: 0 };
-      this.#moveJob(oldJob, jobKey(did, account));
+      this.#moveJob(oldJob, jobKey(did, account), account.job?.dueAt);
 
       const text = JSON.stringify(account);
       this.#cache.set(did, text);
@@ -122,12 +123,12 @@ export class Accounts {
     return this.#cache.get(did) ?? this.options.journal.get(ACCOUNTS + did);
   }
 
-  #moveJob(from: string | undefined, to: string | undefined): void {
+  #moveJob(from: string | undefined, to: string | undefined, dueMs?: number): void {
     if (from === to) return;
     const { journal, state } = this.options;
     if (from) journal.put(from, undefined);
     if (to) journal.put(to, LISTED);
     state.jobs += Number(to !== undefined) - Number(from !== undefined);
-    this.jobChanges++;
+    if (dueMs !== undefined) this.emit('due', dueMs);
   }
 }

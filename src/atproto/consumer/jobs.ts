@@ -2,7 +2,7 @@
 import { ReplicaError } from '../../base/error.js';
 import { backoffDelayMs } from '../../net/retry.js';
 import { type Rate, RateLimiter } from '../../net/rate-limit.js';
-import { under } from '../../store/port.js';
+import { DueQueue } from '../due-queue.js';
 import { type Account, JOB_QUEUES } from './accounts.js';
 import { check } from './check.js';
 import { type Context, report } from './context.js';
@@ -58,53 +58,18 @@ async function runJob(context: Context, did: string, budgets: RateLimiter): Prom
 }
 
 /** Ends when the consumer does, after its jobs. */
-export async function runJobs(
+export function runJobs(
   context: Context,
-  fail: (error: unknown) => void,
+  onError: (error: unknown) => void,
   concurrency = DEFAULT_CONCURRENCY,
-): Promise<void> {
-  const { accounts, journal, store, clock, changed, signal } = context;
+): Promise<never> {
+  const { accounts, journal, store, clock, signal } = context;
   const budgets = new RateLimiter(JOB_RATE);
-  const running = new Map<string, Promise<void>>();
-  let mustLook = true;
-  const lookAgain = (): void => {
-    mustLook = true;
-    changed.notify();
-  };
-
-  /** Starts what is due, and gives the time of the next that is not. */
-  async function startDue(): Promise<number> {
-    let nextAt = Infinity;
-    await journal.flush();
-    for (const queue of JOB_QUEUES) {
-      for (const [key] of await store.scan({ ...under(queue), limit: concurrency + 1 })) {
-        const [time, did = ''] = key.slice(queue.length).split('/');
-        if (running.has(did) || running.size >= concurrency) continue;
-        if (Number(time) > clock.now()) {
-          nextAt = Math.min(nextAt, Number(time));
-          break;
-        }
-        const job = runJob(context, did, budgets).catch(fail);
-        running.set(
-          did,
-          job.finally(() => running.delete(did) && lookAgain()),
-        );
-      }
-    }
-    return nextAt;
-  }
-
-  let cancelTimer = (): void => {};
-  try {
-    for (let seen = -1; ;) {
-      await changed.until(() => running.size < concurrency && (mustLook || seen !== accounts.jobChanges), signal);
-      [mustLook, seen] = [false, accounts.jobChanges];
-      cancelTimer();
-      const waitMs = Math.min((await startDue()) - clock.now(), RETRIES.maxMs);
-      cancelTimer = clock.after(Math.max(0, waitMs), lookAgain);
-    }
-  } finally {
-    cancelTimer();
-    await Promise.all(running.values());
-  }
+  const queue = new DueQueue({
+    ...{ store, clock, signal, concurrency, onError, prefixes: JOB_QUEUES, pageRows: concurrency + 1 },
+    flush: () => journal.flush(),
+    work: (did) => runJob(context, did, budgets),
+  });
+  accounts.on('due', (dueMs) => queue.scanBy(dueMs));
+  return queue.run();
 }

@@ -1,5 +1,6 @@
 /** All that a relay stores. Only the process that leads writes, but for orders; every process reads. */
 import type { Store } from '../../store/port.js';
+import { dueKey } from '../due-queue.js';
 import { sortable } from '../store.js';
 
 export const WINDOW = 'relay/window';
@@ -13,7 +14,7 @@ export const ENTRIES = 'relay/entry/';
 export const frameKey = (seq: number): string => `relay/frame/${sortable(seq)}`;
 export const entryKey = (seq: number): string => ENTRIES + sortable(seq);
 /** Its value is the time. */
-export const choreKey = (dueMs: number, did: string): string => `${CHORES}${sortable(Math.ceil(dueMs))}/${did}`;
+export const choreKey = (dueMs: number, did: string): string => dueKey(CHORES, dueMs, did);
 /** A DID follows, for each active account with a record in the collection. */
 export const collectionPrefix = (nsid: string): string => `relay/collection/${nsid}/`;
 

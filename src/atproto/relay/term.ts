@@ -32,7 +32,7 @@ export class Term {
     readonly context: Context,
     readonly journal: Journal,
     readonly hosts: Hosts,
-    private readonly ended: AbortController,
+    readonly ended: AbortController,
   ) {
     this.signal = ended.signal;
     this.accounts = new Accounts(context, journal, hosts);
