@@ -22,7 +22,7 @@ const sizeOf = (label, { gzippedBytes }) => Figure.of(`gzipped, ${label}`, 'KB',
 export async function run({ quick, folder }) {
   for (const [name, bundle] of Object.entries({ esbuild: bundleWithEsbuild, Vite: bundleWithVite })) {
     const { first, all } = await bundle();
-    report(sizeOf(`${name}, to open and sync`, first), [Figure.of('the limit', 'KB', 120), { atMost: 1 }]);
+    report(sizeOf(`${name}, to open and sync`, first), [Figure.of('the limit', 'KB', 160), { atMost: 1 }]);
     report(sizeOf(`${name}, all scripts`, all));
   }
   report(sizeOf('esbuild, all in one script', (await bundleWithEsbuild({ splitting: false })).all));

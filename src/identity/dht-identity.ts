@@ -1,5 +1,5 @@
 /** A did:dht of our own making: one Ed25519 key, and the endpoints of its DWN. */
-import { encode } from '@dnsquery/dns-packet';
+import { decode, encode } from '@dnsquery/dns-packet';
 import { base32z } from 'multiformats/bases/base32';
 import { concatBytes, toBase64Url, utf8 } from '../base/bytes.js';
 import { quote, ReplicaError } from '../base/error.js';
@@ -54,7 +54,7 @@ export function dhtIdentity(
   const publicKey = publicKeyOf(privateKey);
   const uri = `did:dht:${base32z.baseEncode(publicKey.bytes)}`;
   const packet = packetOf(publicKey.bytes, endpoints);
-  const document = documentOfPacket(uri, packet);
+  const document = documentOfPacket(uri, decode(packet));
   const jwk = document.verificationMethod?.[0]?.publicKeyJwk ?? jwkFromPublicKey(publicKey);
   return {
     identity: { uri, document, privateKeys: [{ ...jwk, d: toBase64Url(privateKey.bytes) }] },

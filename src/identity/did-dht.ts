@@ -1,12 +1,13 @@
-import { concatBytes, fromBase64Url, toBase64Url, utf8 } from '../base/bytes.js';
+import type { Packet } from '@dnsquery/dns-packet';
+import { base32z } from 'multiformats/bases/base32';
+import { concatBytes, fromBase64Url, fromUtf8, toBase64Url, utf8 } from '../base/bytes.js';
 import { quote } from '../base/error.js';
+import { OnDemand } from '../base/on-demand.js';
 import { decompressPublicKey } from '../crypto/keys.js';
 import type { Curve } from '../crypto/types.js';
 import { verifier } from '../crypto/verifier.js';
 import type { Network } from '../net/port.js';
 import { failure, identifierOf, invalidDid, type Resolution } from './did.js';
-import { keyFromZBase32 } from './digits.js';
-import { textAnswersOf } from './dns-text.js';
 import { fetchBytes } from './fetch.js';
 import { JOSE_ALGORITHMS, jwkFromPublicKey, thumbprintOf } from './jwk.js';
 import type { DidDocument, Jwk, VerificationMethod } from './types.js';
@@ -15,6 +16,10 @@ import type { DidDocument, Jwk, VerificationMethod } from './types.js';
 const SEQUENCE_AT = 64;
 const PACKET_AT = 72;
 export const MAX_PACKET_BYTES = 1000;
+/** 52 digits of z-base-32, which hold 256 bits and four zeros. */
+const IDENTITY_KEY = /^[13-9a-km-uw-z]{51}[yo]$/;
+
+export const dnsPacket = new OnDemand(() => import('@dnsquery/dns-packet'));
 
 const CURVES_BY_TYPE = new Map<string | undefined, Curve>([
   ['0', 'Ed25519'],
@@ -43,8 +48,10 @@ function fieldsOf(text: string): Fields {
 }
 
 /** Each TXT record's text, by the first label of its name without the underscore. */
-function textRecords(packet: Uint8Array): Map<string, string> {
-  return new Map(textAnswersOf(packet).map(([label, text]) => [label.slice(1), text]));
+function textRecords({ answers = [] }: Packet): Map<string, string> {
+  const texts = answers.filter((answer) => answer.type === 'TXT');
+  const textOf = (parts: unknown): string => fromUtf8(concatBytes(...(parts as Uint8Array[])));
+  return new Map(texts.map(({ name, data }) => [name.slice(1).replace(/\..*/s, ''), textOf(data)]));
 }
 
 function jwkOf(fields: Fields): Jwk | undefined {
@@ -77,7 +84,7 @@ function serviceOfRecord(did: string, fields: Fields): NonNullable<DidDocument['
   return [{ ...extras, id: `${did}#${id}`, type, serviceEndpoint: endpoints.split(',') }];
 }
 
-export function documentOfPacket(did: string, packet: Uint8Array): DidDocument {
+export function documentOfPacket(did: string, packet: Packet): DidDocument {
   const records = textRecords(packet);
   const methods = new Map<string, VerificationMethod>();
   const service = [];
@@ -121,15 +128,16 @@ async function isSignedBy(bytes: Uint8Array, reply: Uint8Array): Promise<boolean
 export const recordUrl = (gateway: string, did: string): string => `${gateway.replace(/\/$/, '')}/${identifierOf(did)}`;
 
 export async function resolveDidDht(did: string, network: Network, gateway: string): Promise<Resolution> {
-  const identityKey = keyFromZBase32(identifierOf(did));
+  const identityKey = IDENTITY_KEY.test(identifierOf(did)) && base32z.baseDecode(identifierOf(did));
   if (!identityKey) return invalidDid(did, 'does not hold an Ed25519 key in z-base-32');
   const url = recordUrl(gateway, did);
   const reply = await fetchBytes(network, url, PACKET_AT + MAX_PACKET_BYTES);
   if (!(await isSignedBy(identityKey, reply))) {
     return failure('invalidSignature', `The record at ${quote(url)} is not signed by the DID's key.`);
   }
+  const { decode } = await dnsPacket.load('resolve a did:dht');
   try {
-    const didDocument = documentOfPacket(did, reply.subarray(PACKET_AT));
+    const didDocument = documentOfPacket(did, decode(reply.subarray(PACKET_AT)));
     return { didDocument, didDocumentMetadata: { versionId: String(sequenceOf(reply)) } };
   } catch {
     return failure('invalidDidDocument', `The record at ${quote(url)} is not a DNS packet.`);

@@ -1,7 +1,7 @@
+import { base58btc } from 'multiformats/bases/base58';
 import { concatBytes, equalBytes } from '../base/bytes.js';
 import { compressPublicKey, CURVES, decompressPublicKey } from '../crypto/keys.js';
 import type { Curve, PublicKey } from '../crypto/types.js';
-import { fromBase58, toBase58 } from './digits.js';
 
 /** The multicodec codes 0xed, 0xe7 and 0x1200, as varints. */
 const PREFIXES: Readonly<Record<Curve, Uint8Array>> = {
@@ -10,16 +10,16 @@ const PREFIXES: Readonly<Record<Curve, Uint8Array>> = {
   'P-256': Uint8Array.of(0x80, 0x24),
 };
 
-/** An uncompressed point takes 93. */
-const MAX_MULTIKEY_CHARS = 128;
+/** Base 58 costs the square of its length to read. An uncompressed point takes 93 characters. */
+const MULTIKEY = /^z[1-9A-HJ-NP-Za-km-z]{1,127}$/;
 
 export function encodeMultikey(key: PublicKey): string {
-  return `z${toBase58(concatBytes(PREFIXES[key.curve], compressPublicKey(key)))}`;
+  return base58btc.encode(concatBytes(PREFIXES[key.curve], compressPublicKey(key)));
 }
 
 /** Also takes the uncompressed points that some libraries write. */
 export function decodeMultikey(text: string): PublicKey | undefined {
-  const bytes = text.length <= MAX_MULTIKEY_CHARS && text.startsWith('z') && fromBase58(text.slice(1));
+  const bytes = MULTIKEY.test(text) && base58btc.decode(text);
   if (!bytes) return undefined;
   const curve = CURVES.find((candidate) => equalBytes(bytes.subarray(0, 2), PREFIXES[candidate]));
   return curve && decompressPublicKey(curve, bytes.subarray(2));

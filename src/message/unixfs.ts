@@ -1,56 +1,24 @@
 /**
  * The root of a UnixFS file: a balanced tree of DAG-PB nodes over raw blocks. No block is kept. `ipfs-unixfs-importer`
- * is too large for the browser bundle, so a test holds this to it.
+ * would build the tree too, but it hashes with WebCrypto, which a page on plain HTTP lacks. A test holds this to it.
  */
 import type { ByteStream } from '../base/bytes.js';
-import { sha256 } from '../crypto/hash.js';
+import { OnDemand } from '../base/on-demand.js';
 import { cidOfBlock, DAG_PB, RAW } from './cid.js';
+import type { Link } from './unixfs-node.js';
 
-interface Link {
-  readonly cid: Uint8Array;
-  /** Of the data below it. */
-  readonly dataSize: number;
-  /** Of all blocks below it, with its own. */
-  readonly treeSize: number;
-}
+export const unixFs = new OnDemand(() => import('./unixfs-node.js'));
 
-const FILE_TYPE = 2;
+const leafOf = (block: Uint8Array): Link => ({
+  cid: cidOfBlock(RAW, block),
+  dataSize: block.length,
+  treeSize: block.length,
+});
 
-function varint(value: number): number[] {
-  return value < 128 ? [value] : [128 + (value % 128), ...varint(Math.floor(value / 128))];
-}
-
-// The two kinds of Protocol Buffers field that are needed.
-const numberField = (field: number, value: number): number[] => [field << 3, ...varint(value)];
-const bytesField = (field: number, bytes: ArrayLike<number> & Iterable<number>): number[] => [
-  (field << 3) | 2,
-  ...varint(bytes.length),
-  ...bytes,
-];
-
-const sumOf = (links: readonly Link[], size: 'dataSize' | 'treeSize'): number =>
-  links.reduce((sum, link) => sum + link[size], 0);
-
-function nodeOver(links: readonly Link[]): Uint8Array {
-  const file = [
-    ...numberField(1, FILE_TYPE),
-    ...numberField(3, sumOf(links, 'dataSize')),
-    ...links.flatMap(({ dataSize }) => numberField(4, dataSize)),
-  ];
-  const encoded = links.flatMap(({ cid, treeSize }) =>
-    bytesField(2, [...bytesField(1, cid), ...bytesField(2, []), ...numberField(3, treeSize)]),
-  );
-  return Uint8Array.from([...encoded, ...bytesField(1, file)]);
-}
-
-/** A block with no `children` is raw data. */
-function linkTo(block: Uint8Array, children: readonly Link[] = []): Link {
-  const isRaw = children.length === 0;
-  return {
-    cid: Uint8Array.of(1, isRaw ? RAW : DAG_PB, 0x12, 32, ...sha256(block)),
-    dataSize: isRaw ? block.length : sumOf(children, 'dataSize'),
-    treeSize: block.length + sumOf(children, 'treeSize'),
-  };
+async function parentOf(links: readonly Link[] = []): Promise<Link> {
+  const node = (await unixFs.load('hash data of over 256 KiB')).nodeOver(links);
+  const sumOf = (size: 'dataSize' | 'treeSize'): number => links.reduce((sum, link) => sum + link[size], 0);
+  return { cid: cidOfBlock(DAG_PB, node), dataSize: sumOf('dataSize'), treeSize: node.length + sumOf('treeSize') };
 }
 
 export async function unixFsRootOf(
@@ -59,14 +27,11 @@ export async function unixFsRootOf(
 ): Promise<{ dataCid: string; dataSize: number }> {
   /** The links that have no parent yet, from the blocks upwards. */
   const levels: Link[][] = [];
-  const add = (level: number, link: Link): void => {
-    if (levels[level]?.length === maxLinks) close(level);
+  const add = async (level: number, link: Link): Promise<void> => {
+    if (levels[level]?.length === maxLinks) await close(level);
     (levels[level] ??= []).push(link);
   };
-  const close = (level: number): void => {
-    const children = levels[level]?.splice(0) ?? [];
-    add(level + 1, linkTo(nodeOver(children), children));
-  };
+  const close = async (level: number): Promise<void> => add(level + 1, await parentOf(levels[level]?.splice(0)));
 
   // It grows to one block, since most data is much smaller.
   let [block, filled, dataSize] = [new Uint8Array(), 0, 0];
@@ -77,7 +42,7 @@ export async function unixFsRootOf(
       (block = new Uint8Array(Math.min(2 * dataSize, blockBytes))).set(earlier);
     }
     for (let at = 0; at < chunk.length;) {
-      if (filled === blockBytes) add(0, linkTo(block));
+      if (filled === blockBytes) await add(0, leafOf(block));
       filled %= blockBytes;
       const part = chunk.subarray(at, (at += blockBytes - filled));
       block.set(part, filled);
@@ -87,7 +52,7 @@ export async function unixFsRootOf(
 
   const last = block.subarray(0, filled);
   if (levels.length === 0) return { dataCid: cidOfBlock(RAW, last), dataSize };
-  add(0, linkTo(last));
-  for (let level = 0; level < levels.length - 1; level++) close(level);
-  return { dataCid: cidOfBlock(DAG_PB, nodeOver(levels.at(-1) ?? [])), dataSize };
+  await add(0, leafOf(last));
+  for (let level = 0; level < levels.length - 1; level++) await close(level);
+  return { dataCid: (await parentOf(levels.at(-1))).cid, dataSize };
 }

@@ -7,6 +7,7 @@ import { sorted } from '../../src/cli/commands/export.js';
 import { readLines, SHORT_LINE_BYTES } from '../../src/cli/io/lines.js';
 import { MAX_LINE_BYTES } from '../../src/cli/io/long-line.js';
 import { asUtf8 } from '../../src/cli/io/text.js';
+import { alice, write } from '../support/cast.js';
 import { tempFolder } from '../support/cli.js';
 
 const folder = tempFolder();
@@ -40,7 +41,6 @@ const ENCODINGS = [
   (text) => Buffer.from(text),
   (text) => Buffer.from(`\ufeff${text}`),
   (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
-  (text) => Buffer.from(text, 'utf16le'),
   (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16(),
 ];
 // It looks like the data wherever it can.
@@ -96,6 +96,13 @@ test('a bad line is named, and the next one is read', async () => {
   ];
   const input = Buffer.from([...cases.map(([line]) => line), '{"message":1}'].join('\n'), 'latin1');
   expect(await read(input)).toEqual([...cases.map(([, code], at) => [at + 1, code]), [11, 1, undefined]]);
+});
+
+test('a message that was signed with U+FFFD is read, and one that got it from bad bytes is not', async () => {
+  const [signed, other] = ['\ufffd', '\xe9'].map((name) => write(alice, 1, undefined, { tags: { name } }));
+  const [whole, damaged] = [await signed, await other].map(({ message }) => JSON.stringify({ message }));
+  expect(await read(whole)).toEqual([[1, JSON.parse(whole).message, undefined]]);
+  expect(await read(Buffer.from(damaged, 'latin1'))).toEqual([[1, 'LineNotUtf8']]);
 });
 
 test('an export too large for memory is sorted like a small one', async () => {

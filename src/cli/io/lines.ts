@@ -1,10 +1,11 @@
 /** JSON Lines of `{ message, data?, withheld? }`, read in bounded memory however long a line's data is. */
-import { isUtf8 } from 'node:buffer';
 import type { ByteStream } from '../../base/bytes.js';
 import { isObject } from '../../base/json.js';
+import { parseMessage } from '../../message/parse.js';
 import type { Incoming } from '../../replica/ingest/incoming.js';
 import type { Scratch } from './files.js';
 import { LongLine, MAX_LINE_BYTES, normalBase64 } from './long-line.js';
+import { REPLACEMENT_CHARACTER } from './text.js';
 
 export interface Flaw {
   readonly code: string;
@@ -73,11 +74,14 @@ function contentOf(line: Buffer, spooled?: ByteStream): Line['content'] | undefi
   // This also drops a carriage return, and the BOM of a file that was appended to another.
   const text = line.toString().trim();
   if (text === '') return undefined;
-  if (!isUtf8(line)) return flaw('LineNotUtf8', 'The line is not UTF-8 text.');
+  const isSuspect = text.includes(REPLACEMENT_CHARACTER);
   let value: unknown;
   try {
     value = JSON.parse(text);
+    // A message that was signed with this character is whole. One that got it from bad bytes is not.
+    if (isSuspect) parseMessage(isObject(value) && value.message);
   } catch {
+    if (isSuspect) return flaw('LineNotUtf8', 'The line is not UTF-8 text.');
     const why = text.includes('\r')
       ? 'lines must end in LF or CRLF, not CR'
       : 'it is damaged, or this is not JSON Lines';

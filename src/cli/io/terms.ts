@@ -1,10 +1,9 @@
-import { isUtf8 } from 'node:buffer';
 import { fromUtf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { readBody } from '../../net/http/body.js';
 import { MAX_TERMS_BYTES } from '../../provider/registration/settings.js';
 import { openInput } from './files.js';
-import { asUtf8 } from './text.js';
+import { asUtf8, REPLACEMENT_CHARACTER } from './text.js';
 
 /** People agree to these very characters, so an encoding that would have to be guessed is refused. */
 export async function readTerms(path: string): Promise<string> {
@@ -16,6 +15,7 @@ export async function readTerms(path: string): Promise<string> {
       throw invalid(`are over ${MAX_TERMS_BYTES} bytes`);
     throw error;
   });
-  if (!isUtf8(bytes)) throw invalid('are not text in UTF-8 or UTF-16: save the file as UTF-8');
-  return fromUtf8(bytes);
+  const terms = fromUtf8(bytes);
+  if (terms.includes(REPLACEMENT_CHARACTER)) throw invalid('are not text in UTF-8 or UTF-16: save the file as UTF-8');
+  return terms;
 }
