@@ -3,7 +3,6 @@ import { type ByteStream, toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import { withTimeout } from '../base/timeout.js';
-import { Lru } from '../base/lru.js';
 import { sha256 } from '../crypto/hash.js';
 import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';
@@ -11,17 +10,14 @@ import { checkShape, type Shape } from '../message/shapes/shape.js';
 import type { Network } from '../net/port.js';
 import type { Services } from '../replica/tenant.js';
 import { HttpChannel } from '../wire/client/http-channel.js';
-import { providerDidAt } from '../wire/client/introduce.js';
+import { infoAt } from '../wire/client/introduce.js';
+import { ProviderClient } from '../wire/client/provider-client.js';
 import { withRaw } from '../wire/protocol/json-rpc.js';
 import { errorIn, fromPeer } from '../wire/client/replies.js';
 import { signCall } from '../wire/client/sign-call.js';
 import type { Signed } from './protocol/protocol.js';
 
 const CALL_TIMEOUT_MS = 60_000;
-const INFO_TIMEOUT_MS = 10_000;
-const MAX_KNOWN_PROVIDERS = 10_000;
-const PROVIDER_KNOWN_MS = 10 * 60_000;
-const PROVIDER_UNKNOWN_MS = 5_000;
 
 export interface Answer {
   readonly reply: object;
@@ -31,6 +27,8 @@ export interface Answer {
 export interface PeersOptions {
   readonly services: Services;
   readonly network: Network;
+  /** A provider has one for all its parts. */
+  readonly client?: ProviderClient;
   readonly signer: Signer;
   readonly signal: AbortSignal;
   /** Where a DID is at home if its document names no provider, as that of a did:key cannot. */
@@ -47,9 +45,16 @@ export const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
 export class Peers {
-  readonly #providers = new Lru<string, { until: number; did: Promise<string | undefined> }>(MAX_KNOWN_PROVIDERS);
+  readonly #client: ProviderClient;
 
-  constructor(readonly options: PeersOptions) {}
+  constructor(private readonly options: PeersOptions) {
+    this.#client = options.client ?? new ProviderClient(options.network, options.services.clock);
+  }
+
+  /** Of this provider, if we are one. */
+  get ownEndpoint(): string | undefined {
+    return this.options.self?.endpoint;
+  }
 
   /** `undefined` while the DID cannot be resolved. */
   async endpointsOf(did: string, options?: { refresh?: boolean }): Promise<readonly string[] | undefined> {
@@ -66,18 +71,20 @@ export class Peers {
 
   /** The DID in its `/info`: '' if it has none, and `undefined` if it does not answer. */
   providerAt(endpoint: string): Promise<string | undefined> {
-    const { self, services, network, signal } = this.options;
+    const { self, signal } = this.options;
     if (endpoint === self?.endpoint) return Promise.resolve(self.did);
-    const known = this.#providers.get(endpoint);
-    if (known && known.until > services.clock.now()) return known.did;
-    const read = async (limited: AbortSignal): Promise<string> =>
-      (await providerDidAt(network, endpoint, limited)) ?? '';
-    const did = withTimeout(services.clock, INFO_TIMEOUT_MS, signal, read).catch(
-      () => void (entry.until = services.clock.now() + PROVIDER_UNKNOWN_MS),
+    return this.#client.didAt(endpoint, signal).then(
+      (did = '') => did,
+      () => undefined,
     );
-    const entry = { until: services.clock.now() + PROVIDER_KNOWN_MS, did };
-    this.#providers.set(endpoint, entry);
-    return did;
+  }
+
+  /** Whether its `/info` lists the method. It asks each time. */
+  async hasMethod(endpoint: string, method: string, timeoutMs: number): Promise<boolean> {
+    const { services, network, signal } = this.options;
+    const info = await withTimeout(services.clock, timeoutMs, signal, (limited) => infoAt(network, endpoint, limited));
+    const { methods } = (info?.replica ?? {}) as { methods?: unknown };
+    return Array.isArray(methods) && methods.includes(method);
   }
 
   /** The call works only at `endpoint`, whoever takes it there. */
@@ -111,12 +118,16 @@ export class Peers {
     return reply as Reply;
   }
 
+  httpTo(endpoint: string): HttpChannel {
+    return new HttpChannel(this.options.network, endpoint, AbortSignal.any([this.options.signal]));
+  }
+
   async download(endpoint: string, method: string, fields: object): Promise<ByteStream> {
-    const { self, network, signal } = this.options;
+    const { self } = this.options;
     const signed = await this.sign(endpoint, method, fields);
     const { reply, data } = await (endpoint === self?.endpoint
       ? self.answer(method, { ...signed })
-      : new HttpChannel(network, endpoint, AbortSignal.any([signal])).transfer(method, JSON.stringify(signed)));
+      : this.httpTo(endpoint).transfer(method, JSON.stringify(signed)));
     if (data) return data;
     throw errorIn(reply as JsonObject) ?? new ReplicaError('DataMissing', 'The remote sent no data.');
   }

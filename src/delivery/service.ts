@@ -7,6 +7,7 @@ import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
 import { shardOf, TENANT_SHARDS } from '../replica/storage/layout.js';
+import { ProviderClient } from '../wire/client/provider-client.js';
 import { visitorAt } from '../wire/server/visitor.js';
 import { answersOf, type DeliveryAnswer } from './inbox/methods.js';
 import { Coordinator } from './inbox/coordinator.js';
@@ -39,6 +40,7 @@ export interface DeliveryOptions
   extends DeliverySettings, Pick<Tenants, 'withRoom'>, Pick<ShardParts, 'gaveUp' | 'onError'> {
   readonly host: Host;
   readonly network: Network;
+  readonly client?: ProviderClient;
   readonly identity: { readonly did: string; readonly signer: Signer };
   /** This provider, as DID documents name it. */
   readonly endpoint: string;
@@ -55,31 +57,21 @@ export class Delivery {
   readonly #undo: (() => unknown)[];
 
   constructor(private readonly options: DeliveryOptions) {
+    const { host, network, identity, endpoint, registry, withRoom } = options;
+    const { services } = host;
     const {
-      host,
-      network,
-      identity,
-      endpoint,
-      registry,
-      withRoom,
       fastPaths = true,
       backstopMs = BACKSTOP_MS,
+      client = new ProviderClient(network, services.clock),
     } = options;
-    const { services } = host;
+    const [{ signer }, { signal }] = [identity, this.#stopped];
     const visitor = visitorAt(endpoint);
     const answer = (method: string, params: JsonObject): Promise<Answer> =>
       required(this.methods[method], method)(params, { visitor });
     const self = { did: identity.did, endpoint, answer };
     const homesOf = async (did: string): Promise<string[]> =>
       (await registry.hosts(did)) && (await host.tenant(did)).header.served > 0 ? [endpoint] : [];
-    const peers = new Peers({
-      services,
-      network,
-      homesOf,
-      signer: identity.signer,
-      signal: this.#stopped.signal,
-      self,
-    });
+    const peers = new Peers({ services, network, client, homesOf, signer, signal, self });
     const tenants: Tenants = {
       open: async (did) => ((await registry.hosts(did)) ? host.tenant(did) : undefined),
       withRoom,
@@ -88,15 +80,15 @@ export class Delivery {
     const digests = new ViewDigests();
     const memberships = new Memberships(services);
     this.#parts = {
-      ...{ peers, tenants, memberships, fastPaths, gaveUp: options.gaveUp, onError: options.onError },
+      ...{ services, signer, peers, tenants, memberships, fastPaths, gaveUp: options.gaveUp, onError: options.onError },
       puller: new Puller(peers, intake, digests),
-      lines: new FeedLines(peers, tenants),
+      lines: new FeedLines(client, tenants, endpoint, signal),
       watch: new Watch(services, memberships, identity.did),
       backstopDelayMs: () => backstopMs * (1 + services.random()),
     };
-    this.#downloads = new Downloads(this.#parts);
-    const coordinator = new Coordinator(peers);
-    this.methods = answersOf({ peers, tenants, intake, digests, memberships, coordinator, downloads: this.#downloads });
+    this.#downloads = new Downloads({ ...this.#parts, signal });
+    const coordinator = new Coordinator(peers, services.clock);
+    this.methods = answersOf({ ...this.#parts, intake, digests, coordinator, downloads: this.#downloads });
 
     this.#undo = [
       host.onGrown((did) => (did === undefined ? this.#survey() : this.wake(did))),

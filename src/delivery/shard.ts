@@ -15,7 +15,7 @@ const RESUME_GAP_MS = 200;
 
 export interface ShardParts extends KeeperParts {
   readonly watch: Watch;
-  readonly gaveUp: (owner: string, creditor: string, cause: string) => void;
+  readonly gaveUp: (owner: string, destination: string, cause: string) => void;
 }
 
 export class Shard {
@@ -35,7 +35,7 @@ export class Shard {
       if (!tenant || !(await parts.watch.look(tenant))) return;
       this.#run(`outbox ${did}`, async () => {
         const owner = await parts.tenants.open(did);
-        const gaveUp = (creditor: string, cause: string): void => parts.gaveUp(did, creditor, cause);
+        const gaveUp = (destination: string, cause: string): void => parts.gaveUp(did, destination, cause);
         if (owner) await new Outbox(owner, { ...parts, ...lease, gaveUp }).run();
       });
     });
@@ -60,7 +60,7 @@ export class Shard {
     this.#run('resume', async () => {
       for await (const tag of this.parts.memberships.contexts(shard)) {
         this.prompt({ shard, tag });
-        await sleep(this.parts.peers.options.services.clock, RESUME_GAP_MS, signal);
+        await sleep(this.parts.services.clock, RESUME_GAP_MS, signal);
       }
     });
   }
@@ -70,9 +70,7 @@ export class Shard {
   }
 
   #run(name: string, job: () => Promise<void>): void {
-    const { peers, onError } = this.parts;
-    this.#jobs.wake(name, () =>
-      retryUntilDone(peers.options.services, this.lease.signal, job, { ...AFTER_FAILURE, onError }),
-    );
+    const { services, onError } = this.parts;
+    this.#jobs.wake(name, () => retryUntilDone(services, this.lease.signal, job, { ...AFTER_FAILURE, onError }));
   }
 }

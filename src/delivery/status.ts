@@ -24,7 +24,7 @@ export interface DeliveryStatus {
 export async function deliveryStatusOf(tenant: Tenant): Promise<DeliveryStatus> {
   const { debts } = await readOutbox(tenant.rows);
   const outbox = debts
-    .filter(([to]) => to !== NOTICES)
+    .filter(([to]) => to !== NOTICES.name)
     .map(([to, { from, since, attempts, code, cause }]) => ({
       to,
       since: timestampOf(since),

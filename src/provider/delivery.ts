@@ -4,10 +4,10 @@ import type { Part, PartContext } from './part.js';
 
 /** Delivers the tenants' records to other tenants, and takes in what is delivered to them. */
 export function startDelivery(context: PartContext): Part {
-  const { host, identity, network, tenants, quotas, log, options, onError } = context;
+  const { host, identity, network, client, tenants, quotas, log, options, onError } = context;
   const delivery = new Delivery({
     ...options.delivery,
-    ...{ host, identity, network, onError, endpoint: context.publicUrl, registry: tenants },
+    ...{ host, identity, network, client, onError, endpoint: context.publicUrl, registry: tenants },
     gaveUp: (tenantDid, to, cause) => log.warn({ tenantDid, to, cause }, 'delivery given up'),
     async withRoom(tenant, messages, store) {
       const room = await quotas.reserve(tenant, { isGuest: true });

@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { Link } from '../link/interface.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
+import type { ProviderClient } from '../wire/client/provider-client.js';
 import type { OtherMethod } from '../wire/server/server.js';
 import type { ProviderIdentity } from './identity.js';
 import type { Metrics } from './metrics.js';
@@ -18,6 +19,8 @@ export interface PartContext {
   readonly publicUrl: string;
   /** For addresses that others chose: it reaches only public ones, unless the operator allows private ones. */
   readonly network: Network;
+  /** For other providers, on that network. */
+  readonly client: ProviderClient;
   readonly tenants: TenantRegistry;
   readonly quotas: Quotas;
   readonly turns: Turns;

@@ -5,6 +5,7 @@ import { ReplicaError } from '../base/error.js';
 import { coverageOf } from '../link/ledger.js';
 import { createNetwork } from '../net/network.js';
 import type { Host } from '../replica/host.js';
+import { ProviderClient } from '../wire/client/provider-client.js';
 import { Server } from '../wire/server/server.js';
 import { startDelivery } from './delivery.js';
 import { Edge } from './http/edge.js';
@@ -114,11 +115,13 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
   const log = openLog(options);
   const metrics = new Metrics(options.maxLinkSeries);
   const onError = errorReporter(log, metrics, options);
+  const network = createNetwork({ guarded: !options.allowPrivate });
   const tenants = new TenantRegistry(host, options, onError);
   return {
     ...{ host, identity, tenants, log, metrics, options, onError },
     publicUrl: publicUrlsOf(options)[0] ?? publicUrlOf(url),
-    network: createNetwork({ guarded: !options.allowPrivate }),
+    network,
+    client: new ProviderClient(network, host.services.clock),
     quotas: new Quotas(tenants),
     turns: new Turns(),
     observe(link) {

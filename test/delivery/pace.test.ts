@@ -21,7 +21,7 @@ beforeEach(() => {
 function shardWith(tags) {
   const [rounds, stop] = [[], new AbortController()];
   const memberships = { contexts: () => tags, of: ({ tag }) => (rounds.push(tag), []) };
-  const parts = { peers: { options: { services } }, memberships, backstopDelayMs: () => 60_000 };
+  const parts = { services, memberships, backstopDelayMs: () => 60_000 };
   onTestFinished(() => stop.abort());
   return { rounds, shard: new Shard(parts, { part: 0, signal: stop.signal }) };
 }
@@ -61,14 +61,14 @@ test('a DID that is slow to resolve holds up the others for two seconds, and is 
   const endpointsOf = (did) => (did === 'slow' ? new Promise(() => {}) : Promise.resolve(['there']));
   const [unresolved, done] = [vi.fn(), vi.fn()];
   const how = { isMember: () => true, isWanted: () => true, unresolved };
-  void address({ options: { services }, endpointsOf }, [{ tenants: ['slow', 'quick'] }], how).then(done);
+  void address({ endpointsOf }, services.clock, [{ tenants: ['slow', 'quick'] }], how).then(done);
   await vi.advanceTimersByTimeAsync(2_000);
   expect(done.mock.calls).toMatchObject([[[{ tenants: new Map([['there', ['quick']]]) }]]]);
   expect(unresolved.mock.calls).toEqual([['slow']]);
 });
 
 test('a coordinator forwards only so much for one origin, and for all together', async () => {
-  const coordinator = new Coordinator({ options: { services }, send: async () => ({ statuses: [] }) });
+  const coordinator = new Coordinator({ send: async () => ({ statuses: [] }) }, services.clock);
   const body = JSON.stringify({ owner: bob.did });
   const forward = Array.from({ length: 50 }, (_, at) => ({ endpoint: `https://${at}.example`, body }));
   // Each of the fifty requests counts as a hundred.
@@ -83,9 +83,10 @@ test('a coordinator forwards only so much for one origin, and for all together',
 });
 
 test('a download that finds no room is left to a comparison', async () => {
-  const peers = { options: { signal: new AbortController().signal }, endpointsOf: async () => ['there'] };
+  const peers = { endpointsOf: async () => ['there'] };
+  const { signal } = new AbortController();
   const [fetchData, join] = [vi.fn(() => new Promise(() => {})), vi.fn()];
-  const downloads = new Downloads({ peers, puller: { fetchData }, memberships: { join } });
+  const downloads = new Downloads({ peers, signal, puller: { fetchData }, memberships: { join } });
   for (let at = 0; at <= 1_000; at++) downloads.add({ context, members: [at] });
   await vi.advanceTimersByTimeAsync(0);
   expect(fetchData).toHaveBeenCalledTimes(2);

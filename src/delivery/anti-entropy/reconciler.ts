@@ -2,6 +2,7 @@
 import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
+import { backOff } from '../../net/retry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { birthOf, type Facts } from '../../rules/fold/facts.js';
 import type { FeedParts } from '../subscriptions/feed.js';
@@ -50,7 +51,7 @@ export class Keeper {
 
   /** Resolves once the context has no member left. Rejects when the signal aborts. */
   async run(): Promise<void> {
-    const { clock } = this.parts.peers.options.services;
+    const { clock } = this.parts.services;
     this.#schedule();
     try {
       for (;;) {
@@ -72,10 +73,10 @@ export class Keeper {
   }
 
   #schedule(): void {
-    const { peers, backstopDelayMs } = this.parts;
+    const { services, backstopDelayMs } = this.parts;
     this.#cancelTimer?.();
     const delayMs = backstopDelayMs() * this.#backoff;
-    this.#cancelTimer = peers.options.services.clock.after(delayMs, () => this.prompt(), { background: true });
+    this.#cancelTimer = services.clock.after(delayMs, () => this.prompt(), { background: true });
   }
 
   async #round(members: string[] | undefined): Promise<{ count: number; isQuiet: boolean }> {
@@ -124,6 +125,7 @@ export class Keeper {
       this.signal.throwIfAborted();
       if (!(error instanceof ReplicaError)) throw error;
       for (const tenant of tenants) await noteTrouble(tenant, context, error);
+      if (error.retryAfterMs !== undefined) await backOff(parts.services, 1, this.signal, error);
       return !error.transient;
     }
   }
@@ -132,7 +134,7 @@ export class Keeper {
   async #stillMembers(context: SharedContext, page: readonly Membership[]): Promise<Tenant[]> {
     const tenants: Tenant[] = [];
     const gone: Membership[] = [];
-    const now = this.parts.peers.options.services.clock.now();
+    const now = this.parts.services.clock.now();
     for (const membership of page) {
       const tenant = await this.parts.tenants.open(membership.did);
       if (!tenant) continue;

@@ -6,7 +6,6 @@ import { linkRecordsOf } from '../../link/ledger.js';
 import type { Network } from '../../net/port.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { HttpChannel } from '../../wire/client/http-channel.js';
 import { handOver } from '../../wire/client/introduce.js';
 import { Intake } from '../inbox/receiver.js';
 import type { Invitation } from '../inbox/invitations.js';
@@ -42,7 +41,7 @@ export class Participant {
       did === tenant.did ? [...new Set((await linkRecordsOf(tenant)).map((link) => link.remoteEndpoint))] : [];
     const peers = new Peers({ ...calling, network: guardedNetwork, services, homesOf });
     // Such a DID names no provider, so all of its links go to URLs that the app has given.
-    this.#peers = isFixedDid(tenant.did) ? new Peers({ ...peers.options, network }) : peers;
+    this.#peers = isFixedDid(tenant.did) ? new Peers({ ...calling, network, services, homesOf }) : peers;
     const intake = new Intake(services, { open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined) });
     this.#owners = { peers, puller: new Puller(peers, intake, new ViewDigests()) };
   }
@@ -75,9 +74,8 @@ export class Participant {
 
   /** Fails only if no provider takes them. The others get them by sync. */
   async handOver(records: readonly StoredMessage[]): Promise<void> {
-    const { network, signal } = this.#peers.options;
     await withEachProvider(this.#peers, this.tenant.did, (endpoint) =>
-      handOver(new HttpChannel(network, endpoint, signal), this.tenant.did, records),
+      handOver(this.#peers.httpTo(endpoint), this.tenant.did, records),
     );
   }
 

@@ -3,6 +3,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
 import { checkShape, type Shape } from '../../message/shapes/shape.js';
+import type { Services } from '../../replica/tenant.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { malformedCall } from '../../wire/protocol/protocol.js';
 import { openCall, type OpenedCall } from '../../wire/server/open-call.js';
@@ -21,12 +22,12 @@ export type Opened<Body> = OpenedCall & { readonly body: Body };
 
 /** Throws the refusal, unless the call is signed, fresh, meant for this endpoint and method, and has this shape. */
 export async function openBody<Body>(
-  peers: Peers,
+  services: Services,
   method: string,
   shape: Shape,
   { params: { message, body }, visitor }: Received,
 ): Promise<Opened<Body>> {
-  const opened = await openCall(peers.options.services, visitor, method, message);
+  const opened = await openCall(services, visitor, method, message);
   if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
     throw malformedCall('The body is not the one that the call was signed for.');
   }

@@ -1,4 +1,5 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
+import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { usableEndpoints } from '../../identity/endpoints.js';
 import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
@@ -19,7 +20,10 @@ export class Coordinator {
   readonly #byOrigin = new RateLimiter(FORWARD_RATE);
   readonly #total = new TokenBucket(TOTAL_FORWARD_RATE);
 
-  constructor(private readonly peers: Peers) {}
+  constructor(
+    private readonly peers: Peers,
+    private readonly clock: Clock,
+  ) {}
 
   /** For each target its statuses, or `null` if it did not answer. With `undefined` the origin shares them out anew. */
   async forward(
@@ -66,7 +70,7 @@ export class Coordinator {
 
   #afford(origin: string, cost: number): boolean {
     const allowance = this.#byOrigin.bucket(origin);
-    const now = this.peers.options.services.clock.now();
+    const now = this.clock.now();
     for (let unit = 0; unit < cost; unit++) if (allowance.take(now) > 0 || this.#total.take(now) > 0) return false;
     return true;
   }

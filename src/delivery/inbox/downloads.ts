@@ -15,15 +15,17 @@ export class Downloads {
   readonly #byOwner = new KeyedQueues(DOWNLOADS_AT_ONCE_PER_OWNER);
   readonly #unfinished = new Tasks((error) => this.parts.onError(error));
 
-  constructor(private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'>) {}
+  constructor(
+    private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'> & { signal: AbortSignal },
+  ) {}
 
   /** What fails here, or finds no room, is left to a comparison. */
   add(taken: Taken): void {
-    const { peers, memberships } = this.parts;
+    const { signal, memberships } = this.parts;
     const hasRoom = this.#unfinished.size < MAX_QUEUED_DOWNLOADS;
     this.#unfinished.add(
       (hasRoom ? this.#download(taken) : Promise.resolve(false)).then((isDone) => {
-        if (!isDone && !peers.options.signal.aborted) return memberships.join(taken.context, taken.members, true);
+        if (!isDone && !signal.aborted) return memberships.join(taken.context, taken.members, true);
       }),
     );
   }
@@ -33,10 +35,10 @@ export class Downloads {
   }
 
   async #download(taken: Taken): Promise<boolean> {
-    const { peers, puller } = this.parts;
+    const { peers, puller, signal } = this.parts;
     const { owner } = taken.context;
     const download = (): Promise<unknown> => {
-      peers.options.signal.throwIfAborted();
+      signal.throwIfAborted();
       return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
     };
     try {

@@ -2,7 +2,7 @@
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import type { Shape } from '../../message/shapes/shape.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Services, Tenant } from '../../replica/tenant.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { parseEntries } from '../../wire/protocol/protocol.js';
 import { notHosted } from '../../wire/server/server.js';
@@ -21,6 +21,7 @@ import * as source from '../anti-entropy/source.js';
 import type { ViewDigests } from '../anti-entropy/view-digest.js';
 
 export interface AnswerParts {
+  readonly services: Services;
   readonly peers: Peers;
   readonly tenants: Tenants;
   readonly intake: Intake;
@@ -43,7 +44,7 @@ export function answersOf(parts: AnswerParts): Record<string, DeliveryAnswer> {
       answer: (owner: Tenant, body: Body) => Promise<Answer>,
     ): DeliveryAnswer =>
     async (params, { visitor }) => {
-      const { caller, body, isFirst } = await openBody<Body>(parts.peers, method, shape, { params, visitor });
+      const { caller, body, isFirst } = await openBody<Body>(parts.services, method, shape, { params, visitor });
       await refuseReplay({ isFirst });
       const owner = await hosted(parts, body.owner);
       return answer(owner, { ...body, members: await spokenFor(parts.peers, caller, body.members) });
@@ -72,7 +73,7 @@ async function hosted({ tenants }: AnswerParts, did: string): Promise<Tenant> {
 /** A manifest may come twice, by two coordinators, so only its forwarding is done once. */
 async function takeDelivery(parts: AnswerParts, received: Received): Promise<Answer> {
   const { peers, intake, memberships } = parts;
-  const opened = await openBody<Manifest>(peers, DeliveryMethod.deliver, Bodies.deliver, received);
+  const opened = await openBody<Manifest>(parts.services, DeliveryMethod.deliver, Bodies.deliver, received);
   const { owner, parcels, forward } = opened.body;
   await spokenFor(peers, opened.caller, [owner]);
   const named = new Set(parcels.flatMap(({ cids }) => cids));
@@ -96,7 +97,7 @@ async function takeDelivery(parts: AnswerParts, received: Received): Promise<Ans
 async function listInvitations(parts: AnswerParts, received: Received): Promise<Answer> {
   type Body = { tenant: string; decline?: SharedContext };
   const { caller, body, isFirst } = await openBody<Body>(
-    parts.peers,
+    parts.services,
     DeliveryMethod.invitations,
     Bodies.invitations,
     received,

@@ -1,4 +1,5 @@
 /** Groups a shipment's tenants by the providers that their DID documents name. */
+import type { Clock } from '../../base/clock.js';
 import { addTo, slices } from '../../base/lists.js';
 import type { Addressed } from './delivery-client.js';
 import type { Peers } from '../peers.js';
@@ -15,13 +16,18 @@ export interface Addressing {
   readonly unresolved: (did: string) => void;
 }
 
-export async function address(peers: Peers, shipments: readonly Shipment[], how: Addressing): Promise<Addressed[]> {
+export async function address(
+  peers: Peers,
+  clock: Clock,
+  shipments: readonly Shipment[],
+  how: Addressing,
+): Promise<Addressed[]> {
   const dids = [...new Set(shipments.flatMap(({ tenants }) => tenants))].filter(how.isMember);
   const endpointsOf = new Map<string, readonly string[] | undefined>();
   for (const slice of slices(dids, LOOKUPS_AT_ONCE)) {
     const lookUps = slice.map(async (did) => endpointsOf.set(did, await peers.endpointsOf(did)));
     await new Promise((done, fail) => {
-      const cancel = peers.options.services.clock.after(PATIENCE_MS, () => done(undefined));
+      const cancel = clock.after(PATIENCE_MS, () => done(undefined));
       void Promise.all(lookUps).then(done, fail).then(cancel);
     });
   }

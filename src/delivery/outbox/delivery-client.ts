@@ -66,7 +66,7 @@ export class Courier {
 
   /** Whatever no coordinator confirms is shared out again among the rest, and at last sent directly. */
   async #relay({ shipment, tenants }: Addressed, bundle: Bundle): Promise<void> {
-    const origin = this.peers.options.self?.endpoint ?? '';
+    const origin = this.peers.ownEndpoint ?? '';
     const entries = entriesJson(bundle.messages);
     const manifestFor = (endpoint: string): Manifest => ({
       owner: this.owner,

@@ -1,28 +1,38 @@
 /**
- * Delivers an owner's log. A message is marked in the batch that stores it, so the log is the queue. Whoever cannot
- * take their part is owed the log from that position on, which costs one row however long they are away.
+ * Delivers an owner's log. A message is marked in the batch that stores it, so the log is the queue. A destination
+ * that cannot take its part gets a backlog: its position in the log, which costs one row however long it is away.
  */
 import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { Tasks } from '../../base/tasks.js';
-import { backoffDelayMs } from '../../net/retry.js';
+import { backOff } from '../../net/retry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Expected } from '../../store/port.js';
 import { address } from './address.js';
 import { type Addressed, Courier } from './delivery-client.js';
 import { type Page, pageAfter } from './pages.js';
-import { type Debt, NOTICES, OUTBOX_KEY, type OutboxState, readOutbox } from './state.js';
+import {
+  type Backlog,
+  NOTICES,
+  OUTBOX_KEY,
+  type OutboxState,
+  readOutbox,
+  type Destination,
+  member,
+  provider,
+  storedDestination,
+} from './state.js';
 import type { Peers } from '../peers.js';
 import { shipmentsOf } from './targets.js';
 
-const MAX_DEBTS = 2_000;
+const MAX_BACKLOGS = 2_000;
 const GIVE_UP_AFTER_MS = 7 * 24 * 3_600_000;
 const MAX_PAGES_IN_FLIGHT = 64;
 /** A provider with this many pages unanswered falls behind, and so holds up no other. */
 const MAX_PAGES_PER_PROVIDER = 16;
 /** More of its tenants than this who cannot take a request are the provider's trouble, and not their own. */
-const MAX_TENANTS_OWED_APART = 10;
+const MAX_MEMBER_BACKLOGS = 10;
 const SAVE_AFTER_MS = 1_000;
 const IDLE_AFTER_MS = 30_000;
 const IDLE = Symbol('idle');
@@ -36,12 +46,14 @@ export interface OutboxOptions {
   readonly backstopDelayMs: () => number;
   readonly fence: Expected;
   readonly signal: AbortSignal;
-  /** For a debt that has been dropped. The backstop still runs. */
-  readonly gaveUp: (creditor: string, cause: string) => void;
+  /** For a backlog that has been dropped. The backstop still runs. */
+  readonly gaveUp: (destination: string, cause: string) => void;
 }
 
 export class Outbox {
-  readonly #debts = new Map<string, Debt>();
+  readonly #backlogs = new Map<string, Backlog>();
+  /** For each backlog, the time before which its destination has asked not to be tried. */
+  readonly #notBefore = new WeakMap<Backlog, number>();
   readonly #inFlight = new Set<{ from: number }>();
   readonly #busy = new Map<string, number>();
   readonly #tasks = new Tasks((error) => this.#ended.abort(error));
@@ -58,11 +70,11 @@ export class Outbox {
     this.#signal = AbortSignal.any([options.signal, this.#ended.signal]);
   }
 
-  /** Resolves once nothing is owed and the log has been quiet for a while, or the signal aborts. */
+  /** Resolves once there is no backlog and the log has been quiet for a while, or the signal aborts. */
   async run(): Promise<void> {
     const state = await readOutbox(this.tenant.rows);
     [this.#planned, this.#saved] = [state.sent, JSON.stringify(state)];
-    for (const [creditor, debt] of state.debts) this.#open(creditor, debt);
+    for (const [name, backlog] of state.debts) this.#open(storedDestination(name), backlog);
     this.#tasks.add(this.#follow());
     this.#tasks.add(this.#keepSaving());
     await this.#tasks.idle();
@@ -72,7 +84,7 @@ export class Outbox {
   }
 
   get #isIdle(): boolean {
-    return this.#planned === this.tenant.log.position && this.#inFlight.size + this.#debts.size === 0;
+    return this.#planned === this.tenant.log.position && this.#inFlight.size + this.#backlogs.size === 0;
   }
 
   async #follow(): Promise<never> {
@@ -84,7 +96,7 @@ export class Outbox {
       const flight = { from };
       this.#inFlight.add(flight);
       this.#planned = to;
-      if (hasOthers) this.#owe(NOTICES, from);
+      if (hasOthers) this.#addToBacklog(NOTICES, from);
       const addressed = await this.#address(fresh, from);
       this.#tasks.add(
         this.#send(addressed, from, 'any').then(() => {
@@ -97,22 +109,23 @@ export class Outbox {
     }
   }
 
-  /** Otherwise the page becomes part of its debt. */
-  #isReady(creditor: string, from: number): boolean {
-    const isBehind = this.#debts.has(creditor) || (this.#busy.get(creditor) ?? 0) >= MAX_PAGES_PER_PROVIDER;
-    if (isBehind) this.#owe(creditor, from);
+  /** Returns whether this destination can take the page now. If not, adds the page to its backlog. */
+  #isReady(destination: Destination, from: number): boolean {
+    const isBehind =
+      this.#backlogs.has(destination.name) || (this.#busy.get(destination.name) ?? 0) >= MAX_PAGES_PER_PROVIDER;
+    if (isBehind) this.#addToBacklog(destination, from);
     return !isBehind;
   }
 
-  /** For one creditor, or for all who are not behind. */
-  async #address(named: Page['fresh'], from: number, creditor?: string): Promise<Addressed[]> {
+  /** For one provider or member, or else for all who are not behind. */
+  async #address(named: Page['fresh'], from: number, only?: Destination): Promise<Addressed[]> {
     if (named.length === 0) return [];
-    const [member, endpoint] = creditor?.startsWith('did:') ? [creditor, undefined] : [undefined, creditor];
-    const isReady = (each: string): boolean => this.#isReady(each, from);
-    return address(this.options.peers, await shipmentsOf(this.tenant, named), {
-      isMember: member === undefined ? isReady : (did) => did === member,
-      isWanted: endpoint === undefined ? isReady : (each) => each === endpoint,
-      unresolved: (did) => this.#owe(did, from, UNRESOLVED),
+    const takes = (each: Destination): boolean =>
+      each.kind === only?.kind ? each.name === only.name : this.#isReady(each, from);
+    return address(this.options.peers, this.tenant.services.clock, await shipmentsOf(this.tenant, named), {
+      isMember: (did) => takes(member(did)),
+      isWanted: (endpoint) => takes(provider(endpoint)),
+      unresolved: (did) => this.#addToBacklog(member(did), from, UNRESOLVED),
     });
   }
 
@@ -133,12 +146,13 @@ export class Outbox {
         heardOf(endpoint);
         // The tenant may have moved. Its next message then goes to its new provider, which fetches what it lacks.
         for (const did of unhosted) peers.refresh(did);
-        for (const each of later.length > MAX_TENANTS_OWED_APART ? [endpoint] : later) this.#owe(each, from, NOT_YET);
+        const behind = later.length > MAX_MEMBER_BACKLOGS ? [provider(endpoint)] : later.map(member);
+        for (const each of behind) this.#addToBacklog(each, from, NOT_YET);
       },
       failed: (endpoint, error) => {
         heardOf(endpoint);
         // Members whose provider has no delivery pull with their own agents.
-        if (error.code !== 'RemoteUnsupported') this.#owe(endpoint, from, error);
+        if (error.code !== 'RemoteUnsupported') this.#addToBacklog(provider(endpoint), from, error);
       },
     });
     const sendTo = async (endpoint: string): Promise<void> => {
@@ -155,49 +169,65 @@ export class Outbox {
     else this.#busy.delete(endpoint);
   }
 
-  #owe(creditor: string, from: number, error?: ReplicaError): void {
+  #addToBacklog(destination: Destination, from: number, error?: ReplicaError): void {
     if (this.#signal.aborted) return;
-    const debt = this.#debts.get(creditor) ?? { from, since: this.tenant.services.clock.now(), attempts: 0 };
-    debt.from = Math.min(debt.from, from);
-    if (error) Object.assign(debt, { attempts: debt.attempts + 1, code: error.code, cause: error.message });
-    if (this.#debts.has(creditor)) return;
-    if (this.#debts.size < MAX_DEBTS || creditor === NOTICES) this.#open(creditor, debt);
-    else this.options.gaveUp(creditor, `Over the limit of ${MAX_DEBTS} providers and DIDs that are behind.`);
+    const nowMs = this.tenant.services.clock.now();
+    const backlog = this.#backlogs.get(destination.name) ?? { from, since: nowMs, attempts: 0 };
+    backlog.from = Math.min(backlog.from, from);
+    if (error) Object.assign(backlog, { attempts: backlog.attempts + 1, code: error.code, cause: error.message });
+    if (error?.retryAfterMs)
+      this.#notBefore.set(backlog, Math.max(this.#notBefore.get(backlog) ?? 0, nowMs + error.retryAfterMs));
+    if (this.#backlogs.has(destination.name)) return;
+    if (this.#backlogs.size < MAX_BACKLOGS || destination === NOTICES) this.#open(destination, backlog);
+    else this.options.gaveUp(destination.name, `Over the limit of ${MAX_BACKLOGS} providers and DIDs that are behind.`);
   }
 
-  #open(creditor: string, debt: Debt): void {
-    this.#debts.set(creditor, debt);
-    this.#tasks.add(this.#repay(creditor, debt));
+  #open(destination: Destination, backlog: Backlog): void {
+    this.#backlogs.set(destination.name, backlog);
+    this.#tasks.add(this.#drainBacklog(destination, backlog));
   }
 
-  async #repay(creditor: string, debt: Debt): Promise<void> {
-    const { clock, random } = this.tenant.services;
-    if (creditor === NOTICES) await sleep(clock, this.options.backstopDelayMs(), this.#signal);
+  async #drainBacklog(destination: Destination, backlog: Backlog): Promise<void> {
+    const { clock } = this.tenant.services;
+    if (destination === NOTICES) await sleep(clock, this.options.backstopDelayMs(), this.#signal);
     do {
-      if (debt.attempts > 0) await sleep(clock, backoffDelayMs(debt.attempts, random()), this.#signal);
-      const { from, attempts } = debt;
-      const to = await this.#replay(creditor, from);
+      if (backlog.attempts > 0) await this.#backOff(backlog);
+      const { from, attempts } = backlog;
+      const to = await this.#replay(destination, from);
       this.#signal.throwIfAborted();
-      if (debt.attempts === attempts && debt.from === from) {
-        Object.assign(debt, { from: to, progressed: clock.now(), attempts: 0, code: undefined, cause: undefined });
-      } else if (debt.attempts > 0 && clock.now() - (debt.progressed ?? debt.since) > GIVE_UP_AFTER_MS) {
-        this.options.gaveUp(creditor, debt.cause ?? '');
+      if (backlog.attempts === attempts && backlog.from === from) {
+        Object.assign(backlog, { from: to, progressed: clock.now(), attempts: 0, code: undefined, cause: undefined });
+      } else if (backlog.attempts > 0 && clock.now() - (backlog.progressed ?? backlog.since) > GIVE_UP_AFTER_MS) {
+        this.options.gaveUp(destination.name, backlog.cause ?? '');
         break;
       }
-    } while (debt.from < this.#planned);
-    this.#debts.delete(creditor);
+    } while (backlog.from < this.#planned);
+    this.#backlogs.delete(destination.name);
   }
 
-  /** Sends the creditor its part of one page, and returns where that ends. A failure is added to its debt. */
-  async #replay(creditor: string, from: number): Promise<number> {
-    if (creditor.startsWith('did:') && !(await this.options.peers.endpointsOf(creditor))) {
-      this.#owe(creditor, from, UNRESOLVED);
+  /** A request that was still under way may ask for a longer wait meanwhile. */
+  async #backOff(backlog: Backlog): Promise<void> {
+    const { services } = this.tenant;
+    let notBefore: number | undefined;
+    do {
+      notBefore = this.#notBefore.get(backlog);
+      await backOff(services, backlog.attempts, this.#signal, {
+        retryAfterMs: (notBefore ?? 0) - services.clock.now(),
+      });
+    } while (this.#notBefore.get(backlog) !== notBefore);
+    this.#notBefore.delete(backlog);
+  }
+
+  /** Sends the destination its part of one page, and returns where that ends. A failure is added to its backlog. */
+  async #replay(destination: Destination, from: number): Promise<number> {
+    if (destination.kind === 'member' && !(await this.options.peers.endpointsOf(destination.name))) {
+      this.#addToBacklog(destination, from, UNRESOLVED);
       return from;
     }
     const { to, fresh, others } = await pageAfter(this.tenant, from, this.options.fastPaths);
-    const only = creditor === NOTICES ? undefined : creditor;
-    if (only !== undefined) await this.#send(await this.#address(fresh, from, only), from, 'direct');
-    for await (const named of others()) await this.#send(await this.#address(named, from, only), from, 'notices');
+    if (destination !== NOTICES) await this.#send(await this.#address(fresh, from, destination), from, 'direct');
+    for await (const named of others())
+      await this.#send(await this.#address(named, from, destination), from, 'notices');
     return to;
   }
 
@@ -213,7 +243,7 @@ export class Outbox {
   /** Returns whether there was anything new to save. */
   async #save(): Promise<boolean> {
     const sent = Math.min(this.#planned, ...Array.from(this.#inFlight, ({ from }) => from));
-    const row = JSON.stringify({ sent, debts: [...this.#debts] } satisfies OutboxState);
+    const row = JSON.stringify({ sent, debts: [...this.#backlogs] } satisfies OutboxState);
     if (row === this.#saved) return false;
     await this.tenant.commit([], { rows: [[OUTBOX_KEY, row]], fence: this.options.fence });
     this.#saved = row;

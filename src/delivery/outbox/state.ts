@@ -4,11 +4,24 @@ import type { Rows } from '../../replica/storage/rows.js';
 
 export const OUTBOX_KEY = 'delivery/outbox';
 
-/** The creditor that stands for everyone who is owed a notice. Others are endpoints, or DIDs that did not resolve. */
-export const NOTICES = 'notices';
+/** Whom an outbox keeps a backlog for. */
+export type Destination =
+  | { readonly kind: 'provider'; readonly name: string }
+  /** One whose DID does not resolve, or whose provider cannot take their part yet. */
+  | { readonly kind: 'member'; readonly name: string }
+  /** Everyone who is to be told of changes that were not pushed. */
+  | { readonly kind: 'notices'; readonly name: 'notices' };
 
-export interface Debt {
-  /** The creditor has had all up to this position. */
+export const NOTICES: Destination = { kind: 'notices', name: 'notices' };
+export const provider = (endpoint: string): Destination => ({ kind: 'provider', name: endpoint });
+export const member = (did: string): Destination => ({ kind: 'member', name: did });
+
+/** Only the name is stored. No endpoint is a DID, and neither is `notices`. */
+export const storedDestination = (name: string): Destination =>
+  name === NOTICES.name ? NOTICES : (name.startsWith('did:') ? member : provider)(name);
+
+export interface Backlog {
+  /** The destination has had all up to this position. */
   from: number;
   readonly since: number;
   /** When it last took a page, if it has. */
@@ -19,9 +32,9 @@ export interface Debt {
 }
 
 export interface OutboxState {
-  /** Everyone without a debt has had all up to here. */
+  /** Everyone without a backlog has had all up to here. */
   readonly sent: number;
-  readonly debts: readonly (readonly [creditor: string, debt: Debt])[];
+  readonly debts: readonly (readonly [name: string, backlog: Backlog])[];
 }
 
 export async function readOutbox(rows: Rows): Promise<OutboxState> {

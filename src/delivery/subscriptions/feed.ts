@@ -3,6 +3,7 @@ import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
+import type { Signer } from '../../identity/types.js';
 import { buildRequest } from '../../message/build.js';
 import { cidOf } from '../../message/cid.js';
 import type { EncodedWriteJson, ProgressToken } from '../../message/json.js';
@@ -11,6 +12,7 @@ import { parseToken } from '../../message/token.js';
 import { backOff } from '../../net/retry.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import { visibleWrite } from '../../replica/query/lookup.js';
+import type { Services } from '../../replica/tenant.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import { fromPeer } from '../../wire/client/replies.js';
 import type { FeedLines } from './sockets.js';
@@ -33,6 +35,8 @@ const MAX_QUEUED_FRAMES = 10_000;
 const FAILURES_BEFORE_TOLD = 2;
 
 export interface FeedParts {
+  readonly services: Services;
+  readonly signer: Signer;
   readonly peers: Peers;
   readonly puller: Puller;
   readonly lines: FeedLines;
@@ -71,7 +75,7 @@ export class Feed {
 
   /** Resolves once it has no follower left. */
   async run(signal: AbortSignal): Promise<void> {
-    const { services } = this.parts.peers.options;
+    const { services } = this.parts;
     for (let [first] = this.followers; first; [first] = this.followers) {
       const [did, grantId] = first;
       try {
@@ -99,7 +103,7 @@ export class Feed {
   /** Resolves once that grant is no longer to be used. */
   async #listen(did: string, grantId: string, signal: AbortSignal): Promise<void> {
     const { peers, lines } = this.parts;
-    const { store } = peers.options.services;
+    const { store } = this.parts.services;
     const endpoints = await providersOf(peers, this.context.owner, this.#failures > 0);
     const endpoint = endpoints[this.#failures % endpoints.length] ?? '';
     const key = CURSORS + contextTag(this.context) + tagOf(`${endpoint} ${audienceKey(this.audience)}`);
@@ -159,7 +163,7 @@ export class Feed {
 
   async #request(endpoint: string, did: string, grantId: string, cursor: ProgressToken | undefined): Promise<object> {
     const { audience, context, parts } = this;
-    const { signer, services } = parts.peers.options;
+    const { signer, services } = parts;
     const tenant = await parts.tenants.open(did);
     const grant = tenant && (await visibleWrite(tenant.rows, grantId));
     if (!grant)

@@ -2,14 +2,13 @@
  * Takes questions about grants to other providers. Strangers choose the grants and the endpoints, so each endpoint gets
  * one call at a time, with all that waits for it, and one that is not known to be ours gets only a rationed `/info`.
  */
+import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { Lru } from '../../base/lru.js';
-import { withTimeout } from '../../base/timeout.js';
 import type { Peers } from '../../delivery/peers.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
 import { peerBroke } from '../../wire/client/channel.js';
-import { infoAt } from '../../wire/client/introduce.js';
 import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
 
 /** `unasked` says that our own limits held the question back. */
@@ -53,6 +52,7 @@ export class Lines {
 
   constructor(
     private readonly peers: Peers,
+    private readonly clock: Clock,
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -89,35 +89,30 @@ export class Lines {
   async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | GrantAnswer[]> {
     // An endpoint that had another kind of server is not taken for ours just because it is down.
     const silence = (): Heard => (line.kind?.isOurs === false ? 'elsewhere' : 'unknown');
-    if (isWithin(line.failedAtMs, REST_MS, this.#nowMs())) return silence();
+    if (isWithin(line.failedAtMs, REST_MS, this.clock.now())) return silence();
     try {
-      if (!isWithin(line.kind?.atMs, KIND_KNOWN_MS, this.#nowMs())) {
-        if (this.#mayProbe(endpoint)) line.kind = { isOurs: await this.#hasMethod(endpoint), atMs: this.#nowMs() };
+      if (!isWithin(line.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
+        if (this.#mayProbe(endpoint))
+          line.kind = {
+            isOurs: await this.peers.hasMethod(endpoint, GRANTS_METHOD, ASK_TIMEOUT_MS),
+            atMs: this.clock.now(),
+          };
         else if (!line.kind) return 'unasked';
       }
       const heard = line.kind?.isOurs ? await this.#call(endpoint, questions) : 'elsewhere';
-      if (line.kind?.isOurs) line.kind = { isOurs: true, atMs: this.#nowMs() };
+      if (line.kind?.isOurs) line.kind = { isOurs: true, atMs: this.clock.now() };
       line.failedAtMs = undefined;
       return heard;
     } catch (error) {
       if (!(error instanceof ReplicaError)) this.onError(error);
-      line.failedAtMs = this.#nowMs();
+      line.failedAtMs = this.clock.now();
       return silence();
     }
   }
 
   #mayProbe(endpoint: string): boolean {
     const { hostname } = new URL(endpoint);
-    return this.#probesByHost.take(hostname, this.#nowMs()) === 0 && this.#probes.take(this.#nowMs()) === 0;
-  }
-
-  async #hasMethod(endpoint: string): Promise<boolean> {
-    const { services, network, signal } = this.peers.options;
-    const info = await withTimeout(services.clock, ASK_TIMEOUT_MS, signal, (limited) =>
-      infoAt(network, endpoint, limited),
-    );
-    const { methods } = (info?.replica ?? {}) as { methods?: unknown };
-    return Array.isArray(methods) && methods.includes(GRANTS_METHOD);
+    return this.#probesByHost.take(hostname, this.clock.now()) === 0 && this.#probes.take(this.clock.now()) === 0;
   }
 
   async #call(endpoint: string, questions: readonly Question[]): Promise<GrantAnswer[]> {
@@ -131,10 +126,6 @@ export class Lines {
     );
     if (answers.length !== questions.length) throw peerBroke('it did not answer for each grant.');
     return answers;
-  }
-
-  #nowMs(): number {
-    return this.peers.options.services.clock.now();
   }
 }
 

@@ -23,7 +23,7 @@ export function startGrantChecks(parts: Parts): Part {
   const homesOf = async (did: string): Promise<string[]> =>
     (await isHosted(parts, did)) ? [...new Set([own, ...((await providersOf(await host.tenant(did))) ?? [])])] : [];
   const peers = new Peers({ services, network, homesOf, signer: identity.signer, signal: stopped.signal });
-  const lines = new Lines(peers, onError);
+  const lines = new Lines(peers, services.clock, onError);
   const inquiries = new Inquiries(services.clock, {
     endpointsOf: (grantor) => peers.endpointsOf(grantor),
     ask: (endpoint, grant, carried) => (endpoint === own ? answerHere(parts, grant) : lines.ask(endpoint, carried)),
@@ -35,7 +35,7 @@ export function startGrantChecks(parts: Parts): Part {
   return {
     methods: {
       async [GRANTS_METHOD](params, { visitor }) {
-        const opened = await openBody<{ grants: unknown[] }>(peers, GRANTS_METHOD, GRANTS_BODY, { params, visitor });
+        const opened = await openBody<{ grants: unknown[] }>(services, GRANTS_METHOD, GRANTS_BODY, { params, visitor });
         await refuseReplay(opened);
         return { status: OK, answers: await answerAbout(parts, opened.body.grants) };
       },

@@ -1,8 +1,8 @@
 import { MAX_MESSAGE_BYTES } from '../../message/cbor.js';
 import { MAX_FRAME_BYTES, MAX_HEADER_BYTES } from '../../net/limits.js';
 import { MAX_DATA_BYTES } from '../../replica/ingest/incoming.js';
-import { MAX_OPEN_REQUESTS, MAX_SUBSCRIPTIONS } from '../../wire/server/connection.js';
-import { MAX_BATCH_ENTRIES, Method } from '../../wire/protocol/protocol.js';
+import { MAX_OPEN_REQUESTS } from '../../wire/server/connection.js';
+import { MAX_BATCH_ENTRIES, Method, MAX_SUBSCRIPTIONS } from '../../wire/protocol/protocol.js';
 import { MAX_IN_FLIGHT_EVENTS } from '../../wire/dwn/subscribe.js';
 import { REQUEST_RATE } from '../../wire/server/server.js';
 import { RULES_VERSION } from '../../wire/protocol/version.js';

@@ -1,3 +1,4 @@
+import { onAbort, untilAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
@@ -5,16 +6,15 @@ import type { JsonObject } from '../../base/json.js';
 import { withTimeout } from '../../base/timeout.js';
 import { backoffDelayMs } from '../../net/retry.js';
 import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
-import { type Line, peerBroke, unlimitedSizes } from '../../wire/client/channel.js';
+import { type Line, peerBroke, type SizeLimits } from '../../wire/client/channel.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
-import { providerDidAt } from '../../wire/client/introduce.js';
 import { errorIn } from '../../wire/client/replies.js';
 import { signCall } from '../../wire/client/sign-call.js';
-import { SocketChannel } from '../../wire/client/socket-channel.js';
 import { SocketShare } from '../../wire/client/socket-share.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, PeerMethod } from './calls.js';
 import { MAX_WAKES } from './journal.js';
+import { syncSettingsOf } from './settings.js';
 
 export interface PeerListener {
   /** The peer says that these tenants have news. */
@@ -32,17 +32,16 @@ const RECHECK_MS = 5 * 60_000;
 const OURSELVES = new ReplicaError('PeerIsSelf', 'The endpoint is this provider.');
 const STOPPED = new ReplicaError('Disconnected', 'The provider no longer syncs with this peer.', { transient: true });
 
-/** Another provider, and the one socket that all tenants share to it. It stays connected until it is closed. */
+/** Another provider that tenants sync with. It stays connected until it is closed. */
 export class Peer {
   /** What its `/info` says. Nothing proves it, so it only ever narrows what is sent there. */
   did: string | undefined;
   /** When a tenant last named it. */
   neededAtMs = 0;
-  readonly sizes = unlimitedSizes();
   readonly #stop = new AbortController();
   readonly #changed = new Condition();
   readonly #running: Promise<void>;
-  #socket: SocketChannel | undefined;
+  #socket: SocketShare | undefined;
   /** Why there is no socket. */
   #failure: ReplicaError | undefined;
   #failures = 0;
@@ -56,6 +55,10 @@ export class Peer {
     private readonly listener: PeerListener,
   ) {
     this.#running = this.#run();
+  }
+
+  get sizes(): SizeLimits {
+    return this.context.client.sizesAt(this.endpoint);
   }
 
   get isConnected(): boolean {
@@ -74,7 +77,7 @@ export class Peer {
 
   share(onClose: (error: ReplicaError) => void): Line {
     if (!this.#socket) throw this.#failure ?? STOPPED;
-    return new SocketShare(this.#socket, onClose);
+    return new SocketShare(this.#socket.socket, onClose);
   }
 
   /** The tenant is looked at again when the peer is back. */
@@ -101,7 +104,6 @@ export class Peer {
 
   close(): Promise<void> {
     this.#stop.abort(STOPPED);
-    this.#socket?.close(STOPPED);
     return this.#running;
   }
 
@@ -130,24 +132,25 @@ export class Peer {
 
   /** Resolves to what has ended the connection. */
   async #stayConnected(): Promise<ReplicaError> {
-    const { network, identity, host } = this.context;
+    const { client, identity, host, options } = this.context;
     const { clock } = host.services;
-    this.did = await this.#withTimeout((signal) => providerDidAt(network, this.endpoint, signal));
+    const { signal } = this.#stop;
+    this.did = await client.refreshDid(this.endpoint, signal);
     if (this.did === identity.did) return OURSELVES;
 
     const ended = new AbortController();
-    const connection = await this.#withTimeout((signal) => network.connect(this.endpoint, { signal }));
-    const socket = new SocketChannel(connection, clock, this.sizes, (error) => {
+    const subscriptions = syncSettingsOf(options.peerSync).maxLinks;
+    const socket = await client.connect(this.endpoint, { subscriptions, signal }, (error) => {
       this.#socket = undefined;
       this.#failure = error;
       ended.abort(error);
     });
-    const stop = (): void => socket.close(STOPPED);
-    this.#stop.signal.addEventListener('abort', stop);
+    const stopListening = onAbort(signal, () => socket.close(STOPPED));
     try {
-      this.#stop.signal.throwIfAborted();
       // The first cursor is taken before any link starts, so that no write falls between the two.
-      let pauseMs = this.#cursor === undefined ? await this.#withTimeout(this.#firstPoll(socket)) : 0;
+      let pauseMs = await withTimeout(clock, CONNECT_TIMEOUT_MS, signal, async (limited) =>
+        this.#cursor === undefined ? untilAborted(this.#poll(socket), limited) : 0,
+      );
       ended.signal.throwIfAborted();
       this.#socket = socket;
       this.#changed.notify();
@@ -157,20 +160,13 @@ export class Peer {
         pauseMs = await this.#poll(socket);
       }
     } finally {
-      this.#stop.signal.removeEventListener('abort', stop);
-      stop();
+      stopListening();
+      socket.close(STOPPED);
     }
   }
 
-  #firstPoll(socket: SocketChannel): (signal: AbortSignal) => Promise<number> {
-    return (signal) => {
-      signal.addEventListener('abort', () => socket.close(signal.reason as ReplicaError));
-      return this.#poll(socket);
-    };
-  }
-
   /** Returns how long to wait before the next. A peer that refuses the call can still be linked to. */
-  async #poll(socket: SocketChannel): Promise<number> {
+  async #poll(socket: Line): Promise<number> {
     try {
       const { cursor, tenants, lost } = await this.#call(
         socket,
@@ -213,9 +209,5 @@ export class Peer {
     const error = errorIn(reply);
     if (error) throw error;
     return reply;
-  }
-
-  #withTimeout<T>(step: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return withTimeout(this.context.host.services.clock, CONNECT_TIMEOUT_MS, this.#stop.signal, step);
   }
 }

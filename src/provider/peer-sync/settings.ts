@@ -1,5 +1,5 @@
 import { ReplicaError } from '../../base/error.js';
-import { MAX_SUBSCRIPTIONS } from '../../wire/server/connection.js';
+import { MAX_SUBSCRIPTIONS } from '../../wire/protocol/protocol.js';
 
 export interface SyncSettings {
   /** How many links run at a time. The others wait for their turn. */

@@ -54,6 +54,10 @@ export class SocketChannel implements Line {
     this.#cancelHeartbeat = this.#nextHeartbeat();
   }
 
+  get closedBy(): ReplicaError | undefined {
+    return this.#closedBy;
+  }
+
   async call(method: string, params: string, extra?: string): Promise<JsonObject> {
     if (this.#closedBy) throw this.#closedBy;
     const id = this.#nextId++;

@@ -16,7 +16,7 @@ export class SocketShare implements Line {
   #closedBy: ReplicaError | undefined;
 
   constructor(
-    private readonly socket: SocketChannel,
+    readonly socket: SocketChannel,
     private readonly onClose: (error: ReplicaError) => void,
   ) {
     this.#stopListening = socket.whenClosed((error) => this.close(error));

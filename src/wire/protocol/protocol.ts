@@ -29,6 +29,8 @@ export const BATCH_CHARS = 256 * 2 ** 10;
 export const REPLY_CHARS = 4 * 2 ** 20;
 /** How much of a subscription may await an ack. It keeps a link with a long round trip busy. */
 export const WINDOW_CHARS = 6 * 2 ** 20;
+/** On one socket. */
+export const MAX_SUBSCRIPTIONS = 1_000;
 export const MAX_CLOSURE_ROOTS = 100;
 export const MAX_LISTED_WANTED = 500;
 

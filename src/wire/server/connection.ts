@@ -6,7 +6,7 @@ import { readBody } from '../../net/http/body.js';
 import type { Frame, Socket } from '../../net/port.js';
 import type { TokenBucket } from '../../net/rate-limit.js';
 import { errorFrame, parseRequest, resultFrame, RpcCode, RpcError, type RpcRequest } from '../protocol/json-rpc.js';
-import { Method, SUBSCRIBE_MESSAGE } from '../protocol/protocol.js';
+import { Method, SUBSCRIBE_MESSAGE, MAX_SUBSCRIPTIONS } from '../protocol/protocol.js';
 import { draining, notHosted, type Server } from './server.js';
 import { Subscription } from './subscription.js';
 import { UNKNOWN_VISITOR } from './visitor.js';
@@ -14,7 +14,6 @@ import { UNKNOWN_VISITOR } from './visitor.js';
 /** With this many requests unanswered, or this much in them, the socket is not read until one is answered. */
 export const MAX_OPEN_REQUESTS = 64;
 const MAX_OPEN_CHARS = 32 * 2 ** 20;
-export const MAX_SUBSCRIPTIONS = 1_000;
 const MAX_INLINE_READ_BYTES = 2 ** 20;
 
 interface Subscribed {
