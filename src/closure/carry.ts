@@ -15,7 +15,7 @@ const MAX_REMEMBERED_NEEDS = 10_000;
 /** A rebuild notes a need anew, and what it stands for may have changed unseen in between. */
 const memoryOf = (tag: string, { since }: NeedNote): string => `${tag} ${since}`;
 
-/** A stream sends what is served, and the void messages that a device may yet have to decide on. */
+/** A stream sends what is served, and the other messages that a device may yet have to decide on. */
 export const isSent = (stored: StoredMessage | undefined): stored is StoredMessage =>
   !!stored && (stored.served || !!stored.state.contested);
 

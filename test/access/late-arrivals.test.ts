@@ -109,6 +109,28 @@ test.each(['offline', 'at another provider'])(
   },
 );
 
+test.each([undefined, { protocol }])(
+  'late updates that hide each other are all repudiated in one sync (scope: %j)',
+  async (scope) => {
+    const { at, open, laptop, b, bobs, topicBy } = await openClub();
+    const honest = await submit(b, await topicBy(bob, 10, 'honest'));
+    at(20);
+    await laptop.replica.delete(bobs.message.recordId);
+    at(30);
+    for (let n = 0; n < 30; n++) await submit(b, await update(bob, 11 + n / 10, honest, { ...asMod, text: `v${n}` }));
+    const { position } = b.tenant.log;
+    await sync(laptop, b, { scope });
+
+    // Were they found one by one, each repudiation would make the provider show the update before.
+    const shown = (await b.tenant.log.read(position, 1_000)).filter(({ event, protocol }) => event && protocol);
+    expect(shown.length).toBeLessThan(8);
+    expect(await repudiationsAt(b)).toHaveLength(30);
+    const tablet = await open();
+    await sync(tablet, b, { scope });
+    for (const node of [laptop, tablet, b]) expect(await texts(node)).toEqual(['topic', 'honest']);
+  },
+);
+
 test('a device that has the backdated write before it hears of the removal takes it back, with the same repudiation', async () => {
   const { at, open, laptop, a, b, bobs, topicBy } = await openClub();
   at(20);
@@ -249,8 +271,8 @@ test.each(['an import', 'an older store'])('what a device had in time from %s is
   await laptop.tenant.accept([honest]);
   if (source === 'an older store') {
     await laptop.tenant.writer.run(async (txn) => {
-      for (const held of await txn.facts.load(await txn.idsOf([honest.cid])))
-        delete txn.touch(held).held.state.heldSince;
+      for (const stored of await txn.facts.load(await txn.idsOf([honest.cid])))
+        delete txn.touch(stored).stored.state.heldSince;
     });
   }
   at(30);

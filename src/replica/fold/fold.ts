@@ -23,6 +23,7 @@ import {
   ARRIVED_LATE,
   messageByCid,
   isLateArrival,
+  isLateWrite,
   mayRepudiate,
   mistakenRepudiations,
   overturnerOf,
@@ -73,7 +74,9 @@ export async function judgeStored(txn: Transaction, stored: StoredMessage): Prom
     if (record && !record.followed) txn.facts.records.set(key, { ...record, followed: true });
   }
 
-  if (refusal || stored.state.contested) await contestIfDue(txn, stored, isEntering);
+  if (refusal) await contestIfDue(txn, stored, isEntering);
+  else
+    setContested(txn, stored, !txn.screener && stored.state.arrived !== undefined && (await isLateWrite(txn, stored)));
 
   if (message.type === 'ProtocolsConfigure') return;
   if (message.type === 'RecordsDelete') await noteErasure(txn, message);
@@ -108,9 +111,12 @@ async function contestIfDue(txn: Transaction, stored: StoredMessage, isEntering:
   const isOurs = suspect !== undefined && (await mayRepudiate(txn, suspect));
   // A suspect that was cleared voids the removal again, and must not be tried for ever.
   if (isOurs && suspect.inFold && (isMistake || isEntering)) await blockAsSuspect(txn, suspect, suspect.place);
-  const contested = (suspect !== undefined && !isOurs) || undefined;
-  if (contested && !state.contested) txn.resend.add(stored.id);
-  state.contested = contested;
+  setContested(txn, stored, suspect !== undefined && !isOurs);
+}
+
+function setContested(txn: Transaction, { id, state }: StoredMessage, isContested: boolean): void {
+  if (isContested && !state.contested) txn.resend.add(id);
+  state.contested = isContested || undefined;
 }
 
 /** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */

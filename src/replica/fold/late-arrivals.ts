@@ -4,7 +4,7 @@
  */
 import { signingKeyOf } from '../../message/jws.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
-import { birthOf, type Facts } from '../../rules/fold/facts.js';
+import { birthOf, type Facts, isDropped } from '../../rules/fold/facts.js';
 import { authorityRefusal, protocolOf, roleNeededBy } from '../../rules/judge.js';
 import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
 import { isRepudiable, REPUDIATED, type Repudiation, standingRepudiations } from '../../rules/repudiation.js';
@@ -66,7 +66,7 @@ export function trackArrival({ header }: Transaction, { state: { arrived, owner 
 /** Authority that rests on this topic ends or returns at `end`. Has those judged again that may have arrived after it. */
 export function reevaluateLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
   const { latestArrival, longestDelayMs = 0 } = txn.header;
-  if (txn.screener === undefined || end === undefined || latestArrival === undefined) return;
+  if (end === undefined || latestArrival === undefined) return;
   if (timestampOf(latestArrival + MAX_CATCH_UP_MS) <= timeOf(end)) return;
   const fromMs = millisOf(timeOf(end)) - MAX_CATCH_UP_MS - longestDelayMs - 1;
   txn.reevaluate(tag, fromMs > 0 ? timestampOf(fromMs) : START);
@@ -157,8 +157,26 @@ function noteHeldInTime(txn: Transaction, stored: StoredMessage, repudiations: r
 /** Whether a device must keep this valid message out of the fold: it arrived late, and has not been pardoned. */
 export async function isLateArrival(txn: Transaction, stored: StoredMessage, place: Place): Promise<boolean> {
   if (!(await removalBefore(txn, stored, place)) || !(await mayRepudiate(txn, stored))) return false;
-  const repudiations = await txn.facts.ask((facts) => new ViewAt(facts, END).repudiations(stored.message));
-  return !repudiations.some(({ deletedBy }) => deletedBy === 'tenant');
+  return !(await isPardoned(txn, stored));
+}
+
+/**
+ * Whether a replica that cannot sign must show this valid write to the devices, even if it is displaced. They would
+ * otherwise meet late writes that displace each other one at a time, each after a round trip.
+ */
+export async function isLateWrite(txn: Transaction, stored: StoredMessage): Promise<boolean> {
+  const { message, state } = stored;
+  if (message.type !== 'RecordsWrite' || state.owner !== undefined) return false;
+  if (!(await removalBefore(txn, stored, stored.place))) return false;
+  // A device could not judge it without the record that it builds on.
+  const baseId = message.initial ? message.descriptor.parentId : message.recordId;
+  if (baseId !== undefined && isDropped(await txn.facts.records.fetch(baseId))) return false;
+  return !(await isPardoned(txn, stored));
+}
+
+async function isPardoned(txn: Transaction, { message }: StoredMessage): Promise<boolean> {
+  const repudiations = await txn.facts.ask((facts) => new ViewAt(facts, END).repudiations(message));
+  return repudiations.some(({ deletedBy }) => deletedBy === 'tenant');
 }
 
 /** The message that voids this removal of a role, if it arrived after the removal did and so may be backdated. */

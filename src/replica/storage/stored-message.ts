@@ -52,7 +52,7 @@ export interface MessageState {
   arrived?: number;
   /** When this replica got it, where `arrived` was unknown then, or later by this clock. */
   heldSince?: number;
-  /** Void, but the tenant's devices should see it: a backdated message may have overturned it, or it was wrongly repudiated. */
+  /** Devices should see it even if it is not served: it is late, wrongly repudiated, or perhaps overturned by backdating. */
   contested?: true;
   /** The paired device that found it late, and has no grant to repudiate it. */
   beyondPowerOf?: string;
