@@ -1,8 +1,24 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
+import { ReplicaError } from '../base/error.js';
 
-export function hasToken({ headers }: IncomingMessage, tokens: readonly (string | undefined)[]): boolean {
+export type TokenKind = 'admin' | 'metrics';
+export type Tokens = { readonly adminToken?: string; readonly metricsToken?: string };
+
+const MIN_TOKEN_CHARS = 16;
+
+export function checkTokens({ adminToken, metricsToken }: Tokens): void {
+  for (const token of [adminToken, metricsToken]) {
+    if (token === undefined || (/^[!-~]+$/.test(token) && token.length >= MIN_TOKEN_CHARS)) continue;
+    const why = `A token must be at least ${MIN_TOKEN_CHARS} characters of ASCII, with no spaces.`;
+    throw new ReplicaError('OptionInvalid', why);
+  }
+}
+
+/** The admin token also opens the metrics. */
+export function hasToken({ headers }: IncomingMessage, { adminToken, metricsToken }: Tokens, kind: TokenKind): boolean {
   const [, given] = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
   const hash = (text: string): Buffer => createHash('sha256').update(text).digest();
+  const tokens = kind === 'admin' ? [adminToken] : [adminToken, metricsToken];
   return given !== undefined && tokens.some((token) => token && timingSafeEqual(hash(token), hash(given)));
 }

@@ -3,6 +3,7 @@ import { checkDeliverySettings, type DeliverySettings } from '../delivery/servic
 import { methodOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { endpointOf } from '../net/endpoint.js';
+import { checkTokens } from '../net/token.node.js';
 import { MAX_DID_CHARS } from '../wire/server/server.js';
 import { Edge } from './http/edge.js';
 import { type TenantLimits, withLimits } from './tenants/limits.js';
@@ -10,7 +11,6 @@ import { checkRegistration, type RegistrationSettings } from './registration/set
 import { type SyncSettings, syncSettingsOf } from './peer-sync/settings.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
-const MIN_TOKEN_CHARS = 16;
 /** The longest that a timer can wait. */
 const MAX_WHOLE_OPTION = 2 ** 31 - 1;
 
@@ -72,10 +72,7 @@ export function checkServiceOptions(options: ServiceOptions): void {
 
   const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
   if (!LOG_LEVELS.includes(logLevel)) throw invalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
-  for (const token of [options.adminToken, options.metricsToken]) {
-    if (token === undefined || (/^[!-~]+$/.test(token) && token.length >= MIN_TOKEN_CHARS)) continue;
-    throw invalid(`A token must be at least ${MIN_TOKEN_CHARS} characters of ASCII, with no spaces.`);
-  }
+  checkTokens(options);
   for (const name of ['drainDelayMs', 'drainMs', 'maxLinkSeries'] as const) {
     const value = options[name] ?? 0;
     if (Number.isInteger(value) && value >= 0 && value <= MAX_WHOLE_OPTION) continue;

@@ -61,7 +61,7 @@ test("an account's collections follow from its commits alone", () => {
 });
 
 test('a bad request gets an error in the form of XRPC, and the metrics take a token', async () => {
-  const relay = await (await relayWorld()).relay({ metricsToken: 'metrics-token' });
+  const relay = await (await relayWorld()).relay({ metricsToken: 'the-metrics-token' });
   for (const [method, params, http, error] of [
     ['getRepoStatus', {}, 400, 'InvalidRequest'],
     ['getRepo', { did: 'did:web:a\0' }, 400, 'InvalidRequest'],
@@ -82,9 +82,19 @@ test('a bad request gets an error in the form of XRPC, and the metrics take a to
   }
   const statusWith = async (token) =>
     (await fetch(`${relay.url}/metrics`, { headers: { authorization: `Bearer ${token}` } })).status;
-  expect(await Promise.all(['', 'undefined', 'metrics-token', TOKEN].map(statusWith))).toEqual([401, 401, 200, 200]);
-  expect((await relay.admin('accounts/takedown', { did: 'did:web:a.test' }, 'metrics-token')).http).toBe(401);
+  expect(await Promise.all(['', 'undefined', 'the-metrics-token', TOKEN].map(statusWith))).toEqual([
+    401, 401, 200, 200,
+  ]);
+  expect((await relay.admin('accounts/takedown', { did: 'did:web:a.test' }, 'the-metrics-token')).http).toBe(401);
   expect((await fetch(`${relay.url}/xrpc/_health`)).status).toBe(200);
+});
+
+test.each(['adminToken', 'metricsToken'])('a relay refuses an %s that is short enough to guess', async (name) => {
+  const world = await relayWorld();
+  for (const token of ['x', 'x'.repeat(15)]) {
+    const refusal = { code: 'OptionInvalid', message: expect.stringContaining('at least 16 characters') };
+    await expect(world.relay({ [name]: token })).rejects.toMatchObject(refusal);
+  }
 });
 
 describe('requestCrawl', () => {

@@ -1,5 +1,6 @@
 import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { checkTokens } from '../../net/token.node.js';
 import { parseUrl } from '../../net/url.js';
 import { serviceOf } from '../xrpc.js';
 
@@ -72,16 +73,14 @@ export interface RelayOptions extends Partial<RelayLimits> {
 const MAX_START_SEQ = 2 ** 52;
 
 export function checkRelayOptions(options: RelayOptions): RelayLimits {
-  const { upstreams = [], trustedUpstreams = [], plcUrl, minSeq = 1, adminToken, metricsToken } = options;
+  const { upstreams = [], trustedUpstreams = [], plcUrl, minSeq = 1 } = options;
   const invalid = (message: string): ReplicaError => new ReplicaError('OptionInvalid', message);
   [...upstreams, ...trustedUpstreams].forEach(serviceOf);
   if (plcUrl !== undefined) parseUrl(plcUrl);
   if (!Number.isInteger(minSeq) || minSeq < 1 || minSeq > MAX_START_SEQ) {
     throw invalid('The lowest sequence number must be a whole number from 1 to 2^52.');
   }
-  if (![adminToken, metricsToken].every((token) => token === undefined || /^[!-~]+$/.test(token))) {
-    throw invalid('A token is ASCII, with no spaces.');
-  }
+  checkTokens(options);
   const limits = { ...DEFAULT_LIMITS };
   for (const name of Object.keys(limits) as (keyof RelayLimits)[]) {
     limits[name] = options[name] ?? limits[name];

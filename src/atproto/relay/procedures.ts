@@ -2,11 +2,12 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { isPrivateHost } from '../../net/address.js';
+import { type Answer, HttpRefusal } from '../../net/http/router.node.js';
 import { RateLimiter } from '../../net/rate-limit.js';
 import { page } from '../store.js';
 import { serviceOf, syncUrl } from '../xrpc.js';
 import type { Context } from './context.js';
-import { type Answer, badRequest, didIn, type Exchange, HttpRefusal, jsonBody, type Route } from './exchange.js';
+import { badRequest, didIn, type Exchange, jsonBody, type Route } from './exchange.js';
 import { giveOrder, type Order } from './orders.js';
 import { hostNameOf, type HostRow, HOSTS, readRow } from './rows.js';
 
@@ -56,7 +57,7 @@ export function requestCrawl(): Route {
     }
     return carryOut(context, { type: 'crawl', url });
   }
-  return { method: 'POST', answer };
+  return { method: 'POST', path: '/xrpc/com.atproto.sync.requestCrawl', answer };
 }
 
 function limitOrder({ hostname, accounts }: JsonObject): Order {
@@ -66,17 +67,18 @@ function limitOrder({ hostname, accounts }: JsonObject): Order {
   throw badRequest('accounts must be a whole number, or null for the usual limit.');
 }
 
-const admin = (orderIn: (body: JsonObject) => Order): Route => ({
+const admin = (path: string, orderIn: (body: JsonObject) => Order): Route => ({
   method: 'POST',
+  path: `/admin/${path}`,
   token: 'admin',
   answer: async ({ context, request }) => carryOut(context, orderIn(await jsonBody(request))),
 });
 
-export const ADMIN_ROUTES: Readonly<Record<string, Route>> = {
-  '/admin/accounts/takedown': admin(({ did }) => ({ type: 'takedown', did: didIn(did) })),
-  '/admin/accounts/restore': admin(({ did }) => ({ type: 'restore', did: didIn(did) })),
-  '/admin/hosts/add': admin(({ hostname }) => ({ type: 'crawl', url: hostUrlOf(hostname) })),
-  '/admin/hosts/ban': admin(({ hostname }) => ({ type: 'ban', url: hostUrlOf(hostname) })),
-  '/admin/hosts/unban': admin(({ hostname }) => ({ type: 'unban', url: hostUrlOf(hostname) })),
-  '/admin/hosts/limit': admin(limitOrder),
-};
+export const ADMIN_ROUTES: readonly Route[] = [
+  admin('accounts/takedown', ({ did }) => ({ type: 'takedown', did: didIn(did) })),
+  admin('accounts/restore', ({ did }) => ({ type: 'restore', did: didIn(did) })),
+  admin('hosts/add', ({ hostname }) => ({ type: 'crawl', url: hostUrlOf(hostname) })),
+  admin('hosts/ban', ({ hostname }) => ({ type: 'ban', url: hostUrlOf(hostname) })),
+  admin('hosts/unban', ({ hostname }) => ({ type: 'unban', url: hostUrlOf(hostname) })),
+  admin('hosts/limit', limitOrder),
+];

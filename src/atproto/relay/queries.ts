@@ -5,7 +5,8 @@ import { isNsid, isTid } from '../repo/syntax.js';
 import { page } from '../store.js';
 import { syncUrl } from '../xrpc.js';
 import { type Account, statusOf } from './account.js';
-import { type Answer, badRequest, didIn, type Exchange, HttpRefusal } from './exchange.js';
+import { type Answer, HttpRefusal } from '../../net/http/router.node.js';
+import { badRequest, didIn, type Exchange } from './exchange.js';
 import { ACCOUNTS, collectionPrefix, type HostRow, HOSTS, readRow } from './rows.js';
 
 const repoNotFound = (did: string): HttpRefusal =>

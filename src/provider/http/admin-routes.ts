@@ -2,7 +2,8 @@
 import type { IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { ReplicaError } from '../../base/error.js';
-import { type Exchange, jsonBodyOf, type Route, sendJson } from './exchange.js';
+import { type Answer, jsonBodyOf } from '../../net/http/router.node.js';
+import type { Exchange, Route } from './exchange.js';
 import type { LimitChanges, TenantAdmin } from '../tenants/admin.js';
 
 const MAX_BODY_BYTES = 2 ** 16;
@@ -22,8 +23,9 @@ function onTenant(
   suffix: string,
   act: (admin: TenantAdmin, did: string, exchange: Exchange) => Promise<object>,
 ): Route {
-  const answer = async (exchange: Exchange): Promise<void> =>
-    sendJson(exchange.response, 200, await act(exchange.site.admin, exchange.did, exchange));
+  const answer = async (exchange: Exchange): Promise<Answer> => ({
+    body: await act(exchange.site.admin, exchange.did, exchange),
+  });
   return { method, path: `/admin/tenants/:did${suffix}`, token: 'admin', answer };
 }
 
@@ -35,10 +37,9 @@ async function limitsIn(request: IncomingMessage): Promise<LimitChanges> {
   }
 }
 
-async function metrics({ site, response }: Exchange): Promise<void> {
+async function metrics({ site }: Exchange): Promise<Answer> {
   const { registry } = site.metrics;
-  const text = await registry.metrics();
-  response.writeHead(200, { 'content-type': registry.contentType }).end(text);
+  return { headers: { 'content-type': registry.contentType }, body: await registry.metrics() };
 }
 
 /** Streamed, since there may be a million. A failure cuts the response, which leaves its JSON unfinished. */

@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { ServiceOptions } from '../options.js';
-import { routesAt } from './routes.js';
+import { routerFor } from './routes.js';
 import type { Service } from '../service.js';
 import { refuseUpgrade } from './reception.js';
 
@@ -25,6 +25,7 @@ export function mount(
   prefix: string,
   takesAll = false,
 ): () => void {
+  const router = routerFor(options);
   const pathOf = ({ url = '/' }: IncomingMessage): string | undefined => {
     const [whole = ''] = url.split('?', 1);
     return whole === prefix ? '/' : whole.startsWith(`${prefix}/`) ? whole.slice(prefix.length) : undefined;
@@ -34,7 +35,7 @@ export function mount(
     const path = pathOf(request) ?? '';
     // An app's front page may be at the same path as the wire.
     const isAppsPage = path === '/' && prefix === '' && ['GET', 'HEAD'].includes(request.method ?? '');
-    if (!takesAll && (routesAt(path, options).length === 0 || isAppsPage)) return false;
+    if (!takesAll && (!router.find(path) || isAppsPage)) return false;
     service.then(
       (opened) => opened.request(path, request, response),
       () => response.destroy(),
@@ -53,7 +54,7 @@ export function mount(
       );
       return true;
     }
-    if (routesAt(path, options).length === 0) return false;
+    if (!router.find(path)) return false;
     serveAsPlain(http, request, stream, head);
     return true;
   };

@@ -5,7 +5,7 @@ import { Tasks } from '../../base/tasks.js';
 import { WEBSOCKET_OPTIONS, wrapWebSocket } from '../../net/socket/websocket.node.js';
 import { Connection } from '../../wire/server/connection.js';
 import type { Site } from './exchange.js';
-import { route } from './routes.js';
+import { dialectOf, routerFor } from './routes.js';
 
 /** The requests and sockets that a provider has open. */
 export class Reception {
@@ -13,8 +13,12 @@ export class Reception {
   readonly #responses = new Set<ServerResponse>();
   readonly #connections = new Set<Connection>();
   readonly #work = new Tasks((error) => this.site.onError(error));
+  readonly #router;
+  readonly #dialect;
 
   constructor(private readonly site: Site) {
+    this.#router = routerFor(site.options);
+    this.#dialect = dialectOf(site);
     const connections = this.#connections;
     site.metrics.gauge('dwn_sockets', 'Open WebSockets.', () => connections.size);
     site.metrics.gauge('dwn_subscriptions', 'Open subscriptions.', () =>
@@ -24,9 +28,10 @@ export class Reception {
 
   request(path: string, request: IncomingMessage, response: ServerResponse): void {
     if (this.site.rpc.isDraining) response.setHeader('connection', 'close');
+    response.setHeader('x-content-type-options', 'nosniff').setHeader('cache-control', 'no-store');
     this.#responses.add(response);
     const sent = response.closed || new Promise((resolve) => response.once('close', resolve));
-    const answered = Promise.all([route(this.site, path, request, response), sent]);
+    const answered = Promise.all([this.#router.serve(this.#dialect, path, request, response), sent]);
     this.#work.add(answered.finally(() => this.#responses.delete(response)));
   }
 

@@ -1,7 +1,8 @@
 /** The page is public, and the same at every provider. All that it shows and does takes the admin token. */
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { type Exchange, type Route, sendJson } from '../http/exchange.js';
+import type { Answer } from '../../net/http/router.node.js';
+import type { Exchange, Route } from '../http/exchange.js';
 import { MARKUP } from './markup.js';
 import { STYLE } from './style.js';
 
@@ -30,8 +31,10 @@ export const INSPECTOR_ROUTES: readonly Route[] = [
     ofPage(`${PAGE}/${name}.js`, 'text/javascript', () => readFile(new URL(`${name}.js`, MODULE_FOLDER))),
   ),
   {
-    ...{ method: 'GET', path: `${PAGE}/`, isPage: true },
-    answer: ({ response }) => void response.writeHead(308, { location: '../inspector' }).end(),
+    method: 'GET',
+    path: `${PAGE}/`,
+    isPage: true,
+    answer: () => ({ status: 308, headers: { location: '../inspector' } }),
   },
   { method: 'GET', path: '/admin/overview', token: 'admin', answer: overview },
   onTenant('GET', 'inspect', ({ site, did, query }, state) =>
@@ -51,23 +54,19 @@ function ofPage(path: string, type: string, content: () => string | Promise<Buff
     'cross-origin-opener-policy': 'same-origin',
     'referrer-policy': 'no-referrer',
   };
-  const answer = async ({ response }: Exchange): Promise<void> => {
-    const body = await content();
-    response.writeHead(200, headers).end(body);
-  };
-  return { method: 'GET', path, isPage: true, answer };
+  return { method: 'GET', path, isPage: true, answer: async () => ({ headers, body: await content() }) };
 }
 
 function onTenant(method: string, name: string, act: (exchange: Exchange, state: string) => Promise<object>): Route {
-  const answer = async (exchange: Exchange): Promise<void> => {
+  const answer = async (exchange: Exchange): Promise<Answer> => {
     const { state } = await exchange.site.admin.show(exchange.did);
-    sendJson(exchange.response, 200, await act(exchange, state));
+    return { body: await act(exchange, state) };
   };
   return { method, path: `/admin/tenants/:did/${name}`, token: 'admin', answer };
 }
 
-function overview({ site, response, query }: Exchange): void {
+function overview({ site, query }: Exchange): Answer {
   const whole = (name: string): number => Math.max(0, Math.floor(Number(query.get(name))) || 0);
   const selection = { find: query.get('find') ?? '', offset: whole('offset') };
-  sendJson(response, 200, site.inspector.overview(selection, whole('since')));
+  return { body: site.inspector.overview(selection, whole('since')) };
 }

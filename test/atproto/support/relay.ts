@@ -8,7 +8,7 @@ import { openStore } from '../../../src/store/open.js';
 import { startPlc, startService } from './network.js';
 import { TestRepo } from './repos.js';
 
-export const TOKEN = 'admin-token';
+export const TOKEN = 'the-relay-admin-token';
 
 export const write = (rkey, collection = 'com.example.post', record: object | null = { text: String(rkey) }) => ({
   path: `${collection}/${rkey}`,
