@@ -1,9 +1,9 @@
 /** An account's signing key and host, from its DID document. */
 import { base58btc } from 'multiformats/bases/base58';
-import PQueue from 'p-queue';
 import type { Clock } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
+import { Queue } from '../base/queue.js';
 import { decompressPublicKey } from '../crypto/keys.js';
 import type { Curve, PublicKey } from '../crypto/types.js';
 import { absoluteId, identifierOf, methodOf, type Resolution } from '../identity/did.js';
@@ -93,8 +93,8 @@ const plainOnLocalhost = (url: string): string => url.replace(/^https(?=:\/\/loc
 export class Identities {
   readonly #entries = new Lru<string, Entry>(MAX_CACHED_ACCOUNTS);
   /** Apart, so that strangers' slow hosts do not hold up the directory. */
-  readonly #plcLookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
-  readonly #webLookups = new PQueue({ concurrency: MAX_LOOKUPS_AT_ONCE });
+  readonly #plcLookups = new Queue(MAX_LOOKUPS_AT_ONCE);
+  readonly #webLookups = new Queue(MAX_LOOKUPS_AT_ONCE);
 
   constructor(private readonly options: IdentitiesOptions) {}
 

@@ -1,6 +1,7 @@
 import { decodeBase64Url } from '#base/platform';
 
 export { toBase64Url, utf8 } from '#base/platform';
+export { equalBytes } from '@noble/curves/utils.js';
 export { bytesToHex as toHex, concatBytes, hexToBytes as fromHex } from '@noble/hashes/utils.js';
 
 export type ByteStream = AsyncIterable<Uint8Array>;
@@ -13,10 +14,6 @@ export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
 /** Unpadded base64url. Anything else gives `undefined`. */
 export function fromBase64Url(text: string): Uint8Array | undefined {
   return text.length % 4 !== 1 && BASE64URL.test(text) ? decodeBase64Url(text) : undefined;
-}
-
-export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
-  return a.length === b.length && a.every((byte, at) => byte === b[at]);
 }
 
 // eslint-disable-next-line @typescript-eslint/require-await -- the stream is asynchronous only by contract

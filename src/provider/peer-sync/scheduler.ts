@@ -1,6 +1,6 @@
-import PQueue from 'p-queue';
 import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { Queue } from '../../base/queue.js';
 import { backoffDelayMs } from '../../net/retry.js';
 import { type Job, Turn, TURN_MS } from './link-run.js';
 
@@ -36,10 +36,10 @@ const keyOf = ({ did, peer, extent }: Job): string => JSON.stringify([did, peer.
 export class Scheduler {
   readonly #entries = new Map<string, Entry>();
   readonly #running = new Map<Entry, Promise<void>>();
-  readonly #queue: PQueue;
+  readonly #queue: Queue;
 
   constructor(private readonly parts: SchedulerParts) {
-    this.#queue = new PQueue({ concurrency: parts.maxLinks });
+    this.#queue = new Queue(parts.maxLinks);
   }
 
   get waiting(): number {

@@ -1,6 +1,6 @@
-import PQueue from 'p-queue';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
+import { Queue } from '../../base/queue.js';
 import type { Line, Listener } from './channel.js';
 import type { SocketChannel } from './socket-channel.js';
 
@@ -9,7 +9,7 @@ const MAX_SHARED_CALLS = 4;
 
 /** One link's part of a socket that many use. Whatever ends it leaves the socket, and the others, as they are. */
 export class SocketShare implements Line {
-  readonly #calls = new PQueue({ concurrency: MAX_SHARED_CALLS });
+  readonly #calls = new Queue(MAX_SHARED_CALLS);
   readonly #waiting = new Set<(error: ReplicaError) => void>();
   readonly #listeners = new Map<Listener, Listener>();
   readonly #stopListening: () => void;
