@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { MIN_REFRESH_INTERVAL_MS } from '../../src/identity/key-cache.js';
 import { coverageOf } from '../../src/link/ledger.js';
 import { timestampOf } from '../../src/message/timestamp.js';
+import { Peer } from '../../src/provider/peer-sync/peer.js';
 import { AUDIT_INTERVAL_MS } from '../../src/provider/peer-sync/review.js';
 import { scrape, TOKEN } from '../provider/support.js';
 import { bob, configure, person, remove, write } from '../support/cast.js';
@@ -166,6 +167,23 @@ describe('one delegate', () => {
       expect(await a.links(idle)).toEqual(rested);
     },
   );
+
+  test('wakes no idle link when the connection drops while it asks what has changed', async () => {
+    const [a, b] = await providers(2, { peerSync: { reviewIntervalMs: 30 } });
+    const { who } = await delegated([a, b], { providers: [a.url] });
+    await settled(who, a, b);
+    const { changed } = Peer.prototype;
+    let [rested, asked] = [undefined, 0];
+    const spy = vi.spyOn(Peer.prototype, 'changed').mockImplementation(async function (marks) {
+      if (!this.isConnected || asked++ > 0) return changed.call(this, marks);
+      rested = await a.links(who);
+      b.cut();
+      return changed.call(this, marks).finally(b.heal);
+    });
+    onTestFinished(() => spy.mockRestore());
+    await eventually(() => expect(asked).toBeGreaterThan(2));
+    expect(await a.links(who)).toEqual(rested);
+  });
 
   test('compares the digests of an idle tenant once a day', async () => {
     const [a, b] = await providers(2, { peerSync: { reviewIntervalMs: 30 } });

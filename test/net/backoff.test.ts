@@ -16,3 +16,8 @@ test('jitter takes off at most half', () => {
     }),
   );
 });
+
+test('a wait that the remote asks for is added, up to an hour', () => {
+  const delays = [-5, 0, 2_000, 1e12].map((retryAfterMs) => backoffDelayMs(2, 0, { retryAfterMs }));
+  expect(delays).toEqual([500, 500, 2_500, 3_600_500]);
+});

@@ -90,16 +90,25 @@ export class Peer {
     return this.isDown && (this.#owed?.has(tenant) ?? true);
   }
 
-  /** The marks at which the peer's logs do not, or may not, end any more. */
-  async changed(marks: readonly Mark[]): Promise<Mark[]> {
+  /**
+   * The marks at which the peer's logs do not, or may not, end any more. If the peer is away or leaving, it gives none,
+   * and their tenants are reviewed when it is back: their links would only fail.
+   */
+  async changed(marks: readonly Mark[]): Promise<readonly Mark[]> {
     const channel = this.#socket ?? new HttpChannel(this.context.network, this.endpoint, this.#stop.signal);
     const signed = { method: PeerMethod.unchanged, digest: digestOfTenants(marks) };
-    const { unchanged } = await this.#call(channel, signed, { marks }).catch((error: unknown): JsonObject => {
-      if (error instanceof ReplicaError) return {};
-      throw error;
-    });
-    const same = new Set(Array.isArray(unchanged) ? unchanged : []);
-    return marks.filter((_, at) => !same.has(at));
+    try {
+      if (!this.isDown) {
+        const { unchanged } = await this.#call(channel, signed, { marks });
+        const same = new Set(Array.isArray(unchanged) ? unchanged : []);
+        return marks.filter((_, at) => !same.has(at));
+      }
+    } catch (error) {
+      if (!(error instanceof ReplicaError)) throw error;
+      if (!this.isDown && error.code !== 'ProviderDraining') return marks;
+    }
+    for (const { tenant } of marks) this.owe(tenant);
+    return [];
   }
 
   close(): Promise<void> {

@@ -117,7 +117,6 @@ export class Review {
     const marks = this.#toAsk.get(peer) ?? [];
     this.#toAsk.delete(peer);
     this.#add(async () => {
-      if (peer.isDown) return marks.forEach(({ tenant }) => peer.owe(tenant));
       for (const { tenant: did, protocol: extent } of await peer.changed(marks)) {
         this.#add(() => this.#catchUp({ did, peer, extent }));
       }

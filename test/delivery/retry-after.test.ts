@@ -1,0 +1,72 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { ReplicaError } from '../../src/base/error.js';
+import { FeedLines } from '../../src/delivery/subscriptions/sockets.js';
+import { ANNOUNCEMENT, eventually, MESSAGE, openTown, outboxOf } from './town.js';
+
+const ASKED_MS = 1_800_000;
+const busy = new ReplicaError('RemoteUnavailable', 'It answered HTTP 429.', {
+  transient: true,
+  retryAfterMs: ASKED_MS,
+});
+
+/** Lists the timers that are about as long as the wait that was asked for. The test ends each by calling it. */
+function catchLongWaits(clock) {
+  const [waits, { after }] = [[], clock];
+  clock.after = (ms, action, options) => {
+    if (Math.abs(ms - ASKED_MS) > 60_000) return after(ms, action, options);
+    waits.push(action);
+    return () => {};
+  };
+  return waits;
+}
+
+async function stage() {
+  const town = await openTown(2);
+  const [ann, ben] = [await town.resident('ann', town.providers[0]), await town.resident('ben', town.providers[1])];
+  return { ...town, ann, ben, club: await town.found(ann), waits: catchLongWaits(town.clock) };
+}
+
+test('an outbox sends a provider nothing for as long as it has asked', async () => {
+  const { ann, ben, club, intercept, waits } = await stage();
+  await ben.accept(ann);
+  await club.seat(ben);
+  await ben.until('community', ['the club']);
+  let refused = 0;
+  intercept(({ body }) => {
+    if (body.parcels?.some(({ cids }) => cids.length > 0) && ++refused) throw busy;
+  });
+  await club.say(ann, 'one');
+  await eventually(() => waits.length).toBe(1);
+  await club.say(ann, 'two');
+  await eventually(() => outboxOf(ann)).toMatchObject([{ attempts: 1, code: 'RemoteUnavailable' }]);
+  expect(refused).toBe(1);
+
+  intercept(() => undefined);
+  waits[0]();
+  await ben.until(MESSAGE, ['one', 'two']);
+});
+
+test('a subscription is not opened again for as long as the owner has asked', async () => {
+  const open = vi.spyOn(FeedLines.prototype, 'open').mockRejectedValueOnce(busy);
+  onTestFinished(() => open.mockRestore());
+  const { ann, ben, club, waits } = await stage();
+  await Promise.all([ben.accept(ann, club.root), ben.follow(ann, club.root), club.admit(ben)]);
+  await eventually(() => waits.length).toBe(1);
+  const tries = open.mock.calls.length;
+
+  waits[0]();
+  await eventually(() => open.mock.calls.length).toBeGreaterThan(tries);
+  await club.announce('news');
+  await ben.until(ANNOUNCEMENT, ['news']);
+});
+
+test('a context is not compared again for as long as the owner has asked', async () => {
+  const { ann, ben, club, intercept, waits } = await stage();
+  let refused = 0;
+  intercept(({ method }) => {
+    if (method === 'delivery.views' && ++refused) throw busy;
+  });
+  await Promise.all([ben.accept(ann, club.root), club.admit(ben)]);
+  await eventually(() => waits.length).toBe(1);
+  expect(refused).toBe(1);
+});
