@@ -26,7 +26,7 @@ interface GrantData {
 
 const family = is.oneOf('Records', 'Protocols', 'Messages');
 const protocol = protocolUrl;
-const recordsScope = is.refine<GrantScope>(
+const recordsScope = is.refine(
   is.object(
     { interface: family, method: is.oneOf('Read', 'Query', 'Subscribe', 'Count', 'Write', 'Delete') },
     { protocol, contextId: name, protocolPath: name },

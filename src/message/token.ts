@@ -17,8 +17,7 @@ export const tokenShape = object({
 });
 
 export function parseToken(value: unknown): ProgressToken {
-  checkShape(coded('ProgressTokenInvalid', tokenShape), value, 'token');
-  return value as ProgressToken;
+  return checkShape(coded('ProgressTokenInvalid', tokenShape), value, 'token');
 }
 
 type Stream = Pick<ProgressToken, 'streamId' | 'epoch'>;

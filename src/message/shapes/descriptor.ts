@@ -6,7 +6,7 @@ import { definitionShape } from './definition.js';
 import { checkDefinition } from '../definition.js';
 import { did, grantIdList, name, protocolUrl, schemaUrl, timestamp } from './fields.js';
 import { messagesFilter, queryFilter, readFilter } from './filters.js';
-import type { ConfigureDescriptor, Descriptor, RequestDescriptors, WriteDescriptor } from '../json.js';
+import type { ConfigureDescriptor, WriteDescriptor } from '../json.js';
 import { malformed } from '../refusal.js';
 import * as is from './shape.js';
 import { tokenShape } from '../token.js';
@@ -64,11 +64,11 @@ const dateSort = is.oneOf(
 const pageCursor = is.object({ messageCid: name, value: is.either('a string or a number', is.text, is.number) });
 const paging = { dateSort, pagination: is.object({}, { limit: is.atLeast(1), cursor: pageCursor }) };
 
-function sortFault({ filter, dateSort }: RequestDescriptors['RecordsQuery']): is.Fault | undefined {
-  return filter.published === false && dateSort?.startsWith('published')
+const query = is.refine(is.object({ ...common, filter: queryFilter }, paging), ({ filter, dateSort }) =>
+  filter.published === false && dateSort?.startsWith('published')
     ? is.fault('cannot sort unpublished records by datePublished', 'RecordsQueryParseFilterPublishedSortInvalid')
-    : undefined;
-}
+    : undefined,
+);
 
 const messageCid = is.refine(
   is.text,
@@ -82,7 +82,7 @@ const messageCid = is.refine(
 const bits = is.matching(`a string of at most ${DIGEST_BITS} bits`, new RegExp(`^[01]{0,${DIGEST_BITS}}$`));
 const SYNC_NEEDS = { root: [], subtree: ['prefix'], leaves: ['prefix'], diff: ['hashes', 'depth'] } as const;
 const sync = is.object(
-  { ...common, action: is.oneOf(...Object.keys(SYNC_NEEDS)) },
+  { ...common, action: is.oneOf('root', 'subtree', 'leaves', 'diff') },
   {
     ...manyGrants,
     protocol: protocolUrl,
@@ -92,7 +92,7 @@ const sync = is.object(
   },
 );
 
-function syncFault(fields: RequestDescriptors['MessagesSync']): is.Fault | undefined {
+function syncFault(fields: is.Infer<typeof sync>): is.Fault | undefined {
   const missing = SYNC_NEEDS[fields.action].find((field) => fields[field] === undefined);
   return missing && is.within(missing, is.fault('is missing'));
 }
@@ -104,7 +104,7 @@ const SHAPES: Readonly<Record<string, Readonly<Record<string, is.Shape>>>> = {
     Write: is.refine(write, writeFault),
     Delete: is.object({ ...common, recordId: name, prune: is.flag }),
     Read: is.object({ ...common, filter: readFilter }, { ...oneGrant, dateSort }),
-    Query: is.refine(is.object({ ...common, filter: queryFilter }, paging), sortFault),
+    Query: query,
     Subscribe: is.object({ ...common, filter: queryFilter }, { ...paging, cursor: tokenShape }),
   },
   Protocols: {
@@ -131,8 +131,7 @@ const anyDescriptor = is.object(named);
 
 /** Returns the type of its message. `value` must be within a message's limits of size and depth. */
 export function checkDescriptor(value: unknown, strict: boolean): Message['type'] {
-  is.checkShape(anyDescriptor, value, 'descriptor', false);
-  const { interface: family, method } = value as Descriptor;
+  const { interface: family, method } = is.checkShape(anyDescriptor, value, 'descriptor', false);
   const shape = own(own(SHAPES, family), method);
   if (shape === undefined) {
     throw malformed('SchemaValidatorSchemaNotFound', `The interface ${quote(family)} has no method ${quote(method)}.`);

@@ -6,7 +6,7 @@ import type { Message } from '../types.js';
 
 function jws(codeForMany: string): is.Shape {
   const entries = is.list(is.object({ protected: base64url, signature: base64url }), 1);
-  const signatures = is.refine<unknown[]>(entries, ({ length }) =>
+  const signatures = is.refine(entries, ({ length }) =>
     length === 1 ? undefined : is.fault('must hold exactly one signature', codeForMany),
   );
   return is.object({ payload: base64url, signatures });

@@ -1,5 +1,6 @@
 /** The shapes that several kinds of message share. */
 import { quote } from '../../base/error.js';
+import type { JsonObject } from '../../base/json.js';
 import { anything, fault, list, matching, object, oneOf, refine, text, within, type Shape } from './shape.js';
 import { isOnCalendar, TIMESTAMP_FORM } from '../timestamp.js';
 import { isNormalUrl } from '../url.js';
@@ -10,7 +11,7 @@ export const MAX_NAME_CHARS = 4096;
 const DID_URL =
   /^did:[a-z\d]+:(?:[\w.:-]|%[\da-fA-F]{2})+(?<!:)(?:;[\w.:%-]+=[\w.:%-]*)*(?:\/[^#?]*)?(?:\?[^#]*)?(?:#.*)?$/;
 
-export const name: Shape = (value, strict) =>
+export const name: Shape<string> = (value, strict) =>
   typeof value === 'string' && value.length > MAX_NAME_CHARS
     ? fault(`is over the limit of ${MAX_NAME_CHARS} characters`)
     : text(value, strict);
@@ -20,12 +21,12 @@ export const base64url = matching('base64url without padding', /^[\w-]+$/);
 
 /** The bounds of a range need not be on the calendar: they are only compared as text. */
 export const timestampForm = matching('a UTC time with six decimals', TIMESTAMP_FORM);
-export const timestamp = refine<string>(timestampForm, (value) =>
+export const timestamp = refine(timestampForm, (value) =>
   isOnCalendar(value) ? undefined : fault(`is ${value}, which is not on the calendar`, 'TimestampInvalid'),
 );
 
-export function normalUrl(code: string): Shape {
-  return refine<string>(name, (url) =>
+export function normalUrl(code: string): Shape<string> {
+  return refine(name, (url) =>
     isNormalUrl(url) ? undefined : fault(`is ${quote(url)}, which is not a normalized URI`, code),
   );
 }
@@ -33,7 +34,7 @@ export function normalUrl(code: string): Shape {
 export const protocolUrl = normalUrl('UrlProtocolNotNormalized');
 export const schemaUrl = normalUrl('UrlSchemaNotNormalized');
 
-export const grantIdList = refine<string[]>(list(name, 1), (ids) =>
+export const grantIdList = refine(list(name, 1), (ids) =>
   new Set(ids).size === ids.length ? undefined : fault('must not name a grant twice'),
 );
 
@@ -44,7 +45,7 @@ const JWK_FIELDS: Readonly<Record<string, { needed: string[]; secret: string[] }
   oct: { needed: ['k'], secret: [] },
 };
 
-export const publicJwk = refine(
+export const publicJwk = refine<JsonObject>(
   object({ kty: oneOf(...Object.keys(JWK_FIELDS)) }, { alg: text, kid: text, use: text, y: text }, () => anything),
   (jwk) => {
     const fields = JWK_FIELDS[jwk.kty as string];

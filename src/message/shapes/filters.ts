@@ -26,7 +26,7 @@ const anyTagFilter = is.either(
 // Only its field names tell a range from a prefix, so unknown ones are never let through.
 const tagFilter: is.Shape = (value) => anyTagFilter(value, true);
 
-function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape {
+function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape<{ published?: boolean }> {
   const fields = {
     ...uris,
     protocolPath: name,
