@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { inspect, parseArgs } from 'node:util';
 import { LARGE_NURSERY, LATE_OPTIMIZER } from './v8-flags.js';
 
-const USAGE = 'Usage: npm run soak -- [--seeds N | --minutes M] [--from S] [--seed S] [--jobs J]';
+const USAGE = 'Usage: npm run soak -- [--privacy] [--seeds N | --minutes M] [--from S] [--seed S] [--jobs J]';
 const DEFAULT_SEEDS = 1_000;
 /** After this many, further failures are most likely the same ones. */
 const MAX_FAILURES = 20;
@@ -14,12 +14,16 @@ const MAX_SEED_MS = 120_000;
 const PROGRESS_EVERY_MS = 30_000;
 const WORKER_FLAGS = [...LATE_OPTIMIZER, ...LARGE_NURSERY];
 
-const loadSimulator = () => import('../dist/testing/index.js');
-const replayLine = (seed) => `Replay it with: npm run soak -- --seed ${seed}`;
+/** Workers and replays run the same kind of history. */
+const KIND = process.argv.includes('--privacy') ? ['--privacy'] : [];
+
+const loadSimulator = () => import(KIND.length > 0 ? '../test/sim/privacy/story.js' : '../dist/testing/index.js');
+const replayLine = (seed) => ['Replay it with: npm run soak --', ...KIND, '--seed', seed].join(' ');
 
 function readOptions() {
   const text = { type: 'string' };
-  const { values } = parseArgs({ options: { seeds: text, minutes: text, from: text, seed: text, jobs: text } });
+  const args = process.argv.slice(2).filter((arg) => !KIND.includes(arg));
+  const { values } = parseArgs({ args, options: { seeds: text, minutes: text, from: text, seed: text, jobs: text } });
   const options = {};
   for (const [name, value] of Object.entries(values)) {
     const number = /^\d+(\.\d+)?$/.test(value) ? Number(value) : NaN;
@@ -54,7 +58,8 @@ async function soak({ minutes, seeds = minutes ? Infinity : DEFAULT_SEEDS, from 
   const job = async () => {
     let worker;
     while (hasMore()) {
-      if (!worker?.connected) worker = fork(fileURLToPath(import.meta.url), ['worker'], { execArgv: WORKER_FLAGS });
+      if (!worker?.connected)
+        worker = fork(fileURLToPath(import.meta.url), ['worker', ...KIND], { execArgv: WORKER_FLAGS });
       const seed = next++;
       const report = await ask(worker, seed);
       done++;
