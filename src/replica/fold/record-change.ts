@@ -22,11 +22,11 @@ export async function changeRecord(
   after: RecordFacts,
 ): Promise<void> {
   const wasEmpty = before.marks.length === 0;
-  if ((!wasEmpty || after.marks.length === 0) && JSON.stringify(before) === JSON.stringify(after)) return;
+  if ((!wasEmpty || after.marks.length === 0) && isSameRecord(before, after)) return;
   txn.facts.records.set(recordId, after);
-  for (const { marks, update } of [before, after]) {
-    for (const { id } of marks) txn.stale.add(id);
-    if (update) txn.stale.add(update.id);
+  for (const record of [before, after]) {
+    for (const { id } of placedMarksOf(record)) txn.stale.add(id);
+    if (record.update) txn.stale.add(record.update.id);
   }
   if (before.followed) txn.reevaluate(recordTag(recordId), firstAffected(before, after));
 
@@ -45,6 +45,16 @@ export async function changeRecord(
     if (from) await move(txn, from, spans[0], to === from ? spans[1] : undefined);
     if (to && to !== from) await move(txn, to, undefined, spans[1]);
   }
+}
+
+/** Marks are compared one by one, since a record has one for each repudiation and most are the same objects. */
+function isSameRecord(a: RecordFacts, b: RecordFacts): boolean {
+  const isSame = (x: unknown, y: unknown): boolean => x === y || JSON.stringify(x) === JSON.stringify(y);
+  return (
+    a.marks.length === b.marks.length &&
+    a.marks.every((mark, at) => isSame(mark, b.marks[at])) &&
+    isSame({ ...a, marks: [] }, { ...b, marks: [] })
+  );
 }
 
 function changeGrant(txn: Transaction, grantId: string, before: RecordFacts, after: RecordFacts): void {
