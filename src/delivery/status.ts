@@ -32,9 +32,6 @@ export async function deliveryStatusOf(tenant: Tenant): Promise<DeliveryStatus> 
       attempts,
       ...(code !== undefined && { code, cause }),
     }));
-  const contexts: ContextTrouble[] = [];
-  for await (const page of tenant.extensionRows(TROUBLES)) {
-    if (contexts.push(...page.map(([, row]) => JSON.parse(row) as ContextTrouble)) >= MAX_LISTED) break;
-  }
-  return { outbox, contexts: contexts.slice(0, MAX_LISTED) };
+  const troubles = await TROUBLES.scan(tenant.rows, { limit: MAX_LISTED });
+  return { outbox, contexts: troubles.map(([, trouble]) => trouble) };
 }

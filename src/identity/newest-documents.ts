@@ -4,13 +4,15 @@ import { Lru } from '../base/lru.js';
 import { Queue } from '../base/queue.js';
 import type { Cluster } from '../store/cluster/cluster.js';
 import { succeeds } from '../store/errors.js';
+import { JsonTable } from '../store/table.js';
+import { StoreTable } from '../store/tables.js';
 import { methodOf, parseDidDocument, type Resolution } from './did.js';
 import { isNewer, sequenceIn } from './sequence.js';
 import type { DidDocument, DidResolver, PortableDid } from './types.js';
 
 /** Followed by the DID: a `Version` as JSON. */
-const DOCUMENTS = '!did/document/';
-const COUNT = '!did/count';
+const DOCUMENTS = new JsonTable<Version>(StoreTable.didDocument);
+
 /** Strangers can make DIDs. None is ever dropped to make room, since an older document could then take its place. */
 export const MAX_STORED_DOCUMENTS = 250_000;
 const MAX_UNSTORED_DOCUMENTS = 10_000;
@@ -23,9 +25,6 @@ interface Version {
 
 const follows = (version: Version, other: Version | undefined): boolean =>
   !other || isNewer(BigInt(version.versionId), BigInt(other.versionId));
-
-const versionIn = (row: string | undefined): Version | undefined =>
-  row === undefined ? undefined : (JSON.parse(row) as Version);
 
 function versionOf(did: string, value: unknown, metadata: unknown): Version | undefined {
   const sequence = sequenceIn(metadata);
@@ -77,7 +76,7 @@ export class NewestDocuments implements DidResolver {
   }
 
   async #known(did: string): Promise<Version | undefined> {
-    const stored = versionIn((await this.cluster.store.get([DOCUMENTS + did]))[0]);
+    const stored = await DOCUMENTS.get(this.cluster.store, did);
     const unstored = this.#unstored.get(did);
     return unstored && follows(unstored, stored) ? unstored : stored;
   }
@@ -96,21 +95,21 @@ export class NewestDocuments implements DidResolver {
 
   /** Throws `StoreConflict` if another process has written one of the rows meanwhile. */
   async #write(versions: readonly Version[]): Promise<void> {
-    const keys = [...versions.map(({ document }) => DOCUMENTS + document.id), COUNT];
+    const keys = [...versions.map(({ document }) => DOCUMENTS.prefix + document.id), StoreTable.didCount];
     const before = await this.cluster.store.get(keys);
     let count = Number(before.at(-1) ?? 0);
-    const batch: [string, string][] = [];
+    const batch: [string, string | undefined][] = [];
     for (const [at, version] of versions.entries()) {
       const did = version.document.id;
-      const stored = versionIn(before[at]);
+      const stored = DOCUMENTS.decode(before[at]);
       if (!stored && count >= this.maxStored && !(await this.isTenant(did))) this.#keepInMemory(version);
       else if (follows(version, stored)) {
-        batch.push([DOCUMENTS + did, JSON.stringify(version)]);
+        batch.push(DOCUMENTS.row(did, version));
         if (!stored) count++;
       }
     }
     const expected = keys.map((key, at) => [key, before[at]] as const);
-    if (batch.length > 0) await this.cluster.writeIf(expected, [...batch, [COUNT, String(count)]]);
+    if (batch.length > 0) await this.cluster.writeIf(expected, [...batch, [StoreTable.didCount, String(count)]]);
   }
 
   #keepInMemory(version: Version): void {

@@ -7,6 +7,8 @@ import { tagOf } from '../replica/storage/layout.js';
 import type { Tenant } from '../replica/tenant.js';
 import { scopeIdOf, type SyncScope } from '../rules/scope.js';
 import type { Expected } from '../store/port.js';
+import { ExtensionTable } from '../store/table.js';
+import { Extension } from '../store/tables.js';
 import { type DirectionCheckpoint, isAfter } from './stream/checkpoint.js';
 import type { ListStatus } from './lists.js';
 import type { Phase } from './machine.js';
@@ -44,7 +46,7 @@ export interface LinkRecord {
   readonly restsAt?: { readonly ours: ProgressToken; readonly theirs: ProgressToken };
 }
 
-const LINKS = 'link/';
+const LINKS = new ExtensionTable<LinkRecord>(Extension.link);
 
 /** Changes that no message comes with are saved this late. A crash then costs a replay, and no more. */
 const SAVE_DELAY_MS = 1_000;
@@ -72,15 +74,10 @@ export function ledgerChanges(tenant: Tenant): Condition {
   return condition;
 }
 
-export async function linkRecordsOf(tenant: Tenant): Promise<LinkRecord[]> {
-  const records: LinkRecord[] = [];
-  for await (const page of tenant.extensionRows(LINKS))
-    records.push(...page.map(([, row]) => JSON.parse(row) as LinkRecord));
-  return records;
-}
+export const linkRecordsOf = (tenant: Tenant): Promise<LinkRecord[]> => LINKS.values(tenant.rows);
 
 export async function forgetLink(tenant: Tenant, link: LinkRecord, fence: Expected): Promise<void> {
-  await tenant.commit([], { rows: [[LINKS + linkIdOf(link.remoteEndpoint, link.scope), undefined]], fence });
+  await tenant.commit([], { rows: [LINKS.row(linkIdOf(link.remoteEndpoint, link.scope), undefined)], fence });
 }
 
 /** The scopes that a partial replica has had in sync: none before its first sync. A full one has no list. */
@@ -108,7 +105,7 @@ export class Ledger {
     private readonly fence?: Expected,
   ) {
     this.#record = newLinkRecord(tenant.did, remoteEndpoint, scope);
-    this.#key = LINKS + linkIdOf(remoteEndpoint, scope);
+    this.#key = linkIdOf(remoteEndpoint, scope);
   }
 
   /** Its checkpoints may be ahead of the stored ones, but never ahead of the data. */
@@ -168,8 +165,8 @@ export class Ledger {
   /** Commits messages, and the pull checkpoint that they lead to, in one atomic batch. */
   commit(prepared: readonly Prepared[], via: string, pull?: DirectionCheckpoint): Promise<Receipt[]> {
     return this.#serial.run(async () => {
-      const row = JSON.stringify(pull ? { ...this.#record, pull } : this.#record);
-      const receipts = await this.tenant.commit(prepared, { via, rows: [[this.#key, row]], fence: this.fence });
+      const row = LINKS.row(this.#key, pull ? { ...this.#record, pull } : this.#record);
+      const receipts = await this.tenant.commit(prepared, { via, rows: [row], fence: this.fence });
       if (pull) this.#record = { ...this.#record, pull };
       return receipts;
     });
@@ -181,7 +178,7 @@ export class Ledger {
     return this.#serial.run(async () => {
       if (this.#isSaved) return;
       const record = this.#record;
-      await this.tenant.commit([], { rows: [[this.#key, JSON.stringify(record)]], fence: this.fence });
+      await this.tenant.commit([], { rows: [LINKS.row(this.#key, record)], fence: this.fence });
       this.#isSaved = this.#record === record;
     });
   }

@@ -2,14 +2,13 @@ import { didOf } from '../identity/did.js';
 import { generateIdentity, parsePortableDid, signerFor } from '../identity/identity.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import type { Cluster } from '../store/cluster/cluster.js';
+import { StoreTable } from '../store/tables.js';
 
 /** The provider's own DID, which tenants delegate to. */
 export interface ProviderIdentity {
   readonly did: string;
   readonly signer: Signer;
 }
-
-const IDENTITY_ROW = '!provider/identity';
 
 /** The given identity, or else the store's, which is made on first use. */
 export async function providerIdentity(cluster: Cluster, given?: PortableDid | Signer): Promise<ProviderIdentity> {
@@ -19,5 +18,7 @@ export async function providerIdentity(cluster: Cluster, given?: PortableDid | S
 }
 
 async function storedIdentity(cluster: Cluster): Promise<PortableDid> {
-  return parsePortableDid(JSON.parse(await cluster.putIfAbsent(IDENTITY_ROW, JSON.stringify(generateIdentity()))));
+  return parsePortableDid(
+    JSON.parse(await cluster.putIfAbsent(StoreTable.providerIdentity, JSON.stringify(generateIdentity()))),
+  );
 }

@@ -1,22 +1,22 @@
 /** Keeps the claims of `Cluster.once` in an unshared store, so that a restart lets no request be replayed. */
 import { uuidV4 } from '../base/clock.js';
 import { sortable } from '../replica/storage/layout.js';
-import { Rows } from '../replica/storage/rows.js';
 import type { Claim, ClaimLog, Cluster } from '../store/cluster/cluster.js';
-import { TRANSIENT } from '../store/port.js';
+import { JsonTable } from '../store/table.js';
+import { StoreTable } from '../store/tables.js';
 
 /** Then the time when its last claim ends, and a random id: the claims of one write. */
-const CLAIMS = `${TRANSIENT}claims/`;
+const CLAIMS = new JsonTable<readonly Claim[]>(StoreTable.claims);
 const MAX_DELETES_PER_WRITE = 1_000;
 
 /** Gives the cluster the claims that its store has kept, and has it keep new ones. A shared store does so by itself. */
 export async function saveClaims(cluster: Cluster): Promise<void> {
   if (cluster.isShared || cluster.claimLog) return;
   const keys: string[] = [];
-  for await (const page of new Rows(cluster.store, '').pages(CLAIMS)) {
-    for (const [key, row] of page) {
+  for await (const page of CLAIMS.pages(cluster.store)) {
+    for (const [key, claims] of page) {
       keys.push(key);
-      for (const claim of JSON.parse(row) as Claim[]) await cluster.once(...claim);
+      for (const claim of claims) await cluster.once(...claim);
     }
   }
   cluster.claimLog = new SavedClaims(cluster, keys);
@@ -47,10 +47,7 @@ class SavedClaims implements ClaimLog {
     const live = oldest.findIndex((each) => each >= now);
     const ended = live === -1 ? oldest : oldest.slice(0, live);
     try {
-      await store.write([
-        [CLAIMS + key, JSON.stringify(claims)],
-        ...ended.map((each) => [CLAIMS + each, undefined] as const),
-      ]);
+      await store.write([CLAIMS.row(key, claims), ...ended.map((each) => CLAIMS.row(each, undefined))]);
       this.keys.splice(0, ended.length);
       this.keys.push(key);
     } catch {

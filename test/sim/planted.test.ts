@@ -27,8 +27,8 @@ const BUGS = [
   {
     bug: 'a checkpoint is saved before its data',
     file: 'link/ledger.ts',
-    right: 'this.tenant.commit(prepared, { via, rows: [[this.#key, row]], fence: this.fence })',
-    wrong: 'this.tenant.commit([], { rows: [[this.#key, row]] }).then(() => this.tenant.commit(prepared, { via }))',
+    right: 'this.tenant.commit(prepared, { via, rows: [row], fence: this.fence })',
+    wrong: 'this.tenant.commit([], { rows: [row] }).then(() => this.tenant.commit(prepared, { via }))',
     caughtAs: /not durable: The pull checkpoint .* is ahead/,
   },
   {

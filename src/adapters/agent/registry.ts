@@ -4,9 +4,11 @@ import { isObject } from '../../base/json.js';
 import { methodOf } from '../../identity/did.js';
 import type { Host } from '../../replica/host.js';
 import { parseResponse } from '../../wire/client/channel.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 import { type IdentityOptions, type PreviousEngine, rowsOf } from './web5.js';
 
-const ROW = 'agent/identity';
+const IDENTITY = new ExtensionTable<Row>(Extension.agentIdentity);
 
 interface Row {
   readonly options: IdentityOptions;
@@ -28,9 +30,8 @@ export class Registry implements Registrations {
     const registry = new Registry(tenants, previous);
     const ours = new Map<string, Row>();
     for await (const did of tenants.tenants({ blankToo: true })) {
-      for await (const page of (await tenants.tenant(did)).extensionRows(ROW)) {
-        for (const [, row] of page) ours.set(did, JSON.parse(row) as Row);
-      }
+      const row = await IDENTITY.get((await tenants.tenant(did)).rows);
+      if (row) ours.set(did, row);
     }
     for await (const [did, row] of previous ? rowsOf(previous, 'registeredIdentities') : []) {
       // As the previous engine does, an unreadable row is taken to mean everything.
@@ -88,7 +89,7 @@ export class Registry implements Registrations {
 
   async #save(did: string, options: IdentityOptions): Promise<void> {
     const row: Row = { options, isShared: this.previous !== undefined };
-    await (await this.tenants.tenant(did)).commit([], { rows: [[ROW, JSON.stringify(row)]] });
+    await (await this.tenants.tenant(did)).commit([], { rows: [IDENTITY.row('', row)] });
     this.identities.set(did, structuredClone(options));
   }
 }

@@ -11,11 +11,13 @@ import type { Tenant } from '../../replica/tenant.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { tokenIn } from '../../wire/dwn/cid-list.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 import { HOST } from '../host-link.js';
 import type { Place, Takeover } from './interface.js';
 import { type PreviousEngine, rowsOf } from './web5.js';
 
-const ROWS = 'agent/takeover/';
+const TAKEOVERS = new ExtensionTable<Takeover>(Extension.agentTakeover);
 const LOG_PAGE_ENTRIES = 1_000;
 
 export interface Succession {
@@ -67,7 +69,7 @@ export async function takeOver(succession: Succession): Promise<Takeover | undef
   const plan = await planTakeover(succession);
   if (!plan) return undefined;
   const { checkpoints, ...takeover } = plan;
-  await tenant.commit([], { rows: [[ROWS + linkIdOf(place.endpoint, scope), JSON.stringify(takeover)]] });
+  await tenant.commit([], { rows: [TAKEOVERS.row(linkIdOf(place.endpoint, scope), takeover)] });
   if (checkpoints) {
     const ledger = new Ledger(tenant, place.endpoint, scope);
     ledger.update(checkpoints);
@@ -76,12 +78,7 @@ export async function takeOver(succession: Succession): Promise<Takeover | undef
   return takeover;
 }
 
-export async function takeoversOf(tenant: Tenant): Promise<Takeover[]> {
-  const takeovers: Takeover[] = [];
-  for await (const page of tenant.extensionRows(ROWS))
-    takeovers.push(...page.map(([, row]) => JSON.parse(row) as Takeover));
-  return takeovers;
-}
+export const takeoversOf = (tenant: Tenant): Promise<Takeover[]> => TAKEOVERS.values(tenant.rows);
 
 const checkpointAt = (token: ProgressToken | undefined): LinkRecord['pull'] => ({
   receivedToken: token,

@@ -1,9 +1,10 @@
 /** The contexts in which a tenant differs from the owner, or cannot find out. `status` lists them. */
-import { Table } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';
 
-export const TROUBLES = 'delivery/trouble/';
+export const TROUBLES = new ExtensionTable<ContextTrouble>(Extension.trouble);
 
 export interface ContextTrouble extends SharedContext {
   readonly code: string;
@@ -16,9 +17,8 @@ export async function noteTrouble(
   context: SharedContext,
   error: { code: string; message: string } | undefined,
 ): Promise<void> {
-  const key = TROUBLES + contextTag(context);
-  const [before] = await tenant.rows.get([Table.extension + key]);
-  if (error?.code === (before && (JSON.parse(before) as ContextTrouble).code)) return;
-  const trouble = error && ({ ...context, code: error.code, cause: error.message } satisfies ContextTrouble);
-  await tenant.commit([], { rows: [[key, trouble && JSON.stringify(trouble)]] });
+  const key = contextTag(context);
+  if (error?.code === (await TROUBLES.get(tenant.rows, key))?.code) return;
+  const trouble = error && { ...context, code: error.code, cause: error.message };
+  await tenant.commit([], { rows: [TROUBLES.row(key, trouble)] });
 }

@@ -2,10 +2,12 @@
 import { KeyedQueues } from '../../base/queue.js';
 import { timestampOf } from '../../message/timestamp.js';
 import type { Tenant } from '../../replica/tenant.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 import { acceptsAll } from '../protocol/follows.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';
 
-const INVITATIONS = 'delivery/invitation/';
+const INVITATIONS = new ExtensionTable<Stored>(Extension.invitation);
 
 const MAX_INVITATIONS = 100;
 export const MAX_INVITATIONS_PER_OWNER = 10;
@@ -24,14 +26,10 @@ interface Stored extends Invitation {
 
 type Change = readonly [key: string, row: string | undefined];
 
-const keyOf = (context: SharedContext): string => INVITATIONS + contextTag(context);
-const removal = (context: SharedContext): Change => [keyOf(context), undefined];
+const removal = (context: SharedContext): Change => INVITATIONS.row(contextTag(context), undefined);
 
 async function stored(tenant: Tenant): Promise<Stored[]> {
-  const all: Stored[] = [];
-  for await (const page of tenant.extensionRows(INVITATIONS))
-    all.push(...page.map(([, row]) => JSON.parse(row) as Stored));
-  return all.sort((a, b) => (a.received < b.received ? -1 : 1));
+  return (await INVITATIONS.values(tenant.rows)).sort((a, b) => (a.received < b.received ? -1 : 1));
 }
 
 const oldestKept = ({ services }: Tenant): string => timestampOf(Math.max(0, services.clock.now() - KEPT_MS));
@@ -62,20 +60,20 @@ async function list(tenant: Tenant, context: SharedContext, protocols: readonly 
   const isFull =
     waiting.length >= MAX_INVITATIONS ||
     waiting.filter(({ owner }) => owner === context.owner).length >= MAX_INVITATIONS_PER_OWNER;
-  if (isFull || kept.some((each) => keyOf(each) === keyOf(context))) return false;
+  if (isFull || kept.some((each) => contextTag(each) === contextTag(context))) return false;
   const invitation: Stored = { ...context, protocols, received: timestampOf(tenant.services.clock.now()) };
-  await tenant.commit([], { rows: [...expired.map(removal), [keyOf(context), JSON.stringify(invitation)]] });
+  await tenant.commit([], { rows: [...expired.map(removal), INVITATIONS.row(contextTag(context), invitation)] });
   return true;
 }
 
 /** It is remembered, so that the context's next message does not bring it back. */
 export async function decline(tenant: Tenant, context: SharedContext): Promise<void> {
   const all = await stored(tenant);
-  const invitation = all.find((each) => keyOf(each) === keyOf(context));
+  const invitation = all.find((each) => contextTag(each) === contextTag(context));
   if (!invitation || invitation.declined) return;
   const forgotten = all.filter(({ declined }) => declined).slice(0, 1 - MAX_DECLINED);
-  const row = JSON.stringify({ ...invitation, declined: true } satisfies Stored);
-  await tenant.commit([], { rows: [...forgotten.map(removal), [keyOf(context), row]] });
+  const row = INVITATIONS.row(contextTag(context), { ...invitation, declined: true });
+  await tenant.commit([], { rows: [...forgotten.map(removal), row] });
 }
 
 async function sorted(tenant: Tenant): Promise<{ accepted: Stored[]; waiting: Stored[] }> {

@@ -1,16 +1,15 @@
 /**
  * Which of a provider's tenants take part in which contexts. The rows are by the owner's shard, so that one process
- * looks after a context for all of its members:
- *
- *   !delivery/member/<shard>/<context tag><tenant prefix>   a Membership as JSON
+ * looks after a context for all of its members.
  */
 import { slices } from '../../base/lists.js';
 import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
-import { justAfter, Rows } from '../../replica/storage/rows.js';
 import type { Services } from '../../replica/tenant.js';
+import { JsonTable, justAfter } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';
 
-const MEMBERS = '!delivery/member/';
+const MEMBERS = new JsonTable<Membership>(StoreTable.member);
 const PAGE_MEMBERS = 1_000;
 const TOPIC = 'delivery';
 /** A notice between processes is small. For more, all members are compared. */
@@ -31,24 +30,23 @@ export interface Prompt {
   readonly members?: readonly string[];
 }
 
-const shardKey = (shard: number): string => `${MEMBERS}${shard}/`;
+const shardKey = (shard: number): string => `${shard}/`;
 const keyOf = (context: SharedContext, did: string): string =>
   shardKey(shardOf(context.owner)) + contextTag(context) + tenantPrefix(did);
 
-const parse = (row: string | undefined): Membership[] => (row === undefined ? [] : [JSON.parse(row) as Membership]);
-
 export class Memberships {
-  readonly #rows: Rows;
-
-  constructor(private readonly services: Services) {
-    this.#rows = new Rows(services.store, '');
-  }
+  constructor(private readonly services: Services) {}
 
   /** Those who are new are compared at once, and get the history. With `isBehind`, all are. */
   async join(context: SharedContext, dids: readonly string[], isBehind = false): Promise<void> {
     const whole = { ...context, contextId: '' };
     const [rows, wholeRows] = await Promise.all(
-      [context, whole].map((each) => this.#rows.get(dids.map((did) => keyOf(each, did)))),
+      [context, whole].map((each) =>
+        MEMBERS.getMany(
+          this.services.store,
+          dids.map((did) => keyOf(each, did)),
+        ),
+      ),
     );
     // Comparing all of the protocol covers each of its contexts.
     const isCovered = (_: string, at: number): boolean => rows?.[at] === undefined && wholeRows?.[at] !== undefined;
@@ -73,24 +71,26 @@ export class Memberships {
 
   async remove(memberships: readonly Membership[]): Promise<void> {
     if (memberships.length > 0)
-      await this.services.store.write(memberships.map((each) => [keyOf(each, each.did), undefined]));
+      await this.services.store.write(memberships.map((each) => MEMBERS.row(keyOf(each, each.did), undefined)));
   }
 
   async *of({ shard, tag, members }: Prompt): AsyncGenerator<Membership[]> {
     const bucket = shardKey(shard) + tag;
     for (const page of slices(members ?? [], PAGE_MEMBERS)) {
-      yield (await this.#rows.get(page.map((did) => bucket + tenantPrefix(did)))).flatMap(parse);
+      const keys = page.map((did) => bucket + tenantPrefix(did));
+      yield (await MEMBERS.getMany(this.services.store, keys)).filter((each) => each !== undefined);
     }
     if (members) return;
-    for await (const page of this.#rows.pages(bucket, '', PAGE_MEMBERS)) yield page.flatMap(([, row]) => parse(row));
+    for await (const page of MEMBERS.pages(this.services.store, bucket, PAGE_MEMBERS))
+      yield page.map(([, each]) => each);
   }
 
   /** The tags of a shard's contexts. */
   async *contexts(shard: number): AsyncGenerator<string> {
     for (let gte = ''; ;) {
-      const [row] = await this.#rows.scan(shardKey(shard), { gte, limit: 1 });
+      const [row] = await MEMBERS.scan(this.services.store, { gte, limit: 1 }, shardKey(shard));
       if (!row) return;
-      const tag = contextTag(JSON.parse(row[1]) as Membership);
+      const tag = contextTag(row[1]);
       yield tag;
       gte = justAfter(`${tag}~`);
     }
@@ -111,12 +111,12 @@ export class Memberships {
     );
   }
 
-  async #get(context: SharedContext, did: string): Promise<Membership | undefined> {
-    return (await this.#rows.get([keyOf(context, did)])).flatMap(parse)[0];
+  #get(context: SharedContext, did: string): Promise<Membership | undefined> {
+    return MEMBERS.get(this.services.store, keyOf(context, did));
   }
 
   async #write(memberships: readonly Membership[]): Promise<void> {
     if (memberships.length === 0) return;
-    await this.services.store.write(memberships.map((each) => [keyOf(each, each.did), JSON.stringify(each)]));
+    await this.services.store.write(memberships.map((each) => MEMBERS.row(keyOf(each, each.did), each)));
   }
 }

@@ -15,8 +15,7 @@ import { type Page, pageAfter } from './pages.js';
 import {
   type Backlog,
   NOTICES,
-  OUTBOX_KEY,
-  type OutboxState,
+  OUTBOX,
   readOutbox,
   type Destination,
   member,
@@ -61,7 +60,7 @@ export class Outbox {
   readonly #ended = new AbortController();
   readonly #signal: AbortSignal;
   #planned = 0;
-  #saved = '';
+  #saved: string | undefined;
 
   constructor(
     private readonly tenant: Tenant,
@@ -243,10 +242,10 @@ export class Outbox {
   /** Returns whether there was anything new to save. */
   async #save(): Promise<boolean> {
     const sent = Math.min(this.#planned, ...Array.from(this.#inFlight, ({ from }) => from));
-    const row = JSON.stringify({ sent, debts: [...this.#backlogs] } satisfies OutboxState);
-    if (row === this.#saved) return false;
-    await this.tenant.commit([], { rows: [[OUTBOX_KEY, row]], fence: this.options.fence });
-    this.#saved = row;
+    const row = OUTBOX.row('', { sent, debts: [...this.#backlogs] });
+    if (row[1] === this.#saved) return false;
+    await this.tenant.commit([], { rows: [row], fence: this.options.fence });
+    this.#saved = row[1];
     return true;
   }
 }

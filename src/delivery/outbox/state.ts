@@ -1,8 +1,9 @@
 /** What is stored of an owner's outbox. The log holds the messages, so this is only places in it. */
-import { Table } from '../../replica/storage/layout.js';
 import type { Rows } from '../../replica/storage/rows.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 
-export const OUTBOX_KEY = 'delivery/outbox';
+export const OUTBOX = new ExtensionTable<OutboxState>(Extension.outbox);
 
 /** Whom an outbox keeps a backlog for. */
 export type Destination =
@@ -38,6 +39,5 @@ export interface OutboxState {
 }
 
 export async function readOutbox(rows: Rows): Promise<OutboxState> {
-  const [row] = await rows.get([Table.extension + OUTBOX_KEY]);
-  return row === undefined ? { sent: 0, debts: [] } : (JSON.parse(row) as OutboxState);
+  return (await OUTBOX.get(rows)) ?? { sent: 0, debts: [] };
 }

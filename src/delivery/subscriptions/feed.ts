@@ -15,6 +15,8 @@ import { visibleWrite } from '../../replica/query/lookup.js';
 import type { Services } from '../../replica/tenant.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import { fromPeer } from '../../wire/client/replies.js';
+import { JsonTable } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
 import type { FeedLines } from './sockets.js';
 import type { Tenants } from '../inbox/receiver.js';
 import type { Peers } from '../peers.js';
@@ -29,7 +31,7 @@ import type { Puller } from '../anti-entropy/pull.js';
 import { audienceKey } from '../anti-entropy/view-digest.js';
 import { providersOf } from '../anti-entropy/with-owner.js';
 
-const CURSORS = '!delivery/cursor/';
+const CURSORS = new JsonTable<ProgressToken>(StoreTable.feedCursor);
 /** Well above the window of a source that heeds our acks. */
 const MAX_QUEUED_FRAMES = 10_000;
 const FAILURES_BEFORE_TOLD = 2;
@@ -106,10 +108,9 @@ export class Feed {
     const { store } = this.parts.services;
     const endpoints = await providersOf(peers, this.context.owner, this.#failures > 0);
     const endpoint = endpoints[this.#failures % endpoints.length] ?? '';
-    const key = CURSORS + contextTag(this.context) + tagOf(`${endpoint} ${audienceKey(this.audience)}`);
-    this.#cursorKeys.add(key);
-    const [row] = await store.get([key]);
-    const cursor = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
+    const key = contextTag(this.context) + tagOf(`${endpoint} ${audienceKey(this.audience)}`);
+    this.#cursorKeys.add(CURSORS.prefix + key);
+    const cursor = await CURSORS.get(store, key);
 
     const queue: Event[] = [];
     const ended = new AbortController();
@@ -144,7 +145,7 @@ export class Feed {
           events.flatMap(({ cid }) => cid ?? []),
         );
         const reached = events.findLast((event) => event.cursor)?.cursor;
-        if (reached) await store.write([[key, JSON.stringify(reached)]]);
+        if (reached) await store.write([CURSORS.row(key, reached)]);
         feed.ack((frames += events.length));
         this.#failures = endpoints.indexOf(endpoint);
       }

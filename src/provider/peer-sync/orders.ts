@@ -7,6 +7,7 @@ import { Table } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { canonicalScope } from '../../rules/scope.js';
 import type { Expected } from '../../store/port.js';
+import { Extension } from '../../store/tables.js';
 import type { Job } from './link-run.js';
 
 export type Order = 'pause' | 'resume' | 'repair';
@@ -19,26 +20,25 @@ export interface Ordered {
 /** The topic on which each `Ordered` is told. */
 export const ORDERED = 'link order';
 
-const PAUSES = 'link-pause/';
-const REPAIRS = 'link-repair/';
-
 const scopeOf = ({ extent }: Job): ReturnType<typeof canonicalScope> => canonicalScope({ protocol: extent });
 
 export const linkIdOfJob = (job: Job): string => linkIdOf(job.peer.endpoint, scopeOf(job));
 
 export async function ordersFor(tenant: Tenant, linkId: string): Promise<{ isPaused: boolean; owesRepair: boolean }> {
-  const [pause, repair] = await tenant.rows.get([PAUSES, REPAIRS].map((kind) => Table.extension + kind + linkId));
+  const [pause, repair] = await tenant.rows.get(
+    [Extension.linkPause, Extension.linkRepair].map((kind) => Table.extension + kind + linkId),
+  );
   return { isPaused: pause !== undefined, owesRepair: repair !== undefined };
 }
 
 export async function giveOrder(tenant: Tenant, linkId: string, order: Order): Promise<void> {
-  const key = (order === 'repair' ? REPAIRS : PAUSES) + linkId;
+  const key = (order === 'repair' ? Extension.linkRepair : Extension.linkPause) + linkId;
   await tenant.commit([], { rows: [[key, order === 'resume' ? undefined : '']] });
   await tenant.services.cluster.publish(ORDERED, JSON.stringify({ did: tenant.did, linkId } satisfies Ordered));
 }
 
 export async function noteRepaired(tenant: Tenant, job: Job, fence: Expected): Promise<void> {
-  await tenant.commit([], { rows: [[REPAIRS + linkIdOfJob(job), undefined]], fence });
+  await tenant.commit([], { rows: [[Extension.linkRepair + linkIdOfJob(job), undefined]], fence });
 }
 
 /** Shows the pause in the link's row. It no longer rests, so that a review finds it even if its resumption is missed. */

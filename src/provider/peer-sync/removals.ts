@@ -5,7 +5,6 @@ import { linkIdOf, linkRecordsOf } from '../../link/ledger.js';
 import type { ProgressToken } from '../../message/json.js';
 import { compareTokens, sameStream } from '../../message/token.js';
 import { isCandidate, type Prepared } from '../../replica/ingest/incoming.js';
-import { Table } from '../../replica/storage/layout.js';
 import { release } from '../../replica/ingest/prepare.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { canonicalScope } from '../../rules/scope.js';
@@ -13,12 +12,14 @@ import type { Expected } from '../../store/port.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
 import { nameFor } from '../../link/session.js';
 import { Remote } from '../../wire/client/remote.js';
+import { ExtensionTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 import type { PartContext } from '../part.js';
 import { linkIdOfJob } from './orders.js';
 import { type Job, TURN_MS } from './link-run.js';
 
 /** By link: how far the peer's log has been searched. The link's own checkpoint stays, so it pulls the rest later. */
-const SEARCHED = 'sync/removals/';
+const SEARCHED = new ExtensionTable<ProgressToken>(Extension.removalSearch);
 
 const DONE = new ReplicaError('LinkClosed', 'The link is closed.');
 
@@ -36,7 +37,7 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
   const { peer, extent } = job;
   const { clock, random } = tenant.services;
   const { signer, did } = context.identity;
-  const key = SEARCHED + linkIdOfJob(job);
+  const key = linkIdOfJob(job);
   const from = await startOf(tenant, job, key);
   const closed = new AbortController();
   const signal = AbortSignal.any([outer, closed.signal]);
@@ -61,7 +62,7 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
       const cursor = frames.findLast((frame) => frame.cursor)?.cursor;
       const room = await context.quotas.reserve(tenant, { isGuest: false });
       const fits = (each: Prepared): boolean => isCandidate(each) && (room?.take(each.message) ?? true);
-      const rows = cursor && [[key, JSON.stringify(cursor)] as const];
+      const rows = cursor && [SEARCHED.row(key, cursor)];
       await tenant.commit(prepared.filter(fits), { rows, fence }).finally(() => {
         room?.release();
         return release(prepared);
@@ -77,8 +78,7 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
 
 /** Where the last search ended, unless the link has pulled further since. */
 async function startOf(tenant: Tenant, job: Job, key: string): Promise<ProgressToken | undefined> {
-  const [row] = await tenant.rows.get([Table.extension + key]);
-  const searched = row === undefined ? undefined : (JSON.parse(row) as ProgressToken);
+  const searched = await SEARCHED.get(tenant.rows, key);
   const links = await linkRecordsOf(tenant);
   const link = links.find(({ remoteEndpoint, scope }) => linkIdOf(remoteEndpoint, scope) === linkIdOfJob(job));
   const pulled = link?.pull.contiguousAppliedToken;

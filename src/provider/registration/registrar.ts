@@ -3,6 +3,8 @@ import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import { rateLimited } from '../../net/rate-limit.js';
 import { succeeds } from '../../store/errors.js';
+import { JsonTable } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
 import { checkTenant } from '../options.js';
 import type { PartContext } from '../part.js';
 import { ownIdentity } from '../tenants/admin.js';
@@ -10,7 +12,7 @@ import { type Proof, ProofOfWork } from './proof-of-work.js';
 import { DEFAULT_BITS, DEFAULT_PER_MINUTE, type RegistrationSettings } from './settings.js';
 
 /** The minute of the latest sign-up, and how many it has had. */
-const TALLY = '!provider/registrations';
+const TALLY = new JsonTable<{ minute?: number; count?: number }>(StoreTable.registrations);
 const MINUTE_MS = 60_000;
 
 /** Signs DIDs up. A request is unsigned, so it can only ever add a tenant that the operator has not decided against. */
@@ -58,16 +60,16 @@ export class Registrar {
     const { store, cluster, clock } = this.context.host.services;
     const { perMinute = DEFAULT_PER_MINUTE } = this.settings;
     for (;;) {
-      const [row] = await store.get([TALLY]);
-      const stored = JSON.parse(row ?? '{}') as { minute?: number; count?: number };
+      const [row] = await store.get([TALLY.prefix]);
+      const stored = TALLY.decode(row) ?? {};
       const now = Math.floor(clock.now() / MINUTE_MS);
       const { minute = now, count = 0 } = stored.minute === now || stored.minute === now + 1 ? stored : {};
       if (count >= perMinute) {
         const cause = `Over the limit of ${perMinute} sign-ups a minute: send the same request again later.`;
         throw rateLimited(cause, (minute + 1) * MINUTE_MS - clock.now());
       }
-      const next = JSON.stringify({ minute, count: count + 1 });
-      if (await succeeds(cluster.writeIf([[TALLY, row]], [[TALLY, next]]))) return;
+      const next = TALLY.row('', { minute, count: count + 1 });
+      if (await succeeds(cluster.writeIf([[TALLY.prefix, row]], [next]))) return;
     }
   }
 }

@@ -2,8 +2,10 @@ import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
 import type { Host } from '../../replica/host.js';
 import { tagOf, TENANT_LIST, tenantPrefix } from '../../replica/storage/layout.js';
-import { Rows } from '../../replica/storage/rows.js';
 import { succeeds } from '../../store/errors.js';
+import { JsonTable, pagesUnder } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
+import { type Store } from '../../store/port.js';
 import { type TenantLimits, withLimits } from './limits.js';
 import type { ServiceOptions } from '../options.js';
 
@@ -20,7 +22,7 @@ export interface TenantEntry {
   readonly changedAt?: string;
 }
 
-const ENTRIES = '!provider/tenant/';
+const ENTRIES = new JsonTable<TenantEntry>(StoreTable.providerTenant);
 const CHANGED = 'tenant';
 const MAX_CACHED_TENANTS = 20_000;
 /** How far apart the clocks of two processes may be. */
@@ -28,7 +30,7 @@ const CLOCK_SLACK_MS = 3_600_000;
 
 /** Who is hosted here. `change` tells of each decision, whichever process took it, and now and then of one twice. */
 export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boolean } }> {
-  readonly #rows: Rows;
+  readonly #store: Store;
   readonly #named: ReadonlySet<string> | undefined;
   readonly #limits: TenantLimits;
   readonly #active = new Lru<string, TenantEntry>(MAX_CACHED_TENANTS);
@@ -44,7 +46,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
   ) {
     super();
     const { store, cluster, clock } = host.services;
-    this.#rows = new Rows(store, '');
+    this.#store = store;
     this.#named = options.tenants && new Set(options.tenants);
     this.#limits = withLimits({}, options.tenantLimits);
     host.services.budgets.limitsOf = (did) => this.limitsOf(did);
@@ -68,10 +70,10 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     const cached = this.#active.get(did);
     if (cached) return cached;
     const changes = this.#changes;
-    const [row, held] = await this.#rows.get([ENTRIES + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
+    const [row, held] = await this.#store.get([ENTRIES.prefix + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
     if (changes !== this.#changes) return this.entryOf(did);
     const isHosted = this.options.open || (this.#named?.has(did) ?? held === did);
-    const entry = row === undefined ? (isHosted ? activeEntry(did) : undefined) : (JSON.parse(row) as TenantEntry);
+    const entry = ENTRIES.decode(row) ?? (isHosted ? activeEntry(did) : undefined);
     if (entry?.state === 'active') this.#active.set(did, entry);
     return entry;
   }
@@ -86,7 +88,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     yield* this.#entries();
     yield* await this.#undecided([...(this.#named ?? [])]);
     if (this.#named && !this.options.open) return;
-    for await (const page of this.#rows.pages(TENANT_LIST)) {
+    for await (const page of pagesUnder(this.#store, TENANT_LIST)) {
       yield* await this.#undecided(page.map(([, did]) => did).filter((did) => !this.#named?.has(did)));
     }
   }
@@ -98,10 +100,10 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     undecided: TenantState = 'active',
   ): Promise<TenantEntry> {
     const { cluster, clock } = this.host.services;
-    const key = ENTRIES + tagOf(did);
+    const key = ENTRIES.prefix + tagOf(did);
     for (;;) {
-      const [row] = await this.#rows.get([key]);
-      const before: TenantEntry = row === undefined ? { did, state: undecided } : (JSON.parse(row) as TenantEntry);
+      const [row] = await this.#store.get([key]);
+      const before: TenantEntry = ENTRIES.decode(row) ?? { did, state: undecided };
       const entry = {
         did,
         state: change.state ?? before.state,
@@ -109,7 +111,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
         termsOfServiceHash: change.termsOfServiceHash ?? before.termsOfServiceHash,
         changedAt: new Date(clock.now()).toISOString(),
       };
-      const text = JSON.stringify(entry);
+      const text = ENTRIES.encode(entry);
       if (await succeeds(cluster.writeIf([[key, row]], [[key, text]], { topic: CHANGED, text }))) return entry;
     }
   }
@@ -130,11 +132,11 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
   }
 
   async *#entries(): AsyncGenerator<TenantEntry> {
-    for await (const page of this.#rows.pages(ENTRIES)) yield* page.map(([, row]) => JSON.parse(row) as TenantEntry);
+    for await (const page of ENTRIES.pages(this.#store)) yield* page.map(([, entry]) => entry);
   }
 
   async #undecided(dids: readonly string[]): Promise<TenantEntry[]> {
-    const rows = await this.#rows.get(dids.map((did) => ENTRIES + tagOf(did)));
+    const rows = await ENTRIES.getMany(this.#store, dids.map(tagOf));
     return dids.filter((_, at) => rows[at] === undefined).map(activeEntry);
   }
 }

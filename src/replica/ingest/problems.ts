@@ -1,4 +1,5 @@
 /** The lists of what a tenant has refused, cannot judge yet, or holds without serving. */
+import { JsonTable } from '../../store/table.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Receipt } from './incoming.js';
 import { sortable, Table } from '../storage/layout.js';
@@ -6,6 +7,7 @@ import type { Rows } from '../storage/rows.js';
 import type { Transaction } from '../storage/transaction.js';
 
 const MAX_LISTED_REFUSALS = 1_000;
+const REFUSED = new JsonTable<RefusedMessage>(Table.refused);
 
 export interface Problem {
   readonly cid: string | undefined;
@@ -22,14 +24,14 @@ export function noteRefusal(txn: Transaction, receipt: Receipt): Receipt {
   const { cid, outcome, refusal } = receipt;
   if (outcome !== 'refused' || !refusal) return receipt;
   const entry: RefusedMessage = { cid, code: refusal.code, cause: refusal.cause, time: txn.now };
-  txn.draft.set(Table.refused + sortable(txn.header.refused++ % MAX_LISTED_REFUSALS), JSON.stringify(entry));
+  txn.draft.set(...REFUSED.row(sortable(txn.header.refused++ % MAX_LISTED_REFUSALS), entry));
   return receipt;
 }
 
 /** The latest first, each message once. */
 export async function refusedMessages(rows: Rows): Promise<RefusedMessage[]> {
-  const ring = await rows.scan(Table.refused, { limit: MAX_LISTED_REFUSALS });
-  const entries = ring.map(([, row]) => JSON.parse(row) as RefusedMessage).sort((a, b) => a.time - b.time);
+  const ring = await REFUSED.scan(rows, { limit: MAX_LISTED_REFUSALS });
+  const entries = ring.map(([, entry]) => entry).sort((a, b) => a.time - b.time);
   return [...new Map(entries.map((entry) => [entry.cid ?? entry, entry])).values()].reverse();
 }
 

@@ -3,60 +3,10 @@ import { toBase64Url } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import type { DependencyKey } from '../../rules/fold/view-at.js';
+import { StoreTable } from '../../store/tables.js';
 
-/** The first character of a key, after the tenant's prefix. */
-export const Table = {
-  header: 'h',
-  /** id: a held message, with its state and small data. */
-  message: 'm',
-  /** CID: id. */
-  cid: 'c',
-  /** Position: a log entry. */
-  log: 'l',
-  record: 'r',
-  protocol: 'p',
-  /** Protocol and owner: its versions in that owner's realm. */
-  versions: 'v',
-  /** Key, record: the consents. */
-  consent: 'y',
-  role: 'o',
-  /** Group, date, id: the squashes. */
-  squash: 's',
-  /** Group, end, record: what counts towards a record limit. */
-  span: 'n',
-  /** Topic, time of place, id: the messages whose verdicts depend on a topic. */
-  dependant: 't',
-  /** Topic: how far its dependants have been judged again. */
-  reevaluation: 'q',
-  /** The query indexes of visible records. */
-  index: 'i',
-  /** Time of entry, id: messages and data that are kept but not served. */
-  attic: 'a',
-  /** Record, dataCid, id: data in the attic that another write of the same record may need. */
-  spare: 'd',
-  /** id: live writes that lack their data. */
-  wanted: 'w',
-  /** id: live writes whose data is withheld. */
-  withheld: 'j',
-  /** id: messages whose signatures cannot be checked yet. */
-  blocked: 'b',
-  /** id: other people's initial writes that await their data. */
-  parked: 'u',
-  /** Key id, key: keys of rotating DIDs that verified a held message. */
-  key: 'k',
-  /** id: how much of a write's large data has arrived. */
-  partial: 'f',
-  /** id, index: those bytes. */
-  piece: 'e',
-  /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
-  ownerSigned: 'O',
-  refused: 'x',
-  digest: 'g',
-  /** For the rooms above, such as link checkpoints. */
-  extension: 'z',
-} as const;
-
-export const TENANT_LIST = '!tenant/';
+export { Table } from '../../store/tables.js';
+export const TENANT_LIST = StoreTable.tenant;
 
 const NUMBER_CHARS = 9;
 const TAG_CHARS = 22;

@@ -11,8 +11,7 @@ import {
   chunkKey,
   contentKey,
   holdersOf,
-  infoKey,
-  infoRow,
+  BLOB_INFO,
 } from './rows.js';
 import { BlobWriter } from './writer.js';
 import type { Cluster } from '../cluster/cluster.js';
@@ -137,7 +136,7 @@ export class Blobs {
     const { release } = await this.#pin(blobId);
     let info: BlobInfo | undefined;
     try {
-      info = await this.#info(blobId);
+      info = await BLOB_INFO.get(this.#store, blobId);
     } finally {
       // Not awaited, since it needs the lock.
       if (info?.contentId === undefined) void release();
@@ -195,20 +194,15 @@ export class Blobs {
 
   /** Removes a blob from its end. The first batch makes it not whole, so that no crash leaves a blob with holes. */
   async #removeAllButLastBatch(blobId: string, write: Removal): Promise<Batch> {
-    const info = await this.#info(blobId);
+    const info = await BLOB_INFO.get(this.#store, blobId);
     if (info === undefined) return [];
     const rows: [string, undefined][] = info.contentId === undefined ? [] : [[contentKey(info.contentId), undefined]];
     for (let index = Math.ceil(info.size / CHUNK_BYTES) - 1; index >= 0; index--) {
       rows.push([chunkKey(blobId, index), undefined]);
       if (rows.length === ROWS_PER_BATCH) {
-        await write([...rows.splice(0), infoRow(blobId, { size: index * CHUNK_BYTES })]);
+        await write([...rows.splice(0), BLOB_INFO.row(blobId, { size: index * CHUNK_BYTES })]);
       }
     }
-    return [...rows, [infoKey(blobId), undefined]];
-  }
-
-  async #info(blobId: string): Promise<BlobInfo | undefined> {
-    const [row] = await this.#store.get([infoKey(blobId)]);
-    return row === undefined ? undefined : (JSON.parse(row) as BlobInfo);
+    return [...rows, BLOB_INFO.row(blobId, undefined)];
   }
 }

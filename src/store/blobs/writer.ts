@@ -1,6 +1,6 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { assert } from '../../base/error.js';
-import { CHUNK_BYTES, chunkKey, contentKey, infoRow } from './rows.js';
+import { CHUNK_BYTES, chunkKey, contentKey, BLOB_INFO } from './rows.js';
 import type { Store, Value } from '../port.js';
 
 /** 2 MiB to a sync, and in memory for each blob that is on its way in. */
@@ -52,7 +52,7 @@ export class BlobWriter {
     if (rest > 0) this.#endChunk(this.#chunk.subarray(0, rest));
     return this.#store.write([
       ...this.#rows,
-      infoRow(this.#blobId, { size: this.size, contentId }),
+      BLOB_INFO.row(this.#blobId, { size: this.size, contentId }),
       [contentKey(contentId), this.#blobId],
     ]);
   }
@@ -69,7 +69,7 @@ export class BlobWriter {
       this.#endChunk(this.#chunk);
       this.#chunk = new Uint8Array(CHUNK_BYTES);
       if (this.size % (CHUNKS_PER_BATCH * CHUNK_BYTES) === 0) {
-        this.#writing = this.#store.write([...this.#rows.splice(0), infoRow(this.#blobId, { size: this.size })]);
+        this.#writing = this.#store.write([...this.#rows.splice(0), BLOB_INFO.row(this.#blobId, { size: this.size })]);
         await this.#writing;
       }
     }

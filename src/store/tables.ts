@@ -1,0 +1,97 @@
+/**
+ * Every table of a DWN store, as "key parts: value". These prefixes are part of the store format. A table's owner binds
+ * its value type with `JsonTable`. The AT stores have their lists in atproto/relay/rows.ts and atproto/consumer/state.ts.
+ */
+import { TRANSIENT } from './port.js';
+
+/** A tenant's tables. A key is the tenant's prefix, this character, and the key parts. Owners: replica/. */
+export const Table = {
+  /** One `Header`. */
+  header: 'h',
+  /** id: a held message, with its state and small data. */
+  message: 'm',
+  /** CID: id. */
+  cid: 'c',
+  /** Position: a log entry. */
+  log: 'l',
+  /** Record id: `RecordFacts`. */
+  record: 'r',
+  /** Protocol: its versions. */
+  protocol: 'p',
+  /** Protocol and owner: its versions in that owner's realm. */
+  versions: 'v',
+  /** Key, record: the consents. */
+  consent: 'y',
+  /** Role: its `Span`s. */
+  role: 'o',
+  /** Group, date, id: the squashes. */
+  squash: 's',
+  /** Group, end, record: what counts towards a record limit. */
+  span: 'n',
+  /** Topic, time of place, id: the messages whose verdicts depend on a topic. */
+  dependant: 't',
+  /** Topic: how far its dependants have been judged again. */
+  reevaluation: 'q',
+  /** The query indexes of visible records. */
+  index: 'i',
+  /** Time of entry, id: messages and data that are kept but not served. */
+  attic: 'a',
+  /** Record, dataCid, id: data in the attic that another write of the same record may need. */
+  spare: 'd',
+  /** id: live writes that lack their data. */
+  wanted: 'w',
+  /** id: live writes whose data is withheld. */
+  withheld: 'j',
+  /** id: messages whose signatures cannot be checked yet. */
+  blocked: 'b',
+  /** id: other people's initial writes that await their data. */
+  parked: 'u',
+  /** Key id, key: keys of rotating DIDs that verified a held message. */
+  key: 'k',
+  /** id: how much of a write's large data has arrived. */
+  partial: 'f',
+  /** id, index: those bytes. */
+  piece: 'e',
+  /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
+  ownerSigned: 'O',
+  /** Place in a ring: `RefusedMessage`. */
+  refused: 'x',
+  digest: 'g',
+  /** The tables of `Extension`. */
+  extension: 'z',
+} as const;
+
+/** The tables that the layers above replica/ keep in a tenant, inside `Table.extension`. */
+export const Extension = {
+  link: 'link/', // link id: `LinkRecord`
+  linkPause: 'link-pause/', // link id: empty, while the operator has paused it
+  linkRepair: 'link-repair/', // link id: empty, until the operator's repair is done
+  removalSearch: 'sync/removals/', // link id: `ProgressToken`
+  outbox: 'delivery/outbox', // one `OutboxState`
+  invitation: 'delivery/invitation/', // context: `Invitation`
+  trouble: 'delivery/trouble/', // context: `ContextTrouble`
+  sending: 'sending/', // the tables of delivery/client/queue.ts
+  agentIdentity: 'agent/identity', // one row: the options that an agent registered
+  agentTakeover: 'agent/takeover/', // link id: `Takeover`
+} as const;
+
+/** The tables of the whole store. Their keys start with `!`, which no tenant's prefix does. */
+export const StoreTable = {
+  format: '!format', // one row: see format.ts
+  restoring: '!restoring', // one row, from the first batch of a restore until the last
+  tenant: '!tenant/', // tenant prefix: the DID
+  erased: '!erased/', // tenant prefix: the state of its erasure
+  blob: '!blob/', // the tables of blobs/rows.ts
+  didDocument: '!did/document/', // DID: its newest document
+  didCount: '!did/count', // one row: how many of those there are
+  member: '!delivery/member/', // owner's shard, context, tenant prefix: `Membership`
+  feedCursor: '!delivery/cursor/', // context, endpoint and audience: `ProgressToken`
+  providerIdentity: '!provider/identity', // one `PortableDid`
+  providerTenant: '!provider/tenant/', // DID: `TenantEntry`
+  registrations: '!provider/registrations', // one row: this minute's count of sign-ups
+  claims: `${TRANSIENT}claims/`, // end time, UUID: `Claim`s
+  lease: `${TRANSIENT}lease/`, // job: see cluster/leases.ts
+  lock: `${TRANSIENT}turn/`, // see cluster/optimistic-lock.ts
+  pin: `${TRANSIENT}pin/`, // blob: see blobs/shared-pins.ts
+  doom: `${TRANSIENT}doom/`, // blob: likewise
+} as const;
