@@ -1,6 +1,6 @@
 /** Shapes: checks of untrusted JSON, from which its type is inferred. They make no error text until one fails. */
 import { quote, ReplicaError } from '../../base/error.js';
-import { isObject } from '../../base/json.js';
+import { isObject, type JsonObject } from '../../base/json.js';
 
 export interface Fault {
   /** The rest of a sentence that starts with the field's name. */
@@ -123,6 +123,10 @@ export function object<R extends Fields, O extends Fields = Record<never, Shape>
     return undefined;
   };
 }
+
+/** An object with these fields, whose other fields the reader checks as it uses them. */
+export const open = <R extends Fields>(required: R): Shape<Values<R> & JsonObject> =>
+  object(required, {}, () => anything);
 
 const unknownField: Shape = (_, strict) =>
   strict ? fault('is not a known field', 'SchemaValidatorAdditionalPropertyNotAllowed') : undefined;

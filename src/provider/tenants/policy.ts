@@ -12,7 +12,7 @@ import { refuse, type Reply } from '../../wire/dwn/reply.js';
 import type { RpcRequest } from '../../wire/protocol/json-rpc.js';
 import type { Policy, Source } from '../../wire/server/policy.js';
 import { type Entry, Method, parseCids } from '../../wire/protocol/protocol.js';
-import type { Intake } from '../../wire/server/push.js';
+import type { PushAdmission } from '../../wire/server/push.js';
 import { REQUEST_RATE } from '../../wire/server/server.js';
 import type { PartContext } from '../part.js';
 import { OVER_QUOTA, type Reservation } from './quotas.js';
@@ -63,7 +63,7 @@ export class TenantPolicy implements Policy {
     return run().finally(() => room.release());
   }
 
-  intake(caller: Caller, { turn }: Source): Intake {
+  admitPush(caller: Caller, { earlierPushes }: Source): PushAdmission {
     const { tenant } = caller.view;
     return async (entries, commit) => {
       const room = await this.#roomFor(caller);
@@ -78,7 +78,7 @@ export class TenantPolicy implements Policy {
         const refused = new Set(unfit);
         const rest = entries.filter((entry) => !refused.has(entry));
         return [
-          ...(await this.parts.turns.bulk(tenant.did, oldestFirst(rest), commit, turn)),
+          ...(await this.parts.turns.bulk(tenant.did, oldestFirst(rest), commit, earlierPushes)),
           ...unfit.map((entry) => ({
             entry,
             receipt: { cid: entry.cid, outcome: 'refused', refusal: OVER_QUOTA } as const,

@@ -21,11 +21,11 @@ export interface Line {
   close(error: ReplicaError): void;
 }
 
-/** What a link has learnt about the proxies in its way. It outlasts connections, and only ever shrinks. */
+/** The request sizes that proxies on the way accept. They outlast connections, and only ever shrink. */
 export interface SizeLimits {
   /** A larger batch is split, and a larger call goes by HTTP, where a refusal does not cost the connection. */
   callChars: number;
-  /** Of one request of an upload. */
+  /** The size of one request of an upload. */
   partBytes: number;
 }
 

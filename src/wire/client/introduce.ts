@@ -1,4 +1,4 @@
-/** What is said to a provider before there can be a link: who it is, and which grants there are. */
+/** The requests to a provider that come before a link: its `/info`, and the tenant's grants. */
 import { fromUtf8, streamOf } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
@@ -56,7 +56,7 @@ export async function infoAt(network: Network, endpoint: string, signal: AbortSi
   return info;
 }
 
-/** Writes grants or revocations through the direct door, in this order. One that is there already is no error. */
+/** Submits grants or revocations to a provider, in this order. One that it has already is no error. */
 export async function handOver(http: HttpChannel, tenant: string, records: readonly StoredMessage[]): Promise<void> {
   for (const { text, bytes } of records) {
     const params = withRaw({ target: tenant }, 'message', text);

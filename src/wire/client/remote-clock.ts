@@ -4,7 +4,7 @@ import type { JsonObject } from '../../base/json.js';
 import { STALE_REQUEST } from '../protocol/freshness.js';
 import { errorIn } from './replies.js';
 
-/** A remote could otherwise have us sign requests that stay usable long after we have left it. */
+/** The most that we adjust to a remote's clock. More would let it have us sign requests that stay usable for long. */
 const MAX_CLOCK_OFFSET_MS = 48 * 3_600_000;
 
 /** A remote's time, as far as its refusals have told it. Only requests are dated by it, never records. */

@@ -6,6 +6,7 @@ import type { ClosureFailure } from '../../closure/failure.js';
 import type { DiffQuery } from '../../digest/diff-protocol.js';
 import type { Signer } from '../../identity/types.js';
 import type { ProgressToken } from '../../message/json.js';
+import * as is from '../../message/shapes/shape.js';
 import { resendIfAsked } from '../../net/retry.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
@@ -114,7 +115,7 @@ export class Remote {
       const { entries, answered } = await this.#call(Method.fetch, {
         cids: rest.slice(0, this.route.sizes.callChars / CHARS_PER_CID),
       });
-      if (typeof answered !== 'number' || !(answered >= 1)) throw peerBroke('it answered none of the CIDs in a fetch.');
+      if (!is.hasShape(is.atLeast(1), answered)) throw peerBroke('it answered none of the CIDs in a fetch.');
       const asked = new Set(rest);
       yield fromPeer(() => parseOwnEntries(entries)).filter(({ cid }) => asked.has(cid));
       rest = rest.slice(answered);
@@ -171,7 +172,7 @@ export class Remote {
     const { received } = await this.#attempt(Method.upload, {}, { messageCid, offset }, async (params) => {
       return (await this.route.http.transfer(Method.upload, JSON.stringify(params), part?.())).reply;
     });
-    if (typeof received === 'number' && Number.isSafeInteger(received) && received >= 0) return received;
+    if (is.hasShape(is.integer(0), received)) return received;
     throw peerBroke('it does not say how much of an upload it has.');
   }
 

@@ -5,24 +5,40 @@ import { type ClosureFailure, isDependencyClass, tooDeep } from '../../closure/f
 import { isHash } from '../../digest/diff-protocol.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import type { ProgressToken } from '../../message/json.js';
+import * as is from '../../message/shapes/shape.js';
 import { parseToken } from '../../message/token.js';
 import { MAX_RETRY_AFTER_MS } from '../../net/retry.js';
-import { type GapReason, ProgressGapError } from '../../replica/log/log.js';
+import { ProgressGapError } from '../../replica/log/log.js';
 import type { Readable } from '../../rules/fold/needs.js';
-import type { Missing, Refusal } from '../../rules/refusal.js';
+import type { Refusal } from '../../rules/refusal.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';
 import { peerBroke } from './channel.js';
 import {
+  cidShape,
   type Entry,
   INVALID_CALL,
-  malformedCall,
-  MAX_BATCH_ENTRIES,
   MAX_LISTED_WANTED,
-  parseCids,
+  parseField,
   parseOwnEntries,
   type PushReceipt,
 } from '../protocol/protocol.js';
 import { upgradeNeeded } from '../protocol/version.js';
+
+const MAX_LIST_ITEMS = 1_000;
+const anyList = is.list(is.anything, 0, MAX_LIST_ITEMS);
+const cidList = is.list(cidShape, 0, MAX_LISTED_WANTED);
+const hash = is.satisfying<string>('64 hex digits', isHash);
+const rootsShape = is.object(
+  { root: hash, count: is.number },
+  { control: hash, wanted: cidList, withheldCids: cidList, readable: anyList, covers: anyList },
+);
+const frameShape = is.open({ type: is.oneOf('events', 'eose') });
+const receiptShape = is.open({
+  messageCid: cidShape,
+  outcome: is.oneOf('stored', 'known', 'void', 'parked', 'blocked', 'refused'),
+});
+const gapShape = is.object({ reason: is.oneOf('token_too_old', 'epoch_mismatch', 'stream_mismatch') });
+const missingShape = is.open({ kind: is.oneOf('protocol', 'initialWrite', 'parent', 'grant', 'role') });
 
 export interface Roots {
   readonly root: string;
@@ -59,12 +75,7 @@ export interface StreamFrame {
 /** How a call for messages is refused where the grants allow only digests. */
 export const NO_READ_GRANT = 'GrantAuthorizationMethodMismatch';
 
-const MAX_LIST_ITEMS = 1_000;
-const GAP_REASONS: readonly unknown[] = ['token_too_old', 'epoch_mismatch', 'stream_mismatch'] satisfies GapReason[];
-const OUTCOMES: readonly unknown[] = ['stored', 'known', 'void', 'parked', 'blocked', 'refused'];
-const MISSING_KINDS = ['protocol', 'initialWrite', 'parent', 'grant', 'role'] satisfies Missing['kind'][];
-
-/** Runs a parser whose complaints are about the remote, not about a call of ours. */
+/** Runs a parser of a reply, and turns its errors into `PeerBrokeProtocol`. */
 export function fromPeer<T>(parse: () => T): T {
   try {
     return parse();
@@ -81,18 +92,13 @@ const textIn = (value: unknown): string =>
 
 const tokenIn = (value: unknown): ProgressToken | undefined => (value === undefined ? undefined : parseToken(value));
 
-function listIn(value: unknown = []): unknown[] {
-  if (Array.isArray(value) && value.length <= MAX_LIST_ITEMS) return value as unknown[];
-  throw malformedCall(`Expected a list of at most ${MAX_LIST_ITEMS} items.`);
-}
-
 /** The error that a reply stands for, unless it is a success. */
 export function errorIn({ status, error, retryAfterMs: asked, version }: JsonObject): ReplicaError | undefined {
   if (!isObject(status) || typeof status.code !== 'number') return peerBroke('a reply has no status.');
   const { code } = status;
   if (code === 200) return undefined;
-  if (code === 410 && isObject(error) && GAP_REASONS.includes(error.reason)) {
-    return new ProgressGapError({ code: 'ProgressGap', reason: error.reason as GapReason });
+  if (code === 410 && is.hasShape(gapShape, error)) {
+    return new ProgressGapError({ code: 'ProgressGap', reason: error.reason });
   }
   if (status.errorCode === INVALID_CALL && version === undefined) {
     return upgradeNeeded(version, { theirs: 'the remote', ours: 'this end' });
@@ -109,69 +115,64 @@ export function errorIn({ status, error, retryAfterMs: asked, version }: JsonObj
 }
 
 export function parseRoots(reply: JsonObject): Roots {
-  const { root, count, control } = reply;
-  if (!isHash(root) || typeof count !== 'number' || (control !== undefined && !isHash(control))) {
-    throw malformedCall('A root must be 64 hex digits, with a count.');
-  }
+  const {
+    root,
+    count,
+    control,
+    wanted = [],
+    withheldCids = [],
+    readable,
+    covers,
+  } = parseField(rootsShape, reply, 'reply');
   return {
     root,
     count,
     control,
     head: tokenIn(reply.head),
     moving: reply.moving === true,
-    wanted: parseCids(reply.wanted ?? [], MAX_LISTED_WANTED),
+    wanted,
     withheld: typeof reply.withheld === 'string' ? reply.withheld : undefined,
-    withheldCids: parseCids(reply.withheldCids ?? [], MAX_LISTED_WANTED),
+    withheldCids,
     failures: parseFailures(reply.failures),
-    readable:
-      reply.readable === undefined ? undefined : listIn(reply.readable).filter((uri) => typeof uri === 'string'),
+    readable: readable?.filter((uri) => typeof uri === 'string'),
     pushOnly: reply.pushOnly === true,
-    covers: reply.covers === undefined ? undefined : listIn(reply.covers).map(canonicalScope),
+    covers: covers?.map(canonicalScope),
   };
 }
 
-/** The only failure that a source knows better than we do is a closure that it would not follow to its end. */
-export function parseFailures(value: unknown): ClosureFailure[] {
-  return listIn(value).flatMap((failure) =>
+/** Parses a remote's closure failures, all as too deep: that is the only kind that we cannot find ourselves. */
+export function parseFailures(value: unknown = []): ClosureFailure[] {
+  return parseField(anyList, value, 'failures').flatMap((failure) =>
     isObject(failure) && isMessageCid(failure.root) && isDependencyClass(failure.class)
       ? tooDeep(failure.root, failure.class, textIn(failure.missing), "the remote's traversal")
       : [],
   );
 }
 
-export function parseStreamFrame(value: unknown): StreamFrame {
-  if (!isObject(value) || (value.type !== 'events' && value.type !== 'eose')) {
-    throw malformedCall('A subscription frame must be "events" or "eose".');
-  }
+export function parseStreamFrame(frame: unknown): StreamFrame {
+  const value = parseField(frameShape, frame, 'frame');
   const entries = value.type === 'events' ? parseOwnEntries(value.entries) : [];
   const behind = typeof value.behind === 'number' ? value.behind : undefined;
   return { type: value.type, entries, cursor: tokenIn(value.cursor), behind, isCut: value.cut === true };
 }
 
-export function parseReceipts(value: unknown): PushReceipt[] {
-  return listIn(value).map((receipt) => {
-    if (!isObject(receipt) || !isMessageCid(receipt.messageCid) || !OUTCOMES.includes(receipt.outcome)) {
-      throw malformedCall(`Receipts need a messageCid and an outcome, ${MAX_BATCH_ENTRIES} at most.`);
-    }
-    return {
-      cid: receipt.messageCid,
-      outcome: receipt.outcome as PushReceipt['outcome'],
-      refusal: isObject(receipt.refusal) ? parseRefusal(receipt.refusal) : undefined,
-      isNew: receipt.isNew === true,
-      displaced: receipt.displaced === true,
-      wantsData: receipt.wantsData === true,
-    };
-  });
+export function parseReceipts(value: unknown = []): PushReceipt[] {
+  return parseField(is.list(receiptShape, 0, MAX_LIST_ITEMS), value, 'receipts').map((receipt) => ({
+    cid: receipt.messageCid,
+    outcome: receipt.outcome,
+    refusal: isObject(receipt.refusal) ? parseRefusal(receipt.refusal) : undefined,
+    isNew: receipt.isNew === true,
+    displaced: receipt.displaced === true,
+    wantsData: receipt.wantsData === true,
+  }));
 }
 
 function parseRefusal({ status, code, cause, decidedBy, missing }: JsonObject): Refusal {
-  const { kind: named, id } = isObject(missing) ? missing : ({} as JsonObject);
-  const kind = MISSING_KINDS.find((each) => each === named);
   return {
     status: typeof status === 'number' ? status : 400,
     code: codeIn(code, 'RemoteRefused'),
     cause: textIn(cause),
     decidedBy: isMessageCid(decidedBy) ? decidedBy : undefined,
-    missing: kind && { kind, id: textIn(id) },
+    missing: is.hasShape(missingShape, missing) ? { kind: missing.kind, id: textIn(missing.id) } : undefined,
   };
 }

@@ -16,7 +16,7 @@ import {
   type SizeLimits,
 } from './channel.js';
 
-/** For a peer that is alive, and never answers. */
+/** Ends a call to a peer that is alive and never answers. */
 const CALL_TIMEOUT_MS = 10 * 60_000;
 /**
  * A browser cannot see WebSocket pings, and a proxy may answer them for a server that is gone. So after this many

@@ -4,7 +4,7 @@ import { Queue } from '../../base/queue.js';
 import type { Line, Listener } from './channel.js';
 import type { SocketChannel } from './socket-channel.js';
 
-/** So that a link with much to send never has more than this in front of another's call. */
+/** Calls in flight for each link, so that a busy link cannot delay the others for long. */
 const MAX_SHARED_CALLS = 4;
 
 /** One link's part of a socket that many use. Whatever ends it leaves the socket, and the others, as they are. */
@@ -23,7 +23,7 @@ export class SocketShare implements Line {
   }
 
   call(method: string, params: string): Promise<JsonObject> {
-    return this.#inTurn(() => this.socket.call(method, params));
+    return this.#enqueue(() => this.socket.call(method, params));
   }
 
   subscribe(method: string, params: string, listener: Listener): Promise<JsonObject> {
@@ -32,7 +32,7 @@ export class SocketShare implements Line {
       ended: (reply) => this.#contain(() => listener.ended(reply)),
     };
     this.#listeners.set(contained, listener);
-    return this.#inTurn(() => this.socket.subscribe(method, params, contained));
+    return this.#enqueue(() => this.socket.subscribe(method, params, contained));
   }
 
   ack(listener: Listener, frames: number): void {
@@ -50,7 +50,7 @@ export class SocketShare implements Line {
     this.onClose(error);
   }
 
-  #inTurn(send: () => Promise<JsonObject>): Promise<JsonObject> {
+  #enqueue(send: () => Promise<JsonObject>): Promise<JsonObject> {
     return new Promise((resolve, reject) => {
       if (this.#closedBy) return reject(this.#closedBy);
       this.#waiting.add(reject);

@@ -8,7 +8,7 @@ export interface Applied {
   readonly ms: number;
 }
 
-/** The messages that are under way on one connection. */
+/** Counts the messages that are in flight on one connection. */
 export class Traffic {
   inFlight = 0;
 

@@ -19,7 +19,7 @@ interface Page {
 }
 
 const IN_LOG = /^([\w-]+):([\w-]+):([1-9]\d*)$/;
-/** A whole token, for where the log ended as the listing began. The cursor's own CID is the last that was listed. */
+/** A cursor within a listing of stored messages: the token at which the log ended when the listing began. */
 const IN_LISTING = /^([\w-]+:[\w-]+:[1-9]\d*):(\w+)$/;
 const UNUSABLE_CURSOR = invalid(
   'PaginationCursorInvalid',
@@ -31,7 +31,7 @@ export async function listCids(tenant: Tenant, request: MessagesQuery, cursors: 
   const { cursor } = request.descriptor;
   const first = (): Promise<Page> =>
     tenant.header.trimmed > 0
-      ? fromHeld(tenant, request, cursors, { position: tenant.log.position, afterId: 0 })
+      ? fromStored(tenant, request, cursors, { position: tenant.log.position, afterId: 0 })
       : fromLog(tenant, request, cursors, 0);
   if (!cursor || !('value' in cursor)) return { status: OK, ...(await first()) };
   try {
@@ -54,25 +54,25 @@ async function pageAfter(
   // One that the filters hide fails like one that is not held, so no guess can be tested.
   const [named] = await tenant.rows.messagesByCid([cursor.messageCid]);
   const [last] = await matching(tenant, request, named?.served ? [named] : []);
-  return last ? fromHeld(tenant, request, cursors, { position, afterId: last.id }) : refuse(UNUSABLE_CURSOR);
+  return last ? fromStored(tenant, request, cursors, { position, afterId: last.id }) : refuse(UNUSABLE_CURSOR);
 }
 
 async function fromLog(tenant: Tenant, request: MessagesQuery, cursors: Cursors, from: number): Promise<Page> {
   const { entries, last } = await readLog(tenant, request, from, ({ stored, initial }) => {
     if (awaitsData(stored)) return undefined;
-    // One that never had its data here may have been left out, and what follows it is of no use without it.
+    // List the initial write too if it never had its data here: it may have been skipped, and this needs it.
     const isOwed = initial && !initial.state.seen && isMatch(request, initial, initial);
     return [isOwed ? [initial.cid, stored.cid] : [stored.cid], 0];
   });
   return { entries: [...new Set(entries.flat())], ...(last && { cursor: pageCursorOf(cursors.of(last)) }) };
 }
 
-/** The reference would take it bare, and then refuse the copy that has the data. That brings a log entry of its own. */
+/** Whether to skip a write until its data comes: the reference would take it without, and then refuse the full copy. */
 const awaitsData = ({ state, hasData }: StoredMessage): boolean =>
   state.initial === true && state.status === 'live' && !hasData;
 
 /** The served messages in their order of arrival. The last page's cursor goes on in the log, from `position`. */
-async function fromHeld(
+async function fromStored(
   tenant: Tenant,
   request: MessagesQuery,
   cursors: Cursors,

@@ -9,7 +9,7 @@ const LOG_PAGE_ENTRIES = 500;
 
 export type MessagesQuery = Request<'MessagesQuery'>;
 
-/** A message that left the served set and came back, or got its data late, is listed once a page, if `show` lists it. */
+/** Reads one page of a MessagesQuery from the log. A message with several log entries is listed once in a page. */
 export async function readLog<Entry>(
   tenant: Tenant,
   { descriptor }: MessagesQuery,

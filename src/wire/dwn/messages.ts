@@ -1,4 +1,4 @@
-/** The served messages: one by its CID, or all in the order of the log. */
+/** `MessagesRead` and `MessagesQuery`. */
 import type { Request } from '../../message/types.js';
 import { protocolNamedBy } from '../../replica/fold/fact-cache.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';

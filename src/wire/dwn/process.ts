@@ -5,7 +5,7 @@ import type { Request } from '../../message/types.js';
 import type { Data, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { invalid } from '../../rules/refusal.js';
-import { directRefusal } from '../server/redact-refusal.js';
+import { submitRefusal } from '../server/redact-refusal.js';
 import { queryMessages, readMessage } from './messages.js';
 import { queryProtocols } from './protocols.js';
 import { readRecord, searchRecords } from './records.js';
@@ -13,20 +13,18 @@ import { type Answer, errorReply, refusalReply, type Reply } from './reply.js';
 import { openRequest } from './request.js';
 import { syncMessages } from './sync.js';
 
-export type { Reply } from './reply.js';
-
 const OPERATION_METHODS: readonly unknown[] = ['Write', 'Delete', 'Configure'];
 
 /** Whether an unchecked message says that it is a write, a delete or a configure. */
 export const namesOperation = (message: unknown): boolean =>
   isObject(message) && isObject(message.descriptor) && OPERATION_METHODS.includes(message.descriptor.method);
 
-/** A refusal is a reply. This rejects only for our own trouble, such as a full disk. */
+/** A refusal is a reply. This rejects only for a local failure, such as a full disk. */
 export async function processMessage(tenant: Tenant, item: { message: unknown; data?: Data }): Promise<Answer> {
   const { message, data } = item;
   if (namesOperation(message)) {
     const receipt = await tenant.submit({ message, data });
-    const refusal = receipt.refusal && (await directRefusal(tenant, message, receipt.refusal));
+    const refusal = receipt.refusal && (await submitRefusal(tenant, message, receipt.refusal));
     return { reply: receiptReply({ ...receipt, refusal }) };
   }
   try {

@@ -1,3 +1,4 @@
+/** `RecordsQuery` and `RecordsRead`. */
 import type { Request } from '../../message/types.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { MAX_PAGE_RECORDS, queryRecords } from '../../replica/query/query.js';

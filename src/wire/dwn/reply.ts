@@ -26,7 +26,7 @@ export function refuse({ status, code, cause }: Refusal): never {
   throw new ReplicaError(code, cause, { status });
 }
 
-/** An error with a status is an answer to the request. Any other is our own trouble, and is thrown on. */
+/** Turns a refusal into a reply. Any other error is a local failure, and is rethrown. */
 export function errorReply(error: unknown): Reply {
   if (error instanceof ProgressGapError) {
     return { status: { code: 410, detail: 'Progress token gap' }, error: error.gap };
@@ -35,7 +35,7 @@ export function errorReply(error: unknown): Reply {
   return refusalReply({ status: error.status, code: error.code, cause: error.message });
 }
 
-/** For the replies that have no cursor. It leaves room in a WebSocket frame. */
+/** The size limit of a reply that cannot be paged. It fits in a WebSocket frame. */
 export const MAX_REPLY_CHARS = 8 * 2 ** 20;
 
 export function tooLarge(remedy: string): Refusal {

@@ -1,4 +1,4 @@
-/** What every request goes through. These throw a `ReplicaError` with the status of the refusal. */
+/** The checks that every DWN read goes through. They throw a `ReplicaError` with the status of the refusal. */
 import { authenticate } from '../../message/authenticate.js';
 import { parseMessage } from '../../message/parse.js';
 import { timestampOf } from '../../message/timestamp.js';
@@ -29,7 +29,7 @@ export async function openRequest(tenant: Tenant, message: unknown): Promise<Req
   return refusal ? refuse(refusal) : request;
 }
 
-/** For a request that was allowed. */
+/** The cursors for an allowed request. They are sealed unless the reader may know of every message. */
 export function cursorsFor(tenant: Tenant, { author, authorGrant, descriptor }: Request): Cursors {
   const seesAll =
     (author === tenant.did && !authorGrant) || ('filters' in descriptor && descriptor.filters.length === 0);

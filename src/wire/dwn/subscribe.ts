@@ -21,7 +21,7 @@ interface Subscribed {
   readonly feed?: Feed;
 }
 
-/** A refusal is a reply without a feed. This rejects only for our own trouble. */
+/** A refusal is a reply without a feed. This rejects only for a local failure. */
 export async function subscribeMessage(tenant: Tenant, message: unknown): Promise<Subscribed> {
   try {
     const request = await openRequest(tenant, message);
@@ -62,8 +62,8 @@ async function subscribeToRecords(tenant: Tenant, request: Request<'RecordsSubsc
 }
 
 /**
- * Asks the rule now, and returns a way to ask again. That comes after a batch of entries is read and before it is
- * sent, so a subscriber gets nothing that was logged after its role, grant or rule ended.
+ * Checks the rule now, and returns a function that checks it again. A feed calls that between reading a batch and
+ * sending it, so a subscriber gets nothing that was logged after its role, grant or rule ended.
  */
 async function keepAllowed<R extends Request, T>(
   tenant: Tenant,

@@ -1,13 +1,13 @@
 /** Our own methods: what both ends must agree on. spec/wire.md describes them. */
 import { toBase64Url } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
+import * as is from '../../message/shapes/shape.js';
 import type { Carried } from '../../closure/scope-view.js';
 import { sha256 } from '../../crypto/hash.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import type { Incoming, Receipt } from '../../replica/ingest/incoming.js';
 
-/** The reference's one method. */
+/** The method of the reference DWN server. */
 export const PROCESS_MESSAGE = 'dwn.processMessage';
 export const SUBSCRIBE_MESSAGE = 'rpc.subscribe.dwn.processMessage';
 
@@ -40,7 +40,7 @@ export type TreeName = 'root' | 'control';
 export interface Entry extends Incoming {
   readonly cid: string;
   readonly data?: string;
-  /** Of its log entry. A dependency that is sent along has none. */
+  /** The position of its log entry. A dependency that is sent along has none. */
   readonly position?: string;
   /** The sender has data for it that is too large to be inline. */
   readonly large: boolean;
@@ -81,42 +81,45 @@ export const INVALID_CALL = 'CallInvalid';
 
 export const malformedCall = (why: string): ReplicaError => new ReplicaError(INVALID_CALL, why, { status: 400 });
 
-/** The messages in them are not looked at: a bad one is refused on its own. */
-export function parseEntries(value: unknown): Entry[] {
-  if (!Array.isArray(value) || value.length > MAX_BATCH_ENTRIES) {
-    throw malformedCall(`The entries must be a list of at most ${MAX_BATCH_ENTRIES}.`);
-  }
-  return value.map((entry: unknown) => {
-    const {
-      messageCid: cid,
-      message,
-      encodedData: data,
-      position,
-      large,
-      withheld,
-    } = isObject(entry) ? entry : ({} as never);
-    const isPosition = position === undefined || (typeof position === 'string' && /^\d{1,40}$/.test(position));
-    if (!isMessageCid(cid) || !isPosition || (data !== undefined && typeof data !== 'string')) {
-      throw malformedCall('An entry needs a messageCid, and its position and encodedData must be text.');
-    }
-    return { cid, message, data, position, large: large === true, withheld: withheld === true };
-  });
+/** Returns part of a call with its type, or throws `CallInvalid`. Unknown fields are ignored. */
+export const parseField = <T>(shape: is.Shape<T>, value: unknown, name: string): T =>
+  is.checkShape(is.coded(INVALID_CALL, shape), value, name, false);
+
+export const cidShape = is.satisfying<string>('a message CID', isMessageCid);
+
+// The message is not checked here: a bad one is refused on its own.
+const entryFields = {
+  message: is.anything,
+  encodedData: is.text,
+  position: is.matching('a decimal string', /^\d{1,40}$/),
+  large: is.anything,
+  withheld: is.anything,
+};
+const entryShape = is.object({ messageCid: cidShape }, entryFields);
+const ownEntryShape = is.object({ messageCid: cidShape }, { ...entryFields, arrived: is.integer(0) });
+
+function entryOf({
+  messageCid: cid,
+  message,
+  encodedData: data,
+  position,
+  large,
+  withheld,
+}: is.Infer<typeof entryShape>): Entry {
+  return { cid, message, data, position, large: large === true, withheld: withheld === true };
 }
 
-/** The same for entries from another replica of the tenant, which may say when each first arrived. */
-export function parseOwnEntries(value: unknown): Entry[] {
-  return parseEntries(value).map((entry, at) => {
-    const { arrived } = (value as JsonObject[])[at] ?? {};
-    if (arrived === undefined) return entry;
-    if (typeof arrived === 'number' && Number.isSafeInteger(arrived) && arrived >= 0) return { ...entry, arrived };
-    throw malformedCall('The "arrived" of an entry must be a whole number of milliseconds.');
-  });
-}
+export const parseEntries = (value: unknown): Entry[] =>
+  parseField(is.list(entryShape, 0, MAX_BATCH_ENTRIES), value, 'entries').map(entryOf);
 
-export function parseCids(value: unknown, max: number): string[] {
-  if (Array.isArray(value) && value.length <= max && value.every(isMessageCid)) return value;
-  throw malformedCall(`Expected a list of at most ${max} message CIDs.`);
-}
+/** Parses entries from another replica of the tenant, which may also say when each first arrived. */
+export const parseOwnEntries = (value: unknown): Entry[] =>
+  parseField(is.list(ownEntryShape, 0, MAX_BATCH_ENTRIES), value, 'entries').map((each) =>
+    each.arrived === undefined ? entryOf(each) : { ...entryOf(each), arrived: each.arrived },
+  );
+
+export const parseCids = (value: unknown, max: number): readonly string[] =>
+  parseField(is.list(cidShape, 0, max), value, 'cids');
 
 /** Signed with a push, so that whoever sees the call cannot push other messages with it. */
 export const digestOfCids = (cids: readonly string[]): string => toBase64Url(sha256(cids.join(',')));

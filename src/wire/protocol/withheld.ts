@@ -1,4 +1,6 @@
-/** The digests cover messages and not data. So the two ends of a link also compare which writes are withheld. */
+/**
+ * Lists the writes whose data is withheld. Digests do not cover data, so the ends of a link compare these lists too.
+ */
 import type { ScopeView } from '../../closure/scope-view.js';
 import { Table } from '../../replica/storage/layout.js';
 import { digestOfCids } from './protocol.js';

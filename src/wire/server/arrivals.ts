@@ -1,4 +1,4 @@
-/** Whose word on first arrivals a server takes from a push. spec/merge.md has the rules, under "Late arrivals". */
+/** Decides whose arrival times a server believes in a push. spec/merge.md has the rules, under "Late arrivals". */
 import { delegatedEndpointIn } from '../../message/permissions.js';
 import { isCandidate, type Prepared } from '../../replica/ingest/incoming.js';
 import { liveWrite } from '../../rules/fold/facts.js';
@@ -20,7 +20,7 @@ async function isBelieved({ request, view: { tenant } }: Caller): Promise<boolea
   );
 }
 
-/** What the pusher has signed itself reaches the tenant now, whatever it says. */
+/** Dates the arrival of messages that a guest pusher signed itself to now, whatever time it claims. */
 export function stampOwnMessages({ request, view }: Caller, prepared: readonly Prepared[]): void {
   const { did, services } = view.tenant;
   if (request.signer === did) return;

@@ -11,7 +11,7 @@ const MAX_SLEEP_MS = 60_000;
 /** A busy log costs one check in this long. What is sent meanwhile is checked by the feed itself. */
 const MIN_RECHECK_MS = 100;
 
-/** `recheck` throws once the request is no longer allowed. The result ends only by throwing: that, or the abort. */
+/** Returns a task that calls `recheck` whenever a grant may have ended. It runs until that throws or it is aborted. */
 export function guardGrants(
   tenant: Tenant,
   request: Request,

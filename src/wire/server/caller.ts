@@ -18,7 +18,7 @@ interface Access {
   readonly mayRead: boolean;
   /** The protocols whose messages may be sent. The scope's own is listed even where only its digest may be. */
   readonly readable: Readable;
-  /** The protocols whose messages the fold alone judges when this caller pushes them. */
+  /** The protocols in which this caller's pushes are ingested as from a replica, and not submitted as a guest's. */
   readonly trusted: Readable;
 }
 

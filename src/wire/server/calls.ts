@@ -1,4 +1,4 @@
-/** Which function answers each of our calls. */
+/** Routes each `replica.*` call to the function that answers it. */
 import type { ByteStream } from '../../base/bytes.js';
 import type { SyncScope } from '../../rules/scope.js';
 import type { Caller } from './caller.js';
@@ -18,15 +18,19 @@ export interface Answered {
   readonly data?: ByteStream;
 }
 
-interface Beside {
+interface CallContext {
   readonly body: ByteStream | undefined;
   readonly source: Source;
   readonly policy: Policy;
   readonly covers: () => Promise<readonly SyncScope[] | undefined>;
 }
 
-export async function answerCall(caller: Caller, { method, params }: RpcRequest, beside: Beside): Promise<Answered> {
-  const { body, source, policy, covers } = beside;
+export async function answerCall(
+  caller: Caller,
+  { method, params }: RpcRequest,
+  context: CallContext,
+): Promise<Answered> {
+  const { body, source, policy, covers } = context;
   switch (method) {
     case Method.roots:
       return { reply: await roots(caller, params, await covers()) };
@@ -37,7 +41,7 @@ export async function answerCall(caller: Caller, { method, params }: RpcRequest,
     case Method.closure:
       return { reply: await closure(caller, params) };
     case Method.push:
-      return { reply: await push(caller, params, source.turn, policy.intake(caller, source)) };
+      return { reply: await push(caller, params, source.earlierPushes, policy.admitPush(caller, source)) };
     case Method.download:
       return { reply: JSON.stringify({ status: OK }), data: await download(caller, params) };
     default:

@@ -127,10 +127,10 @@ export class Connection {
 
   async #call(request: RpcRequest): Promise<string> {
     const { target } = request.params;
-    const turn = this.#lastPushes.get(target);
-    const pending = this.server.call(request, { turn, visitor: this.visitor, signal: this.#closed.signal });
+    const earlierPushes = this.#lastPushes.get(target);
+    const pending = this.server.call(request, { earlierPushes, visitor: this.visitor, signal: this.#closed.signal });
     if (request.method === Method.push) {
-      const last: Promise<unknown> = Promise.all([turn, pending]).then(
+      const last: Promise<unknown> = Promise.all([earlierPushes, pending]).then(
         () => this.#lastPushes.get(target) === last && this.#lastPushes.delete(target),
       );
       this.#lastPushes.set(target, last);

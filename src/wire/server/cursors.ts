@@ -1,4 +1,4 @@
-/** The tokens that one reader is given. spec/tokens.md says what a sealed one hides, and how. */
+/** The progress tokens that one reader is given. spec/tokens.md says what a sealed one hides, and how. */
 import { toHex } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import { cidOf } from '../../message/cid.js';
@@ -24,19 +24,19 @@ export class Cursors {
     private readonly isSealed = false,
   ) {}
 
-  /** For an entry that the reader may know of. Each call gives a later token than the last. */
+  /** The token of an entry that the reader may know of. Each call gives a later token than the last. */
   of(entry: LogEntry): ProgressToken {
     const token = this.tenant.log.tokenOf(entry);
     return this.isSealed ? seal(this.tenant, token, this.#next(entry.time), token.messageCid) : token;
   }
 
-  /** For any place in the log. A sealed one is dated now, so it is new whether or not the log has grown. */
+  /** The token of any log position. A sealed one is dated now, so it does not reveal whether the log has grown. */
   async at(position: number): Promise<ProgressToken | undefined> {
     const token = await this.tenant.log.tokenAt(position);
     return token && this.isSealed ? this.#blind(token, this.#next(this.tenant.services.clock.now())) : token;
   }
 
-  /** Makes room, before the next token, for the entries of this millisecond that are yet to be sent. */
+  /** Advances the tick, leaving room for the entries of this millisecond that are yet to be sent. */
   skipAhead(): void {
     this.tick = this.#next(this.tenant.services.clock.now()) + TICKS_PER_MS - 2;
   }
@@ -64,7 +64,7 @@ export class Cursors {
     });
   }
 
-  /** The log's token for the reader's. All that it was never given fail alike, so it can test no guess. */
+  /** Turns a reader's sealed token into the log's own. All forged tokens fail alike, so guesses learn nothing. */
   async #open(token: ProgressToken): Promise<ProgressToken> {
     const sealed = unseal(this.tenant, token);
     if (!sealed) return { ...token, epoch: '' };
@@ -88,7 +88,7 @@ export function positionIn(tenant: Tenant, token: ProgressToken): number {
   return unseal(tenant, token)?.position ?? Number(token.position);
 }
 
-/** The check covers all that is sealed, and picks the mask, so no two places share one. */
+/** Hides a token's position. The check digits cover all its parts and pick the mask, so no two positions share one. */
 function seal(tenant: Tenant, token: ProgressToken, tick: number, messageCid: string): ProgressToken {
   const check = secretDigits(tenant, CHECK_DIGITS, [tick, token.position, messageCid]);
   const masked = (Number(token.position) + Number(secretDigits(tenant, MASK_DIGITS, [tick, check]))) % MASKS;

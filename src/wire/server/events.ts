@@ -25,7 +25,7 @@ const cursorsFor = ({ view: { tenant, readable } }: Caller): Cursors => new Curs
 const headsFor = (caller: Caller): Heads =>
   Heads.of(caller.view.tenant, JSON.stringify([caller.request.author, viaOf(caller), scopeIdOf(caller.view.scope)]));
 
-/** A token for this place in the log, which the caller's stream will reach. */
+/** A token for this log position, which the caller's stream is sure to reach. */
 export function headFor(caller: Caller, position: number): Promise<ProgressToken | undefined> {
   const cursors = cursorsFor(caller);
   return caller.view.readable ? headsFor(caller).give(cursors, position) : cursors.at(position);
@@ -39,7 +39,7 @@ export async function eventsFeed(caller: Caller): Promise<Feed> {
   const sent = new Set<string>();
   const cursors = cursorsFor(caller);
   const from = await cursors.resume(call.cursor === undefined ? undefined : parseToken(call.cursor));
-  // Whoever starts from nothing has no use for what has left the scope so far, nor for what that depended on.
+  // A subscriber that starts from nothing is not sent messages that have since left the scope.
   const unseenUpTo = from === 0 ? log.position : 0;
   const isWanted = (entry: LogEntry): boolean =>
     (via === undefined || entry.via !== via) && (entry.digest >= 0 || entry.resend || entry.position > unseenUpTo);

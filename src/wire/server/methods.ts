@@ -2,6 +2,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
+import * as is from '../../message/shapes/shape.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
 import { rootOf } from '../../replica/digests/digests.js';
@@ -19,6 +20,7 @@ import {
   MAX_CLOSURE_ROOTS,
   MAX_LISTED_WANTED,
   parseCids,
+  parseField,
   REPLY_CHARS,
 } from '../protocol/protocol.js';
 import { digestOfWithheld, withheldIn } from '../protocol/withheld.js';
@@ -95,7 +97,7 @@ export async function fetch(caller: Caller, params: JsonObject): Promise<string>
   return withRaw({ status: OK, answered: isFull && last ? cids.indexOf(last.cid) + 1 : cids.length }, 'entries', json);
 }
 
-/** All that these messages depend on, from the `skip`th on. */
+/** Answers with the dependencies of these messages, leaving out the first `skip`. */
 export async function closure(caller: Caller, params: JsonObject): Promise<string> {
   requireRead(caller);
   const { view } = caller;
@@ -107,14 +109,17 @@ export async function closure(caller: Caller, params: JsonObject): Promise<strin
 
 export async function download(caller: Caller, params: JsonObject): Promise<ByteStream> {
   requireRead(caller);
-  const stored = await heldIn(caller, params.messageCid);
+  const stored = await servedMessage(caller, params.messageCid);
   const data = stored.servesData ? caller.view.tenant.dataOf(stored, countIn(params.offset, 'offset')) : undefined;
   if (!data) throw new ReplicaError('DataMissing', `The data of ${stored.cid} is not served here.`, { status: 404 });
   return data;
 }
 
-/** Not only in the scope: a message that came as a dependency may have left the closure before its data has followed. */
-export async function heldIn({ view }: Caller, cid: unknown): Promise<StoredMessage> {
+/**
+ * A served message that the caller may read, even outside the scope: a dependency may leave it before its data has
+ * moved.
+ */
+export async function servedMessage({ view }: Caller, cid: unknown): Promise<StoredMessage> {
   const [stored] = await view.readableAmong(await view.tenant.rows.messagesByCid(parseCids([cid], 1)));
   if (!stored?.served) throw new ReplicaError('MessageNotFound', 'No such message is served to you.', { status: 404 });
   return stored;
@@ -136,8 +141,4 @@ export function firstBatch(storedMessages: readonly StoredMessage[]): {
   };
 }
 
-export function countIn(value: unknown, name: string): number {
-  if (value === undefined) return 0;
-  if (typeof value === 'number' && Number.isSafeInteger(value) && value >= 0) return value;
-  throw malformedCall(`"${name}" must be a whole number.`);
-}
+export const countIn = (value: unknown = 0, name: string): number => parseField(is.integer(0), value, name);

@@ -2,20 +2,22 @@ import type { Tenant } from '../../replica/tenant.js';
 import type { Caller } from './caller.js';
 import type { Reply } from '../dwn/reply.js';
 import type { RpcRequest } from '../protocol/json-rpc.js';
-import type { Intake } from './push.js';
+import type { PushAdmission } from './push.js';
 
 /** Where a request came from. */
 export interface Source {
   readonly address: string;
   /** Resolves once the connection's earlier pushes for this tenant are done. */
-  readonly turn: Promise<unknown>;
+  readonly earlierPushes: Promise<unknown>;
 }
 
-/** How a server that has many tenants shares itself among them. To refuse, each of these throws. */
+/**
+ * The hooks by which a server with many tenants applies rates, quotas and fair scheduling. Each refuses by throwing.
+ */
 export interface Policy {
   /** Decides when a request runs. */
   schedule<T>(tenant: Tenant, request: RpcRequest, source: Source, run: () => Promise<T>): Promise<T>;
-  /** Around a plain DWN message, of which nothing has been checked yet. */
+  /** Wraps the processing of a plain DWN message, which has not been checked yet. */
   plain<T extends { reply: Reply }>(
     tenant: Tenant,
     message: unknown,
@@ -25,7 +27,7 @@ export interface Policy {
   /** Before one of our calls, once its caller is known to be allowed. `checkNew` throws if it is a replay. */
   admit(caller: Caller, checkNew: () => Promise<void>): Promise<void>;
   upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T>;
-  intake(caller: Caller, source: Source): Intake;
+  admitPush(caller: Caller, source: Source): PushAdmission;
 }
 
 export const NO_POLICY: Policy = {
@@ -33,5 +35,5 @@ export const NO_POLICY: Policy = {
   plain: (_tenant, _message, _address, run) => run(),
   admit: (_caller, checkNew) => checkNew(),
   upload: (_caller, _messageCid, run) => run(),
-  intake: () => (entries, commit) => commit(entries),
+  admitPush: () => (entries, commit) => commit(entries),
 };

@@ -28,22 +28,22 @@ const NOT_COVERED = unauthorized('PushNotCovered', "The link's Messages grants d
 interface Pushed {
   readonly entry: Entry;
   readonly receipt: Receipt;
-  /** Set where the direct door has refused a message that is not held. */
+  /** The message, if it was submitted like a guest's write, and refused because of another message. */
   readonly refused?: Operation;
 }
 
-/** Decides which of the entries are committed, and in what slices. It answers for all of them. */
-export type Intake = (
+/** A policy's say over a push: which entries are committed, and in what slices. Returns a result for every entry. */
+export type PushAdmission = (
   entries: readonly Entry[],
   commit: (some: readonly Entry[]) => Promise<Pushed[]>,
 ) => Promise<Pushed[]>;
 
-/** Checks signatures at once, but commits only after `turn`, so that a connection's pushes keep their order. */
+/** Answers a push. Signatures are checked at once, but the commit waits for `earlierPushes`, to keep their order. */
 export async function push(
   caller: Caller,
   params: JsonObject,
-  turn: Promise<unknown>,
-  intake: Intake = (all, commit) => commit(all),
+  earlierPushes: Promise<unknown>,
+  admitPush: PushAdmission = (all, commit) => commit(all),
 ): Promise<string> {
   const { view, call } = caller;
   const entries = await withBelievedArrivals(caller, parseOwnEntries(params.entries));
@@ -51,11 +51,13 @@ export async function push(
     throw malformedCall('The entries are not the ones that the call was signed for.');
   }
   const skip = countIn(params.skip, 'skip');
-  // What a repair brings may be of any age, and what others push they have only passed on.
+  // Only the tenant's own streamed messages count as fresh: repaired or relayed ones may be of any age.
   const isFresh = caller.request.author === view.tenant.did && params.repair !== true;
   const marked = isFresh ? entries.map((entry) => ({ ...entry, fresh: true })) : entries;
-  const taken = await intake(marked, (some) => (caller.trusted ? byGrants : byFold)(caller, some, turn));
-  const pushed = view.readable ? await Promise.all(taken.map((each) => asTold(caller, each))) : taken;
+  const taken = await admitPush(marked, (some) =>
+    (caller.trusted ? ingestByGrants : ingestAll)(caller, some, earlierPushes),
+  );
+  const pushed = view.readable ? await Promise.all(taken.map((each) => redacted(caller, each))) : taken;
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
   const deciders = roots.length === 0 ? [] : (await view.explainAll(roots.slice(0, MAX_CLOSURE_ROOTS))).messages;
@@ -67,19 +69,22 @@ export async function push(
   return withRaw({ status: OK, receipts: await describe(caller, unusual), more: isCut || undefined }, 'deciders', json);
 }
 
-async function asTold({ view }: Caller, { entry, receipt, refused }: Pushed): Promise<Pushed> {
+async function redacted({ view }: Caller, { entry, receipt, refused }: Pushed): Promise<Pushed> {
   const refusal = receipt.refusal && (await pushRefusal(view, entry.message, receipt.refusal));
   return { entry, receipt: { ...receipt, refusal }, refused: refusal?.decidedBy === undefined ? undefined : refused };
 }
 
-/** What the pusher would go on seeing otherwise than we do. With `explainsKnown`, also what we may not need as it does. */
+/**
+ * The pushed messages on which the pusher's verdict differs from ours, so that it needs the messages that decided ours.
+ * With `explainsKnown`, also those that we had already.
+ */
 async function disputed({ view }: Caller, pushed: readonly Pushed[], explainsKnown: boolean): Promise<Root[]> {
-  // A global link is sent all that we serve anyway, so it is told only what makes it stop serving something.
-  const doubtful = pushed.filter(({ receipt: { outcome, displaced, refusal } }) =>
+  // A global link pulls all that we serve anyway, so it is sent only what makes it stop serving a message.
+  const contested = pushed.filter(({ receipt: { outcome, displaced, refusal } }) =>
     view.isGlobal ? displaced || (outcome === 'void' && !refusal?.missing) : outcome !== 'refused',
   );
-  const storedMessages = await view.tenant.rows.messagesByCid(doubtful.map(({ entry }) => entry.cid));
-  const seenOtherwise = doubtful.flatMap(({ entry, receipt }, at) => {
+  const storedMessages = await view.tenant.rows.messagesByCid(contested.map(({ entry }) => entry.cid));
+  const seenOtherwise = contested.flatMap(({ entry, receipt }, at) => {
     const stored = storedMessages[at];
     if (!stored?.inFold) return [];
     const isGoneHere = (entry.data !== undefined || entry.large) && !stored.servesData && !receipt.wantsData;
@@ -91,7 +96,7 @@ async function disputed({ view }: Caller, pushed: readonly Pushed[], explainsKno
   ];
 }
 
-/** Names the message that decided each case, unless the pusher must not know of it. */
+/** The receipts as they are sent. Each names the message that decided it, if the pusher may read that. */
 async function describe({ view, mayRead }: Caller, receipts: readonly Receipt[]): Promise<object[]> {
   const refusals = receipts.map(({ refusal }) => refusal);
   const displaced = view.isGlobal ? [] : [...receipts.entries()].filter(([, receipt]) => receipt.displaced);
@@ -115,13 +120,17 @@ async function describe({ view, mayRead }: Caller, receipts: readonly Receipt[])
   });
 }
 
-async function byFold(caller: Caller, entries: readonly Entry[], turn: Promise<unknown>): Promise<Pushed[]> {
+async function ingestAll(
+  caller: Caller,
+  entries: readonly Entry[],
+  earlierPushes: Promise<unknown>,
+): Promise<Pushed[]> {
   const { tenant } = caller.view;
   const via = viaOf(caller);
   const prepared = await tenant.prepare(entries);
   stampOwnMessages(caller, prepared);
   try {
-    await turn;
+    await earlierPushes;
     const receipts = await tenant.commit(prepared, { via });
     return receipts.map((receipt, at) => ({ entry: entries[at] as Entry, receipt }));
   } finally {
@@ -130,10 +139,14 @@ async function byFold(caller: Caller, entries: readonly Entry[], turn: Promise<u
 }
 
 /**
- * The fold judges what a Messages/Sync grant covers. What the caller may only read has no more standing than anyone's
- * write. All else is refused alike, before it is looked up, so that a receipt tells nothing of it.
+ * Commits a grantee's push. What a Messages/Sync grant covers is ingested as from a replica. What the caller may only
+ * read is submitted like a guest's write. The rest is refused without a look-up, so that receipts leak nothing.
  */
-async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise<unknown>): Promise<Pushed[]> {
+async function ingestByGrants(
+  caller: Caller,
+  entries: readonly Entry[],
+  earlierPushes: Promise<unknown>,
+): Promise<Pushed[]> {
   const { tenant } = caller.view;
   const pushed: Pushed[] = [];
   const parsed: { entry: Entry; message: Operation }[] = [];
@@ -145,7 +158,7 @@ async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise
     }
   }
 
-  await turn;
+  await earlierPushes;
   const subjects = await subjectsOf(
     tenant,
     parsed.map(({ message }) => message),
@@ -155,13 +168,16 @@ async function byGrants(caller: Caller, entries: readonly Entry[], turn: Promise
     const subject = subjects[at];
     if (subject && isTrusted(caller, subject)) trusted.push(entry);
     else if (subject && isReadable(caller.readable, subject) && message.cid === entry.cid) {
-      pushed.push(await bySubmitting(tenant, entry, message));
+      pushed.push(await submitOne(tenant, entry, message));
     } else pushed.push({ entry, receipt: { cid: entry.cid, outcome: 'refused', refusal: NOT_COVERED } });
   }
-  return [...pushed, ...(await byFold(caller, trusted, turn))];
+  return [...pushed, ...(await ingestAll(caller, trusted, earlierPushes))];
 }
 
-/** Anyone can give a write the schema of a retired key or a consent, so being readable as one is not enough. */
+/**
+ * Whether the caller's Sync grants cover the message. Anyone can give a write the schema of a retired key or a consent,
+ * so those must also be genuine.
+ */
 function isTrusted({ trusted, view }: Caller, subject: Operation): boolean {
   const isFlat = subject.type === 'RecordsWrite' && subject.descriptor.protocol === undefined;
   if (!trusted || !isFlat) return isReadable(trusted, subject);
@@ -184,7 +200,7 @@ function subjectsOf(tenant: Tenant, messages: readonly Operation[]): Promise<(Op
   );
 }
 
-async function bySubmitting(tenant: Tenant, entry: Entry, message: Operation): Promise<Pushed> {
+async function submitOne(tenant: Tenant, entry: Entry, message: Operation): Promise<Pushed> {
   const [stored] = await tenant.rows.messagesByCid([entry.cid]);
   const known = stored?.inFold && receiptFor({ stored, isNew: false, hasChanged: false });
   if (known && !(known.wantsData && entry.data !== undefined)) return { entry, receipt: known };

@@ -1,4 +1,4 @@
-/** Words a refusal so that it tells its sender nothing of a record which the sender may not read. */
+/** Rewrites a refusal so that it reveals nothing about a record that its sender may not read. */
 import { alteredFacts } from '../../closure/altered-facts.js';
 import type { ScopeView } from '../../closure/scope-view.js';
 import { timestampOf } from '../../message/timestamp.js';
@@ -15,7 +15,7 @@ import { ViewAt } from '../../rules/fold/view-at.js';
 
 type MayRead = (write: Write, view: TenantView) => boolean;
 
-/** These say that the record which a message names is there, and gone, unfit or someone else's. */
+/** Refusal codes that reveal that a named record exists. */
 const TELLING_CODES = [
   'ProtocolAuthorizationIncorrectProtocolPath',
   'ProtocolAuthorizationIncorrectContextId',
@@ -26,15 +26,15 @@ const TELLING_CODES = [
   'RecordAlreadyGone',
 ];
 
-/** For a direct write. Its sender may read what a RecordsRead by its author could, invoking the same role. */
-export async function directRefusal(tenant: Tenant, sent: unknown, refusal: Refusal): Promise<Refusal> {
+/** Redacts the refusal of a submitted write. Its sender may know what a RecordsRead with the same role would show. */
+export async function submitRefusal(tenant: Tenant, sent: unknown, refusal: Refusal): Promise<Refusal> {
   const message = mayTell(refusal) ? parseOperation(sent) : undefined;
   if (!message || message.author === tenant.did) return refusal;
   const read = { author: message.author, role: message.role, grantIds: [] } as unknown as Request<'RecordsRead'>;
   return asIfAbsent(tenant, message, refusal, (write, view) => !checkRead(read, write, view));
 }
 
-/** For a push by a caller who may read only some protocols. */
+/** Redacts the refusal of a pushed message, for a caller who may read only some protocols. */
 export async function pushRefusal(view: ScopeView, sent: unknown, given: Refusal): Promise<Refusal> {
   const { tenant, readable } = view;
   if (!readable) return given;

@@ -1,4 +1,4 @@
-/** A signed request is remembered for as long as it is fresh, however many there are, and by all processes of a store. */
+/** Replay protection: all processes of a store remember each signed request for as long as it is fresh. */
 import { toBase64Url } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
@@ -41,8 +41,8 @@ export async function refuseReplay({ isFirst }: { isFirst: () => Promise<boolean
 }
 
 /**
- * The door for a plain DWN message. A signed read or subscription must be fresh, new, and for this endpoint if it names
- * one. It is remembered only once `run` has found it authentic and allowed. Reads change nothing, so that is in time.
+ * Runs a plain DWN message, checking that a signed read or subscription is fresh, new, and for this endpoint if it
+ * names one. It is remembered only after `run` has allowed it, which is safe because reads change nothing.
  */
 export async function guardRead<T extends { reply: Reply }>(
   services: Services,

@@ -14,13 +14,13 @@ const PAGE_ENTRIES = 200;
 const allHeads = new WeakMap<Tenant, WeakCache<Heads>>();
 
 /**
- * The heads that one link is given. Its stream passes each with an empty frame, so the checkpoint of a quiet scope
- * moves when the link asks, and not when others write. This lasts only as long as a stream holds it.
+ * The log heads that `replica.roots` has given one restricted link. Its stream sends an empty frame at each, so the
+ * checkpoint moves when the link asks, and not when others write. Kept only while a stream uses it.
  */
 export class Heads {
   readonly given = new Condition();
   last: { readonly position: number; readonly tick: number } | undefined;
-  /** Those of the link's newest stream. */
+  /** The cursors of the link's newest stream. */
   streamed: Cursors | undefined;
 
   static of(tenant: Tenant, link: string): Heads {
@@ -40,7 +40,7 @@ export class Heads {
   }
 }
 
-/** Hands `feed` pages of readable entries alone. */
+/** Wraps `feed` so that it sees only the entries that the caller may read. */
 export function restrictedFeed(feed: Feed, view: ScopeView, heads: Heads): Feed {
   const { cursors } = feed;
   const unsent: LogEntry[] = [];

@@ -1,3 +1,4 @@
+/** The JSON-RPC server: checks each request, finds its tenant and dispatches it. */
 import type { ByteStream } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
@@ -53,7 +54,7 @@ export interface ServerOptions {
   readonly policy?: Policy;
   /** Told of each call to a method that exists, as it begins. What it returns is told of the reply's status. */
   observe?(method: string): (status: number) => void;
-  /** Told of our own trouble, such as a full disk or a bug. The caller gets an error reply. */
+  /** Told of local failures, such as a full disk or a bug. The caller gets an error reply. */
   onError(error: unknown): void;
 }
 
@@ -63,10 +64,10 @@ export interface Response {
   readonly data?: ByteStream;
 }
 
-interface CallOptions extends Partial<Pick<Source, 'turn'>> {
+interface CallOptions extends Partial<Pick<Source, 'earlierPushes'>> {
   readonly visitor: Visitor;
   readonly body?: ByteStream;
-  /** Whose rate it counts towards, where no connection has counted it. */
+  /** The rate limit to charge, unless a connection has charged it already. */
   readonly allowance?: TokenBucket;
   readonly signal?: AbortSignal;
 }
@@ -158,7 +159,7 @@ export class Server {
     if (error instanceof ProgressGapError) return errorReply(error);
     if (error instanceof ReplicaError && error.status !== undefined) {
       const reply = refusalReply({ status: error.status, code: error.code, cause: error.message });
-      // By this a client tells our refusal from that of version 1, which finds every newer call invalid.
+      // The version lets a client tell our refusal from that of version 1, which finds every newer call invalid.
       if (error.code === INVALID_CALL) return { ...reply, version: RULES_VERSION };
       const serverTime = timestampOf(this.#options.host.services.clock.now());
       return error.code === STALE_REQUEST ? { ...reply, serverTime } : { ...reply, retryAfterMs: error.retryAfterMs };
@@ -173,7 +174,7 @@ export class Server {
 
   async #dispatch(request: RpcRequest, options: CallOptions): Promise<Answered> {
     const { method, params } = request;
-    const { body, visitor, turn = Promise.resolve(), signal } = options;
+    const { body, visitor, earlierPushes = Promise.resolve(), signal } = options;
     const other = this.#others.get(method);
     if (other) {
       const result = await other(params, { visitor, signal });
@@ -181,7 +182,7 @@ export class Server {
       return serialized('reply' in result ? (result as Answer) : { reply: result as Reply });
     }
 
-    const source = { address: visitor.address, turn };
+    const source = { address: visitor.address, earlierPushes };
     const tenant = await this.#tenantOf(request);
     return this.#policy.schedule(tenant, request, source, async () => {
       if (method === PROCESS_MESSAGE) {
@@ -214,7 +215,7 @@ export class Server {
     );
   }
 
-  /** Holds a call's answer back until a restart would not forget the call. That is stored while the answer is made. */
+  /** Delays an answer until the call's replay record is on disk, so that a restart cannot let it be replayed. */
   async #claiming<T>(answering: Promise<T>): Promise<T> {
     const [answer] = await Promise.all([answering, this.#options.host.services.cluster.claimsSaved()]);
     return answer;

@@ -9,9 +9,9 @@ const MIN_PAGE_ENTRIES = 4;
 const MAX_PAGE_ENTRIES = 200;
 const WINDOW_FRAMES = 1_000;
 
-/** A write wakes all of a tenant's subscribers. If they all made their frames at once, memory would grow with their number. */
+/** How many of a tenant's subscribers build frames at once. A write wakes them all, so memory needs a bound. */
 const PAGES_AT_ONCE = 4;
-/** A page that takes longer waits for something else, such as a digest that is being built. */
+/** A page gives up its slot after this long: it is waiting for something else, such as a digest. */
 const PAGE_SLOT_MS = 20;
 const framing = new KeyedQueues<Tenant>(PAGES_AT_ONCE);
 
@@ -90,8 +90,8 @@ export class Subscription {
   }
 
   /**
-   * Returns the new position as soon as the last frame is handed to the socket. A function that waited any longer would
-   * keep the page in memory.
+   * Sends one page of the log, and returns the new position. It does not wait for the last frame to be sent, which
+   * would keep the page in memory.
    */
   async #sendPage(after: number, endOfStored: number, leave: () => void, signal: AbortSignal): Promise<number> {
     const { feed } = this;

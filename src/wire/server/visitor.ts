@@ -5,9 +5,9 @@ import { unauthorized } from '../../rules/refusal.js';
 import { refuse } from '../dwn/reply.js';
 
 export interface Visitor {
-  /** What its rate is counted by. */
+  /** The address by which its rate is limited. */
   readonly address: string;
-  /** Tells it from other clients as well as the transport can. Only the same sender may repeat a read. */
+  /** Identifies the client as well as the transport can. Only the same sender may repeat a read. */
   readonly sender: string;
   /** Whether a request that was signed for this endpoint was meant for this server. */
   isOwn(endpoint: URL): boolean;
