@@ -10,6 +10,7 @@ export type {
   ContextOptions,
   GrantOptions,
   Invitation,
+  LinkSet,
   Live,
   LostWrite,
   QueryOptions,
@@ -21,7 +22,6 @@ export type {
   UpdateOptions,
   WriteOptions,
 } from './api/interface.js';
-export type { LinkSet } from './api/links/link-set.js';
 export type { DwnRecord } from './api/record.js';
 export type { TenantStatus } from './api/status.js';
 export type { SyncStatus } from './api/links/sync-status.js';

@@ -1,6 +1,5 @@
 import { openHost } from '../api/host.js';
-import type { Replica, ReplicaOptions } from '../api/interface.js';
-import type { LinkSet } from '../api/links/link-set.js';
+import type { LinkSet, Replica, ReplicaOptions } from '../api/interface.js';
 import { networksFor, replicaOn } from '../api/replica.js';
 import { signerOf } from '../api/signer.js';
 import { ReplicaError } from '../base/error.js';

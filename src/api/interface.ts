@@ -18,7 +18,6 @@ import type { SyncScope } from '../rules/scope.js';
 import type { RecordData } from './content.js';
 import type { DelegationOptions, DelegationResult, SyncDelegation } from './sharing/delegation-list.js';
 import type { StorageOptions } from './host.js';
-import type { LinkSet } from './links/link-set.js';
 import type { DwnRecord } from './record.js';
 import type { TenantStatus } from './status.js';
 import type { SyncStatus } from './links/sync-status.js';
@@ -136,6 +135,22 @@ export interface QuerySnapshot {
   readonly loading: boolean;
   /** Why it is no longer kept up to date. */
   readonly error?: Error;
+}
+
+/**
+ * One link to each of the tenant's providers, but for those whose delegation the tenant has revoked. It follows the DID
+ * document and the revocations until it, or the replica, is closed.
+ */
+export interface LinkSet {
+  readonly links: readonly Link[];
+  /** Tells of each link to a provider that the document names later. Returns a function that removes the listener. */
+  on(name: 'link', listener: (link: Link) => void): () => void;
+  /**
+   * Resolves once every provider has all that this replica or any of them had at the call. If a link cannot match, it
+   * rejects with that cause once the others have.
+   */
+  synced(options?: { signal?: AbortSignal }): Promise<{ root: string }>;
+  close(): Promise<void>;
 }
 
 /** One tenant's data. A refused write rejects with a `ReplicaError`; an accepted one is on disk when it resolves. */

@@ -4,7 +4,7 @@ import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { queryRecords } from '../replica/query/query.js';
 import type { Tenant } from '../replica/tenant.js';
-import type { Transaction } from '../replica/storage/transaction.js';
+import type { Snapshot } from '../replica/storage/transaction.js';
 import { birthOf } from '../rules/fold/facts.js';
 import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/fold/needs.js';
 import { START } from '../rules/fold/place.js';
@@ -30,7 +30,7 @@ const EMPTY: Node = { messages: [], members: [], next: [] };
 
 /** Runs one pass over a settled tenant. All look-ups in it are shared. */
 export function resolve<T>(tenant: Tenant, reach: Reach, pass: (resolver: Resolver) => Promise<T>): Promise<T> {
-  return tenant.writer.run((txn) => pass(new Resolver(txn, reach)), { alone: true });
+  return tenant.inspect((txn) => pass(new Resolver(txn, reach)));
 }
 
 /** Only what is read inside the scope needs its key: not an ancestor, nor a write whose data is gone. */
@@ -44,7 +44,7 @@ export class Resolver {
   readonly #nodes = new Map<string, Node>();
 
   constructor(
-    readonly txn: Transaction,
+    readonly txn: Snapshot,
     readonly reach: Reach,
   ) {}
 

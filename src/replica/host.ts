@@ -21,7 +21,8 @@ import { adoptConsents } from './old-consents.js';
 import { retentionOf, type RetentionSetting } from './log/retention.js';
 import { GROWN, grownNotice, parseGrown, standingKeys } from './storage/growth.js';
 import { isBlank, listedTenants } from './storage/tenant-list.js';
-import { type Services, Tenant } from './tenant.js';
+import type { Services } from './services.js';
+import { Tenant } from './tenant.js';
 import { keepUp, UPKEEP_INTERVAL_MS } from './maintenance/schedule.js';
 
 export interface HostOptions {
@@ -101,7 +102,7 @@ export class Host {
       const opening = this.#opening.get(did);
       const tenant = opening ? await opening : this.#open.get(did);
       if (!opening && (!tenant || tenant.erasureGuard.isOver)) return this.#openAfter(undefined, did);
-      await tenant?.writer.refresh().catch((error: unknown) => {
+      await (tenant && Tenant.writerOf(tenant))?.refresh().catch((error: unknown) => {
         if (!tenant.erasureGuard.isOver) throw error;
       });
       if (tenant && !tenant.erasureGuard.isOver) return tenant;
@@ -160,7 +161,7 @@ export class Host {
     await this.services.cluster.close();
     for (const tenant of this.#open.values()) {
       await tenant.digests.idle();
-      await tenant.writer.idle();
+      await Tenant.writerOf(tenant).idle();
     }
     await this.services.store.close();
   }
@@ -190,7 +191,7 @@ export class Host {
     for (const some of slices(behind, REFRESHES_AT_ONCE)) {
       if (this.#closed) return;
       try {
-        await Promise.all(some.map(({ writer }) => writer.refresh()));
+        await Promise.all(some.map((tenant) => Tenant.writerOf(tenant).refresh()));
       } catch {
         return void this.services.clock.after(REFRESH_RETRY_MS, () => void this.#hear(text), { background: true });
       }

@@ -1,20 +1,17 @@
 import { type ByteStream, streamOf } from '../base/bytes.js';
-import { type Clock, type Random, uuidV4 } from '../base/clock.js';
+import { uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import type { Verifier } from '../crypto/types.js';
-import type { NewestDocuments } from '../identity/newest-documents.js';
-import type { DocumentSource, KeySource, Signer } from '../identity/types.js';
+import type { Operation } from '../message/types.js';
 import type { Facts } from '../rules/fold/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs/blobs.js';
-import type { Cluster } from '../store/cluster/cluster.js';
-import type { Expected, Store } from '../store/port.js';
-import { type AtticLimits, isOverfull, tidyAttic } from './maintenance/attic.js';
-import type { BudgetLimits } from './ingest/budgets.js';
+import type { Expected } from '../store/port.js';
+import { type AtticLimits, evict, isOverfull } from './maintenance/attic.js';
+import { checkBudget } from './ingest/budgets.js';
 import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
-import type { Grantors } from './ingest/grantors.js';
+import { footprintOf } from './storage/footprint.js';
 import { type Header, newHeader, parseHeader } from './storage/header.js';
 import type { StoredMessage } from './storage/stored-message.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './ingest/incoming.js';
@@ -23,56 +20,36 @@ import { finishErasure, isBeingErased, ErasureGuard } from './storage/erasure.js
 import { Log } from './log/log.js';
 import { PartialData } from './ingest/partial-data.js';
 import { Repudiator } from './ingest/repudiator.js';
-import type { Retention } from './log/retention.js';
+import type { Services } from './services.js';
+import { type ExtensionBatch, extensionBatchOf, type Snapshot, type Transaction } from './storage/transaction.js';
 import { Rows } from './storage/rows.js';
 import { standingKeys, reevaluationsOf } from './storage/growth.js';
 import { prepare, release } from './ingest/prepare.js';
-import { type Opened, Writer } from './storage/writer.js';
+import { type Opened, type TenantCore, Writer } from './storage/writer.js';
 
 /** From here on, parsing a batch takes long enough to be worth doing while the disk works. */
 const BULK_MESSAGES = 64;
 
-/** What all tenants of one store share. */
-export interface Services {
-  readonly store: Store;
-  readonly storeId: string;
-  readonly cluster: Cluster;
-  readonly blobs: Blobs;
-  readonly clock: Clock;
-  readonly random: Random;
-  readonly keys: KeySource & DocumentSource;
-  /** What `keys` resolves through. */
-  readonly documents: NewestDocuments;
-  readonly grantors: Grantors;
-  readonly verifier: Verifier;
-  readonly attic: AtticLimits;
-  readonly retention: Retention;
-  /** By tenant, the key with which this device repudiates late arrivals. A provider has none. */
-  readonly signers: Map<string, Signer>;
-  /** A provider puts its operator's settings here. */
-  readonly budgets: { limitsOf(did: string): Promise<BudgetLimits> };
-}
-
 export interface CommitOptions {
   /** The link that brought the messages. It will not be told of them. */
   readonly via?: string;
-  /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. Read them with `guestRows`. */
+  /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. Read them with `extensionRows`. */
   readonly rows?: readonly (readonly [key: string, value: string | undefined])[];
   /** A lease's fence. Once the lease has passed to another process, the commit fails with `LeaseLost`. */
   readonly fence?: Expected;
 }
 
-/** One tenant's replica: its two doors, and what can be read from it. */
+/** One tenant's replica. Messages come in by `submit` or by `accept`, and everything else here reads. */
 export class Tenant {
   readonly did: string;
   readonly blobs: Blobs;
-  readonly writer: Writer;
-  readonly log = new Log(this);
-  readonly digests = new Digests(this);
-  readonly partialData = new PartialData(this);
-  readonly #repudiator = new Repudiator(this);
+  readonly log: Log;
+  readonly digests: Digests;
+  readonly partialData: PartialData;
   readonly rows: Rows;
   readonly erasureGuard: ErasureGuard;
+  readonly #core: TenantCore;
+  readonly #repudiator: Repudiator;
 
   private constructor(
     readonly services: Services,
@@ -84,7 +61,17 @@ export class Tenant {
     this.blobs = services.blobs;
     const erasureGuard = (this.erasureGuard = new ErasureGuard(services.cluster, this.did, erasure, committed));
     const rows = (this.rows = new Rows(erasureGuard, tenantPrefix(this.did)));
-    this.writer = new Writer({ rows, erasureGuard, services, committed }, opened);
+    const writer = new Writer({ rows, erasureGuard, services, committed }, opened);
+    const core = (this.#core = { did: this.did, services, rows, erasureGuard, writer });
+    this.log = new Log(core);
+    this.digests = new Digests(core, this.log);
+    this.partialData = new PartialData(core);
+    this.#repudiator = new Repudiator(core);
+  }
+
+  /** For this folder and its tests. Other folders get only the type `Tenant`, and so never the writer. */
+  static writerOf(tenant: Tenant): Writer {
+    return tenant.#core.writer;
   }
 
   /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
@@ -102,33 +89,38 @@ export class Tenant {
   }
 
   get header(): Readonly<Header> {
-    return this.writer.header;
+    return this.#core.writer.header;
   }
 
-  /** The direct door. */
+  /** Takes a new message from its author. It must be allowed as the tenant is now, and is not kept if it is refused. */
   async submit(item: Incoming): Promise<Receipt> {
-    const receipt = await submit(this, item);
+    const receipt = await submit(this.#core, item);
     const vouches = this.header.blocked > 0 && !!receipt.stored && !!retiredKeyIn(receipt.stored.message, this.did);
     if (receipt.outcome !== 'refused') await this.#afterWrite(vouches);
     return receipt;
   }
 
-  /** The fold's door, in one step. */
+  /** Ingests history, as from a link or an import: the fold alone judges it. */
   async accept(items: readonly Incoming[], options?: CommitOptions): Promise<Receipt[]> {
     return this.commit(await this.prepare(items), options);
   }
 
   /** The part of `accept` that can overlap with other batches. */
   prepare(items: readonly Incoming[]): Promise<Prepared[]> {
-    const { idleSignal } = this.writer;
+    const { idleSignal } = this.#core.writer;
     const start = (): Promise<Prepared[]> => prepare(this.services, items, this);
     return idleSignal.isBusy && items.length >= BULK_MESSAGES ? idleSignal.next().then(start) : start();
+  }
+
+  /** Resolves when the writer next leaves the thread free, which is the time to prepare more. */
+  writerIdle(): Promise<void> {
+    return this.#core.writer.idleSignal.next();
   }
 
   async commit(prepared: readonly Prepared[], options: CommitOptions = {}): Promise<Receipt[]> {
     const { via, rows = [], fence } = options;
     let header: Header | undefined;
-    const admitted = await this.writer
+    const admitted = await this.#core.writer
       .run(
         (txn) => {
           header = txn.header;
@@ -143,7 +135,7 @@ export class Tenant {
       this.header.blocked > 0 && prepared.some((p) => isCandidate(p) && retiredKeyIn(p.message, p.message.author));
     await this.#afterWrite(vouches);
 
-    // Later batches, such as those of a long sweep, may have changed the verdicts.
+    // Later batches, such as those of a long re-evaluation, may have changed the verdicts.
     const stale =
       this.header === header ? [] : admitted.filter((each) => 'hasChanged' in each).map(({ stored }) => stored.id);
     const fresh = new Map((await this.rows.messages(stale)).map((stored) => [stored?.id, stored]));
@@ -154,7 +146,40 @@ export class Tenant {
 
   /** Answers a question about the settled fold. It may be asked more than once, so it must change nothing. */
   read<T>(question: (facts: Facts) => T): Promise<T> {
-    return this.writer.run((txn) => txn.facts.ask(question));
+    return this.#core.writer.read(question);
+  }
+
+  /** Like `read`, for a longer look that loads rows itself. The tenant's writes wait for it. */
+  inspect<T>(look: (snapshot: Snapshot) => T | Promise<T>): Promise<T> {
+    return this.#core.writer.run(look, { alone: true });
+  }
+
+  /** Changes rows of the extension tables atomically. No other write runs meanwhile, so `work` reads the committed rows. */
+  changeExtension(work: (batch: ExtensionBatch) => Promise<void>): Promise<void> {
+    return this.#core.writer.run((txn) => work(extensionBatchOf(txn, this.blobs)), { alone: true });
+  }
+
+  /** Whether the budget for what anyone may write has room for those of these messages that are new. */
+  async fitsOpenBudget(messages: readonly Operation[]): Promise<boolean> {
+    const limits = await this.services.budgets.limitsOf(this.did);
+    return this.#core.writer.run(async (txn) => {
+      const ids = await txn.idsOf(messages.map(({ cid }) => cid));
+      const added = messages.filter((_, at) => ids[at] === undefined);
+      return added.length === 0 || !checkBudget(txn, 'openBytes', added, limits);
+    });
+  }
+
+  /** Fills in `header.bytes`, which a tenant lacks that the release took over from an earlier store and never measured. */
+  async countBytes(): Promise<void> {
+    if (this.header.bytes !== undefined) return;
+    const count = async ({ header, rows, draft }: Transaction): Promise<void> => {
+      let bytes = 0;
+      for await (const page of rows.allMessages()) for (const each of page) bytes += footprintOf(each, this.did).bytes;
+      header.bytes = bytes;
+      // A transaction that sets no row is not committed.
+      draft.set(Table.header, JSON.stringify(header));
+    };
+    await this.#core.writer.run(count, { alone: true });
   }
 
   /** Checks the signatures of blocked messages again: their DIDs may resolve by now, or their keys be vouched for. */
@@ -166,8 +191,9 @@ export class Tenant {
     }
   }
 
-  tidy(): Promise<void> {
-    return tidyAttic(this.writer, this.services.attic);
+  /** Empties the attic of what is too old, or too much. */
+  async tidy(limits: AtticLimits = this.services.attic): Promise<void> {
+    while (await this.#core.writer.run((txn) => evict(txn, limits), { alone: true }));
   }
 
   /** The data of a write, if it is held. */

@@ -4,7 +4,6 @@
  */
 import type { Grant, Operation, Write } from '../message/types.js';
 import { isRevocation } from './protocol.js';
-import type { TenantView } from './view.js';
 
 export const REPUDIATION_SCHEMA = 'urn:dwn-replica:repudiation';
 
@@ -33,6 +32,13 @@ export interface Repudiation extends RepudiationTerms {
   readonly deletedBy?: 'tenant' | 'device';
 }
 
+/** What a tenant's view says of repudiations. All of it is timeless: later places count too. */
+export interface RepudiationFacts {
+  /** The valid repudiations that name the message, in the fold's order. */
+  repudiations(message: Operation): readonly Repudiation[];
+  isRevoked(grantId: string): boolean;
+}
+
 /** The record under which a message's repudiations are listed. A definition has no record, so its CID stands in. */
 export const subjectIdOf = (message: Operation): string =>
   message.type === 'ProtocolsConfigure' ? message.cid : message.recordId;
@@ -57,7 +63,7 @@ export function mayRepudiateUnder({ scope }: Grant, protocol: string | undefined
 }
 
 /** The repudiations of a message that are neither deleted nor ended with their grant. A pardon leaves none. */
-export function standingRepudiations(message: Operation, view: TenantView): Repudiation[] {
+export function standingRepudiations(message: Operation, view: RepudiationFacts): Repudiation[] {
   const all = view.repudiations(message);
   if (all.length === 0 || all.some(({ deletedBy }) => deletedBy === 'tenant')) return [];
   return all.filter(({ deletedBy, grant }) => !deletedBy && (grant === undefined || !view.isRevoked(grant)));

@@ -1,8 +1,8 @@
 import type { ProtocolDefinition } from '../message/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { Configure, Grant, Operation, Write } from '../message/types.js';
+import type { Configure, Grant, Write } from '../message/types.js';
 import { PERMISSIONS_DEFINITION } from './protocol.js';
-import type { Repudiation } from './repudiation.js';
+import type { RepudiationFacts } from './repudiation.js';
 
 /** Each `…By` is the CID of the message that did it. */
 export interface RecordState {
@@ -26,7 +26,7 @@ export interface Standing {
 }
 
 /** A tenant at one point of the fold: all that the rules may ask. */
-export interface TenantView {
+export interface TenantView extends RepudiationFacts {
   readonly tenant: string;
   /** The timestamp of this point. It is later than a message's own if the message had to wait. */
   readonly time: string;
@@ -41,10 +41,6 @@ export interface TenantView {
   squashOver(write: Write): string | undefined;
   /** The standing records of the write's group. They may be left out if there are fewer than `max`. */
   siblings(write: Write, max: number): readonly Standing[];
-  /** The valid repudiations that name the message, in the fold's order. They are timeless: later ones count too. */
-  repudiations(message: Operation): readonly Repudiation[];
-  /** Whether the grant is revoked anywhere in the fold, later places too. */
-  isRevoked(grantId: string): boolean;
 }
 
 export function definitionIn(view: TenantView, protocol: string): ProtocolDefinition | undefined {

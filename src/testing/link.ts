@@ -6,7 +6,9 @@ import type { SyncScope } from '../rules/scope.js';
 import { flawInMatch, leftBehind, skippedBy } from './checks/checks.js';
 import type { Contents } from './checks/contents.js';
 import type { SimulatedLink } from './interface.js';
-import type { Node } from './node.js';
+import type { Archive } from './checks/archive.js';
+import type { Auditor } from './checks/auditor.js';
+import type { Disk } from './faults/disk.js';
 import type { Engine } from './process.js';
 import type { Life, Simulation } from './simulation.js';
 
@@ -14,6 +16,18 @@ import type { Life, Simulation } from './simulation.js';
 type Mark = readonly [local: number, remote: number];
 
 /** One link through all restarts of its node, with what it says held against what is on the two disks. */
+/** The node at one end of a link. */
+interface End {
+  readonly name: string;
+  readonly url: string;
+  readonly links: readonly unknown[];
+  readonly archive: Archive;
+  readonly auditor: Auditor;
+  readonly disk: Disk;
+  run<T>(call: (engine: Engine) => Promise<T>): Promise<T>;
+  expectNamed(error: unknown, doing: string): void;
+}
+
 export class WatchedLink implements SimulatedLink {
   readonly name: string;
   /** What it last said about being in sync. The check behind that began no earlier than `since`. */
@@ -25,8 +39,8 @@ export class WatchedLink implements SimulatedLink {
 
   constructor(
     private readonly simulation: Simulation,
-    readonly local: Node,
-    readonly remote: Node,
+    readonly local: End,
+    readonly remote: End,
     readonly scope: SyncScope,
     private readonly grants: readonly string[] | undefined,
   ) {

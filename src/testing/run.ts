@@ -1,3 +1,4 @@
+import { required } from '../base/error.js';
 import { Authors } from './authors.js';
 import { Dice } from './faults/dice.js';
 import type { SeedReport } from './interface.js';
@@ -57,7 +58,13 @@ async function stir(world: SimulatedWorld<string>, dice: Dice): Promise<void> {
     else if (action === 'fault') mischief.strike();
     else {
       const link = dice.pick(links);
-      void attempt(link.local, link.synced());
+      void attempt(
+        required(
+          all.find((node) => node === link.local),
+          'the node of a link',
+        ),
+        link.synced(),
+      );
     }
     await simulation.scheduler.sleep(dice.spread(1, longestPauseMs));
   }

@@ -17,6 +17,7 @@ import {
   update,
   write,
 } from '../support/cast.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { openNode } from '../support/cluster.js';
 import { listOf, root, settableClock } from '../support/tenant.js';
 
@@ -270,7 +271,7 @@ test.each(['an import', 'an older store'])('what a device had in time from %s is
   const honest = await topicBy(bob, 10, 'honest');
   await laptop.tenant.accept([honest]);
   if (source === 'an older store') {
-    await laptop.tenant.writer.run(async (txn) => {
+    await Tenant.writerOf(laptop.tenant).run(async (txn) => {
       for (const stored of await txn.facts.load(await txn.idsOf([honest.cid])))
         delete txn.touch(stored).stored.state.heldSince;
     });

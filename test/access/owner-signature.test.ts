@@ -2,6 +2,7 @@
 import { expect, test } from 'vitest';
 import { signAsOwner } from '../../src/message/build.js';
 import { Table } from '../../src/replica/storage/layout.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { alice, bob, carol, configure, dave, remove, signAsOtherClientsOwner, write } from '../support/cast.js';
 import { openTenant, served, visible } from '../support/tenant.js';
 
@@ -75,6 +76,6 @@ test('a tenant that was stored without the list makes it when it is needed', asy
   await tenant.accept([original]);
   const rows = await tenant.rows.scan(Table.ownerSigned, { limit: 10 });
   expect(rows).toHaveLength(1);
-  await tenant.writer.run(({ draft }) => draft.set(Table.ownerSigned + rows[0][0], undefined));
+  await Tenant.writerOf(tenant).run(({ draft }) => draft.set(Table.ownerSigned + rows[0][0], undefined));
   expect(await codeOf(tenant, copyOf(original, await post(carol)))).toBe('OwnerSignatureUsed');
 });

@@ -1,6 +1,5 @@
 import { describe, expect, test } from 'vitest';
 import * as source from '../../src/delivery/anti-entropy/source.js';
-import { tidyAttic } from '../../src/replica/maintenance/attic.js';
 import { eventually } from '../delivery/town.js';
 import * as cast from '../support/cast.js';
 import { repudiate } from '../support/repudiations.js';
@@ -73,7 +72,7 @@ test('a published update that the owner has forgotten is still taken back', asyn
   await device.pull(context);
   expect(await (await device.read(draft.message.recordId)).text()).toBe('open');
   await edit(open, { text: 'closed', published: false });
-  await tidyAttic(ann.tenant.writer, { settlingMs: 0, maxBytes: 0 });
+  await ann.tenant.tidy({ settlingMs: 0, maxBytes: 0 });
   expect(await heldAs(ann, open)).toBeUndefined();
   expect(await device.pull(context)).toEqual({ inSync: true });
   expect(await device.read(draft.message.recordId)).toBeUndefined();

@@ -2,7 +2,6 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ScopeView } from '../../src/closure/scope-view.js';
 import { parseMessage } from '../../src/message/parse.js';
-import { tidyAttic } from '../../src/replica/maintenance/attic.js';
 import { canonicalScope } from '../../src/rules/scope.js';
 import { isServed } from '../../src/rules/fold/status.js';
 import { alice, bob, carol, dave, grant, write } from '../support/cast.js';
@@ -128,7 +127,7 @@ test('a partial replica shows what the model shows and holds only the closure, o
           const isWritten =
             place % 4 > 0 &&
             (place % 4 > 2 || model.matches(item)) &&
-            (await phone.tenant.submit(item)).outcome === 'stored';
+            (await phone.tenant.submit({ ...item, local: true })).outcome === 'stored';
           if (isWritten) written.push(item);
           else await source.tenant.accept([item]);
         }
@@ -143,7 +142,7 @@ test('a partial replica shows what the model shows and holds only the closure, o
       if (written.length === 0 && places[38] % 2 === 0) {
         count('an attic that expired');
         beforeExpiry = await arrivals();
-        await tidyAttic(source.tenant.writer, { settlingMs: 0, maxBytes: 0 });
+        await source.tenant.tidy({ settlingMs: 0, maxBytes: 0 });
       }
       Object.assign(phone.wire, { isOffline: false, up: (frame) => frame, down: (frame) => frame });
       await link.resume();

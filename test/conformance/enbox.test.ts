@@ -7,6 +7,7 @@ import { StoredMessage } from '../../src/replica/storage/stored-message.js';
 import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
 import { encodeEntry } from '../../src/replica/log/entry.js';
 import { subscribeMessage } from '../../src/wire/dwn/subscribe.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { carried, configure, grant, minute, person, remove, revoke, write } from '../support/cast.js';
 import { describeShared, sharedJson } from '../support/shared.js';
 import { openTenant, settableClock } from '../support/tenant.js';
@@ -155,7 +156,7 @@ describeShared("Enbox's fixtures", () => {
 
 /** These seeds have no signatures and made-up ids, so no door takes them: they are written as rows. */
 function replaceLog(tenant, seeds) {
-  return tenant.writer.run(({ draft, header, now }) => {
+  return Tenant.writerOf(tenant).run(({ draft, header, now }) => {
     header.position = 0;
     for (const { messageCid: cid, message, encodedData } of seeds) {
       const id = header.nextId++;

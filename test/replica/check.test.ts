@@ -7,7 +7,6 @@ import { buildWrite } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { DigestChanges } from '../../src/digest/tree.js';
-import { tidyAttic } from '../../src/replica/maintenance/attic.js';
 import { checkHost, MAX_LISTED_PROBLEMS } from '../../src/replica/check/check.js';
 import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
 import { canonicalScope } from '../../src/rules/scope.js';
@@ -203,7 +202,7 @@ test('it finds nothing in any history, in any order, while it arrives or once th
     expect(step.value.problems).toEqual([]);
     expect((await check(host)).problems).toEqual([]);
 
-    await tidyAttic(tenant.writer, { settlingMs: 0, maxBytes: 0 });
+    await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
     await tenant.log.trim(2);
     expect((await check(host)).problems).toEqual([]);
     await host.close();

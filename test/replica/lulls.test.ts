@@ -3,6 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { openStore } from '../../src/store/open.js';
 import { intercept } from '../store/support.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { alice, write } from '../support/cast.js';
 import { openTenant } from '../support/tenant.js';
 import { eventually } from '../support/eventually.js';
@@ -26,7 +27,7 @@ async function busyTenant({ clock, work = ({ draft }) => draft.set('ztest', 'row
   const tenant = await openTenant({ store: intercept(store, writes), ...(clock && { clock }) });
   onTestFinished(() => [judged, synced].forEach(({ open }) => open()));
   isHeld = true;
-  const job = tenant.writer.run((txn) => (begun.open(), judged.then(() => work(txn))));
+  const job = Tenant.writerOf(tenant).run((txn) => (begun.open(), judged.then(() => work(txn))));
   await begun;
   const watched = Object.defineProperty({ ...bulk[0] }, 'message', {
     get: () => (order.includes('parsed') || order.push('parsed'), bulk[0].message),

@@ -5,6 +5,7 @@ import { systemClock } from '../../src/base/clock.js';
 import { shownLocation } from '../../src/store/location.js';
 import { openStore } from '../../src/store/open.js';
 import { fileRecord } from '../cli/support.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { alice, bob, CHAT, configure, person, remove, write } from '../support/cast.js';
 import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { describePostgres, PASSWORD } from '../support/postgres.js';
@@ -113,7 +114,10 @@ describePostgres('PostgreSQL', (postgres) => {
         (await slow.host.services.store.get([`!shared/turn/${slow.tenant.rows.prefix}`]))[0]?.includes(' ') ?? false;
       // It shares a batch with the write, and lets another process commit each time that the batch is built.
       const prepared = await slow.tenant.prepare([late]);
-      await Promise.all([slow.tenant.writer.run(overtake), slow.tenant.commit(prepared).then(() => (isDone = true))]);
+      await Promise.all([
+        Tenant.writerOf(slow.tenant).run(overtake),
+        slow.tenant.commit(prepared).then(() => (isDone = true)),
+      ]);
       await until(() => expect(sent).toHaveLength(11 - others.length));
 
       await reader.tenant.log.grownPast(sent.length, never);

@@ -3,22 +3,7 @@ import { Emitter } from '../../base/emitter.js';
 import { ReplicaError } from '../../base/error.js';
 import type { Link } from '../../link/interface.js';
 import type { InnerCalls } from '../core.js';
-
-/**
- * One link to each of the tenant's providers, but for those whose delegation the tenant has revoked. It follows the DID
- * document and the revocations until it, or the replica, is closed.
- */
-export interface LinkSet {
-  readonly links: readonly Link[];
-  /** Tells of each link to a provider that the document names later. Returns a function that removes the listener. */
-  on(name: 'link', listener: (link: Link) => void): () => void;
-  /**
-   * Resolves once every provider has all that this replica or any of them had at the call. If a link cannot match, it
-   * rejects with that cause once the others have.
-   */
-  synced(options?: { signal?: AbortSignal }): Promise<{ root: string }>;
-  close(): Promise<void>;
-}
+import type { LinkSet } from '../interface.js';
 
 /** The document itself is cached for longer. */
 export const FOLLOW_INTERVAL_MS = 60_000;

@@ -82,7 +82,7 @@ function liveConsents(
   protocol: string,
   about: Omit<Consent, 'protocols'>,
 ): Promise<Map<string, Consent>> {
-  return tenant.writer.run(async ({ facts }) => {
+  return tenant.inspect(async ({ facts }) => {
     const found = new Map<string, Consent>();
     for (const recordId of await facts.consents.list(narrowestKey(protocol, about))) {
       const consent = birthOf(await facts.records.fetch(recordId))?.consent;

@@ -3,7 +3,7 @@ import { RateLimiter } from '../../net/rate-limit.js';
 import { DueQueue } from '../due-queue.js';
 import { Repair } from './repair.js';
 import { CHORES } from './rows.js';
-import type { Term } from './term.js';
+import type { Leadership } from './leadership.js';
 
 const MAX_AT_ONCE = 16;
 const MAX_AT_ONCE_PER_HOST = 4;
@@ -19,7 +19,7 @@ export class Chores {
   readonly #hosts = new Map<string | undefined, { running: number; nextSlot: number }>();
   readonly #fetches = new RateLimiter(FETCHES);
 
-  constructor(private readonly term: Term) {}
+  constructor(private readonly term: Leadership) {}
 
   touched(did: string, collections: Iterable<string> = []): void {
     const touched = this.#running.get(did);

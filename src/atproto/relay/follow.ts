@@ -12,7 +12,8 @@ import { withDeadline } from '../signal.js';
 import { listRepos, QUERY_TIMEOUT_MS, type RepoPage } from '../xrpc.js';
 import { doubted } from './account.js';
 import type { Host } from './hosts.js';
-import type { Term } from './term.js';
+import type { Intake } from './intake.js';
+import type { Leadership } from './leadership.js';
 
 /** What may be under way at once. An event counts as its bytes, and as this many more. */
 const EVENT_OVERHEAD_BYTES = 4096;
@@ -28,7 +29,8 @@ export class Follower {
   #isConnected = false;
 
   constructor(
-    private readonly term: Term,
+    private readonly term: Leadership,
+    private readonly intake: Intake,
     private readonly host: Host,
     private readonly signal: AbortSignal,
   ) {
@@ -56,7 +58,7 @@ export class Follower {
         if (event.type === 'unknown') finish();
         else {
           const arrival = { host, event, epoch, signal, resumedAt: epoch === firstEpoch ? (resumedAt ?? 0) : 0 };
-          term.run(term.intake.take(arrival).then(finish), signal);
+          term.run(this.intake.take(arrival).then(finish), signal);
         }
       }
     } finally {
@@ -152,7 +154,7 @@ export class Follower {
         );
         return this.#setConnected(false);
       case 'refused':
-        return term.intake.refuse(host, notice.error);
+        return this.intake.refuse(host, notice.error);
       case 'info':
         return log.debug({ upstream, name: notice.name }, notice.message);
       case 'gap':

@@ -10,7 +10,8 @@ import { type Account, advance, doubted, headOf } from './account.js';
 import type { Update } from './accounts.js';
 import type { Host } from './hosts.js';
 import { commitMessage, identityMessage, syncMessage, timeOf } from './messages.js';
-import type { Term } from './term.js';
+import type { Chores } from './chores.js';
+import type { Leadership } from './leadership.js';
 
 const BYTES_PER_EVENT = 20_000;
 /** Each subscriber answers one by fetching the whole repository. */
@@ -36,7 +37,10 @@ export class Intake {
   readonly #budgets: RateLimiter;
   readonly #warnings = new RateLimiter({ perSecond: 0.1, burst: 10 });
 
-  constructor(private readonly term: Term) {
+  constructor(
+    private readonly term: Leadership,
+    private readonly chores: Chores,
+  ) {
     const { accountRate, accountBurst } = term.context.limits;
     this.#budgets = new RateLimiter({ perSecond: accountRate, burst: accountBurst });
   }
@@ -141,7 +145,7 @@ export class Intake {
     });
     if (outcome === 'stale') return { outcome };
     if (outcome === 'broken') log.info({ did, rev: message.rev, after: before.head?.rev }, 'a chain broke');
-    this.term.chores.touched(did, touched);
+    this.chores.touched(did, touched);
     if (!send) return { outcome, account };
     const sent =
       send === '#commit' ? commitMessage(body, time) : syncMessage(did, headOf(message.commit, message), time);
@@ -155,7 +159,7 @@ export class Intake {
 
 /** Rejects unless the host may speak for the account. A document that names another may be out of date. */
 async function checkSpeaker(
-  { identities }: Term['context'],
+  { identities }: Leadership['context'],
   host: Host,
   did: string,
   first: { refresh: boolean },

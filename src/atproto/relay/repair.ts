@@ -12,7 +12,7 @@ import type { Update } from './accounts.js';
 import type { Host } from './hosts.js';
 import { syncMessage, timeOf } from './messages.js';
 import { hostNameOf } from './rows.js';
-import type { Term } from './term.js';
+import type { Leadership } from './leadership.js';
 
 const RETRIES = { firstMs: 2_000, maxMs: 6 * 3_600_000 };
 /** A claim that nobody has confirmed after so many tries, about two hours, is forgotten. */
@@ -22,7 +22,7 @@ const needsIndex = (account: Account): boolean => account.unindexedTo !== undefi
 
 export class Repair {
   constructor(
-    private readonly term: Term,
+    private readonly term: Leadership,
     private readonly did: string,
     /** The collections that the stream has told of since `run` began. It knows better than any fetch. */
     private readonly touched: ReadonlySet<string>,

@@ -15,12 +15,13 @@ import { Follower } from './follow.js';
 import { type Host, Hosts } from './hosts.js';
 import { Intake } from './intake.js';
 import { Journal } from './journal.js';
+import type { Leadership } from './leadership.js';
 import { type Order, takeOrders } from './orders.js';
 import { hostNameOf } from './rows.js';
 
 const EXPIRY_INTERVAL_MS = 60_000;
 
-export class Term {
+export class Term implements Leadership {
   readonly signal: AbortSignal;
   readonly accounts: Accounts;
   readonly intake: Intake;
@@ -36,10 +37,9 @@ export class Term {
   ) {
     this.signal = ended.signal;
     this.accounts = new Accounts(context, journal, hosts);
-    this.intake = new Intake(this);
+    this.intake = new Intake(this, this.chores);
   }
 
-  /** A task that fails before `signal` has aborted ends the term. */
   run(task: Promise<unknown>, signal = this.signal): void {
     this.#tasks.add(
       task.catch((error: unknown) => {
@@ -48,7 +48,6 @@ export class Term {
     );
   }
 
-  /** The account, now that this host is known to speak for it. */
   spokenFor(account: Account | undefined, host: Host): Account {
     const confirmed: Account = { ...account, source: host.name, unconfirmed: undefined };
     if (account?.source === undefined || account.source === host.name) return confirmed;
@@ -91,7 +90,7 @@ export class Term {
     const following = new AbortController();
     setMaxListeners(0, following.signal);
     this.#following.set(host, following);
-    const follower = new Follower(this, host, following.signal);
+    const follower = new Follower(this, this.intake, host, following.signal);
     for (const task of [follower.read(), follower.list()]) this.run(task, following.signal);
   }
 

@@ -1,7 +1,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { slices } from '../../base/lists.js';
-import { DEFAULT_ATTIC, tidyAttic } from '../../replica/maintenance/attic.js';
+import { DEFAULT_ATTIC } from '../../replica/maintenance/attic.js';
 import { rootOf } from '../../replica/digests/digests.js';
 import type { MessageState } from '../../replica/storage/stored-message.js';
 import type { Receipt } from '../../replica/ingest/incoming.js';
@@ -52,7 +52,7 @@ export async function importFile(path: string, flags: ImportFlags): Promise<void
       bar.hide();
       await job.lineOfCid.close();
     }
-    await tidyAttic(tenant.writer, DEFAULT_ATTIC);
+    await tenant.tidy(DEFAULT_ATTIC);
     return { ...job.counts, served: tenant.header.served, root: await rootOf(await tenant.digests.of()) };
   }).finally(() => input.close());
 

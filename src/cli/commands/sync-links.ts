@@ -1,5 +1,6 @@
 /** How `sync` runs its links, and what it says of them meanwhile. */
-import { type LinkSet, matchAll } from '../../api/links/link-set.js';
+import type { LinkSet } from '../../api/interface.js';
+import { matchAll } from '../../api/links/link-set.js';
 import { aborted } from '../../base/abort.js';
 import { ReplicaError } from '../../base/error.js';
 import type { Link } from '../../link/interface.js';

@@ -4,7 +4,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { MessageJson } from '../../message/json.js';
 import { idKey, sortable, Table, tagOf, trailingNumber } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
-import type { Transaction } from '../../replica/storage/transaction.js';
+import type { ExtensionBatch } from '../../replica/storage/transaction.js';
 
 const MAX_PENDING_MESSAGES = 10_000;
 export const MAX_PENDING_BYTES = 16 * 2 ** 30;
@@ -65,40 +65,38 @@ export class SendingQueue {
 
   /** A blob must be staged until this resolves. */
   add(outgoing: Outgoing): Promise<void> {
-    return this.#change(outgoing.target, async (txn, totals) => {
+    return this.#change(outgoing.target, async (batch, totals) => {
       const { target, cid, recordId, dataSize, blob } = outgoing;
       checkRoom(totals, outgoing);
       const number = totals.queued++;
       totals.pendingBytes += dataSize;
       const follows = await this.#get<number>(Row.latest + idKey(recordId));
-      set(txn, Row.message + sortable(number), { ...outgoing, number, time: txn.now, follows } satisfies Queued);
-      set(txn, Row.pending + tagOf(target) + sortable(number), number);
-      for (const id of [cid, recordId]) set(txn, Row.latest + idKey(id), number);
-      if (blob !== undefined) txn.storeRows.push(this.tenant.blobs.reference(blob, this.#holder(number)));
+      set(batch, Row.message + sortable(number), { ...outgoing, number, time: batch.now, follows } satisfies Queued);
+      set(batch, Row.pending + tagOf(target) + sortable(number), number);
+      for (const id of [cid, recordId]) set(batch, Row.latest + idKey(id), number);
+      if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
     });
   }
 
   settle({ number, target }: Queued, verdict: 'accepted' | Trouble): Promise<void> {
-    return this.#change(target, async (txn, totals) => {
+    return this.#change(target, async (batch, totals) => {
       const queued = await this.at(number);
       if (!queued || queued.verdict) return;
       const { encodedData, blob, ...kept } = queued;
       totals.pendingBytes -= queued.dataSize;
-      set(txn, Row.message + sortable(number), { ...kept, verdict } satisfies Queued);
-      set(txn, Row.pending + tagOf(target) + sortable(number), undefined);
-      set(txn, Row.failure + tagOf(target), undefined);
-      set(txn, Row.settled + sortable(totals.settled++), number);
-      if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(txn, totals.settled - MAX_KEPT_VERDICTS - 1);
-      if (blob === undefined) return;
-      txn.storeRows.push(...this.tenant.blobs.unreference(blob, this.#holder(number)));
-      txn.releasedBlobs.add(blob);
+      set(batch, Row.message + sortable(number), { ...kept, verdict } satisfies Queued);
+      set(batch, Row.pending + tagOf(target) + sortable(number), undefined);
+      set(batch, Row.failure + tagOf(target), undefined);
+      set(batch, Row.settled + sortable(totals.settled++), number);
+      if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
+      if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
   }
 
   noteFailure(target: string, trouble: Trouble): Promise<void> {
-    return this.#change(target, async (txn) => {
+    return this.#change(target, async (batch) => {
       const tries = ((await this.failureOf(target))?.tries ?? 0) + 1;
-      set(txn, Row.failure + tagOf(target), { ...trouble, tries });
+      set(batch, Row.failure + tagOf(target), { ...trouble, tries });
     });
   }
 
@@ -162,28 +160,23 @@ export class SendingQueue {
     return found.flatMap((row) => (row === undefined ? [] : (JSON.parse(row) as Queued)));
   }
 
-  async #forget(txn: Transaction, count: number): Promise<void> {
+  async #forget(batch: ExtensionBatch, count: number): Promise<void> {
     const old = await this.at(await this.#get(Row.settled + sortable(count)));
-    set(txn, Row.settled + sortable(count), undefined);
+    set(batch, Row.settled + sortable(count), undefined);
     if (!old) return;
-    set(txn, Row.message + sortable(old.number), undefined);
+    set(batch, Row.message + sortable(old.number), undefined);
     for (const key of [old.cid, old.recordId].map((id) => Row.latest + idKey(id))) {
-      if ((await this.#get(key)) === old.number) set(txn, key, undefined);
+      if ((await this.#get(key)) === old.number) set(batch, key, undefined);
     }
   }
 
-  /** Alone in its batch, so that the committed rows are all that it has to read. */
-  async #change(target: string, work: (txn: Transaction, totals: Totals) => Promise<void>): Promise<void> {
-    const { writer, services } = this.tenant;
-    await writer.run(
-      async (txn) => {
-        const totals = await this.totals();
-        await work(txn, totals);
-        set(txn, Row.totals, totals);
-      },
-      { alone: true },
-    );
-    await services.cluster.publish(this.#topic, tagOf(target));
+  async #change(target: string, work: (batch: ExtensionBatch, totals: Totals) => Promise<void>): Promise<void> {
+    await this.tenant.changeExtension(async (batch) => {
+      const totals = await this.totals();
+      await work(batch, totals);
+      set(batch, Row.totals, totals);
+    });
+    await this.tenant.services.cluster.publish(this.#topic, tagOf(target));
   }
 
   async #get<T>(key: string): Promise<T | undefined> {
@@ -200,7 +193,7 @@ export class SendingQueue {
   }
 }
 
-function set({ draft }: Transaction, key: string, value: unknown): void {
+function set({ draft }: ExtensionBatch, key: string, value: unknown): void {
   draft.set(key, value === undefined ? undefined : JSON.stringify(value));
 }
 

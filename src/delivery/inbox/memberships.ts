@@ -4,7 +4,7 @@
  */
 import { slices } from '../../base/lists.js';
 import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
-import type { Services } from '../../replica/tenant.js';
+import type { Services } from '../../replica/services.js';
 import { JsonTable, justAfter } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';

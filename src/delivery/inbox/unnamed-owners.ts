@@ -1,6 +1,5 @@
 /** A consent without `owner` lets anyone in, so what only such a consent admits is charged to the open budget. */
 import { KeyedQueues } from '../../base/queue.js';
-import { checkBudget } from '../../replica/ingest/budgets.js';
 import type { Candidate, Receipt } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { ConsentKey } from '../../rules/consent.js';
@@ -21,14 +20,8 @@ export async function storeAccepted(
     each.message.type === 'RecordsDelete' ? each : { ...each, budget: 'openBytes' },
   );
   const messages = charged.filter(({ budget }) => budget).map(({ message }) => message);
-  const limits = await tenant.services.budgets.limitsOf(tenant.did);
   // One parcel at a time, so that two cannot both take the last room.
-  return queues.of(tenant).run(async () => {
-    const refusal = await tenant.writer.run(async (txn) => {
-      const ids = await txn.idsOf(messages.map(({ cid }) => cid));
-      const added = messages.filter((_, at) => ids[at] === undefined);
-      return added.length > 0 && checkBudget(txn, 'openBytes', added, limits);
-    });
-    return refusal ? undefined : tenant.commit(charged);
-  });
+  return queues
+    .of(tenant)
+    .run(async () => ((await tenant.fitsOpenBudget(messages)) ? tenant.commit(charged) : undefined));
 }

@@ -147,7 +147,7 @@ function itemsOf(
   delivered: readonly ProtocolDefinition[],
   named: readonly (StoredMessage | string)[],
 ): Promise<Item[]> {
-  return tenant.writer.run(async ({ facts }) => {
+  return tenant.inspect(async ({ facts }) => {
     const items = new Map<string, Item>();
     for (const each of named) {
       for (const item of await facts.ask(() => itemsFor(each, delivered, facts))) {

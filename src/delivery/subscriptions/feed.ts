@@ -12,7 +12,7 @@ import { parseToken } from '../../message/token.js';
 import { backOff } from '../../net/retry.js';
 import { tagOf } from '../../replica/storage/layout.js';
 import { visibleWrite } from '../../replica/query/lookup.js';
-import type { Services } from '../../replica/tenant.js';
+import type { Services } from '../../replica/services.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import { fromPeer } from '../../wire/client/replies.js';
 import { JsonTable } from '../../store/table.js';

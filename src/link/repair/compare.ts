@@ -6,7 +6,7 @@ import { rootOf } from '../../replica/digests/digests.js';
 import type { TreeName } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import type { Context } from '../context.js';
-import { exchangeData, missingData, sendLeftOverData } from './data.js';
+import { exchangeData, sendLeftOverData } from './data.js';
 import type { Pull } from '../stream/pull.js';
 import type { Push } from '../stream/push.js';
 
@@ -114,4 +114,16 @@ export function unclosedBy(all: readonly ClosureFailure[]): Outcome | undefined 
   const failures = [...new Map(all.map((failure) => [failure.root, failure])).values()].slice(0, MAX_LISTED_FAILURES);
   const [first] = failures;
   return first && { verdict: 'unclosed', error: new ReplicaError(first.code, first.cause), failures };
+}
+
+export function missingData(
+  context: Context,
+  wanted: readonly string[],
+  theirs: readonly string[],
+): Outcome | undefined {
+  const [lacking] = [...wanted, ...theirs];
+  if (lacking === undefined) return undefined;
+  const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
+  const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
+  return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };
 }

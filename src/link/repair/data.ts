@@ -5,7 +5,6 @@ import { Table } from '../../replica/storage/layout.js';
 import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import { digestOfWithheld, withheldIn } from '../../wire/protocol/withheld.js';
-import type { Outcome } from './compare.js';
 import { type Context, takeIn } from '../context.js';
 import { pushBatch } from '../stream/push-batch.js';
 
@@ -90,16 +89,4 @@ export async function sendLeftOverData({ tenant, view, ledger, transfers }: Cont
   for (const cid of cids) transfers.upload(cid);
   await transfers.idle();
   return transfers.lastFailure?.transient ? cids : [];
-}
-
-export function missingData(
-  context: Context,
-  wanted: readonly string[],
-  theirs: readonly string[],
-): Outcome | undefined {
-  const [lacking] = [...wanted, ...theirs];
-  if (lacking === undefined) return undefined;
-  const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
-  const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
-  return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };
 }

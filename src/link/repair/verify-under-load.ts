@@ -2,9 +2,9 @@
 import { rootOf } from '../../replica/digests/digests.js';
 import { MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
-import { type Outcome, type Streams, unclosedBy } from './compare.js';
+import { missingData, type Outcome, type Streams, unclosedBy } from './compare.js';
 import type { Context } from '../context.js';
-import { exchangeData, missingData } from './data.js';
+import { exchangeData } from './data.js';
 import { Round } from './round.js';
 
 /**

@@ -64,7 +64,7 @@ export class Arrivals {
       const prepared = (await Promise.all(frames.map((frame) => this.#prepare(frame)))).flat();
       signal.throwIfAborted();
       // The next frames are parsed while the disk takes these.
-      if (!this.#queue.at(-1)?.prepared) void tenant.writer.idleSignal.next().then(() => this.#prepareAhead());
+      if (!this.#queue.at(-1)?.prepared) void tenant.writerIdle().then(() => this.#prepareAhead());
       yield { frames, prepared };
       for (const { chars } of this.#queue.splice(0, frames.length)) this.#unackedChars -= chars;
       ack((acked += frames.filter(({ type }) => type === 'events').length));

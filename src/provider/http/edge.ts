@@ -3,7 +3,6 @@ import type { IncomingMessage } from 'node:http';
 import ipaddr from 'ipaddr.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { Visitor } from '../../wire/server/visitor.js';
-import type { ServiceOptions } from '../options.js';
 import type { OwnEndpoints } from './own-endpoints.js';
 
 export interface Client {
@@ -26,7 +25,13 @@ export class Edge {
   readonly #origins: ReadonlySet<string>;
 
   /** Throws if an option is not valid. */
-  constructor({ trustedProxies = [], corsOrigins = ['*'] }: ServiceOptions) {
+  constructor({
+    trustedProxies = [],
+    corsOrigins = ['*'],
+  }: {
+    trustedProxies?: string | readonly string[];
+    corsOrigins?: string | readonly string[];
+  }) {
     this.#proxies = [trustedProxies]
       .flat()
       .flatMap((text) => NAMED_RANGES.get(text) ?? text)

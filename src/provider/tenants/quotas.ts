@@ -1,7 +1,5 @@
 import { ReplicaError } from '../../base/error.js';
 import type { Operation } from '../../message/types.js';
-import { footprintOf } from '../../replica/storage/footprint.js';
-import { Table } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { isGrant, isRevocation } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
@@ -94,21 +92,8 @@ export class Quotas {
   }
 }
 
-/** A store of an earlier release has no count of bytes, so a tenant is measured when that is first needed. */
 export async function usageOf(tenant: Tenant): Promise<Usage> {
-  if (tenant.header.bytes !== undefined) return usageIn(tenant);
-  await tenant.writer.run(
-    async ({ header, rows, draft }) => {
-      if (header.bytes !== undefined) return;
-      let bytes = 0;
-      for await (const page of rows.allMessages())
-        for (const stored of page) bytes += footprintOf(stored, header.did).bytes;
-      header.bytes = bytes;
-      // A transaction that sets no row is not committed.
-      draft.set(Table.header, JSON.stringify(header));
-    },
-    { alone: true },
-  );
+  await tenant.countBytes();
   return usageIn(tenant);
 }
 

@@ -9,7 +9,7 @@ import { StoredMessage } from '../storage/stored-message.js';
 import type { Host } from '../host.js';
 import { parseOperation } from '../ingest/incoming.js';
 import { Table, trailingNumber } from '../storage/layout.js';
-import type { Problem } from '../ingest/problems.js';
+import type { Complain, Problem } from '../ingest/problems.js';
 import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
 
@@ -22,8 +22,6 @@ export interface CheckReport {
   /** The first few. */
   problems: (Problem & { tenant: string })[];
 }
-
-export type Complain = (code: string, cause: string, cid?: string) => void;
 
 export const MAX_LISTED_PROBLEMS = 100;
 const PAGE_MESSAGES = 500;
@@ -65,18 +63,15 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
 
   /** In the writer's turn, where a message and the rows around it agree. */
   function checkPage(gte: string): Promise<{ keys: string[]; storedMessages: StoredMessage[] }> {
-    return tenant.writer.run(
-      async (txn) => {
-        const rows = await txn.rows.scan(Table.message, { gte, limit: PAGE_MESSAGES });
-        const storedMessages = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
-        await guarded(complain, 'An index', () => checkImpliedRows(txn, storedMessages, implied, complain));
-        await guarded(complain, "A record's facts", () => checkVerdicts(txn, storedMessages, complain));
-        await guarded(complain, 'A consent', () => checkConsentRows(txn, storedMessages, complain));
-        await guarded(complain, 'A message', () => totals.add(storedMessages));
-        return { keys: rows.map(([key]) => key), storedMessages };
-      },
-      { alone: true },
-    );
+    return tenant.inspect(async (txn) => {
+      const rows = await txn.rows.scan(Table.message, { gte, limit: PAGE_MESSAGES });
+      const storedMessages = rows.flatMap(([key, row]) => parsedAnew(trailingNumber(key), row, complain) ?? []);
+      await guarded(complain, 'An index', () => checkImpliedRows(txn, storedMessages, implied, complain));
+      await guarded(complain, "A record's facts", () => checkVerdicts(txn, storedMessages, complain));
+      await guarded(complain, 'A consent', () => checkConsentRows(txn, storedMessages, complain));
+      await guarded(complain, 'A message', () => totals.add(storedMessages));
+      return { keys: rows.map(([key]) => key), storedMessages };
+    });
   }
 }
 

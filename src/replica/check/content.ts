@@ -7,7 +7,7 @@ import { decodeMultikey } from '../../identity/multikey.js';
 import type { KeySource } from '../../identity/types.js';
 import { authenticate } from '../../message/authenticate.js';
 import { dataCidOf, dataCidOfStream } from '../../message/data-cid.js';
-import type { Complain } from './check.js';
+import type { Complain } from '../ingest/problems.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { keysSeen } from '../ingest/retired-keys.js';
 import type { Tenant } from '../tenant.js';

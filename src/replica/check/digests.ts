@@ -3,7 +3,7 @@ import { toHex } from '../../base/bytes.js';
 import { join, leafOfCid, summarize, type Summary } from '../../digest/hashes.js';
 import type { DigestTree } from '../../digest/tree.js';
 import type { TreeView } from '../../digest/view.js';
-import type { Complain } from './check.js';
+import type { Complain } from '../ingest/problems.js';
 import type { Digest } from '../digests/digests.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { decodeEntry } from '../log/entry.js';

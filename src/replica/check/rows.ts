@@ -4,7 +4,7 @@ import { assess, type Assessment } from '../../rules/fold/assess.js';
 import type { Mark } from '../../rules/fold/facts.js';
 import { timeOf } from '../../rules/fold/place.js';
 import { holdersOf } from '../../store/blobs/rows.js';
-import type { Complain } from './check.js';
+import type { Complain } from '../ingest/problems.js';
 import { footprintOf } from '../storage/footprint.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, sortable, Table, dependencyTag, trailingNumber } from '../storage/layout.js';
@@ -12,7 +12,7 @@ import { statusOf } from '../fold/publish.js';
 import { indexKeysOf } from '../query/indexes.js';
 import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
-import type { Transaction } from '../storage/transaction.js';
+import type { Snapshot } from '../storage/transaction.js';
 
 /** The tables whose every row belongs to one message, and what a person would call them. */
 const IMPLIED_TABLES = new Map<string, string>([
@@ -52,7 +52,7 @@ function impliedKeys(stored: StoredMessage, tenant: string): string[] {
 }
 
 export async function checkImpliedRows(
-  { rows, header }: Transaction,
+  { rows, header }: Snapshot,
   storedMessages: readonly StoredMessage[],
   counts: RowCounts,
   complain: Complain,
@@ -82,18 +82,13 @@ export async function checkStaleRows(tenant: Tenant, counts: RowCounts, complain
     if (stored === (counts.get(table) ?? 0)) continue;
     for (let gte: string | undefined = ''; gte !== undefined;) {
       const from: string = gte;
-      gte = await tenant.writer.run((txn) => searchPage(txn, table, from, complain), { alone: true });
+      gte = await tenant.inspect((txn) => searchPage(txn, table, from, complain));
     }
   }
 }
 
 /** Returns where the next page starts. */
-async function searchPage(
-  txn: Transaction,
-  table: string,
-  gte: string,
-  complain: Complain,
-): Promise<string | undefined> {
+async function searchPage(txn: Snapshot, table: string, gte: string, complain: Complain): Promise<string | undefined> {
   const page = await txn.rows.scan(table, { gte, limit: PAGE_ROWS });
   const ids = page.map(([key, value]) => trailingNumber(hasIdForValue(table) ? value : key));
   const owners = await txn.facts.load([...new Set(ids)]);
@@ -110,7 +105,7 @@ async function searchPage(
 }
 
 export async function checkVerdicts(
-  txn: Transaction,
+  txn: Snapshot,
   storedMessages: readonly StoredMessage[],
   complain: Complain,
 ): Promise<void> {
@@ -121,7 +116,7 @@ export async function checkVerdicts(
   }
 }
 
-function verdictProblem(txn: Transaction, stored: StoredMessage): string | undefined {
+function verdictProblem(txn: Snapshot, stored: StoredMessage): string | undefined {
   const { message, id, state } = stored;
   if (!stored.inFold) {
     return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
@@ -144,7 +139,7 @@ function verdictProblem(txn: Transaction, stored: StoredMessage): string | undef
 }
 
 function hasLeftItsMarks(
-  { facts }: Transaction,
+  { facts }: Snapshot,
   { message, id, valid }: StoredMessage,
   { marks, owner }: Assessment,
 ): boolean {

@@ -2,7 +2,7 @@
 import { toHex } from '../../base/bytes.js';
 import { quote } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
-import type { Complain } from './check.js';
+import type { Complain } from '../ingest/problems.js';
 import { rehash } from './digests.js';
 import { protocolNamedBy } from '../fold/fact-cache.js';
 import { footprintOf } from '../storage/footprint.js';
@@ -75,7 +75,7 @@ export function checkTotals(counted: Totals, complain: Complain): Promise<void> 
       else if (!isSound) complain('CheckDigest', `${name} has a hash that its messages do not give.`);
     }
   };
-  return tenant.writer.run(compare, { alone: true });
+  return tenant.inspect(compare);
 }
 
 export async function checkLog(tenant: Tenant, complain: Complain): Promise<void> {
@@ -96,7 +96,7 @@ export async function checkLog(tenant: Tenant, complain: Complain): Promise<void
   if (trimmed === 0 && joined !== served) {
     complain('CheckLog', `By the log ${joined} messages are served, and by the counter ${served}.`);
   }
-  const beyond = await tenant.writer.run(({ rows, header }) =>
+  const beyond = await tenant.inspect(({ rows, header }) =>
     rows.scan(Table.log, { gte: sortable(header.position + 1), limit: 1 }),
   );
   if (beyond.length > 0) complain('CheckLog', 'The log has entries past its end.');

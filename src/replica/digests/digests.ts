@@ -2,7 +2,8 @@ import { WeakCache } from '../../base/weak-cache.js';
 import { type Digest, type DigestFilter, FollowedTree } from './followed-tree.js';
 import { sortable, Table, tagOf } from '../storage/layout.js';
 import { protocolMessages } from '../query/listing.js';
-import type { Tenant } from '../tenant.js';
+import type { Log } from '../log/log.js';
+import type { TenantCore } from '../storage/writer.js';
 
 export type { Digest } from './followed-tree.js';
 
@@ -17,7 +18,10 @@ export class Digests {
   readonly #open = new WeakCache<FollowedTree>();
   readonly #listedOn = new WeakMap<FollowedTree, number>();
 
-  constructor(private readonly tenant: Tenant) {}
+  constructor(
+    private readonly tenant: TenantCore,
+    private readonly log: Log,
+  ) {}
 
   /** Of the whole served set, or of one protocol's messages. */
   async of(protocol?: string): Promise<Digest> {
@@ -33,7 +37,7 @@ export class Digests {
   async following(filter: DigestFilter): Promise<FollowedTree> {
     const tag = tagOf(filter.id);
     const followed =
-      this.#open.get(tag) ?? this.#open.set(tag, new FollowedTree(this.tenant, filter, Table.digest + tag));
+      this.#open.get(tag) ?? this.#open.set(tag, new FollowedTree(this.tenant, this.log, filter, Table.digest + tag));
     const today = Math.floor(this.tenant.services.clock.now() / DAY_MS);
     if (filter.id !== WHOLE && this.#listedOn.get(followed) !== today) await this.#list(tag, today);
     this.#listedOn.set(followed, today);
@@ -69,7 +73,9 @@ export class Digests {
 
   /** A tag does not say what its filter is, so this one must not follow the log. */
   #byTag(tag: string): FollowedTree {
-    return this.#open.get(tag) ?? new FollowedTree(this.tenant, protocolFilter(this.tenant), Table.digest + tag);
+    return (
+      this.#open.get(tag) ?? new FollowedTree(this.tenant, this.log, protocolFilter(this.tenant), Table.digest + tag)
+    );
   }
 
   /** Every digest but the whole set's, to be looked at as it is stored. */
@@ -96,7 +102,7 @@ export async function rootOf({ tree }: Pick<Digest, 'tree'>): Promise<string> {
 
 const WHOLE = 'all';
 
-function protocolFilter({ rows }: Tenant, protocol?: string): DigestFilter {
+function protocolFilter({ rows }: TenantCore, protocol?: string): DigestFilter {
   return {
     id: protocol === undefined ? WHOLE : `protocol ${protocol}`,
     follow(entries, edit) {

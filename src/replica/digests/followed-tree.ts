@@ -1,11 +1,11 @@
 import { Queue } from '../../base/queue.js';
 import { DigestChanges, type DigestTree } from '../../digest/tree.js';
 import { Turn } from '../../store/cluster/optimistic-lock.js';
-import { ProgressGapError } from '../log/log.js';
+import { type Log, ProgressGapError } from '../log/log.js';
 import type { LogEntry } from '../log/entry.js';
 import { Notes } from './notes.js';
 import { SharedTree } from './shared-tree.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 
 export interface DigestEdit {
   add(cid: string): void;
@@ -40,7 +40,7 @@ const owners = new WeakMap<DigestTree, FollowedTree>();
 
 /** A stored digest that follows the log when someone asks for it, so ingest pays nothing. */
 export class FollowedTree {
-  readonly #tenant: Tenant;
+  readonly #tenant: TenantCore;
   readonly #filter: DigestFilter;
   readonly #bucket: string;
   readonly #tree: DigestTree;
@@ -52,7 +52,12 @@ export class FollowedTree {
   #position: number | undefined;
   #saved: number | undefined;
 
-  constructor(tenant: Tenant, filter: DigestFilter, bucket: string) {
+  constructor(
+    tenant: TenantCore,
+    private readonly log: Log,
+    filter: DigestFilter,
+    bucket: string,
+  ) {
     this.#tenant = tenant;
     this.#filter = filter;
     this.#bucket = bucket;
@@ -123,7 +128,8 @@ export class FollowedTree {
   }
 
   async #catchUp(): Promise<void> {
-    const { log, rows, writer } = this.#tenant;
+    const { rows, writer } = this.#tenant;
+    const { log } = this;
     // Another process may have saved more than we have heard of.
     await writer.refresh();
     if (this.#position === undefined) {
@@ -159,7 +165,7 @@ export class FollowedTree {
   /** Writes may go on meanwhile: replaying the log from where this began makes up for them. */
   async #rebuild(): Promise<void> {
     await this.#tenant.writer.refresh();
-    const { position } = this.#tenant.log;
+    const { position } = this.log;
     await this.#clear();
     const pages = this.#filter.seed(this.#edit)[Symbol.asyncIterator]();
     while (!(await pages.next()).done) if (this.#isFull) await this.#write(HALF_BUILT);

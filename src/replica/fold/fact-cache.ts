@@ -14,7 +14,7 @@ import {
 import { END, type Place, timeOf } from '../../rules/fold/place.js';
 import { Trait } from '../../rules/protocol.js';
 import { keyIn, versionsKey } from '../../rules/realm.js';
-import { ConsentIndex } from './consents.js';
+import { ConsentIndex } from './consent-index.js';
 import type { Draft } from '../storage/draft.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, sortable, Table, tagOf } from '../storage/layout.js';

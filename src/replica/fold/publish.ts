@@ -12,7 +12,7 @@ import type { StoredMessage, HeldStatus } from '../storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { indexKeysOf } from '../query/indexes.js';
-import type { Touched, Transaction } from '../storage/transaction.js';
+import type { Snapshot, Touched, Transaction } from '../storage/transaction.js';
 
 const MAX_SPARES_TRIED = 8;
 
@@ -53,7 +53,7 @@ async function loadAffected(txn: Transaction): Promise<void> {
   }
 }
 
-export function statusOf({ facts }: Transaction, stored: StoredMessage): HeldStatus {
+export function statusOf({ facts }: Snapshot, stored: StoredMessage): HeldStatus {
   const { message, id } = stored;
   if (!stored.inFold) return stored.state.status;
   if (!stored.valid) return 'void';

@@ -8,7 +8,6 @@ import { birthOf, firstPlace, NO_RECORD } from '../../rules/fold/facts.js';
 import { type Refusal, unauthorized } from '../../rules/refusal.js';
 import type { Store } from '../../store/port.js';
 import { tenantPrefix } from '../storage/layout.js';
-import type { Log } from '../log/log.js';
 import { recordFacts } from '../query/lookup.js';
 import { Rows } from '../storage/rows.js';
 
@@ -25,7 +24,9 @@ export class Grantors {
   constructor(
     private readonly store: Store,
     /** The log in which a grantor's revocations appear, if the grantor is hosted here. */
-    readonly logOf: (grantor: string) => Promise<Log>,
+    readonly logOf: (
+      grantor: string,
+    ) => Promise<{ readonly position: number; grownPast(position: number, signal: AbortSignal): Promise<void> }>,
   ) {}
 
   /** For an authentic message that was sent to `tenant`. */

@@ -8,7 +8,7 @@ import type { Batch, Value } from '../../store/port.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Data, Receipt } from './incoming.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 
 /** Nothing here is checked until it is whole, so it is never served, and goes if no byte is added for this long. */
 const KEEP_MS = 24 * 3_600_000;
@@ -27,7 +27,7 @@ export class PartialData {
   readonly #serial = new Queue();
   readonly #finishing = new Map<MessageId, Promise<Receipt | undefined>>();
 
-  constructor(private readonly tenant: Tenant) {}
+  constructor(private readonly tenant: TenantCore) {}
 
   async received({ id }: StoredMessage): Promise<number> {
     return (await this.#progress(id)).bytes;

@@ -18,13 +18,18 @@ import {
 } from './incoming.js';
 import { isEarlierArrival } from '../fold/late-arrivals.js';
 import { retiredKeysOf } from './retired-keys.js';
-import type { Services, Tenant } from '../tenant.js';
+import type { Services } from '../services.js';
+import type { TenantCore } from '../storage/writer.js';
 
 /**
  * Parses, authenticates and checks data. Pass the result to `Tenant.commit`, or to `release`. Without a tenant it relies
  * on nothing that one holds, so that any number of them can commit the result.
  */
-export async function prepare(services: Services, items: readonly Incoming[], tenant?: Tenant): Promise<Prepared[]> {
+export async function prepare(
+  services: Services,
+  items: readonly Incoming[],
+  tenant?: Pick<TenantCore, 'did' | 'rows'>,
+): Promise<Prepared[]> {
   const prepared = items.map(parse);
   const parsed = prepared.filter(isCandidate);
   const known = (await tenant?.rows.messagesByCid(parsed.map(({ message }) => message.cid))) ?? [];

@@ -15,6 +15,9 @@ export interface Problem {
   readonly cause: string;
 }
 
+/** Reports a problem that `check` has found. */
+export type Complain = (code: string, cause: string, cid?: string) => void;
+
 export interface RefusedMessage extends Problem {
   readonly time: number;
 }

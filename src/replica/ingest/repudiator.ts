@@ -19,7 +19,7 @@ import { ARRIVED_LATE, mistakenRepudiations, type Removal, removalBefore } from 
 import { Table } from '../storage/layout.js';
 import { prepare } from './prepare.js';
 import { queryRecords } from '../query/query.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 import type { Transaction } from '../storage/transaction.js';
 
 const MAX_GRANTS_TRIED = 100;
@@ -37,10 +37,10 @@ export class Repudiator {
   /** The header's count of suspects when the last review began. */
   #reviewed = 0;
 
-  constructor(private readonly tenant: Tenant) {}
+  constructor(private readonly tenant: TenantCore) {}
 
   get hasNewSuspects(): boolean {
-    const { suspects = 0, blocked } = this.tenant.header;
+    const { suspects = 0, blocked } = this.tenant.writer.header;
     return blocked > 0 && suspects > this.#reviewed;
   }
 
@@ -49,8 +49,8 @@ export class Repudiator {
     const { tenant } = this;
     return this.#serial.run(async () => {
       const signer = tenant.services.signers.get(tenant.did);
-      for (let isDue = tenant.header.suspects !== undefined; signer && isDue;) {
-        this.#reviewed = tenant.header.suspects ?? 0;
+      for (let isDue = tenant.writer.header.suspects !== undefined; signer && isDue;) {
+        this.#reviewed = tenant.writer.header.suspects ?? 0;
         isDue = (await reviewSuspects(tenant, signer)) && this.hasNewSuspects;
       }
     });
@@ -58,7 +58,7 @@ export class Repudiator {
 }
 
 /** Returns whether any suspect has entered the fold. Signing happens outside the writer, since a signer may be slow. */
-async function reviewSuspects(tenant: Tenant, signer: Signer): Promise<boolean> {
+async function reviewSuspects(tenant: TenantCore, signer: Signer): Promise<boolean> {
   let hasProgressed = false;
   for await (const page of tenant.rows.listed(Table.blocked)) {
     const ids = page.filter(isSuspect).map(({ id }) => id);
@@ -108,7 +108,7 @@ async function examine(txn: Transaction, suspect: StoredMessage): Promise<Findin
 }
 
 /** The messages that settle a finding, or `undefined` if this signer has no right to them. */
-async function answerTo(finding: Finding, tenant: Tenant, signer: Signer): Promise<MessageJson[] | undefined> {
+async function answerTo(finding: Finding, tenant: TenantCore, signer: Signer): Promise<MessageJson[] | undefined> {
   const { suspect, protocol, removal, mistaken } = finding;
   if (!removal && mistaken.length === 0) return [];
   const signing = await signingFor(tenant, signer, removal ? 'Write' : 'Delete', protocol);
@@ -131,13 +131,13 @@ async function answerTo(finding: Finding, tenant: Tenant, signer: Signer): Promi
   const timestamp = [removal.time, delegatedGrant?.descriptor.dateCreated ?? ''].sort()[1] ?? removal.time;
   const data = { dataCid: EMPTY_DATA_CID, dataSize: 0, dataFormat: 'text/plain' };
   const write = await buildWrite({ ...signing, ...data, schema: REPUDIATION_SCHEMA, tags, timestamp });
-  const isWithdrawn = await tenant.read((facts) => new ViewAt(facts, END).record(write.recordId)?.deletedBy);
+  const isWithdrawn = await tenant.writer.read((facts) => new ViewAt(facts, END).record(write.recordId)?.deletedBy);
   return isWithdrawn ? undefined : [write];
 }
 
 /** A paired device signs under a delegated grant for the whole protocol, if the tenant has given it one. */
 async function signingFor(
-  tenant: Tenant,
+  tenant: TenantCore,
   signer: Signer,
   method: 'Write' | 'Delete',
   protocol: string | undefined,
@@ -154,7 +154,7 @@ async function signingFor(
     limit: MAX_GRANTS_TRIED,
     dateSort: 'createdDescending',
   });
-  const grant = await tenant.read((facts) =>
+  const grant = await tenant.writer.read((facts) =>
     records.find(({ terms: given }) => {
       if (!given?.delegated || given.grantor !== tenant.did || !mayRepudiateUnder(given, protocol)) return false;
       const isInForce = signing.timestamp < given.dateExpires && !new ViewAt(facts, END).isRevoked(given.id);

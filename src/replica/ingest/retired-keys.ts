@@ -4,12 +4,14 @@ import { RETIRED_KEY_SCHEMA, type RetiredKey, retiredKeyIn } from '../../rules/r
 import { Table, tagOf } from '../storage/layout.js';
 import { queryRecords } from '../query/query.js';
 import type { Rows } from '../storage/rows.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 
 const MAX_KEYS_PER_ID = 100;
 
 /** Looks up vouched keys for one batch. Only the fold's door uses them: a retired key makes no new write or request. */
-export function retiredKeysOf(tenant: Tenant): (keyId: string, timestamp: string) => Promise<PublicKey[]> {
+export function retiredKeysOf(
+  tenant: Pick<TenantCore, 'did' | 'rows'>,
+): (keyId: string, timestamp: string) => Promise<PublicKey[]> {
   const vouched = new Map<string, Promise<RetiredKey[]>>();
   return async (keyId, timestamp) => {
     const found = vouched.get(keyId) ?? vouchedKeys(tenant, keyId);
@@ -19,7 +21,7 @@ export function retiredKeysOf(tenant: Tenant): (keyId: string, timestamp: string
 }
 
 /** By the tenant, or for a key of their own by an owner whom the tenant has accepted. */
-async function vouchedKeys(tenant: Tenant, keyId: string): Promise<RetiredKey[]> {
+async function vouchedKeys(tenant: Pick<TenantCore, 'did' | 'rows'>, keyId: string): Promise<RetiredKey[]> {
   const filter = { schema: RETIRED_KEY_SCHEMA, author: [tenant.did, didOf(keyId)], tags: { keyId } };
   const { records } = await queryRecords(tenant.rows, { filters: [filter], limit: MAX_KEYS_PER_ID });
   return records.flatMap(({ message, state }) => retiredKeyIn(message, state.owner ?? tenant.did) ?? []);

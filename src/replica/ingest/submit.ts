@@ -27,7 +27,7 @@ import {
 import { checkOwnerSigned, noteOwnerSigned } from './owner-signatures.js';
 import { noteArrival } from '../fold/late-arrivals.js';
 import { copyData, hasDataFor } from '../fold/publish.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 import type { Transaction } from '../storage/transaction.js';
 
 /** How much we load to find out whether someone else's backdated message would void an accepted one. */
@@ -40,7 +40,7 @@ class Undo extends Error {
   }
 }
 
-export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
+export async function submit(tenant: TenantCore, item: Incoming): Promise<Receipt> {
   let candidate: Candidate | undefined;
   const refused = (refusal: Refusal | undefined): Receipt => ({
     cid: candidate?.message.cid,
@@ -68,14 +68,14 @@ export async function submit(tenant: Tenant, item: Incoming): Promise<Receipt> {
   }
 }
 
-async function checkGrantors({ services, did }: Tenant, message: Operation): Promise<void> {
+async function checkGrantors({ services, did }: TenantCore, message: Operation): Promise<void> {
   const refusal = await services.grantors.check(message, did);
   if (refusal) throw new Undo(refusal);
 }
 
 /** Returns what is wrong with the data, if anything: the reference reports that after all else. */
 async function takeData(
-  tenant: Tenant,
+  tenant: TenantCore,
   candidate: Candidate,
   write: Write,
   item: Incoming,
@@ -87,7 +87,7 @@ async function takeData(
     if (!takeInline(candidate, write, data)) {
       // Nobody gets to fill the disk with data for a message that we would refuse.
       if (write.descriptor.dataSize > INLINE_DATA_BYTES) await checkEarly(tenant, write, limits);
-      await takeStream(candidate, write, data, tenant.blobs);
+      await takeStream(candidate, write, data, tenant.services.blobs);
     }
     const bytes = isPermissionsProtocol(write.descriptor.protocol) && fromBase64Url(candidate.encodedData ?? '');
     if (bytes) checkPermissionData(write, bytes);
@@ -99,7 +99,7 @@ async function takeData(
 }
 
 /** Throws the refusal that the write would get with the right data. Changes nothing. */
-async function checkEarly(tenant: Tenant, write: Write, limits: BudgetLimits): Promise<void> {
+async function checkEarly(tenant: TenantCore, write: Write, limits: BudgetLimits): Promise<void> {
   try {
     await tenant.writer.run(async (txn) => {
       const { unparked, refusal } = await check(txn, write, true, limits);

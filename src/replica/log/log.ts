@@ -4,7 +4,7 @@ import { cidOf } from '../../message/cid.js';
 import type { ProgressToken } from '../../message/json.js';
 import { sortable, Table } from '../storage/layout.js';
 import { decodeEntry, type LogEntry } from './entry.js';
-import type { Tenant } from '../tenant.js';
+import type { TenantCore } from '../storage/writer.js';
 
 export type GapReason = 'token_too_old' | 'epoch_mismatch' | 'stream_mismatch';
 
@@ -29,16 +29,16 @@ const MAX_ENTRIES_BY_KEY = 8;
 
 /** The changes to a tenant, in the order of their commits. A position is a number inside, and a token outside. */
 export class Log {
-  readonly #tenant: Tenant;
+  readonly #tenant: TenantCore;
   readonly #grown = new Condition();
 
-  constructor(tenant: Tenant) {
+  constructor(tenant: TenantCore) {
     this.#tenant = tenant;
   }
 
   /** Of the last entry; 0 while there is none. */
   get position(): number {
-    return this.#tenant.header.position;
+    return this.#tenant.writer.header.position;
   }
 
   /** Throws a gap if entries that follow `after` have been trimmed. */
@@ -61,7 +61,7 @@ export class Log {
   }
 
   tokenOf({ position, cid }: LogEntry): ProgressToken {
-    const { streamId, epoch } = this.#tenant.header;
+    const { streamId, epoch } = this.#tenant.writer.header;
     return { streamId, epoch, position: String(position), messageCid: cid };
   }
 
@@ -72,7 +72,7 @@ export class Log {
 
   /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
   async resume(token: ProgressToken | undefined): Promise<number> {
-    const { streamId, epoch, trimmed, position: latest } = this.#tenant.header;
+    const { streamId, epoch, trimmed, position: latest } = this.#tenant.writer.header;
     if (token && token.streamId !== streamId) throw await this.#gap('stream_mismatch', token);
     if (token && token.epoch !== epoch) throw await this.#gap('epoch_mismatch', token);
     const position = BigInt(token?.position ?? 0);
@@ -113,7 +113,7 @@ export class Log {
   }
 
   async #gap(reason: GapReason, requested?: ProgressToken): Promise<ProgressGapError> {
-    const oldestAvailable = await this.tokenAt(Math.max(1, this.#tenant.header.trimmed));
+    const oldestAvailable = await this.tokenAt(Math.max(1, this.#tenant.writer.header.trimmed));
     const latestAvailable = await this.tokenAt(this.position);
     return new ProgressGapError({ code: 'ProgressGap', requested, oldestAvailable, latestAvailable, reason });
   }

@@ -1,7 +1,6 @@
 /** How much of the log is kept for replay. Trimming drops entries, never messages: a link that is further back repairs. */
 import { quote, ReplicaError } from '../../base/error.js';
 import { own } from '../../base/json.js';
-import type { Tenant } from '../tenant.js';
 
 export interface RetentionLimits {
   readonly maxAgeMs?: number;
@@ -35,22 +34,4 @@ export function retentionOf(setting: RetentionSetting = 'standard'): Retention {
   const known = Object.keys(RETENTION_PROFILES).join(', ');
   const cause = `${quote(JSON.stringify(setting))} is no retention: give one of ${known}, or limits that are whole and positive.`;
   throw new ReplicaError('RetentionInvalid', cause);
-}
-
-export async function applyRetention(tenant: Tenant): Promise<void> {
-  const { log, header, services } = tenant;
-  const { maxAgeMs = Infinity, maxEntries = Infinity } = services.retention;
-  const oldestKeptMs = services.clock.now() - maxAgeMs;
-  // Entries are in order of time unless the clock was set back, and then this errs by that much.
-  let [expired, kept] = [Math.max(header.trimmed, header.position - maxEntries), header.position + 1];
-  while (maxAgeMs < Infinity && kept - expired > 1) {
-    const middle = Math.floor((expired + kept) / 2);
-    const [entry] = await log.read(middle - 1, 1);
-    if (entry && entry.time < oldestKeptMs) expired = middle;
-    else kept = middle;
-  }
-  if (expired <= header.trimmed) return;
-  // A digest that the log has left behind is built again from all messages.
-  await tenant.digests.of();
-  await log.trim(expired);
 }

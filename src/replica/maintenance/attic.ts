@@ -5,7 +5,6 @@ import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { dropData } from '../fold/publish.js';
 import type { Transaction } from '../storage/transaction.js';
 import { footprintOf } from '../storage/footprint.js';
-import type { Writer } from '../storage/writer.js';
 
 export interface AtticLimits {
   /** How long a message or data that is not served is kept, in case a late message brings it back. */
@@ -25,12 +24,8 @@ export function isOverfull(header: Readonly<Header>, limits: AtticLimits): boole
   return header.atticBytes > limits.maxBytes || header.parked > MAX_PARKED_MESSAGES;
 }
 
-export async function tidyAttic(writer: Writer, limits: AtticLimits): Promise<void> {
-  // Alone in its batch, so that the statuses and counters that it reads are the published ones.
-  while (await writer.run((txn) => evict(txn, limits), { alone: true }));
-}
-
-async function evict(txn: Transaction, limits: AtticLimits): Promise<boolean> {
+/** Evicts a page. Run it alone in its batch, so that what it reads is published. Returns whether more may be due. */
+export async function evict(txn: Transaction, limits: AtticLimits): Promise<boolean> {
   const { rows, header, facts } = txn;
   const tooMany = Math.min(PAGE_MESSAGES, header.parked - MAX_PARKED_MESSAGES);
   if (tooMany > 0) {

@@ -1,8 +1,7 @@
 /** The chores that no write sets off. */
 import { sha256 } from '../../crypto/hash.js';
-import type { Host } from '../host.js';
 import { TENANT_LIST } from '../storage/layout.js';
-import { applyRetention } from '../log/retention.js';
+import type { Services } from '../services.js';
 import { justAfter, Rows } from '../storage/rows.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
@@ -15,7 +14,10 @@ const FEW_TENANTS = 200;
 const ROUNDS_PER_DAY = 24;
 
 /** One round. The tenants fall into slices by the first character of their prefix, and each slice goes to one process. */
-export async function keepUp(host: Host, isStopped: () => boolean): Promise<void> {
+export async function keepUp(
+  host: { readonly services: Services; tenant(did: string): Promise<Tenant> },
+  isStopped: () => boolean,
+): Promise<void> {
   const { store, cluster, clock, blobs, retention } = host.services;
   const claim = async (chore: string): Promise<boolean> =>
     !cluster.isShared || cluster.once(`upkeep ${chore}`, clock.now() + CLAIM_MS);
@@ -56,4 +58,23 @@ async function visit(tenant: Tenant): Promise<void> {
   await tenant.digests.dropUnused();
   await tenant.partialData.dropStale();
   await applyRetention(tenant);
+}
+
+/** Trims the log to the limits of the retention setting. */
+export async function applyRetention(tenant: Tenant): Promise<void> {
+  const { log, header, services } = tenant;
+  const { maxAgeMs = Infinity, maxEntries = Infinity } = services.retention;
+  const oldestKeptMs = services.clock.now() - maxAgeMs;
+  // Entries are in order of time unless the clock was set back, and then this errs by that much.
+  let [expired, kept] = [Math.max(header.trimmed, header.position - maxEntries), header.position + 1];
+  while (maxAgeMs < Infinity && kept - expired > 1) {
+    const middle = Math.floor((expired + kept) / 2);
+    const [entry] = await log.read(middle - 1, 1);
+    if (entry && entry.time < oldestKeptMs) expired = middle;
+    else kept = middle;
+  }
+  if (expired <= header.trimmed) return;
+  // A digest that the log has left behind is built again from all messages.
+  await tenant.digests.of();
+  await log.trim(expired);
 }

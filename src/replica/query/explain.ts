@@ -7,7 +7,7 @@ import { recordTag, Table, trailingNumber } from '../storage/layout.js';
 import { refusedMessages } from '../ingest/problems.js';
 import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
-import type { Transaction } from '../storage/transaction.js';
+import type { Snapshot } from '../storage/transaction.js';
 
 const ATTIC_PAGE_MESSAGES = 500;
 
@@ -54,14 +54,11 @@ export interface Explanation {
 type Finding = Omit<Explanation, 'id' | 'cid' | 'status' | 'recordId' | 'owner'>;
 
 export async function explain(tenant: Tenant, id: string): Promise<Explanation> {
-  const explained = await tenant.writer.run(
-    async (txn) => {
-      const [byCid] = await txn.rows.messagesByCid([id]);
-      const stored = byCid ?? (await writeOfRecord(txn, id));
-      return stored && { id, ...(await explainMessage(txn, stored)) };
-    },
-    { alone: true },
-  );
+  const explained = await tenant.inspect(async (txn) => {
+    const [byCid] = await txn.rows.messagesByCid([id]);
+    const stored = byCid ?? (await writeOfRecord(txn, id));
+    return stored && { id, ...(await explainMessage(txn, stored)) };
+  });
   if (explained) return explained;
 
   const refused = (await refusedMessages(tenant.rows)).find(({ cid }) => cid === id);
@@ -80,22 +77,19 @@ export async function* explainAttic(tenant: Tenant): AsyncGenerator<Explanation>
 }
 
 export function explainAtticPage(tenant: Tenant, from: string): Promise<{ items: Explanation[]; next?: string }> {
-  return tenant.writer.run(
-    async (txn) => {
-      const keys = (await txn.rows.scan(Table.attic, { gte: from, limit: ATTIC_PAGE_MESSAGES })).map(([key]) => key);
-      const items: Explanation[] = [];
-      for (const stored of await txn.facts.load(keys.map(trailingNumber))) {
-        if (!stored.served) items.push({ id: stored.cid, ...(await explainMessage(txn, stored)) });
-      }
-      const last = keys[ATTIC_PAGE_MESSAGES - 1];
-      return { items, next: last && justAfter(last) };
-    },
-    { alone: true },
-  );
+  return tenant.inspect(async (txn) => {
+    const keys = (await txn.rows.scan(Table.attic, { gte: from, limit: ATTIC_PAGE_MESSAGES })).map(([key]) => key);
+    const items: Explanation[] = [];
+    for (const stored of await txn.facts.load(keys.map(trailingNumber))) {
+      if (!stored.served) items.push({ id: stored.cid, ...(await explainMessage(txn, stored)) });
+    }
+    const last = keys[ATTIC_PAGE_MESSAGES - 1];
+    return { items, next: last && justAfter(last) };
+  });
 }
 
 /** Its newest valid write, or else whatever is held of it. */
-async function writeOfRecord({ facts, rows }: Transaction, recordId: string): Promise<StoredMessage | undefined> {
+async function writeOfRecord({ facts, rows }: Snapshot, recordId: string): Promise<StoredMessage | undefined> {
   const record = await facts.records.fetch(recordId);
   const [known] = await facts.load([newestWrite(record)?.id ?? record.parked ?? 0]);
   if (known) return known;
@@ -112,7 +106,7 @@ async function writeOfRecord({ facts, rows }: Transaction, recordId: string): Pr
   return found;
 }
 
-async function explainMessage({ facts }: Transaction, stored: StoredMessage): Promise<Omit<Explanation, 'id'>> {
+async function explainMessage({ facts }: Snapshot, stored: StoredMessage): Promise<Omit<Explanation, 'id'>> {
   const { message, cid, state } = stored;
   const about = {
     cid,

@@ -8,7 +8,7 @@ import { TURNS } from '../../store/cluster/optimistic-lock.js';
 import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
 import { Rows } from './rows.js';
-import type { Services } from '../tenant.js';
+import type { Services } from '../services.js';
 
 /** Starts with UNDER_WAY until the last row is gone. A shared store then keeps a uuid here, to stop late writers. */
 export const erasureKey = (did: string): string => `!erased/${tenantPrefix(did)}`;

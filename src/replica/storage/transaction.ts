@@ -1,6 +1,7 @@
 import type { Operation } from '../../message/types.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { type Place, timeOf } from '../../rules/fold/place.js';
+import type { Blobs } from '../../store/blobs/blobs.js';
 import type { Batch, Value } from '../../store/port.js';
 import { Draft } from './draft.js';
 import { FactCache } from '../fold/fact-cache.js';
@@ -21,6 +22,34 @@ export interface Touched {
   readonly before: Footprint;
   forgotten?: true;
 }
+
+/** A settled tenant, to be read and not changed. */
+export interface Snapshot {
+  readonly header: Readonly<Header>;
+  readonly rows: Rows;
+  readonly facts: FactCache;
+}
+
+/** What another folder may do in a transaction. `holder` is the key of the row that refers to the blob. */
+export interface ExtensionBatch {
+  readonly now: number;
+  readonly draft: Pick<Draft, 'set'>;
+  holdBlob(blob: string, holder: string): void;
+  releaseBlob(blob: string, holder: string): void;
+}
+
+export const extensionBatchOf = (
+  { now, draft, storeRows, releasedBlobs }: Transaction,
+  blobs: Blobs,
+): ExtensionBatch => ({
+  now,
+  draft,
+  holdBlob: (blob, holder) => void storeRows.push(blobs.reference(blob, holder)),
+  releaseBlob(blob, holder) {
+    storeRows.push(...blobs.unreference(blob, holder));
+    releasedBlobs.add(blob);
+  },
+});
 
 /** One atomic change to a tenant, built in memory. Dropping it undoes it. */
 export class Transaction {

@@ -1,5 +1,6 @@
 import { Queue } from '../../base/queue.js';
 import { didOf } from '../../identity/did.js';
+import type { Facts } from '../../rules/fold/facts.js';
 import { StoreConflict } from '../../store/errors.js';
 import { leaseLost } from '../../store/cluster/leases.js';
 import type { Expected } from '../../store/port.js';
@@ -12,7 +13,7 @@ import { WriterIdleSignal } from './idle-signal.js';
 import { publish } from '../fold/publish.js';
 import type { Rows } from './rows.js';
 import { grownNotice, standingKeys, reevaluationsOf } from './growth.js';
-import type { Services } from '../tenant.js';
+import type { Services } from '../services.js';
 import { type Reevaluations, Transaction } from './transaction.js';
 
 /** A transaction takes no further job once it has loaded this much, so that its objects die young. */
@@ -25,6 +26,15 @@ export interface Opened {
   readonly reevaluations: Reevaluations;
   readonly stored: boolean;
   readonly turn: string | undefined;
+}
+
+/** What the parts of a tenant are built on. */
+export interface TenantCore {
+  readonly did: string;
+  readonly services: Services;
+  readonly rows: Rows;
+  readonly erasureGuard: ErasureGuard;
+  readonly writer: Writer;
 }
 
 interface Job {
@@ -82,6 +92,11 @@ export class Writer {
       this.#queue.push({ work, alone, fence, resolve, reject });
       this.#running ??= this.#drain();
     });
+  }
+
+  /** Answers a question about the settled fold. It may be asked more than once, so it must change nothing. */
+  read<T>(question: (facts: Facts) => T): Promise<T> {
+    return this.run((txn) => txn.facts.ask(question));
   }
 
   /** Resolves once the header has all that any process had committed before the call. */

@@ -7,12 +7,11 @@
  * A process counts as dead once its count has stood still for some of our own beats, so no two clocks are compared.
  * A wrong guess costs only work: what the old holder writes under its fence is refused.
  */
-import { uuidV4 } from '../../base/clock.js';
+import { type Clock, type Random, uuidV4 } from '../../base/clock.js';
 import { assert, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
-import type { Cluster } from './cluster.js';
 import { succeeds } from '../errors.js';
-import { type Expected, TRANSIENT, under } from '../port.js';
+import { type Batch, type Expected, type Notice, type Store, TRANSIENT, under } from '../port.js';
 
 export interface Lease {
   /** From 0. */
@@ -25,6 +24,15 @@ export interface Lease {
 
 /** A part that is given back is kept until this has settled, or for the length of a lease. It reports its own errors. */
 export type Work = (lease: Lease) => Promise<void> | void;
+
+/** What leases need of a `Cluster`. */
+interface Processes {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly random: Random;
+  subscribe(topic: string, listener: (text: string | undefined) => void): () => void;
+  writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<void>;
+}
 
 const BEATS_PER_LEASE = 5;
 const MAX_ROWS = 10_000;
@@ -70,7 +78,7 @@ export class Leases {
   #stopped: Promise<void> | undefined;
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly cluster: Processes,
     job: string,
     private readonly parts: number,
     private readonly leaseMs: number,

@@ -1,7 +1,14 @@
 import { equalBytes, fromUtf8, utf8 } from '../../base/bytes.js';
 import { type Batch, type RawRow, type Store, under } from '../../store/port.js';
-import type { StorePlace } from './store.js';
 import { failureOf, same } from './store-expect.js';
+
+/** Where one store is kept. It is empty at first. */
+export interface StorePlace {
+  /** Called again once the store is closed, and at any time if the store has `sharing`. */
+  open(): Promise<Store>;
+  /** Nothing outlasts `close`. */
+  readonly isVolatile?: boolean;
+}
 
 const ALL = { ...under(''), limit: 2 ** 32 - 1 };
 const bytesOf = (length: number, seed: number): Uint8Array => new Uint8Array(length).map((_, at) => at * seed);

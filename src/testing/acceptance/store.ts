@@ -3,15 +3,7 @@ import { systemClock, systemRandom } from '../../base/clock.js';
 import { Cluster } from '../../store/cluster/cluster.js';
 import type { Store } from '../../store/port.js';
 import { CLUSTER_CHECKS } from './store-cluster-checks.js';
-import { ROW_CHECKS } from './store-row-checks.js';
-
-/** Where one store is kept. It is empty at first. */
-export interface StorePlace {
-  /** Called again once the store is closed, and at any time if the store has `sharing`. */
-  open(): Promise<Store>;
-  /** Nothing outlasts `close`. */
-  readonly isVolatile?: boolean;
-}
+import { ROW_CHECKS, type StorePlace } from './store-row-checks.js';
 
 export interface StoreCheck {
   readonly name: string;

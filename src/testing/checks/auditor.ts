@@ -4,7 +4,8 @@ import { dataCidOf } from '../../message/data-cid.js';
 import type { ProgressToken } from '../../message/json.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table, tenantPrefix } from '../../replica/storage/layout.js';
-import type { Services, Tenant } from '../../replica/tenant.js';
+import type { Services } from '../../replica/services.js';
+import type { Tenant } from '../../replica/tenant.js';
 import { under, type Value } from '../../store/port.js';
 import { positionIn } from '../../wire/server/cursors.js';
 import { Archive } from './archive.js';
@@ -12,7 +13,6 @@ import { TENANT } from '../cast.js';
 import { departureFromModel } from './checks.js';
 import type { Contents } from './contents.js';
 import type { Disk, Rows } from '../faults/disk.js';
-import type { WatchedLink } from '../link.js';
 import type { Simulation } from '../simulation.js';
 
 const PREFIX = tenantPrefix(TENANT.did);
@@ -31,7 +31,10 @@ export class Auditor {
     private readonly simulation: Simulation,
     private readonly name: string,
     private readonly disk: Disk,
-    private readonly links: readonly WatchedLink[],
+    private readonly links: readonly {
+      isFor(endpoint: string, scope: LinkRecord['scope']): boolean;
+      checkCheckpoints(record: LinkRecord): void;
+    }[],
   ) {}
 
   /** The engine has told its caller that this message is stored. */

@@ -4,7 +4,7 @@ import { authenticate } from '../../message/authenticate.js';
 import { parseMessage } from '../../message/parse.js';
 import type { Request } from '../../message/types.js';
 import { authenticationRefusal } from '../../replica/ingest/incoming.js';
-import type { Services } from '../../replica/tenant.js';
+import type { Services } from '../../replica/services.js';
 import { refuse } from '../dwn/reply.js';
 import { checkFresh } from '../protocol/freshness.js';
 import { malformedCall } from '../protocol/protocol.js';

@@ -1,0 +1,20 @@
+import type { Account } from './account.js';
+import type { Accounts } from './accounts.js';
+import type { Context } from './context.js';
+import type { Host, Hosts } from './hosts.js';
+import type { Journal } from './journal.js';
+
+/** What the tasks of one `Term` share. */
+export interface Leadership {
+  readonly context: Context;
+  readonly journal: Journal;
+  readonly hosts: Hosts;
+  readonly accounts: Accounts;
+  readonly signal: AbortSignal;
+  /** Aborting it ends the term. */
+  readonly ended: AbortController;
+  /** A task that fails before `signal` has aborted ends the term. */
+  run(task: Promise<unknown>, signal?: AbortSignal): void;
+  /** The account, now that this host is known to speak for it. */
+  spokenFor(account: Account | undefined, host: Host): Account;
+}

@@ -1,0 +1,51 @@
+import { LISTED } from '../../store/port.js';
+import type { Draft } from '../storage/draft.js';
+import { Table, tagOf } from '../storage/layout.js';
+import { justAfter } from '../storage/rows.js';
+import { NotLoaded } from './row-cache.js';
+
+const PAGE_ROWS = 1_000;
+
+export const consentBucket = (key: string): string => Table.consent + tagOf(key);
+
+/** Which keys list any consent. */
+export class ConsentIndex {
+  readonly #draft: Draft;
+  readonly #known = new Map<string, boolean>();
+
+  constructor(draft: Draft) {
+    this.#draft = draft;
+  }
+
+  has(key: string): boolean {
+    const known = this.#known.get(key);
+    if (known === undefined) throw new NotLoaded(() => this.fetch(key));
+    return known;
+  }
+
+  async fetch(key: string): Promise<boolean> {
+    if (!this.#known.has(key))
+      this.#known.set(key, (await this.#draft.scan(consentBucket(key), { limit: 1 })).length > 0);
+    return this.has(key);
+  }
+
+  /** The ids of the consents' records. */
+  async list(key: string): Promise<string[]> {
+    const recordIds: string[] = [];
+    for (let gte = ''; ;) {
+      const page = await this.#draft.scan(consentBucket(key), { gte, limit: PAGE_ROWS });
+      for (const [recordId] of page) recordIds.push(recordId);
+      if (page.length < PAGE_ROWS) return recordIds;
+      gte = justAfter(recordIds.at(-1) ?? '');
+    }
+  }
+
+  /** Returns whether the key got its first consent, or lost its last. */
+  async set(key: string, recordId: string, isListed: boolean): Promise<boolean> {
+    const before = await this.fetch(key);
+    this.#draft.setIn(consentBucket(key), recordId, isListed ? LISTED : undefined);
+    if (isListed) this.#known.set(key, true);
+    else this.#known.delete(key);
+    return before !== (await this.fetch(key));
+  }
+}

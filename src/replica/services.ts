@@ -1,0 +1,32 @@
+import type { Clock, Random } from '../base/clock.js';
+import type { Verifier } from '../crypto/types.js';
+import type { NewestDocuments } from '../identity/newest-documents.js';
+import type { DocumentSource, KeySource, Signer } from '../identity/types.js';
+import type { Blobs } from '../store/blobs/blobs.js';
+import type { Cluster } from '../store/cluster/cluster.js';
+import type { Store } from '../store/port.js';
+import type { BudgetLimits } from './ingest/budgets.js';
+import type { Grantors } from './ingest/grantors.js';
+import type { Retention } from './log/retention.js';
+import type { AtticLimits } from './maintenance/attic.js';
+
+/** What all tenants of one store share. */
+export interface Services {
+  readonly store: Store;
+  readonly storeId: string;
+  readonly cluster: Cluster;
+  readonly blobs: Blobs;
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly keys: KeySource & DocumentSource;
+  /** What `keys` resolves through. */
+  readonly documents: NewestDocuments;
+  readonly grantors: Grantors;
+  readonly verifier: Verifier;
+  readonly attic: AtticLimits;
+  readonly retention: Retention;
+  /** By tenant, the key with which this device repudiates late arrivals. A provider has none. */
+  readonly signers: Map<string, Signer>;
+  /** A provider puts its operator's settings here. */
+  readonly budgets: { limitsOf(did: string): Promise<BudgetLimits> };
+}
