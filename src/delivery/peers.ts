@@ -94,7 +94,7 @@ export class Peers {
     return { message: await signCall(services, signer, { method, endpoint, digest: digestOf(body) }), body };
   }
 
-  async ask<Reply>(endpoint: string, method: string, fields: object, shape: Shape): Promise<Reply> {
+  async ask<Reply>(endpoint: string, method: string, fields: object, shape: Shape<Reply>): Promise<Reply> {
     return this.send(endpoint, method, await this.sign(endpoint, method, fields), shape);
   }
 
@@ -103,7 +103,7 @@ export class Peers {
     endpoint: string,
     method: string,
     { message, body }: Signed,
-    shape: Shape,
+    shape: Shape<Reply>,
     { entries = '[]', timeoutMs = CALL_TIMEOUT_MS } = {},
   ): Promise<Reply> {
     const { self, network, services, signal } = this.options;
@@ -114,8 +114,7 @@ export class Peers {
         ));
     const error = errorIn(reply);
     if (error) throw error;
-    fromPeer(() => checkShape(shape, reply, 'reply', false));
-    return reply as Reply;
+    return fromPeer(() => checkShape(shape, reply, 'reply', false));
   }
 
   httpTo(endpoint: string): HttpChannel {

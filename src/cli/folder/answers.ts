@@ -1,6 +1,7 @@
 /** What the commands that only read can ask of a folder's holder, be that their own process or another. */
 import { explainWithLinks, statusOf, type TenantStatus } from '../../api/status.js';
 import { quote, ReplicaError } from '../../base/error.js';
+import * as is from '../../message/shapes/shape.js';
 import type { LinkRecord } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
 import { backupOf } from '../../replica/maintenance/backup.js';
@@ -21,13 +22,13 @@ export interface Holder {
   tenants?: readonly string[];
 }
 
-export type Question =
-  | { readonly topic: 'status' }
-  | { readonly topic: 'check' }
-  | { readonly topic: 'backup' }
-  | { readonly topic: 'export'; readonly tenant?: string; readonly liveOnly?: boolean }
-  | { readonly topic: 'explain'; readonly tenant?: string; readonly id: string }
-  | { readonly topic: 'attic'; readonly tenant?: string };
+const questionShape = is.either(
+  'a question',
+  is.object({ topic: is.oneOf('status', 'check', 'backup') }),
+  is.object({ topic: is.oneOf('export', 'attic') }, { tenant: is.text, liveOnly: is.flag }),
+  is.object({ topic: is.oneOf('explain'), id: is.text }, { tenant: is.text }),
+);
+export type Question = is.Infer<typeof questionShape>;
 
 /** An answer is a series of these. */
 export interface Answers {
@@ -48,8 +49,10 @@ export interface FolderStatus {
 
 const MAX_NAMED_TENANTS = 10;
 
-export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<Answers[keyof Answers], void, void> {
-  const question = asked as Question;
+export async function* answer(holder: Holder, question: unknown): AsyncGenerator<Answers[keyof Answers], void, void> {
+  if (!is.hasShape(questionShape, question)) {
+    throw new ReplicaError('HolderOutdated', 'The process that holds the folder is too old for this: restart it.');
+  }
   switch (question.topic) {
     case 'status':
       return yield await folderStatus(holder);
@@ -67,8 +70,6 @@ export async function* answer(holder: Holder, asked: unknown): AsyncGenerator<An
       const tenant = await chosenTenant(holder, question.tenant);
       return yield await explainWithLinks(tenant, question.id, await linksOf(tenant));
     }
-    default:
-      throw new ReplicaError('HolderOutdated', 'The process that holds the folder is too old for this: restart it.');
   }
 }
 

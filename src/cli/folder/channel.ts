@@ -10,6 +10,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
+import * as is from '../../message/shapes/shape.js';
 import { isDatabaseUrl } from '../../store/location.js';
 import { note, systemCause } from '../io/terminal.js';
 
@@ -21,11 +22,10 @@ const MAX_QUESTION_CHARS = 2 ** 20;
 /** How long a process that is ending still answers those who had asked. */
 const PARTING_MS = 2_000;
 
-interface Frame {
-  readonly value?: unknown;
-  readonly end?: true;
-  readonly error?: { readonly code: string; readonly message: string };
-}
+const frameShape = is.object(
+  {},
+  { value: is.anything, end: is.flag, error: is.object({ code: is.text, message: is.text }) },
+);
 
 /** Call it while holding the store's lock: any socket that is there then belongs to a dead process. */
 export async function openChannel(
@@ -63,7 +63,7 @@ async function* framesFor(
   socket: Socket,
   answer: (question: unknown) => AsyncIterable<unknown>,
 ): AsyncGenerator<string, void, void> {
-  const line = (frame: Frame): string => `${JSON.stringify(frame)}\n`;
+  const line = (frame: is.Infer<typeof frameShape>): string => `${JSON.stringify(frame)}\n`;
   try {
     for await (const question of linesOf(socket, MAX_QUESTION_CHARS)) {
       for await (const value of answer(JSON.parse(question))) yield line({ value });
@@ -93,7 +93,7 @@ export async function askHolder(
 async function* valuesFrom(socket: Socket, folder: string): AsyncGenerator<unknown> {
   try {
     for await (const line of linesOf(socket, Infinity)) {
-      const { value, end, error } = JSON.parse(line) as Frame;
+      const { value, end, error } = is.checkShape(frameShape, JSON.parse(line), 'answer', false);
       if (error) throw new ReplicaError(error.code, error.message);
       if (end) return;
       yield value;

@@ -16,7 +16,6 @@ import {
   contextTag,
   DeliveryMethod,
   MAX_FETCHED_RECORDS,
-  type Parcel,
   PUBLISHED,
   type Question,
   Replies,
@@ -66,8 +65,7 @@ export class Puller {
   ): Promise<Comparison> {
     const byDid = new Map(tenants.map((tenant) => [tenant.did, tenant]));
     const question = { ...context, members: [...byDid.keys()], followers };
-    type Reply = { views: View[]; published: string };
-    const { views, published } = await this.peers.ask<Reply>(endpoint, DeliveryMethod.views, question, Replies.views);
+    const { views, published } = await this.peers.ask(endpoint, DeliveryMethod.views, question, Replies.views);
     const unequal = new Set<string>();
     let moved = false;
     const answered = [...new Set(views.flatMap(({ members }) => members))];
@@ -104,13 +102,7 @@ export class Puller {
 
   /** Stores these messages' records, for those of the members who may read them. Returns whether that was all. */
   async fetch(endpoint: string, question: Question, wanted: Wanted): Promise<boolean> {
-    type Reply = { parcels: Parcel[]; entries: unknown; more: boolean };
-    const reply = await this.peers.ask<Reply>(
-      endpoint,
-      DeliveryMethod.fetch,
-      { ...question, ...wanted },
-      Replies.fetch,
-    );
+    const reply = await this.peers.ask(endpoint, DeliveryMethod.fetch, { ...question, ...wanted }, Replies.fetch);
     const asked = new Set(question.members);
     const parcels = reply.parcels
       .filter((parcel) => isIn(parcel, question))
@@ -147,7 +139,7 @@ export class Puller {
     const [first] = group as [Tenant];
     const ask = async (query: unknown): Promise<unknown> => {
       const question = { ...context, members: [first.did], audience, query };
-      return (await this.peers.ask<{ answer: unknown }>(endpoint, DeliveryMethod.diff, question, Replies.diff)).answer;
+      return (await this.peers.ask(endpoint, DeliveryMethod.diff, question, Replies.diff)).answer;
     };
     const question = { ...context, members: group.map(({ did }) => did) };
     const [rootId = ''] = (audience.kind === 'role' ? audience : context).contextId.split('/');

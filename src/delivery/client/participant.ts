@@ -50,12 +50,7 @@ export class Participant {
   async invitations(decline?: SharedContext): Promise<Invitation[]> {
     const { did } = this.tenant;
     const replies = await withEachProvider(this.#peers, did, (endpoint) =>
-      this.#peers.ask<{ invitations: Invitation[] }>(
-        endpoint,
-        DeliveryMethod.invitations,
-        { tenant: did, decline },
-        Replies.invitations,
-      ),
+      this.#peers.ask(endpoint, DeliveryMethod.invitations, { tenant: did, decline }, Replies.invitations),
     );
     const distinct = new Map(replies.flatMap(({ invitations }) => invitations).map((each) => [contextTag(each), each]));
     return [...distinct.values()].sort((a, b) => (a.received < b.received ? -1 : 1));

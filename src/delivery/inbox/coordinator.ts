@@ -55,15 +55,13 @@ export class Coordinator {
     const options = { entries, timeoutMs: FORWARD_TIMEOUT_MS };
     return Promise.all(
       forward.map(({ endpoint, ...signed }) =>
-        this.peers
-          .send<{ statuses: Statuses }>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options)
-          .then(
-            ({ statuses }) => statuses,
-            (error: unknown) => {
-              if (error instanceof ReplicaError) return null;
-              throw error;
-            },
-          ),
+        this.peers.send(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options).then(
+          ({ statuses }) => statuses,
+          (error: unknown) => {
+            if (error instanceof ReplicaError) return null;
+            throw error;
+          },
+        ),
       ),
     );
   }

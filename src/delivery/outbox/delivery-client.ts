@@ -1,5 +1,6 @@
 /** Takes shipments to providers: one request each, or by way of coordinators. */
 import { ReplicaError } from '../../base/error.js';
+import type { Infer } from '../../message/shapes/shape.js';
 import type { Bundle } from './evidence.js';
 import { pack, parcelOf } from '../protocol/pack.js';
 import type { Peers } from '../peers.js';
@@ -33,10 +34,7 @@ export interface Outcomes {
   failed(endpoint: string, error: ReplicaError): void;
 }
 
-interface DeliverReply {
-  readonly statuses: Statuses;
-  readonly forwarded?: readonly (Statuses | null)[];
-}
+type DeliverReply = Infer<typeof Replies.deliver>;
 
 export class Courier {
   constructor(
@@ -131,7 +129,7 @@ export class Courier {
     const { peers } = this;
     const signed = await peers.sign(endpoint, DeliveryMethod.deliver, manifest);
     try {
-      const reply = await peers.send<DeliverReply>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, {
+      const reply = await peers.send(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, {
         entries,
         timeoutMs,
       });

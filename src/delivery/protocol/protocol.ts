@@ -4,7 +4,7 @@ import * as is from '../../message/shapes/shape.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { tagOf } from '../../replica/storage/layout.js';
-import { encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
+import { cidShape as cid, encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
 
 export const DeliveryMethod = {
   deliver: 'dwn.deliverMessages',
@@ -35,19 +35,7 @@ export const contextTag = ({ owner, protocol, contextId }: SharedContext): strin
   tagOf(JSON.stringify([owner, protocol, contextId]));
 
 /** Some records of one context, with their evidence, for some tenants. Without any it says: compare with the owner. */
-export interface Parcel {
-  readonly protocol: string;
-  readonly contextId: string;
-  /** All that a tenant has to accept in order to hold the context. */
-  readonly protocols: readonly string[];
-  readonly tenants: readonly string[];
-  readonly recordIds: readonly string[];
-  readonly cids: readonly string[];
-  /** Those of `cids` whose data these tenants may not have, even if the request has it for another parcel. */
-  readonly withheld?: readonly string[];
-  /** It ends the tenants' roles. */
-  readonly leaving?: boolean;
-}
+export type Parcel = is.Infer<typeof parcel>;
 
 /** A call's JSON, and the signature over it. */
 export interface Signed {
@@ -87,12 +75,7 @@ export interface Question extends SharedContext {
 }
 
 /** Those who read the same records of a context. */
-export type Audience =
-  | { readonly kind: 'member'; readonly did: string }
-  | { readonly kind: 'role'; readonly role: string; readonly contextId: string; readonly feed: boolean }
-  | { readonly kind: 'anyone' }
-  /** All published records, delivered or not. A member compares them only to learn which it must stop publishing. */
-  | { readonly kind: 'published' };
+export type Audience = is.Infer<typeof audience>;
 
 export const PUBLISHED: Audience = { kind: 'published' };
 
@@ -107,8 +90,10 @@ export interface View {
   readonly subscribe?: boolean;
 }
 
-const cid = is.satisfying('a CID', isMessageCid);
-const rootId = is.satisfying('the id of a root record, or empty', (value) => value === '' || isMessageCid(value));
+const rootId = is.satisfying<string>(
+  'the id of a root record, or empty',
+  (value) => value === '' || isMessageCid(value),
+);
 const dids = is.list(did, 0, MAX_TENANTS_NAMED);
 const context = { owner: did, protocol: name, contextId: rootId };
 const wanted = is.list(cid, 0, MAX_FETCHED_RECORDS);
@@ -117,25 +102,29 @@ const audience = is.either(
   'an audience',
   is.object({ kind: is.oneOf('member'), did }),
   is.object({ kind: is.oneOf('role'), role: name, contextId: is.text, feed: is.flag }),
-  is.object({ kind: is.oneOf('anyone', 'published') }),
+  is.object({ kind: is.oneOf('anyone') }),
+  // All published records, delivered or not. A member compares them only to learn which it must stop publishing.
+  is.object({ kind: is.oneOf('published') }),
 );
 
-const parcels = is.list(
-  is.object(
-    {
-      protocol: name,
-      contextId: rootId,
-      protocols: is.list(name, 1, MAX_PROTOCOLS),
-      tenants: dids,
-      recordIds: wanted,
-      cids: is.list(cid, 0, MAX_BATCH_ENTRIES),
-    },
-    { withheld: is.list(cid, 0, MAX_BATCH_ENTRIES), leaving: is.flag },
-  ),
-  0,
-  MAX_PARCELS,
+const parcel = is.object(
+  {
+    protocol: name,
+    contextId: rootId,
+    /** All that a tenant has to accept in order to hold the context. */
+    protocols: is.list(name, 1, MAX_PROTOCOLS),
+    tenants: dids,
+    recordIds: wanted,
+    cids: is.list(cid, 0, MAX_BATCH_ENTRIES),
+  },
+  {
+    /** Those of `cids` whose data these tenants may not have, even if the request has it for another parcel. */
+    withheld: is.list(cid, 0, MAX_BATCH_ENTRIES),
+    /** It ends the tenants' roles. */
+    leaving: is.flag,
+  },
 );
-
+const parcels = is.list(parcel, 0, MAX_PARCELS);
 const statuses = is.list(is.dictionary(is.object({ code: is.number, detail: is.text })));
 const invitation = is.object({ ...context, protocols: is.list(name), received: is.text });
 

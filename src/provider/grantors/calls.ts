@@ -6,9 +6,8 @@ export const GRANTS_METHOD = 'replica.grants';
 export const MAX_GRANTS_ASKED = 100;
 
 /** `elsewhere` says that the grantor is not hosted by the provider that was asked. */
-export type GrantAnswer = 'stands' | 'ended' | 'elsewhere' | 'unknown';
+export type GrantAnswer = is.Infer<typeof answer>;
+const answer = is.oneOf('stands', 'ended', 'elsewhere', 'unknown');
 
 export const GRANTS_BODY = is.object({ grants: is.list(is.anything, 1, MAX_GRANTS_ASKED) });
-export const GRANTS_REPLY = is.object({
-  answers: is.list(is.oneOf('stands', 'ended', 'elsewhere', 'unknown'), 1, MAX_GRANTS_ASKED),
-});
+export const GRANTS_REPLY = is.object({ answers: is.list(answer, 1, MAX_GRANTS_ASKED) });

@@ -86,7 +86,7 @@ export class Lines {
   }
 
   /** Resolves to an answer for each question, or to one for all. */
-  async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | GrantAnswer[]> {
+  async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | readonly GrantAnswer[]> {
     // An endpoint that had another kind of server is not taken for ours just because it is down.
     const silence = (): Heard => (line.kind?.isOurs === false ? 'elsewhere' : 'unknown');
     if (isWithin(line.failedAtMs, REST_MS, this.clock.now())) return silence();
@@ -115,15 +115,11 @@ export class Lines {
     return this.#probesByHost.take(hostname, this.clock.now()) === 0 && this.#probes.take(this.clock.now()) === 0;
   }
 
-  async #call(endpoint: string, questions: readonly Question[]): Promise<GrantAnswer[]> {
+  async #call(endpoint: string, questions: readonly Question[]): Promise<readonly GrantAnswer[]> {
     const signed = await this.peers.sign(endpoint, GRANTS_METHOD, { grants: questions.map(({ grant }) => grant) });
-    const { answers } = await this.peers.send<{ answers: GrantAnswer[] }>(
-      endpoint,
-      GRANTS_METHOD,
-      signed,
-      GRANTS_REPLY,
-      { timeoutMs: ASK_TIMEOUT_MS },
-    );
+    const { answers } = await this.peers.send(endpoint, GRANTS_METHOD, signed, GRANTS_REPLY, {
+      timeoutMs: ASK_TIMEOUT_MS,
+    });
     if (answers.length !== questions.length) throw peerBroke('it did not answer for each grant.');
     return answers;
   }

@@ -1,11 +1,11 @@
 /** Our side of a peer's two calls. Neither says anything of a tenant that has not delegated to the caller. */
-import { isObject } from '../../base/json.js';
+import * as is from '../../message/shapes/shape.js';
 import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { parseToken } from '../../message/token.js';
 import { ProgressGapError } from '../../replica/log/log.js';
 import { Cursors } from '../../wire/server/cursors.js';
 import { OK } from '../../wire/dwn/reply.js';
-import { malformedCall } from '../../wire/protocol/protocol.js';
+import { malformedCall, parseField } from '../../wire/protocol/protocol.js';
 import type { OtherMethod } from '../../wire/server/server.js';
 import { openCall, type OpenedCall } from '../../wire/server/open-call.js';
 import { refuseReplay } from '../../wire/server/replay.js';
@@ -39,18 +39,10 @@ export function peerMethods(context: PartContext, journal: Journal): Record<stri
   };
 }
 
-function parseMarks(value: unknown): Mark[] {
-  if (!Array.isArray(value) || value.length > MAX_MARKS) {
-    throw malformedCall(`"marks" must be a list of at most ${MAX_MARKS}.`);
-  }
-  return value.map((mark: unknown) => {
-    const { tenant, protocol, token } = isObject(mark) ? mark : ({} as never);
-    if (typeof tenant !== 'string' || (protocol !== undefined && typeof protocol !== 'string')) {
-      throw malformedCall('A mark needs a tenant and a token, and any protocol must be text.');
-    }
-    return { tenant, protocol, token: parseToken(token) };
-  });
-}
+const marksShape = is.list(is.object({ tenant: is.text }, { protocol: is.text, token: is.anything }), 0, MAX_MARKS);
+
+const parseMarks = (value: unknown): Mark[] =>
+  parseField(marksShape, value, 'marks').map((mark) => ({ ...mark, token: parseToken(mark.token) }));
 
 async function isUnchanged({ host, tenants }: PartContext, caller: string, mark: Mark): Promise<boolean> {
   if (!(await tenants.hosts(mark.tenant))) return false;

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { ReplicaError } from '../../base/error.js';
-import { isObject } from '../../base/json.js';
+import * as is from '../../message/shapes/shape.js';
 import { rateLimited } from '../../net/rate-limit.js';
 import { succeeds } from '../../store/errors.js';
 import { JsonTable } from '../../store/table.js';
@@ -82,26 +82,21 @@ export function malformedRegistration(cause?: unknown): ReplicaError {
   return new ReplicaError('RegistrationInvalid', `The body must be small JSON: ${shape}.`, { status: 400, cause });
 }
 
+const registration = is.object({
+  // Only text: nested values would let a small body overflow the stack as it is written out again.
+  registrationData: is.object({ did: is.text, termsOfServiceHash: is.text }, {}, () => is.text),
+  proofOfWork: is.object({ challengeNonce: is.text, responseNonce: is.text }),
+});
+
 function parseRegistration(request: unknown): {
   did: string;
   termsOfServiceHash: string;
   proof: Proof;
   subject: string;
 } {
-  const { registrationData: data, proofOfWork: proof } = isObject(request) ? request : {};
-  if (!isObject(data) || !isObject(proof)) throw malformedRegistration();
-  const text = (value: unknown): string => {
-    if (typeof value !== 'string') throw malformedRegistration();
-    return value;
-  };
-  // Nested values would let a small body overflow the stack as it is written out again.
-  Object.values(data).forEach(text);
-  const did = text(data.did);
+  if (!is.hasShape(registration, request)) throw malformedRegistration();
+  const { registrationData: data, proofOfWork: proof } = request;
+  const { did, termsOfServiceHash } = data;
   checkTenant(did);
-  return {
-    did,
-    termsOfServiceHash: text(data.termsOfServiceHash),
-    proof: { challengeNonce: text(proof.challengeNonce), responseNonce: text(proof.responseNonce) },
-    subject: JSON.stringify(data),
-  };
+  return { did, termsOfServiceHash, proof, subject: JSON.stringify(data) };
 }
