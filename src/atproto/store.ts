@@ -1,6 +1,7 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { storeCorrupt } from '../store/errors.js';
 import { type Store, TRANSIENT, under } from '../store/port.js';
+import { StoreTable } from '../store/tables.js';
 
 /**
  * `!at-format` holds `<kind> <version>`, and the version covers all rows of that kind. It is not the `!format` of a DWN
@@ -8,7 +9,6 @@ import { type Store, TRANSIENT, under } from '../store/port.js';
  */
 const FORMAT_KEY = '!at-format';
 const FORMAT_VERSION = 1;
-const ROWS_PER_PAGE = 1_000;
 
 /** Marks an empty store as a consumer's or a relay's, or checks that a used one is that. */
 export async function claimAtStore(store: Store, kind: 'consumer' | 'relay'): Promise<void> {
@@ -18,7 +18,7 @@ export async function claimAtStore(store: Store, kind: 'consumer' | 'relay'): Pr
     ...(await store.scan({ gte: '', lt: gte, limit: 1 })),
     ...(await store.scan({ gte: lt, lt: under('').lt, limit: 1 })),
   ];
-  const [format, dwnFormat] = await store.get([FORMAT_KEY, '!format']);
+  const [format, dwnFormat] = await store.get([FORMAT_KEY, StoreTable.format]);
   const foreign = (content: string): ReplicaError =>
     new ReplicaError('StoreForeign', `The store holds ${content}: give the AT Protocol ${kind} one of its own.`);
 
@@ -38,18 +38,3 @@ export async function claimAtStore(store: Store, kind: 'consumer' | 'relay'): Pr
 
 /** A part of a key that sorts as its number does. */
 export const sortable = (whole: number): string => String(whole).padStart(16, '0');
-
-/** The rows under a prefix that come after a name, by their names. */
-export async function page(store: Store, prefix: string, after: string, limit: number): Promise<[string, string][]> {
-  const rows = await store.scan({ gte: `${prefix}${after} `, lt: under(prefix).lt, limit });
-  return rows.map(([key, value]) => [key.slice(prefix.length), value]);
-}
-
-/** All such rows. Those up to the last one given may be changed meanwhile. */
-export async function* pagesUnder(store: Store, prefix: string, after = ''): AsyncGenerator<[string, string][], void> {
-  for (let isLast = false; !isLast;) {
-    const rows = await page(store, prefix, after, ROWS_PER_PAGE);
-    [after, isLast] = [rows.at(-1)?.[0] ?? after, rows.length < ROWS_PER_PAGE];
-    if (rows.length > 0) yield rows;
-  }
-}

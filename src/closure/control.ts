@@ -12,6 +12,7 @@ import type { Notes } from '../replica/digests/notes.js';
 import type { Tenant } from '../replica/tenant.js';
 import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/fold/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
+import { JsonTable } from '../store/table.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';
 import { matchingMessages } from './matching.js';
@@ -21,7 +22,7 @@ import { needTag, type Step, type Walk } from './walk.js';
 
 // A note's key is a need's tag, or one of these marks and a tag.
 const STALE = '!';
-const UNMET = '?';
+const UNMET = new JsonTable<ClosureFailure>('?');
 const SHAPE = '=';
 
 export class ControlFilter implements DigestFilter {
@@ -94,7 +95,7 @@ export class ControlFilter implements DigestFilter {
   async #keep(resolver: Resolver, { reached, beyond }: Walk, edit: DigestEdit): Promise<void> {
     const { notes } = edit;
     const tags = reached.map(({ step }) => needTag(step.need));
-    const [noted, unmet] = await Promise.all([notesOn(notes, tags), notes.get(tags.map((tag) => UNMET + tag))]);
+    const [noted, unmet] = await Promise.all([notesOn(notes, tags), notes.get(tags.map((tag) => UNMET.prefix + tag))]);
     for (const { step, node } of reached) {
       const { need, depth, root } = step;
       const tag = needTag(need);
@@ -103,9 +104,9 @@ export class ControlFilter implements DigestFilter {
       if (depth < before) notes.set(tag, JSON.stringify({ depth, root, since } satisfies NeedNote));
       if (hasShape(need) && !noted.has(tag)) notes.set(SHAPE + tag, await shapeOf(resolver, need));
       const failure = root === undefined ? undefined : await missingKey(resolver, need, root);
-      if (failure || unmet.has(UNMET + tag)) notes.set(UNMET + tag, failure && JSON.stringify(failure));
+      if (failure || unmet.has(UNMET.prefix + tag)) notes.set(...UNMET.row(tag, failure));
     }
-    for (const step of beyond) notes.set(UNMET + needTag(step.need), JSON.stringify(beyondDepth(step)));
+    for (const step of beyond) notes.set(...UNMET.row(needTag(step.need), beyondDepth(step)));
   }
 
   /** Whether a new version may have changed the needs of messages that the log says nothing about. */
@@ -139,5 +140,5 @@ export async function mayBeStale({ notes }: DigestEdit): Promise<boolean> {
 
 /** What valid matching messages need and cannot have: a context's keys, or what lies too deep. */
 export async function unmetNeeds({ notes }: DigestEdit): Promise<ClosureFailure[]> {
-  return (await notes.list(UNMET, MAX_LISTED_FAILURES)).map(([, row]) => JSON.parse(row) as ClosureFailure);
+  return (await notes.list(UNMET.prefix, MAX_LISTED_FAILURES)).map(([, row]) => UNMET.decode(row));
 }

@@ -9,6 +9,7 @@ import { parentOf } from '../rules/context.js';
 import { type Need, offersOf, versionsOf } from '../rules/fold/needs.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
+import { JsonTable } from '../store/table.js';
 import { keyNeededIn, ownNeed, recordNeed } from './resolver.js';
 import { needTag } from './walk.js';
 
@@ -20,9 +21,11 @@ export interface NeedNote {
   readonly since: number;
 }
 
+const NEED_NOTES = new JsonTable<NeedNote>('');
+
 /** By tag, those that are noted. */
 export async function notesOn(notes: Notes, tags: Iterable<string>): Promise<Map<string, NeedNote>> {
-  return new Map([...(await notes.get(tags))].map(([tag, row]) => [tag, JSON.parse(row) as NeedNote]));
+  return new Map([...(await notes.get(tags))].map(([tag, row]) => [tag, NEED_NOTES.decode(row)]));
 }
 
 /** A message that the log tells of. It may have left the served set. */

@@ -4,11 +4,12 @@ import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
 import { LISTED } from '../../store/port.js';
 import { KeyedQueues } from '../../base/queue.js';
+import { JsonTable } from '../../store/table.js';
 import { dueKey } from '../due-queue.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
 import type { Journal } from './journal.js';
-import { ACCOUNTS, type State } from './state.js';
+import { ACCOUNT_PREFIX, type State } from './state.js';
 
 const MAX_CACHED_ACCOUNTS = 50_000;
 /** All who heard the same broken event would otherwise ask at the same instant. */
@@ -55,6 +56,8 @@ export function hearOf(account: Account, rev: string): void {
 const jobKey = (did: string, { head, job }: Account): string | undefined =>
   job && dueKey(JOB_QUEUES[head ? 0 : 1], job.dueAt, did);
 
+export const ACCOUNTS = new JsonTable<Account>(ACCOUNT_PREFIX);
+
 export interface AccountsOptions {
   readonly journal: Journal;
   readonly state: State;
@@ -87,8 +90,7 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   async read(did: string): Promise<Account | undefined> {
-    const text = await this.#queues.of(did).run(() => this.#text(did));
-    return text === undefined ? undefined : (JSON.parse(text) as Account);
+    return ACCOUNTS.decode(await this.#queues.of(did).run(() => this.#text(did)));
   }
 
   /**
@@ -99,7 +101,7 @@ export class Accounts extends Emitter<{ due: number }> {
     return this.#queues.of(did).run(async () => {
       const { journal, state, clock, random } = this.options;
       const stored = await this.#text(did);
-      const account: Account = stored === undefined ? { audit: state.audits } : (JSON.parse(stored) as Account);
+      const account: Account = ACCOUNTS.decode(stored) ?? { audit: state.audits };
       const oldJob = jobKey(did, account);
       const result = change(account);
 
@@ -108,9 +110,9 @@ export class Accounts extends Emitter<{ due: number }> {
       else account.job ??= { dueAt: Math.round(clock.now() + random() * MAX_JITTER_MS), failures: 0 };
       this.#moveJob(oldJob, jobKey(did, account), account.job?.dueAt);
 
-      const text = JSON.stringify(account);
+      const text = ACCOUNTS.encode(account);
       this.#cache.set(did, text);
-      if (text !== stored) journal.put(ACCOUNTS + did, text);
+      if (text !== stored) journal.put(ACCOUNTS.prefix + did, text);
       return result;
     });
   }
@@ -120,7 +122,7 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   #text(did: string): string | Promise<string | undefined> {
-    return this.#cache.get(did) ?? this.options.journal.get(ACCOUNTS + did);
+    return this.#cache.get(did) ?? this.options.journal.get(ACCOUNTS.prefix + did);
   }
 
   #moveJob(from: string | undefined, to: string | undefined, dueMs?: number): void {

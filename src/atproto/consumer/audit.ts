@@ -4,14 +4,14 @@
  */
 import { ReplicaError } from '../../base/error.js';
 import { backOff } from '../../net/retry.js';
+import { justAfter } from '../../store/table.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { isAccountDid } from '../identities.js';
-import { pagesUnder } from '../store.js';
 import { listRepos, type RepoStatus } from '../xrpc.js';
-import { type Account, doubt, statusOf } from './accounts.js';
+import { type Account, doubt, statusOf, ACCOUNTS } from './accounts.js';
 import { changeStatus } from './changes.js';
 import { type Context, report, room } from './context.js';
-import { ACCOUNTS, type Audit, beginAudit } from './state.js';
+import { type Audit, beginAudit } from './state.js';
 
 export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
 
@@ -46,12 +46,11 @@ async function nextOfList(context: Context, audit: Audit): Promise<Audit> {
 async function nextOfRows(context: Context, audit: Audit): Promise<Audit | undefined> {
   const { accounts, journal, store } = context;
   await journal.flush();
-  const { value: rows } = await pagesUnder(store, ACCOUNTS, audit.cursor).next();
-  if (!rows) return undefined;
-  const unchecked = rows.filter(([did, text]) => {
-    const account = JSON.parse(text) as Account;
-    return accounts.follows(did) && account.audit !== audit.id && !isDeleted(statusOf(account));
-  });
+  const rows = await ACCOUNTS.scan(store, { gte: justAfter(audit.cursor ?? ''), limit: 1_000 });
+  if (rows.length === 0) return undefined;
+  const unchecked = rows.filter(
+    ([did, account]) => accounts.follows(did) && account.audit !== audit.id && !isDeleted(statusOf(account)),
+  );
   await Promise.all(unchecked.map(([did]) => accounts.update(did, doubt)));
   return { ...audit, cursor: rows.at(-1)?.[0] };
 }

@@ -70,7 +70,7 @@ export class StreamConsumer implements Consumer {
       store,
       clock,
       write,
-      state: () => JSON.stringify({ ...state, cursor: this.#intake.cursor }),
+      state: () => ({ ...state, cursor: this.#intake.cursor }),
       written: () => {
         changed.notify();
         notices.emit('progress', this.status);

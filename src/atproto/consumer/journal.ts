@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js';
 import type { Batch, Store } from '../../store/port.js';
 import { Unwritten } from '../unwritten.js';
-import { STATE_KEY } from './state.js';
+import { STATE, type State } from './state.js';
 
 /** A state that changed with no other row, as a cursor does, can wait this long. */
 const STATE_DELAY_MS = 200;
@@ -12,7 +12,7 @@ export interface JournalOptions {
   readonly clock: Clock;
   readonly write: (batch: Batch) => Promise<void>;
   /** The state row, as of now. */
-  readonly state: () => string;
+  readonly state: () => State;
   readonly written: () => void;
   readonly failed: (error: unknown) => void;
 }
@@ -73,7 +73,7 @@ export class Journal {
   async #write(): Promise<void> {
     this.#cancelTimer?.();
     this.#next = this.#cancelTimer = undefined;
-    this.#rows.put(STATE_KEY, this.options.state());
+    this.#rows.put(...STATE.row('', this.options.state()));
     await this.#rows.drain(this.options.write);
     this.options.written();
   }

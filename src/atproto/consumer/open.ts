@@ -7,7 +7,7 @@ import { checkCollection } from './collections.js';
 import { StreamConsumer } from './consumer.js';
 import { openExclusive } from './exclusive.js';
 import type { Consumer, ConsumerOptions } from './interface.js';
-import { nextRun, type State, STATE_KEY } from './state.js';
+import { nextRun, STATE } from './state.js';
 
 /** Verified changes to the records of a PDS or a relay, with their history, and with every break repaired. */
 export async function openConsumer(options: ConsumerOptions): Promise<Consumer> {
@@ -28,8 +28,7 @@ export async function openConsumer(options: ConsumerOptions): Promise<Consumer> 
 
   const exclusive = await openExclusive(options, clock, random);
   try {
-    const [row] = await exclusive.store.get([STATE_KEY]);
-    const last = row === undefined ? undefined : (JSON.parse(row) as State);
+    const last = await STATE.get(exclusive.store);
     const state = nextRun(last, { service, collections, backfill, followsAll: !list });
     const consumer = new StreamConsumer({ ...options, clock, random }, exclusive, state, list);
     await consumer.resume(last);

@@ -5,12 +5,13 @@
  */
 import { ReplicaError } from '../../base/error.js';
 import type { Store } from '../../store/port.js';
+import { JsonTable, pagesUnder } from '../../store/table.js';
 import { asBuffer } from '../repo/cid.js';
 import { recordToJson } from '../repo/json.js';
-import { pagesUnder, sortable } from '../store.js';
+import { sortable } from '../store.js';
 import type { AccountChange, ConsumerEvent, IdentityChange, RecordChange } from './interface.js';
 import type { Journal } from './journal.js';
-import { OUTBOX, type State } from './state.js';
+import { OUTBOX_PREFIX, type State } from './state.js';
 
 export const MAX_UNACKNOWLEDGED_EVENTS = 10_000;
 const MAX_UNACKNOWLEDGED_CHARS = 16 * 1024 * 1024;
@@ -23,6 +24,8 @@ interface Row {
   /** In base64, by CID: one record may stand at any number of paths. */
   readonly records: Readonly<Record<string, string>>;
 }
+
+const OUTBOX = new JsonTable<Row>(OUTBOX_PREFIX);
 
 /** Kept as text, so that its size in memory is known. */
 interface Entry {
@@ -73,9 +76,9 @@ export class Outbox {
 
   /** Takes up what an earlier run left. */
   async load(store: Store, acknowledged: () => void): Promise<void> {
-    for await (const rows of pagesUnder(store, OUTBOX)) {
+    for await (const rows of pagesUnder(store, OUTBOX.prefix)) {
       for (const [firstId, text] of rows) {
-        this.#ready.push(this.#keep(Number(firstId), (JSON.parse(text) as Row).events.length, text));
+        this.#ready.push(this.#keep(Number(firstId), OUTBOX.decode(text).events.length, text));
       }
     }
     const last = this.#entries.at(-1);
@@ -87,9 +90,9 @@ export class Outbox {
     if (events.length === 0) return acknowledged?.();
     const records: Record<string, string> = {};
     for (const [cid, bytes] of bytesByCid) records[cid] ??= asBuffer(bytes).toString('base64');
-    const entry = this.#keep(this.#lastId + 1, events.length, JSON.stringify({ events, records } satisfies Row));
+    const entry = this.#keep(this.#lastId + 1, events.length, OUTBOX.encode({ events, records }));
     entry.acknowledged = acknowledged;
-    this.journal.put(OUTBOX + sortable(entry.firstId), entry.text);
+    this.journal.put(OUTBOX.prefix + sortable(entry.firstId), entry.text);
     const stored = (): void => {
       this.#ready.push(entry);
       this.changed();
@@ -100,7 +103,7 @@ export class Outbox {
 
   *take(): Generator<ConsumerEvent> {
     for (let entry; (entry = this.#ready.shift());) {
-      const { events, records } = JSON.parse(entry.text) as Row;
+      const { events, records } = OUTBOX.decode(entry.text);
       for (const [index, draft] of events.entries()) {
         const id = entry.firstId + index;
         if (id <= this.#givenId) continue;
@@ -121,7 +124,7 @@ export class Outbox {
     for (let entry; (entry = this.#entries[0]) && entry.lastId <= this.state.acknowledged;) {
       this.#entries.shift();
       this.#chars -= entry.text.length;
-      this.journal.put(OUTBOX + sortable(entry.firstId), undefined);
+      this.journal.put(OUTBOX.prefix + sortable(entry.firstId), undefined);
       entry.acknowledged?.();
     }
   }

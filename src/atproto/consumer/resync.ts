@@ -1,8 +1,8 @@
 /** Brings an account that is behind up to its repository: from the upstream, and failing that from its host. */
 import { ReplicaError } from '../../base/error.js';
 import { showUrl } from '../../net/failures.js';
+import { pagesUnder } from '../../store/table.js';
 import { statusOfError } from '../firehose/status.js';
-import { pagesUnder } from '../store.js';
 import { XrpcError } from '../xrpc.js';
 import type { Account } from './accounts.js';
 import { catchUp, changeRecords } from './changes.js';

@@ -7,11 +7,12 @@
  *   outbox/<id>                   events from that id on, until they are acknowledged
  *   job/<rank>/<time>/<did>       an account that needs repair at that time
  */
+import { JsonTable } from '../../store/table.js';
 import { covers } from './collections.js';
 
-export const STATE_KEY = 'state';
-export const ACCOUNTS = 'account/';
-export const OUTBOX = 'outbox/';
+export const STATE = new JsonTable<State>('state');
+export const ACCOUNT_PREFIX = 'account/';
+export const OUTBOX_PREFIX = 'outbox/';
 export const recordsOf = (did: string): string => `record/${did}/`;
 
 export interface Audit {

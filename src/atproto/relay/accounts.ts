@@ -3,13 +3,14 @@ import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
 import { LISTED } from '../../store/port.js';
 import { KeyedQueues } from '../../base/queue.js';
+import { sortable } from '../store.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, settled, statusOf } from './account.js';
 import type { Context } from './context.js';
 import type { Hosts } from './hosts.js';
 import type { Journal } from './journal.js';
 import { accountMessage, type Message, timeOf } from './messages.js';
-import { ACCOUNTS, choreKey, collectionPrefix, type Entry, entryKey, frameKey } from './rows.js';
+import { ACCOUNTS, choreKey, collectionPrefix, frameKey, ENTRIES } from './rows.js';
 
 const CACHE_BYTES = 32 * 1024 * 1024;
 
@@ -48,7 +49,7 @@ export class Accounts extends Emitter<{ due: number }> {
     ready?: Promise<T>,
   ): Promise<void> {
     return this.#queues.of(did).run(async () => {
-      const before = this.#cache.get(did) ?? (await this.journal.read<Account>(ACCOUNTS + did));
+      const before = this.#cache.get(did) ?? (await this.journal.read(ACCOUNTS, did));
       const update = decide(before, (await ready) as T);
       if (!update) return;
       if (before?.lastFrame !== undefined && isDeleted(statusOf(update.account ?? {}))) {
@@ -87,8 +88,8 @@ export class Accounts extends Emitter<{ due: number }> {
       this.hosts.count(before.source, -1);
       this.hosts.count(after.source, 1);
     }
-    const row = account && JSON.stringify(after);
-    journal.put(ACCOUNTS + did, row);
+    const row = account && ACCOUNTS.encode(after);
+    journal.put(ACCOUNTS.prefix + did, row);
     if (row) this.#cache.set(did, after, { size: row.length });
     else this.#cache.delete(did);
 
@@ -101,7 +102,7 @@ export class Accounts extends Emitter<{ due: number }> {
 
   async #framesFrom(last: number): Promise<number[]> {
     const found = [];
-    for (let seq: number | undefined = last; seq; seq = (await this.journal.read<Entry>(entryKey(seq)))?.previous) {
+    for (let seq: number | undefined = last; seq; seq = (await this.journal.read(ENTRIES, sortable(seq)))?.previous) {
       found.push(seq);
     }
     return found;

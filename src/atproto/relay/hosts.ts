@@ -1,7 +1,6 @@
 /** The upstreams, as the leader keeps them. */
 import { Condition } from '../../base/condition.js';
 import type { Network } from '../../net/port.js';
-import { pagesUnder } from '../store.js';
 import type { Context } from './context.js';
 import type { Journal } from './journal.js';
 import { type HostRow, HOSTS } from './rows.js';
@@ -49,7 +48,7 @@ export class Host {
 
   change(fields: Partial<HostRow>): void {
     this.row = { ...this.row, ...fields };
-    this.journal.put(HOSTS + this.name, JSON.stringify(this.row));
+    this.journal.put(...HOSTS.row(this.name, this.row));
     this.changed.notify();
   }
 
@@ -70,8 +69,8 @@ export class Hosts extends Map<string, Host> {
 
   static async load(context: Context, journal: Journal): Promise<Hosts> {
     const hosts = new Hosts(context, journal);
-    for await (const rows of pagesUnder(context.cluster.store, HOSTS)) {
-      for (const [name, row] of rows) hosts.set(name, new Host(context, journal, name, JSON.parse(row) as HostRow));
+    for await (const rows of HOSTS.pages(context.cluster.store)) {
+      for (const [name, row] of rows) hosts.set(name, new Host(context, journal, name, row));
     }
     for (const [name, { url }] of context.named) hosts.obtain(name, url).change({ url });
     for (const host of hosts.values()) host.change({ state: host.isFollowed ? 'offline' : 'idle' });

@@ -1,11 +1,13 @@
 /** The leader's one way into the store. It numbers frames, and writes all that has gathered in one synced batch. */
 import { Condition } from '../../base/condition.js';
-import { type Expected, under, type Value } from '../../store/port.js';
+import { type Expected, type Value } from '../../store/port.js';
+import { JsonTable } from '../../store/table.js';
+import { sortable } from '../store.js';
 import { encodeFrame } from '../firehose/frames.js';
 import { Unwritten } from '../unwritten.js';
 import type { Context } from './context.js';
 import type { Message } from './messages.js';
-import { type Bounds, boundsIn, ENTRIES, type Entry, entryKey, frameKey, parsed, WINDOW } from './rows.js';
+import { type Bounds, boundsIn, ENTRIES, type Entry, frameKey, WINDOW } from './rows.js';
 import { type Sequenced, WINDOW_TOPIC } from './window.js';
 
 const MAX_UNWRITTEN_BYTES = 8 * 1024 * 1024;
@@ -40,12 +42,12 @@ export class Journal {
   }
 
   static async open(context: Context, fence: Expected, signal: AbortSignal): Promise<Journal> {
-    return new Journal(context, fence, signal, (await context.cluster.store.get([WINDOW]))[0]);
+    return new Journal(context, fence, signal, (await context.cluster.store.get([WINDOW.prefix]))[0]);
   }
 
   /** Sees what is not written yet. The caller keeps others from changing the row meanwhile. */
-  async read<T>(key: string): Promise<T | undefined> {
-    return parsed<T>(await this.#rows.get(key));
+  async read<T>(table: JsonTable<T>, key: string): Promise<T | undefined> {
+    return table.decode(await this.#rows.get(table.prefix + key));
   }
 
   /** Whatever is put in one synchronous run is written together, and never before what was put earlier. */
@@ -60,7 +62,7 @@ export class Journal {
     const seq = ++this.#seq;
     const bytes = encodeFrame(type, { ...body, seq });
     this.put(frameKey(seq), bytes);
-    this.put(entryKey(seq), JSON.stringify({ time: this.context.clock.now(), bytes: bytes.length, ...owner }));
+    this.put(...ENTRIES.row(sortable(seq), { time: this.context.clock.now(), bytes: bytes.length, ...owner }));
     this.#frames.push({ seq, bytes, did: owner?.did });
     return seq;
   }
@@ -103,16 +105,16 @@ export class Journal {
     const frames = this.#frames.splice(0);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, this.#bounds.bytes);
     const bounds = (this.#bounds = { ...this.#bounds, last: this.#seq, bytes });
-    const row = JSON.stringify(bounds);
+    const row = WINDOW.encode(bounds);
     const hasMoved = row !== this.storedBounds;
     if (!hasMoved && this.#rows.size === 0) return;
-    this.#rows.put(WINDOW, row);
+    this.#rows.put(WINDOW.prefix, row);
     this.#unwrittenBytes = 0;
     this.#batches.started++;
     this.#changed.notify();
 
     // The bounds are expected too: a write that seemed to fail may still land, under the same fence.
-    const expected: Expected = [...this.fence, [WINDOW, this.storedBounds]];
+    const expected: Expected = [...this.fence, [WINDOW.prefix, this.storedBounds]];
     const notice = hasMoved && cluster.isShared ? { topic: WINDOW_TOPIC, text: '' } : undefined;
     await this.#rows.drain((batch) => window.extend(frames, bounds, cluster.writeIf(expected, batch, notice)));
     this.storedBounds = row;
@@ -127,13 +129,13 @@ export class Journal {
     let { dropped, bytes } = this.#bounds;
     const maxBytes = limits.windowBytes * (bytes > limits.windowBytes ? LOW_WATER : 1);
     // From the very start only once, for what a jump has left behind: a scan over many deleted rows is slow.
-    const gte = this.#sweptTo === undefined ? ENTRIES : entryKey(this.#sweptTo + 1);
-    const rows = await cluster.store.scan({ gte, lt: under(ENTRIES).lt, limit: DROPS_AT_ONCE });
+    const gte = this.#sweptTo === undefined ? '' : sortable(this.#sweptTo + 1);
+    const rows = await ENTRIES.scan(cluster.store, { gte, limit: DROPS_AT_ONCE });
     let count = 0;
-    for (const [key, row] of rows) {
-      const [seq, entry] = [Number(key.slice(ENTRIES.length)), JSON.parse(row) as Entry];
+    for (const [key, entry] of rows) {
+      const seq = Number(key);
       if (seq > dropped && entry.time >= oldest && bytes <= maxBytes) break;
-      this.put(key, undefined);
+      this.put(...ENTRIES.row(key, undefined));
       this.put(frameKey(seq), undefined);
       [dropped, bytes, this.#sweptTo] = [Math.max(dropped, seq), bytes - entry.bytes, seq];
       count++;

@@ -1,15 +1,17 @@
 /** Any process takes an operator's or a host's request, and leaves it in the store for the one that leads. */
 import { uuidV4 } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
-import { page, sortable } from '../store.js';
+import { JsonTable } from '../../store/table.js';
+import { sortable } from '../store.js';
 import type { Context } from './context.js';
-import { ORDERS } from './rows.js';
+import { ORDER_PREFIX } from './rows.js';
 
 export type Order =
   | { readonly type: 'takedown' | 'restore'; readonly did: string }
   | { readonly type: 'crawl' | 'ban' | 'unban'; readonly url: string }
   | { readonly type: 'limit'; readonly url: string; readonly accounts: number | null };
 
+const ORDERS = new JsonTable<Order>(ORDER_PREFIX);
 const GIVEN = 'relay-order';
 const DONE = 'relay-order-done';
 const PATIENCE_MS = 15_000;
@@ -26,7 +28,7 @@ export async function giveOrder({ cluster, clock, random, signal }: Context, ord
   const cancel = clock.after(signal.aborted ? 0 : PATIENCE_MS, giveUp);
   signal.addEventListener('abort', giveUp);
   try {
-    await cluster.writeIf([], [[ORDERS + name, JSON.stringify(order)]], { topic: GIVEN, text: '' });
+    await cluster.writeIf([], [ORDERS.row(name, order)], { topic: GIVEN, text: '' });
     return await settled;
   } finally {
     cancel();
@@ -51,8 +53,8 @@ export async function takeOrders(
     for (;;) {
       await arrived.until(() => mayHaveMore, signal);
       mayHaveMore = false;
-      for (const [name, row] of await page(cluster.store, ORDERS, '', 100)) {
-        await obey(JSON.parse(row) as Order, ORDERS + name);
+      for (const [name, order] of await ORDERS.scan(cluster.store, { limit: 100 })) {
+        await obey(order, ORDERS.prefix + name);
         await cluster.publish(DONE, name);
         mayHaveMore = true;
       }

@@ -4,12 +4,11 @@ import type { JsonObject } from '../../base/json.js';
 import { isPrivateHost } from '../../net/address.js';
 import { type Answer, HttpRefusal } from '../../net/http/router.node.js';
 import { RateLimiter } from '../../net/rate-limit.js';
-import { page } from '../store.js';
 import { serviceOf, syncUrl } from '../xrpc.js';
 import type { Context } from './context.js';
 import { badRequest, didIn, type Exchange, jsonBody, type Route } from './exchange.js';
 import { giveOrder, type Order } from './orders.js';
-import { hostNameOf, type HostRow, HOSTS, readRow } from './rows.js';
+import { hostNameOf, HOSTS } from './rows.js';
 
 /** Each makes the relay connect to where a stranger says. */
 const CRAWLS_PER_CALLER = { perSecond: 1 / 10, burst: 20 };
@@ -36,15 +35,15 @@ export function requestCrawl(): Route {
     const { cluster, options, limits, clock, network, named, signal } = context;
     const url = hostUrlOf((await jsonBody(request)).hostname);
     const name = hostNameOf(url);
-    const known = await readRow<HostRow>(cluster.store, HOSTS + name);
+    const known = await HOSTS.get(cluster.store, name);
     if (known?.banned) throw new HttpRefusal(400, 'HostBanned', `${quote(name)} is banned from this relay.`);
     if (known?.crawled || named.has(name)) return { body: {} };
     if (options.crawl === false) throw new HttpRefusal(403, 'Forbidden', 'This relay takes no new hosts.');
 
     const waitMs = perCaller.take(request.socket.remoteAddress ?? '', clock.now()) || inAll.take('', clock.now());
     if (waitMs > 0) throw new HttpRefusal(429, 'RateLimitExceeded', 'There were too many new hosts.', waitMs);
-    const hosts = await page(cluster.store, HOSTS, '', limits.maxHosts * 2 + named.size);
-    if (hosts.filter(([, row]) => (JSON.parse(row) as HostRow).crawled).length >= limits.maxHosts) {
+    const hosts = await HOSTS.scan(cluster.store, { limit: limits.maxHosts * 2 + named.size });
+    if (hosts.filter(([, row]) => row.crawled).length >= limits.maxHosts) {
       throw new HttpRefusal(403, 'Forbidden', `This relay follows ${limits.maxHosts} hosts, and takes no more.`);
     }
     try {

@@ -2,19 +2,19 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { errorOfStatus } from '../firehose/status.js';
 import { isNsid, isTid } from '../repo/syntax.js';
-import { page } from '../store.js';
 import { syncUrl } from '../xrpc.js';
 import { type Account, statusOf } from './account.js';
 import { type Answer, HttpRefusal } from '../../net/http/router.node.js';
+import { scanUnder, justAfter } from '../../store/table.js';
 import { badRequest, didIn, type Exchange } from './exchange.js';
-import { ACCOUNTS, collectionPrefix, type HostRow, HOSTS, readRow } from './rows.js';
+import { ACCOUNTS, collectionPrefix, type HostRow, HOSTS } from './rows.js';
 
 const repoNotFound = (did: string): HttpRefusal =>
   new HttpRefusal(400, 'RepoNotFound', `The relay has no repository of ${quote(did)}.`);
 
 async function accountIn({ context, query }: Exchange): Promise<Account & { did: string }> {
   const did = didIn(query.get('did'));
-  const account = await readRow<Account>(context.cluster.store, ACCOUNTS + did);
+  const account = await ACCOUNTS.get(context.cluster.store, did);
   if (!account || account.unconfirmed) throw repoNotFound(did);
   return { ...account, did };
 }
@@ -37,7 +37,7 @@ async function listing(
   const limit = Number(given);
   if (!/^\d+$/.test(given) || limit < 1 || limit > most) throw badRequest(`The limit must be from 1 to ${most}.`);
   if (!/^[!-~]{0,2048}$/.test(after)) throw badRequest('The cursor is not one that the relay gave.');
-  const rows = await page(context.cluster.store, prefix, after, limit + 1);
+  const rows = await scanUnder(context.cluster.store, prefix, { gte: justAfter(after), limit: limit + 1 });
   const items = rows.slice(0, limit).flatMap(([name, row]) => show(name, row) ?? []);
   return { body: { [field]: items, cursor: rows.length > limit ? rows[limit - 1]?.[0] : undefined } };
 }
@@ -56,7 +56,7 @@ export const QUERIES: Readonly<Record<string, (exchange: Exchange) => Promise<An
     const identity = await identities.resolve(did).catch((error: unknown) => {
       if (!(error instanceof ReplicaError)) throw error;
     });
-    const service = identity?.host ?? (await readRow<HostRow>(cluster.store, `${HOSTS}${source}`))?.url;
+    const service = identity?.host ?? (await HOSTS.get(cluster.store, `${source}`))?.url;
     if (service === undefined) throw repoNotFound(did);
     return { status: 302, headers: { location: syncUrl(service, 'getRepo', { did, since }) } };
   },
@@ -74,8 +74,8 @@ export const QUERIES: Readonly<Record<string, (exchange: Exchange) => Promise<An
   },
 
   listRepos: (exchange) =>
-    listing(exchange, { field: 'repos', prefix: ACCOUNTS, usual: 500, most: 1_000 }, (did, row) => {
-      const account = JSON.parse(row) as Account;
+    listing(exchange, { field: 'repos', prefix: ACCOUNTS.prefix, usual: 500, most: 1_000 }, (did, row) => {
+      const account = ACCOUNTS.decode(row);
       const status = statusOf(account);
       return account.head && status.active
         ? { did, head: account.head.cid, rev: account.head.rev, ...status }
@@ -91,14 +91,14 @@ export const QUERIES: Readonly<Record<string, (exchange: Exchange) => Promise<An
   },
 
   listHosts: (exchange) =>
-    listing(exchange, { field: 'hosts', prefix: HOSTS, usual: 200, most: 1_000 }, (name, row) =>
-      shownHost(name, JSON.parse(row) as HostRow),
+    listing(exchange, { field: 'hosts', prefix: HOSTS.prefix, usual: 200, most: 1_000 }, (name, row) =>
+      shownHost(name, HOSTS.decode(row)),
     ),
 
   async getHostStatus({ context, query }) {
     const name = query.get('hostname')?.toLowerCase() ?? '';
     if (!/^[!-~]{1,512}$/.test(name)) throw badRequest('The hostname must be that of a host.');
-    const row = await readRow<HostRow>(context.cluster.store, HOSTS + name);
+    const row = await HOSTS.get(context.cluster.store, name);
     if (!row) throw new HttpRefusal(400, 'HostNotFound', `The relay does not know ${quote(name)}.`);
     return { body: shownHost(name, row) };
   },

@@ -1,18 +1,19 @@
 /** All that a relay stores. Only the process that leads writes, but for orders; every process reads. */
-import type { Store } from '../../store/port.js';
+import { JsonTable } from '../../store/table.js';
+import { type Account } from './account.js';
 import { dueKey } from '../due-queue.js';
 import { sortable } from '../store.js';
 
-export const WINDOW = 'relay/window';
-export const ACCOUNTS = 'relay/account/';
-export const HOSTS = 'relay/host/';
-export const ORDERS = 'relay/order/';
+export const WINDOW = new JsonTable<Bounds>('relay/window');
+export const ACCOUNTS = new JsonTable<Account>('relay/account/');
+export const HOSTS = new JsonTable<HostRow>('relay/host/');
+/** Holds `Order`s: see orders.ts. */
+export const ORDER_PREFIX = 'relay/order/';
 export const CHORES = 'relay/chore/';
-export const ENTRIES = 'relay/entry/';
+export const ENTRIES = new JsonTable<Entry>('relay/entry/');
 
 /** A frame as it is sent. Erasing an account removes its frames, and leaves their entries. */
 export const frameKey = (seq: number): string => `relay/frame/${sortable(seq)}`;
-export const entryKey = (seq: number): string => ENTRIES + sortable(seq);
 /** Its value is the time. */
 export const choreKey = (dueMs: number, did: string): string => dueKey(CHORES, dueMs, did);
 /** A DID follows, for each active account with a record in the collection. */
@@ -25,7 +26,7 @@ export interface Bounds {
   readonly bytes: number;
 }
 
-export const boundsIn = (row: string | undefined): Bounds => parsed<Bounds>(row) ?? { dropped: 0, last: 0, bytes: 0 };
+export const boundsIn = (row: string | undefined): Bounds => WINDOW.decode(row) ?? { dropped: 0, last: 0, bytes: 0 };
 
 export interface Entry {
   readonly time: number;
@@ -54,9 +55,3 @@ export interface HostRow {
 
 /** What `listHosts` calls a hostname. A host cannot come twice, or dodge a ban, by another scheme or a final dot. */
 export const hostNameOf = (service: string): string => service.replace(/^https?:\/\//, '').replace(/\.(?=$|[:/])/, '');
-
-export const parsed = <T>(row: string | undefined): T | undefined =>
-  row === undefined ? undefined : (JSON.parse(row) as T);
-
-export const readRow = async <T>(store: Store, key: string): Promise<T | undefined> =>
-  parsed<T>((await store.get([key]))[0]);

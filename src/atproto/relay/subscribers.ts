@@ -2,9 +2,9 @@
 import { Condition } from '../../base/condition.js';
 import type { Socket } from '../../net/port.js';
 import { encodeErrorFrame, encodeFrame } from '../firehose/frames.js';
-import { type Account, statusOf } from './account.js';
+import { statusOf } from './account.js';
 import type { Context } from './context.js';
-import { ACCOUNTS, parsed } from './rows.js';
+import { ACCOUNTS } from './rows.js';
 import type { Sequenced } from './window.js';
 
 /** For one page of the window, which is about a megabyte. */
@@ -79,8 +79,8 @@ class Subscriber {
 
   async #withoutInactive(frames: readonly Sequenced[]): Promise<Sequenced[]> {
     const dids = [...new Set(frames.flatMap(({ did }) => did ?? []))];
-    const rows = await this.context.cluster.store.get(dids.map((did) => ACCOUNTS + did));
-    const inactive = new Set(dids.filter((_, index) => !statusOf(parsed<Account>(rows[index]) ?? {}).active));
+    const accounts = await ACCOUNTS.getMany(this.context.cluster.store, dids);
+    const inactive = new Set(dids.filter((_, index) => !statusOf(accounts[index] ?? {}).active));
     return frames.filter(({ did }) => did === undefined || !inactive.has(did));
   }
 }

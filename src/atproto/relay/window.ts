@@ -2,7 +2,8 @@
 import { Emitter } from '../../base/emitter.js';
 import { Queue } from '../../base/queue.js';
 import type { Store } from '../../store/port.js';
-import { type Bounds, boundsIn, type Entry, entryKey, frameKey, WINDOW } from './rows.js';
+import { sortable } from '../store.js';
+import { type Bounds, boundsIn, frameKey, WINDOW, ENTRIES } from './rows.js';
 
 export const WINDOW_TOPIC = 'relay-window';
 
@@ -48,7 +49,7 @@ export class Window extends Emitter<{ grown: void }> {
   refresh(): Promise<void> {
     return (this.#nextRefresh ??= this.#changes.run(async () => {
       this.#nextRefresh = undefined;
-      const bounds = boundsIn((await this.store.get([WINDOW]))[0]);
+      const bounds = boundsIn((await this.store.get([WINDOW.prefix]))[0]);
       while (this.hasReaders() && this.last < bounds.last) {
         const frames = await this.#stored(Math.max(this.last, bounds.dropped), bounds.last);
         this.#add(frames, { ...bounds, last: frames.at(-1)?.seq ?? bounds.last });
@@ -105,12 +106,15 @@ export class Window extends Emitter<{ grown: void }> {
   }
 
   async #stored(after: number, last: number): Promise<Sequenced[]> {
-    const rows = await this.store.scan({ gte: entryKey(after + 1), lt: entryKey(last + 1), limit: PAGE_FRAMES });
+    const rows = await ENTRIES.scan(this.store, {
+      gte: sortable(after + 1),
+      lt: sortable(last + 1),
+      limit: PAGE_FRAMES,
+    });
     const entries: { seq: number; did: string | undefined }[] = [];
     let pageBytes = 0;
-    for (const [key, row] of rows) {
-      const { bytes, did } = JSON.parse(row) as Entry;
-      entries.push({ seq: Number(key.slice(key.lastIndexOf('/') + 1)), did });
+    for (const [key, { bytes, did }] of rows) {
+      entries.push({ seq: Number(key), did });
       if ((pageBytes += bytes) >= PAGE_BYTES) break;
     }
     const frames = await this.store.getBytes(entries.map(({ seq }) => frameKey(seq)));
