@@ -2,27 +2,28 @@
 import { ReplicaError } from '../base/error.js';
 import { withTimeout } from '../base/timeout.js';
 import type { ListStatus } from '../link/lists.js';
-import { Session, type SessionParts } from '../link/session.js';
+import type { Session, SessionParts } from '../link/session.js';
+import { StreamSession } from '../link/stream-session.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
 import { UPGRADE_NEEDED } from '../wire/protocol/version.js';
 import { type ServerInfo, serverInfoAt } from './info.js';
 
-/** A kept connection may be closed just as it is used again, and taking that server for ours stalls the link a minute. */
+/** `/info` is retried: a reused connection may just have closed, and a wrong guess stalls the link for a minute. */
 const INFO_TRIES = 2;
 
 export const sessionWithUnknownServer = (parts: SessionParts): Session =>
-  new Session({ ...parts, network: checkedFirst(parts) });
+  new StreamSession({ ...parts, network: checkedFirst(parts) });
 
-/** The remote is of the other kind, so no checkpoint holds. This aborts the session's signal, which ends its calls. */
+/** Starts over with the other kind of session, and drops the checkpoints. It aborts the current session. */
 export function redialWith(parts: SessionParts, lists: ListStatus | undefined): void {
   parts.ledger.update({ lists, pull: {}, push: {}, unsettled: undefined });
   parts.redial();
 }
 
 /**
- * `@web5/dwn-server` never answers a method that it lacks, so nothing is sent before `/info` has come. That is asked
- * for while the socket opens. A remote that does not answer it is taken for one of ours, unless it asks us to wait.
+ * A network that sends nothing until `/info` has come, since `@web5/dwn-server` never answers a method that it lacks. A
+ * remote with no `/info` is taken for one of ours, unless it asks us to wait.
  */
 function checkedFirst(parts: SessionParts): Network {
   const { network, ledger, tenant } = parts;

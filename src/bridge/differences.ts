@@ -10,7 +10,7 @@ import { committedFacts } from '../replica/query/listing.js';
 import type { Tenant } from '../replica/tenant.js';
 import { liveWrite } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
-import { heldPages } from './held-pages.js';
+import { storedPages } from './held-pages.js';
 
 /** What we serve in a scope. */
 export interface Served {
@@ -24,9 +24,9 @@ export interface Served {
 export interface Differences {
   /** Listed there, and not held here, or held without its data. */
   readonly lacking: readonly string[];
-  /** Held here, kept by only one side, and for that reason a record or a protocol is not the same on both. */
+  /** Stored here and kept by only one side, so that a record or a protocol differs between the two. */
   readonly disputed: ReadonlyMap<string, Direction>;
-  /** Kept by only one side, to no such effect. */
+  /** Kept by only one side, with no effect that a reader sees. */
   readonly harmless: ReadonlyMap<string, Direction>;
   /** Listed there, and valid here, where something newer has taken their place. */
   readonly displaced: ReadonlySet<string>;
@@ -43,7 +43,7 @@ export async function servedIn(view: ScopeView): Promise<Served> {
 export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Promise<string[]> {
   const lacking: string[] = [];
   let at = 0;
-  for await (const page of heldPages(tenant, cids)) {
+  for await (const page of storedPages(tenant, cids)) {
     for (const stored of page) {
       const cid = cids[at++] ?? '';
       if (!stored || stored.lacksData) lacking.push(cid);
@@ -64,7 +64,7 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
   const displaced = new Set<string>();
   const byRecord = new Map<string, Step[]>();
   const onlyOurs = [...ours.cids].filter((cid) => !theirs.has(cid));
-  for await (const page of heldPages(tenant, [...onlyOurs, ...onlyTheirs])) {
+  for await (const page of storedPages(tenant, [...onlyOurs, ...onlyTheirs])) {
     for (const stored of page) {
       if (!stored || stored.served === theirs.has(stored.cid)) continue;
       const { cid, message, state } = stored;
@@ -96,7 +96,7 @@ function stepOf(message: Operation): Step {
   return { cid: message.cid, key: keyOf(message), kind };
 }
 
-/** A host shows a record's newest write, unless it has a delete of it. */
+/** Whether a reader sees the same record on both sides. A host shows the newest write, unless it has a delete. */
 async function looksTheSame(
   { rows }: Tenant,
   recordId: string,

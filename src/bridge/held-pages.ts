@@ -4,8 +4,8 @@ import type { Tenant } from '../replica/tenant.js';
 
 const PAGE_MESSAGES = 250;
 
-/** What is held under each CID, in their order, a page at a time. */
-export async function* heldPages(
+/** The stored message for each CID, in their order, a page at a time. */
+export async function* storedPages(
   { rows }: Tenant,
   cids: readonly string[],
 ): AsyncGenerator<(StoredMessage | undefined)[]> {

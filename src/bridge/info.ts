@@ -1,3 +1,4 @@
+/** Reads a DWN server's `/info`. */
 import { quote } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import type { Network } from '../net/port.js';

@@ -1,4 +1,4 @@
-/** Moves messages between a tenant and a host. One message's trouble holds up no other. */
+/** Moves messages between a tenant and a host. A failure of one message does not stop the others. */
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
@@ -13,7 +13,7 @@ import type { Incoming, Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/client/channel.js';
 import type { Traffic } from '../wire/client/traffic.js';
-import { heldPages } from './held-pages.js';
+import { storedPages } from './held-pages.js';
 import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 
 const PARALLEL_READS = 16;
@@ -23,7 +23,7 @@ const MAX_CURSOR_CHARS = 4_096;
 export interface MoverParts {
   readonly view: ScopeView;
   readonly host: DwnHost;
-  /** Marks what this host gave us, so that it is not written back. */
+  /** The host's name in our log. Entries that carry it came from there, and are not written back. */
   readonly via: string;
   readonly report: Report;
   readonly signal: AbortSignal;
@@ -31,7 +31,7 @@ export interface MoverParts {
   readonly progressed?: () => void;
 }
 
-/** By CID, why a message did not get over. A transient error says nothing about the message. */
+/** By CID, why a message was not transferred. A transient error is no verdict on the message. */
 export type Troubles = Map<string, ReplicaError>;
 
 export interface Listing {
@@ -131,13 +131,13 @@ export class Mover {
   }
 
   /**
-   * The reference sees no parent and no role in an initial write that came without data. So a record's update is tried
-   * right after that write, and again at its own place.
+   * Sorts the messages for writing. The reference does not count an initial write without data as a parent or role, so
+   * a record's update is tried right after that write, and again in its own order.
    */
   async #inOrder(cids: readonly string[]): Promise<string[]> {
     const items: { cid: string; place: string; opens?: string }[] = [];
     const updates = new Map<string, string>();
-    for await (const page of heldPages(this.#tenant, cids)) {
+    for await (const page of storedPages(this.#tenant, cids)) {
       for (const { cid, place, message } of page.filter((stored) => stored !== undefined)) {
         const write = message.type === 'RecordsWrite' ? message : undefined;
         items.push({ cid, place, opens: write?.initial ? write.recordId : undefined });
@@ -148,7 +148,7 @@ export class Mover {
     return items.flatMap(({ cid, opens }) => [cid, updates.get(opens ?? '') ?? []].flat());
   }
 
-  /** Large data is stored at once. Throws only our own trouble, such as a full disk. */
+  /** Reads one message from the host, storing it at once if its data is large. Throws only for a local failure. */
   async #read(cid: string): Promise<Incoming | Receipt | ReplicaError> {
     const { host, via, signal } = this.#parts;
     let data: ByteStream | undefined;
@@ -199,7 +199,7 @@ export class Mover {
     );
   }
 
-  /** A failure may be one message's, or the whole host's. This throws for the second kind. */
+  /** Throws if the host itself is unreachable, as opposed to failing for one message. */
   async #requireHost(): Promise<void> {
     await this.list(this.#end);
   }
@@ -217,7 +217,7 @@ export class Mover {
   }
 }
 
-/** A stream that breaks is the host's failure, whatever it throws, and never a verdict on the message. */
+/** Passes on the host's data. Any error in it becomes `HostFailed`, so that the message is not refused for it. */
 async function* relayed(stream: ByteStream, broke: () => void): ByteStream {
   try {
     yield* stream;

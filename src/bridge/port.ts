@@ -1,3 +1,4 @@
+/** The interface to someone else's DWN, and its errors. */
 import type { ByteStream } from '../base/bytes.js';
 import { messageOf, quote, ReplicaError } from '../base/error.js';
 
@@ -38,7 +39,7 @@ export const hostFailure = (error: unknown): ReplicaError =>
     ? error
     : new ReplicaError('HostFailed', `The DWN failed: ${quote(messageOf(error))}.`, { transient: true, cause: error });
 
-/** Starts a stream and leaves it, which is what frees one that nobody has read. */
+/** Frees an unread stream, by starting it and closing it. */
 export async function discard(stream: ByteStream | undefined): Promise<void> {
   const iterator = stream?.[Symbol.asyncIterator]();
   await iterator?.next().catch(() => undefined);

@@ -24,7 +24,7 @@ interface Leftovers {
   readonly failure: ReplicaError | undefined;
 }
 
-/** `isBusy`: writes kept coming, so it tells only of the differences that there were at first. */
+/** The result of a reconciliation. `isBusy`: writes kept coming, so it covers only the first round's differences. */
 export type Findings = Survey & Leftovers & { readonly isBusy: boolean };
 
 /** By host, the harmless messages that it has refused. They are offered once in the life of a process. */
@@ -45,7 +45,7 @@ export class Reconciler {
     unwanted.set(view.tenant, byHost.set(via, this.#unwanted));
   }
 
-  /** Changes nothing on either side. */
+  /** Lists both sides and finds the differences, changing nothing. */
   async survey(): Promise<Survey> {
     const { view } = this.parts;
     const { position } = view.tenant.log;
@@ -55,7 +55,7 @@ export class Reconciler {
     return { ...(await differencesOf(view.tenant, served, theirs)), served, listed: cids.size, cursor, position };
   }
 
-  /** With a direction, what would have to move the other way is left alone, and is not reported. */
+  /** Moves what either side lacks. With `only`, the other direction is neither moved nor reported. */
   async run(only?: Direction): Promise<Findings> {
     const { view, report } = this.parts;
     const { tenant } = view;
@@ -70,7 +70,7 @@ export class Reconciler {
       const survey = await this.survey();
       const lacking = only === 'push' ? [] : survey.lacking;
       const open = [...lacking.map((cid) => [cid, 'pull'] as const), ...disputedIn(survey, only, troubles)];
-      const toPull = lacking.filter((cid) => isDue(cid) && !report.isHopeless(cid));
+      const toPull = lacking.filter((cid) => isDue(cid) && !report.isInvalid(cid));
       const toPush = only === 'pull' ? [] : this.#worthWriting(survey).filter(isDue);
       const isSettled = toPull.length + toPush.length === 0;
       if (isSettled && (open.length === 0 || !(await view.hasChangedSince(survey.position)))) {
@@ -97,7 +97,7 @@ export class Reconciler {
     }
   }
 
-  /** Harmless ones too: a delete is of use to whoever syncs with the host next. */
+  /** The CIDs to write to the host. Harmless ones count too: a delete helps whoever syncs with the host next. */
   #worthWriting({ disputed, harmless }: Differences): string[] {
     const offered = [...disputed, ...[...harmless].filter(([cid]) => !this.#unwanted.has(cid))];
     return offered.flatMap(([cid, direction]) => (direction === 'push' ? cid : []));
@@ -124,7 +124,7 @@ export class Reconciler {
   }
 }
 
-/** Going one way, a difference that going the other way may end is no disagreement yet. */
+/** The disputed messages to report. A one-way run leaves out those that the other direction may still settle. */
 function disputedIn(differences: Differences, only: Direction | undefined, troubles: Troubles): [string, Direction][] {
   const { disputed, displaced, lacking } = differences;
   return [...disputed].filter(([cid, direction]) => {

@@ -1,7 +1,6 @@
-/** The host port, over anything that answers the reference's messages. */
+/** Implements `DwnHost` with signed DWN messages, over anything that processes them as the reference does. */
 import type { ByteStream } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
-import { ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
 import type { Signer } from '../identity/types.js';
 import { buildRequest } from '../message/build.js';
@@ -17,7 +16,7 @@ export interface Answer {
 }
 
 export interface Processor {
-  /** Its URL, unless it is in this process. Requests name it, so that no provider of ours takes them second hand. */
+  /** Its URL, unless it is in this process. Requests are signed for it, so that they cannot be replayed elsewhere. */
   readonly endpoint?: string;
   process(message: object, data?: ByteStream): Promise<Answer>;
   /** Resolves to the reply. With 200, `changed` is called until the signal aborts. */
@@ -38,7 +37,7 @@ export function hostOver(processor: Processor, { signer, tenant, clock, grantIds
   const header = { endpoint: processor.endpoint };
   const working = new Map<RequestType, string | undefined>();
 
-  /** The reference takes one grant, for one method. An id does not say which, so each is tried until one works. */
+  /** Sends a request under each grant until one works. The reference takes one grant, and an id hides its method. */
   async function ask(
     type: RequestType,
     fields: object,
@@ -93,9 +92,9 @@ export function hostOver(processor: Processor, { signer, tenant, clock, grantIds
   };
 }
 
-/** Throws where the reply asks us to wait. */
+/** The reply's status. Throws if the reply is malformed, or asks us to wait. */
 function statusIn(reply: JsonObject): HostStatus {
   const error = errorIn(reply);
-  if (error instanceof ReplicaError && (error.status === undefined || error.retryAfterMs !== undefined)) throw error;
+  if (error && (error.status === undefined || error.retryAfterMs !== undefined)) throw error;
   return reply.status as HostStatus;
 }

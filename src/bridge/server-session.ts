@@ -6,7 +6,7 @@ import { serverInfoAt } from './info.js';
 import { serverHost } from './server.js';
 import { ListSession } from './session.js';
 
-/** With a server that had only lists when it was last asked. It may have become one of ours since. */
+/** A session with a server that had no digests when last asked. It redials if that is now one of our providers. */
 export function sessionWithListServer(parts: SessionParts): Session {
   const { network, ledger, credentials } = parts;
   const url = ledger.record.remoteEndpoint;

@@ -1,4 +1,4 @@
-/** A server that speaks the reference's wire, such as `@web5/dwn-server`, as a host. */
+/** Implements `DwnHost` for a server with the reference's JSON-RPC methods, such as `@web5/dwn-server`. */
 import { onAbort } from '../base/abort.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
@@ -18,8 +18,8 @@ const MAX_LIST_BYTES = 64 * 2 ** 20;
 const THEIR_INLINE_BYTES = 30_000;
 const SUBSCRIPTION_ID = 'changes';
 /**
- * Beside data, `@web5/dwn-server` puts the message in a header without escapes. With one of these it never answers,
- * which stalls the sync of each of its clients at that message.
+ * Characters that `@web5/dwn-server` cannot put in the header that it sends beside data. It never answers a read of
+ * such a message, which stalls the sync of each of its clients.
  */
 const NOT_IN_HEADERS = /[\x7f\u0100-\uffff]/;
 
@@ -64,7 +64,7 @@ function unfitFor({ isOurs, maxDataBytes }: ServerInfo, message: object, hasData
   return { code: 400, detail: 'TextUnsupported: The server cannot give back a write with text beyond Latin-1' };
 }
 
-/** Its events come without a cursor, and may be lost, so each only says that it is time to ask for the list. */
+/** Subscribes to the server. Its events have no cursor and may be lost, so each only triggers a new listing. */
 async function subscribe(
   { network, url, tenant: target, clock, lost }: ServerOptions,
   message: object,

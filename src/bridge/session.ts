@@ -5,7 +5,7 @@ import { Queue } from '../base/queue.js';
 import { ScopeView } from '../closure/scope-view.js';
 import { type Outcome, unclosedBy } from '../link/repair/compare.js';
 import type { ListStatus } from '../link/lists.js';
-import { nameFor, Session, type SessionParts } from '../link/session.js';
+import { nameFor, type Session, type SessionParts } from '../link/session.js';
 import { ProgressGapError } from '../replica/log/log.js';
 import { lackingAmong } from './differences.js';
 import { DATA_MISSING, Mover } from './mover.js';
@@ -15,7 +15,7 @@ import { type Findings, Reconciler } from './reconcile.js';
 
 const LOG_PAGE_ENTRIES = 500;
 
-/** Finds the other side, for one session. `lost` ends the session. */
+/** Connects to the host for one session. Calling `lost` ends the session. */
 export type Reach = (
   signal: AbortSignal,
   lost: (error: ReplicaError) => void,
@@ -29,29 +29,28 @@ interface Opened {
   readonly reconciler: Reconciler;
 }
 
-export class ListSession extends Session {
+export class ListSession implements Session {
   readonly #parts: SessionParts;
   readonly #reach: Reach;
-  /** A host takes no locks, so only one thing writes to it at a time. */
-  readonly #turns = new Queue();
+  /** Runs one task at a time, since a host takes no locks. */
+  readonly #hostQueue = new Queue();
   readonly #heard = new Condition();
   readonly #sentNeeds = new Set<string>();
   #opened: Opened | undefined;
   #hasNews = false;
   /** Our log has been written to the host up to here. */
   #position = 0;
-  /** All of that got in, or a comparison has since said why not. Otherwise the checkpoint waits for one. */
+  /** Whether the host took all of that, or a comparison explained the rest. If not, the checkpoint waits. */
   #isClean = true;
 
   constructor(parts: SessionParts, reach: Reach) {
-    super(parts);
     this.#parts = parts;
     this.#reach = reach;
   }
 
-  override async catchUp(hasGap: boolean): Promise<void> {
-    const { tenant, ledger } = this.#parts;
-    const { signal } = this;
+  async catchUp(hasGap: boolean): Promise<void> {
+    const { tenant, ledger, tasks } = this.#parts;
+    const { signal } = tasks;
     const opened = await this.#open();
     await this.#watch(opened);
     this.#parts.connected();
@@ -69,8 +68,8 @@ export class ListSession extends Session {
     }
 
     const forever = (wait: () => Promise<void>, step: () => Promise<unknown>): void =>
-      this.run(async () => {
-        for (;;) await wait().then(() => this.#turns.run(step));
+      tasks.run(async () => {
+        for (;;) await wait().then(() => this.#hostQueue.run(step));
       });
     forever(
       () => this.#heard.until(() => this.#hasNews, signal),
@@ -82,25 +81,25 @@ export class ListSession extends Session {
     );
   }
 
-  override async check(): Promise<Outcome> {
+  async check(): Promise<Outcome> {
     const { ledger } = this.#parts;
     const opened = await this.#open();
-    const { served, disagreements, failure, isBusy } = await this.#turns.run(() => this.#reconcile(opened));
+    const { served, disagreements, failure, isBusy } = await this.#hostQueue.run(() => this.#reconcile(opened));
     const error = failure ?? disagreementError(disagreements);
     if (error) return { verdict: 'stuck', error, isClosed: true };
     const unclosed = unclosedBy(served.failures);
     if (unclosed) return unclosed;
-    if (isBusy) return { verdict: 'busy', root: served.root };
+    if (isBusy) return { verdict: 'verified', root: served.root };
     await ledger.saveIfFirstMatch(served.root);
     return { verdict: 'match', root: served.root };
   }
 
   async #open(): Promise<Opened> {
     if (this.#opened) return this.#opened;
-    const { tenant, ledger, report, tell } = this.#parts;
+    const { tenant, ledger, report, tell, tasks, traffic } = this.#parts;
     const { scope, remoteEndpoint } = ledger.record;
-    const { signal } = this;
-    const lost = (error: ReplicaError): void => this.run(() => Promise.reject(error));
+    const { signal } = tasks;
+    const lost = (error: ReplicaError): void => tasks.run(() => Promise.reject(error));
     const { host, name } = await this.#reach(signal, lost);
     this.#note({ peer: name });
     if (scope.kind === 'subset') {
@@ -109,7 +108,7 @@ export class ListSession extends Session {
     }
     const view = new ScopeView(tenant, scope);
     const via = nameFor(remoteEndpoint);
-    const parts = { view, host, via, report, signal, traffic: this.traffic, progressed: () => tell('progressed') };
+    const parts = { view, host, via, report, signal, traffic, progressed: () => tell('progressed') };
     const mover = new Mover(parts);
     return (this.#opened = { view, host, via, mover, reconciler: new Reconciler(parts, mover) });
   }
@@ -119,9 +118,9 @@ export class ListSession extends Session {
       this.#hasNews = true;
       this.#heard.notify();
     };
-    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.signal }, changed);
+    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.#parts.tasks.signal }, changed);
     if (await watching?.catch((error: unknown) => Promise.reject(hostFailure(error)))) return;
-    // The code with which a link falls back to polling.
+    // This error code makes the link fall back to polling.
     throw new ReplicaError('NotWebSocket', 'The DWN does not tell us of changes, so it is polled.');
   }
 
@@ -140,7 +139,7 @@ export class ListSession extends Session {
     return findings;
   }
 
-  /** Returns what was listed. The cursor moves only once all of that is held, so a failed read is made again. */
+  /** Pulls what the host lists after our cursor, and returns that list. The cursor moves only once all is stored. */
   async #pullNews({ mover }: Opened): Promise<ReadonlySet<string>> {
     const { tenant, ledger, report, tell } = this.#parts;
     this.#hasNews = false;
@@ -150,7 +149,7 @@ export class ListSession extends Session {
       if (from === undefined || !(error instanceof ReplicaError) || error.code === 'Unreachable') throw error;
       return mover.list();
     });
-    const lacking = (await lackingAmong(tenant, [...cids])).filter((cid) => !report.isHopeless(cid));
+    const lacking = (await lackingAmong(tenant, [...cids])).filter((cid) => !report.isInvalid(cid));
     if ((await mover.pull(lacking)).size > 0) tell('asked');
     else this.#note({ cursor });
     return cids;

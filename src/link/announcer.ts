@@ -5,7 +5,7 @@ import type { LinkEvents } from './interface.js';
 import type { Ledger } from './ledger.js';
 import type { Machine } from './machine.js';
 
-/** Notes what happens to a link in its ledger, and then tells the link's listeners. */
+/** Records a link's state changes in its ledger, and emits them as events. */
 export class Announcer extends Emitter<LinkEvents> {
   #connections = 0;
 
@@ -31,7 +31,7 @@ export class Announcer extends Emitter<LinkEvents> {
     this.emit('synced', { root });
   }
 
-  /** Replaces the list, and tells of those that are new to it. */
+  /** Replaces the list of closure failures, and emits the new ones. */
   unclosed(failures: readonly ClosureFailure[]): void {
     const known = new Set(this.ledger.record.closureFailures?.map(({ root, code }) => root + code));
     this.ledger.update({ closureFailures: failures.length > 0 ? failures : undefined });

@@ -15,14 +15,14 @@ export interface Context {
   readonly ledger: Ledger;
   readonly report: Report;
   readonly transfers: Transfers;
-  /** Marks what this remote gave us, so that it is not pushed back. */
+  /** The remote's name in our log. Entries that carry it came from there, and are not pushed back. */
   readonly via: string;
   /** Aborts when the connection ends, with the cause. */
   readonly signal: AbortSignal;
   readonly tell: (event: 'progressed' | 'blocked' | 'asked') => void;
 }
 
-/** Takes in messages that came outside the stream, and so move no checkpoint. */
+/** Stores messages that came outside the stream. They move no checkpoint. */
 export async function takeIn(context: Context, entries: readonly Entry[]): Promise<Receipt[]> {
   if (entries.length === 0) return [];
   const receipts = await context.tenant.accept(entries, { via: context.via });

@@ -23,7 +23,7 @@ export interface SyncGrant {
   readonly method: string;
   /** Absent for the whole tenant. */
   readonly protocol: string | undefined;
-  /** Of the provider that it was made for. Other agents' grants name none. */
+  /** The endpoint of the provider that the grant is for. Grants to other agents have none. */
   readonly endpoint: string | undefined;
   readonly expiresMs: number;
   readonly isRevoked: boolean;
@@ -32,12 +32,12 @@ export interface SyncGrant {
 
 type Terms = Omit<SyncGrant, 'isRevoked' | 'isDeleted'>;
 
-/** Past this many, it is quicker to assume that the log holds anything. */
+/** A longer stretch of log is not read: callers assume that it holds a relevant change. */
 const MAX_READ_ENTRIES = 10_000;
 
 export const descriptionFor = (endpoint: string): string => SYNC_DELEGATION + endpoint;
 
-/** Whether the tenant has ended it. Running out is another matter. */
+/** Whether the tenant has revoked or deleted the grant. Expiry does not count. */
 export const isWithdrawn = ({ isRevoked, isDeleted }: SyncGrant): boolean => isRevoked || isDeleted;
 
 export const isInForce = (grant: SyncGrant, nowMs: number): boolean => !isWithdrawn(grant) && nowMs < grant.expiresMs;
@@ -56,7 +56,7 @@ export const touchesGrants = (entries: readonly LogEntry[] | undefined): boolean
 
 const known = new WeakMap<Tenant, { readonly position: number; readonly grants: Promise<SyncGrant[]> }>();
 
-/** Ended ones too. They are at least as new as the log was at the call. */
+/** The tenant's `Messages` grants, including ended ones. The list is at least as new as the log at the call. */
 export function syncGrantsOf(tenant: Tenant): Promise<SyncGrant[]> {
   const { position } = tenant.log;
   const earlier = known.get(tenant);
@@ -71,7 +71,7 @@ export function syncGrantsOf(tenant: Tenant): Promise<SyncGrant[]> {
   return grants;
 }
 
-/** Deleted grants too, which no query shows: a former delegate must not pass for a provider that never was one. */
+/** Reads the grants, including deleted ones, which queries hide: a former delegate must stay recognizable. */
 async function readGrants(tenant: Tenant): Promise<SyncGrant[]> {
   const newest = new Map<string, { key: string; grant: Terms }>();
   for (const protocol of PERMISSIONS_PROTOCOLS) {

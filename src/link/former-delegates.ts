@@ -10,7 +10,7 @@ export async function formerDelegatesOf(tenant: Tenant): Promise<string[]> {
   return [...new Set(former)].sort();
 }
 
-/** Resolves with them once they differ from `known`, and at once without it. */
+/** Resolves with the former delegates once they differ from `known`, or at once if `known` is undefined. */
 export async function formerDelegatesOtherThan(
   tenant: Tenant,
   known: readonly string[] | undefined,

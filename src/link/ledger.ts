@@ -1,3 +1,4 @@
+/** The stored state of links: one row each, with its checkpoints and last outcome. */
 import { Condition } from '../base/condition.js';
 import { Queue } from '../base/queue.js';
 import type { ClosureFailure } from '../closure/failure.js';
@@ -42,13 +43,13 @@ export interface LinkRecord {
   readonly held?: boolean;
   /** A provider runs it for the tenant, and only while there is news. */
   readonly delegated?: true;
-  /** Set while such a link rests: the digests matched when both logs ended here. */
+  /** Set while a delegated link is closed for lack of news: where both logs ended at the last match. */
   readonly restsAt?: { readonly ours: ProgressToken; readonly theirs: ProgressToken };
 }
 
 const LINKS = new ExtensionTable<LinkRecord>(Extension.link);
 
-/** Changes that no message comes with are saved this late. A crash then costs a replay, and no more. */
+/** A change that is not committed with messages is saved after this delay. A crash costs only a replay. */
 const SAVE_DELAY_MS = 1_000;
 
 export const linkIdOf = (remoteEndpoint: string, scope: SyncScope): string => tagOf(remoteEndpoint + scopeIdOf(scope));
@@ -58,7 +59,7 @@ export function newLinkRecord(tenantDid: string, remoteEndpoint: string, scope: 
   return { ...identity, pull: {}, push: {}, state: 'initial', failureCount: 0 };
 }
 
-/** Past this many, the list ends in `ANY_CID`. */
+/** A longer `unsettled` list is cut, and ends in `ANY_CID`, which stands for every message. */
 const MAX_UNSETTLED = 100;
 const ANY_CID = '*';
 
@@ -122,8 +123,8 @@ export class Ledger {
     return { hasSibling: records.some((each) => each !== stored) };
   }
 
-  /** Whether a link with an overlapping scope has pulled further, so that a replay would bring what is held. */
-  async isOvertaken(): Promise<boolean> {
+  /** Whether a link with an overlapping scope has pulled further, so that a replay would bring only known messages. */
+  async isBehindSibling(): Promise<boolean> {
     const { remoteEndpoint, scopeId, scope, pull } = this.#record;
     const ours = pull.contiguousAppliedToken;
     if (!ours) return false;
@@ -148,14 +149,14 @@ export class Ledger {
     return new Date(this.tenant.services.clock.now()).toISOString();
   }
 
-  /** What a replica covers is read from the stored links, so a first success is stored before it is told. */
+  /** Stores a link's first match before it is announced, since `coverageOf` reads the stored rows. */
   async saveIfFirstMatch(root: string): Promise<void> {
     if (this.#record.lastSuccessAt !== undefined) return;
     this.update({ root, lastSuccessAt: this.now() });
     await this.save();
   }
 
-  /** The list is a new one afterwards, even if it has the same CIDs. */
+  /** Always makes a new array, so that a running check can tell by identity that something was added. */
   addUnsettled(cids: readonly string[]): void {
     if (cids.length === 0) return;
     const all = [...new Set([...(this.#record.unsettled ?? []), ...cids])];

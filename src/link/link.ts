@@ -6,6 +6,7 @@ import { ProgressGapError } from '../replica/log/log.js';
 import type { Tenant } from '../replica/tenant.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type SizeLimits, unlimitedSizes } from '../wire/client/channel.js';
+import { Traffic } from '../wire/client/traffic.js';
 import { Announcer } from './announcer.js';
 import type { Outcome } from './repair/compare.js';
 import type { Delegate } from './delegate.js';
@@ -14,7 +15,8 @@ import { Ledger, type LinkRecord } from './ledger.js';
 import { type Effect, type LinkEvent, type Machine, step, STOPPED } from './machine.js';
 import { Report } from './report.js';
 import { nameAtRemotes, runningFor } from './running.js';
-import { Session, type SessionParts } from './session.js';
+import { type Session, type SessionParts, SessionTasks } from './session.js';
+import { StreamSession } from './stream-session.js';
 import { Waiters } from './waiters.js';
 
 export interface LinkOptions {
@@ -26,19 +28,19 @@ export interface LinkOptions {
   readonly signer: Signer;
   readonly grantIds?: readonly string[];
   readonly delegate?: Delegate;
-  /** Starts from the digests, as if neither checkpoint could be resumed from. */
+  /** Starts with a repair, ignoring both checkpoints. */
   readonly repairsFirst?: boolean;
-  /** For another kind of remote than one of our providers. */
+  /** Makes the sessions, for a remote that may not be one of our providers. */
   readonly newSession?: (parts: SessionParts) => Session;
   /** The other side is in this process, and `url` is only its name. */
   readonly isLocal?: boolean;
-  /** The close of an earlier link with the same checkpoints. */
+  /** Resolves once an earlier link with the same checkpoints has closed. This link waits for it. */
   readonly after?: Promise<void>;
   closed(): void;
 }
 
-/** For this many busy checks in a row, `synced()` waits for a lull. */
-const PATIENT_CHECKS = 2;
+/** After this many busy checks in a row, `synced()` stops waiting for equal digests and verifies under load. */
+const BUSY_CHECKS_BEFORE_VERIFYING = 2;
 
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 
@@ -56,7 +58,7 @@ export class LinkDriver implements Link {
   #ready: Promise<void>;
   readonly #loaded: Promise<void>;
   #machine: Machine;
-  #session: Session | undefined;
+  #current: { readonly session: Session; readonly parts: SessionParts } | undefined;
   #cancelTimer: (() => void) | undefined;
   #error: ReplicaError = PAUSED;
   #grantIds: readonly string[] | undefined;
@@ -83,7 +85,7 @@ export class LinkDriver implements Link {
   }
 
   get status(): LinkStatus {
-    const inFlight = this.#session?.traffic.inFlight ?? 0;
+    const inFlight = this.#current?.parts.traffic.inFlight ?? 0;
     return { ...this.#ledger.record, ...this.#report.progress, connected: this.#isConnected, inFlight };
   }
 
@@ -94,7 +96,7 @@ export class LinkDriver implements Link {
   async synced(options?: { signal?: AbortSignal }): Promise<{ root: string }> {
     await this.#loaded;
     const synced = this.#waiters.add(options?.signal);
-    this.#session?.asked();
+    this.#current?.session.discardRoots?.();
     this.#dispatch({ type: 'asked' });
     return synced;
   }
@@ -132,7 +134,7 @@ export class LinkDriver implements Link {
     });
   }
 
-  /** Closes a provider's link, and notes where it was in sync. */
+  /** Closes a provider's link, and records the log positions at which it was in sync. */
   rest(restsAt: LinkRecord['restsAt']): Promise<void> {
     if (!this.#closing) this.#ledger.update({ restsAt });
     return this.close();
@@ -196,18 +198,19 @@ export class LinkDriver implements Link {
         const how = effect.type === 'compare' ? 'compare' : 'repair';
         const isAwaited = this.#waiters.checkStarts();
         const { last, streak } = this.#machine;
-        // A provider's link rests once `synced()` resolves, so for that only equal digests will do.
-        const mayOvertake = isAwaited && !this.#options.delegate && last === 'busy' && streak >= PATIENT_CHECKS;
+        // A provider's link closes once `synced()` resolves, so it needs equal digests.
+        const mayVerify =
+          isAwaited && !this.#options.delegate && last === 'busy' && streak >= BUSY_CHECKS_BEFORE_VERIFYING;
         return this.#inSession(
           attempt,
-          (session) => session.check(how, mayOvertake),
+          (session) => session.check(how, mayVerify),
           (outcome) => this.#checked(outcome, attempt),
         );
       }
       case 'disconnect': {
-        const closed = this.#session?.close();
-        this.#ready = Promise.all([this.#ready, closed]).then(() => undefined);
-        this.#session = undefined;
+        const { session, parts } = this.#current ?? {};
+        this.#ready = Promise.all([this.#ready, parts?.tasks.stop(), session?.close?.()]).then(() => undefined);
+        this.#current = undefined;
         this.#isConnected = false;
         return this.#cancelTimer?.();
       }
@@ -226,17 +229,17 @@ export class LinkDriver implements Link {
   }
 
   #inSession<T>(attempt: number, task: (session: Session) => Promise<T>, done: (result: T) => void): void {
-    const session = (this.#session ??= this.#newSession(attempt));
+    const { session, parts } = (this.#current ??= this.#newSession(attempt));
     const ready = this.#ready;
-    session.run(() => ready.then(() => task(session)), done);
+    parts.tasks.run(() => ready.then(() => task(session)), done);
   }
 
-  #newSession(attempt: number): Session {
+  #newSession(attempt: number): { session: Session; parts: SessionParts } {
     const { tenant, network, scope, signer, delegate } = this.#options;
     const { clock, random } = tenant.services;
     const grants = { grantIds: this.#grantIds, currentGrantIds: delegate?.grantIds };
-    const { newSession = (parts) => new Session(parts) } = this.#options;
-    return newSession({
+    const { newSession = (parts) => new StreamSession(parts) } = this.#options;
+    const parts: SessionParts = {
       tenant,
       network,
       delegate,
@@ -247,39 +250,41 @@ export class LinkDriver implements Link {
       hasSibling: this.#hasSibling,
       tell: (type) => {
         if (attempt !== this.#machine.attempt) return;
-        if (type === 'blocked') this.#events.unclosed(this.#session?.closureFailures ?? []);
+        if (type === 'blocked') this.#events.unclosed(this.#current?.session.closureFailures ?? []);
         this.#dispatch({ type, attempt });
       },
-      applied: (event) => this.#events.emit('applied', event),
+      traffic: new Traffic(clock, (event) => this.#events.emit('applied', event)),
       redial: () => this.#dispatch({ type: 'redial', attempt }),
       connected: () => {
         this.#isConnected = attempt === this.#machine.attempt;
         this.#events.connected();
       },
-      failed: (error) => {
+      tasks: new SessionTasks((error) => {
         this.#noteFailure(error);
         const { code, transient, retryAfterMs } = this.#error;
-        // Whoever makes room on the disk will not think of resuming its links.
+        // A full disk is retried: an operator who frees space should not have to resume each link.
         const kind = transient || code === 'DiskFull' ? 'transient' : code === 'NotWebSocket' ? 'noSocket' : 'hard';
         this.#dispatch(
           error instanceof ProgressGapError
             ? { type: 'gap', attempt }
             : { type: 'failed', attempt, kind, retryAfterMs },
         );
-      },
-    });
+      }),
+    };
+    return { session: newSession(parts), parts };
   }
 
   #checked(outcome: Outcome, attempt: number): void {
     if (outcome.verdict === 'match') {
       this.#events.matched(outcome.root);
-    } else if (outcome.verdict === 'busy' && outcome.root !== undefined) {
+    } else if (outcome.verdict === 'verified') {
       this.#waiters.resolve(outcome.root);
     } else if ('error' in outcome) {
       this.#events.unclosed('failures' in outcome ? outcome.failures : []);
       this.#noteFailure(outcome.error);
     }
-    this.#dispatch({ type: 'checked', attempt, verdict: outcome.verdict });
+    // After `verified` the digests have still not matched, so the link goes on checking as it does when busy.
+    this.#dispatch({ type: 'checked', attempt, verdict: outcome.verdict === 'verified' ? 'busy' : outcome.verdict });
   }
 
   #noteFailure(cause: unknown): void {

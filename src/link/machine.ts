@@ -1,9 +1,9 @@
-/** What a link does next. It does no I/O: `link.ts` runs the effects, and feeds the results back as events. */
+/** A link's state machine. It does no I/O: `link.ts` runs the effects, and feeds the results back as events. */
 import { backoffDelayMs, MAX_RESEND_WAIT_MS } from '../net/retry.js';
 
 export type Phase = 'initial' | 'live' | 'degraded_poll' | 'repairing' | 'paused';
 
-/** What is under way. Only one thing is at a time, beside the two streams. */
+/** What the link is doing, apart from running its two streams. */
 type Task =
   /** No connection. Unless paused, a timer runs. */
   | 'none'
@@ -27,7 +27,7 @@ export interface Machine {
   readonly hasGap: boolean;
   /** A message lacks a dependency. The link stays in `repairing` until a check finds otherwise. */
   readonly isUnclosed: boolean;
-  /** The remote has asked us to wait, so only the timer may start the next attempt. Nobody sits out a `long` one. */
+  /** Set while the remote has asked us to wait. Only the timer may reconnect. A `long` wait rejects `synced()`. */
   readonly wait: 'short' | 'long' | undefined;
   /** Someone asked for a comparison while one was running, so another follows. */
   readonly askedAgain: boolean;
@@ -40,7 +40,7 @@ export type Verdict =
   /** The digests are equal, and all live data is held. */
   | 'match'
   | 'differs'
-  /** Writes kept coming, so the digests said nothing. */
+  /** Writes kept coming, so the comparison was inconclusive. */
   | 'busy'
   /** Repair did what it could, and something is refused, blocked or missing. */
   | 'stuck'
@@ -66,7 +66,7 @@ export type Effect =
   | { readonly type: 'disconnect' | 'compare' | 'repair' | 'poll' }
   /** Replaces the running timer. */
   | { readonly type: 'timer'; readonly delayMs: number }
-  /** Tells those who wait for `synced()`: the ones that the last check covers, or all. */
+  /** Settles the callers of `synced()` that the last check covers. `rejectAll` settles every caller. */
   | { readonly type: 'resolve' | 'reject' | 'rejectAll' };
 
 export interface Step {
@@ -215,7 +215,7 @@ function checked(before: Machine, verdict: Verdict, jitter: number): Step {
   return { state: again.state, effects: [...told, ...again.effects] };
 }
 
-/** While equal, from 30 s up to 60 s. Otherwise soon, and less and less often. */
+/** The delay before the next check: 30 to 60 s after a match, and otherwise a growing back-off. */
 function restMs(verdict: Verdict, streak: number, jitter: number): number {
   if (verdict === 'match') return Math.min(50_000, 20_000 + 10_000 * streak) + 10_000 * jitter;
   return backoffDelayMs(verdict === 'busy' ? streak : streak + 2, jitter);

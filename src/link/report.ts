@@ -23,10 +23,10 @@ export interface Progress {
 
 const MAX_REMEMBERED_REFUSALS = 10_000;
 
-/** These say something about one copy, or the lack of one, and nothing about the message. */
+/** Refusals of one faulty or missing copy. Another copy of the same message may be accepted. */
 const COPY_CODES = /^(RecordsWriteData|DataEncoding|PermissionData|MessageCidMismatch|MessageNotSupplied)/;
 
-/** What a link has moved and been refused since it was started. */
+/** Counts what a link has moved since it started, and remembers the refusals. */
 export class Report {
   readonly #counts = { pull: 0, push: 0, refused: 0 };
   readonly #remaining = { pull: 0, push: 0 };
@@ -39,12 +39,12 @@ export class Report {
     return { pulled, pushed, refused, remaining: this.#remaining.pull + this.#remaining.push };
   }
 
-  /** Returns how many were new. */
+  /** Counts a pulled batch. Returns how many of its messages were new. */
   pulled(receipts: readonly Receipt[], remaining = this.#remaining.pull): number {
     return this.#add('pull', receipts, receipts.filter(({ isNew }) => isNew).length, remaining);
   }
 
-  /** The remote gives receipts only for the unusual ones among `count` messages. */
+  /** Counts a pushed batch of `count` messages. One without a receipt was new to the remote. */
   pushed(count: number, receipts: readonly PushReceipt[], remaining = this.#remaining.push): number {
     return this.#add('push', receipts, count - receipts.filter(({ isNew }) => !isNew).length, remaining);
   }
@@ -64,7 +64,7 @@ export class Report {
   }
 
   /** Whether the message is forged or malformed, so that fetching it again is pointless. */
-  isHopeless(cid: string): boolean {
+  isInvalid(cid: string): boolean {
     const refusal = this.refusalOf('pull', cid);
     return refusal !== undefined && !COPY_CODES.test(refusal.code);
   }

@@ -21,7 +21,7 @@ export class Waiters {
     });
   }
 
-  /** Returns whether anyone waits for it. */
+  /** Assigns the current waiters to the check that starts now. Returns whether there are any. */
   checkStarts(): boolean {
     this.#covered = [...this.#waiting];
     return this.#covered.length > 0;

@@ -2,7 +2,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { startProvider } from '../../src/provider/index.js';
 import { overviewOf } from '../../src/provider/inspector/overview.js';
 import { linkIdOf } from '../../src/link/ledger.js';
-import { Session } from '../../src/link/session.js';
+import { StreamSession } from '../../src/link/stream-session.js';
 import { directory, eventually, openProvider, providers, settled } from '../delegation/support.js';
 import { openProxy } from '../e2e/proxy.js';
 import { person } from '../support/cast.js';
@@ -44,7 +44,7 @@ test('a repair goes by the digests, and waits for a peer that is down', async ()
   await settled(who, a, b);
 
   b.cut();
-  const catchUp = vi.spyOn(Session.prototype, 'catchUp');
+  const catchUp = vi.spyOn(StreamSession.prototype, 'catchUp');
   onTestFinished(() => catchUp.mockRestore());
   await order(a, who, 'repair');
   await eventually(async () => expect(await linkAt(a, who)).toMatchObject({ state: 'failing', owesRepair: true }));

@@ -76,7 +76,7 @@ const BUGS = [
   },
   {
     bug: 'a socket that a link has given up stays open',
-    file: 'link/session.ts',
+    file: 'link/stream-session.ts',
     right: 'this.#socket?.close(CLOSED);',
     wrong: '',
     caughtAs: /not bounded: . has \d+ sockets/,

@@ -1,4 +1,4 @@
-/** Whether both sides hold the same: the only ground on which a link says that it is in sync. */
+/** Compares both sides of a link. A link reports that it is in sync only after such a comparison. */
 import { ReplicaError } from '../../base/error.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from '../../closure/failure.js';
 import type { ScopeDigests } from '../../closure/scope-view.js';
@@ -12,10 +12,10 @@ import type { Push } from '../stream/push.js';
 
 export type Outcome =
   | { readonly verdict: 'match'; readonly root: string }
-  | { readonly verdict: 'differs' }
-  /** With a `root`, which is ours, all that was there when the check began is on both sides. */
-  | { readonly verdict: 'busy'; readonly root?: string }
-  /** `isClosed`: what did get through has all that it depends on. */
+  /** Success under load: all that existed when the check began is on both sides. The `root` is ours. */
+  | { readonly verdict: 'verified'; readonly root: string }
+  | { readonly verdict: 'differs' | 'busy' }
+  /** Repair cannot settle a difference. `isClosed`: the messages that did sync have all their dependencies. */
   | { readonly verdict: 'stuck'; readonly error: ReplicaError; readonly isClosed: boolean }
   | { readonly verdict: 'unclosed'; readonly error: ReplicaError; readonly failures: readonly ClosureFailure[] };
 
@@ -28,7 +28,7 @@ export interface Comparison {
   readonly local: ScopeDigests;
   readonly remote: Roots;
   readonly root: string;
-  /** The control digest first, since the other messages need those. */
+  /** The digests that differ. The control digest comes first, since other messages depend on its messages. */
   readonly differing: readonly TreeName[];
   /** Nothing in the scope was written on either side meanwhile, so a difference is a real one. */
   readonly wasQuiet: boolean;
@@ -60,7 +60,7 @@ async function compareOnce(
   const { tenant, view, remote: peer, ledger } = context;
   const { position } = tenant.log;
   const applied = streams?.pull.applied;
-  // Only roots that are asked for after this can vouch for what is applied.
+  // A blocked pull needs fresh roots: earlier ones prove nothing about what it has applied since.
   const known = streams?.pull.isBlocked ? undefined : earlier;
   await streams?.push.drained();
   const answered = streams?.push.answered;
@@ -79,8 +79,8 @@ async function compareOnce(
   if (local.control && (await rootOf({ tree: local.control })) !== remote.control) differing.push('control');
   if (root !== remote.root) differing.push('root');
   if (streams && differing.length === 0 && local.failures.length === 0) {
-    if (streams.pull.isBlocked) streams.pull.vouchedUpTo(applied);
-    streams.push.vouchedUpTo(answered);
+    if (streams.pull.isBlocked) streams.pull.releaseUpTo(applied);
+    streams.push.releaseUpTo(answered);
   }
   const wasQuiet = !wentOn && !remote.moving && !(await view.hasChangedSince(position));
   return { local, remote, root, differing, wasQuiet };
@@ -96,7 +96,7 @@ export async function compare(context: Context, streams?: Streams, known?: Roots
   }
 }
 
-/** With equal digests, what is left is closure and data. No outcome means that data moved: compare again. */
+/** Checks dependencies and data, once the digests are equal. `undefined` means that data moved: compare again. */
 export async function finish(
   context: Context,
   comparison: Comparison,

@@ -8,7 +8,7 @@ import { digestOfWithheld, withheldIn } from '../../wire/protocol/withheld.js';
 import { type Context, takeIn } from '../context.js';
 import { pushBatch } from '../stream/push-batch.js';
 
-/** A remote's list of withheld writes is read no further. */
+/** The most CIDs that are read from a remote's list of withheld writes. */
 const MAX_COMPARED_WITHHELD = 1_000_000;
 
 /** Fetches the data that our live writes lack, and supplies what theirs do. Returns some that we still lack. */
@@ -75,8 +75,8 @@ async function supply(context: Context, storedMessages: readonly StoredMessage[]
 }
 
 /**
- * The remote asks only for what the scope needs now. A dependency that we pushed may have left it without its data, and
- * nobody else may have that. Returns those that are to be tried again. A pull needs no such thing: the remote keeps its copy.
+ * Uploads the large data of pushed dependencies that the scope no longer needs. The remote does not ask for it, and we
+ * may have the only copy. Returns the CIDs to try again.
  */
 export async function sendLeftOverData({ tenant, view, ledger, transfers }: Context): Promise<string[]> {
   if (view.isGlobal || !ledger.record.unsettled) return [];

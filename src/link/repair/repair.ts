@@ -29,7 +29,7 @@ export async function repair(context: Context, streams?: Streams, known?: Roots)
     for (const name of before.differing) await round.reconcile(name, before.local[name]);
     const failures = await round.closureFailures();
     // What the remote has and we lack is no reason to hold the push checkpoint.
-    if (round.isClosedThere && before.local.failures.length === 0) streams?.push.vouchedUpTo(answered);
+    if (round.isClosedThere && before.local.failures.length === 0) streams?.push.releaseUpTo(answered);
     comparison = await compareDigests(context, streams);
     const { remote, differing, wasQuiet } = comparison;
     const hasMoved =

@@ -16,10 +16,10 @@ const MAX_UNSUPPLIED = 10_000;
 const MAX_EXAMPLES = 100;
 const LOAD_PAGE_MESSAGES = 250;
 
-/** One pass over the differences. It keeps a few examples of what it could not settle. */
+/** One round of repair: finds the differences, moves the messages, and keeps examples of what it cannot settle. */
 export class Round {
   readonly #onlyRemote: string[] = [];
-  /** Kept apart, so that no number of forged or blocked messages hides one that lacks a dependency. */
+  /** Examples that lack a dependency. They have their own list, so that other examples cannot crowd them out. */
   readonly #unclosed: string[] = [];
   readonly #onlyLocal: PushReceipt[] = [];
   #unsupplied = 0;
@@ -59,8 +59,8 @@ export class Round {
     if (this.pushOnly) return;
     const { tenant, remote, report } = this.context;
     const ids = await tenant.rows.idsOf(cids);
-    // What lies in our attic is not fetched again: the remote has to learn why it is there.
-    const lacking = cids.filter((cid, at) => ids[at] === undefined && !report.isHopeless(cid));
+    // A message in our attic is not fetched again. The remote is sent what put it there instead.
+    const lacking = cids.filter((cid, at) => ids[at] === undefined && !report.isInvalid(cid));
     const got = new Set<string | undefined>();
     for await (const entries of remote.fetch(lacking)) {
       for (const { cid, outcome, displaced } of await takeIn(this.context, entries)) {
@@ -95,7 +95,7 @@ export class Round {
     }
   }
 
-  /** Outside the scope, the message that made us drop one of theirs may be in neither digest. */
+  /** Pushes the messages that made us drop these. Those may lie outside the scope, and so in neither digest. */
   async #sendDeciders(cids: readonly string[]): Promise<void> {
     const { tenant, view } = this.context;
     const stored = await tenant.rows.messagesByCid(cids.slice(0, MAX_EXAMPLES));
@@ -138,7 +138,7 @@ export class Round {
     examples.push(...more.slice(0, MAX_EXAMPLES - examples.length));
   }
 
-  /** Keeps, and returns, those of its examples that one side goes on serving and the other does not. */
+  /** Narrows the examples to those that only one side still serves, and returns their CIDs. */
   async stillOpen(): Promise<string[]> {
     const { tenant, remote } = this.context;
     const listed = this.#onlyRemote.splice(0);
@@ -163,7 +163,7 @@ export class Round {
     return this.#onlyLocal.filter((_, at) => stored[at]?.served);
   }
 
-  /** Lists what is left, and gives the first of it as the cause. */
+  /** Reports each unsettled message as refused, and returns an error that names the first. */
   async cause(): Promise<ReplicaError> {
     const { tenant, report } = this.context;
     const stored = await tenant.rows.messagesByCid(this.#onlyRemote);

@@ -1,4 +1,4 @@
-/** Under writes that never pause, two digests are never equal. What both sides had can still be shown to be across. */
+/** Verifies a sync while writes never pause, so that the two digests are never equal. */
 import { rootOf } from '../../replica/digests/digests.js';
 import { MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
@@ -8,11 +8,11 @@ import { exchangeData } from './data.js';
 import { Round } from './round.js';
 
 /**
- * The outcome has our root if all that either side served when this began is now on both, closed and with its data,
- * or has been superseded. A message that one side keeps and the other lacks shows in the difference however the trees
- * move meanwhile. A successor may not, so the streams bring that.
+ * Returns `verified` if every message that either side served at the start is now on both, with its dependencies and
+ * data, or has been superseded. The diff finds a missing message however the trees move meanwhile. It may miss the
+ * message that supersedes one, so the streams are drained too.
  */
-export async function overtake(context: Context, streams: Streams): Promise<Outcome> {
+export async function verifyUnderLoad(context: Context, streams: Streams): Promise<Outcome> {
   const { view, remote } = context;
   const flush = async (): Promise<Roots> => {
     await streams.push.drained();
@@ -21,7 +21,7 @@ export async function overtake(context: Context, streams: Streams): Promise<Outc
     return roots;
   };
 
-  // A difference may be open for a message that is still under way. One that two rounds leave open is there to stay.
+  // A difference may only be a message in transit. One that survives two rounds is permanent.
   for (let earlier: string[] | undefined; ;) {
     const [{ pushOnly }, trees] = await Promise.all([remote.roots({ exact: true }), view.digests({ exact: true })]);
     const round = new Round(context, pushOnly);
@@ -47,5 +47,5 @@ export async function overtake(context: Context, streams: Streams): Promise<Outc
   );
   if (lacking) return lacking;
   if (Math.max(before.wanted.length, after.wanted.length) >= MAX_LISTED_WANTED) return { verdict: 'busy' };
-  return { verdict: 'busy', root: await rootOf({ tree: (await view.digests()).root }) };
+  return { verdict: 'verified', root: await rootOf({ tree: (await view.digests()).root }) };
 }

@@ -1,4 +1,4 @@
-/** The remote's stream as it arrives. Frames wait here for their turn, and the first are verified meanwhile. */
+/** The queue of received frames that await their commit. The first few are verified while they wait. */
 import { Condition } from '../../base/condition.js';
 import type { ProgressToken } from '../../message/json.js';
 import { compareTokens, sameStream } from '../../message/token.js';
@@ -54,7 +54,7 @@ export class Arrivals {
     return this.#queue.length === 0;
   }
 
-  /** A group is acked when the next one is asked for. Ends only by throwing. */
+  /** Yields the frames in groups, acking each when the next is asked for. Ends only by throwing. */
   async *groups(): AsyncGenerator<Group, never> {
     const { tenant, signal } = this.context;
     const ack = await this.#subscribed;
@@ -71,7 +71,7 @@ export class Arrivals {
     }
   }
 
-  /** Lets go of what was verified and never committed. It never fails: data that stays is collected later. */
+  /** Releases the data of frames that were verified and never committed. What a failure leaves is collected later. */
   async drop(): Promise<void> {
     for (const { prepared } of this.#queue.splice(0)) await prepared?.then(release).catch(() => undefined);
   }
@@ -90,7 +90,7 @@ export class Arrivals {
   }
 
   #prepareAhead(): void {
-    // Each is awaited in its turn. Until then a failure must not count as unhandled.
+    // `groups` awaits each later. Until then a failure must not count as unhandled.
     for (const frame of this.#firstFrames(PREPARED_MESSAGES)) this.#prepare(frame).catch(() => undefined);
   }
 
@@ -98,7 +98,7 @@ export class Arrivals {
     return (frame.prepared ??= this.context.tenant.prepare(frame.entries));
   }
 
-  /** As many as have this many messages, or all. */
+  /** The first frames that together hold `count` messages, or all frames if there are fewer. */
   #firstFrames(count: number): Arrived[] {
     let messages = 0;
     const full = this.#queue.findIndex(({ entries }) => (messages += entries.length) >= count);

@@ -1,3 +1,4 @@
+/** A stream's checkpoint, and the barrier that keeps it behind events whose dependencies may be missing. */
 import type { ProgressToken } from '../../message/json.js';
 import { compareTokens, sameStream } from '../../message/token.js';
 
@@ -12,7 +13,7 @@ export interface DirectionCheckpoint {
    * We resume from here, so moving it early loses messages in a crash, while moving it late only costs a replay.
    */
   readonly contiguousAppliedToken?: ProgressToken;
-  /** Events that are held without a dependency, in ascending order. They hold the checkpoint. */
+  /** Stored events that lack a dependency, in ascending order. The checkpoint stays before the first. */
   readonly pendingTokens?: readonly ProgressToken[];
 }
 
@@ -22,53 +23,67 @@ export function isAfter(token: ProgressToken, earlier: ProgressToken | undefined
 }
 
 /** The events of one stream that lack a dependency, and so how far its checkpoint may go. */
-export interface Gate {
-  /** Each with the token before it. */
+export interface CheckpointBarrier {
+  /** The blocked events, each with the token before it. */
   readonly pending: readonly { readonly token: ProgressToken; readonly previous: ProgressToken | undefined }[];
   /**
-   * Events that may lack something and are not listed: the token before the first, and the last. They are beyond the
-   * cap on the list, or may have needs which no receipt shows. Only `vouch` clears it.
+   * A range of events that may lack a dependency: the token before the first, and the last. They overflowed `pending`,
+   * or no receipt shows what they need. Only `releaseUpTo` clears it.
    */
-  readonly unproven?: { readonly previous: ProgressToken | undefined; readonly last: ProgressToken };
+  readonly unverified?: { readonly previous: ProgressToken | undefined; readonly last: ProgressToken };
 }
 
-export const OPEN_GATE: Gate = { pending: [] };
+export const NO_BARRIER: CheckpointBarrier = { pending: [] };
 
-/** For a stream that starts at `last`, after a repair that could not close all that came before. */
-export const closedUpTo = (last: ProgressToken): Gate => doubt(OPEN_GATE, last, undefined);
+/** The barrier of a stream that starts at `last`, after a repair that left dependencies missing. */
+export const unverifiedUpTo = (last: ProgressToken): CheckpointBarrier => markUnverified(NO_BARRIER, last, undefined);
 
-export function block(gate: Gate, token: ProgressToken, previous: ProgressToken | undefined): Gate {
-  if (gate.pending.length >= MAX_PENDING_TOKENS) return doubt(gate, token, previous);
-  return { ...gate, pending: [...gate.pending, { token, previous }] };
+export function block(
+  barrier: CheckpointBarrier,
+  token: ProgressToken,
+  previous: ProgressToken | undefined,
+): CheckpointBarrier {
+  if (barrier.pending.length >= MAX_PENDING_TOKENS) return markUnverified(barrier, token, previous);
+  return { ...barrier, pending: [...barrier.pending, { token, previous }] };
 }
 
-export function doubt(gate: Gate, last: ProgressToken, previous: ProgressToken | undefined): Gate {
-  const known = gate.unproven ?? { previous, last };
-  const unproven = { previous: earlier(known.previous, previous), last: isAfter(last, known.last) ? last : known.last };
-  return { ...gate, unproven };
+export function markUnverified(
+  barrier: CheckpointBarrier,
+  last: ProgressToken,
+  previous: ProgressToken | undefined,
+): CheckpointBarrier {
+  const known = barrier.unverified ?? { previous, last };
+  const unverified = {
+    previous: earlier(known.previous, previous),
+    last: isAfter(last, known.last) ? last : known.last,
+  };
+  return { ...barrier, unverified };
 }
 
-export function unblock(gate: Gate, isStillBlocked: (cid: string) => boolean): Gate {
-  return { ...gate, pending: gate.pending.filter(({ token }) => isStillBlocked(token.messageCid)) };
+export function unblock(barrier: CheckpointBarrier, isStillBlocked: (cid: string) => boolean): CheckpointBarrier {
+  return { ...barrier, pending: barrier.pending.filter(({ token }) => isStillBlocked(token.messageCid)) };
 }
 
-/** No event up to `applied` lacks anything. */
-export function vouch({ pending, unproven }: Gate, applied: ProgressToken | undefined): Gate {
+/** Lifts the barrier for the events up to `applied`, which are known to have their dependencies. */
+export function releaseUpTo(
+  { pending, unverified }: CheckpointBarrier,
+  applied: ProgressToken | undefined,
+): CheckpointBarrier {
   return {
     pending: pending.filter(({ token }) => isAfter(token, applied)),
-    unproven: unproven && isAfter(unproven.last, applied) ? unproven : undefined,
+    unverified: unverified && isAfter(unverified.last, applied) ? unverified : undefined,
   };
 }
 
-export const isOpen = (gate: Gate): boolean => gate.pending.length === 0 && !gate.unproven;
+export const isOpen = (barrier: CheckpointBarrier): boolean => barrier.pending.length === 0 && !barrier.unverified;
 
 /** The checkpoint, once all events up to `applied` have been applied. */
 export function checkpointBehind(
-  { pending, unproven }: Gate,
+  { pending, unverified }: CheckpointBarrier,
   applied: ProgressToken | undefined,
   receivedToken: ProgressToken | undefined,
 ): DirectionCheckpoint {
-  const limits = [pending[0], unproven].filter((held) => held !== undefined).map(({ previous }) => previous);
+  const limits = [pending[0], unverified].filter((held) => held !== undefined).map(({ previous }) => previous);
   const pendingTokens = pending.map(({ token }) => token);
   return {
     receivedToken,

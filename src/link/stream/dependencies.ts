@@ -1,13 +1,14 @@
+/** Fetches the dependencies that pulled messages lack, and names those that pushed messages lack. */
 import { own } from '../../base/json.js';
 import { type ClosureFailure, lackedByRemote, type MissingCode, missingDependency } from '../../closure/failure.js';
 import { ownNeed } from '../../closure/resolver.js';
 import { MAX_CLOSURE_ROOTS, type PushReceipt } from '../../wire/protocol/protocol.js';
 import { type Context, takeIn } from '../context.js';
 
-/** A remote that has more than this for one request is not asked for the rest. Repair brings it. */
+/** The most dependencies that are fetched for one request. Repair brings the rest. */
 export const MAX_CLOSURE_MESSAGES = 100_000;
 
-/** Fetches what these held messages lack, many to a request. Returns the failures of those that still lack something. */
+/** Fetches the missing dependencies of these stored messages. Returns a failure for each that still lacks one. */
 export async function closeOver(context: Context, cids: readonly string[]): Promise<ClosureFailure[]> {
   const { view, remote } = context;
   const failures: ClosureFailure[] = [];
@@ -55,8 +56,8 @@ const DECIDED_BY: Readonly<Record<string, MissingCode>> = {
 };
 
 /**
- * These are receipts for messages that we serve and the remote does not. Nothing in a message says that something has
- * since revoked or hidden it, so only here does it show that we lack that something, or the remote what it needs.
+ * Turns receipts for messages that we serve and the remote does not into closure failures. A message does not say that
+ * it was later revoked or hidden, so only a receipt shows that we lack the message that did it.
  */
 export async function lackingDeciders(
   { tenant, view }: Context,
@@ -75,7 +76,7 @@ export async function lackingDeciders(
     if (decidedBy !== undefined && !decider) {
       failures.push(missingDependency(code ?? 'ClosureProtocolMetadataMissing', cid, decidedBy));
     } else if (decidedBy === undefined && code && stored && view.readable) {
-      // The remote names no message that we may not read, so this names what that one acted on.
+      // The remote hides a decider that we may not read, so name the grant, role or record that it acted on.
       const { message } = stored;
       const grantId = message.grantIds[0] ?? message.authorGrant?.id;
       const actedOn = code === 'ClosureGrantRevocationMissing' ? (grantId ?? message.role) : undefined;

@@ -1,4 +1,6 @@
-/** From the remote's log to our store: frames are committed in order, and move the checkpoint once they are closed. */
+/**
+ * The pull stream: commits the remote's frames in order. The checkpoint passes events whose dependencies are stored.
+ */
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
@@ -9,31 +11,21 @@ import { isCandidate, type Receipt } from '../../replica/ingest/incoming.js';
 import type { Entry } from '../../wire/protocol/protocol.js';
 import { NO_READ_GRANT, type StreamFrame } from '../../wire/client/replies.js';
 import type { Arrivals, Group } from './arrivals.js';
-import {
-  block,
-  checkpointBehind,
-  closedUpTo,
-  doubt,
-  type Gate,
-  isAfter,
-  isOpen,
-  OPEN_GATE,
-  unblock,
-  vouch,
-} from './checkpoint.js';
+import * as barriers from './checkpoint.js';
+import { type CheckpointBarrier, isAfter } from './checkpoint.js';
 import { afterPull, type Context } from '../context.js';
 import { closeOver } from './dependencies.js';
 
 /** Long enough for a source to build the digests of a large scope before its first frame. */
 const MAX_STREAM_SILENCE_MS = 5 * 60_000;
 
-/** Where a stream starts after a repair that did not prove all before it to be closed, and what that repair lacked. */
+/** Where a stream starts after a repair that left dependencies missing, and which ones. */
 export interface UnclosedStart {
   readonly from: ProgressToken;
   readonly failures: readonly ClosureFailure[];
 }
 
-/** By its form, since one that is held already, as in a replay, is not parsed again. */
+/** Whether the entry is a protocol version. It reads the raw JSON, since a known message is not parsed again. */
 const isVersion = ({ message }: Entry): boolean =>
   isObject(message) && isObject(message.descriptor) && message.descriptor.method === 'Configure';
 
@@ -41,16 +33,16 @@ export class Pull {
   readonly #context: Context;
   readonly #arrivals: Arrivals;
   readonly #changed = new Condition();
-  /** Every event up to here is on disk, though the gate may hold the checkpoint further back. */
+  /** Every event up to here is on disk. The barrier may keep the checkpoint further back. */
   #applied: ProgressToken | undefined;
   /** The cursor of the last frame that had a message in it. */
   #lastNews: ProgressToken | undefined;
-  #gate: Gate;
+  #barrier: CheckpointBarrier;
   #sawEnd = false;
   readonly #isResumed: boolean;
-  /** A frame has put its events in doubt, and no cursor has covered it yet. */
-  #isInDoubt = false;
-  /** Of the events that the gate holds. */
+  /** A frame's events are unverified, and no cursor has come yet to mark where they end. */
+  #hasUnverified = false;
+  /** Why the events behind the barrier are blocked. */
   failures: readonly ClosureFailure[];
 
   constructor(context: Context, arrivals: Arrivals, start?: UnclosedStart) {
@@ -58,7 +50,7 @@ export class Pull {
     this.#arrivals = arrivals;
     this.#applied = arrivals.from;
     this.#isResumed = this.#applied !== undefined;
-    this.#gate = start ? closedUpTo(start.from) : OPEN_GATE;
+    this.#barrier = start ? barriers.unverifiedUpTo(start.from) : barriers.NO_BARRIER;
     this.failures = start?.failures ?? [];
   }
 
@@ -84,8 +76,7 @@ export class Pull {
 
   /** Resolves once the events up to the remote's `head` are applied. Returns whether any message came after it. */
   async reach(head: ProgressToken | undefined): Promise<boolean> {
-    const isBehind = (): boolean => !!head && isAfter(head, this.#applied);
-    await this.#streamUntil(() => !isBehind());
+    await this.#streamUntil(() => !head || !isAfter(head, this.#applied));
     return !!this.#lastNews && isAfter(this.#lastNews, head);
   }
 
@@ -94,19 +85,19 @@ export class Pull {
   }
 
   get isBlocked(): boolean {
-    return !isOpen(this.#gate);
+    return !barriers.isOpen(this.#barrier);
   }
 
-  /** Digests and closure are equal on both sides, so no event up to `applied` lacks anything any more. */
-  vouchedUpTo(applied: ProgressToken | undefined): void {
-    this.#gate = vouch(this.#gate, applied);
+  /** Lifts the barrier up to `applied`: a comparison found that no event up to there lacks a dependency. */
+  releaseUpTo(applied: ProgressToken | undefined): void {
+    this.#barrier = barriers.releaseUpTo(this.#barrier, applied);
     this.failures = this.failures.filter(({ root }) =>
-      this.#gate.pending.some(({ token }) => token.messageCid === root),
+      this.#barrier.pending.some(({ token }) => token.messageCid === root),
     );
     this.#note();
   }
 
-  /** For what the remote has promised to send. A socket can be alive while its stream has lost a frame. */
+  /** Waits for the stream to make `holds` true. Throws if it goes silent: a live socket can still lose a frame. */
   async #streamUntil(holds: () => boolean): Promise<void> {
     const { tenant, signal } = this.#context;
     const arrivals = this.#arrivals;
@@ -132,7 +123,7 @@ export class Pull {
 
     let isFreed = false;
     if (prepared.length > 0) {
-      // With nothing left out there is no closure to wait for, so the checkpoint goes into the same batch.
+      // A global scope has no dependencies to wait for, so the checkpoint is committed with the messages.
       const receivedToken = this.#arrivals.received;
       const checkpoint = view.isGlobal ? { receivedToken, contiguousAppliedToken: cursor } : undefined;
       const receipts = await ledger.commit(prepared, via, checkpoint);
@@ -143,60 +134,60 @@ export class Pull {
         receipts,
         behind,
       );
-      if (!view.isGlobal) isFreed = await this.#passGate(group, receipts);
+      if (!view.isGlobal) isFreed = await this.#updateBarrier(group, receipts);
     }
     this.#lastNews = frames.findLast((frame) => frame.cursor && frame.entries.length > 0)?.cursor ?? this.#lastNews;
-    const needsProof = !view.isGlobal && this.#holdForProof(frames);
+    const needsProof = !view.isGlobal && this.#markUnverified(frames);
     this.#applied = cursor;
     this.#note();
-    // Only now, since a comparison vouches for what was applied when it began. Catching up ends in one anyway.
+    // Ask only now: a comparison verifies what was applied when it began. Catching up ends in one anyway.
     if (isFreed || (needsProof && this.#sawEnd)) this.#context.tell('asked');
   }
 
   /**
-   * A new version may give old messages new needs, such as the siblings under a limit, and no event brings those. Nor
-   * does any receipt show all that a cut frame has left out. Only a comparison can tell that they are held.
+   * Marks frames as unverified if they were cut or bring a new protocol version, and returns whether it did. A new
+   * version may give old messages new dependencies, which no event brings. Only a comparison can verify either case.
    */
-  #holdForProof(frames: readonly StreamFrame[]): boolean {
+  #markUnverified(frames: readonly StreamFrame[]): boolean {
     // A replay from the start sends each message with what it needs under all versions so far.
     let hasOld = this.#isResumed || this.#sawEnd;
     let last: ProgressToken | undefined;
     for (const { type, entries, cursor, isCut } of frames) {
       hasOld ||= type === 'eose';
-      this.#isInDoubt ||= isCut || (hasOld && entries.some(isVersion));
-      if (cursor && this.#isInDoubt) [last, this.#isInDoubt] = [cursor, false];
+      this.#hasUnverified ||= isCut || (hasOld && entries.some(isVersion));
+      if (cursor && this.#hasUnverified) [last, this.#hasUnverified] = [cursor, false];
     }
-    if (last) this.#gate = doubt(this.#gate, last, this.#applied);
+    if (last) this.#barrier = barriers.markUnverified(this.#barrier, last, this.#applied);
     return last !== undefined;
   }
 
-  /** Returns whether events were freed, and none blocked. */
-  async #passGate({ frames, prepared }: Group, receipts: readonly Receipt[]): Promise<boolean> {
+  /** Blocks the events that lack a dependency, and frees those that no longer do. True if it only freed some. */
+  async #updateBarrier({ frames, prepared }: Group, receipts: readonly Receipt[]): Promise<boolean> {
     const { view, tell } = this.#context;
-    const doubtful = prepared.flatMap((each, at) => {
-      // One that is held already, as in a replay, may have been waiting for its key.
+    const suspects = prepared.flatMap((each, at) => {
+      // A message that was stored before, as in a replay, may have been waiting for its key.
       const mayLack = receipts[at]?.refusal?.missing || !isCandidate(each) || hasUnjudgedNeeds(each.message);
       return (mayLack && receipts[at]?.cid) || [];
     });
-    if (doubtful.length === 0 && isOpen(this.#gate)) return false;
+    if (suspects.length === 0 && barriers.isOpen(this.#barrier)) return false;
 
     const waiting = this.failures.map(({ root }) => root);
     const lacking = new Set([...(await view.failuresOf(waiting)), ...(await view.unmet())].map(({ root }) => root));
     const old = this.failures.filter(({ root }) => lacking.has(root));
-    this.#gate = unblock(this.#gate, (cid) => lacking.has(cid));
-    const fresh = await closeOver(this.#context, doubtful);
+    this.#barrier = barriers.unblock(this.#barrier, (cid) => lacking.has(cid));
+    const fresh = await closeOver(this.#context, suspects);
     const blocked = new Set(fresh.map(({ root }) => root));
     let previous = this.#applied;
     for (const { entries, cursor } of frames) {
       for (const { cid, position } of entries) {
         const token = cursor && position !== undefined ? { ...cursor, position, messageCid: cid } : undefined;
-        if (token && blocked.has(cid)) this.#gate = block(this.#gate, token, previous);
+        if (token && blocked.has(cid)) this.#barrier = barriers.block(this.#barrier, token, previous);
         if (token && isAfter(token, previous) && !isAfter(token, cursor)) previous = token;
       }
       previous = cursor ?? previous;
     }
 
-    const held = new Set(this.#gate.pending.map(({ token }) => token.messageCid));
+    const held = new Set(this.#barrier.pending.map(({ token }) => token.messageCid));
     for (const { root } of old) held.delete(root);
     this.failures = [...old, ...fresh.filter(({ root }) => held.delete(root))];
     const hasBlocked = fresh.length > 0 && this.isBlocked;
@@ -205,7 +196,7 @@ export class Pull {
   }
 
   #note(): void {
-    const pull = checkpointBehind(this.#gate, this.#applied, this.#arrivals.received);
+    const pull = barriers.checkpointBehind(this.#barrier, this.#applied, this.#arrivals.received);
     if (JSON.stringify(pull) !== JSON.stringify(this.#context.ledger.record.pull))
       this.#context.ledger.update({ pull });
   }

@@ -12,7 +12,7 @@ interface Batch {
 
 interface Options {
   readonly explain?: boolean;
-  /** It comes from a comparison, and not from the log. */
+  /** The batch comes from a repair, and not from the log. */
   readonly repair?: boolean;
   /** Called once the batch is on its way. */
   readonly sent?: () => void;
@@ -66,7 +66,7 @@ async function send(context: Context, { items, json }: Batch, options: Options):
   context.ledger.addUnsettled(open.map(({ cid }) => cid));
   if (report.pushed(cids.length, receipts, options.remaining) > 0) tell('progressed');
   await takeIn(context, answer.deciders);
-  // The oldest come first, and the one that decides is mostly the newest.
+  // Deciders come oldest first, and the newest usually matters, so fetch every page.
   for (let page = answer, skip = 0; page.more && page.deciders.length > 0;) {
     if ((skip += page.deciders.length) >= MAX_CLOSURE_MESSAGES) break;
     page = await remote.push({ ...call, skip });

@@ -1,4 +1,4 @@
-/** From our log to the remote, a few batches at a time. */
+/** The push stream: sends our log to the remote, a few batches at a time. */
 import { Condition } from '../../base/condition.js';
 import { hasUnjudgedNeeds } from '../../closure/diagnose.js';
 import type { ClosureFailure } from '../../closure/failure.js';
@@ -6,7 +6,15 @@ import type { Carried } from '../../closure/scope-view.js';
 import type { ProgressToken } from '../../message/json.js';
 import type { LogEntry } from '../../replica/log/entry.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt } from '../../wire/protocol/protocol.js';
-import { block, checkpointBehind, closedUpTo, doubt, type Gate, OPEN_GATE, vouch } from './checkpoint.js';
+import {
+  block,
+  checkpointBehind,
+  unverifiedUpTo,
+  markUnverified,
+  type CheckpointBarrier,
+  NO_BARRIER,
+  releaseUpTo,
+} from './checkpoint.js';
 import type { Context } from '../context.js';
 import { lackedThere } from './dependencies.js';
 import { pushBatch } from './push-batch.js';
@@ -18,7 +26,7 @@ const BATCHES_IN_FLIGHT = 12;
 interface Page {
   readonly entries: readonly LogEntry[];
   readonly events: ReadonlySet<string>;
-  /** What its events lack here too, which no receipt would show. */
+  /** The dependencies that its events lack on our side too. No receipt would show those. */
   readonly unclosed: readonly ClosureFailure[];
   readonly isCut: boolean;
 }
@@ -27,20 +35,22 @@ export class Push {
   readonly #context: Context;
   readonly #changed = new Condition();
   #received: ProgressToken | undefined;
-  /** The remote has answered for every entry up to here, though the gate may hold the checkpoint further back. */
+  /** The remote has answered for every entry up to here. The barrier may keep the checkpoint further back. */
   #answered: ProgressToken | undefined;
-  /** Its position, once the stream has started. */
+  /** The log position of `#answered`, or -1 before the stream has started. */
   #settled = -1;
-  #gate: Gate;
+  #barrier: CheckpointBarrier;
   #inFlight = 0;
-  /** Of the events that the gate holds. */
+  /** Why the events behind the barrier are blocked. */
   failures: readonly ClosureFailure[] = [];
 
-  /** `unclosedUpTo`: where to start after a repair that did not prove all before it to be closed. */
+  /**
+   * `unclosedUpTo`: the start, after a repair that could not prove that all earlier messages have their dependencies.
+   */
   constructor(context: Context, unclosedUpTo?: ProgressToken) {
     this.#context = context;
     this.#received = this.#answered = unclosedUpTo ?? context.ledger.record.push.contiguousAppliedToken;
-    this.#gate = unclosedUpTo ? closedUpTo(unclosedUpTo) : OPEN_GATE;
+    this.#barrier = unclosedUpTo ? unverifiedUpTo(unclosedUpTo) : NO_BARRIER;
   }
 
   /** Ends only by throwing. `fail` ends the connection. */
@@ -90,9 +100,9 @@ export class Push {
     return this.#answered;
   }
 
-  /** The remote has been found to hold all up to `answered`, with what that depends on. */
-  vouchedUpTo(answered: ProgressToken | undefined): void {
-    this.#gate = vouch(this.#gate, answered);
+  /** Lifts the barrier up to `answered`: a comparison found those messages at the remote, with their dependencies. */
+  releaseUpTo(answered: ProgressToken | undefined): void {
+    this.#barrier = releaseUpTo(this.#barrier, answered);
     this.#note();
   }
 
@@ -127,11 +137,12 @@ export class Push {
     const lacking = view.isGlobal ? [] : receipts.flatMap((receipt) => lackedThere(receipt) ?? []);
     const blocked = new Set([...lacking, ...unclosed].map(({ root }) => root));
     const end = tenant.log.tokenOf(last);
-    // Which events rest on a dependency that did not arrive whole, no receipt says.
-    if (isCut || lacking.some(({ root }) => !events.has(root))) this.#gate = doubt(this.#gate, end, this.#answered);
+    // No receipt says which events need a dependency that did not arrive, so the whole page is unverified.
+    if (isCut || lacking.some(({ root }) => !events.has(root)))
+      this.#barrier = markUnverified(this.#barrier, end, this.#answered);
     let previous = this.#answered;
     for (const token of blocked.size > 0 ? entries.map((entry) => tenant.log.tokenOf(entry)) : []) {
-      if (blocked.has(token.messageCid)) this.#gate = block(this.#gate, token, previous);
+      if (blocked.has(token.messageCid)) this.#barrier = block(this.#barrier, token, previous);
       previous = token;
     }
 
@@ -145,9 +156,9 @@ export class Push {
 
   #note(): void {
     const { ledger } = this.#context;
-    const pending = new Set(this.#gate.pending.map(({ token }) => token.messageCid));
+    const pending = new Set(this.#barrier.pending.map(({ token }) => token.messageCid));
     this.failures = this.failures.filter(({ root }) => pending.delete(root));
-    const push = checkpointBehind(this.#gate, this.#answered, this.#received);
+    const push = checkpointBehind(this.#barrier, this.#answered, this.#received);
     if (JSON.stringify(push) !== JSON.stringify(ledger.record.push)) ledger.update({ push });
   }
 }

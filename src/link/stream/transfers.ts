@@ -1,4 +1,4 @@
-/** Record data that does not travel with its message. It moves beside the streams, and never holds them up. */
+/** Uploads and downloads of large record data. They run beside the streams, and never delay them. */
 import type { ByteStream } from '../../base/bytes.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
@@ -13,7 +13,7 @@ import type { Direction, Report } from '../report.js';
 const PARALLEL_TRANSFERS = 3;
 /** More are not queued. The next comparison finds them. */
 const MAX_QUEUED_TRANSFERS = 1_000;
-/** How often a transfer that breaks without a new byte is taken up again, before the next comparison does. */
+/** How often a transfer is retried without progress. After that, the next comparison restarts it. */
 const MAX_STALLS = 3;
 
 /** Moves some of a write's data. Returns how many bytes the receiver then has. */
@@ -25,7 +25,7 @@ interface Parts {
   readonly report: Report;
   readonly via: string;
   readonly signal: AbortSignal;
-  /** For our own trouble, such as a full disk. */
+  /** Ends the session on a local failure, such as a full disk. */
   fail(error: unknown): void;
 }
 
@@ -34,7 +34,7 @@ export class Transfers {
   readonly #queued = new Map<string, () => Promise<void>>();
   readonly #running = new Map<string, Promise<void>>();
   readonly #changed = new Condition();
-  /** Why the last transfer that failed did. */
+  /** The error of the most recent failed transfer. */
   lastFailure: ReplicaError | undefined;
 
   constructor(parts: Parts) {
@@ -46,9 +46,9 @@ export class Transfers {
     this.#add('pull', cid, async (stored, size) => {
       if (stored.hasData) return size;
       const offset = await tenant.partialData.received(stored);
-      const door = async (data: Data): Promise<Receipt | undefined> =>
+      const ingest = async (data: Data): Promise<Receipt | undefined> =>
         (await tenant.accept([{ message: stored.message.json, data }], { via }))[0];
-      return tenant.partialData.add(stored, offset, await remote.download(cid, offset), door);
+      return tenant.partialData.add(stored, offset, await remote.download(cid, offset), ingest);
     });
   }
 
@@ -108,7 +108,7 @@ export class Transfers {
       this.#parts.report.refuse(direction, cid, { code: error.code, cause: error.message });
   }
 
-  /** Takes steps until all bytes are over. Each starts where the receiver's copy ends. */
+  /** Repeats `step` until the receiver has all bytes. Each step starts where the receiver's copy ends. */
   async #complete(cid: string, step: Step): Promise<void> {
     const { tenant, signal } = this.#parts;
     for (let [furthest, stalls] = [0, 0]; ;) {
