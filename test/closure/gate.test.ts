@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join as joinPath } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { block, checkpointBehind, isOpen, OPEN_GATE, unblock, vouch } from '../../src/link/stream/checkpoint.js';
+import { block, checkpointBehind, isOpen, NO_BARRIER, unblock, releaseUpTo } from '../../src/link/stream/checkpoint.js';
 import { Remote } from '../../src/wire/client/remote.js';
 import { alice, bob, carol, person, write } from '../support/cast.js';
 import { nextEvent, phasesOf } from '../support/cluster.js';
@@ -35,7 +35,7 @@ test('a checkpoint is never past a blocked event, whatever is blocked, freed and
   const steps = fc.array(fc.tuple(fc.constantFrom('block', 'pass', 'free', 'vouch'), fc.nat(80)), { maxLength: 30 });
   fc.assert(
     fc.property(steps, (plan) => {
-      let [gate, applied, blocked] = [OPEN_GATE, 0, []];
+      let [gate, applied, blocked] = [NO_BARRIER, 0, []];
       for (const [step, count] of plan) {
         for (let n = 0; step === 'block' && n < count; n++) {
           gate = block(gate, token(applied + 1), token(applied));
@@ -47,7 +47,7 @@ test('a checkpoint is never past a blocked event, whatever is blocked, freed and
           gate = unblock(gate, (cid) => blocked.includes(Number(cid.slice(1))));
         }
         const upTo = Math.max(0, applied - count);
-        if (step === 'vouch') [gate, blocked] = [vouch(gate, token(upTo)), blocked.filter((at) => at > upTo)];
+        if (step === 'vouch') [gate, blocked] = [releaseUpTo(gate, token(upTo)), blocked.filter((at) => at > upTo)];
 
         const pending = gate.pending.map((each) => positionOf(each.token));
         expect(pending).toEqual(blocked.filter((at) => pending.includes(at)));
@@ -59,7 +59,7 @@ test('a checkpoint is never past a blocked event, whatever is blocked, freed and
         if (gate.unproven) expect(checkpoint).toBeLessThanOrEqual(limit);
         else expect(checkpoint).toBe(limit);
       }
-      expect(isOpen(vouch(gate, token(applied)))).toBe(true);
+      expect(isOpen(releaseUpTo(gate, token(applied)))).toBe(true);
     }),
   );
 });
