@@ -9,7 +9,7 @@
  */
 import { uuidV4 } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import type { Cluster } from '../cluster/cluster.js';
+import type { Processes } from '../cluster/leases.js';
 import { succeeds } from '../errors.js';
 import { type Batch, TRANSIENT, under } from '../port.js';
 
@@ -26,7 +26,7 @@ export interface SharedPin {
   release(): Promise<void>;
 }
 
-export async function pinShared(cluster: Cluster, blobId: string): Promise<SharedPin> {
+export async function pinShared(cluster: Processes, blobId: string): Promise<SharedPin> {
   const { store, clock, random } = cluster;
   const key = pinsOf(blobId) + uuidV4(random);
   let until = 0;
@@ -58,7 +58,7 @@ export async function pinShared(cluster: Cluster, blobId: string): Promise<Share
 export type Removal = (batch: Batch, options?: { isLast: boolean }) => Promise<void>;
 
 /** Resolves to nothing if the blob is pinned. */
-export async function beginRemoval(cluster: Cluster, blobId: string): Promise<Removal | undefined> {
+export async function beginRemoval(cluster: Processes, blobId: string): Promise<Removal | undefined> {
   const { store, clock, random } = cluster;
   const doom = [doomKey(blobId), uuidV4(random)] as const;
   const write: Removal = (batch, options) =>
@@ -75,7 +75,7 @@ export async function beginRemoval(cluster: Cluster, blobId: string): Promise<Re
   }
 }
 
-async function replaceDoom(cluster: Cluster, blobId: string, doom: string | undefined): Promise<void> {
+async function replaceDoom(cluster: Processes, blobId: string, doom: string | undefined): Promise<void> {
   const key = doomKey(blobId);
   for (;;) {
     const [before] = await cluster.store.get([key]);

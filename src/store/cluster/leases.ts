@@ -25,8 +25,8 @@ export interface Lease {
 /** A part that is given back is kept until this has settled, or for the length of a lease. It reports its own errors. */
 export type Work = (lease: Lease) => Promise<void> | void;
 
-/** What leases need of a `Cluster`. */
-interface Processes {
+/** What leases and shared pins need of a `Cluster`. */
+export interface Processes {
   readonly store: Store;
   readonly clock: Clock;
   readonly random: Random;
