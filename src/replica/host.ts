@@ -10,14 +10,13 @@ import { NewestDocuments } from '../identity/newest-documents.js';
 import type { DidResolver, Signer } from '../identity/types.js';
 import { Blobs } from '../store/blobs/blobs.js';
 import { Cluster } from '../store/cluster/cluster.js';
-import { claimFormat, finishUpgrade } from '../store/format.js';
+import { claimFormat } from '../store/format.js';
 import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
 import { Grantors } from './ingest/grantors.js';
 import { beginErasure } from './storage/erasure.js';
 import type { Log } from './log/log.js';
-import { adoptConsents } from './old-consents.js';
 import { retentionOf, type RetentionSetting } from './log/retention.js';
 import { GROWN, grownNotice, parseGrown, standingKeys } from './storage/growth.js';
 import { isBlank, listedTenants } from './storage/tenant-list.js';
@@ -84,14 +83,9 @@ export class Host {
         signers: new Map<string, Signer>(),
         budgets: { limitsOf: () => Promise.resolve({}) },
       };
-      host = new Host(services, options.keepsUp ?? true);
-      if (format.upgradeFrom) {
-        for await (const did of host.tenants()) await adoptConsents(await host.tenant(did));
-        await finishUpgrade(store, format);
-      }
-      return host;
+      return (host = new Host(services, options.keepsUp ?? true));
     } catch (error) {
-      await (host ?? store).close();
+      await store.close();
       throw error;
     }
   }

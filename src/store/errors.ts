@@ -12,6 +12,12 @@ export class StoreConflict extends ReplicaError {
 export const storeLocked = (location: string, holder: string): ReplicaError =>
   new ReplicaError('StoreLocked', `The store at ${quote(location)} is in use by ${holder}.`);
 
+export const storeFormatOlder = (): ReplicaError =>
+  new ReplicaError(
+    'StoreFormatOlder',
+    'The store is older than format 3: open it once with dwn-replica at commit 659fb14. Restore a backup with that commit first.',
+  );
+
 export const diskFull = (location: string, cause: unknown): ReplicaError =>
   new ReplicaError(
     'DiskFull',

@@ -2,7 +2,7 @@ import { utf8 } from '../base/bytes.js';
 import { type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { parseObject } from '../base/json.js';
-import { storeCorrupt } from './errors.js';
+import { storeCorrupt, storeFormatOlder } from './errors.js';
 import { type Store, under } from './port.js';
 
 /**
@@ -19,13 +19,11 @@ export const RESTORING_KEY = '!restoring';
 export interface Format {
   /** Stays with the store for life. */
   readonly storeId: string;
-  /** Until `finishUpgrade`: the format that the tenants' rows may still have. */
-  readonly upgradeFrom?: 1;
 }
 
 /**
- * Marks an empty store as ours, or checks that we can read a used one. An older one is marked before any other row is
- * written, so that no older program opens what a crash has left half upgraded.
+ * Marks an empty store as ours, or checks that we can read a used one. A store of format 3 needs only the new mark, which
+ * keeps the release that wrote it from opening it again.
  */
 export async function claimFormat(store: Store, random: Random): Promise<Format> {
   const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
@@ -45,10 +43,6 @@ export async function claimFormat(store: Store, random: Random): Promise<Format>
   }
   const format = { storeId: uuidV4(random) };
   return (await replace(store, undefined, rowOf(format))) ? format : claimFormat(store, random);
-}
-
-export async function finishUpgrade(store: Store, { storeId }: Format): Promise<void> {
-  await replace(store, rowOf({ storeId, upgradeFrom: 1 }), rowOf({ storeId }));
 }
 
 /** The row that this program keeps for a store that has `row`. */
@@ -74,5 +68,7 @@ function readFormat(row: string): Format {
   if (![1, 2, 3, FORMAT_VERSION].includes(version as number) || typeof storeId !== 'string') {
     throw storeCorrupt('its format row is unreadable');
   }
-  return version === 1 || upgradeFrom === 1 ? { storeId, upgradeFrom: 1 } : { storeId };
+  // `upgradeFrom` marks an upgrade that was cut short.
+  if (version === 1 || version === 2 || upgradeFrom !== undefined) throw storeFormatOlder();
+  return { storeId };
 }

@@ -83,7 +83,7 @@ describeChromium('in a browser', (chromium) => {
       expect(await endpointsAfter(3, left.url)).toEqual([left.url]);
     });
 
-    test('rows in the first layout are taken over, and a store that was opened again elsewhere cannot write', async () => {
+    test('rows in the first layout are refused until they have been moved, and a store that was opened again elsewhere cannot write', async () => {
       const page = await (await openProfile()).newPage();
       const found = await page.evaluate(async () => {
         const bytes = (text) => new TextEncoder().encode(text);
@@ -95,12 +95,23 @@ describeChromium('in a browser', (chromium) => {
         await new Promise((opened) => (request.onsuccess = opened));
         request.result.close();
 
+        const refusal = await failureOf(openStore('old'));
+        const again = indexedDB.open('level-js-old');
+        await new Promise((opened) => (again.onsuccess = opened));
+        const old = again.result.transaction('old', 'readwrite').objectStore('old');
+        const left = old.count();
+        old.clear();
+        await new Promise((done) => (old.transaction.oncomplete = done));
+        again.result.close();
+
         const first = await openStore('old');
+        await first.write(Array.from({ length: 300 }, (_, at) => [`key ${at + 100}`, `wert ${at + 100} ü`]));
         await first.write([['key 100', undefined]]);
         const second = await openStore('old');
         const failure = await failureOf(first.write([['key 101', 'late']]));
-        return { failure, rows: await second.scan({ gte: '', lt: '~', limit: 1_000 }) };
+        return { refusal, left: left.result, failure, rows: await second.scan({ gte: '', lt: '~', limit: 1_000 }) };
       });
+      expect([found.refusal, found.left]).toEqual([expect.stringMatching(/^StoreFormatOlder: .*659fb14/), 300]);
       expect(found.rows).toEqual(Array.from({ length: 299 }, (_, at) => [`key ${at + 101}`, `wert ${at + 101} ü`]));
       expect(found.failure).toMatch(/^StoreLocked: .*another tab/);
     });

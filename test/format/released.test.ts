@@ -12,13 +12,13 @@ import { systemRandom } from '../../src/base/clock.js';
 import { TenantRegistry } from '../../src/provider/tenants/registry.js';
 import { restoreInto } from '../../src/replica/maintenance/backup.js';
 import { checkHost } from '../../src/replica/check/check.js';
-import { idKey, Table } from '../../src/replica/storage/layout.js';
+import { claimFormat } from '../../src/store/format.js';
 import { openStore } from '../../src/store/open.js';
 import { under } from '../../src/store/port.js';
-import { intercept, temporaryFolder } from '../store/support.js';
-import { alice, bob, carol, chat, CHAT, configure, consent, remove, write } from '../support/cast.js';
+import { temporaryFolder } from '../store/support.js';
+import { alice, bob, carol, CHAT, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
-import { listOf, openHost, settableClock } from '../support/tenant.js';
+import { listOf, settableClock } from '../support/tenant.js';
 
 const stored = (version) => JSON.parse(gunzipSync(readFileSync(new URL(`format-${version}.json.gz`, import.meta.url))));
 const formatOf = async (store) => JSON.parse((await store.get(['!format']))[0]);
@@ -26,9 +26,18 @@ const clock = settableClock(Date.UTC(2026, 0, 2));
 const textsIn = async (replica, filter) =>
   Promise.all((await replica.query(filter)).records.map((record) => record.text()));
 
-test('a store of format 1 opens whole, and goes on merging', async () => {
+const TOO_OLD = { code: 'StoreFormatOlder', message: expect.stringContaining('659fb14') };
+
+/** Does what the release does to these stores: it changes no row but that of the format. */
+async function upgradeAsReleased(store) {
+  await expect(claimFormat(store, systemRandom)).rejects.toMatchObject(TOO_OLD);
+  await store.write([['!format', JSON.stringify({ ...(await formatOf(store)), version: 3 })]]);
+}
+
+test('a store that the release has upgraded from format 1 opens whole, and goes on merging', async () => {
   const store = await openStore();
   await store.write(stored(1).map(([key, value]) => [key, Buffer.from(value, 'base64')]));
+  await upgradeAsReleased(store);
   const { storeId } = await formatOf(store);
   const { host, tenant, replica } = await openNode({ store, clock });
   const textsOf = (filter) => textsIn(replica, filter);
@@ -50,38 +59,18 @@ test('a store of format 1 opens whole, and goes on merging', async () => {
   expect(await textsOf({ protocolPath: 'thread/message' })).toEqual(['summary', 'edited', 'said while out']);
 });
 
-test('the consents that format 1 held as plain records count, also if the upgrade is cut short', async () => {
+test('a backup of format 2 is refused with the upgrade step, and leaves the store empty', async () => {
   const store = await openStore();
-  const kept = (methods?) => intercept(store, { close: async () => {}, ...methods });
-  const { host, tenant } = await openHost({ store: kept() });
-  const [given, ended] = [await consent(alice, 1), await consent(alice, 2, { protocols: ['https://example.com/old'] })];
-  await tenant.accept([given, ended, await remove(alice, 3, ended)]);
-  await host.close();
-
-  const { prefix } = tenant.rows;
-  const consentRows = () => store.scan({ ...under(prefix + Table.consent), limit: 100 });
-  const index = await consentRows();
-  const keys = [given, ended].map(({ message }) => prefix + Table.record + idKey(message.recordId));
-  const plain = (row) => JSON.stringify(JSON.parse(row), (name, value) => (name === 'consent' ? undefined : value));
-  const { storeId } = await formatOf(store);
-  await store.write([
-    ...(await store.get(keys)).map((row, at) => [keys[at], plain(row)]),
-    ...index.map(([key]) => [key, undefined]),
-    ['!format', JSON.stringify({ version: 1, storeId })],
-  ]);
-
-  let writes = 0;
-  const cut = kept({ write: (batch) => (++writes > 1 ? Promise.reject(new Error('killed')) : store.write(batch)) });
-  await expect(openHost({ store: cut })).rejects.toThrow('killed');
-  expect([(await formatOf(store)).version, await consentRows()]).toEqual([4, []]);
-
-  const node = await openNode({ store });
-  expect([await formatOf(store), await consentRows()]).toEqual([{ version: 4, storeId }, index]);
-  await node.tenant.accept([await configure(bob, 0, chat), await write(bob, 4, 'thread', { text: 'from bob' })]);
-  expect(await textsIn(node.replica, { protocol: CHAT })).toEqual(['from bob']);
+  const restored = restoreInto(store, streamOf(Buffer.from(stored(2).backup, 'base64')), systemRandom);
+  await expect(restored).rejects.toMatchObject(TOO_OLD);
+  expect(await store.scan({ ...under(''), limit: 1 })).toEqual([]);
 });
 
-const KEPT = [2, 3].flatMap((version) => ['folder', 'backup'].map((kind) => [kind, version]));
+const KEPT = [
+  ['folder', 2],
+  ['folder', 3],
+  ['backup', 3],
+];
 
 test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kind, version) => {
   const { folder, backup } = stored(version);
@@ -91,6 +80,7 @@ test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kin
     writeFileSync(join(location, name), content, 'base64');
   }
   const store = await openStore(location);
+  if (version === 2) await upgradeAsReleased(store);
   if (kind === 'backup') await restoreInto(store, streamOf(Buffer.from(backup, 'base64')), systemRandom);
   const { host, tenant, replica } = await openNode({ store, clock });
 

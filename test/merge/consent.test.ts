@@ -5,10 +5,7 @@ import { cidOf } from '../../src/message/cid.js';
 import { PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { explain } from '../../src/replica/query/explain.js';
-import { idKey, Table } from '../../src/replica/storage/layout.js';
-import { adoptConsents } from '../../src/replica/old-consents.js';
 import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
-import { under } from '../../src/store/port.js';
 import { processMessage } from '../../src/wire/dwn/process.js';
 import { alice, bob, carol, carried, CHAT, chat, configure, consent, dave } from '../support/cast.js';
 import { grant, minute, remove, revoke, update, write } from '../support/cast.js';
@@ -112,23 +109,6 @@ describe('a consent', () => {
     ];
     const tenant = await bobsTenant([granted, narrow, ...others, ...all]);
     expect(await fates(tenant, ...others, thread)).toEqual([...others.map(() => 'live home'), 'void']);
-  });
-
-  test('that an earlier release stored as a plain record counts once it is adopted', async () => {
-    const { all, thread } = await threadOf(alice);
-    const given = await consent(bob, 1);
-    const tenant = await bobsTenant([given]);
-    const { store, prefix } = tenant.rows;
-    const key = prefix + Table.record + idKey(given.message.recordId);
-    const plain = JSON.stringify(JSON.parse((await store.get([key]))[0]), (name, value) =>
-      name === 'consent' ? undefined : value,
-    );
-    const index = await store.scan({ ...under(prefix + Table.consent), limit: 100 });
-    await store.write([[key, plain], ...index.map(([row]) => [row, undefined])]);
-    await tenant.accept(all);
-    expect(await fates(tenant, thread)).toEqual(['void']);
-    await adoptConsents(tenant);
-    expect(await fates(tenant, thread)).toEqual(['live alice']);
   });
 });
 

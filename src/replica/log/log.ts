@@ -1,6 +1,5 @@
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
-import { cidOf } from '../../message/cid.js';
 import type { ProgressToken } from '../../message/json.js';
 import { sortable, Table } from '../storage/layout.js';
 import { decodeEntry, type LogEntry } from './entry.js';
@@ -81,8 +80,7 @@ export class Log {
 
     // After a restore from a backup the epoch is the same, but the position is unused or names another message.
     const ours = position <= latest ? await this.tokenAt(Number(position)) : undefined;
-    const isOurs = ours && [ours, this.#blinded(ours)].some(({ messageCid }) => messageCid === token.messageCid);
-    if (!isOurs) throw await this.#gap('epoch_mismatch', token);
+    if (!ours || ours.messageCid !== token.messageCid) throw await this.#gap('epoch_mismatch', token);
     return Number(position);
   }
 
@@ -105,11 +103,6 @@ export class Log {
         for (; header.trimmed < next; header.trimmed++) draft.set(Table.log + sortable(header.trimmed), undefined);
       });
     }
-  }
-
-  /** As an earlier version gave it to a reader who may not know of its message. Such checkpoints still resume. */
-  #blinded(token: ProgressToken): ProgressToken {
-    return { ...token, messageCid: cidOf([this.#tenant.services.storeId, token.messageCid]) };
   }
 
   async #gap(reason: GapReason, requested?: ProgressToken): Promise<ProgressGapError> {

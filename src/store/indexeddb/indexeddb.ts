@@ -1,15 +1,12 @@
 /** Pages and their journal in IndexedDB. docs/storage.md describes the layout. */
-import { fromUtf8 } from '../../base/bytes.js';
 import { systemRandom, uuidV4 } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import { storeFailed, storeLocked } from '../errors.js';
+import { storeFailed, storeFormatOlder, storeLocked } from '../errors.js';
 import type { Change, Page } from '../paged/page.js';
 import { PagedStore, type Shelf } from '../paged/paged.js';
 import type { Store } from '../port.js';
 
-/** Version 1 had one object store, called like the location, with a record for each row. */
 const VERSION = 2;
-const ROWS_MOVED_AT_ONCE = 250;
 /** Beside the journal's numbered entries: who opened the database last. Nobody else may write. */
 const OWNER = 'owner';
 
@@ -22,9 +19,8 @@ interface Entry {
 export async function openIndexedDb(name: string): Promise<Store> {
   const shelf = await IndexedDbShelf.open(name);
   try {
-    const store = await PagedStore.open(shelf);
-    await shelf.moveOldRows(store);
-    return store;
+    await shelf.refuseVersion1();
+    return await PagedStore.open(shelf);
   } catch (error) {
     shelf.close();
     throw error;
@@ -115,20 +111,10 @@ class IndexedDbShelf implements Shelf {
     this.db.close();
   }
 
-  /** A row leaves only once the store has it, so a crash only interrupts this. */
-  async moveOldRows(store: Store): Promise<void> {
-    const { name } = this;
-    while (this.db.objectStoreNames.contains(name)) {
-      const first = (old: IDBObjectStore): Promise<[IDBValidKey[], Uint8Array[]]> =>
-        Promise.all([
-          resultOf(old.getAllKeys(null, ROWS_MOVED_AT_ONCE)),
-          resultOf(old.getAll(null, ROWS_MOVED_AT_ONCE) as IDBRequest<Uint8Array[]>),
-        ]);
-      const [keys, values] = await this.#transact('readonly', first, [name]);
-      if (keys.length === 0) return;
-      await store.write(keys.map((key, at) => [fromUtf8(new Uint8Array(key as ArrayBuffer)), values[at]]));
-      await this.#transact('readwrite', (old) => resultOf(old.delete(IDBKeyRange.upperBound(keys.at(-1)))), [name]);
-    }
+  /** Version 1 had one object store, named like the location. Commit 659fb14 moves its rows, and leaves it empty. */
+  async refuseVersion1(): Promise<void> {
+    if (!this.db.objectStoreNames.contains(this.name)) return;
+    if (await resultOf(this.db.transaction(this.name).objectStore(this.name).count())) throw storeFormatOlder();
   }
 
   async #write(change: (pages: IDBObjectStore, journal: IDBObjectStore) => void): Promise<void> {
@@ -150,17 +136,16 @@ class IndexedDbShelf implements Shelf {
 
   async #transact<T>(
     mode: IDBTransactionMode,
-    work: (first: IDBObjectStore, last: IDBObjectStore) => Promise<T>,
-    names: readonly string[] = storesOf(this.name),
+    work: (pages: IDBObjectStore, journal: IDBObjectStore) => Promise<T>,
   ): Promise<T> {
+    const names = storesOf(this.name);
     let transaction: IDBTransaction | undefined;
     try {
       // Browsers report a commit before it is flushed unless asked not to.
       const begun = (transaction = this.db.transaction(names, mode, { durability: 'strict' }));
-      const storeAt = (at: number): IDBObjectStore => begun.objectStore(names.at(at) as string);
       let result: Promise<T>;
       try {
-        result = work(storeAt(0), storeAt(-1));
+        result = work(begun.objectStore(names[0]), begun.objectStore(names[1]));
       } catch (error) {
         // Otherwise the requests that were made before it would be committed.
         begun.abort();
