@@ -2,28 +2,28 @@
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { MessageJson } from '../../message/json.js';
-import { idKey, sortable, Table, tagOf, trailingNumber } from '../../replica/storage/layout.js';
+import { idKey, sortable, Table, tagOf } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { ExtensionBatch } from '../../replica/storage/transaction.js';
+import { JsonTable } from '../../store/table.js';
+import { Extension } from '../../store/tables.js';
 
 const MAX_PENDING_MESSAGES = 10_000;
 export const MAX_PENDING_BYTES = 16 * 2 ** 30;
 export const MAX_KEPT_VERDICTS = 1_000;
 
-const START = `${Table.extension}sending/`;
-const Row = {
-  totals: `${START}totals`,
-  /** Number: the message, and its verdict once it has one. */
-  message: `${START}m/`,
-  /** Target, number: the pending ones. */
-  pending: `${START}p/`,
-  /** A CID or a record's id: the number of its latest message. */
-  latest: `${START}l/`,
-  /** Count of verdicts: the number of the message that got it. */
-  settled: `${START}s/`,
-  /** Target: why the last try failed. */
-  failure: `${START}f/`,
-};
+const START = Table.extension + Extension.sending;
+const TOTALS = new JsonTable<Totals>(`${START}totals`);
+/** Number: the message, and its verdict once it has one. */
+const MESSAGES = new JsonTable<Queued>(`${START}m/`);
+/** Target, number: the pending ones. */
+const PENDING = new JsonTable<number>(`${START}p/`);
+/** A CID or a record's id: the number of its latest message. */
+const LATEST = new JsonTable<number>(`${START}l/`);
+/** Count of verdicts: the number of the message that got it. */
+const SETTLED = new JsonTable<number>(`${START}s/`);
+/** Target: why the last try failed. */
+const FAILURES = new JsonTable<Trouble & { tries: number }>(`${START}f/`);
 
 export interface Trouble {
   readonly code: string;
@@ -60,7 +60,7 @@ export class SendingQueue {
   constructor(readonly tenant: Tenant) {}
 
   async totals(): Promise<Totals> {
-    return (await this.#get<Totals>(Row.totals)) ?? { queued: 0, settled: 0, pendingBytes: 0 };
+    return (await TOTALS.get(this.tenant.rows)) ?? { queued: 0, settled: 0, pendingBytes: 0 };
   }
 
   /** A blob must be staged until this resolves. */
@@ -70,10 +70,10 @@ export class SendingQueue {
       checkRoom(totals, outgoing);
       const number = totals.queued++;
       totals.pendingBytes += dataSize;
-      const follows = await this.#get<number>(Row.latest + idKey(recordId));
-      set(batch, Row.message + sortable(number), { ...outgoing, number, time: batch.now, follows } satisfies Queued);
-      set(batch, Row.pending + tagOf(target) + sortable(number), number);
-      for (const id of [cid, recordId]) set(batch, Row.latest + idKey(id), number);
+      const follows = await LATEST.get(this.tenant.rows, idKey(recordId));
+      set(batch, MESSAGES, sortable(number), { ...outgoing, number, time: batch.now, follows });
+      set(batch, PENDING, tagOf(target) + sortable(number), number);
+      for (const id of [cid, recordId]) set(batch, LATEST, idKey(id), number);
       if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
     });
   }
@@ -84,10 +84,10 @@ export class SendingQueue {
       if (!queued || queued.verdict) return;
       const { encodedData, blob, ...kept } = queued;
       totals.pendingBytes -= queued.dataSize;
-      set(batch, Row.message + sortable(number), { ...kept, verdict } satisfies Queued);
-      set(batch, Row.pending + tagOf(target) + sortable(number), undefined);
-      set(batch, Row.failure + tagOf(target), undefined);
-      set(batch, Row.settled + sortable(totals.settled++), number);
+      set(batch, MESSAGES, sortable(number), { ...kept, verdict });
+      set(batch, PENDING, tagOf(target) + sortable(number), undefined);
+      set(batch, FAILURES, tagOf(target), undefined);
+      set(batch, SETTLED, sortable(totals.settled++), number);
       if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
       if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
@@ -96,35 +96,35 @@ export class SendingQueue {
   noteFailure(target: string, trouble: Trouble): Promise<void> {
     return this.#change(target, async (batch) => {
       const tries = ((await this.failureOf(target))?.tries ?? 0) + 1;
-      set(batch, Row.failure + tagOf(target), { ...trouble, tries });
+      set(batch, FAILURES, tagOf(target), { ...trouble, tries });
     });
   }
 
   /** `tries` counts those since the target's last verdict. */
   failureOf(target: string): Promise<(Trouble & { tries: number }) | undefined> {
-    return this.#get(Row.failure + tagOf(target));
+    return FAILURES.get(this.tenant.rows, tagOf(target));
   }
 
   async at(number: number | undefined): Promise<Queued | undefined> {
-    return number === undefined ? undefined : this.#get(Row.message + sortable(number));
+    return number === undefined ? undefined : MESSAGES.get(this.tenant.rows, sortable(number));
   }
 
   /** The message with this CID, or the latest one for this record. */
   async find(id: string): Promise<Queued | undefined> {
-    return this.at(await this.#get(Row.latest + idKey(id)));
+    return this.at(await LATEST.get(this.tenant.rows, idKey(id)));
   }
 
   /** The oldest that are pending, in one lane or else lane by lane. A target's lane is its tag. */
   async pending(limit: number, lane = ''): Promise<Queued[]> {
-    const rows = await this.tenant.rows.scan(Row.pending + lane, { limit });
-    const found = await Promise.all(rows.map(([key]) => this.at(trailingNumber(key))));
+    const rows = await PENDING.scan(this.tenant.rows, { limit }, lane);
+    const found = await Promise.all(rows.map(([, number]) => this.at(number)));
     return found.filter((queued): queued is Queued => queued !== undefined && !queued.verdict);
   }
 
   /** Those in which anything is pending. */
   async *lanes(): AsyncGenerator<string> {
     for (let gte = ''; ;) {
-      const [row] = await this.tenant.rows.scan(Row.pending, { gte, limit: 1 });
+      const [row] = await PENDING.scan(this.tenant.rows, { gte, limit: 1 });
       if (!row) return;
       const lane = row[0].slice(0, -sortable(0).length);
       yield lane;
@@ -155,18 +155,18 @@ export class SendingQueue {
   /** The latest first. */
   async settled(): Promise<Queued[]> {
     const { rows } = this.tenant;
-    const numbers = await rows.scan(Row.settled, { limit: MAX_KEPT_VERDICTS, reverse: true });
-    const found = await rows.get(numbers.map(([, number]) => Row.message + sortable(Number(number))));
-    return found.flatMap((row) => (row === undefined ? [] : (JSON.parse(row) as Queued)));
+    const numbers = await SETTLED.scan(rows, { limit: MAX_KEPT_VERDICTS, reverse: true });
+    const keys = numbers.map(([, number]) => sortable(number));
+    return (await MESSAGES.getMany(rows, keys)).filter((queued) => queued !== undefined);
   }
 
   async #forget(batch: ExtensionBatch, count: number): Promise<void> {
-    const old = await this.at(await this.#get(Row.settled + sortable(count)));
-    set(batch, Row.settled + sortable(count), undefined);
+    const old = await this.at(await SETTLED.get(this.tenant.rows, sortable(count)));
+    set(batch, SETTLED, sortable(count), undefined);
     if (!old) return;
-    set(batch, Row.message + sortable(old.number), undefined);
-    for (const key of [old.cid, old.recordId].map((id) => Row.latest + idKey(id))) {
-      if ((await this.#get(key)) === old.number) set(batch, key, undefined);
+    set(batch, MESSAGES, sortable(old.number), undefined);
+    for (const key of [old.cid, old.recordId].map(idKey)) {
+      if ((await LATEST.get(this.tenant.rows, key)) === old.number) set(batch, LATEST, key, undefined);
     }
   }
 
@@ -174,14 +174,9 @@ export class SendingQueue {
     await this.tenant.changeExtension(async (batch) => {
       const totals = await this.totals();
       await work(batch, totals);
-      set(batch, Row.totals, totals);
+      set(batch, TOTALS, '', totals);
     });
     await this.tenant.services.cluster.publish(this.#topic, tagOf(target));
-  }
-
-  async #get<T>(key: string): Promise<T | undefined> {
-    const [row] = await this.tenant.rows.get([key]);
-    return row === undefined ? undefined : (JSON.parse(row) as T);
   }
 
   get #topic(): string {
@@ -193,8 +188,8 @@ export class SendingQueue {
   }
 }
 
-function set({ draft }: ExtensionBatch, key: string, value: unknown): void {
-  draft.set(key, value === undefined ? undefined : JSON.stringify(value));
+function set<T>({ draft }: ExtensionBatch, table: JsonTable<T>, key: string, value: NoInfer<T> | undefined): void {
+  draft.set(...table.row(key, value));
 }
 
 function checkRoom({ queued, settled, pendingBytes }: Totals, { target, dataSize }: Outgoing): void {

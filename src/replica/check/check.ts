@@ -1,5 +1,6 @@
 /** Recomputes all that a store derives from its messages. Writes may go on meanwhile. */
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
+import { justAfter } from '../../store/table.js';
 import { checkConsentRows, checkStaleConsents } from './consents.js';
 import { checkContent } from './content.js';
 import { checkScopeDigests } from './digests.js';
@@ -10,7 +11,6 @@ import type { Host } from '../host.js';
 import { parseOperation } from '../ingest/incoming.js';
 import { Table, trailingNumber } from '../storage/layout.js';
 import type { Complain, Problem } from '../ingest/problems.js';
-import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
 
 export interface CheckReport {

@@ -4,13 +4,13 @@ import { assess, type Assessment } from '../../rules/fold/assess.js';
 import type { Mark } from '../../rules/fold/facts.js';
 import { timeOf } from '../../rules/fold/place.js';
 import { holdersOf } from '../../store/blobs/rows.js';
+import { justAfter } from '../../store/table.js';
 import type { Complain } from '../ingest/problems.js';
 import { footprintOf } from '../storage/footprint.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, sortable, Table, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { statusOf } from '../fold/publish.js';
 import { indexKeysOf } from '../query/indexes.js';
-import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
 import type { Snapshot } from '../storage/transaction.js';
 

@@ -1,7 +1,7 @@
 import { LISTED } from '../../store/port.js';
+import { justAfter } from '../../store/table.js';
 import type { Draft } from '../storage/draft.js';
 import { Table, tagOf } from '../storage/layout.js';
-import { justAfter } from '../storage/rows.js';
 import { NotLoaded } from './row-cache.js';
 
 const PAGE_ROWS = 1_000;

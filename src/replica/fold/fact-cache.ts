@@ -14,6 +14,7 @@ import {
 import { END, type Place, timeOf } from '../../rules/fold/place.js';
 import { Trait } from '../../rules/protocol.js';
 import { keyIn, versionsKey } from '../../rules/realm.js';
+import { PROTOCOLS, RECORDS, ROLES, SPANS, SQUASHES, VERSIONS } from './tables.js';
 import { ConsentIndex } from './consent-index.js';
 import type { Draft } from '../storage/draft.js';
 import type { StoredMessage } from '../storage/stored-message.js';
@@ -51,20 +52,20 @@ export class FactCache implements Facts {
     this.#rows = rows;
     this.records = new RowCache<RecordFacts>(rows, {
       key: (recordId) => Table.record + idKey(recordId),
-      decode: (row) => (row === undefined ? NO_RECORD : (JSON.parse(row) as RecordFacts)),
+      decode: (row) => RECORDS.decode(row) ?? NO_RECORD,
       encode: (record) =>
-        record.marks.length || record.followed || record.parked ? JSON.stringify(record) : undefined,
+        record.marks.length || record.followed || record.parked ? RECORDS.encode(record) : undefined,
     });
-    this.protocols = protocolRows(rows, Table.protocol);
-    this.versions = protocolRows(rows, Table.versions);
+    this.protocols = protocolRows(rows, PROTOCOLS);
+    this.versions = protocolRows(rows, VERSIONS);
     this.consents = new ConsentIndex(draft);
     this.roles = new RowCache<readonly Span[]>(rows, {
       key: (key) => Table.role + tagOf(key),
-      decode: (row) => (row === undefined ? [] : (JSON.parse(row) as Span[])),
-      encode: (spans) => (spans.length ? JSON.stringify(spans) : undefined),
+      decode: (row) => ROLES.decode(row) ?? [],
+      encode: (spans) => (spans.length ? ROLES.encode(spans) : undefined),
     });
-    this.#squashes = new Tails(draft);
-    this.#spans = new Tails(draft);
+    this.#squashes = new Tails(draft, SQUASHES);
+    this.#spans = new Tails(draft, SPANS);
   }
 
   async ask<T>(question: (facts: Facts) => T): Promise<T> {
@@ -198,15 +199,15 @@ export class FactCache implements Facts {
   }
 }
 
-function protocolRows(rows: Rows, table: string): RowCache<ProtocolFacts> {
+function protocolRows(rows: Rows, table: typeof PROTOCOLS): RowCache<ProtocolFacts> {
   return new RowCache<ProtocolFacts>(rows, {
-    key: (name) => table + tagOf(name),
+    key: (name) => table.prefix + tagOf(name),
     decode: (row) => {
       if (row === undefined) return NO_PROTOCOL;
-      const { versions, traits } = JSON.parse(row) as { versions: Placed[]; traits: [string, number][] };
+      const { versions, traits } = table.decode(row);
       return { versions, traits: new Map(traits) };
     },
-    encode: ({ versions, traits }) => (versions.length ? JSON.stringify({ versions, traits: [...traits] }) : undefined),
+    encode: ({ versions, traits }) => (versions.length ? table.encode({ versions, traits: [...traits] }) : undefined),
   });
 }
 

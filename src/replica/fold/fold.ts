@@ -16,6 +16,7 @@ import { keyIn } from '../../rules/realm.js';
 import { unauthorized } from '../../rules/refusal.js';
 import { isRepudiable, REPUDIATED } from '../../rules/repudiation.js';
 import { LISTED } from '../../store/port.js';
+import { justAfter } from '../../store/table.js';
 import { ATTIC_REEVALUATION } from './consents.js';
 import { recordsNamedBy, squashBucket } from './fact-cache.js';
 import type { StoredMessage } from '../storage/stored-message.js';
@@ -33,7 +34,6 @@ import {
 import { idKey, recordTag, sortable, Table, tagOf, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { noteOwnerSigned } from '../ingest/owner-signatures.js';
 import { changeRecord } from './record-change.js';
-import { justAfter } from '../storage/rows.js';
 import type { Transaction } from '../storage/transaction.js';
 
 const PAGE_MESSAGES = 500;

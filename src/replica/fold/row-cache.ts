@@ -1,5 +1,6 @@
+import { JsonTable, justAfter } from '../../store/table.js';
 import type { Draft } from '../storage/draft.js';
-import { justAfter, type Rows } from '../storage/rows.js';
+import { type Rows } from '../storage/rows.js';
 
 const TAIL_PAGE_ROWS = 1_000;
 
@@ -62,7 +63,10 @@ export class Tails<T> {
   readonly #draft: Draft;
   readonly #tails = new Map<string, { from: string; values: Map<string, T> }>();
 
-  constructor(draft: Draft) {
+  constructor(
+    draft: Draft,
+    private readonly table: JsonTable<T>,
+  ) {
     this.#draft = draft;
   }
 
@@ -75,7 +79,7 @@ export class Tails<T> {
   }
 
   set(bucket: string, suffix: string, value: T | undefined): void {
-    this.#draft.setIn(bucket, suffix, value && JSON.stringify(value));
+    this.#draft.setIn(bucket, suffix, value && this.table.encode(value));
     const values = this.#tails.get(bucket)?.values;
     if (value) values?.set(suffix, value);
     else values?.delete(suffix);
@@ -86,7 +90,7 @@ export class Tails<T> {
     const values = known?.values ?? new Map<string, T>();
     for (let gte: string | undefined = from; gte !== undefined;) {
       const page = await this.#draft.scan(bucket, { gte, lt: known?.from, limit: TAIL_PAGE_ROWS });
-      for (const [suffix, row] of page) values.set(suffix, JSON.parse(row) as T);
+      for (const [suffix, row] of page) values.set(suffix, this.table.decode(row));
       const last = page[TAIL_PAGE_ROWS - 1];
       gte = last && justAfter(last[0]);
     }

@@ -5,6 +5,7 @@ import { Queue } from '../../base/queue.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { succeeds } from '../../store/errors.js';
 import type { Batch, Value } from '../../store/port.js';
+import { JsonTable } from '../../store/table.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Data, Receipt } from './incoming.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
@@ -21,6 +22,7 @@ interface Progress {
   readonly time: number;
 }
 
+const PROGRESS = new JsonTable<Progress>(Table.partial);
 const NOTHING: Progress = { bytes: 0, pieces: 0, time: 0 };
 
 export class PartialData {
@@ -91,9 +93,9 @@ export class PartialData {
 
   async dropStale(): Promise<void> {
     const { rows, services } = this.tenant;
-    for await (const page of rows.pages(Table.partial)) {
-      for (const [key, row] of page) {
-        if ((JSON.parse(row) as Progress).time < services.clock.now() - KEEP_MS) await this.#drop(trailingNumber(key));
+    for await (const page of PROGRESS.pages(rows)) {
+      for (const [key, { time }] of page) {
+        if (time < services.clock.now() - KEEP_MS) await this.#drop(trailingNumber(key));
       }
     }
   }
@@ -131,7 +133,7 @@ export class PartialData {
       const progress = { bytes: current.bytes + bytes.length, pieces, time: this.tenant.services.clock.now() };
       const isWritten = await this.#writeAfter(id, current, [
         ...rows,
-        [this.#progressKey(id), JSON.stringify(progress)],
+        [this.#progressKey(id), PROGRESS.encode(progress)],
       ]);
       return isWritten ? progress : this.#progress(id);
     });
@@ -154,13 +156,12 @@ export class PartialData {
   /** Another process may be receiving the same data. */
   #writeAfter(id: MessageId, progress: Progress, batch: Batch): Promise<boolean> {
     const { erasureGuard, services } = this.tenant;
-    const row = progress === NOTHING ? undefined : JSON.stringify(progress);
+    const row = progress === NOTHING ? undefined : PROGRESS.encode(progress);
     return succeeds(erasureGuard.writeIf(services.cluster.isShared ? [[this.#progressKey(id), row]] : [], batch));
   }
 
   async #progress(id: MessageId): Promise<Progress> {
-    const [row] = await this.tenant.rows.store.get([this.#progressKey(id)]);
-    return row === undefined ? NOTHING : (JSON.parse(row) as Progress);
+    return (await PROGRESS.get(this.tenant.rows, sortable(id))) ?? NOTHING;
   }
 
   #progressKey(id: MessageId): string {

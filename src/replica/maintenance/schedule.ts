@@ -1,8 +1,9 @@
 /** The chores that no write sets off. */
 import { sha256 } from '../../crypto/hash.js';
+import { justAfter } from '../../store/table.js';
 import { TENANT_LIST } from '../storage/layout.js';
 import type { Services } from '../services.js';
-import { justAfter, Rows } from '../storage/rows.js';
+import { Rows } from '../storage/rows.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
 

@@ -2,10 +2,10 @@
 import { quote } from '../../base/error.js';
 import { birthOf, firstPlace, hidingOf, newestWrite, type RecordFacts } from '../../rules/fold/facts.js';
 import { cidAt } from '../../rules/fold/place.js';
+import { justAfter } from '../../store/table.js';
 import type { StoredMessage, HeldStatus } from '../storage/stored-message.js';
 import { recordTag, Table, trailingNumber } from '../storage/layout.js';
 import { refusedMessages } from '../ingest/problems.js';
-import { justAfter } from '../storage/rows.js';
 import type { Tenant } from '../tenant.js';
 import type { Snapshot } from '../storage/transaction.js';
 

@@ -1,12 +1,12 @@
 /** What readers find by name, in committed rows and without an index. */
-import { liveWrite, NO_RECORD, type ProtocolFacts, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
+import { liveWrite, NO_RECORD, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
+import { PROTOCOLS, RECORDS } from '../fold/tables.js';
 import type { StoredMessage } from '../storage/stored-message.js';
-import { idKey, Table, tagOf } from '../storage/layout.js';
+import { idKey, tagOf } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
 
 export async function recordFacts(rows: Rows, recordIds: readonly string[]): Promise<RecordFacts[]> {
-  const found = await rows.get(recordIds.map((recordId) => Table.record + idKey(recordId)));
-  return found.map((row) => (row === undefined ? NO_RECORD : (JSON.parse(row) as RecordFacts)));
+  return (await RECORDS.getMany(rows, recordIds.map(idKey))).map((record) => record ?? NO_RECORD);
 }
 
 /** A record's current write, if readers may see it. */
@@ -45,9 +45,9 @@ const VERSION_PAGE_ROWS = 16;
 
 /** The version in force of one protocol, or of each. */
 export async function* liveVersions(rows: Rows, protocol?: string): AsyncGenerator<StoredMessage> {
-  const bucket = Table.protocol + (protocol === undefined ? '' : tagOf(protocol));
-  for await (const page of rows.pages(bucket, '', VERSION_PAGE_ROWS)) {
-    const ids = page.map(([, row]) => (JSON.parse(row) as Pick<ProtocolFacts, 'versions'>).versions.at(-1)?.id);
+  const start = protocol === undefined ? '' : tagOf(protocol);
+  for await (const page of PROTOCOLS.pages(rows, start, VERSION_PAGE_ROWS)) {
+    const ids = page.map(([, { versions }]) => versions.at(-1)?.id);
     for (const stored of await rows.messages(ids.filter((id) => id !== undefined))) if (stored?.served) yield stored;
   }
 }

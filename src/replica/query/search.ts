@@ -1,13 +1,14 @@
 /** Carries out one filter's plan, as a stream of candidates in the query's order. */
 import type { RecordsFilter } from '../../message/json.js';
 import { selects } from '../../rules/filter.js';
+import { justAfter } from '../../store/table.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { trailingNumber } from '../storage/layout.js';
 import { dateOf, positionAt, type SortBy } from './indexes.js';
 import { visibleWrite } from './lookup.js';
 import { type Cover, planFor, type Slice } from './plan.js';
 import type { Bound, Candidate, Order, Stream } from './streams.js';
-import { justAfter, type Rows } from '../storage/rows.js';
+import { type Rows } from '../storage/rows.js';
 
 /** How many messages are loaded at a time. */
 export const LOAD_BATCH_MESSAGES = 64;

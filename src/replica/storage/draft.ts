@@ -1,4 +1,5 @@
-import { justAfter, type Rows } from './rows.js';
+import { justAfter, type Scanned, type SuffixRange } from '../../store/table.js';
+import { type Rows } from './rows.js';
 
 /** Rows that are not yet committed. Those in a bucket can be scanned together with the committed ones. */
 export class Draft {
@@ -25,10 +26,7 @@ export class Draft {
     pending.set(suffix, value);
   }
 
-  async scan(
-    bucket: string,
-    range: { gte?: string; lt?: string; limit: number; reverse?: boolean },
-  ): Promise<[suffix: string, value: string][]> {
+  async scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
     const { limit, reverse } = range;
     let { gte = '', lt = '\x7f' } = range;
     const pending = this.#buckets.get(bucket);

@@ -1,9 +1,8 @@
 import type { MessageId } from '../../rules/fold/facts.js';
-import { type Store, under } from '../../store/port.js';
+import { type Store } from '../../store/port.js';
+import { pagesUnder, scanUnder, type Scanned, type SuffixRange } from '../../store/table.js';
 import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table, trailingNumber } from './layout.js';
-
-const PAGE_ROWS = 500;
 
 /** Reads one tenant's committed rows. Keys here lack the tenant's prefix. */
 export class Rows {
@@ -17,26 +16,13 @@ export class Rows {
   }
 
   /** Rows whose keys start with `bucket`. The bounds, and the keys returned, are what follows it. */
-  async scan(
-    bucket: string,
-    range: { gte?: string; lt?: string; limit: number; reverse?: boolean },
-  ): Promise<[suffix: string, value: string][]> {
-    const start = this.prefix + bucket;
-    const lt = range.lt === undefined ? under(start).lt : start + range.lt;
-    const rows = await this.store.scan({ ...range, gte: start + (range.gte ?? ''), lt });
-    for (const row of rows) row[0] = row[0].slice(start.length);
-    return rows;
+  scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
+    return scanUnder(this.store, this.prefix + bucket, range);
   }
 
   /** All rows of a bucket, a page at a time. */
-  async *pages(bucket: string, gte = '', limit = PAGE_ROWS): AsyncGenerator<[suffix: string, value: string][]> {
-    for (;;) {
-      const page = await this.scan(bucket, { gte, limit });
-      const last = page.at(-1);
-      if (last) yield page;
-      if (!last || page.length < limit) return;
-      gte = justAfter(last[0]);
-    }
+  pages(bucket: string, gte?: string, limit?: number): AsyncGenerator<Scanned[]> {
+    return pagesUnder(this.store, this.prefix + bucket, gte, limit);
   }
 
   async messages(ids: readonly MessageId[]): Promise<(StoredMessage | undefined)[]> {
@@ -78,6 +64,3 @@ export class Rows {
     }
   }
 }
-
-/** The lowest key above this one. */
-export const justAfter = (key: string): string => `${key} `;
