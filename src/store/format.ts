@@ -2,19 +2,15 @@ import { utf8 } from '../base/bytes.js';
 import { type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { parseObject } from '../base/json.js';
+import { StoreTable } from './tables.js';
 import { storeCorrupt, storeFormatOlder } from './errors.js';
 import { type Store, under } from './port.js';
 
 /**
- * Keys that start with `!` are store-wide: `!format` here, and `!blob/` in blobs.ts. All others belong to `replica/`.
- *
  * `!format` holds the JSON object `{"version":4,"storeId":"<uuid>"}`. Every later format must keep that key and its
  * `version`, which covers the layout of all rows, so that older programs know to keep out.
  */
-export const FORMAT_KEY = '!format';
 const FORMAT_VERSION = 4;
-/** There from the first batch of a restore until the last, which brings the format row. */
-export const RESTORING_KEY = '!restoring';
 
 export interface Format {
   /** Stays with the store for life. */
@@ -27,7 +23,7 @@ export interface Format {
  */
 export async function claimFormat(store: Store, random: Random): Promise<Format> {
   const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
-  const [row, restoring, atFormat] = await store.get([FORMAT_KEY, RESTORING_KEY, '!at-format']);
+  const [row, restoring, atFormat] = await store.get([StoreTable.format, StoreTable.restoring, '!at-format']);
   if (row !== undefined) {
     const format = readFormat(row);
     const isMarked = row === rowOf(format) || (await replace(store, row, rowOf(format)));
@@ -52,8 +48,8 @@ const rowOf = (format: Format): string => JSON.stringify({ version: FORMAT_VERSI
 
 /** Returns false if another process has changed the row first. */
 async function replace(store: Store, before: string | undefined, after: string): Promise<boolean> {
-  const rows = [[FORMAT_KEY, after]] as const;
-  const expected = [[FORMAT_KEY, before] as const, [RESTORING_KEY, undefined] as const];
+  const rows = [[StoreTable.format, after]] as const;
+  const expected = [[StoreTable.format, before] as const, [StoreTable.restoring, undefined] as const];
   return !(await (store.sharing?.writeIf(expected, rows) ?? store.write(rows)));
 }
 

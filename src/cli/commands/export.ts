@@ -7,9 +7,9 @@ import { isObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { sortable, trailingNumber } from '../../replica/storage/layout.js';
-import { Rows } from '../../replica/storage/rows.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { openStore } from '../../store/open.js';
+import { pagesUnder } from '../../store/table.js';
 
 const PAGE_MESSAGES = 200;
 const MAX_SORTED_IN_MEMORY = 200_000;
@@ -67,7 +67,7 @@ export async function* sorted(
       store ??= await openStore((folder = await mkdtemp(join(tmpdir(), 'dwn-replica-'))));
       await store.write(rows.splice(0));
     }
-    if (store) yield* new Rows(store, '').pages('', '', PAGE_MESSAGES);
+    if (store) yield* pagesUnder(store, '', '', PAGE_MESSAGES);
     rows.sort(([a], [b]) => (a < b ? -1 : 1));
     yield* slices(rows, PAGE_MESSAGES);
   } finally {

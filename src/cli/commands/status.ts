@@ -34,15 +34,14 @@ const row = (name: string, text: string): string => `  ${name.padEnd(12)}  ${tex
 
 function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
   const { did, root, messages, covers, attic, missingData, blocked, refused, sending, delivery } = tenant;
-  // A holder of an earlier release has neither of the last two.
   const lists = {
     'missing data': missingData,
     blocked,
     refused,
-    pending: sending?.pending,
-    'turned down': sending?.refused,
+    pending: sending.pending,
+    'turned down': sending.refused,
   };
-  const problems = Object.entries(lists).filter(([, list]) => list?.count);
+  const problems = Object.entries(lists).filter(([, list]) => list.count);
   return [
     did,
     row('root', root),
@@ -55,11 +54,11 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
         .slice(0, SHOWN_EXAMPLES)
         .map(({ cid, code, cause }) => row('', `${cid ?? '-'} (${code}): ${cause}`)),
     ]),
-    ...(delivery?.outbox ?? []).flatMap(({ to, since, code, cause }) => [
+    ...delivery.outbox.flatMap(({ to, since, code, cause }) => [
       row('outbox', `for ${to}, since ${since}`),
       ...(code === undefined ? [] : [row('', `${code}: ${cause}`)]),
     ]),
-    ...(delivery?.contexts ?? []).flatMap(({ owner, protocol, contextId, code, cause }) => [
+    ...delivery.contexts.flatMap(({ owner, protocol, contextId, code, cause }) => [
       row('context', `${contextId || 'all'} of ${owner} in ${quote(protocol)}`),
       row('', `${code}: ${cause}`),
     ]),

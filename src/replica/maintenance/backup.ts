@@ -3,11 +3,12 @@ import { type ByteStream, fromUtf8 } from '../../base/bytes.js';
 import { type Random, uuidV4 } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { backupInvalid, decodeBackup, encodeBackup } from '../../store/backup-file.js';
-import { FORMAT_KEY, RESTORING_KEY, upgradedRow } from '../../store/format.js';
+import { upgradedRow } from '../../store/format.js';
 import { type Batch, type Expected, type RawRow, type Store, TRANSIENT, under, type Value } from '../../store/port.js';
+import { pagesUnder } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
 import { parseHeader } from '../storage/header.js';
 import { Table, tenantPrefix } from '../storage/layout.js';
-import { Rows } from '../storage/rows.js';
 import { isBlank } from '../storage/tenant-list.js';
 
 export interface Restored {
@@ -39,25 +40,25 @@ export function backupOf(store: Store): ByteStream {
  */
 export async function restoreInto(store: Store, backup: ByteStream, random: Random): Promise<Restored> {
   const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
-  const [earlier] = await store.get([RESTORING_KEY]);
+  const [earlier] = await store.get([StoreTable.restoring]);
   const notEmpty = new ReplicaError('StoreNotEmpty', 'The store is in use: restore into a new folder or database.');
   if (isUsed && earlier === undefined) throw notEmpty;
 
   const writeIf = async (expected: Expected, batch: Batch): Promise<void> => {
     if (await (store.sharing?.writeIf(expected, batch) ?? store.write(batch))) throw notEmpty;
   };
-  const mark = [RESTORING_KEY, uuidV4(random)] as const;
+  const mark = [StoreTable.restoring, uuidV4(random)] as const;
   const write = (batch: Batch): Promise<void> => writeIf([mark], batch);
   const clear = async (): Promise<void> => {
-    for await (const page of new Rows(store, '').pages('', '', ROWS_CLEARED_PER_BATCH)) {
-      await write(page.flatMap(([key]) => (key === RESTORING_KEY ? [] : [[key, undefined] as const])));
+    for await (const page of pagesUnder(store, '', '', ROWS_CLEARED_PER_BATCH)) {
+      await write(page.flatMap(([key]) => (key === StoreTable.restoring ? [] : [[key, undefined] as const])));
     }
   };
 
   await writeIf(
     [
-      [RESTORING_KEY, earlier],
-      [FORMAT_KEY, undefined],
+      [StoreTable.restoring, earlier],
+      [StoreTable.format, undefined],
     ],
     [mark],
   );
@@ -65,16 +66,16 @@ export async function restoreInto(store: Store, backup: ByteStream, random: Rand
     await clear();
     const { format, ...restored } = await copy(backup, write, random);
     await writeIf(
-      [mark, [FORMAT_KEY, undefined]],
+      [mark, [StoreTable.format, undefined]],
       [
-        [FORMAT_KEY, format],
-        [RESTORING_KEY, undefined],
+        [StoreTable.format, format],
+        [StoreTable.restoring, undefined],
       ],
     );
     return restored;
   } catch (error) {
     await clear()
-      .then(() => write([[RESTORING_KEY, undefined]]))
+      .then(() => write([[StoreTable.restoring, undefined]]))
       .catch(() => undefined);
     throw error;
   }
@@ -90,7 +91,7 @@ async function copy(
   for await (const page of decodeBackup(backup)) {
     const rows: (readonly [string, Value])[] = [];
     for (const [key, value] of page) {
-      if (key === FORMAT_KEY) {
+      if (key === StoreTable.format) {
         format = upgradedRow(fromUtf8(value));
       } else if (isHeaderKey(key)) {
         const header = { ...parseHeader(fromUtf8(value)), epoch: uuidV4(random) };

@@ -1,9 +1,8 @@
 /** The chores that no write sets off. */
 import { sha256 } from '../../crypto/hash.js';
-import { justAfter } from '../../store/table.js';
+import { pagesUnder, scanUnder, justAfter } from '../../store/table.js';
 import { TENANT_LIST } from '../storage/layout.js';
 import type { Services } from '../services.js';
-import { Rows } from '../storage/rows.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
 
@@ -24,8 +23,7 @@ export async function keepUp(
     !cluster.isShared || cluster.once(`upkeep ${chore}`, clock.now() + CLAIM_MS);
   if (await claim('blobs')) await blobs.collect();
 
-  const rows = new Rows(store, '');
-  const areFew = (await rows.scan(TENANT_LIST, { limit: FEW_TENANTS + 1 })).length <= FEW_TENANTS;
+  const areFew = (await scanUnder(store, TENANT_LIST, { limit: FEW_TENANTS + 1 })).length <= FEW_TENANTS;
   const round = Math.floor(clock.now() / UPKEEP_INTERVAL_MS) % ROUNDS_PER_DAY;
   const isDue = ({ did, header }: Listed): boolean =>
     areFew ||
@@ -35,12 +33,12 @@ export async function keepUp(
     (sha256(did)[1] ?? 0) % ROUNDS_PER_DAY === round;
 
   for (let gte = ''; !isStopped();) {
-    const [first] = await rows.scan(TENANT_LIST, { gte, limit: 1 });
+    const [first] = await scanUnder(store, TENANT_LIST, { gte, limit: 1 });
     if (!first) return;
     const slice = first[0].charAt(0);
     gte = justAfter(`${slice}~`);
     if (!(await claim(`tenants ${slice}`))) continue;
-    for await (const page of rows.pages(TENANT_LIST + slice)) {
+    for await (const page of pagesUnder(store, TENANT_LIST + slice)) {
       for (const { did } of (await withHeaders(store, page)).filter(isDue)) {
         if (isStopped()) return;
         // One tenant's damage must not keep the others waiting. It also fails that tenant's next write, and `check`.

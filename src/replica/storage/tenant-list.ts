@@ -1,7 +1,7 @@
 import type { Store } from '../../store/port.js';
+import { pagesUnder } from '../../store/table.js';
 import { type Header, parseHeader } from './header.js';
 import { Table, TENANT_LIST, tenantPrefix } from './layout.js';
-import { Rows } from './rows.js';
 
 export interface Listed {
   readonly did: string;
@@ -22,7 +22,7 @@ export async function withHeaders(store: Store, page: readonly [key: string, did
 }
 
 export async function* listedTenants(store: Store): AsyncGenerator<Listed> {
-  for await (const page of new Rows(store, '').pages(TENANT_LIST)) yield* await withHeaders(store, page);
+  for await (const page of pagesUnder(store, TENANT_LIST)) yield* await withHeaders(store, page);
 }
 
 /** Whether it has never held or refused a message. A link that failed leaves such a tenant behind. */
