@@ -8,7 +8,7 @@ import { JsonTable } from '../../store/table.js';
 import { dueKey } from '../due-queue.js';
 import { effectiveStatus, type Status } from '../firehose/status.js';
 import type { RepoState } from '../firehose/verify.js';
-import type { Journal } from './journal.js';
+import type { WriteBuffer } from './write-buffer.js';
 import { ACCOUNT_PREFIX, type State } from './state.js';
 
 const MAX_CACHED_ACCOUNTS = 50_000;
@@ -45,11 +45,11 @@ export interface Account {
 
 export const statusOf = ({ local, upstream }: Account): Status => effectiveStatus(local, upstream);
 
-export function doubt(account: Account): void {
+export function markForCheck(account: Account): void {
   account.doubts = (account.doubts ?? 0) + 1;
 }
 
-export function hearOf(account: Account, rev: string): void {
+export function noteRevision(account: Account, rev: string): void {
   if (rev > (account.newest ?? '')) account.newest = rev;
 }
 
@@ -59,7 +59,7 @@ const jobKey = (did: string, { head, job }: Account): string | undefined =>
 export const ACCOUNTS = new JsonTable<Account>(ACCOUNT_PREFIX);
 
 export interface AccountsOptions {
-  readonly journal: Journal;
+  readonly writes: WriteBuffer;
   readonly state: State;
   readonly clock: Clock;
   readonly random: Random;
@@ -99,7 +99,7 @@ export class Accounts extends Emitter<{ due: number }> {
    */
   update<T>(did: string, change: (account: Account) => T, { rest = false } = {}): Promise<T> {
     return this.#queues.of(did).run(async () => {
-      const { journal, state, clock, random } = this.options;
+      const { writes, state, clock, random } = this.options;
       const stored = await this.#text(did);
       const account: Account = ACCOUNTS.decode(stored) ?? { audit: state.audits };
       const oldJob = jobKey(did, account);
@@ -112,7 +112,7 @@ export class Accounts extends Emitter<{ due: number }> {
 
       const text = ACCOUNTS.encode(account);
       this.#cache.set(did, text);
-      if (text !== stored) journal.put(ACCOUNTS.prefix + did, text);
+      if (text !== stored) writes.put(ACCOUNTS.prefix + did, text);
       return result;
     });
   }
@@ -122,14 +122,14 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   #text(did: string): string | Promise<string | undefined> {
-    return this.#cache.get(did) ?? this.options.journal.get(ACCOUNTS.prefix + did);
+    return this.#cache.get(did) ?? this.options.writes.get(ACCOUNTS.prefix + did);
   }
 
   #moveJob(from: string | undefined, to: string | undefined, dueMs?: number): void {
     if (from === to) return;
-    const { journal, state } = this.options;
-    if (from) journal.put(from, undefined);
-    if (to) journal.put(to, LISTED);
+    const { writes, state } = this.options;
+    if (from) writes.put(from, undefined);
+    if (to) writes.put(to, LISTED);
     state.jobs += Number(to !== undefined) - Number(from !== undefined);
     if (dueMs !== undefined) this.emit('due', dueMs);
   }

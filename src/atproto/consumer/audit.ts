@@ -8,9 +8,9 @@ import { justAfter } from '../../store/table.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { isAccountDid } from '../identities.js';
 import { listRepos, type RepoStatus } from '../xrpc.js';
-import { type Account, doubt, statusOf, ACCOUNTS } from './accounts.js';
+import { type Account, markForCheck, statusOf, ACCOUNTS } from './accounts.js';
 import { changeStatus } from './changes.js';
-import { type Context, report, room } from './context.js';
+import { type Context, report, waitForCapacity } from './context.js';
 import { type Audit, beginAudit } from './state.js';
 
 export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
@@ -20,7 +20,7 @@ function compare(context: Context, did: string, account: Account, { status, rev 
   if (!head && !upstream) return status.active ? undefined : changeStatus(context, did, account, { upstream: status });
   // The stream may be ahead of this page, or about to bring the same, so a difference is no more than a doubt.
   const mayBeAhead = status.active && head !== undefined && (rev === undefined || rev > head.rev);
-  if (mayBeAhead || !sameStatus(upstream ?? { active: true }, status)) doubt(account);
+  if (mayBeAhead || !sameStatus(upstream ?? { active: true }, status)) markForCheck(account);
 }
 
 async function nextOfList(context: Context, audit: Audit): Promise<Audit> {
@@ -29,7 +29,7 @@ async function nextOfList(context: Context, audit: Audit): Promise<Audit> {
   const { repos, cursor } = await sources.ask(upstream, (signal) =>
     listRepos(upstream.network, upstream.url, audit.cursor, signal),
   );
-  await room(context);
+  await waitForCapacity(context);
   await Promise.all(
     repos
       .filter(({ did }) => isAccountDid(did))
@@ -44,26 +44,26 @@ async function nextOfList(context: Context, audit: Audit): Promise<Audit> {
 }
 
 async function nextOfRows(context: Context, audit: Audit): Promise<Audit | undefined> {
-  const { accounts, journal, store } = context;
-  await journal.flush();
+  const { accounts, writes, store } = context;
+  await writes.flush();
   const rows = await ACCOUNTS.scan(store, { gte: justAfter(audit.cursor ?? ''), limit: 1_000 });
   if (rows.length === 0) return undefined;
   const unchecked = rows.filter(
     ([did, account]) => accounts.follows(did) && account.audit !== audit.id && !isDeleted(statusOf(account)),
   );
-  await Promise.all(unchecked.map(([did]) => accounts.update(did, doubt)));
+  await Promise.all(unchecked.map(([did]) => accounts.update(did, markForCheck)));
   return { ...audit, cursor: rows.at(-1)?.[0] };
 }
 
-export function requestAudit({ state, journal, changed }: Context): void {
+export function requestAudit({ state, writes, changed }: Context): void {
   beginAudit(state);
-  void journal.save();
+  void writes.save();
   changed.notify();
 }
 
 /** Ends when the consumer does. */
 export async function runAudits(context: Context): Promise<void> {
-  const { state, journal, clock, changed, signal } = context;
+  const { state, writes, clock, changed, signal } = context;
   for (let failures = 0; ;) {
     const { audit } = state;
     if (!audit) {
@@ -86,6 +86,6 @@ export async function runAudits(context: Context): Promise<void> {
     }
     // Unless another has begun meanwhile.
     if (state.audit === audit) [state.audit, state.auditedAt] = [next, clock.now()];
-    await journal.save();
+    await writes.save();
   }
 }

@@ -1,9 +1,9 @@
 /** What happens to an account. Each of these runs inside `Accounts.update`, and waits for nothing. */
 import { isCommit, stepOf } from '../firehose/chain.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
-import { type Account, doubt, statusOf } from './accounts.js';
+import { type Account, markForCheck, statusOf } from './accounts.js';
 import type { Context } from './context.js';
-import type { HeldCommit } from './held.js';
+import type { PendingCommit } from './pending-commits.js';
 import type { RecordChange } from './interface.js';
 import type { RecordDraft } from './outbox.js';
 import { recordsOf } from './state.js';
@@ -14,12 +14,12 @@ export interface Change extends Pick<RecordChange, 'action' | 'path' | 'cid'> {
 
 /** The only way that a `record/` row is set, so the rows are what the events add up to. */
 export function changeRecords(
-  { journal, outbox }: Context,
+  { writes, outbox }: Context,
   { did, rev, ...origin }: Pick<RecordChange, 'did' | 'rev' | 'live' | 'proved'>,
   changes: readonly Change[],
   acknowledged?: () => void,
 ): void {
-  for (const { path, cid } of changes) journal.put(recordsOf(did) + path, cid ?? undefined);
+  for (const { path, cid } of changes) writes.put(recordsOf(did) + path, cid ?? undefined);
   outbox.add(
     changes.map(({ action, path, cid }): RecordDraft => ({ type: 'record', did, rev, action, path, cid, ...origin })),
     changes.flatMap(({ cid, bytes }) => (cid && bytes ? [[cid, bytes] as const] : [])),
@@ -28,7 +28,7 @@ export function changeRecords(
 }
 
 /** Takes a commit that is next after the head. */
-export function advance(context: Context, account: Account, { message, finish }: HeldCommit): void {
+export function advance(context: Context, account: Account, { message, finish }: PendingCommit): void {
   const { did, rev, data } = message;
   account.head = { rev, data };
   if (!isCommit(message)) return finish();
@@ -39,18 +39,18 @@ export function advance(context: Context, account: Account, { message, finish }:
 /** The rows are the head's, and whole. Replays what has waited, and stays behind if that leaves something out. */
 export function catchUp(context: Context, did: string, account: Account): void {
   account.view = context.state.view;
-  for (const commit of context.held.take(did)) {
+  for (const commit of context.pending.take(did)) {
     const { kind } = stepOf(commit.message, account.head);
     if (kind === 'next') advance(context, account, commit);
     else if (kind === 'stale') commit.finish();
-    else context.held.add(did, commit);
+    else context.pending.add(did, commit);
   }
   account.desynchronized = (account.newest ?? '') > (account.head?.rev ?? '') || undefined;
 }
 
 /** Tells the application if the outcome is new, or if it is to `announce` it anyway. */
 export function changeStatus(
-  { outbox, held }: Context,
+  { outbox, pending }: Context,
   did: string,
   account: Account,
   change: Pick<Account, 'upstream' | 'local'>,
@@ -63,8 +63,8 @@ export function changeStatus(
   if (!isNew) return;
 
   // Commits were not taken, or not sent, for as long as it was stopped or throttled.
-  if (after.active) doubt(account);
-  else held.drop(did);
+  if (after.active) markForCheck(account);
+  else pending.drop(did);
   if (!isDeleted(after)) return;
   account.erasing = true;
   account.head = account.newest = account.view = account.bytes = account.desynchronized = undefined;

@@ -4,7 +4,7 @@ import { isDeleted, type Status } from '../firehose/status.js';
 import { MAX_CLOCK_DRIFT_MS } from '../firehose/verify.js';
 import { tidMillis } from '../repo/syntax.js';
 import { getLatestRev, getRepoStatus, XrpcError } from '../xrpc.js';
-import { type Account, hearOf, statusOf } from './accounts.js';
+import { type Account, noteRevision, statusOf } from './accounts.js';
 import { changeStatus } from './changes.js';
 import type { Context } from './context.js';
 
@@ -58,7 +58,7 @@ export async function check(context: Context, did: string, asked: Account): Prom
     const [rev] = revs;
     if (!head || (rev !== undefined && rev <= head.rev)) return;
     account.desynchronized = true;
-    if (rev !== undefined) hearOf(account, rev);
+    if (rev !== undefined) noteRevision(account, rev);
   });
   return [said, latest].filter((answer) => answer instanceof ReplicaError);
 }

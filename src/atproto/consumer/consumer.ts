@@ -7,14 +7,14 @@ import { ReplicaError } from '../../base/error.js';
 import { createNetwork } from '../../net/network.js';
 import { checkAccountDid, Identities } from '../identities.js';
 import { CommitSignatures } from '../repo/signature.js';
-import { Accounts, doubt, statusOf } from './accounts.js';
+import { Accounts, markForCheck, statusOf } from './accounts.js';
 import { requestAudit, runAudits } from './audit.js';
 import { changeStatus } from './changes.js';
 import { pathFilter } from './collections.js';
 import { type Context, report } from './context.js';
 import type { ExclusiveStore } from './exclusive.js';
-import { Held } from './held.js';
-import { Intake } from './intake.js';
+import { PendingCommits } from './pending-commits.js';
+import { StreamReader } from './stream-reader.js';
 import type {
   AccountState,
   Consumer,
@@ -24,19 +24,19 @@ import type {
   ConsumerStatus,
 } from './interface.js';
 import { runJobs } from './jobs.js';
-import { Journal } from './journal.js';
+import { WriteBuffer } from './write-buffer.js';
 import { Outbox } from './outbox.js';
 import { Sources } from './sources.js';
 import type { State } from './state.js';
 
 const DIDS_AT_ONCE = 1_000;
-const ACKNOWLEDGEMENT_PATIENCE_MS = 60_000;
+const ACKNOWLEDGEMENT_OVERDUE_MS = 60_000;
 const CLOSED = new ReplicaError('ConsumerClosed', 'The consumer has been closed.');
 
 export class StreamConsumer implements Consumer {
   readonly #stop = new AbortController();
   readonly #context: Context;
-  readonly #intake: Intake;
+  readonly #reader: StreamReader;
   #fetched = 0;
   #running: Promise<unknown> | undefined;
   #closed: Promise<void> | undefined;
@@ -66,11 +66,11 @@ export class StreamConsumer implements Consumer {
     const guarded = options.network ?? createNetwork({ guarded: !allowPrivate });
     const identities = new Identities({ network: guarded, trustedNetwork: network, plcUrl, clock, signal });
     const [changed, notices] = [new Condition(), new Emitter<ConsumerNotices>()];
-    const journal = new Journal({
+    const writes = new WriteBuffer({
       store,
       clock,
       write,
-      state: () => ({ ...state, cursor: this.#intake.cursor }),
+      state: () => ({ ...state, cursor: this.#reader.cursor }),
       written: () => {
         changed.notify();
         notices.emit('progress', this.status);
@@ -79,10 +79,10 @@ export class StreamConsumer implements Consumer {
     });
     notices.on('resynced', () => this.#fetched++);
     this.#context = {
-      ...{ store, state, journal, identities, notices, changed, signal, clock, random, lenient },
-      outbox: new Outbox(journal, state, () => changed.notify()),
-      accounts: new Accounts({ journal, state, clock, random, list }),
-      held: new Held(clock),
+      ...{ store, state, writes, identities, notices, changed, signal, clock, random, lenient },
+      outbox: new Outbox(writes, state, () => changed.notify()),
+      accounts: new Accounts({ writes, state, clock, random, list }),
+      pending: new PendingCommits(clock),
       sources: new Sources({
         upstream: { url: state.service, network },
         guarded,
@@ -95,22 +95,22 @@ export class StreamConsumer implements Consumer {
       repoOptions: { maxBytes, scratchFolder },
       isChosen: pathFilter(state.collections),
     };
-    this.#intake = new Intake(this.#context, options);
+    this.#reader = new StreamReader(this.#context, options);
   }
 
   /** Takes up what the last run left, before anything else happens. */
   async resume(last: State | undefined): Promise<void> {
-    const { outbox, journal, store } = this.#context;
-    await outbox.load(store, this.#intake.hold());
-    for (const dids = [...(this.list ?? [])]; dids.length > 0; await journal.flush()) {
+    const { outbox, writes, store } = this.#context;
+    await outbox.load(store, this.#reader.hold());
+    for (const dids = [...(this.list ?? [])]; dids.length > 0; await writes.flush()) {
       await Promise.all(dids.splice(-DIDS_AT_ONCE).map((did) => this.#enlist(did, last)));
     }
-    await journal.save();
+    await writes.save();
   }
 
   get status(): ConsumerStatus {
     const { state, outbox } = this.#context;
-    const { isConnected: connected, cursor } = this.#intake;
+    const { isConnected: connected, cursor } = this.#reader;
     const auditing = state.audit !== undefined;
     return { connected, cursor, unacknowledged: outbox.size, auditing, waiting: state.jobs, fetched: this.#fetched };
   }
@@ -144,14 +144,14 @@ export class StreamConsumer implements Consumer {
   }
 
   remove(did: string): Promise<void> {
-    const { accounts, held } = this.#context;
+    const { accounts, pending } = this.#context;
     return this.#durably(did, async () => {
       const { list } = this;
       if (!list) throw new ReplicaError('ListAbsent', 'The consumer follows every account: open it with `dids`.');
       await accounts.update(did, (account) => {
         list.delete(did);
         account.run = undefined;
-        held.drop(did);
+        pending.drop(did);
       });
     });
   }
@@ -186,13 +186,13 @@ export class StreamConsumer implements Consumer {
   }
 
   async #close(): Promise<void> {
-    const { accounts, held, journal } = this.#context;
+    const { accounts, pending, writes } = this.#context;
     this.#stop.abort(CLOSED);
     try {
       await this.#running;
       await accounts.idle();
-      held.close();
-      await journal.close();
+      pending.close();
+      await writes.close();
     } finally {
       await this.exclusive.close();
     }
@@ -200,9 +200,9 @@ export class StreamConsumer implements Consumer {
 
   #run(): Promise<unknown> {
     const context = this.#context;
-    const connected = context.changed.until(() => this.#intake.hasConnected, context.signal);
+    const connected = context.changed.until(() => this.#reader.hasConnected, context.signal);
     const parts = [
-      this.#intake.run(this.#fail),
+      this.#reader.run(this.#fail),
       connected.then(() => runAudits(context)),
       connected.then(() => runJobs(context, this.#fail, this.options.concurrency)),
       this.#watchAcknowledgements(),
@@ -217,7 +217,7 @@ export class StreamConsumer implements Consumer {
       await changed.until(() => !outbox.hasRoom, signal);
       const { acknowledged } = state;
       const message = `The stream is paused until the event with the id ${acknowledged + 1} is acknowledged.`;
-      const cancel = clock.after(ACKNOWLEDGEMENT_PATIENCE_MS, () =>
+      const cancel = clock.after(ACKNOWLEDGEMENT_OVERDUE_MS, () =>
         report(this.#context, { code: 'AcknowledgementOverdue', message }),
       );
       await changed.until(() => state.acknowledged !== acknowledged, signal).finally(cancel);
@@ -229,7 +229,7 @@ export class StreamConsumer implements Consumer {
     const { accounts, state } = this.#context;
     return accounts.update(did, (account) => {
       const wasFollowed = last ? last.followsAll || account.run === last.run : accounts.follows(did);
-      if (!wasFollowed && (account.head ?? account.upstream)) doubt(account);
+      if (!wasFollowed && (account.head ?? account.upstream)) markForCheck(account);
       account.run = state.run;
       this.list?.add(did);
     });
@@ -239,6 +239,6 @@ export class StreamConsumer implements Consumer {
     this.#context.signal.throwIfAborted();
     checkAccountDid(did);
     await change();
-    await this.#context.journal.flush();
+    await this.#context.writes.flush();
   }
 }

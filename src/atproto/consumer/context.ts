@@ -5,9 +5,9 @@ import type { Store } from '../../store/port.js';
 import type { ChainOptions } from '../firehose/chain.js';
 import type { RepoOptions } from '../repo/read.js';
 import type { Accounts } from './accounts.js';
-import type { Held } from './held.js';
+import type { PendingCommits } from './pending-commits.js';
 import type { ConsumerNotices } from './interface.js';
-import type { Journal } from './journal.js';
+import type { WriteBuffer } from './write-buffer.js';
 import type { Outbox } from './outbox.js';
 import type { Sources } from './sources.js';
 import type { State } from './state.js';
@@ -16,10 +16,10 @@ import type { State } from './state.js';
 export interface Context extends ChainOptions {
   readonly store: Store;
   readonly state: State;
-  readonly journal: Journal;
+  readonly writes: WriteBuffer;
   readonly outbox: Outbox;
   readonly accounts: Accounts;
-  readonly held: Held;
+  readonly pending: PendingCommits;
   readonly sources: Sources;
   readonly notices: Emitter<ConsumerNotices>;
   readonly repoOptions: RepoOptions;
@@ -36,5 +36,5 @@ export function report({ notices }: Context, { code, message }: { code: string; 
 }
 
 /** The back-pressure: whoever makes events or rows waits here first. */
-export const room = ({ changed, outbox, journal, signal }: Context): Promise<void> =>
-  changed.until(() => outbox.hasRoom && journal.hasRoom, signal);
+export const waitForCapacity = ({ changed, outbox, writes, signal }: Context): Promise<void> =>
+  changed.until(() => outbox.hasRoom && writes.hasRoom, signal);

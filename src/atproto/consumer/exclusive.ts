@@ -9,7 +9,7 @@ import { claimAtStore } from '../store.js';
 import type { ConsumerOptions } from './interface.js';
 
 /** Long enough for the lease of a consumer that was killed to run out. */
-const PATIENCE_IN_LEASES = 2;
+const WAIT_IN_LEASES = 2;
 
 export interface ExclusiveStore {
   readonly store: Store;
@@ -23,7 +23,7 @@ function leaseOf(cluster: Cluster): Promise<Lease> {
   const { clock, store } = cluster;
   return new Promise((resolve, reject) => {
     const giveUp = (): void => reject(new ReplicaError('StoreLocked', 'The store is in use by another consumer.'));
-    const cancel = store.sharing && clock.after(PATIENCE_IN_LEASES * store.sharing.leaseMs, giveUp);
+    const cancel = store.sharing && clock.after(WAIT_IN_LEASES * store.sharing.leaseMs, giveUp);
     cluster.lease('at-consumer', 1, (lease) => {
       cancel?.();
       resolve(lease);

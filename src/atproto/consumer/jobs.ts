@@ -63,11 +63,11 @@ export function runJobs(
   onError: (error: unknown) => void,
   concurrency = DEFAULT_CONCURRENCY,
 ): Promise<never> {
-  const { accounts, journal, store, clock, signal } = context;
+  const { accounts, writes, store, clock, signal } = context;
   const budgets = new RateLimiter(JOB_RATE);
   const queue = new DueQueue({
     ...{ store, clock, signal, concurrency, onError, prefixes: JOB_QUEUES, pageRows: concurrency + 1 },
-    flush: () => journal.flush(),
+    flush: () => writes.flush(),
     work: (did) => runJob(context, did, budgets),
   });
   accounts.on('due', (dueMs) => queue.scanBy(dueMs));

@@ -10,7 +10,7 @@ import { asBuffer } from '../repo/cid.js';
 import { recordToJson } from '../repo/json.js';
 import { sortable } from '../store.js';
 import type { AccountChange, ConsumerEvent, IdentityChange, RecordChange } from './interface.js';
-import type { Journal } from './journal.js';
+import type { WriteBuffer } from './write-buffer.js';
 import { OUTBOX_PREFIX, type State } from './state.js';
 
 export const MAX_UNACKNOWLEDGED_EVENTS = 10_000;
@@ -55,7 +55,7 @@ export class Outbox {
   #chars = 0;
 
   constructor(
-    private readonly journal: Journal,
+    private readonly writes: WriteBuffer,
     private readonly state: State,
     private readonly changed: () => void,
   ) {
@@ -92,13 +92,13 @@ export class Outbox {
     for (const [cid, bytes] of bytesByCid) records[cid] ??= asBuffer(bytes).toString('base64');
     const entry = this.#keep(this.#lastId + 1, events.length, OUTBOX.encode({ events, records }));
     entry.acknowledged = acknowledged;
-    this.journal.put(OUTBOX.prefix + sortable(entry.firstId), entry.text);
+    this.writes.put(OUTBOX.prefix + sortable(entry.firstId), entry.text);
     const stored = (): void => {
       this.#ready.push(entry);
       this.changed();
     };
     // The journal reports its own failure.
-    this.journal.flush().then(stored, () => undefined);
+    this.writes.flush().then(stored, () => undefined);
   }
 
   *take(): Generator<ConsumerEvent> {
@@ -120,11 +120,11 @@ export class Outbox {
     if (id <= this.state.acknowledged) return;
     this.#early.add(id);
     while (this.#early.delete(this.state.acknowledged + 1)) this.state.acknowledged++;
-    this.journal.stateChanged();
+    this.writes.stateChanged();
     for (let entry; (entry = this.#entries[0]) && entry.lastId <= this.state.acknowledged;) {
       this.#entries.shift();
       this.#chars -= entry.text.length;
-      this.journal.put(OUTBOX.prefix + sortable(entry.firstId), undefined);
+      this.writes.put(OUTBOX.prefix + sortable(entry.firstId), undefined);
       entry.acknowledged?.();
     }
   }

@@ -15,7 +15,7 @@ export async function* differences(
   let pageBytes = 0;
   const isFullWith = (change: Change): boolean =>
     page.push(change) >= CHANGES_PER_PAGE || (pageBytes += change.bytes?.length ?? 0) >= BYTES_PER_PAGE;
-  const turnPage = (): Change[] => {
+  const takePage = (): Change[] => {
     const full = page;
     [page, pageBytes] = [[], 0];
     return full;
@@ -27,7 +27,7 @@ export async function* differences(
   async function* deletesBefore(end: string): AsyncGenerator<Change[]> {
     for (let row; (row = rows.at(-1)) && row[0] < end;) {
       if (rows.pop() && rows.length === 0) rows = await nextRows();
-      if (isChosen(row[0]) && isFullWith({ action: 'delete', path: row[0], cid: null })) yield turnPage();
+      if (isChosen(row[0]) && isFullWith({ action: 'delete', path: row[0], cid: null })) yield takePage();
     }
   }
 
@@ -38,7 +38,7 @@ export async function* differences(
       if (old !== undefined && rows.length === 0) rows = await nextRows();
       if (old === cid || !isChosen(path)) continue;
       // A copy, or one small record could keep a large chunk of the CAR alive.
-      if (isFullWith({ action: old ? 'update' : 'create', path, cid, bytes: Buffer.from(bytes) })) yield turnPage();
+      if (isFullWith({ action: old ? 'update' : 'create', path, cid, bytes: Buffer.from(bytes) })) yield takePage();
     }
   }
   yield* deletesBefore('\x7f');

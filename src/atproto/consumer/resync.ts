@@ -7,7 +7,7 @@ import { XrpcError } from '../xrpc.js';
 import type { Account } from './accounts.js';
 import { catchUp, changeRecords } from './changes.js';
 import { takeStatus } from './check.js';
-import { type Context, room } from './context.js';
+import { type Context, waitForCapacity } from './context.js';
 import { differences } from './reconcile.js';
 import { fetchSnapshot, type Snapshot } from './snapshot.js';
 import type { Source } from './sources.js';
@@ -15,7 +15,7 @@ import { recordsOf } from './state.js';
 
 /** Gives the number of changes, or nothing if the account has meanwhile been stopped, or has gone past the snapshot. */
 async function apply(context: Context, did: string, snapshot: Snapshot): Promise<number | undefined> {
-  const { accounts, journal, store, isChosen } = context;
+  const { accounts, writes, store, isChosen } = context;
   const { rev, data, bytes } = snapshot;
   const step = (change: (account: Account) => void): Promise<boolean> =>
     accounts.update(did, (account) => {
@@ -26,10 +26,10 @@ async function apply(context: Context, did: string, snapshot: Snapshot): Promise
 
   // The head moves first: once part of this revision is out, no resync may end on an older one.
   if (!(await step((account) => Object.assign(account, { head: { rev, data }, desynchronized: true, bytes })))) return;
-  await journal.flush();
+  await writes.flush();
   let count = 0;
   for await (const changes of differences(pagesUnder(store, recordsOf(did)), snapshot.records(), isChosen)) {
-    await room(context);
+    await waitForCapacity(context);
     if (!(await step(() => changeRecords(context, { did, rev, live: false }, changes)))) return;
     count += changes.length;
   }
@@ -80,11 +80,11 @@ export async function resync(context: Context, did: string, { newest: goal = '',
 }
 
 export async function erase(context: Context, did: string): Promise<void> {
-  const { journal, store, accounts } = context;
-  await journal.flush();
+  const { writes, store, accounts } = context;
+  await writes.flush();
   for await (const rows of pagesUnder(store, recordsOf(did))) {
-    for (const [path] of rows) journal.put(recordsOf(did) + path, undefined);
-    await journal.flush();
+    for (const [path] of rows) writes.put(recordsOf(did) + path, undefined);
+    await writes.flush();
     context.signal.throwIfAborted();
   }
   await accounts.update(did, (account) => (account.erasing = undefined));

@@ -80,7 +80,7 @@ export function settled(before: Account, after: Account, now: number): Account {
   return is.active && !was.active ? dueBy(after, now + GRACE_MS) : after;
 }
 
-export function doubted(account: Account, doubt: NonNullable<Account['doubt']>, now: number): Account {
+export function markedForCheck(account: Account, doubt: NonNullable<Account['doubt']>, now: number): Account {
   const earlier = account.doubt ?? doubt;
   const rev = (earlier.rev ?? '') > (doubt.rev ?? '') ? earlier.rev : doubt.rev;
   return dueBy({ ...account, doubt: { rev, quiet: earlier.quiet && doubt.quiet } }, now + GRACE_MS);
@@ -88,25 +88,25 @@ export function doubted(account: Account, doubt: NonNullable<Account['doubt']>, 
 
 /** After a delete, the keys on either side say whether its collection has more. Absent if the commit lacks them. */
 function collectionsAfter({ ops, tree }: InspectedCommit): Map<string, boolean> | undefined {
-  const held = new Map<string, boolean>();
-  for (const { path, cid } of ops) if (cid) held.set(collectionOf(path), true);
+  const hasRecords = new Map<string, boolean>();
+  for (const { path, cid } of ops) if (cid) hasRecords.set(collectionOf(path), true);
   try {
     for (const { path } of ops) {
       const nsid = collectionOf(path);
-      if (held.has(nsid)) continue;
+      if (hasRecords.has(nsid)) continue;
       const neighbours = pathTo(tree(), path).flatMap(({ keys }) => keys);
-      held.set(nsid, neighbours.map(collectionOf).includes(nsid));
+      hasRecords.set(nsid, neighbours.map(collectionOf).includes(nsid));
     }
-    return held;
+    return hasRecords;
   } catch (error) {
     if (error instanceof ReplicaError) return undefined;
     throw error;
   }
 }
 
-function withCollections(collections: readonly string[], held: ReadonlyMap<string, boolean>): readonly string[] {
-  const added = [...held].filter(([nsid, isHeld]) => isHeld && !collections.includes(nsid)).map(([nsid]) => nsid);
-  const kept = collections.filter((nsid) => held.get(nsid) !== false);
+function withCollections(collections: readonly string[], hasRecords: ReadonlyMap<string, boolean>): readonly string[] {
+  const added = [...hasRecords].filter(([nsid, hasAny]) => hasAny && !collections.includes(nsid)).map(([nsid]) => nsid);
+  const kept = collections.filter((nsid) => hasRecords.get(nsid) !== false);
   return added.length === 0 && kept.length === collections.length
     ? collections
     : [...kept, ...added].slice(0, MAX_COLLECTIONS);
@@ -137,18 +137,18 @@ export function advance(before: Account, message: Authentic, { now, backfill, af
   const { kind } = repeatsHead ? { kind: 'next' } : stepOf(message, head?.fetched ? undefined : head);
   if (kind === 'stale') return { account: before, outcome: 'stale' };
 
-  const held = commit ? collectionsAfter(commit) : new Map<string, boolean>();
+  const hasRecords = commit ? collectionsAfter(commit) : new Map<string, boolean>();
   let account: Account = { ...before, head: headOf(message.commit, message) };
   const knownTree = head?.data ?? EMPTY_TREE;
   const isNew = !head || head.fetched;
   const follows = isNew ? knownTree === (commit ? commit.prevData : message.data) : kind === 'next';
-  if (!held || (!follows && (!isNew || backfill))) account = dueBy({ ...account, unindexedTo: message.rev }, now);
-  account = { ...account, collections: held ? withCollections(collections, held) : collections };
-  const touched = held?.keys();
+  if (!hasRecords || (!follows && (!isNew || backfill))) account = dueBy({ ...account, unindexedTo: message.rev }, now);
+  account = { ...account, collections: hasRecords ? withCollections(collections, hasRecords) : collections };
+  const touched = hasRecords?.keys();
 
   if (!active) {
     // An upstream that sends commits may have started the account again, unheard.
-    if (before.upstream?.active === false) account = doubted(account, {}, now);
+    if (before.upstream?.active === false) account = markedForCheck(account, {}, now);
     return { account: { ...account, withheld: true }, outcome: 'inactive', touched };
   }
   const isBreak = commit !== undefined && kind === 'break';

@@ -8,9 +8,9 @@ import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, settled, statusOf } from './account.js';
 import type { Context } from './context.js';
 import type { Hosts } from './hosts.js';
-import type { Journal } from './journal.js';
+import type { BatchWriter } from './batch-writer.js';
 import { accountMessage, type Message, timeOf } from './messages.js';
-import { ACCOUNTS, choreKey, collectionPrefix, frameKey, ENTRIES } from './rows.js';
+import { ACCOUNTS, repairKey, collectionPrefix, frameKey, ENTRIES } from './rows.js';
 
 const CACHE_BYTES = 32 * 1024 * 1024;
 
@@ -33,7 +33,7 @@ export class Accounts extends Emitter<{ due: number }> {
 
   constructor(
     private readonly context: Context,
-    private readonly journal: Journal,
+    private readonly writer: BatchWriter,
     private readonly hosts: Hosts,
   ) {
     super();
@@ -49,11 +49,11 @@ export class Accounts extends Emitter<{ due: number }> {
     ready?: Promise<T>,
   ): Promise<void> {
     return this.#queues.of(did).run(async () => {
-      const before = this.#cache.get(did) ?? (await this.journal.read(ACCOUNTS, did));
+      const before = this.#cache.get(did) ?? (await this.writer.read(ACCOUNTS, did));
       const update = decide(before, (await ready) as T);
       if (!update) return;
       if (before?.lastFrame !== undefined && isDeleted(statusOf(update.account ?? {}))) {
-        for (const seq of await this.#framesFrom(before.lastFrame)) this.journal.put(frameKey(seq), undefined);
+        for (const seq of await this.#framesFrom(before.lastFrame)) this.writer.put(frameKey(seq), undefined);
       }
       this.#store(did, before ?? {}, update);
     });
@@ -70,39 +70,39 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   #store(did: string, before: Account, { account, message, restate, time }: Update): void {
-    const { journal } = this;
+    const { writer } = this;
     const now = this.context.clock.now();
     let after = settled(before, account ?? {}, now);
     const status = statusOf(after);
     if (restate || !sameStatus(status, statusOf(before)))
-      journal.append(accountMessage(did, status, time ?? timeOf('', now)));
-    if (message?.type === '#identity') journal.append(message);
-    else if (message) after = { ...after, lastFrame: journal.append(message, { did, previous: after.lastFrame }) };
+      writer.append(accountMessage(did, status, time ?? timeOf('', now)));
+    if (message?.type === '#identity') writer.append(message);
+    else if (message) after = { ...after, lastFrame: writer.append(message, { did, previous: after.lastFrame }) };
 
     const [was, is] = [listedUnder(before), listedUnder(after)];
     if (was !== is) {
-      for (const nsid of was) if (!is.includes(nsid)) journal.put(collectionPrefix(nsid) + did, undefined);
-      for (const nsid of is) if (!was.includes(nsid)) journal.put(collectionPrefix(nsid) + did, LISTED);
+      for (const nsid of was) if (!is.includes(nsid)) writer.put(collectionPrefix(nsid) + did, undefined);
+      for (const nsid of is) if (!was.includes(nsid)) writer.put(collectionPrefix(nsid) + did, LISTED);
     }
     if (before.source !== after.source) {
       this.hosts.count(before.source, -1);
       this.hosts.count(after.source, 1);
     }
     const row = account && ACCOUNTS.encode(after);
-    journal.put(ACCOUNTS.prefix + did, row);
+    writer.put(ACCOUNTS.prefix + did, row);
     if (row) this.#cache.set(did, after, { size: row.length });
     else this.#cache.delete(did);
 
     if (before.due === after.due) return;
-    if (before.due !== undefined) journal.put(choreKey(before.due, did), undefined);
+    if (before.due !== undefined) writer.put(repairKey(before.due, did), undefined);
     if (after.due === undefined) return;
-    journal.put(choreKey(after.due, did), String(after.due));
+    writer.put(repairKey(after.due, did), String(after.due));
     this.emit('due', after.due);
   }
 
   async #framesFrom(last: number): Promise<number[]> {
     const found = [];
-    for (let seq: number | undefined = last; seq; seq = (await this.journal.read(ENTRIES, sortable(seq)))?.previous) {
+    for (let seq: number | undefined = last; seq; seq = (await this.writer.read(ENTRIES, sortable(seq)))?.previous) {
       found.push(seq);
     }
     return found;

@@ -2,7 +2,7 @@
 import { Condition } from '../../base/condition.js';
 import type { Network } from '../../net/port.js';
 import type { Context } from './context.js';
-import type { Journal } from './journal.js';
+import type { BatchWriter } from './batch-writer.js';
 import { type HostRow, HOSTS } from './rows.js';
 
 export class Host {
@@ -13,7 +13,7 @@ export class Host {
 
   constructor(
     private readonly context: Context,
-    private readonly journal: Journal,
+    private readonly writer: BatchWriter,
     readonly name: string,
     public row: HostRow,
   ) {}
@@ -48,7 +48,7 @@ export class Host {
 
   change(fields: Partial<HostRow>): void {
     this.row = { ...this.row, ...fields };
-    this.journal.put(...HOSTS.row(this.name, this.row));
+    this.writer.put(...HOSTS.row(this.name, this.row));
     this.changed.notify();
   }
 
@@ -62,15 +62,15 @@ export class Host {
 export class Hosts extends Map<string, Host> {
   private constructor(
     private readonly context: Context,
-    private readonly journal: Journal,
+    private readonly writer: BatchWriter,
   ) {
     super();
   }
 
-  static async load(context: Context, journal: Journal): Promise<Hosts> {
-    const hosts = new Hosts(context, journal);
+  static async load(context: Context, writer: BatchWriter): Promise<Hosts> {
+    const hosts = new Hosts(context, writer);
     for await (const rows of HOSTS.pages(context.cluster.store)) {
-      for (const [name, row] of rows) hosts.set(name, new Host(context, journal, name, row));
+      for (const [name, row] of rows) hosts.set(name, new Host(context, writer, name, row));
     }
     for (const [name, { url }] of context.named) hosts.obtain(name, url).change({ url });
     for (const host of hosts.values()) host.change({ state: host.isFollowed ? 'offline' : 'idle' });
@@ -80,7 +80,7 @@ export class Hosts extends Map<string, Host> {
   /** A new one is stored with its first change. */
   obtain(name: string, url: string): Host {
     const row: HostRow = { url, accounts: 0, epoch: 0, state: 'idle', toList: 'first' };
-    const host = this.get(name) ?? new Host(this.context, this.journal, name, row);
+    const host = this.get(name) ?? new Host(this.context, this.writer, name, row);
     this.set(name, host);
     return host;
   }

@@ -2,12 +2,13 @@ import type { Account } from './account.js';
 import type { Accounts } from './accounts.js';
 import type { Context } from './context.js';
 import type { Host, Hosts } from './hosts.js';
-import type { Journal } from './journal.js';
+import type { BatchWriter } from './batch-writer.js';
 
 /** What the tasks of one `Term` share. */
 export interface Leadership {
   readonly context: Context;
-  readonly journal: Journal;
+  readonly clock: Context['clock'];
+  readonly writer: BatchWriter;
   readonly hosts: Hosts;
   readonly accounts: Accounts;
   readonly signal: AbortSignal;

@@ -14,7 +14,7 @@ export type Order =
 const ORDERS = new JsonTable<Order>(ORDER_PREFIX);
 const GIVEN = 'relay-order';
 const DONE = 'relay-order-done';
-const PATIENCE_MS = 15_000;
+const ORDER_TIMEOUT_MS = 15_000;
 
 let given = 0;
 
@@ -25,7 +25,7 @@ export async function giveOrder({ cluster, clock, random, signal }: Context, ord
   const settled = new Promise<boolean>((resolve) => (settle = resolve));
   const unsubscribe = cluster.subscribe(DONE, (done) => done === name && settle(true));
   const giveUp = (): void => settle(false);
-  const cancel = clock.after(signal.aborted ? 0 : PATIENCE_MS, giveUp);
+  const cancel = clock.after(signal.aborted ? 0 : ORDER_TIMEOUT_MS, giveUp);
   signal.addEventListener('abort', giveUp);
   try {
     await cluster.writeIf([], [ORDERS.row(name, order)], { topic: GIVEN, text: '' });
@@ -41,7 +41,7 @@ export async function giveOrder({ cluster, clock, random, signal }: Context, ord
 export async function takeOrders(
   { cluster }: Context,
   signal: AbortSignal,
-  obey: (order: Order, key: string) => Promise<void>,
+  execute: (order: Order, key: string) => Promise<void>,
 ): Promise<never> {
   const arrived = new Condition();
   let mayHaveMore = true;
@@ -54,7 +54,7 @@ export async function takeOrders(
       await arrived.until(() => mayHaveMore, signal);
       mayHaveMore = false;
       for (const [name, order] of await ORDERS.scan(cluster.store, { limit: 100 })) {
-        await obey(order, ORDERS.prefix + name);
+        await execute(order, ORDERS.prefix + name);
         await cluster.publish(DONE, name);
         mayHaveMore = true;
       }

@@ -45,7 +45,7 @@ export class Repair {
   }
 
   #announce(before: Account): Update {
-    const now = this.term.context.clock.now();
+    const now = this.term.clock.now();
     const account = (before.throttledUntil ?? now) <= now ? { ...before, throttledUntil: undefined } : before;
     const { head, withheld, throttledUntil } = account;
     if (!head || !withheld || throttledUntil !== undefined || !statusOf(account).active) return { account };

@@ -9,13 +9,13 @@ export const ACCOUNTS = new JsonTable<Account>('relay/account/');
 export const HOSTS = new JsonTable<HostRow>('relay/host/');
 /** Holds `Order`s: see orders.ts. */
 export const ORDER_PREFIX = 'relay/order/';
-export const CHORES = 'relay/chore/';
+export const REPAIRS = 'relay/chore/';
 export const ENTRIES = new JsonTable<Entry>('relay/entry/');
 
 /** A frame as it is sent. Erasing an account removes its frames, and leaves their entries. */
 export const frameKey = (seq: number): string => `relay/frame/${sortable(seq)}`;
 /** Its value is the time. */
-export const choreKey = (dueMs: number, did: string): string => dueKey(CHORES, dueMs, did);
+export const repairKey = (dueMs: number, did: string): string => dueKey(REPAIRS, dueMs, did);
 /** A DID follows, for each active account with a record in the collection. */
 export const collectionPrefix = (nsid: string): string => `relay/collection/${nsid}/`;
 

@@ -7,14 +7,14 @@ import { sleep } from '../../base/clock.js';
 import { Tasks } from '../../base/tasks.js';
 import { backOff } from '../../net/retry.js';
 import type { Lease } from '../../store/cluster/cluster.js';
-import { type Account, doubted, dueBy } from './account.js';
+import { type Account, markedForCheck, dueBy } from './account.js';
 import { Accounts } from './accounts.js';
-import { Chores } from './chores.js';
+import { RepairQueue } from './repair-queue.js';
 import type { Context } from './context.js';
-import { Follower } from './follow.js';
+import { UpstreamReader } from './upstream-reader.js';
 import { type Host, Hosts } from './hosts.js';
-import { Intake } from './intake.js';
-import { Journal } from './journal.js';
+import { EventValidator } from './event-validator.js';
+import { BatchWriter } from './batch-writer.js';
 import type { Leadership } from './leadership.js';
 import { type Order, takeOrders } from './orders.js';
 import { hostNameOf } from './rows.js';
@@ -22,22 +22,24 @@ import { hostNameOf } from './rows.js';
 const EXPIRY_INTERVAL_MS = 60_000;
 
 export class Term implements Leadership {
+  readonly clock: Context['clock'];
   readonly signal: AbortSignal;
   readonly accounts: Accounts;
-  readonly intake: Intake;
-  readonly chores = new Chores(this);
+  readonly validator: EventValidator;
+  readonly repairs = new RepairQueue(this);
   readonly #following = new Map<Host, AbortController>();
   readonly #tasks = new Tasks((error) => this.ended.abort(error));
 
   constructor(
     readonly context: Context,
-    readonly journal: Journal,
+    readonly writer: BatchWriter,
     readonly hosts: Hosts,
     readonly ended: AbortController,
   ) {
+    this.clock = context.clock;
     this.signal = ended.signal;
-    this.accounts = new Accounts(context, journal, hosts);
-    this.intake = new Intake(this, this.chores);
+    this.accounts = new Accounts(context, writer, hosts);
+    this.validator = new EventValidator(this, this.repairs);
   }
 
   run(task: Promise<unknown>, signal = this.signal): void {
@@ -54,30 +56,30 @@ export class Term implements Leadership {
     const hasMoved = !host.isTrusted && !this.hosts.get(account.source)?.isTrusted;
     if (!hasMoved || !account.upstream) return { ...confirmed, heard: undefined };
     // A status is only the word of the host that gave it.
-    return doubted({ ...confirmed, heard: undefined, upstream: undefined }, {}, this.context.clock.now());
+    return markedForCheck({ ...confirmed, heard: undefined, upstream: undefined }, {}, this.clock.now());
   }
 
   /** Rejects with why it ended. */
   async lead(): Promise<never> {
-    const { context, journal, signal } = this;
+    const { context, writer, signal } = this;
     signal.addEventListener('abort', () => this.#following.forEach((following) => following.abort(signal.reason)));
-    const writing = journal.run();
+    const writing = writer.run();
     this.run(writing);
-    this.run(this.chores.run());
+    this.run(this.repairs.run());
     this.run(this.#expire());
-    this.run(takeOrders(context, signal, (order, key) => this.#obey(order, key)));
+    this.run(takeOrders(context, signal, (order, key) => this.#execute(order, key)));
     for (const host of this.hosts.values()) this.#followOrLeave(host);
     const cause = await writing.catch((error: unknown) => error);
     await this.#tasks.idle();
     await this.accounts.idle();
-    if (!journal.hasFailed) await journal.flush();
+    if (!writer.hasFailed) await writer.flush();
     throw cause;
   }
 
   async #expire(): Promise<never> {
     for (;;) {
-      await sleep(this.context.clock, EXPIRY_INTERVAL_MS, this.signal);
-      this.journal.expire();
+      await sleep(this.clock, EXPIRY_INTERVAL_MS, this.signal);
+      this.writer.expire();
     }
   }
 
@@ -90,12 +92,12 @@ export class Term implements Leadership {
     const following = new AbortController();
     setMaxListeners(0, following.signal);
     this.#following.set(host, following);
-    const follower = new Follower(this, this.intake, host, following.signal);
-    for (const task of [follower.read(), follower.list()]) this.run(task, following.signal);
+    const reader = new UpstreamReader(this, this.validator, host, following.signal);
+    for (const task of [reader.read(), reader.list()]) this.run(task, following.signal);
   }
 
-  async #obey(order: Order, key: string): Promise<void> {
-    const { context, journal } = this;
+  async #execute(order: Order, key: string): Promise<void> {
+    const { context, writer } = this;
     if ('did' in order) {
       await this.accounts.update(order.did, (account) => {
         if (order.type === 'takedown') return { account: { ...account, takendown: true, unconfirmed: undefined } };
@@ -111,8 +113,8 @@ export class Term implements Leadership {
       this.#followOrLeave(host);
     }
     context.log.info(order, 'order carried out');
-    journal.put(key, undefined);
-    await journal.written();
+    writer.put(key, undefined);
+    await writer.written();
   }
 }
 
@@ -128,8 +130,8 @@ export async function lead(context: Context, lease: Lease): Promise<void> {
     const before = context.window.last;
     try {
       await context.window.refresh();
-      const journal = await Journal.open(context, lease.fence, ended.signal);
-      await new Term(context, journal, await Hosts.load(context, journal), ended).lead();
+      const writer = await BatchWriter.open(context, lease.fence, ended.signal);
+      await new Term(context, writer, await Hosts.load(context, writer), ended).lead();
     } catch (error) {
       lease.signal.removeEventListener('abort', end);
       if (lease.signal.aborted) break;

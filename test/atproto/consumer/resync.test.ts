@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_HELD_MS } from '../../../src/atproto/consumer/held.js';
+import { MAX_PENDING_MS } from '../../../src/atproto/consumer/pending-commits.js';
 import { JOB_RATE } from '../../../src/atproto/consumer/jobs.js';
 import { writeCar } from '../../../src/atproto/repo/car.js';
 import { openStore } from '../../../src/store/open.js';
@@ -61,7 +61,7 @@ describe('a break', () => {
     const seq = write(repo, { d: '1' });
     await app.until(() => app.codes().includes('XrpcFailed'));
     expect(app.problems.at(-1).message).toMatch(/From the upstream: .*500.* From the host: .*500/);
-    app.clock.pass(MAX_HELD_MS);
+    app.clock.pass(MAX_PENDING_MS);
     await app.until(() => app.consumer.status.cursor === seq);
     await app.consumer.close();
 

@@ -16,14 +16,14 @@ const DROPS_AT_ONCE = 2_000;
 /** A full window drops a tenth, so that not every write has to. */
 const LOW_WATER = 0.9;
 
-export class Journal {
+export class BatchWriter {
   readonly #rows: Unwritten<Value>;
   #frames: (Sequenced & { readonly bytes: Uint8Array })[] = [];
   #unwrittenBytes = 0;
   #bounds: Bounds;
   #seq: number;
   #mayHaveExpired = true;
-  #sweptTo: number | undefined;
+  #droppedTo: number | undefined;
   #batches = { started: 0, written: 0 };
   readonly #changed = new Condition();
 
@@ -41,8 +41,8 @@ export class Journal {
     this.#seq = this.#bounds.last;
   }
 
-  static async open(context: Context, fence: Expected, signal: AbortSignal): Promise<Journal> {
-    return new Journal(context, fence, signal, (await context.cluster.store.get([WINDOW.prefix]))[0]);
+  static async open(context: Context, fence: Expected, signal: AbortSignal): Promise<BatchWriter> {
+    return new BatchWriter(context, fence, signal, (await context.cluster.store.get([WINDOW.prefix]))[0]);
   }
 
   /** Sees what is not written yet. The caller keeps others from changing the row meanwhile. */
@@ -76,7 +76,7 @@ export class Journal {
     return this.#batches.started > this.#batches.written;
   }
 
-  room(): Promise<void> {
+  untilNotFull(): Promise<void> {
     return this.#changed.until(() => !this.isFull, this.signal);
   }
 
@@ -129,7 +129,7 @@ export class Journal {
     let { dropped, bytes } = this.#bounds;
     const maxBytes = limits.windowBytes * (bytes > limits.windowBytes ? LOW_WATER : 1);
     // From the very start only once, for what a jump has left behind: a scan over many deleted rows is slow.
-    const gte = this.#sweptTo === undefined ? '' : sortable(this.#sweptTo + 1);
+    const gte = this.#droppedTo === undefined ? '' : sortable(this.#droppedTo + 1);
     const rows = await ENTRIES.scan(cluster.store, { gte, limit: DROPS_AT_ONCE });
     let count = 0;
     for (const [key, entry] of rows) {
@@ -137,7 +137,7 @@ export class Journal {
       if (seq > dropped && entry.time >= oldest && bytes <= maxBytes) break;
       this.put(...ENTRIES.row(key, undefined));
       this.put(frameKey(seq), undefined);
-      [dropped, bytes, this.#sweptTo] = [Math.max(dropped, seq), bytes - entry.bytes, seq];
+      [dropped, bytes, this.#droppedTo] = [Math.max(dropped, seq), bytes - entry.bytes, seq];
       count++;
     }
     this.#bounds = { ...this.#bounds, dropped, bytes };

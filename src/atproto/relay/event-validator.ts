@@ -6,11 +6,11 @@ import { authenticate, type Authentic } from '../firehose/chain.js';
 import type { AccountEvent, IdentityEvent, RepoEvent, StreamEvent } from '../firehose/frames.js';
 import { FAILURE_TTL_MS } from '../identities.js';
 import { isTid } from '../repo/syntax.js';
-import { type Account, advance, doubted, headOf } from './account.js';
+import { type Account, advance, markedForCheck, headOf } from './account.js';
 import type { Update } from './accounts.js';
 import type { Host } from './hosts.js';
 import { commitMessage, identityMessage, syncMessage, timeOf } from './messages.js';
-import type { Chores } from './chores.js';
+import type { RepairQueue } from './repair-queue.js';
 import type { Leadership } from './leadership.js';
 
 const BYTES_PER_EVENT = 20_000;
@@ -33,13 +33,13 @@ type Decision = Partial<Update> & { readonly outcome: string };
 const hostFull = ({ name }: Host): ReplicaError =>
   new ReplicaError('HostAccountLimit', `${quote(name)} has as many accounts as it may.`);
 
-export class Intake {
+export class EventValidator {
   readonly #budgets: RateLimiter;
   readonly #warnings = new RateLimiter({ perSecond: 0.1, burst: 10 });
 
   constructor(
     private readonly term: Leadership,
-    private readonly chores: Chores,
+    private readonly repairs: RepairQueue,
   ) {
     const { accountRate, accountBurst } = term.context.limits;
     this.#budgets = new RateLimiter({ perSecond: accountRate, burst: accountBurst });
@@ -50,7 +50,7 @@ export class Intake {
     const { event } = arrival;
     const { identities, metrics } = this.term.context;
     if (event.type === '#identity') identities.forget(event.did);
-    const checking = this.#checkPatiently(arrival);
+    const checking = this.#checkWithRetry(arrival);
     checking.catch(() => undefined);
     const decide = (account: Account | undefined, checked: Checked): Update | undefined => {
       // An earlier event of the account may have been cut short, and this one must not overtake it.
@@ -70,10 +70,10 @@ export class Intake {
   }
 
   /** A directory that hiccups should not cost a commit. */
-  async #checkPatiently(arrival: Arrival): Promise<Checked> {
+  async #checkWithRetry(arrival: Arrival): Promise<Checked> {
     const checked = await this.#check(arrival);
     if (!(checked instanceof ReplicaError && checked.transient)) return checked;
-    await sleep(this.term.context.clock, FAILURE_TTL_MS + 100, arrival.signal);
+    await sleep(this.term.clock, FAILURE_TTL_MS + 100, arrival.signal);
     return this.#check(arrival);
   }
 
@@ -81,7 +81,7 @@ export class Intake {
     const { context } = this.term;
     try {
       // The host that an account has just left stops it, and that must not count.
-      await checkSpeaker(context, host, event.did, { refresh: event.type === '#account' && !event.active });
+      await checkHostNamed(context, host, event.did, { refresh: event.type === '#account' && !event.active });
       return event.type === '#commit' || event.type === '#sync' ? await authenticate(event, context) : undefined;
     } catch (error) {
       if (error instanceof ReplicaError) return error;
@@ -107,16 +107,16 @@ export class Intake {
         if (!checked.transient) return refused(checked);
         this.refuse(host, checked, event.did);
         const rev = isTid(event.body.rev) ? event.body.rev : undefined;
-        const account = doubted(
+        const account = markedForCheck(
           stored ?? { source: host.name, unconfirmed: true },
           { rev },
-          this.term.context.clock.now(),
+          this.term.clock.now(),
         );
         return { outcome: 'unresolved', account };
       }
     }
     const account = isSource && !stored.unconfirmed ? stored : this.term.spokenFor(stored, host);
-    const time = timeOf(event.body.time, this.term.context.clock.now());
+    const time = timeOf(event.body.time, this.term.clock.now());
     return event.type === '#account' || event.type === '#identity'
       ? this.#notice(arrival, event, account, time)
       : this.#commit(event, checked as Authentic, account, time);
@@ -145,7 +145,7 @@ export class Intake {
     });
     if (outcome === 'stale') return { outcome };
     if (outcome === 'broken') log.info({ did, rev: message.rev, after: before.head?.rev }, 'a chain broke');
-    this.chores.touched(did, touched);
+    this.repairs.touched(did, touched);
     if (!send) return { outcome, account };
     const sent =
       send === '#commit' ? commitMessage(body, time) : syncMessage(did, headOf(message.commit, message), time);
@@ -153,12 +153,12 @@ export class Intake {
   }
 
   #affords(did: string, cost: number): boolean {
-    return this.#budgets.take(did, this.term.context.clock.now(), cost) === 0;
+    return this.#budgets.take(did, this.term.clock.now(), cost) === 0;
   }
 }
 
 /** Rejects unless the host may speak for the account. A document that names another may be out of date. */
-async function checkSpeaker(
+async function checkHostNamed(
   { identities }: Leadership['context'],
   host: Host,
   did: string,

@@ -2,7 +2,7 @@
 import { RateLimiter } from '../../net/rate-limit.js';
 import { DueQueue } from '../due-queue.js';
 import { Repair } from './repair.js';
-import { CHORES } from './rows.js';
+import { REPAIRS } from './rows.js';
 import type { Leadership } from './leadership.js';
 
 const MAX_AT_ONCE = 16;
@@ -13,7 +13,7 @@ const SPACING_MS = 20;
 /** An account that keeps breaking its chain is fetched no more often. */
 const FETCHES = { perSecond: 1 / 300, burst: 5 };
 
-export class Chores {
+export class RepairQueue {
   /** For each account that is being seen to, the collections that its stream has told of meanwhile. */
   readonly #running = new Map<string, Set<string>>();
   readonly #hosts = new Map<string | undefined, { running: number; nextSlot: number }>();
@@ -27,11 +27,11 @@ export class Chores {
   }
 
   run(): Promise<never> {
-    const { accounts, journal, signal, context, ended } = this.term;
+    const { accounts, writer, signal, context, ended } = this.term;
     const queue = new DueQueue({
       ...{ store: context.cluster.store, clock: context.clock, signal },
-      ...{ prefixes: [CHORES], concurrency: MAX_AT_ONCE, pageRows: ROWS_AT_ONCE },
-      flush: () => journal.written(),
+      ...{ prefixes: [REPAIRS], concurrency: MAX_AT_ONCE, pageRows: ROWS_AT_ONCE },
+      flush: () => writer.written(),
       work: (did) => this.#repairIfDue(did),
       onError: (error) => ended.abort(error),
     });
@@ -43,7 +43,7 @@ export class Chores {
     const { term } = this;
     let repairing: Promise<void> | undefined;
     await term.accounts.update(did, (account) => {
-      const now = term.context.clock.now();
+      const now = term.clock.now();
       if (account?.due === undefined || account.due > now) return;
       const host = this.#hosts.get(account.source) ?? { running: 0, nextSlot: 0 };
       this.#hosts.set(account.source, host);
@@ -54,7 +54,7 @@ export class Chores {
       const touched = new Set<string>();
       this.#running.set(did, touched);
       host.running++;
-      const repair = new Repair(term, did, touched, () => this.#fetches.take(did, term.context.clock.now()));
+      const repair = new Repair(term, did, touched, () => this.#fetches.take(did, term.clock.now()));
       repairing = repair.run(account).finally(() => {
         this.#running.delete(did);
         host.running--;

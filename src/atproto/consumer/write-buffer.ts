@@ -7,7 +7,7 @@ import { STATE, type State } from './state.js';
 const STATE_DELAY_MS = 200;
 const MAX_UNWRITTEN_ROWS = 10_000;
 
-export interface JournalOptions {
+export interface WriteBufferOptions {
   readonly store: Store;
   readonly clock: Clock;
   readonly write: (batch: Batch) => Promise<void>;
@@ -23,13 +23,13 @@ export interface JournalOptions {
  * Invariant: what is put without an `await` in between is stored together or not at all, with the state of that moment
  * or a later one. After a failed write nothing more is stored. So a crash leaves the store as it was at some instant.
  */
-export class Journal {
+export class WriteBuffer {
   readonly #rows: Unwritten;
   #next: Promise<void> | undefined;
   #last = Promise.resolve();
   #cancelTimer: (() => void) | undefined;
 
-  constructor(private readonly options: JournalOptions) {
+  constructor(private readonly options: WriteBufferOptions) {
     this.#rows = new Unwritten(options.store);
   }
 

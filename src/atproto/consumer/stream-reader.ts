@@ -5,13 +5,13 @@ import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
 import { Watermark } from '../firehose/watermark.js';
 import { requestAudit } from './audit.js';
 import { type Context, report } from './context.js';
-import { costOf, Follower } from './follow.js';
+import { costOf, EventApplier } from './event-applier.js';
 import type { ConsumerOptions } from './interface.js';
 
 /** Of events that are being verified, or wait for their account's turn. */
 const MAX_IN_FLIGHT_BYTES = 8 * 1024 * 1024;
 
-export class Intake {
+export class StreamReader {
   isConnected = false;
   /** No repository is fetched before the stream is open, or what came between the two would be in neither. */
   hasConnected = false;
@@ -19,7 +19,7 @@ export class Intake {
   /** Whether the caller's own cursor has yet to bring an event. */
   #isCursorUnproved: boolean;
   #inFlightBytes = 0;
-  readonly #follower: Follower;
+  readonly #applier: EventApplier;
 
   constructor(
     private readonly context: Context,
@@ -29,7 +29,7 @@ export class Intake {
     if (cursor !== undefined && cursor > (state.cursor ?? 0)) requestAudit(context);
     this.#watermark = new Watermark(cursor ?? state.cursor);
     this.#isCursorUnproved = cursor !== undefined;
-    this.#follower = new Follower(context, budget);
+    this.#applier = new EventApplier(context, budget);
   }
 
   get cursor(): number | undefined {
@@ -59,7 +59,7 @@ export class Intake {
         }
         const cost = costOf(event);
         this.#inFlightBytes += cost;
-        inFlight.add(this.#follower.take(event, finish).then(() => this.#makeRoom(cost)));
+        inFlight.add(this.#applier.take(event, finish).then(() => this.#makeRoom(cost)));
         if (!this.#hasRoom()) await changed.until(() => this.#hasRoom(), signal);
       }
     } finally {
@@ -72,7 +72,7 @@ export class Intake {
     const finish = this.#watermark.open(seq);
     return () => {
       finish();
-      this.context.journal.stateChanged();
+      this.context.writes.stateChanged();
     };
   }
 
@@ -83,8 +83,8 @@ export class Intake {
   }
 
   #hasRoom(): boolean {
-    const { outbox, journal } = this.context;
-    return this.#inFlightBytes < MAX_IN_FLIGHT_BYTES && outbox.hasRoom && journal.hasRoom;
+    const { outbox, writes } = this.context;
+    return this.#inFlightBytes < MAX_IN_FLIGHT_BYTES && outbox.hasRoom && writes.hasRoom;
   }
 
   #hear(notice: UpstreamNotice): void {
@@ -93,11 +93,11 @@ export class Intake {
       case 'connected':
         if (notice.cursor === undefined) requestAudit(context);
         this.isConnected = this.hasConnected = true;
-        context.journal.stateChanged();
+        context.writes.stateChanged();
         return context.changed.notify();
       case 'disconnected':
         this.isConnected = false;
-        context.journal.stateChanged();
+        context.writes.stateChanged();
         // Most likely a wrong URL.
         if (!this.hasConnected && !notice.error.transient) throw notice.error;
         return report(context, notice.error);

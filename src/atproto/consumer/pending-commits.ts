@@ -8,33 +8,33 @@ import type { Authentic } from '../firehose/chain.js';
 const MAX_ACCOUNT_BYTES = 8 * 1024 * 1024;
 const MAX_TOTAL_BYTES = 32 * 1024 * 1024;
 /** A host that stays down must not keep the cursor where it is. */
-export const MAX_HELD_MS = 5 * 60_000;
+export const MAX_PENDING_MS = 5 * 60_000;
 
-export interface HeldCommit {
+export interface PendingCommit {
   readonly message: Authentic;
   readonly cost: number;
   /** Lets the cursor pass. */
   readonly finish: () => void;
 }
 
-export class Held {
+export class PendingCommits {
   /** The longest waiting first. */
-  readonly #accounts = new Map<string, { commits: HeldCommit[]; cost: number; cancelExpiry: () => void }>();
+  readonly #accounts = new Map<string, { commits: PendingCommit[]; cost: number; cancelExpiry: () => void }>();
   #cost = 0;
 
   constructor(private readonly clock: Clock) {}
 
-  add(did: string, commit: HeldCommit): void {
-    const held = this.#accounts.get(did) ?? {
+  add(did: string, commit: PendingCommit): void {
+    const pending = this.#accounts.get(did) ?? {
       commits: [],
       cost: 0,
-      cancelExpiry: this.clock.after(MAX_HELD_MS, () => this.drop(did), { background: true }),
+      cancelExpiry: this.clock.after(MAX_PENDING_MS, () => this.drop(did), { background: true }),
     };
-    this.#accounts.set(did, held);
-    held.commits.push(commit);
-    held.cost += commit.cost;
+    this.#accounts.set(did, pending);
+    pending.commits.push(commit);
+    pending.cost += commit.cost;
     this.#cost += commit.cost;
-    if (held.cost > MAX_ACCOUNT_BYTES) this.drop(did);
+    if (pending.cost > MAX_ACCOUNT_BYTES) this.drop(did);
     for (const oldest of this.#accounts.keys()) {
       if (this.#cost <= MAX_TOTAL_BYTES) break;
       this.drop(oldest);
@@ -42,13 +42,13 @@ export class Held {
   }
 
   /** In the order of their revisions, whatever order they came in. */
-  take(did: string): HeldCommit[] {
-    const held = this.#accounts.get(did);
-    if (!held) return [];
+  take(did: string): PendingCommit[] {
+    const pending = this.#accounts.get(did);
+    if (!pending) return [];
     this.#accounts.delete(did);
-    this.#cost -= held.cost;
-    held.cancelExpiry();
-    return held.commits.sort(({ message: a }, { message: b }) => Number(a.rev > b.rev) - Number(a.rev < b.rev));
+    this.#cost -= pending.cost;
+    pending.cancelExpiry();
+    return pending.commits.sort(({ message: a }, { message: b }) => Number(a.rev > b.rev) - Number(a.rev < b.rev));
   }
 
   drop(did: string): void {

@@ -10,9 +10,9 @@ import { Watermark } from '../firehose/watermark.js';
 import { isAccountDid } from '../identities.js';
 import { withDeadline } from '../signal.js';
 import { listRepos, QUERY_TIMEOUT_MS, type RepoPage } from '../xrpc.js';
-import { doubted } from './account.js';
+import { markedForCheck } from './account.js';
 import type { Host } from './hosts.js';
-import type { Intake } from './intake.js';
+import type { EventValidator } from './event-validator.js';
 import type { Leadership } from './leadership.js';
 
 /** What may be under way at once. An event counts as its bytes, and as this many more. */
@@ -21,7 +21,7 @@ const IN_FLIGHT_BYTES = { named: 8 * 1024 * 1024, crawled: 512 * 1024 };
 const BURST_SECONDS = 10;
 const LISTINGS = { perSecond: 1 / 600, burst: 3 };
 
-export class Follower {
+export class UpstreamReader {
   readonly #finished = new Condition();
   readonly #rate: RateLimiter;
   #watermark: Watermark;
@@ -30,7 +30,7 @@ export class Follower {
 
   constructor(
     private readonly term: Leadership,
-    private readonly intake: Intake,
+    private readonly validator: EventValidator,
     private readonly host: Host,
     private readonly signal: AbortSignal,
   ) {
@@ -49,16 +49,16 @@ export class Follower {
     const onNotice = (notice: UpstreamNotice): void => this.#notice(notice);
     try {
       for await (const event of subscribe({ url, network: host.network, clock, random, signal, cursor, onNotice })) {
-        if (!host.isNamed) await this.#pay();
+        if (!host.isNamed) await this.#throttle();
         if (this.#inFlightBytes >= maxBytes)
           await this.#finished.until(() => this.#inFlightBytes < maxBytes / 2, signal);
-        if (term.journal.isFull) await term.journal.room();
+        if (term.writer.isFull) await term.writer.untilNotFull();
         const { epoch } = host.row;
         const finish = this.#open(event.seq, 'size' in event ? event.size : 0);
         if (event.type === 'unknown') finish();
         else {
           const arrival = { host, event, epoch, signal, resumedAt: epoch === firstEpoch ? (resumedAt ?? 0) : 0 };
-          term.run(this.intake.take(arrival).then(finish), signal);
+          term.run(this.validator.take(arrival).then(finish), signal);
         }
       }
     } finally {
@@ -97,8 +97,8 @@ export class Follower {
   /** Nothing in a list is believed. It only says which accounts to ask their own upstreams about. */
   async #compare({ repos }: RepoPage, quiet: boolean): Promise<void> {
     const { host, term } = this;
-    if (!host.isNamed) await this.#pay(repos.length + 10);
-    await term.journal.room();
+    if (!host.isNamed) await this.#throttle(repos.length + 10);
+    await term.writer.untilNotFull();
     const comparisons = repos
       .filter(({ did }) => isAccountDid(did))
       .map(({ did, rev, status }) =>
@@ -107,7 +107,7 @@ export class Follower {
           if (account ? !isBehind && sameStatus(status, account.upstream ?? { active: true }) : host.isFull) return;
           const doubt = { rev, quiet: quiet || undefined };
           return {
-            account: doubted(account ?? { source: host.name, unconfirmed: true }, doubt, term.context.clock.now()),
+            account: markedForCheck(account ?? { source: host.name, unconfirmed: true }, doubt, term.clock.now()),
           };
         }),
       );
@@ -115,9 +115,9 @@ export class Follower {
   }
 
   /** A host that is too fast is slowed down, and loses nothing. */
-  async #pay(cost = 1): Promise<void> {
+  async #throttle(cost = 1): Promise<void> {
     const { host, signal } = this;
-    const { clock } = this.term.context;
+    const { clock } = this.term;
     for (let waitMs; (waitMs = this.#rate.take('', clock.now(), cost)) > 0;) {
       if (host.row.state === 'active') host.change({ state: 'throttled' });
       await sleep(clock, Math.max(waitMs, 1_000), signal);
@@ -154,7 +154,7 @@ export class Follower {
         );
         return this.#setConnected(false);
       case 'refused':
-        return this.intake.refuse(host, notice.error);
+        return this.validator.refuse(host, notice.error);
       case 'info':
         return log.debug({ upstream, name: notice.name }, notice.message);
       case 'gap':
@@ -170,7 +170,8 @@ export class Follower {
   #setConnected(isConnected: boolean): void {
     if (isConnected === this.#isConnected) return;
     this.#isConnected = isConnected;
-    this.term.context.metrics.upstreams.inc(isConnected ? 1 : -1);
+    const { metrics } = this.term.context;
+    metrics.upstreams.inc(isConnected ? 1 : -1);
     this.host.change({ state: isConnected ? 'active' : 'offline' });
   }
 }

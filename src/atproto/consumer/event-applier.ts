@@ -6,10 +6,10 @@ import type { RepoEvent, StreamEvent } from '../firehose/frames.js';
 import { KeyedQueues } from '../../base/queue.js';
 import { isAccountDid } from '../identities.js';
 import { EMPTY_TREE } from '../repo/mst-node.js';
-import { type Account, doubt, hearOf, statusOf } from './accounts.js';
+import { type Account, markForCheck, noteRevision, statusOf } from './accounts.js';
 import { advance, catchUp, changeStatus } from './changes.js';
 import { type Context, report } from './context.js';
-import type { HeldCommit } from './held.js';
+import type { PendingCommit } from './pending-commits.js';
 
 /** A burst is several days of all that the official PDS lets one account write. */
 const DEFAULT_BUDGET: Rate = { perSecond: 256 * 1024, burst: 256 * 1024 * 1024 };
@@ -21,7 +21,7 @@ const MAX_WAIT_WHILE_WRITING_MS = 30_000;
 export const costOf = ({ size }: StreamEvent): number => size + EVENT_OVERHEAD_BYTES;
 
 /** Whether the event is later than any of its kind so far, which it then becomes. */
-function isNews(account: Account, epoch: number, kind: 'repo' | 'account' | 'identity', seq: number): boolean {
+function isUnseen(account: Account, epoch: number, kind: 'repo' | 'account' | 'identity', seq: number): boolean {
   if (account.seen?.epoch !== epoch) account.seen = { epoch };
   if (seq <= (account.seen[kind] ?? 0)) return false;
   account.seen[kind] = seq;
@@ -31,7 +31,7 @@ function isNews(account: Account, epoch: number, kind: 'repo' | 'account' | 'ide
 /** Whether it shows all that the repository holds. */
 const isWhole = (message: Authentic): boolean => (isCommit(message) ? message.prevData : message.data) === EMPTY_TREE;
 
-export class Follower {
+export class EventApplier {
   readonly #queues = new KeyedQueues();
   readonly #budgets: RateLimiter;
 
@@ -65,14 +65,16 @@ export class Follower {
       const draft = { type: 'identity', did, handle: event.handle } as const;
       return this.#queues
         .of(did)
-        .run(() => change((account) => outbox.add(isNews(account, epoch, 'identity', seq) ? [draft] : [], [], finish)));
+        .run(() =>
+          change((account) => outbox.add(isUnseen(account, epoch, 'identity', seq) ? [draft] : [], [], finish)),
+        );
     }
     if (event.type === '#account') {
       const upstream = { active: event.active, ...(event.status !== undefined && { status: event.status }) };
       return this.#queues.of(did).run(() =>
         change((account) => {
           const announce = account.seen?.account === undefined;
-          if (!isNews(account, epoch, 'account', seq)) return finish();
+          if (!isUnseen(account, epoch, 'account', seq)) return finish();
           changeStatus(context, did, account, { upstream }, { announce, finish });
         }),
       );
@@ -80,13 +82,13 @@ export class Follower {
 
     // Out of its lane, so that the signatures of one account are checked side by side too.
     const verdict = this.#judge(event);
-    const inTurn = this.#queues.of(did).run(async () => {
+    const inOrder = this.#queues.of(did).run(async () => {
       const message = await verdict;
       await change((account) => {
-        const isNew = isNews(account, epoch, 'repo', seq);
+        const isNew = isUnseen(account, epoch, 'repo', seq);
         if (!statusOf(account).active) {
           // The upstream passes on what it called inactive, so we may have missed the word that it is back.
-          if (isNew && account.upstream?.active === false) doubt(account);
+          if (isNew && account.upstream?.active === false) markForCheck(account);
           finish();
         } else if (message instanceof ReplicaError) {
           if (isNew) this.#refuse(account, event, message);
@@ -96,7 +98,7 @@ export class Follower {
         }
       });
     });
-    await Promise.all([verdict, inTurn]);
+    await Promise.all([verdict, inOrder]);
   }
 
   async #judge(event: RepoEvent): Promise<Authentic | ReplicaError> {
@@ -113,10 +115,10 @@ export class Follower {
     if (error.code !== 'AccountThrottled' || !account.doubts) report(this.context, error, did);
     if (typeof rev === 'string' && account.head && rev <= account.head.rev) return;
     if (error.transient && !account.head) account.desynchronized = true;
-    doubt(account);
+    markForCheck(account);
   }
 
-  #accept(account: Account, commit: HeldCommit, isNew: boolean): void {
+  #accept(account: Account, commit: PendingCommit, isNew: boolean): void {
     const { context } = this;
     const { message } = commit;
     const { did, rev, data } = message;
@@ -127,15 +129,15 @@ export class Follower {
       if (isNew && isRewound) {
         const text = `The stream went back to the revision ${rev}, which is ignored: the host is asked for the latest.`;
         if (!account.doubts) report(context, { code: 'RewindSuspected', message: text }, did);
-        doubt(account);
+        markForCheck(account);
       }
       return commit.finish();
     }
 
-    hearOf(account, rev);
+    noteRevision(account, rev);
     if (!account.head && !account.erasing && isWhole(message)) {
       // The stream has its whole history. If a fetch was planned, a cheaper check will do.
-      if (account.job) doubt(account);
+      if (account.job) markForCheck(account);
       advance(context, account, commit);
       return catchUp(context, did, account);
     }
@@ -144,7 +146,7 @@ export class Follower {
       report(context, step, did);
     }
     account.desynchronized = true;
-    context.held.add(did, commit);
+    context.pending.add(did, commit);
     const latest = context.clock.now() + MAX_WAIT_WHILE_WRITING_MS;
     if (account.job && account.job.dueAt > latest) account.job = { ...account.job, dueAt: Math.round(latest) };
   }
