@@ -35,6 +35,7 @@ const MAX_SCAN_ROWS = 2 ** 31 - 1;
 /**
  * A chained batch, by the methods that abstract-level has its back ends implement. The public ones take twice as long,
  * and leave each batch's native memory for a garbage collector that cannot see its size; array batches are slower yet.
+ * Since any release may change these methods, package.json pins the Level packages.
  */
 interface NativeBatch {
   _put(key: string, value: Value): void;
