@@ -56,7 +56,7 @@ test('a checkpoint is never past a blocked event, whatever is blocked, freed and
           positionOf(checkpointBehind(gate, token(applied), undefined).contiguousAppliedToken),
           (blocked[0] ?? applied + 1) - 1,
         ];
-        if (gate.unproven) expect(checkpoint).toBeLessThanOrEqual(limit);
+        if (gate.unverified) expect(checkpoint).toBeLessThanOrEqual(limit);
         else expect(checkpoint).toBe(limit);
       }
       expect(isOpen(releaseUpTo(gate, token(applied)))).toBe(true);
