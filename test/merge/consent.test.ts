@@ -4,6 +4,8 @@ import { signAsOwner } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
 import { PERMISSIONS_PROTOCOL } from '../../src/message/permissions.js';
 import { checkHost } from '../../src/replica/check/check.js';
+import { Table } from '../../src/replica/storage/layout.js';
+import { under } from '../../src/store/port.js';
 import { explain } from '../../src/replica/query/explain.js';
 import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
 import { processMessage } from '../../src/wire/dwn/process.js';
