@@ -1,6 +1,6 @@
 /** An account's signing key and host, from its DID document. */
 import { base58btc } from 'multiformats/bases/base58';
-import type { Clock } from '../base/clock.js';
+import { type Clock, isRecent } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 import { Queue } from '../base/queue.js';
@@ -105,12 +105,12 @@ export class Identities {
   async resolve(did: string, { refresh = false } = {}): Promise<AtIdentity> {
     const entry = this.#entries.get(did) ?? {};
     this.#entries.set(did, entry);
-    const isCurrent = (): boolean => this.#within(entry.good?.at, IDENTITY_TTL_MS);
-    if (entry.good && !refresh && isCurrent()) return entry.good.identity;
+    const { clock } = this.options;
+    if (entry.good && !refresh && isRecent(entry.good.at, IDENTITY_TTL_MS, clock.now())) return entry.good.identity;
 
     const isDue = refresh
-      ? !this.#within(entry.refreshedAt, MIN_REFRESH_INTERVAL_MS)
-      : !this.#within(entry.failed?.at, FAILURE_TTL_MS);
+      ? !isRecent(entry.refreshedAt, MIN_REFRESH_INTERVAL_MS, clock.now())
+      : !isRecent(entry.failed?.at, FAILURE_TTL_MS, clock.now());
     if (isDue && !entry.lookup) {
       if (refresh) entry.refreshedAt = this.options.clock.now();
       const lookups = methodOf(did) === 'plc' ? this.#plcLookups : this.#webLookups;
@@ -118,19 +118,13 @@ export class Identities {
     }
     await entry.lookup;
     const { good, failed } = entry;
-    if (good && (!failed || (!refresh && this.#within(good.at, OUTAGE_TTL_MS)))) return good.identity;
+    if (good && (!failed || (!refresh && isRecent(good.at, OUTAGE_TTL_MS, clock.now())))) return good.identity;
     throw failed?.error as ReplicaError;
   }
 
   /** A look-up that is under way is dropped too: its answer may be from before the change. */
   forget(did: string): void {
     this.#entries.delete(did);
-  }
-
-  /** A clock that was set back must not make anything last longer. */
-  #within(at: number | undefined, ageMs: number): boolean {
-    const now = this.options.clock.now();
-    return at !== undefined && now >= at && now - at < ageMs;
   }
 
   async #lookUp(did: string, entry: Entry): Promise<void> {

@@ -28,6 +28,10 @@ export const systemRandom: Random = () => {
   return (drawn.pop() ?? 0) / 2 ** 32;
 };
 
+/** Whether `sinceMs` is less than `spanMs` ago. A clock that was set back must not make anything last longer. */
+export const isRecent = (sinceMs: number | undefined, spanMs: number, nowMs: number): boolean =>
+  sinceMs !== undefined && nowMs >= sinceMs && nowMs - sinceMs < spanMs;
+
 export function uuidV4(random: Random): string {
   return 'xxxxxxxx-xxxx-4xxx-yxxx-xxxxxxxxxxxx'.replace(/[xy]/g, (slot) =>
     (slot === 'x' ? Math.floor(random() * 16) : 8 + Math.floor(random() * 4)).toString(16),

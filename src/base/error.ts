@@ -23,6 +23,21 @@ export class ReplicaError extends Error {
   }
 }
 
+/** For a `catch`: returns a failure that we expect, and throws a bug on. */
+export function expected(error: unknown): ReplicaError {
+  if (error instanceof ReplicaError) return error;
+  throw error;
+}
+
+/** The result of `step`, or what `fallback` makes of an expected failure. */
+export function recover<T, Fallback>(step: () => T, fallback: (error: ReplicaError) => Fallback): T | Fallback {
+  try {
+    return step();
+  } catch (error) {
+    return fallback(expected(error));
+  }
+}
+
 /** For our own invariants, never for input. */
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw new Error(`Broken invariant: ${invariant}`);

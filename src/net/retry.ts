@@ -15,7 +15,7 @@ export interface Backoff {
   readonly maxMs?: number;
 }
 
-type Timing = { readonly clock: Clock; readonly random: Random };
+export type Timing = { readonly clock: Clock; readonly random: Random };
 
 /**
  * The wait after `failures` failures in a row (the first is 1): what the remote asked for, plus a delay that doubles.

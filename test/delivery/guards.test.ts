@@ -120,10 +120,9 @@ describe('an origin', () => {
 
   test("hears of its store's failure in a look-up", async () => {
     const peers = {
-      options: { services: { clock: systemClock } },
       endpointsOf: () => Promise.reject(new Error('It is down.')),
     };
-    await expect(address(peers, [{ tenants: [cast.bob.did] }], { isMember: () => true })).rejects.toThrow(
+    await expect(address(peers, systemClock, [{ tenants: [cast.bob.did] }], { isMember: () => true })).rejects.toThrow(
       'It is down.',
     );
   });

@@ -1,7 +1,7 @@
 /** Follows one account's chain of commits. The caller keeps the head, and decides what a break leads to. */
 import { equalBytes } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { quote, ReplicaError, expected } from '../../base/error.js';
 import type { Identities } from '../identities.js';
 import type { Commit } from '../repo/commit.js';
 import { type CommitSignatures, signatureInvalid } from '../repo/signature.js';
@@ -66,13 +66,7 @@ export async function authenticate(
   const inspect = type === '#commit' ? inspectCommit : inspectSync;
   const message = inspect(body, { now: options.clock.now(), lenient: options.lenient });
   if (!message.ok) return new ReplicaError(message.code, message.message);
-  try {
-    await checkSigner(message.commit, options);
-    return message;
-  } catch (error) {
-    if (error instanceof ReplicaError) return error;
-    throw error;
-  }
+  return checkSigner(message.commit, options).then(() => message, expected);
 }
 
 export type Step =

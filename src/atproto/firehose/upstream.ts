@@ -1,7 +1,7 @@
 /** One service's stream, across as many connections as it takes. */
 import type { Clock, Random } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { quote, ReplicaError, expected, recover } from '../../base/error.js';
 import { backOff } from '../../net/retry.js';
 import { FRAME_TOO_LARGE } from '../../net/socket/frames.js';
 import type { Frame, Network, Socket } from '../../net/port.js';
@@ -70,13 +70,8 @@ async function* framesOf(
 function decoded(frame: Frame): StreamFrame | ReplicaError {
   if (typeof frame === 'string')
     return new ReplicaError('FrameMalformed', 'A frame of the stream is text, not binary.');
-  try {
-    // A view would keep all that came in the same read alive for as long as this event is.
-    return decodeFrame(frame.length * 2 < frame.buffer.byteLength ? Buffer.from(frame) : frame);
-  } catch (error) {
-    if (error instanceof ReplicaError) return error;
-    throw error;
-  }
+  // A view would keep all that came in the same read alive for as long as this event is.
+  return recover(() => decodeFrame(frame.length * 2 < frame.buffer.byteLength ? Buffer.from(frame) : frame), expected);
 }
 
 const ended = (message: string): ReplicaError => new ReplicaError('StreamEnded', message, { transient: true });
@@ -121,13 +116,8 @@ export async function* subscribe(options: UpstreamOptions): AsyncGenerator<Upstr
   }
 
   async function* connectAndRead(): AsyncGenerator<UpstreamEvent, ReplicaError> {
-    let socket: Socket;
-    try {
-      socket = await network.connect(syncUrl(url, 'subscribeRepos', { cursor }), { signal });
-    } catch (error) {
-      if (error instanceof ReplicaError) return error;
-      throw error;
-    }
+    const socket = await network.connect(syncUrl(url, 'subscribeRepos', { cursor }), { signal }).catch(expected);
+    if (socket instanceof ReplicaError) return socket;
     const openedAt = clock.now();
     try {
       onNotice({ type: 'connected', cursor });

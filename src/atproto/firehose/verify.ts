@@ -2,7 +2,7 @@
  * The validation of `#commit` and `#sync` messages (spec/atproto.md), in three stages: what a message proves by
  * itself, its signature, and its place after the last one. Bad input gives a `Refusal`, and never throws.
  */
-import { quote, ReplicaError } from '../../base/error.js';
+import { quote, ReplicaError, recover } from '../../base/error.js';
 import type { PublicKey } from '../../crypto/types.js';
 import { type Blocks, readCar } from '../repo/car.js';
 import type { Cid } from '../repo/cid.js';
@@ -66,12 +66,7 @@ export interface InspectOptions {
 const refusal = ({ code, message }: Omit<Refusal, 'ok'>): Refusal => ({ ok: false, code, message });
 
 function refusing<T>(check: () => T): T | Refusal {
-  try {
-    return check();
-  } catch (error) {
-    if (error instanceof ReplicaError) return refusal(error);
-    throw error;
-  }
+  return recover(check, refusal);
 }
 
 function checkSigned(field: string, code: string, claimed: string, signed: string | undefined): void {

@@ -2,7 +2,7 @@
 import type { LinkSet } from '../../api/interface.js';
 import { matchAll } from '../../api/links/link-set.js';
 import { aborted } from '../../base/abort.js';
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import type { Link } from '../../link/interface.js';
 import type { ProgressBar } from '../io/progress.js';
 import { grouped, note } from '../io/terminal.js';
@@ -48,8 +48,7 @@ export function stayLiveWithAll(group: Group, stop: AbortSignal, bar: ProgressBa
 }
 
 function endingOf(error: unknown): Ending {
-  if (error instanceof ReplicaError) return { error };
-  throw error;
+  return { error: expected(error) };
 }
 
 function report(link: Link, bar: ProgressBar): void {

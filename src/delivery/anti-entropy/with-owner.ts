@@ -1,5 +1,5 @@
 /** A context's owner may have several providers. These turn to all of them, or to the first that answers. */
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Peers } from '../peers.js';
 import type { SharedContext } from '../protocol/protocol.js';
@@ -21,12 +21,9 @@ export async function withEachProvider<T>(
   const results: T[] = [];
   const errors: ReplicaError[] = [];
   for (const endpoint of await providersOf(peers, did)) {
-    try {
-      results.push(await task(endpoint));
-    } catch (error) {
-      if (!(error instanceof ReplicaError)) throw error;
-      errors.push(error);
-    }
+    const result = await task(endpoint).catch(expected);
+    if (result instanceof ReplicaError) errors.push(result);
+    else results.push(result);
   }
   if (errors.length > 0) peers.refresh(did);
   if (results.length > 0) return results as [T, ...T[]];

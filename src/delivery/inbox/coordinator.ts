@@ -1,6 +1,6 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
 import type { Clock } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import { usableEndpoints } from '../../identity/endpoints.js';
 import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
 import { parseResponse } from '../../wire/client/channel.js';
@@ -55,13 +55,10 @@ export class Coordinator {
     const options = { entries, timeoutMs: FORWARD_TIMEOUT_MS };
     return Promise.all(
       forward.map(({ endpoint, ...signed }) =>
-        this.peers.send(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options).then(
-          ({ statuses }) => statuses,
-          (error: unknown) => {
-            if (error instanceof ReplicaError) return null;
-            throw error;
-          },
-        ),
+        this.peers
+          .send(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, options)
+          .catch(expected)
+          .then((reply) => (reply instanceof ReplicaError ? null : reply.statuses)),
       ),
     );
   }

@@ -1,5 +1,5 @@
 /** Fetches the large data of what has been delivered, after the reply. One slow owner holds up no other. */
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import { KeyedQueues, Queue } from '../../base/queue.js';
 import { Tasks } from '../../base/tasks.js';
 import type { Taken } from './receiver.js';
@@ -41,12 +41,10 @@ export class Downloads {
       signal.throwIfAborted();
       return withEachProvider(peers, owner, (endpoint) => puller.fetchData(endpoint, taken));
     };
-    try {
-      await this.#byOwner.of(owner).run(() => this.#running.run(download));
-      return true;
-    } catch (error) {
-      if (error instanceof ReplicaError) return false;
-      throw error;
-    }
+    const outcome = await this.#byOwner
+      .of(owner)
+      .run(() => this.#running.run(download))
+      .catch(expected);
+    return !(outcome instanceof ReplicaError);
   }
 }

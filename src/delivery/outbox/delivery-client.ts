@@ -1,5 +1,5 @@
 /** Takes shipments to providers: one request each, or by way of coordinators. */
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import type { Infer } from '../../message/shapes/shape.js';
 import type { Bundle } from './evidence.js';
 import { pack, parcelOf } from '../protocol/pack.js';
@@ -128,17 +128,11 @@ export class Courier {
   ): Promise<DeliverReply | ReplicaError> {
     const { peers } = this;
     const signed = await peers.sign(endpoint, DeliveryMethod.deliver, manifest);
-    try {
-      const reply = await peers.send(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, {
-        entries,
-        timeoutMs,
-      });
-      this.#heard(endpoint, manifest, reply.statuses);
-      return reply;
-    } catch (error) {
-      if (error instanceof ReplicaError) return error;
-      throw error;
-    }
+    const reply = await peers
+      .send<DeliverReply>(endpoint, DeliveryMethod.deliver, signed, Replies.deliver, { entries, timeoutMs })
+      .catch(expected);
+    if (!(reply instanceof ReplicaError)) this.#heard(endpoint, manifest, reply.statuses);
+    return reply;
   }
 
   #heard(endpoint: string, { parcels }: Manifest, statuses: Statuses): void {

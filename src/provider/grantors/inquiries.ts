@@ -1,11 +1,11 @@
 /** What a grantor's providers have said of each grant, and when they must be asked again. */
-import type { Clock } from '../../base/clock.js';
+import { type Clock, isRecent } from '../../base/clock.js';
 import { Lru } from '../../base/lru.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import type { Grant } from '../../message/types.js';
 import type { GrantStanding } from '../../replica/ingest/grantors.js';
 import { tagOf } from '../../replica/storage/layout.js';
-import { type Heard, isWithin } from './lines.js';
+import type { Heard } from './lines.js';
 
 /** An answer is used for this long, so a revocation at another provider takes up to this long to count. */
 export const FRESH_MS = 3_000;
@@ -54,7 +54,7 @@ export class Inquiries {
     const inquiry = this.#known.get(key) ?? {};
     this.#known.set(key, inquiry);
     if (inquiry.hasEnded) return 'ended';
-    if (!inquiry.round || !isWithin(inquiry.askedMs, FRESH_MS, this.clock.now())) {
+    if (!inquiry.round || !isRecent(inquiry.askedMs, FRESH_MS, this.clock.now())) {
       inquiry.askedMs = this.clock.now();
       inquiry.round = this.#begin(inquiry, inquiry.askedMs, grant, carried);
     }
@@ -68,7 +68,7 @@ export class Inquiries {
     if (hasEnded) return 'ended';
     // The grace is for an outage. A revoked app must not earn it by keeping us too busy to ask.
     if (unaskedMs === startMs) return 'unknown';
-    return isWithin(stoodMs, GRACE_MS, this.clock.now()) ? 'stands' : 'unknown';
+    return isRecent(stoodMs, GRACE_MS, this.clock.now()) ? 'stands' : 'unknown';
   }
 
   async #begin(inquiry: Inquiry, startMs: number, grant: Grant, carried: EncodedWriteJson): Promise<Round> {

@@ -2,8 +2,9 @@
  * Takes questions about grants to other providers. Strangers choose the grants and the endpoints, so each endpoint gets
  * one call at a time, with all that waits for it, and one that is not known to be ours gets only a rationed `/info`.
  */
-import type { Clock } from '../../base/clock.js';
+import { type Clock, isRecent } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Lru } from '../../base/lru.js';
 import type { Peers } from '../../delivery/peers.js';
 import type { EncodedWriteJson } from '../../message/json.js';
@@ -34,16 +35,12 @@ interface Question {
 
 interface Line {
   readonly waiting: Question[];
-  isBusy: boolean;
+  readonly runner: KeyedRunner;
   /** Whether it has the method, as of `atMs`. */
   kind?: { readonly isOurs: boolean; readonly atMs: number };
   /** Set while its last call has failed. */
   failedAtMs?: number;
 }
-
-/** A clock that was set back must not make anything last longer. */
-export const isWithin = (sinceMs: number | undefined, spanMs: number, nowMs: number): boolean =>
-  sinceMs !== undefined && nowMs >= sinceMs && nowMs - sinceMs < spanMs;
 
 export class Lines {
   readonly #lines = new Lru<string, Line>(MAX_ENDPOINTS);
@@ -66,32 +63,30 @@ export class Lines {
     const authorization = { ...carried.authorization, ownerSignature: undefined, ownerDelegatedGrant: undefined };
     const grant = { ...carried, authorization };
     const chars = JSON.stringify(grant).length;
-    const line = this.#lines.get(endpoint) ?? { waiting: [], isBusy: false };
+    const line = this.#lines.get(endpoint) ?? { waiting: [], runner: new KeyedRunner() };
     this.#lines.set(endpoint, line);
     if (line.waiting.length >= MAX_WAITING || chars > MAX_CALL_CHARS) return Promise.resolve('unasked');
     return new Promise((answer) => {
       line.waiting.push({ grant, chars, answer });
-      if (!line.isBusy) void this.#drain(endpoint, line);
+      line.runner.wake(endpoint, () => this.#drain(endpoint, line));
     });
   }
 
   async #drain(endpoint: string, line: Line): Promise<void> {
-    line.isBusy = true;
     while (line.waiting.length > 0) {
       const questions = line.waiting.splice(0, fitting(line.waiting));
       const heard = await this.#put(endpoint, line, questions);
       questions.forEach(({ answer }, at) => answer(typeof heard === 'string' ? heard : (heard[at] ?? 'unknown')));
     }
-    line.isBusy = false;
   }
 
   /** Resolves to an answer for each question, or to one for all. */
   async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | readonly GrantAnswer[]> {
     // An endpoint that had another kind of server is not taken for ours just because it is down.
     const silence = (): Heard => (line.kind?.isOurs === false ? 'elsewhere' : 'unknown');
-    if (isWithin(line.failedAtMs, REST_MS, this.clock.now())) return silence();
+    if (isRecent(line.failedAtMs, REST_MS, this.clock.now())) return silence();
     try {
-      if (!isWithin(line.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
+      if (!isRecent(line.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
         if (this.#mayProbe(endpoint))
           line.kind = {
             isOurs: await this.peers.hasMethod(endpoint, GRANTS_METHOD, ASK_TIMEOUT_MS),

@@ -1,5 +1,5 @@
 import { aborted } from '../../base/abort.js';
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Tasks } from '../../base/tasks.js';
 import { syncGrantsOf } from '../../link/delegations.js';
@@ -48,7 +48,7 @@ export class ServerSyncEngine implements Part {
     this.methods = peerMethods(context, this.#journal);
     const planner = (this.#planner = new Planner(context, {
       woken: (peer, dids) => dids.forEach((did) => this.#tasks.add(this.#news.toldBy(peer, did))),
-      doubted: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peer(peer.endpoint)),
+      doubted: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peers([peer.endpoint])),
     }));
     const scheduler = (this.#scheduler = new Scheduler({
       clock,
@@ -59,10 +59,9 @@ export class ServerSyncEngine implements Part {
     }));
     const fenceOf = (did: string): Lease['fence'] | undefined => this.#leases.get(shardOf(did))?.fence;
     const parts = { context, planner, scheduler, fenceOf, signal: this.#stop.signal };
-    const reviewer = (this.#reviewer = new Reviewer(parts));
+    const reviewer = (this.#reviewer = new Reviewer(parts, host.services, (...pass) => this.#dropUnneeded(...pass)));
     this.#news = new News({ ...parts, reviewer, journal: this.#journal, tasks: this.#tasks });
     this.#cancelReview = this.#scheduleReview();
-    this.#tasks.add(this.#reviewer.run((shards, startMs) => this.#dropUnneeded(shards, startMs)));
     const down = (): number => planner.peers.filter(({ did, isDown }) => isDown && did !== context.identity.did).length;
     metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
     metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
@@ -85,7 +84,7 @@ export class ServerSyncEngine implements Part {
     await Promise.all(this.#undo.map((undo) => undo()));
     do {
       await this.#planner.drop(this.#planner.peers);
-      await Promise.all([this.#growing.idle(), this.#tasks.present()]);
+      await Promise.all([this.#growing.idle(), this.#reviewer.idle(), this.#tasks.present()]);
     } while (this.#tasks.size + this.#planner.peers.length > 0);
   }
 
@@ -154,9 +153,7 @@ export class ServerSyncEngine implements Part {
     if (await this.#context.quotas.isOver(tenant)) {
       const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: turn.signal };
       // The link then reports the quota, or the peer's trouble.
-      await pullRemovals(search).catch((error: unknown) => {
-        if (!(error instanceof ReplicaError)) throw error;
-      });
+      await pullRemovals(search).catch(expected);
     }
     let noting: Promise<void> | undefined;
     await turn.run({

@@ -1,5 +1,6 @@
 import { sleep } from '../../base/clock.js';
-import { Condition } from '../../base/condition.js';
+import { KeyedRunner } from '../../base/keyed-runner.js';
+import { retryUntilDone, type Timing } from '../../net/retry.js';
 import { shardOf } from '../../replica/storage/layout.js';
 import { Review, type ReviewParts } from './review.js';
 
@@ -7,73 +8,56 @@ import { Review, type ReviewParts } from './review.js';
 const GATHER_MS = 50;
 /** A pass that peers have caused is followed by a rest of this many times its length, so none can keep us at it. */
 const REST_FACTOR = 3;
-const AFTER_FAILURE_MS = 5_000;
+const AFTER_FAILURE = { firstMs: 5_000, maxMs: 5_000 };
 
 /** Decides when there is a review, and of what. Each of its three kinds has one pass at a time. */
 export class Reviewer {
-  readonly #asked = new Condition();
-  /** Of the tenants that are due. */
-  readonly #shards = new Set<number>();
-  /** Endpoints whose links are all in doubt. */
-  readonly #peers = new Set<string>();
-  /** Tenants that are in doubt. */
-  readonly #tenants = new Set<string>();
+  readonly #runner = new KeyedRunner();
 
-  constructor(private readonly parts: ReviewParts) {}
+  constructor(
+    private readonly parts: ReviewParts,
+    private readonly timing: Timing,
+    /** Told of each pass over shards, and when that began. */
+    private readonly reviewed: (shards: ReadonlySet<number>, startMs: number) => Promise<void>,
+  ) {}
 
-  shards(parts: Iterable<number>): void {
-    this.#ask(this.#shards, parts);
+  readonly tenants = this.#batched('tenants', (dids: Set<string>) => new Review(this.parts).run(dids));
+
+  readonly shards = this.#batched('shards', async (shards: Set<number>, startMs) => {
+    await new Review(this.parts).run(this.#hostedIn(shards));
+    await this.reviewed(shards, startMs);
+  });
+
+  /** Reviews all links to these endpoints. */
+  readonly peers = this.#batched('peers', async (endpoints: Set<string>, startMs) => {
+    const { clock } = this.timing;
+    await new Review(this.parts, endpoints).run(this.parts.context.tenants.hosted());
+    await sleep(clock, REST_FACTOR * (clock.now() - startMs), this.parts.signal);
+  });
+
+  idle(): Promise<void> {
+    return this.#runner.idle();
   }
 
-  peer(endpoint: string): void {
-    this.#ask(this.#peers, [endpoint]);
-  }
-
-  tenants(dids: Iterable<string>): void {
-    this.#ask(this.#tenants, dids);
-  }
-
-  /** Resolves once the signal has aborted. `reviewed` is told of each pass over shards, and when that began. */
-  async run(reviewed: (shards: ReadonlySet<number>, startMs: number) => Promise<void>): Promise<void> {
-    const { context, signal } = this.parts;
-    const { clock } = context.host.services;
-    await Promise.all([
-      this.#serve(this.#tenants, (dids) => new Review(this.parts).run(dids)),
-      this.#serve(this.#shards, async (shards) => {
-        const startMs = clock.now();
-        await new Review(this.parts).run(this.#hostedIn(shards));
-        await reviewed(shards, startMs);
-      }),
-      this.#serve(this.#peers, async (peers) => {
-        const startMs = clock.now();
-        await new Review(this.parts, peers).run(context.tenants.hosted());
-        await sleep(clock, REST_FACTOR * (clock.now() - startMs), signal);
-      }),
-    ]);
-  }
-
-  #ask<T>(wanted: Set<T>, items: Iterable<T>): void {
-    for (const item of items) wanted.add(item);
-    this.#asked.notify();
-  }
-
-  async #serve<T>(wanted: Set<T>, pass: (items: ReadonlySet<T>) => Promise<void>): Promise<void> {
-    const { context, signal } = this.parts;
-    for (let waitMs = GATHER_MS; !signal.aborted;) {
-      let items = new Set<T>();
-      try {
-        await this.#asked.until(() => wanted.size > 0, signal);
-        await sleep(context.host.services.clock, waitMs, signal);
-        items = new Set(wanted);
+  /** Returns the function that adds items to the next pass. */
+  #batched<T>(kind: string, pass: (items: Set<T>, startMs: number) => Promise<void>): (items: Iterable<T>) => void {
+    const wanted = new Set<T>();
+    const run = async (): Promise<void> => {
+      const { timing, parts } = this;
+      if (wanted.size === 0) return;
+      const items = new Set<T>();
+      const gatherAndPass = async (): Promise<void> => {
+        await sleep(timing.clock, GATHER_MS, parts.signal);
+        for (const item of wanted) items.add(item);
         wanted.clear();
-        await pass(items);
-        waitMs = GATHER_MS;
-      } catch (error) {
-        if (!signal.aborted) context.onError(error);
-        this.#ask(wanted, items);
-        waitMs = AFTER_FAILURE_MS;
-      }
-    }
+        await pass(items, timing.clock.now());
+      };
+      await retryUntilDone(timing, parts.signal, gatherAndPass, { ...AFTER_FAILURE, onError: parts.context.onError });
+    };
+    return (items) => {
+      for (const item of items) wanted.add(item);
+      this.#runner.wake(kind, run);
+    };
   }
 
   async *#hostedIn(shards: ReadonlySet<number>): AsyncGenerator<string> {

@@ -1,5 +1,5 @@
 /** Rates, quotas and turns, applied to requests. Nothing is charged to a tenant for a request that it would refuse. */
-import { ReplicaError } from '../../base/error.js';
+import { recover } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { authenticate } from '../../message/authenticate.js';
 import { parseMessage } from '../../message/parse.js';
@@ -116,12 +116,10 @@ export class TenantPolicy implements Policy {
 
 /** A malformed message is refused further on, with its cause. */
 function parsed(json: unknown, strict = false): Message | undefined {
-  try {
-    return parseMessage(json, { strict });
-  } catch (error) {
-    if (error instanceof ReplicaError) return undefined;
-    throw error;
-  }
+  return recover(
+    () => parseMessage(json, { strict }),
+    () => undefined,
+  );
 }
 
 /** By what the entries claim, so that a tenant with room to spare does not have each message parsed twice. */

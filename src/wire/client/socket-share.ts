@@ -1,4 +1,4 @@
-import { ReplicaError } from '../../base/error.js';
+import { ReplicaError, recover } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { Queue } from '../../base/queue.js';
 import type { Line, Listener } from './channel.js';
@@ -63,11 +63,6 @@ export class SocketShare implements Line {
   }
 
   #contain(action: () => void): void {
-    try {
-      action();
-    } catch (error) {
-      if (!(error instanceof ReplicaError)) throw error;
-      this.close(error);
-    }
+    recover(action, (error) => this.close(error));
   }
 }

@@ -1,6 +1,6 @@
 /** Replay protection: all processes of a store remember each signed request for as long as it is fresh. */
 import { toBase64Url } from '../../base/bytes.js';
-import { ReplicaError } from '../../base/error.js';
+import { recover } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
 import { entryOf, signingKeyOf } from '../../message/jws.js';
 import { parseMessage } from '../../message/parse.js';
@@ -68,13 +68,11 @@ export async function guardRead<T extends { reply: Reply }>(
 /** A malformed message is refused further on, with its cause. */
 function signedReadIn(message: unknown): Request | undefined {
   if (namesOperation(message)) return undefined;
-  try {
-    const parsed = parseMessage(message);
-    return isOperation(parsed) ? undefined : parsed;
-  } catch (error) {
-    if (error instanceof ReplicaError) return undefined;
-    throw error;
-  }
+  const parsed = recover(
+    () => parseMessage(message),
+    () => undefined,
+  );
+  return parsed && !isOperation(parsed) ? parsed : undefined;
 }
 
 async function isFirstOrRepeat(services: Services, request: Request, { sender }: Visitor): Promise<boolean> {
