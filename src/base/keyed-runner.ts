@@ -1,30 +1,28 @@
+import { Tasks } from './tasks.js';
+
 /** Runs one task at a time for each key. A key that is woken while its task runs gets one more run of that task. */
 export class KeyedRunner {
-  readonly #running = new Map<string, Promise<void>>();
-  readonly #woken = new Set<string>();
+  /** The keys that run, and whether each has been woken since its task began. */
+  readonly #woken = new Map<string, boolean>();
+  readonly #tasks = new Tasks((error) => Promise.reject(error as Error));
 
+  /** Without `onError`, no task may fail. */
   constructor(private readonly onError?: (error: unknown) => unknown) {}
 
   wake(key: string, task: () => Promise<void>): void {
-    this.#woken.add(key);
-    // It starts after the entry is made, so a task may wake its own key.
-    if (!this.#running.has(key))
-      this.#running.set(
-        key,
-        Promise.resolve().then(() => this.#run(key, task)),
-      );
+    if (this.#woken.has(key)) this.#woken.set(key, true);
+    else this.#tasks.add(this.#run(key, task));
   }
 
-  /** Resolves once no task runs. */
-  async idle(): Promise<void> {
-    while (this.#running.size > 0) await Promise.all(this.#running.values());
+  idle(): Promise<void> {
+    return this.#tasks.idle();
   }
 
   async #run(key: string, task: () => Promise<void>): Promise<void> {
-    try {
-      while (this.#woken.delete(key)) await task().catch(this.onError);
-    } finally {
-      this.#running.delete(key);
-    }
+    do {
+      this.#woken.set(key, false);
+      await task().catch(this.onError);
+    } while (this.#woken.get(key));
+    this.#woken.delete(key);
   }
 }

@@ -1,7 +1,8 @@
 /** Uploads and downloads of large record data. They run beside the streams, and never delay them. */
+import { untilAborted } from '../../base/abort.js';
 import type { ByteStream } from '../../base/bytes.js';
-import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
+import { Queue } from '../../base/queue.js';
 import { backOff } from '../../net/retry.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Data, Receipt } from '../../replica/ingest/incoming.js';
@@ -30,19 +31,16 @@ interface Parts {
 }
 
 export class Transfers {
-  readonly #parts: Parts;
-  readonly #queued = new Map<string, () => Promise<void>>();
-  readonly #running = new Map<string, Promise<void>>();
-  readonly #changed = new Condition();
+  readonly #queue = new Queue(PARALLEL_TRANSFERS);
+  /** The transfers that wait or run. */
+  readonly #keys = new Set<string>();
   /** The error of the most recent failed transfer. */
   lastFailure: ReplicaError | undefined;
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
-  }
+  constructor(private readonly parts: Parts) {}
 
   download(cid: string): void {
-    const { tenant, remote, via } = this.#parts;
+    const { tenant, remote, via } = this.parts;
     this.#add('pull', cid, async (stored, size) => {
       if (stored.hasData) return size;
       const offset = await tenant.partialData.received(stored);
@@ -53,7 +51,7 @@ export class Transfers {
   }
 
   upload(cid: string): void {
-    const { tenant, remote } = this.#parts;
+    const { tenant, remote } = this.parts;
     const { sizes } = remote.route;
     let theirs: number | undefined;
     this.#add('push', cid, async (stored, size) => {
@@ -72,45 +70,34 @@ export class Transfers {
   }
 
   idle(): Promise<void> {
-    return this.#changed.until(() => this.#running.size === 0, this.#parts.signal);
+    return untilAborted(this.#queue.onIdle(), this.parts.signal);
   }
 
-  async stopped(): Promise<void> {
-    await Promise.all(this.#running.values());
+  stopped(): Promise<void> {
+    return this.#queue.onIdle();
   }
 
   #add(direction: Direction, cid: string, step: Step): void {
     const key = direction + cid;
-    if (this.#running.has(key) || this.#queued.size >= MAX_QUEUED_TRANSFERS) return;
-    this.#queued.set(key, () =>
-      this.#complete(cid, step).catch((error: unknown) => this.#failed(direction, cid, error)),
-    );
-    this.#startNext();
-  }
-
-  #startNext(): void {
-    for (const [key, transfer] of this.#queued) {
-      if (this.#running.size >= PARALLEL_TRANSFERS || this.#parts.signal.aborted) break;
-      this.#queued.delete(key);
-      const finish = (): void => {
-        this.#running.delete(key);
-        this.#startNext();
-        this.#changed.notify();
-      };
-      this.#running.set(key, transfer().finally(finish));
-    }
+    if (this.#keys.has(key) || this.#queue.size >= MAX_QUEUED_TRANSFERS) return;
+    this.#keys.add(key);
+    void this.#queue.add(async () => {
+      if (this.parts.signal.aborted) return;
+      await this.#complete(cid, step).catch((error: unknown) => this.#failed(direction, cid, error));
+      this.#keys.delete(key);
+    });
   }
 
   #failed(direction: Direction, cid: string, error: unknown): void {
-    if (!(error instanceof ReplicaError) || /^(DiskFull|Store)/.test(error.code)) return this.#parts.fail(error);
+    if (!(error instanceof ReplicaError) || /^(DiskFull|Store)/.test(error.code)) return this.parts.fail(error);
     this.lastFailure = error;
     if (error.status === 400 || error.status === 413)
-      this.#parts.report.refuse(direction, cid, { code: error.code, cause: error.message });
+      this.parts.report.refuse(direction, cid, { code: error.code, cause: error.message });
   }
 
   /** Repeats `step` until the receiver has all bytes. Each step starts where the receiver's copy ends. */
   async #complete(cid: string, step: Step): Promise<void> {
-    const { tenant, signal } = this.#parts;
+    const { tenant, signal } = this.parts;
     for (let [furthest, stalls] = [0, 0]; ;) {
       signal.throwIfAborted();
       const [stored] = await tenant.rows.messagesByCid([cid]);

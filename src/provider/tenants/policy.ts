@@ -1,9 +1,11 @@
 /** Rates, quotas and turns, applied to requests. Nothing is charged to a tenant for a request that it would refuse. */
+import type { Clock } from '../../base/clock.js';
 import { recover } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { authenticate } from '../../message/authenticate.js';
 import { parseMessage } from '../../message/parse.js';
 import { isOperation, type Message, type Operation } from '../../message/types.js';
+import { rateLimited, RateLimiter } from '../../net/rate-limit.js';
 import { authenticationRefusal } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { checkSubmission } from '../../rules/door.js';
@@ -16,14 +18,22 @@ import type { PushAdmission } from '../../wire/server/push.js';
 import { REQUEST_RATE } from '../../wire/server/server.js';
 import type { PartContext } from '../part.js';
 import { OVER_QUOTA, type Reservation } from './quotas.js';
-import { type Lane, TenantRates } from './rates.js';
 import { isBulk } from './fair-scheduler.js';
 
+/**
+ * A tenant's rate holds for each of these apart, so that nobody uses up the share of someone with more standing:
+ * the tenant itself, all whom it lets write or sync, and each address from which others read.
+ */
+type Lane = 'own' | 'guests' | `readers at ${string}`;
+
+const BURST_SECONDS = 4;
+
 export class TenantPolicy implements Policy {
-  readonly #rates: TenantRates;
+  readonly #rates = new RateLimiter(REQUEST_RATE);
+  readonly #clock: Clock;
 
   constructor(private readonly parts: Pick<PartContext, 'host' | 'tenants' | 'quotas' | 'turns'>) {
-    this.#rates = new TenantRates(parts.host.services.clock);
+    this.#clock = parts.host.services.clock;
   }
 
   schedule<T>({ did }: Tenant, { method, params }: RpcRequest, { address }: Source, run: () => Promise<T>): Promise<T> {
@@ -95,9 +105,13 @@ export class TenantPolicy implements Policy {
     return this.parts.quotas.reserve(view.tenant, { isGuest: trusted?.length === 0 });
   }
 
+  /** Throws if the lane is over its rate. Otherwise returns a way to pay, for once the request has proved genuine. */
   async #enter({ did }: Tenant, lane: Lane): Promise<() => void> {
-    const { requestsPerSecond = REQUEST_RATE.perSecond } = await this.parts.tenants.limitsOf(did);
-    return this.#rates.enter(did, lane, requestsPerSecond);
+    const { requestsPerSecond: perSecond = REQUEST_RATE.perSecond } = await this.parts.tenants.limitsOf(did);
+    const [key, rate] = [`${lane} ${did}`, { perSecond, burst: perSecond * BURST_SECONDS }];
+    const waitMs = this.#rates.waitMs(key, this.#clock.now(), rate);
+    if (waitMs > 0) throw rateLimited(`Over this tenant's limit of ${perSecond} requests a second.`, waitMs);
+    return () => this.#rates.bucket(key, rate).spend(this.#clock.now());
   }
 
   async #withinQuota<T>(tenant: Tenant, message: Operation, run: () => Promise<T>): Promise<T> {
