@@ -76,14 +76,14 @@ export class Tenant {
 
   /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
   static async open(services: Services, did: string): Promise<Tenant> {
-    const [row, turn, erasure] = await services.store.get(standingKeys(did));
+    const [row, lockRow, erasure] = await services.store.get(standingKeys(did));
     const header = row ? parseHeader(row) : newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
     if (header.did !== did)
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
     if (isBeingErased(erasure)) return finishErasure(services, did, erasure).then(() => Tenant.open(services, did));
 
     const reevaluations = await reevaluationsOf(new Rows(services.store, tenantPrefix(did)));
-    const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, turn }, erasure);
+    const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, lockRow }, erasure);
     if (reevaluations.size > 0) await tenant.read(() => undefined);
     return tenant;
   }

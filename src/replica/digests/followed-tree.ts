@@ -1,6 +1,6 @@
 import { Queue } from '../../base/queue.js';
 import { DigestChanges, type DigestTree } from '../../digest/tree.js';
-import { Turn } from '../../store/cluster/optimistic-lock.js';
+import { OptimisticLock } from '../../store/cluster/optimistic-lock.js';
 import { type Log, ProgressGapError } from '../log/log.js';
 import type { LogEntry } from '../log/entry.js';
 import { Notes } from './notes.js';
@@ -45,7 +45,7 @@ export class FollowedTree {
   readonly #bucket: string;
   readonly #tree: DigestTree;
   readonly #edit: DigestEdit;
-  readonly #turn: Turn;
+  readonly #lock: OptimisticLock;
   readonly #serial = new Queue();
   #changes = new DigestChanges();
   /** What the tree and the unsaved changes cover together, and what the tree covers alone. */
@@ -62,8 +62,8 @@ export class FollowedTree {
     this.#filter = filter;
     this.#bucket = bucket;
     const { rows, erasureGuard, services } = tenant;
-    this.#turn = new Turn(services.cluster, erasureGuard, rows.prefix + bucket, () => this.#forgetUnsaved());
-    this.#tree = new SharedTree(rows.store, `${rows.prefix}${bucket}/`, services.clock, this.#turn);
+    this.#lock = new OptimisticLock(services.cluster, erasureGuard, rows.prefix + bucket, () => this.#forgetUnsaved());
+    this.#tree = new SharedTree(rows.store, `${rows.prefix}${bucket}/`, services.clock, this.#lock);
     owners.set(this.#tree, this);
     this.#edit = {
       add: (cid) => this.#changes.add(cid),
@@ -92,7 +92,7 @@ export class FollowedTree {
   drop(): Promise<void> {
     return this.#exclusively(async () => {
       await this.#clear();
-      await this.#turn.write([[this.#positionKey, undefined]]);
+      await this.#lock.write([[this.#positionKey, undefined]]);
     });
   }
 
@@ -113,7 +113,7 @@ export class FollowedTree {
   #exclusively<T>(task: () => Promise<T>): Promise<T> {
     return this.#serial.run(async () => {
       try {
-        return await this.#turn.run(task);
+        return await this.#lock.run(task);
       } catch (error) {
         this.#forgetUnsaved();
         throw error;
@@ -176,11 +176,11 @@ export class FollowedTree {
   async #clear(): Promise<void> {
     const { rows } = this.#tenant;
     this.#forgetUnsaved();
-    await this.#turn.write([[this.#positionKey, HALF_BUILT]]);
+    await this.#lock.write([[this.#positionKey, HALF_BUILT]]);
     await this.#tree.clear();
     const notes = `${this.#bucket}#`;
     for await (const page of rows.pages(notes, '', MAX_UNSAVED_NOTES)) {
-      await this.#turn.write(page.map(([key]) => [rows.prefix + notes + key, undefined]));
+      await this.#lock.write(page.map(([key]) => [rows.prefix + notes + key, undefined]));
     }
   }
 

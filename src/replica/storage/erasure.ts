@@ -4,7 +4,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { Cluster } from '../../store/cluster/cluster.js';
 import { StoreConflict, succeeds } from '../../store/errors.js';
 import type { Batch, Expected, Notice, Range, Store } from '../../store/port.js';
-import { TURNS } from '../../store/cluster/optimistic-lock.js';
+import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
 import { Rows } from './rows.js';
@@ -103,7 +103,7 @@ export function finishErasure({ cluster, blobs, store }: Services, did: string, 
       ]);
       await blobs.collect(held.map(({ blob }) => blob));
     }
-    for (const bucket of [prefix, TURNS + prefix]) {
+    for (const bucket of [prefix, LOCKS + prefix]) {
       for await (const page of rows.pages(bucket, '', ROWS_PER_BATCH)) {
         await write(page.map(([suffix]) => [bucket + suffix, undefined]));
       }

@@ -1,6 +1,6 @@
 /** Where a tenant stands, and how processes tell each other that it has moved. */
 import type { Notice } from '../../store/port.js';
-import { TURNS } from '../../store/cluster/optimistic-lock.js';
+import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { Table, tenantPrefix } from './layout.js';
 import { erasureKey } from './erasure.js';
 import type { Rows } from './rows.js';
@@ -15,9 +15,9 @@ export function parseGrown(text: string): { position: number; did: string } {
 }
 
 /** These rows are read together, so they are of one moment. */
-export const standingKeys = (did: string): [header: string, turn: string, erasure: string] => [
+export const standingKeys = (did: string): [header: string, lockRow: string, erasure: string] => [
   tenantPrefix(did) + Table.header,
-  TURNS + tenantPrefix(did),
+  LOCKS + tenantPrefix(did),
   erasureKey(did),
 ];
 

@@ -4,7 +4,7 @@ import type { Facts } from '../../rules/fold/facts.js';
 import { StoreConflict } from '../../store/errors.js';
 import { leaseLost } from '../../store/cluster/leases.js';
 import type { Expected } from '../../store/port.js';
-import { countOf, Turn } from '../../store/cluster/optimistic-lock.js';
+import { countOf, OptimisticLock } from '../../store/cluster/optimistic-lock.js';
 import { settle } from '../fold/fold.js';
 import { type Header, parseHeader } from './header.js';
 import { TENANT_LIST } from './layout.js';
@@ -25,7 +25,7 @@ export interface Opened {
   readonly header: Header;
   readonly reevaluations: Reevaluations;
   readonly stored: boolean;
-  readonly turn: string | undefined;
+  readonly lockRow: string | undefined;
 }
 
 /** What the parts of a tenant are built on. */
@@ -61,10 +61,10 @@ interface Group {
 export class Writer {
   readonly idleSignal: WriterIdleSignal;
   /** What transactions start from. */
-  #committed: Omit<Opened, 'turn'>;
+  #committed: Omit<Opened, 'lockRow'>;
   /** What readers see. It may be ahead, by other processes' batches. */
   #newest: { header: Header; count: number };
-  readonly #turn: Turn;
+  readonly #lock: OptimisticLock;
   readonly #queue: Job[] = [];
   #running: Promise<void> | undefined;
   #nextRefresh: Promise<void> | undefined;
@@ -76,9 +76,9 @@ export class Writer {
   ) {
     this.idleSignal = new WriterIdleSignal(parts.services.clock);
     this.#committed = opened;
-    this.#newest = { header: opened.header, count: countOf(opened.turn) };
-    this.#turn = new Turn(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () => this.#reload());
-    this.#turn.assume(opened.turn);
+    this.#newest = { header: opened.header, count: countOf(opened.lockRow) };
+    this.#lock = new OptimisticLock(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () => this.#reload());
+    this.#lock.assume(opened.lockRow);
   }
 
   get header(): Readonly<Header> {
@@ -128,7 +128,7 @@ export class Writer {
     try {
       this.parts.erasureGuard.require();
       do await this.#finishReevaluations();
-      while (!(await this.#inTurn(() => this.#attempt((group = { results: [] })))));
+      while (!(await this.#underLock(() => this.#attempt((group = { results: [] })))));
       // The transaction was dropped, and the jobs before this one run again without it.
       if (group.thrown) return this.#queue.splice(group.results.length, 1)[0]?.reject(group.thrown.error);
       await this.#finishReevaluations();
@@ -170,7 +170,7 @@ export class Writer {
   /** Sweeps are stored with each batch, so after a crash this carries on where it was. */
   async #finishReevaluations(): Promise<void> {
     while (this.#committed.reevaluations.size > 0) {
-      await this.#inTurn(async () => {
+      await this.#underLock(async () => {
         const txn = this.#begin();
         await settle(txn, TRANSACTION_BYTES);
         await this.#commit(txn, []);
@@ -178,8 +178,8 @@ export class Writer {
     }
   }
 
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    return this.#turn.run(work, this.#newest.count);
+  #underLock<T>(work: () => Promise<T>): Promise<T> {
+    return this.#lock.run(work, this.#newest.count);
   }
 
   #begin(): Transaction {
@@ -199,9 +199,9 @@ export class Writer {
     const hasGrown = header.position > this.#committed.header.position;
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
     this.idleSignal.writing();
-    await this.#turn.write(txn.batch(), { fence, notice, isLast: true });
+    await this.#lock.write(txn.batch(), { fence, notice, isLast: true });
     this.#committed = { header, reevaluations, stored: true };
-    this.#show(header, cluster.isShared ? this.#turn.count : this.#newest.count + 1);
+    this.#show(header, cluster.isShared ? this.#lock.count : this.#newest.count + 1);
     if (notice) cluster.tellHere(notice);
     // The batch noted these for collection, so a failure here only delays it.
     if (txn.releasedBlobs.size > 0) await blobs.collect([...txn.releasedBlobs]).catch(() => undefined);
@@ -214,11 +214,11 @@ export class Writer {
 
   async #readHeader(): Promise<Header | undefined> {
     const { erasureGuard } = this.parts;
-    const [row, turn, erasure] = await erasureGuard.get(standingKeys(this.header.did));
+    const [row, lockRow, erasure] = await erasureGuard.get(standingKeys(this.header.did));
     if (erasure !== erasureGuard.erasure) erasureGuard.end();
     erasureGuard.require();
     const header = row === undefined ? undefined : parseHeader(row);
-    const count = countOf(turn);
+    const count = countOf(lockRow);
     if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);
     if (header) this.#show(header, count);
     return header;

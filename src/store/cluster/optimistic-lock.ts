@@ -3,7 +3,7 @@ import type { Cluster } from './cluster.js';
 import { StoreConflict, succeeds } from '../errors.js';
 import { type Batch, type Expected, type Notice, TRANSIENT } from '../port.js';
 
-export const TURNS = `${TRANSIENT}turn/`;
+export const LOCKS = `${TRANSIENT}turn/`;
 
 const LOSSES_BEFORE_CLAIM = 2;
 const MIN_CLAIM_MS = 1_000;
@@ -21,7 +21,7 @@ export const countOf = (row: string | undefined): number => parseInt(row ?? '0')
  * So that slow work is not overtaken for ever, who keeps losing adds a claim to the row: `<count> <ms> <uuid>`. The
  * others wait for up to that long. Nothing but progress rests on a claim. On an unshared store all this costs nothing.
  */
-export class Turn {
+export class OptimisticLock {
   readonly key: string;
   #row: string | undefined;
   #isKnown = false;
@@ -35,7 +35,7 @@ export class Turn {
     /** Drops what is remembered of the rows. */
     private readonly reload: () => Promise<void> | void,
   ) {
-    this.key = TURNS + name;
+    this.key = LOCKS + name;
   }
 
   get count(): number {
