@@ -62,7 +62,7 @@ export class Author {
       throw new ReplicaError('SchemaValidatorFailure', 'A definition needs "protocol" and "types".', { status: 400 });
     }
     const protocol = normalizeUrl(definition.protocol);
-    return this.inTurn(protocol, async () => {
+    return this.serialized(protocol, async () => {
       const [newest, current] = await this.tenant.read(
         (facts) => [newestKey({ protocol }, facts), new ViewAt(facts, END).version(protocol)] as const,
       );
@@ -98,7 +98,7 @@ export class Author {
   }
 
   update(recordId: string, options: UpdateOptions): Promise<StoredMessage> {
-    return this.inTurn(recordId, async () => {
+    return this.serialized(recordId, async () => {
       const target = this.#targetOf(options);
       const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
       try {
@@ -118,7 +118,7 @@ export class Author {
   }
 
   delete(recordId: string, options: Authority & Destination & { prune?: boolean } = {}): Promise<void> {
-    return this.inTurn(recordId, async () => {
+    return this.serialized(recordId, async () => {
       const target = this.#targetOf(options);
       const { newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
@@ -237,7 +237,7 @@ export class Author {
     return target === undefined ? (await this.tenant.rows.messagesByCid([cid]))[0] : this.sender.find(cid);
   }
 
-  inTurn<T>(key: string, change: () => Promise<T>): Promise<T> {
+  serialized<T>(key: string, change: () => Promise<T>): Promise<T> {
     return this.order.changes.of(key).run(change);
   }
 }

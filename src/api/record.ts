@@ -34,7 +34,7 @@ export interface DwnRecord {
 const storedMessages = new WeakMap<object, StoredMessage>();
 
 /** The message that a record shows, if the object is a record. */
-export const heldBehind = (object: object): StoredMessage | undefined => storedMessages.get(object);
+export const storedMessageOf = (object: object): StoredMessage | undefined => storedMessages.get(object);
 
 export function recordOf(tenant: Pick<Tenant, 'dataOf'>, stored: StoredMessage): DwnRecord {
   const { message: write, cid } = stored;

@@ -5,7 +5,7 @@ import type { Notes } from '../replica/digests/notes.js';
 import { initialWritesOf } from '../replica/query/lookup.js';
 import type { Tenant } from '../replica/tenant.js';
 import { isReadable } from '../rules/fold/needs.js';
-import { changesIn, type NeedNote, notesOn, pioneers, tagsNeededBy } from './noted.js';
+import { changesIn, type NeedNote, notesOn, firstWithNewNeeds, tagsNeededBy } from './noted.js';
 import { ownNeed, type Reach, resolve } from './resolver.js';
 import { messagesOf, needTag, type Step } from './walk.js';
 
@@ -53,7 +53,7 @@ export async function carriedFor(
     const note = noted.get(tag);
     return note ? note.since >= start && !sent.has(memoryOf(tag, note)) : leaving.has(root);
   };
-  const first = [...pioneers(left, scope, (tag) => !noted.has(tag)), ...pioneers(roots, scope, isOwed)];
+  const first = [...firstWithNewNeeds(left, scope, (tag) => !noted.has(tag)), ...firstWithNewNeeds(roots, scope, isOwed)];
   const steps: Step[] = [
     ...control.map(ownNeed).flatMap((need) => (isOwed(needTag(need)) ? { need, depth: 1 } : [])),
     // A role that the receiver has may now stand for an old copy too.

@@ -16,7 +16,7 @@ import { JsonTable } from '../store/table.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';
 import { matchingMessages } from './matching.js';
-import { changesIn, type NeedNote, notesOn, pioneers, tagsNeededBy } from './noted.js';
+import { changesIn, type NeedNote, notesOn, firstWithNewNeeds, tagsNeededBy } from './noted.js';
 import { type Reach, resolve, type Resolver } from './resolver.js';
 import { needTag, type Step, type Walk } from './walk.js';
 
@@ -82,7 +82,7 @@ export class ControlFilter implements DigestFilter {
     };
 
     // The tenant's writes wait for a pass, and go on between two.
-    let first = pioneers(roots, scope, (tag) => noted.get(tag)?.depth !== 1);
+    let first = firstWithNewNeeds(roots, scope, (tag) => noted.get(tag)?.depth !== 1);
     for (; steps.length + first.length > 0; first = []) {
       steps = await resolve(this.tenant, this.reach, async (resolver) => {
         const walk = await resolver.walk([...steps, ...(await resolver.stepsFrom(first))], unknown);
@@ -130,8 +130,8 @@ async function shapeOf({ txn: { facts } }: Resolver, need: Need): Promise<string
   const uses = (await facts.load(versions.map(({ id }) => id))).map(({ message }) =>
     JSON.stringify(message.type === 'ProtocolsConfigure' && message.descriptor.definition.uses),
   );
-  const turns = uses.flatMap((each, at) => (each === uses[at - 1] ? [] : [each, at > 0 && versions[at]?.place]));
-  return tagOf(JSON.stringify([[...traits].sort(), turns, ...(isNamed ? ['named'] : [])]));
+  const changes = uses.flatMap((each, at) => (each === uses[at - 1] ? [] : [each, at > 0 && versions[at]?.place]));
+  return tagOf(JSON.stringify([[...traits].sort(), changes, ...(isNamed ? ['named'] : [])]));
 }
 
 export async function mayBeStale({ notes }: DigestEdit): Promise<boolean> {

@@ -84,7 +84,7 @@ export function tagsNeededBy(stored: StoredMessage, scope: SyncScope): string[] 
 }
 
 /** The first message to have each tag that `isNew`. Most messages need only what an earlier one did. */
-export function pioneers(
+export function firstWithNewNeeds(
   storedMessages: readonly StoredMessage[],
   scope: SyncScope,
   isNew: (tag: string) => boolean,

@@ -62,7 +62,7 @@ export async function* diffTrees(
     if (root === ourRoot) return;
     if (parts.length !== questions.length) throw peerLied('its answer does not have one part for each probe');
 
-    const { known, deeper } = await study(local, questions, root, parts);
+    const { known, deeper } = await interpretAnswer(local, questions, root, parts);
     waiting = deeper.concat(waiting);
     for await (const page of differences(local, known)) {
       probesLeft += PROBES_PER_DIFFERENCE * (page.onlyRemote.length + page.onlyLocal.length);
@@ -85,7 +85,7 @@ function howManyFit(waiting: readonly Question[]): number {
 }
 
 /** Checks a whole answer before any of it is used, and sorts it into what is settled and what to ask next. */
-async function study(
+async function interpretAnswer(
   local: DigestTree,
   questions: readonly Question[],
   root: string,

@@ -19,7 +19,7 @@ import type { ConsentOptions } from '../interface.js';
 export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<StoredMessage> {
   const { protocol, protocols: given, ...about } = checked(options);
   author.mustBeTenant('accept a context');
-  return author.inTurn(CONSENT_SCHEMA, async () => {
+  return author.serialized(CONSENT_SCHEMA, async () => {
     const named = await tenant.read((facts) => withUsed([protocol, ...given], about.owner, facts));
     const protocols = [...new Set([...named, ...KEY_DELIVERY_PROTOCOLS])];
     if (protocols.length > MAX_TAG_ITEMS) {
@@ -41,7 +41,7 @@ export async function accept(tenant: Tenant, author: Author, options: ConsentOpt
 export async function leave(tenant: Tenant, author: Author, options: ConsentOptions): Promise<void> {
   const { protocol, owner, contextId } = checked(options);
   author.mustBeTenant('leave a context');
-  await author.inTurn(CONSENT_SCHEMA, async () => {
+  await author.serialized(CONSENT_SCHEMA, async () => {
     for (const recordId of (await liveConsents(tenant, protocol, { owner, contextId })).keys()) {
       await author.delete(recordId);
     }

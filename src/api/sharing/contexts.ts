@@ -43,7 +43,7 @@ export class Contexts {
     const context = this.#othersContext(options, 'follow a context');
     const providers = await (await this.#participant()).providers();
     const records = [await accept(this.tenant, this.author, options)];
-    await this.author.inTurn(followDescription(context.owner), async () => {
+    await this.author.serialized(followDescription(context.owner), async () => {
       for (const grantee of new Set(providers)) {
         const [given] = await followGrants(this.tenant.rows, context, this.#nowMs(), grantee);
         const terms = { grantee, scope: followScope(context), expires: NEVER, delegated: true };
@@ -66,7 +66,7 @@ export class Contexts {
 
   /** Returns each grant with its revocation, since a provider cannot take the one without the other. */
   #revokeGrants(context: SharedContext): Promise<StoredMessage[]> {
-    return this.author.inTurn(followDescription(context.owner), async () => {
+    return this.author.serialized(followDescription(context.owner), async () => {
       const records: StoredMessage[] = [];
       for (const grant of await followGrants(this.tenant.rows, context, this.#nowMs())) {
         records.push(grant, await this.author.revoke(required(grant.terms, 'a grant').id));

@@ -20,7 +20,7 @@ export class Requests {
   #failure: Error | undefined;
 
   /** Without `send`, requests wait for the next leader. */
-  turnTo(send: ((request: Request) => void) | undefined): void {
+  sendWith(send: ((request: Request) => void) | undefined): void {
     this.#send = send;
     for (const { request } of [...this.#asked.values()]) send?.(request);
   }
@@ -62,20 +62,20 @@ export class Requests {
   }
 
   /** Changes to one record are made in the order of their calls, also where a stream has to be read first. */
-  #inTurn(recordId: unknown, args: unknown[] | Promise<unknown[]>): unknown[] | Promise<unknown[]> {
+  #serialized(recordId: unknown, args: unknown[] | Promise<unknown[]>): unknown[] | Promise<unknown[]> {
     const before = this.#packing.get(recordId);
     if (!before && !(args instanceof Promise)) return args;
-    const turn: Promise<unknown[]> = Promise.allSettled([before, args]).then(() => {
-      if (this.#packing.get(recordId) === turn) this.#packing.delete(recordId);
+    const packed: Promise<unknown[]> = Promise.allSettled([before, args]).then(() => {
+      if (this.#packing.get(recordId) === packed) this.#packing.delete(recordId);
       return args;
     });
-    this.#packing.set(recordId, turn);
-    return turn;
+    this.#packing.set(recordId, packed);
+    return packed;
   }
 
   async #call(method: string, given: readonly unknown[], link: number | undefined): Promise<unknown> {
     const { args: packed, signal } = packArguments(given);
-    const ready = method === 'update' || method === 'delete' ? this.#inTurn(given[0], packed) : packed;
+    const ready = method === 'update' || method === 'delete' ? this.#serialized(given[0], packed) : packed;
     const args = ready instanceof Promise ? await ready : ready;
     signal?.throwIfAborted();
     const request = { type: 'call', id: this.newId(), link, method, args } as const;

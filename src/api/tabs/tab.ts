@@ -110,7 +110,7 @@ export class Tab implements Core {
         if (data.leader === leader) this.#requests.take(unpackAnswer(data, this.inner) as Answer);
       } else if (data.terms === this.#terms) {
         ({ leader } = data);
-        this.#requests.turnTo((request) => channel.postMessage({ ...request, leader }));
+        this.#requests.sendWith((request) => channel.postMessage({ ...request, leader }));
         this.#welcomed(data);
       } else {
         this.#leave(storeLocked(this.options.location, 'a tab with another identity or release'));
@@ -124,11 +124,11 @@ export class Tab implements Core {
   async #lead(): Promise<void> {
     const { locks, location, openEngine } = this.options;
     this.#stopFollowing();
-    this.#requests.turnTo(undefined);
+    this.#requests.sendWith(undefined);
     const engine = await openEngine();
     const stopServing = serveTabs(engine, location, this.#terms, locks);
     const guest = new Guest(engine, (answer) => queueMicrotask(() => this.#requests.take(answer)));
-    this.#requests.turnTo((request) => guest.take(request));
+    this.#requests.sendWith((request) => guest.take(request));
     this.#own = { ...engine.calls, ...engine.inner } as unknown as Methods;
     this.#welcomed(welcomeTo(engine, this.#terms));
 

@@ -4,7 +4,7 @@ import { ReplicaError } from '../../base/error.js';
 import { StoredMessage } from '../../replica/storage/stored-message.js';
 import { portableData, type RecordData } from '../content.js';
 import type { InnerCalls } from '../core.js';
-import { heldBehind, recordOf } from '../record.js';
+import { storedMessageOf, recordOf } from '../record.js';
 
 const standIn = (kind: 'signal' | 'record' | 'error', fields?: unknown): Map<string, unknown> =>
   new Map([[kind, fields]]);
@@ -51,7 +51,7 @@ export function packAnswer(answer: unknown): unknown {
     }
     // Its cause might not clone.
     if (object instanceof Error) return new Error(object.message);
-    const stored = heldBehind(object);
+    const stored = storedMessageOf(object);
     return stored && standIn('record', [stored.id, stored.encode()]);
   });
 }

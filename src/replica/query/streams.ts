@@ -90,9 +90,9 @@ export class Order {
     return {
       seek: async (bound) => {
         let agreed: Candidate | undefined;
-        for (let turn = 0, votes = 0; votes < streams.length; turn++) {
+        for (let step = 0, votes = 0; votes < streams.length; step++) {
           const from: Bound = agreed ? { position: agreed.position, past: false } : bound;
-          const head = await streams[turn % streams.length]?.seek(from);
+          const head = await streams[step % streams.length]?.seek(from);
           if (!head) return undefined;
           votes = head.position === agreed?.position ? votes + 1 : 1;
           agreed = head;

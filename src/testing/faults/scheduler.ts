@@ -41,7 +41,7 @@ export class Scheduler {
       this.after(0, () => void run().finally(done).then(resolve, reject));
       if (this.#isRunning) return;
       this.#isRunning = true;
-      queueMicrotask(() => this.#turn());
+      queueMicrotask(() => this.#tick());
     });
   }
 
@@ -52,11 +52,11 @@ export class Scheduler {
     this.#waiting.clear();
   }
 
-  #turn(): void {
+  #tick(): void {
     this.#isRunning = this.#waiting.size > 0;
     if (!this.#isRunning) return;
     for (let count = 0; count < STEPS_PER_TURN; count++) inNewTask(this.#step);
-    inNewTask(() => this.#turn());
+    inNewTask(() => this.#tick());
   }
 
   readonly #step = (): void => {
