@@ -10,7 +10,7 @@ import type { Archive } from './checks/archive.js';
 import type { Auditor } from './checks/auditor.js';
 import type { Disk } from './faults/disk.js';
 import type { Engine } from './process.js';
-import type { Life, Simulation } from './simulation.js';
+import type { Incarnation, Simulation } from './simulation.js';
 
 /** Which version each of the two disks is at. */
 type Mark = readonly [local: number, remote: number];
@@ -35,7 +35,7 @@ export class WatchedLink implements SimulatedLink {
   readonly #phases: LinkStatus['state'][] = [];
   /** Reported as refused by the remote. */
   readonly #refused = new Set<string>();
-  #running: { link: Link; life: Life } | undefined;
+  #running: { link: Link; incarnation: Incarnation } | undefined;
 
   constructor(
     private readonly simulation: Simulation,
@@ -49,7 +49,7 @@ export class WatchedLink implements SimulatedLink {
   }
 
   get status(): LinkStatus | undefined {
-    return this.#running?.life.isOver ? undefined : this.#running?.link.status;
+    return this.#running?.incarnation.isOver ? undefined : this.#running?.link.status;
   }
 
   /** How the two sides differ within the scope. */
@@ -84,16 +84,16 @@ export class WatchedLink implements SimulatedLink {
     });
   }
 
-  start({ replica, app }: Engine, life: Life): void {
+  start({ replica, app }: Engine, incarnation: Incarnation): void {
     const { simulation, name, scope, grants } = this;
     const link = (grants ? app : replica).sync(this.remote.url, { scope, grants });
-    this.#running = { link, life };
+    this.#running = { link, incarnation };
     this.#phases.push(link.status.state);
     this.verdict = undefined;
     let since = this.#mark();
 
     link.on('state', ({ to, problem }) => {
-      if (life.isOver) return;
+      if (incarnation.isOver) return;
       if (to !== this.#phases.at(-1)) this.#phases.push(to);
       simulation.note(`${name} is ${to}`);
       simulation.reach(`state ${to}`);
@@ -102,7 +102,7 @@ export class WatchedLink implements SimulatedLink {
       if (isUnexplained) simulation.violate('loud', `The ${name} is ${to}, and names no problem.`);
     });
     link.on('synced', ({ root }) => {
-      if (life.isOver) return;
+      if (incarnation.isOver) return;
       this.#say('InSync', root);
       if (grants) simulation.reach('match by grants');
       this.#checkMatch(root, since);
@@ -111,7 +111,7 @@ export class WatchedLink implements SimulatedLink {
     // A remote takes a grantee's delete only if it has the record. The next comparison sends both.
     link.on('refused', ({ direction, cid }) => grants && direction === 'push' && this.#refused.add(cid));
     link.on('problem', (error) => {
-      if (life.isOver) return;
+      if (incarnation.isOver) return;
       this.#say(error instanceof ReplicaError ? error.code : 'Internal', error.message);
       this.local.expectNamed(error, `running the ${name}`);
     });

@@ -14,7 +14,7 @@ import { WatchedLink } from './link.js';
 import { SimulatedNetwork } from './faults/network.js';
 import { type Engine, startEngine } from './process.js';
 import type { Routes, Station } from './faults/routes.js';
-import type { Life, Simulation } from './simulation.js';
+import type { Incarnation, Simulation } from './simulation.js';
 
 export interface Cluster {
   readonly simulation: Simulation;
@@ -24,7 +24,7 @@ export interface Cluster {
 }
 
 interface Process {
-  readonly life: Life;
+  readonly incarnation: Incarnation;
   readonly network: SimulatedNetwork;
   readonly started: Promise<Engine>;
   /** Rejects the calls that are under way. */
@@ -74,8 +74,8 @@ export class Node implements SimulatedNode, Station {
   }
 
   get listening(): Station['listening'] {
-    const { life, engine } = this.#process ?? {};
-    return life && engine && { life, server: engine.server };
+    const { incarnation, engine } = this.#process ?? {};
+    return incarnation && engine && { incarnation, server: engine.server };
   }
 
   write(record: string | WriteOptions): Promise<DwnRecord> {
@@ -125,8 +125,8 @@ export class Node implements SimulatedNode, Station {
     if (known) return known;
     const link = new WatchedLink(this.#simulation, this, remote, canonical, grants);
     this.links.push(link);
-    const { life, engine } = this.#process ?? {};
-    if (life && engine) link.start(engine, life);
+    const { incarnation, engine } = this.#process ?? {};
+    if (incarnation && engine) link.start(engine, incarnation);
     return link;
   }
 
@@ -134,7 +134,7 @@ export class Node implements SimulatedNode, Station {
     const running = this.#process;
     if (!running) return;
     this.#process = undefined;
-    running.life.isOver = true;
+    running.incarnation.isOver = true;
     this.disk.cutFuse();
     this.#simulation.note(`${this.name} is down`);
     for (const reject of running.calls) reject(this.#down());
@@ -145,29 +145,29 @@ export class Node implements SimulatedNode, Station {
     this.crash();
     this.auditor.checkDisk();
     const { simulation, routes, verifier } = this.cluster;
-    const life: Life = { isOver: false, timers: 0 };
-    const network = new SimulatedNetwork(simulation, routes, { station: this, life }, (url) =>
+    const incarnation: Incarnation = { isOver: false, timers: 0 };
+    const network = new SimulatedNetwork(simulation, routes, { station: this, incarnation }, (url) =>
       this.cluster.nodeAt(url),
     );
     const start = async (delayMs: number): Promise<Engine> => {
       await simulation.scheduler.sleep(delayMs);
       const engine = await startEngine({
-        store: this.disk.mount(life),
-        clock: simulation.clockFor(life, () => this.skewMs),
+        store: this.disk.mount(incarnation),
+        clock: simulation.clockFor(incarnation, () => this.skewMs),
         random: simulation.dice.random,
-        onError: (error) => life.isOver || this.expectNamed(error, 'serving'),
-        directory: directoryFor(simulation, this.name, life),
+        onError: (error) => incarnation.isOver || this.expectNamed(error, 'serving'),
+        directory: directoryFor(simulation, this.name, incarnation),
         network,
         verifier,
       }).catch((error: unknown) => void this.expectNamed(error, 'starting'));
       if (!engine) return start(RESTART_DELAY_MS);
-      if (life.isOver) return new Promise(() => undefined);
+      if (incarnation.isOver) return new Promise(() => undefined);
       running.engine = engine;
       simulation.note(`${this.name} is up`);
-      for (const link of this.links) link.start(engine, life);
+      for (const link of this.links) link.start(engine, incarnation);
       return engine;
     };
-    const running: Process = { life, network, calls: new Set(), started: start(0) };
+    const running: Process = { incarnation, network, calls: new Set(), started: start(0) };
     this.#process = running;
   }
 
@@ -217,8 +217,8 @@ export class Node implements SimulatedNode, Station {
   }
 
   #checkBounds(): void {
-    const { life, network } = this.#process ?? {};
-    const [timers, sockets] = [life?.timers ?? 0, network?.openSockets ?? 0];
+    const { incarnation, network } = this.#process ?? {};
+    const [timers, sockets] = [incarnation?.timers ?? 0, network?.openSockets ?? 0];
     if (sockets > this.links.length || timers > MAX_TIMERS_PER_LINK * (this.links.length + 1)) {
       const what = `${sockets} sockets and ${timers} timers for ${this.links.length} links`;
       this.#simulation.violate('bounded', `${this.name} has ${what}.`);

@@ -42,7 +42,7 @@ export type Guarantee = 'convergent' | 'verified' | 'durable' | 'closed' | 'boun
 const START_MS = Date.UTC(2025, 0, 1, 12);
 
 /** One run of a node's process. Once it has ended, nothing that it started reaches a clock, a disk or the network. */
-export interface Life {
+export interface Incarnation {
   isOver: boolean;
   /** Its timers that have neither fired nor been cancelled. */
   timers: number;
@@ -97,20 +97,20 @@ export class Simulation {
     return Math.floor(START_MS + this.scheduler.now + skewMs);
   }
 
-  clockFor(life: Life, skewMs: () => number): Clock {
+  clockFor(incarnation: Incarnation, skewMs: () => number): Clock {
     return {
       now: () => this.time(skewMs()),
       after: (delayMs, action) => {
         let isPending = true;
-        life.timers++;
+        incarnation.timers++;
         const end = (): void => {
-          if (isPending) life.timers--;
+          if (isPending) incarnation.timers--;
           isPending = false;
           cancel();
         };
         const cancel = this.scheduler.after(delayMs, () => {
           end();
-          if (!life.isOver) action();
+          if (!incarnation.isOver) action();
         });
         return end;
       },

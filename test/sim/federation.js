@@ -92,22 +92,26 @@ export class Machine {
     return true;
   }
 
-  networkFor(life) {
+  networkFor(incarnation) {
     const { federation } = this;
-    const network = new SimulatedNetwork(federation.simulation, federation.routes, { station: this, life }, (url) =>
-      federation.at(url),
+    const network = new SimulatedNetwork(
+      federation.simulation,
+      federation.routes,
+      { station: this, incarnation },
+      (url) => federation.at(url),
     );
     return {
       connect: (...args) => network.connect(...args),
-      request: (url, request) => (request.method === 'POST' ? network.request(url, request) : this.#info(url, life)),
+      request: (url, request) =>
+        request.method === 'POST' ? network.request(url, request) : this.#info(url, incarnation),
     };
   }
 
-  async openHost(life, network) {
+  async openHost(incarnation, network) {
     const { simulation, verifier, resolver } = this.federation;
     const host = await Host.open({
-      store: this.disk.mount(life),
-      clock: simulation.clockFor(life, () => this.skewMs),
+      store: this.disk.mount(incarnation),
+      clock: simulation.clockFor(incarnation, () => this.skewMs),
       random: simulation.dice.random,
       resolver: createResolver({ network, custom: resolver }),
       verifier,
@@ -124,10 +128,10 @@ export class Machine {
     return host;
   }
 
-  async #info(url, life) {
+  async #info(url, incarnation) {
     const to = this.federation.at(url);
     await this.federation.routes.travel(this, to);
-    if (life.isOver) return new Promise(() => undefined);
+    if (incarnation.isOver) return new Promise(() => undefined);
     if (!to.listening) throw unreachable(new URL(url), 'the connection was refused');
     const info = { did: to.did, replica: { version: RULES_VERSION, methods: to.listening.methods } };
     return { status: 200, header: () => undefined, body: streamOf(utf8(JSON.stringify(info))) };
@@ -138,9 +142,9 @@ export class Machine {
 export class Device extends Machine {
   static async start(federation, person, name = person.name) {
     const device = new Device(federation, name);
-    const life = { isOver: false, timers: 0 };
-    const network = device.networkFor(life);
-    const host = await device.openHost(life, network);
+    const incarnation = { isOver: false, timers: 0 };
+    const network = device.networkFor(incarnation);
+    const host = await device.openHost(incarnation, network);
     const replica = await replicaOn(host, { signer: person.signer, network });
     return Object.assign(device, { person, network, host, replica });
   }
@@ -153,7 +157,7 @@ class Provider extends Machine {
   syncsWithPeers = false;
   /** Of its delivery calls, its replies and its subscriptions' frames. */
   sentBytes = 0;
-  #life = { isOver: true };
+  #incarnation = { isOver: true };
 
   constructor(federation, name) {
     super(federation, name);
@@ -162,7 +166,7 @@ class Provider extends Machine {
   }
 
   crash() {
-    this.#life.isOver = true;
+    this.#incarnation.isOver = true;
     this.listening = undefined;
     this.federation.routes.changed();
   }
@@ -170,11 +174,11 @@ class Provider extends Machine {
   async start() {
     this.crash();
     const { simulation, settings } = this.federation;
-    const life = (this.#life = { isOver: false, timers: 0 });
-    const network = this.#network(life);
-    const host = await this.openHost(life, network);
+    const incarnation = (this.#incarnation = { isOver: false, timers: 0 });
+    const network = this.#network(incarnation);
+    const host = await this.openHost(incarnation, network);
     await saveClaims(host.services.cluster);
-    const onError = (error) => life.isOver || simulation.violate('loud', `${this.name} failed: ${error?.stack}`);
+    const onError = (error) => incarnation.isOver || simulation.violate('loud', `${this.name} failed: ${error?.stack}`);
     const registry = { hosts: async (did) => this.tenants.has(did), hosted: () => [...this.tenants] };
     const identity = { did: this.did, signer: this.signer };
     const gaveUp = (owner, to, cause) => onError(new Error(`Delivery to ${to} was given up: ${cause}`));
@@ -194,7 +198,7 @@ class Provider extends Machine {
     const server = new Server({ host, hosts: registry.hosts, methods: offered, onError });
     this.#meter(server);
     this.host = host;
-    this.listening = { life, server, methods: Object.keys(offered) };
+    this.listening = { incarnation, server, methods: Object.keys(offered) };
   }
 
   #startPeerSync(parts, registry) {
@@ -230,9 +234,9 @@ class Provider extends Machine {
     };
   }
 
-  #network(life) {
+  #network(incarnation) {
     const { federation } = this;
-    const network = this.networkFor(life);
+    const network = this.networkFor(incarnation);
     return {
       ...network,
       request: async (url, request) => {
@@ -241,7 +245,7 @@ class Provider extends Machine {
         const { method, params } = JSON.parse(text);
         const call = { from: this, to: federation.at(url), method, body: JSON.parse(params.body ?? '{}') };
         this.sentBytes += text.length;
-        if (!life.isOver) federation.onCall(federation.calls[federation.calls.push(call) - 1]);
+        if (!incarnation.isOver) federation.onCall(federation.calls[federation.calls.push(call) - 1]);
         return network.request(url, request);
       },
     };

@@ -77,7 +77,9 @@ export class Writer {
     this.idleSignal = new WriterIdleSignal(parts.services.clock);
     this.#committed = opened;
     this.#newest = { header: opened.header, count: countOf(opened.lockRow) };
-    this.#lock = new OptimisticLock(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () => this.#reload());
+    this.#lock = new OptimisticLock(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () =>
+      this.#reload(),
+    );
     this.#lock.assume(opened.lockRow);
   }
 

@@ -1,17 +1,17 @@
 import type { DidResolver } from '../../identity/types.js';
 import { APP, GUESTS } from '../cast.js';
-import type { Life, Simulation } from '../simulation.js';
+import type { Incarnation, Simulation } from '../simulation.js';
 
 const SHARE_OF_FAILURES_THAT_HANG = 0.2;
 
 /** Where one process looks up a did:example. Now and then it is out of reach for a while. */
-export function directoryFor(simulation: Simulation, name: string, life: Life): DidResolver {
+export function directoryFor(simulation: Simulation, name: string, incarnation: Incarnation): DidResolver {
   const { scheduler, dice } = simulation;
   let backAt = 0;
   return {
     async resolve(did) {
       await scheduler.sleep(dice.spread(1, 200));
-      if (life.isOver) return new Promise(() => undefined);
+      if (incarnation.isOver) return new Promise(() => undefined);
       if (scheduler.now >= backAt && simulation.strikes('unresolvable DID', name)) {
         backAt = scheduler.now + dice.spread(1_000, 60_000);
       }

@@ -1,7 +1,7 @@
 import { fromUtf8, utf8 } from '../../base/bytes.js';
 import { diskFull } from '../../store/errors.js';
 import type { Range, Store, Value } from '../../store/port.js';
-import type { Life, Simulation } from '../simulation.js';
+import type { Incarnation, Simulation } from '../simulation.js';
 
 export type Rows = readonly (readonly [key: string, value: Value | undefined])[];
 
@@ -20,7 +20,7 @@ export class Disk {
   #values = new Map<string, Value>();
   #keys: string[] = [];
   #fuse: { length: number; blow(): void } | undefined;
-  readonly #unanswered = new Map<Rows, { life: Life; versionBefore: number }>();
+  readonly #unanswered = new Map<Rows, { incarnation: Incarnation; versionBefore: number }>();
 
   constructor(
     private readonly simulation: Simulation,
@@ -31,7 +31,7 @@ export class Disk {
 
   /** The version that the engine knows of: a write that has landed counts only once it is answered. */
   get answeredVersion(): number {
-    const awaited = [...this.#unanswered.values()].filter(({ life }) => !life.isOver);
+    const awaited = [...this.#unanswered.values()].filter(({ incarnation }) => !incarnation.isOver);
     return Math.min(this.version(), ...awaited.map(({ versionBefore }) => versionBefore));
   }
 
@@ -61,22 +61,22 @@ export class Disk {
     return keys.map((key) => [key, textOf(this.#values.get(key)) ?? '']);
   }
 
-  mount(life: Life): Store {
+  mount(incarnation: Incarnation): Store {
     const get =
       <T>(convert: (value: Value | undefined) => T) =>
       ([...keys]: readonly string[]): Promise<T[]> =>
-        this.#operate(life, false, () => keys.map((key) => convert(this.#values.get(key))));
+        this.#operate(incarnation, false, () => keys.map((key) => convert(this.#values.get(key))));
     return {
       get: get(textOf),
       getBytes: get(bytesOf),
-      scan: (range) => this.#operate(life, false, () => this.scan(range)),
+      scan: (range) => this.#operate(incarnation, false, () => this.scan(range)),
       write: async (batch) => {
         const rows: Rows = Array.from(batch, ([key, value]) => [
           key,
           typeof value === 'object' ? new Uint8Array(value) : value,
         ]);
-        const isWritten = await this.#operate(life, true, () => {
-          this.#unanswered.set(rows, { life, versionBefore: this.version() });
+        const isWritten = await this.#operate(incarnation, true, () => {
+          this.#unanswered.set(rows, { incarnation, versionBefore: this.version() });
           return this.#write(rows);
         });
         this.#unanswered.delete(rows);
@@ -86,23 +86,23 @@ export class Disk {
     };
   }
 
-  #operate<T>(life: Life, isWrite: boolean, effect: () => T): Promise<T> {
+  #operate<T>(incarnation: Incarnation, isWrite: boolean, effect: () => T): Promise<T> {
     return new Promise((resolve) =>
-      this.#soon(life, isWrite, () => {
+      this.#soon(incarnation, isWrite, () => {
         const result = effect();
-        this.#soon(life, isWrite, () => resolve(result));
+        this.#soon(incarnation, isWrite, () => resolve(result));
       }),
     );
   }
 
-  #soon(life: Life, isWrite: boolean, action: () => void): void {
-    if (life.isOver) return;
+  #soon(incarnation: Incarnation, isWrite: boolean, action: () => void): void {
+    if (incarnation.isOver) return;
     const { simulation } = this;
     const { dice, scheduler } = simulation;
     const proceed = (): void => {
-      const fuse = life.isOver ? undefined : this.#fuse;
+      const fuse = incarnation.isOver ? undefined : this.#fuse;
       if (fuse && (fuse.length -= isWrite ? FUSE_BURNT_BY_A_WRITE : 1) < 0) fuse.blow();
-      if (!life.isOver) action();
+      if (!incarnation.isOver) action();
     };
     if (!isWrite && !dice.chance(SHARE_OF_READS_THAT_WAIT)) return proceed();
     scheduler.after(

@@ -35,11 +35,12 @@ export class SimulatedNetwork implements Network {
       await routes.travel(self.station, station);
       const { listening } = station;
       await routes.travel(station, self.station);
-      if (!listening || listening.life.isOver || !isWanted()) throw unreachable(url, 'the connection was refused');
+      if (!listening || listening.incarnation.isOver || !isWanted())
+        throw unreachable(url, 'the connection was refused');
       if (simulation.strikes('refused socket', nameOf(self.station, station))) {
         throw notWebSocket(url, 'a proxy answered HTTP 502', true);
       }
-      const socket = openSocket(simulation, routes, self, { station, life: listening.life });
+      const socket = openSocket(simulation, routes, self, { station, incarnation: listening.incarnation });
       void new Connection(listening.server, socket.server, visitorAt(address, self.station.name)).done;
       this.#sockets.push(socket);
       return socket.client;
@@ -78,12 +79,12 @@ export class SimulatedNetwork implements Network {
     await this.routes.travel(this.self.station, station);
     const { listening } = station;
     if (!listening) throw unreachable(url, 'the connection was refused');
-    const stream = body && this.#trickle(url, body, { station, life: listening.life }, undefined);
+    const stream = body && this.#trickle(url, body, { station, incarnation: listening.incarnation }, undefined);
     const { text, data } = await listening.server.respond(call, stream, visitorAt(url.href, this.self.station.name));
     const bytes = await (data && collect(data))?.catch((error: unknown) => {
       throw unreachable(url, 'the connection was cut', error);
     });
-    if (listening.life.isOver) return never();
+    if (listening.incarnation.isOver) return never();
     for (const sent of [text, bytes ?? '']) this.routes.onSent(station, this.self.station, sent);
     return { text, data: bytes };
   }
@@ -92,7 +93,7 @@ export class SimulatedNetwork implements Network {
     const { simulation } = this;
     for (let at = 0; at < bytes.length; at += CHUNK_BYTES) {
       await simulation.scheduler.sleep(simulation.dice.spread(1, 200));
-      if (reader.life.isOver) await never();
+      if (reader.incarnation.isOver) await never();
       signal?.throwIfAborted();
       if (simulation.strikes('cut body', reader.station.name)) throw unreachable(url, 'the connection was cut');
       yield bytes.slice(at, at + CHUNK_BYTES);
@@ -112,9 +113,9 @@ export class SimulatedNetwork implements Network {
     signal: AbortSignal | undefined,
     exchange: (isWanted: () => boolean) => Promise<T>,
   ): Promise<T> {
-    const { life } = this.self;
+    const { incarnation } = this.self;
     return new Promise<T>((resolve, reject) => {
-      if (life.isOver) return;
+      if (incarnation.isOver) return;
       signal?.throwIfAborted();
       let isWanted = true;
       const endWith =
@@ -123,12 +124,12 @@ export class SimulatedNetwork implements Network {
           isWanted = false;
           cancel();
           signal?.removeEventListener('abort', abort);
-          if (!life.isOver) settle(value);
+          if (!incarnation.isOver) settle(value);
         };
       const abort = (): void => endWith(reject)(signal?.reason);
       const cancel = this.simulation.scheduler.after(limitMs, () => endWith(reject)(timedOut(url, limitMs)));
       signal?.addEventListener('abort', abort);
-      exchange(() => isWanted && !life.isOver).then(endWith(resolve), endWith(reject));
+      exchange(() => isWanted && !incarnation.isOver).then(endWith(resolve), endWith(reject));
     });
   }
 }

@@ -1,11 +1,11 @@
 import type { Server } from '../../wire/server/server.js';
-import type { Life, Simulation } from '../simulation.js';
+import type { Incarnation, Simulation } from '../simulation.js';
 
 /** A node as the network sees it. */
 export interface Station {
   readonly name: string;
   /** Absent while it is down, or starting. */
-  readonly listening: { readonly life: Life; readonly server: Server } | undefined;
+  readonly listening: { readonly incarnation: Incarnation; readonly server: Server } | undefined;
   /** Whether its disk lists this message as refused or blocked. */
   listsAsRefused(cid: string): boolean;
 }
@@ -13,7 +13,7 @@ export interface Station {
 /** One end of an exchange. */
 export interface Party {
   readonly station: Station;
-  readonly life: Life;
+  readonly incarnation: Incarnation;
 }
 
 /** Who can reach whom, and how long it takes. */

@@ -49,12 +49,12 @@ class Pipe {
   }
 
   get isFinished(): boolean {
-    return this.inbox.closed || this.to.life.isOver;
+    return this.inbox.closed || this.to.incarnation.isOver;
   }
 
   review(): void {
     const { scheduler, dice } = this.simulation;
-    if (this.from.life.isOver && !this.#sawSenderDie) {
+    if (this.from.incarnation.isOver && !this.#sawSenderDie) {
       this.#sawSenderDie = true;
       // The system closes a killed process's sockets. After a power cut nobody does.
       if (dice.chance(0.7)) this.add(undefined);
@@ -101,9 +101,9 @@ export function openSocket(
   };
   routes.watchers.add(review);
 
-  const end = ({ life }: Party, incoming: Pipe, outgoing: Pipe, tap: (text: string) => string): Socket => ({
+  const end = ({ incarnation }: Party, incoming: Pipe, outgoing: Pipe, tap: (text: string) => string): Socket => ({
     send(frame) {
-      if (life.isOver || incoming.inbox.closed) return Promise.resolve();
+      if (incarnation.isOver || incoming.inbox.closed) return Promise.resolve();
       outgoing.add(tap(typeof frame === 'string' ? frame : fromUtf8(frame)));
       if (simulation.strikes('cut socket', name)) for (const pipe of [up, down]) pipe.cut();
       if (simulation.strikes('silent socket', name)) for (const pipe of [up, down]) pipe.silence();
@@ -111,9 +111,9 @@ export function openSocket(
     },
     listen: (handlers) =>
       incoming.inbox.listen({
-        frame: (frame) => life.isOver || handlers.frame(frame),
+        frame: (frame) => incarnation.isOver || handlers.frame(frame),
         closed(cause) {
-          if (life.isOver) return;
+          if (incarnation.isOver) return;
           outgoing.add(undefined);
           handlers.closed(cause);
         },
