@@ -1,6 +1,7 @@
 // The people of a privacy run with their machines, all of them watched by the oracle.
 import { utf8 } from '../../../dist/base/bytes.js';
 import { ReplicaError } from '../../../dist/base/error.js';
+import { tenantPrefix } from '../../../dist/replica/storage/layout.js';
 import { Dice } from '../../../dist/testing/faults/dice.js';
 import { Device } from '../federation.js';
 import { Oracle } from './oracle.js';
@@ -28,7 +29,9 @@ export class Cast {
     }
     federation.routes.onSent = (from, to, bytes) => this.#watch(from, to, bytes);
     federation.onStored = (node, rows) => {
-      if (node.url) for (const [, value] of rows) if (value !== undefined) this.oracle.stored(node, value);
+      for (const [key, value] of node.url ? rows : []) {
+        if (value !== undefined) this.oracle.stored(node, value, ({ did }) => key.startsWith(tenantPrefix(did)));
+      }
     };
   }
 

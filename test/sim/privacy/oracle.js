@@ -71,11 +71,13 @@ export class Oracle {
     return [...ids].map((id) => this.#secrets[Number(id)]);
   }
 
-  stored(node, row) {
+  /** `isOf` says whether the row is in a person's tenant. A copy of a removal in a member's tenant binds nobody. */
+  stored(node, row, isOf) {
     const text = textOf(row);
     for (const { storedAt } of this.secretsIn(text)) if (!storedAt.has(node)) storedAt.set(node, this.now());
-    for (const { words, heardAt } of this.#rights) {
-      if (!heardAt.has(node) && words?.every((word) => text.includes(word))) heardAt.set(node, this.now());
+    for (const { words, heardAt, grantor = this.owner } of this.#rights) {
+      if (heardAt.has(node) || !words?.every((word) => text.includes(word))) continue;
+      if (isOf(grantor)) heardAt.set(node, this.now());
     }
   }
 
