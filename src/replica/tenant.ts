@@ -12,7 +12,7 @@ import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
 import { footprintOf } from './storage/footprint.js';
-import { type Header, newHeader, parseHeader } from './storage/header.js';
+import { type Header, newHeader, HEADER } from './storage/header.js';
 import type { StoredMessage } from './storage/stored-message.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './ingest/incoming.js';
 import { Table, tagOf, tenantPrefix } from './storage/layout.js';
@@ -33,7 +33,7 @@ const BULK_MESSAGES = 64;
 export interface CommitOptions {
   /** The link that brought the messages. It will not be told of them. */
   readonly via?: string;
-  /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. Read them with `extensionRows`. */
+  /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. `ExtensionTable` makes and reads them. */
   readonly rows?: readonly (readonly [key: string, value: string | undefined])[];
   /** A lease's fence. Once the lease has passed to another process, the commit fails with `LeaseLost`. */
   readonly fence?: Expected;
@@ -77,7 +77,7 @@ export class Tenant {
   /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
   static async open(services: Services, did: string): Promise<Tenant> {
     const [row, lockRow, erasure] = await services.store.get(standingKeys(did));
-    const header = row ? parseHeader(row) : newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
+    const header = HEADER.decode(row) ?? newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
     if (header.did !== did)
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
     if (isBeingErased(erasure)) return finishErasure(services, did, erasure).then(() => Tenant.open(services, did));
@@ -177,7 +177,7 @@ export class Tenant {
       for await (const page of rows.allMessages()) for (const each of page) bytes += footprintOf(each, this.did).bytes;
       header.bytes = bytes;
       // A transaction that sets no row is not committed.
-      draft.set(Table.header, JSON.stringify(header));
+      draft.set(...HEADER.row('', header));
     };
     await this.#core.writer.run(count, { alone: true });
   }
@@ -201,10 +201,6 @@ export class Tenant {
     if (stored.state.blob !== undefined) return this.blobs.read(stored.state.blob, offset);
     const { bytes } = stored;
     return bytes && streamOf(bytes.subarray(offset));
-  }
-
-  extensionRows(prefix: string): AsyncGenerator<[suffix: string, value: string][]> {
-    return this.rows.pages(Table.extension + prefix);
   }
 
   async #afterWrite(vouches: boolean): Promise<void> {

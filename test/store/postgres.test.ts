@@ -272,10 +272,10 @@ describePostgres('PostgreSQL', (postgres) => {
         cutOff.tenant.commit(free),
       ]);
       expect(outcomes).toMatchObject([{ reason: { code: 'LeaseLost' } }, { status: 'fulfilled' }]);
-      expect(await listOf(heir.tenant.extensionRows('checkpoint'))).toEqual([]);
+      expect(await listOf(heir.tenant.rows.pages('zcheckpoint'))).toEqual([]);
       expect(await visible(heir.tenant)).toEqual([free[0].message.cid]);
       await heir.tenant.commit([], { rows: [['checkpoint', 'new']], fence });
-      expect(await listOf(heir.tenant.extensionRows('checkpoint'))).toEqual([[['', 'new']]]);
+      expect(await listOf(heir.tenant.rows.pages('zcheckpoint'))).toEqual([[['', 'new']]]);
     });
   });
 });

@@ -7,7 +7,7 @@ import { upgradedRow } from '../../store/format.js';
 import { type Batch, type Expected, type RawRow, type Store, TRANSIENT, under, type Value } from '../../store/port.js';
 import { pagesUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
-import { parseHeader } from '../storage/header.js';
+import { HEADER } from '../storage/header.js';
 import { Table, tenantPrefix } from '../storage/layout.js';
 import { isBlank } from '../storage/tenant-list.js';
 
@@ -94,10 +94,10 @@ async function copy(
       if (key === StoreTable.format) {
         format = upgradedRow(fromUtf8(value));
       } else if (isHeaderKey(key)) {
-        const header = { ...parseHeader(fromUtf8(value)), epoch: uuidV4(random) };
+        const header = { ...HEADER.decode(fromUtf8(value)), epoch: uuidV4(random) };
         if (!isBlank({ did: header.did, header })) tenants++;
         messages += header.served;
-        rows.push([key, JSON.stringify(header)]);
+        rows.push([key, HEADER.encode(header)]);
       } else {
         rows.push([key, value]);
       }

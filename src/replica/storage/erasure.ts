@@ -5,13 +5,14 @@ import type { Cluster } from '../../store/cluster/cluster.js';
 import { StoreConflict, succeeds } from '../../store/errors.js';
 import type { Batch, Expected, Notice, Range, Store } from '../../store/port.js';
 import { LOCKS } from '../../store/cluster/optimistic-lock.js';
+import { pagesUnder } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
 import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
-import { Rows } from './rows.js';
 import type { Services } from '../services.js';
 
 /** Starts with UNDER_WAY until the last row is gone. A shared store then keeps a uuid here, to stop late writers. */
-export const erasureKey = (did: string): string => `!erased/${tenantPrefix(did)}`;
+export const erasureKey = (did: string): string => StoreTable.erased + tenantPrefix(did);
 const UNDER_WAY = 'under way ';
 /** A row may be a piece of large data. */
 const ROWS_PER_BATCH = 200;
@@ -89,10 +90,9 @@ export async function beginErasure({ cluster, random }: Services, did: string, n
 /** Several processes may do this at once. It ends early if another has finished. */
 export function finishErasure({ cluster, blobs, store }: Services, did: string, erasure: string): Promise<boolean> {
   const [key, prefix] = [erasureKey(did), tenantPrefix(did)];
-  const rows = new Rows(store, '');
   const write = (batch: Batch): Promise<void> => cluster.writeIf([[key, erasure]], batch);
   const erase = async (): Promise<void> => {
-    for await (const page of rows.pages(prefix + Table.message, '', ROWS_PER_BATCH)) {
+    for await (const page of pagesUnder(store, prefix + Table.message, '', ROWS_PER_BATCH)) {
       const held = page.flatMap(([id, row]) => {
         const { blob } = StoredMessage.decode(trailingNumber(id), row).state;
         return blob === undefined ? [] : [{ blob, holder: prefix + id }];
@@ -104,7 +104,7 @@ export function finishErasure({ cluster, blobs, store }: Services, did: string, 
       await blobs.collect(held.map(({ blob }) => blob));
     }
     for (const bucket of [prefix, LOCKS + prefix]) {
-      for await (const page of rows.pages(bucket, '', ROWS_PER_BATCH)) {
+      for await (const page of pagesUnder(store, bucket, '', ROWS_PER_BATCH)) {
         await write(page.map(([suffix]) => [bucket + suffix, undefined]));
       }
     }

@@ -1,4 +1,6 @@
 import type { Place } from '../../rules/fold/place.js';
+import { JsonTable } from '../../store/table.js';
+import { Table } from '../../store/tables.js';
 
 /** A tenant's counters. Written in every batch, so they are never out of step with the rows. */
 export interface Header {
@@ -20,7 +22,7 @@ export interface Header {
   refused: number;
   atticMessages: number;
   atticBytes: number;
-  /** Of the served messages, with the data that they have or await. Absent in a store that has not counted them yet. */
+  /** Of the served messages, with the data that they have or await. Absent until counted, in a store upgraded to format 3. */
   bytes?: number;
   /** What is charged to each budget. Absent while nothing has been. */
   openBytes?: number;
@@ -41,6 +43,4 @@ export function newHeader(did: string, streamId: string, epoch: string): Header 
   return { did, streamId, epoch, nextId: 1, position: 0, trimmed: 0, frontier: '', bytes: 0, ...counts };
 }
 
-export function parseHeader(row: string): Header {
-  return JSON.parse(row) as Header;
-}
+export const HEADER = new JsonTable<Header>(Table.header);

@@ -1,6 +1,6 @@
 import type { Store } from '../../store/port.js';
 import { pagesUnder } from '../../store/table.js';
-import { type Header, parseHeader } from './header.js';
+import { type Header, HEADER } from './header.js';
 import { Table, TENANT_LIST, tenantPrefix } from './layout.js';
 
 export interface Listed {
@@ -14,7 +14,7 @@ export async function withHeaders(store: Store, page: readonly [key: string, did
   const rows = await store.get(page.map(([, did]) => tenantPrefix(did) + Table.header));
   return page.map(([, did], at) => {
     try {
-      return { did, header: parseHeader(rows[at] ?? '') };
+      return { did, header: HEADER.decode(rows[at] ?? '') };
     } catch {
       return { did, header: undefined };
     }

@@ -6,7 +6,7 @@ import type { Batch, Value } from '../../store/port.js';
 import { Draft } from './draft.js';
 import { FactCache } from '../fold/fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT } from './footprint.js';
-import type { Header } from './header.js';
+import { type Header, HEADER } from './header.js';
 import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table } from './layout.js';
 import type { Rows } from './rows.js';
@@ -135,7 +135,7 @@ export class Transaction {
     for (const [tag, cursor] of this.reevaluations) {
       if (this.#reevaluationsBefore.get(tag) !== cursor) this.draft.set(Table.reevaluation + tag, cursor);
     }
-    this.draft.set(Table.header, JSON.stringify(this.header));
+    this.draft.set(...HEADER.row('', this.header));
     return [...this.draft.batch(), ...this.storeRows];
   }
 }

@@ -6,7 +6,7 @@ import { leaseLost } from '../../store/cluster/leases.js';
 import type { Expected } from '../../store/port.js';
 import { countOf, OptimisticLock } from '../../store/cluster/optimistic-lock.js';
 import { settle } from '../fold/fold.js';
-import { type Header, parseHeader } from './header.js';
+import { type Header, HEADER } from './header.js';
 import { TENANT_LIST } from './layout.js';
 import type { ErasureGuard } from './erasure.js';
 import { WriterIdleSignal } from './idle-signal.js';
@@ -219,7 +219,7 @@ export class Writer {
     const [row, lockRow, erasure] = await erasureGuard.get(standingKeys(this.header.did));
     if (erasure !== erasureGuard.erasure) erasureGuard.end();
     erasureGuard.require();
-    const header = row === undefined ? undefined : parseHeader(row);
+    const header = HEADER.decode(row);
     const count = countOf(lockRow);
     if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);
     if (header) this.#show(header, count);

@@ -9,16 +9,17 @@
  */
 import { uuidV4 } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
+import { StoreTable } from '../tables.js';
 import type { Processes } from '../cluster/leases.js';
 import { succeeds } from '../errors.js';
-import { type Batch, TRANSIENT, under } from '../port.js';
+import { type Batch, under } from '../port.js';
 
 const PIN_MS = 3_600_000;
 const RENEW_MS = PIN_MS / 6;
 const PINS_LOOKED_AT = 20;
 
-const pinsOf = (blobId: string): string => `${TRANSIENT}pin/${blobId}/`;
-const doomKey = (blobId: string): string => `${TRANSIENT}doom/${blobId}`;
+const pinsOf = (blobId: string): string => `${StoreTable.pin}${blobId}/`;
+const doomKey = (blobId: string): string => `${StoreTable.doom}${blobId}`;
 
 export interface SharedPin {
   /** Throws if this process stood still for so long that the pin may have run out. */

@@ -10,8 +10,9 @@
 import { type Clock, type Random, uuidV4 } from '../../base/clock.js';
 import { assert, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
+import { StoreTable } from '../tables.js';
 import { succeeds } from '../errors.js';
-import { type Batch, type Expected, type Notice, type Store, TRANSIENT, under } from '../port.js';
+import { type Batch, type Expected, type Notice, type Store, under } from '../port.js';
 
 export interface Lease {
   /** From 0. */
@@ -86,7 +87,7 @@ export class Leases {
   ) {
     assert(/^[\w.-]+$/.test(job), 'the name of a job is a plain word');
     this.#id = uuidV4(cluster.random);
-    this.#prefix = `${TRANSIENT}lease/${job}/`;
+    this.#prefix = `${StoreTable.lease}${job}/`;
     this.#unsubscribe = cluster.subscribe(this.#prefix, (from) => {
       if (from !== this.#id && this.#count > 0) void this.#step(() => this.#balance(0));
     });

@@ -1,9 +1,10 @@
 import { sleep, uuidV4 } from '../../base/clock.js';
+import { StoreTable } from '../tables.js';
 import type { Cluster } from './cluster.js';
 import { StoreConflict, succeeds } from '../errors.js';
-import { type Batch, type Expected, type Notice, TRANSIENT } from '../port.js';
+import { type Batch, type Expected, type Notice } from '../port.js';
 
-export const LOCKS = `${TRANSIENT}turn/`;
+export const LOCKS = StoreTable.lock;
 
 const LOSSES_BEFORE_CLAIM = 2;
 const MIN_CLAIM_MS = 1_000;
