@@ -10,7 +10,7 @@ import { committedFacts } from '../replica/query/listing.js';
 import type { Tenant } from '../replica/tenant.js';
 import { liveWrite } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
-import { storedPages } from './held-pages.js';
+import { storedPages } from './stored-pages.js';
 
 /** What we serve in a scope. */
 export interface Served {

@@ -13,7 +13,7 @@ import type { Incoming, Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/client/channel.js';
 import type { Traffic } from '../wire/client/traffic.js';
-import { storedPages } from './held-pages.js';
+import { storedPages } from './stored-pages.js';
 import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 
 const PARALLEL_READS = 16;

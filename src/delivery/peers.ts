@@ -6,7 +6,7 @@ import { withTimeout } from '../base/timeout.js';
 import { sha256 } from '../crypto/hash.js';
 import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';
-import { checkShape, type Shape } from '../message/shapes/shape.js';
+import { checkShape, type Shape } from '../base/shape.js';
 import type { Network } from '../net/port.js';
 import type { Services } from '../replica/services.js';
 import { HttpChannel } from '../wire/client/http-channel.js';

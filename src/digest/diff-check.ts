@@ -1,9 +1,10 @@
 import { toHex } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject } from '../base/json.js';
-import { fingerprint, isFingerprint, isHash, isIntegerIn, type Probe } from './diff-protocol.js';
+import * as is from '../base/shape.js';
+import { fingerprint, hashShape, type Probe } from './diff-protocol.js';
 import { childPrefix, compareKeys, firstBits, leafOfCid, summarize } from './hashes.js';
-import { isMessageCid } from './packed-cid.js';
+import { cidShape } from './packed-cid.js';
 
 // What a peer's answers must satisfy. An honest peer passes however its tree changes between two of them.
 
@@ -30,11 +31,13 @@ export interface Question {
 export const peerLied = (what: string): ReplicaError =>
   new ReplicaError('PeerLied', `The peer's digest cannot be trusted: ${what}.`);
 
-export function checkAnswer(answer: unknown): { root: string; parts: unknown[] } {
-  if (!isObject(answer) || !isHash(answer.root) || !Array.isArray(answer.parts)) {
-    throw peerLied('its answer lacks a root or a list of parts');
-  }
-  return { root: answer.root, parts: answer.parts };
+const answerShape = is.object({ root: hashShape, parts: is.list(is.anything) });
+const countShape = is.integer(0, MAX_COUNT);
+const fingerprintShape = is.matching('a fingerprint', /^[\w-]{16}$/);
+
+export function checkAnswer(answer: unknown): is.Infer<typeof answerShape> {
+  if (is.hasShape(answerShape, answer)) return answer;
+  throw peerLied('its answer lacks a root or a list of parts');
 }
 
 type Checked = { cids: string[] } | { claims: Claim[] };
@@ -58,7 +61,7 @@ export function checkHash(hash: string, { probe, claim }: Question, root: string
 
 function checkListing({ leaves: cids }: JsonObject, question: Question, root: string): string[] {
   const { prefix, limit } = question.probe;
-  if (!Array.isArray(cids) || cids.length > limit || !cids.every(isMessageCid)) {
+  if (!is.hasShape(is.list(cidShape, 0, limit), cids)) {
     throw peerLied(`its leaves are not a list of at most ${limit} message CIDs`);
   }
   const leaves = cids.map(leafOfCid);
@@ -68,16 +71,16 @@ function checkListing({ leaves: cids }: JsonObject, question: Question, root: st
     if (previous && compareKeys(previous, leaf) >= 0) throw peerLied('its leaves are repeated or out of order');
   });
   checkHash(toHex(summarize(leaves, prefix.length).hash), question, root);
-  return cids;
+  return [...cids];
 }
 
 function checkSplit({ counts, fingerprints }: JsonObject, { probe }: Question, root: string): Claim[] {
   const { prefix, limit, bits } = probe;
-  if (!Array.isArray(counts) || counts.length !== 2 ** bits || !counts.every((n) => isIntegerIn(n, 0, MAX_COUNT))) {
+  if (!is.hasShape(is.list(countShape, 2 ** bits, 2 ** bits), counts)) {
     throw peerLied(`it did not give ${2 ** bits} counts for prefix "${prefix}"`);
   }
   const nonEmpty = counts.filter((count) => count > 0).length;
-  if (!Array.isArray(fingerprints) || fingerprints.length !== nonEmpty || !fingerprints.every(isFingerprint)) {
+  if (!is.hasShape(is.list(fingerprintShape, nonEmpty, nonEmpty), fingerprints)) {
     throw peerLied(`it did not give a fingerprint for each subtree of prefix "${prefix}"`);
   }
   let next = 0;

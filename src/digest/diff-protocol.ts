@@ -1,23 +1,16 @@
 import { toBase64Url } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject } from '../base/json.js';
+import * as is from '../base/shape.js';
 import { sha256 } from '../crypto/hash.js';
 import { isPrefix, KEY_BITS } from './hashes.js';
 
 // The paged diff of spec/digest.md: what both ends must agree on.
 
 /** Asks for the CIDs under `prefix` if there are at most `limit`, and else for its subtrees `bits` levels down. */
-export interface Probe {
-  readonly prefix: string;
-  readonly limit: number;
-  readonly bits: number;
-}
+export type Probe = is.Infer<typeof probeShape>;
 
-export interface DiffQuery {
-  /** The asker's root. */
-  readonly root: string;
-  readonly probes: readonly Probe[];
-}
+/** `root` is the asker's. */
+export type DiffQuery = is.Infer<typeof queryShape>;
 
 export interface Listing {
   readonly leaves: readonly string[];
@@ -45,13 +38,7 @@ const FINGERPRINT_BYTES = 12;
 
 export const entriesAskedBy = ({ limit, bits }: Probe): number => Math.max(limit, 2 ** bits);
 
-export const isHash = (value: unknown): value is string => typeof value === 'string' && /^[\da-f]{64}$/.test(value);
-
-export const isFingerprint = (value: unknown): value is string =>
-  typeof value === 'string' && /^[\w-]{16}$/.test(value);
-
-export const isIntegerIn = (value: unknown, least: number, most: number): value is number =>
-  typeof value === 'number' && Number.isInteger(value) && value >= least && value <= most;
+export const hashShape = is.matching('64 lowercase hex digits', /^[\da-f]{64}$/);
 
 /**
  * A hash, shortened for the wire. Salting it with the answering tree's root rules out a birthday search: whoever plants
@@ -60,28 +47,28 @@ export const isIntegerIn = (value: unknown, least: number, most: number): value 
 export const fingerprint = (root: string, hash: string): string =>
   toBase64Url(sha256(root + hash).slice(0, FINGERPRINT_BYTES));
 
+const probeShape = is.refine(
+  is.object({
+    prefix: is.satisfying<string>('a string of bits', isPrefix),
+    limit: is.integer(0, MAX_ANSWER_ENTRIES),
+    bits: is.integer(1, MAX_SPLIT_BITS),
+  }),
+  ({ prefix, bits }) =>
+    prefix.length + bits > KEY_BITS
+      ? is.within('prefix', is.fault(`must have at most ${KEY_BITS - bits} bits`))
+      : undefined,
+);
+const queryShape = is.object({ root: hashShape, probes: is.list(probeShape, 1, MAX_PROBES) });
+
 export function parseDiffQuery(value: unknown): DiffQuery {
-  if (!isObject(value)) throw invalid('it must be an object');
-  if (!isHash(value.root)) throw invalid('"root" must be 64 lowercase hex digits');
-  if (!Array.isArray(value.probes) || !isIntegerIn(value.probes.length, 1, MAX_PROBES)) {
-    throw invalid(`"probes" must be a list of 1 to ${MAX_PROBES}`);
-  }
-  const probes = value.probes.map(parseProbe);
+  const found = queryShape(value, false);
+  const field = found?.path.at(-1);
+  if (found) throw invalid(`${typeof field === 'number' ? 'a probe' : field ? `"${field}"` : 'it'} ${found.problem}`);
+  const { root, probes } = value as DiffQuery;
   if (probes.reduce((sum, probe) => sum + entriesAskedBy(probe), 0) > MAX_ANSWER_ENTRIES) {
     throw invalid(`it asks for more than ${MAX_ANSWER_ENTRIES} entries`);
   }
-  return { root: value.root, probes };
-}
-
-function parseProbe(value: unknown): Probe {
-  if (!isObject(value)) throw invalid('a probe must be an object');
-  const { prefix, limit, bits } = value;
-  if (!isIntegerIn(bits, 1, MAX_SPLIT_BITS)) throw invalid(`"bits" must be from 1 to ${MAX_SPLIT_BITS}`);
-  if (!isIntegerIn(limit, 0, MAX_ANSWER_ENTRIES)) throw invalid(`"limit" must be from 0 to ${MAX_ANSWER_ENTRIES}`);
-  if (!isPrefix(prefix) || prefix.length + bits > KEY_BITS) {
-    throw invalid(`"prefix" must be a string of at most ${KEY_BITS - bits} bits`);
-  }
-  return { prefix, limit, bits };
+  return { root, probes };
 }
 
 const invalid = (why: string): ReplicaError =>

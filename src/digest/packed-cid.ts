@@ -1,4 +1,5 @@
 import { assert } from '../base/error.js';
+import { satisfying } from '../base/shape.js';
 
 // A message CID is "b" and the base32 of 01 71 12 20 (CIDv1, DAG-CBOR, SHA-256, 32 bytes), then the digest. Only the
 // digest is kept. This runs for every message, so it is done here, without the strings that a general codec builds.
@@ -24,6 +25,8 @@ export function isMessageCid(value: unknown): value is string {
   for (let at = HEADER.length; at < CID_CHARS; at++) seen |= digitAt(value, at);
   return seen < DIGITS.length && digitAt(value, HEADER.length) < 8 && digitAt(value, CID_CHARS - 1) % 4 === 0;
 }
+
+export const cidShape = satisfying<string>('a message CID', isMessageCid);
 
 export function packCid(cid: string): Uint8Array {
   assert(isMessageCid(cid), 'the digest holds only message CIDs');

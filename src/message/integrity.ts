@@ -6,7 +6,7 @@ import type { Descriptor, GeneralJws, WriteJson } from './json.js';
 import { payloadOf, type SignaturePayload, signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
 import { grantIdsOf } from './restore.js';
-import { checkShape, object } from './shapes/shape.js';
+import { checkShape, object } from '../base/shape.js';
 
 /** Each one costs a hash of the `encryption` field. Enbox appends one. */
 const MAX_APPENDED_RECIPIENTS = 16;

@@ -19,7 +19,7 @@ import { fromCanonicalBase64Url, signingKeyOf, type SignaturePayload } from './j
 import { checkPermissionData, grantOf, isPermissionsProtocol } from './permissions.js';
 import { malformed } from './refusal.js';
 import { typedMessage, typedWrite } from './restore.js';
-import { checkShape } from './shapes/shape.js';
+import { checkShape } from '../base/shape.js';
 import type { Message, Write } from './types.js';
 
 /**

@@ -6,7 +6,7 @@ import { name, protocolUrl, timestamp } from './shapes/fields.js';
 import type { WriteJson } from './json.js';
 import { signingKeyOf } from './jws.js';
 import { malformed } from './refusal.js';
-import * as is from './shapes/shape.js';
+import * as is from '../base/shape.js';
 import type { Grant, GrantScope, Write } from './types.js';
 
 export const PERMISSIONS_PROTOCOL = 'https://tbd.website/dwn/permissions';

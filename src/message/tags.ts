@@ -2,7 +2,7 @@
 import { quote } from '../base/error.js';
 import { own } from '../base/json.js';
 import type { RuleSet, Tags } from './json.js';
-import * as is from './shapes/shape.js';
+import * as is from '../base/shape.js';
 
 interface TagSchema {
   readonly type?: string;

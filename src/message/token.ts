@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../base/error.js';
 import { name } from './shapes/fields.js';
 import type { ProgressToken } from './json.js';
-import { checkShape, coded, matching, object, refine, satisfying } from './shapes/shape.js';
+import { checkShape, coded, matching, object, refine, satisfying } from '../base/shape.js';
 
 const label = refine(
   name,

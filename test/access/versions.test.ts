@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { systemClock, systemRandom } from '../../src/base/clock.js';
 import { Peers } from '../../src/delivery/peers.js';
 import { openReplica } from '../../src/index.js';
-import { anything } from '../../src/message/shapes/shape.js';
+import { anything } from '../../src/base/shape.js';
 import { createNetwork } from '../../src/net/network.js';
 import { RULES_VERSION } from '../../src/wire/protocol/version.js';
 import { serveHttp } from '../net/servers.js';

@@ -9,7 +9,7 @@ import { Peers } from '../../src/delivery/peers.js';
 import { DeliveryMethod } from '../../src/delivery/protocol/protocol.js';
 import { signAsOwner } from '../../src/message/build.js';
 import { cidOf } from '../../src/message/cid.js';
-import { anything } from '../../src/message/shapes/shape.js';
+import { anything } from '../../src/base/shape.js';
 import { createNetwork } from '../../src/net/network.js';
 import { providerIdentity } from '../../src/provider/identity.js';
 import * as cast from '../support/cast.js';

@@ -1,7 +1,7 @@
 /** What the commands that only read can ask of a folder's holder, be that their own process or another. */
 import { explainWithLinks, statusOf, type TenantStatus } from '../../api/status.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import type { LinkRecord } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
 import { backupOf } from '../../replica/maintenance/backup.js';

@@ -10,7 +10,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { isDatabaseUrl } from '../../store/location.js';
 import { note, systemCause } from '../io/terminal.js';
 

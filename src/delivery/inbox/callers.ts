@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
-import { checkShape, type Shape } from '../../message/shapes/shape.js';
+import { checkShape, type Shape } from '../../base/shape.js';
 import type { Services } from '../../replica/services.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { malformedCall } from '../../wire/protocol/protocol.js';
@@ -24,16 +24,14 @@ export type Opened<Body> = OpenedCall & { readonly body: Body };
 export async function openBody<Body>(
   services: Services,
   method: string,
-  shape: Shape,
+  shape: Shape<Body>,
   { params: { message, body }, visitor }: Received,
 ): Promise<Opened<Body>> {
   const opened = await openCall(services, visitor, method, message);
   if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
     throw malformedCall('The body is not the one that the call was signed for.');
   }
-  const fields = parseResponse(body);
-  checkShape(shape, fields, 'body', false);
-  return { ...opened, body: fields as Body };
+  return { ...opened, body: checkShape(shape, parseResponse(body), 'body', false) };
 }
 
 /** Throws if that is none of them. One who has moved away, or cannot be resolved, fails no other's call. */

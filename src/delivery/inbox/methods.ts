@@ -1,7 +1,7 @@
 /** A provider's side of the delivery methods: checks each call, and hands it on. */
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import type { Shape } from '../../message/shapes/shape.js';
+import type { Shape } from '../../base/shape.js';
 import type { Services } from '../../replica/services.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { OK } from '../../wire/dwn/reply.js';
@@ -17,7 +17,7 @@ import type { Intake, Tenants } from './receiver.js';
 import { decline, invite, waitingInvitations } from './invitations.js';
 import type { Memberships } from './memberships.js';
 import type { Answer, Peers } from '../peers.js';
-import { DeliveryMethod, type Manifest, type Question, type SharedContext } from '../protocol/protocol.js';
+import { DeliveryMethod, type Question } from '../protocol/protocol.js';
 import * as source from '../anti-entropy/source.js';
 import type { ViewDigests } from '../anti-entropy/view-digest.js';
 
@@ -41,24 +41,23 @@ export function answersOf(parts: AnswerParts): Record<string, DeliveryAnswer> {
   const about =
     <Body extends Question>(
       method: string,
-      shape: Shape,
+      shape: Shape<Body>,
       answer: (owner: Tenant, body: Body) => Promise<Answer>,
     ): DeliveryAnswer =>
     async (params, { visitor }) => {
-      const { caller, body, isFirst } = await openBody<Body>(parts.services, method, shape, { params, visitor });
+      const { caller, body, isFirst } = await openBody(parts.services, method, shape, { params, visitor });
       await refuseReplay({ isFirst });
       const owner = await hosted(parts, body.owner);
       return answer(owner, { ...body, members: await spokenFor(parts.peers, caller, body.members) });
     };
-  type BodyOf<Method extends keyof typeof source> = Parameters<(typeof source)[Method]>[1];
   const { deliver, views, diff, fetch, download, invitations } = DeliveryMethod;
   return {
     [deliver]: (params, { visitor }) => takeDelivery(parts, { params, visitor }),
     [invitations]: (params, { visitor }) => listInvitations(parts, { params, visitor }),
-    [views]: about<BodyOf<'views'>>(views, Bodies.views, (owner, body) => source.views(owner, body, digests).then(ok)),
-    [diff]: about<BodyOf<'diff'>>(diff, Bodies.diff, (owner, body) => source.diff(owner, body, digests).then(ok)),
-    [fetch]: about<BodyOf<'fetch'>>(fetch, Bodies.fetch, (owner, body) => source.fetch(owner, body).then(ok)),
-    [download]: about<BodyOf<'download'>>(download, Bodies.download, async (owner, body) => ({
+    [views]: about(views, Bodies.views, (owner, body) => source.views(owner, body, digests).then(ok)),
+    [diff]: about(diff, Bodies.diff, (owner, body) => source.diff(owner, body, digests).then(ok)),
+    [fetch]: about(fetch, Bodies.fetch, (owner, body) => source.fetch(owner, body).then(ok)),
+    [download]: about(download, Bodies.download, async (owner, body) => ({
       ...ok({}),
       data: await source.download(owner, body),
     })),
@@ -74,7 +73,7 @@ async function hosted({ tenants }: AnswerParts, did: string): Promise<Tenant> {
 /** A manifest may come twice, by two coordinators, so only its forwarding is done once. */
 async function takeDelivery(parts: AnswerParts, received: Received): Promise<Answer> {
   const { peers, intake, memberships } = parts;
-  const opened = await openBody<Manifest>(parts.services, DeliveryMethod.deliver, Bodies.deliver, received);
+  const opened = await openBody(parts.services, DeliveryMethod.deliver, Bodies.deliver, received);
   const { owner, parcels, forward } = opened.body;
   await spokenFor(peers, opened.caller, [owner]);
   const named = new Set(parcels.flatMap(({ cids }) => cids));
@@ -96,8 +95,7 @@ async function takeDelivery(parts: AnswerParts, received: Received): Promise<Ans
 }
 
 async function listInvitations(parts: AnswerParts, received: Received): Promise<Answer> {
-  type Body = { tenant: string; decline?: SharedContext };
-  const { caller, body, isFirst } = await openBody<Body>(
+  const { caller, body, isFirst } = await openBody(
     parts.services,
     DeliveryMethod.invitations,
     Bodies.invitations,

@@ -1,6 +1,6 @@
 /** Takes shipments to providers: one request each, or by way of coordinators. */
 import { expected, ReplicaError } from '../../base/error.js';
-import type { Infer } from '../../message/shapes/shape.js';
+import type { Infer } from '../../base/shape.js';
 import type { Bundle } from './evidence.js';
 import { pack, parcelOf } from '../protocol/pack.js';
 import type { Peers } from '../peers.js';

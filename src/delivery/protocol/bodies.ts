@@ -1,6 +1,6 @@
 /** The shapes of the calls that a provider answers. spec/delivery.md describes them. */
 import { did, name } from '../../message/shapes/fields.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { Fields, MAX_FETCHED_RECORDS, MAX_FORWARDS } from './protocol.js';
 
 const { cid, dids, context, wanted, audience, parcels } = Fields;

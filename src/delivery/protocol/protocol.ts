@@ -1,10 +1,10 @@
 /** What the two ends of delivery must agree on. spec/delivery.md describes it. */
 import { did, name } from '../../message/shapes/fields.js';
-import * as is from '../../message/shapes/shape.js';
-import { isMessageCid } from '../../digest/packed-cid.js';
+import * as is from '../../base/shape.js';
+import { cidShape as cid, isMessageCid } from '../../digest/packed-cid.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { tagOf } from '../../replica/storage/layout.js';
-import { cidShape as cid, encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
+import { encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
 
 export const DeliveryMethod = {
   deliver: 'dwn.deliverMessages',

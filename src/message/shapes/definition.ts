@@ -1,7 +1,7 @@
 /** The shape of a protocol definition: the union of both dialects. definition.ts checks what it means. */
 import { isObject } from '../../base/json.js';
 import { derivedKey, name, normalUrl, protocolUrl, schemaUrl } from './fields.js';
-import * as is from './shape.js';
+import * as is from '../../base/shape.js';
 import { tagRulesShape } from '../tags.js';
 
 const VERBS = ['create', 'update', 'delete', 'prune', 'read', 'squash', 'co-update', 'co-delete', 'co-prune'];

@@ -8,7 +8,7 @@ import { did, grantIdList, name, protocolUrl, schemaUrl, timestamp } from './fie
 import { messagesFilter, queryFilter, readFilter } from './filters.js';
 import type { ConfigureDescriptor, WriteDescriptor } from '../json.js';
 import { malformed } from '../refusal.js';
-import * as is from './shape.js';
+import * as is from '../../base/shape.js';
 import { tokenShape } from '../token.js';
 import type { Message } from '../types.js';
 

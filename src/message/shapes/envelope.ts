@@ -1,7 +1,7 @@
 /** The shape of what surrounds a descriptor. No signature covers it as a whole, so unknown fields are refused. */
 import { isObject } from '../../base/json.js';
 import { base64url, derivedKey, name, publicJwk } from './fields.js';
-import * as is from './shape.js';
+import * as is from '../../base/shape.js';
 import type { Message } from '../types.js';
 
 function jws(codeForMany: string): is.Shape {

@@ -1,7 +1,7 @@
 /** The shapes that several kinds of message share. */
 import { quote } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import { anything, fault, list, matching, object, oneOf, refine, text, within, type Shape } from './shape.js';
+import { anything, fault, list, matching, object, oneOf, refine, text, within, type Shape } from '../../base/shape.js';
 import { isOnCalendar, TIMESTAMP_FORM } from '../timestamp.js';
 import { isNormalUrl } from '../url.js';
 

@@ -1,5 +1,5 @@
 import { did, name, protocolUrl, schemaUrl, timestampForm } from './fields.js';
-import * as is from './shape.js';
+import * as is from '../../base/shape.js';
 
 const dateRange = is.filled(is.object({}, { from: timestampForm, to: timestampForm }));
 

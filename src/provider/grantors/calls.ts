@@ -1,5 +1,5 @@
 /** The call by which one provider asks another whether delegated grants still stand. spec/providers.md describes it. */
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 
 export const GRANTS_METHOD = 'replica.grants';
 

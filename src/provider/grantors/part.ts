@@ -35,7 +35,7 @@ export function startGrantChecks(parts: Parts): Part {
   return {
     methods: {
       async [GRANTS_METHOD](params, { visitor }) {
-        const opened = await openBody<{ grants: unknown[] }>(services, GRANTS_METHOD, GRANTS_BODY, { params, visitor });
+        const opened = await openBody(services, GRANTS_METHOD, GRANTS_BODY, { params, visitor });
         await refuseReplay(opened);
         return { status: OK, answers: await answerAbout(parts, opened.body.grants) };
       },

@@ -1,5 +1,5 @@
 /** Our side of a peer's two calls. Neither says anything of a tenant that has not delegated to the caller. */
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { parseToken } from '../../message/token.js';
 import { ProgressGapError } from '../../replica/log/log.js';

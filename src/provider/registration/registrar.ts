@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { ReplicaError } from '../../base/error.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { rateLimited } from '../../net/rate-limit.js';
 import { succeeds } from '../../store/errors.js';
 import { JsonTable } from '../../store/table.js';

@@ -6,7 +6,7 @@ import type { ClosureFailure } from '../../closure/failure.js';
 import type { DiffQuery } from '../../digest/diff-protocol.js';
 import type { Signer } from '../../identity/types.js';
 import type { ProgressToken } from '../../message/json.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { resendIfAsked } from '../../net/retry.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';

@@ -2,10 +2,10 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { type ClosureFailure, isDependencyClass, tooDeep } from '../../closure/failure.js';
-import { isHash } from '../../digest/diff-protocol.js';
-import { isMessageCid } from '../../digest/packed-cid.js';
+import { hashShape } from '../../digest/diff-protocol.js';
+import { cidShape, isMessageCid } from '../../digest/packed-cid.js';
 import type { ProgressToken } from '../../message/json.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { parseToken } from '../../message/token.js';
 import { MAX_RETRY_AFTER_MS } from '../../net/retry.js';
 import { ProgressGapError } from '../../replica/log/log.js';
@@ -14,7 +14,6 @@ import type { Refusal } from '../../rules/refusal.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';
 import { peerBroke } from './channel.js';
 import {
-  cidShape,
   type Entry,
   INVALID_CALL,
   MAX_LISTED_WANTED,
@@ -27,10 +26,9 @@ import { upgradeNeeded } from '../protocol/version.js';
 const MAX_LIST_ITEMS = 1_000;
 const anyList = is.list(is.anything, 0, MAX_LIST_ITEMS);
 const cidList = is.list(cidShape, 0, MAX_LISTED_WANTED);
-const hash = is.satisfying<string>('64 hex digits', isHash);
 const rootsShape = is.object(
-  { root: hash, count: is.number },
-  { control: hash, wanted: cidList, withheldCids: cidList, readable: anyList, covers: anyList },
+  { root: hashShape, count: is.number },
+  { control: hashShape, wanted: cidList, withheldCids: cidList, readable: anyList, covers: anyList },
 );
 const frameShape = is.open({ type: is.oneOf('events', 'eose') });
 const receiptShape = is.open({

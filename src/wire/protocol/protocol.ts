@@ -1,10 +1,10 @@
 /** Our own methods: what both ends must agree on. spec/wire.md describes them. */
 import { toBase64Url } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import type { Carried } from '../../closure/scope-view.js';
 import { sha256 } from '../../crypto/hash.js';
-import { isMessageCid } from '../../digest/packed-cid.js';
+import { cidShape } from '../../digest/packed-cid.js';
 import type { Incoming, Receipt } from '../../replica/ingest/incoming.js';
 
 /** The method of the reference DWN server. */
@@ -84,8 +84,6 @@ export const malformedCall = (why: string): ReplicaError => new ReplicaError(INV
 /** Returns part of a call with its type, or throws `CallInvalid`. Unknown fields are ignored. */
 export const parseField = <T>(shape: is.Shape<T>, value: unknown, name: string): T =>
   is.checkShape(is.coded(INVALID_CALL, shape), value, name, false);
-
-export const cidShape = is.satisfying<string>('a message CID', isMessageCid);
 
 // The message is not checked here: a bad one is refused on its own.
 const entryFields = {

@@ -2,7 +2,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import * as is from '../../message/shapes/shape.js';
+import * as is from '../../base/shape.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
 import { rootOf } from '../../replica/digests/digests.js';

@@ -1,7 +1,7 @@
 // What people ask for in a privacy run, whether or not they may have it, and how the stranger replays what others asked.
 import { Peers } from '../../../dist/delivery/peers.js';
 import { buildRequest } from '../../../dist/message/build.js';
-import { anything } from '../../../dist/message/shapes/shape.js';
+import { anything } from '../../../dist/base/shape.js';
 import { timestampOf } from '../../../dist/message/timestamp.js';
 import { Machine } from '../federation.js';
 import { DIARY, FRIEND, protocol } from './protocol.js';

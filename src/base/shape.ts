@@ -1,6 +1,6 @@
 /** Shapes: checks of untrusted JSON, from which its type is inferred. They make no error text until one fails. */
-import { quote, ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
+import { quote, ReplicaError } from './error.js';
+import { isObject, type JsonObject } from './json.js';
 
 export interface Fault {
   /** The rest of a sentence that starts with the field's name. */
