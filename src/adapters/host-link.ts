@@ -7,7 +7,7 @@ import { ListSession } from '../bridge/session.js';
 import type { Link } from '../link/interface.js';
 import { LinkDriver, type LinkOptions } from '../link/link.js';
 
-/** Stands in a link's record where a remote's URL would. */
+/** The name that a link's record has in place of a URL, for the link to the host. */
 export const HOST = 'host';
 
 export function linkToHost(host: DwnHost, options: Pick<LinkOptions, 'tenant' | 'scope' | 'signer' | 'network'>): Link {
@@ -21,8 +21,8 @@ export function linkToHost(host: DwnHost, options: Pick<LinkOptions, 'tenant' | 
 }
 
 /**
- * From the host to each remote, and back. A link that cannot match does not keep the others from it. `remotes` is
- * called once the host's messages are in, so that none of those is fetched from afar.
+ * Syncs from the host to each remote, and back. A link that cannot match does not stop the others. `remotes` is called
+ * once the host's messages are in, so that none of those is fetched over the network.
  */
 export async function matchThrough(
   host: Link,
@@ -38,7 +38,7 @@ export async function matchThrough(
   const isSame = results.every((result) => result.status === 'fulfilled' && result.value.root === root);
   if (isSame) return [first, ...results];
   const [second] = await Promise.allSettled([match(host)]);
-  // What the host failed to give at first, it may have given only now. A disagreement has held nothing back.
+  // If the host failed at first, its messages may have come only now. A disagreement delays nothing.
   const isLate = first.status === 'rejected' && (first.reason as ReplicaError | undefined)?.code !== DISAGREEMENT;
   return [second, ...(isLate ? await matchAll(links, match) : results)];
 }

@@ -18,7 +18,7 @@ export interface HostedReplicaOptions extends ReplicaOptions {
 
 /** A replica that is kept equal with someone else's DWN, as well as with its remotes. */
 export interface HostedReplica extends Replica {
-  /** Its `refused` event tells of each message on which the host disagrees with us. */
+  /** The link to the host. Its `refused` event tells of each message on which the host disagrees with us. */
   readonly hostLink: Link;
   /**
    * Resolves once all that the host had at the call is at each open link's remote, and the other way round. If a link

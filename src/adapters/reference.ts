@@ -10,7 +10,7 @@ import { didOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
 import { Source } from './source.js';
 
-/** `never` lets the reference's own, narrower types fit. */
+/** What we need of the reference's `Dwn`. `never` lets its own, narrower types fit. */
 export interface ReferenceDwn {
   processMessage(tenant: string, message: never, options?: never): Promise<object>;
 }
@@ -18,7 +18,7 @@ export interface ReferenceDwn {
 export interface ReferenceHostOptions {
   /** Who signs our reads of the DWN. */
   readonly identity: PortableDid | Signer;
-  /** By default the identity's own. */
+  /** The tenant to sync. By default the identity's own. */
   readonly tenant?: string;
   /** Ids of `Messages` grants for `Query`, `Read` and `Subscribe`, for an identity that is not the tenant. */
   readonly grants?: readonly string[];

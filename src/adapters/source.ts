@@ -30,12 +30,12 @@ export class Source {
     return sink;
   }
 
-  /** A stream that breaks just ends, or the reference would wait for ever. Its verdict is then not about the message. */
+  /** Throws if the source broke. The stream itself just ends then, or the reference would wait for ever. */
   throwIfBroken(): void {
     if (this.#broken) throw this.#broken.error;
   }
 
-  /** The first chunk takes at least a microtask, by when all readers are there. */
+  /** Starts the flow. The first chunk takes at least a microtask, by when all readers are attached. */
   #start(): void {
     if (!this.#isFlowing) void this.#flow();
     this.#isFlowing = true;

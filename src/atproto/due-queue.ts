@@ -4,7 +4,7 @@ import { Condition } from '../base/condition.js';
 import { type Store, under } from '../store/port.js';
 import { sortable } from './store.js';
 
-/** The clock may be set meanwhile, so the rows are read at least this often. */
+/** The longest sleep between scans, since the system clock may be changed meanwhile. */
 const MAX_SLEEP_MS = 3_600_000;
 
 export const dueKey = (prefix: string, dueMs: number, did: string): string =>
@@ -14,14 +14,14 @@ export interface DueQueueOptions {
   readonly store: Store;
   readonly clock: Clock;
   readonly signal: AbortSignal;
-  /** One for each priority, highest first. */
+  /** The key prefix of each priority, highest first. */
   readonly prefixes: readonly string[];
   readonly concurrency: number;
   /** How many rows are read at once. It must exceed `concurrency`, since running accounts keep their rows. */
   readonly pageRows: number;
   /** Resolves once the rows that were put so far are in the store. */
   flush(): Promise<unknown>;
-  /** Must check that the account is still due, since its row may have moved. */
+  /** Handles one account. It must check that the account is still due, since its row may have moved. */
   work(did: string): Promise<void>;
   onError(error: unknown): void;
 }
@@ -33,13 +33,13 @@ export class DueQueue {
 
   constructor(private readonly options: DueQueueOptions) {}
 
-  /** Call it for each row that is put. */
+  /** Schedules a scan no later than this time. Call it for each row that is put. */
   scanBy(timeMs: number): void {
     this.#nextScanMs = Math.min(this.#nextScanMs, timeMs);
     this.#changed.notify();
   }
 
-  /** Rejects when the signal aborts, once the work that was running has ended. */
+  /** Works off the queue. Rejects when the signal aborts, once the running work has ended. */
   async run(): Promise<never> {
     try {
       for (;;) {
@@ -66,7 +66,7 @@ export class DueQueue {
     return this.#changed.until(() => this.#running.size < this.options.concurrency, this.options.signal);
   }
 
-  /** Starts what is due. Whatever it leaves for want of a slot is found by the scan that follows each end. */
+  /** Starts the due accounts, up to `concurrency`. The rest are found by the scan after each one ends. */
   async #scan(): Promise<void> {
     const { store, clock, prefixes, concurrency, pageRows } = this.options;
     for (const prefix of prefixes) {
@@ -76,7 +76,7 @@ export class DueQueue {
           this.scanBy(Number(dueMs));
           break;
         }
-        // With several priorities, a more urgent row may come during the wait.
+        // Waits for a slot only with one priority. With several, a more urgent row may come during the wait.
         if (prefixes.length === 1) await this.#freeSlot();
         if (this.#running.size >= concurrency) return;
         if (!this.#running.has(did)) this.#running.set(did, this.#work(did));

@@ -17,9 +17,9 @@ import { withOwnSignal } from './signal.js';
 const MAX_CACHED_ACCOUNTS = 100_000;
 const MAX_LOOKUPS_AT_ONCE = 64;
 const MAX_HOST_CHARS = 512;
-/** Not every change is announced, so no document is believed for longer. */
+/** How long a DID document is cached. It must expire, since not every change is announced. */
 export const IDENTITY_TTL_MS = 3_600_000;
-/** How long a document stands in for one that cannot be fetched. */
+/** How long an expired document is still used while no new one can be fetched. */
 export const OUTAGE_TTL_MS = 24 * 3_600_000;
 export const FAILURE_TTL_MS = 5_000;
 export const MIN_REFRESH_INTERVAL_MS = 10_000;
@@ -33,7 +33,7 @@ export interface AtIdentity {
 export interface IdentitiesOptions {
   /** The guarded client: strangers choose the hosts in their DIDs. */
   readonly network: Network;
-  /** For the PLC directory, which the operator chose. */
+  /** The unguarded client, for the PLC directory, which the operator chose. */
   readonly trustedNetwork?: Network;
   readonly plcUrl?: string;
   readonly clock: Clock;
@@ -92,15 +92,15 @@ const plainOnLocalhost = (url: string): string => url.replace(/^https(?=:\/\/loc
 
 export class Identities {
   readonly #entries = new Lru<string, Entry>(MAX_CACHED_ACCOUNTS);
-  /** Apart, so that strangers' slow hosts do not hold up the directory. */
+  /** PLC look-ups have their own queue, so that slow did:web hosts do not hold them up. */
   readonly #plcLookups = new Queue(MAX_LOOKUPS_AT_ONCE);
   readonly #webLookups = new Queue(MAX_LOOKUPS_AT_ONCE);
 
   constructor(private readonly options: IdentitiesOptions) {}
 
   /**
-   * `refresh` asks for a newer document, and gets the cached one where that was asked a moment ago.
-   * Rejects with a `ReplicaError`. A transient one says nothing about the account.
+   * Resolves an account. `refresh` skips the cache, unless it was refreshed a moment ago. Rejects with a
+   * `ReplicaError`; a transient one says nothing about the account.
    */
   async resolve(did: string, { refresh = false } = {}): Promise<AtIdentity> {
     const entry = this.#entries.get(did) ?? {};
@@ -122,7 +122,7 @@ export class Identities {
     throw failed?.error as ReplicaError;
   }
 
-  /** A look-up that is under way is dropped too: its answer may be from before the change. */
+  /** Drops the cached document, and any look-up under way, whose answer may be from before the change. */
   forget(did: string): void {
     this.#entries.delete(did);
   }

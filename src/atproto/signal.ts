@@ -3,8 +3,8 @@ import type { Clock } from '../base/clock.js';
 import { timedOut } from '../net/failures.js';
 
 /**
- * Runs a call under a signal of its own, which aborts with a long-lived one, and in any case afterwards: that frees a
- * connection whose body was not read to its end. `AbortSignal.any` would leave a trace of each call in the parent.
+ * Runs a call under a child signal, which aborts with the parent and also when the call ends. That frees a connection
+ * whose body was not read to its end. `AbortSignal.any` would leak a reference per call in the parent.
  */
 export async function withOwnSignal<T>(
   parent: AbortSignal | undefined,
@@ -21,7 +21,7 @@ export async function withOwnSignal<T>(
   }
 }
 
-/** The same for a call to the service at `url`, which must end in time. */
+/** Like `withOwnSignal`, with a time limit for the call to the service at `url`. */
 export function withDeadline<T>(
   { clock, signal }: { readonly clock: Clock; readonly signal: AbortSignal },
   url: string,

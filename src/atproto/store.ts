@@ -4,15 +4,15 @@ import { type Store, TRANSIENT, under } from '../store/port.js';
 import { StoreTable } from '../store/tables.js';
 
 /**
- * `!at-format` holds `<kind> <version>`, and the version covers all rows of that kind. It is not the `!format` of a DWN
- * store, so that every release of that side keeps out.
+ * The row that holds `<kind> <version>`, where the version covers all rows of that kind. It differs from the `!format`
+ * of a DWN store, so that no release opens this as one.
  */
 const FORMAT_KEY = '!at-format';
 const FORMAT_VERSION = 1;
 
 /** Marks an empty store as a consumer's or a relay's, or checks that a used one is that. */
 export async function claimAtStore(store: Store, kind: 'consumer' | 'relay'): Promise<void> {
-  // In this order, because another process may be claiming the store too, and writes the format first.
+  // The format is read last, because another process may be claiming the store too, and writes it first.
   const { gte, lt } = under(TRANSIENT);
   const rows = [
     ...(await store.scan({ gte: '', lt: gte, limit: 1 })),

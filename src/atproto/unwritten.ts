@@ -7,7 +7,7 @@ export class Unwritten<Row extends Value = string> {
 
   constructor(private readonly store: Store) {}
 
-  /** Of the next batch. */
+  /** The number of rows in the next batch. */
   get size(): number {
     return this.#gathering.size;
   }

@@ -15,7 +15,7 @@ export const FETCH_TIMEOUT_MS = 30 * 60_000;
 const MAX_ANSWER_BYTES = 4 * 1024 * 1024;
 const MAX_ERROR_BYTES = 64 * 1024;
 const REPOS_PER_PAGE = 1_000;
-/** For a service that finds us too fast, and does not say for how long. */
+/** The wait after a service has rate-limited us without saying for how long. */
 const DEFAULT_PAUSE_MS = 5_000;
 
 /** A service's refusal. `error` is its name for it, such as `RepoNotFound`. */
@@ -34,7 +34,7 @@ export class XrpcError extends ReplicaError {
   }
 }
 
-/** One spelling for a service, whether it was named by its address or by that of its stream. */
+/** Normalises a service's URL, whether it is the base address or that of the stream. */
 export function serviceOf(url: string): string {
   const { origin, pathname, username, password } = parseUrl(url);
   if (username || password) throw new ReplicaError('UrlMalformed', "A service's URL cannot hold a name or a password.");
@@ -69,13 +69,13 @@ async function query<T>(
 
 const revIn = ({ rev }: JsonObject): string | undefined => (typeof rev === 'string' && isTid(rev) ? rev : undefined);
 
-/** What a service says of an account. Nobody has signed it. */
+/** An account's status and revision, as a service reports them. They are not signed. */
 export interface RepoStatus {
   readonly status: Status;
   readonly rev: string | undefined;
 }
 
-/** A CAR, not yet verified. */
+/** Streams an account's repository as a CAR, not yet verified. */
 export const getRepo = (network: Network, service: string, did: string, signal: AbortSignal): Promise<ByteStream> =>
   get(network, syncUrl(service, 'getRepo', { did }), signal);
 

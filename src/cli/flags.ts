@@ -1,4 +1,4 @@
-/** What the flags of all commands are made from. */
+/** Helpers that define and parse the flags of all commands. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 export function addCommand(parent: Command, usage: string, description: string, options: readonly Option[]): Command {
@@ -22,7 +22,7 @@ export function did(value: string): string {
   throw new InvalidArgumentError('Expected a DID, such as the one that keygen prints.');
 }
 
-/** A flag that can repeat. A variable holds its values with commas or spaces between them. */
+/** Parses a repeatable flag. Its environment variable separates the values with commas or spaces. */
 export const listOf =
   (parse = (value: string): string => value) =>
   (value: string, earlier: string[] = []): string[] => [

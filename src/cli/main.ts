@@ -6,9 +6,9 @@ import { runMain } from './run.js';
 
 // Left to itself, V8 lets the heap grow to four times what is in use.
 setFlagsFromString('--heap-growing-percent=100');
-// It would also take a batch's objects for long-lived ones, since they outlast a collection, and make them all old.
+// It would also allocate a batch's objects in the old generation, because they outlast one collection.
 setFlagsFromString('--no-allocation-site-pretenuring');
-// Where no core is free, the collector's helpers only wait for each other.
+// With no free core, the garbage collector's helper threads only wait for each other.
 if (availableParallelism() <= 2) setFlagsFromString('--no-parallel-scavenge');
 
 await runMain(() => program().parseAsync());

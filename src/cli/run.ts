@@ -36,12 +36,12 @@ async function fail(cause: unknown): Promise<void> {
 
 /** Runs a process's one job. A failure becomes a sentence and an exit code. */
 export async function runMain(job: () => Promise<unknown>): Promise<void> {
-  // Each write hears of its own failure.
+  // Ignores stream errors here, since each write reports its own failure.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
   process.on('uncaughtException', (error) => void fail(error).finally(() => process.exit()));
   await job().catch(async (error: unknown) => {
     await fail(error);
-    // Output that nobody reads would keep the process waiting.
+    // Exits at once, since output that nobody reads would keep the process waiting.
     if (error instanceof ReplicaError && error.code === 'Interrupted') process.exit();
   });
 }

@@ -25,7 +25,7 @@ export class ReplicaSyncEngine<A = never> {
   readonly #options: SyncEngineOptions;
   readonly #events = new Emitter<SyncEngineEvents>();
   readonly #identities = new Map<string, IdentitySync>();
-  /** Syncs, and changes to an identity that they may be at work on, go one at a time. */
+  /** Runs syncs, and changes to identities that they may be using, one at a time. */
   readonly #turns = new Queue();
   readonly #changes = new Queue();
   #agent: A | undefined;
@@ -75,7 +75,7 @@ export class ReplicaSyncEngine<A = never> {
     return alone ? alone.getIdentityOptions(did) : structuredClone((await this.#open()).registry.identities.get(did));
   }
 
-  /** Gives every identity and endpoint its turn, and then rejects with the first failure, if there was one. */
+  /** Syncs every identity with every endpoint, and then rejects with the first failure, if there was one. */
   async sync(direction?: 'push' | 'pull'): Promise<void> {
     if (direction !== undefined && direction !== 'push' && direction !== 'pull') {
       throw invalid(`The direction must be "push" or "pull", not ${quote(String(direction))}.`);
@@ -120,7 +120,7 @@ export class ReplicaSyncEngine<A = never> {
     await this.#options.previous?.clear();
   }
 
-  /** Closes `previous` too. */
+  /** Closes this engine, and `previous` too. */
   close(): Promise<void> {
     const opened = this.#opened;
     return (this.#closed ??= (async () => {
@@ -157,9 +157,9 @@ export class ReplicaSyncEngine<A = never> {
       if (!previous) return this.#syncEach('shadow', signal);
 
       const alone = await this.#previousAlone();
-      // It cannot be stopped, so it is only no longer waited for.
+      // The previous engine's sync cannot be stopped, so an abort only ends the wait.
       await untilAborted(previous.sync(direction), signal);
-      // What only looks must not fail the engine that does the work.
+      // A failure of the shadow run must not fail the engine that does the work.
       if (syncV2 === 'shadow' && !alone) await this.#syncEach('shadow', signal).catch(this.#tell);
       return [];
     });
@@ -178,8 +178,8 @@ export class ReplicaSyncEngine<A = never> {
   }
 
   /**
-   * The previous engine, if it does the work and our store does not open: the switch must help then too. Opening
-   * gives each engine the identities that only the other has.
+   * The previous engine, if it does the work and our store fails to open, so that switching back helps then too.
+   * Opening gives each engine the identities that only the other has.
    */
   async #previousAlone(): Promise<PreviousEngine | undefined> {
     const { syncV2, previous } = this.#options;
@@ -193,7 +193,7 @@ export class ReplicaSyncEngine<A = never> {
     }
   }
 
-  /** Makes an event of a failure, unless it is the app's own stop or close. */
+  /** Emits a failure as an event, unless it is the app's own stop or close. */
   readonly #tell = (cause: unknown): void => {
     const error = engineFailure(cause);
     if (error.code === STOPPED || this.#closed) throw error;
@@ -228,7 +228,7 @@ export class ReplicaSyncEngine<A = never> {
     return identity;
   }
 
-  /** A store that fails to open is tried again by the next call. */
+  /** Opens the store. If that fails, the next call tries again. */
   async #open(): Promise<Opened> {
     if (this.#closed) throw new ReplicaError('ReplicaClosed', 'The sync engine is closed.');
     const { dataPath = 'DATA/AGENT', previous, ...storage } = this.#options;

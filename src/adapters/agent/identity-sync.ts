@@ -20,7 +20,7 @@ interface Parts {
   readonly events: Emitter<SyncEngineEvents>;
 }
 
-/** `once` closes the links afterwards, and `live` leaves them open. */
+/** The kind of sync. `once` closes the links afterwards, and `live` leaves them open. */
 export type Work = 'once' | 'live' | 'shadow' | Direction;
 
 const MAX_REMEMBERED_DISAGREEMENTS = 10_000;
@@ -31,7 +31,7 @@ export const engineFailure = (cause: unknown): ReplicaError =>
     : new ReplicaError('AgentFailed', `The agent failed: ${quote(messageOf(cause))}.`, { cause });
 
 export class IdentitySync {
-  /** By all that their route was made from, so that a new endpoint or grant gets new links. */
+  /** The open links, keyed by all inputs of their route, so that a new endpoint or grant gets new links. */
   readonly #open = new Map<string, RouteLinks>();
   readonly #shadows = new Map<string, ShadowReport>();
   readonly #told = new Set<string>();
@@ -39,7 +39,7 @@ export class IdentitySync {
 
   constructor(private readonly parts: Parts) {}
 
-  /** Returns the first failure. A disagreement is none: no later sync would end it, so it is told once instead. */
+  /** Syncs, and returns the first failure. A disagreement is only reported, once, since no sync would end it. */
   async run(
     agent: Agent,
     options: IdentityOptions,

@@ -5,7 +5,7 @@ import type { RefusedEvent } from '../../link/report.js';
 import type { IdentityOptions, PreviousEngine } from './web5.js';
 
 export interface SyncEngineOptions extends Pick<StorageOptions, 'allowPrivate' | 'dhtGateway' | 'attic' | 'retention'> {
-  /** The agent's. Our store is in `DWN_REPLICA` under it. */
+  /** The agent's data path. Our store is in `DWN_REPLICA` under it. */
   readonly dataPath?: string;
   /** The `SyncEngineLevel` that the agent had. Its identities and cursors are taken over. */
   readonly previous?: PreviousEngine;
@@ -41,7 +41,7 @@ export interface IdentityStatus {
   readonly options: IdentityOptions;
   readonly links: readonly LinkRecord[];
   readonly takeovers: readonly Takeover[];
-  /** The latest of this process. */
+  /** The latest shadow reports of this process. */
   readonly shadow: readonly ShadowReport[];
   /** Why its last sync failed. */
   readonly problem?: { readonly code: string; readonly cause: string };

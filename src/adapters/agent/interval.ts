@@ -1,7 +1,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 
 const DAY_MS = 86_400_000;
-/** A timer overflows past this. */
+/** The longest interval. A timer overflows past it. */
 const MAX_INTERVAL_MS = 2 ** 31 - 1;
 const UNITS: readonly (readonly [RegExp, number])[] = [
   [/^(|ms|msecs?|milliseconds?)$/, 1],
@@ -13,7 +13,7 @@ const UNITS: readonly (readonly [RegExp, number])[] = [
   [/^(y|yrs?|years?)$/, 365.25 * DAY_MS],
 ];
 
-/** The spellings that the agent takes, such as `30s`, `2m` and `1.5 hours`. */
+/** Parses an interval as the agent does, such as `30s`, `2m` or `1.5 hours`. */
 export function intervalMsOf(interval: string): number {
   const [, amount, name = ''] = /^(\d*\.?\d+) *([a-z]*)$/.exec(String(interval).trim().toLowerCase()) ?? [];
   const [, unitMs = NaN] = UNITS.find(([pattern]) => pattern.test(name)) ?? [];

@@ -1,4 +1,4 @@
-/** Work that goes one way, or only looks. It opens no link, and speaks the reference's wire to every server. */
+/** One-way syncs and shadow comparisons. They open no link, and speak the reference's wire to every server. */
 import { ReplicaError } from '../../base/error.js';
 import { serverInfoAt } from '../../bridge/info.js';
 import { Mover } from '../../bridge/mover.js';
@@ -23,7 +23,7 @@ export interface Pass {
   readonly disagreed: (event: SyncEngineEvents['disagreement']) => void;
 }
 
-/** Returns the failures. One endpoint's does not keep the others from their turn. */
+/** Pushes or pulls with each endpoint, and returns the failures. One failure does not stop the others. */
 export async function moveOneWay(pass: Pass, direction: Direction): Promise<unknown[]> {
   await admitDelegate(pass.route);
   await move(pass, HOST, 'pull');
@@ -32,7 +32,7 @@ export async function moveOneWay(pass: Pass, direction: Direction): Promise<unkn
   return failuresIn(results);
 }
 
-/** Writes only to our own copy. Returns the failures. */
+/** Reports what a sync would do, writing only to our own copy. Returns the failures. */
 export async function shadow(
   pass: Pass,
   previous: PreviousEngine | undefined,

@@ -12,7 +12,7 @@ const IDENTITY = new ExtensionTable<Row>(Extension.agentIdentity);
 
 interface Row {
   readonly options: IdentityOptions;
-  /** The previous engine has known it. If that no longer does, it was unregistered there. */
+  /** Whether the previous engine has listed it. If that no longer does, it was unregistered there. */
   readonly isShared: boolean;
 }
 
@@ -71,7 +71,7 @@ export class Registry implements Registrations {
     await this.#save(did, options);
   }
 
-  /** Our copy of the tenant goes with it. The agent's DWN is left as it is. */
+  /** Stops syncing an identity, and erases our copy of its tenant. The agent's DWN is left as it is. */
   async unregisterIdentity(did: string): Promise<void> {
     this.#require(did);
     await this.previous?.unregisterIdentity(did);

@@ -21,7 +21,7 @@ export class RouteLinks {
   async match(signal: AbortSignal): Promise<unknown[]> {
     const { route } = this;
     if (!this.#links.has(HOST)) await admitDelegate(route);
-    // A link that has met a lasting error waits for this.
+    // Resumes the links that a lasting error has paused.
     for (const link of this.#links.values()) if (link.status.state === 'paused') await link.resume();
     const host = this.#links.get(HOST) ?? this.#add(HOST, linkToHost(route.host, route));
     const remotes = async (): Promise<Link[]> => {

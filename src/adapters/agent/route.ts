@@ -1,4 +1,4 @@
-/** One scope of one identity: who signs for it, and between which DWNs it moves. */
+/** A route is one scope of one identity: who signs for it, and between which DWNs it is synced. */
 import { fromBase64Url, streamOf } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { DwnHost } from '../../bridge/port.js';
@@ -16,7 +16,7 @@ import { type Agent, grantsIn, type IdentityOptions, signerIn } from './web5.js'
 export interface Route {
   readonly tenant: Tenant;
   readonly network: Network;
-  /** As it was registered, which is how the previous engine's keys spell it. */
+  /** The protocol as it was registered, which is how the previous engine's keys spell it. */
   readonly protocol: string | undefined;
   readonly scope: SyncScope;
   readonly signer: Signer;
@@ -32,7 +32,7 @@ export const placeOf = ({ tenant, protocol }: Route, endpoint: string): Place =>
   ...(protocol !== undefined && { protocol }),
 });
 
-/** None for an identity whose DID document names no endpoint. */
+/** The routes of an identity. It has none if its DID document names no endpoint. */
 export async function routesOf(
   agent: Agent,
   tenant: Tenant,
@@ -61,7 +61,7 @@ export async function routesOf(
   return [...routes.values()];
 }
 
-/** The agent's DWN lets a delegate read only once it holds the grants, and a new connection starts with none. */
+/** Stores a delegate's grants in the agent's DWN, which lets it read only then. A new connection has none. */
 export async function admitDelegate({ host, grants }: Route): Promise<void> {
   for (const { encodedData, ...message } of grants) {
     await host.write(message, streamOf(fromBase64Url(encodedData) ?? new Uint8Array()));

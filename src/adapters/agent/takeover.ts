@@ -22,7 +22,7 @@ const LOG_PAGE_ENTRIES = 1_000;
 
 export interface Succession {
   readonly previous: PreviousEngine;
-  /** It must hold what the agent's DWN does. */
+  /** Our copy of the tenant. It must already hold all that the agent's DWN does. */
   readonly tenant: Tenant;
   readonly host: DwnHost;
   readonly scope: SyncScope;
@@ -31,7 +31,7 @@ export interface Succession {
 
 type Plan = Takeover & { readonly checkpoints?: Partial<LinkRecord> };
 
-/** Changes nothing. `undefined` where there is nothing to take over, or the link has checkpoints of its own. */
+/** Plans a takeover, and changes nothing. `undefined` if there are no cursors, or the link has checkpoints. */
 export async function planTakeover(succession: Succession): Promise<Plan | undefined> {
   const { tenant, scope, place } = succession;
   const id = linkIdOf(place.endpoint, scope);
@@ -63,7 +63,7 @@ export async function planTakeover(succession: Succession): Promise<Plan | undef
   };
 }
 
-/** Call it before the link is opened. */
+/** Stores the planned checkpoints. Call it before the link is opened. */
 export async function takeOver(succession: Succession): Promise<Takeover | undefined> {
   const { tenant, scope, place } = succession;
   const plan = await planTakeover(succession);
@@ -85,10 +85,10 @@ const checkpointAt = (token: ProgressToken | undefined): LinkRecord['pull'] => (
   contiguousAppliedToken: token,
 });
 
-/** The previous engine spells a URL as the DID document does. */
+/** Whether a URL is this endpoint. The previous engine keeps it as the DID document spells it. */
 const isEndpoint = (url: string, { endpoint }: Place): boolean => usableEndpoints([url])[0] === endpoint;
 
-/** Its key is `did~url~direction`, and then `-protocol` if there is one. */
+/** Reads a previous cursor. Its key is `did~url~direction`, and then `-protocol` if there is one. */
 async function cursorRow({ previous, place }: Succession, direction: Direction): Promise<string | undefined> {
   const start = `${place.did}~`;
   const end = `~${direction}${place.protocol === undefined ? '' : `-${place.protocol}`}`;
@@ -104,7 +104,7 @@ function cursorIn(row: string): PaginationCursor | undefined {
   return isMessageCid(messageCid) && isValue ? { messageCid, value } : undefined;
 }
 
-/** `undefined` for a cursor that none of our providers gave. */
+/** The progress token inside a cursor, or `undefined` if none of our providers gave it. */
 function ourTokenIn(cursor: PaginationCursor): ProgressToken | undefined {
   try {
     return tokenIn(cursor);
@@ -113,7 +113,7 @@ function ourTokenIn(cursor: PaginationCursor): ProgressToken | undefined {
   }
 }
 
-/** A key is `did~delegate~url~protocol~watermark~cid`. */
+/** Whether the previous engine has queued messages. A key is `did~delegate~url~protocol~watermark~cid`. */
 async function hasQueued({ previous, place }: Succession): Promise<boolean> {
   const end = `~${place.protocol ?? ''}`;
   for (const queue of ['pullQueue', 'pushQueue']) {
@@ -125,7 +125,7 @@ async function hasQueued({ previous, place }: Succession): Promise<boolean> {
   return false;
 }
 
-/** The cursor is a place in the DWN's log. In ours, it is just before the first message that may not have been sent. */
+/** Maps the push cursor from the DWN's log to ours: to just before the first message that may be unsent. */
 async function lastPushed(
   { tenant, host, scope }: Succession,
   cursor: PaginationCursor,

@@ -9,7 +9,7 @@ import type { ReferenceDwn } from '../reference.js';
 export interface IdentityOptions {
   /** Who signs in place of the identity, under its grants. */
   delegateDid?: string;
-  /** An empty list means everything. */
+  /** The protocols to sync. An empty list means everything. */
   protocols: string[];
 }
 
@@ -48,7 +48,7 @@ export interface PreviousEngine {
   close(): Promise<void>;
 }
 
-/** The keys stay in the agent's key manager. */
+/** A signer that uses the agent's key manager, which the keys never leave. */
 export async function signerIn(agent: Agent, did: string): Promise<Signer> {
   // The agent's own key is in its vault instead.
   if (did === agent.agentDid.uri) {
@@ -71,7 +71,7 @@ export async function grantsIn(
   for (const method of ['Query', 'Read', 'Subscribe']) {
     try {
       const { message } = await agent.permissions.getPermissionForRequest({ ...of, messageType: `Messages${method}` });
-      // The delegate has signed its own copy as the owner, which makes that another message.
+      // Drops the owner signature that the delegate added to its copy, since that changes the message's CID.
       const { ownerSignature, ...authorization } = message.authorization;
       grants.push({ ...message, authorization });
     } catch (cause) {

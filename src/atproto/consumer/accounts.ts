@@ -1,4 +1,4 @@
-/** What is known of each account, and the queue of those that need repair, which follows from it. */
+/** The stored state of each account, and the repair queue that is derived from it. */
 import type { Clock, Random } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
@@ -12,33 +12,33 @@ import type { WriteBuffer } from './write-buffer.js';
 import { ACCOUNT_PREFIX, type State } from './state.js';
 
 const MAX_CACHED_ACCOUNTS = 50_000;
-/** All who heard the same broken event would otherwise ask at the same instant. */
+/** The longest random delay of a repair, so that consumers who saw the same break do not all ask at once. */
 const MAX_JITTER_MS = 1_000;
-/** Repairs go before backfill, of which there may be millions. */
+/** The key prefixes of the repair and backfill queues. Repairs go first: backfills may be millions. */
 export const JOB_QUEUES = ['job/0/', 'job/1/'] as const;
 
 export interface Account {
-  /** Invariant: unless the account is behind, its `record/` rows are this commit's. With no head it has none. */
+  /** The last verified commit. Invariant: unless the account is behind, its `record/` rows match it, or are none. */
   head?: RepoState;
-  /** Its rows are of no one commit, or not of the newest. Only a resync or its very first commit ends this. */
+  /** Set while its rows do not match the newest commit. Only a resync or its very first commit clears it. */
   desynchronized?: true;
   /** The newest revision that the stream has brought, or a check has heard of. */
   newest?: string;
   /** The `State.view` for which it has its whole history. */
   view?: number;
-  /** Reasons to ask after its status and revision, since that was last done. */
+  /** How often it was marked for a check of its status and revision, since the last check. */
   doubts?: number;
-  /** Its `record/` rows are to go. This suspends the invariant of `head`. */
+  /** Set while its `record/` rows wait to be erased. This suspends the invariant of `head`. */
   erasing?: true;
   upstream?: Status;
   local?: Status;
-  /** The last sequence number of each kind of event, to tell a replay by. */
+  /** The last sequence number of each kind of event, used to detect replays. */
   seen?: { epoch: number; repo?: number; account?: number; identity?: number };
-  /** The last `State.run` through which it was on the list. */
+  /** The last `State.run` in which it was on the list of followed DIDs. */
   run?: number;
-  /** The last audit that needs nothing more of it. */
+  /** The id of the last audit that has covered it. */
   audit: number;
-  /** Of the last CAR that was fetched. */
+  /** The size of the last CAR that was fetched. */
   bytes?: number;
   job?: { readonly dueAt: number; readonly failures: number };
 }
@@ -63,7 +63,7 @@ export interface AccountsOptions {
   readonly state: State;
   readonly clock: Clock;
   readonly random: Random;
-  /** Absent where every account is followed. */
+  /** The followed DIDs. Absent where every account is followed. */
   readonly list: Set<string> | undefined;
 }
 
@@ -79,7 +79,7 @@ export class Accounts extends Emitter<{ due: number }> {
     return this.options.list?.has(did) ?? true;
   }
 
-  /** Whether its commits have to wait for its repository. */
+  /** Whether the account needs a resync before its commits can be applied. */
   isBehind({ desynchronized, view }: Account): boolean {
     const { state } = this.options;
     return desynchronized === true || (state.backfill && view !== state.view);
@@ -94,8 +94,8 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   /**
-   * `change` must not wait for anything: what it puts in the journal is then stored in one batch with the account.
-   * Afterwards the account has a job if it needs one, unless it is to `rest` until it is next changed.
+   * Changes an account. `change` must be synchronous, so that what it writes is stored in one batch with the account. A
+   * repair job is then queued if one is needed. With `rest`, none is until the next change.
    */
   update<T>(did: string, change: (account: Account) => T, { rest = false } = {}): Promise<T> {
     return this.#queues.of(did).run(async () => {

@@ -1,6 +1,6 @@
 /**
- * Goes through all accounts, for what the stream has not told: their history at the start, what a gap hid, or a last
- * commit that was lost. It only marks them, a page at a time, and resumes after a restart.
+ * The audit: goes through all accounts to find what the stream has not told, such as their history at the start or
+ * commits lost in a gap. It only marks them, a page at a time, and resumes after a restart.
  */
 import { ReplicaError } from '../../base/error.js';
 import { backOff } from '../../net/retry.js';
@@ -18,7 +18,7 @@ export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
 function compare(context: Context, did: string, account: Account, { status, rev }: RepoStatus): void {
   const { head, upstream } = account;
   if (!head && !upstream) return status.active ? undefined : changeStatus(context, did, account, { upstream: status });
-  // The stream may be ahead of this page, or about to bring the same, so a difference is no more than a doubt.
+  // A difference only marks the account for a check: the stream may be ahead of this page, or about to bring it.
   const mayBeAhead = status.active && head !== undefined && (rev === undefined || rev > head.rev);
   if (mayBeAhead || !sameStatus(upstream ?? { active: true }, status)) markForCheck(account);
 }
@@ -61,7 +61,7 @@ export function requestAudit({ state, writes, changed }: Context): void {
   changed.notify();
 }
 
-/** Ends when the consumer does. */
+/** Runs an audit daily and on request, until the consumer stops. */
 export async function runAudits(context: Context): Promise<void> {
   const { state, writes, clock, changed, signal } = context;
   for (let failures = 0; ;) {
@@ -84,7 +84,7 @@ export async function runAudits(context: Context): Promise<void> {
       next = error.transient ? audit : { id: audit.id, through: 'rows' };
       if (error.transient) await backOff(context, ++failures, signal, error);
     }
-    // Unless another has begun meanwhile.
+    // Saves the progress, unless another audit has begun meanwhile.
     if (state.audit === audit) [state.audit, state.auditedAt] = [next, clock.now()];
     await writes.save();
   }

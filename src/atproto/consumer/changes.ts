@@ -1,4 +1,4 @@
-/** What happens to an account. Each of these runs inside `Accounts.update`, and waits for nothing. */
+/** Changes to an account. Each is synchronous, and runs inside `Accounts.update`. */
 import { isCommit, stepOf } from '../firehose/chain.js';
 import { isDeleted, sameStatus } from '../firehose/status.js';
 import { type Account, markForCheck, statusOf } from './accounts.js';
@@ -12,7 +12,7 @@ export interface Change extends Pick<RecordChange, 'action' | 'path' | 'cid'> {
   readonly bytes?: Uint8Array;
 }
 
-/** The only way that a `record/` row is set, so the rows are what the events add up to. */
+/** Writes `record/` rows and queues their events. Nothing else sets those rows, so the two always agree. */
 export function changeRecords(
   { writes, outbox }: Context,
   { did, rev, ...origin }: Pick<RecordChange, 'did' | 'rev' | 'live' | 'proved'>,
@@ -27,7 +27,7 @@ export function changeRecords(
   );
 }
 
-/** Takes a commit that is next after the head. */
+/** Applies the commit that directly follows the head. */
 export function advance(context: Context, account: Account, { message, finish }: PendingCommit): void {
   const { did, rev, data } = message;
   account.head = { rev, data };
@@ -36,7 +36,7 @@ export function advance(context: Context, account: Account, { message, finish }:
   changeRecords(context, { did, rev, live: true, ...(!message.proved && { proved: false }) }, chosen, finish);
 }
 
-/** The rows are the head's, and whole. Replays what has waited, and stays behind if that leaves something out. */
+/** Applies the pending commits, once the rows match the head. The account stays behind if a gap remains. */
 export function catchUp(context: Context, did: string, account: Account): void {
   account.view = context.state.view;
   for (const commit of context.pending.take(did)) {
@@ -48,7 +48,7 @@ export function catchUp(context: Context, did: string, account: Account): void {
   account.desynchronized = (account.newest ?? '') > (account.head?.rev ?? '') || undefined;
 }
 
-/** Tells the application if the outcome is new, or if it is to `announce` it anyway. */
+/** Sets a status. Queues an event if the effective status has changed, or with `announce` in any case. */
 export function changeStatus(
   { outbox, pending }: Context,
   did: string,
@@ -62,12 +62,12 @@ export function changeStatus(
   outbox.add(isNew || announce ? [{ type: 'account', did, ...after }] : [], [], finish);
   if (!isNew) return;
 
-  // Commits were not taken, or not sent, for as long as it was stopped or throttled.
+  // An account that is active again is checked: commits were skipped while it was stopped or throttled.
   if (after.active) markForCheck(account);
   else pending.drop(did);
   if (!isDeleted(after)) return;
   account.erasing = true;
   account.head = account.newest = account.view = account.bytes = account.desynchronized = undefined;
-  // Not after the back-off of some earlier failure.
+  // Resets the job, so that erasing does not wait out the back-off of an earlier failure.
   account.job = undefined;
 }

@@ -1,4 +1,4 @@
-/** Settles a doubt: asks the upstream for an account's status, and its host for its latest revision. */
+/** Checks a marked account: asks the upstream for its status, and its host for its latest revision. */
 import { ReplicaError } from '../../base/error.js';
 import { isDeleted, type Status } from '../firehose/status.js';
 import { MAX_CLOCK_DRIFT_MS } from '../firehose/verify.js';
@@ -8,7 +8,7 @@ import { type Account, noteRevision, statusOf } from './accounts.js';
 import { changeStatus } from './changes.js';
 import type { Context } from './context.js';
 
-/** Takes an answer, unless the stream has spoken since it was asked for. */
+/** Stores a fetched status, unless the stream has brought a newer one since the request. Returns whether it did. */
 export function takeStatus(context: Context, did: string, asked: Account, upstream: Status): Promise<boolean> {
   return context.accounts.update(did, (account) => {
     if (account.seen?.account !== asked.seen?.account) return false;
@@ -19,7 +19,7 @@ export function takeStatus(context: Context, did: string, asked: Account, upstre
 
 const isNotFound = (answer: unknown): boolean => answer instanceof XrpcError && answer.error === 'RepoNotFound';
 
-/** Gives what failed. What could be learned without it has been acted on. */
+/** Checks one account, acts on the answers that came, and returns the errors of the requests that failed. */
 export async function check(context: Context, did: string, asked: Account): Promise<ReplicaError[]> {
   const { accounts, sources, clock } = context;
   const { upstream } = sources;
@@ -45,7 +45,7 @@ export async function check(context: Context, did: string, asked: Account): Prom
 
   const latest = await askHost().catch(failed);
   if (isNotFound(said) && (latest === undefined || isNotFound(latest))) {
-    // It is gone, but only a service's own word makes it `deleted`, which erases.
+    // The account is gone, but is only made inactive: `deleted` erases, so a service must say that itself.
     if (known.upstream?.active !== false) await takeStatus(context, did, asked, { active: false });
     return [];
   }
@@ -54,7 +54,7 @@ export async function check(context: Context, did: string, asked: Account): Prom
     .filter((rev) => tidMillis(rev) <= clock.now() + MAX_CLOCK_DRIFT_MS);
   await accounts.update(did, (account) => {
     const { head } = account;
-    // The host is the authority. Where nobody can say, only the repository itself can.
+    // The host's revision is preferred. If no service gave one, the repository is fetched to find out.
     const [rev] = revs;
     if (!head || (rev !== undefined && rev <= head.rev)) return;
     account.desynchronized = true;

@@ -1,4 +1,4 @@
-/** What a partial replica keeps: NSIDs, and prefixes that end in `.*`. None at all means everything. */
+/** The collection filter: NSIDs, and prefixes that end in `.*`. An empty filter keeps everything. */
 import { quote, ReplicaError } from '../../base/error.js';
 import { isNsid } from '../repo/syntax.js';
 

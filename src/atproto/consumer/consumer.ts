@@ -1,4 +1,4 @@
-/** Puts a consumer's parts together, and is the application's side of them. */
+/** Implements `Consumer`, by putting the consumer's parts together. */
 import { setMaxListeners } from 'node:events';
 import type { Clock, Random } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
@@ -98,7 +98,7 @@ export class StreamConsumer implements Consumer {
     this.#reader = new StreamReader(this.#context, options);
   }
 
-  /** Takes up what the last run left, before anything else happens. */
+  /** Loads what the last run left. Call it before anything else. */
   async resume(last: State | undefined): Promise<void> {
     const { outbox, writes, store } = this.#context;
     await outbox.load(store, this.#reader.hold());
@@ -135,7 +135,7 @@ export class StreamConsumer implements Consumer {
   }
 
   ack({ id }: Pick<ConsumerEvent, 'id'>): void {
-    // Too late to be stored: the event is given again.
+    // After the close an acknowledgement cannot be stored, so the event will be delivered again.
     if (!this.#context.signal.aborted) this.#context.outbox.acknowledge(id);
   }
 
@@ -210,7 +210,7 @@ export class StreamConsumer implements Consumer {
     return Promise.all(parts.map((part) => part.catch(this.#fail)));
   }
 
-  /** An application that forgets to acknowledge would otherwise just hang. */
+  /** Reports overdue acknowledgements. An application that forgets them would otherwise just hang. */
   async #watchAcknowledgements(): Promise<void> {
     const { outbox, state, clock, changed, signal } = this.#context;
     for (;;) {
@@ -224,7 +224,7 @@ export class StreamConsumer implements Consumer {
     }
   }
 
-  /** An account that was off the list at any time since we last heard of it may have changed unseen. */
+  /** Adds an account to the followed list. If it was off the list, it is checked for changes that were missed. */
   #enlist(did: string, last?: State): Promise<void> {
     const { accounts, state } = this.#context;
     return accounts.update(did, (account) => {

@@ -35,6 +35,6 @@ export function report({ notices }: Context, { code, message }: { code: string; 
   notices.emit('problem', { code, message, ...(did && { did }) });
 }
 
-/** The back-pressure: whoever makes events or rows waits here first. */
+/** Back-pressure: waits until the outbox and the write buffer can take more events and rows. */
 export const waitForCapacity = ({ changed, outbox, writes, signal }: Context): Promise<void> =>
   changed.until(() => outbox.hasRoom && writes.hasRoom, signal);

@@ -1,4 +1,4 @@
-/** What each event of the stream does to its account. */
+/** Applies each event of the stream to its account. */
 import { quote, ReplicaError } from '../../base/error.js';
 import { type Rate, RateLimiter } from '../../net/rate-limit.js';
 import { type Authentic, authenticate, isCommit, stepOf } from '../firehose/chain.js';
@@ -11,16 +11,16 @@ import { advance, catchUp, changeStatus } from './changes.js';
 import { type Context, report } from './context.js';
 import type { PendingCommit } from './pending-commits.js';
 
-/** A burst is several days of all that the official PDS lets one account write. */
+/** The rate limit on one account's bytes. The burst is several days of all that the official PDS lets it write. */
 const DEFAULT_BUDGET: Rate = { perSecond: 256 * 1024, burst: 256 * 1024 * 1024 };
 /** What an event costs however small it is, in bytes. */
 const EVENT_OVERHEAD_BYTES = 2_048;
-/** An account that writes has a host that is up, so its repair waits no longer than this. */
+/** The longest back-off of a repair while the account's commits arrive, which shows that its host is up. */
 const MAX_WAIT_WHILE_WRITING_MS = 30_000;
 
 export const costOf = ({ size }: StreamEvent): number => size + EVENT_OVERHEAD_BYTES;
 
-/** Whether the event is later than any of its kind so far, which it then becomes. */
+/** Whether the event is later than any of its kind so far. If so, notes its sequence number. */
 function isUnseen(account: Account, epoch: number, kind: 'repo' | 'account' | 'identity', seq: number): boolean {
   if (account.seen?.epoch !== epoch) account.seen = { epoch };
   if (seq <= (account.seen[kind] ?? 0)) return false;
@@ -28,7 +28,7 @@ function isUnseen(account: Account, epoch: number, kind: 'repo' | 'account' | 'i
   return true;
 }
 
-/** Whether it shows all that the repository holds. */
+/** Whether the message shows the whole repository: a first commit, or a `#sync` of an empty tree. */
 const isWhole = (message: Authentic): boolean => (isCommit(message) ? message.prevData : message.data) === EMPTY_TREE;
 
 export class EventApplier {
@@ -42,7 +42,7 @@ export class EventApplier {
     this.#budgets = new RateLimiter(budget);
   }
 
-  /** Call it in the order of the stream. `finish` is called once the cursor may pass the event. */
+  /** Applies an event. Call it in stream order. `finish` is called once the cursor may pass the event. */
   async take(event: StreamEvent, finish: () => void): Promise<void> {
     const { context } = this;
     const { accounts, identities, outbox, state } = context;
@@ -80,14 +80,14 @@ export class EventApplier {
       );
     }
 
-    // Out of its lane, so that the signatures of one account are checked side by side too.
+    // Verifies outside the account's queue, so that one account's signatures are checked in parallel too.
     const verdict = this.#judge(event);
     const inOrder = this.#queues.of(did).run(async () => {
       const message = await verdict;
       await change((account) => {
         const isNew = isUnseen(account, epoch, 'repo', seq);
         if (!statusOf(account).active) {
-          // The upstream passes on what it called inactive, so we may have missed the word that it is back.
+          // The upstream sends commits of an account that it called inactive, so we may have missed its return.
           if (isNew && account.upstream?.active === false) markForCheck(account);
           finish();
         } else if (message instanceof ReplicaError) {
@@ -110,7 +110,7 @@ export class EventApplier {
     });
   }
 
-  /** It may have stood for a real commit, and be the last. Only asking can tell. */
+  /** Reports a refused event and marks its account for a check, since a real commit may now be missing. */
   #refuse(account: Account, { did, body: { rev } }: RepoEvent, error: ReplicaError): void {
     if (error.code !== 'AccountThrottled' || !account.doubts) report(this.context, error, did);
     if (typeof rev === 'string' && account.head && rev <= account.head.rev) return;

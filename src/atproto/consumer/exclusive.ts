@@ -8,7 +8,7 @@ import type { Batch, Store } from '../../store/port.js';
 import { claimAtStore } from '../store.js';
 import type { ConsumerOptions } from './interface.js';
 
-/** Long enough for the lease of a consumer that was killed to run out. */
+/** How many lease periods to wait for the store: enough for a killed consumer's lease to run out. */
 const WAIT_IN_LEASES = 2;
 
 export interface ExclusiveStore {
@@ -31,7 +31,7 @@ function leaseOf(cluster: Cluster): Promise<Lease> {
   });
 }
 
-/** A store has one consumer at a time. A folder sees to that by itself, and a database does not. */
+/** Opens a store for one consumer alone. A folder has its own lock, and a database needs a lease. */
 export async function openExclusive(options: ConsumerOptions, clock: Clock, random: Random): Promise<ExclusiveStore> {
   const store = options.store ?? (await openStore(options.location));
   const cluster = new Cluster(store, clock, random);

@@ -9,13 +9,13 @@ export interface ConsumerOptions {
   readonly url: string;
   /** A folder or a `postgres://` URL. Without this or a `store`, nothing is kept. */
   readonly location?: string;
-  /** In place of `location`. It stays the caller's to close. */
+  /** An open store to use in place of `location`. The caller closes it. */
   readonly store?: Store;
-  /** Follow only these, and those that are added later. By default, every account of the service. */
+  /** The accounts to follow, beside those added later. By default, every account of the service. */
   readonly dids?: Iterable<string>;
-  /** Only these: NSIDs, or prefixes such as `app.bsky.graph.*`. By default, all. */
+  /** The collections to keep: NSIDs, or prefixes such as `app.bsky.graph.*`. By default, all. */
   readonly collections?: readonly string[];
-  /** Begin here, not where the store left off. */
+  /** The sequence number to begin at, in place of the stored one. */
   readonly cursor?: number;
   /** `false` takes each account from its next commit on, without what it had before. */
   readonly backfill?: boolean;
@@ -24,24 +24,24 @@ export interface ConsumerOptions {
   readonly plcUrl?: string;
   /** Lets DID documents and redirects name private and loopback addresses. */
   readonly allowPrivate?: boolean;
-  /** Of each account's events, in bytes. What exceeds it is caught up with by a resync. */
+  /** The rate limit on each account's events, in bytes. A resync catches up with what exceeds it. */
   readonly budget?: Rate;
-  /** Of requests to each service. */
+  /** The rate limit on requests to each service. */
   readonly requestRate?: Rate;
   /** How many accounts are fetched or checked at once. */
   readonly concurrency?: number;
-  /** Of one repository's CAR. */
+  /** The size limit on one repository's CAR. */
   readonly maxRepoBytes?: number;
   /** Where a large CAR is kept while it is read. By default the system's temporary folder. */
   readonly scratchFolder?: string;
-  /** In place of both the trusted and the guarded client. */
+  /** The network to use in place of both the trusted and the guarded client. */
   readonly network?: Network;
   readonly clock?: Clock;
   readonly random?: Random;
 }
 
 interface Numbered {
-  /** Rises by one with each event of a store. An event that is given again has the same. */
+  /** The event's number, which rises by one. An event that is delivered again keeps it. */
   readonly id: number;
   readonly did: string;
 }
@@ -54,10 +54,10 @@ export interface RecordChange extends Numbered {
   readonly path: string;
   /** `null` for a delete. */
   readonly cid: string | null;
-  /** With `$link` and `$bytes`. `null` for a delete, and where `invalid` says why the bytes are no record. */
+  /** The record, with `$link` and `$bytes`. `null` for a delete, and where `invalid` says why it is unreadable. */
   readonly record: JsonObject | null;
   readonly invalid?: string;
-  /** From a commit on the stream, not from a fetched repository. */
+  /** Whether it came from a commit on the stream, and not from a fetched repository. */
   readonly live: boolean;
   /** Only in the lenient mode: its commit may have changed more than it said. */
   readonly proved?: false;
@@ -72,7 +72,7 @@ export interface AccountChange extends Numbered {
 
 export interface IdentityChange extends Numbered {
   readonly type: 'identity';
-  /** The service's word, which nobody has checked. */
+  /** The handle as the service reports it. It is not verified. */
   readonly handle?: string;
 }
 
@@ -80,7 +80,7 @@ export type ConsumerEvent = RecordChange | AccountChange | IdentityChange;
 
 export interface ConsumerStatus {
   readonly connected: boolean;
-  /** The stream is done with up to here. */
+  /** The sequence number up to which the stream has been processed. */
   readonly cursor: number | undefined;
   readonly unacknowledged: number;
   /** Whether accounts are still being listed or gone through. */
@@ -94,7 +94,7 @@ export interface ConsumerStatus {
 export interface AccountState {
   readonly active: boolean;
   readonly status?: string;
-  /** Of the last verified commit. */
+  /** The revision of the last verified commit. */
   readonly rev: string | undefined;
   /** Whether the events so far add up to that commit, and no later one is known of. */
   readonly synchronized: boolean;
@@ -108,10 +108,10 @@ export interface ConsumerNotices {
   progress: ConsumerStatus;
 }
 
-/** Starts when it is first iterated. Leaving the loop closes it, and the loop throws if the store fails. */
+/** A stream of events. It starts when first iterated. Leaving the loop closes it; a store failure throws. */
 export interface Consumer extends AsyncIterable<ConsumerEvent> {
   readonly status: ConsumerStatus;
-  /** In any order. After a restart, events are given again from the first that was not acknowledged. */
+  /** Acknowledges an event, in any order. A restart delivers again from the first unacknowledged one. */
   ack(event: Pick<ConsumerEvent, 'id'>): void;
   /** Follows an account, and gives what it has that the events so far lack. */
   add(did: string): Promise<void>;

@@ -9,11 +9,11 @@ import { type Context, report } from './context.js';
 import { erase, resync } from './resync.js';
 
 const DEFAULT_CONCURRENCY = 8;
-/** Of one account's jobs. Each counts once more for every `BYTES_PER_JOB` of its repository. */
+/** The rate limit on one account's jobs. A job counts once more for every `BYTES_PER_JOB` of its repository. */
 export const JOB_RATE: Rate = { perSecond: 0.1, burst: 10 };
 const BYTES_PER_JOB = 16 * 1024 * 1024;
 const RETRIES = { firstMs: 1_000, maxMs: 3_600_000 };
-/** Then the account rests until its next event, or the next audit. */
+/** After this many failures an account is not retried until its next event, or the next audit. */
 const MAX_FAILURES = 20;
 const MAX_CHECK_FAILURES = 3;
 
@@ -24,7 +24,7 @@ async function repair(context: Context, did: string, account: Account): Promise<
 
   let unanswered: ReplicaError | undefined;
   if (doubts > 0 && accounts.follows(did)) {
-    // A first fetch answers both questions by itself.
+    // An account that awaits its first fetch needs no check: the fetch gives its status and revision.
     const errors = !account.head && accounts.needsRepo(did, account) ? [] : await check(context, did, account);
     if ((job?.failures ?? 0) < MAX_CHECK_FAILURES) unanswered = errors.find(({ transient }) => transient);
     for (const error of errors) if (error !== unanswered) report(context, error, did);
@@ -57,7 +57,7 @@ async function runJob(context: Context, did: string, budgets: RateLimiter): Prom
   );
 }
 
-/** Ends when the consumer does, after its jobs. */
+/** Runs due jobs until the consumer stops, and then waits for the running ones. */
 export function runJobs(
   context: Context,
   onError: (error: unknown) => void,

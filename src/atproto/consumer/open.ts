@@ -9,7 +9,7 @@ import { openExclusive } from './exclusive.js';
 import type { Consumer, ConsumerOptions } from './interface.js';
 import { nextRun, STATE } from './state.js';
 
-/** Verified changes to the records of a PDS or a relay, with their history, and with every break repaired. */
+/** Opens a consumer: the verified record changes of a PDS or a relay, with backfill and repair of breaks. */
 export async function openConsumer(options: ConsumerOptions): Promise<Consumer> {
   const { cursor, plcUrl, backfill = true, clock = systemClock, random = systemRandom } = options;
   const service = serviceOf(options.url);

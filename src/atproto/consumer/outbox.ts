@@ -1,7 +1,7 @@
 /**
- * Events are stored, with the rows that they change, before the application sees them, and stay until it has
- * acknowledged them and all before them. So whatever it has seen, our `record/` rows know of, even after a crash, and a
- * resync can take it back.
+ * The durable queue of events for the application. An event is stored, with the rows that it changes, before it is
+ * handed out, and stays until it and all before it are acknowledged. So even after a crash the `record/` rows cover all
+ * that the application has seen, and a resync can undo it.
  */
 import { ReplicaError } from '../../base/error.js';
 import type { Store } from '../../store/port.js';
@@ -21,13 +21,13 @@ export type Draft = RecordDraft | Omit<AccountChange, 'id'> | Omit<IdentityChang
 
 interface Row {
   readonly events: readonly Draft[];
-  /** In base64, by CID: one record may stand at any number of paths. */
+  /** The records in base64, by CID, since one record may be at any number of paths. */
   readonly records: Readonly<Record<string, string>>;
 }
 
 const OUTBOX = new JsonTable<Row>(OUTBOX_PREFIX);
 
-/** Kept as text, so that its size in memory is known. */
+/** A row in memory. It is kept as text, so that its size is known. */
 interface Entry {
   readonly firstId: number;
   readonly lastId: number;
@@ -46,7 +46,7 @@ function recordIn(base64: string | undefined): Pick<RecordChange, 'record' | 'in
 
 export class Outbox {
   readonly #entries: Entry[] = [];
-  /** Those that are stored, and not handed out yet. */
+  /** The entries that are stored, and not handed out yet. */
   readonly #ready: Entry[] = [];
   /** Ids that were acknowledged before an earlier one. */
   readonly #early = new Set<number>();
@@ -74,7 +74,7 @@ export class Outbox {
     return this.#ready.length > 0;
   }
 
-  /** Takes up what an earlier run left. */
+  /** Loads the events that an earlier run left unacknowledged. */
   async load(store: Store, acknowledged: () => void): Promise<void> {
     for await (const rows of pagesUnder(store, OUTBOX.prefix)) {
       for (const [firstId, text] of rows) {
@@ -97,7 +97,7 @@ export class Outbox {
       this.#ready.push(entry);
       this.changed();
     };
-    // The journal reports its own failure.
+    // The write buffer reports its own failure.
     this.writes.flush().then(stored, () => undefined);
   }
 

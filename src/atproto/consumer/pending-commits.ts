@@ -1,24 +1,24 @@
 /**
- * The commits that wait for their account's repository, each holding the cursor back. Dropping one loses nothing:
- * `Account.newest` is stored, and the account stays behind until it has reached that.
+ * The commits that wait for their account's resync. Each holds the cursor back. Dropping one loses nothing:
+ * `Account.newest` is stored, and the account stays behind until it has reached that revision.
  */
 import type { Clock } from '../../base/clock.js';
 import type { Authentic } from '../firehose/chain.js';
 
 const MAX_ACCOUNT_BYTES = 8 * 1024 * 1024;
 const MAX_TOTAL_BYTES = 32 * 1024 * 1024;
-/** A host that stays down must not keep the cursor where it is. */
+/** How long commits may wait, so that a host that stays down does not stall the cursor. */
 export const MAX_PENDING_MS = 5 * 60_000;
 
 export interface PendingCommit {
   readonly message: Authentic;
   readonly cost: number;
-  /** Lets the cursor pass. */
+  /** Lets the cursor move past this commit. */
   readonly finish: () => void;
 }
 
 export class PendingCommits {
-  /** The longest waiting first. */
+  /** The pending commits by account, the longest waiting first. */
   readonly #accounts = new Map<string, { commits: PendingCommit[]; cost: number; cancelExpiry: () => void }>();
   #cost = 0;
 
@@ -41,7 +41,7 @@ export class PendingCommits {
     }
   }
 
-  /** In the order of their revisions, whatever order they came in. */
+  /** Removes an account's commits, and returns them in the order of their revisions. */
   take(did: string): PendingCommit[] {
     const pending = this.#accounts.get(did);
     if (!pending) return [];
@@ -55,7 +55,7 @@ export class PendingCommits {
     for (const { finish } of this.take(did)) finish();
   }
 
-  /** The cursor stays before them, so the next run gets them again. */
+  /** Discards all commits without moving the cursor past them, so the next run gets them again. */
   close(): void {
     for (const did of this.#accounts.keys()) this.take(did);
   }

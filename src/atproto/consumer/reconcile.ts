@@ -5,7 +5,7 @@ import type { Change } from './changes.js';
 const CHANGES_PER_PAGE = 1_000;
 const BYTES_PER_PAGE = 1024 * 1024;
 
-/** Both sides come in the order of their paths. Rows of collections that are not chosen now are left as they are. */
+/** Merges both sides, which are sorted by path. Rows of collections that are not chosen are left alone. */
 export async function* differences(
   known: AsyncIterator<[path: string, cid: string][], void>,
   actual: AsyncIterable<RepoRecord[]>,
@@ -20,7 +20,7 @@ export async function* differences(
     [page, pageBytes] = [[], 0];
     return full;
   };
-  /** Reversed, so that the next one is the last. Empty only when there are no more. */
+  /** The next page of rows, reversed so that `pop` gives the next one. Empty only at the end. */
   const nextRows = async (): Promise<[string, string][]> => (await known.next()).value?.reverse() ?? [];
   let rows = await nextRows();
 

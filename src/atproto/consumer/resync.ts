@@ -1,4 +1,4 @@
-/** Brings an account that is behind up to its repository: from the upstream, and failing that from its host. */
+/** Resyncs an account that is behind: fetches its repository from the upstream, or failing that from its host. */
 import { ReplicaError } from '../../base/error.js';
 import { showUrl } from '../../net/failures.js';
 import { pagesUnder } from '../../store/table.js';
@@ -13,7 +13,7 @@ import { fetchSnapshot, type Snapshot } from './snapshot.js';
 import type { Source } from './sources.js';
 import { recordsOf } from './state.js';
 
-/** Gives the number of changes, or nothing if the account has meanwhile been stopped, or has gone past the snapshot. */
+/** Applies a snapshot and counts its changes. `undefined` if the account was stopped or moved past it meanwhile. */
 async function apply(context: Context, did: string, snapshot: Snapshot): Promise<number | undefined> {
   const { accounts, writes, store, isChosen } = context;
   const { rev, data, bytes } = snapshot;
@@ -24,7 +24,7 @@ async function apply(context: Context, did: string, snapshot: Snapshot): Promise
       return goesOn;
     });
 
-  // The head moves first: once part of this revision is out, no resync may end on an older one.
+  // The head is stored first: once some changes of this revision are out, no resync may end on an older one.
   if (!(await step((account) => Object.assign(account, { head: { rev, data }, desynchronized: true, bytes })))) return;
   await writes.flush();
   let count = 0;
@@ -36,7 +36,7 @@ async function apply(context: Context, did: string, snapshot: Snapshot): Promise
   return (await step((account) => catchUp(context, did, account))) ? count : undefined;
 }
 
-/** Resolves if the account needs no other source. */
+/** Resyncs from one source. Rejects if another source should be tried. */
 async function resyncFrom(context: Context, source: Source, did: string, goal: string): Promise<void> {
   const { accounts, notices } = context;
   const before = await accounts.read(did);
@@ -46,7 +46,7 @@ async function resyncFrom(context: Context, source: Source, did: string, goal: s
     snapshot = await fetchSnapshot(context, source, did, before.head?.rev);
   } catch (error) {
     const status = error instanceof XrpcError && statusOfError(error.error);
-    // Status goes hop by hop: what the upstream has stopped is not fetched from behind its back.
+    // An account that the upstream calls inactive takes that status, and is not fetched from its host instead.
     if (status && (await takeStatus(context, did, before, { active: false, status }))) return;
     throw error;
   }
@@ -59,7 +59,7 @@ async function resyncFrom(context: Context, source: Source, did: string, goal: s
   throw new ReplicaError('RepoBehind', `${showUrl(source.url)} has the repository only up to ${reached}, not ${goal}.`);
 }
 
-/** What breaks while this runs is for the next resync. */
+/** Resyncs up to the newest revision known at the start. A later break is left to the next resync. */
 export async function resync(context: Context, did: string, { newest: goal = '', job }: Account): Promise<void> {
   const { sources, signal } = context;
   try {
@@ -67,7 +67,7 @@ export async function resync(context: Context, did: string, { newest: goal = '',
   } catch (first) {
     if (!(first instanceof ReplicaError) || signal.aborted) throw first;
     try {
-      // After a failure, the account may have moved without a word.
+      // After a failure the DID is resolved again, since the account may have moved unannounced.
       const host = await sources.hostOf(did, (job?.failures ?? 0) > 0);
       if (!host) throw first;
       await resyncFrom(context, host, did, goal);

@@ -9,14 +9,14 @@ import type { Context } from './context.js';
 import type { Source } from './sources.js';
 
 export interface Snapshot extends RepoState {
-  /** Of its CAR. */
+  /** The size of its CAR. */
   readonly bytes: number;
-  /** In the order of their paths. */
+  /** Its records, in the order of their paths. */
   records(): AsyncGenerator<RepoRecord[]>;
   close(): Promise<void>;
 }
 
-/** The CAR is kept aside, so the service need not wait for a slow application. The caller closes what it gets. */
+/** Fetches into a spool, so that the service need not wait for a slow application. The caller closes the result. */
 export async function fetchSnapshot(context: Context, source: Source, did: string, oldest = ''): Promise<Snapshot> {
   const { sources, repoOptions } = context;
   const spool = new Spool(repoOptions.scratchFolder);

@@ -9,11 +9,11 @@ import type { Identities } from '../identities.js';
 import { withDeadline } from '../signal.js';
 import { QUERY_TIMEOUT_MS } from '../xrpc.js';
 
-/** The official PDS takes 3,000 requests from one address in five minutes. */
+/** The rate of requests to a host. The official PDS takes 3,000 from one address in five minutes. */
 const HOST_RATE: Rate = { perSecond: 9, burst: 200 };
-/** The operator chose it, and it can ask us to wait. */
+/** The rate of requests to the upstream. It is high, since the operator chose it and it can ask us to wait. */
 const UPSTREAM_RATE: Rate = { perSecond: 100, burst: 1_000 };
-/** A pause of the upstream up to this long is sat out, which spares the hosts. */
+/** The longest `Retry-After` of the upstream that is waited out. Beyond it, accounts' hosts are asked instead. */
 const MAX_UPSTREAM_WAIT_MS = 5 * 60_000;
 const MAX_PAUSED_SERVICES = 10_000;
 
@@ -24,7 +24,7 @@ export interface Source {
 
 export interface SourcesOptions {
   readonly upstream: Source;
-  /** For hosts, which strangers name. */
+  /** The guarded client, for the hosts that DID documents name. */
   readonly guarded: Network;
   readonly identities: Identities;
   readonly requestRate: Rate | undefined;
@@ -44,13 +44,13 @@ export class Sources {
     this.#hostBudgets = new RateLimiter(options.requestRate ?? HOST_RATE);
   }
 
-  /** Absent where the account names none, or it is the upstream itself. */
+  /** The account's own host. Absent where it names none, or the upstream itself. */
   async hostOf(did: string, refresh: boolean): Promise<Source | undefined> {
     const { host } = await this.options.identities.resolve(did, { refresh });
     return host === undefined || host === this.upstream.url ? undefined : { url: host, network: this.options.guarded };
   }
 
-  /** Waits for the service's turn. A host that has asked for a pause is not waited for, since others can go on. */
+  /** Calls a service within its rate limit. A host that has asked for a pause fails at once, to free the slot. */
   async ask<T>({ url }: Source, call: (signal: AbortSignal) => Promise<T>, timeoutMs = QUERY_TIMEOUT_MS): Promise<T> {
     const { clock, signal } = this.options;
     const isUpstream = url === this.upstream.url;

@@ -17,7 +17,7 @@ export const recordsOf = (did: string): string => `record/${did}/`;
 
 export interface Audit {
   readonly id: number;
-  /** First through the service's list, and then through our own rows, for those that the list left out. */
+  /** The phase: first the service's list, and then our own rows, for the accounts that the list left out. */
   readonly through: 'list' | 'rows';
   readonly cursor?: string;
 }
@@ -35,7 +35,7 @@ export interface State extends Choice {
   readonly run: number;
   /** Counts the times that more collections were chosen. */
   readonly view: number;
-  /** Sequence numbers compare only within one epoch. */
+  /** Counts the times that the sequence started anew. Sequence numbers compare only within one epoch. */
   epoch: number;
   cursor?: number;
   /** The id up to which every event is acknowledged. */
@@ -50,7 +50,7 @@ export function beginAudit(state: State): void {
   state.audit = { id: ++state.audits, through: state.followsAll && state.backfill ? 'list' : 'rows' };
 }
 
-/** The state of a new run. Whatever it asks for beyond the last one is made up by an audit. */
+/** The state of a new run. If it asks for more than the last run did, an audit is begun to fetch that. */
 export function nextRun(last: State | undefined, choice: Choice): State {
   if (!last) {
     const first: State = { ...choice, run: 1, view: 1, epoch: 1, acknowledged: 0, jobs: 0, audits: 0 };

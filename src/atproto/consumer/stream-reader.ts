@@ -1,4 +1,4 @@
-/** Reads the stream as fast as there is room, and keeps the cursor. */
+/** Reads the stream under back-pressure, and tracks the cursor. */
 import { quote, type ReplicaError } from '../../base/error.js';
 import { Tasks } from '../../base/tasks.js';
 import { subscribe, type UpstreamNotice } from '../firehose/upstream.js';
@@ -8,15 +8,15 @@ import { type Context, report } from './context.js';
 import { costOf, EventApplier } from './event-applier.js';
 import type { ConsumerOptions } from './interface.js';
 
-/** Of events that are being verified, or wait for their account's turn. */
+/** The limit on the bytes of events that are being verified, or are queued behind their account's earlier ones. */
 const MAX_IN_FLIGHT_BYTES = 8 * 1024 * 1024;
 
 export class StreamReader {
   isConnected = false;
-  /** No repository is fetched before the stream is open, or what came between the two would be in neither. */
+  /** Whether the stream has ever been open. Fetches wait for it, or commits made in between would be missed. */
   hasConnected = false;
   #watermark: Watermark;
-  /** Whether the caller's own cursor has yet to bring an event. */
+  /** Set from when the caller gives a cursor until the service has sent an event for it. */
   #isCursorUnproved: boolean;
   #inFlightBytes = 0;
   readonly #applier: EventApplier;
@@ -43,7 +43,7 @@ export class StreamReader {
     return cursor === undefined ? () => undefined : this.#open(cursor);
   }
 
-  /** Ends when the consumer does, after the events that it has taken. */
+  /** Reads until the consumer stops, and then waits for the events in flight. */
   async run(fail: (error: unknown) => void): Promise<void> {
     const { sources, clock, random, signal, changed } = this.context;
     const cursor = this.#watermark.passed;
@@ -98,7 +98,7 @@ export class StreamReader {
       case 'disconnected':
         this.isConnected = false;
         context.writes.stateChanged();
-        // Most likely a wrong URL.
+        // A lasting error on the first connection is most likely a wrong URL.
         if (!this.hasConnected && !notice.error.transient) throw notice.error;
         return report(context, notice.error);
       case 'gap':

@@ -3,7 +3,7 @@ import type { Batch, Store } from '../../store/port.js';
 import { Unwritten } from '../unwritten.js';
 import { STATE, type State } from './state.js';
 
-/** A state that changed with no other row, as a cursor does, can wait this long. */
+/** How long a write may be put off when only the state, such as the cursor, has changed. */
 const STATE_DELAY_MS = 200;
 const MAX_UNWRITTEN_ROWS = 10_000;
 
@@ -18,10 +18,9 @@ export interface WriteBufferOptions {
 }
 
 /**
- * Writes behind its callers' backs, as many rows at a time as have gathered.
- *
- * Invariant: what is put without an `await` in between is stored together or not at all, with the state of that moment
- * or a later one. After a failed write nothing more is stored. So a crash leaves the store as it was at some instant.
+ * A write-behind buffer: stores all the rows that have gathered in one batch. Invariant: rows put without an `await` in
+ * between are stored together or not at all, with the state of that moment or a later one. After a failed write nothing
+ * more is stored. So a crash leaves the store as it was at some instant.
  */
 export class WriteBuffer {
   readonly #rows: Unwritten;
@@ -37,7 +36,7 @@ export class WriteBuffer {
     return this.#rows.size < MAX_UNWRITTEN_ROWS;
   }
 
-  /** Sees what is not stored yet. A scan of the store does so only after `flush`. */
+  /** Reads a row, also one that is still buffered. A scan of the store sees those only after `flush`. */
   get(key: string): Promise<string | undefined> {
     return this.#rows.get(key);
   }
@@ -65,7 +64,6 @@ export class WriteBuffer {
     return this.#last;
   }
 
-  /** The last write. */
   async close(): Promise<void> {
     await this.save().finally(() => this.#cancelTimer?.());
   }

@@ -23,12 +23,12 @@ export interface ChainOptions {
   readonly lenient?: boolean;
 }
 
-/** Sound in itself, and signed by its account. */
+/** A message that is well formed, and signed by its account. */
 export type Authentic = InspectedCommit | InspectedSync;
 
 export const isCommit = (message: Authentic): message is InspectedCommit => 'ops' in message;
 
-/** Rejects with `SignatureInvalid`, or with why the key is not known. A failure may be a new key, so it asks again. */
+/** Checks a commit's signature. A mismatch resolves the DID again, since the key may have been rotated. */
 async function checkSigner(commit: Commit, { identities, signatures }: ChainOptions): Promise<void> {
   const { key } = await identities.resolve(commit.did);
   if (await signatures.holds(commit, key)) return;
@@ -38,7 +38,7 @@ async function checkSigner(commit: Commit, { identities, signatures }: ChainOpti
   }
 }
 
-/** The commit of a fetched repository. Rejects unless it can be the account's head, at the revision `oldest` or later. */
+/** Checks a fetched repository's commit: it must be the account's, at the revision `oldest` or later. */
 export async function checkFetched(
   commit: Commit,
   did: string,
@@ -56,8 +56,8 @@ export async function checkFetched(
 }
 
 /**
- * Needs no head, so an account's events can all be in this step at once. An error that is `transient` means that the
- * account cannot be resolved right now, and is no verdict on the event.
+ * Checks an event's form and signature. It needs no head, so an account's events can be checked in parallel. A
+ * `transient` error means that the account cannot be resolved right now, and says nothing of the event.
  */
 export async function authenticate(
   { type, body }: RepoEvent,
@@ -74,7 +74,7 @@ export type Step =
   /** Something was missed between the head and this. */
   | { readonly kind: 'break'; readonly code: string; readonly message: string };
 
-/** With no head, anything is next. */
+/** Classifies a message against the account's head. With no head, any message is next. */
 export function stepOf(message: Authentic, head: RepoState | undefined): Step {
   if (!head) return { kind: 'next' };
   if (message.rev <= head.rev) return { kind: 'stale' };

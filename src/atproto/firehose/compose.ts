@@ -20,7 +20,7 @@ function revOf({ rev }: Commit): string {
   throw new ReplicaError('CommitVersion', 'A repository of version 2 has no revision.');
 }
 
-/** All of the payload but `seq`. Without `before` it is an account's first commit. */
+/** Builds the payload, without `seq`. Without `before` it is an account's first commit. */
 export function composeCommit(
   before: Revision | undefined,
   { commit, tree }: Revision,

@@ -13,7 +13,7 @@ interface Sequenced {
   readonly did: string;
   /** The payload as it was decoded. That of a `#commit` or `#sync` is the verifier's to check. */
   readonly body: JsonObject;
-  /** Of the whole frame, in bytes. */
+  /** The size of the whole frame, in bytes. */
   readonly size: number;
 }
 
@@ -50,7 +50,7 @@ function remark(type: '#info' | 'error', name: unknown, message: unknown): Strea
   return typeof message === 'string' ? { type, name, message } : { type, name };
 }
 
-/** Unknown operations, types and fields are no error. */
+/** Decodes a frame. Unknown operations, types and fields are no error. */
 export function decodeFrame(bytes: Uint8Array): StreamFrame {
   const size = bytes.length;
   if (size > MAX_AT_FRAME_BYTES) {

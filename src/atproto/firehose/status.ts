@@ -1,10 +1,10 @@
-/** Whether a service passes an account on. It is never signed, and each hop has its own. */
+/** An account's status: whether a service passes it on. It is never signed, and each hop has its own. */
 import type { JsonObject } from '../../base/json.js';
 
 const MAX_STATUS_CHARS = 256;
 
 export interface Status {
-  /** This alone decides. */
+  /** Whether the account is passed on. `status` only gives the reason. */
   readonly active: boolean;
   /** Why: `deleted`, `deactivated`, `takendown`, `suspended`, `desynchronized`, `throttled`, or any later word. */
   readonly status?: string;
@@ -19,13 +19,13 @@ export const isDeleted = ({ active, status }: Status): boolean => !active && sta
 
 export const sameStatus = (a: Status, b: Status): boolean => a.active === b.active && a.status === b.status;
 
-/** Either side can stop an account, and neither can start it for the other. A deletion is always passed on. */
+/** Combines our status with the upstream's. It is inactive if either is, and a deletion always wins. */
 export function effectiveStatus(local: Status | undefined, upstream: Status = { active: true }): Status {
   if (local === undefined || isDeleted(upstream)) return upstream;
   return !local.active || (upstream.active && local.status !== undefined) ? local : upstream;
 }
 
-/** What a query answers with for an account of that status. */
+/** The XRPC errors that a query answers with, for each inactive status. */
 const ERRORS = [
   { status: 'deactivated', error: 'RepoDeactivated' },
   { status: 'suspended', error: 'RepoSuspended' },

@@ -1,4 +1,4 @@
-/** One service's stream, across as many connections as it takes. */
+/** Subscribes to one service's stream, and reconnects whenever it is lost. */
 import type { Clock, Random } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError, expected, recover } from '../../base/error.js';
@@ -28,7 +28,7 @@ export interface UpstreamOptions {
   readonly clock: Clock;
   readonly random: Random;
   readonly signal: AbortSignal;
-  /** Some services begin with this very event, and some after it. */
+  /** Where to resume. Some services begin with this very event, and some after it. */
   readonly cursor?: number;
   /** Called in the order of the stream. What it throws ends the stream. */
   readonly onNotice: (notice: UpstreamNotice) => void;
@@ -36,7 +36,7 @@ export interface UpstreamOptions {
 
 export type UpstreamEvent = StreamEvent | { readonly type: 'unknown'; readonly seq: number };
 
-/** Ends with the cause, once the socket has closed. The socket itself pings, and closes when it hears nothing. */
+/** Yields a socket's frames, and then why it closed. The socket itself pings, and closes after a silence. */
 async function* framesOf(
   socket: Socket,
   signal: AbortSignal,
@@ -48,7 +48,7 @@ async function* framesOf(
   socket.listen({
     frame(frame) {
       waiting.push(frame);
-      // Empty frames take room too.
+      // Each frame counts 64 bytes more, so that empty ones are bounded too.
       waitingBytes += frame.length + 64;
       if (waitingBytes >= MAX_WAITING_BYTES) socket.setPaused(true);
       arrived.notify();
@@ -70,13 +70,13 @@ async function* framesOf(
 function decoded(frame: Frame): StreamFrame | ReplicaError {
   if (typeof frame === 'string')
     return new ReplicaError('FrameMalformed', 'A frame of the stream is text, not binary.');
-  // A view would keep all that came in the same read alive for as long as this event is.
+  // A small frame is copied. A view would keep the whole read buffer alive for as long as the event is.
   return recover(() => decodeFrame(frame.length * 2 < frame.buffer.byteLength ? Buffer.from(frame) : frame), expected);
 }
 
 const ended = (message: string): ReplicaError => new ReplicaError('StreamEnded', message, { transient: true });
 
-/** Ends only when the signal aborts. It reads no faster than it is read. */
+/** Yields events until the signal aborts. It reads no faster than its caller does. */
 export async function* subscribe(options: UpstreamOptions): AsyncGenerator<UpstreamEvent, void> {
   const { url, network, clock, signal, onNotice } = options;
   let { cursor } = options;
@@ -89,7 +89,7 @@ export async function* subscribe(options: UpstreamOptions): AsyncGenerator<Upstr
   async function* read(socket: Socket): AsyncGenerator<UpstreamEvent, ReplicaError> {
     for await (const raw of framesOf(socket, signal)) {
       if (typeof raw === 'object' && 'closed' in raw) {
-        // The same cursor would only bring the same frame again.
+        // The cursor is dropped after an oversized frame, or reconnecting would bring that frame again.
         if (raw.closed === FRAME_TOO_LARGE) cursor = undefined;
         return ended(raw.closed);
       }
@@ -107,7 +107,7 @@ export async function* subscribe(options: UpstreamOptions): AsyncGenerator<Upstr
         if (frame.name === 'OutdatedCursor') gap('CursorOutdated', `The stream no longer reaches back to ${cursor}.`);
         else onNotice({ ...frame, type: 'info' });
       } else if ('seq' in frame && frame.seq !== undefined && frame.seq !== lastGiven) {
-        // An event that is out of order is still given: what it is worth depends on its account.
+        // An event that is out of order is still yielded: its account's state decides whether it counts.
         if (frame.seq > (lastGiven ?? 0)) [cursor, lastGiven, failures] = [frame.seq, frame.seq, 0];
         yield frame as UpstreamEvent;
       }

@@ -52,12 +52,12 @@ interface Transition {
 }
 
 export interface InspectedCommit extends InspectedSync, Transition {
-  /** As much of the new tree as the commit carries. Throws `MstNodeMissing` if that is nothing. */
+  /** The part of the new tree that the commit carries. Throws `MstNodeMissing` if it carries none. */
   readonly tree: () => Mst;
 }
 
 export interface InspectOptions {
-  /** Milliseconds since 1970, against which a revision may be too far ahead. */
+  /** The time in milliseconds since 1970, used to refuse revisions from the future. */
   readonly now: number;
   /** Passes a commit without `prevData` as unproved. */
   readonly lenient?: boolean;
@@ -111,7 +111,7 @@ function checkInversion(data: Cid, blocks: Blocks, ops: readonly RecordOp[], pre
   throw new ReplicaError('InversionMismatch', `Undoing the operations gives the tree ${undone}, not ${prevData}.`);
 }
 
-/** The older form cannot show that nothing else changed. What its blocks do show must still agree with it. */
+/** Checks that a commit in the older form agrees with its blocks. It cannot prove that nothing else changed. */
 function checkUnproved(data: Cid, blocks: Blocks, ops: readonly RecordOp[]): void {
   if (ops.every(({ cid }) => cid === null) && !blocks.has(data)) return;
   const tree = Mst.load(data, blocks);
@@ -122,7 +122,7 @@ function checkUnproved(data: Cid, blocks: Blocks, ops: readonly RecordOp[]): voi
   }
 }
 
-/** All that needs neither a key nor a stored state. `payload` is the message as decoded from CBOR. */
+/** Makes all checks that need neither a key nor a stored state. `payload` is the message decoded from CBOR. */
 export function inspectCommit(payload: unknown, { now, lenient }: InspectOptions): InspectedCommit | Refusal {
   return refusing(() => {
     const fields = commitFields(payload);
@@ -177,11 +177,11 @@ export function checkChain(commit: InspectedCommit, state: RepoState | undefined
 
 export interface VerifyCommitOptions extends Partial<InspectOptions> {
   readonly key: PublicKey;
-  /** Absent for an account that is new to the caller. */
+  /** The account's last verified state. Absent for an account that is new to the caller. */
   readonly state?: RepoState;
 }
 
-/** It is the `state` for the account's next commit. */
+/** A verified commit. Pass it as the `state` for the account's next one. */
 export interface VerifiedCommit extends RepoState, Transition {
   readonly ok: true;
   readonly did: string;
@@ -191,7 +191,7 @@ export interface VerifiedCommit extends RepoState, Transition {
 
 const signatures = new CommitSignatures();
 
-/** Every step of validation. Calls that overlap have their signatures checked together, on other threads. */
+/** Validates a commit in full. Concurrent calls have their signatures checked together, on other threads. */
 export async function verifyCommit(payload: unknown, options: VerifyCommitOptions): Promise<VerifiedCommit | Refusal> {
   const { key, state, lenient, now = Date.now() } = options;
   const inspected = inspectCommit(payload, { now, lenient });

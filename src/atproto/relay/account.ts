@@ -1,4 +1,4 @@
-/** What a relay knows of an account, and what each event makes of that. Pure. */
+/** Pure: a relay's state for one account, and how each event changes it. */
 import { toBase64Url } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { type Authentic, isCommit, stepOf } from '../firehose/chain.js';
@@ -10,9 +10,9 @@ import { pathTo } from '../repo/diff.js';
 import { EMPTY_TREE } from '../repo/mst-node.js';
 import { collectionOf } from '../repo/syntax.js';
 
-/** More of an account's collections are not listed. */
+/** How many of an account's collections are indexed. The rest are not listed. */
 export const MAX_COLLECTIONS = 1_000;
-/** How long the stream gets to settle a matter by itself, before the relay asks or speaks up. */
+/** How long the relay waits for the stream to resolve a mismatch, before it asks or sends a `#sync`. */
 export const GRACE_MS = 5_000;
 const THROTTLE_MS = 60_000;
 
@@ -20,34 +20,34 @@ export interface Head extends RepoState {
   readonly cid: Cid;
   /** The commit in base64url, which is all that a `#sync` takes. */
   readonly block: string;
-  /** Fetched before the stream had said anything. The stream may yet begin earlier. */
+  /** Set if it was fetched before any event of the account came. The stream may still begin at an older commit. */
   readonly fetched?: true;
 }
 
 export interface Account {
-  /** The name of the upstream that last spoke for it. */
+  /** The name of the upstream that sent its last event. */
   readonly source?: string;
-  /** `source` has only claimed it so far, so nobody is told of it. */
+  /** Set until the DID document confirms `source`. Subscribers are not told of such an account. */
   readonly unconfirmed?: true;
-  /** The source's epoch and sequence number of the last `#account` or `#identity`, which have no revision to tell a replay by. */
+  /** The epoch and sequence number of the last `#account` or `#identity`. Those have no revision to detect replays. */
   readonly heard?: readonly [epoch: number, seq: number];
   readonly upstream?: Status;
   readonly takendown?: true;
   readonly throttledUntil?: number;
-  /** Its chain broke, and its repository has not been verified since. */
+  /** Set from a break in its commit chain until its repository has been verified. */
   readonly broken?: true;
   readonly head?: Head;
-  /** Subscribers may not have the head, and are owed a `#sync`. */
+  /** Set while subscribers may lack the head, and so need a `#sync`. */
   readonly withheld?: true;
   readonly collections?: readonly string[];
   /** Changes up to this revision are missing from `collections`. */
   readonly unindexedTo?: string;
-  /** Its upstream may know a later revision or another status. `quiet`: only if it has never been on the stream. */
+  /** Marks it for a check with its upstream. With `quiet`, it is fetched only if the stream has never had it. */
   readonly doubt?: { readonly rev?: string; readonly quiet?: true };
-  /** When chores.ts sees to all of that, and how often it has failed to. */
+  /** When the `RepairQueue` next handles the account. `failures` counts the failed attempts. */
   readonly due?: number;
   readonly failures?: number;
-  /** Where the chain of its entries in the window starts. */
+  /** The sequence number of its newest frame. `Entry.previous` links that to the older ones. */
   readonly lastFrame?: number;
 }
 
@@ -71,7 +71,7 @@ export const headOf = ({ cid, bytes }: Commit, { rev, data }: RepoState): Head =
   block: toBase64Url(bytes),
 });
 
-/** What follows from a change of status. Replays leave out an inactive account, so one that returns is announced. */
+/** Applies the effects of a status change. Replays skip an inactive account, so one that returns gets a `#sync`. */
 export function settled(before: Account, after: Account, now: number): Account {
   const [was, is] = [statusOf(before), statusOf(after)];
   const { source, heard, upstream, takendown } = after;
@@ -86,7 +86,7 @@ export function markedForCheck(account: Account, doubt: NonNullable<Account['dou
   return dueBy({ ...account, doubt: { rev, quiet: earlier.quiet && doubt.quiet } }, now + GRACE_MS);
 }
 
-/** After a delete, the keys on either side say whether its collection has more. Absent if the commit lacks them. */
+/** Whether each collection of a commit still has records, by neighbouring keys. Absent if the commit lacks them. */
 function collectionsAfter({ ops, tree }: InspectedCommit): Map<string, boolean> | undefined {
   const hasRecords = new Map<string, boolean>();
   for (const { path, cid } of ops) if (cid) hasRecords.set(collectionOf(path), true);
@@ -115,7 +115,7 @@ function withCollections(collections: readonly string[], hasRecords: ReadonlyMap
 export interface Advance {
   readonly account: Account;
   readonly outcome: 'passed' | 'broken' | 'stale' | 'inactive' | 'throttled';
-  /** The message itself, or a `#sync` of its commit. */
+  /** What to send on: the message itself, or a `#sync` of its commit. */
   readonly send?: '#commit' | '#sync';
   /** The collections of which the message says whether they have records. */
   readonly touched?: Iterable<string>;
@@ -124,11 +124,11 @@ export interface Advance {
 export interface AdvanceContext {
   readonly now: number;
   readonly backfill: boolean;
-  /** Charges the account for what is about to be sent. False if it cannot pay. */
+  /** Charges the account's rate limit for what is about to be sent. False if it is over the limit. */
   readonly affords: (type: '#commit' | '#sync') => boolean;
 }
 
-/** A commit that does not follow the head is never passed on: a `#sync` tells subscribers to fetch what they missed. */
+/** Applies a commit. One that does not follow the head goes out as a `#sync`, so that subscribers fetch the gap. */
 export function advance(before: Account, message: Authentic, { now, backfill, affords }: AdvanceContext): Advance {
   const { active } = statusOf(before);
   const commit = isCommit(message) ? message : undefined;
@@ -147,7 +147,7 @@ export function advance(before: Account, message: Authentic, { now, backfill, af
   const touched = hasRecords?.keys();
 
   if (!active) {
-    // An upstream that sends commits may have started the account again, unheard.
+    // Commits of an inactive account suggest that we missed its reactivation, so it is checked.
     if (before.upstream?.active === false) account = markedForCheck(account, {}, now);
     return { account: { ...account, withheld: true }, outcome: 'inactive', touched };
   }

@@ -15,12 +15,12 @@ import { ACCOUNTS, repairKey, collectionPrefix, frameKey, ENTRIES } from './rows
 const CACHE_BYTES = 32 * 1024 * 1024;
 
 export interface Update {
-  /** `undefined` forgets an unconfirmed one. */
+  /** The new state. `undefined` deletes an unconfirmed account. */
   readonly account: Account | undefined;
   readonly message?: Message;
   /** Sends the status even if it has not changed. */
   readonly restate?: boolean;
-  /** Of the event that caused it. */
+  /** The time of the event that caused it. */
   readonly time?: string;
 }
 
@@ -40,8 +40,8 @@ export class Accounts extends Emitter<{ due: number }> {
   }
 
   /**
-   * One at a time for each account, and not before `ready` has resolved. `decide` gets `undefined` for a new account,
-   * and may return it to change nothing. What it decides counts at once, so no two can both take a host's last place.
+   * Changes an account, one call at a time and after `ready`. `decide` gets `undefined` for a new account, and may
+   * return it to change nothing. Its decision counts at once, so that two cannot both take a host's last account slot.
    */
   update<T = undefined>(
     did: string,

@@ -1,4 +1,4 @@
-/** The leader's one way into the store. It numbers frames, and writes all that has gathered in one synced batch. */
+/** The leader's only writer. It numbers frames, and stores all rows that have gathered in one synced batch. */
 import { Condition } from '../../base/condition.js';
 import { type Expected, type Value } from '../../store/port.js';
 import { JsonTable } from '../../store/table.js';
@@ -13,7 +13,7 @@ import { type Sequenced, WINDOW_TOPIC } from './window.js';
 const MAX_UNWRITTEN_BYTES = 8 * 1024 * 1024;
 const ROW_BYTES = 256;
 const DROPS_AT_ONCE = 2_000;
-/** A full window drops a tenth, so that not every write has to. */
+/** A full window is cut to this share of its limit, so that not every write has to drop frames. */
 const LOW_WATER = 0.9;
 
 export class BatchWriter {
@@ -36,7 +36,7 @@ export class BatchWriter {
     this.#rows = new Unwritten(context.cluster.store);
     const bounds = boundsIn(storedBounds);
     const skipTo = (context.options.minSeq ?? 1) - 1;
-    // What was sent between the backup and now is lost, and the window must not seem to have it.
+    // After a restore the window starts at `minSeq`, since the frames sent after the backup are lost.
     this.#bounds = skipTo > bounds.last ? { ...bounds, dropped: skipTo, last: skipTo } : bounds;
     this.#seq = this.#bounds.last;
   }
@@ -45,19 +45,19 @@ export class BatchWriter {
     return new BatchWriter(context, fence, signal, (await context.cluster.store.get([WINDOW.prefix]))[0]);
   }
 
-  /** Sees what is not written yet. The caller keeps others from changing the row meanwhile. */
+  /** Reads a row, also one that is still buffered. The caller keeps others from changing it meanwhile. */
   async read<T>(table: JsonTable<T>, key: string): Promise<T | undefined> {
     return table.decode(await this.#rows.get(table.prefix + key));
   }
 
-  /** Whatever is put in one synchronous run is written together, and never before what was put earlier. */
+  /** Buffers a row. Rows put in one synchronous run are written together, and never before earlier ones. */
   put(key: string, value: Value | undefined): void {
     if (this.#rows.size === 0) this.#changed.notify();
     this.#rows.put(key, value);
     this.#unwrittenBytes += ROW_BYTES + (value?.length ?? 0);
   }
 
-  /** Returns the frame's number. Invariant: nobody sees a number before it is on disk, so no crash can repeat one. */
+  /** Buffers a frame and returns its number. Invariant: no number is sent before it is stored, so none repeats. */
   append({ type, body }: Message, owner?: Pick<Entry, 'did' | 'previous'>): number {
     const seq = ++this.#seq;
     const bytes = encodeFrame(type, { ...body, seq });
@@ -71,7 +71,7 @@ export class BatchWriter {
     return this.#unwrittenBytes >= MAX_UNWRITTEN_BYTES;
   }
 
-  /** Only between writes: one was started, and did not succeed. */
+  /** Whether a write has failed. It is valid only while none is under way. */
   get hasFailed(): boolean {
     return this.#batches.started > this.#batches.written;
   }
@@ -91,7 +91,7 @@ export class BatchWriter {
     this.#changed.notify();
   }
 
-  /** Rejects when the signal aborts, or a write fails. */
+  /** Writes batches until the signal aborts or a write fails, and then rejects. */
   async run(): Promise<never> {
     for (;;) {
       await this.#changed.until(() => this.#rows.size > 0 || this.#mayHaveExpired, this.signal);
@@ -128,7 +128,7 @@ export class BatchWriter {
     const oldest = clock.now() - limits.windowHours * 3_600_000;
     let { dropped, bytes } = this.#bounds;
     const maxBytes = limits.windowBytes * (bytes > limits.windowBytes ? LOW_WATER : 1);
-    // From the very start only once, for what a jump has left behind: a scan over many deleted rows is slow.
+    // Only the first scan starts at the beginning, for rows left by a jump: scanning deleted rows is slow.
     const gte = this.#droppedTo === undefined ? '' : sortable(this.#droppedTo + 1);
     const rows = await ENTRIES.scan(cluster.store, { gte, limit: DROPS_AT_ONCE });
     let count = 0;

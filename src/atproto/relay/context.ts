@@ -15,9 +15,9 @@ export interface Context extends ChainOptions {
   readonly window: Window;
   /** The operator's upstreams, by name. */
   readonly named: ReadonlyMap<string, { readonly url: string; readonly trusted: boolean }>;
-  /** For addresses that strangers chose. */
+  /** The guarded client, for addresses that strangers chose. */
   readonly network: Network;
-  /** For those that the operator typed. */
+  /** The unguarded client, for addresses that the operator gave. */
   readonly trustedNetwork: Network;
   readonly random: Random;
   readonly metrics: RelayMetrics;

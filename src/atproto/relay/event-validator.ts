@@ -1,4 +1,4 @@
-/** Decides whether an upstream's event counts, and what it changes. */
+/** Validates an upstream's events, and decides what each changes. */
 import { sleep } from '../../base/clock.js';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
 import { RateLimiter } from '../../net/rate-limit.js';
@@ -14,15 +14,15 @@ import type { RepairQueue } from './repair-queue.js';
 import type { Leadership } from './leadership.js';
 
 const BYTES_PER_EVENT = 20_000;
-/** Each subscriber answers one by fetching the whole repository. */
+/** What a `#sync` costs in the rate limit. It makes each subscriber fetch the whole repository. */
 const EVENTS_PER_SYNC = 100;
 
-/** An event, and how its host's stream stood when it came. */
+/** An event, with the state of its host's stream when it came. */
 export interface Arrival {
   readonly host: Host;
   readonly event: StreamEvent;
   readonly epoch: number;
-  /** Where this run of the relay took the stream up. What lies after may have been dealt with before a crash. */
+  /** The cursor at which this run resumed the stream. Later events may have been handled before a crash. */
   readonly resumedAt: number;
   readonly signal: AbortSignal;
 }
@@ -45,7 +45,7 @@ export class EventValidator {
     this.#budgets = new RateLimiter({ perSecond: accountRate, burst: accountBurst });
   }
 
-  /** Checks start at once, so that one account's signatures are verified together. Only decisions wait their turn. */
+  /** Takes an event. Its checks start at once, so that signatures are batched. Decisions are made in order. */
   take(arrival: Arrival): Promise<void> {
     const { event } = arrival;
     const { identities, metrics } = this.term.context;
@@ -69,7 +69,7 @@ export class EventValidator {
     log[level]({ upstream: host.name, did, code }, message);
   }
 
-  /** A directory that hiccups should not cost a commit. */
+  /** Checks an event, and once more after a transient failure, so that a brief DID outage loses no commit. */
   async #checkWithRetry(arrival: Arrival): Promise<Checked> {
     const checked = await this.#check(arrival);
     if (!(checked instanceof ReplicaError && checked.transient)) return checked;
@@ -80,7 +80,7 @@ export class EventValidator {
   async #check({ host, event }: Arrival): Promise<Checked> {
     const { context } = this.term;
     try {
-      // The host that an account has just left stops it, and that must not count.
+      // A deactivation resolves the DID again: it does not count from a host that the account has just left.
       await checkHostNamed(context, host, event.did, { refresh: event.type === '#account' && !event.active });
       return event.type === '#commit' || event.type === '#sync' ? await authenticate(event, context) : undefined;
     } catch (error) {
@@ -101,7 +101,7 @@ export class EventValidator {
     if (!isSource && host.isFull) return refused(hostFull(host));
 
     if (checked instanceof ReplicaError) {
-      // Only its last host can say that an account has moved away, or that one whose DID is gone is deleted.
+      // Its last host is still heard when it says that the account has moved, or that one with no DID is deleted.
       const isLastWord = event.type === '#identity' || (event.type === '#account' && checked.code !== 'HostNotNamed');
       if (!isLastWord || !isSource || stored.unconfirmed) {
         if (!checked.transient) return refused(checked);
@@ -157,7 +157,7 @@ export class EventValidator {
   }
 }
 
-/** Rejects unless the host may speak for the account. A document that names another may be out of date. */
+/** Rejects unless the host is trusted or the account's DID document names it. A mismatch refreshes the document. */
 async function checkHostNamed(
   { identities }: Leadership['context'],
   host: Host,

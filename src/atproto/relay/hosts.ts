@@ -18,7 +18,7 @@ export class Host {
     public row: HostRow,
   ) {}
 
-  /** The operator's own, which has no limits but those that the operator sets for it. */
+  /** Whether the operator named this upstream. Then the default limits do not apply to it. */
   get isNamed(): boolean {
     return this.context.named.has(this.name);
   }
@@ -40,7 +40,7 @@ export class Host {
     return accounts >= accountLimit;
   }
 
-  /** `origin` is the host that an account's DID document names. */
+  /** Whether this upstream may send events of an account whose DID document names `origin` as its host. */
   speaksFor(origin: string | undefined): boolean {
     const { url } = this.row;
     return this.isTrusted || (origin !== undefined && (url === origin || url.startsWith(`${origin}/`)));
@@ -52,7 +52,7 @@ export class Host {
     this.changed.notify();
   }
 
-  /** Some of its events may have been missed, or refused. */
+  /** Has the host's accounts listed again, since some of its events may have been missed or refused. */
   relist(): void {
     this.relistings++;
     this.change({ toList: 'afterGap' });
@@ -77,7 +77,7 @@ export class Hosts extends Map<string, Host> {
     return hosts;
   }
 
-  /** A new one is stored with its first change. */
+  /** Finds or creates a host. A new one is stored with its first change. */
   obtain(name: string, url: string): Host {
     const row: HostRow = { url, accounts: 0, epoch: 0, state: 'idle', toList: 'first' };
     const host = this.get(name) ?? new Host(this.context, this.writer, name, row);

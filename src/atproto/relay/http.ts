@@ -13,7 +13,7 @@ import type { Subscribers } from './subscribers.js';
 
 const SYNC = '/xrpc/com.atproto.sync.';
 const STREAM = `${SYNC}subscribeRepos`;
-/** A subscriber has nothing to say. */
+/** The limit on a subscriber's frames. It is small, since the protocol has them send none. */
 const MAX_INCOMING_BYTES = 64 * 1024;
 
 const get = (path: string, answer: Route['answer'], token?: Route['token']): Route => ({
@@ -47,7 +47,7 @@ function failure({ log }: Context, error: unknown, path = ''): Answer {
     : { status: error.status, body: { error: error.code, message: error.message } };
 }
 
-/** Returns a function that waits for the requests that are under way. */
+/** Mounts the routes. Returns a function that waits for the requests that are under way. */
 export function mountRelay(http: Server, context: Context, subscribers: Subscribers): () => Promise<unknown> {
   const router = new Router<Exchange>(routes());
   const dialect: Dialect<Exchange, Route> = {
@@ -65,7 +65,7 @@ export function mountRelay(http: Server, context: Context, subscribers: Subscrib
     const cursor = query.get('cursor');
     if (path !== STREAM) throw new HttpRefusal(404, 'NotFound', `The stream is at ${STREAM}.`);
     if (cursor !== null && !/^\d{1,19}$/.test(cursor)) throw badRequest('The cursor must be a whole number.');
-    // The subscriber may come from a process that has heard of more than this one.
+    // The subscriber's cursor may come from a process that has seen newer frames than this one.
     if (context.cluster.isShared) await context.window.refresh();
     if (subscribers.isFull || !http.listening) {
       throw new HttpRefusal(503, 'TooManySubscribers', 'The relay takes no more subscribers right now.', 10_000);

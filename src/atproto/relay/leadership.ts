@@ -14,8 +14,8 @@ export interface Leadership {
   readonly signal: AbortSignal;
   /** Aborting it ends the term. */
   readonly ended: AbortController;
-  /** A task that fails before `signal` has aborted ends the term. */
+  /** Runs a task. If it fails before `signal` has aborted, the term ends. */
   run(task: Promise<unknown>, signal?: AbortSignal): void;
-  /** The account, now that this host is known to speak for it. */
+  /** Returns the account with this host confirmed as its source. */
   spokenFor(account: Account | undefined, host: Host): Account;
 }

@@ -1,4 +1,4 @@
-/** What a relay sends. Only fields that it knows go out, so nobody can use it to spread what no commit covers. */
+/** The messages that a relay sends. Only known fields are copied, so that nobody can spread unsigned data. */
 import type { JsonObject } from '../../base/json.js';
 import type { Status } from '../firehose/status.js';
 import { writeCar } from '../repo/car.js';
@@ -6,7 +6,7 @@ import type { Head } from './account.js';
 
 export interface Message {
   readonly type: '#commit' | '#sync' | '#account' | '#identity';
-  /** All but `seq`. */
+  /** The payload, without `seq`. */
   readonly body: JsonObject;
 }
 
@@ -19,7 +19,7 @@ export function timeOf(given: unknown, now: number): string {
   return isSound ? given : new Date(now).toISOString();
 }
 
-/** Takes a payload that has been verified. */
+/** Builds the outgoing `#commit` from a verified payload. */
 export function commitMessage(payload: JsonObject, time: string): Message {
   const { repo, rev, since = null, commit, blocks, prevData } = payload;
   const ops = (payload.ops as JsonObject[]).map(({ action, path, cid = null, prev }) =>

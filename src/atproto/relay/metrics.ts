@@ -1,7 +1,7 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 import type { Window } from './window.js';
 
-/** No label names an account or a host, since strangers could make any number of those. */
+/** The relay's metrics. No label names an account or a host, since strangers could make any number of those. */
 export class RelayMetrics {
   readonly registry = new Registry();
   readonly events = this.#counter('events', 'Events from upstreams, by what became of them', 'type', 'outcome');

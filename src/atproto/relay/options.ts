@@ -14,13 +14,13 @@ export interface RelayLimits {
   readonly maxSubscribers: number;
   /** Events a second for one account. 20 kB count as one more event, and a `#sync` as 100. */
   readonly accountRate: number;
-  /** How many may come at once after a quiet time. */
+  /** How many events of one account may come at once after a quiet time. */
   readonly accountBurst: number;
-  /** Of the hosts that come by `requestCrawl`: how many there may be, and for each, accounts and events a second. */
+  /** Limits on hosts added by `requestCrawl`: their number, and the accounts and events a second of each. */
   readonly maxHosts: number;
   readonly hostAccounts: number;
   readonly hostRate: number;
-  /** Of a repository that is fetched from one of those. It is kept in the temporary folder while it is read. */
+  /** The size limit on a repository from such a host. It is kept in the temporary folder while it is read. */
   readonly hostRepoBytes: number;
 }
 
@@ -40,13 +40,13 @@ const DEFAULT_LIMITS: RelayLimits = {
 export interface RelayOptions extends Partial<RelayLimits> {
   /** A folder or a `postgres://` URL. Without one, nothing is kept. */
   readonly location?: string;
-  /** 0 picks a free one. */
+  /** The port to listen on. 0 picks a free one. */
   readonly port: number;
   /** The address to listen on. By default 127.0.0.1. */
   readonly host?: string;
-  /** Hosts, each heard only for the accounts whose DID documents name it. */
+  /** The hosts to follow. Each counts only for the accounts whose DID documents name it. */
   readonly upstreams?: readonly string[];
-  /** Relays, heard for every account. Their commits are verified all the same. */
+  /** The relays to follow. They count for every account, and their commits are verified all the same. */
   readonly trustedUpstreams?: readonly string[];
   readonly plcUrl?: string;
   /** Lets strangers name private and loopback addresses. */
@@ -63,7 +63,7 @@ export interface RelayOptions extends Partial<RelayLimits> {
   readonly adminToken?: string;
   /** Opens only `/metrics`. */
   readonly metricsToken?: string;
-  /** Gets a line of JSON at a time. */
+  /** Where the log goes, as one JSON object a line. */
   readonly log?: { write(line: string): void };
   readonly logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
   readonly clock?: Clock;

@@ -1,4 +1,4 @@
-/** Any process takes an operator's or a host's request, and leaves it in the store for the one that leads. */
+/** Orders: an operator's or a host's requests. Any process stores them, and the leader carries them out. */
 import { uuidV4 } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { JsonTable } from '../../store/table.js';
@@ -18,7 +18,7 @@ const ORDER_TIMEOUT_MS = 15_000;
 
 let given = 0;
 
-/** False if no leader has got to it in time. It stays in the store until one does. */
+/** Stores an order and waits for the leader. False after a timeout: it then stays stored until one takes it. */
 export async function giveOrder({ cluster, clock, random, signal }: Context, order: Order): Promise<boolean> {
   const name = [clock.now(), given++].map(sortable).join('-') + uuidV4(random);
   let settle!: (isDone: boolean) => void;
@@ -37,7 +37,7 @@ export async function giveOrder({ cluster, clock, random, signal }: Context, ord
   }
 }
 
-/** `obey` stores what the order changes, and removes its row. Doing one twice is harmless. */
+/** Hands each stored order to `execute`, which stores its changes and removes its row. A repeat is harmless. */
 export async function takeOrders(
   { cluster }: Context,
   signal: AbortSignal,

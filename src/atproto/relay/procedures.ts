@@ -10,11 +10,11 @@ import { badRequest, didIn, type Exchange, jsonBody, type Route } from './exchan
 import { giveOrder, type Order } from './orders.js';
 import { hostNameOf, HOSTS } from './rows.js';
 
-/** Each makes the relay connect to where a stranger says. */
+/** The rate limit on `requestCrawl`, since each call makes the relay connect to an address of a stranger's choice. */
 const CRAWLS_PER_CALLER = { perSecond: 1 / 10, burst: 20 };
 const CRAWLS_IN_ALL = { perSecond: 1, burst: 100 };
 
-/** Takes a hostname, or an origin. A public host is spoken to with TLS, and a private one without, unless it says so. */
+/** The URL for a hostname or origin. A public host always gets TLS, and a private one only if it asks for it. */
 export function hostUrlOf(hostname: unknown): string {
   const [, scheme, name = ''] =
     /^(?:(https?|wss?):\/\/)?([\w.:[\]-]{1,260})\/?$/i.exec(typeof hostname === 'string' ? hostname : '') ?? [];
@@ -50,7 +50,7 @@ export function requestCrawl(): Route {
       (await network.connect(syncUrl(url, 'subscribeRepos', {}), { signal })).close('The relay will be back.');
     } catch (error) {
       if (!(error instanceof ReplicaError)) throw error;
-      // What went wrong would tell a stranger about ports that only we can see.
+      // The cause is only logged: it would tell a stranger about ports that only we can reach.
       context.log.info({ upstream: name, code: error.code }, error.message);
       throw badRequest(`${quote(name)} has no stream that the relay can reach at a public address.`);
     }

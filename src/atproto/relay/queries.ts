@@ -47,7 +47,7 @@ function shownHost(hostname: string, { cursor, accounts, banned, state }: HostRo
 }
 
 export const QUERIES: Readonly<Record<string, (exchange: Exchange) => Promise<Answer>>> = {
-  /** A relay keeps no records, and sends the caller to where they are. */
+  /** Redirects to the account's host, since a relay keeps no records. */
   async getRepo(exchange) {
     const { identities, cluster } = exchange.context;
     const { did, source } = await activeAccountIn(exchange);

@@ -58,7 +58,7 @@ function contextOf(store: Store, options: RelayOptions, signal: AbortSignal): Co
   };
 }
 
-/** The store stays the caller's: close it after the relay. */
+/** Serves a relay on an open store. The caller closes the store, after the relay. */
 export async function serveRelay(store: Store, options: RelayOptions): Promise<Relay> {
   const stop = new AbortController();
   setMaxListeners(0, stop.signal);
@@ -90,7 +90,7 @@ export async function serveRelay(store: Store, options: RelayOptions): Promise<R
   return { url, close: () => (closing ??= close()) };
 }
 
-/** Resolves once it listens. It connects to its upstreams by itself, and again whenever they are lost. */
+/** Starts a relay, and resolves once it listens. It connects and reconnects to its upstreams by itself. */
 export async function startRelay(options: RelayOptions): Promise<Relay> {
   checkAddress(options);
   checkRelayOptions(options);

@@ -1,4 +1,4 @@
-/** Runs what accounts are due for, a few at a time, and gently on each host. It is all in the store, so it outlasts a crash. */
+/** Runs the due repairs of accounts, with a limit for each host. The queue is stored, so it outlasts a crash. */
 import { RateLimiter } from '../../net/rate-limit.js';
 import { DueQueue } from '../due-queue.js';
 import { Repair } from './repair.js';
@@ -8,13 +8,13 @@ import type { Leadership } from './leadership.js';
 const MAX_AT_ONCE = 16;
 const MAX_AT_ONCE_PER_HOST = 4;
 const ROWS_AT_ONCE = 128;
-/** Accounts that find their host busy line up this far apart. */
+/** The spacing of the new due times of accounts whose host is at its limit. */
 const SPACING_MS = 20;
-/** An account that keeps breaking its chain is fetched no more often. */
+/** The rate limit on fetching one account, for one that keeps breaking its chain. */
 const FETCHES = { perSecond: 1 / 300, burst: 5 };
 
 export class RepairQueue {
-  /** For each account that is being seen to, the collections that its stream has told of meanwhile. */
+  /** For each account under repair, the collections that its commits have touched meanwhile. */
   readonly #running = new Map<string, Set<string>>();
   readonly #hosts = new Map<string | undefined, { running: number; nextSlot: number }>();
   readonly #fetches = new RateLimiter(FETCHES);

@@ -1,4 +1,4 @@
-/** Sets one account right: asks its upstream what the stream left in doubt, verifies its repository, and pays a `#sync` that is owed. */
+/** Repairs one account: checks it with its upstream, verifies its repository, and sends a `#sync` if one is due. */
 import { quote, ReplicaError } from '../../base/error.js';
 import { backoffDelayMs } from '../../net/retry.js';
 import { checkFetched } from '../firehose/chain.js';
@@ -15,7 +15,7 @@ import { hostNameOf } from './rows.js';
 import type { Leadership } from './leadership.js';
 
 const RETRIES = { firstMs: 2_000, maxMs: 6 * 3_600_000 };
-/** A claim that nobody has confirmed after so many tries, about two hours, is forgotten. */
+/** An unconfirmed account is deleted after this many failed repairs, which take about two hours. */
 const MAX_FAILURES_UNCONFIRMED = 12;
 
 const needsIndex = (account: Account): boolean => account.unindexedTo !== undefined && statusOf(account).active;
@@ -24,7 +24,7 @@ export class Repair {
   constructor(
     private readonly term: Leadership,
     private readonly did: string,
-    /** The collections that the stream has told of since `run` began. It knows better than any fetch. */
+    /** The collections that commits have touched since `run` began. For those the stream overrides the fetch. */
     private readonly touched: ReadonlySet<string>,
     /** 0 if the account may be fetched now, or else how long to wait. */
     private readonly fetchWaitMs: () => number,
@@ -58,7 +58,7 @@ export class Repair {
     if (before.unconfirmed && (failure?.code === 'HostNotFollowed' || (failures ?? 0) >= MAX_FAILURES_UNCONFIRMED)) {
       return { account: undefined };
     }
-    // A doubt that came meanwhile stays.
+    // The mark is cleared only if it has not changed during the repair.
     const isAnswered = !failure && JSON.stringify(before.doubt) === JSON.stringify(start.doubt);
     const account = isAnswered ? { ...before, doubt: undefined } : before;
     const backoff = { ...RETRIES, retryAfterMs: failure?.retryAfterMs };
@@ -100,7 +100,7 @@ export class Repair {
     await accounts.update(this.did, (before = account) => {
       if (isDeleted(statusOf(before)) || head.rev < (before.unindexedTo ?? '')) return;
       let after: Account = { ...before, unindexedTo: undefined, broken: undefined };
-      // Otherwise the stream will bring the commits up to this one, and they must not find themselves stale.
+      // The head moves only if commits were missed. Otherwise the stream will bring them, and they would be stale.
       if (missed(before) && head.rev > (before.head?.rev ?? '')) {
         after = start.doubt?.quiet
           ? { ...after, head: { ...head, fetched: true } }

@@ -1,4 +1,4 @@
-/** All that a relay stores. Only the process that leads writes, but for orders; every process reads. */
+/** A relay's stored rows. Every process reads them, and only the leader writes, except for orders. */
 import { JsonTable } from '../../store/table.js';
 import { type Account } from './account.js';
 import { dueKey } from '../due-queue.js';
@@ -12,11 +12,11 @@ export const ORDER_PREFIX = 'relay/order/';
 export const REPAIRS = 'relay/chore/';
 export const ENTRIES = new JsonTable<Entry>('relay/entry/');
 
-/** A frame as it is sent. Erasing an account removes its frames, and leaves their entries. */
+/** The key of an encoded frame. Erasing an account removes its frames, and leaves their entries. */
 export const frameKey = (seq: number): string => `relay/frame/${sortable(seq)}`;
-/** Its value is the time. */
+/** The key of a due repair. Its value is the time. */
 export const repairKey = (dueMs: number, did: string): string => dueKey(REPAIRS, dueMs, did);
-/** A DID follows, for each active account with a record in the collection. */
+/** The index by collection: a DID follows this prefix for each active account with a record in it. */
 export const collectionPrefix = (nsid: string): string => `relay/collection/${nsid}/`;
 
 /** The rollback window has every sequence number after `dropped`, up to `last`. */
@@ -31,9 +31,9 @@ export const boundsIn = (row: string | undefined): Bounds => WINDOW.decode(row) 
 export interface Entry {
   readonly time: number;
   readonly bytes: number;
-  /** Only where the frame carries some of this account's repository. */
+  /** The account whose repository data the frame carries, if any. */
   readonly did?: string;
-  /** The account's frame of that kind before this one. */
+  /** The sequence number of that account's previous such frame. */
   readonly previous?: number;
 }
 
@@ -44,12 +44,12 @@ export interface HostRow {
   readonly banned?: boolean;
   readonly accountLimit?: number;
   readonly accounts: number;
-  /** Invariant: what every event up to this one has changed is stored with it or before it. */
+  /** The sequence number to resume at. Invariant: the changes of all events up to it are stored. */
   readonly cursor?: number;
   /** How often its sequence has started again. */
   readonly epoch: number;
   readonly state: 'active' | 'idle' | 'offline' | 'throttled';
-  /** Its list of accounts is still to be compared with ours. */
+  /** Set while its list of accounts has yet to be compared with ours, with the reason. */
   readonly toList?: 'first' | 'afterGap';
 }
 

@@ -7,11 +7,11 @@ import type { Context } from './context.js';
 import { ACCOUNTS } from './rows.js';
 import type { Sequenced } from './window.js';
 
-/** For one page of the window, which is about a megabyte. */
+/** The time that a subscriber gets to take one page of the window, which is about a megabyte. */
 const SEND_TIMEOUT_MS = 60_000;
 
 class Subscriber {
-  /** The last number that was sent or passed over. */
+  /** The last sequence number that was sent or skipped. */
   #position = 0;
   #hasCaughtUp = false;
   #isSending = false;
@@ -25,7 +25,7 @@ class Subscriber {
     socket.listen({ frame: () => undefined, closed: () => this.#ended.abort() });
   }
 
-  /** `start` is the newest number at the moment of the handshake. */
+  /** Sends frames from `cursor` on. `start` is the newest sequence number at the time of the handshake. */
   async serve(cursor: number | undefined, start: number): Promise<void> {
     const { window } = this.context;
     const { signal } = this.#ended;

@@ -1,6 +1,6 @@
 /**
- * One stretch of leading: reading the upstreams and writing the store. Any failure to store ends it, with all that it
- * held in memory, and the next one starts from what is on disk.
+ * One term as leader: reads the upstreams and writes the store. Any failure to store ends the term and discards its
+ * memory, and the next one starts from what is on disk.
  */
 import { setMaxListeners } from 'node:events';
 import { sleep } from '../../base/clock.js';
@@ -55,11 +55,11 @@ export class Term implements Leadership {
     if (account?.source === undefined || account.source === host.name) return confirmed;
     const hasMoved = !host.isTrusted && !this.hosts.get(account.source)?.isTrusted;
     if (!hasMoved || !account.upstream) return { ...confirmed, heard: undefined };
-    // A status is only the word of the host that gave it.
+    // The old host's status no longer counts, so it is dropped and the new host is asked.
     return markedForCheck({ ...confirmed, heard: undefined, upstream: undefined }, {}, this.clock.now());
   }
 
-  /** Rejects with why it ended. */
+  /** Runs the term, and rejects with why it ended. */
   async lead(): Promise<never> {
     const { context, writer, signal } = this;
     signal.addEventListener('abort', () => this.#following.forEach((following) => following.abort(signal.reason)));

@@ -15,7 +15,7 @@ import type { Host } from './hosts.js';
 import type { EventValidator } from './event-validator.js';
 import type { Leadership } from './leadership.js';
 
-/** What may be under way at once. An event counts as its bytes, and as this many more. */
+/** An event counts against the in-flight limit as its bytes plus this many. */
 const EVENT_OVERHEAD_BYTES = 4096;
 const IN_FLIGHT_BYTES = { named: 8 * 1024 * 1024, crawled: 512 * 1024 };
 const BURST_SECONDS = 10;
@@ -43,7 +43,7 @@ export class UpstreamReader {
     const { term, host, signal } = this;
     const { clock, random } = term.context;
     const { url, cursor: resumedAt, epoch: firstEpoch } = host.row;
-    // A host's window is short and its accounts' first commits are in it. A relay's holds days of the whole network.
+    // A new host is read from the start of its short window. A relay's holds days of the whole network.
     const cursor = resumedAt ?? (host.isTrusted ? undefined : 0);
     const maxBytes = IN_FLIGHT_BYTES[host.isNamed ? 'named' : 'crawled'];
     const onNotice = (notice: UpstreamNotice): void => this.#notice(notice);
@@ -94,7 +94,7 @@ export class UpstreamReader {
     }
   }
 
-  /** Nothing in a list is believed. It only says which accounts to ask their own upstreams about. */
+  /** Marks the listed accounts that differ from ours for a check. The list itself is not trusted. */
   async #compare({ repos }: RepoPage, quiet: boolean): Promise<void> {
     const { host, term } = this;
     if (!host.isNamed) await this.#throttle(repos.length + 10);
@@ -114,7 +114,7 @@ export class UpstreamReader {
     await Promise.all(comparisons);
   }
 
-  /** A host that is too fast is slowed down, and loses nothing. */
+  /** Waits until the host is within its rate limit. It is slowed down, and loses no event. */
   async #throttle(cost = 1): Promise<void> {
     const { host, signal } = this;
     const { clock } = this.term;

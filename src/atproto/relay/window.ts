@@ -14,9 +14,9 @@ const FRAME_OVERHEAD_BYTES = 200;
 
 export interface Sequenced {
   readonly seq: number;
-  /** Absent once erased. */
+  /** The encoded frame. Absent once erased. */
   readonly bytes: Uint8Array | undefined;
-  /** The account whose repository it carries some of. */
+  /** The account whose repository data the frame carries. */
   readonly did: string | undefined;
 }
 
@@ -25,7 +25,7 @@ const weightOf = ({ bytes }: Sequenced): number => FRAME_OVERHEAD_BYTES + (bytes
 export class Window extends Emitter<{ grown: void }> {
   dropped = 0;
   last = 0;
-  /** Every number from `#recentFrom` up to `last`. */
+  /** The frames in memory: every sequence number from `#recentFrom` up to `last`. */
   readonly #recent = new Map<number, Sequenced>();
   #recentFrom = 1;
   #recentBytes = 0;
@@ -39,13 +39,13 @@ export class Window extends Emitter<{ grown: void }> {
     super();
   }
 
-  /** For the process that writes: the frames come in once `stored` has resolved, and need not be read back. */
+  /** Adds the leader's own frames once `stored` has resolved, so that they need not be read back. */
   extend(frames: readonly Sequenced[], bounds: Bounds, stored: Promise<void>): Promise<void> {
     stored.catch(() => undefined);
     return this.#changes.run(() => stored.then(() => this.#add(frames, bounds)));
   }
 
-  /** Catches up with what other processes have written. Calls that wait share one look. */
+  /** Catches up with what other processes have written. Concurrent calls share one read. */
   refresh(): Promise<void> {
     return (this.#nextRefresh ??= this.#changes.run(async () => {
       this.#nextRefresh = undefined;
@@ -58,7 +58,7 @@ export class Window extends Emitter<{ grown: void }> {
     }));
   }
 
-  /** The journal stores the same jump. No subscriber may start from before it meanwhile. */
+  /** Jumps ahead to `seq` before the `BatchWriter` has stored that, so that no subscriber starts before it. */
   skipTo(seq: number): void {
     if (seq > this.last) this.#add([], { dropped: seq, last: seq, bytes: 0 });
   }
@@ -67,7 +67,7 @@ export class Window extends Emitter<{ grown: void }> {
     return this.#changes.onIdle();
   }
 
-  /** Without readers, frames need not be fetched ahead. */
+  /** Whether there are subscribers. Without any, frames need not be fetched ahead. */
   hasReaders = (): boolean => false;
 
   isRecent(seq: number): boolean {
@@ -92,7 +92,7 @@ export class Window extends Emitter<{ grown: void }> {
       this.#recent.clear();
       [this.#recentFrom, this.#recentBytes] = [first, 0];
     }
-    // Room is made before they come, so that no burst can push out its own start.
+    // Evicts before adding, so that a large burst cannot push out its own first frames.
     for (let frame; this.#recentBytes > this.maxRecentBytes && (frame = this.#recent.get(this.#recentFrom));) {
       this.#recent.delete(this.#recentFrom++);
       this.#recentBytes -= weightOf(frame);

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { type Cid, CID_BYTES, DIGEST_AT, writeCid } from './cid.js';
 
-/** A position and a tag share the 53 bits that a number holds exactly. */
+/** The limit on positions. A position and a tag share the 53 bits that a number holds exactly. */
 export const MAX_POSITION = 2 ** 33;
 const TAG_BITS = 20;
 
@@ -13,10 +13,10 @@ export class BlockIndex {
   #starts = new Uint32Array(0);
   #shift = 0;
   readonly #binary = Buffer.alloc(CID_BYTES);
-  /** Secret, so that nobody can mine blocks that share a tag. It never shows in a result. */
+  /** The salts of the tags. They are secret, so that nobody can mine colliding blocks, and affect no result. */
   readonly #salts = [randomInt(2 ** 32) | 1, randomInt(2 ** 32) | 1] as const;
 
-  /** `car` has the block's CID at `at`. */
+  /** Indexes the block that starts at `position`. Its CID is in `car` at `at`. */
   add(car: Buffer, at: number, position: number): void {
     if (this.#count === this.#entries.length) {
       const grown = new Float64Array(this.#count * 2);
@@ -26,7 +26,7 @@ export class BlockIndex {
     this.#entries[this.#count++] = this.#tag(car, at) * MAX_POSITION + position;
   }
 
-  /** Call once, between the last `add` and the first `find`. */
+  /** Sorts the index. Call it once, between the last `add` and the first `find`. */
   seal(): void {
     this.#entries = this.#entries.subarray(0, this.#count).sort();
     this.#shift = Math.max(0, TAG_BITS - (32 - Math.clz32(this.#count)));
@@ -36,7 +36,7 @@ export class BlockIndex {
     }
   }
 
-  /** The first thing that `readAt` makes of a position where the block may be. */
+  /** Tries `readAt` at each position where the block may be, and returns its first result. */
   find<T>(cid: Cid, readAt: (position: number) => T | undefined): T | undefined {
     writeCid(cid, this.#binary, 0);
     const tag = this.#tag(this.#binary, 0);

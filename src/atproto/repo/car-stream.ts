@@ -6,7 +6,7 @@ import { carCut, readBlock, readHeader, type Section, sectionAt } from './car.js
 import { asBuffer, type Cid, CID_BYTES, readCid } from './cid.js';
 import type { Kept } from './spool.js';
 
-/** Work between two turns of the event loop, and what a kept record can pin in memory. */
+/** The bytes handled between two yields to the event loop. It also bounds what a kept record pins in memory. */
 const STEP_BYTES = 256 * 1024;
 /** One read of this size gets most blocks whole. */
 const USUAL_BLOCK_BYTES = 640;
@@ -15,9 +15,9 @@ export const repoTooLarge = (maxBytes: number): ReplicaError =>
   new ReplicaError('RepoTooLarge', `The repository has more than ${maxBytes} bytes.`);
 
 /**
- * Hands out the blocks of a streamed CAR by CID. While each block that is asked for is the next one, nothing is held.
- * At the first that is not, the rest is read and indexed, and all further blocks come from what is `kept`.
- * If that has bytes already, they are the start of the CAR.
+ * Hands out the blocks of a streamed CAR by CID. While blocks are asked for in the order they come, none is buffered.
+ * At the first that is not, the rest is read and indexed, and all further blocks come from `kept`. If `kept` has bytes
+ * already, they are the start of the CAR.
  */
 export class CarStream {
   readonly #source: AsyncIterator<Uint8Array>;
@@ -60,7 +60,7 @@ export class CarStream {
     return undefined;
   }
 
-  /** `undefined` if the CAR does not have it. */
+  /** The block, or `undefined` if the CAR does not have it. */
   async get(cid: Cid): Promise<Uint8Array | undefined> {
     for (;;) {
       const bytes = this.take(cid);

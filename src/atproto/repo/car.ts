@@ -4,7 +4,7 @@ import { ReplicaError } from '../../base/error.js';
 import { decodeCbor, encodeCbor, isMap } from './cbor.js';
 import { type Cid, CID_BYTES, cidOfLink, DIGEST_AT, digestOf, linkTo, readCid, writeCid } from './cid.js';
 
-/** Above the stream's limit for a record, because a larger one may reach a repository by `#sync`. */
+/** The limit on a block. It is above the stream's limit for a record, since `#sync` may bring a larger one. */
 export const MAX_BLOCK_BYTES = 5 * 1024 * 1024;
 const MAX_HEADER_BYTES = 64 * 1024;
 const MAX_LENGTH_BYTES = 4;
@@ -24,7 +24,7 @@ export const carCut = (size: number): ReplicaError =>
     ? notACar('it is empty')
     : new ReplicaError('CarTruncated', `The CAR is cut short: it ends at byte ${size}, before its last part does.`);
 
-/** `undefined` if the bytes end inside the length. */
+/** The section that starts at `at`, or `undefined` if the bytes end inside its length. */
 export function sectionAt(bytes: Uint8Array, at: number): Section | undefined {
   for (let start = at, length = 0; start < bytes.length;) {
     const byte = bytes[start] as number;
@@ -85,7 +85,7 @@ export function readBlock(car: Uint8Array, { start, end }: Section): Block | und
   throw new ReplicaError('BlockHashMismatch', `The block ${cid} does not have the hash that its CID names.`);
 }
 
-/** For a diff or a proof. A whole repository goes through `openRepo`. */
+/** Reads a small CAR in memory, such as a diff or a proof. A whole repository goes through `openRepo`. */
 export function readCar(car: Uint8Array): { root: Cid; blocks: Blocks } {
   const header = readHeader(car);
   if (!header) throw carCut(car.length);

@@ -1,6 +1,6 @@
 /**
- * DAG-CBOR as AT Protocol has it: one encoding for each value, and no floats. The library's decoder lets unsorted keys
- * and broken UTF-8 through, and has no limit on depth, so only its encoder is used.
+ * Strict DAG-CBOR, as AT Protocol has it: one encoding for each value, and no floats. The library's decoder lets
+ * unsorted keys and broken UTF-8 through, and has no limit on depth, so only its encoder is used.
  */
 import { isUtf8 } from 'node:buffer';
 import type { CID } from 'multiformats/cid';
@@ -62,7 +62,7 @@ class Decoder {
     return (this.at += length) - length;
   }
 
-  /** Inexact above 2^53, where no length can be. */
+  /** Reads the number that follows a head byte. It is inexact above 2^53, which no length reaches. */
   #argument(head: number): number {
     const info = head & 31;
     if (info < 24) return info;

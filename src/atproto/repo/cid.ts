@@ -16,7 +16,7 @@ const DIGITS = Buffer.from('abcdefghijklmnopqrstuvwxyz234567');
 const VALUES = new Uint8Array(128);
 DIGITS.forEach((digit, value) => (VALUES[digit] = value));
 
-// Every link of every node passes through here, and `multiformats` is several times slower at it.
+// The buffer for encoding a CID by hand. This runs for every link, and `multiformats` is several times slower.
 const chars = new Array<number>(59).fill('b'.charCodeAt(0));
 const binary = Buffer.from([1, DAG_CBOR, SHA_256, DIGEST_BYTES, ...new Uint8Array(DIGEST_BYTES)]);
 
@@ -36,7 +36,7 @@ function hasCidAt(bytes: Uint8Array, at: number): boolean {
   return known && bytes[at + 3] === DIGEST_BYTES && at + CID_BYTES <= bytes.length;
 }
 
-/** `undefined` if the bytes at `at` are no such CID. */
+/** The CID at `at`, or `undefined` if the bytes there are not one of our kind. */
 export function readCid(bytes: Uint8Array, at: number): Cid | undefined {
   if (!hasCidAt(bytes, at)) return undefined;
   // Five bytes make eight digits, and one byte is left over.
@@ -68,7 +68,7 @@ export function writeCid(cid: Cid, bytes: Uint8Array, at: number): void {
   bytes[at] = (digitAt(cid, 57) << 3) | (digitAt(cid, 58) >> 2);
 }
 
-/** One character a byte, which is the cheapest form that Node gives. */
+/** SHA-256 as a string of one character a byte, which is the cheapest form that Node gives. */
 export const digestOf = (data: Uint8Array | string): string => hash('sha256', data, 'binary');
 
 /** The CID of a DAG-CBOR block. */

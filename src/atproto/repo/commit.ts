@@ -9,9 +9,9 @@ export interface Commit {
   readonly cid: Cid;
   readonly bytes: Uint8Array;
   readonly did: string;
-  /** Version 2 is found only in old exports. */
+  /** The repository format. Version 2 is found only in old exports. */
   readonly version: 2 | 3;
-  /** Absent exactly in version 2. */
+  /** The revision. It is absent in version 2, and only there. */
   readonly rev: string | undefined;
   /** The root of the tree. */
   readonly data: Cid;
@@ -27,7 +27,7 @@ function invalid(cause: string): never {
   throw new ReplicaError('CommitInvalid', `The root block is not a repository's commit: ${cause}.`);
 }
 
-/** Cuts the field out of the strict encoding, which leaves fields that we do not know exactly as they were signed. */
+/** Cuts `sig` out of the encoded commit, which leaves unknown fields exactly as they were signed. */
 function withoutSignature(bytes: Uint8Array, signature: Uint8Array): Uint8Array {
   const start = signature.byteOffset - bytes.byteOffset;
   const lengthBytes = signature.length < 24 ? 1 : signature.length < 256 ? 2 : 3;
@@ -37,7 +37,7 @@ function withoutSignature(bytes: Uint8Array, signature: Uint8Array): Uint8Array 
   return unsigned;
 }
 
-/** Checks all but the signature. */
+/** Decodes a commit, and checks all but its signature. */
 export function readCommit(cid: Cid, bytes: Uint8Array | undefined): Commit {
   if (!bytes) throw new ReplicaError('CommitMissing', `The commit ${cid} is not among the blocks.`);
   if (bytes.length > MAX_COMMIT_BYTES) invalid(`it has more than ${MAX_COMMIT_BYTES} bytes`);

@@ -3,7 +3,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { Cid } from './cid.js';
 import { blockOf, type Branch, cidOfSubtree, type Mst, opened, slotOf, type Subtree } from './mst.js';
 
-/** A create has no `prev`, and a delete no `cid`. */
+/** A change at one path. A create has no `prev`, and a delete no `cid`. */
 export interface Change {
   readonly path: string;
   readonly cid: Cid | null;
@@ -11,7 +11,7 @@ export interface Change {
 }
 
 export interface TreeDiff {
-  /** In the order of their paths. */
+  /** The changes, in the order of their paths. */
   readonly changes: readonly Change[];
   readonly created: readonly Branch[];
   readonly deleted: readonly Branch[];
@@ -28,7 +28,7 @@ function without(level: readonly Subtree[], other: readonly Subtree[]): Branch[]
 const entriesOf = (nodes: readonly Branch[]): Map<string, Cid | undefined> =>
   new Map(nodes.flatMap(({ keys, values }) => keys.map((key, index) => [key, values[index]] as const)));
 
-/** Goes down both trees a level at a time, and never into a subtree that they share. */
+/** Compares two trees a level at a time, and skips the subtrees that they share. */
 export function diffTrees(before: Mst, after: Mst): TreeDiff {
   const deleted: Branch[][] = [];
   const created: Branch[][] = [];

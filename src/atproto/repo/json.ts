@@ -20,7 +20,7 @@ function checkMap(map: JsonObject): JsonObject {
   return map;
 }
 
-/** Takes decoded CBOR. An integer beyond 2^53 becomes its digits, since JSON readers would round it. */
+/** Converts decoded CBOR to JSON. An integer beyond 2^53 becomes a string, since JSON readers would round it. */
 function toJson(value: unknown): unknown {
   if (value instanceof CID) return { $link: value.toString() };
   if (value instanceof Uint8Array) return { $bytes: asBuffer(value).toString('base64').replace(/=+$/, '') };
@@ -29,7 +29,7 @@ function toJson(value: unknown): unknown {
   return typeof value === 'bigint' ? String(value) : value;
 }
 
-/** A commit proves a record's bytes, not that they make sense: this may throw `CborInvalid` or `RecordInvalid`. */
+/** Decodes a record. A commit proves only its bytes, so this may throw `CborInvalid` or `RecordInvalid`. */
 export function recordToJson(bytes: Uint8Array): JsonObject {
   const record = decodeCbor(bytes);
   return isMap(record) ? (toJson(record) as JsonObject) : invalid('it is not an object');

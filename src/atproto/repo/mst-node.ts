@@ -6,17 +6,17 @@ import { quote, ReplicaError } from '../../base/error.js';
 import { type Cid, CID_BYTES, cidOf, digestOf, isCborCid, readCid, writeCid } from './cid.js';
 
 const MAX_KEY_BYTES = 1024;
-/** Chance gives 4 on average, and never a tenth of this. More takes keys that were mined for it. */
+/** The limit on a node's entries. Random keys give 4 on average, so only mined keys come near it. */
 const MAX_NODE_ENTRIES = 4096;
 
-/** `children[i]` holds the keys just before `keys[i]`, and the last child those after all. */
+/** A tree node. `children[i]` holds the keys just before `keys[i]`, and the last child those after all. */
 export interface MstNode<Child = Cid> {
   readonly keys: readonly string[];
   readonly values: readonly Cid[];
   readonly children: readonly (Child | null)[];
 }
 
-/** What a node's parent says of it: its height, and the keys that all of its own lie strictly between. */
+/** What a node's parent implies for it: its height, and the two keys that its own lie strictly between. */
 export interface Place {
   readonly height: number;
   readonly after: string;
@@ -39,7 +39,7 @@ const [PREFIX, TREE, VALUE, LEFT] = [ascii('ap'), ascii('at'), ascii('av'), asci
 const LINK = ascii('\xd8\x2a\x58\x25\x00');
 const MAX_ENTRY_OVERHEAD = 15 + 2 * (LINK.length + CID_BYTES);
 
-/** Half the number of zero bits that the key's hash starts with. */
+/** A key's height in the tree: half the number of zero bits that its hash starts with. */
 export function heightOf(key: string): number {
   const digest = digestOf(key);
   let at = 0;
@@ -56,7 +56,7 @@ export function sharedPrefix(a: string, b: string): number {
 class NodeReader {
   readonly childrenAt = [0];
   #at = 0;
-  /** A key is built over the one before it, whose start it shares. */
+  /** The buffer for the current key. Each overwrites the previous one after their shared prefix. */
   static readonly #key = Buffer.alloc(MAX_KEY_BYTES);
 
   constructor(

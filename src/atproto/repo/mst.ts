@@ -1,4 +1,4 @@
-/** An immutable Merkle search tree, of which only a part need be at hand. */
+/** An immutable Merkle search tree, which may be only partly loaded. */
 import { ReplicaError } from '../../base/error.js';
 import type { Blocks } from './car.js';
 import { type Cid, cidOf, writeCid } from './cid.js';
@@ -14,13 +14,13 @@ import {
 } from './mst-node.js';
 
 export interface Branch extends MstNode<Subtree> {
-  /** Filled in when first asked for. */
+  /** The node's CID, computed on first use. */
   cid?: Cid;
-  /** Of a block that differs from this node's at most in the CIDs of the children that are at hand. */
+  /** The layout of a block that differs from this node's at most in the CIDs of loaded children. */
   readonly layout?: Layout;
 }
 
-/** A bare CID stands for a subtree whose blocks are not at hand. */
+/** A loaded subtree, or the bare CID of one whose blocks are absent. */
 export type Subtree = Branch | Cid;
 
 export function nodeMissing(cid: Cid): ReplicaError {
@@ -34,7 +34,7 @@ export function opened(subtree: Subtree): Branch {
 
 export function blockOf({ keys, values, children, layout }: Branch): Uint8Array {
   if (!layout) return encodeNode({ keys, values, children: children.map((child) => child && cidOfSubtree(child)) });
-  // Most nodes of a diff only lead to the change, and copying one is several times faster than encoding it.
+  // Patches a copy of the old block. Most nodes of a diff only lead to the change, and encoding is slower.
   const bytes = Buffer.from(layout.bytes);
   children.forEach((child, index) => {
     if (child && typeof child !== 'string') writeCid(cidOfSubtree(child), bytes, layout.childrenAt[index] as number);
@@ -85,7 +85,7 @@ function join(before: Subtree | null, after: Subtree | null): Subtree | null {
   return branch([...left.keys, ...right.keys], [...left.values, ...right.values], children);
 }
 
-/** `depth` is how many levels below `subtree` the key belongs. */
+/** Sets or removes a key. `depth` is how many levels below `subtree` the key belongs. */
 function edit(subtree: Subtree | null, depth: number, key: string, value: Cid | null): Branch | null {
   const node = opened(subtree ?? NOTHING);
   const { keys, values, children } = node;
@@ -105,7 +105,7 @@ function edit(subtree: Subtree | null, depth: number, key: string, value: Cid | 
   return branch(keys.toSpliced(at, 1), values.toSpliced(at, 1), children.toSpliced(at, 2, joined));
 }
 
-/** Whatever needs a node that is not at hand throws `MstNodeMissing`. */
+/** The tree. An operation that needs an absent node throws `MstNodeMissing`. */
 export class Mst {
   static readonly empty = new Mst(NOTHING, 0);
 
@@ -114,7 +114,7 @@ export class Mst {
     readonly height: number,
   ) {}
 
-  /** Checks every node of `blocks` that the root reaches. */
+  /** Loads and checks every node of `blocks` that the root reaches. */
   static load(root: Cid, blocks: Blocks): Mst {
     let height = 0;
     const load = (cid: Cid, expected?: Place): Subtree => {
@@ -132,7 +132,7 @@ export class Mst {
     return cidOfSubtree(this.root);
   }
 
-  /** Looks no deeper than the key's own height, where alone it can be. */
+  /** The key's value. It looks no deeper than the key's height, the only level where it can be. */
   get(key: string): Cid | null {
     let node = opened(this.root);
     for (let depth = this.height - heightOf(key); depth > 0; depth--) {
@@ -143,14 +143,14 @@ export class Mst {
     return node.values[node.keys.indexOf(key)] ?? null;
   }
 
-  /** `null` removes the key. */
+  /** Returns a tree with the key set, or with `null` removed. */
   with(key: string, value: Cid | null): Mst {
     const keyHeight = heightOf(key);
     let root = this.root === NOTHING ? null : this.root;
     let height = this.height;
     for (; height < keyHeight; height++) root = branch([], [], [root]);
     root = edit(root, height - keyHeight, key, value);
-    // A child that is not at hand is taken to have keys. If it has none, the root is one that no valid tree has.
+    // An absent child is assumed to have keys. If it has none, the root comes out as one that no valid tree has.
     for (; typeof root === 'object' && root?.keys.length === 0; height--) root = childAt(root, 0);
     return root ? new Mst(root, height) : Mst.empty;
   }

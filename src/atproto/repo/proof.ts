@@ -17,7 +17,7 @@ function recordAt(tree: Mst, blocks: Blocks, path: string): RepoRecord | null {
   return { path, cid, bytes };
 }
 
-/** For a CAR that is in memory. The signature is not checked. */
+/** Parses a CAR that is in memory. The signature is not checked. */
 export function loadCar(car: Uint8Array): { commit: Commit; tree: Mst; blocks: Blocks } {
   const { root, blocks } = readCar(car);
   const commit = readCommit(root, blocks.get(root));
@@ -36,11 +36,11 @@ export function proveRecords(car: Uint8Array, paths: readonly string[]): Uint8Ar
 }
 
 export interface ProvedRecord extends Pick<Commit, 'did' | 'rev'> {
-  /** `null`: at that revision the path is proved to hold nothing. */
+  /** The record, or `null` if the path is proved to hold nothing at that revision. */
   readonly record: RepoRecord | null;
 }
 
-/** Rejects if the proof shows neither the record nor its absence. */
+/** Verifies a record's proof. Rejects if it shows neither the record nor its absence. */
 export async function verifyRecord(proof: Uint8Array, path: string, key: PublicKey): Promise<ProvedRecord> {
   const { commit, tree, blocks } = loadCar(proof);
   if (!(await new CommitSignatures().holds(commit, key))) throw signatureInvalid(commit, key);

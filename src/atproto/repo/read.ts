@@ -20,16 +20,16 @@ export interface RepoRecord {
 }
 
 export interface RepoOptions {
-  /** Of the CAR, and of its records taken together. At most, and by default, 8 GiB. */
+  /** The size limit on the CAR, and on its records together. At most, and by default, 8 GiB. */
   readonly maxBytes?: number;
   /** Where a CAR of more than 8 MiB is kept while it is read. By default the system's temporary folder. */
   readonly scratchFolder?: string;
 }
 
 export interface OpenRepo {
-  /** Its signature is not checked yet. */
+  /** The root commit. Its signature is not checked yet. */
   readonly commit: Commit;
-  /** Once only, in the order of their paths. Each is in the commit's tree; they are all of it only if this ends well. */
+  /** Yields the records once, by path. Each is in the commit's tree; the set is complete only if no error ends it. */
   records(): AsyncGenerator<RepoRecord[]>;
   close(): Promise<void>;
 }
@@ -76,7 +76,7 @@ async function* walk(car: CarStream, root: Cid, maxBytes: number): AsyncGenerato
     }
     const bytes = car.take(cid) ?? (await car.get(cid));
     if (!bytes) throw recordMissing(path, cid);
-    // One block may stand at any number of paths.
+    // Records are counted apart from the CAR, since one block may be at any number of paths.
     if ((totalBytes += bytes.length) > maxBytes) throw repoTooLarge(maxBytes);
     if (batch.push({ path, cid, bytes }) < BATCH_RECORDS && totalBytes < batchEndsAt) continue;
     yield batch;
@@ -87,7 +87,7 @@ async function* walk(car: CarStream, root: Cid, maxBytes: number): AsyncGenerato
   if (batch.length > 0) yield batch;
 }
 
-/** Reads as far as the commit. The caller closes what it gets, and `kept` if it gives one. */
+/** Opens a CAR and reads as far as its commit. The caller closes the result, and `kept` if it gives one. */
 export async function openRepo(stream: ByteStream, options: RepoOptions = {}, kept?: Kept): Promise<OpenRepo> {
   const maxBytes = Math.min(options.maxBytes ?? MAX_POSITION, MAX_POSITION);
   const spool = new Spool(options.scratchFolder);
@@ -123,7 +123,7 @@ export async function verifyRepo(
   return verifyOpenRepo(await openRepo(car, options), key, options);
 }
 
-/** Closes it too. */
+/** Verifies an open repository, and closes it. */
 export async function verifyOpenRepo(
   repo: OpenRepo,
   key: PublicKey,

@@ -5,14 +5,14 @@ import { verifier as platformVerifier } from '../../crypto/verifier.js';
 import { decodeMultikey } from '../../identity/multikey.js';
 import type { Commit } from './commit.js';
 
-/** As many as a thread takes at once. They leave early, so that the threads work while we read on. */
+/** The size of a batch of checks. A full one is sent at once, so that the threads work while we read on. */
 const BATCH_CHECKS = 64;
 
 const halfOrder = (curve: keyof typeof ecdsa): Buffer =>
   Buffer.from((ecdsa[curve].Point.Fn.ORDER >> 1n).toString(16), 'hex');
 const HIGHEST_S = { secp256k1: halfOrder('secp256k1'), 'P-256': halfOrder('P-256') };
 
-/** Whoever holds a signature can make its twin with the other s, and with it a second commit. So only the low one counts. */
+/** Accepts only low-s signatures. Anyone can derive the high-s twin of one, and so forge a second commit. */
 function hasAllowedForm(signature: Uint8Array, { curve }: PublicKey): boolean {
   return curve !== 'Ed25519' && signature.length === 64 && HIGHEST_S[curve].compare(signature, 32) >= 0;
 }

@@ -7,11 +7,11 @@ import { explainDiskError } from '../../store/level/folder.node.js';
 
 const MEMORY_BYTES = 8 * 1024 * 1024;
 
-/** What has come of a CAR so far, for a second look. */
+/** The bytes of a CAR that have been read so far, kept for random access. */
 export interface Kept {
   readonly size: number;
   append(bytes: Uint8Array): void | Promise<void>;
-  /** Synchronous: the page cache answers sooner than a thread, and a CAR in no order takes a read a block. */
+  /** Reads synchronously: the page cache is faster than a thread, and an unordered CAR takes one read a block. */
   read(position: number, length: number): Buffer;
 }
 
@@ -20,7 +20,7 @@ function readAt({ fd }: FileHandle, position: number, length: number): Buffer {
   return bytes.subarray(0, readSync(fd, bytes, 0, length, position));
 }
 
-/** For a CAR that is being read from this very file, and so needs no copy. */
+/** Reads back from the CAR's own file, which needs no copy. */
 export class KeptInPlace implements Kept {
   size = 0;
 
@@ -35,7 +35,7 @@ export class KeptInPlace implements Kept {
   }
 }
 
-/** A copy: in memory while it is small, then in a file without a name, which no crash leaves behind. */
+/** A copy of a CAR: in memory while it is small, then in an unlinked file, which no crash leaves behind. */
 export class Spool implements Kept {
   size = 0;
   #memory = Buffer.alloc(0);

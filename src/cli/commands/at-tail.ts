@@ -30,7 +30,7 @@ const FILE_POLL_MS = 250;
 const BURST_SECONDS = 20;
 const CHARS_PER_WRITE = 32 * 1024;
 
-/** One DID a line. Empty lines are skipped, and so is what follows a `#`. */
+/** Reads a file of one DID a line. Empty lines are skipped, and so is what follows a `#`. */
 async function readDids(file: string): Promise<string[]> {
   const { bytes } = await openInput(file, 'the list of accounts');
   const lines = fromUtf8(await collect(asUtf8(bytes))).split(/\r\n?|\n/);
@@ -44,7 +44,7 @@ async function readDids(file: string): Promise<string[]> {
   });
 }
 
-/** Keeps the consumer's list equal to the file's, and as it was while the file is faulty. */
+/** Keeps the consumer's list equal to the file's. While the file is faulty, the list stays as it was. */
 function followFile(consumer: Consumer, file: string, list: () => Promise<Set<string>>, current: Set<string>): void {
   const serial = new Queue();
   const reread = async (): Promise<void> => {
@@ -74,7 +74,7 @@ async function showProgress(consumer: Consumer): Promise<() => void> {
     if (connected && !was.connected) note('connected');
     if (isIdle && !was.isIdle) note(`${done}, and none is waiting`);
     was = { connected, isIdle };
-    // On one terminal, the events would tear the bar apart.
+    // The bar is hidden when the events go to the same terminal, where they would garble it.
     if (waiting === 0 || process.stdout.isTTY) bar.hide();
     else
       bar.show(`${done}, ${count(waiting, 'account')} waiting`, auditing ? undefined : fetched / (fetched + waiting));
@@ -122,13 +122,13 @@ export async function tail(url: string, flags: TailFlags): Promise<void> {
 
   try {
     await Promise.race([printEvents(consumer), aborted(stop)]);
-    // Lets the lines of this turn go out and be acknowledged.
+    // Yields to the event loop, so that the last lines are written and acknowledged.
     await nextTurn();
   } finally {
     if (didFile) unwatchFile(didFile);
     hideProgress();
     await consumer.close();
   }
-  // Output that nobody reads would keep the process waiting.
+  // Exits at once, since output that nobody reads would keep the process waiting.
   if (process.stdout.writableLength > 0) process.exit();
 }

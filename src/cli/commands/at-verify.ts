@@ -13,7 +13,7 @@ export interface VerifyFlags extends Printing {
   readonly key: string;
 }
 
-/** What people have in place of a CAR, by how it starts. */
+/** The files that people mistake for a CAR, recognised by their first bytes. */
 const MISTAKES: readonly [RegExp, string][] = [
   [/^1f8b/, 'It is compressed with gzip: unpack it first.'],
   [/^504b0304/, 'It is a ZIP archive: unpack it first.'],

@@ -20,7 +20,7 @@ export interface BackupFlags extends RestoreFlags {
   readonly out: string;
 }
 
-/** Any other complaint would name the file, and so show the password. */
+/** Refuses a URL given as the file. Any later error would quote it, and so show its password. */
 function refuseUrl(file: string): void {
   if (isDatabaseUrl(file)) throw usageError('A backup is a file: the URL of a database goes after --data.');
 }
@@ -44,7 +44,7 @@ export async function backup(flags: BackupFlags): Promise<void> {
   await printResult(flags, { file: out, bytes }, [`Wrote ${count(bytes, 'byte')} to ${quote(out)}.`]);
 }
 
-/** The file is whole or as it was. Only its owner may read it, since it holds the provider's key. */
+/** Replaces the file atomically. Only its owner may read it, since it holds the provider's key. */
 async function replaceFile(
   path: string,
   fill: (write: (piece: Buffer) => Promise<void>) => Promise<void>,

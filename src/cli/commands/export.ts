@@ -14,11 +14,11 @@ import { pagesUnder } from '../../store/table.js';
 const PAGE_MESSAGES = 200;
 const MAX_SORTED_IN_MEMORY = 200_000;
 
-/** A message's place in the fold; then whether its data goes with it, and its id. */
+/** A message's order key; then whether its data goes with it, and its id. */
 type Listed = readonly [place: string, entry: string];
 const WITH_DATA = '+';
 
-/** In the fold's order, so each message follows what it depends on. The pieces are not whole lines. */
+/** Yields the export in the fold's order, so each message follows its dependencies. Pieces are not whole lines. */
 export async function* exportText(tenant: Tenant, liveOnly: boolean): AsyncGenerator<string, void> {
   for await (const page of sorted(listed(tenant, liveOnly))) {
     const storedMessages = await tenant.rows.messages(page.map(([, entry]) => trailingNumber(entry)));
@@ -51,7 +51,7 @@ async function* listed(tenant: Tenant, liveOnly: boolean): AsyncGenerator<Listed
   }
 }
 
-/** More than fits in memory is sorted by a temporary store. */
+/** Sorts the listed messages, in a temporary store if they do not fit in memory. */
 export async function* sorted(
   pages: AsyncIterable<Listed[]>,
   inMemory = MAX_SORTED_IN_MEMORY,
@@ -76,7 +76,7 @@ export async function* sorted(
   }
 }
 
-/** Two replicas may have been given the same message with its keys in different orders. */
+/** JSON with sorted keys, since two replicas may have got the same message with its keys in different orders. */
 function canonicalJson(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(canonicalJson).join(',')}]`;
   if (!isObject(value)) return JSON.stringify(value);

@@ -35,8 +35,8 @@ export async function importFile(path: string, flags: ImportFlags): Promise<void
     for await (const chunk of input.bytes) yield ((bytesRead += chunk.length), chunk);
   }
 
-  // A line may wait in the attic for the very last one, so nothing may be dropped from there before the end.
-  // How much of the log to keep is for the provider to say.
+  // No limits apply during an import. A line may wait in the attic for the very last one, so nothing may be dropped
+  // before the end. How much of the log to keep is for the provider to decide.
   const keepAll = { attic: { maxBytes: Infinity }, retention: 'unlimited' } as const;
   const summary = await holdFolder({ ...flags, ...keepAll }, 'import', async ({ host }) => {
     const tenant = await host.tenant(flags.tenant);
@@ -75,7 +75,7 @@ class Import {
 
   constructor(
     private readonly tenant: Tenant,
-    /** Rows of `<line> <cid>`: a later line can change any verdict, and memory must not grow with the file. */
+    /** Rows of `<line> <cid>`. They are on disk, since a later line can change any verdict and files are large. */
     readonly lineOfCid: Scratch,
   ) {}
 
@@ -123,7 +123,7 @@ class Import {
 
   /** Names the lines whose messages are void or blocked now that all have arrived. */
   async nameUnaccepted(): Promise<void> {
-    // The record that vouches for a key may have been committed after a batch that needs it was verified.
+    // Retries blocked messages: the record that names their key may have been committed after they were verified.
     if (this.tenant.header.blocked > 0) await this.tenant.retryBlocked();
     const states = new Map<string, MessageState>();
     for await (const page of this.tenant.rows.listed(Table.attic)) {

@@ -26,7 +26,7 @@ export interface PublishFlags extends Printing {
   readonly dhtGateway?: string;
 }
 
-/** Whoever opens a replica with this identity then takes no older document for it. */
+/** Records the published sequence number in the identity, so that a replica refuses older documents for it. */
 const publishedWith = ({ identity }: DhtIdentity, sequence: bigint): PortableDid => ({
   ...identity,
   metadata: { versionId: String(sequence) },

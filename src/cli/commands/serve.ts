@@ -25,7 +25,7 @@ export interface ServeFlags
   readonly maxLinks?: number;
   readonly delivery: boolean;
   readonly fastPaths: boolean;
-  /** This and the rest are in seconds. */
+  /** This and the following times are in seconds. */
   readonly reviewInterval?: number;
   readonly backstop?: number;
   readonly drainDelay: number;
@@ -86,7 +86,7 @@ export async function serve(flags: ServeFlags): Promise<void> {
   });
 }
 
-/** Runs a provider on the held folder for as long as `work` takes. */
+/** Runs a provider on the locked folder for as long as `work` takes. */
 export async function serving(
   holder: Holder,
   options: ServeOptions,

@@ -9,7 +9,7 @@ import { grouped, note } from '../io/terminal.js';
 
 export type Group = Omit<LinkSet, 'synced'>;
 
-/** `root` is set if the digests matched. */
+/** How a link ended. `root` is set if the digests matched. */
 interface Ending {
   readonly root?: string;
   readonly error?: ReplicaError;
@@ -26,7 +26,7 @@ export async function syncOnceWithAll(group: Group, stop: AbortSignal, bar: Prog
   return new Map(links.map((link, at) => [link, endings[at] ?? {}]));
 }
 
-/** Ends when it is stopped, or every link has met an error that retrying cannot mend. */
+/** Keeps the links live until it is stopped, or every link has met an error that retrying cannot mend. */
 export function stayLiveWithAll(group: Group, stop: AbortSignal, bar: ProgressBar): Promise<Map<Link, Ending>> {
   const endings = new Map<Link, Ending>();
   return new Promise((resolve, reject) => {
@@ -65,7 +65,7 @@ function report(link: Link, bar: ProgressBar): void {
 }
 
 async function syncOnce(link: Link, stop: AbortSignal): Promise<{ root: string }> {
-  // A remote that was never there is most likely a wrong URL, and not worth the wait for reconnects.
+  // A remote that was never reached is most likely a wrong URL, so reconnects are not waited for.
   const unreached = new AbortController();
   let isReached = link.status.connected;
   link.on('connected', () => (isReached = true));

@@ -46,7 +46,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
     if (outcomes.length === 0) throw onlyFormerDelegates();
 
     const view = new ScopeView(tenant, scope);
-    // On a full disk not even the digest can be brought up to date.
+    // The root may be unavailable: on a full disk the digest cannot be brought up to date.
     const ownRoot = (): Promise<string | null> =>
       view.digests().then(
         ({ root: tree }) => rootOf({ tree }),
@@ -54,7 +54,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
       );
     const roots = new Set(outcomes.map(({ ending }) => ending.root));
     const root = (roots.size === 1 ? [...roots][0] : undefined) ?? (await ownRoot());
-    // The identity may be the wrong one, and `serve` hosts whoever is in the folder.
+    // A new tenant that never synced is not kept: the identity may be wrong, and `serve` would host it.
     const isInVain = isNew && outcomes.every(({ lastSuccessAt }) => !lastSuccessAt) && isBlank(tenant);
     if (isInVain) await holder.host.erase(tenant.did).catch(() => undefined);
     return { outcomes, root };
@@ -90,7 +90,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
   if (error) throw error;
 }
 
-/** In a database, another process may be writing to the tenant at any time. */
+/** Whether the tenant has no rows. In a database, another process may be writing to it at any time. */
 async function isAbsent({ services, rows }: Tenant): Promise<boolean> {
   return !services.cluster.isShared && (await rows.get([Table.header]))[0] === undefined;
 }

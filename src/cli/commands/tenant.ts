@@ -26,7 +26,7 @@ const CALLS = {
   show: ['GET', ''],
 } as const;
 
-/** A list of a few million tenants. */
+/** The limit on an answer: enough for a list of a few million tenants. */
 const MAX_ANSWER_BYTES = 400 * 2 ** 20;
 
 export async function changeTenant(action: keyof typeof CALLS, did: string, flags: AdminFlags): Promise<void> {

@@ -51,7 +51,7 @@ export async function write(flags: WriteFlags): Promise<void> {
   await printResult(flags, result, [recordId, ...note]);
 }
 
-/** Waits for one try. A refusal is thrown. */
+/** Waits for one attempt to send, and returns why the message is still pending. A refusal is thrown. */
 async function whyPending(
   replica: Replica,
   cid: string,
@@ -65,7 +65,7 @@ async function whyPending(
   }
 }
 
-/** A context id ends in its record's id. A target's record need not be held here, if its whole context id is given. */
+/** The context id of a parent. A target's record need not be stored here if its whole context id is given. */
 async function contextOf(replica: Replica, parent: string, target: string | undefined): Promise<string> {
   const contextId = (await replica.read(parent.slice(parent.lastIndexOf('/') + 1)))?.contextId;
   if (contextId !== undefined) return contextId;

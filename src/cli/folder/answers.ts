@@ -1,4 +1,4 @@
-/** What the commands that only read can ask of a folder's holder, be that their own process or another. */
+/** The queries that read-only commands put to a folder's holder, which may be their own process or another. */
 import { explainWithLinks, statusOf, type TenantStatus } from '../../api/status.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import * as is from '../../base/shape.js';
@@ -14,11 +14,11 @@ import { exportText } from '../commands/export.js';
 /** The process that holds a folder, and what it does with it. */
 export interface Holder {
   readonly host: Host;
-  /** Absent if it only reads. */
+  /** The command that it runs. Absent if it only reads. */
   readonly command?: string;
-  /** Where it serves. */
+  /** The URL at which it serves. */
   url?: string;
-  /** Those that it was told to work for, which may have nothing stored yet. */
+  /** The tenants that it was started for, which may have nothing stored yet. */
   tenants?: readonly string[];
 }
 
@@ -30,12 +30,12 @@ const questionShape = is.either(
 );
 export type Question = is.Infer<typeof questionShape>;
 
-/** An answer is a series of these. */
+/** The type of the items in the answer to each question. */
 export interface Answers {
   status: FolderStatus;
   check: { readonly fraction: number } | CheckReport;
   export: string;
-  /** In base64. */
+  /** A piece of the backup, in base64. */
   backup: string;
   explain: Awaited<ReturnType<typeof explainWithLinks>>;
   attic: Explanation;
@@ -92,7 +92,7 @@ async function chosenTenant(holder: Holder, did: string | undefined): Promise<Te
   throw new ReplicaError('TenantUnknown', `The folder does not hold ${quote(did)}, but only ${named}.`);
 }
 
-/** An import for the wrong tenant leaves one behind that holds only void messages. */
+/** Picks the one tenant with served data. An import for the wrong tenant leaves one with only void messages. */
 async function onlyTenantWithData({ host }: Holder, dids: readonly string[]): Promise<string | undefined> {
   let only: string | undefined;
   for (const did of dids) {
@@ -108,7 +108,7 @@ async function folderStatus(holder: Holder): Promise<FolderStatus> {
   const tenants: FolderStatus['tenants'][number][] = [];
   const links: FolderStatus['links'][number][] = [];
   const listed = new Set(await tenantsOf(holder));
-  // One that has nothing but a failed link is no tenant yet, but the link is worth seeing.
+  // Includes tenants that have only a failed link, since that link is worth seeing.
   for (const did of await tenantsOf(holder, true)) {
     const tenant = await host.tenant(did);
     const { links: _stored, ...status } = await statusOf(tenant);

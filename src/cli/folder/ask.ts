@@ -7,7 +7,7 @@ import type { Answers, Question } from './answers.js';
 import { askHolder } from './channel.js';
 import { stopSignal, systemCause } from '../io/terminal.js';
 
-/** Under a long read the host's upkeep starts. It must neither go to the network nor drop anything. */
+/** Storage options for reading only. Maintenance may start in a long read, and must not fetch or drop anything. */
 const READING: StorageOptions = {
   resolver: { resolve: () => Promise.resolve(failure('notFound', 'This command resolves no DID.')) },
   attic: { settlingMs: Infinity, maxBytes: Infinity },
@@ -29,7 +29,7 @@ export async function ask<Q extends Question>(
       for await (const value of (await askHolder(data, question, stop)) ?? (await answerHere(data, question, stop))) {
         stop.throwIfAborted();
         isStarted = true;
-        // Whoever reads our output may never take it.
+        // Stops waiting on an abort, since whoever reads our output may never take it.
         await new Promise<void>((resolve, reject) => {
           giveUp = () => reject(stop.reason as Error);
           take(value as Answers[Q['topic']]).then(resolve, reject);
@@ -45,7 +45,7 @@ export async function ask<Q extends Question>(
 
 async function answerHere(data: string, question: Question, stop: AbortSignal): Promise<AsyncIterable<unknown>> {
   const [{ patiently, takeFolder }, { answer }] = await Promise.all([import('./folder.js'), import('./answers.js')]);
-  // A holder that has only just started, or is about to end, has the lock and no socket.
+  // Retries, since a holder that has just started or is about to end has the lock and no socket.
   const source = await patiently(
     async () => (await askHolder(data, question, stop)) ?? takeFolder({ ...READING, data }),
   );
@@ -70,7 +70,7 @@ export async function hasStore(data: string): Promise<boolean> {
 
 async function requireStore(data: string): Promise<void> {
   if (await hasStore(data)) return;
-  // A URL may hold a password, and opening the store says what is wrong without showing that.
+  // A URL is left for the store to check, whose errors do not show its password.
   if (/^[a-z][a-z\d+.-]+:\/\//i.test(data)) return;
   throw new ReplicaError('StoreMissing', `There is no data folder at ${quote(data)}: check --data.`);
 }

@@ -14,9 +14,9 @@ import * as is from '../../base/shape.js';
 import { isDatabaseUrl } from '../../store/location.js';
 import { note, systemCause } from '../io/terminal.js';
 
-/** Inside the store's own folder, which only its owner may enter. */
+/** The socket's path. It is inside the store's folder, which only its owner may enter. */
 const SOCKET = join('store', 'control.sock');
-/** macOS allows 104 bytes and Linux 108, with the final zero. A longer path is cut without a word. */
+/** The longest socket path: macOS allows 104 bytes with the final zero, and silently cuts a longer one. */
 const MAX_SOCKET_PATH_BYTES = 103;
 const MAX_QUESTION_CHARS = 2 ** 20;
 /** How long a process that is ending still answers those who had asked. */
@@ -27,7 +27,7 @@ const frameShape = is.object(
   { value: is.anything, end: is.flag, error: is.object({ code: is.text, message: is.text }) },
 );
 
-/** Call it while holding the store's lock: any socket that is there then belongs to a dead process. */
+/** Listens on the socket. Call it while holding the store's lock, so that an existing socket is known to be stale. */
 export async function openChannel(
   folder: string,
   answer: (question: unknown) => AsyncIterable<unknown>,
@@ -104,7 +104,7 @@ async function* valuesFrom(socket: Socket, folder: string): AsyncGenerator<unkno
   throw new ReplicaError('HolderGone', `The process that held ${quote(folder)} ended while it answered: try again.`);
 }
 
-/** Ends quietly where the socket breaks, or a line is too long. */
+/** Yields a socket's lines. It ends without an error if the socket breaks, or a line is too long. */
 async function* linesOf(socket: Socket, maxChars: number): AsyncGenerator<string> {
   let unfinished = '';
   const chunks = socket.setEncoding('utf8').iterator({ destroyOnReturn: false }) as AsyncIterableIterator<string>;
@@ -124,7 +124,7 @@ async function withAddress<T>(folder: string, use: (address: string) => Promise<
   const path = resolve(folder, SOCKET);
   if (Buffer.byteLength(path) <= MAX_SOCKET_PATH_BYTES) return use(path);
 
-  // A link gives the same socket a short path, for as long as it takes to bind or connect.
+  // A symbolic link gives the socket a short path, for as long as it takes to bind or connect.
   const parent = Buffer.byteLength(tmpdir()) < MAX_SOCKET_PATH_BYTES / 2 ? tmpdir() : '/tmp';
   const shortcut = await mkdtemp(join(parent, 'dwn-'));
   try {

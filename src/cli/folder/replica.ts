@@ -5,7 +5,7 @@ import { signerFor } from '../../identity/identity.js';
 import type { PortableDid } from '../../identity/types.js';
 import type { Holder } from './answers.js';
 
-/** Close its links, but not the replica: the folder's holder closes the host. */
+/** Opens a replica on the folder's host. Close only its links: the folder's holder closes the host. */
 export async function replicaFor(
   holder: Holder,
   identity: PortableDid,

@@ -11,13 +11,13 @@ const READ_BYTES = 256 * 1024;
 
 export interface Input {
   readonly bytes: ByteStream;
-  /** Absent for a pipe. */
+  /** The size in bytes. Absent for a pipe. */
   readonly size: number | undefined;
-  /** Also ends a read that is waiting. */
+  /** Closes the input, and ends a read that is waiting. */
   close(): void;
 }
 
-/** Opens it now, so that a missing file is found before anything is created. `-` is stdin. */
+/** Opens a file, or stdin for `-`. Call it early, so that a missing file is found before anything is created. */
 export async function openInput(path: string, what: string): Promise<Input> {
   const unreadable = (cause: unknown): ReplicaError =>
     new ReplicaError('FileUnreadable', `Cannot read ${what} ${quote(path)}: ${systemCause(cause)}.`, { cause });
@@ -44,7 +44,7 @@ export async function openInput(path: string, what: string): Promise<Input> {
   return { bytes: bytes(), size, close: () => stream.destroy() };
 }
 
-/** A file without a name, so that not even `kill -9` leaves it behind. */
+/** An unlinked temporary file, which not even `kill -9` leaves behind. */
 export class Scratch {
   private constructor(
     private readonly file: FileHandle,

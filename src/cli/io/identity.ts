@@ -31,7 +31,7 @@ export async function writeIdentity(path: string, identity: PortableDid): Promis
   }
 }
 
-/** A crash leaves the old file or the new one. */
+/** Replaces the file atomically: a crash leaves the old one or the new one. */
 export async function replaceIdentity(path: string, identity: PortableDid): Promise<void> {
   const next = `${path}.${process.pid}.new`;
   await writeIdentity(next, identity);

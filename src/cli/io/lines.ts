@@ -13,7 +13,7 @@ export interface Flaw {
 }
 
 export interface Line {
-  /** From 1, counting blank lines too. */
+  /** The line number, from 1, counting blank lines too. */
   readonly number: number;
   readonly bytes: number;
   readonly content: Incoming | Flaw;
@@ -78,7 +78,7 @@ function contentOf(line: Buffer, spooled?: ByteStream): Line['content'] | undefi
   let value: unknown;
   try {
     value = JSON.parse(text);
-    // A message that was signed with this character is whole. One that got it from bad bytes is not.
+    // A replacement character may be signed or come from bad bytes. Only in the first case does the message parse.
     if (isSuspect) parseMessage(isObject(value) && value.message);
   } catch {
     if (isSuspect) return flaw('LineNotUtf8', 'The line is not UTF-8 text.');

@@ -2,7 +2,7 @@ import { fromBase64Url } from '../../base/bytes.js';
 import { MAX_FRAME_BYTES } from '../../net/limits.js';
 import { Scratch } from './files.js';
 
-/** Of a line without its data. No larger message could travel. */
+/** The limit on a line without its data. No larger message could be synced. */
 export const MAX_LINE_BYTES = MAX_FRAME_BYTES;
 
 const QUOTE = 0x22;
@@ -11,7 +11,7 @@ const BEFORE_DATA_CHARS = 8;
 const UNFINISHED_ESCAPE = /\\(u[\da-fA-F]{0,3})?$/;
 const LONGEST_ESCAPE_CHARS = 6;
 
-/** Base64 of either alphabet, wrapped or not, in the URL alphabet. Padding stays. */
+/** Converts base64 of either alphabet, wrapped or not, to the URL alphabet. Padding stays. */
 export function normalBase64(text: string): string {
   return /[+/\s]/.test(text) ? text.replace(/\s/g, '').replaceAll('+', '-').replaceAll('/', '_') : text;
 }
@@ -25,7 +25,7 @@ export class LongLine {
   #depth = 0;
   /** The latest characters, without the spaces between tokens. */
   #recent = '';
-  /** The end of the data so far: part of a JSON escape, and of a group of four base64 characters. */
+  /** The undecoded end of the data so far: part of a JSON escape, and of a group of four base64 characters. */
   #escape = '';
   #group = '';
   #isDataValid = true;
@@ -38,14 +38,14 @@ export class LongLine {
     }
   }
 
-  /** `rest` has an empty string for the data, and is absent if it is too long. */
+  /** Ends the line. `rest` is its JSON with an empty `data`, and is absent if that is too long. */
   async end(): Promise<{ rest: Buffer | undefined; isDataValid: boolean }> {
     await this.#decode(this.#group.replace(/={1,2}$/, ''));
     const rest = this.#restBytes <= MAX_LINE_BYTES ? Buffer.concat(this.#rest) : undefined;
     return { rest, isDataValid: this.#isDataValid && this.#escape === '' };
   }
 
-  /** Both of these return how many bytes they took. */
+  /** This and the next method return how many bytes they took. */
   #takeJson(bytes: Buffer): number {
     let taken = 0;
     while (taken < bytes.length && this.#place !== 'data') this.#step(String.fromCharCode(bytes[taken++] ?? 0));
@@ -78,7 +78,7 @@ export class LongLine {
     this.#recent = (this.#recent + char).slice(-BEFORE_DATA_CHARS);
   }
 
-  /** Some JSON writers escape `/`, `+` or `=`. */
+  /** Undoes JSON escapes in the data, since some writers escape `/`, `+` or `=`. */
   #unescape(piece: string): string {
     const text = this.#escape + piece;
     if (!text.includes('\\')) return text;

@@ -1,7 +1,7 @@
 import { beforeEachNote } from './terminal.js';
 
 export interface ProgressBar {
-  /** `fraction` is absent where the total is not known. */
+  /** Updates the bar. `fraction` is absent where the total is not known. */
   show(text: string, fraction?: number): void;
   hide(): void;
 }

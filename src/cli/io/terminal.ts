@@ -1,11 +1,11 @@
-/** What every command prints with, and is stopped by. */
+/** Terminal output and signal handling, for every command. */
 import { ReplicaError } from '../../base/error.js';
 
 export interface Printing {
   readonly json?: boolean;
 }
 
-/** Exits with 2. */
+/** An error in how a command was called. It exits with 2. */
 export const usageError = (message: string): ReplicaError => new ReplicaError('Usage', message);
 
 export const OUTPUT_CLOSED = new ReplicaError('OutputClosed', 'Nothing reads the output any more.');
@@ -13,7 +13,7 @@ export const OUTPUT_CLOSED = new ReplicaError('OutputClosed', 'Nothing reads the
 let printed = false;
 export const hasPrinted = (): boolean => printed;
 
-/** Resolves once stdout has taken it, which is the back-pressure. */
+/** Writes to stdout, and resolves once that has taken the text, which gives back-pressure. */
 export function print(text: string | Uint8Array): Promise<void> {
   printed = true;
   return new Promise((resolve, reject) => {
@@ -25,7 +25,7 @@ export function print(text: string | Uint8Array): Promise<void> {
   });
 }
 
-/** A command's outcome. Its exit code stands even if nobody reads this. */
+/** Prints a command's result. Its exit code stands even if nobody reads the output. */
 export async function printResult({ json }: Printing, value: object, lines: readonly string[]): Promise<void> {
   await print(`${json ? JSON.stringify(value) : lines.join('\n')}\n`).catch((error: unknown) => {
     if (error !== OUTPUT_CLOSED) throw error;
@@ -39,18 +39,18 @@ export function printListening(flags: Printing, url: string): Promise<void> {
 
 let makeRoom = (): void => undefined;
 
-/** A progress bar wipes the line that it started on, so it has to leave before a note and start again below. */
+/** Registers how to hide the progress bar before a note, which the bar would otherwise overwrite. */
 export function beforeEachNote(hideBar: () => void): void {
   makeRoom = hideBar;
 }
 
-/** A line on stderr. */
+/** Prints a line on stderr. */
 export function note(line: string): void {
   makeRoom();
   process.stderr.write(`${plain(line)}\n`);
 }
 
-/** A peer's words may reach the terminal inside a cause, and must not steer it. */
+/** Makes a line safe to print: a cause may quote a peer, whose control characters must not steer the terminal. */
 export function plain(line: string): string {
   return line.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, '\ufffd');
 }

@@ -5,7 +5,7 @@ import { MAX_TERMS_BYTES } from '../../provider/registration/settings.js';
 import { openInput } from './files.js';
 import { asUtf8, REPLACEMENT_CHARACTER } from './text.js';
 
-/** People agree to these very characters, so an encoding that would have to be guessed is refused. */
+/** Reads the terms of service. People agree to the exact text, so an encoding that needs a guess is refused. */
 export async function readTerms(path: string): Promise<string> {
   const invalid = (why: string): ReplicaError =>
     new ReplicaError('OptionInvalid', `The terms of service in ${quote(path)} ${why}.`);

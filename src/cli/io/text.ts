@@ -2,7 +2,7 @@ import { pipeline } from 'node:stream';
 import { DecodeStream } from 'encoding-sniffer';
 import type { ByteStream } from '../../base/bytes.js';
 
-/** What stands for bytes that are not text. */
+/** The character that a decoder puts in place of invalid bytes. */
 export const REPLACEMENT_CHARACTER = '\ufffd';
 
 /** Text as UTF-8 without a BOM. The source is UTF-8, or UTF-16 with a BOM, which Windows PowerShell writes. */
