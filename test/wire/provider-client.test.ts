@@ -4,7 +4,7 @@ import { ReplicaError } from '../../src/base/error.js';
 import { createNetwork } from '../../src/net/network.js';
 import { ProviderClient } from '../../src/wire/client/provider-client.js';
 import { MAX_SUBSCRIPTIONS } from '../../src/wire/protocol/protocol.js';
-import { openProvider } from '../delegation/support.js';
+import { eventually, openProvider } from '../delegation/support.js';
 
 const DONE = new ReplicaError('Disconnected', 'The test is done with it.');
 const { signal } = new AbortController();
@@ -25,10 +25,10 @@ test('users share a socket while it has room for their subscriptions, and the la
   expect(network.connect).toHaveBeenCalledTimes(2);
   links.close(DONE);
   extra.close(DONE);
-  await vi.waitFor(() => expect(extra.socket.closedBy).toBe(DONE));
+  await eventually(() => expect(extra.socket.closedBy).toBe(DONE));
   expect(feed.socket.closedBy).toBeUndefined();
   feed.close(DONE);
-  await vi.waitFor(() => expect(feed.socket.closedBy).toBe(DONE));
+  await eventually(() => expect(feed.socket.closedBy).toBe(DONE));
 });
 
 test('a lost socket is told to each user, and the next one gets a new socket', async () => {
@@ -36,7 +36,7 @@ test('a lost socket is told to each user, and the next one gets a new socket', a
   const onClose = vi.fn();
   await Promise.all([connect(1, onClose), connect(1, onClose)]);
   provider.cut();
-  await vi.waitFor(() => expect(onClose).toHaveBeenCalledTimes(2), { timeout: 60_000 });
+  await eventually(() => expect(onClose).toHaveBeenCalledTimes(2));
   provider.heal();
   const next = await connect(1);
   expect(next.socket.closedBy).toBeUndefined();
