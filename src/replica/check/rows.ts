@@ -122,13 +122,13 @@ function verdictProblem(txn: Snapshot, stored: StoredMessage): string | undefine
     return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
   }
   const assessment = assess(message, id, stored.terms, txn.facts);
-  const { refusal, place, owner, topics } = assessment;
+  const { refusal, place, owner, dependencies } = assessment;
   if (!refusal !== stored.valid) {
     return refusal ? `It is stored as valid, but is void: ${refusal.cause}` : 'It is stored as void, but is valid.';
   }
   if (owner !== state.owner) return 'It was judged in the wrong realm.';
   if (place !== stored.place) return 'It was judged at the wrong place in the fold.';
-  if (!topics.every((topic) => state.topics?.includes(dependencyTag(topic))))
+  if (!dependencies.every((dependency) => state.topics?.includes(dependencyTag(dependency))))
     return 'It is not filed under all it depends on.';
   if (!hasLeftItsMarks(txn, stored, assessment)) return 'The facts of its record or protocol do not agree with it.';
 

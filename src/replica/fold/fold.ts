@@ -52,7 +52,7 @@ export async function judgeStored(txn: Transaction, stored: StoredMessage): Prom
   }
 
   txn.touch(stored);
-  const { place, owner, refusal, topics } = assessment;
+  const { place, owner, refusal, dependencies } = assessment;
   const isEntering = !stored.inFold;
   if (place > txn.header.frontier) txn.header.frontier = place;
   if (stored.state.arrived !== undefined && owner === undefined) {
@@ -68,8 +68,8 @@ export async function judgeStored(txn: Transaction, stored: StoredMessage): Prom
   else if (!refusal) txn.voided.delete(id);
   stored.state.refusal = refusal;
   if (!refusal) noteOwnerSigned(txn, message);
-  file(txn, stored, place, topics.map(dependencyTag));
-  for (const { kind, key } of topics) {
+  file(txn, stored, place, dependencies.map(dependencyTag));
+  for (const { kind, key } of dependencies) {
     const record = kind === 'record' ? txn.facts.record(key) : undefined;
     if (record && !record.followed) txn.facts.records.set(key, { ...record, followed: true });
   }

@@ -27,7 +27,7 @@ export interface Assessment {
   readonly owner: string | undefined;
   readonly refusal: Refusal | undefined;
   /** If none of these changes, assessing the message again gives the same result. */
-  readonly topics: readonly DependencyKey[];
+  readonly dependencies: readonly DependencyKey[];
   readonly marks: readonly { readonly recordId: string; readonly mark: Mark }[];
 }
 
@@ -39,7 +39,7 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
   const verdict = inOneRealm(message, judge(message, view), view);
   const marks: { recordId: string; mark: Mark }[] = [];
   if (verdict.refusal || message.type === 'ProtocolsConfigure') {
-    return { place, owner, refusal: verdict.refusal, topics: view.topics, marks };
+    return { place, owner, refusal: verdict.refusal, dependencies: view.dependencies, marks };
   }
 
   const { recordId } = message;
@@ -63,8 +63,8 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
 
   // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
   const isOwnRecord = ({ kind, key }: DependencyKey): boolean => kind === 'record' && key === recordId;
-  const topics = verdict.creates ? view.topics.filter((topic) => !isOwnRecord(topic)) : view.topics;
-  return { place, owner, refusal: undefined, topics, marks };
+  const dependencies = verdict.creates ? view.dependencies.filter((dependency) => !isOwnRecord(dependency)) : view.dependencies;
+  return { place, owner, refusal: undefined, dependencies, marks };
 }
 
 /** The view shows no record of another realm, so the rules would let a second signing begin it again. */

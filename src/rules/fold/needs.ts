@@ -36,8 +36,8 @@ function contextKeysOf(protocol: string, contextId: string): Need {
 /** In a fixed order. A record's own other messages are left out: a record is always held whole. */
 export function needsOf(message: Operation, facts: Facts): Need[] {
   const recordId = message.type === 'ProtocolsConfigure' ? undefined : message.recordId;
-  const { topics, owner } = assess(message, 0, undefined, facts);
-  const needs: Need[] = topics.filter(({ kind, key }) => kind !== 'record' || key !== recordId);
+  const { dependencies, owner } = assess(message, 0, undefined, facts);
+  const needs: Need[] = dependencies.filter(({ kind, key }) => kind !== 'record' || key !== recordId);
   if (message.type !== 'ProtocolsConfigure') return needs;
   const used = Object.values(message.descriptor.definition.uses ?? {}).sort();
   return [...needs, ...used.map((protocol) => versionsOf(protocol, owner))];

@@ -33,7 +33,7 @@ const BUILT_IN: ProtocolFacts = { versions: [], traits: new Map() };
 /** One realm just before a place. It notes what it is asked about: those are the message's dependencies. */
 export class ViewAt implements TenantView, RealmFacts {
   readonly home: string;
-  readonly topics: DependencyKey[] = [];
+  readonly dependencies: DependencyKey[] = [];
   readonly #facts: Facts;
   readonly #now: string | undefined;
   place: Place;
@@ -210,7 +210,7 @@ export class ViewAt implements TenantView, RealmFacts {
   }
 
   note(kind: DependencyKey['kind'], key: string): void {
-    if (!this.topics.some((topic) => topic.kind === kind && topic.key === key)) this.topics.push({ kind, key });
+    if (!this.dependencies.some((dependency) => dependency.kind === kind && dependency.key === key)) this.dependencies.push({ kind, key });
   }
 
   #ifPast(place: Place | undefined): string | undefined {
