@@ -7,10 +7,10 @@ import { under } from '../../src/store/port.js';
 function shelfInMemory() {
   const [pages, journal] = [new Map(), []];
   const write = (action) => async (given) => {
-    if (shelf.isFull) throw new Error('full');
+    if (backend.isFull) throw new Error('full');
     action(given);
   };
-  const shelf = {
+  const backend = {
     isFull: false,
     checkpoints: 0,
     load: async () => ({ starts: [...pages.keys()].sort(), journal: [...journal] }),
@@ -19,11 +19,11 @@ function shelfInMemory() {
     checkpoint: write((changed) => {
       for (const [start, page] of changed) void (page ? pages.set(start, page) : pages.delete(start));
       journal.length = 0;
-      shelf.checkpoints++;
+      backend.checkpoints++;
     }),
     close() {},
   };
-  return shelf;
+  return backend;
 }
 
 const key = fc.string({ unit: fc.constantFrom(...'abcde'), maxLength: 3 });
@@ -40,14 +40,14 @@ test('it agrees with a sorted map through splits, checkpoints, failed writes and
   const briefly = (rows) => rows.map(([key, value]) => [key, value?.length]);
   await fc.assert(
     fc.asyncProperty(fc.array(step, { maxLength: 25, size: 'max' }), async (steps) => {
-      const [shelf, model] = [shelfInMemory(), new Map()];
-      let store = await PagedStore.open(shelf);
+      const [backend, model] = [shelfInMemory(), new Map()];
+      let store = await PagedStore.open(backend);
       for (const [at, { rows, fate, range }] of steps.entries()) {
         const batch = rows.map(([key, size]) => [key, size === undefined ? size : 'x'.repeat(size && size + at)]);
-        shelf.isFull = fate === 'refused' && rows.length > 0;
-        if (shelf.isFull) await expect(store.write(batch)).rejects.toThrow('full');
+        backend.isFull = fate === 'refused' && rows.length > 0;
+        if (backend.isFull) await expect(store.write(batch)).rejects.toThrow('full');
         else await store.write(batch).then(() => batch.forEach(([key, value]) => model.set(key, value)));
-        if (fate === 'then a crash') store = await PagedStore.open(shelf);
+        if (fate === 'then a crash') store = await PagedStore.open(backend);
 
         const all = briefly([...model].filter(([, value]) => value !== undefined)).sort(([a], [b]) => (a < b ? -1 : 1));
         const inRange = all.filter(([key]) => key >= range.gte && key < range.lt);
@@ -57,7 +57,7 @@ test('it agrees with a sorted map through splits, checkpoints, failed writes and
         const values = await store.get([...model.keys()]);
         expect(values.map((value) => value?.length)).toEqual([...model.values()].map((value) => value?.length));
       }
-      checkpoints += shelf.checkpoints;
+      checkpoints += backend.checkpoints;
     }),
     { numRuns: 50 },
   );

@@ -8,7 +8,7 @@ import type { Batch, Expected, Notice, Store } from '../port.js';
 
 export type { Lease };
 
-const FIRST_SWEEP_AT_KEYS = 1_000;
+const FIRST_CLEANUP_AT_KEYS = 1_000;
 
 /** A key that `once` has given to a caller. */
 export type Claim = readonly [key: string, untilMs: number];
@@ -29,7 +29,7 @@ export class Cluster {
   readonly #leases = new Set<Leases | SoleLeases>();
   readonly #conditionalWrites = new Queue();
   readonly #seenUntil = new Map<string, number>();
-  #sweepAtKeys = FIRST_SWEEP_AT_KEYS;
+  #cleanupAtKeys = FIRST_CLEANUP_AT_KEYS;
 
   constructor(
     readonly store: Store,
@@ -91,9 +91,9 @@ export class Cluster {
     if (this.store.sharing) return this.store.sharing.once(key, untilMs, now);
     if ((this.#seenUntil.get(key) ?? -Infinity) >= now) return false;
     if (untilMs < now) return true;
-    if (this.#seenUntil.size >= this.#sweepAtKeys) {
+    if (this.#seenUntil.size >= this.#cleanupAtKeys) {
       for (const [each, until] of this.#seenUntil) if (until < now) this.#seenUntil.delete(each);
-      this.#sweepAtKeys = FIRST_SWEEP_AT_KEYS + 2 * this.#seenUntil.size;
+      this.#cleanupAtKeys = FIRST_CLEANUP_AT_KEYS + 2 * this.#seenUntil.size;
     }
     this.#seenUntil.set(key, untilMs);
     this.claimLog?.add([key, untilMs]);

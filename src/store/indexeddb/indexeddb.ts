@@ -3,7 +3,7 @@ import { systemRandom, uuidV4 } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { storeFailed, storeFormatOlder, storeLocked } from '../errors.js';
 import type { Change, Page } from '../paged/page.js';
-import { PagedStore, type Shelf } from '../paged/paged.js';
+import { PagedStore, type PageBackend } from '../paged/paged.js';
 import type { Store } from '../port.js';
 
 const VERSION = 2;
@@ -17,12 +17,12 @@ interface Entry {
 }
 
 export async function openIndexedDb(name: string): Promise<Store> {
-  const shelf = await IndexedDbShelf.open(name);
+  const backend = await IndexedDbBackend.open(name);
   try {
-    await shelf.refuseVersion1();
-    return await PagedStore.open(shelf);
+    await backend.refuseVersion1();
+    return await PagedStore.open(backend);
   } catch (error) {
-    shelf.close();
+    backend.close();
     throw error;
   }
 }
@@ -42,7 +42,7 @@ const resultOf = <T>(request: IDBRequest<T>): Promise<T> =>
 
 const storesOf = (name: string): [pages: string, journal: string] => [`${name}/pages`, `${name}/journal`];
 
-class IndexedDbShelf implements Shelf {
+class IndexedDbBackend implements PageBackend {
   readonly #owner = uuidV4(systemRandom);
   /** Until it is, the database has no owner, and the first to write becomes that. */
   #isClaimed = true;
@@ -55,7 +55,7 @@ class IndexedDbShelf implements Shelf {
     db.onversionchange = () => db.close();
   }
 
-  static async open(name: string): Promise<IndexedDbShelf> {
+  static async open(name: string): Promise<IndexedDbBackend> {
     try {
       const request = indexedDB.open(`level-js-${name}`, VERSION);
       request.onupgradeneeded = () =>
@@ -64,7 +64,7 @@ class IndexedDbShelf implements Shelf {
         request.onblocked = () => reject(storeLocked(name, 'a tab with an older dwn-replica'));
         resultOf(request).then(resolve, reject);
       });
-      return new IndexedDbShelf(name, db);
+      return new IndexedDbBackend(name, db);
     } catch (error) {
       throw explained(name, error);
     }

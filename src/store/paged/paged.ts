@@ -12,7 +12,7 @@ import { type Change, changed, EMPTY_PAGE, lowerBound, type Page, sizeOf, valueI
 import type { Batch, Range, Store, Value } from '../port.js';
 
 /** Keeps pages, each under the lowest key that belongs to it. Its writes are atomic and durable. */
-export interface Shelf {
+export interface PageBackend {
   /** The pages' lowest keys in order, and the journal's entries, oldest first. */
   load(): Promise<{ starts: string[]; journal: Change[][] }>;
   read(starts: readonly string[]): Promise<Page[]>;
@@ -26,7 +26,7 @@ export interface Shelf {
 const MAX_JOURNAL_SIZE = 4 * 2 ** 20;
 const MAX_JOURNAL_ENTRIES = 500;
 /** These two bound memory. */
-const MAX_UNSHELVED_SIZE = 16 * 2 ** 20;
+const MAX_DIRTY_SIZE = 16 * 2 ** 20;
 const MAX_CACHED_SIZE = 32 * 2 ** 20;
 /** A scan reads ahead more and more pages at once, up to this many. */
 const MAX_READ_AHEAD = 16;
@@ -34,7 +34,7 @@ const MAX_READ_AHEAD = 16;
 /** All pages at one moment. The first starts at the empty key. A page is listed only if the shelf lacks it. */
 interface Version {
   readonly starts: readonly string[];
-  readonly unshelved: readonly (Page | undefined)[];
+  readonly dirty: readonly (Page | undefined)[];
 }
 
 // By default a decoder drops a leading U+FEFF, and the value would come back changed.
@@ -47,8 +47,8 @@ function indexOf({ starts }: Version, key: string): number {
 }
 
 export class PagedStore implements Store {
-  #version: Version = { starts: [''], unshelved: [EMPTY_PAGE] };
-  #shelved: readonly string[] = [];
+  #version: Version = { starts: [''], dirty: [EMPTY_PAGE] };
+  #saved: readonly string[] = [];
   #journal = { size: 0, entries: 0 };
   readonly #cache = new Lru<string, Page>(MAX_CACHED_SIZE, (_, page) => page.size);
   readonly #writes = new Queue();
@@ -57,13 +57,13 @@ export class PagedStore implements Store {
   #closing: Promise<void> | undefined;
 
   /** Without a shelf, nothing outlasts `close`. */
-  private constructor(private readonly shelf: Shelf | undefined) {}
+  private constructor(private readonly backend: PageBackend | undefined) {}
 
-  static async open(shelf?: Shelf): Promise<PagedStore> {
-    const store = new PagedStore(shelf);
-    const { starts = [], journal = [] } = (await shelf?.load()) ?? {};
-    if (starts.length > 0) store.#version = { starts, unshelved: starts.map(() => undefined) };
-    store.#shelved = starts;
+  static async open(backend?: PageBackend): Promise<PagedStore> {
+    const store = new PagedStore(backend);
+    const { starts = [], journal = [] } = (await backend?.load()) ?? {};
+    if (starts.length > 0) store.#version = { starts, dirty: starts.map(() => undefined) };
+    store.#saved = starts;
     store.#version = await store.#with(journal.flat());
     journal.forEach((changes) => (store.#journal = store.#journalWith(changes)));
     return store;
@@ -105,20 +105,20 @@ export class PagedStore implements Store {
     ]);
     if (changes.length === 0) return;
     await this.#writes.run(async () => {
-      const { shelf } = this;
+      const { backend } = this;
       const [version, journal] = [await this.#with(changes), this.#journalWith(changes)];
       const isDue = (): boolean =>
         journal.size > MAX_JOURNAL_SIZE ||
         journal.entries > MAX_JOURNAL_ENTRIES ||
-        version.unshelved.reduce((size, page) => size + (page?.size ?? 0), 0) > MAX_UNSHELVED_SIZE;
-      if (shelf && isDue()) return this.#lock.exclusive(() => this.#checkpoint(shelf, version));
-      await shelf?.append(changes);
+        version.dirty.reduce((size, page) => size + (page?.size ?? 0), 0) > MAX_DIRTY_SIZE;
+      if (backend && isDue()) return this.#lock.exclusive(() => this.#checkpoint(backend, version));
+      await backend?.append(changes);
       [this.#version, this.#journal] = [version, journal];
     });
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(() => Promise.resolve(this.shelf?.close()))));
+    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(() => Promise.resolve(this.backend?.close()))));
   }
 
   #reading<T>(read: (version: Version) => Promise<T>): Promise<T> {
@@ -132,11 +132,11 @@ export class PagedStore implements Store {
     });
   }
 
-  async #pages({ starts, unshelved }: Version, indexes: readonly number[]): Promise<Page[]> {
+  async #pages({ starts, dirty }: Version, indexes: readonly number[]): Promise<Page[]> {
     const startAt = (index: number): string => starts[index] as string;
-    const known = indexes.map((index) => unshelved[index] ?? this.#cache.get(startAt(index)));
+    const known = indexes.map((index) => dirty[index] ?? this.#cache.get(startAt(index)));
     const missing = [...new Set(indexes.filter((_, at) => !known[at]).map(startAt))];
-    const read = new Map(missing.length > 0 ? (await this.shelf?.read(missing))?.map((p, at) => [missing[at], p]) : []);
+    const read = new Map(missing.length > 0 ? (await this.backend?.read(missing))?.map((p, at) => [missing[at], p]) : []);
     for (const [start = '', page] of read) this.#cache.set(start, page);
     return indexes.map((index, at) => known[at] ?? (read.get(startAt(index)) as Page));
   }
@@ -159,14 +159,14 @@ export class PagedStore implements Store {
     // From the last page back, so that the indexes of those before it still hold.
     const indexes = groups.reverse().map(({ index }) => index);
     const pages = await this.#pages(version, indexes);
-    const [starts, unshelved] = [[...version.starts], [...version.unshelved]];
+    const [starts, dirty] = [[...version.starts], [...version.dirty]];
     groups.forEach(({ index, changes }, at) => {
       const parts = changed(pages[at] as Page, changes);
       if (index === 0 && parts.length === 0) parts.push(EMPTY_PAGE);
       starts.splice(index, 1, ...parts.map(({ keys }, part) => (part === 0 ? starts[index] : keys[0]) as string));
-      unshelved.splice(index, 1, ...parts);
+      dirty.splice(index, 1, ...parts);
     });
-    return { starts, unshelved };
+    return { starts, dirty };
   }
 
   #journalWith(changes: readonly Change[]): { size: number; entries: number } {
@@ -174,16 +174,16 @@ export class PagedStore implements Store {
     return { size: changes.reduce((sum, [key, value]) => sum + sizeOf(key, value), size), entries: entries + 1 };
   }
 
-  async #checkpoint(shelf: Shelf, { starts, unshelved }: Version): Promise<void> {
-    const pages = new Map<string, Page | undefined>(this.#shelved.map((start) => [start, undefined]));
-    starts.forEach((start, at) => (unshelved[at] ? pages.set(start, unshelved[at]) : pages.delete(start)));
-    await shelf.checkpoint(pages);
+  async #checkpoint(backend: PageBackend, { starts, dirty }: Version): Promise<void> {
+    const pages = new Map<string, Page | undefined>(this.#saved.map((start) => [start, undefined]));
+    starts.forEach((start, at) => (dirty[at] ? pages.set(start, dirty[at]) : pages.delete(start)));
+    await backend.checkpoint(pages);
     for (const [start, page] of pages) {
       if (page) this.#cache.set(start, page);
       else this.#cache.delete(start);
     }
-    this.#version = { starts, unshelved: starts.map(() => undefined) };
-    this.#shelved = starts;
+    this.#version = { starts, dirty: starts.map(() => undefined) };
+    this.#saved = starts;
     this.#journal = { size: 0, entries: 0 };
   }
 }
