@@ -22,7 +22,7 @@ import { GROWN, grownNotice, parseGrown, standingKeys } from './storage/growth.j
 import { isBlank, listedTenants } from './storage/tenant-list.js';
 import type { Services } from './services.js';
 import { Tenant } from './tenant.js';
-import { keepUp, UPKEEP_INTERVAL_MS } from './maintenance/schedule.js';
+import { runMaintenance, MAINTENANCE_INTERVAL_MS } from './maintenance/schedule.js';
 
 export interface HostOptions {
   readonly store: Store;
@@ -33,10 +33,10 @@ export interface HostOptions {
   readonly random?: Random;
   readonly verifier?: Verifier;
   /** False leaves the hourly chores to the other processes on a shared store. */
-  readonly keepsUp?: boolean;
+  readonly runsMaintenance?: boolean;
 }
 
-const FIRST_UPKEEP_MS = 10_000;
+const FIRST_MAINTENANCE_MS = 10_000;
 const REFRESH_RETRY_MS = 1_000;
 const REFRESHES_AT_ONCE = 50;
 
@@ -45,15 +45,15 @@ export class Host {
   // Weak, so that a tenant costs memory only while something uses it, and still has one writer at a time.
   readonly #open = new WeakCache<Tenant>();
   readonly #opening = new Map<string, Promise<Tenant>>();
-  #cancelUpkeep: () => void;
-  #upkeep = Promise.resolve();
+  #cancelMaintenance: () => void;
+  #maintenance = Promise.resolve();
   #closed: Promise<void> | undefined;
 
   private constructor(
     readonly services: Services,
-    keepsUp: boolean,
+    runsMaintenance: boolean,
   ) {
-    this.#cancelUpkeep = keepsUp ? this.#scheduleUpkeep(FIRST_UPKEEP_MS) : () => {};
+    this.#cancelMaintenance = runsMaintenance ? this.#scheduleMaintenance(FIRST_MAINTENANCE_MS) : () => {};
     if (services.cluster.isShared) services.cluster.subscribe(GROWN, (text) => void this.#hear(text));
   }
 
@@ -83,7 +83,7 @@ export class Host {
         signers: new Map<string, Signer>(),
         budgets: { limitsOf: () => Promise.resolve({}) },
       };
-      return (host = new Host(services, options.keepsUp ?? true));
+      return (host = new Host(services, options.runsMaintenance ?? true));
     } catch (error) {
       await store.close();
       throw error;
@@ -150,8 +150,8 @@ export class Host {
   }
 
   async #close(): Promise<void> {
-    this.#cancelUpkeep();
-    await this.#upkeep;
+    this.#cancelMaintenance();
+    await this.#maintenance;
     await this.services.cluster.close();
     for (const tenant of this.#open.values()) {
       await tenant.digests.idle();
@@ -192,12 +192,12 @@ export class Host {
     }
   }
 
-  #scheduleUpkeep(delayMs: number): () => void {
+  #scheduleMaintenance(delayMs: number): () => void {
     const start = (): void => {
       // What fails here, such as a full disk, also fails the next write, where someone is listening.
-      const round = (): Promise<void> => keepUp(this, () => this.#closed !== undefined).catch(() => undefined);
-      this.#upkeep = this.#upkeep.then(round);
-      this.#cancelUpkeep = this.#scheduleUpkeep(UPKEEP_INTERVAL_MS);
+      const round = (): Promise<void> => runMaintenance(this, () => this.#closed !== undefined).catch(() => undefined);
+      this.#maintenance = this.#maintenance.then(round);
+      this.#cancelMaintenance = this.#scheduleMaintenance(MAINTENANCE_INTERVAL_MS);
     };
     return this.services.clock.after(delayMs, start, { background: true });
   }

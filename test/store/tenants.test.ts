@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
 import { newHeader } from '../../src/replica/storage/header.js';
 import { Table, TENANT_LIST, tenantPrefix } from '../../src/replica/storage/layout.js';
-import { keepUp, UPKEEP_INTERVAL_MS } from '../../src/replica/maintenance/schedule.js';
+import { runMaintenance, MAINTENANCE_INTERVAL_MS } from '../../src/replica/maintenance/schedule.js';
 import { chatStory, fileRecord } from '../cli/support.js';
 import { alice, bob, write } from '../support/cast.js';
 import { listOf, openHost, root, settableClock } from '../support/tenant.js';
@@ -47,7 +47,7 @@ test('an erasure that a crash cuts short at any write is finished by the chores'
       () => false,
     );
     await host.close();
-    await keepUp((await hostOn(undefined, { store, did: bob.did })).host, () => false);
+    await runMaintenance((await hostOn(undefined, { store, did: bob.did })).host, () => false);
     expect(await keysOf(store)).toEqual(keysBefore);
   }
 });
@@ -62,7 +62,7 @@ test("a tenant with nothing but a link's row is not listed", async () => {
 
 test('of many tenants each has its chores done once a day, and one with blocked messages every hour', async () => {
   const clock = settableClock(0);
-  const { host } = await hostOn(undefined, { clock, keepsUp: false });
+  const { host } = await hostOn(undefined, { clock, runsMaintenance: false });
   const dids = Array.from({ length: 600 }, (_, at) => `did:example:${at}`);
   await host.services.store.write(
     dids.flatMap((did, at) => [
@@ -71,9 +71,9 @@ test('of many tenants each has its chores done once a day, and one with blocked 
     ]),
   );
   const opened = vi.spyOn(host, 'tenant');
-  for (let hour = 0; hour < 24; hour++, clock.time += UPKEEP_INTERVAL_MS) {
+  for (let hour = 0; hour < 24; hour++, clock.time += MAINTENANCE_INTERVAL_MS) {
     const before = opened.mock.calls.length;
-    await keepUp(host, () => false);
+    await runMaintenance(host, () => false);
     expect(opened.mock.calls.length - before).toBeLessThan(dids.length / 10);
   }
   expect(opened.mock.calls.flat().sort()).toEqual([...dids, ...new Array(23).fill(dids[0])].sort());

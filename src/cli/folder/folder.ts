@@ -61,7 +61,7 @@ async function joinDatabase(flags: FolderFlags, command?: string): Promise<HeldF
     throw error;
   }
   // The other commands do not have the provider's limits, and would take its turn at the chores.
-  const host = await openHost(flags, { store, keepsUp: command === 'serve' || command === 'sync' });
+  const host = await openHost(flags, { store, runsMaintenance: command === 'serve' || command === 'sync' });
   return { holder: { host, command }, release: () => host.close() };
 }
 

@@ -6,25 +6,25 @@ import type { Services } from '../services.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
 
-export const UPKEEP_INTERVAL_MS = 3_600_000;
+export const MAINTENANCE_INTERVAL_MS = 3_600_000;
 /** Shorter than the interval, so that a process's next round finds its own claims over. */
-const CLAIM_MS = 0.9 * UPKEEP_INTERVAL_MS;
+const CLAIM_MS = 0.9 * MAINTENANCE_INTERVAL_MS;
 /** Up to this many tenants are all visited in each round. Of more, each is visited once a day, unless it cannot wait. */
 const FEW_TENANTS = 200;
 const ROUNDS_PER_DAY = 24;
 
 /** One round. The tenants fall into slices by the first character of their prefix, and each slice goes to one process. */
-export async function keepUp(
+export async function runMaintenance(
   host: { readonly services: Services; tenant(did: string): Promise<Tenant> },
   isStopped: () => boolean,
 ): Promise<void> {
   const { store, cluster, clock, blobs, retention } = host.services;
-  const claim = async (chore: string): Promise<boolean> =>
-    !cluster.isShared || cluster.once(`upkeep ${chore}`, clock.now() + CLAIM_MS);
+  const claim = async (task: string): Promise<boolean> =>
+    !cluster.isShared || cluster.once(`upkeep ${task}`, clock.now() + CLAIM_MS);
   if (await claim('blobs')) await blobs.collect();
 
   const areFew = (await scanUnder(store, TENANT_LIST, { limit: FEW_TENANTS + 1 })).length <= FEW_TENANTS;
-  const round = Math.floor(clock.now() / UPKEEP_INTERVAL_MS) % ROUNDS_PER_DAY;
+  const round = Math.floor(clock.now() / MAINTENANCE_INTERVAL_MS) % ROUNDS_PER_DAY;
   const isDue = ({ did, header }: Listed): boolean =>
     areFew ||
     !header ||
