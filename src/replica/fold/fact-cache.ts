@@ -39,7 +39,7 @@ export class FactCache implements Facts {
   readonly #squashes: Tails<Placed>;
   readonly #spans: Tails<Span>;
   readonly #standing = new Map<string, StandingSpans>();
-  readonly #held = new Map<MessageId, StoredMessage | undefined>();
+  readonly #loaded = new Map<MessageId, StoredMessage | undefined>();
   readonly #rows: Rows;
   /** Roughly the memory that the loaded messages take. */
   loadedBytes = 0;
@@ -80,8 +80,8 @@ export class FactCache implements Facts {
   }
 
   message(id: MessageId): Operation {
-    if (!this.#held.has(id)) throw new NotLoaded(() => this.load([id]));
-    return required(this.#held.get(id), `message ${id}`).sharedMessage;
+    if (!this.#loaded.has(id)) throw new NotLoaded(() => this.load([id]));
+    return required(this.#loaded.get(id), `message ${id}`).sharedMessage;
   }
 
   protocol(uri: string, owner?: string): ProtocolFacts {
@@ -141,16 +141,16 @@ export class FactCache implements Facts {
 
   /** The one copy of each message that this transaction works on. A forgotten message is left out. */
   async load(ids: readonly MessageId[]): Promise<StoredMessage[]> {
-    const absent = [...new Set(ids.filter((id) => !this.#held.has(id)))];
+    const absent = [...new Set(ids.filter((id) => !this.#loaded.has(id)))];
     const found = await this.#rows.messages(absent);
     absent.forEach((id, at) => {
-      if (!this.#held.has(id)) this.keep(id, found[at]);
+      if (!this.#loaded.has(id)) this.keep(id, found[at]);
     });
-    return ids.map((id) => this.#held.get(id)).filter((stored) => stored !== undefined);
+    return ids.map((id) => this.#loaded.get(id)).filter((stored) => stored !== undefined);
   }
 
   keep(id: MessageId, stored: StoredMessage | undefined): void {
-    this.#held.set(id, stored);
+    this.#loaded.set(id, stored);
     if (stored) this.loadedBytes += stored.text.length + (stored.encodedData?.length ?? 0);
   }
 

@@ -43,14 +43,14 @@ export class PartialData {
     stored: StoredMessage,
     offset: number,
     stream: ByteStream,
-    door: (data: Data) => Promise<Receipt | undefined>,
+    ingest: (data: Data) => Promise<Receipt | undefined>,
   ): Promise<number> {
     const { id, message } = stored;
     const size = message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0;
     let progress = await this.#progress(id);
     // Whoever hears that all bytes are here stops sending, so data that a crash left whole must go through now.
     const answer = async (): Promise<number> =>
-      progress.bytes < size ? progress.bytes : settled(size, await this.#finish(id, progress, door));
+      progress.bytes < size ? progress.bytes : settled(size, await this.#finish(id, progress, ingest));
     if (progress.bytes !== offset) return answer();
 
     let [chunks, buffered]: [Uint8Array[], number] = [[], 0];
@@ -83,7 +83,7 @@ export class PartialData {
       }
       if (buffered === size) {
         buffered = 0;
-        return settled(size, await door(concatBytes(...chunks)));
+        return settled(size, await ingest(concatBytes(...chunks)));
       }
     } finally {
       if (buffered > 0) await flush(buffered);
@@ -103,10 +103,10 @@ export class PartialData {
   #finish(
     id: MessageId,
     { pieces }: Progress,
-    door: (data: Data) => Promise<Receipt | undefined>,
+    ingest: (data: Data) => Promise<Receipt | undefined>,
   ): Promise<Receipt | undefined> {
     const finish = async (): Promise<Receipt | undefined> => {
-      const receipt = await door(this.#read(id, pieces));
+      const receipt = await ingest(this.#read(id, pieces));
       await this.#drop(id);
       return receipt;
     };

@@ -125,8 +125,8 @@ async function check(
   const isSuccessor = message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && !message.initial);
   const unparked = isSuccessor && (await unparkFor(txn, message));
   const refusal = await txn.facts.ask((facts) => {
-    const atDoor = checkSubmission(message, facts, txn.now);
-    if (atDoor) return atDoor;
+    const notAllowed = checkSubmission(message, facts, txn.now);
+    if (notAllowed) return notAllowed;
     if (known?.valid || (known?.state.status === 'parked' && !hasData)) {
       return conflict('Conflict', ALREADY_HELD, { decidedBy: message.cid });
     }
