@@ -26,7 +26,7 @@ import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { MAX_CATCH_UP_MS } from '../replica/fold/late-arrivals.js';
 import { keysSeen } from '../replica/ingest/retired-keys.js';
 import type { Tenant } from '../replica/tenant.js';
-import { newestKey } from '../rules/door.js';
+import { newestKey } from '../rules/submission.js';
 import { birthOf, liveWrite } from '../rules/fold/facts.js';
 import { END, keyOf, timeOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';

@@ -5,7 +5,7 @@ import { isObject, type JsonObject } from '../../base/json.js';
 import { dwnEndpoints } from '../../identity/endpoints.js';
 import type { Network } from '../../net/port.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { ALREADY_HELD } from '../../rules/door.js';
+import { ALREADY_HELD } from '../../rules/submission.js';
 import { BODY_REFUSED } from '../../wire/client/channel.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
 import { PROCESS_MESSAGE } from '../../wire/protocol/protocol.js';

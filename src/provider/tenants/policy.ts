@@ -8,7 +8,7 @@ import { isOperation, type Message, type Operation } from '../../message/types.j
 import { rateLimited, RateLimiter } from '../../net/rate-limit.js';
 import { authenticationRefusal } from '../../replica/ingest/incoming.js';
 import type { Tenant } from '../../replica/tenant.js';
-import { checkSubmission } from '../../rules/door.js';
+import { checkSubmission } from '../../rules/submission.js';
 import type { Caller } from '../../wire/server/caller.js';
 import { refuse, type Reply } from '../../wire/dwn/reply.js';
 import type { RpcRequest } from '../../wire/protocol/json-rpc.js';

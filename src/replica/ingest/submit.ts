@@ -6,7 +6,7 @@ import { authenticate } from '../../message/authenticate.js';
 import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { Operation, Write } from '../../message/types.js';
 import { assess } from '../../rules/fold/assess.js';
-import { ALREADY_HELD, checkSubmission, duplicateRole } from '../../rules/door.js';
+import { ALREADY_HELD, checkSubmission, duplicateRole } from '../../rules/submission.js';
 import { liveWrite } from '../../rules/fold/facts.js';
 import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
 import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
