@@ -3,8 +3,8 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-// A room may import only from the rooms after it. docs/architecture.md says what each is for.
-const dwnRooms = [
+// A layer may import only from the layers after it. docs/architecture.md says what each is for.
+const dwnLayers = [
   'testing',
   'cli',
   'provider',
@@ -20,27 +20,27 @@ const dwnRooms = [
   'rules',
   'message',
 ];
-const sharedRooms = ['identity', 'net', 'store', 'crypto', 'base'];
-const rooms = [...dwnRooms, 'atproto', ...sharedRooms];
-const nodeOnlyRooms = ['cli', 'provider', 'atproto'];
+const sharedLayers = ['identity', 'net', 'store', 'crypto', 'base'];
+const layers = [...dwnLayers, 'atproto', ...sharedLayers];
+const nodeOnlyLayers = ['cli', 'provider', 'atproto'];
 
-function forbiddenRooms(room) {
-  const above = rooms.slice(0, rooms.indexOf(room));
-  return dwnRooms.includes(room) && room !== 'cli' ? [...above, 'atproto'] : above;
+function forbiddenLayers(layer) {
+  const above = layers.slice(0, layers.indexOf(layer));
+  return dwnLayers.includes(layer) && layer !== 'cli' ? [...above, 'atproto'] : above;
 }
 
-function importRules(room, { mayUseNode }) {
-  const forbidden = forbiddenRooms(room);
-  const patterns = [{ regex: '^(\\.\\./)+index\\.js$', message: 'Import from a room, not from the entry point.' }];
+function importRules(layer, { mayUseNode }) {
+  const forbidden = forbiddenLayers(layer);
+  const patterns = [{ regex: '^(\\.\\./)+index\\.js$', message: 'Import from a layer, not from the entry point.' }];
   if (forbidden.length > 0) {
     patterns.push({
       regex: `^((\\.\\./)+|#)(${forbidden.join('|')})/`,
-      message: `Imports point down the list of rooms, and that room is not below ${room}/.`,
+      message: `Imports point down the list of layers, and that layer is not below ${layer}/.`,
     });
   }
   if (mayUseNode) return { 'no-restricted-imports': ['error', { patterns }], 'no-restricted-globals': 'off' };
 
-  const message = 'This file runs in browsers too. Node code goes in a *.node.ts file behind #<room>/platform.';
+  const message = 'This file runs in browsers too. Node code goes in a *.node.ts file behind #<layer>/platform.';
   patterns.push({ regex: '^node:|\\.node\\.js$', message });
   return {
     'no-restricted-imports': ['error', { patterns }],
@@ -85,8 +85,8 @@ export default defineConfig(
       ],
     },
   },
-  rooms.flatMap((room) => [
-    { files: [`src/${room}/**/*.ts`], rules: importRules(room, { mayUseNode: nodeOnlyRooms.includes(room) }) },
-    { files: [`src/${room}/**/*.node.ts`], rules: importRules(room, { mayUseNode: true }) },
+  layers.flatMap((layer) => [
+    { files: [`src/${layer}/**/*.ts`], rules: importRules(layer, { mayUseNode: nodeOnlyLayers.includes(layer) }) },
+    { files: [`src/${layer}/**/*.node.ts`], rules: importRules(layer, { mayUseNode: true }) },
   ]),
 );

@@ -63,7 +63,9 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
 
   // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
   const isOwnRecord = ({ kind, key }: DependencyKey): boolean => kind === 'record' && key === recordId;
-  const dependencies = verdict.creates ? view.dependencies.filter((dependency) => !isOwnRecord(dependency)) : view.dependencies;
+  const dependencies = verdict.creates
+    ? view.dependencies.filter((dependency) => !isOwnRecord(dependency))
+    : view.dependencies;
   return { place, owner, refusal: undefined, dependencies, marks };
 }
 

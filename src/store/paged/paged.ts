@@ -118,7 +118,9 @@ export class PagedStore implements Store {
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#writes.run(() => this.#lock.exclusive(() => Promise.resolve(this.backend?.close()))));
+    return (this.#closing ??= this.#writes.run(() =>
+      this.#lock.exclusive(() => Promise.resolve(this.backend?.close())),
+    ));
   }
 
   #reading<T>(read: (version: Version) => Promise<T>): Promise<T> {
@@ -136,7 +138,9 @@ export class PagedStore implements Store {
     const startAt = (index: number): string => starts[index] as string;
     const known = indexes.map((index) => dirty[index] ?? this.#cache.get(startAt(index)));
     const missing = [...new Set(indexes.filter((_, at) => !known[at]).map(startAt))];
-    const read = new Map(missing.length > 0 ? (await this.backend?.read(missing))?.map((p, at) => [missing[at], p]) : []);
+    const read = new Map(
+      missing.length > 0 ? (await this.backend?.read(missing))?.map((p, at) => [missing[at], p]) : [],
+    );
     for (const [start = '', page] of read) this.#cache.set(start, page);
     return indexes.map((index, at) => known[at] ?? (read.get(startAt(index)) as Page));
   }
