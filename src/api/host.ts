@@ -22,7 +22,7 @@ export interface StorageOptions {
 
 export async function openHost(
   options: StorageOptions,
-  given: Partial<Pick<HostOptions, 'store' | 'keepsUp'>> = {},
+  given: Partial<Pick<HostOptions, 'store' | 'runsMaintenance'>> = {},
 ): Promise<Host> {
   const { location, resolver: custom, dhtGateway, allowPrivate, attic, retention } = options;
   const network = createNetwork({ guarded: !allowPrivate });

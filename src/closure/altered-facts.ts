@@ -1,6 +1,6 @@
 import type { Facts } from '../rules/fold/facts.js';
 
-/** The same facts but for some questions, to ask the rules what they would say then. */
+/** A copy of the facts with some methods replaced, to find out what the rules would say then. */
 export function alteredFacts(facts: Facts, changes: Partial<Facts>): Facts {
   return {
     tenant: facts.tenant,

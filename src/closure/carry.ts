@@ -12,16 +12,16 @@ import { messagesOf, needTag, type Step } from './walk.js';
 /** How many needs a stream remembers having met. Past it, some dependencies are sent a second time. */
 const MAX_REMEMBERED_NEEDS = 10_000;
 
-/** A rebuild notes a need anew, and what it stands for may have changed unseen in between. */
+/** The key under which a stream remembers a need. It changes with a rebuild, since the need may have changed too. */
 const memoryOf = (tag: string, { since }: NeedNote): string => `${tag} ${since}`;
 
-/** A stream sends what is served, and the other messages that a device may yet have to decide on. */
+/** Whether a stream sends this message: it is served, or a device may yet have to decide on it. */
 export const isSent = (stored: StoredMessage | undefined): stored is StoredMessage =>
   !!stored && (stored.served || !!stored.state.contested);
 
 /**
- * The served messages among the entries' that are in the closure, and the dependencies that the receiver lacks for
- * them. It is taken to have what was noted before the page, so a stream that resumes does not send that again.
+ * The entries' served messages that are in the closure, plus the dependencies that the receiver lacks for them. The
+ * receiver is assumed to have the needs that were noted before this page, so a resumed stream does not resend them.
  */
 export async function carriedFor(
   { tenant, reach, notes }: { tenant: Tenant; reach: Reach; notes: Notes },
@@ -67,7 +67,7 @@ export async function carriedFor(
   if (first.length + steps.length === 0) return { events, dependencies: [] };
 
   const isWanted = ({ need, root }: Step): boolean => isOwed(needTag(need), root);
-  // What one walk has no room for is left to repair.
+  // Dependencies beyond one walk's limit are left to repair.
   const walk = await resolve(tenant, reach, async (resolver) =>
     resolver.walk([...(await resolver.stepsFrom(first)), ...steps], async (page) => {
       await lookUp(page.map(({ need }) => needTag(need)));
@@ -83,7 +83,7 @@ export async function carriedFor(
   return { events, dependencies: messagesOf({ ...walk, reached }), isCut: walk.rest.length > 0 };
 }
 
-/** Tags can change, so an update counts only if its record's initial write is readable too. */
+/** Keeps the readable messages. Tags can change, so an update also needs a readable initial write. */
 export async function readableOf(
   { rows }: Tenant,
   { readable }: Reach,

@@ -1,8 +1,8 @@
 /**
- * A scope's control messages: those outside it that it depends on.
+ * Maintains the digest of a scope's control messages: those outside the scope that it depends on.
  *
- * Following the log only ever adds needs, so the digest may come to cover too much, and never too little. That is
- * also what lets a stream tell a peer why a message has left the scope. Rebuilding makes the digest exact.
+ * Following the log only adds needs, so the digest may come to cover too much, but never too little. This also lets a
+ * stream tell a peer why a message has left the scope. A rebuild makes the digest exact.
  */
 import type { DigestEdit, DigestFilter } from '../replica/digests/followed-tree.js';
 import type { StoredMessage } from '../replica/storage/stored-message.js';
@@ -66,7 +66,7 @@ export class ControlFilter implements DigestFilter {
     return undefined;
   }
 
-  /** Adds all that lies beyond these steps and these matching messages, and is not yet noted as near. */
+  /** Adds the dependencies of these steps and matching messages, except needs already noted at that depth or less. */
   async #cover(steps: readonly Step[], roots: readonly StoredMessage[], edit: DigestEdit): Promise<void> {
     const { scope } = this.reach;
     const noted = await notesOn(
@@ -81,7 +81,7 @@ export class ControlFilter implements DigestFilter {
       return page.filter(({ need, depth }) => depth < (known.get(needTag(need))?.depth ?? Infinity));
     };
 
-    // The tenant's writes wait for a pass, and go on between two.
+    // Work in passes: the tenant's writes wait during a pass, and go on between two.
     let first = firstWithNewNeeds(roots, scope, (tag) => noted.get(tag)?.depth !== 1);
     for (; steps.length + first.length > 0; first = []) {
       steps = await resolve(this.tenant, this.reach, async (resolver) => {
@@ -123,7 +123,7 @@ export class ControlFilter implements DigestFilter {
 
 const hasShape = ({ kind }: Need): boolean => kind === 'protocol' || kind === 'versions';
 
-/** All about a protocol that decides what its messages need: its versions, and whether a consent has named it. */
+/** A hash of what decides the needs of a protocol's messages: its versions, and whether a consent has named it. */
 async function shapeOf({ txn: { facts } }: Resolver, need: Need): Promise<string> {
   const { versions, traits } = await facts.versionsUnder(need);
   const isNamed = need.kind === 'protocol' && (await facts.consents.fetch(consentsTo(need.key).key));
@@ -138,7 +138,7 @@ export async function mayBeStale({ notes }: DigestEdit): Promise<boolean> {
   return (await notes.get([STALE])).size > 0;
 }
 
-/** What valid matching messages need and cannot have: a context's keys, or what lies too deep. */
+/** The needs of valid matching messages that cannot be met: a context's keys, or dependencies that are too deep. */
 export async function unmetNeeds({ notes }: DigestEdit): Promise<ClosureFailure[]> {
   return (await notes.list(UNMET.prefix, MAX_LISTED_FAILURES)).map(([, row]) => UNMET.decode(row));
 }

@@ -1,4 +1,4 @@
-/** Names what a held message lacks, in the RFC's terms. */
+/** Names the dependency that a stored message lacks, in the RFC's terms. */
 import { own } from '../base/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
@@ -22,8 +22,8 @@ export const hasUnjudgedNeeds = (message: Operation): boolean =>
   message.type === 'ProtocolsConfigure' ? !!message.descriptor.definition.uses : !!keyNeededBy(message);
 
 /**
- * The protocols that are not installed, of those that the scope's protocol is composed of. Only the newest version
- * of each counts, or a definition that named one by mistake could never be put right.
+ * The protocols that the scope's protocol uses, and that are not installed. Only the newest version of each counts, or
+ * a definition that named one by mistake could never be corrected.
  */
 export async function unresolvedUses(rows: Rows, { scope, readable }: Reach): Promise<ClosureFailure[]> {
   const facts = committedFacts(rows);
@@ -49,7 +49,7 @@ export async function unresolvedUses(rows: Rows, { scope, readable }: Reach): Pr
   return failures;
 }
 
-/** A message that is void for what we do hold is settled, and no failure. */
+/** The message's closure failure, if any. A message that is void because of messages that we hold has none. */
 export async function diagnose(resolver: Resolver, stored: StoredMessage): Promise<ClosureFailure | undefined> {
   const missing = stored.state.refusal?.missing;
   const { scope, readable } = resolver.reach;
@@ -78,7 +78,7 @@ const CLASS_OF_NEED: Record<Need['kind'], DependencyClass> = {
   contextKey: 'encryption',
 };
 
-/** The key of a role or a group is a list, which reads better as words. */
+/** A dependency's key for error messages. The key of a role or a group is a JSON list, and is shown as words. */
 function identityOf({ kind, key }: { kind: string; key: string }): string {
   return kind === 'role' || kind === 'group' ? (JSON.parse(key) as string[]).filter(Boolean).join(' ') : key;
 }
@@ -87,7 +87,7 @@ export function beyondDepth({ need, root = '' }: Step): ClosureFailure {
   return tooDeep(root, CLASS_OF_NEED[need.kind], identityOf(need), `${MAX_CLOSURE_DEPTH} hops`);
 }
 
-// Whether something is forbidden follows from the grants and the definitions alone, so the source need not say.
+// The failure for a missing dependency. The grants and definitions tell if it is forbidden, so the source need not.
 function nameOf(
   { kind, id: key }: Missing,
   { cid, message }: StoredMessage,

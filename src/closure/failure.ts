@@ -19,7 +19,7 @@ export type MissingCode = keyof typeof CLASS_OF;
 export type ClosureCode = MissingCode | 'ClosureDependencyForbidden' | 'ClosureDepthExceeded';
 export type DependencyClass = (typeof CLASS_OF)[MissingCode];
 
-/** Why a message cannot be closed. */
+/** Why a message's dependencies are incomplete. */
 export interface ClosureFailure {
   readonly code: ClosureCode;
   /** The CID of the message. */
@@ -45,7 +45,7 @@ const CODE_OF: Record<Missing['kind'], MissingCode> = {
   role: 'ClosureGrantMissing',
 };
 
-/** For a message that is closed here, and that the remote holds without a dependency. */
+/** The failure for a message whose dependencies are complete here, but not at the remote. */
 export function lackedByRemote(root: string, { kind, id }: Missing): ClosureFailure {
   const failure = missingDependency(CODE_OF[kind], root, id);
   return {

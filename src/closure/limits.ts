@@ -1,3 +1,3 @@
 export const MAX_CLOSURE_DEPTH = 32;
-/** One walk holds about this many needs in memory, and hands back the rest. */
+/** One walk keeps about this many needs in memory, and returns the rest unvisited. */
 export const MAX_WALK_NEEDS = 5_000;

@@ -13,7 +13,7 @@ interface Sorted {
   readonly others: StoredMessage[];
 }
 
-/** The served ones among these messages, by whether they match. */
+/** Splits the served ones among these messages by whether they match the scope. */
 export function sortByScope(
   rows: Rows,
   scope: SyncScope,
@@ -37,7 +37,7 @@ async function sortAll(rows: Rows, scope: SyncScope, storedMessages: readonly St
   return sorted;
 }
 
-/** Costs what the scope's contexts hold, or without contexts what its protocol holds. */
+/** Finds a scope's messages. It reads the scope's contexts, or without contexts its whole protocol. */
 async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<StoredMessage[], void> {
   const { protocol = '', contextIdPrefixes } = scope;
   const sources = contextIdPrefixes?.map((prefix) => treeMessages(rows, prefix.slice(prefix.lastIndexOf('/') + 1)));
@@ -53,7 +53,7 @@ async function* searchMatching(rows: Rows, scope: SyncScope): AsyncGenerator<Sto
   yield (await sortByScope(rows, scope, page)).matching;
 }
 
-/** No index lists a path, so a scope of paths alone is searched for once, and from then on read from its digest. */
+/** All matching messages. Paths have no index, so a scope of only paths is searched once, then read from its digest. */
 export async function* matchingMessages({ rows, digests }: Tenant, scope: SyncScope): AsyncGenerator<StoredMessage[]> {
   if (scope.kind !== 'subset' || scope.contextIdPrefixes) return yield* searchMatching(rows, scope);
   const { tree } = await (await digests.following(subsetFilter(rows, scope))).current();
@@ -70,7 +70,7 @@ export function subsetFilter(rows: Rows, scope: SyncScope): DigestFilter {
     indexed: true,
     async follow(entries, edit) {
       const joined = entries.filter(({ digest, protocol }) => digest > 0 && protocol === scope.protocol);
-      // Also those that a later entry takes out, or the root would be of a set that was never served.
+      // Include those that a later entry removes, or the root would be of a set that was never served.
       const storedMessages = (await rows.messages(joined.map(({ id }) => id))).filter((stored) => stored !== undefined);
       const { matching } = await sortAll(rows, scope, storedMessages);
       for (const { cid } of matching) edit.add(cid);

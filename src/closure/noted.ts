@@ -23,7 +23,7 @@ export interface NeedNote {
 
 const NEED_NOTES = new JsonTable<NeedNote>('');
 
-/** By tag, those that are noted. */
+/** The stored notes of these needs, by tag. */
 export async function notesOn(notes: Notes, tags: Iterable<string>): Promise<Map<string, NeedNote>> {
   return new Map([...(await notes.get(tags))].map(([tag, row]) => [tag, NEED_NOTES.decode(row)]));
 }
@@ -32,11 +32,11 @@ export async function notesOn(notes: Notes, tags: Iterable<string>): Promise<Map
 export interface Change {
   readonly stored: StoredMessage;
   readonly matches: boolean;
-  /** The needs that it may change the meaning of. */
+  /** The needs whose set of messages it may change. */
   readonly offers: readonly Need[];
 }
 
-/** Skips the entries of protocols that the scope has nothing to do with, without loading their messages. */
+/** The changes in these log entries. Entries of unrelated protocols are skipped without loading their messages. */
 export async function changesIn(
   rows: Rows,
   scope: SyncScope,
@@ -83,7 +83,7 @@ export function tagsNeededBy(stored: StoredMessage, scope: SyncScope): string[] 
   return [...(state.topics ?? []).filter((tag) => tag !== own), ...(key ? [needTag(key)] : [])];
 }
 
-/** The first message to have each tag that `isNew`. Most messages need only what an earlier one did. */
+/** For each need whose tag `isNew`, the first message that has it. Most messages need only what an earlier one did. */
 export function firstWithNewNeeds(
   storedMessages: readonly StoredMessage[],
   scope: SyncScope,

@@ -19,11 +19,11 @@ const QUERY_PAGE_RECORDS = 500;
 export interface Reach {
   readonly scope: SyncScope;
   readonly readable: Readable;
-  /** Goes through messages that match the scope too. Otherwise those are left to the scope's own stream. */
+  /** Also walks through messages that match the scope. Otherwise those are left to the scope's own stream. */
   readonly includesMatching?: boolean;
 }
 
-/** A message whose needs are asked for. It need not be served, nor even held. */
+/** A message whose needs are asked for. It need not be served, nor even stored. */
 export type Root = Pick<StoredMessage, 'cid' | 'message'> & Partial<Pick<StoredMessage, 'state'>>;
 
 const EMPTY: Node = { messages: [], members: [], next: [] };
@@ -33,7 +33,7 @@ export function resolve<T>(tenant: Tenant, reach: Reach, pass: (resolver: Resolv
   return tenant.inspect((txn) => pass(new Resolver(txn, reach)));
 }
 
-/** Only what is read inside the scope needs its key: not an ancestor, nor a write whose data is gone. */
+/** The encryption key that a message needs. Only live writes inside the scope need one, not their ancestors. */
 export function keyNeededIn(scope: SyncScope, { message, state }: Root): Need | undefined {
   if (scope.kind === 'global' || scope.opaque || state?.status !== 'live') return undefined;
   const need = keyNeededBy(message);
@@ -61,7 +61,7 @@ export class Resolver {
     return walk(start, { expand: (needs) => this.#expand(needs), unknown });
   }
 
-  /** Whether the tenant serves anything for it. */
+  /** Whether the tenant serves any message for this need. */
   async isMet(need: Need): Promise<boolean> {
     const [node = EMPTY] = await this.#expand([need]);
     return node.messages.length + node.members.length > 0;
@@ -128,7 +128,7 @@ export class Resolver {
     }
   }
 
-  /** A record comes whole: its served messages, and the records of others that revoked, ended or purged it. */
+  /** The node of a record: its served messages, and the records that revoked, ended or purged it. */
   async #record(recordId: string): Promise<Node> {
     const record = this.txn.facts.record(recordId);
     const ids = new Set([...record.marks, record.update].flatMap((each) => each?.id ?? []));
@@ -154,7 +154,7 @@ export class Resolver {
     return isReadable(readable, message) && (includesMatching || !matchesScope(scope, message));
   }
 
-  /** A role's key begins as its group's does. */
+  /** Whether to follow this group or role. A role's key begins like its group's, so one test serves both. */
   #isGroupWanted(key: string): boolean {
     const { scope, readable, includesMatching = false } = this.reach;
     const [protocol, path, context] = JSON.parse(key) as [string, string, string];

@@ -17,9 +17,9 @@ import { keyNeededIn, ownNeed, type Reach, resolve, type Root } from './resolver
 import { messagesOf, needTag } from './walk.js';
 
 export interface ScopeDigests {
-  /** Of the messages that match. */
+  /** The digest of the messages that match the scope. */
   readonly root: DigestTree;
-  /** Of those outside that they depend on. A global scope has nothing outside. */
+  /** The digest of the messages outside the scope that those depend on. A global scope has none. */
   readonly control: DigestTree | undefined;
   readonly failures: readonly ClosureFailure[];
 }
@@ -28,7 +28,7 @@ export interface ScopeDigests {
 export interface Carried {
   readonly stored: StoredMessage;
   readonly entry?: LogEntry;
-  /** The entry's, as the peer is told it. */
+  /** The position of its log entry, in the form that the peer gets. */
   readonly position?: string;
 }
 
@@ -37,7 +37,7 @@ const LOG_PAGE_ENTRIES = 1_000;
 /** One scope of one tenant, as far as someone may read it. The global scope bypasses all closure work. */
 export class ScopeView {
   readonly #reach: Reach;
-  /** Held, so that what it has followed in memory lasts as long as this view. */
+  /** A strong reference, so that the tree's unsaved progress lasts as long as this view. */
   #control: FollowedTree | undefined;
 
   constructor(
@@ -52,7 +52,7 @@ export class ScopeView {
     return this.scope.kind === 'global';
   }
 
-  /** Unless `exact`, the control digest may also cover what the scope used to depend on. */
+  /** The scope's digests. Unless `exact`, the control digest may also cover former dependencies. */
   async digests({ exact = false } = {}): Promise<ScopeDigests> {
     const { tenant, scope } = this;
     const matching =
@@ -85,7 +85,7 @@ export class ScopeView {
 
   /**
    * What a stream of this scope sends for these entries: dependencies first, then the messages that are still served.
-   * `sent` is the stream's memory of the needs that it has met. With `isCut`, some dependencies found no room.
+   * `sent` remembers the needs that the stream has met. `isCut` says that some dependencies did not fit.
    */
   async carry(entries: readonly LogEntry[], sent: Set<string>): Promise<{ items: Carried[]; isCut: boolean }> {
     if (entries.length === 0) return { items: [], isCut: false };
@@ -114,7 +114,7 @@ export class ScopeView {
     return { items: [...before, ...carried], isCut };
   }
 
-  /** All that decides the verdicts of these messages, matching or not: what to tell a peer that sees them otherwise. */
+  /** All messages that decide the verdicts of these, in or out of the scope. They go to a peer that disagrees. */
   explainAll(roots: readonly Root[]): Promise<{ messages: StoredMessage[]; failures: ClosureFailure[] }> {
     return resolve(this.tenant, { ...this.#reach, includesMatching: true }, async (resolver) => {
       const own = roots.map((root) => ({ need: ownNeed(root), depth: 1, root: root.cid }));
@@ -123,13 +123,13 @@ export class ScopeView {
     });
   }
 
-  /** What valid matching messages need and cannot have. */
+  /** The needs of valid matching messages that cannot be met. */
   async unmet(): Promise<ClosureFailure[]> {
     const noted = await (await this.#controlTree()).inspect(unmetNeeds);
     return [...noted, ...(await unresolvedUses(this.tenant.rows, this.#reach))];
   }
 
-  /** Which of these messages are held here without all that they need. */
+  /** The closure failures of those messages that are stored here without all their dependencies. */
   async failuresOf(cids: readonly string[]): Promise<ClosureFailure[]> {
     if (this.isGlobal || cids.length === 0) return [];
     const storedMessages = await this.tenant.rows.messagesByCid(cids);
@@ -169,7 +169,7 @@ export class ScopeView {
     );
   }
 
-  /** An entry's protocol settles most. A permission record is readable by its tag, and a retired key by its schema. */
+  /** Keeps the readable entries. Most go by their protocol, permissions by their tag, retired keys by their schema. */
   async readableEntries(entries: readonly LogEntry[]): Promise<LogEntry[]> {
     const isPlain = ({ protocol }: LogEntry): boolean => this.readable?.some((uri) => uri === protocol) ?? true;
     const others = entries.filter(({ protocol }) => protocol === undefined || isPermissionsProtocol(protocol));

@@ -1,4 +1,4 @@
-/** The one traversal of the closure graph. What a need stands for is handed in. */
+/** The breadth-first walk of the closure graph. The caller says what each need stands for. */
 import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { recordTag, tagOf } from '../replica/storage/layout.js';
 import type { Need } from '../rules/fold/needs.js';
@@ -11,25 +11,25 @@ export const needTag = ({ kind, key }: Need): string => (kind === 'record' ? rec
 export interface Node {
   /** Only records and protocols have messages. Other needs stand for a number of records. */
   readonly messages: readonly StoredMessage[];
-  /** As many hops away as this node. */
+  /** The needs that this one consists of. They count as the same depth. */
   readonly members: readonly Need[];
-  /** One hop further. */
+  /** The needs that are one hop further. */
   readonly next: readonly Need[];
 }
 
 export interface Step {
   readonly need: Need;
-  /** A message's own needs are one hop away. */
+  /** Hops from the root message. Its own needs have depth 1. */
   readonly depth: number;
-  /** The CID of the message that the hops are counted from. What every scope needs has none. */
+  /** The CID of the message that the hops are counted from. Absent for needs that every scope has. */
   readonly root?: string;
-  /** It has changed, so it is looked into even if it is known. */
+  /** The need has changed, so it is expanded even if it is known. */
   readonly again?: boolean;
 }
 
 export interface Graph {
   expand(needs: readonly Need[]): Promise<Node[]>;
-  /** The steps that are worth taking. By default all are. */
+  /** Filters the steps to those that are worth taking. By default all are. */
   unknown?(steps: readonly Step[]): Promise<Step[]>;
 }
 
@@ -37,11 +37,11 @@ export interface Walk {
   readonly reached: { readonly step: Step; readonly node: Node }[];
   /** The needs that lie one hop beyond the limit. */
   readonly beyond: Step[];
-  /** Where to carry on, if it ran out of room. */
+  /** The steps to continue with, if the walk reached its size limit. */
   readonly rest: Step[];
 }
 
-/** Nearest first and each need once, so a need is reached by its shortest way, and a cycle ends the walk. */
+/** Visits each need once, nearest first, so that it is reached by its shortest path and cycles do no harm. */
 export async function walk(start: readonly Step[], graph: Graph): Promise<Walk> {
   const levels = Array.from({ length: MAX_CLOSURE_DEPTH + 2 }, (): Step[] => []);
   const seen = new Set<string>();
@@ -63,7 +63,7 @@ export async function walk(start: readonly Step[], graph: Graph): Promise<Walk> 
         const step = steps[at] as Step;
         reached.push({ step, node });
         const root = step.root ?? node.messages[0]?.cid;
-        // Which copy of a role ends which can change with no news of either.
+        // Expand a changed role's copies again: which copy ends which can change with no log entry for either.
         const again = step.again && step.need.kind === 'role';
         for (const need of node.members) level.push({ need, depth, root, again });
         for (const need of node.next) levels[depth + 1]?.push({ need, depth: depth + 1, root });
@@ -73,7 +73,7 @@ export async function walk(start: readonly Step[], graph: Graph): Promise<Walk> 
   return { reached, beyond, rest: levels.flat() };
 }
 
-/** In the fold's order, so that each comes after what it depends on. */
+/** The messages that a walk reached, in the fold's order, so that each comes after what it depends on. */
 export function messagesOf({ reached }: Walk): StoredMessage[] {
   return reached.flatMap(({ node }) => node.messages).sort((a, b) => (a.place < b.place ? -1 : 1));
 }

@@ -5,12 +5,12 @@ import { sha256 } from './hash.js';
 import type { Curve, PublicKey } from './types.js';
 
 export { CURVES, type PrivateKey } from './curves.js';
-/** 64 bytes on every curve; ECDSA as r ‖ s with the lower s. Only P-256 on Node differs from call to call. */
+/** Signatures have 64 bytes; ECDSA is r ‖ s with the lower s. Only P-256 on Node is not deterministic. */
 export { sign } from '#crypto/platform';
 
 const KEY_BYTES = 32;
 
-/** The same seed gives the same key, so a seed is as secret as its key. */
+/** Derives a key from a seed. The same seed gives the same key, so a seed is as secret as its key. */
 export function generatePrivateKey(
   curve: Curve,
   seed: Uint8Array = crypto.getRandomValues(new Uint8Array(KEY_BYTES)),

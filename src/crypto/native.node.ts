@@ -7,7 +7,7 @@ export interface LibSecp256k1 {
   ecdsaSign(digest: Uint8Array, privateKey: Uint8Array): { signature: Uint8Array };
 }
 
-/** Its version is pinned: only a release that leaves out the cofactor fits spec/signatures.md. */
+/** What we use of libsodium. Its version is pinned: spec/signatures.md needs a release that leaves out the cofactor. */
 export interface LibSodium {
   crypto_sign_seed_keypair(publicKey: Uint8Array, secretKey: Uint8Array, seed: Uint8Array): void;
   crypto_sign_detached(signature: Uint8Array, data: Uint8Array, secretKey: Uint8Array): void;
@@ -18,12 +18,12 @@ export interface Native {
   /** The optional bindings, each loaded on first use. */
   libSodium(): LibSodium | undefined;
   libSecp256k1(): LibSecp256k1 | undefined;
-  /** Takes the parts of a screened check. */
+  /** Verifies one signature that has passed the encoding checks of screen.ts. */
   check(curve: Curve, key: Uint8Array, data: Uint8Array, signature: Uint8Array): boolean;
 }
 
 /**
- * `moduleUrl` is where the search for the optional packages starts.
+ * Loads the native crypto code. `moduleUrl` is where the search for the optional packages starts.
  *
  * Worker threads run this function from its text, so it must name nothing outside itself but globals.
  */

@@ -8,9 +8,9 @@ import { screened } from './screen.js';
 import { signNatively } from './sign.node.js';
 import type { SignatureCheck, Verifier } from './types.js';
 
-/** One main thread cannot feed more, and it needs a core of its own. */
+/** The most verifier threads. The main thread cannot keep more busy, and needs a core of its own. */
 const MAX_THREADS = 8;
-/** A live write or a request is answered sooner without the hop to a thread. */
+/** Up to this many signatures are checked on the calling thread, which is quicker than the trip to a worker. */
 const MAX_CHECKS_IN_THREAD = 4;
 
 const native = loadNative(import.meta.url);

@@ -8,7 +8,7 @@ import type { Curve, SignatureCheck } from './types.js';
 const CHECKS_PER_JOB = 64;
 /** A thread keeps nothing between jobs, and a job's buffer is freed only when the young generation is collected. */
 const THREAD_HEAP = { maxYoungGenerationSizeMb: 1 };
-/** After this many deaths with no answer in between, threads do not work here and none is started again. */
+/** After this many threads have died with no answer in between, no more are started. */
 const MAX_DEATHS_IN_A_ROW = 8;
 
 /** Each check is its curve (1 byte), the key's length (1), the data's length (4), the signature (64), key, and data. */
@@ -50,7 +50,7 @@ function answerJobs(native: Native, curves: readonly Curve[]): void {
   });
 }
 
-// Text, not a file, so that it runs from the source, from the build and from a bundle alike.
+// The worker's source. It is text, not a file, so that it runs from the source, the build and a bundle alike.
 const program = (): string =>
   `(${String(answerJobs)})((${String(loadNative)})(${JSON.stringify(import.meta.url)}), ${JSON.stringify(CURVES)})`;
 
@@ -61,7 +61,7 @@ interface Job {
 
 interface Thread {
   readonly worker: Worker;
-  /** Sent and not yet answered, oldest first. The thread keeps the process alive exactly while there are some. */
+  /** The unanswered jobs, oldest first. The thread keeps the process alive only while there are some. */
   readonly jobs: Job[];
 }
 

@@ -8,7 +8,7 @@ import type { SignatureCheck, Verifier } from './types.js';
 
 export const signedBytes = ({ data }: SignatureCheck): Uint8Array => (typeof data === 'string' ? utf8(data) : data);
 
-/** The library's own `verify` multiplies by the cofactor, and so accepts signatures that native code refuses. */
+/** Verifies Ed25519 without the cofactor. The library's `verify` uses it, and accepts what native code refuses. */
 function holdsWithoutCofactor(key: Uint8Array, data: Uint8Array, signature: Uint8Array): boolean {
   const { Point } = ed25519;
   const r = signature.subarray(0, 32);
@@ -18,7 +18,7 @@ function holdsWithoutCofactor(key: Uint8Array, data: Uint8Array, signature: Uint
   return equalBytes(expected.toBytes(), r);
 }
 
-/** Takes a screened check. */
+/** Verifies one signature that has passed the encoding checks of screen.ts. */
 export function checkPortably(check: SignatureCheck): boolean {
   const { key, signature } = check;
   try {
@@ -30,5 +30,5 @@ export function checkPortably(check: SignatureCheck): boolean {
   }
 }
 
-/** Plain JavaScript, on the calling thread. */
+/** Verifies in plain JavaScript, on the calling thread. */
 export const portableVerifier: Verifier = screened((checks) => checks.map(checkPortably));

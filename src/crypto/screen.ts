@@ -60,7 +60,7 @@ function screen(check: SignatureCheck): SignatureCheck | undefined {
   return key.curve === 'P-256' ? fromDer(check) : undefined;
 }
 
-/** Every verifier is made here, so that a back end is left with only the curve equation to decide. */
+/** Makes a verifier that checks encodings first, so that its back end decides only the curve equation. */
 export function screened(backEnd: (checks: readonly SignatureCheck[]) => boolean[] | Promise<boolean[]>): Verifier {
   return {
     async verify(checks) {

@@ -18,7 +18,7 @@ function keyObject(key: PrivateKey, header: string): KeyObject {
   return made;
 }
 
-/** The portable code first builds a table, which would be a tenth of a command's start. */
+/** Derives the public key natively. The portable code first builds a table, a tenth of a command's start-up time. */
 export function ed25519PublicKey(seed: Uint8Array): Uint8Array {
   const key = createPublicKey(keyObject({ curve: 'Ed25519', bytes: seed }, PKCS8_HEADERS.Ed25519));
   return new Uint8Array(Buffer.from(key.export({ format: 'jwk' }).x ?? '', 'base64url'));
@@ -26,7 +26,7 @@ export function ed25519PublicKey(seed: Uint8Array): Uint8Array {
 
 const sodiumKeys = new WeakMap<PrivateKey, Uint8Array>();
 
-/** The same bytes as OpenSSL's, sooner. A live write waits for two signatures. */
+/** Signs with libsodium, which gives the same bytes as OpenSSL but is faster. A live write waits for two signatures. */
 function signBySodium(sodium: LibSodium, key: PrivateKey, data: Uint8Array): Uint8Array {
   let secret = sodiumKeys.get(key);
   if (!secret) {

@@ -10,12 +10,12 @@ export interface Change extends Leaf {
 const RECORD_BYTES = HASH_BYTES + PACKED_CID_BYTES + 1;
 const FIRST_CAPACITY_RECORDS = 16;
 
-/** Additions and removals on their way to a tree, at 65 bytes each. Of two for the same CID, the later wins. */
+/** A compact buffer of additions and removals for a tree, at 65 bytes each. Of two for one CID, the later wins. */
 export class DigestChanges {
   #records = new Uint8Array(FIRST_CAPACITY_RECORDS * RECORD_BYTES);
   #size = 0;
 
-  /** Calls of `add` and `remove` so far. */
+  /** The number of `add` and `remove` calls so far. */
   get size(): number {
     return this.#size;
   }

@@ -26,7 +26,7 @@ export interface Difference {
 
 const PAGE_CIDS = 1000;
 
-/** With these, a million messages are split by 8, 4 and 4 bits, and listed in the fourth round trip. */
+/** With these probes, a million messages are split by 8, 4 and 4 bits, and listed in the fourth round trip. */
 const FIRST_PROBE: Probe = { prefix: '', limit: 2 ** MAX_SPLIT_BITS, bits: MAX_SPLIT_BITS };
 const STEP_BITS = 4;
 const LIST_AT_LEAVES = 48;
@@ -34,15 +34,15 @@ const LIST_AT_LEAVES = 48;
 const BULK_LIST_AT_LEAVES = 1024;
 
 /**
- * A peer may cost this many probes, one more for each message of ours, and PROBES_PER_DIFFERENCE for each difference
- * that it leads us to. The spare ones cover all that are waiting when a tree changes and makes them pointless.
+ * The probe budget of a diff: this many, one more for each message of ours, and PROBES_PER_DIFFERENCE for each
+ * difference found. The spare ones cover the probes that are waiting when a tree changes and makes them pointless.
  */
 const SPARE_PROBES = 32_768;
 const PROBES_PER_DIFFERENCE = 32;
 
 /**
- * What only one side holds, in pages of 1 to PAGE_CIDS. Either tree may change meanwhile; each prefix is then compared
- * as it was when its turn came. So only equal roots afterwards prove that nothing is left.
+ * Yields the CIDs that only one side holds, in pages of 1 to PAGE_CIDS. Either tree may change meanwhile, and each
+ * prefix is compared as it is at that moment. So only equal roots afterwards prove that no difference is left.
  */
 export async function* diffTrees(
   local: DigestTree,
@@ -120,7 +120,7 @@ async function interpretAnswer(
 function probeFor({ prefix, count }: Claim, ourCount: number): Probe {
   const bulk = ourCount <= count / 2;
   if (count <= (bulk ? BULK_LIST_AT_LEAVES : LIST_AT_LEAVES)) {
-    // With some room for what the peer gains meanwhile.
+    // Allow for messages that the peer gains meanwhile.
     return { prefix, limit: Math.max(MIN_PROBE_LIMIT, Math.ceil(count * 1.125) + 2), bits: STEP_BITS };
   }
   const bitsToList = Math.ceil(Math.log2(count / BULK_LIST_AT_LEAVES)) + 1;
@@ -145,7 +145,7 @@ async function* differences(local: DigestTree, known: readonly Known[]): AsyncGe
   if (page.onlyRemote.length + page.onlyLocal.length > 0) yield page;
 }
 
-/** We may hold millions where the peer holds few, so our side is read in pieces. */
+/** Compares the peer's list with ours. We may hold millions where it holds few, so our side is read in pieces. */
 async function* compare(local: DigestTree, { prefix, cids }: Known): AsyncGenerator<Difference> {
   const ours = await local.read(async (view) => {
     const { count } = await view.subtree(prefix);

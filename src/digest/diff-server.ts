@@ -2,7 +2,7 @@ import { type DiffAnswer, type DiffQuery, fingerprint, type Listing, type Probe,
 import type { DigestTree } from './tree.js';
 import type { TreeView } from './view.js';
 
-/** `query` has been through `parseDiffQuery`, whose limits bound the work here. */
+/** Answers a peer's diff query. It has been through `parseDiffQuery`, whose limits bound the work here. */
 export function answerDiff(tree: DigestTree, query: DiffQuery): Promise<DiffAnswer> {
   return tree.read(async (view) => {
     const { hash: root } = await view.subtree('');

@@ -14,14 +14,14 @@ export interface Leaf {
   readonly packedCid: Uint8Array;
 }
 
-/** A set of messages, seen from above. */
+/** The hash and the size of a set of messages. */
 export interface Summary {
   readonly hash: Uint8Array;
   readonly count: number;
 }
 
 const pairInput = new Uint8Array(2 * HASH_BYTES);
-/** 0x00, the key, the CID. */
+/** A reused buffer for hashing a leaf: 0x00, the key, the CID. */
 const leafInput = new Uint8Array(1 + HASH_BYTES + CID_CHARS);
 const cidInput = new Uint8Array(CID_CHARS);
 
@@ -56,7 +56,7 @@ export function leafOfPacked(packedCid: Uint8Array): Leaf {
   return { key: sha256(cidInput), packedCid };
 }
 
-/** The set at `depth` whose halves these are. */
+/** Combines the summaries of two halves into that of their parent at `depth`. */
 export function join(left: Summary, right: Summary, depth: number): Summary {
   const count = left.count + right.count;
   if (count === 0) return emptySummary(depth);
@@ -64,7 +64,7 @@ export function join(left: Summary, right: Summary, depth: number): Summary {
   return { hash: hashPair(left.hash, right.hash), count };
 }
 
-/** `leaves` are distinct, in key order, and share their first `depth` bits. */
+/** Hashes a run of leaves. They must be distinct, in key order, and share their first `depth` bits. */
 export function summarize(leaves: readonly Leaf[], depth: number, from = 0, to = leaves.length): Summary {
   if (from === to) return emptySummary(depth);
   if (from + 1 === to) return { hash: hashLeaf(required(leaves[from], 'a leaf')), count: 1 };

@@ -2,7 +2,7 @@ import { quote, ReplicaError } from '../base/error.js';
 import { emptyHash, isPrefix, KEY_BITS } from './hashes.js';
 import type { DigestTree } from './tree.js';
 
-/** Every prefix at depth 16. */
+/** The most hashes in a request: one for every prefix at depth 16. */
 const MAX_HASHES = 65_536;
 
 /**

@@ -41,7 +41,7 @@ export const emptyBucket = (path: string): Bucket => ({ kind: 'bucket', path, le
 export const countOf = (page: Page): number =>
   page.kind === 'bucket' ? page.leaves.length : page.slots.reduce((sum, slot) => sum + slot.count, 0);
 
-/** The set at `depth` that a run of neighbouring slots makes up. Their number is a power of two. */
+/** Combines neighbouring slots into one summary at `depth`. Their number is a power of two. */
 export function joinSlots(slots: readonly Summary[], depth: number): Summary {
   if (slots.length === 1) return required(slots[0], 'a slot');
   const half = slots.length / 2;
@@ -68,7 +68,7 @@ export function encodePage(page: Page): Uint8Array | undefined {
   return row.subarray(0, at);
 }
 
-/** `count` is what the parent says that the page holds. The root has no parent. */
+/** Decodes a page, and checks it against `count`, which is what its parent says it holds. The root has no parent. */
 function decodePage(path: string, row: Uint8Array | undefined, count?: number): Page {
   const page = row === undefined ? emptyBucket(path) : (decodeBucket(path, row) ?? decodeBranch(path, row));
   if (page === undefined || (count !== undefined && countOf(page) !== count)) {
@@ -100,7 +100,7 @@ function decodeBranch(path: string, row: Uint8Array): Branch | undefined {
   return slots.length === SLOTS && at === row.length ? { kind: 'branch', path, slots } : undefined;
 }
 
-/** Where one tree's pages are. */
+/** Reads one tree's pages from the store. */
 export class PageRows {
   readonly #store: Pick<Store, 'getBytes'>;
   readonly #keyPrefix: string;
@@ -126,7 +126,7 @@ export class PageRows {
     return page;
   }
 
-  /** The pages under those digits, in one trip to the store. Each is decoded when its turn comes. */
+  /** The pages under those digits, in one trip to the store. Each is decoded only when it is iterated. */
   async children(branch: Branch, digits: readonly number[]): Promise<Iterable<[digit: number, page: Page]>> {
     const countAt = (digit: number): number => required(branch.slots[digit], 'a slot').count;
     const stored = digits.filter((digit) => countAt(digit) > 0);

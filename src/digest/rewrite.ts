@@ -17,7 +17,7 @@ import {
 
 /** A fuller bucket splits. One change hashes its whole bucket again, so this bounds what a change costs. */
 const MAX_BUCKET_LEAVES = 64;
-/** An emptier branch becomes a bucket again. The gap keeps a set at the border from doing both in turn. */
+/** An emptier branch becomes a bucket again. The gap to the split size keeps a set from splitting and merging often. */
 const MIN_BRANCH_LEAVES = 32;
 
 /** The rows that take a tree from one valid state to the next. `changes` are distinct and in key order. */
@@ -28,7 +28,7 @@ export async function rowsFor(rows: PageRows, changes: readonly Change[]): Promi
 }
 
 class Rewrite {
-  /** By path. An empty bucket stands for a page that goes. */
+  /** The changed pages, by path. An empty bucket stands for a page to delete. */
   readonly changed = new Map<string, Page>();
   readonly #rows: PageRows;
 

@@ -31,8 +31,8 @@ export class DigestTree {
   }
 
   /**
-   * Readers see all of the changes or none. A crash or a failed write may leave a valid tree with some of them, but
-   * then without `extraRows`: applying the same changes again completes it.
+   * Applies changes. Readers see all of them or none. A crash or a failed write may leave a valid tree with only some,
+   * but then without `extraRows`: applying the same changes again completes it.
    */
   update(changes: DigestChanges, extraRows: Batch): Promise<void> {
     const lastRows = [...extraRows];
@@ -41,7 +41,7 @@ export class DigestTree {
       for (const slice of changes.slices(CHANGES_PER_BATCH)) {
         if (pageRows) {
           await this.#store.write(pageRows);
-          // A store in memory answers without ever leaving the microtask queue.
+          // Yield to the event loop: a store in memory answers without ever leaving the microtask queue.
           await new Promise<void>((resolve) => this.#clock.after(0, resolve));
         }
         pageRows = await rowsFor(this.#rows, slice);
@@ -64,12 +64,12 @@ export class DigestTree {
     return this.read((view) => view.leaves(prefix, limit));
   }
 
-  /** Several reads of one state. Updates wait for it, so `action` must not wait for a peer, nor call this tree. */
+  /** Runs several reads on one state. Updates wait for it, so `action` must not wait for a peer, nor call this tree. */
   read<T>(action: (view: TreeView) => Promise<T>): Promise<T> {
     return this.#lock.shared(() => action(new TreeView(this.#rows)));
   }
 
-  /** The root's row sorts first, so the tree is empty from the first batch on. */
+  /** Deletes the tree. The root's row sorts first, so the tree reads as empty from the first batch on. */
   clear(): Promise<void> {
     return this.#lock.exclusive(async () => {
       for (let range = under(this.#rows.key('')); ;) {

@@ -1,4 +1,4 @@
-/** A did:dht of our own making: one Ed25519 key, and the endpoints of its DWN. */
+/** Creates a did:dht: one Ed25519 key, and the endpoints of its DWN. */
 import { decode, encode } from '@dnsquery/dns-packet';
 import { base32z } from 'multiformats/bases/base32';
 import { concatBytes, toBase64Url, utf8 } from '../base/bytes.js';

@@ -37,7 +37,7 @@ const PURPOSES = {
 
 type Fields = ReadonlyMap<string, string>;
 
-/** `a=1;b=2`. A value may hold `=` itself. */
+/** Parses `a=1;b=2`. A value may contain `=` itself. */
 function fieldsOf(text: string): Fields {
   return new Map(
     text.split(';').map((pair) => {

@@ -4,7 +4,7 @@ import { fetchDocument } from './did-web.js';
 
 export const DEFAULT_PLC_URL = 'https://plc.directory';
 
-/** The directory is taken at its word: the log of operations behind the document is not checked. */
+/** Resolves a did:plc. The directory is trusted: the log of operations behind the document is not checked. */
 export async function resolveDidPlc(did: string, network: Network, directory: string): Promise<Resolution> {
   if (!/^did:plc:[\w.-]+$/.test(did)) return invalidDid(did, 'is not a did:plc');
   return fetchDocument(did, network, `${directory.replace(/\/+$/, '')}/${did}`);

@@ -13,7 +13,7 @@ export function didOf(keyId: string): string {
   return end < 0 ? keyId : keyId.slice(0, end);
 }
 
-/** `undefined` where the text is not a DID. */
+/** The DID's method, or `undefined` if the text is not a DID. */
 export function methodOf(did: string): string | undefined {
   return did.length <= MAX_DID_CHARS ? DID.exec(did)?.[1] : undefined;
 }
@@ -45,7 +45,7 @@ const LISTS = {
   assertionMethod: isReference,
 };
 
-/** Someone else's document for `did`, without the entries that have no id, so that one of them spoils no other. */
+/** Parses an untrusted document for `did`. Entries without an id are dropped, so that the others stay usable. */
 export function parseDidDocument(value: unknown, did: string): DidDocument | undefined {
   if (!isObject(value) || value.id !== did) return undefined;
   const lists: JsonObject = {};

@@ -5,7 +5,7 @@ import { absoluteId } from './did.js';
 import type { DidDocument, DocumentSource } from './types.js';
 
 export const DWN_SERVICE_TYPE = 'DecentralizedWebNode';
-/** A stranger writes the document, and each endpoint may cost us a connection. */
+/** The most endpoints that we take from a document. A stranger writes it, and each may cost us a connection. */
 export const MAX_ENDPOINTS = 16;
 const MAX_ENDPOINT_CHARS = 2_048;
 
@@ -23,7 +23,7 @@ function usable(url: unknown): string[] {
   }
 }
 
-/** In their order, each once and as `endpointOf` spells it. An unusable one spoils no other. */
+/** The usable URLs, in order, normalized by `endpointOf` and without duplicates. */
 export const usableEndpoints = (urls: readonly unknown[]): string[] =>
   [...new Set(urls.flatMap(usable))].slice(0, MAX_ENDPOINTS);
 
@@ -35,8 +35,8 @@ export function endpointsIn({ id: did, service = [] }: DidDocument): string[] {
 }
 
 /**
- * `undefined` where the DID cannot be resolved right now, which does not mean that it names none.
- * The answer is as old as the cached document. `refresh` asks for a newer one, as often as the cache allows.
+ * A DID's DWN endpoints, from its cached document, or `undefined` if it cannot be resolved right now. `refresh` asks
+ * for a newer document, as often as the cache allows.
  */
 export async function dwnEndpoints(
   documents: DocumentSource,

@@ -2,7 +2,7 @@ import { quote, ReplicaError } from '../base/error.js';
 import { readBody } from '../net/http/body.js';
 import type { Network } from '../net/port.js';
 
-/** For the whole exchange, so that a server cannot hold a look-up open by trickling bytes. */
+/** The time limit for the whole exchange, so that a server cannot hold a look-up open by trickling bytes. */
 const FETCH_TIMEOUT_MS = 20_000;
 
 export async function fetchBytes(network: Network, url: string, maxBytes: number): Promise<Uint8Array> {

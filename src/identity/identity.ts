@@ -59,13 +59,13 @@ function signingKeyOf(identity: unknown): { keyId: string; privateKey: PrivateKe
   throw new ReplicaError('IdentityKeyMismatch', message);
 }
 
-/** Gives back an identity that can sign, with all its fields, or throws the reason why it cannot. */
+/** Checks that a value is an identity that can sign, and returns it with all its fields. Otherwise throws. */
 export function parsePortableDid(value: unknown): PortableDid {
   signingKeyOf(value);
   return value as PortableDid;
 }
 
-/** Throws as `parsePortableDid` does. */
+/** Makes a signer from an identity. Throws as `parsePortableDid` does. */
 export function signerFor(identity: PortableDid): Signer {
   const { keyId, privateKey } = signingKeyOf(identity);
   return {

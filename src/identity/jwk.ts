@@ -18,7 +18,7 @@ function curveOf(jwk: Jwk): Curve | undefined {
   return isObject(jwk) ? CURVES.find((curve) => jwk.crv === curve && jwk.kty === keyType(curve)) : undefined;
 }
 
-/** Some libraries pad the text, or drop an ECDSA number's leading zeros. */
+/** Decodes one number of a JWK. Some libraries pad the text, or drop an ECDSA number's leading zeros. */
 function field(curve: Curve, text: unknown): Uint8Array | undefined {
   const bytes = typeof text === 'string' ? fromBase64Url(text.replace(/==?$/, '')) : undefined;
   if (!bytes || bytes.length > FIELD_BYTES || (curve === 'Ed25519' && bytes.length < FIELD_BYTES)) return undefined;

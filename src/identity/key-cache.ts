@@ -7,9 +7,9 @@ import { isFixedDid } from './fixed-dids.js';
 import type { DidDocument, DidResolver, DocumentSource, KeyLookup, KeySource } from './types.js';
 
 const MAX_CACHED_DIDS = 10_000;
-/** Of all cached DIDs and documents together, as JSON. */
+/** The size limit of all cached DIDs and documents together, as JSON. */
 const MAX_CACHED_CHARS = 32 * 1024 * 1024;
-/** Of DIDs that need the network. */
+/** The most DIDs that are resolved over the network at once. */
 const MAX_LOOKUPS_IN_FLIGHT = 1024;
 export const DOCUMENT_TTL_MS = 10 * 60_000;
 export const FAILURE_TTL_MS = 5_000;
@@ -22,7 +22,7 @@ interface Resolved {
   readonly status: 'resolved';
   readonly document: DidDocument;
   readonly chars: number;
-  /** Only keys that the document has, so a stranger's made-up ids cannot grow it. */
+  /** The parsed keys, by id. It has only keys of the document, so a stranger's made-up ids cannot grow it. */
   readonly found: Map<string, KeyLookup>;
 }
 
@@ -35,7 +35,7 @@ interface Dated<T> {
 
 interface Entry {
   readonly latest: Dated<Outcome>;
-  /** Outlives a failed refresh, so that a forged signature during an outage cannot take good keys away. */
+  /** The last good document. It outlives a failed refresh, so that a forgery during an outage cannot evict keys. */
   readonly good: Dated<Resolved> | undefined;
 }
 
@@ -66,7 +66,7 @@ function lookUp({ document, found }: Resolved, keyId: string): KeyLookup {
   return lookup;
 }
 
-/** `undefined` where the resolver has to be asked. */
+/** The cached outcome, or `undefined` if the resolver has to be asked. */
 function cachedOutcome({ latest, good }: Entry, now: number, refresh: boolean): Outcome | undefined {
   if (good && isFixedDid(good.outcome.document.id)) return good.outcome;
   // A clock that was set back must not make anything last longer.

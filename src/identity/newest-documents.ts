@@ -10,10 +10,10 @@ import { methodOf, parseDidDocument, type Resolution } from './did.js';
 import { isNewer, sequenceIn } from './sequence.js';
 import type { DidDocument, DidResolver, PortableDid } from './types.js';
 
-/** Followed by the DID: a `Version` as JSON. */
+/** Each DID's newest document. */
 const DOCUMENTS = new JsonTable<Version>(StoreTable.didDocument);
 
-/** Strangers can make DIDs. None is ever dropped to make room, since an older document could then take its place. */
+/** A limit, since strangers can make DIDs. No document is evicted: an older one could then take its place. */
 export const MAX_STORED_DOCUMENTS = 250_000;
 const MAX_UNSTORED_DOCUMENTS = 10_000;
 
@@ -36,7 +36,7 @@ export class NewestDocuments implements DidResolver {
   readonly #saves = new Queue();
   /** What the next save will write. Look-ups come in hundreds, and share one synced batch. */
   readonly #pending = new Map<string, Version>();
-  /** What the store had no room for. */
+  /** Documents that could not be stored. */
   readonly #unstored = new Lru<string, Version>(MAX_UNSTORED_DOCUMENTS);
 
   constructor(
@@ -63,7 +63,7 @@ export class NewestDocuments implements DidResolver {
     if (published) await this.#newest(published);
   }
 
-  /** Resolves once a newer one than was known is on disk. */
+  /** Returns the newer of this version and the known one, once it is on disk. */
   async #newest(seen: Version): Promise<Version> {
     const did = seen.document.id;
     let known = await this.#known(did);

@@ -7,7 +7,7 @@ import type { DhtIdentity } from './dht-identity.js';
 
 const MAX_REPLY_BYTES = 64 * 2 ** 10;
 
-/** Gives a gateway the DID's record. */
+/** Publishes the DID's record to a gateway. */
 export async function publishDht(network: Network, gateway: string, dht: DhtIdentity, sequence: bigint): Promise<void> {
   const url = recordUrl(gateway, dht.identity.uri);
   const { status, body } = await network.request(url, {

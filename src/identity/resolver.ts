@@ -9,7 +9,7 @@ import type { DidResolver } from './types.js';
 /** A public relay of the Pkarr project. Records are signed, so a gateway can withhold one but not forge it. */
 export const DEFAULT_DHT_GATEWAY = 'https://pkarr.pubky.org';
 
-/** The W3C's name, and that of the `did-resolver` package. */
+/** The error names for an unsupported method: the W3C's, and that of the `did-resolver` package. */
 const UNSUPPORTED_METHOD = ['methodNotSupported', 'unsupportedDidMethod'];
 
 export interface ResolverOptions {
@@ -18,7 +18,7 @@ export interface ResolverOptions {
   /** For `dhtGateway`, which the operator chose. */
   readonly trustedNetwork?: Network;
   readonly dhtGateway?: string;
-  /** Asked first for every method but did:key and did:jwk. */
+  /** The app's own resolver. It is asked first for every method but did:key and did:jwk. */
   readonly custom?: DidResolver;
 }
 

@@ -5,7 +5,7 @@ import { isObject } from '../base/json.js';
 const MAX_SECONDS = 10n ** 11n;
 const MAX_MILLISECONDS = MAX_SECONDS * 1000n;
 
-/** From the metadata of a resolution or of a portable DID. `@web5/dids` also puts it in `versionId`. */
+/** Reads the sequence number from the metadata of a resolution or of a portable DID, as `@web5/dids` writes it. */
 export function sequenceIn(metadata: unknown): bigint | undefined {
   const versionId = isObject(metadata) ? metadata.versionId : undefined;
   return typeof versionId === 'string' && /^\d{1,20}$/.test(versionId) ? BigInt(versionId) : undefined;

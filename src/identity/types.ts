@@ -26,7 +26,7 @@ export interface DidDocument {
   readonly service?: readonly { readonly id: string; readonly type: string; readonly serviceEndpoint: unknown }[];
 }
 
-/** The W3C shape, so that the resolvers of other libraries fit as they are. */
+/** Resolves DIDs. It has the W3C shape, so that the resolvers of other libraries fit as they are. */
 export interface DidResolver {
   resolve(did: string): Promise<{
     readonly didDocument?: DidDocument | null;

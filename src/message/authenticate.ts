@@ -42,7 +42,7 @@ interface Claim {
 }
 
 const AUTHENTIC: Authentication = Object.freeze({ status: 'authentic', rotatableKeys: Object.freeze([]) });
-/** A verdict that waiting cannot change comes first. */
+/** Which failure is reported if there are several: the one that waiting cannot change. */
 const SEVERITY = { forged: 3, unknownKey: 2, unresolved: 1 };
 
 export async function authenticate(
@@ -69,7 +69,7 @@ export async function authenticate(
   return claimsByMessage.map(verdictOf);
 }
 
-/** Adds new claims to `all`. A signature inside a grant is shared by the messages that embed it. */
+/** Lists a message's signatures, and adds new ones to `all`. Messages that embed one grant share its claim. */
 function claimsOf(json: MessageJson, all: Claim[], grantClaims: Map<string, Claim>, embedded: boolean): Claim[] {
   const { authorization, attestation, descriptor } = json as Partial<WriteJson> & MessageJson;
   if (authorization === undefined) return [];
@@ -137,7 +137,7 @@ function isFixed({ lookup }: Claim): boolean {
   return lookup !== undefined && lookup.status !== 'unavailable' && lookup.fixed;
 }
 
-/** Not verified, and another key could still verify it. */
+/** Whether the claim is unverified, and a newer key could still verify it. */
 function isOpen(claim: Claim): boolean {
   return claim.verifiedBy === undefined && claim.signature !== undefined && !isFixed(claim);
 }

@@ -1,4 +1,4 @@
-/** JSON to DAG-CBOR. Several times faster than the library, which the tests hold it to. */
+/** Encodes JSON as DAG-CBOR. It is several times faster than the library, and the tests compare the two. */
 import { utf8 } from '../base/bytes.js';
 import type { JsonObject } from '../base/json.js';
 import { malformed } from './refusal.js';
@@ -25,7 +25,7 @@ const MAX_LAYOUT_FIELDS = 24;
 const MAX_LAYOUT_NAME_BYTES = 64;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
-/** What all objects with these keys have in common. Messages have few, so each is worked out once. */
+/** The cached encoding of one set of object keys. Messages have few such sets, so each is worked out once. */
 interface Layout {
   readonly keys: readonly string[];
   /** In the order of encoding: shorter names first, then byte by byte, both in UTF-8. */
@@ -116,7 +116,7 @@ function writeText(text: string): void {
   buffer.set(bytes, reserve(bytes.length));
 }
 
-/** Whether `text` was all ASCII. If not, what was copied is of no use. */
+/** Copies `text` to the output. Returns false if it was not all ASCII, and the copy is then of no use. */
 function copyAscii(text: string, start: number): boolean {
   const { length } = text;
   if (length >= NATIVE_COPY_CHARS) {

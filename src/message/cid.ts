@@ -12,7 +12,7 @@ const CANONICAL_CID = /^baf(?:yr|kr|yb)ei[a-h][a-z2-7]{50}[aeimquy4]$/;
 const binary = Uint8Array.of(1, 0, 0x12, 32, ...new Uint8Array(33));
 const digits = Array.from({ length: 59 }, () => 'b'.charCodeAt(0));
 
-/** Throws status 400 for what is not JSON, or is over the limits of a message. */
+/** The CID of a JSON value. Throws status 400 if it is not JSON, or is over the limits of a message. */
 export function cidOf(json: unknown): string {
   return cidOfBlock(DAG_CBOR, encodeCbor(json).bytes);
 }

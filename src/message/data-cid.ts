@@ -15,14 +15,14 @@ export function dataCidOf(bytes: Uint8Array): string {
   return cidOfBlock(RAW, bytes);
 }
 
-/** The default of the importer that the reference uses. */
+/** The most links in a UnixFS node: the default of the importer that the reference uses. */
 const MAX_LINKS = 174;
 
 export function dataCidOfStream(stream: ByteStream): Promise<{ dataCid: string; dataSize: number }> {
   return unixFsRootOf(stream, { blockBytes: RAW_BLOCK_BYTES, maxLinks: MAX_LINKS });
 }
 
-/** For a write whose `dataSize` is at most `RAW_BLOCK_BYTES`. `bytes` may have any size. */
+/** Checks data against a write whose `dataSize` is at most `RAW_BLOCK_BYTES`. `bytes` may have any size. */
 export function checkData({ descriptor }: Write, bytes: Uint8Array): void {
   const { dataCid, dataSize } = descriptor;
   const wrongSize = bytes.length !== dataSize;

@@ -22,7 +22,7 @@ interface PathNode {
 interface Context {
   readonly definition: ProtocolDefinition;
   readonly roles: ReadonlySet<string>;
-  /** It uses something that only Enbox has, so that the reference's leniency does not speak for it. */
+  /** The definition uses a feature that only Enbox has, so the reference's laxer rules do not apply. */
   readonly enbox: boolean;
 }
 

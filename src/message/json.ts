@@ -164,7 +164,7 @@ interface RecordsRequestDescriptor extends Descriptor {
   readonly pagination?: { readonly limit?: number; readonly cursor?: PaginationCursor };
 }
 
-/** The messages that ask and change nothing, by type. */
+/** The descriptors of the read-only messages, by type. */
 export interface RequestDescriptors {
   RecordsRead: RecordsRequestDescriptor;
   RecordsQuery: RecordsRequestDescriptor;

@@ -34,9 +34,9 @@ export interface SignatureHeader {
 const CACHED_HEADER_CHARS = 1_000_000;
 const COMMON_FIELDS = new Set(['kid', 'alg', 'aud']);
 
-/** Headers with only the common fields, which all messages of one key for one tenant share. */
+/** A cache of headers with only the common fields, which all messages of one key for one tenant share. */
 const commonHeaders = new Lru<string, SignatureHeader>(CACHED_HEADER_CHARS, (header) => header.length);
-/** Other headers may differ in every message. They live as long as it does, and so never evict the common ones. */
+/** A cache of other headers, which may differ in every message. It is separate so as not to evict the common ones. */
 const ownHeaders = new WeakMap<GeneralJws, SignatureHeader>();
 
 export function entryOf(jws: GeneralJws): GeneralJws['signatures'][number] {
@@ -69,8 +69,8 @@ export function payloadOf(jws: GeneralJws): JsonObject {
 }
 
 /**
- * Refuses a last digit with spare bits set. Those spell the same bytes in another way, so anyone could give a
- * signed message more CIDs.
+ * Decodes base64url, and refuses a last digit with spare bits set. That is another spelling of the same bytes, by which
+ * anyone could give a signed message more CIDs.
  */
 export function fromCanonicalBase64Url(text: string): Uint8Array | undefined {
   const lastDigits = ['', '', 'AQgw', 'AEIMQUYcgkosw048'][text.length % 4];

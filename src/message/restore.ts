@@ -1,4 +1,4 @@
-/** From JSON that is known to be good to its typed value. Nothing here hashes or checks. */
+/** Rebuilds typed messages from JSON that was validated earlier. Nothing here hashes or checks. */
 import { fromBase64Url } from '../base/bytes.js';
 import { required } from '../base/error.js';
 import type { DeleteDescriptor, EncodedWriteJson, MessageJson, WriteJson } from './json.js';

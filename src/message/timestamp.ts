@@ -7,12 +7,12 @@ const FIRST_MS = Date.parse('0000-01-01T00:00:00.000Z');
 const LAST_MS = Date.parse('9999-12-31T23:59:59.999Z');
 const DAYS_IN_MONTH = [0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
 
-/** Drops fractions of a millisecond, and stays within the years 0 to 9999. */
+/** The timestamp of a time in ms. Drops fractions of a millisecond, and stays within the years 0 to 9999. */
 export function timestampOf(ms: number): string {
   return `${new Date(Math.min(Math.max(Math.floor(ms), FIRST_MS), LAST_MS)).toISOString().slice(0, -1)}000Z`;
 }
 
-/** Rounds down. A leap second counts as the last millisecond of its day, which keeps the order. */
+/** A timestamp in ms, rounded down. A leap second counts as the last millisecond of its day, which keeps the order. */
 export function millisOf(timestamp: string): number {
   return Date.parse(isLeapSecond(timestamp) ? `${timestamp.slice(0, 17)}59.999Z` : `${timestamp.slice(0, 23)}Z`);
 }

@@ -25,10 +25,10 @@ export interface Grant {
 interface Parsed<Type extends string, Json extends MessageJson, Did> {
   readonly type: Type;
   readonly cid: string;
-  /** Exactly as it came, less a top-level `encodedData`. */
+  /** The message exactly as it came, without a top-level `encodedData`. */
   readonly json: Json;
   readonly descriptor: Json['descriptor'];
-  /** In whose name it was made: the signer, or the grantor of the signer's delegated grant. */
+  /** The DID in whose name it was made: the signer, or the grantor of the signer's delegated grant. */
   readonly author: Did;
   readonly signer: Did;
   /** The tenant that its signer made it for. Other clients name none. */
@@ -60,7 +60,7 @@ export type Operation = Write | Delete | Configure;
 
 export type RequestType = keyof RequestDescriptors;
 
-/** A message that only asks. An anonymous one has no author. */
+/** A read-only message. An anonymous one has no author. */
 export type Request<Type extends RequestType = RequestType> = {
   [T in Type]: Parsed<T, MessageJson<RequestDescriptors[T]>, string | undefined>;
 }[Type];

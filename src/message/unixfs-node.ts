@@ -4,9 +4,9 @@ import { CID } from 'multiformats/cid';
 
 export interface Link {
   readonly cid: string;
-  /** Of the data below it. */
+  /** The size of the data below the link. */
   readonly dataSize: number;
-  /** Of all blocks below it, with its own. */
+  /** The size of the linked block and of all blocks below it. */
   readonly treeSize: number;
 }
 

@@ -1,6 +1,6 @@
 /**
- * The root of a UnixFS file: a balanced tree of DAG-PB nodes over raw blocks. No block is kept. `ipfs-unixfs-importer`
- * would build the tree too, but it hashes with WebCrypto, which a page on plain HTTP lacks. A test holds this to it.
+ * Computes the root of a UnixFS file, a balanced tree of DAG-PB nodes over raw blocks, keeping no block. A test
+ * compares it with `ipfs-unixfs-importer`, which hashes with WebCrypto and so fails on a page on plain HTTP.
  */
 import type { ByteStream } from '../base/bytes.js';
 import { OnDemand } from '../base/on-demand.js';

@@ -5,7 +5,7 @@ import { malformed } from './refusal.js';
 const CACHED_URL_CHARS = 100_000;
 const HAS_SCHEME = /^[^:]+:(?:\/\/)?[^/]/;
 
-// A tenant repeats a few URIs, and parsing one costs as much as hashing a descriptor.
+// A cache of URIs that are in normal form. A tenant repeats a few, and parsing one costs as much as a hash.
 const knownNormal = new Lru<string, true>(CACHED_URL_CHARS, (url) => url.length);
 
 /** A protocol or schema URI as messages spell it: with a scheme, and with no query, fragment or last slash. */

@@ -6,7 +6,7 @@ import { resolveReference, ruleSetsOf } from './protocol.js';
 import { invalid, type Refusal, unauthorized } from './refusal.js';
 import { definitionIn, type TenantView } from './view.js';
 
-/** Someone who wants to act at a protocol path. */
+/** An attempt to act at a protocol path, to be checked against that path's `$actions`. */
 export interface Attempt {
   readonly author: string | undefined;
   readonly role: string | undefined;
@@ -92,7 +92,7 @@ function isFor(rule: ActionRule, attempt: Attempt, definition: ProtocolDefinitio
   const { author, role, nearest } = attempt;
   if (rule.who === 'anyone') return true;
   if (author === undefined) return false;
-  // Whoever invokes a role is judged as its holder, and as nothing else.
+  // An author who invokes a role is judged only by that role's rules.
   if (role !== undefined) return rule.role === role;
   if (rule.of === undefined) {
     const isOwnRecord = nearest?.descriptor.protocolPath === attempt.path;

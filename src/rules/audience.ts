@@ -16,8 +16,8 @@ export function checkAudience(message: Message, tenant: string): Refusal | undef
 }
 
 /**
- * The door's check of a message without `aud` in the tenant's own name. The tenant needs no role or grant at home,
- * so one that it invokes and does not hold here shows that the message was made for another tenant.
+ * Checks a submission without `aud` whose author is the tenant. The tenant needs no role or grant in its own data, so
+ * if the message invokes one that does not exist here, it was made for another tenant.
  */
 export function checkMeantForHere(message: Operation, view: TenantView): Refusal | undefined {
   if (message.aud !== undefined || message.author !== view.tenant || isKeptBy(message, view.tenant)) return undefined;

@@ -1,6 +1,6 @@
 /**
- * A tenant accepts what lies in someone else's tenant with a record of this schema. The terms are in its tags, so
- * that it counts without data. spec/merge.md has the rules, under "Accepted contexts".
+ * A consent is a record by which a tenant accepts a copy of a context from someone else's tenant. Its terms are in its
+ * tags, so that it counts without data. spec/merge.md has the rules, under "Accepted contexts".
  */
 import type { Operation, Write } from '../message/types.js';
 import { itemsOf } from './filter.js';
@@ -8,42 +8,42 @@ import { repudiationIn } from './repudiation.js';
 
 export const CONSENT_SCHEMA = 'urn:dwn-replica:consent';
 
-/** In place of a protocol, for a grant that names none. Every consent is listed under this too. */
+/** Stands in for the protocol of a grant that names none. Every consent is also indexed under it. */
 export const ANY_PROTOCOL = '';
 
 export interface Consent {
   readonly protocols: readonly string[];
-  /** Without one, it is for anyone. */
+  /** The DID whose contexts are accepted. If absent, anyone's. */
   readonly owner?: string;
-  /** A root record's id. Without one, it is a standing rule. */
+  /** The id of the accepted root record. If absent, this is a standing consent, which accepts every context. */
   readonly contextId?: string;
   /** Root paths at which a write without `aud` stays at home, as `homePathsTag` spells them. */
   readonly homePaths?: string;
 }
 
-/** The tenant's consents, which hold at every place of the fold. */
+/** The tenant's consents. They are timeless: each applies at every place of the fold. */
 export interface Consents {
   /** Whether any consent is listed under this `ConsentKey`. */
   hasConsent(key: string): boolean;
 }
 
 export const ConsentKey = {
-  /** The only key that lists deleted consents too. */
+  /** Lists every consent to the protocol, including deleted ones. */
   everNamed: (protocol: string): string => JSON.stringify(['consent', protocol]),
   standing: (protocol: string, owner?: string): string =>
     JSON.stringify(['consent', protocol, { standing: owner ?? null }]),
-  /** Standing or not. */
+  /** Lists all consents for this owner, standing or for one context. */
   ofOwner: (protocol: string, owner: string): string => JSON.stringify(['consent', protocol, { owner }]),
   context: (protocol: string, owner: string, contextId: string): string =>
     JSON.stringify(['consent', protocol, { owner, contextId }]),
-  /** Lists deleted consents too. */
+  /** Lists the consents that have `homePaths`, including deleted ones. */
   everKept: (protocol: string): string => JSON.stringify(['consent', protocol, 'homePaths']),
-  /** `path` is percent-encoded. */
+  /** Lists the consents that keep this path at home. `path` is percent-encoded. */
   kept: (protocol: string, owner: string | undefined, path: string): string =>
     JSON.stringify(['consent', protocol, { owner: owner ?? null, homePath: path }]),
 };
 
-/** Only the tenant's own signature consents: no delegate, grant or owner signature does. */
+/** The consent that a message gives, if any. It needs the tenant's own signature: no delegate or grant will do. */
 export function consentIn(message: Operation, tenant: string): Consent | undefined {
   if (message.type !== 'RecordsWrite' || message.descriptor.schema !== CONSENT_SCHEMA || !message.initial) return;
   if (message.signer !== tenant || message.author !== tenant || message.descriptor.protocol !== undefined) return;
@@ -83,7 +83,7 @@ export function narrowestKey(protocol: string, { owner, contextId }: Omit<Consen
   return isStanding ? ConsentKey.standing(protocol, owner) : ConsentKey.context(protocol, owner, contextId);
 }
 
-/** Whose tenant a definition or a parentless protocol record says that it is from. Without `aud`, that is a guess. */
+/** The tenant that a definition or a root protocol record claims to be from. Without `aud`, this is a guess. */
 export function claimedOwner(message: Operation): string | undefined {
   if (message.type === 'RecordsDelete') return undefined;
   if (message.type === 'RecordsWrite') {
@@ -98,8 +98,8 @@ export function claimedOwner(message: Operation): string | undefined {
 export const homePathsTag = (paths: Iterable<string>): string => [...paths].map(encodeURIComponent).sort().join(' ');
 
 /**
- * Whether a root write that claims this owner stays at home. Without `aud`, one at a path that the tenant has opened to
- * anyone may as well have been written to the tenant, so only a consent to this very record takes it.
+ * Whether a root write that claims this owner is judged at home instead. Without `aud`, a write at a path that is open
+ * to anyone may have been meant for this tenant, so only a consent to that very record moves it.
  */
 export function staysAtHome(consents: Consents, write: Write, owner: string): boolean {
   if (write.aud !== undefined || write.owner || write.grantIds.length > 0) return false;
@@ -114,12 +114,12 @@ export function staysAtHome(consents: Consents, write: Write, owner: string): bo
   return !isAccepted && (isNamed ? forOwner : forAnyone) === true;
 }
 
-/** Asks about every key, so that what a verdict depends on does not change with the answers. */
+/** Whether any key lists a consent. It reads them all, so a verdict's dependencies do not vary with the answers. */
 function hasAny(consents: Consents, keys: readonly string[]): boolean {
   return keys.map((key) => consents.hasConsent(key)).includes(true);
 }
 
-/** Whether the tenant takes this root context. Without a `contextId`, whether a standing rule takes them all. */
+/** Whether the tenant accepts this root context. Without a `contextId`, whether a standing consent accepts all. */
 export function accepts(
   consents: Consents,
   { owner, protocol, contextId }: { owner: string; protocol: string; contextId?: string },
@@ -128,7 +128,7 @@ export function accepts(
   return hasAny(consents, contextId === undefined ? keys : [...keys, ConsentKey.context(protocol, owner, contextId)]);
 }
 
-/** Whether the tenant takes anything of this protocol from this owner. */
+/** Whether the tenant accepts any context of this protocol from this owner. */
 export function covers(consents: Consents, owner: string, protocol: string): boolean {
   return hasAny(consents, [ConsentKey.standing(protocol), ConsentKey.ofOwner(protocol, owner)]);
 }

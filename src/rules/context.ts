@@ -1,6 +1,6 @@
 import type { Write } from '../message/types.js';
 
-/** Prefixes match whole segments: `thread/message` is no prefix of `thread/messageDraft`. */
+/** Whether a path starts with the prefix, by whole segments: `thread/messageDraft` is not within `thread/message`. */
 export function isWithin(path: string | undefined, prefix: string): boolean {
   return (
     path !== undefined && path.startsWith(prefix) && (path.length === prefix.length || path[prefix.length] === '/')
@@ -12,7 +12,7 @@ export function parentOf(path: string): string {
   return path.slice(0, Math.max(0, path.lastIndexOf('/')));
 }
 
-/** The records of one path under one parent. Squashes and record limits act on a group. */
+/** The key of a write's group: the records of one path under one parent. Squashes and record limits act on a group. */
 export function groupKey({ descriptor, contextId }: Write): string {
   return JSON.stringify([descriptor.protocol, descriptor.protocolPath, parentOf(contextId ?? '')]);
 }
@@ -36,11 +36,11 @@ export function depthOf(path: string): number {
 }
 
 const MAX_REMEMBERED_ROLE_CHARS = 200_000;
-/** By holder and context. Judging a message asks for its role's key several times, and looks it up in maps each time. */
+/** A cache of role keys, by holder and context. Judging one message asks for the same key several times. */
 const lastRoles = new Map<string, Map<string, { protocol: string; path: string; key: string }>>();
 let rememberedChars = 0;
 
-/** One party's role in one context. All role records with the same key are copies of that role. */
+/** The key of one party's role in one context. All role records with the same key are copies of that role. */
 export function roleKey(protocol: string, path: string, context: string, holder: string): string {
   const last = lastRoles.get(holder)?.get(context);
   if (last?.protocol === protocol && last.path === path) return last.key;

@@ -5,10 +5,10 @@ import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
 import { isWithin } from './context.js';
 
-/** With `homeOnly` it leaves out accepted contexts, to which the tenant's roles and definitions give no access. */
+/** A records filter. `homeOnly` leaves out accepted contexts, to which the tenant's own rules give no access. */
 export type Selection = RecordsFilter & { readonly homeOnly?: true };
 
-/** `owner` is that of the write's realm. */
+/** Whether the write matches. `owner` is the owner of the write's realm, if it is not at home. */
 export function selects(selection: Selection, write: Write, owner: string | undefined): boolean {
   return !(selection.homeOnly && owner !== undefined) && matchesFilter(write, selection);
 }
@@ -37,8 +37,8 @@ export function matchesFilter(write: Write, filter: RecordsFilter): boolean {
 }
 
 /**
- * `subject` says where the message belongs: it is the message, or for a delete its record's initial write. A filter
- * with a protocol also takes the permissions for that protocol and, if it has a prefix, the protocol's versions.
+ * Whether a message matches. `subject` is the message, or for a delete its record's initial write. A filter with a
+ * protocol also matches the permissions for that protocol and, if it has a prefix, the protocol's versions.
  */
 export function matchesMessagesFilter(message: Operation, subject: Operation, filter: MessagesFilter): boolean {
   const { protocol, protocolPathPrefix, contextIdPrefix } = filter;
@@ -78,7 +78,7 @@ export function isAmong(did: string | undefined, wanted: RecordsFilter['author']
   return dids.length === 0 || (did !== undefined && dids.includes(did));
 }
 
-/** A tag that is a list matches if any of its items does. */
+/** A tag's value as a list. A filter matches the tag if it matches any item. */
 export function itemsOf(tag: TagValue): readonly (string | number | boolean)[] {
   return typeof tag === 'object' ? tag : [tag];
 }

@@ -7,7 +7,7 @@ import { closedBy, type TenantView } from './view.js';
 /** Whether a grant's scope covers what a message acts on. */
 export type ScopeCheck = (grant: Grant) => Refusal | undefined;
 
-/** For a message that carries its own grant, from `grantor` to the `delegate` who signed in their name. */
+/** Checks the grant that a message carries, from `grantor` to the `delegate` who signed in their name. */
 export function checkDelegation(
   message: Message,
   delegation: { grant: Grant; grantor: string | undefined; delegate: string | undefined },
@@ -23,7 +23,7 @@ export function checkAuthorDelegate(message: Message, view: TenantView, checkSco
   return grant && checkDelegation(message, { grant, grantor, delegate }, view, checkScope);
 }
 
-/** For a message that names one of the tenant's grants. */
+/** Checks a grant of the tenant's that a message invokes by its id. */
 export function checkInvokedGrant(
   message: Message,
   grantId: string,
@@ -59,7 +59,7 @@ function checkInForce({ descriptor }: Message, grant: Grant, view: TenantView): 
   if (view.time >= grant.dateExpires) {
     return unauthorized('GrantAuthorizationGrantExpired', `Grant ${grant.id} expired at ${grant.dateExpires}.`);
   }
-  // Someone else's revocations are in their own tenant, and a verdict must not depend on who else a machine hosts.
+  // Only the tenant's own revocations count: a verdict must not depend on which other tenants a machine hosts.
   const decidedBy = grant.grantor === view.tenant ? view.grant(grant.id).revokedBy : undefined;
   if (decidedBy) return unauthorized('GrantAuthorizationGrantRevoked', `Grant ${grant.id} is revoked.`, { decidedBy });
 

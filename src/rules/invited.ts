@@ -1,4 +1,4 @@
-/** Tells the writes of people whom the tenant has chosen from those that anyone could have made. */
+/** Distinguishes writes by people whom the tenant has invited from writes that anyone could have made. */
 import type { Operation, Write } from '../message/types.js';
 import { roleNeededBy } from './judge.js';
 import type { ViewAt } from './fold/view-at.js';
@@ -6,7 +6,7 @@ import type { ViewAt } from './fold/view-at.js';
 /** How many records we follow back towards the tenant. A stranger can make a chain of any length. */
 const MAX_SPONSORS = 64;
 
-/** For a valid message: the tenant made it, owner-signed it, or gave the grant that it invokes. */
+/** Whether the tenant made this valid message, owner-signed it, or gave the grant that it invokes. */
 export function hasTenantsAuthority(message: Operation, tenant: string): boolean {
   const isOwnerSigned = message.type === 'RecordsWrite' && message.owner !== undefined;
   return message.author === tenant || message.grantIds.length > 0 || isOwnerSigned;

@@ -29,13 +29,13 @@ import { checkImmutableFields, checkStructure } from './structure.js';
 import { closedBy, definitionIn, type RecordState, type Standing, type TenantView } from './view.js';
 
 export interface Verdict {
-  /** Set when the message is void. It then does nothing. */
+  /** Why the message is void, if it is. A void message has no effect. */
   readonly refusal?: Refusal;
   /** The write begins a record. A second signing of the same initial write does not. */
   readonly creates?: boolean;
-  /** The new record is a role that its recipient already has by this message. */
+  /** Set if the new record is a role that its recipient already has: the CID of the message that gave it. */
   readonly duplicateOf?: string;
-  /** Ids of the records that make room for the new one. It may be among them. */
+  /** Ids of the records that a record limit purges because of this write. The new record may be among them. */
   readonly purges?: readonly string[];
   /** Ids of the other copies of a deleted role. */
   readonly ends?: readonly string[];
@@ -60,7 +60,7 @@ function judgeByType(message: Operation, view: TenantView): Verdict {
 
 function checkRepudiations(message: Operation, view: TenantView): Refusal | undefined {
   if (!isRepudiable(message, view.tenant)) return undefined;
-  // A paired device speaks only against role holders of its protocol, and so never against another device.
+  // A paired device may repudiate only role holders of its protocol, and so never another device.
   const counts = ({ grant, protocol }: Repudiation): boolean =>
     grant === undefined || (roleNeededBy(message, view) !== undefined && protocol === protocolOf(message, view));
   const decidedBy = standingRepudiations(message, view).find(counts)?.cid;
@@ -68,7 +68,7 @@ function checkRepudiations(message: Operation, view: TenantView): Refusal | unde
   return decidedBy === undefined ? undefined : unauthorized(REPUDIATED, cause, { decidedBy });
 }
 
-/** A delete has the protocol of its record. */
+/** The protocol of a message. For a delete, that is the protocol of its record. */
 export function protocolOf(message: Operation, view: TenantView): string | undefined {
   if (message.type === 'ProtocolsConfigure') return message.descriptor.definition.protocol;
   return (message.type === 'RecordsWrite' ? message : view.ancestor(message.recordId))?.descriptor.protocol;
@@ -130,7 +130,7 @@ function authorizeWrite(write: Write, record: RecordState | undefined, view: Ten
   return refusal && !write.initial && !record ? { ...initialWriteMissing(write), status: 401 } : refusal;
 }
 
-/** A repudiation has no protocol itself, so a device's grant must cover the one that it is about. */
+/** The scope check for a repudiation. It has no protocol itself, so the grant must cover the one that it names. */
 function coversRepudiation(write: Write): ScopeCheck | undefined {
   const terms = repudiationIn(write);
   if (terms?.grant === undefined) return undefined;
@@ -164,7 +164,7 @@ function initialWriteMissing({ recordId }: Write): Refusal {
   });
 }
 
-/** A protocol's scope finds revocations by their tag, so the tag must be true. */
+/** Checks a revocation's protocol tag. Protocol scopes find revocations by that tag, so it must be correct. */
 function checkRevocation(write: Write, view: TenantView): Refusal | undefined {
   if (!isRevocation(write)) return undefined;
   const { parentId = '', tags } = write.descriptor;

@@ -15,7 +15,7 @@ export const CONTEXT_KEY_PATH = 'contextKey';
 const json = { dataFormats: ['application/json'] };
 const $size = { max: 10_000 };
 
-/** Every tenant has this protocol without installing it, under the URI of either dialect. */
+/** The built-in permissions protocol. Every tenant has it without installing it, under the URI of either dialect. */
 export const PERMISSIONS_DEFINITION: ProtocolDefinition = {
   protocol: PERMISSIONS_PROTOCOL,
   published: true,
@@ -42,7 +42,7 @@ export function isContextKey({ descriptor: { protocol = '', protocolPath } }: Wr
   return protocolPath === CONTEXT_KEY_PATH && KEY_DELIVERY_PROTOCOLS.includes(protocol);
 }
 
-/** Grants and revocations mean nothing without their data, so they travel with it and keep it for good. */
+/** Whether a write always keeps its data, and travels with it. Grants and revocations mean nothing without theirs. */
 export function keepsData(write: Write): boolean {
   return isGrant(write) || isRevocation(write);
 }
@@ -76,8 +76,8 @@ export function resolveReference(
 }
 
 /**
- * What a path has been in any version of its protocol, as bit flags. A later version must not make
- * a dropped record matter, so what is kept as evidence goes by these and not by one version.
+ * Bit flags for what a path has been in any version of its protocol. They decide what is kept as evidence, so that a
+ * later version cannot make a dropped record matter.
  */
 export const Trait = { role: 1, limit: 2, squash: 4, parent: 8 } as const;
 export type Traits = ReadonlyMap<string, number>;

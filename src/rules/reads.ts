@@ -9,7 +9,7 @@ import { ruleSetsOf } from './protocol.js';
 import { invalid, type Refusal, unauthorized } from './refusal.js';
 import { definitionIn, type TenantView } from './view.js';
 
-/** Each costs a look-up while the tenant's writes wait. */
+/** The most grants that a request may invoke. Each costs a look-up while the tenant's writes wait. */
 export const MAX_INVOKED_GRANTS = 100;
 
 export type Search = Request<'RecordsQuery' | 'RecordsSubscribe'>;
@@ -17,7 +17,7 @@ export type Search = Request<'RecordsQuery' | 'RecordsSubscribe'>;
 /** What a request is allowed, or why it is not. */
 export type Allowance<T> = { readonly allowed: T; readonly refusal?: undefined } | { readonly refusal: Refusal };
 
-/** `write` is the record's current write, or the initial one of a deleted record. */
+/** Checks a `RecordsRead`. `write` is the record's current write, or the initial one of a deleted record. */
 export function checkRead(request: Request<'RecordsRead'>, write: Write, view: TenantView): Refusal | undefined {
   const { author, role } = request;
   const { protocol, protocolPath: path, published, recipient } = write.descriptor;
@@ -103,7 +103,7 @@ function readableOf(filter: RecordsFilter, request: Search, view: TenantView): A
   return { allowed: [...published, ...(authorGrant ? reach.flatMap((each) => inScopeOf(authorGrant, each)) : reach)] };
 }
 
-/** The role's context is a prefix of the filter's, by whole segments, so nothing that matches lies outside it. */
+/** Checks the role that a query invokes. The filter must lie within the role's context, by whole segments. */
 function checkSearchRole(filter: RecordsFilter, request: Search, view: TenantView): Refusal | undefined {
   const { author, role, descriptor } = request;
   if (role === undefined) return undefined;
@@ -112,7 +112,7 @@ function checkSearchRole(filter: RecordsFilter, request: Search, view: TenantVie
     const cause = 'A request that invokes a role must filter by protocol and protocolPath.';
     return unauthorized('ProtocolAuthorizationProtocolNotFound', cause);
   }
-  // A role's `read` covers searching. Anyone's `read` does only in a feed: elsewhere it takes knowing what to ask for.
+  // A role's `read` allows queries. Anyone's `read` allows them only in a feed; elsewhere it allows single reads.
   const definition = definitionIn(view, protocol);
   const rules = (definition && ruleSetsOf(definition).get(path)) ?? {};
   const roleReads = rules.$actions?.some((rule) => rule.role === role && rule.can.includes('read'));
@@ -135,7 +135,7 @@ function inScopeOf(grant: Grant | undefined, filter: Selection): Selection[] {
   return spansContext ? [{ ...filter, protocolPath, contextId: context }] : [];
 }
 
-/** Everyone sees published definitions, so only a grant that is not in force is refused. */
+/** Which definitions a query may see. Published ones are public, so only a grant that is not in force is refused. */
 export function readableProtocols(
   request: Request<'ProtocolsQuery'>,
   view: TenantView,
@@ -151,14 +151,14 @@ export function readableProtocols(
   return refusal.code === outOfScope ? { allowed: 'published' } : { refusal };
 }
 
-/** For the log and the digest of one protocol. `undefined` is the whole tenant, which takes a grant with no scope. */
+/** Checks access to one protocol's log and digest. `undefined` is the whole tenant, which takes an unscoped grant. */
 export function checkMessagesAccess(
   request: Request,
   protocol: string | undefined,
   view: TenantView,
 ): Refusal | undefined {
   const { author, grantIds } = request;
-  // Only these requests cannot be signed by a delegate, whose scope would be a different matter.
+  // Other requests can be signed by a delegate, whose scope this function does not check.
   if (request.descriptor.interface !== 'Messages') {
     return invalid('MessagesRequestExpected', `A ${request.type} does not ask for the log or the digest.`);
   }

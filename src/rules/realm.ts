@@ -1,4 +1,4 @@
-/** Each message is judged in one realm: at home, or as it would be in the tenant of an owner who has our consent. */
+/** Decides the realm in which a message is judged: the home tenant's, or that of an owner whom it has accepted. */
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Configure, Operation, Write } from '../message/types.js';
 import { accepts, ANY_PROTOCOL, claimedOwner, ConsentKey, type Consents, covers, staysAtHome } from './consent.js';
@@ -7,16 +7,16 @@ import { conflict, type Refusal } from './refusal.js';
 import { repudiationIn } from './repudiation.js';
 import { ownKeyRetiredBy } from './retired-key.js';
 
-/** What decides a realm. All of it holds for the whole fold, not for one place. */
+/** The facts that decide a realm. They apply to the whole fold, not to one place. */
 export interface RealmFacts extends Consents {
   readonly home: string;
-  /** Until a consent has named a protocol, nothing more is asked about it. */
+  /** Whether any consent has ever named the protocol. If none has, the other questions are not asked. */
   isNamed(protocol: string): boolean;
-  /** Nor about `homePaths`, until a consent to the protocol has had some. */
+  /** Whether any consent to the protocol has ever had `homePaths`. */
   hasHomePaths(protocol: string): boolean;
-  /** The realm that a record was born in. */
+  /** The owner of the realm in which a record was created. */
   ownerOfRecord(recordId: string): string | undefined;
-  /** `undefined` if the owner's realm has no version of the protocol. */
+  /** The traits of a protocol in an owner's realm, or `undefined` if that realm has no version of it. */
   traitsIn(owner: string, protocol: string): Traits | undefined;
 }
 
@@ -34,7 +34,7 @@ export function realmOf(message: Operation, facts: RealmFacts): string | undefin
   return isPermissionsProtocol(protocol) ? realmOfGrant(message, facts) : realmOfRoot(message, protocol, facts);
 }
 
-/** Whoever invokes a grant acts for its grantor. */
+/** The owner that a message may belong to. A message that invokes a grant belongs to the grantor. */
 function candidateFor(message: Operation, protocol: string, facts: RealmFacts): string | undefined {
   const claimed = claimedOwner(message);
   const [grantId] = message.grantIds;
@@ -48,7 +48,7 @@ function realmOfVersion(message: Configure, facts: RealmFacts): string | undefin
   return owner !== undefined && covers(facts, owner, protocol) ? owner : undefined;
 }
 
-/** A grant gives only what its signer has. So no consent moves one of the tenant's, which may have ended a consent. */
+/** The realm of a grant: its signer's. No consent moves a grant of the tenant's, which may have ended a consent. */
 function realmOfGrant(write: Write, facts: RealmFacts): string | undefined {
   const { author, signer, descriptor } = write;
   if (!isGrant(write) || signer !== author || claimedOwner(write) !== author) return undefined;
@@ -65,7 +65,7 @@ function realmOfRepudiation(write: Write, facts: RealmFacts): string | undefined
   return covers(facts, author, isPermissionsProtocol(protocol) ? ANY_PROTOCOL : protocol) ? author : undefined;
 }
 
-/** An owner's word on a retired key of their own lies in their realm, so that what it signed can be verified. */
+/** An owner's retired-key record is judged in the owner's realm, so that what the key signed can be verified. */
 function realmOfRetiredKey(write: Write, facts: RealmFacts): string | undefined {
   const owner = ownKeyRetiredBy(write);
   if (owner === undefined || owner === facts.home || (write.aud ?? owner) !== owner || write.owner) return undefined;
@@ -87,14 +87,14 @@ function realmOfRoot(write: Write, protocol: string, facts: RealmFacts): string 
   return traits && (isAccepted || isEvidence) ? owner : undefined;
 }
 
-/** For a second signing of an initial write, where the first has put the record into another realm. */
+/** Refuses a second signing of an initial write, if the first has put the record into another realm. */
 export function inOtherRealm(decidedBy: string): Refusal {
   return conflict('RecordInOtherRealm', 'Another signing of this write has given the record another owner.', {
     decidedBy,
   });
 }
 
-/** The key of a role or a group, in a realm. At home it stays as it is. */
+/** Qualifies the key of a role or a group with its realm. A key at home is unchanged. */
 export function keyIn(owner: string | undefined, key: string): string {
   return owner === undefined ? key : `${key.slice(0, -1)},"",${JSON.stringify(owner)}]`;
 }

@@ -1,6 +1,6 @@
 /**
- * A repudiation: the tenant's word that a message reached it only after its signer's authority had ended. It is a record
- * of this schema with its terms in the tags, so that it counts without data. spec/merge.md has the rules.
+ * A repudiation is a record by which the tenant voids a message that arrived after its signer's authority had ended.
+ * Its terms are in its tags, so that it counts without data. spec/merge.md has the rules.
  */
 import type { Grant, Operation, Write } from '../message/types.js';
 import { isRevocation } from './protocol.js';
@@ -32,7 +32,7 @@ export interface Repudiation extends RepudiationTerms {
   readonly deletedBy?: 'tenant' | 'device';
 }
 
-/** What a tenant's view says of repudiations. All of it is timeless: later places count too. */
+/** The repudiations that a view knows. They are timeless: those at later places count too. */
 export interface RepudiationFacts {
   /** The valid repudiations that name the message, in the fold's order. */
   repudiations(message: Operation): readonly Repudiation[];
@@ -77,7 +77,7 @@ export function repudiationFrom(write: Write, deletes: readonly Operation[]): Re
   return terms && { ...terms, cid: write.cid, recordId: write.recordId, deletedBy };
 }
 
-/** The tenant's own key, revocations and repudiations are beyond repudiation. */
+/** Whether a message can be repudiated. Revocations, repudiations and what the tenant's own key signed cannot. */
 export function isRepudiable(message: Operation, tenant: string): boolean {
   if (message.signer === tenant) return false;
   if (message.type !== 'RecordsWrite') return true;

@@ -12,11 +12,11 @@ export const RETIRED_KEY_SCHEMA = 'urn:dwn-replica:retired-key';
 export interface RetiredKey {
   readonly keyId: string;
   readonly key: PublicKey;
-  /** It vouches for messages dated before this. */
+  /** The key is valid for messages dated before this. */
   readonly until: string;
 }
 
-/** Only the tenant's own signature vouches: no delegate, grant or owner signature does. */
+/** The retired key that a message vouches for. It needs the tenant's own signature: no delegate or grant will do. */
 export function retiredKeyIn(message: Operation, tenant: string): RetiredKey | undefined {
   if (message.type !== 'RecordsWrite' || message.descriptor.schema !== RETIRED_KEY_SCHEMA) return undefined;
   if (message.signer !== tenant || message.author !== tenant || message.descriptor.protocol !== undefined)
@@ -26,7 +26,7 @@ export function retiredKeyIn(message: Operation, tenant: string): RetiredKey | u
   return key && typeof keyId === 'string' && typeof until === 'string' ? { keyId, key, until } : undefined;
 }
 
-/** The DID that vouches for a retired key of its own with this message. Other tenants can believe that, too. */
+/** The author's DID, if the message vouches for a retired key of the author's own. Other tenants can trust that. */
 export function ownKeyRetiredBy(message: Operation): string | undefined {
   const retired = retiredKeyIn(message, message.author);
   return retired && didOf(retired.keyId) === message.author ? message.author : undefined;

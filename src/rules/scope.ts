@@ -6,13 +6,13 @@ import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
 import { isWithin } from './context.js';
 
-/** What a link asks for. What that depends on comes with it. */
+/** The part of a tenant that a link syncs. The messages that this part depends on are synced with it. */
 export interface SyncScope {
   readonly kind: 'global' | 'protocol' | 'subset';
   readonly protocol?: string;
   readonly protocolPathPrefixes?: readonly string[];
   readonly contextIdPrefixes?: readonly string[];
-  /** Takes encrypted records without the keys to them. */
+  /** Syncs encrypted records without requiring their keys. */
   readonly opaque?: boolean;
 }
 
@@ -24,7 +24,7 @@ const PREFIX = /^[\w$]+(?:\/[\w$]+)*$/;
 const invalidScope = (why: string): ReplicaError =>
   new ReplicaError('ScopeInvalid', `The scope is not valid: ${why}.`, { status: 400 });
 
-/** The one form that all ways of writing a scope share. `kind` may be left out. */
+/** Returns the canonical form of a scope, or throws if it is invalid. `kind` may be left out. */
 export function canonicalScope(value: unknown): SyncScope {
   if (!isObject(value)) throw invalidScope('it must be an object');
   const unknown = Object.keys(value).find((field) => !FIELDS.includes(field));
@@ -51,7 +51,7 @@ export function canonicalScope(value: unknown): SyncScope {
   };
 }
 
-/** Sorted, without those that another one covers. An empty list constrains nothing. */
+/** The prefixes, sorted, without those that another one covers. An empty list constrains nothing. */
 function canonicalPrefixes(value: unknown, what: string): string[] | undefined {
   if (value === undefined) return undefined;
   if (!Array.isArray(value) || value.length > MAX_SCOPE_PREFIXES) {
@@ -69,12 +69,12 @@ function canonicalPrefixes(value: unknown, what: string): string[] | undefined {
   return kept.length > 0 ? kept : undefined;
 }
 
-/** `scope` is canonical, so its fields are in a fixed order. */
+/** The id of a canonical scope. It relies on the fixed order of that form's fields. */
 export function scopeIdOf(scope: SyncScope): string {
   return toHex(sha256(JSON.stringify(scope)));
 }
 
-/** `subject` is the message, or for a delete its record's initial write. */
+/** Whether a message is in the scope. `subject` is the message, or for a delete its record's initial write. */
 export function matchesScope(scope: SyncScope, subject: Operation): boolean {
   if (scope.kind === 'global') return true;
   if (subject.type === 'ProtocolsConfigure') {

@@ -134,7 +134,7 @@ export function checkImmutableFields(update: Write, origin: Write): Refusal | un
   return invalid('RecordsWriteImmutablePropertyChanged', cause, { decidedBy: origin.cid });
 }
 
-// By CID, because two copies of one message may list their keys in different orders.
+// Compares by CID, because two copies of one message may list their keys in different orders.
 function isSameJson(a: unknown, b: unknown): boolean {
   return a === b || (typeof a === 'object' && typeof b === 'object' && cidOf(a) === cidOf(b));
 }

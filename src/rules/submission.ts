@@ -1,4 +1,4 @@
-/** The direct door: what a message must pass, against the tenant as it is now, before the fold sees it. */
+/** The checks that a submitted message must pass, against the tenant's present state, before it enters the fold. */
 import { quote } from '../base/error.js';
 import { millisOf, timestampOf } from '../message/timestamp.js';
 import type { Configure, Operation } from '../message/types.js';
@@ -15,7 +15,7 @@ import { ViewAt } from './fold/view-at.js';
 /** How far ahead of our clock anyone but the tenant may date a message. */
 const MAX_CLOCK_LEAD_MS = 15 * 60_000;
 
-/** A sender whose reply got lost knows its own message by these words. */
+/** The cause given for a duplicate. A sender that lost our reply recognises its own message by this text. */
 export const ALREADY_HELD = 'This message is already held.';
 
 export function checkSubmission(message: Operation, facts: Facts, nowMs: number): Refusal | undefined {
@@ -41,7 +41,7 @@ export function checkSubmission(message: Operation, facts: Facts, nowMs: number)
   );
 }
 
-/** Only the tenant is told who the owner is. */
+/** Refuses a submission to an accepted context. Only the tenant is told who owns that context. */
 function notTheOwner(owner: string | undefined): Refusal {
   const whom = owner === undefined ? 'its owner' : `its owner, ${quote(owner)}`;
   return unauthorized('ContextOwnedElsewhere', `This tenant holds only a copy of that context: send it to ${whom}.`);
@@ -81,7 +81,7 @@ function checkClock(message: Operation, tenant: string, nowMs: number): Refusal 
   return invalid('TimestampInFuture', cause);
 }
 
-/** A definition may only lean on protocols and paths that are installed. */
+/** Checks that the protocols and paths that a definition refers to are installed. */
 function checkComposition({ descriptor: { definition } }: Configure, view: TenantView): Refusal | undefined {
   const absent = Object.values(definition.uses ?? {}).find((protocol) => !definitionIn(view, protocol));
   if (absent !== undefined)

@@ -4,17 +4,17 @@ import type { Configure, Grant, Write } from '../message/types.js';
 import { PERMISSIONS_DEFINITION } from './protocol.js';
 import type { RepudiationFacts } from './repudiation.js';
 
-/** Each `…By` is the CID of the message that did it. */
+/** A record's state in a view. Each `…By` is the CID of the message that caused it. */
 export interface RecordState {
   /** The initial write. */
   readonly origin: Write;
   readonly deletedBy?: string;
   readonly prunedBy?: string;
-  /** A role that ended because another copy of it was deleted. */
+  /** Set for a role that ended because another copy of it was deleted. */
   readonly endedBy?: string;
-  /** Squashed or purged, itself or an ancestor, or under a pruned ancestor. */
+  /** Set if the record or an ancestor was squashed or purged, or an ancestor was pruned. */
   readonly hiddenBy?: string;
-  /** A role that was given while this earlier copy held. */
+  /** Set for a role that was given while this earlier copy was in force. */
   readonly duplicateOf?: string;
 }
 

@@ -34,15 +34,15 @@ export interface WriteOptions extends Signing {
   readonly attester?: Signer;
 }
 
-/** What is left out stays as it was. */
+/** The fields to change. Those that are left out keep their values. */
 export interface UpdateOptions extends Signing {
   readonly dataCid?: string;
   readonly dataSize?: number;
   readonly dataFormat?: string;
-  /** `null` removes them. */
+  /** The new tags. `null` removes all tags. */
   readonly tags?: Tags | null;
   readonly published?: boolean;
-  /** The previous one is kept only while the data is. */
+  /** If left out, the previous value is kept only if the data is unchanged. */
   readonly encryption?: WriteJson['encryption'];
 }
 
@@ -101,7 +101,7 @@ export async function buildWrite(options: WriteOptions): Promise<WriteJson> {
 }
 
 export async function buildUpdate(previous: WriteJson, options: UpdateOptions): Promise<WriteJson> {
-  // `squash` and the grant speak of one write. Unknown fields are immutable, and so are repeated.
+  // `squash` and the grant apply to one write only. Unknown fields are immutable, and so are repeated.
   const { squash, permissionGrantId, ...old } = previous.descriptor;
   const { dataCid = old.dataCid, published = old.published, timestamp } = options;
   const changed: WriteDescriptor = {
@@ -147,8 +147,8 @@ async function signWrite(
 }
 
 /**
- * The tenant's word that it keeps someone else's write. Replaces any earlier owner signature. The payload covers only
- * the descriptor, which anyone could sign again as another record, so the header names the record.
+ * Adds the owner signature by which a tenant keeps someone else's write, replacing any earlier one. The payload covers
+ * only the descriptor, which anyone could sign again as another record, so the header names the record.
  */
 export async function signAsOwner(
   write: WriteJson,

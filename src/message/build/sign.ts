@@ -17,7 +17,7 @@ export interface Signing {
   readonly role?: string;
   /** The permission grant to invoke. */
   readonly grantId?: string;
-  /** For a `Messages` request, which may invoke several. */
+  /** The permission grants to invoke in a `Messages` request, which may have several. */
   readonly grantIds?: readonly string[];
   /** Signs in the name of this grant's grantor. */
   readonly delegatedGrant?: EncodedWriteJson;
@@ -51,7 +51,7 @@ export async function authorize(fields: SignaturePayload, signing: Signing): Pro
   return delegatedGrant ? { signature, authorDelegatedGrant: plain(delegatedGrant) } : { signature };
 }
 
-/** For every message but a write. */
+/** Signs a descriptor into a message. Writes have their own function. */
 export async function signDescriptor<D extends Descriptor>(fields: D, signing: Signing): Promise<MessageJson<D>> {
   const descriptor = plain(fields);
   return { descriptor, authorization: await authorize({ descriptorCid: cidOf(descriptor) }, signing) };

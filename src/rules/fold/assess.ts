@@ -1,4 +1,4 @@
-/** One step of the fold, out of order: where a message belongs, its verdict there, and the marks that it leaves. */
+/** One step of the fold: finds a message's place, its verdict at that place, and the marks that it leaves. */
 import type { Grant, Operation, Write } from '../../message/types.js';
 import { consentIn } from '../consent.js';
 import { groupKey, roleGivenBy } from '../context.js';
@@ -23,10 +23,10 @@ import { type DependencyKey, ViewAt } from './view-at.js';
 
 export interface Assessment {
   readonly place: Place;
-  /** In whose realm it is judged, unless at home. */
+  /** The owner of the realm in which it is judged. `undefined` is the home tenant. */
   readonly owner: string | undefined;
   readonly refusal: Refusal | undefined;
-  /** If none of these changes, assessing the message again gives the same result. */
+  /** What the verdict rests on. If none of these changes, assessing the message again gives the same result. */
   readonly dependencies: readonly DependencyKey[];
   readonly marks: readonly { readonly recordId: string; readonly mark: Mark }[];
 }
@@ -61,15 +61,13 @@ export function assess(message: Operation, id: MessageId, terms: Grant | undefin
   for (const other of verdict.ends ?? []) marks.push({ recordId: other, mark: { kind: 'ended', id, place } });
   for (const other of verdict.purges ?? []) marks.push({ recordId: other, mark: { kind: 'purged', id, place } });
 
-  // A birth found its record empty. Only an earlier birth can change that, and the replica watches for those.
+  // A write that creates a record need not depend on it: the replica watches for earlier creations itself.
   const isOwnRecord = ({ kind, key }: DependencyKey): boolean => kind === 'record' && key === recordId;
-  const dependencies = verdict.creates
-    ? view.dependencies.filter((dependency) => !isOwnRecord(dependency))
-    : view.dependencies;
+  const dependencies = verdict.creates ? view.dependencies.filter((each) => !isOwnRecord(each)) : view.dependencies;
   return { place, owner, refusal: undefined, dependencies, marks };
 }
 
-/** The view shows no record of another realm, so the rules would let a second signing begin it again. */
+/** Voids a second signing of a record that exists in another realm. The rules see one realm, and would allow it. */
 function inOneRealm(message: Operation, verdict: Verdict, view: ViewAt): Verdict {
   const first = verdict.creates && message.type === 'RecordsWrite' && birthOf(view.recordFacts(message.recordId));
   return first && first.place < view.place ? { refusal: inOtherRealm(cidAt(first.place)) } : verdict;

@@ -1,6 +1,6 @@
 /**
- * The fold's history, kept so that the tenant can be seen at any place without replaying it. Each valid message
- * leaves marks at its place, and takes them back if it is judged again. These shapes are stored as JSON.
+ * The facts: the fold's history, kept so that the tenant's state at any place can be read without a replay. Each valid
+ * message leaves marks at its place, which are removed if it is judged again. These shapes are stored as JSON.
  */
 import type { Grant, Operation } from '../../message/types.js';
 import type { Consent, Consents } from '../consent.js';
@@ -8,7 +8,7 @@ import { keyAt, type Place } from './place.js';
 import type { Traits } from '../protocol.js';
 import type { Status } from './status.js';
 
-/** The replica's number for a held message. */
+/** The replica's number for a stored message. */
 export type MessageId = number;
 
 export interface Placed {
@@ -24,17 +24,17 @@ export interface Hiding {
 export interface Birth extends Placed {
   readonly kind: 'born';
   readonly duplicateOf?: string;
-  /** The first later event that hides it from outside: a squash in its group, or what hides its parent's children. */
+  /** The first later event that hides the record: a squash in its group, or whatever hides its parent's children. */
   readonly hiding?: Hiding;
-  /** It stays as evidence when hidden. */
+  /** The record is still served as evidence once it is hidden. */
   readonly stays?: true;
   readonly parentDropped?: true;
-  /** The tenant has pruned an ancestor. Being inherited, this takes the news down past records that are hidden already. */
+  /** The tenant has pruned an ancestor. Children inherit this, so it also reaches records that are hidden already. */
   readonly underErased?: true;
-  /** Set where its path is, was or will be a role, or limited: it is then listed under that key. */
+  /** The key under which the record is listed as a role, if its path is one in any version. `group` is for limits. */
   readonly role?: string;
   readonly group?: string;
-  /** In whose realm it is, unless it is at home. */
+  /** The owner of the record's realm. Absent at home. */
   readonly owner?: string;
   readonly consent?: Consent;
   /** The CID that it names, if it is a repudiation. */
@@ -53,9 +53,9 @@ export interface RecordFacts {
   readonly marks: readonly Mark[];
   /** The newest valid write after the birth. Updates leave no marks, since they decide nothing. */
   readonly update?: { readonly id: MessageId; readonly key: string };
-  /** Some message depends on this record, so a change to it is worth a search. */
+  /** Some message depends on this record, so a change to it calls for a re-evaluation. */
   readonly followed?: true;
-  /** An initial write that came by the direct door without data. It is outside the fold until it is needed. */
+  /** An initial write that was submitted without data. It stays outside the fold until it is needed. */
   readonly parked?: MessageId;
   /** The tenant deleted the record, or pruned its tree. No later message can bring that back, so the data goes. */
   readonly erased?: 'record' | 'tree';
@@ -74,14 +74,14 @@ export interface ProtocolFacts {
   readonly traits: Traits;
 }
 
-/** The keys of roles and groups are those of `keyIn`. */
+/** What the rules can look up about a tenant. Role and group keys include the realm: see `keyIn`. */
 export interface Facts extends Consents {
   readonly tenant: string;
   message(id: MessageId): Operation;
-  /** At home, or in an owner's realm. */
+  /** The facts of a protocol, at home or in an owner's realm. */
   protocol(uri: string, owner?: string): ProtocolFacts;
   record(recordId: string): RecordFacts;
-  /** In order of `from`. */
+  /** The spans in which the role is held, in order of `from`. */
   role(key: string): readonly Span[];
   /** The group's squashes that are dated `since` or later. */
   squashes(group: string, since: string): readonly Placed[];
@@ -113,7 +113,7 @@ export function hidingOfChildren(record: RecordFacts): Hiding | undefined {
   return earlier(hidingOf(record), place === undefined ? undefined : { place, how: 'pruned' });
 }
 
-/** Hidden, and not served even as evidence. */
+/** Whether the record is hidden, and not served even as evidence. */
 export function isDropped(record: RecordFacts): boolean {
   const birth = birthOf(record);
   return birth !== undefined && (birth.parentDropped === true || (!birth.stays && hidingOf(record) !== undefined));

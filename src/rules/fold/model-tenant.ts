@@ -29,7 +29,7 @@ export class ModelTenant implements TenantView {
   readonly #versions: Configure[] = [];
   readonly #records = new Map<string, ModelRecord>();
 
-  /** `earlier` is this realm at the end of the pass before, which answers the timeless questions. */
+  /** `earlier` is this realm at the end of the previous pass. It answers questions about the whole fold. */
   constructor(
     readonly tenant: string,
     private readonly earlier?: ModelTenant,
@@ -64,7 +64,7 @@ export class ModelTenant implements TenantView {
   #create(write: Write, terms: Grant | undefined, { duplicateOf, purges = [] }: Verdict): void {
     const { squash, dateCreated, parentId = '' } = write.descriptor;
     const squashed = squash ? this.#group(write).filter((old) => old.origin.descriptor.dateCreated <= dateCreated) : [];
-    // Only a revocation can be born under a pruned parent.
+    // Only a revocation can be created under a pruned parent.
     const hiddenBy = this.#records.get(parentId)?.prunedBy;
     this.#records.set(write.recordId, { origin: write, newest: write, duplicateOf, terms, hiddenBy });
     for (const record of [...squashed, ...purges.map((id) => this.#get(id))]) {
@@ -95,7 +95,7 @@ export class ModelTenant implements TenantView {
     return message === record.origin || message.type === 'RecordsDelete' || terms ? 'evidence' : 'displaced';
   }
 
-  /** Hidden, and of no use as evidence. So is everything beneath such a record. */
+  /** Whether the record is hidden and not needed as evidence. All records beneath such a record are dropped too. */
   #isDropped({ origin, hiddenBy }: ModelRecord): boolean {
     const { protocol, protocolPath = '', parentId } = origin.descriptor;
     if (!hiddenBy) return false;

@@ -23,9 +23,9 @@ export interface Outcome {
 }
 
 /**
- * Consents, what they let in, and repudiations hold at every place. So each pass is told what the one before has found:
- * the tenant's repudiations, its consents, the owners' repudiations, grants and versions, and last the repudiations of
- * paired devices. None of these depends on a later one, so the passes end.
+ * Runs the fold in passes. Consents and repudiations apply at every place, so each pass uses what the previous one
+ * found: first the tenant's repudiations, then its consents, then the owners' repudiations, grants and versions, and
+ * last the repudiations of paired devices. None of these depends on a later one, so the passes end.
  */
 export function fold(tenant: string, inputs: readonly Input[]): Outcome {
   let realms = new Realms(tenant);
@@ -55,7 +55,7 @@ function foldOnce(realms: Realms, inputs: readonly Input[]): Outcome {
     return first !== undefined && message.descriptor.messageTimestamp >= roleWaitStart(first.descriptor.dateCreated);
   };
 
-  // Always the lowest message that is ready. One that never gets ready is void.
+  // Judge the lowest message that is ready. A message that never becomes ready is void.
   for (let next = unjudged.find(isReady); next; next = unjudged.find(isReady)) {
     const { message } = next;
     const state = realms.of(message);
@@ -85,7 +85,7 @@ function foldOnce(realms: Realms, inputs: readonly Input[]): Outcome {
   return { order: [...valid.keys()].map(({ message }) => message), statuses, verdicts, owners };
 }
 
-/** A tenant of its own for each owner. They share nothing but the ids of their records. */
+/** The model's realms: one `ModelTenant` for each owner. They share only the ids of their records. */
 class Realms implements RealmFacts {
   readonly #tenants = new Map<string, ModelTenant>();
   readonly #consented: ReadonlySet<string>;

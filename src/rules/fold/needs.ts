@@ -11,7 +11,7 @@ import { keyIn, versionsKey } from '../realm.js';
 import { RETIRED_KEY_SCHEMA } from '../retired-key.js';
 import type { DependencyKey } from './view-at.js';
 
-/** Something that a replica must hold in full. Besides topics: a context's keys, a protocol's grants, retired keys. */
+/** What a replica must hold in full: a dependency key, a context's keys, a protocol's grants, or retired keys. */
 export type Need =
   | DependencyKey
   | { readonly kind: 'contextKey'; readonly key: string; readonly protocol: string; readonly contextId: string }
@@ -26,14 +26,14 @@ export const grantsOf = (protocol: string): Need => ({
   protocol,
 });
 
-/** Deleted ones too, so that a replica hears of their end. */
+/** The need for all consents to a protocol. It includes deleted ones, so that a replica learns that they ended. */
 export const consentsTo = (protocol: string): Need => ({ kind: 'consent', key: ConsentKey.everNamed(protocol) });
 
 function contextKeysOf(protocol: string, contextId: string): Need {
   return { kind: 'contextKey', key: JSON.stringify(['contextKey', protocol, contextId]), protocol, contextId };
 }
 
-/** In a fixed order. A record's own other messages are left out: a record is always held whole. */
+/** A message's needs, in a fixed order. Its own record is left out, since a record is always replicated whole. */
 export function needsOf(message: Operation, facts: Facts): Need[] {
   const recordId = message.type === 'ProtocolsConfigure' ? undefined : message.recordId;
   const { dependencies, owner } = assess(message, 0, undefined, facts);
@@ -81,7 +81,7 @@ export function offersOf(write: Write, owner?: string): Need[] {
   return offers;
 }
 
-/** The first consent to name a protocol gives its messages new needs, as a new version may. */
+/** The needs that a consent affects. The first consent to a protocol gives that protocol's messages new needs. */
 function offersOfConsent(write: Write): Need[] {
   const consent = consentIn(write, write.author);
   if (!consent) return [];
@@ -92,7 +92,7 @@ function offersOfConsent(write: Write): Need[] {
 /** The protocols that someone may read, sorted. `undefined` is the whole tenant. */
 export type Readable = readonly string[] | undefined;
 
-/** `subject` is the message, or for a delete its record's initial write. */
+/** Whether a message may be read. `subject` is the message, or for a delete its record's initial write. */
 export function isReadable(readable: Readable, subject: Operation): boolean {
   if (!readable) return true;
   if (subject.type === 'ProtocolsConfigure') return readable.includes(subject.descriptor.definition.protocol);

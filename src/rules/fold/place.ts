@@ -14,8 +14,8 @@ export function keyOf(message: Operation): string {
 }
 
 /**
- * Where a message is judged. Places sort as text in the order of the fold. An ordinary place is the message's
- * key. That of a message that waited is a falling run of keys that ends in its own.
+ * A message's position in the fold's order. Places sort as text. Usually the place is the message's key. For a message
+ * that waited for a dependency, it is a descending run of keys that ends in its own.
  */
 export type Place = string;
 
@@ -37,6 +37,6 @@ export const keyAt = (place: Place): string => place.slice(-KEY_CHARS);
 export function roleWaitStart(roleTimestamp: string): string {
   const millis = millisOf(roleTimestamp) - ROLE_WAIT_MS;
   if (millis < 0) return START;
-  // Milliseconds from the clock arithmetic, microseconds as they were.
+  // Take the milliseconds from the result, and keep the original microseconds.
   return timestampOf(millis).slice(0, -4) + roleTimestamp.slice(-4);
 }

@@ -30,14 +30,14 @@ export interface DependencyKey {
 
 const BUILT_IN: ProtocolFacts = { versions: [], traits: new Map() };
 
-/** One realm just before a place. It notes what it is asked about: those are the message's dependencies. */
+/** A view of one realm just before a place. It records what it is asked about, as the message's dependencies. */
 export class ViewAt implements TenantView, RealmFacts {
   readonly home: string;
   readonly dependencies: DependencyKey[] = [];
   readonly #facts: Facts;
   readonly #now: string | undefined;
   place: Place;
-  /** Whose realm it shows, unless that is the home tenant's. */
+  /** The owner of the realm that it shows. `undefined` is the home tenant. */
   owner: string | undefined;
 
   constructor(facts: Facts, place: Place, now?: string) {
@@ -47,7 +47,7 @@ export class ViewAt implements TenantView, RealmFacts {
     this.#now = now;
   }
 
-  /** The tenant, or an owner's realm in it, after all that it holds, with grants expiring by `now`. */
+  /** A view of the present state of the tenant, or of an owner's realm in it. Grants expire as of `now`. */
   static current(facts: Facts, now: string, owner?: string): ViewAt {
     const view = new ViewAt(facts, END, now);
     view.owner = owner === facts.tenant ? undefined : owner;
@@ -91,7 +91,7 @@ export class ViewAt implements TenantView, RealmFacts {
     };
   }
 
-  // Not noted: if an ancestor is voided, so is the nearer record, which is noted.
+  // Records no dependency: if an ancestor is voided, so is the nearer record, which is a dependency.
   ancestor(recordId: string): Write | undefined {
     const birth = birthOf(this.#facts.record(recordId));
     return birth && this.#write(birth.id);
@@ -125,9 +125,9 @@ export class ViewAt implements TenantView, RealmFacts {
     return this.#standing(this.#facts.spans(group, this.place, max));
   }
 
-  // What follows sees the whole fold, later places too.
+  // The methods below see the whole fold, including later places.
 
-  // The named record is not noted, which would cost a row for every message. A repudiation has its message judged again.
+  // Records no dependency, which would cost a row for every message. A repudiation re-evaluates its message itself.
   repudiations(message: Operation): Repudiation[] {
     const found: Repudiation[] = [];
     for (const mark of this.#facts.record(subjectIdOf(message)).marks) {
@@ -164,12 +164,12 @@ export class ViewAt implements TenantView, RealmFacts {
     return versions.length > 0 ? traits : undefined;
   }
 
-  // Not noted, so that a tenant without consents files nothing for them. The first has a sweep of its own.
+  // Records no dependency, to save rows in tenants without consents. The first consent starts a re-evaluation.
   isNamed(protocol: string): boolean {
     return this.#facts.hasConsent(ConsentKey.everNamed(protocol));
   }
 
-  // Not noted, for the same reason.
+  // Records no dependency, for the same reason.
   hasHomePaths(protocol: string): boolean {
     return this.#facts.hasConsent(ConsentKey.everKept(protocol));
   }
