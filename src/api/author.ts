@@ -1,4 +1,4 @@
-/** Signs an app's changes, and sends them through the direct door: this tenant's, or by the queue a target's. */
+/** Signs an app's changes and submits them: to this tenant, or through the sending queue to a target. */
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { KeyedQueues } from '../base/queue.js';
@@ -36,7 +36,7 @@ import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions 
 
 /** One try at a change, for a caller that will try again elsewhere if this process dies. */
 export interface Attempt {
-  /** The CID that the last try signed. If that message is held, the change has been made. */
+  /** The CID that the last try signed. If that message is stored, the change has been made. */
   readonly earlier: string | undefined;
   /** Resolves once the caller knows this CID. Only then is the message stored. */
   witness(cid: string): Promise<void>;
@@ -47,12 +47,14 @@ export class Author {
     private readonly tenant: Tenant,
     private readonly signer: Signer,
     private readonly sender: Sender,
-    /** The last timestamp given. And each change to a record or protocol builds on the one before, so they take turns. */
+    /**
+     * The last timestamp given, and a queue for each record or protocol, since each change builds on the one before.
+     */
     private readonly order = { last: '', changes: new KeyedQueues() },
     private readonly attempt?: Attempt,
   ) {}
 
-  /** The same author, for one call that signs one message. */
+  /** A copy of this author for one attempt, which signs one message. */
   in(attempt: Attempt): Author {
     return new Author(this.tenant, this.signer, this.sender, this.order, attempt);
   }
@@ -165,7 +167,7 @@ export class Author {
     return didOf(this.signer.keyId) === this.tenant.did;
   }
 
-  /** A target that is the tenant is none. */
+  /** The change's target, or `undefined` if that is this tenant. */
   #targetOf({ target }: Destination): string | undefined {
     if (target === undefined || target === this.tenant.did) return undefined;
     checkTarget(target);
@@ -197,7 +199,7 @@ export class Author {
     return own(version?.descriptor.definition.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
   }
 
-  /** `after` is the key of a message that this one must be newer than, however the clocks stand. */
+  /** The signing options for a change. It is dated after the key `after`, whatever the clock says. */
   #signing({ role, grantId, delegatedGrant, target }: Authority & Destination = {}, after?: string): Signing {
     const nowMs = this.tenant.services.clock.now();
     const seen = timeOf(this.tenant.header.frontier);
@@ -208,7 +210,9 @@ export class Author {
     return { signer: this.signer, tenant: target ?? this.tenant.did, timestamp, role, grantId, delegatedGrant };
   }
 
-  /** A change that may end someone's authority says when it was made, if it is dated later: it counts from then. */
+  /**
+   * For a change that may end someone's authority and is dated ahead: signs when it was made, and it counts from then.
+   */
   #asRemoval(signing: Signing): Signing {
     const made = this.tenant.services.clock.now();
     return signing.timestamp < timestampOf(made + 1) ? signing : { ...signing, header: { made } };

@@ -9,7 +9,7 @@ export type RecordData = string | Uint8Array | Blob | ByteStream | object;
 export interface Content {
   readonly dataCid: string;
   readonly dataSize: number;
-  /** What its type suggests. */
+  /** The MIME type that the data's JavaScript type suggests. */
   readonly dataFormat: string;
   readonly data: Uint8Array | ByteStream;
   release?(): Promise<void>;
@@ -17,7 +17,7 @@ export interface Content {
 
 const BINARY = 'application/octet-stream';
 
-/** A message names its data's CID, so the data has to be read once before it is signed and stored. */
+/** Reads the data once to compute its CID, which the message needs before it can be signed and stored. */
 export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content> {
   if (typeof data === 'string') return ofBytes(utf8(data), 'text/plain');
   if (data instanceof ArrayBuffer) return ofBytes(new Uint8Array(data), BINARY);
@@ -29,7 +29,7 @@ export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content
     throw invalidData('it must be text, bytes, a Blob, a stream or an object');
   if (!isStream(data)) return ofBytes(utf8(jsonOf(data)), 'application/json');
 
-  // A stream can be read only once, so it waits in the store.
+  // A stream can be read only once, so it is staged in the store.
   const staged = await blobs.stage(bytesOnly(data), async (bytes) => (await dataCidOfStream(bytes)).dataCid);
   const release = (): Promise<void> => staged.release();
   return {

@@ -9,19 +9,19 @@ import type { Explanation } from '../replica/query/explain.js';
 import type { LostWrite, RecordChange, Replica, SyncOptions } from './interface.js';
 import type { SyncStatus } from './links/sync-status.js';
 
-/** What a stretch of the log means to one listener, and where that stretch ends. */
+/** The items that a stretch of the log yields for one listener, and the position at which that stretch ends. */
 export interface News<Item> {
   readonly position: number;
   readonly items: readonly Item[];
 }
 
-/** The methods of a `Replica` that are just a call. */
+/** The methods of a `Replica` that map to a single call. */
 export type AppCalls = Omit<
   Replica,
   'tenant' | 'subscribe' | 'watch' | 'watchStatus' | 'on' | 'attic' | 'sync' | 'syncAll' | 'close'
 >;
 
-/** What the other methods are made of. Those with a signal wait until they have something to tell. */
+/** The calls from which the other methods are built. Those with a signal wait until they have a result. */
 export interface InnerCalls {
   position(): Promise<number>;
   changesAfter(position: number, filter: RecordsFilter, signal: AbortSignal): Promise<News<RecordChange>>;
@@ -30,7 +30,7 @@ export interface InnerCalls {
   touchedAfter(position: number, filter: RecordsFilter, signal: AbortSignal): Promise<number>;
   statusOtherThan(known: SyncStatus | undefined, signal: AbortSignal): Promise<SyncStatus>;
   atticPage(from: string): Promise<{ items: Explanation[]; next?: string }>;
-  /** Some bytes from the offset on, and none at the end. */
+  /** A chunk of a blob from the offset on, or `undefined` at its end. */
   dataAt(blobId: string, offset: number): Promise<Uint8Array | undefined>;
   ownEndpoints(): Promise<string[]>;
   providers(): Promise<string[] | undefined>;
@@ -41,7 +41,7 @@ export interface Core {
   readonly tenant: string;
   readonly calls: AppCalls;
   readonly inner: InnerCalls;
-  /** `isGuarded`: a document names the URL, and not the app. */
+  /** `isGuarded` is true if the URL comes from a DID document, and not from the app. */
   linkTo(url: string, options: SyncOptions | undefined, isGuarded: boolean): Link;
   /** Lets the calls under way finish. */
   close(): Promise<void>;

@@ -41,13 +41,13 @@ export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenan
 type Changes = Pick<AppCalls, 'write' | 'update' | 'delete' | 'grant' | 'revoke'>;
 
 export interface Engine extends Core {
-  /** For a caller that outlives this engine. */
+  /** The same calls for a caller that may retry them on another engine. */
   changesIn(attempt: Attempt): Changes;
-  /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
+  /** Resolves once `holds` returns true. It is called whenever a link or the log changes. */
   readonly until: OpenLinks['until'];
 }
 
-/** Closing the engine closes the host. */
+/** Makes the engine for one tenant of a host. Closing the engine closes the host. */
 export async function engineOn(host: Host, options: EngineOptions): Promise<Engine> {
   const { signer, network, guardedNetwork = network } = options;
   const did = options.tenant ?? didOf(signer.keyId);
@@ -162,7 +162,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
 }
 
 async function refuseOthersFolder(host: Host, tenant: Tenant): Promise<void> {
-  // A tenant that holds only void messages has no claim to the place.
+  // A tenant that has only void messages does not count as using this location.
   if (tenant.header.served > 0) return;
   for await (const other of host.tenants()) {
     if (!(await host.tenant(other)).header.served) continue;

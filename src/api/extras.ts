@@ -1,6 +1,6 @@
 /**
- * What few apps use, and none without a network. Browsers load it on demand, through `#api/platform`. It is one module,
- * because bundlers cut the first script into more pieces for each further one, and pieces compress less well.
+ * The rarely used network features, which browsers load on demand through `#api/platform`. They are one module, because
+ * bundlers split the first script further for each such module, and small pieces compress less well.
  */
 export { sessionWithListServer } from '../bridge/server-session.js';
 export { Participant } from '../delivery/client/participant.js';

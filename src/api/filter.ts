@@ -5,7 +5,7 @@ import { timestampOf } from '../message/timestamp.js';
 import { normalizeUrl } from '../message/url.js';
 import type { QueryOptions } from './interface.js';
 
-/** Refuses what a RecordsQuery would, so that a misspelt field does not match everything. */
+/** Validates a filter as a `RecordsQuery` would, so that a misspelt field does not match everything. */
 export function checkedFilter(given: RecordsFilter, { dateSort, limit, cursor }: QueryOptions = {}): RecordsFilter {
   const normal = (url: unknown): unknown => (typeof url === 'string' ? normalizeUrl(url) : url);
   const filter = plain({ ...given, protocol: normal(given.protocol), schema: normal(given.schema) }) as RecordsFilter;

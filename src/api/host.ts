@@ -8,9 +8,9 @@ import { openStore } from '../store/open.js';
 
 /** Where tenants are kept, and how their signers' keys are found. */
 export interface StorageOptions {
-  /** A folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing outlasts `close`. */
+  /** A folder or postgres:// URL on Node, or an IndexedDB name in browsers. If absent, data is kept only in memory. */
   readonly location?: string;
-  /** Asked first for every DID method but did:key and did:jwk. */
+  /** Your own DID resolver. It is asked first for every method but did:key and did:jwk. */
   readonly resolver?: DidResolver;
   readonly dhtGateway?: string;
   /** Lets a did:web name a private, loopback or link-local address. */

@@ -8,7 +8,7 @@ import { STOPPED, type SyncStatus } from './links/sync-status.js';
 
 const MAX_REST_MS = 1_000;
 
-/** `source` runs from the first listener to the last, and yields only what differs from the `current` value. */
+/** Makes a live value. `source` runs while there are listeners, and yields only values that differ from `current`. */
 function live<Value>(
   value: Value,
   closed: AbortSignal,
@@ -58,7 +58,7 @@ export function liveQuery(
       const earlier = new Map(shown.records.map((record) => [record.cid, record]));
       const next = { records: records.map((record) => earlier.get(record.cid) ?? record), cursor, loading: false };
       if (summaryOf(next) !== summaryOf(shown)) yield (shown = next);
-      // So that a long sync keeps at least half of the time.
+      // Rest as long as the query took, so that a long sync gets at least half of the time.
       await sleep(clock, Math.min(tookMs, MAX_REST_MS), signal);
     }
   }

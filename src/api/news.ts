@@ -1,4 +1,4 @@
-/** Reads the log for those who listen to a replica. */
+/** Reads the log for a replica's listeners. */
 import type { RecordsFilter } from '../message/json.js';
 import { explain } from '../replica/query/explain.js';
 import type { LogEntry } from '../replica/log/entry.js';
@@ -10,7 +10,7 @@ import { recordOf } from './record.js';
 
 const LOG_PAGE_ENTRIES = 500;
 
-/** Returns with nothing too, after this many entries, so that the listener's position keeps up with a trimmed log. */
+/** After this many entries a read returns even if empty, so that the listener's position keeps up with trimming. */
 const MAX_SILENT_ENTRIES = 100;
 
 async function newsAfter<Item>(
@@ -47,7 +47,7 @@ export function changesAfter(
   });
 }
 
-/** An update can take a record out of a filter, so only the fields that no update changes are looked at. */
+/** Waits for a change that may affect a query. It matches only immutable fields, as an update can leave a filter. */
 export async function touchedAfter(
   tenant: Tenant,
   start: number,
@@ -60,14 +60,16 @@ export async function touchedAfter(
     // A tab asks each new leader with the position that it began to wait at, which may have been trimmed since.
     if (position < tenant.header.trimmed) return tenant.log.position;
     const entries = await tenant.log.read(position, LOG_PAGE_ENTRIES);
-    // A withdrawal is told whether or not its write shows, so as one, any entry of a matching record counts.
+    // Treat entries as withdrawals, which are reported even if their write is not visible, so that every entry counts.
     const all = entries.map((entry): LogEntry => (entry.event === 'delete' ? entry : { ...entry, event: 'withdraw' }));
     if (!(await recordEvents(tenant.rows, all, [lasting]).next()).done) return tenant.log.position;
     position += entries.length;
   }
 }
 
-/** An initial write that is updated or deleted stays served, and rightly is no loss: whoever did that had seen it. */
+/**
+ * The local writes lost after `position`. An initial write that was updated or deleted stays served, and is no loss.
+ */
 export function lossesAfter(tenant: Tenant, position: number, signal: AbortSignal): Promise<News<LostWrite>> {
   return newsAfter(tenant, position, signal, async function* (entries) {
     const gone = entries.filter(({ digest, event }) => digest < 0 || event === 'withdraw');

@@ -1,5 +1,5 @@
 import { OnDemand } from '../base/on-demand.js';
 import * as all from './extras.js';
 
-/** There is no download to spare, and a simulation must not wait for a file. */
+/** Node loads the extras up front: there is no download to save, and a simulation must not wait for a file. */
 export const extras = new OnDemand(() => Promise.resolve(all), all);

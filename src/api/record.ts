@@ -4,13 +4,13 @@ import type { Tags, WriteJson } from '../message/json.js';
 import type { StoredMessage } from '../replica/storage/stored-message.js';
 import type { Tenant } from '../replica/tenant.js';
 
-/** One state of a record. It does not change: read the record again for a later one. */
+/** One version of a record. It does not change: read the record again for a later one. */
 export interface DwnRecord {
   readonly recordId: string;
-  /** Of the write that made this state. */
+  /** The CID of the write that made this version. */
   readonly cid: string;
   readonly author: string;
-  /** In whose tenant it lies, if that is not this one: pass it as the `target` of a change. */
+  /** The record's owner, if it is in an accepted context. Pass it as the `target` of a change. */
   readonly owner: string | undefined;
   readonly message: WriteJson;
   readonly contextId: string | undefined;
@@ -33,7 +33,7 @@ export interface DwnRecord {
 
 const storedMessages = new WeakMap<object, StoredMessage>();
 
-/** The message that a record shows, if the object is a record. */
+/** The stored message behind an object, if that is a record. */
 export const storedMessageOf = (object: object): StoredMessage | undefined => storedMessages.get(object);
 
 export function recordOf(tenant: Pick<Tenant, 'dataOf'>, stored: StoredMessage): DwnRecord {

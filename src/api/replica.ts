@@ -38,13 +38,13 @@ export const networksFor = ({
 }: {
   allowPrivate?: boolean;
 }): { network: Network; guardedNetwork: Network } & Pick<EngineOptions, 'newSession'> => ({
-  // A real network has other servers in it than ours.
+  // The remote may be another implementation's server.
   newSession: sessionWithAnyServer,
   network: createNetwork(),
   guardedNetwork: createNetwork({ guarded: !allowPrivate }),
 });
 
-/** Closing the replica closes the host. */
+/** Makes a replica for one tenant of a host. Closing the replica closes the host. */
 export async function replicaOn(host: Host, options: EngineOptions): Promise<Replica> {
   return surfaceOf(await engineOn(host, options), host.services.clock);
 }

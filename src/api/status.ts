@@ -17,7 +17,7 @@ interface Problems {
 export interface TenantStatus {
   readonly did: string;
   readonly root: string;
-  /** How many it serves. */
+  /** How many messages it serves. */
   readonly messages: number;
   /** The scopes that feed it, if it is a partial replica. */
   readonly covers: readonly SyncScope[] | undefined;
@@ -26,10 +26,10 @@ export interface TenantStatus {
   readonly missingData: Problems;
   /** Messages whose signatures cannot be checked yet. */
   readonly blocked: Problems;
-  /** The latest that were forged or malformed. */
+  /** The latest messages that were refused as forged or malformed. */
   readonly refused: Problems;
   readonly sending: SendingStatus;
-  /** Both of its lists are empty but at a provider. */
+  /** The state of deliveries. Its lists are empty except at a provider. */
   readonly delivery: DeliveryStatus;
   readonly links: readonly LinkRecord[];
 }
@@ -54,7 +54,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
   };
 }
 
-/** With the closure failure that a link has for it, if any. */
+/** Like `explain`, plus the closure failure that a link has for the message, if any. */
 export async function explainWithLinks(
   tenant: Tenant,
   id: string,

@@ -1,4 +1,4 @@
-/** Makes a `Replica` of a core: adds what listens, iterates or outlasts one call. */
+/** Builds a `Replica` on a core, adding the methods that listen, iterate or outlast one call. */
 import { onAbort } from '../base/abort.js';
 import type { Clock } from '../base/clock.js';
 import { callOut } from '../base/emitter.js';
@@ -29,7 +29,7 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
         ({ position } = news);
       }
     };
-    // Only a store that cannot be read ends it otherwise, and that must not pass in silence.
+    // Apart from an abort, only an unreadable store ends this, and that must be reported.
     follow().catch((error: unknown) => {
       if (!signal.aborted) throw error;
     });

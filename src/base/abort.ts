@@ -1,8 +1,8 @@
 const listenersOf = new WeakMap<AbortSignal, Set<() => void>>();
 
 /**
- * Calls `listener` when the signal aborts, and returns a function that removes it. A signal gets one listener for all
- * of these, because Node takes more than ten for a leak, and is slow with thousands.
+ * Calls `listener` when the signal aborts, and returns a function that removes it. All such listeners share one event
+ * listener on the signal, because Node warns of a leak above ten, and is slow with thousands.
  */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   const listeners = listenersOf.get(signal) ?? new Set();

@@ -33,7 +33,7 @@ export async function collect(stream: ByteStream): Promise<Uint8Array> {
   return bytes;
 }
 
-/** A browser can keep a blob on disk, so this takes a stream of any size. */
+/** Collects a stream in a `Blob`. A browser can keep that on disk, so the stream may have any size. */
 export async function blobOf(stream: ByteStream): Promise<Blob> {
   const parts: Blob[] = [];
   for await (const chunk of stream) parts.push(new Blob([chunk as BlobPart]));

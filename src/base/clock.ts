@@ -1,6 +1,6 @@
 import { onAbort } from './abort.js';
 
-/** Time is handed in, so that a whole cluster can run on a simulated one. */
+/** The source of time and timers. It is injected, so that a whole cluster can run on a simulated clock. */
 export interface Clock {
   /** Milliseconds since 1970. */
   now(): number;
@@ -20,7 +20,7 @@ export const systemClock: Clock = {
   },
 };
 
-/** Asking the system costs as much for one number as for all of these, and an id takes 31. */
+/** Random numbers drawn in advance. One costs as much to get from the system as a batch, and an id takes 31. */
 const drawn: number[] = [];
 
 export const systemRandom: Random = () => {

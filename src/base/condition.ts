@@ -4,7 +4,7 @@ import { onAbort } from './abort.js';
 export class Condition {
   readonly #waiting = new Set<() => void>();
 
-  /** Resolves once `holds` does. Rejects with the signal's reason if that aborts first. */
+  /** Resolves once `holds` returns true. Rejects with the signal's reason if that aborts first. */
   async until(holds: () => boolean, signal: AbortSignal): Promise<void> {
     for (signal.throwIfAborted(); !holds(); signal.throwIfAborted()) {
       await new Promise<void>((resolve) => {

@@ -1,7 +1,7 @@
 /** A failure that we expect and can name. Anything else that is thrown is a bug. */
 export class ReplicaError extends Error {
   override readonly name = 'ReplicaError';
-  /** Stable, for programs. docs/errors.md lists them. */
+  /** A stable code for programs to check. docs/errors.md lists them. */
   readonly code: string;
   /** The DWN status code, where the failure is a refused message. */
   readonly status: number | undefined;
@@ -38,7 +38,7 @@ export function recover<T, Fallback>(step: () => T, fallback: (error: ReplicaErr
   }
 }
 
-/** For our own invariants, never for input. */
+/** Throws if one of our own invariants is broken. Never use it to check input. */
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw new Error(`Broken invariant: ${invariant}`);
 }

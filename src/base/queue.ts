@@ -12,7 +12,7 @@ export class Queue extends PQueue {
     return this.add(() => Promise.resolve().then(task)) as Promise<T>;
   }
 
-  /** The task gives up its place when it calls `leave`, or after `limitMs`, and goes on without it. */
+  /** Runs a task that gives up its slot when it calls `leave`, or after `limitMs`, and then goes on without it. */
   runBriefly<T>(clock: Clock, limitMs: number, task: (leave: () => void) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       const start = (leave: () => void): void =>
@@ -28,7 +28,7 @@ export class KeyedQueues<Key = string> {
 
   constructor(private readonly concurrency = 1) {}
 
-  /** Give the queue a task at once. */
+  /** The key's queue. Give it a task at once, since it is dropped only when it becomes idle. */
   of(key: Key): Queue {
     const queue = this.#queues.get(key) ?? new Queue(this.concurrency).once('idle', () => this.#queues.delete(key));
     this.#queues.set(key, queue);

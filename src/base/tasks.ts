@@ -1,4 +1,4 @@
-/** Work that nobody awaits, kept so that whoever closes can. */
+/** Tracks background tasks, so that closing can wait for them. */
 export class Tasks {
   readonly #running = new Set<Promise<unknown>>();
 

@@ -2,7 +2,7 @@ import { onAbort } from './abort.js';
 import type { Clock } from './clock.js';
 import { ReplicaError } from './error.js';
 
-/** `task` gets a signal that aborts with `signal`, or when the time is up. */
+/** Runs `task` with a signal that aborts with `signal`, or when the time is up. */
 export async function withTimeout<T>(
   clock: Clock,
   limitMs: number,

@@ -1,4 +1,4 @@
-/** At most one value for each key at a time, which costs memory only while something else holds it. */
+/** A cache of one value for each key, which keeps the value only while something else refers to it. */
 export class WeakCache<T extends object> {
   readonly #references = new Map<string, WeakRef<T>>();
   readonly #collected = new FinalizationRegistry<string>((key) => {

@@ -6,9 +6,9 @@ import { fingerprint, hashShape, type Probe } from './diff-protocol.js';
 import { childPrefix, compareKeys, firstBits, leafOfCid, summarize } from './hashes.js';
 import { cidShape } from './packed-cid.js';
 
-// What a peer's answers must satisfy. An honest peer passes however its tree changes between two of them.
+// Checks a peer's answers in a diff. An honest peer passes however its tree changes between two of them.
 
-/** A probe's limit is at least this. So many keys never share MAX_SPLIT_DEPTH bits, even if someone searches for them. */
+/** The lowest limit of a probe. This many keys never share MAX_SPLIT_DEPTH bits, even if someone searches for them. */
 export const MIN_PROBE_LIMIT = 16;
 const MAX_SPLIT_DEPTH = 96;
 const MAX_COUNT = 2 ** 32 - 1;

@@ -16,7 +16,7 @@ const DIGITS = 'abcdefghijklmnopqrstuvwxyz234567';
 const NO_DIGIT = 0xff;
 const DIGIT_VALUES = Uint8Array.from({ length: 128 }, (_, code) => DIGITS.indexOf(String.fromCharCode(code)));
 
-/** By a table: a test for letter or number, as in a regular expression, is mispredicted on every other random digit. */
+/** Decodes a digit by table. A test for letter or number would be mispredicted on every other random digit. */
 const digitAt = (cid: string, at: number): number => DIGIT_VALUES[cid.charCodeAt(at)] ?? NO_DIGIT;
 
 export function isMessageCid(value: unknown): value is string {

@@ -8,7 +8,7 @@ import { malformed } from './refusal.js';
 import { grantIdsOf } from './restore.js';
 import { checkShape, object } from '../base/shape.js';
 
-/** Each one costs a hash of the `encryption` field. Enbox appends one. */
+/** The most recipients that an owner may append. Each costs a hash of the `encryption` field. Enbox appends one. */
 const MAX_APPENDED_RECIPIENTS = 16;
 
 const invocation = { delegatedGrantId: name, permissionGrantId: name, protocolRole: name };
@@ -92,7 +92,9 @@ function isContextOf(contextId: string, parentId: string | undefined, recordId: 
   return ids.at(-1) === recordId && ids.at(-2) === parentId;
 }
 
-/** An attestation has the payload of an owner signature. Ours cannot pass for one: it has `aud`, and no `recordId`. */
+/**
+ * Checks that an owner signature is for this record. Our attestations cannot pass: they have `aud` and no `recordId`.
+ */
 export function checkOwnedRecord({ recordId, authorization: { ownerSignature } }: WriteJson): void {
   if (!ownerSignature) return;
   const { aud, fields } = signingKeyOf(ownerSignature);

@@ -23,8 +23,8 @@ import { checkShape } from '../base/shape.js';
 import type { Message, Write } from './types.js';
 
 /**
- * Throws only `ReplicaError`, with status 400. `strict` refuses unknown fields inside the descriptor too.
- * The result shares its parts with `value`, so neither may be changed afterwards.
+ * Parses and validates a message. Throws only `ReplicaError`, with status 400. `strict` refuses unknown descriptor
+ * fields too. The result shares its parts with `value`, so neither may be changed afterwards.
  */
 export function parseMessage(value: unknown, { strict = false }: { strict?: boolean } = {}): Message {
   if (!isObject(value)) throw malformed('SchemaValidatorFailure', 'A message must be a JSON object.');
@@ -55,7 +55,7 @@ export function parseMessage(value: unknown, { strict = false }: { strict?: bool
   return typedMessage(type, json, cid, payload);
 }
 
-/** Comes first because it bounds the size and the depth for all that follows. */
+/** Computes the message's CID. It runs first, because it bounds the size and the depth for all later checks. */
 function identify(value: JsonObject): { fields: JsonObject; cid: string } {
   const fields = 'encodedData' in value ? withoutData(value) : value;
   const { bytes, lossy } = encodeCbor(fields);
@@ -67,7 +67,7 @@ function withoutData({ encodedData, ...fields }: JsonObject): JsonObject {
   return fields;
 }
 
-/** A lone surrogate hashes as U+FFFD. Replacing it means that one CID never stands for two different values. */
+/** Replaces lone surrogates with U+FFFD, as hashing does, so that one CID never stands for two different values. */
 function asHashed(value: unknown): unknown {
   if (typeof value === 'string') return value.replace(/\p{Surrogate}/gu, '\ufffd');
   if (Array.isArray(value)) return value.map(asHashed);

@@ -62,7 +62,7 @@ const DATA_SHAPES: Readonly<Record<string, is.Shape>> = {
   'grant/revocation': is.object({}, { description }),
 };
 
-/** Unknown fields are refused by every door: ignoring a restriction would widen the grant. */
+/** Checks a permission record's data. Unknown fields are refused: ignoring a restriction would widen the grant. */
 export function checkPermissionData({ descriptor }: Write, data: Uint8Array): void {
   const path = descriptor.protocolPath ?? '';
   const shape = own(DATA_SHAPES, path);
@@ -95,7 +95,7 @@ export function delegatedEndpointIn(data: Uint8Array): string | undefined {
   return description.startsWith(SYNC_DELEGATION) ? description.slice(SYNC_DELEGATION.length) : undefined;
 }
 
-/** `data` has passed `checkPermissionData`. */
+/** Reads a grant from its message and data. `data` has passed `checkPermissionData`. */
 export function grantOf({ json }: { readonly json: WriteJson }, data: Uint8Array): Grant {
   const { dateExpires, delegated = false, scope, conditions } = JSON.parse(fromUtf8(data)) as GrantData;
   return {

@@ -1,4 +1,4 @@
-/** What a browser says of its network. Elsewhere there are no such events, and nobody is ever offline. */
+/** The browser's online state. Other platforms have no such events, and never count as offline. */
 
 export const OFFLINE = 'this device is offline';
 

@@ -1,7 +1,7 @@
 import { ReplicaError } from '../base/error.js';
 import { parseUrl } from './url.js';
 
-/** One spelling for each remote, since checkpoints are kept by it. */
+/** Normalizes a remote's URL. Checkpoints are keyed by it, so each remote must have one spelling. */
 export function endpointOf(url: string): string {
   const parsed = parseUrl(url);
   if (parsed.username || parsed.password) {

@@ -2,7 +2,7 @@ import { messageOf, quote, ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import { MAX_HEADER_BYTES } from './limits.js';
 
-/** Without a user name and password, which must not reach a log. */
+/** A URL for messages, without its user name and password, which must not reach a log. */
 export const showUrl = (url: URL | string): string => quote(String(url).replace(/\/\/[^/]*@/, '//'));
 
 export const unreachable = (url: URL, why: string, cause?: unknown): ReplicaError =>
@@ -40,7 +40,7 @@ const CAUSES = new Map([
   ['ENETUNREACH', 'there is no route to the network'],
 ]);
 
-/** Words for an error of the operating system, TLS or the HTTP parser. */
+/** Turns an error of the operating system, TLS or the HTTP parser into a `ReplicaError`. */
 export function networkFailure(url: URL, error: unknown): ReplicaError {
   const code = isObject(error) && typeof error.code === 'string' ? error.code : '';
   const lasting = (name: string, what: string): ReplicaError =>

@@ -4,8 +4,8 @@ import { isPublicAddress } from './address.js';
 import { NOT_PUBLIC } from './failures.js';
 
 /**
- * The socket connects to exactly what this gives it, so a name cannot change between its check and its use.
- * Node skips the look-up for a literal address: check those with `isPrivateHost`.
+ * A DNS look-up that refuses private addresses. The socket connects to exactly its result, so a name cannot change
+ * after the check. Node skips the look-up for a literal address: check those with `isPrivateHost`.
  */
 export const publicLookup: LookupFunction = (hostname, options, done) => {
   dns.lookup(hostname, { ...options, all: true }, (error, addresses) => {

@@ -1,8 +1,8 @@
 export const MAX_FRAME_BYTES = 16 * 1024 * 1024;
-/** A DWN's reply travels in the `dwn-response` header when its body is record data. */
+/** The header limit. It is large because a DWN's reply travels in `dwn-response` when the body is record data. */
 export const MAX_HEADER_BYTES = 1024 * 1024;
 export const MAX_REDIRECTS = 5;
-/** Name look-up, TCP and TLS together; for a WebSocket, its handshake too. */
+/** The time limit for name look-up, TCP and TLS together; for a WebSocket, its handshake too. */
 export const CONNECT_TIMEOUT_MS = 15_000;
 /** How long an HTTP exchange may wait for the server with no byte moving. */
 export const IDLE_TIMEOUT_MS = 120_000;

@@ -3,7 +3,7 @@ import { ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 
 const MAX_KEYS = 100_000;
-/** An error in the last digit must not cost another millisecond. */
+/** Keeps a floating-point error from costing another millisecond. */
 const ROUNDING_SLACK_MS = 1e-6;
 
 export interface Rate {
@@ -35,14 +35,14 @@ export class TokenBucket {
     return Math.max(0, Math.ceil(((cost - this.#tokens) * 1000) / perSecond - ROUNDING_SLACK_MS));
   }
 
-  /** For what is paid afterwards. It may leave a debt, which later requests wait out. */
+  /** Takes a token for work already done. The bucket may go negative, and later requests then wait longer. */
   spend(nowMs: number): void {
     this.waitMs(nowMs);
     this.#tokens--;
   }
 }
 
-/** A token bucket for each of very many keys. A key that is forgotten to make room starts afresh. */
+/** A token bucket for each of very many keys. A key that is evicted starts with a full bucket. */
 export class RateLimiter {
   readonly #buckets = new Lru<string, TokenBucket>(MAX_KEYS);
 
@@ -54,7 +54,7 @@ export class RateLimiter {
     return bucket?.rate.perSecond === rate.perSecond ? bucket.waitMs(nowMs) : 0;
   }
 
-  /** A key that is given another rate than last time starts afresh. */
+  /** The key's bucket. A key that is given another rate than last time gets a new one. */
   bucket(key: string, rate = this.rate): TokenBucket {
     let bucket = this.#buckets.get(key);
     if (bucket?.rate.perSecond !== rate.perSecond) this.#buckets.set(key, (bucket = new TokenBucket(rate)));

@@ -4,7 +4,7 @@ import { ReplicaError } from '../base/error.js';
 
 /** A longer wait is cut to this, so that one answer cannot silence a link for good. */
 export const MAX_RETRY_AFTER_MS = 3_600_000;
-/** A call that is asked to wait is sent again in place, up to this often and after up to this long. */
+/** Limits on resending a call that was asked to wait: how often, and after how long a wait. */
 const MAX_RESENDS = 5;
 export const MAX_RESEND_WAIT_MS = 60_000;
 
@@ -31,7 +31,7 @@ export function backoffDelayMs(failures: number, jitter: number, backoff: Backof
 export const backOff = (timing: Timing, failures: number, signal: AbortSignal, backoff?: Backoff): Promise<void> =>
   sleep(timing.clock, backoffDelayMs(failures, timing.random(), backoff), signal);
 
-/** Runs `work` until it succeeds or the signal aborts. It is for our own trouble, such as a full disk. */
+/** Runs `work` until it succeeds or the signal aborts. It is for local failures, such as a full disk. */
 export async function retryUntilDone(
   timing: Timing,
   signal: AbortSignal,

@@ -15,7 +15,7 @@ export function checkTokens({ adminToken, metricsToken }: Tokens): void {
   }
 }
 
-/** The admin token also opens the metrics. */
+/** Whether the request has a token of this kind. The admin token is also valid for the metrics. */
 export function hasToken({ headers }: IncomingMessage, { adminToken, metricsToken }: Tokens, kind: TokenKind): boolean {
   const [, given] = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
   const hash = (text: string): Buffer => createHash('sha256').update(text).digest();

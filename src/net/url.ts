@@ -5,7 +5,7 @@ import { MAX_REDIRECTS } from './limits.js';
 /** Which addresses must be public: all, only those after a redirect to another host, or none. */
 export type Guard = 'all' | 'redirects' | 'none';
 
-/** Once a redirect has left the trusted host, a stranger chooses all that follows, even a way back. */
+/** The guard after a redirect. Once one has left the trusted host, all later ones are guarded, even one back to it. */
 export const guardAfter = (guard: Guard, from: URL, to: URL): Guard =>
   guard === 'redirects' && to.hostname !== from.hostname ? 'all' : guard;
 
@@ -17,7 +17,7 @@ function httpUrl(text: string, base?: URL): URL | undefined {
   return new URL(url.href.replace(/^ws/, 'http'));
 }
 
-/** A `ws(s):` URL gives the `http(s):` URL of the same endpoint. */
+/** Parses an endpoint's URL. A `ws(s):` URL gives the `http(s):` URL of the same endpoint. */
 export function parseUrl(text: string): URL {
   const url = httpUrl(text);
   if (url) return url;

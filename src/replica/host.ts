@@ -32,7 +32,7 @@ export interface HostOptions {
   readonly clock?: Clock;
   readonly random?: Random;
   readonly verifier?: Verifier;
-  /** False leaves the hourly chores to the other processes on a shared store. */
+  /** False leaves the hourly maintenance to the other processes on a shared store. */
   readonly runsMaintenance?: boolean;
 }
 
@@ -42,7 +42,7 @@ const REFRESHES_AT_ONCE = 50;
 
 /** An open store and the tenants in it. It takes the store over, and closes it. */
 export class Host {
-  // Weak, so that a tenant costs memory only while something uses it, and still has one writer at a time.
+  // The open tenants, held weakly: a tenant costs memory only while it is in use, and never has two writers.
   readonly #open = new WeakCache<Tenant>();
   readonly #opening = new Map<string, Promise<Tenant>>();
   #cancelMaintenance: () => void;
@@ -90,7 +90,7 @@ export class Host {
     }
   }
 
-  /** It has all that any process had committed before the call. */
+  /** Opens a tenant. It has all that any process had committed before the call. */
   async tenant(did: string): Promise<Tenant> {
     for (;;) {
       const opening = this.#opening.get(did);
@@ -103,7 +103,7 @@ export class Host {
     }
   }
 
-  /** Makes this a device of the tenant, which repudiates late arrivals. The tenant's own key outranks a paired one. */
+  /** Sets the key with which this device repudiates the tenant's late arrivals. Its own key outranks a paired one. */
   signFor(did: string, signer: Signer): void {
     const { signers } = this.services;
     if (!signers.has(did) || didOf(signer.keyId) === did) signers.set(did, signer);
@@ -122,7 +122,7 @@ export class Host {
     await this.#openAfter(beginErasure(this.services, did, grownNotice(did, Infinity)), did);
   }
 
-  /** For a long look that cannot be done twice. On a shared store it gets a snapshot, and its writes are not kept. */
+  /** Runs a long read that cannot be repeated. On a shared store it gets a snapshot, and its writes are not kept. */
   async *alone<T>(look: (host: Host) => AsyncIterable<T, void>): AsyncGenerator<T, void> {
     const { store: shared, clock, random } = this.services;
     if (!shared.sharing) return yield* look(this);
@@ -140,7 +140,7 @@ export class Host {
     }
   }
 
-  /** Tells of each tenant whose log has grown, in any process. `undefined` says that any of them may have. */
+  /** Calls the listener with each tenant whose log has grown, in any process. `undefined` means that any may have. */
   onGrown(listener: (did: string | undefined) => void): () => void {
     return this.services.cluster.subscribe(GROWN, (text) => listener(text && parseGrown(text).did));
   }
@@ -176,7 +176,7 @@ export class Host {
   /** Brings the open tenants up to what other processes have written, which wakes those who follow their logs. */
   async #hear(text: string | undefined): Promise<void> {
     const grown = text === undefined ? undefined : parseGrown(text);
-    // One that is being opened may have been read just before the news.
+    // A tenant that is being opened may have been read just before this notice.
     await Promise.allSettled(grown ? [this.#opening.get(grown.did) ?? []].flat() : this.#opening.values());
     const tenants = grown ? [this.#open.get(grown.did) ?? []].flat() : this.#open.values();
     const behind = tenants.filter(
@@ -194,7 +194,7 @@ export class Host {
 
   #scheduleMaintenance(delayMs: number): () => void {
     const start = (): void => {
-      // What fails here, such as a full disk, also fails the next write, where someone is listening.
+      // Errors are ignored: what fails here, such as a full disk, also fails the next write, which reports it.
       const round = (): Promise<void> => runMaintenance(this, () => this.#closed !== undefined).catch(() => undefined);
       this.#maintenance = this.#maintenance.then(round);
       this.#cancelMaintenance = this.#scheduleMaintenance(MAINTENANCE_INTERVAL_MS);

@@ -19,7 +19,7 @@ export interface Services {
   readonly clock: Clock;
   readonly random: Random;
   readonly keys: KeySource & DocumentSource;
-  /** What `keys` resolves through. */
+  /** The resolver behind `keys`, which keeps the newest document of each did:dht. */
   readonly documents: NewestDocuments;
   readonly grantors: Grantors;
   readonly verifier: Verifier;
@@ -27,6 +27,6 @@ export interface Services {
   readonly retention: Retention;
   /** By tenant, the key with which this device repudiates late arrivals. A provider has none. */
   readonly signers: Map<string, Signer>;
-  /** A provider puts its operator's settings here. */
+  /** Each tenant's budget limits. A provider puts its operator's settings here. */
   readonly budgets: { limitsOf(did: string): Promise<BudgetLimits> };
 }

@@ -33,7 +33,7 @@ export const storeCorrupt = (damage: string, cause?: unknown): ReplicaError =>
 export const storeFailed = (location: string, cause: unknown): ReplicaError =>
   new ReplicaError('StoreFailed', `The store at ${quote(location)} failed with ${quote(messageOf(cause))}.`, { cause });
 
-/** Level wraps the failure of an open in an error that says nothing. */
+/** The innermost cause of an error. Level wraps the failure of an open in an error that says nothing. */
 export function rootCause(error: unknown): unknown {
   return error instanceof Error && error.cause !== undefined ? rootCause(error.cause) : error;
 }

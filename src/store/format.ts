@@ -13,7 +13,7 @@ import { type Store, under } from './port.js';
 const FORMAT_VERSION = 4;
 
 export interface Format {
-  /** Stays with the store for life. */
+  /** A random id that never changes. */
   readonly storeId: string;
 }
 

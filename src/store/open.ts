@@ -4,7 +4,7 @@ import { isDatabaseUrl, locationInvalid } from './location.js';
 import { PagedStore } from './paged/paged.js';
 import type { Store } from './port.js';
 
-/** `location` is a folder or a postgres:// URL on Node, and a name in IndexedDB in browsers. Without one, nothing is kept. */
+/** Opens a folder or postgres:// URL on Node, or an IndexedDB name in browsers. With none, the store is in memory. */
 export async function openStore(location?: string): Promise<Store> {
   if (location === undefined) return PagedStore.open();
   if (location === '') throw locationInvalid('The location of the store is empty.');

@@ -3,7 +3,7 @@ import type { Batch, Range, Snapshot, Store, Value } from './port.js';
 
 const textOf = (value: Value | undefined): string | undefined => (typeof value === 'object' ? fromUtf8(value) : value);
 
-/** A snapshot as a store of one's own. What is written to it stays in memory, and goes when it is closed. */
+/** A writable store on top of a snapshot. Its writes stay in memory, and are lost when it is closed. */
 export class Overlay implements Store {
   readonly #written = new Map<string, Value | undefined>();
 

@@ -4,7 +4,7 @@ import { beginRemoval, pinShared } from './blobs/shared-pins.js';
 
 export { openDiskStore as openPersistent } from './level/disk.node.js';
 
-/** For a store that has `sharing`. */
+/** The code that only a store with `sharing` needs. */
 export const amongProcesses = { Leases, beginRemoval, pinShared };
 
 /** Node has no tabs. */

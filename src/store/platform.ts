@@ -6,7 +6,7 @@ export { openIndexedDb as openPersistent } from './indexeddb/indexeddb.js';
 /** No store here has `sharing`, so the code for that stays out of the bundle. */
 export const amongProcesses = undefined;
 
-/** By these, the tabs that open one location take turns. Only secure contexts have them. */
+/** The Web Locks by which the tabs that open one location choose a leader. Only secure contexts have them. */
 export const tabLocks = (globalThis.navigator as Partial<Navigator> | undefined)?.locks;
 
 export function openDatabase(): Promise<Store> {

@@ -31,9 +31,9 @@ export interface Store extends Reads {
   /** All of the batch or none of it. When the promise resolves, the batch survives a crash or a power cut. */
   write(batch: Batch): Promise<void>;
   close(): Promise<void>;
-  /** Only where the store can be backed up: every row in key order, as of the first page, while writes go on. */
+  /** Every row in key order, as of the first page, while writes go on. A store without it cannot be backed up. */
   dump?(): AsyncIterable<readonly RawRow[]>;
-  /** Only where several processes can have the store open. Use it through `Cluster`. */
+  /** Present if several processes can have the store open. Use it through `Cluster`. */
   readonly sharing?: Sharing;
 }
 
@@ -63,12 +63,12 @@ export interface Sharing {
 }
 
 /**
- * The value of a row whose key says it all. Older stores have `''` there, but `classic-level` 3.0 leaks 32 bytes for each
- * empty value that it writes.
+ * The value of a row whose key is all that matters. Older stores have `''` there, but `classic-level` 3.0 leaks 32
+ * bytes for each empty value that it writes.
  */
 export const LISTED = '1';
 
-/** Rows that only running processes have a use for. A backup leaves them out. */
+/** The prefix of rows that only running processes use. A backup leaves them out. */
 export const TRANSIENT = '!shared/';
 
 /** The bounds of every key that starts with `prefix`. */

@@ -67,7 +67,7 @@ export class Authors {
     return rooms;
   }
 
-  /** In some runs, gives every node the grants by which the app may link. They are older than any clock is wrong. */
+  /** In some runs, gives every node the app's grants for linking. They are dated before any skewed clock's time. */
   async grantLinks(nodes: readonly Node[]): Promise<LinkGrants> {
     const protocols = this.#dice.pick([[], [], [], [undefined], [CLUB, DIARY, UNUSED], [CLUB, DIARY, UNUSED]]);
     const signing = { signer: TENANT.signer, timestamp: timestampOf(this.simulation.time(-DAY_MS)) };
@@ -83,7 +83,7 @@ export class Authors {
     return grants;
   }
 
-  /** The door may well refuse it. */
+  /** Submits a random write at the node, which may well refuse it. */
   async writeAt(node: Node): Promise<void> {
     const draft = await this.#draft(node);
     if (!this.simulation.strikes('forged write', node.name)) return this.#submit(node, draft);

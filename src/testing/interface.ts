@@ -4,12 +4,12 @@ import type { DwnRecord } from '../api/record.js';
 import type { LinkStatus } from '../link/interface.js';
 
 /**
- * Replicas of one tenant. Time passes only while one of its promises is awaited. Once the engine has broken one of
- * its own six, they all reject with `PromiseBroken`.
+ * A simulated set of replicas of one tenant. Time passes only while one of its methods is awaited. Once the engine has
+ * broken one of its guarantees, they all reject with `PromiseBroken`.
  */
 export interface World<Name extends string = string> {
   readonly nodes: Readonly<Record<Name, SimulatedNode>>;
-  /** With `oneWay`, only what `from` sends to `to` is lost. */
+  /** Cuts the network between two nodes. With `oneWay`, only what `from` sends to `to` is lost. */
   partition(from: SimulatedNode, to: SimulatedNode, options?: { readonly oneWay?: boolean }): void;
   /** Ends all partitions. */
   heal(): void;
@@ -20,19 +20,19 @@ export interface World<Name extends string = string> {
 
 /** A replica that also serves. A call rejects with `NodeDown` if the node is down, or crashes during it. */
 export interface SimulatedNode {
-  /** Text stands for a record in no protocol. */
+  /** Writes a record. A string becomes the data of a record without a protocol. */
   write(record: string | WriteOptions): Promise<DwnRecord>;
   /** The data of the visible records, oldest first. */
   texts(): Promise<string[]>;
-  /** Anything else that an app can do. `action` must wait for nothing but the replica. */
+  /** Runs any other action on the replica. `action` must wait for nothing but the replica. */
   use<T>(action: (replica: Replica) => T | Promise<T>): Promise<T>;
-  /** The link starts again with each restart, as an app's would. */
+  /** Starts a link. It starts again with each restart, as an app's would. */
   linkTo(remote: SimulatedNode, options?: Pick<SyncOptions, 'scope'>): SimulatedLink;
   crash(): void;
-  /** Crashes first, if it is up. */
+  /** Restarts the node, crashing it first if it is up. */
   restart(): void;
   snapshot(): Snapshot;
-  /** Copies the files back, and restarts. */
+  /** Restores the disk from a snapshot, and restarts. */
   restore(snapshot: Snapshot): void;
   /** Drops all of its log that can be dropped. */
   trim(): Promise<void>;

@@ -15,7 +15,7 @@ import type { Incarnation, Simulation } from './simulation.js';
 /** Which version each of the two disks is at. */
 type Mark = readonly [local: number, remote: number];
 
-/** One link through all restarts of its node, with what it says held against what is on the two disks. */
+/** Follows one link through all restarts of its node, and checks what it reports against the two disks. */
 /** The node at one end of a link. */
 interface End {
   readonly name: string;
@@ -33,7 +33,7 @@ export class WatchedLink implements SimulatedLink {
   /** What it last said about being in sync. The check behind that began no earlier than `since`. */
   verdict: { readonly code: string; readonly since: number; readonly at: number } | undefined;
   readonly #phases: LinkStatus['state'][] = [];
-  /** Reported as refused by the remote. */
+  /** The CIDs that the remote has refused. */
   readonly #refused = new Set<string>();
   #running: { link: Link; incarnation: Incarnation } | undefined;
 

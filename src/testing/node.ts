@@ -40,7 +40,7 @@ interface Backup {
 
 const RESTART_DELAY_MS = 1_000;
 const MAX_CALL_MS = 3_600_000;
-/** A call in flight has one, and a link and a host each a few more. */
+/** The most timers for each link. A call in flight has one, and a link and a host each a few more. */
 const MAX_TIMERS_PER_LINK = 30;
 
 export class Node implements SimulatedNode, Station {
@@ -210,7 +210,7 @@ export class Node implements SimulatedNode, Station {
     return this.auditor.listsAsRefused(cid);
   }
 
-  /** An error with no code of its own is a bug in the engine. */
+  /** Fails the run for an error without a specific code, which is a bug in the engine. */
   expectNamed(error: unknown, doing: string): void {
     if (error instanceof ReplicaError && error.code !== 'Internal') return;
     this.#simulation.violate('loud', `${this.name} failed with no code while ${doing}: ${messageOf(error)}`, error);

@@ -41,7 +41,7 @@ export async function startEngine({ network, directory, onError, ...services }: 
   return { tenant, server, replica: await replicaOf(TENANT), app: await replicaOf(APP) };
 }
 
-/** The engine holds digests weakly, so the garbage collector would decide when one is read from the disk again. */
+/** Keeps digests in memory. The engine holds them weakly, so garbage collection would make a run irreproducible. */
 export function keepDigestsOpen({ digests }: Tenant): void {
   const kept = new Set<FollowedTree>();
   const following = digests.following.bind(digests);

@@ -4,7 +4,7 @@ import type { ProtocolDefinition } from '../message/json.js';
 export const CLUB = 'https://example.com/club';
 /** Attaches to the club's rooms, and takes its roles. */
 export const DIARY = 'https://example.com/diary';
-/** Nobody installs it. A grant for it can end with no harm to a link that names it. */
+/** A protocol that nobody installs. A grant for it can end with no harm to a link that names it. */
 export const UNUSED = 'https://example.com/unused';
 export const MEMBER = 'room/member';
 export const CLUB_VERSIONS = 3;
@@ -44,7 +44,7 @@ export const diary = {
 
 export const DIARY_PATH = 'room/entry';
 
-/** A run leans on a few paths, so that its messages meet. */
+/** Sets of paths. A run writes mostly to one set, so that its messages conflict. */
 export const THEMES = [
   [MEMBER, MEMBER, 'room/post'],
   ['room/post/reply', 'room/post/reply', 'room/post', MEMBER],

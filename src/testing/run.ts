@@ -10,7 +10,7 @@ import { linkUp } from './topology.js';
 import { SimulatedWorld } from './world.js';
 
 const NAMES = ['a', 'b', 'c', 'd', 'e'];
-/** A run takes a few thousand. Only a loop gets there. */
+/** The step limit. A run takes a few thousand, so only an endless loop reaches it. */
 const MAX_STEPS = 100_000;
 
 /** A few replicas under random writes and faults, and then their recovery. A broken promise is in the report. */

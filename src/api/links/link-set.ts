@@ -5,7 +5,7 @@ import type { Link } from '../../link/interface.js';
 import type { InnerCalls } from '../core.js';
 import type { LinkSet } from '../interface.js';
 
-/** The document itself is cached for longer. */
+/** How often the set looks for changed endpoints. The document itself is cached for longer. */
 export const FOLLOW_INTERVAL_MS = 60_000;
 
 type Source = Pick<InnerCalls, 'ownEndpoints' | 'providers' | 'formerDelegatesOtherThan'>;
@@ -34,7 +34,7 @@ export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
     set.#update();
     if (set.#links.size === 0) throw onlyFormerDelegates();
     set.#followDocument();
-    // Without knowing of revocations it must not go on.
+    // A set that cannot follow revocations must close.
     set.#followRevocations().catch(() => set.close());
     return set;
   }
@@ -63,7 +63,7 @@ export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
     await Promise.all(this.links.map((link) => link.close()));
   }
 
-  /** A document that cannot be resolved, or names nobody, leaves the links as they are. */
+  /** Follows the DID document's endpoints. If it cannot be resolved, or names none, the links stay as they are. */
   #followDocument(): void {
     if (this.#closed.signal.aborted) return;
     const look = async (): Promise<void> => {
@@ -96,7 +96,7 @@ export class ProviderLinks extends Emitter<{ link: Link }> implements LinkSet {
   }
 }
 
-/** What one link has brought may have come after another matched, so unless all roots agree they match once more. */
+/** Waits until all links are in sync. One may bring news after another has matched, so differing roots match again. */
 export async function matchAll(
   links: readonly Link[],
   match: (link: Link) => Promise<{ root: string }>,

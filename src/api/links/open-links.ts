@@ -20,7 +20,7 @@ export class OpenLinks {
     private readonly tenant: Tenant,
     private readonly parts: Pick<LinkOptions, 'signer' | 'newSession'>,
   ) {
-    // Asking for a comparison ends a link's back-off, and has one with no socket to lose find out that it is offline.
+    // Asks for a comparison. That ends a link's back-off, and lets a link without a socket find out that it is offline.
     const ask = (links: LinkDriver[]): void => links.forEach((link) => void link.synced().catch(() => undefined));
     const closed = new AbortController();
     const followLog = async (): Promise<never> => {
@@ -73,7 +73,7 @@ export class OpenLinks {
     return this.#open.has(linkIdOf(remoteEndpoint, scope));
   }
 
-  /** These, and then those that are only stored. */
+  /** The records of the open links, and then of those that are only stored. */
   async records(): Promise<LinkRecord[]> {
     return (await linksOf(this.tenant)).sort((a, b) => Number(this.has(b)) - Number(this.has(a)));
   }
@@ -84,7 +84,7 @@ export class OpenLinks {
     );
   }
 
-  /** Resolves once `holds` does. It is asked whenever a link or the log changes. */
+  /** Resolves once `holds` returns true. It is called whenever a link or the log changes. */
   until(holds: () => boolean, signal: AbortSignal): Promise<void> {
     return ledgerChanges(this.tenant).until(holds, signal);
   }

@@ -17,7 +17,7 @@ interface Waiting {
 
 export async function reached(tenant: Tenant, links: OpenLinks, id: string, waiting: Waiting): Promise<string[]> {
   const remotes = await remotesWith(tenant, links, id, waiting);
-  // A push checkpoint is stored a moment after it moves, and a reload must not take this answer back.
+  // Save the push checkpoints first, so that the answer still holds after a reload.
   await Promise.all(
     links.all.filter(({ status }) => remotes.includes(status.remoteEndpoint)).map((link) => link.save()),
   );
@@ -58,7 +58,7 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
   }
 }
 
-/** The message, or what has taken its place. */
+/** The stored message for this id, or the one that has replaced it. */
 async function latestChange(tenant: Tenant, id: string): Promise<StoredMessage> {
   const { state, decidedBy = '', cause } = await explain(tenant, id);
   const [stored] = /^(live|superseded|deleted)$/.test(state) ? await tenant.rows.messagesByCid([decidedBy]) : [];

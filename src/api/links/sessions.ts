@@ -2,7 +2,7 @@ import { extras } from '#api/platform';
 import { sessionWithUnknownServer } from '../../bridge/detect.js';
 import type { Session, SessionParts } from '../../link/session.js';
 
-/** The remote's `/info` decides at each connection which kind it is, and the ledger remembers. */
+/** Opens a session with any kind of server. Its `/info` tells the kind at each connection, and the ledger stores it. */
 export function sessionWithAnyServer(parts: SessionParts): Session {
   if (!parts.ledger.record.lists) return sessionWithUnknownServer(parts);
   return extras.loaded?.sessionWithListServer(parts) ?? loadingSession(parts);

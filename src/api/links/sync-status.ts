@@ -1,4 +1,4 @@
-/** All open links in one word, with the reason for it. */
+/** Sums up all open links as one state, with the reason for it. */
 import type { ReplicaError } from '../../base/error.js';
 import type { Link } from '../../link/interface.js';
 
@@ -7,7 +7,7 @@ const STATES = ['stopped', 'idle', 'paused', 'syncing', 'connecting', 'unreachab
 
 export interface SyncStatus {
   readonly state: (typeof STATES)[number];
-  /** With `unreachable`, `offline` and `stuck`. */
+  /** The cause, if the state is `unreachable`, `offline` or `stuck`. */
   readonly reason?: { readonly remote: string; readonly code: string; readonly cause: string };
   /** Messages moved since the links were started. */
   readonly pulled: number;
@@ -18,7 +18,7 @@ export interface SyncStatus {
 
 export const STOPPED: SyncStatus = { state: 'stopped', pulled: 0, pushed: 0, remaining: 0 };
 
-/** A link's own status keeps its last problem until the next match. This knows what has happened since. */
+/** Tracks whether a link is in trouble now. Its own status keeps the last problem until it is next in sync. */
 export class LinkHealth {
   #trouble: ReplicaError | undefined;
   #hasMatched = false;
@@ -37,7 +37,7 @@ export class LinkHealth {
     link.on('progress', changed);
   }
 
-  /** `position` is the end of our log. */
+  /** The link's sync status. `position` is the end of our log. */
   statusAt(position: number, isOffline: boolean): SyncStatus {
     const { pulled, pushed, push, held, connected, remoteEndpoint: remote, ...link } = this.link.status;
     const remaining = Math.max(link.remaining, position - Number(push.contiguousAppliedToken?.position ?? 0));

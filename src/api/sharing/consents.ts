@@ -15,7 +15,7 @@ import { ViewAt } from '../../rules/fold/view-at.js';
 import type { Author } from '../author.js';
 import type { ConsentOptions } from '../interface.js';
 
-/** Returns the consent, new or not. */
+/** Accepts a context. Returns the consent, whether it is new or not. */
 export async function accept(tenant: Tenant, author: Author, options: ConsentOptions): Promise<StoredMessage> {
   const { protocol, protocols: given, ...about } = checked(options);
   author.mustBeTenant('accept a context');
@@ -27,7 +27,7 @@ export async function accept(tenant: Tenant, author: Author, options: ConsentOpt
       refuse(`One consent covers at most ${most} protocols, with those that they use: accept the others apart.`);
     }
     for (const [recordId, consent] of await liveConsents(tenant, protocol, about)) {
-      // A provider takes the first for the context's own.
+      // A provider takes the first protocol to be that of the context itself.
       const isEnough = consent.protocols[0] === protocol && protocols.every((uri) => consent.protocols.includes(uri));
       const stored = isEnough ? await visibleWrite(tenant.rows, recordId) : undefined;
       if (stored) return stored;
@@ -48,7 +48,7 @@ export async function leave(tenant: Tenant, author: Author, options: ConsentOpti
   });
 }
 
-/** A standing consent that covers the owner has settled which roots are at home, and a new one must move none. */
+/** The `homePaths` of a new consent. If a standing consent covers the owner, the new one must move no root. */
 async function homePathsFor(
   tenant: Tenant,
   protocol: string,
@@ -76,7 +76,7 @@ function openRootsOf(protocol: string, facts: Facts): string[] {
   });
 }
 
-/** By record, those that name the protocol and are for just this owner and context. */
+/** The live consents that name the protocol and are for exactly this owner and context, by record. */
 function liveConsents(
   tenant: Tenant,
   protocol: string,
@@ -92,7 +92,7 @@ function liveConsents(
   });
 }
 
-/** With all that they use, by the owner's definitions or else the tenant's. */
+/** The protocols plus all that they use, by the owner's definitions or else the tenant's. */
 function withUsed(protocols: readonly string[], owner: string | undefined, facts: Facts): Set<string> {
   const views = [owner, undefined].map((each) => ViewAt.current(facts, '', each));
   const all = new Set(protocols);

@@ -10,7 +10,7 @@ import type { Author } from '../author.js';
 import { accept, checkedContext, leave } from './consents.js';
 import type { ConsentOptions, ContextOptions, Invitation } from '../interface.js';
 
-/** A grant must have an end, and following has none. */
+/** The expiry of a follow grant. A grant must have one, but following does not end by itself. */
 const NEVER = new Date(Date.UTC(9999, 0));
 
 export class Contexts {
@@ -64,7 +64,7 @@ export class Contexts {
     return { inSync: await (await this.#participant()).pull(context) };
   }
 
-  /** Returns each grant with its revocation, since a provider cannot take the one without the other. */
+  /** Revokes the follow grants. Returns each with its revocation, since a provider needs both. */
   #revokeGrants(context: SharedContext): Promise<StoredMessage[]> {
     return this.author.serialized(followDescription(context.owner), async () => {
       const records: StoredMessage[] = [];

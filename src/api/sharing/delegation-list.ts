@@ -2,35 +2,35 @@ import { isWithdrawn, type SyncGrant, syncGrantsOf } from '../../link/delegation
 import type { Tenant } from '../../replica/tenant.js';
 
 export interface DelegationOptions {
-  /** Their URLs, or to renew or revoke also their DIDs. By default all of the tenant's. */
+  /** The providers' URLs. To renew or revoke, their DIDs work too. By default all of the tenant's providers. */
   readonly providers?: readonly string[];
-  /** By default the whole tenant is delegated, and delegations of every extent are renewed or revoked. */
+  /** The protocol to delegate. By default the whole tenant is delegated, and all delegations are renewed or revoked. */
   readonly protocol?: string;
-  /** By default in a year. */
+  /** When the delegation ends. By default in a year. */
   readonly expires?: Date;
 }
 
 /** What one provider may sync for the tenant. */
 export interface SyncDelegation {
-  /** Its DID. */
+  /** The provider's DID. */
   readonly provider: string;
   readonly endpoint: string;
-  /** Absent for the whole tenant. */
+  /** The delegated protocol. Absent if the whole tenant is delegated. */
   readonly protocol?: string;
   readonly state: 'active' | 'expired' | 'revoked';
-  /** Absent once it is revoked. */
+  /** When it ends. Absent once it is revoked. */
   readonly expires?: Date;
-  /** Of its grants that are not revoked. */
+  /** The ids of its grants that are not revoked. */
   readonly grantIds: readonly string[];
 }
 
 export interface DelegationResult {
   readonly delegations: readonly SyncDelegation[];
-  /** The providers that could not be asked, or told. Call again, or they learn of it when they next sync. */
+  /** The providers that could not be reached. Call again, or they learn of the change when they next sync. */
   readonly failed: readonly { readonly endpoint: string; readonly code: string; readonly cause: string }[];
 }
 
-/** Only grants that name an endpoint count: other `Messages` grants are the app's own business. */
+/** Lists the delegations: the `Messages` grants that name an endpoint. Other such grants are the app's own. */
 export async function delegationsIn(tenant: Tenant): Promise<SyncDelegation[]> {
   const groups = new Map<string, { last: SyncGrant; endpoint: string; standing: SyncGrant[] }>();
   for (const grant of await syncGrantsOf(tenant)) {

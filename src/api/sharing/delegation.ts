@@ -37,10 +37,10 @@ const DEFAULT_LIFETIME_MS = 365 * 24 * 3_600_000;
 /** `Read` comes last, so that a provider that has it has the others too. */
 const METHODS = ['Sync', 'Subscribe', 'Read'] as const;
 
-/** One call of `register`, `renew` or `revoke`. A provider that fails holds up no other. */
+/** Carries out one call of `register`, `renew` or `revoke`. A provider that fails holds up no other. */
 export class Delegator {
   readonly #failed = new Map<string, ReplicaError>();
-  /** As URLs or DIDs. */
+  /** The providers that the caller named, as URLs or DIDs. */
   readonly #named: readonly string[] | undefined;
   readonly #protocol: string | undefined;
 
@@ -76,7 +76,7 @@ export class Delegator {
     return this.#grant(await this.#chosen(({ state }) => state !== 'revoked'), expires, endpoints);
   }
 
-  /** What is revoked already is sent again, for a provider that has missed it. */
+  /** Revokes the delegations. Earlier revocations are sent again, in case a provider has missed them. */
   async revoke(): Promise<DelegationResult> {
     const endpoints = await this.#fetchGrants();
     const targets = await this.#chosen(() => true);
@@ -97,8 +97,8 @@ export class Delegator {
   }
 
   /**
-   * Returns each grant with its revocation. A provider that lacked the grant could otherwise be given it later.
-   * A deleted grant has ended already, and travels with its delete.
+   * Revokes grants, and returns each with its revocation: a provider that lacked the grant could otherwise be given it
+   * later. A deleted grant has ended already, and is returned with its delete.
    */
   async #revoke(targets: readonly Target[], isIt: (grant: SyncGrant) => boolean): Promise<StoredMessage[]> {
     const { tenant, author } = this.parts;
@@ -145,7 +145,7 @@ export class Delegator {
     throw new ReplicaError('DelegationNotFound', `There is no such delegation${to}.`, { status: 404 });
   }
 
-  /** Another device may have made grants that this one has not synced. Returns all endpoints, old and new. */
+  /** Fetches the grants that other devices have made. Returns all endpoints, old and new. */
   async #fetchGrants(): Promise<string[]> {
     const { tenant, signer } = this.parts;
     const { clock } = tenant.services;
@@ -155,7 +155,7 @@ export class Delegator {
     return this.#everyEndpoint();
   }
 
-  /** Where the tenant is hosted, and every delegate. Each must know a grant to let its holder in. */
+  /** The endpoints of the tenant's hosts and delegates. Each must have a grant in order to admit its holder. */
   async #everyEndpoint(): Promise<string[]> {
     const { tenant } = this.parts;
     const hosts = await ownEndpoints(tenant).catch((error: ReplicaError) => {

@@ -7,7 +7,7 @@ import type { Engine } from '../engine.js';
 import type { Answer, Request } from './messages.js';
 import { unpackArguments } from './values.js';
 
-/** An object, so that the compiler misses none. */
+/** The link events to forward. It is a record, so that the compiler checks that none is missing. */
 const LINK_EVENTS: Record<keyof LinkEvents, 0> = {
   state: 0,
   connected: 0,
@@ -20,7 +20,7 @@ const LINK_EVENTS: Record<keyof LinkEvents, 0> = {
   problem: 0,
 };
 
-/** A link runs for as long as any tab has it open. */
+/** How many tabs have each link open. A link runs for as long as any has. */
 const holders = new WeakMap<Link, number>();
 
 export class Guest {
@@ -44,7 +44,7 @@ export class Guest {
     this.#noted.notify();
   }
 
-  /** It gets no more answers. If it still lives, it will ask the next leader. */
+  /** Stops serving the tab. If it is still alive, it will ask the next leader. */
   leave(): void {
     this.#hasLeft = true;
     for (const { stop } of this.#calls.values()) stop.abort();
@@ -88,7 +88,7 @@ export class Guest {
   #open({ id, url, options, isGuarded }: Request & { type: 'link' }): void {
     const link = this.engine.linkTo(url, options, isGuarded);
     if (this.#links.has(id)) return;
-    // The link tells of an event before it has acted on it, so the status is read a moment later.
+    // The link emits an event before it has acted on it, so the status is read a moment later.
     const forward = (name?: keyof LinkEvents, value?: unknown): void =>
       queueMicrotask(() => this.#tell({ type: 'event', id, status: link.status, name, value }));
     const names = Object.keys(LINK_EVENTS) as (keyof LinkEvents)[];
@@ -96,7 +96,7 @@ export class Guest {
     const released = new AbortController();
     this.#links.set(id, { link, stopListening: [...stops, () => released.abort()] });
     holders.set(link, (holders.get(link) ?? 0) + 1);
-    // Its stored row is read, and its checkpoints move, with no event.
+    // Poll the status too: the link reads its stored row, and moves its checkpoints, without an event.
     const follow = async (): Promise<never> => {
       for (;;) {
         const told = JSON.stringify(link.status);

@@ -12,7 +12,7 @@ export const welcomeTo = ({ calls, inner }: Engine, terms: string): Welcome => (
   inner: Object.keys(inner),
 });
 
-/** Returns a function that stops it. */
+/** Serves the other tabs. Returns a function that stops serving. */
 export function serveTabs(engine: Engine, location: string, terms: string, locks: LockManager): () => void {
   const leader = uuidV4(systemRandom);
   const lobby = new BroadcastChannel(lobbyName(location));

@@ -1,4 +1,4 @@
-/** A tab's hold on a link that the leader runs. */
+/** A tab's proxy for a link that the leader runs. */
 import { Emitter } from '../../base/emitter.js';
 import { ReplicaError } from '../../base/error.js';
 import type { Link, LinkEvents, LinkStatus } from '../../link/interface.js';
@@ -7,7 +7,7 @@ import type { SyncOptions } from '../interface.js';
 import type { Requests } from './requests.js';
 
 export class TabLink extends Emitter<LinkEvents> implements Link {
-  /** As the leader has last told it. */
+  /** The status that the leader last sent. */
   status: LinkStatus;
   readonly #id: number;
   readonly #closed = new AbortController();
@@ -26,7 +26,7 @@ export class TabLink extends Emitter<LinkEvents> implements Link {
     return this.#closing !== undefined;
   }
 
-  /** Called again for other grants. */
+  /** Asks the leader to open the link. It is called again when the grants change. */
   open(url: string, options: SyncOptions, isGuarded: boolean): void {
     this.requests.ask({ type: 'link', id: this.#id, url, options, isGuarded }, (answer) => {
       if (answer.type !== 'event') return;

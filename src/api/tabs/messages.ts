@@ -8,12 +8,12 @@ import type { SyncOptions } from '../interface.js';
 /** Tabs may run different releases. Raise it when a message or an inner call changes. */
 export const TAB_PROTOCOL = 2;
 
-/** Of the leader's lock, and of the lobby. */
+/** The name of the leader's lock, and of the lobby channel. */
 export const lobbyName = (location: string): string => `dwn-replica/${location}`;
-/** Of a tab's channel, and of the lock that it holds for as long as it lives. */
+/** The name of a tab's channel, and of the lock that it holds for as long as it lives. */
 export const tabName = (tab: string): string => `dwn-replica-tab/${tab}`;
 
-/** A tab names itself. A new leader says nothing, which makes all tabs name themselves again. */
+/** A tab announces its id. A new leader sends an empty message, which makes all tabs announce themselves again. */
 export type LobbyMessage = { readonly tab?: string };
 
 export type Request = { readonly id: number } & (
@@ -26,7 +26,7 @@ export type Request = { readonly id: number } & (
       /** The CID that an earlier leader signed for this call, and may have stored. */
       readonly earlier?: string;
     }
-  /** It stands until the link is closed. */
+  /** This request stays open until the link is closed. */
   | { readonly type: 'link'; readonly url: string; readonly options?: SyncOptions; readonly isGuarded: boolean }
   | { readonly type: 'noted' | 'abort' }
 );
@@ -40,11 +40,11 @@ export type Answer = { readonly id: number } & (
 
 export interface Welcome {
   readonly type: 'welcome';
-  /** All that must be equal in tabs that share an engine. */
+  /** The options that must be equal in tabs that share an engine. */
   readonly terms: string;
   readonly calls: readonly string[];
   readonly inner: readonly string[];
 }
 
-/** Each leader has an id. What is meant for another one, or comes from it, is ignored. */
+/** A message with the id of the leader that it is to or from. Those of another leader are ignored. */
 export type Addressed<Message> = Message & { readonly leader: string };

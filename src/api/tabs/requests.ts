@@ -1,4 +1,4 @@
-/** What a tab has asked and has no answer to yet. It outlasts any one leader. */
+/** A tab's unanswered requests. They are sent again to each new leader. */
 import { onAbort } from '../../base/abort.js';
 import { Tasks } from '../../base/tasks.js';
 import type { Answer, Request } from './messages.js';
@@ -19,7 +19,7 @@ export class Requests {
   #send: ((request: Request) => void) | undefined;
   #failure: Error | undefined;
 
-  /** Without `send`, requests wait for the next leader. */
+  /** Sets how requests reach the leader. Without `send`, they wait for the next leader. */
   sendWith(send: ((request: Request) => void) | undefined): void {
     this.#send = send;
     for (const { request } of [...this.#asked.values()]) send?.(request);
@@ -39,7 +39,7 @@ export class Requests {
     return ++this.#lastId;
   }
 
-  /** It stands until `forget`. A second one with the same id takes its place. */
+  /** Sends a request, which stays open until `forget`. A second one with the same id replaces it. */
   ask(request: Request, take: (answer: Answer) => void): void {
     if (this.#failure) throw this.#failure;
     this.#asked.set(request.id, { request, take });
@@ -54,7 +54,7 @@ export class Requests {
     return this.#running.present();
   }
 
-  /** Rejects all that is asked, now or later. */
+  /** Rejects all requests, present and future. */
   fail(error: Error): void {
     this.#failure ??= error;
     this.#send = undefined;

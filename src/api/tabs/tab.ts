@@ -37,7 +37,7 @@ type Methods = Record<string, ((...args: unknown[]) => Promise<unknown>) | undef
 
 export class Tab implements Core {
   readonly tenant: string;
-  /** Filled with the names that the first leader gives, so that no method needs a twin here. */
+  /** Filled with the method names that the first leader sends, so that they need not be listed here. */
   readonly calls = {} as AppCalls;
   readonly inner = {} as InnerCalls;
   readonly #requests = new Requests();
@@ -120,7 +120,7 @@ export class Tab implements Core {
     this.#stopFollowing = () => [lobby, channel].forEach((each) => each.close());
   }
 
-  /** The lock is held until this resolves, so the next leader finds the store closed. */
+  /** Runs the engine as leader. The lock is held until this resolves, so the next leader finds the store closed. */
   async #lead(): Promise<void> {
     const { locks, location, openEngine } = this.options;
     this.#stopFollowing();

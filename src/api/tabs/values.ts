@@ -1,4 +1,4 @@
-/** What cannot be cloned travels as a stand-in. Those are Maps, which no JSON value holds. */
+/** Packs values for another tab. What cannot be cloned is replaced by a Map, which no JSON value contains. */
 import { type ByteStream, streamOf } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { StoredMessage } from '../../replica/storage/stored-message.js';
@@ -9,7 +9,7 @@ import { storedMessageOf, recordOf } from '../record.js';
 const standIn = (kind: 'signal' | 'record' | 'error', fields?: unknown): Map<string, unknown> =>
   new Map([[kind, fields]]);
 
-/** A deep copy. `swap` gives what takes an object's place, or `undefined` to have it copied. */
+/** A deep copy. `swap` returns an object's replacement, or `undefined` to have it copied. */
 function copied(value: unknown, swap: (object: object) => unknown): unknown {
   if (typeof value === 'function' || typeof value === 'symbol') return undefined;
   if (typeof value !== 'object' || value === null) return value;
@@ -20,7 +20,7 @@ function copied(value: unknown, swap: (object: object) => unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, copied(field, swap)]));
 }
 
-/** Arguments that can be sent, more than once. Only a stream of data makes this wait. */
+/** Packs arguments so that they can be sent more than once. It is asynchronous only for a stream of data. */
 export function packArguments(given: readonly unknown[]): {
   args: unknown[] | Promise<unknown[]>;
   signal?: AbortSignal;
@@ -56,7 +56,7 @@ export function packAnswer(answer: unknown): unknown {
   });
 }
 
-/** A record's small data comes with it. Large data is fetched when it is read, from whoever leads then. */
+/** Unpacks the leader's answer. A record's small data is in it; large data is fetched when it is read. */
 export function unpackAnswer(answer: unknown, inner: Pick<InnerCalls, 'dataAt'>): unknown {
   async function* read(blobId: string): ByteStream {
     for (let offset = 0, chunk; (chunk = await inner.dataAt(blobId, offset)); offset += chunk.length) yield chunk;

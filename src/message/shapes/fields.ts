@@ -5,7 +5,7 @@ import { anything, fault, list, matching, object, oneOf, refine, text, within, t
 import { isOnCalendar, TIMESTAMP_FORM } from '../timestamp.js';
 import { isNormalUrl } from '../url.js';
 
-/** For DIDs, URIs, ids and paths, which end up in index keys. A long-form `did:ion` has about 1,500. */
+/** The longest DID, URI, id or path, since these end up in index keys. A long-form `did:ion` has about 1,500. */
 export const MAX_NAME_CHARS = 4096;
 
 const DID_URL =
@@ -19,7 +19,7 @@ export const name: Shape<string> = (value, strict) =>
 export const did = refine(name, matching('a DID', DID_URL));
 export const base64url = matching('base64url without padding', /^[\w-]+$/);
 
-/** The bounds of a range need not be on the calendar: they are only compared as text. */
+/** A timestamp that need not be a real date, for the bounds of a range. Those are only compared as text. */
 export const timestampForm = matching('a UTC time with six decimals', TIMESTAMP_FORM);
 export const timestamp = refine(timestampForm, (value) =>
   isOnCalendar(value) ? undefined : fault(`is ${value}, which is not on the calendar`, 'TimestampInvalid'),

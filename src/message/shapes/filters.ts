@@ -23,7 +23,7 @@ const anyTagFilter = is.either(
   range(is.text),
   range(is.number),
 );
-// Only its field names tell a range from a prefix, so unknown ones are never let through.
+// A tag filter is always checked strictly, since only its field names tell a range from a prefix.
 const tagFilter: is.Shape = (value) => anyTagFilter(value, true);
 
 function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape<{ published?: boolean }> {
@@ -53,7 +53,7 @@ function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape
 }
 
 export const queryFilter = recordsFilter({ protocol: protocolUrl, schema: schemaUrl });
-/** The reference answers a read for a URI that is not normalized with 404, not 400. */
+/** Allows URIs that are not normalized: the reference answers such a read with 404, not 400. */
 export const readFilter = recordsFilter({ protocol: name, schema: name });
 
 export const messagesFilter = is.filled(

@@ -11,6 +11,6 @@ async function* capped(stream: ByteStream, maxBytes: number): ByteStream {
   }
 }
 
-/** Stops reading, and frees the stream, as soon as it exceeds `maxBytes`. */
+/** Reads a whole body. It stops, and frees the stream, as soon as that exceeds `maxBytes`. */
 export const readBody = (stream: ByteStream, maxBytes: number): Promise<Uint8Array> =>
   collect(capped(stream, maxBytes));

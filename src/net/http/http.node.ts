@@ -8,7 +8,7 @@ import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../limits
 import type { HttpRequest, HttpResponse } from '../port.js';
 import { guardAfter, isRedirect, redirectRefused, redirectTarget, type Guard } from '../url.js';
 
-/** Below the 5 s after which many servers drop an unused connection. Unused ones never keep a process alive. */
+/** How long an unused connection is kept: below the 5 s of many servers. It never keeps a process alive. */
 const KEEP_ALIVE_MS = 4_000;
 /** A large body goes in pieces, so that a slow upload shows progress. */
 const PIECE_BYTES = 64 * 1024;
@@ -19,7 +19,7 @@ function agents(options: http.AgentOptions): { plain: http.Agent; secure: https.
   return { plain: new http.Agent(keepAlive), secure: new https.Agent(keepAlive) };
 }
 
-// Apart, so that a guarded request never reuses a connection that nobody checked.
+// Separate agents, so that a guarded request never reuses an unchecked connection.
 const openAgents = agents({});
 const guardedAgents = agents({ lookup: publicLookup });
 
@@ -40,7 +40,7 @@ function open(url: URL, guarded: boolean, { method = 'GET', headers, body }: Htt
   }
 }
 
-/** One request and its response. A timer runs only while it is the server that we wait for. */
+/** One request and its response. The time-out runs only while we are waiting for the server. */
 class Exchange {
   readonly #url: URL;
   readonly #outgoing: ClientRequest;
@@ -75,7 +75,7 @@ class Exchange {
     try {
       return await new Promise((resolve, reject) => {
         outgoing.on('response', resolve).on('error', reject);
-        // An answer that switches protocols closes the request with neither of those.
+        // A response that switches protocols closes the request with no `response` or `error` event.
         outgoing.on('close', () => reject(new Error('the connection closed without an HTTP response')));
       });
     } catch (error) {
@@ -101,7 +101,7 @@ class Exchange {
       // A server that has answered in full does not want the rest of the upload.
       if (!this.#outgoing.writableEnded) this.#outgoing.destroy();
     }
-    // A body with no stated length ends with its connection, so our own cut would pass for its end.
+    // A body with no stated length ends with its connection, so our own abort would look like its end.
     if (this.#failure) throw this.#failure.reason;
   }
 

@@ -9,12 +9,12 @@ import type { Guard } from '../url.js';
 /** `fetch` shows no upload progress, so an upload gets the time that it takes on a link this slow. */
 const SLOWEST_UPLOAD_BYTES_PER_MS = 16;
 
-/** Few browsers can stream a request. */
+/** Collects a request body, since few browsers can stream one. */
 async function toBlob(body: NonNullable<HttpRequest['body']>): Promise<Blob> {
   return typeof body === 'string' || body instanceof Uint8Array ? new Blob([body as BlobPart]) : blobOf(body);
 }
 
-/** A page sees neither what a name resolves to nor where a redirect leads, so a guarded request follows none. */
+/** Sends a request with `fetch`. A page cannot see where a redirect leads, so a guarded request follows none. */
 export async function sendRequest(url: URL, request: HttpRequest, guard: Guard): Promise<HttpResponse> {
   if (guard === 'all') await refusePrivateHost(url, request.signal);
   const stop = new AbortController();

@@ -24,19 +24,19 @@ export interface Answer {
 export interface Route<Given> {
   readonly method: string;
   readonly path: string;
-  /** Without one, the route is public. All routes of a path take the same. */
+  /** The token that the route requires. If absent, it is public. All routes of a path must agree. */
   readonly token?: TokenKind;
-  /** Gives nothing if it has written the response itself. */
+  /** Handles a request. Returns nothing if it has written the response itself. */
   readonly answer: (exchange: Given) => Answer | void | Promise<Answer | void>;
 }
 
 /** What differs between servers. */
 export interface Dialect<Given, Own extends Route<Given>> {
   readonly tokens: Tokens;
-  /** A sentence for whoever came with the wrong path or method. */
+  /** A description of the server, for a client that came with the wrong path or method. */
   readonly about: string;
   readonly codes: Readonly<Record<401 | 404 | 405, string>>;
-  /** Makes what a route is given, once the token is checked. It may set headers, or refuse. */
+  /** Builds a route's argument, once the token is checked. It may set headers, or refuse. */
   admit(exchange: Exchange, route: Own): Given;
   /** The answer to anything that was thrown. */
   failure(error: unknown, path: string): Answer;
@@ -66,7 +66,7 @@ export class Router<Given, Own extends Route<Given> = Route<Given>> {
     return { routes: found.store as [Own, ...Own[]], params: found.params };
   }
 
-  /** `path` is the request's, without the prefix at which the server is mounted. */
+  /** Answers one request. `path` is the request's, without the prefix at which the server is mounted. */
   async serve(
     dialect: Dialect<Given, Own>,
     path: string,
@@ -101,7 +101,7 @@ export class Router<Given, Own extends Route<Given> = Route<Given>> {
   }
 }
 
-/** Browsers that do not know `*` get the names. */
+/** The CORS preflight headers. The names are listed for browsers that do not know `*`. */
 const PREFLIGHT = {
   'access-control-allow-methods': 'GET, POST',
   'access-control-allow-headers': 'dwn-request, content-type, *',
@@ -126,7 +126,7 @@ export function sendFailure(response: ServerResponse, error: unknown, answer: An
   send(response, answer);
 }
 
-/** An empty body counts as `{}`. One that is too long leaves the connection open, for the refusal. */
+/** Reads a JSON body; an empty one is `{}`. If it is too long, the connection stays open for the refusal. */
 export async function jsonBodyOf(request: IncomingMessage, maxBytes: number): Promise<unknown> {
   return JSON.parse(fromUtf8(await readBody(request.iterator({ destroyOnReturn: false }), maxBytes)) || '{}');
 }

@@ -15,7 +15,7 @@ export class Inbox {
     return this.#cause !== undefined;
   }
 
-  /** Whether a frame would be handed over now. */
+  /** Whether a frame would be delivered now. */
   get flowing(): boolean {
     return this.#handlers !== undefined && !this.#paused;
   }
@@ -50,7 +50,7 @@ export class Inbox {
     this.#waiting.length = 0;
   }
 
-  // Never from inside the caller's own call, which may be half way through changing its state.
+  // Delivers in a microtask, since the caller may be half way through changing its state.
   #deliverSoon(): void {
     void Promise.resolve().then(() => this.#deliver());
   }

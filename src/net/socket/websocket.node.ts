@@ -17,15 +17,15 @@ import type { Socket } from '../port.js';
 import { retryAfterMsOf } from '../retry.js';
 import { guardAfter, isRedirect, redirectTarget, webSocketUrl, type Guard } from '../url.js';
 
-/** For servers too. */
+/** The `ws` options, for clients and servers. */
 export const WEBSOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: MAX_FRAME_BYTES } as const;
 
-/** `ws` has no public name for it. */
+/** The underlying TCP stream, which `ws` does not expose publicly. */
 const streamOf = (ws: WebSocket): Stream | undefined => (ws as { _socket?: Stream })._socket;
 
 /**
- * Silence is counted in ticks, not time, so a stall of our own event loop costs one tick however long it is.
- * A paused socket hears nothing and blames nobody, but still pings, which tells the other end that it lives.
+ * Pings the other end, and calls `dead` if it stays silent. Silence is counted in ticks, so a stall of our own event
+ * loop costs only one. A paused socket counts no silence, but still pings, so that the other end knows it is alive.
  */
 function startHeartbeat(ws: WebSocket, dead: () => void): void {
   // One large frame on a slow link holds back every pong, so any byte counts.
@@ -78,10 +78,10 @@ export function wrapWebSocket(ws: WebSocket): Socket {
     send(frame) {
       if (isTooLarge(frame)) close(FRAME_TOO_LARGE);
       if (inbox.closed) return Promise.resolve();
-      // Until a peer reads it, Node would keep text, and three times its length beside it.
+      // Send text as bytes: until the peer reads it, Node would keep a string and three times its length beside it.
       const binary = typeof frame !== 'string';
       const bytes = binary ? frame : Buffer.from(frame);
-      // The frames of one turn leave in one write, once the app has been told of what caused them.
+      // The frames of one event-loop tick leave in one write, after the app has been told of what caused them.
       const stream = streamOf(ws);
       stream?.cork();
       process.nextTick(() => stream?.uncork());

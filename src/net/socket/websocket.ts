@@ -11,7 +11,7 @@ import { webSocketUrl, type Guard } from '../url.js';
 const MAX_UNSENT_BYTES = 256 * 1024;
 const DRAIN_POLL_MS = 20;
 
-/** A page can neither ping nor stop reading. The browser answers pings, and a pause only holds frames back. */
+/** Wraps a browser's socket. A page can neither ping nor stop reading, so a pause only buffers frames. */
 function wrap(ws: WebSocket): Socket {
   const inbox = new Inbox();
   const close = (cause: string): void => {
@@ -24,7 +24,7 @@ function wrap(ws: WebSocket): Socket {
     if (isTooLarge(frame)) close(FRAME_TOO_LARGE);
     else inbox.add(frame);
   };
-  // Otherwise a dead socket would seem open until a call times out. One on loopback is opened again at once.
+  // Close when offline, or a dead socket would seem open until a call times out. One on loopback reopens at once.
   const stopListening = onConnectivity('offline', () => close(OFFLINE));
   ws.onclose = ({ code, reason }) => {
     stopListening();

@@ -16,17 +16,17 @@ import type { Tenant } from '../tenant.js';
 export interface CheckReport {
   ok: boolean;
   tenants: number;
-  /** All that are held, served or not. */
+  /** The number of stored messages, served or not. */
   messages: number;
   problemCount: number;
-  /** The first few. */
+  /** The first few problems. */
   problems: (Problem & { tenant: string })[];
 }
 
 export const MAX_LISTED_PROBLEMS = 100;
 const PAGE_MESSAGES = 500;
 
-/** Yields how far it is with the present tenant, and the report last. */
+/** Checks every tenant. Yields its progress within the current tenant, and finally the report. */
 export async function* checkHost(host: Host): AsyncGenerator<{ fraction: number } | CheckReport, void> {
   const report: CheckReport = { ok: true, tenants: 0, messages: 0, problemCount: 0, problems: [] };
   for await (const did of host.tenants()) {
@@ -61,7 +61,7 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
   await guarded(complain, "A scope's digest", () => checkScopeDigests(tenant, complain));
   return messages;
 
-  /** In the writer's turn, where a message and the rows around it agree. */
+  /** Checks a page between two writes, so that a message and its related rows agree. */
   function checkPage(gte: string): Promise<{ keys: string[]; storedMessages: StoredMessage[] }> {
     return tenant.inspect(async (txn) => {
       const rows = await txn.rows.scan(Table.message, { gte, limit: PAGE_MESSAGES });
@@ -91,7 +91,7 @@ function parsedAnew(id: number, row: string, complain: Complain): StoredMessage 
   return undefined;
 }
 
-/** A damaged row can make any reader throw. That is a finding, and the other checks go on. */
+/** Runs a step, and reports what it throws as a problem. A damaged row can make any reader throw. */
 async function guarded<T>(complain: Complain, what: string, step: () => Promise<T>): Promise<T | undefined> {
   try {
     return await step();

@@ -1,4 +1,4 @@
-/** The index of consents, against the facts of their records. */
+/** Checks the index of consents against the facts of their records. */
 import type { Complain } from '../ingest/problems.js';
 import { consentBucket } from '../fold/consent-index.js';
 import { consentKeysOf } from '../fold/consents.js';

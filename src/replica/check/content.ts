@@ -1,4 +1,4 @@
-/** Signatures and data, with no network. */
+/** Checks stored signatures and data, without the network. */
 import { ReplicaError } from '../../base/error.js';
 import type { PublicKey } from '../../crypto/types.js';
 import { didOf } from '../../identity/did.js';

@@ -1,4 +1,4 @@
-/** Stored digests against their leaves, and the leaves against the messages. */
+/** Checks stored digests against their leaves, and the leaves against the messages. */
 import { toHex } from '../../base/bytes.js';
 import { join, leafOfCid, summarize, type Summary } from '../../digest/hashes.js';
 import type { DigestTree } from '../../digest/tree.js';
@@ -32,13 +32,13 @@ export function rehash(tree: DigestTree, see: (cids: string[]) => void | Promise
   return tree.read(async (view) => (await below(view, '')).isSound);
 }
 
-/** The store does not know which scope a digest is of, so this finds what is wrong in one, and not what it leaves out. */
+/** Checks the scope digests. The store does not know their scopes, so this finds wrong leaves but not missing ones. */
 export async function checkScopeDigests(tenant: Tenant, complain: Complain): Promise<void> {
   for await (const listed of tenant.digests.listed()) {
     const digest = await listed.stored();
     if (!digest) continue;
     const [found] = await Promise.allSettled([flawIn(tenant, digest)]);
-    // One that has moved meanwhile was read in two states. One that the log no longer reaches will be built anew.
+    // Skip a digest that changed while it was read, or that the log no longer reaches and so will be rebuilt.
     if ((await listed.stored())?.position !== digest.position || digest.position < tenant.header.trimmed) continue;
     if (found.status === 'rejected') throw found.reason;
     if (found.value) complain('CheckDigest', `The digest of a scope ${found.value}.`);

@@ -1,4 +1,4 @@
-/** Each message's verdict, and the rows that follow from it. */
+/** Checks each message's verdict, and the rows that follow from it. */
 import { quote } from '../../base/error.js';
 import { assess, type Assessment } from '../../rules/fold/assess.js';
 import type { Mark } from '../../rules/fold/facts.js';
@@ -32,7 +32,7 @@ const PAGE_ROWS = 2_000;
 /** For each table, how many of the rows that it should have were found. */
 export type RowCounts = Map<string, number>;
 
-/** Their rows have the message's id for a value. The other tables have it at the end of the key. */
+/** Whether a table has the message's id as its value. The other tables have it at the end of the key. */
 const hasIdForValue = (table: string): boolean => table === Table.cid || table === Table.index;
 
 function impliedKeys(stored: StoredMessage, tenant: string): string[] {
@@ -74,7 +74,7 @@ export async function checkImpliedRows(
   }
 }
 
-/** A table with just the rows that were found has no other. Only one that differs is searched, which is slow. */
+/** Finds rows that belong to no message. That is slow, so a table is searched only if its row count is off. */
 export async function checkStaleRows(tenant: Tenant, counts: RowCounts, complain: Complain): Promise<void> {
   for (const table of IMPLIED_TABLES.keys()) {
     let stored = 0;

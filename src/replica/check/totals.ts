@@ -1,4 +1,4 @@
-/** What holds of a tenant as a whole: its counters, its log and its digests. */
+/** Checks a tenant as a whole: its counters, its log and its digests. */
 import { toHex } from '../../base/bytes.js';
 import { quote } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
@@ -12,10 +12,10 @@ import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { decodeEntry } from '../log/entry.js';
 import type { Tenant } from '../tenant.js';
 
-/** A set of CIDs as one number, whatever their order. It finds damage; it is no defence against forgery. */
+/** A CID's part in an order-independent checksum. That finds damage; it is no defence against forgery. */
 const weightOf = (cid: string): bigint => BigInt(`0x${toHex(sha256(cid))}`);
 
-/** Sums over the held messages. They hold only while the header is the one that they began with. */
+/** Sums over the stored messages. They are valid only while the header is the one that they began with. */
 export class Totals {
   readonly header: Readonly<Header>;
   readonly counters = {
@@ -29,7 +29,7 @@ export class Totals {
     openBytes: 0,
     requestBytes: 0,
   };
-  /** Of the served messages: all of them under `undefined`, and those of each protocol. */
+  /** The checksums of the served messages: of all under `undefined`, and of each protocol. */
   readonly weights = new Map<string | undefined, bigint>([[undefined, 0n]]);
 
   constructor(readonly tenant: Tenant) {
@@ -55,7 +55,7 @@ export class Totals {
   }
 }
 
-/** Writes wait meanwhile, since this compares two views of one moment. */
+/** Compares the sums with the header, log and digests. Writes wait meanwhile, so that all are of one moment. */
 export function checkTotals(counted: Totals, complain: Complain): Promise<void> {
   const { tenant } = counted;
   const compare = async (): Promise<void> => {

@@ -23,7 +23,7 @@ export class Digests {
     private readonly log: Log,
   ) {}
 
-  /** Of the whole served set, or of one protocol's messages. */
+  /** The digest of the whole served set, or of one protocol's messages. */
   async of(protocol?: string): Promise<Digest> {
     return (await this.following(protocolFilter(this.tenant, protocol))).current();
   }
@@ -52,7 +52,7 @@ export class Digests {
     await rows.store.write([[rows.prefix + LIST + tag, sortable(today)]]);
   }
 
-  /** Drops the least recently used. One that is open may be in use right now, so those go last. */
+  /** Drops the least recently used digests. One that is open may be in use right now, so those go last. */
   async #makeRoom(): Promise<void> {
     const listed: { tag: string; rank: string }[] = [];
     for await (const page of this.tenant.rows.pages(LIST)) {
@@ -71,7 +71,7 @@ export class Digests {
     this.#listedOn.delete(followed);
   }
 
-  /** A tag does not say what its filter is, so this one must not follow the log. */
+  /** Opens a digest by its tag alone. Its filter is then unknown, so it must not follow the log. */
   #byTag(tag: string): FollowedTree {
     return (
       this.#open.get(tag) ?? new FollowedTree(this.tenant, this.log, protocolFilter(this.tenant), Table.digest + tag)

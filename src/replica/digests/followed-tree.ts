@@ -35,7 +35,7 @@ const MAX_UNSAVED_CHANGES = 250_000;
 const MAX_UNSAVED_NOTES = 20_000;
 const HALF_BUILT = '';
 
-/** Whoever still reads a tree keeps its owner alive, so that no second owner opens the same rows. */
+/** Keeps a `FollowedTree` alive while its tree is in use, so that no second one opens the same rows. */
 const owners = new WeakMap<DigestTree, FollowedTree>();
 
 /** A stored digest that follows the log when someone asks for it, so ingest pays nothing. */
@@ -48,7 +48,7 @@ export class FollowedTree {
   readonly #lock: OptimisticLock;
   readonly #serial = new Queue();
   #changes = new DigestChanges();
-  /** What the tree and the unsaved changes cover together, and what the tree covers alone. */
+  /** The log positions that the tree covers with the unsaved changes, and without them. */
   #position: number | undefined;
   #saved: number | undefined;
 
@@ -150,7 +150,7 @@ export class FollowedTree {
     }
   }
 
-  /** Of several changes to one message, only the last counts. */
+  /** Applies log entries in memory. Of several changes to one message, only the last counts. */
   #follow(entries: readonly LogEntry[]): ReturnType<DigestFilter['follow']> {
     const leftAt = new Map<string, number>();
     for (const { cid, digest, position } of entries) {
@@ -162,7 +162,7 @@ export class FollowedTree {
     return this.#filter.follow(lasting, this.#edit);
   }
 
-  /** Writes may go on meanwhile: replaying the log from where this began makes up for them. */
+  /** Builds the digest anew. Writes may go on meanwhile: replaying the log from where this began covers them. */
   async #rebuild(): Promise<void> {
     await this.#tenant.writer.refresh();
     const { position } = this.log;

@@ -8,7 +8,7 @@ const PAGE_ROWS = 1_000;
 
 export const consentBucket = (key: string): string => Table.consent + tagOf(key);
 
-/** Which keys list any consent. */
+/** The index of consents by `ConsentKey`, as one transaction sees it. */
 export class ConsentIndex {
   readonly #draft: Draft;
   readonly #known = new Map<string, boolean>();
@@ -40,7 +40,7 @@ export class ConsentIndex {
     }
   }
 
-  /** Returns whether the key got its first consent, or lost its last. */
+  /** Lists or unlists a consent. Returns whether the key got its first consent, or lost its last. */
   async set(key: string, recordId: string, isListed: boolean): Promise<boolean> {
     const before = await this.fetch(key);
     this.#draft.setIn(consentBucket(key), recordId, isListed ? LISTED : undefined);

@@ -6,7 +6,7 @@ import { START } from '../../rules/fold/place.js';
 import { tagOf } from '../storage/layout.js';
 import type { Transaction } from '../storage/transaction.js';
 
-/** The sweep for void definitions, which are filed under no topic: it goes through the attic. */
+/** The re-evaluation of void definitions. They are indexed under no dependency key, so it goes through the attic. */
 export const ATTIC_REEVALUATION = 'attic';
 
 export function consentKeysOf(record: RecordFacts): string[] {
@@ -23,10 +23,10 @@ export async function moveConsent(
   const [was, is] = [new Set(consentKeysOf(before)), new Set(consentKeysOf(after))];
   for (const protocol of is.size > 0 ? [ANY_PROTOCOL, ...(birthOf(after)?.consent?.protocols ?? [])] : []) {
     const kept = ConsentKey.everKept(protocol);
-    // So far nothing was filed under the `homePaths` of this protocol.
+    // So far no message was indexed as depending on the `homePaths` of this protocol.
     if (is.has(kept) && !(await txn.facts.consents.fetch(kept))) txn.reevaluate(tagOf(protocol), START);
     if (await txn.facts.consents.fetch(ConsentKey.everNamed(protocol))) continue;
-    // So far nothing was filed under a consent to this protocol.
+    // So far no message was indexed as depending on a consent to this protocol.
     for (const tag of [ATTIC_REEVALUATION, ...[protocol, ...PERMISSIONS_PROTOCOLS].map(tagOf)])
       txn.reevaluate(tag, START);
   }

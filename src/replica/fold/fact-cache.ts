@@ -92,7 +92,7 @@ export class FactCache implements Facts {
     return this.ask(() => this.protocol(uri, owner));
   }
 
-  /** For a topic of `versionsOf`. */
+  /** The protocol facts for a dependency key made by `versionsOf`. */
   versionsUnder({ kind, key }: { kind: string; key: string }): Promise<ProtocolFacts> {
     return (kind === 'versions' ? this.versions : this.protocols).fetch(key);
   }
@@ -225,7 +225,7 @@ export function recordsNamedBy(message: Operation): string[] {
   return ids;
 }
 
-/** A delete names none: its protocol is that of its record. */
+/** The protocol that a message names. A delete names none: its protocol is that of its record. */
 export function protocolNamedBy(message: Operation): string | undefined {
   if (message.type === 'ProtocolsConfigure') return message.descriptor.definition.protocol;
   return message.type === 'RecordsWrite' ? message.descriptor.protocol : undefined;

@@ -1,7 +1,7 @@
 /**
- * The fold, kept up to date one message at a time. Judging a message replaces its marks. Where marks change, a sweep
- * judges the later dependants again. A verdict rests only on earlier places, so this settles, in any order, on
- * the result of `rules/fold/model.ts`.
+ * The fold, kept up to date one message at a time. Judging a message replaces its marks. Where marks change, a
+ * re-evaluation judges the later dependants again. A verdict rests only on earlier places, so this settles, in any
+ * order, on the result of `rules/fold/model.ts`.
  */
 import { assert } from '../../base/error.js';
 import type { Configure, Delete } from '../../message/types.js';
@@ -82,11 +82,11 @@ export async function judgeStored(txn: Transaction, stored: StoredMessage): Prom
   if (message.type === 'RecordsDelete') await noteErasure(txn, message);
   const [birth, ...rest] = txn.facts.record(message.recordId).marks.filter(({ kind }) => kind === 'born');
   stored.state.initialId = birth?.id === id ? undefined : birth?.id;
-  // A later signing of the same initial write is not filed under its record while it is the birth.
+  // Judge the other signings of this initial write again: one that created the record does not depend on it.
   if (birth?.id === id && rest.length > 0) {
     for (const twin of await txn.facts.load(rest.map((mark) => mark.id))) await judgeStored(txn, twin);
   }
-  // No message is filed under the repudiations that it might get.
+  // Judge the repudiated message again: no message is indexed as depending on repudiations that it might get.
   const named =
     birth?.kind === 'born' && birth.id === id && birth.repudiates && (await messageByCid(txn, birth.repudiates));
   if (named && named.inFold && isRepudiable(named.message, owner ?? txn.header.did)) await judgeStored(txn, named);
@@ -103,7 +103,7 @@ async function blockAsSuspect(txn: Transaction, stored: StoredMessage, place: Pl
   txn.header.suspects = (txn.header.suspects ?? 0) + 1;
 }
 
-/** For a void message whose verdict a device may overturn. A device looks into it; any other replica passes it on. */
+/** Handles a void message whose verdict a device may overturn. A device reviews it; any other replica passes it on. */
 async function contestIfDue(txn: Transaction, stored: StoredMessage, isEntering: boolean): Promise<void> {
   const { state } = stored;
   const isMistake = state.refusal?.code === REPUDIATED && (await mistakenRepudiations(txn, stored)).length > 0;
@@ -119,7 +119,7 @@ function setContested(txn: Transaction, { id, state }: StoredMessage, isConteste
   state.contested = isContested || undefined;
 }
 
-/** At home the tenant's own delete is void only if the record is gone already, so its verdict does not matter. */
+/** Notes that the tenant has deleted a record. The verdict does not matter: it is void only if the record is gone. */
 async function noteErasure(txn: Transaction, message: Delete): Promise<void> {
   if (checkAudience(message, txn.header.did)) return;
   const { signer, authorGrant, recordId, descriptor } = message;
@@ -143,12 +143,12 @@ export async function forget(txn: Transaction, stored: StoredMessage): Promise<v
   }
 }
 
-/** Sweeps until none is left, or the transaction has loaded `maxBytes` of messages. */
+/** Re-evaluates until nothing is pending, or the transaction has loaded `maxBytes` of messages. */
 export async function settle(txn: Transaction, maxBytes: number): Promise<void> {
   while (txn.reevaluations.size > 0 && txn.facts.loadedBytes < maxBytes) await reevaluatePage(txn);
 }
 
-/** Judges the next page of dependants of the sweeps that are furthest behind. */
+/** Judges the next page of dependants, for the re-evaluations that are furthest behind. */
 async function reevaluatePage(txn: Transaction): Promise<void> {
   const due = [...txn.reevaluations].sort(([, a], [, b]) => (a < b ? -1 : 1)).slice(0, REEVALUATIONS_AT_ONCE);
   const limit = Math.ceil(PAGE_MESSAGES / Math.sqrt(due.length));

@@ -1,6 +1,6 @@
 /**
- * Finds the messages that first reached the tenant after their signer's authority had ended. A device keeps such a
- * suspect out of the fold until `repudiator.ts` has dealt with it. spec/merge.md has the rules, under "Late arrivals".
+ * Finds the messages that first reached the tenant after their signer's authority had ended. Such a message is a
+ * suspect, which a device keeps out of the fold until `repudiator.ts` decides. See "Late arrivals" in spec/merge.md.
  */
 import { signingKeyOf } from '../../message/jws.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
@@ -56,14 +56,14 @@ export function noteArrival(
   return true;
 }
 
-/** Keeps the bounds by which `sweepForLateArrivals` knows where to look. */
+/** Updates the bounds by which `reevaluateLateArrivals` knows where to look. */
 export function trackArrival({ header }: Transaction, { state: { arrived, owner }, message }: StoredMessage): void {
   if (arrived === undefined || owner !== undefined) return;
   header.latestArrival = Math.max(header.latestArrival ?? 0, arrived);
   header.longestDelayMs = Math.max(header.longestDelayMs ?? 0, arrived - millisOf(message.descriptor.messageTimestamp));
 }
 
-/** Authority that rests on this topic ends or returns at `end`. Has those judged again that may have arrived after it. */
+/** Re-evaluates the dependants of `tag` that may have arrived after `end`, where their authority ends or returns. */
 export function reevaluateLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
   const { latestArrival, longestDelayMs = 0 } = txn.header;
   if (end === undefined || latestArrival === undefined) return;
@@ -143,7 +143,7 @@ export async function mistakenRepudiations(txn: Transaction, stored: StoredMessa
   return standing.length === 0 || (await removalBefore(txn, stored, stored.place)) ? [] : standing;
 }
 
-/** Without a time of arrival, a replica still knows that a message was in time if it had it before the removal. */
+/** Gives a message without an arrival time the time when this replica got it, if that was before the removal. */
 function noteHeldInTime(txn: Transaction, stored: StoredMessage, repudiations: readonly Repudiation[]): void {
   const { state, message } = stored;
   if (state.arrived !== undefined || state.local || state.owner !== undefined) return;

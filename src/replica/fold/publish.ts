@@ -1,4 +1,4 @@
-/** Turns a transaction's verdicts into what the outside sees: statuses, the log, the indexes and the attic. */
+/** Applies a transaction's verdicts to what readers and peers see: statuses, the log, the indexes and the attic. */
 import type { Write } from '../../message/types.js';
 import { birthOf, firstPlace, isDropped, liveWrite, statusIn } from '../../rules/fold/facts.js';
 import { keyOf } from '../../rules/fold/place.js';
@@ -83,7 +83,9 @@ export function copyData(from: StoredMessage, to: StoredMessage): void {
   to.state.withheld = undefined;
 }
 
-/** Data is shared within a record, and never beyond it: knowing a dataCid must not yield the bytes. */
+/**
+ * Whether `donor` has a write's data. Only one record's writes share data: a dataCid alone must not yield the bytes.
+ */
 export function hasDataFor(donor: StoredMessage, write: Write): boolean {
   const { message } = donor;
   if (!donor.hasData || message.type !== 'RecordsWrite' || message.recordId !== write.recordId) return false;
@@ -205,7 +207,7 @@ function eventOf(txn: Transaction, stored: StoredMessage, before: Footprint, aft
 const isPublished = ({ message }: StoredMessage): boolean =>
   message.type === 'RecordsWrite' && !!message.descriptor.published;
 
-/** Whether another message tells what became of the write: a served delete, a newer write, or an older one that shows. */
+/** Whether another message tells readers what became of the write: a served delete, or another write of the record. */
 function isSucceeded({ facts, touched }: Transaction, write: Write): boolean {
   const record = facts.record(write.recordId);
   const liveId = liveWrite(record);

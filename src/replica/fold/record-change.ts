@@ -1,4 +1,4 @@
-/** What follows from a change to one record's facts: its role and limit entries, and the sweeps that are due. */
+/** What follows from a change to one record's facts: its role and limit entries, and the re-evaluations it needs. */
 import {
   birthOf,
   endOf,
@@ -67,7 +67,7 @@ function changeGrant(txn: Transaction, grantId: string, before: RecordFacts, aft
 
 /** The place from which the record's own messages, its children and the users of its grant may fare differently. */
 function firstAffected(before: RecordFacts, after: RecordFacts): Place {
-  // These are inherited, waited for or chosen among all dependants, so the earliest of them must hear too.
+  // These facts affect dependants at any place, so a change to them re-evaluates from the start.
   const reach = (record: RecordFacts): string =>
     JSON.stringify([birthOf(record), hidingOfChildren(record), isDropped(record), record.erased]);
   if (reach(before) !== reach(after) || (before.update && !after.update)) return START;
@@ -82,7 +82,7 @@ function firstAffected(before: RecordFacts, after: RecordFacts): Place {
   return END;
 }
 
-/** A repudiation's mark concerns one message, which is judged again directly. */
+/** A record's marks without those of repudiations, which concern one message that is judged again directly. */
 const placedMarksOf = ({ marks }: RecordFacts): Mark[] => marks.filter(({ kind }) => kind !== 'repudiated');
 
 function spanOf(recordId: string, record: RecordFacts): Span | undefined {

@@ -58,7 +58,7 @@ export class RowCache<T> {
   }
 }
 
-/** The upper ends of buckets that grow for ever. Judging a new message needs only their last few rows. */
+/** A cache of the last rows of ever-growing buckets. Judging a new message needs only those. */
 export class Tails<T> {
   readonly #draft: Draft;
   readonly #tails = new Map<string, { from: string; values: Map<string, T> }>();

@@ -2,8 +2,8 @@ import type { Span } from '../../rules/fold/facts.js';
 import type { Place } from '../../rules/fold/place.js';
 
 /**
- * The records of one group that count at a place. The fold goes forwards, so this follows it there, and judging each
- * record of a group does not list the whole group each time.
+ * The records of one group that count at a place. It moves forwards with the fold, so that judging each record of a
+ * group does not list the whole group again.
  */
 export class StandingSpans {
   readonly #now = new Map<string, Span>();
@@ -21,7 +21,7 @@ export class StandingSpans {
     for (const span of [...spans].sort((a, b) => (a.from < b.from ? 1 : -1))) this.add(span);
   }
 
-  /** By record id. `place` must not be before the last one. */
+  /** The spans that count at `place`, by record id. `place` must not be before that of the last call. */
   at(place: Place): ReadonlyMap<string, Span> {
     this.place = place;
     for (let next = this.#queue.at(-1); next && next.from < place; next = this.#queue.at(-1)) {

@@ -1,6 +1,6 @@
 /**
- * Bounds what anyone may store in a tenant. A replica charges what strangers bring to it, and never what it gets from
- * the tenant's other replicas, so a full budget cannot keep them apart.
+ * Bounds what strangers may store in a tenant. A replica charges what they submit to it, and never what it gets from
+ * the tenant's other replicas, so a full budget cannot keep replicas from converging.
  */
 import { isPermissionsProtocol } from '../../message/permissions.js';
 import { timestampOf } from '../../message/timestamp.js';
@@ -13,16 +13,16 @@ import type { Budget, StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 
 export interface BudgetLimits {
-  /** Of what people store whom the tenant has not chosen. By default 1 GiB. */
+  /** The most that people whom the tenant has not invited may store. By default 1 GiB. */
   readonly maxOpenBytes?: number;
-  /** Of permission requests. By default 1 MiB. */
+  /** The most that permission requests may take. By default 1 MiB. */
   readonly maxRequestBytes?: number;
 }
 
 const DEFAULT_OPEN_BYTES = 2 ** 30;
 const DEFAULT_REQUEST_BYTES = 2 ** 20;
 
-/** The budget that a valid direct write is charged to, if any. A delete is free, so that it always passes. */
+/** The budget that a valid submitted write is charged to, if any. A delete is free, so that it always passes. */
 export async function budgetFor(txn: Transaction, message: Operation): Promise<Budget | undefined> {
   if (message.type !== 'RecordsWrite' || hasTenantsAuthority(message, txn.header.did)) return undefined;
   if (isPermissionsProtocol(message.descriptor.protocol)) return 'requestBytes';

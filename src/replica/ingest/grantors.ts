@@ -1,6 +1,6 @@
 /**
- * Whether the delegated grants that a message carries still stand with their grantors. The direct door and reads ask
- * this. The fold never does: its verdicts depend on the tenant's own messages alone.
+ * Checks that the grantors of a message's delegated grants have not ended them. Submissions and reads do this. The fold
+ * never does: its verdicts depend on the tenant's own messages alone.
  */
 import type { EncodedWriteJson, WriteJson } from '../../message/json.js';
 import type { Grant, Message } from '../../message/types.js';
@@ -11,7 +11,7 @@ import { tenantPrefix } from '../storage/layout.js';
 import { recordFacts } from '../query/lookup.js';
 import { Rows } from '../storage/rows.js';
 
-/** `unknown` says that nobody could tell. */
+/** Whether a grant is still in force. `unknown` means that no provider could tell. */
 export type GrantStanding = 'stands' | 'ended' | 'unknown';
 
 /** Asks the grantor's other providers. `carried` is the signed grant. */
@@ -29,7 +29,7 @@ export class Grantors {
     ) => Promise<{ readonly position: number; grownPast(position: number, signal: AbortSignal): Promise<void> }>,
   ) {}
 
-  /** For an authentic message that was sent to `tenant`. */
+  /** Checks the grants that an authentic message carries. `tenant` is where it was sent. */
   async check(message: Message, tenant: string): Promise<Refusal | undefined> {
     for (const [grant, carried] of grantsCarriedBy(message)) {
       const end = await this.endOf(grant);

@@ -1,4 +1,4 @@
-/** What both doors share: a message on its way in, the checks of its data, and its receipt. */
+/** What submit and ingest share: a message on its way in, the checks of its data, and its receipt. */
 import { type ByteStream, fromBase64Url, streamOf, toBase64Url } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
@@ -16,7 +16,7 @@ import type { Budget, StoredMessage } from '../storage/stored-message.js';
 
 export const MAX_DATA_BYTES = 16 * 2 ** 30;
 
-/** Text is base64url. */
+/** A write's data. A string is base64url. */
 export type Data = string | Uint8Array | ByteStream;
 
 export interface Incoming {
@@ -24,7 +24,7 @@ export interface Incoming {
   readonly data?: Data;
   /** The sender has data for it that is too large to be inline. */
   readonly large?: boolean;
-  /** It comes without data, because the tenant may not read it. Only the fold's door heeds this. */
+  /** It comes without data, because the tenant may not read it. Ingest uses this; submit ignores it. */
   readonly withheld?: boolean;
   /** The CID that the sender gave for it, if any. */
   readonly cid?: string;
@@ -32,7 +32,7 @@ export interface Incoming {
   readonly fresh?: boolean;
   /** This replica's own app has made it. */
   readonly local?: boolean;
-  /** When it first reached the tenant from its signer, in milliseconds. Only the fold's door heeds this. */
+  /** When it first reached the tenant from its signer, in milliseconds. Ingest uses this; submit ignores it. */
   readonly arrived?: number;
 }
 
@@ -46,9 +46,9 @@ export interface Receipt {
    */
   readonly outcome: 'stored' | 'known' | 'void' | 'parked' | 'blocked' | 'refused';
   readonly refusal?: Refusal;
-  /** The message itself was not held before. */
+  /** The message itself was not stored before. */
   readonly isNew?: boolean;
-  /** From the direct door, the message as it was stored. */
+  /** The message as it was stored. Only submit sets this. */
   readonly stored?: StoredMessage;
   /** Valid, but not served: something newer has taken its place. */
   readonly displaced?: boolean;
@@ -63,7 +63,7 @@ export interface Candidate {
   arrived?: number;
   /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
   withheld?: boolean;
-  /** What the fold's door charges it to, if it is new. */
+  /** The budget that ingest charges it to, if it is new. */
   readonly budget?: Budget;
   encodedData?: string;
   blob?: StagedBlob;
@@ -72,7 +72,7 @@ export interface Candidate {
   keys?: readonly { keyId: string; key: PublicKey }[];
 }
 
-/** A message on its way in, or the answer that it already has. */
+/** A message that is ready to be committed, or its receipt if it is decided already. */
 export type Prepared = Candidate | Receipt;
 
 export const isCandidate = (prepared: Prepared): prepared is Candidate => 'message' in prepared;
@@ -90,7 +90,7 @@ export function parseOperation(value: unknown, options?: { strict?: boolean }): 
   return message;
 }
 
-/** Errors that carry a status are verdicts on the message. Any other is our own trouble, and is passed on. */
+/** Turns an error with a status into a refusal. Any other error is our own failure, and is thrown again. */
 export function refusedBy(error: unknown, cid: string | undefined): Receipt {
   if (!(error instanceof ReplicaError) || error.status === undefined || error.transient) throw error;
   return { cid, outcome: 'refused', refusal: { status: error.status, code: error.code, cause: error.message } };
@@ -111,7 +111,7 @@ export function dataOf({ message, data, withheld }: Incoming, write: Write): Dat
   return write.descriptor.dataCid === EMPTY_DATA_CID && !withheld ? '' : undefined;
 }
 
-/** Checks small data that is at hand. Returns false if it takes `takeStream`. */
+/** Checks small data that is in memory. Returns false if the data needs `takeStream`. */
 export function takeInline(candidate: Candidate, write: Write, data: Data): boolean {
   if (write.descriptor.dataSize > INLINE_DATA_BYTES || isStream(data)) return false;
   const bytes = bytesOf(data);
@@ -137,14 +137,14 @@ export async function takeStream(candidate: Candidate, write: Write, data: Data,
   });
 }
 
-/** Whether the candidate sets or lifts the held write's `withheld` mark. */
+/** Whether the candidate sets or lifts the stored write's `withheld` mark. */
 export function changesWithheld({ withheld, message }: Candidate, stored: StoredMessage): boolean {
   return (
     withheld !== undefined && withheld !== !!stored.state.withheld && !stored.hasData && message.type === 'RecordsWrite'
   );
 }
 
-/** A grant or a revocation cannot be judged without its data. */
+/** Whether this is a grant or a revocation without its data, which cannot be judged. */
 export function lacksTerms({ message, encodedData }: Candidate | StoredMessage): boolean {
   return message.type === 'RecordsWrite' && keepsData(message) && encodedData === undefined;
 }

@@ -1,4 +1,4 @@
-/** The way in for what we pull, import, or are pushed by the tenant: the fold alone judges it. */
+/** Ingest: the way in for messages that we pull or import, or that the tenant pushes. Only the fold judges them. */
 import { encodeMultikey } from '../../identity/multikey.js';
 import { birthOf } from '../../rules/fold/facts.js';
 import { judgeStored } from '../fold/fold.js';
@@ -24,7 +24,7 @@ interface Admitted {
   readonly hasChanged: boolean;
 }
 
-/** For each item, its receipt or its place in the store. Verdicts are final only once the fold has settled. */
+/** Stores a batch. Returns each item's receipt or stored message. Verdicts are final only once the fold has settled. */
 export async function admit(
   txn: Transaction,
   prepared: readonly Prepared[],
@@ -68,7 +68,7 @@ export async function admit(
   return admitted;
 }
 
-/** Gives a held message the candidate's data, if it has none. Returns whether it did. */
+/** Gives a stored message the candidate's data, if it has none. Returns whether it did. */
 export function attach(txn: Transaction, stored: StoredMessage, candidate: Candidate, via?: string): boolean {
   for (const { keyId, key } of candidate.keys ?? []) {
     const multikey = encodeMultikey(key);

@@ -1,6 +1,6 @@
 /**
- * Other clients' owner signatures cover only a descriptor, which anyone can sign again as a record of their own. So
- * a replica lists the records that each such descriptor has admitted, for good, and its door takes it for no other.
+ * Other clients' owner signatures cover only a descriptor, which anyone can sign again as a record of their own. So a
+ * replica permanently lists the records of each such descriptor, and refuses a submission that reuses it.
  */
 import { cidOf } from '../../message/cid.js';
 import { signingKeyOf } from '../../message/jws.js';
@@ -21,7 +21,7 @@ export function noteOwnerSigned({ draft, header }: Transaction, message: Operati
   draft.setIn(bucketOf(message), recordTag(message.recordId), LISTED);
 }
 
-/** For a write that the rules allow. */
+/** Refuses a write that reuses another record's owner signature. The rules have allowed the write already. */
 export async function checkOwnerSigned(txn: Transaction, message: Operation): Promise<Refusal | undefined> {
   if (message.type !== 'RecordsWrite') return undefined;
   const { ownerSignature } = message.json.authorization;

@@ -36,8 +36,8 @@ export class PartialData {
   }
 
   /**
-   * Adds the bytes that follow `offset`, unless that is not where the data ends so far. What came before a stream
-   * broke is kept. Once the data is whole it goes through `door`, whose refusal is thrown. Returns the bytes held.
+   * Adds the bytes that follow `offset`, unless the data so far ends elsewhere. What came before a stream broke is
+   * kept. Complete data goes to `ingest`, whose refusal is thrown. Returns the number of bytes stored.
    */
   async add(
     stored: StoredMessage,
@@ -48,7 +48,7 @@ export class PartialData {
     const { id, message } = stored;
     const size = message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0;
     let progress = await this.#progress(id);
-    // Whoever hears that all bytes are here stops sending, so data that a crash left whole must go through now.
+    // A sender that hears that all bytes are here stops, so data that a crash left complete must be ingested now.
     const answer = async (): Promise<number> =>
       progress.bytes < size ? progress.bytes : settled(size, await this.#finish(id, progress, ingest));
     if (progress.bytes !== offset) return answer();
@@ -76,7 +76,7 @@ export class PartialData {
         }
         chunks.push(chunk);
         buffered += chunk.length;
-        // Only full pieces, which a store keeps more cheaply than scraps.
+        // Write only full pieces, which a store keeps more cheaply than small ones.
         const full = buffered - (buffered % PIECE_BYTES);
         // Where another transfer of the same data has got ahead, this one stops.
         if (full >= PIECE_BYTES * PIECES_PER_BATCH && !(await flush(full))) return progress.bytes;
@@ -153,7 +153,7 @@ export class PartialData {
     });
   }
 
-  /** Another process may be receiving the same data. */
+  /** Writes a batch if the progress is unchanged, since another process may be receiving the same data. */
   #writeAfter(id: MessageId, progress: Progress, batch: Batch): Promise<boolean> {
     const { erasureGuard, services } = this.tenant;
     const row = progress === NOTHING ? undefined : PROGRESS.encode(progress);

@@ -1,4 +1,4 @@
-/** A batch on its way to the fold's door. None of this needs the writer, so batches overlap. */
+/** Prepares a batch for ingest. None of this needs the writer, so batches overlap. */
 import { authenticate } from '../../message/authenticate.js';
 import { cidOf } from '../../message/cid.js';
 import { invalid } from '../../rules/refusal.js';
@@ -93,7 +93,7 @@ function parse({ message: json, cid: given, fresh, arrived }: Incoming): Prepare
     const message = parseOperation(json);
     return mismatch(message.cid) ?? { message, fresh, arrived };
   } catch (error) {
-    // What is wrong with a damaged copy must not be held against the message that its CID names.
+    // A damaged copy must not get the message that its CID names listed as refused.
     return (given !== undefined && mismatch(cidIfAny(json))) || refusedBy(error, given);
   }
 }

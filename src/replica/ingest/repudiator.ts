@@ -24,7 +24,7 @@ import type { Transaction } from '../storage/transaction.js';
 
 const MAX_GRANTS_TRIED = 100;
 
-/** What the settled fold says of a suspect that is outside it. With neither a removal nor a mistake, it is cleared. */
+/** What the settled fold says of a blocked suspect. With neither a removal nor a mistake, the suspect is cleared. */
 interface Finding {
   readonly suspect: StoredMessage;
   readonly protocol: string | undefined;
@@ -44,7 +44,7 @@ export class Repudiator {
     return blocked > 0 && suspects > this.#reviewed;
   }
 
-  /** If the signer refuses, the suspects stay blocked, and so listed, until the next review. */
+  /** Reviews the suspects. If the signer refuses, they stay blocked, and so listed, until the next review. */
   review(): Promise<void> {
     const { tenant } = this;
     return this.#serial.run(async () => {

@@ -8,7 +8,7 @@ import type { TenantCore } from '../storage/writer.js';
 
 const MAX_KEYS_PER_ID = 100;
 
-/** Looks up vouched keys for one batch. Only the fold's door uses them: a retired key makes no new write or request. */
+/** Looks up retired keys for one batch. Only ingest uses them: a retired key can make no new write or request. */
 export function retiredKeysOf(
   tenant: Pick<TenantCore, 'did' | 'rows'>,
 ): (keyId: string, timestamp: string) => Promise<PublicKey[]> {
@@ -20,14 +20,14 @@ export function retiredKeysOf(
   };
 }
 
-/** By the tenant, or for a key of their own by an owner whom the tenant has accepted. */
+/** The retired keys that the tenant vouches for, or that an accepted owner does for a key of their own. */
 async function vouchedKeys(tenant: Pick<TenantCore, 'did' | 'rows'>, keyId: string): Promise<RetiredKey[]> {
   const filter = { schema: RETIRED_KEY_SCHEMA, author: [tenant.did, didOf(keyId)], tags: { keyId } };
   const { records } = await queryRecords(tenant.rows, { filters: [filter], limit: MAX_KEYS_PER_ID });
   return records.flatMap(({ message, state }) => retiredKeyIn(message, state.owner ?? tenant.did) ?? []);
 }
 
-/** The keys that have verified a held message under this id, as multikeys. They vouch for no new message. */
+/** The keys that have verified a stored message under this id, as multikeys. They vouch for no new message. */
 export async function keysSeen(rows: Rows, keyId: string): Promise<string[]> {
   return (await rows.scan(Table.key + tagOf(keyId), { limit: MAX_KEYS_PER_ID })).map(([multikey]) => multikey);
 }

@@ -1,4 +1,4 @@
-/** The way in for a write that its author sends: it must also hold against the tenant as it is now. */
+/** Submit: the way in for a write that its author sends. It must also be allowed by the tenant's present state. */
 import { ReplicaError } from '../../base/error.js';
 import { checkPermissionData, isPermissionsProtocol } from '../../message/permissions.js';
 import { fromBase64Url } from '../../base/bytes.js';
@@ -58,7 +58,7 @@ export async function submit(tenant: TenantCore, item: Incoming): Promise<Receip
     const limits = message.author === tenant.did ? {} : await tenant.services.budgets.limitsOf(tenant.did);
     const badData =
       message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item, limits) : undefined;
-    // The sender decides how long its data takes to come.
+    // Check again, since the sender may have delayed its data until after a revocation.
     if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
     return await tenant.writer.run((txn) => enter(txn, checked, badData, limits));
   } catch (error) {
@@ -73,7 +73,7 @@ async function checkGrantors({ services, did }: TenantCore, message: Operation):
   if (refusal) throw new Undo(refusal);
 }
 
-/** Returns what is wrong with the data, if anything: the reference reports that after all else. */
+/** Reads the write's data. Returns its fault instead of throwing, since the reference reports that last. */
 async function takeData(
   tenant: TenantCore,
   candidate: Candidate,
@@ -85,7 +85,7 @@ async function takeData(
   if (data === undefined) return undefined;
   try {
     if (!takeInline(candidate, write, data)) {
-      // Nobody gets to fill the disk with data for a message that we would refuse.
+      // Check before storing large data, so that nobody can fill the disk with a message that we would refuse.
       if (write.descriptor.dataSize > INLINE_DATA_BYTES) await checkEarly(tenant, write, limits);
       await takeStream(candidate, write, data, tenant.services.blobs);
     }
@@ -181,7 +181,7 @@ async function enter(
   return { cid, outcome: 'stored', isNew: !checked.known, stored };
 }
 
-/** An update without data keeps that of the state that it follows. */
+/** Finds the data for an update that has none: that of the version that it follows. */
 async function previousData(txn: Transaction, update: Write): Promise<{ donor?: StoredMessage; refusal?: Refusal }> {
   const [donor] = await txn.facts.load([liveWrite(txn.facts.record(update.recordId)) ?? 0]);
   if (donor && hasDataFor(donor, update)) return { donor };

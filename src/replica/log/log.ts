@@ -35,7 +35,7 @@ export class Log {
     this.#tenant = tenant;
   }
 
-  /** Of the last entry; 0 while there is none. */
+  /** The position of the last entry; 0 while there is none. */
   get position(): number {
     return this.#tenant.writer.header.position;
   }

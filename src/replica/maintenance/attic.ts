@@ -1,4 +1,4 @@
-/** Empties the attic of what is too old, or too much. What is served never depends on it, so nothing shown changes. */
+/** Evicts the oldest messages from the attic, by age and size. Nothing that is served depends on them. */
 import { forget } from '../fold/fold.js';
 import type { Header } from '../storage/header.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
@@ -9,7 +9,7 @@ import { footprintOf } from '../storage/footprint.js';
 export interface AtticLimits {
   /** How long a message or data that is not served is kept, in case a late message brings it back. */
   readonly settlingMs: number;
-  /** For each tenant. Past it, the oldest go first. */
+  /** The attic's size limit for each tenant. Past it, the oldest go first. */
   readonly maxBytes: number;
 }
 

@@ -13,7 +13,7 @@ import { isBlank } from '../storage/tenant-list.js';
 
 export interface Restored {
   readonly tenants: number;
-  /** That the tenants serve. */
+  /** The number of messages that the tenants serve. */
   readonly messages: number;
 }
 
@@ -22,7 +22,7 @@ const isHeaderKey = (key: string): boolean =>
   key.length === HEADER_KEY_CHARS && key.endsWith(Table.header) && !key.startsWith('!');
 const ROWS_CLEARED_PER_BATCH = 200;
 
-/** Of one moment. Writes go on meanwhile. */
+/** A backup of the store as of one moment. Writes go on meanwhile. */
 export function backupOf(store: Store): ByteStream {
   const pages = store.dump?.();
   if (!pages) throw new ReplicaError('StoreUnsupported', 'Only a folder or a database can be backed up.');

@@ -1,4 +1,4 @@
-/** The chores that no write sets off. */
+/** Periodic maintenance: the work that no write triggers. */
 import { sha256 } from '../../crypto/hash.js';
 import { pagesUnder, scanUnder, justAfter } from '../../store/table.js';
 import { TENANT_LIST } from '../storage/layout.js';
@@ -7,7 +7,7 @@ import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
 
 export const MAINTENANCE_INTERVAL_MS = 3_600_000;
-/** Shorter than the interval, so that a process's next round finds its own claims over. */
+/** How long a process claims a task: less than the interval, so that its claims have expired by its next round. */
 const CLAIM_MS = 0.9 * MAINTENANCE_INTERVAL_MS;
 /** Up to this many tenants are all visited in each round. Of more, each is visited once a day, unless it cannot wait. */
 const FEW_TENANTS = 200;

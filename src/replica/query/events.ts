@@ -1,4 +1,4 @@
-/** From log entries to what subscribers are told. An entry is history; its message's present state decides. */
+/** Turns log entries into subscribers' events. What is sent depends on each message's present state. */
 import { slices } from '../../base/lists.js';
 import type { MessagesFilter, RecordsFilter } from '../../message/json.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
@@ -16,7 +16,7 @@ export interface LoggedMessage {
   readonly initial: StoredMessage | undefined;
 }
 
-/** With `withdraw`, `held` is the write that vanished. It may lie in the attic, so readers get only its ids. */
+/** A change to a record. With `withdraw`, `stored` is the write that vanished, and readers get only its ids. */
 export interface RecordChange extends LoggedMessage {
   readonly type: RecordEvent;
 }

@@ -1,4 +1,4 @@
-/** Why a record or a message is, or is not, to be seen. */
+/** Explains why a record or a message is visible, or is not. */
 import { quote } from '../../base/error.js';
 import { birthOf, firstPlace, hidingOf, newestWrite, type RecordFacts } from '../../rules/fold/facts.js';
 import { cidAt } from '../../rules/fold/place.js';
@@ -25,7 +25,7 @@ export type Fate =
   /** Another owner's record that came as evidence, without its data. */
   | 'withheld'
   | 'void'
-  /** For a message that it depends on, or for its data. */
+  /** It waits for a message that it depends on, or for its data. */
   | 'waiting'
   /** Its signature cannot be checked yet. */
   | 'blocked'
@@ -47,7 +47,7 @@ export interface Explanation {
   readonly cid?: string;
   readonly status?: HeldStatus;
   readonly recordId?: string;
-  /** Whose context it is in, if that is one that the tenant has accepted. */
+  /** The owner of its context, if that is an accepted one. */
   readonly owner?: string;
 }
 
@@ -88,7 +88,7 @@ export function explainAtticPage(tenant: Tenant, from: string): Promise<{ items:
   });
 }
 
-/** Its newest valid write, or else whatever is held of it. */
+/** A record's newest valid write, or else any stored write of it. */
 async function writeOfRecord({ facts, rows }: Snapshot, recordId: string): Promise<StoredMessage | undefined> {
   const record = await facts.records.fetch(recordId);
   const [known] = await facts.load([newestWrite(record)?.id ?? record.parked ?? 0]);

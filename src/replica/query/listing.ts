@@ -20,7 +20,7 @@ export async function* protocolMessages(rows: Rows, protocol: string): AsyncGene
   }
 }
 
-/** Of a record and its descendants. A message may come twice, and the users of a grant come with the grant. */
+/** The messages of a record and its descendants. One may come twice, and the users of a grant come with the grant. */
 export async function* treeMessages(rows: Rows, recordId: string): AsyncGenerator<StoredMessage[]> {
   const facts = committedFacts(rows);
   const birth = birthOf(await facts.records.fetch(recordId));

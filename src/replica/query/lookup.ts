@@ -1,4 +1,4 @@
-/** What readers find by name, in committed rows and without an index. */
+/** Look-ups by record id or protocol, which need no query index. */
 import { liveWrite, NO_RECORD, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
 import { PROTOCOLS, RECORDS } from '../fold/tables.js';
 import type { StoredMessage } from '../storage/stored-message.js';

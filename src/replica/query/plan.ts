@@ -1,4 +1,4 @@
-/** Which index rows hold a filter's matches. Pure. */
+/** Plans a query: which index rows hold a filter's matches. It does no I/O. */
 import type { DateRange, RecordsFilter, ValueRange } from '../../message/json.js';
 import { didsIn } from '../../rules/filter.js';
 import {
@@ -20,7 +20,7 @@ export interface Slice {
   readonly lt?: string;
 }
 
-/** Rows that hold every match, if taken together. */
+/** Index slices that together contain every match. */
 export type Cover = readonly Slice[];
 
 export interface Plan {
@@ -54,7 +54,7 @@ export function planFor(filter: RecordsFilter, by: SortBy): Plan {
   return { lanes, ranges, recordId: contextRoot };
 }
 
-/** A match has a term of each list. Those that are likely to be rare come first. */
+/** A filter's terms, as lists: a match has one term of each. Lists that are likely to be rare come first. */
 function termsOf(filter: RecordsFilter, contextRoot: string | undefined): string[][] {
   const terms: string[][] = [];
   if (contextRoot !== undefined) terms.push([Term.parentId(contextRoot), Term.ancestor(contextRoot)]);

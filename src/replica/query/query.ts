@@ -16,9 +16,9 @@ import type { Rows } from '../storage/rows.js';
 
 /** A page ends at either limit, and then has a cursor. */
 export const MAX_PAGE_RECORDS = 10_000;
-/** Of messages and small data. An update counts twice, since it is shown with its initial write. */
+/** A page's size limit, in messages and small data. An update counts twice, as it comes with its initial write. */
 export const MAX_PAGE_CHARS = 4 * 2 ** 20;
-/** The authors, recipients and tags that one filter names. Each is an index to read. */
+/** The most authors, recipients and tags that one filter may name. Each is an index to read. */
 export const MAX_FILTER_TERMS = 2_000;
 
 export interface RecordsQuery {

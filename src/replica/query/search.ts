@@ -54,8 +54,8 @@ function recordStream(recordId: string, search: Search): Stream {
 }
 
 /**
- * Walking in order soon fills a page if a range is wide, and reading the whole range is quick if it is narrow. Which
- * it is cannot be known, so we walk, and change over once a range proves no larger than twice the way so far.
+ * Chooses between walking in order, which suits a wide range, and reading the whole range, which suits a narrow one. It
+ * starts by walking, and switches once a range proves no larger than twice the rows walked so far.
  */
 function cheaperOf(ordered: Stream, ranges: readonly Cover[], filter: RecordsFilter, search: Search): Stream {
   let narrow: Stream | undefined;
@@ -101,7 +101,7 @@ function rangeStream(range: Cover, filter: RecordsFilter, search: Search): Strea
   });
 }
 
-/** A write is in a range once for each item of a tag that is. */
+/** The first distinct candidates. A write is in a range once for each item of its tag that is in the range. */
 function firstOf(sorted: readonly Candidate[], count: number): Candidate[] {
   return sorted.filter(({ id }, at) => id !== sorted[at - 1]?.id).slice(0, count);
 }

@@ -39,7 +39,7 @@ export class Order {
     return position === bound.position ? !bound.past : this.isBefore(bound.position, position);
   }
 
-  /** Fetches more at a time while most of it is used, and less while it is skipped over. */
+  /** A stream over `fetch`. It fetches more at a time while most is used, and less while most is skipped. */
   buffered(fetch: Fetch): Stream {
     let page = { candidates: [] as Candidate[], isLast: false };
     let at = 0;
@@ -85,7 +85,7 @@ export class Order {
     };
   }
 
-  /** Each stream in turn leaps to where the others are, so the sparsest one sets the cost. */
+  /** The candidates that are in all streams. Each seeks to where the others are, so the sparsest sets the cost. */
   intersection(streams: readonly Stream[]): Stream {
     return {
       seek: async (bound) => {

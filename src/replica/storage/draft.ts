@@ -15,7 +15,7 @@ export class Draft {
     return this.#plain.length === 0 && this.#buckets.size === 0;
   }
 
-  /** For rows that this transaction will not read again. `undefined` deletes. */
+  /** Sets a row that this transaction will not read again. `undefined` deletes it. */
   set(key: string, value: string | undefined): void {
     this.#plain.push([this.#rows.prefix + key, value]);
   }

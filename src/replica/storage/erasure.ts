@@ -1,4 +1,4 @@
-/** A tenant from its first row to its erasure, and the erasure itself. */
+/** Erases a tenant, and keeps anything from writing to it afterwards. */
 import { uuidV4 } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { Cluster } from '../../store/cluster/cluster.js';
@@ -11,10 +11,10 @@ import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
 import type { Services } from '../services.js';
 
-/** Starts with UNDER_WAY until the last row is gone. A shared store then keeps a uuid here, to stop late writers. */
+/** The key of an erasure's state: UNDER_WAY until the last row is gone, then on a shared store a uuid as a fence. */
 export const erasureKey = (did: string): string => StoreTable.erased + tenantPrefix(did);
 const UNDER_WAY = 'under way ';
-/** A row may be a piece of large data. */
+/** Batches are small, since a row may be a piece of large data. */
 const ROWS_PER_BATCH = 200;
 
 export const isBeingErased = (erasure: string | undefined): erasure is `${typeof UNDER_WAY}${string}` =>
@@ -74,11 +74,11 @@ export class ErasureGuard implements Store {
     }
   }
 
-  /** The store is the host's to close. */
+  /** Does nothing: the host closes the store. */
   async close(): Promise<void> {}
 }
 
-/** From here on the tenant is as good as gone: whoever opens it finishes the erasure first. */
+/** Marks the tenant as being erased. From then on, whoever opens it finishes the erasure first. */
 export async function beginErasure({ cluster, random }: Services, did: string, notice: Notice): Promise<void> {
   const key = erasureKey(did);
   for (;;) {
@@ -87,7 +87,7 @@ export async function beginErasure({ cluster, random }: Services, did: string, n
   }
 }
 
-/** Several processes may do this at once. It ends early if another has finished. */
+/** Deletes the tenant's rows. Several processes may do this at once; it ends early if another has finished. */
 export function finishErasure({ cluster, blobs, store }: Services, did: string, erasure: string): Promise<boolean> {
   const [key, prefix] = [erasureKey(did), tenantPrefix(did)];
   const write = (batch: Batch): Promise<void> => cluster.writeIf([[key, erasure]], batch);

@@ -1,7 +1,7 @@
 import type { StoredMessage } from './stored-message.js';
 import { recordTag, sortable, Table } from './layout.js';
 
-/** What a held message's state implies for the tenant's other rows and counters. */
+/** What a stored message's state implies for the tenant's other rows and counters. */
 export interface Footprint {
   readonly served: boolean;
   readonly visible: boolean;

@@ -1,4 +1,4 @@
-/** Where a tenant stands, and how processes tell each other that it has moved. */
+/** The rows that say how far a tenant has got, and the notice by which processes announce that its log has grown. */
 import type { Notice } from '../../store/port.js';
 import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { Table, tenantPrefix } from './layout.js';

@@ -8,11 +8,11 @@ export interface Header {
   readonly streamId: string;
   epoch: string;
   nextId: number;
-  /** Of the log's last entry; 0 while it has none. */
+  /** The position of the log's last entry; 0 while it has none. */
   position: number;
   /** The log can be replayed from this position on. Its entry is kept, to check a cursor against. */
   trimmed: number;
-  /** No message has ever been judged at a later place, so a change there has no dependants to look for. */
+  /** The latest place at which a message was ever judged. A change after it has no dependants to re-evaluate. */
   frontier: Place;
   served: number;
   wanted: number;
@@ -34,7 +34,7 @@ export interface Header {
   longestDelayMs?: number;
   /** How often a message was blocked as a suspect. */
   suspects?: number;
-  /** Tells the other processes on a shared store that sweeps are pending. */
+  /** Tells the other processes on a shared store that re-evaluations are pending. */
   isSweeping?: true;
 }
 

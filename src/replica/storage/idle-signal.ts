@@ -1,8 +1,8 @@
 import type { Clock } from '../../base/clock.js';
 
 /**
- * The moments when a writer leaves the thread free: while the disk takes its batch, and when it is done. A bulk load
- * parses in them. Otherwise the thread would parse, then judge, and then wait for the disk with nothing to do.
+ * Signals when the writer leaves the thread free: while the disk takes its batch, and when it is done. A bulk load
+ * parses at those times. Otherwise the thread would parse, then judge, and then wait for the disk with nothing to do.
  */
 export class WriterIdleSignal {
   readonly #waiting: (() => void)[] = [];
@@ -14,7 +14,7 @@ export class WriterIdleSignal {
     return this.#isBusy;
   }
 
-  /** A job of the writer's must not wait for this. */
+  /** Resolves when the writer is next idle. A job of the writer's must not wait for this. */
   next(): Promise<void> {
     return new Promise((resolve) => this.#waiting.push(resolve));
   }

@@ -37,13 +37,13 @@ export const tenantPrefix = (did: string): string => tagOf(did).slice(0, TENANT_
 /** A CID without its constant start. An id that a message only claims may be any text, and is hashed. */
 export const idKey = (id: string): string => (isMessageCid(id) ? id.slice(7) : `~${tagOf(id)}`);
 
-/** A record's id is a hash already. A collision here would only make us judge a message once too often. */
+/** A record's tag, cut from its id, which is a hash already. A collision would only cause an extra re-evaluation. */
 export const recordTag = (recordId: string): string => idKey(recordId).slice(-TAG_CHARS);
 
 export const dependencyTag = ({ kind, key }: DependencyKey): string =>
   kind === 'record' ? recordTag(key) : tagOf(key);
 
-/** How many parts a job that has work for every tenant is leased in. All processes on a store must agree on it. */
+/** The number of parts in which a job over all tenants is leased. All processes on a store must agree on it. */
 export const TENANT_SHARDS = 64;
 
 export const shardOf = (did: string): number => (sha256(did)[0] ?? 0) % TENANT_SHARDS;

@@ -50,7 +50,7 @@ export class Rows {
     return storedMessages.map((stored) => (isDelete(stored) ? origins[next++] : stored));
   }
 
-  /** Every held message, in order of arrival. */
+  /** Every stored message, in order of arrival. */
   async *allMessages(): AsyncGenerator<StoredMessage[]> {
     for await (const page of this.pages(Table.message)) {
       yield page.map(([id, row]) => StoredMessage.decode(trailingNumber(id), row));

@@ -11,7 +11,7 @@ import { isGrant, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { isServed, type Status } from '../../rules/fold/status.js';
 
-/** Room for what anyone may write. Each is also the name of its counter in the header. */
+/** A limit on what strangers may write. Each is also the name of its counter in the header. */
 export type Budget = 'openBytes' | 'requestBytes';
 
 /** `parked` awaits its data and `blocked` a key. Both are outside the fold, and decide nothing. */
@@ -23,13 +23,13 @@ export interface MessageState {
   readonly initial?: true;
   status: HeldStatus;
   refusal?: Refusal;
-  /** Only where it is not the message's own key. */
+  /** Its place in the fold. Absent if that is the message's own key. */
   place?: Place;
-  /** Tags of what its verdict depends on. Set exactly while the message is in the fold. */
+  /** The tags of the dependency keys that its verdict rests on. Set exactly while the message is in the fold. */
   topics?: string[];
-  /** In whose realm it is judged, unless at home. */
+  /** The owner of the realm in which it is judged. Absent at home. */
   owner?: string;
-  /** Whose realm it has left, while it is void at home. */
+  /** The owner of the realm that it has left, while it is void at home. */
   formerOwner?: string;
   /** Other records that it left marks on. */
   marked?: string[];
@@ -44,26 +44,26 @@ export interface MessageState {
   seen?: true;
   /** The link that brought it, until it is first served. */
   via?: string;
-  /** Its delivery is ours to start. The mark moves to the log entry that first has all of it. */
+  /** This replica must start its delivery. The mark moves to the first log entry at which it has its data. */
   fresh?: true;
   /** This replica's own app has made it, and is told if it loses. */
   local?: true;
   /** When it first reached the tenant from its signer, in milliseconds. Kept only where it could be repudiated. */
   arrived?: number;
-  /** When this replica got it, where `arrived` was unknown then, or later by this clock. */
+  /** When this replica got it. Set only if `arrived` was unknown then, or was in the future by this clock. */
   heldSince?: number;
   /** Devices should see it even if it is not served: it is late, wrongly repudiated, or perhaps overturned by backdating. */
   contested?: true;
   /** The paired device that found it late, and has no grant to repudiate it. */
   beyondPowerOf?: string;
-  /** A stranger brought it here, so it takes room in this budget. */
+  /** The budget that it is charged to, because a stranger submitted it here. */
   budget?: Budget;
   /** How many bytes of it the budget's counter has. */
   charged?: number;
 }
 
 const MAX_SHARED_CHARS = 200_000;
-/** By CID. One write after another is judged against the same protocol and parent. */
+/** A cache of parsed messages, by CID. Many writes in a row are judged against the same protocol and parent. */
 const sharedMessages = new Lru<string, { text: string; message: Operation }>(
   MAX_SHARED_CHARS,
   (_, { text }) => text.length,
@@ -108,7 +108,9 @@ export class StoredMessage {
     return (this.#message ??= this.#restore());
   }
 
-  /** For the rules, which change nothing and hand nothing to the app: other transactions may have the same object. */
+  /**
+   * The parsed message, which other transactions may share. It is for the rules: never change it or give it to an app.
+   */
   get sharedMessage(): Operation {
     return this.#message ?? (this.#shared ??= this.#recall());
   }

@@ -9,7 +9,7 @@ export interface Listed {
   readonly header: Header | undefined;
 }
 
-/** For a page of the list, without opening a tenant. */
+/** Adds the headers to a page of the tenant list, without opening a tenant. */
 export async function withHeaders(store: Store, page: readonly [key: string, did: string][]): Promise<Listed[]> {
   const rows = await store.get(page.map(([, did]) => tenantPrefix(did) + Table.header));
   return page.map(([, did], at) => {

@@ -11,7 +11,7 @@ import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table } from './layout.js';
 import type { Rows } from './rows.js';
 
-/** Topic tag to the key from which its dependants must still be judged again. */
+/** For each dependency key's tag, the key from which its dependants must still be judged again. */
 export type Reevaluations = ReadonlyMap<string, string>;
 
 /** A message that may have changed, and what the store has for it. */
@@ -103,7 +103,7 @@ export class Transaction {
     return ids.map((id) => (id !== undefined && this.touched.get(id)?.forgotten ? undefined : id));
   }
 
-  /** Call before changing a held message. */
+  /** Call before changing a stored message. */
   touch(stored: StoredMessage): Touched {
     let touched = this.touched.get(stored.id);
     if (!touched)
@@ -114,7 +114,7 @@ export class Transaction {
     return touched;
   }
 
-  /** Asks for the topic's dependants after `from` to be judged again. */
+  /** Asks for the dependants of `tag` after `from` to be judged again. */
   reevaluate(tag: string, from: Place): void {
     if (from >= this.header.frontier) return;
     const cursor = timeOf(from);

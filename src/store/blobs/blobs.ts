@@ -27,7 +27,7 @@ export interface StagedBlob {
   readonly blobId: string;
   readonly contentId: string;
   readonly size: number;
-  /** Call it once the batch with the reference has been written, or given up. An unreferenced blob is then removed. */
+  /** Unpins the blob, once the batch with its reference is written or given up. An unreferenced blob is removed. */
   release(): Promise<void>;
 }
 
@@ -41,7 +41,7 @@ export class Blobs {
   readonly #store: Store;
   readonly #random: Random;
   readonly #pins = new Map<string, number>();
-  /** Held alone to remove a blob or make one whole. A stored blob is pinned only under it. */
+  /** Held exclusively to remove or complete a blob. A stored blob is pinned only under this lock. */
   readonly #lock = new ReadWriteLock();
 
   readonly #shared: Cluster | undefined;
@@ -126,12 +126,12 @@ export class Blobs {
     }
   }
 
-  /** Each note has a key of its own, so that clearing old ones cannot clear one that is being written meanwhile. */
+  /** A row that marks the blob for collection. Its key is unique, so that clearing old ones cannot clear a new one. */
   #candidate(blobId: string): readonly [string, string] {
     return [candidatesOf(blobId) + uuidV4(this.#random), LISTED];
   }
 
-  /** Call it under the lock. */
+  /** Pins a blob if it is complete. Call it under the lock. */
   async #pinWhole(blobId: string): Promise<{ size: number; release: () => Promise<void> } | undefined> {
     const { release } = await this.#pin(blobId);
     let info: BlobInfo | undefined;
@@ -192,7 +192,7 @@ export class Blobs {
     }
   }
 
-  /** Removes a blob from its end. The first batch makes it not whole, so that no crash leaves a blob with holes. */
+  /** Removes a blob from its end. The first batch marks it incomplete, so that no crash leaves a blob with holes. */
   async #removeAllButLastBatch(blobId: string, write: Removal): Promise<Batch> {
     const info = await BLOB_INFO.get(this.#store, blobId);
     if (info === undefined) return [];

@@ -1,10 +1,10 @@
 /**
  * Keeps one process from removing a blob that another is reading, or is about to refer to.
  *
- *   !shared/pin/<blobId>/<uuid>   until when the pin holds, in ms since 1970, unless it is renewed
- *   !shared/doom/<blobId>         a uuid: someone is removing the blob, and each of their writes expects this row
+ *     !shared/pin/<blobId>/<uuid>   until when the pin holds, in ms since 1970, unless it is renewed
+ *     !shared/doom/<blobId>         a uuid: someone is removing the blob, and each of their writes expects this row
  *
- * Who pins writes the pin, and then takes any doom away. Who removes writes the doom, and then looks for pins. So at
+ * A reader writes its pin, and then deletes any doom row. A remover writes the doom row, and then looks for pins. So at
  * least one of them sees the other, and neither ever waits.
  */
 import { uuidV4 } from '../../base/clock.js';
@@ -22,7 +22,7 @@ const pinsOf = (blobId: string): string => `${StoreTable.pin}${blobId}/`;
 const doomKey = (blobId: string): string => `${StoreTable.doom}${blobId}`;
 
 export interface SharedPin {
-  /** Throws if this process stood still for so long that the pin may have run out. */
+  /** Throws if this process stalled for so long that the pin may have expired. */
   confirm(): void;
   release(): Promise<void>;
 }
@@ -58,7 +58,7 @@ export async function pinShared(cluster: Processes, blobId: string): Promise<Sha
 /** Writes a batch of a removal. Throws `StoreConflict` if the blob has been pinned since, or another removes it. */
 export type Removal = (batch: Batch, options?: { isLast: boolean }) => Promise<void>;
 
-/** Resolves to nothing if the blob is pinned. */
+/** Starts to remove a blob. Resolves to `undefined` if the blob is pinned. */
 export async function beginRemoval(cluster: Processes, blobId: string): Promise<Removal | undefined> {
   const { store, clock, random } = cluster;
   const doom = [doomKey(blobId), uuidV4(random)] as const;

@@ -3,7 +3,7 @@ import { assert } from '../../base/error.js';
 import { CHUNK_BYTES, chunkKey, contentKey, BLOB_INFO } from './rows.js';
 import type { Store, Value } from '../port.js';
 
-/** 2 MiB to a sync, and in memory for each blob that is on its way in. */
+/** A batch has 2 MiB. That much is in memory for each blob that is being written. */
 const CHUNKS_PER_BATCH = 8;
 
 /** Cuts one stream into chunk rows. */

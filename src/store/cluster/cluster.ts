@@ -52,7 +52,7 @@ export class Cluster {
     if (notice) this.tellHere(notice);
   }
 
-  /** Leaves it to the caller to tell this process. */
+  /** Like `writeIf`, but notifies only the other processes. */
   async writeIfQuietly(expected: Expected, batch: Batch, notice?: Notice): Promise<void> {
     const { sharing } = this.store;
     if (!sharing && expected.length === 0) return this.store.write(batch);
@@ -100,7 +100,7 @@ export class Cluster {
     return true;
   }
 
-  /** Whether `once` has given the key away. It asks with a claim that has ended, which holds nothing. */
+  /** Whether `once` has given the key away. It asks with an expired claim, which reserves nothing. */
   async isClaimed(key: string): Promise<boolean> {
     return !(await this.once(key, 0));
   }

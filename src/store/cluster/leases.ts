@@ -15,15 +15,15 @@ import { succeeds } from '../errors.js';
 import { type Batch, type Expected, type Notice, type Store, under } from '../port.js';
 
 export interface Lease {
-  /** From 0. */
+  /** The part's number, from 0. */
   readonly part: number;
   /** Aborts when the part is to be given back, or has been lost. */
   readonly signal: AbortSignal;
-  /** Holds until the part passes on. Make it a condition of each write that only the holder may make. */
+  /** A condition that holds until the part changes hands. Add it to each write that only the holder may make. */
   readonly fence: Expected;
 }
 
-/** A part that is given back is kept until this has settled, or for the length of a lease. It reports its own errors. */
+/** The work on one part; it reports its own errors. A released part is kept until this settles or the lease ends. */
 export type Work = (lease: Lease) => Promise<void> | void;
 
 /** What leases and shared pins need of a `Cluster`. */
@@ -51,7 +51,7 @@ function start(work: Work, part: number, fence: Expected): () => Promise<unknown
   };
 }
 
-/** The only process holds every part. */
+/** The leases of an unshared store, whose only process holds every part. */
 export class SoleLeases {
   readonly #ends: (() => Promise<unknown>)[];
 
@@ -144,7 +144,7 @@ export class Leases {
       const holder = before?.split(' ')[0] ?? '';
       if (this.#held.has(key) || this.#leaving.has(key) || living.has(holder)) continue;
       if (this.#held.size >= share) {
-        // A failed write has left our name on it, which would keep the others off.
+        // A failed write has left our id on the part, which would keep the other processes from taking it.
         if (holder === this.#id) await succeeds(this.#announce([[key, before]], [[key, undefined]]));
         continue;
       }

@@ -12,15 +12,15 @@ const MAX_CLAIM_MS = 30_000;
 const MAX_POLL_MS = 50;
 const NEVER = new AbortController().signal;
 
-/** How many writes a turn's row has counted. */
+/** The number of writes that a lock's row has counted. */
 export const countOf = (row: string | undefined): number => parseInt(row ?? '0');
 
 /**
- * Makes a piece of work on some rows atomic among processes, without a lock. One row counts the writes to them. Work
- * that finds the count changed, as it writes or as it ends, may have read two states, and runs again.
+ * Makes work on some rows atomic among processes, without blocking. One row counts the writes to them. Work that finds
+ * the count changed, when it writes or when it ends, may have read two states, and runs again.
  *
- * So that slow work is not overtaken for ever, who keeps losing adds a claim to the row: `<count> <ms> <uuid>`. The
- * others wait for up to that long. Nothing but progress rests on a claim. On an unshared store all this costs nothing.
+ * So that slow work does not starve, a process that keeps losing adds a claim to the row: `<count> <ms> <uuid>`. The
+ * others wait for up to that long. Only progress depends on claims. On an unshared store all this costs nothing.
  */
 export class OptimisticLock {
   readonly key: string;
@@ -33,7 +33,7 @@ export class OptimisticLock {
     private readonly cluster: Cluster,
     private readonly target: Pick<Cluster, 'writeIf'>,
     name: string,
-    /** Drops what is remembered of the rows. */
+    /** Drops the caller's cached copies of the rows. */
     private readonly reload: () => Promise<void> | void,
   ) {
     this.key = LOCKS + name;
@@ -43,20 +43,20 @@ export class OptimisticLock {
     return countOf(this.#row);
   }
 
-  /** Says that the row was this before the rows were read that are remembered now. */
+  /** Sets the value that the lock's row had before the caller read the rows that it has cached. */
   assume(row: string | undefined): void {
     this.#row = row;
     this.#isKnown = true;
   }
 
-  /** One call at a time. `newestCount` is the highest that the caller has heard of. */
+  /** Runs `work` under the lock. Calls must not overlap. `newestCount` is the highest that the caller has heard of. */
   run<T>(work: () => Promise<T>, newestCount = 0): Promise<T> {
     if (!this.cluster.isShared) return work();
     if (newestCount > this.count) this.#isKnown = false;
     return this.#runShared(work).finally(() => this.#dropClaim());
   }
 
-  /** For the work in `run`. `isLast` says that it reads nothing afterwards. */
+  /** Writes a batch from inside `run`. `isLast` says that the work reads nothing afterwards. */
   async write(batch: Batch, options: { fence?: Expected; notice?: Notice; isLast?: boolean } = {}): Promise<void> {
     const { fence = [], notice, isLast = false } = options;
     if (!this.cluster.isShared) return this.target.writeIf(fence, batch, notice);
@@ -70,7 +70,7 @@ export class OptimisticLock {
     this.#last = isLast ? 'finished' : 'unwritten';
   }
 
-  /** For work that remembers nothing and writes nothing. Calls may overlap. */
+  /** Runs work that caches nothing and writes nothing. Calls may overlap. */
   async read<T>(work: () => Promise<T>): Promise<T> {
     if (!this.cluster.isShared) return work();
     for (let before = countOf(await this.#stored()); ;) {
@@ -120,7 +120,7 @@ export class OptimisticLock {
     this.#isKnown = true;
   }
 
-  /** The row, once it has no claim, or one that has run out. */
+  /** Waits until the row has no claim, or an expired one, and returns it. */
   async #unclaimed(): Promise<string | undefined> {
     const { clock, random } = this.cluster;
     for (let row = await this.#stored(), waitedMs = 0; ;) {
@@ -133,7 +133,7 @@ export class OptimisticLock {
     }
   }
 
-  /** If this fails, the claim runs out. */
+  /** Removes our claim. If this fails, the claim expires by itself. */
   async #dropClaim(): Promise<void> {
     if (!this.#hasClaim) return;
     const claimed = this.#row;

@@ -7,7 +7,7 @@ import { PagedStore, type PageBackend } from '../paged/paged.js';
 import type { Store } from '../port.js';
 
 const VERSION = 2;
-/** Beside the journal's numbered entries: who opened the database last. Nobody else may write. */
+/** A key beside the journal's numbered entries. It names who opened the database last; nobody else may write. */
 const OWNER = 'owner';
 
 /** A batch. Two lists are cloned much faster than a list of pairs. */
@@ -44,7 +44,7 @@ const storesOf = (name: string): [pages: string, journal: string] => [`${name}/p
 
 class IndexedDbBackend implements PageBackend {
   readonly #owner = uuidV4(systemRandom);
-  /** Until it is, the database has no owner, and the first to write becomes that. */
+  /** Whether our id is stored as the owner. While the database has none, the first to write becomes the owner. */
   #isClaimed = true;
 
   private constructor(
@@ -70,14 +70,14 @@ class IndexedDbBackend implements PageBackend {
     }
   }
 
-  /** In one transaction with the claim, so that it has all that an earlier owner wrote. */
+  /** Reads the pages' keys and the journal. It claims the database in the same transaction, so it misses no write. */
   async load(): Promise<{ starts: string[]; journal: Change[][] }> {
     const claim = (): Promise<[IDBValidKey[], unknown[]]> =>
       this.#transact('readwrite', (pages, journal) => {
         void (this.#isClaimed ? journal.put(this.#owner, OWNER) : journal.delete(OWNER));
         return Promise.all([resultOf(pages.getAllKeys()), resultOf(journal.getAll(entries()))]);
       });
-    // What is stored must stay readable with no room left, and a delete needs none.
+    // A full disk must stay readable, and a delete needs no space.
     const [starts, journal] = await claim().catch((error: ReplicaError) => {
       if (error.code !== 'DiskFull') throw error;
       this.#isClaimed = false;

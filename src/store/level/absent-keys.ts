@@ -1,7 +1,7 @@
 /**
- * Knows which keys are surely absent, under the prefixes where a bulk load keeps asking for new ones. LevelDB compacts
- * a file once look-ups have passed through it in vain, even those that its own filter answers. Unless they are spared,
- * it rewrites everything that a bulk load adds several times over.
+ * A filter of keys that are surely absent, under the prefixes where a bulk load keeps asking for new ones. LevelDB
+ * compacts a file after many look-ups that miss it, even those that its own filter answers. Without this, it rewrites
+ * everything that a bulk load adds several times over.
  *
  * Invariant: under a family's prefix and below `knownBelow`, every stored key has its bits set. A key is added before
  * it is written, and the stored ones are listed only once the write that was under way has landed.
@@ -11,12 +11,12 @@ import { under } from '../port.js';
 /** A Bloom filter of 4 MiB. It spares 99 in 100 look-ups at two million keys, and half of them at seventeen million. */
 const FILTER_BITS = 2 ** 25;
 const BITS_PER_KEY = 3;
-/** With more than either, a new family starts the filter anew. */
+/** Limits on the families (the key prefixes that are tracked). Beyond either, a new family resets the filter. */
 const MAX_FAMILIES = 16;
 const MAX_KEYS = 4_000_000;
 /** One look-up must miss this many keys to start a family. */
 const MIN_MISSES = 64;
-/** So that learning a large family never costs much more than the look-ups that it will spare. */
+/** Bounds the listing of a large family, so that it never costs much more than the look-ups that it will save. */
 const KEYS_LISTED_PER_MISS = 8;
 
 interface Family {

@@ -7,7 +7,7 @@ import { LevelDb, type Row } from './leveldb.node.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import type { Batch, Range, RawRow, Store } from '../port.js';
 
-/** LevelDB refuses a second opening too, but in doing so closes the lock file, which frees it for other processes. */
+/** The folders that are open here. LevelDB refuses a second opening too, but frees its lock file in doing so. */
 const openFolders = new Set<string>();
 
 const TEXT: Shape<string | undefined> = { valueOf: (text) => text, withContent: (_, bytes) => fromUtf8(bytes) };
@@ -49,10 +49,10 @@ export async function openDiskStore(location: string): Promise<Store> {
 class DiskStore implements Store {
   readonly #location: string;
   readonly #folder: string;
-  /** Or the reason why there is none any more. */
+  /** The open database, or the error that closed it. */
   #db: LevelDb | ReplicaError;
   readonly #large: LargeValues;
-  /** Reads share it. Reopening and closing take it alone. */
+  /** Shared by reads, and held exclusively to reopen or close. */
   readonly #lock = new ReadWriteLock();
   /** Writes that came while another was on its way to the disk. They will share one sync. */
   #nextGroup: { batches: Row[][]; done: Promise<void> } | undefined;
@@ -144,7 +144,7 @@ class DiskStore implements Store {
 
   async #recover(failedKeys: string[]): Promise<void> {
     const old = this.#usable();
-    // Reopening needs room. Until there is some, the old opening stays and serves reads.
+    // Reopening needs disk space. Until there is some, the old instance stays open and serves reads.
     await proveRoomToReopen(this.#folder);
     const before = await old.getBytes(failedKeys);
 
@@ -177,7 +177,7 @@ class DiskStore implements Store {
   };
 }
 
-/** A write whose sync failed may be in the log after all. Its caller was told that it failed, so it is taken back. */
+/** Undoes a write whose sync failed: it may be in the log after all, but its caller was told that it failed. */
 async function restore(db: LevelDb, keys: string[], before: (Uint8Array | undefined)[]): Promise<void> {
   const now = await db.getBytes(keys);
   const changed = keys

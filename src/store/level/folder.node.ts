@@ -6,10 +6,10 @@ import { diskFull, rootCause, storeCorrupt, storeFailed, storeLocked } from '../
 
 const PROBE_FILE = 'room-probe';
 const PROBE_BLOCK_BYTES = 2 ** 20;
-/** Beyond the tables that a reopening makes of the logs: a new manifest, and the first writes. */
+/** The space that a reopening needs beyond the tables made from the logs: a new manifest, and the first writes. */
 const SPARE_ROOM_BYTES = 4 * 2 ** 20;
 
-/** Makes the private folder for LevelDB's files inside `location`, and returns its one true path. */
+/** Makes the private folder for LevelDB's files inside `location`, and returns its real path. */
 export async function prepareFolder(location: string): Promise<string> {
   const folder = join(location, 'store');
   await mkdir(folder, { recursive: true, mode: 0o700 });
@@ -42,7 +42,7 @@ export async function proveRoomToReopen(folder: string): Promise<void> {
 
 export const removeProbe = (folder: string): Promise<void> => rm(join(folder, PROBE_FILE), { force: true });
 
-// Node names the system's error in `code`. LevelDB only ends its message with the system's words for it.
+// Matches a full disk. Node names the system's error in `code`; LevelDB only ends its message with its text.
 const NO_ROOM = /^(ENOSPC|EDQUOT|EFBIG) |(no space left on device|quota exceeded|file too large|on the disk\.)\s*$/i;
 const NOT_WRITABLE = /^(EACCES|EPERM|EROFS) |(permission denied|not permitted|read-only file system|is denied\.)\s*$/i;
 

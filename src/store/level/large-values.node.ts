@@ -17,19 +17,19 @@ import type { Value } from '../port.js';
 const LARGE_VALUE_BYTES = 64 * 1024;
 // These lie above every key that the port allows.
 const LEDGER_KEY = '\x7flarge';
-/** Has the number of a key's file. The key's own row would tell too, but one without a file may be large. */
+/** The key of the row with a key's file number. The key's own row would tell too, but may be large to read. */
 const indexKey = (key: string): string => `${LEDGER_KEY}/${key}`;
 const MAX_POINTER_CHARS = 64;
 const FILES_AT_ONCE = 8;
 
 interface Ledger {
-  /** A pointer is this, and the number of its file. Nobody outside knows it, so no value can pass for a pointer. */
+  /** The random prefix of a pointer, which the file's number follows. It is secret, so no value can pass for one. */
   readonly mark: string;
-  /** No row has ever pointed to this number, or a later one. */
+  /** The next file number. No row has ever pointed to it, or to a later one. */
   readonly next: number;
-  /** Lost their rows in the ledger's own batch, or earlier under a hold. */
+  /** The files to remove. They lost their rows in this ledger's batch, or earlier during a `hold`. */
   readonly dropped: readonly number[];
-  /** Only a key of such a length can have a file, which spares most writes a look-up. */
+  /** The lengths of the keys that can have a file. This spares most writes a look-up. */
   readonly keyLengths: readonly number[];
 }
 
@@ -40,7 +40,7 @@ export interface Staged {
   committed?(): Promise<void>;
 }
 
-/** Where the value is in what a read gives. */
+/** How to get and replace the value in each item that a read returns. */
 export interface Shape<Item> {
   readonly valueOf: (item: Item) => Value | undefined;
   readonly withContent: (item: Item, bytes: Uint8Array) => Item;
@@ -53,7 +53,7 @@ const isAbsent = (error: unknown): boolean => (error as NodeJS.ErrnoException).c
 export class LargeValues {
   readonly #folder: string;
   #ledger: Ledger;
-  /** Readers of an earlier state, for whom the files of dropped rows stay. */
+  /** The number of readers of an earlier state. While there are any, the files of dropped rows stay. */
   #holds = 0;
 
   private constructor(folder: string, ledger: Ledger) {
@@ -169,7 +169,7 @@ export class LargeValues {
     if (this.#holds === 0) await this.#remove(this.#ledger.dropped);
   }
 
-  /** Returns how many there were. */
+  /** Removes files, and returns how many of them existed. */
   async #remove(files: readonly number[]): Promise<number> {
     let removed = 0;
     for (const file of files) {

@@ -21,13 +21,13 @@ const TUNING = {
   maxFileSize: MIB,
 };
 
-/** A live write makes a dozen small look-ups, and a trip to the thread pool takes longer than any of them. */
+/** Up to this many keys are read on the main thread: a trip to the thread pool takes longer than such a look-up. */
 const MAX_KEYS_IN_THREAD = 8;
-/** After this many in a row one takes the trip all the same, so that the event loop gets its turn. */
+/** After this many synchronous reads in a row, one goes to the thread pool, so that the event loop can run. */
 const MAX_GETS_IN_THREAD = 32;
 /** How much a scan fetches in one trip to the thread pool. */
 const SCAN_STEP_BYTES = MIB;
-/** Few, because each may point to a file. */
+/** A cursor's pages are small, because each row may point to a file. */
 const CURSOR_PAGE_ROWS = 100;
 /** The binding reads a limit as a 32-bit integer. */
 const MAX_SCAN_ROWS = 2 ** 31 - 1;
@@ -83,7 +83,7 @@ export class LevelDb {
     return values;
   }
 
-  /** Beside a commit, only `getMany` sees one state. */
+  /** Reads keys. During a commit it must use `getMany`, which alone sees one consistent state. */
   #lookUp(keys: string[]): (string | undefined)[] | Promise<(string | undefined)[]> {
     const isQuick = keys.length === 0 || (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting);
     if (isQuick && this.#getsInThread++ < MAX_GETS_IN_THREAD) return keys.map((key) => this.#db.getSync(key));

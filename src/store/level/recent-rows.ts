@@ -1,6 +1,6 @@
 /**
- * The rows that were read since the commit before last. Each batch of a bulk load reads the same protocols, parents and
- * roles, and LevelDB would answer those look-ups by compacting every file that they pass through.
+ * A cache of the rows that were read since the commit before last. Each batch of a bulk load reads the same protocols,
+ * parents and roles, and LevelDB would compact every file that those look-ups pass through.
  *
  * Invariant: a row here is as it is stored. It is forgotten before it is written, and taken in only from a read that no
  * commit overlapped.

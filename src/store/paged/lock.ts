@@ -1,7 +1,7 @@
 /** Many readers or one writer, served in the order they came. An action must not ask for the lock again. */
 export class ReadWriteLock {
   #lastWriter: Promise<unknown> = Promise.resolve();
-  /** Those that came after the last writer, and have not finished. */
+  /** The readers that came after the last writer, and have not finished. */
   #readers = new Set<Promise<unknown>>();
 
   shared<T>(action: () => Promise<T>): Promise<T> {

@@ -14,7 +14,7 @@ export const EMPTY_PAGE: Page = { keys: [], values: [], size: 0 };
 /** Chromium gives each value over 64 KiB a file of its own, which is slow. */
 const MAX_PAGE_SIZE = 48 * 1024;
 
-/** Characters or bytes. */
+/** A row's size, in characters or bytes. */
 export const sizeOf = (key: string, value: Value | undefined): number => key.length + (value?.length ?? 0) + 4;
 
 /** The index of the first of the sorted keys that is not below `key`. */
@@ -33,7 +33,7 @@ export function valueIn({ keys, values }: Page, key: string): Value | undefined 
   return keys[at] === key ? values[at] : undefined;
 }
 
-/** What becomes of a page: none, one or several. `changes` are in key order, with no key twice. */
+/** Applies changes to a page, giving zero or more pages. `changes` are in key order, with no key twice. */
 export function changed(page: Page, changes: readonly Change[]): Page[] {
   const keys: string[] = [];
   const values: Value[] = [];
@@ -57,7 +57,7 @@ export function changed(page: Page, changes: readonly Change[]): Page[] {
   return split({ keys, values, size });
 }
 
-/** Into even parts. A row that is larger than a part gets a page to itself. */
+/** Splits a page into even parts. A row that is larger than a part gets a page to itself. */
 function split(page: Page): Page[] {
   const { keys, values } = page;
   if (page.size <= MAX_PAGE_SIZE) return keys.length > 0 ? [page] : [];

@@ -1,7 +1,7 @@
 /**
- * Rows in pages: in memory, or on a shelf such as IndexedDB, where a request costs as much as hundreds of rows.
- * A batch is one entry in the shelf's journal. The pages that it changes stay in memory, until a checkpoint writes them
- * and empties the journal.
+ * A store that keeps rows in pages: in memory, or in a back end such as IndexedDB, where a request costs as much as
+ * hundreds of rows. A batch is one entry in the back end's journal (a write-ahead log). The pages that it changes stay
+ * in memory, until a checkpoint writes them and empties the journal.
  */
 import { utf8 } from '../../base/bytes.js';
 import { Lru } from '../../base/lru.js';
@@ -31,7 +31,7 @@ const MAX_CACHED_SIZE = 32 * 2 ** 20;
 /** A scan reads ahead more and more pages at once, up to this many. */
 const MAX_READ_AHEAD = 16;
 
-/** All pages at one moment. The first starts at the empty key. A page is listed only if the shelf lacks it. */
+/** All pages at one moment. The first starts at the empty key. A page is listed only if the back end lacks it. */
 interface Version {
   readonly starts: readonly string[];
   readonly dirty: readonly (Page | undefined)[];
@@ -56,7 +56,7 @@ export class PagedStore implements Store {
   readonly #lock = new ReadWriteLock();
   #closing: Promise<void> | undefined;
 
-  /** Without a shelf, nothing outlasts `close`. */
+  /** Without a back end, the rows are kept only in memory. */
   private constructor(private readonly backend: PageBackend | undefined) {}
 
   static async open(backend?: PageBackend): Promise<PagedStore> {

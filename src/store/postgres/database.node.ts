@@ -22,7 +22,7 @@ const SESSION = `
   SET default_transaction_isolation = 'read committed'; SET bytea_output = hex;
   SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`;
 
-/** By SQLSTATE: a broken connection, a server that is stopping, starting, crowded or read-only, and a deadlock. */
+/** The SQLSTATEs to retry: a lost connection, a deadlock, or a server that is stopping, starting, full or read-only. */
 const PASSING = /^(08|57P0[1235]|53300|25006|40001|40P01)/;
 const DENIED = /^(28|3D000|42501)/;
 
@@ -45,7 +45,9 @@ export class Database {
   readonly #pool: pg.Pool;
   readonly #prepared = new WeakSet<pg.ClientBase>();
   #isClosing = false;
-  /** Of the first failure since the last answer. Once patience is out, calls fail at once and do not pile up. */
+  /**
+   * The time of the first failure since the last answer. After `patience_ms`, calls fail at once and do not pile up.
+   */
   #awaySinceMs: number | undefined;
 
   constructor(url: string) {
@@ -74,7 +76,7 @@ export class Database {
     this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
   }
 
-  /** Tries again while the database is away, so the statement must be safe to run twice. */
+  /** Runs a statement, and retries while the database is unreachable, so it must be safe to run twice. */
   readonly query: Query = async <Row extends unknown[]>(statement: Statement, values: unknown[]) => {
     let failingSinceMs: number | undefined;
     for (let waitMs = FIRST_RETRY_MS; ; waitMs = Math.min(2 * waitMs, LAST_RETRY_MS)) {
@@ -92,7 +94,7 @@ export class Database {
     }
   };
 
-  /** A connection of the caller's own. */
+  /** Opens a connection outside the pool, for the caller alone. */
   async connect(): Promise<pg.Client> {
     let client: pg.Client;
     try {
@@ -111,7 +113,7 @@ export class Database {
     }
   }
 
-  /** From now on, what fails is not tried again. */
+  /** Stops retrying failed statements, for a store that is closing. */
   hurry(): void {
     this.#isClosing = true;
   }

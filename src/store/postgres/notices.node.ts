@@ -9,8 +9,8 @@ const MAX_PAYLOAD_CHARS = 7_900;
 const RECONNECT_MS = 250;
 
 /**
- * A notice is sent by the transaction that it tells of, so it reaches every connection that is listening then. Ours is
- * probed all the time. Whenever it has been replaced, the listener is told that it may have missed some.
+ * Notices between processes, by LISTEN and NOTIFY. A notice is sent by the transaction that it reports. Our listening
+ * connection is probed all the time; whenever it is replaced, the listener is told that it may have missed some.
  */
 export class Notices {
   listener: (notice: Notice | undefined) => void = () => {};
@@ -21,7 +21,7 @@ export class Notices {
 
   constructor(private readonly database: Database) {}
 
-  /** One that is too long is sent empty, and counts as missed. */
+  /** Encodes a notice. One that is too long is sent empty, and counts as missed. */
   encode({ topic, text }: Notice): string {
     const body = Buffer.from(JSON.stringify([topic, text])).toString('base64');
     return this.#sender + (body.length > MAX_PAYLOAD_CHARS ? '' : body);

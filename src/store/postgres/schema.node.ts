@@ -58,7 +58,7 @@ const STEPS = [
   `,
 ];
 
-/** Brings the schema up to date. Processes that start together take turns, and all but the first find nothing to do. */
+/** Brings the schema up to date. It holds a lock, so of processes that start together only the first does the work. */
 export async function prepareSchema(client: Client): Promise<void> {
   await client.query(`BEGIN; SELECT pg_advisory_xact_lock(hashtextextended('dwn_replica schema', 0))`);
   const found = await client.query<{ schema: boolean; version: boolean }>(

@@ -9,7 +9,7 @@ import { PostgresReads } from './reads.node.js';
 import { prepareSchema } from './schema.node.js';
 
 const WRITE = { name: 'write', text: 'SELECT dwn_replica.write($1, $2, $3, $4, $5, $6, $7, $8, $9)' };
-/** The same caller gets the same answer again, in case the first was lost. */
+/** The statement behind `once`. The same caller gets the same answer again, in case the first was lost. */
 const ONCE = {
   name: 'once',
   text: `INSERT INTO dwn_replica.seen VALUES ($1, $2, $3)
@@ -18,7 +18,7 @@ const ONCE = {
 };
 const FORGET_SEEN = { name: 'forget seen', text: 'DELETE FROM dwn_replica.seen WHERE until_ms < $1' };
 const FORGET_LANES = { name: 'forget lanes', text: 'DELETE FROM dwn_replica.lanes WHERE id = ANY ($1)' };
-/** Also how much longer than asked a key is kept, for the processes whose clocks are behind. */
+/** How often expired keys are deleted. They are also kept this much longer, for processes whose clocks are behind. */
 const FORGET_EVERY_MS = 60_000;
 
 type Rows = Map<string, Value | undefined>;
@@ -39,8 +39,8 @@ export async function openPostgresStore(url: string): Promise<Store> {
 }
 
 /**
- * A write is one statement, so a process that stalls holds no lock. It goes by a lane, which has one write at a time
- * and numbers them. So a write whose answer was lost can be sent again, and still takes effect at most once.
+ * A store in PostgreSQL. A write is one statement, so a process that stalls holds no lock. Writes are numbered within a
+ * lane, which has one at a time, so one whose answer was lost can be resent and takes effect at most once.
  */
 class PostgresStore extends PostgresReads implements Store {
   readonly sharing: Sharing;

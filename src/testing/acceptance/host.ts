@@ -27,7 +27,7 @@ class Subject {
     private readonly identity: PortableDid,
   ) {}
 
-  /** Each is later than the last. */
+  /** Signing options whose timestamp is later each time. */
   get signing(): Signing {
     return { signer: signerFor(this.identity), tenant: this.identity.uri, timestamp: timestampOf(this.#timeMs++) };
   }
@@ -37,7 +37,7 @@ class Subject {
     return buildWrite({ ...content, dataFormat: 'text/plain', ...this.signing, ...fields });
   }
 
-  /** Returns its CID. */
+  /** Writes a message, checks the status, and returns its CID. */
   async put(message: object, data?: Uint8Array, expected = 202): Promise<string> {
     const { code } = await this.host.write(structuredClone(message), data && streamOf(data));
     same('The status of a write', code, expected);

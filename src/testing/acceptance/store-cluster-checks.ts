@@ -2,7 +2,7 @@ import type { Cluster, Lease } from '../../store/cluster/cluster.js';
 import { succeeds } from '../../store/errors.js';
 import { eventually, failureOf, same } from './store-expect.js';
 
-/** Each gets two processes' views of one store. Where it cannot be shared, they are the same. */
+/** Checks that each get two processes' views of one store. If it cannot be shared, both are the same object. */
 export const CLUSTER_CHECKS: Record<string, (one: Cluster, other: Cluster) => Promise<void>> = {
   async 'a conditional write happens whole or not at all'(one, other) {
     await one.writeIf([['a', undefined]], Object.entries({ a: '', b: '1' }));

@@ -6,7 +6,7 @@ import { failureOf, same } from './store-expect.js';
 export interface StorePlace {
   /** Called again once the store is closed, and at any time if the store has `sharing`. */
   open(): Promise<Store>;
-  /** Nothing outlasts `close`. */
+  /** The store keeps nothing after `close`. */
   readonly isVolatile?: boolean;
 }
 

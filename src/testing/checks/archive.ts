@@ -10,7 +10,7 @@ export interface ArchiveCopy {
   readonly log: readonly LogEntry[];
 }
 
-/** All that a tenant's rows on one disk have ever been. It forgets nothing that a trim or a restore takes away. */
+/** The full history of a tenant's rows on one disk, including what a trim or a restore has removed. */
 export class Archive {
   /** Oldest first. */
   readonly versions = [new Contents(new Map())];
@@ -18,8 +18,8 @@ export class Archive {
   log: LogEntry[] = [];
   readonly everHeld = new Set<string>();
   /**
-   * After a restore, the same message may get the same position as before. No cursor can tell those two logs apart,
-   * so up to here a checkpoint promises nothing, and only the digests do.
+   * Checkpoints up to this position are not checked. After a restore, a message may get the same position as before, so
+   * no cursor can tell the two logs apart, and only the digests can.
    */
   ambiguousUpTo = 0;
   readonly #abandoned = new Set<string>();
@@ -30,7 +30,7 @@ export class Archive {
     return required(this.versions.at(-1), 'a version');
   }
 
-  /** Returns the messages that the rows add or change. */
+  /** Records a batch of rows. Returns the messages that they add or change. */
   take(rows: Rows): StoredMessage[] {
     const { prefix } = this;
     const changed: StoredMessage[] = [];

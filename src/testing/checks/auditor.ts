@@ -16,10 +16,10 @@ import type { Disk, Rows } from '../faults/disk.js';
 import type { Simulation } from '../simulation.js';
 
 const PREFIX = tenantPrefix(TENANT.did);
-/** The model is slow, and a wrong status tends to stay wrong. */
+/** The model runs only every so many changes: it is slow, and a wrong status tends to stay wrong. */
 const CHANGES_PER_MODEL_CHECK = 6;
 
-/** Holds one node's disk to the promises. */
+/** Checks one node's disk against the engine's promises. */
 export class Auditor {
   readonly archive = new Archive(PREFIX);
   acknowledged: string[] = [];
@@ -48,7 +48,7 @@ export class Auditor {
     return isBlocked || this.#rowsOf(Table.refused).some((row) => row.includes(cid));
   }
 
-  /** A grantee's token in the terms of this disk's log. A blinded one names no message, so it promises nothing here. */
+  /** Translates a grantee's token to this disk's log. A blinded one names no message, and so is not checked. */
   unsealed(token: ProgressToken | undefined): ProgressToken | undefined {
     const { storeId } = JSON.parse(this.disk.scan({ ...under('!format'), limit: 1 })[0]?.[1] ?? '{}') as Services;
     const tenant = { did: TENANT.did, services: { storeId } } as Tenant;
@@ -61,7 +61,7 @@ export class Auditor {
     this.#checkLinks(this.#rowsOf(Table.extension));
   }
 
-  /** Takes each batch at the moment that it reaches the disk. */
+  /** Called with each batch at the moment that it reaches the disk. */
   written(rows: Rows): void {
     const { simulation } = this;
     const changed = this.archive.take(rows);

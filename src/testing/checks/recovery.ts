@@ -18,7 +18,7 @@ export async function requireRecovery(world: SimulatedWorld<string>): Promise<vo
   const links = all.flatMap((node) => node.links);
   const healedAt = scheduler.now;
 
-  // Nobody asks: the links have to get there, and say so, by themselves.
+  // The links must get in sync, and report it, without being asked.
   const hasSpoken = ({ verdict }: WatchedLink): boolean =>
     verdict !== undefined &&
     verdict.since > Math.max(healedAt, world.changedAt) &&
@@ -26,7 +26,7 @@ export async function requireRecovery(world: SimulatedWorld<string>): Promise<vo
   while (!links.every(hasSpoken) || links.some((link) => link.difference)) {
     const late = links.find((link) => link.difference) ?? links.find((link) => !hasSpoken(link));
     if (late && scheduler.now - healedAt > MAX_RECOVERY_MS) {
-      // A wrong status would be the nearer cause, and the first violation is the one that is reported.
+      // Check the disks first: only the first violation is reported, and a wrong status would be the root cause.
       for (const node of all) node.auditor.checkDisk();
       const { state, problem } = late.status ?? {};
       const says = problem ? `${problem.code}: ${problem.cause}` : 'nothing.';
@@ -85,7 +85,7 @@ async function requireData(
   }
 }
 
-/** A dependency that none of the node's scopes needs any more, and whose data had not arrived until then. */
+/** Whether this is a dependency that no scope of the node needs any more, and whose data never arrived. */
 async function isLeftOver(stored: StoredMessage, node: Node, links: readonly WatchedLink[]): Promise<boolean> {
   const { now, versions } = node.archive;
   if (versions.some(({ byCid }) => byCid.get(stored.cid)?.hasData)) return false;

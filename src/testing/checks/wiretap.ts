@@ -14,7 +14,7 @@ interface EventsFrame {
   result: { subscription: { entries: { messageCid: string; message: MessageJson; encodedData?: string }[] } };
 }
 
-/** Reads along on one socket. It checks what is in flight, and now and then adds a forged message to the stream. */
+/** Watches one socket. It checks what is in flight, and now and then adds a forged message to the stream. */
 export class Wiretap {
   readonly #unacked: { readonly chars: number; readonly forged: string | undefined }[] = [];
   #acked = 0;

@@ -1,7 +1,7 @@
 import { required } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
 
-/** Random choices that follow from a name. It is Marsaglia's xorshift128. */
+/** A seeded random generator (Marsaglia's xorshift128). The seed is a name. */
 export class Dice {
   readonly #state: [number, number, number, number];
 

@@ -4,7 +4,7 @@ import type { Incarnation, Simulation } from '../simulation.js';
 
 const SHARE_OF_FAILURES_THAT_HANG = 0.2;
 
-/** Where one process looks up a did:example. Now and then it is out of reach for a while. */
+/** A process's resolver for did:example. Now and then it is unreachable for a while. */
 export function directoryFor(simulation: Simulation, name: string, incarnation: Incarnation): DidResolver {
   const { scheduler, dice } = simulation;
   let backAt = 0;

@@ -5,16 +5,16 @@ import type { Incarnation, Simulation } from '../simulation.js';
 
 export type Rows = readonly (readonly [key: string, value: Value | undefined])[];
 
-/** The others answer at once, as from a cache. */
+/** The other reads answer at once, as from a cache. */
 const SHARE_OF_READS_THAT_WAIT = 0.15;
-/** Most operations are reads, but a crash matters most around a write. */
+/** A write counts this much towards a scheduled crash: most operations are reads, but writes matter more. */
 const FUSE_BURNT_BY_A_WRITE = 5;
 
 const textOf = (value: Value | undefined): string | undefined => (typeof value === 'object' ? fromUtf8(value) : value);
 const bytesOf = (value: Value | undefined): Uint8Array | undefined =>
   typeof value === 'string' ? utf8(value) : value?.slice();
 
-/** What survives a crash. An operation takes effect at some moment between its call and its answer. */
+/** A simulated disk, which survives crashes. An operation takes effect between its call and its answer. */
 export class Disk {
   isFull = false;
   #values = new Map<string, Value>();
@@ -126,7 +126,7 @@ export class Disk {
     return true;
   }
 
-  /** Of the first key that is not below this one. */
+  /** The index of the first key that is not below this one. */
   #indexOf(key: string): number {
     let [low, high] = [0, this.#keys.length];
     while (low < high) {

@@ -90,7 +90,7 @@ export class Mischief {
     }
   }
 
-  /** Clocks stay as wrong as they are: links must work with that. */
+  /** Ends the faults. Clocks stay skewed, since links must work with that. */
   end(): void {
     this.#isOver = true;
     this.world.simulation.rates = {};
@@ -102,7 +102,7 @@ export class Mischief {
     }
   }
 
-  /** Restores a node while it has the only copy of data whose message has spread, which chance alone hardly does. */
+  /** Restores a node while it has the only copy of a replicated message's data. Chance alone rarely does that. */
   #ambush(): void {
     const { all } = this.world;
     for (const { cid } of all.flatMap(({ archive }) => archive.now.all.filter(lacksData))) {

@@ -1,4 +1,4 @@
-/** The network as one process sees it. Over HTTP, anything may be lost, late or there twice. */
+/** The network as one process sees it. Over HTTP, anything may be lost, delayed or duplicated. */
 import { type ByteStream, collect, fromUtf8, streamOf, utf8 } from '../../base/bytes.js';
 import { notWebSocket, timedOut, unreachable } from '../../net/failures.js';
 import { CONNECT_TIMEOUT_MS, IDLE_TIMEOUT_MS } from '../../net/limits.js';
@@ -106,7 +106,7 @@ export class SimulatedNetwork implements Network {
     return station;
   }
 
-  /** Ends with the exchange, the time limit or the signal, whichever is first. A process that has died hears none. */
+  /** Runs an exchange until it ends, times out or is aborted. For a process that has died, it never settles. */
   #within<T>(
     url: URL,
     limitMs: number,

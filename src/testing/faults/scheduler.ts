@@ -3,7 +3,7 @@ interface Timer {
   action: (() => void) | undefined;
 }
 
-/** Between two of these callbacks the platform runs every promise that can go on. */
+/** Schedules a macrotask. Between two of these, the platform runs every promise that can go on. */
 const inNewTask: (action: () => void) => unknown = globalThis.setImmediate ?? setTimeout;
 const STEPS_PER_TURN = 64;
 
@@ -12,7 +12,7 @@ export class Scheduler {
   /** Milliseconds since the start. */
   now = 0;
   steps = 0;
-  /** The next one is last. Of two with the same time, the older one runs first. */
+  /** Pending timers, the next one last. Of two with the same time, the older one runs first. */
   readonly #timers: Timer[] = [];
   readonly #waiting = new Set<(error: Error) => void>();
   #isRunning = false;

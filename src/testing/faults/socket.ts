@@ -1,4 +1,4 @@
-/** A socket keeps its order, and loses frames only by dying. */
+/** A simulated socket. It keeps frames in order, and loses them only when it dies. */
 import { fromUtf8 } from '../../base/bytes.js';
 import { Inbox } from '../../net/socket/inbox.js';
 import { HEARTBEAT_INTERVAL_MS, MAX_SILENT_HEARTBEATS } from '../../net/limits.js';
@@ -10,7 +10,7 @@ import { Wiretap } from '../checks/wiretap.js';
 /** One direction. While its route is closed it holds its frames back, as TCP does. */
 class Pipe {
   readonly inbox = new Inbox();
-  /** `undefined` is the sender's goodbye. */
+  /** The frames in flight. `undefined` means that the sender has closed. */
   readonly #queue: { readonly text: string | undefined; readonly at: number }[] = [];
   #isSilenced = false;
   #sawSenderDie = false;
@@ -36,7 +36,7 @@ class Pipe {
     });
   }
 
-  /** Nothing more arrives, and nobody is told. */
+  /** Drops all further frames, without telling either end. */
   silence(): void {
     this.#isSilenced = true;
     this.review();
