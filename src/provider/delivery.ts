@@ -10,16 +10,16 @@ export function startDelivery(context: PartContext): Part {
     ...{ host, identity, network, client, onError, endpoint: context.publicUrl, registry: tenants },
     gaveUp: (tenantDid, to, cause) => log.warn({ tenantDid, to, cause }, 'delivery given up'),
     async withRoom(tenant, messages, store) {
-      const room = await quotas.reserve(tenant, { isGuest: true });
-      if (!room) return store();
+      const reservation = await quotas.reserve(tenant, { isGuest: true });
+      if (!reservation) return store();
       try {
         // The evidence is held already, as a rule, and a delete must get into a tenant that is full.
-        const held = await tenant.rows.idsOf(messages.map(({ cid }) => cid));
-        return messages.every((message, at) => held[at] !== undefined || room.take(message))
+        const storedCids = await tenant.rows.idsOf(messages.map(({ cid }) => cid));
+        return messages.every((message, at) => storedCids[at] !== undefined || reservation.take(message))
           ? await store()
           : undefined;
       } finally {
-        room.release();
+        reservation.release();
       }
     },
   });

@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import type { Clock } from '../base/clock.js';
 import type { Link } from '../link/interface.js';
 import type { Network } from '../net/port.js';
 import type { Host } from '../replica/host.js';
@@ -9,11 +10,12 @@ import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
 import type { Quotas } from './tenants/quotas.js';
 import type { TenantRegistry } from './tenants/registry.js';
-import type { Turns } from './tenants/fair-scheduler.js';
+import type { FairScheduler } from './tenants/fair-scheduler.js';
 
 /** What a provider's parts are started with. */
 export interface PartContext {
   readonly host: Host;
+  readonly clock: Clock;
   readonly identity: ProviderIdentity;
   /** Where others reach this provider, with no slash at its end. */
   readonly publicUrl: string;
@@ -23,7 +25,7 @@ export interface PartContext {
   readonly client: ProviderClient;
   readonly tenants: TenantRegistry;
   readonly quotas: Quotas;
-  readonly turns: Turns;
+  readonly fairScheduler: FairScheduler;
   readonly log: Logger;
   readonly metrics: Metrics;
   /** Puts a link in the metrics and the log, until the returned function is called. */

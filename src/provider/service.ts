@@ -28,7 +28,7 @@ import { saveClaims } from './saved-claims.js';
 import { ServerSyncEngine } from './peer-sync/engine.js';
 import { ownIdentity, type TenantAdmin, tenantAdmin } from './tenants/admin.js';
 import { Reception } from './http/reception.js';
-import { Turns } from './tenants/fair-scheduler.js';
+import { FairScheduler } from './tenants/fair-scheduler.js';
 
 export interface Provider {
   readonly url: string;
@@ -111,19 +111,20 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
 }
 
 async function contextOf(host: Host, options: ServiceOptions, url: string): Promise<PartContext> {
-  const identity = await providerIdentity(host.services.cluster, options.identity);
+  const { cluster, clock } = host.services;
+  const identity = await providerIdentity(cluster, options.identity);
   const log = openLog(options);
   const metrics = new Metrics(options.maxLinkSeries);
   const onError = errorReporter(log, metrics, options);
   const network = createNetwork({ guarded: !options.allowPrivate });
   const tenants = new TenantRegistry(host, options, onError);
   return {
-    ...{ host, identity, tenants, log, metrics, options, onError },
+    ...{ host, clock, identity, tenants, log, metrics, options, onError },
     publicUrl: publicUrlsOf(options)[0] ?? publicUrlOf(url),
     network,
-    client: new ProviderClient(network, host.services.clock),
+    client: new ProviderClient(network, clock),
     quotas: new Quotas(tenants),
-    turns: new Turns(),
+    fairScheduler: new FairScheduler(),
     observe(link) {
       const stops = [logLink(log, link), metrics.links.watch(link)];
       return () => stops.forEach((stop) => stop());

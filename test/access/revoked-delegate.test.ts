@@ -9,7 +9,7 @@ import { timestampOf } from '../../src/message/timestamp.js';
 import { createNetwork } from '../../src/net/network.js';
 import { GRANTS_METHOD, GRANTS_REPLY } from '../../src/provider/grantors/calls.js';
 import { FRESH_MS, GRACE_MS } from '../../src/provider/grantors/inquiries.js';
-import { Lines, PROBES_PER_HOST } from '../../src/provider/grantors/lines.js';
+import { GrantClient, PROBES_PER_HOST } from '../../src/provider/grantors/client.js';
 import { serveHost } from '../../src/provider/http/serve.js';
 import { clock, openDevice, openProvider, providers, tenantAt } from '../delegation/support.js';
 import { carried, configure, grant, person, remove, revoke, write } from '../support/cast.js';
@@ -319,7 +319,7 @@ describe('asking about grants', () => {
   test('costs a provider a few calls for a flood of grants', async () => {
     const home = await openProvider();
     const { peers, calls } = openPeers(home.host);
-    const lines = new Lines(peers, home.host.services.clock, fail);
+    const lines = new GrantClient(peers, home.host.services.clock, fail);
     const shown = carried(await delegate(person('flooder'), 'Read'));
     const heard = await Promise.all(Array.from({ length: 2_000 }, () => lines.ask(home.url, shown)));
     expect(heard.filter((each) => each === 'unasked')).toHaveLength(999);
@@ -329,7 +329,7 @@ describe('asking about grants', () => {
   test('costs any other host a few requests, however many endpoints name it', async () => {
     const [{ host }, stranger] = [await openProvider(), await openStranger()];
     const frozen = { services: { ...host.services, clock: { ...clock, now: () => 0 } } };
-    const lines = new Lines(openPeers(frozen).peers, frozen.services.clock, fail);
+    const lines = new GrantClient(openPeers(frozen).peers, frozen.services.clock, fail);
     const shown = carried(await delegate(person('flooder'), 'Read'));
     await Promise.all(Array.from({ length: 200 }, (_, at) => lines.ask(`${stranger.url}/${at}`, shown)));
     expect(stranger.asked).toHaveLength(PROBES_PER_HOST.burst);

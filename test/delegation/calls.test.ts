@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { digestOfTenants, MAX_MARKS, PeerMethod } from '../../src/provider/peer-sync/calls.js';
-import { Journal, MAX_JOURNAL_ENTRIES, MAX_WAKES } from '../../src/provider/peer-sync/journal.js';
+import { WakeLog, MAX_WAKE_LOG_ENTRIES, MAX_WAKES } from '../../src/provider/peer-sync/wake-log.js';
 import { sharedWith } from '../../src/provider/peer-sync/plan.js';
 import { Scheduler } from '../../src/provider/peer-sync/scheduler.js';
-import { TURN_MS } from '../../src/provider/peer-sync/link-run.js';
+import { TIME_SLICE_MS } from '../../src/provider/peer-sync/link-run.js';
 import { Cursors } from '../../src/wire/server/cursors.js';
 import { signCall } from '../../src/wire/client/sign-call.js';
 import { bob, carol, configure, dave, grant, person, revoke, write } from '../support/cast.js';
@@ -104,7 +104,7 @@ test('a call that is replayed, stale, altered or malformed is refused', async ()
 });
 
 test('the journal pages, and says when it has lost what a cursor needs', async () => {
-  const journal = new Journal({ clock, random: Math.random });
+  const journal = new WakeLog({ clock, random: Math.random });
   const next = (cursor?) => journal.next('b', 'a', cursor);
   const fill = (count) =>
     Array.from({ length: count }, (_, n) => journal.add({ tenant: `${n}`, told: ['b'], endpoints: ['a'] }));
@@ -112,7 +112,7 @@ test('the journal pages, and says when it has lost what a cursor needs', async (
   fill(MAX_WAKES + 1);
   const page = await next(cursor);
   expect([page.tenants.length, (await next(page.cursor)).tenants]).toEqual([MAX_WAKES, [`${MAX_WAKES}`]]);
-  fill(MAX_JOURNAL_ENTRIES);
+  fill(MAX_WAKE_LOG_ENTRIES);
   const late = await next(cursor);
   expect(late).toMatchObject({ lost: true, tenants: [] });
   const waiting = next(late.cursor);
@@ -124,8 +124,8 @@ test('a link that takes for ever to catch up holds up a review for one turn, and
   const time = skippingClock(0);
   const scheduler = new Scheduler({ clock: time, random: Math.random, maxLinks: 2, run: () => new Promise(() => {}) });
   const job = { did: bob.did, peer: { endpoint: 'slow' } };
-  await time.until(Promise.race([scheduler.catchUp(job), new Promise((late) => time.after(2 * TURN_MS, late))]));
-  expect([time.now(), scheduler.has(job)]).toEqual([TURN_MS, true]);
+  await time.until(Promise.race([scheduler.catchUp(job), new Promise((late) => time.after(2 * TIME_SLICE_MS, late))]));
+  expect([time.now(), scheduler.has(job)]).toEqual([TIME_SLICE_MS, true]);
 });
 
 const pair = (grantee, protocol?, fields?) =>

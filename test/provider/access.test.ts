@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { ROUTES } from '../../src/provider/http/routes.js';
-import { WAKES_WAIT_MS } from '../../src/provider/peer-sync/journal.js';
+import { WAKES_WAIT_MS } from '../../src/provider/peer-sync/wake-log.js';
 import { Table } from '../../src/replica/storage/layout.js';
 import { TRANSIENT, under } from '../../src/store/port.js';
 import { alice, bob, CHAT } from '../support/cast.js';

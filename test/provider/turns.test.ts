@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { QUIET_SLICE_MESSAGES, SLICE_MESSAGES, Turns } from '../../src/provider/tenants/fair-scheduler.js';
+import { QUIET_SLICE_MESSAGES, SLICE_MESSAGES, FairScheduler } from '../../src/provider/tenants/fair-scheduler.js';
 import { fakeTimers, turns as ticks } from '../net/servers.js';
 import { alice, bob, configure, write } from '../support/cast.js';
 import { openProvider, openSocket, post } from '../support/provider.js';
@@ -10,7 +10,7 @@ const instant = async () => undefined;
 
 test('bulk work is sliced only for as long as another tenant is being served', async () => {
   let nowMs = 0;
-  const turns = new Turns(() => nowMs);
+  const turns = new FairScheduler(() => nowMs);
   const sizesOf = async (stepMs) => {
     const sizes = [];
     expect(await turns.bulk('a', ITEMS, async (some) => (sizes.push(some.length), (nowMs += stepMs), some))).toEqual(
@@ -28,7 +28,7 @@ test('bulk work is sliced only for as long as another tenant is being served', a
 
 test('slices are larger while no other tenant has asked for a moment', async () => {
   let nowMs = 0;
-  const [turns, sizes] = [new Turns(() => nowMs), []];
+  const [turns, sizes] = [new FairScheduler(() => nowMs), []];
   await turns.request('b', 'here', instant);
   await turns.bulk('a', Array(QUIET_SLICE_MESSAGES + 3 * SLICE_MESSAGES).fill(0), async (some) => {
     nowMs += 500;
@@ -40,7 +40,7 @@ test('slices are larger while no other tenant has asked for a moment', async () 
 
 test('a slice that a request has run into is followed by a rest of four times its length', async () => {
   let nowMs = 0;
-  const turns = new Turns(() => nowMs);
+  const turns = new FairScheduler(() => nowMs);
   await turns.request('b', 'here', instant);
   const begins = [];
   await turns.bulk('a', ITEMS, async (some) => {
@@ -52,7 +52,7 @@ test('a slice that a request has run into is followed by a rest of four times it
 
 test("in company a client's flood waits, others do not, and what hangs gives up its place", async () => {
   fakeTimers();
-  const turns = new Turns(() => 0);
+  const turns = new FairScheduler(() => 0);
   await turns.request('b', 'here', instant);
   let started = 0;
   for (let each = 0; each < 20; each++) void turns.request('a', 'here', () => new Promise(() => started++));

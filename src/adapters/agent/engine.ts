@@ -26,7 +26,7 @@ export class ReplicaSyncEngine<A = never> {
   readonly #events = new Emitter<SyncEngineEvents>();
   readonly #identities = new Map<string, IdentitySync>();
   /** Runs syncs, and changes to identities that they may be using, one at a time. */
-  readonly #turns = new Queue();
+  readonly #queue = new Queue();
   readonly #changes = new Queue();
   #agent: A | undefined;
   #opened: Promise<Opened> | undefined;
@@ -103,7 +103,7 @@ export class ReplicaSyncEngine<A = never> {
     const stop = this.#stop;
     this.#stop = new AbortController();
     const cancel = systemClock.after(timeout, () => stop.abort(new ReplicaError(STOPPED, 'Sync was stopped.')));
-    await this.#turns
+    await this.#queue
       .run(() => Promise.all([...this.#identities.values()].map((each) => each.close())))
       .finally(cancel);
   }
@@ -150,7 +150,7 @@ export class ReplicaSyncEngine<A = never> {
   #sync(direction?: 'push' | 'pull'): Promise<ReplicaError[]> {
     const { signal } = this.#stop;
     const { syncV2, previous } = this.#options;
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       signal.throwIfAborted();
       // Open links move both ways, whatever is asked for.
       if (syncV2 === true) return this.#syncEach(this.#schedule ? 'live' : (direction ?? 'once'), signal);
@@ -211,7 +211,7 @@ export class ReplicaSyncEngine<A = never> {
       };
       try {
         // A new identity need not wait for a long sync of the others.
-        await (registry.identities.has(did) ? this.#turns.run(closeAndChange) : change(registry));
+        await (registry.identities.has(did) ? this.#queue.run(closeAndChange) : change(registry));
       } finally {
         if (!registry.identities.has(did)) this.#identities.delete(did);
         if (this.#schedule) void this.#tick();

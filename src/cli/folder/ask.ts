@@ -44,9 +44,12 @@ export async function ask<Q extends Question>(
 }
 
 async function answerHere(data: string, question: Question, stop: AbortSignal): Promise<AsyncIterable<unknown>> {
-  const [{ patiently, takeFolder }, { answer }] = await Promise.all([import('./folder.js'), import('./answers.js')]);
+  const [{ retryWhileLocked, takeFolder }, { answer }] = await Promise.all([
+    import('./folder.js'),
+    import('./answers.js'),
+  ]);
   // Retries, since a holder that has just started or is about to end has the lock and no socket.
-  const source = await patiently(
+  const source = await retryWhileLocked(
     async () => (await askHolder(data, question, stop)) ?? takeFolder({ ...READING, data }),
   );
   if (!('holder' in source)) return source;

@@ -15,12 +15,12 @@ export interface FolderFlags extends Omit<StorageOptions, 'location'> {
 }
 
 /** A `status` holds the folder for a moment, which must not fail a command that starts just then. */
-const LOCK_PATIENCE_MS = 1_500;
+const LOCK_WAIT_MS = 1_500;
 const LOCK_RETRY_MS = 100;
 
 const isLocked = (error: unknown): boolean => error instanceof ReplicaError && error.code === 'StoreLocked';
 
-export interface HeldFolder {
+export interface LockedFolder {
   readonly holder: Holder;
   readonly release: () => Promise<void>;
 }
@@ -31,7 +31,7 @@ export async function holdFolder<T>(
   work: (holder: Holder) => Promise<T>,
 ): Promise<T> {
   if (flags.dhtGateway) parseUrl(flags.dhtGateway);
-  const { holder, release } = await patiently(() => takeFolder(flags, command));
+  const { holder, release } = await retryWhileLocked(() => takeFolder(flags, command));
   try {
     return await work(holder);
   } finally {
@@ -39,7 +39,7 @@ export async function holdFolder<T>(
   }
 }
 
-export async function takeFolder(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+export async function takeFolder(flags: FolderFlags, command?: string): Promise<LockedFolder> {
   if (isDatabaseUrl(flags.data)) return joinDatabase(flags, command);
   const host = await openHost({ ...flags, location: flags.data });
   const holder: Holder = { host, command };
@@ -50,7 +50,7 @@ export async function takeFolder(flags: FolderFlags, command?: string): Promise<
   return { holder, release: () => closeChannel().finally(() => host.close()) };
 }
 
-async function joinDatabase(flags: FolderFlags, command?: string): Promise<HeldFolder> {
+async function joinDatabase(flags: FolderFlags, command?: string): Promise<LockedFolder> {
   const store = await openStore(flags.data);
   try {
     if (command === undefined && (await store.scan({ ...under(''), limit: 1 })).length === 0) {
@@ -68,8 +68,8 @@ async function joinDatabase(flags: FolderFlags, command?: string): Promise<HeldF
 /** Where a command's temporary files go. */
 export const scratchFolder = (data: string): string => (isDatabaseUrl(data) ? tmpdir() : data);
 
-export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
-  for (const deadline = Date.now() + LOCK_PATIENCE_MS; ; await sleep(LOCK_RETRY_MS)) {
+export async function retryWhileLocked<T>(attempt: () => Promise<T>): Promise<T> {
+  for (const deadline = Date.now() + LOCK_WAIT_MS; ; await sleep(LOCK_RETRY_MS)) {
     try {
       return await attempt();
     } catch (error) {

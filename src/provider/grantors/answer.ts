@@ -9,14 +9,14 @@ import type { PartContext } from '../part.js';
 import type { GrantAnswer } from './calls.js';
 
 /** A grantor whose DID is slow to resolve must not make the call fail for the others. */
-const PATIENCE_MS = 1_500;
+const TIMEOUT_MS = 1_500;
 
 type Parts = Pick<PartContext, 'host' | 'tenants'>;
 
 export function answerAbout(parts: Parts, grants: readonly unknown[]): Promise<GrantAnswer[]> {
   let cancel = (): void => {};
   const late = new Promise<GrantAnswer>((resolve) => {
-    cancel = parts.host.services.clock.after(PATIENCE_MS, () => resolve('unknown'));
+    cancel = parts.host.services.clock.after(TIMEOUT_MS, () => resolve('unknown'));
   });
   return Promise.all(grants.map((grant) => Promise.race([answerOne(parts, grant), late]))).finally(() => cancel());
 }

@@ -5,7 +5,7 @@ import type { EncodedWriteJson } from '../../message/json.js';
 import type { Grant } from '../../message/types.js';
 import type { GrantStanding } from '../../replica/ingest/grantors.js';
 import { tagOf } from '../../replica/storage/layout.js';
-import type { Heard } from './lines.js';
+import type { AskResult } from './client.js';
 
 /** An answer is used for this long, so a revocation at another provider takes up to this long to count. */
 export const FRESH_MS = 3_000;
@@ -16,7 +16,7 @@ const MAX_KNOWN_GRANTS = 100_000;
 export interface GrantorProviders {
   /** `undefined` while the grantor's DID cannot be resolved. */
   endpointsOf(grantor: string): Promise<readonly string[] | undefined>;
-  ask(endpoint: string, grant: Grant, carried: EncodedWriteJson): Promise<Heard>;
+  ask(endpoint: string, grant: Grant, carried: EncodedWriteJson): Promise<AskResult>;
   isDown(endpoint: string): boolean;
 }
 
@@ -77,19 +77,19 @@ export class Inquiries {
     // If none of them hosts the grantor, there is nobody to ask.
     let candidates = endpoints?.length;
     if (candidates === 0) stood();
-    const hear = (heard: Heard): void => {
-      if (heard === 'ended') inquiry.hasEnded = true;
-      if (heard === 'unasked') inquiry.unaskedMs = startMs;
-      if (heard === 'stands' || (heard === 'elsewhere' && candidates !== undefined && --candidates === 0)) stood();
+    const hear = (result: AskResult): void => {
+      if (result === 'ended') inquiry.hasEnded = true;
+      if (result === 'unasked') inquiry.unaskedMs = startMs;
+      if (result === 'stands' || (result === 'elsewhere' && candidates !== undefined && --candidates === 0)) stood();
     };
     const asked = (endpoints ?? []).map((endpoint) => ({
       isDown: this.providers.isDown(endpoint),
-      heard: this.providers.ask(endpoint, grant, carried).then(hear),
+      result: this.providers.ask(endpoint, grant, carried).then(hear),
     }));
     return {
       startMs,
-      prompt: Promise.allSettled(asked.flatMap(({ isDown, heard }) => (isDown ? [] : [heard]))),
-      all: Promise.allSettled(asked.map(({ heard }) => heard)),
+      prompt: Promise.allSettled(asked.flatMap(({ isDown, result }) => (isDown ? [] : [result]))),
+      all: Promise.allSettled(asked.map(({ result }) => result)),
     };
   }
 }

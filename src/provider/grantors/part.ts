@@ -10,7 +10,7 @@ import type { Part, PartContext } from '../part.js';
 import { answerAbout, answerHere, isHosted } from './answer.js';
 import { GRANTS_BODY, GRANTS_METHOD } from './calls.js';
 import { Inquiries } from './inquiries.js';
-import { Lines } from './lines.js';
+import { GrantClient } from './client.js';
 
 type Parts = Pick<PartContext, 'host' | 'tenants' | 'identity' | 'network' | 'publicUrl' | 'onError'>;
 
@@ -23,11 +23,12 @@ export function startGrantChecks(parts: Parts): Part {
   const homesOf = async (did: string): Promise<string[]> =>
     (await isHosted(parts, did)) ? [...new Set([own, ...((await providersOf(await host.tenant(did))) ?? [])])] : [];
   const peers = new Peers({ services, network, homesOf, signer: identity.signer, signal: stopped.signal });
-  const lines = new Lines(peers, services.clock, onError);
+  const grantClient = new GrantClient(peers, services.clock, onError);
   const inquiries = new Inquiries(services.clock, {
     endpointsOf: (grantor) => peers.endpointsOf(grantor),
-    ask: (endpoint, grant, carried) => (endpoint === own ? answerHere(parts, grant) : lines.ask(endpoint, carried)),
-    isDown: (endpoint) => lines.isDown(endpoint),
+    ask: (endpoint, grant, carried) =>
+      endpoint === own ? answerHere(parts, grant) : grantClient.ask(endpoint, carried),
+    isDown: (endpoint) => grantClient.isDown(endpoint),
   });
   // It stays in place after `stop`, so that a request which is still under way is not let through unasked.
   services.grantors.askProviders = (grant, carried) => inquiries.standingOf(grant, carried);

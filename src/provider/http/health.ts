@@ -1,13 +1,13 @@
 import { type Store, under } from '../../store/port.js';
 
-const PATIENCE_MS = 3_000;
+const TIMEOUT_MS = 3_000;
 
 /** Asks the store, and says what is wrong with it. Callers share one read, so that probes cannot pile up on it. */
 export function storeProbe(store: Store, onError: (error: unknown) => void): () => Promise<string | undefined> {
   let asking: Promise<string | undefined> | undefined;
   const ask = (): Promise<string | undefined> =>
     new Promise((resolve) => {
-      const timer = setTimeout(resolve, PATIENCE_MS, 'The store does not answer.').unref();
+      const timer = setTimeout(resolve, TIMEOUT_MS, 'The store does not answer.').unref();
       store
         .scan({ ...under('!format'), limit: 1 })
         .then(

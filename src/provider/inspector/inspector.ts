@@ -73,7 +73,7 @@ export class Inspector {
       this.#watched = { survey, stop };
       this.#running = Promise.all([this.#running, survey.run()]);
     }
-    const { clock } = this.context.host.services;
+    const { clock } = this.context;
     this.#cancelEnd();
     this.#cancelEnd = clock.after(SURVEY_OUTLASTS_VIEWER_MS, () => this.#endSurvey(), { background: true });
     return this.#watched.survey;

@@ -11,7 +11,7 @@ import {
 
 const PAGE_TENANTS = 12;
 const SHOWN_PEERS = 6;
-const SHOWN_DEBTS = 8;
+const SHOWN_BACKLOGS = 8;
 
 export interface Selection {
   /** Part of a DID, or of the URL of a provider that the tenant has a link to or a debt at. */
@@ -47,7 +47,7 @@ export function overviewOf(
 ): Pick<Overview, 'totals' | 'links' | 'peers' | 'outbox' | 'tenants'> {
   const active = all.filter(isActive);
   const sum = (name: 'messages' | 'stuck' | 'refused'): number => active.reduce((total, each) => total + each[name], 0);
-  const debts = active.flatMap(({ did, outbox }) => outbox.map((debt) => ({ did, ...debt })));
+  const debts = active.flatMap(({ did, outbox }) => outbox.map((backlog) => ({ did, ...backlog })));
   const links: StateCounts = {};
   const byRemote = new Map<string, StateCounts>();
   for (const { remote, state } of active.flatMap((summary) => summary.links)) {
@@ -64,7 +64,7 @@ export function overviewOf(
     links,
     // By name, so that the picture holds still while states change.
     peers: peers.slice(0, SHOWN_PEERS).sort((a, b) => (a.remote < b.remote ? -1 : 1)),
-    outbox: debts.sort((a, b) => (a.since < b.since ? -1 : 1)).slice(0, SHOWN_DEBTS),
+    outbox: debts.sort((a, b) => (a.since < b.since ? -1 : 1)).slice(0, SHOWN_BACKLOGS),
     tenants: pageOf(all, selection),
   };
 }

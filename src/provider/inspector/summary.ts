@@ -57,12 +57,12 @@ async function lagOf(tenant: Tenant, link: KnownLink): Promise<Pick<LinkView, 'b
 
   const [entries, grants] = await Promise.all([tenant.log.read(from, MAX_READ_ENTRIES), syncGrantsOf(tenant)]);
   const names = [link.remoteEndpoint, ...granteesAt(link.remoteEndpoint, grants)].map(nameFor);
-  const owed = entries.filter(
+  const unsent = entries.filter(
     (entry) =>
       isNews(entry) && !names.includes(entry.via ?? '') && (link.scope.protocol ?? entry.protocol) === entry.protocol,
   );
-  const [oldest] = owed;
+  const [oldest] = unsent;
   if (!oldest) return { behind: 0 };
   const unread = Math.max(0, position - from - entries.length);
-  return { behind: owed.length + unread, behindSinceMs: oldest.time };
+  return { behind: unsent.length + unread, behindSinceMs: oldest.time };
 }

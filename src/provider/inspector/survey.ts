@@ -32,12 +32,12 @@ export class Survey {
   async run(): Promise<void> {
     const { host, tenants, onError } = this.context;
     const { cluster, clock } = host.services;
-    const doubt = (did: string | undefined): unknown =>
+    const markChanged = (did: string | undefined): unknown =>
       did !== undefined && this.#changed.size < MAX_SURVEYED_TENANTS && this.#changed.add(did);
     const stops = [
-      host.onGrown(doubt),
-      tenants.on('change', ({ did }) => doubt(did)),
-      cluster.subscribe(ORDERED, (text) => doubt(text && (JSON.parse(text) as Ordered).did)),
+      host.onGrown(markChanged),
+      tenants.on('change', ({ did }) => markChanged(did)),
+      cluster.subscribe(ORDERED, (text) => markChanged(text && (JSON.parse(text) as Ordered).did)),
     ];
     while (!this.signal.aborted) {
       await this.#round().catch(async (error: unknown) => {
@@ -62,7 +62,7 @@ export class Survey {
   }
 
   async #tick(next: readonly string[]): Promise<void> {
-    const { clock } = this.context.host.services;
+    const { clock } = this.context;
     await this.#read([...new Set([...take(this.#changed), ...take(this.#troubled), ...next])]);
     if (this.samples.push(sampleOf(this.summaries.values(), clock.now())) > MAX_SAMPLES) this.samples.shift();
     await sleep(clock, TICK_MS, this.signal);

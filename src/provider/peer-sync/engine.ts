@@ -7,16 +7,16 @@ import { shardOf, TENANT_SHARDS } from '../../replica/storage/layout.js';
 import type { Lease } from '../../store/cluster/cluster.js';
 import type { Part, PartContext } from '../part.js';
 import { overQuota } from '../tenants/quotas.js';
-import { Journal } from './journal.js';
+import { WakeLog } from './wake-log.js';
 import { peerMethods } from './methods.js';
-import { News } from './news.js';
+import { Waker } from './waker.js';
 import { linkIdOfJob, notePaused, noteRepaired, ORDERED, type Ordered, ordersFor } from './orders.js';
 import { NOT_DELEGATED, Planner } from './planner.js';
 import { pullRemovals } from './removals.js';
 import { Reviewer } from './reviewer.js';
 import { Scheduler } from './scheduler.js';
 import { type SyncSettings, syncSettingsOf } from './settings.js';
-import type { Job, Turn } from './link-run.js';
+import type { Job, LinkRun } from './link-run.js';
 
 /**
  * Keeps the tenants that have delegated to this provider in sync with their other providers. A link runs only while
@@ -26,12 +26,12 @@ export class ServerSyncEngine implements Part {
   readonly methods: Part['methods'];
   readonly #context: PartContext;
   readonly #settings: SyncSettings;
-  readonly #journal: Journal;
+  readonly #wakeLog: WakeLog;
   readonly #planner: Planner;
   readonly #scheduler: Scheduler;
   readonly #reviewer: Reviewer;
   readonly #leases = new Map<number, Lease>();
-  readonly #news: News;
+  readonly #waker: Waker;
   readonly #onError = (error: unknown): unknown => this.#stop.signal.aborted || this.#context.onError(error);
   readonly #tasks = new Tasks(this.#onError);
   readonly #growing = new KeyedRunner(this.#onError);
@@ -44,30 +44,30 @@ export class ServerSyncEngine implements Part {
     const { clock, random, cluster } = host.services;
     this.#context = context;
     this.#settings = syncSettingsOf(options.peerSync);
-    this.#journal = new Journal(host.services);
-    this.methods = peerMethods(context, this.#journal);
+    this.#wakeLog = new WakeLog(host.services);
+    this.methods = peerMethods(context, this.#wakeLog);
     const planner = (this.#planner = new Planner(context, {
-      woken: (peer, dids) => dids.forEach((did) => this.#tasks.add(this.#news.toldBy(peer, did))),
-      doubted: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peers([peer.endpoint])),
+      woken: (peer, dids) => dids.forEach((did) => this.#tasks.add(this.#waker.toldBy(peer, did))),
+      needsReview: (peer, dids) => (dids ? this.#reviewer.tenants(dids) : this.#reviewer.peers([peer.endpoint])),
     }));
     const scheduler = (this.#scheduler = new Scheduler({
       clock,
       random,
       maxLinks: this.#settings.maxLinks,
-      run: (job, turn) => this.#run(job, turn),
+      run: (job, linkRun) => this.#run(job, linkRun),
       failed: (job, error) => this.#failed(job, error),
     }));
     const fenceOf = (did: string): Lease['fence'] | undefined => this.#leases.get(shardOf(did))?.fence;
     const parts = { context, planner, scheduler, fenceOf, signal: this.#stop.signal };
     const reviewer = (this.#reviewer = new Reviewer(parts, host.services, (...pass) => this.#dropUnneeded(...pass)));
-    this.#news = new News({ ...parts, reviewer, journal: this.#journal, tasks: this.#tasks });
+    this.#waker = new Waker({ ...parts, reviewer, wakeLog: this.#wakeLog, tasks: this.#tasks });
     this.#cancelReview = this.#scheduleReview();
     const down = (): number => planner.peers.filter(({ did, isDown }) => isDown && did !== context.identity.did).length;
     metrics.gauge('sync_peers_down', 'Peers that cannot be reached.', down);
     metrics.gauge('sync_links_waiting', 'Links that wait for a turn.', () => scheduler.waiting);
     this.#undo = [
       host.onGrown((did) =>
-        did === undefined ? this.#doubtAll() : this.#growing.wake(did, () => this.#news.grown(did)),
+        did === undefined ? this.#reviewAll() : this.#growing.wake(did, () => this.#waker.grown(did)),
       ),
       tenants.on('change', ({ did, hosted }) =>
         hosted ? this.#reviewer.tenants([did]) : this.#tasks.add(this.#leave((each) => each === did)),
@@ -80,7 +80,7 @@ export class ServerSyncEngine implements Part {
   async stop(): Promise<void> {
     this.#stop.abort();
     this.#cancelReview();
-    this.#journal.close();
+    this.#wakeLog.close();
     await Promise.all(this.#undo.map((undo) => undo()));
     do {
       await this.#planner.drop(this.#planner.peers);
@@ -120,8 +120,8 @@ export class ServerSyncEngine implements Part {
   }
 
   /** Another process's writes may have been missed. */
-  #doubtAll(): void {
-    this.#journal.reset();
+  #reviewAll(): void {
+    this.#wakeLog.reset();
     this.#reviewer.shards(this.#leases.keys());
   }
 
@@ -139,7 +139,7 @@ export class ServerSyncEngine implements Part {
     await Promise.all([this.#scheduler.end(({ peer }) => unneeded.includes(peer)), this.#planner.drop(unneeded)]);
   }
 
-  async #run(job: Job, turn: Turn): Promise<void> {
+  async #run(job: Job, linkRun: LinkRun): Promise<void> {
     const lease = this.#leases.get(shardOf(job.did));
     if (!lease || this.#stop.signal.aborted) throw NOT_DELEGATED;
     const tenant = await this.#context.host.tenant(job.did);
@@ -147,16 +147,16 @@ export class ServerSyncEngine implements Part {
     const grantIds = (await this.#planner.grantsFor(tenant, job)).map(({ id }) => id).sort();
     const { isPaused, owesRepair } = await ordersFor(tenant, linkIdOfJob(job));
     if (isPaused) {
-      turn.hasNews = false;
+      linkRun.hasNews = false;
       return notePaused(tenant, job, lease.fence);
     }
     if (await this.#context.quotas.isOver(tenant)) {
-      const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: turn.signal };
+      const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: linkRun.signal };
       // The link then reports the quota, or the peer's trouble.
       await pullRemovals(search).catch(expected);
     }
     let noting: Promise<void> | undefined;
-    await turn.run({
+    await linkRun.run({
       repaired: owesRepair ? () => this.#tasks.add((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
       context: this.#context,
       tenant,
@@ -166,7 +166,7 @@ export class ServerSyncEngine implements Part {
         if (await this.#context.quotas.isOver(tenant)) throw overQuota();
         return this.#planner.grantsFor(tenant, job);
       },
-      isCrowded: () => this.#scheduler.waiting > 0,
+      othersWait: () => this.#scheduler.waiting > 0,
     });
   }
 
@@ -175,9 +175,9 @@ export class ServerSyncEngine implements Part {
     const { did, peer } = job;
     if (!(error instanceof ReplicaError)) this.#context.onError(error);
     if (error === NOT_DELEGATED) return false;
-    if (peer.isDown) peer.owe(did);
+    if (peer.isDown) peer.defer(did);
     // Only once, or two peers that both fail would keep waking each other.
-    if (!this.#scheduler.isFailing(job)) this.#tasks.add(this.#news.failed(job));
+    if (!this.#scheduler.isFailing(job)) this.#tasks.add(this.#waker.failed(job));
     return !peer.isDown;
   }
 }

@@ -20,7 +20,7 @@ export interface Job {
   readonly extent: Extent;
 }
 
-export interface TurnParts {
+export interface LinkRunParts {
   readonly context: PartContext;
   readonly tenant: Tenant;
   readonly fence: Expected;
@@ -28,19 +28,19 @@ export interface TurnParts {
   /** The grants to invoke now. Throws once the link is not wanted, or the tenant has no room. */
   readonly grants: () => Promise<SyncGrant[]>;
   /** Whether others wait for a turn. */
-  readonly isCrowded: () => boolean;
+  readonly othersWait: () => boolean;
   /** With this the link begins with a repair, and calls it after that. */
   readonly repaired?: () => void;
 }
 
-export const TURN_MS = 10_000;
+export const TIME_SLICE_MS = 10_000;
 /** A link that moves nothing may be building a digest, or moving one large record. It gets this many times longer. */
-const MAX_SILENT_TURNS = 30;
+const MAX_SILENT_SLICES = 30;
 
 const YIELDED = new ReplicaError('LinkClosed', 'The link makes room for another.');
 
 /** One run of a link: from the news that woke it, until the digests match and it has been quiet. */
-export class Turn {
+export class LinkRun {
   /** Something was written that no comparison has covered yet. */
   hasNews = false;
   #isLively: boolean;
@@ -79,7 +79,7 @@ export class Turn {
   }
 
   /** Rejects with what kept it from comparing. With `hasNews` afterwards, it needs another turn. */
-  async run(parts: TurnParts): Promise<void> {
+  async run(parts: LinkRunParts): Promise<void> {
     const { context, tenant, grants } = parts;
     const link = this.#start(parts);
     const unobserve = context.observe(link);
@@ -107,7 +107,7 @@ export class Turn {
     }
   }
 
-  #start({ context, tenant, fence, grants, repaired }: TurnParts): LinkDriver {
+  #start({ context, tenant, fence, grants, repaired }: LinkRunParts): LinkDriver {
     const { peer, extent } = this.job;
     const link = new LinkDriver({
       tenant,
@@ -139,7 +139,7 @@ export class Turn {
     return link;
   }
 
-  async #follow(link: LinkDriver, parts: TurnParts): Promise<LinkRecord['restsAt']> {
+  async #follow(link: LinkDriver, parts: LinkRunParts): Promise<LinkRecord['restsAt']> {
     for (;;) {
       const before = movedBy(link);
       this.hasNews = false;
@@ -149,7 +149,7 @@ export class Turn {
         return isMatch && ours && theirs ? { ours, theirs } : undefined;
       }
       if (this.#mustLeave) throw YIELDED;
-      if (parts.isCrowded()) this.#mustLeave = true;
+      if (parts.othersWait()) this.#mustLeave = true;
       else if (this.wasWritten) await this.#linger(parts);
     }
   }
@@ -165,7 +165,7 @@ export class Turn {
     }
   }
 
-  async #linger({ tenant, lingerMs }: TurnParts): Promise<void> {
+  async #linger({ tenant, lingerMs }: LinkRunParts): Promise<void> {
     const { signal } = (this.#lingering = new AbortController());
     do {
       this.#isLively = false;
@@ -175,11 +175,11 @@ export class Turn {
   }
 
   /** While others wait, a link that has got somewhere goes to the back. Its checkpoints keep what it has done. */
-  #slice(link: LinkDriver, { tenant, isCrowded }: TurnParts): () => void {
+  #slice(link: LinkDriver, { tenant, othersWait }: LinkRunParts): () => void {
     let slices = 0;
     const next = (): (() => void) =>
-      tenant.services.clock.after(TURN_MS, () => {
-        if ((++slices >= MAX_SILENT_TURNS || movedBy(link) > 0) && isCrowded()) this.abort(YIELDED);
+      tenant.services.clock.after(TIME_SLICE_MS, () => {
+        if ((++slices >= MAX_SILENT_SLICES || movedBy(link) > 0) && othersWait()) this.abort(YIELDED);
         else cancel = next();
       });
     let cancel = next();

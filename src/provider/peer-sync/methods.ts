@@ -12,10 +12,10 @@ import { refuseReplay } from '../../wire/server/replay.js';
 import type { Visitor } from '../../wire/server/visitor.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
-import type { Journal } from './journal.js';
+import type { WakeLog } from './wake-log.js';
 import { delegatedTo, isNewsTo } from './plan.js';
 
-export function peerMethods(context: PartContext, journal: Journal): Record<string, OtherMethod> {
+export function peerMethods(context: PartContext, wakeLog: WakeLog): Record<string, OtherMethod> {
   const open = async (visitor: Visitor, method: string, message: unknown): Promise<OpenedCall> => {
     const opened = await openCall(context.host.services, visitor, method, message);
     await refuseReplay(opened);
@@ -25,7 +25,7 @@ export function peerMethods(context: PartContext, journal: Journal): Record<stri
     async [PeerMethod.wakes]({ message, cursor }, { visitor, signal }) {
       const { caller, endpoint } = await open(visitor, PeerMethod.wakes, message);
       if (cursor !== undefined && typeof cursor !== 'string') throw malformedCall('A "cursor" must be text.');
-      return { status: OK, ...(await journal.next(caller, endpoint, cursor, signal)) };
+      return { status: OK, ...(await wakeLog.next(caller, endpoint, cursor, signal)) };
     },
 
     async [PeerMethod.unchanged](params, { visitor }) {

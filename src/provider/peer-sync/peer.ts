@@ -13,17 +13,17 @@ import { signCall } from '../../wire/client/sign-call.js';
 import { SocketShare } from '../../wire/client/socket-share.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, PeerMethod } from './calls.js';
-import { MAX_WAKES } from './journal.js';
+import { MAX_WAKES } from './wake-log.js';
 import { syncSettingsOf } from './settings.js';
 
 export interface PeerListener {
   /** The peer says that these tenants have news. */
   woken(peer: Peer, tenants: readonly string[]): void;
   /** These tenants, or without a list any, may have something to sync that nobody will tell of. */
-  doubted(peer: Peer, tenants?: Iterable<string>): void;
+  needsReview(peer: Peer, tenants?: Iterable<string>): void;
 }
 
-const MAX_OWED_TENANTS = 10_000;
+const MAX_DEFERRED_TENANTS = 10_000;
 /** A busy peer's wakes come in batches. */
 const BETWEEN_POLLS_MS = 25;
 /** For what a quick retry does not mend: an endpoint that is our own, or one that has no socket. */
@@ -47,7 +47,7 @@ export class Peer {
   #failures = 0;
   #cursor: string | undefined;
   /** Whose turns have to wait for it. With too many to list, `undefined`. */
-  #owed: Set<string> | undefined = new Set();
+  #deferred: Set<string> | undefined = new Set();
 
   constructor(
     readonly endpoint: string,
@@ -81,13 +81,13 @@ export class Peer {
   }
 
   /** The tenant is looked at again when the peer is back. */
-  owe(tenant: string): void {
-    if (this.#owed && this.#owed.add(tenant).size > MAX_OWED_TENANTS) this.#owed = undefined;
+  defer(tenant: string): void {
+    if (this.#deferred && this.#deferred.add(tenant).size > MAX_DEFERRED_TENANTS) this.#deferred = undefined;
   }
 
   /** Whether the tenant's links need not try, since they have found the peer down and it still is. */
-  defers(tenant: string): boolean {
-    return this.isDown && (this.#owed?.has(tenant) ?? true);
+  isDeferred(tenant: string): boolean {
+    return this.isDown && (this.#deferred?.has(tenant) ?? true);
   }
 
   /**
@@ -107,7 +107,7 @@ export class Peer {
       if (!(error instanceof ReplicaError)) throw error;
       if (!this.isDown && error.code !== 'ProviderDraining') return marks;
     }
-    for (const { tenant } of marks) this.owe(tenant);
+    for (const { tenant } of marks) this.defer(tenant);
     return [];
   }
 
@@ -134,7 +134,7 @@ export class Peer {
       this.#changed.notify();
       const waitMs = backoffDelayMs(++this.#failures, random(), failure);
       const isLasting = failure === OURSELVES || errorCode === 'NotWebSocket';
-      if (errorCode === 'NotWebSocket') this.#payDebts();
+      if (errorCode === 'NotWebSocket') this.#reviewDeferred();
       await sleep(clock, isLasting && this.#failures > 4 ? RECHECK_MS : waitMs, signal).catch(() => undefined);
     }
   }
@@ -163,7 +163,7 @@ export class Peer {
       ended.signal.throwIfAborted();
       this.#socket = socket;
       this.#changed.notify();
-      this.#payDebts();
+      this.#reviewDeferred();
       for (;;) {
         await sleep(clock, pauseMs, ended.signal);
         pauseMs = await this.#poll(socket);
@@ -187,7 +187,7 @@ export class Peer {
       }
       this.#failures = 0;
       this.#cursor = cursor;
-      if (lost) this.listener.doubted(this);
+      if (lost) this.listener.needsReview(this);
       this.listener.woken(
         this,
         tenants.filter((did) => typeof did === 'string'),
@@ -201,10 +201,10 @@ export class Peer {
     }
   }
 
-  #payDebts(): void {
-    const owed = this.#owed;
-    this.#owed = new Set();
-    if (owed?.size !== 0) this.listener.doubted(this, owed);
+  #reviewDeferred(): void {
+    const deferred = this.#deferred;
+    this.#deferred = new Set();
+    if (deferred?.size !== 0) this.listener.needsReview(this, deferred);
   }
 
   async #call(

@@ -53,7 +53,7 @@ export class Planner {
       return sharedWith(peer, this.#terms(grants)).map((extent) => ({ did, peer, extent }));
     }
     // Someone else may yet answer there.
-    peer.owe(did);
+    peer.defer(did);
     return [];
   }
 

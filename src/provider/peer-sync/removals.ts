@@ -16,7 +16,7 @@ import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 import type { PartContext } from '../part.js';
 import { linkIdOfJob } from './orders.js';
-import { type Job, TURN_MS } from './link-run.js';
+import { type Job, TIME_SLICE_MS } from './link-run.js';
 
 /** By link: how far the peer's log has been searched. The link's own checkpoint stays, so it pulls the rest later. */
 const SEARCHED = new ExtensionTable<ProgressToken>(Extension.removalSearch);
@@ -56,15 +56,15 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
   );
   const arrivals = new Arrivals({ tenant, remote, signal }, socket, from);
   // Others may wait for a turn. The next search goes on from where this one ends.
-  const cancel = clock.after(TURN_MS, () => closed.abort(DONE));
+  const cancel = clock.after(TIME_SLICE_MS, () => closed.abort(DONE));
   try {
     for await (const { frames, prepared } of arrivals.groups()) {
       const cursor = frames.findLast((frame) => frame.cursor)?.cursor;
-      const room = await context.quotas.reserve(tenant, { isGuest: false });
-      const fits = (each: Prepared): boolean => isCandidate(each) && (room?.take(each.message) ?? true);
+      const reservation = await context.quotas.reserve(tenant, { isGuest: false });
+      const fits = (each: Prepared): boolean => isCandidate(each) && (reservation?.take(each.message) ?? true);
       const rows = cursor && [SEARCHED.row(key, cursor)];
       await tenant.commit(prepared.filter(fits), { rows, fence }).finally(() => {
-        room?.release();
+        reservation?.release();
         return release(prepared);
       });
       if (frames.some(({ type }) => type === 'eose')) return;

@@ -124,6 +124,6 @@ export class Review {
   }
 
   async #catchUp(job: Job): Promise<void> {
-    if (!job.peer.defers(job.did)) await this.parts.scheduler.catchUp(job);
+    if (!job.peer.isDeferred(job.did)) await this.parts.scheduler.catchUp(job);
   }
 }

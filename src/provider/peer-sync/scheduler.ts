@@ -2,13 +2,13 @@ import type { Clock, Random } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
 import { backoffDelayMs } from '../../net/retry.js';
-import { type Job, Turn, TURN_MS } from './link-run.js';
+import { type Job, LinkRun, TIME_SLICE_MS } from './link-run.js';
 
 export interface SchedulerParts {
   readonly clock: Clock;
   readonly random: Random;
   readonly maxLinks: number;
-  run(job: Job, turn: Turn): Promise<void>;
+  run(job: Job, linkRun: LinkRun): Promise<void>;
   /** Returns whether the job is to be tried again. */
   failed(job: Job, error: unknown): boolean;
 }
@@ -16,7 +16,7 @@ export interface SchedulerParts {
 /** A job that waits, runs, or backs off. */
 interface Entry {
   readonly job: Job;
-  turn: Turn;
+  linkRun: LinkRun;
   failures: number;
   cancelRetry?: () => void;
   /** Resolves when its turn ends or has run for long, or a write makes that last. */
@@ -58,7 +58,7 @@ export class Scheduler {
   wake(job: Job): void {
     const entry = this.#entries.get(keyOf(job));
     if (!entry) return void this.#add(job, true);
-    entry.turn.tell();
+    entry.linkRun.tell();
     entry.release();
   }
 
@@ -73,7 +73,7 @@ export class Scheduler {
     for (const entry of ended) {
       this.#entries.delete(keyOf(entry.job));
       entry.cancelRetry?.();
-      entry.turn.abort(ENDED);
+      entry.linkRun.abort(ENDED);
       entry.release();
     }
     await Promise.all([...this.#running].flatMap(([{ job }, done]) => (isIt(job) ? done : [])));
@@ -83,7 +83,7 @@ export class Scheduler {
     if (this.#entries.size >= MAX_WAITING_LINKS) return undefined;
     let release = (): void => {};
     const served = new Promise<void>((resolve) => (release = resolve));
-    const entry: Entry = { job, turn: new Turn(job, wasWritten), failures: 0, served, release };
+    const entry: Entry = { job, linkRun: new LinkRun(job, wasWritten), failures: 0, served, release };
     this.#entries.set(keyOf(job), entry);
     this.#enqueue(entry);
     return entry;
@@ -97,19 +97,19 @@ export class Scheduler {
       await done;
     });
     if (this.waiting === 0) return;
-    for (const { turn } of this.#running.keys()) if (turn.nudge()) return;
+    for (const { linkRun } of this.#running.keys()) if (linkRun.nudge()) return;
   }
 
   async #serve(entry: Entry): Promise<void> {
-    const { job, turn } = entry;
+    const { job, linkRun } = entry;
     const { clock, random } = this.parts;
     let waitMs: number | undefined;
     // One large tenant, or one slow peer, must not hold up the review of all the others.
-    const cancelRelease = clock.after(TURN_MS, entry.release, { background: true });
+    const cancelRelease = clock.after(TIME_SLICE_MS, entry.release, { background: true });
     try {
-      await this.parts.run(job, turn);
+      await this.parts.run(job, linkRun);
       entry.failures = 0;
-      if (turn.hasNews) waitMs = 0;
+      if (linkRun.hasNews) waitMs = 0;
     } catch (error) {
       const retries = this.#isCurrent(entry) && this.parts.failed(job, error) && ++entry.failures <= MAX_RETRIES;
       if (retries) waitMs = backoffDelayMs(entry.failures, random(), error instanceof ReplicaError ? error : {});
@@ -119,7 +119,7 @@ export class Scheduler {
     entry.release();
     if (!this.#isCurrent(entry)) return;
     if (waitMs === undefined) return void this.#entries.delete(keyOf(job));
-    entry.turn = new Turn(job, false);
+    entry.linkRun = new LinkRun(job, false);
     entry.cancelRetry = clock.after(waitMs, () => this.#enqueue(entry), { background: true });
   }
 

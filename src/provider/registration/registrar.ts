@@ -32,7 +32,7 @@ export class Registrar {
   }
 
   challenge(): object {
-    return this.#work.challenge(this.context.host.services.clock.now());
+    return this.#work.challenge(this.context.clock.now());
   }
 
   /** A replay changes nothing, since the work is for one DID and these terms. */

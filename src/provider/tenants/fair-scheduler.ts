@@ -4,7 +4,7 @@ import { Condition } from '../../base/condition.js';
 import { KeyedQueues } from '../../base/queue.js';
 
 /** A tenant has company for this long after another one's request. */
-const COMPANY_MS = 2_000;
+const CONTENTION_MS = 2_000;
 /** In company, one client runs this many requests of a tenant at once. */
 const REQUESTS_AT_ONCE = 4;
 /** A push of up to this many messages is a request like any other. More is bulk work. */
@@ -14,7 +14,7 @@ export const SLICE_MESSAGES = 16;
 export const QUIET_SLICE_MESSAGES = 32;
 const QUIET_MS = 100;
 /** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
-const PLACE_HELD_MS = 50;
+const MAX_SLOT_MS = 50;
 /** So bulk work takes a fifth of a busy thread's time. With half, any hiccup of the machine made requests queue up. */
 const REST_IN_SLICES = 4;
 /** How long a slice waits for a moment when no request runs. */
@@ -26,7 +26,7 @@ export const isBulk = (items: readonly unknown[]): boolean => items.length > MAX
  * Shares the one thread among tenants. A tenant that is alone runs at full speed. In company it takes so little at a
  * time that nobody waits long behind it.
  */
-export class Turns {
+export class FairScheduler {
   readonly #requests = new KeyedQueues(REQUESTS_AT_ONCE);
   readonly #slices = new KeyedQueues();
   readonly #quiet = new Condition();
@@ -45,7 +45,7 @@ export class Turns {
     this.#running++;
     this.#begun++;
     try {
-      return await (this.#hasCompany(did) ? this.#queued(this.#requests, `${client} ${did}`, work) : work());
+      return await (this.#isContended(did) ? this.#queued(this.#requests, `${client} ${did}`, work) : work());
     } finally {
       if (--this.#running === 0) this.#quiet.notify();
     }
@@ -58,11 +58,11 @@ export class Turns {
     work: (some: readonly Item[]) => Promise<Result[]>,
     after?: Promise<unknown>,
   ): Promise<Result[]> {
-    if (!isBulk(items) || !this.#hasCompany(did)) return work(items);
+    if (!isBulk(items) || !this.#isContended(did)) return work(items);
     await after;
     const results: Result[] = [];
     let at = 0;
-    while (at < items.length && this.#hasCompany(did)) {
+    while (at < items.length && this.#isContended(did)) {
       const size = this.#aloneForMs(did) < QUIET_MS ? SLICE_MESSAGES : QUIET_SLICE_MESSAGES;
       const slice = items.slice(at, (at += size));
       results.push(...(await this.#queued(this.#slices, did, () => this.#slice(() => work(slice)))));
@@ -70,8 +70,8 @@ export class Turns {
     return at < items.length ? [...results, ...(await work(items.slice(at)))] : results;
   }
 
-  #hasCompany(did: string): boolean {
-    return this.#aloneForMs(did) < COMPANY_MS;
+  #isContended(did: string): boolean {
+    return this.#aloneForMs(did) < CONTENTION_MS;
   }
 
   #aloneForMs(did: string): number {
@@ -83,7 +83,7 @@ export class Turns {
     await this.#gap();
     const [begun, startMs] = [this.#begun, this.now()];
     const result = await work();
-    if (this.#begun > begun) await sleep(REST_IN_SLICES * Math.min(this.now() - startMs, PLACE_HELD_MS));
+    if (this.#begun > begun) await sleep(REST_IN_SLICES * Math.min(this.now() - startMs, MAX_SLOT_MS));
     return result;
   }
 
@@ -96,6 +96,6 @@ export class Turns {
   }
 
   #queued<T>(queues: KeyedQueues, key: string, work: () => Promise<T>): Promise<T> {
-    return queues.of(key).runBriefly(systemClock, PLACE_HELD_MS, () => work());
+    return queues.of(key).runBriefly(systemClock, MAX_SLOT_MS, () => work());
   }
 }

@@ -24,7 +24,7 @@ import { isBulk } from './fair-scheduler.js';
  * A tenant's rate holds for each of these apart, so that nobody uses up the share of someone with more standing:
  * the tenant itself, all whom it lets write or sync, and each address from which others read.
  */
-type Lane = 'own' | 'guests' | `readers at ${string}`;
+type CallerKind = 'own' | 'guests' | `readers at ${string}`;
 
 const BURST_SECONDS = 4;
 
@@ -32,13 +32,13 @@ export class TenantPolicy implements Policy {
   readonly #rates = new RateLimiter(REQUEST_RATE);
   readonly #clock: Clock;
 
-  constructor(private readonly parts: Pick<PartContext, 'host' | 'tenants' | 'quotas' | 'turns'>) {
-    this.#clock = parts.host.services.clock;
+  constructor(private readonly parts: Pick<PartContext, 'clock' | 'tenants' | 'quotas' | 'fairScheduler'>) {
+    this.#clock = parts.clock;
   }
 
   schedule<T>({ did }: Tenant, { method, params }: RpcRequest, { address }: Source, run: () => Promise<T>): Promise<T> {
     const takesSlices = method === Method.push && Array.isArray(params.entries) && isBulk(params.entries);
-    return takesSlices ? run() : this.parts.turns.request(did, address, run);
+    return takesSlices ? run() : this.parts.fairScheduler.request(did, address, run);
   }
 
   async plain<T extends { reply: Reply }>(
@@ -64,67 +64,67 @@ export class TenantPolicy implements Policy {
 
   /** The data of a served write counts already. That of a parked one does not. */
   async upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T> {
-    const room = await this.#roomFor(caller);
-    if (!room) return run();
+    const reservation = await this.#reserveFor(caller);
+    if (!reservation) return run();
     const { view } = caller;
     const [stored] = await view.readableAmong(await view.tenant.rows.messagesByCid(parseCids([messageCid], 1)));
     const isParked = stored?.state.status === 'parked';
-    if (isParked ? !room.take(stored.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
-    return run().finally(() => room.release());
+    if (isParked ? !reservation.take(stored.message) : await this.parts.quotas.isOver(view.tenant)) refuse(OVER_QUOTA);
+    return run().finally(() => reservation.release());
   }
 
   admitPush(caller: Caller, { earlierPushes }: Source): PushAdmission {
     const { tenant } = caller.view;
     return async (entries, commit) => {
-      const room = await this.#roomFor(caller);
+      const reservation = await this.#reserveFor(caller);
       try {
         const unfit =
-          !room || fitTogether(entries, room)
+          !reservation || fitTogether(entries, reservation)
             ? []
-            : await unheld(
+            : await notStored(
                 caller,
-                entries.filter((entry) => !fits(entry, room)),
+                entries.filter((entry) => !fits(entry, reservation)),
               );
         const refused = new Set(unfit);
         const rest = entries.filter((entry) => !refused.has(entry));
         return [
-          ...(await this.parts.turns.bulk(tenant.did, oldestFirst(rest), commit, earlierPushes)),
+          ...(await this.parts.fairScheduler.bulk(tenant.did, oldestFirst(rest), commit, earlierPushes)),
           ...unfit.map((entry) => ({
             entry,
             receipt: { cid: entry.cid, outcome: 'refused', refusal: OVER_QUOTA } as const,
           })),
         ];
       } finally {
-        room?.release();
+        reservation?.release();
       }
     };
   }
 
   /** A holder of a `Sync` grant speaks for the tenant. */
-  #roomFor({ view, trusted }: Caller): Promise<Reservation | undefined> {
+  #reserveFor({ view, trusted }: Caller): Promise<Reservation | undefined> {
     return this.parts.quotas.reserve(view.tenant, { isGuest: trusted?.length === 0 });
   }
 
   /** Throws if the lane is over its rate. Otherwise returns a way to pay, for once the request has proved genuine. */
-  async #enter({ did }: Tenant, lane: Lane): Promise<() => void> {
+  async #enter({ did }: Tenant, kind: CallerKind): Promise<() => void> {
     const { requestsPerSecond: perSecond = REQUEST_RATE.perSecond } = await this.parts.tenants.limitsOf(did);
-    const [key, rate] = [`${lane} ${did}`, { perSecond, burst: perSecond * BURST_SECONDS }];
+    const [key, rate] = [`${kind} ${did}`, { perSecond, burst: perSecond * BURST_SECONDS }];
     const waitMs = this.#rates.waitMs(key, this.#clock.now(), rate);
     if (waitMs > 0) throw rateLimited(`Over this tenant's limit of ${perSecond} requests a second.`, waitMs);
     return () => this.#rates.bucket(key, rate).spend(this.#clock.now());
   }
 
   async #withinQuota<T>(tenant: Tenant, message: Operation, run: () => Promise<T>): Promise<T> {
-    const room = await this.parts.quotas.reserve(tenant, { isGuest: message.author !== tenant.did });
-    if (!room) return run();
+    const reservation = await this.parts.quotas.reserve(tenant, { isGuest: message.author !== tenant.did });
+    if (!reservation) return run();
     // Checked first, so that a stranger can neither hold room nor find out how much there is.
     const [result] = await authenticate([message], tenant.services);
     const refusal =
       (result && authenticationRefusal(result)) ??
       (await tenant.read((facts) => checkSubmission(message, facts, tenant.services.clock.now())));
-    if (!room.take(message)) refuse(refusal ?? OVER_QUOTA);
-    if (refusal) room.release();
-    return run().finally(() => room.release());
+    if (!reservation.take(message)) refuse(refusal ?? OVER_QUOTA);
+    if (refusal) reservation.release();
+    return run().finally(() => reservation.release());
   }
 }
 
@@ -137,32 +137,32 @@ function parsed(json: unknown, strict = false): Message | undefined {
 }
 
 /** By what the entries claim, so that a tenant with room to spare does not have each message parsed twice. */
-function fitTogether(entries: readonly Entry[], room: Reservation): boolean {
+function fitTogether(entries: readonly Entry[], reservation: Reservation): boolean {
   const adding = entries.filter((entry) => descriptorOf(entry).method !== 'Delete');
   try {
     let bytes = JSON.stringify(adding.map(({ message }) => message)).length;
     for (const { dataSize } of adding.map(descriptorOf))
       if (typeof dataSize === 'number' && dataSize > 0) bytes += dataSize;
-    return Number.isSafeInteger(bytes) && room.takeAll({ bytes, messages: adding.length });
+    return Number.isSafeInteger(bytes) && reservation.takeAll({ bytes, messages: adding.length });
   } catch {
     // One is nested too deep to be written out.
     return false;
   }
 }
 
-function fits(entry: Entry, room: Reservation): boolean {
+function fits(entry: Entry, reservation: Reservation): boolean {
   const message = parsed(entry.message);
-  return !message || !isOperation(message) || room.take(message);
+  return !message || !isOperation(message) || reservation.take(message);
 }
 
 const descriptorOf = ({ message }: Entry): JsonObject =>
   isObject(message) && isObject(message.descriptor) ? message.descriptor : {};
 
 /** What is served already takes no more room. */
-async function unheld({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
+async function notStored({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
   const storedMessages = await view.readableAmong(await view.tenant.rows.messagesByCid(entries.map(({ cid }) => cid)));
-  const held = new Set(storedMessages.map(({ cid }) => cid));
-  return entries.filter(({ cid }) => !held.has(cid));
+  const storedCids = new Set(storedMessages.map(({ cid }) => cid));
+  return entries.filter(({ cid }) => !storedCids.has(cid));
 }
 
 /** So that a slice seldom lacks what a later one has. */

@@ -21,7 +21,7 @@ const GUESTS_SHARE = 0.9;
  * The tenant's grants may go this far past its quota. A revocation counts only where its grant is held, while a delegate
  * who carries the grant can read without that. And other providers need theirs renewed, to bring removals.
  */
-const GRANTS_ROOM: Usage = { bytes: 4 * 2 ** 20, messages: 2_000 };
+const GRANTS_ALLOWANCE: Usage = { bytes: 4 * 2 ** 20, messages: 2_000 };
 
 export const OVER_QUOTA: Refusal = {
   status: 507,
@@ -73,7 +73,7 @@ export class Quotas {
         const bytes =
           JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
         const isOwnGrant = message.type === 'RecordsWrite' && isGrant(message) && message.author === tenant.did;
-        return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ROOM : NOTHING);
+        return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ALLOWANCE : NOTHING);
       },
       release: () => add(difference(NOTHING, taken)),
     };

@@ -70,9 +70,9 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     const cached = this.#active.get(did);
     if (cached) return cached;
     const changes = this.#changes;
-    const [row, held] = await this.#store.get([ENTRIES.prefix + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
+    const [row, listed] = await this.#store.get([ENTRIES.prefix + tagOf(did), TENANT_LIST + tenantPrefix(did)]);
     if (changes !== this.#changes) return this.entryOf(did);
-    const isHosted = this.options.open || (this.#named?.has(did) ?? held === did);
+    const isHosted = this.options.open || (this.#named?.has(did) ?? listed === did);
     const entry = ENTRIES.decode(row) ?? (isHosted ? activeEntry(did) : undefined);
     if (entry?.state === 'active') this.#active.set(did, entry);
     return entry;

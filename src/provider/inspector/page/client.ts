@@ -1,4 +1,4 @@
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
 export class Refused extends Error {
   constructor(
@@ -20,7 +20,7 @@ export async function ask<T>(
     method,
     headers: { authorization: `Bearer ${token}` },
     redirect: 'error',
-    signal: AbortSignal.timeout(PATIENCE_MS),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   if (response.ok) return (await response.json()) as T;
   // A proxy's answer is not our JSON.

@@ -1,7 +1,7 @@
 /** The parts that are about all tenants. */
 import { type Child, html, listOr, tag } from './dom.js';
 import { statesIn } from './picture.js';
-import { debtItem } from './tenant.js';
+import { backlogItem } from './tenant.js';
 import { number, short, size } from './text.js';
 import type { Overview, StateCounts, TenantSummary } from './views.js';
 
@@ -87,7 +87,7 @@ export function outbox({ outbox: debts, totals, nowMs }: Overview): Child {
   return [
     listOr(
       'No delivery is overdue.',
-      debts.map((debt) => debtItem(debt, nowMs, owner(debt.did))),
+      debts.map((backlog) => backlogItem(backlog, nowMs, owner(backlog.did))),
     ),
     totals.debts > debts.length && html('p', { class: 'faint' }, `The oldest of ${number(totals.debts)}.`),
   ];

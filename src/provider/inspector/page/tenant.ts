@@ -1,7 +1,7 @@
 /** The part that is about the chosen tenant. */
 import { type Child, html, listOr, tag } from './dom.js';
 import { count, duration, hostOf, number } from './text.js';
-import type { Cause, DebtView, LinkView, MessageView, TenantDetail } from './views.js';
+import type { Cause, BacklogView, LinkView, MessageView, TenantDetail } from './views.js';
 
 export function tenant(detail: TenantDetail, nowMs: number): Child {
   const { did, state, links, problems, stuck, refused, outbox, contexts } = detail;
@@ -25,7 +25,7 @@ export function tenant(detail: TenantDetail, nowMs: number): Child {
     section(
       'Outbox',
       '',
-      outbox.map((debt) => debtItem(debt, nowMs)),
+      outbox.map((backlog) => backlogItem(backlog, nowMs)),
     ),
     section(
       "Contexts that may differ from their owner's",
@@ -92,8 +92,8 @@ export function messageItem({ id, state, recordId, decidedBy, missing, closure, 
   );
 }
 
-export function debtItem(debt: DebtView, nowMs: number, owner?: Element): Element {
-  const { to, since, behind, attempts } = debt;
+export function backlogItem(backlog: BacklogView, nowMs: number, owner?: Element): Element {
+  const { to, since, behind, attempts } = backlog;
   return html(
     'li',
     {},
@@ -109,6 +109,6 @@ export function debtItem(debt: DebtView, nowMs: number, owner?: Element): Elemen
       { class: 'faint' },
       `${count(behind, 'log entry', 'log entries')} behind · ${count(attempts, 'attempt')}`,
     ),
-    causeOf(debt),
+    causeOf(backlog),
   );
 }

@@ -30,7 +30,7 @@ export interface LinkView {
   readonly problem?: Cause;
 }
 
-export interface DebtView extends Partial<Cause> {
+export interface BacklogView extends Partial<Cause> {
   readonly to: string;
   readonly since: string;
   readonly behind: number;
@@ -47,7 +47,7 @@ export interface TenantSummary {
   /** How many were ever refused. */
   readonly refused: number;
   readonly links: readonly LinkView[];
-  readonly outbox: readonly DebtView[];
+  readonly outbox: readonly BacklogView[];
   /** Why the tenant cannot be read. The rest is then empty. */
   readonly problem?: Cause;
 }
@@ -73,7 +73,7 @@ export interface Overview {
   readonly links: StateCounts;
   readonly peers: readonly PeerView[];
   readonly samples: readonly Sample[];
-  readonly outbox: readonly (DebtView & { readonly did: string })[];
+  readonly outbox: readonly (BacklogView & { readonly did: string })[];
   /** One page of those that match. */
   readonly tenants: {
     readonly matching: number;

@@ -15,13 +15,13 @@ export interface Wakes {
   readonly lost?: true;
 }
 
-export const MAX_JOURNAL_ENTRIES = 50_000;
+export const MAX_WAKE_LOG_ENTRIES = 50_000;
 export const MAX_WAKES = 1_000;
 /** Under the time after which proxies and our own client give up on a silent socket. */
 export const WAKES_WAIT_MS = 25_000;
 
 /** Which delegated tenants were written to lately. It is in memory, and keeps nothing for any one reader. */
-export class Journal {
+export class WakeLog {
   #id: string;
   #entries: Entry[] = [];
   #dropped = 0;
@@ -32,11 +32,11 @@ export class Journal {
     this.#id = uuidV4(services.random);
   }
 
-  add(news: Entry): void {
-    if (this.#entries.push(news) > MAX_JOURNAL_ENTRIES) {
-      this.#dropped += this.#entries.splice(0, MAX_JOURNAL_ENTRIES / 10).length;
+  add(entry: Entry): void {
+    if (this.#entries.push(entry) > MAX_WAKE_LOG_ENTRIES) {
+      this.#dropped += this.#entries.splice(0, MAX_WAKE_LOG_ENTRIES / 10).length;
     }
-    for (const did of news.told) this.#release(did);
+    for (const did of entry.told) this.#release(did);
   }
 
   /** Some news may have been missed, so no cursor holds. */
@@ -83,8 +83,8 @@ export class Journal {
     const isKnown = id === this.#id && Number.isInteger(at) && at >= 0 && at <= end;
     const tenants = new Set<string>();
     for (at = isKnown ? at : end; at < end && tenants.size < MAX_WAKES; at++) {
-      const news = this.#entries[at];
-      if (news?.told.includes(caller) && news.endpoints.includes(endpoint)) tenants.add(news.tenant);
+      const entry = this.#entries[at];
+      if (entry?.told.includes(caller) && entry.endpoints.includes(endpoint)) tenants.add(entry.tenant);
     }
     const lost = !isKnown && cursor !== undefined;
     return { cursor: `${this.#id}:${this.#dropped + at}`, tenants: [...tenants], ...(lost && { lost }) };

@@ -5,25 +5,25 @@ import { entriesBetween, isInForce, type SyncGrant, syncGrantsOf, touchesGrants 
 import { linkRecordsOf } from '../../link/ledger.js';
 import type { LogEntry } from '../../replica/log/entry.js';
 import type { Tenant } from '../../replica/tenant.js';
-import type { Journal } from './journal.js';
+import type { WakeLog } from './wake-log.js';
 import type { Peer } from './peer.js';
 import { delegatedTo, isNewsTo } from './plan.js';
 import type { ReviewParts } from './review.js';
 import type { Reviewer } from './reviewer.js';
 import type { Job } from './link-run.js';
 
-export interface NewsParts extends ReviewParts {
-  readonly journal: Journal;
+export interface WakerParts extends ReviewParts {
+  readonly wakeLog: WakeLog;
   readonly reviewer: Reviewer;
   readonly tasks: Tasks;
 }
 
 /** Turns a write, here or at a peer, into a turn of one link. */
-export class News {
+export class Waker {
   /** How far each open tenant's log has been told of. */
   readonly #seen = new WeakMap<Tenant, number>();
 
-  constructor(private readonly parts: NewsParts) {}
+  constructor(private readonly parts: WakerParts) {}
 
   /** The peer has said that it has news. */
   async toldBy(peer: Peer, did: string): Promise<void> {
@@ -81,13 +81,13 @@ export class News {
     const told = [...new Set(grants.map(({ grantee }) => grantee))]
       .filter((grantee) => grantee !== this.parts.context.identity.did && isToHear(grantee))
       .filter((grantee) => delegatedTo(grantee, grants, nowMs).some((extent) => isNewsTo(grantee, extent, entries)));
-    if (told.length > 0) this.parts.journal.add({ tenant: tenant.did, told, endpoints });
+    if (told.length > 0) this.parts.wakeLog.add({ tenant: tenant.did, told, endpoints });
   }
 
   async #wake(peer: Peer, did: string, grants: readonly SyncGrant[], entries: LogEntry[] | undefined): Promise<void> {
     await peer.known();
     for (const job of this.parts.planner.jobsWith(peer, did, grants)) {
-      if (isNewsTo(peer.did, job.extent, entries) && !peer.defers(did)) this.parts.scheduler.wake(job);
+      if (isNewsTo(peer.did, job.extent, entries) && !peer.isDeferred(did)) this.parts.scheduler.wake(job);
     }
   }
 

@@ -13,9 +13,9 @@ import { peerBroke } from '../../wire/client/channel.js';
 import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
 
 /** `unasked` says that our own limits held the question back. */
-export type Heard = GrantAnswer | 'unasked';
+export type AskResult = GrantAnswer | 'unasked';
 
-export const ASK_TIMEOUT_MS = 3_000;
+const ASK_TIMEOUT_MS = 3_000;
 /** After a failed call, an endpoint is left alone for this long. */
 export const REST_MS = 1_000;
 /** How long an endpoint's kind is believed without an answer that confirms it. */
@@ -30,10 +30,10 @@ const PROBES: Rate = { perSecond: 100, burst: 1_000 };
 interface Question {
   readonly grant: EncodedWriteJson;
   readonly chars: number;
-  readonly answer: (heard: Heard) => void;
+  readonly answer: (result: AskResult) => void;
 }
 
-interface Line {
+interface EndpointQueue {
   readonly waiting: Question[];
   readonly runner: KeyedRunner;
   /** Whether it has the method, as of `atMs`. */
@@ -42,8 +42,8 @@ interface Line {
   failedAtMs?: number;
 }
 
-export class Lines {
-  readonly #lines = new Lru<string, Line>(MAX_ENDPOINTS);
+export class GrantClient {
+  readonly #queues = new Lru<string, EndpointQueue>(MAX_ENDPOINTS);
   readonly #probesByHost = new RateLimiter(PROBES_PER_HOST);
   readonly #probes = new TokenBucket(PROBES);
 
@@ -54,53 +54,57 @@ export class Lines {
   ) {}
 
   isDown(endpoint: string): boolean {
-    return this.#lines.peek(endpoint)?.failedAtMs !== undefined;
+    return this.#queues.peek(endpoint)?.failedAtMs !== undefined;
   }
 
   /** Never rejects. */
-  ask(endpoint: string, carried: EncodedWriteJson): Promise<Heard> {
+  ask(endpoint: string, carried: EncodedWriteJson): Promise<AskResult> {
     // The delegate can add an owner signature, and could choose one that the other end cannot check.
     const authorization = { ...carried.authorization, ownerSignature: undefined, ownerDelegatedGrant: undefined };
     const grant = { ...carried, authorization };
     const chars = JSON.stringify(grant).length;
-    const line = this.#lines.get(endpoint) ?? { waiting: [], runner: new KeyedRunner() };
-    this.#lines.set(endpoint, line);
-    if (line.waiting.length >= MAX_WAITING || chars > MAX_CALL_CHARS) return Promise.resolve('unasked');
+    const queue = this.#queues.get(endpoint) ?? { waiting: [], runner: new KeyedRunner() };
+    this.#queues.set(endpoint, queue);
+    if (queue.waiting.length >= MAX_WAITING || chars > MAX_CALL_CHARS) return Promise.resolve('unasked');
     return new Promise((answer) => {
-      line.waiting.push({ grant, chars, answer });
-      line.runner.wake(endpoint, () => this.#drain(endpoint, line));
+      queue.waiting.push({ grant, chars, answer });
+      queue.runner.wake(endpoint, () => this.#drain(endpoint, queue));
     });
   }
 
-  async #drain(endpoint: string, line: Line): Promise<void> {
-    while (line.waiting.length > 0) {
-      const questions = line.waiting.splice(0, fitting(line.waiting));
-      const heard = await this.#put(endpoint, line, questions);
-      questions.forEach(({ answer }, at) => answer(typeof heard === 'string' ? heard : (heard[at] ?? 'unknown')));
+  async #drain(endpoint: string, queue: EndpointQueue): Promise<void> {
+    while (queue.waiting.length > 0) {
+      const questions = queue.waiting.splice(0, fitting(queue.waiting));
+      const result = await this.#put(endpoint, queue, questions);
+      questions.forEach(({ answer }, at) => answer(typeof result === 'string' ? result : (result[at] ?? 'unknown')));
     }
   }
 
   /** Resolves to an answer for each question, or to one for all. */
-  async #put(endpoint: string, line: Line, questions: readonly Question[]): Promise<Heard | readonly GrantAnswer[]> {
+  async #put(
+    endpoint: string,
+    queue: EndpointQueue,
+    questions: readonly Question[],
+  ): Promise<AskResult | readonly GrantAnswer[]> {
     // An endpoint that had another kind of server is not taken for ours just because it is down.
-    const silence = (): Heard => (line.kind?.isOurs === false ? 'elsewhere' : 'unknown');
-    if (isRecent(line.failedAtMs, REST_MS, this.clock.now())) return silence();
+    const silence = (): AskResult => (queue.kind?.isOurs === false ? 'elsewhere' : 'unknown');
+    if (isRecent(queue.failedAtMs, REST_MS, this.clock.now())) return silence();
     try {
-      if (!isRecent(line.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
+      if (!isRecent(queue.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
         if (this.#mayProbe(endpoint))
-          line.kind = {
+          queue.kind = {
             isOurs: await this.peers.hasMethod(endpoint, GRANTS_METHOD, ASK_TIMEOUT_MS),
             atMs: this.clock.now(),
           };
-        else if (!line.kind) return 'unasked';
+        else if (!queue.kind) return 'unasked';
       }
-      const heard = line.kind?.isOurs ? await this.#call(endpoint, questions) : 'elsewhere';
-      if (line.kind?.isOurs) line.kind = { isOurs: true, atMs: this.clock.now() };
-      line.failedAtMs = undefined;
-      return heard;
+      const result = queue.kind?.isOurs ? await this.#call(endpoint, questions) : 'elsewhere';
+      if (queue.kind?.isOurs) queue.kind = { isOurs: true, atMs: this.clock.now() };
+      queue.failedAtMs = undefined;
+      return result;
     } catch (error) {
       if (!(error instanceof ReplicaError)) this.onError(error);
-      line.failedAtMs = this.clock.now();
+      queue.failedAtMs = this.clock.now();
       return silence();
     }
   }
