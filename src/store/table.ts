@@ -25,19 +25,34 @@ export async function scanUnder(store: Reads, prefix: string, range: SuffixRange
   return rows;
 }
 
-/** All rows under a prefix, a page at a time. Rows that were already given may be changed meanwhile. */
-export async function* pagesUnder(
-  store: Reads,
-  prefix: string,
-  gte = '',
-  limit = PAGE_ROWS,
-): AsyncGenerator<Scanned[], void> {
-  for (;;) {
-    const page = await scanUnder(store, prefix, { gte, limit });
+/** Repeats a scan, each time from the end of its last page. Rows that were already given may be changed meanwhile. */
+export async function* paged<T>(
+  scan: (range: SuffixRange) => Promise<Scanned<T>[]>,
+  { gte = '', lt, limit = PAGE_ROWS }: Partial<SuffixRange>,
+): AsyncGenerator<Scanned<T>[], void> {
+  while (lt === undefined || gte < lt) {
+    const page = await scan({ gte, lt, limit });
     const last = page.at(-1);
     if (last) yield page;
     if (!last || page.length < limit) return;
     gte = justAfter(last[0]);
+  }
+}
+
+export const pagesUnder = (store: Reads, prefix: string, gte?: string, limit?: number): AsyncGenerator<Scanned[]> =>
+  paged((range) => scanUnder(store, prefix, range), { gte, limit });
+
+/** The distinct starts of the keys under a prefix, at one row read each. `startOf` cuts a key down to its start. */
+export async function* groupsUnder(
+  source: Source,
+  prefix: string,
+  startOf: (key: string) => string,
+): AsyncGenerator<string> {
+  for (let gte = ''; ;) {
+    const [row] = await scanUnder(...locate(source, prefix), { gte, limit: 1 });
+    if (!row) return;
+    yield startOf(row[0]);
+    gte = under(startOf(row[0])).lt;
   }
 }
 
@@ -83,10 +98,8 @@ export class JsonTable<T> {
     ]);
   }
 
-  async *pages(source: Source, start = '', limit?: number): AsyncGenerator<Scanned<T>[], void> {
-    for await (const page of pagesUnder(...locate(source, this.prefix + start), '', limit)) {
-      yield page.map(([key, row]) => [key, this.decode(row)]);
-    }
+  pages(source: Source, start = '', limit?: number): AsyncGenerator<Scanned<T>[], void> {
+    return paged((range) => this.scan(source, range, start), { limit });
   }
 
   /** Every value, for a table that is small enough to hold in memory. */

@@ -6,59 +6,33 @@ import { TRANSIENT } from './port.js';
 
 /** A tenant's tables. A key is the tenant's prefix, this character, and the key parts. Owners: replica/. */
 export const Table = {
-  /** One `Header`. */
-  header: 'h',
-  /** id: a held message, with its state and small data. */
-  message: 'm',
-  /** CID: id. */
-  cid: 'c',
-  /** Position: a log entry. */
-  log: 'l',
-  /** Record id: `RecordFacts`. */
-  record: 'r',
-  /** Protocol: its versions. */
-  protocol: 'p',
-  /** Protocol and owner: its versions in that owner's realm. */
-  versions: 'v',
-  /** Key, record: the consents. */
-  consent: 'y',
-  /** Role: its `Span`s. */
-  role: 'o',
-  /** Group, date, id: the squashes. */
-  squash: 's',
-  /** Group, end, record: what counts towards a record limit. */
-  span: 'n',
-  /** Topic, time of place, id: the messages whose verdicts depend on a topic. */
-  dependant: 't',
-  /** Topic: how far its dependants have been judged again. */
-  reevaluation: 'q',
-  /** The query indexes of visible records. */
-  index: 'i',
-  /** Time of entry, id: messages and data that are kept but not served. */
-  attic: 'a',
-  /** Record, dataCid, id: data in the attic that another write of the same record may need. */
-  spare: 'd',
-  /** id: live writes that lack their data. */
-  wanted: 'w',
-  /** id: live writes whose data is withheld. */
-  withheld: 'j',
-  /** id: messages whose signatures cannot be checked yet. */
-  blocked: 'b',
-  /** id: other people's initial writes that await their data. */
-  parked: 'u',
-  /** Key id, key: keys of rotating DIDs that verified a held message. */
-  key: 'k',
-  /** id: how much of a write's large data has arrived. */
-  partial: 'f',
-  /** id, index: those bytes. */
-  piece: 'e',
-  /** Descriptor, record: what the tenant has owner-signed. These rows outlast their messages. */
-  ownerSigned: 'O',
-  /** Place in a ring: `RefusedMessage`. */
-  refused: 'x',
+  header: 'h', // one `Header`
+  message: 'm', // id: a held message, with its state and small data
+  cid: 'c', // CID: id
+  log: 'l', // position: a log entry
+  record: 'r', // record id: `RecordFacts`
+  protocol: 'p', // protocol: its versions
+  versions: 'v', // protocol and owner: its versions in that owner's realm
+  consent: 'y', // key, record: the consents
+  role: 'o', // role: its `Span`s
+  squash: 's', // group, date, id: the squashes
+  span: 'n', // group, end, record: what counts towards a record limit
+  dependant: 't', // topic, time of place, id: the messages whose verdicts depend on a topic
+  reevaluation: 'q', // topic: how far its dependants have been judged again
+  index: 'i', // the query indexes of visible records
+  attic: 'a', // time of entry, id: messages and data that are kept but not served
+  spare: 'd', // record, dataCid, id: data in the attic that another write of the same record may need
+  wanted: 'w', // id: live writes that lack their data
+  withheld: 'j', // id: live writes whose data is withheld
+  blocked: 'b', // id: messages whose signatures cannot be checked yet
+  parked: 'u', // id: other people's initial writes that await their data
+  key: 'k', // key id, key: keys of rotating DIDs that verified a held message
+  partial: 'f', // id: how much of a write's large data has arrived
+  piece: 'e', // id, index: those bytes
+  ownerSigned: 'O', // descriptor, record: what the tenant has owner-signed. These rows outlast their messages
+  refused: 'x', // place in a ring: `RefusedMessage`
   digest: 'g',
-  /** The tables of `Extension`. */
-  extension: 'z',
+  extension: 'z', // the tables of `Extension`
 } as const;
 
 /** The tables that the layers above replica/ keep in a tenant, inside `Table.extension`. */

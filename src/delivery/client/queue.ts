@@ -5,7 +5,7 @@ import type { MessageJson } from '../../message/json.js';
 import { idKey, sortable, Table, tagOf } from '../../replica/storage/layout.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { ExtensionBatch } from '../../replica/storage/transaction.js';
-import { JsonTable } from '../../store/table.js';
+import { JsonTable, groupsUnder } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 
 const MAX_PENDING_MESSAGES = 10_000;
@@ -122,14 +122,8 @@ export class SendingQueue {
   }
 
   /** Those in which anything is pending. */
-  async *lanes(): AsyncGenerator<string> {
-    for (let gte = ''; ;) {
-      const [row] = await PENDING.scan(this.tenant.rows, { gte, limit: 1 });
-      if (!row) return;
-      const lane = row[0].slice(0, -sortable(0).length);
-      yield lane;
-      gte = `${lane}~`;
-    }
+  lanes(): AsyncGenerator<string> {
+    return groupsUnder(this.tenant.rows, PENDING.prefix, (key) => key.slice(0, -sortable(0).length));
   }
 
   /** The lanes that any process has changed since the last step. `undefined`, which comes first, may be any of them. */

@@ -5,7 +5,7 @@
 import { slices } from '../../base/lists.js';
 import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
 import type { Services } from '../../replica/services.js';
-import { JsonTable, justAfter } from '../../store/table.js';
+import { JsonTable, groupsUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';
 
@@ -59,14 +59,15 @@ export class Memberships {
 
   /** For a context that a consent names. */
   async set(membership: Membership): Promise<void> {
-    const before = await this.#get(membership, membership.did);
+    const before = await MEMBERS.get(this.services.store, keyOf(membership, membership.did));
     const isNews = !before || before.follows !== membership.follows;
     if (isNews || before.offered !== undefined) await this.#write([membership]);
     if (isNews) await this.prompt(membership, [membership.did]);
   }
 
   async unfollow(context: SharedContext, did: string): Promise<void> {
-    if ((await this.#get(context, did))?.follows !== undefined) await this.set({ ...context, did });
+    const before = await MEMBERS.get(this.services.store, keyOf(context, did));
+    if (before?.follows !== undefined) await this.set({ ...context, did });
   }
 
   async remove(memberships: readonly Membership[]): Promise<void> {
@@ -86,14 +87,9 @@ export class Memberships {
   }
 
   /** The tags of a shard's contexts. */
-  async *contexts(shard: number): AsyncGenerator<string> {
-    for (let gte = ''; ;) {
-      const [row] = await MEMBERS.scan(this.services.store, { gte, limit: 1 }, shardKey(shard));
-      if (!row) return;
-      const tag = contextTag(row[1]);
-      yield tag;
-      gte = justAfter(`${tag}~`);
-    }
+  contexts(shard: number): AsyncGenerator<string> {
+    const tagIn = (key: string): string => key.slice(0, -tenantPrefix('').length);
+    return groupsUnder(this.services.store, MEMBERS.prefix + shardKey(shard), tagIn);
   }
 
   /** Heard by every process. */
@@ -109,10 +105,6 @@ export class Memberships {
     return this.services.cluster.subscribe(TOPIC, (text) =>
       listener(text === undefined ? text : (JSON.parse(text) as Prompt)),
     );
-  }
-
-  #get(context: SharedContext, did: string): Promise<Membership | undefined> {
-    return MEMBERS.get(this.services.store, keyOf(context, did));
   }
 
   async #write(memberships: readonly Membership[]): Promise<void> {
