@@ -12,8 +12,8 @@ import { visitorAt } from '../wire/server/visitor.js';
 import { answersOf, type DeliveryAnswer } from './inbox/methods.js';
 import { Coordinator } from './inbox/coordinator.js';
 import { Downloads } from './inbox/downloads.js';
-import { FeedLines } from './subscriptions/sockets.js';
-import { Intake, type Tenants } from './inbox/receiver.js';
+import { FeedSockets } from './subscriptions/sockets.js';
+import { ParcelReceiver, type Tenants } from './inbox/receiver.js';
 import { Memberships } from './inbox/memberships.js';
 import { type Answer, Peers } from './peers.js';
 import { Puller } from './anti-entropy/pull.js';
@@ -76,19 +76,19 @@ export class Delivery {
       open: async (did) => ((await registry.hosts(did)) ? host.tenant(did) : undefined),
       withRoom,
     };
-    const intake = new Intake(services, tenants);
+    const receiver = new ParcelReceiver(services, tenants);
     const digests = new ViewDigests();
     const memberships = new Memberships(services);
     this.#parts = {
       ...{ services, signer, peers, tenants, memberships, fastPaths, gaveUp: options.gaveUp, onError: options.onError },
-      puller: new Puller(peers, intake, digests),
-      lines: new FeedLines(client, tenants, endpoint, signal),
+      puller: new Puller(peers, receiver, digests),
+      sockets: new FeedSockets(client, tenants, endpoint, signal),
       watch: new Watch(services, memberships, identity.did),
       backstopDelayMs: () => backstopMs * (1 + services.random()),
     };
     this.#downloads = new Downloads({ ...this.#parts, signal });
     const coordinator = new Coordinator(peers, services.clock);
-    this.methods = answersOf({ ...this.#parts, intake, digests, coordinator, downloads: this.#downloads });
+    this.methods = answersOf({ ...this.#parts, receiver, digests, coordinator, downloads: this.#downloads });
 
     this.#undo = [
       host.onGrown((did) => (did === undefined ? this.#survey() : this.wake(did))),

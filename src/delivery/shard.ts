@@ -3,7 +3,7 @@ import { sleep } from '../base/clock.js';
 import { KeyedRunner } from '../base/keyed-runner.js';
 import { retryUntilDone } from '../net/retry.js';
 import type { Lease } from '../store/cluster/cluster.js';
-import { Keeper, type KeeperParts } from './anti-entropy/reconciler.js';
+import { ContextReconciler, type ReconcilerParts } from './anti-entropy/reconciler.js';
 import type { Prompt } from './inbox/memberships.js';
 import { Outbox } from './outbox/outbox.js';
 import type { Watch } from './watch.js';
@@ -13,14 +13,14 @@ const AFTER_FAILURE = { firstMs: 8_000, maxMs: 8_000 };
 /** Between two of a shard's contexts, so that a start does not call every owner's provider at once. */
 const RESUME_GAP_MS = 200;
 
-export interface ShardParts extends KeeperParts {
+export interface ShardParts extends ReconcilerParts {
   readonly watch: Watch;
   readonly gaveUp: (owner: string, destination: string, cause: string) => void;
 }
 
 export class Shard {
   readonly #jobs = new KeyedRunner();
-  readonly #keepers = new Map<string, Keeper>();
+  readonly #reconcilers = new Map<string, ContextReconciler>();
 
   constructor(
     private readonly parts: ShardParts,
@@ -42,15 +42,15 @@ export class Shard {
   }
 
   prompt({ members, ...place }: Prompt): void {
-    const running = this.#keepers.get(place.tag);
+    const running = this.#reconcilers.get(place.tag);
     if (running) return running.prompt(members);
     this.#run(`keep ${place.tag}`, async () => {
-      const keeper = new Keeper(this.parts, place, this.lease.signal);
-      this.#keepers.set(place.tag, keeper);
-      keeper.prompt();
-      await keeper.run().finally(() => this.#keepers.delete(place.tag));
+      const reconciler = new ContextReconciler(this.parts, place, this.lease.signal);
+      this.#reconcilers.set(place.tag, reconciler);
+      reconciler.prompt();
+      await reconciler.run().finally(() => this.#reconcilers.delete(place.tag));
       // Someone has joined while it was ending.
-      if (keeper.isDue) this.prompt(place);
+      if (reconciler.isDue) this.prompt(place);
     });
   }
 

@@ -37,10 +37,10 @@ export class Watch {
   async look(tenant: Tenant): Promise<boolean> {
     const { position } = tenant.log;
     const seen = this.#seen.get(tenant.did);
-    const news = seen && (await newsIn(tenant, seen.position, position));
+    const changes = seen && (await changesIn(tenant, seen.position, position));
     const delivers =
-      seen && news && !news.versions ? seen.delivers : (await deliveredProtocols(tenant.rows)).length > 0;
-    if (!news || news.consents) await this.#enrol(tenant);
+      seen && changes && !changes.versions ? seen.delivers : (await deliveredProtocols(tenant.rows)).length > 0;
+    if (!changes || changes.consents) await this.#enrol(tenant);
     this.#seen.set(tenant.did, { position, delivers });
     return delivers;
   }
@@ -63,7 +63,7 @@ export class Watch {
 }
 
 /** `undefined` if the log cannot tell. */
-async function newsIn(
+async function changesIn(
   { log, rows, header }: Tenant,
   from: number,
   to: number,

@@ -57,9 +57,9 @@ test('it compares after 30 to 60 s, up to 32 times less often while all is equal
   const [delays, { after }] = [[], clock];
   // The keeper's timers are noted, and fire at once.
   clock.after = (ms, action, options) => {
-    const isKeepers = options?.background && new Error().stack.split('\n')[2].includes('reconciler');
-    if (isKeepers) delays.push(ms);
-    return after(isKeepers ? 1 : ms, action, options);
+    const isReconcilers = options?.background && new Error().stack.split('\n')[2].includes('reconciler');
+    if (isReconcilers) delays.push(ms);
+    return after(isReconcilers ? 1 : ms, action, options);
   };
   await club.seat(ben);
   await ben.accept(ann, club.root);

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { address } from '../../src/delivery/outbox/address.js';
-import { Courier } from '../../src/delivery/outbox/delivery-client.js';
+import { DeliveryClient } from '../../src/delivery/outbox/delivery-client.js';
 import { invite, MAX_INVITATIONS_PER_OWNER, waitingInvitations } from '../../src/delivery/inbox/invitations.js';
 import { Peers } from '../../src/delivery/peers.js';
 import { DeliveryMethod } from '../../src/delivery/protocol/protocol.js';
@@ -114,7 +114,7 @@ describe('an origin', () => {
     const statuses = [{ 'did:web:named.example': { code: 404 }, 'did:web:other.example': { code: 404 } }];
     const [peers, answered] = [{ sign: async () => ({}), send: async () => ({ statuses }) }, vi.fn()];
     const addressed = { shipment: { label: {} }, tenants: new Map([['there', ['did:web:named.example']]]) };
-    await new Courier(peers, cast.alice.did, { answered }).direct('there', [addressed], true);
+    await new DeliveryClient(peers, cast.alice.did, { answered }).direct('there', [addressed], true);
     expect(answered.mock.calls).toEqual([['there', { unhosted: ['did:web:named.example'], later: [] }]]);
   });
 

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
-import { FeedLines } from '../../src/delivery/subscriptions/sockets.js';
+import { FeedSockets } from '../../src/delivery/subscriptions/sockets.js';
 import { ANNOUNCEMENT, eventually, MESSAGE, openTown, outboxOf } from './town.js';
 
 const ASKED_MS = 1_800_000;
@@ -47,7 +47,7 @@ test('an outbox sends a provider nothing for as long as it has asked', async () 
 });
 
 test('a subscription is not opened again for as long as the owner has asked', async () => {
-  const open = vi.spyOn(FeedLines.prototype, 'open').mockRejectedValueOnce(busy);
+  const open = vi.spyOn(FeedSockets.prototype, 'open').mockRejectedValueOnce(busy);
   onTestFinished(() => open.mockRestore());
   const { ann, ben, club, waits } = await stage();
   await Promise.all([ben.accept(ann, club.root), ben.follow(ann, club.root), club.admit(ben)]);

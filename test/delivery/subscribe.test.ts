@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ReplicaError } from '../../src/base/error.js';
-import { FeedLines } from '../../src/delivery/subscriptions/sockets.js';
+import { FeedSockets } from '../../src/delivery/subscriptions/sockets.js';
 import { under } from '../../src/store/port.js';
 import * as cast from '../support/cast.js';
 import { ANNOUNCEMENT, eventually, MEMBER, openTown, troublesOf } from './town.js';
@@ -8,9 +8,9 @@ import { ANNOUNCEMENT, eventually, MEMBER, openTown, troublesOf } from './town.j
 /** The subscriptions that have been accepted, with the frames that each has brought. */
 function watchSubscriptions() {
   const all = [];
-  const { open } = FeedLines.prototype;
+  const { open } = FeedSockets.prototype;
   const spy = vi
-    .spyOn(FeedLines.prototype, 'open')
+    .spyOn(FeedSockets.prototype, 'open')
     .mockImplementation(async function (endpoint, target, message, listener) {
       const seen = { message, frames: [], isOpen: true };
       const frame = (each) => listener.frame(seen.frames[seen.frames.push(each) - 1]);
@@ -162,7 +162,7 @@ test('a public feed of root records is followed without a role or a context', as
 
 test('a subscription that cannot be opened shows in status, while the backstop brings the records', async () => {
   const refusal = new ReplicaError('NotWebSocket', 'A proxy refuses sockets.', { transient: true });
-  const spy = vi.spyOn(FeedLines.prototype, 'open').mockRejectedValue(refusal);
+  const spy = vi.spyOn(FeedSockets.prototype, 'open').mockRejectedValue(refusal);
   onTestFinished(() => spy.mockRestore());
   const { providers, resident, found } = await openTown(2, { backstopMs: 50 });
   const [ann, ben] = [await resident('ann', providers[0]), await resident('ben', providers[1])];

@@ -10,7 +10,7 @@ import type { Tenant } from '../../replica/tenant.js';
 import { isWithin } from '../../rules/context.js';
 import { parseEntries } from '../../wire/protocol/protocol.js';
 import { fromPeer } from '../../wire/client/replies.js';
-import type { Intake, Taken } from '../inbox/receiver.js';
+import type { ParcelReceiver, Taken } from '../inbox/receiver.js';
 import type { Peers } from '../peers.js';
 import {
   contextTag,
@@ -53,7 +53,7 @@ export class Puller {
 
   constructor(
     private readonly peers: Peers,
-    private readonly intake: Intake,
+    private readonly receiver: ParcelReceiver,
     private readonly digests: ViewDigests,
   ) {}
 
@@ -107,7 +107,7 @@ export class Puller {
     const parcels = reply.parcels
       .filter((parcel) => isIn(parcel, question))
       .map((parcel) => ({ ...parcel, tenants: parcel.tenants.filter((did) => asked.has(did)) }));
-    const taken = await this.intake.take(
+    const taken = await this.receiver.take(
       question.owner,
       parcels,
       fromPeer(() => parseEntries(reply.entries)),
@@ -120,7 +120,7 @@ export class Puller {
   async fetchData(endpoint: string, { context, parcel: { recordIds }, wanted }: Taken): Promise<void> {
     for (const [messageCid, tenants] of wanted) {
       const question = { ...context, members: tenants.map(({ did }) => did), recordIds, messageCid };
-      await this.intake
+      await this.receiver
         .takeData(messageCid, tenants, () => this.peers.download(endpoint, DeliveryMethod.download, question))
         .catch((error: unknown) => {
           // It has been replaced or deleted meanwhile, which is on its way too.

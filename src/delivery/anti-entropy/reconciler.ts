@@ -19,14 +19,14 @@ const MIN_GAP_MS = 200;
 /** An offer that has brought nothing costs no quota, and anyone can make one under a rule for anyone. */
 export const EMPTY_OFFER_KEPT_MS = 7 * 24 * 3_600_000;
 
-export interface KeeperParts extends FeedParts {
+export interface ReconcilerParts extends FeedParts {
   readonly memberships: Memberships;
   /** Off, nothing is subscribed to. */
   readonly fastPaths: boolean;
   readonly backstopDelayMs: () => number;
 }
 
-export class Keeper {
+export class ContextReconciler {
   readonly #prompted = new Condition();
   #due: Set<string> | 'all' = new Set();
   #backoff = 1;
@@ -34,7 +34,7 @@ export class Keeper {
   #feeds: Feeds | undefined;
 
   constructor(
-    private readonly parts: KeeperParts,
+    private readonly parts: ReconcilerParts,
     private readonly place: Omit<Prompt, 'members'>,
     private readonly signal: AbortSignal,
   ) {}

@@ -45,9 +45,9 @@ async function audiencesOf(tenant: Tenant, question: Question): Promise<Omit<Vie
     const unheard = new Set(definition && policyOf(definition).feeds);
     for (const { role, feeds, holding } of roles.filter(({ holding }) => holding.has(did))) {
       const isNews = feeds.filter((path) => unheard.delete(path)).length > 0;
-      for (const held of holding.get(did) ?? []) {
-        add({ kind: 'role', role, contextId: held || contextId, feed: false });
-        if (feeds.length > 0) add({ kind: 'role', role, contextId: held || contextId, feed: true }, isNews);
+      for (const roleContextId of holding.get(did) ?? []) {
+        add({ kind: 'role', role, contextId: roleContextId || contextId, feed: false });
+        if (feeds.length > 0) add({ kind: 'role', role, contextId: roleContextId || contextId, feed: true }, isNews);
       }
     }
     add({ kind: 'anyone' }, unheard.size > 0);

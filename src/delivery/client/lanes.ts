@@ -4,7 +4,7 @@ import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Queue } from '../../base/queue.js';
 import { backOff, retryUntilDone } from '../../net/retry.js';
 import type { Network } from '../../net/port.js';
-import { type Attempt, Carrier } from './remote-write.js';
+import { type Attempt, RemoteWriteClient } from './remote-write.js';
 import type { Queued, SendingQueue, Trouble } from './queue.js';
 
 const MAX_SENDS_AT_ONCE = 32;
@@ -43,11 +43,11 @@ export class Lanes {
   async #drain(lane: string): Promise<void> {
     const { queue, signal } = this;
     const { services } = queue.tenant;
-    const carrier = new Carrier(queue.tenant, this.network, signal);
+    const client = new RemoteWriteClient(queue.tenant, this.network, signal);
     for (let failures = 0; ;) {
       const [next] = await queue.pending(1, lane);
       if (!next) return;
-      const attempt = await this.#sends.run(() => this.#attempt(carrier, next, failures));
+      const attempt = await this.#sends.run(() => this.#attempt(client, next, failures));
       if (attempt.verdict) {
         await queue.settle(next, attempt.verdict);
         failures = 0;
@@ -60,10 +60,10 @@ export class Lanes {
     }
   }
 
-  async #attempt(carrier: Carrier, queued: Queued, failures: number): Promise<Attempt> {
+  async #attempt(client: RemoteWriteClient, queued: Queued, failures: number): Promise<Attempt> {
     try {
       this.signal.throwIfAborted();
-      return await carrier.carry(queued, failures, failures > 0 || queued.number < this.firstNew);
+      return await client.send(queued, failures, failures > 0 || queued.number < this.firstNew);
     } catch (error) {
       this.signal.throwIfAborted();
       return { failure: { code: 'SendingFailed', cause: messageOf(error) } };

@@ -7,7 +7,7 @@ import type { Network } from '../../net/port.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import type { Tenant } from '../../replica/tenant.js';
 import { handOver } from '../../wire/client/introduce.js';
-import { Intake } from '../inbox/receiver.js';
+import { ParcelReceiver } from '../inbox/receiver.js';
 import type { Invitation } from '../inbox/invitations.js';
 import { Peers } from '../peers.js';
 import { contextTag, DeliveryMethod, Replies, type SharedContext } from '../protocol/protocol.js';
@@ -42,8 +42,10 @@ export class Participant {
     const peers = new Peers({ ...calling, network: guardedNetwork, services, homesOf });
     // Such a DID names no provider, so all of its links go to URLs that the app has given.
     this.#peers = isFixedDid(tenant.did) ? new Peers({ ...calling, network, services, homesOf }) : peers;
-    const intake = new Intake(services, { open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined) });
-    this.#owners = { peers, puller: new Puller(peers, intake, new ViewDigests()) };
+    const receiver = new ParcelReceiver(services, {
+      open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined),
+    });
+    this.#owners = { peers, puller: new Puller(peers, receiver, new ViewDigests()) };
   }
 
   /** Of all the tenant's providers that answer, oldest first. `decline` is taken off their lists. */

@@ -27,12 +27,12 @@ const LACKING_CODES = [
 ];
 
 /** How often such a refusal is doubted while another endpoint is down: for about two minutes. */
-const MAX_DOUBTS = 10;
+const MAX_TRIES_BEFORE_REFUSAL = 10;
 /** Servers take headers up to 8 or 16 KiB. A longer message goes in the body, if its data fits there too. */
 const MAX_HEADER_MESSAGE_CHARS = 7_000;
 const MAX_CAUSE_CHARS = 500;
 
-export class Carrier {
+export class RemoteWriteClient {
   /** The endpoint that answered last has the messages before this one. */
   #preferred: string | undefined;
 
@@ -43,7 +43,7 @@ export class Carrier {
   ) {}
 
   /** Tries each endpoint once. `isRepeat` says that the message may have arrived before, and its reply got lost. */
-  async carry(queued: Queued, failures: number, isRepeat: boolean): Promise<Attempt> {
+  async send(queued: Queued, failures: number, isRepeat: boolean): Promise<Attempt> {
     const { target } = queued;
     const endpoints = await dwnEndpoints(this.tenant.services.keys, target, { refresh: failures > 0 });
     if (!endpoints) return { failure: { code: 'TargetUnresolved', cause: `${quote(target)} cannot be resolved.` } };
@@ -62,7 +62,7 @@ export class Carrier {
       }
     }
     const none = { failure: { code: 'TargetWithoutEndpoint', cause: `${quote(target)} names no #dwn endpoint.` } };
-    return (failures < MAX_DOUBTS ? (failed ?? lacking) : (lacking ?? failed)) ?? none;
+    return (failures < MAX_TRIES_BEFORE_REFUSAL ? (failed ?? lacking) : (lacking ?? failed)) ?? none;
   }
 
   async #post(endpoint: string, queued: Queued, isRepeat: boolean): Promise<Attempt> {
@@ -106,9 +106,9 @@ function attemptOf(reply: JsonObject, { message }: Queued, isRepeat: boolean): A
 
   const { method, messageTimestamp, dateCreated }: JsonObject = { ...message.descriptor };
   // Whatever is newer than an initial write is there because that is.
-  const isHeld =
+  const isStored =
     trouble.code === 'Conflict' &&
     (rest === ALREADY_HELD || dateCreated === messageTimestamp || (isRepeat && named === undefined));
   const isDone = method === 'Delete' && isRepeat && status === 404 && named !== 'RecordNotFound';
-  return { verdict: isHeld || isDone ? 'accepted' : trouble };
+  return { verdict: isStored || isDone ? 'accepted' : trouble };
 }

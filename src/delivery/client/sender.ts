@@ -22,7 +22,7 @@ export function checkTarget(target: unknown): void {
   throw new ReplicaError('TargetInvalid', `The target ${quote(String(target))} ${why}.`, { status: 400 });
 }
 
-const heldOf = ({ cid, target: owner, blob, message, encodedData }: Outgoing): StoredMessage =>
+const asStoredMessage = ({ cid, target: owner, blob, message, encodedData }: Outgoing): StoredMessage =>
   new StoredMessage(
     0,
     { cid, status: 'parked', owner, blob },
@@ -65,7 +65,7 @@ export class Sender {
       const outgoing = { target, cid, recordId, message: json, dataSize, encodedData, blob: staged?.blobId };
       if (!this.#isStarted) this.#start((await this.queue.totals()).queued);
       await this.queue.add(outgoing);
-      return heldOf(outgoing);
+      return asStoredMessage(outgoing);
     } finally {
       await staged?.release();
     }
@@ -74,7 +74,7 @@ export class Sender {
   /** What `send` gave for this CID, if the queue still knows it. */
   async find(cid: string): Promise<StoredMessage | undefined> {
     const queued = await this.queue.find(cid);
-    return queued && heldOf(queued);
+    return queued && asStoredMessage(queued);
   }
 
   /** The last message for a record that the target has accepted, or may yet. */

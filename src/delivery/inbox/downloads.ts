@@ -3,7 +3,7 @@ import { expected, ReplicaError } from '../../base/error.js';
 import { KeyedQueues, Queue } from '../../base/queue.js';
 import { Tasks } from '../../base/tasks.js';
 import type { Taken } from './receiver.js';
-import type { KeeperParts } from '../anti-entropy/reconciler.js';
+import type { ReconcilerParts } from '../anti-entropy/reconciler.js';
 import { withEachProvider } from '../anti-entropy/with-owner.js';
 
 const DOWNLOADS_AT_ONCE = 32;
@@ -16,7 +16,9 @@ export class Downloads {
   readonly #unfinished = new Tasks((error) => this.parts.onError(error));
 
   constructor(
-    private readonly parts: Pick<KeeperParts, 'peers' | 'puller' | 'memberships' | 'onError'> & { signal: AbortSignal },
+    private readonly parts: Pick<ReconcilerParts, 'peers' | 'puller' | 'memberships' | 'onError'> & {
+      signal: AbortSignal;
+    },
   ) {}
 
   /** What fails here, or finds no room, is left to a comparison. */

@@ -13,7 +13,7 @@ import { Bodies } from '../protocol/bodies.js';
 import { openBody, type Received, spokenFor } from './callers.js';
 import type { Coordinator } from './coordinator.js';
 import type { Downloads } from './downloads.js';
-import type { Intake, Tenants } from './receiver.js';
+import type { ParcelReceiver, Tenants } from './receiver.js';
 import { decline, invite, waitingInvitations } from './invitations.js';
 import type { Memberships } from './memberships.js';
 import type { Answer, Peers } from '../peers.js';
@@ -25,7 +25,7 @@ export interface AnswerParts {
   readonly services: Services;
   readonly peers: Peers;
   readonly tenants: Tenants;
-  readonly intake: Intake;
+  readonly receiver: ParcelReceiver;
   readonly digests: ViewDigests;
   readonly memberships: Memberships;
   readonly coordinator: Coordinator;
@@ -72,14 +72,14 @@ async function hosted({ tenants }: AnswerParts, did: string): Promise<Tenant> {
 
 /** A manifest may come twice, by two coordinators, so only its forwarding is done once. */
 async function takeDelivery(parts: AnswerParts, received: Received): Promise<Answer> {
-  const { peers, intake, memberships } = parts;
+  const { peers, receiver, memberships } = parts;
   const opened = await openBody(parts.services, DeliveryMethod.deliver, Bodies.deliver, received);
   const { owner, parcels, forward } = opened.body;
   await spokenFor(peers, opened.caller, [owner]);
   const named = new Set(parcels.flatMap(({ cids }) => cids));
   const entries = parseEntries(received.params.entries).filter(({ cid }) => named.has(cid));
 
-  const taken = await intake.take(owner, parcels, entries);
+  const taken = await receiver.take(owner, parcels, entries);
   for (const each of taken) {
     const { context, parcel, members, strangers, wanted, isVerified } = each;
     await memberships.join(context, members, !isVerified);

@@ -18,7 +18,7 @@ import type { Tenant } from '../../replica/tenant.js';
 import { birthOf } from '../../rules/fold/facts.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import type { Entry } from '../../wire/protocol/protocol.js';
-import { confine, heldElsewhere, lacksOwnConsent } from '../protocol/confine.js';
+import { confine, rootsInOtherRealms, lacksOwnConsent } from '../protocol/confine.js';
 import { acceptsAll } from '../protocol/follows.js';
 import { type Parcel, type SharedContext, Status, type TenantStatus } from '../protocol/protocol.js';
 import { storeAccepted } from './unnamed-owners.js';
@@ -46,7 +46,7 @@ export interface Taken {
   isVerified: boolean;
 }
 
-export class Intake {
+export class ParcelReceiver {
   readonly #slots = new Queue(TENANTS_AT_ONCE);
 
   constructor(
@@ -129,7 +129,7 @@ export class Intake {
       if (!tenant) return Status.unhosted;
       const { isAccepted, barred, isUnknown, isInstalled } = await tenant.read((facts) => ({
         isAccepted: acceptsAll(facts, context, protocols) && !lacksOwnConsent(confined, owner, facts),
-        barred: heldElsewhere(confined, owner, facts),
+        barred: rootsInOtherRealms(confined, owner, facts),
         isUnknown: contextId !== '' && !birthOf(facts.record(contextId)),
         isInstalled: facts.protocol(protocol).versions.length > 0,
       }));

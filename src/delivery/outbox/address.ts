@@ -7,7 +7,7 @@ import type { Shipment } from './targets.js';
 
 const LOOKUPS_AT_ONCE = 500;
 /** A DID that takes longer to resolve is served on its own, later. */
-const PATIENCE_MS = 2_000;
+const RESOLVE_TIMEOUT_MS = 2_000;
 
 export interface Addressing {
   readonly isMember: (did: string) => boolean;
@@ -27,7 +27,7 @@ export async function address(
   for (const slice of slices(dids, LOOKUPS_AT_ONCE)) {
     const lookUps = slice.map(async (did) => endpointsOf.set(did, await peers.endpointsOf(did)));
     await new Promise((done, fail) => {
-      const cancel = clock.after(PATIENCE_MS, () => done(undefined));
+      const cancel = clock.after(RESOLVE_TIMEOUT_MS, () => done(undefined));
       void Promise.all(lookUps).then(done, fail).then(cancel);
     });
   }

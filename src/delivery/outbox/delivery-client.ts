@@ -36,7 +36,7 @@ export interface Outcomes {
 
 type DeliverReply = Infer<typeof Replies.deliver>;
 
-export class Courier {
+export class DeliveryClient {
   constructor(
     private readonly peers: Peers,
     private readonly owner: string,

@@ -10,7 +10,7 @@ import { backOff } from '../../net/retry.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Expected } from '../../store/port.js';
 import { address } from './address.js';
-import { type Addressed, Courier } from './delivery-client.js';
+import { type Addressed, DeliveryClient } from './delivery-client.js';
 import { type Page, pageAfter } from './pages.js';
 import {
   type Backlog,
@@ -140,7 +140,7 @@ export class Outbox {
       if (unheard.delete(endpoint)) this.#countBusy(endpoint, -1);
     };
 
-    const courier = new Courier(peers, this.tenant.did, {
+    const client = new DeliveryClient(peers, this.tenant.did, {
       answered: (endpoint, { unhosted, later }) => {
         heardOf(endpoint);
         // The tenant may have moved. Its next message then goes to its new provider, which fetches what it lacks.
@@ -156,10 +156,10 @@ export class Outbox {
     });
     const sendTo = async (endpoint: string): Promise<void> => {
       this.#countBusy(endpoint, 1);
-      await courier.direct(endpoint, direct, how === 'notices');
+      await client.direct(endpoint, direct, how === 'notices');
       this.#countBusy(endpoint, -1);
     };
-    await Promise.all([...relayed.map((each) => courier.relay(each)), ...[...endpointsIn(direct)].map(sendTo)]);
+    await Promise.all([...relayed.map((each) => client.relay(each)), ...[...endpointsIn(direct)].map(sendTo)]);
   }
 
   #countBusy(endpoint: string, change: number): void {

@@ -99,7 +99,7 @@ export function lacksOwnConsent({ roots, contextId }: Confined, owner: string, f
 }
 
 /** The roots that are at home in this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
-export function heldElsewhere({ roots }: Confined, owner: string, facts: Facts): string[] {
+export function rootsInOtherRealms({ roots }: Confined, owner: string, facts: Facts): string[] {
   return roots
     .filter((root) => {
       const birth = birthOf(facts.record(root.recordId));

@@ -17,7 +17,7 @@ import { peerBroke } from '../../wire/client/channel.js';
 import { fromPeer } from '../../wire/client/replies.js';
 import { JsonTable } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
-import type { FeedLines } from './sockets.js';
+import type { FeedSockets } from './sockets.js';
 import type { Tenants } from '../inbox/receiver.js';
 import type { Peers } from '../peers.js';
 import {
@@ -41,7 +41,7 @@ export interface FeedParts {
   readonly signer: Signer;
   readonly peers: Peers;
   readonly puller: Puller;
-  readonly lines: FeedLines;
+  readonly sockets: FeedSockets;
   readonly tenants: Tenants;
   readonly onError: (error: unknown) => void;
 }
@@ -104,7 +104,7 @@ export class Feed {
 
   /** Resolves once that grant is no longer to be used. */
   async #listen(did: string, grantId: string, signal: AbortSignal): Promise<void> {
-    const { peers, lines } = this.parts;
+    const { peers, sockets } = this.parts;
     const { store } = this.parts.services;
     const endpoints = await providersOf(peers, this.context.owner, this.#failures > 0);
     const endpoint = endpoints[this.#failures % endpoints.length] ?? '';
@@ -123,7 +123,7 @@ export class Feed {
       }
     };
     const message = await this.#request(endpoint, did, grantId, cursor);
-    const feed = await lines
+    const feed = await sockets
       .open(endpoint, this.context.owner, message, { frame: take, ended: (error) => ended.abort(error) })
       .catch(async (error: unknown) => {
         if (error instanceof ReplicaError && error.code === 'ProgressGap') await store.write([[key, undefined]]);

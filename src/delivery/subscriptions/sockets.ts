@@ -20,7 +20,7 @@ export interface OpenFeed {
 
 const ENDED = new ReplicaError('Disconnected', 'The subscription has ended.', { transient: true });
 
-export class FeedLines {
+export class FeedSockets {
   constructor(
     private readonly client: ProviderClient,
     private readonly tenants: Tenants,
