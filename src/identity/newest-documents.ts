@@ -14,7 +14,7 @@ import type { DidDocument, DidResolver, PortableDid } from './types.js';
 const DOCUMENTS = new JsonTable<Version>(StoreTable.didDocument);
 
 /** A limit, since strangers can make DIDs. No document is evicted: an older one could then take its place. */
-export const MAX_STORED_DOCUMENTS = 250_000;
+const MAX_STORED_DOCUMENTS = 250_000;
 const MAX_UNSTORED_DOCUMENTS = 10_000;
 
 interface Version {

@@ -27,7 +27,7 @@ import { standingKeys, reevaluationsOf } from './storage/growth.js';
 import { prepare, release } from './ingest/prepare.js';
 import { type Opened, type TenantCore, Writer } from './storage/writer.js';
 
-/** From here on, parsing a batch takes long enough to be worth doing while the disk works. */
+/** From this size on, a batch takes long enough to parse that it is worth doing while the disk works. */
 const BULK_MESSAGES = 64;
 
 export interface CommitOptions {
@@ -196,7 +196,7 @@ export class Tenant {
     while (await this.#core.writer.run((txn) => evict(txn, limits), { alone: true }));
   }
 
-  /** The data of a write, if it is held. */
+  /** The data of a write, if it is stored. */
   dataOf(stored: StoredMessage, offset = 0): ByteStream | undefined {
     if (stored.state.blob !== undefined) return this.blobs.read(stored.state.blob, offset);
     const { bytes } = stored;

@@ -18,7 +18,7 @@ import { type Reevaluations, Transaction } from './transaction.js';
 
 /** A transaction takes no further job once it has loaded this much, so that its objects die young. */
 const GROUP_BYTES = 400 * 2 ** 10;
-/** It stops sweeping at this much, which bounds memory, and the work lost in a crash. */
+/** A transaction stops re-evaluating at this much, which bounds memory, and the work lost in a crash. */
 const TRANSACTION_BYTES = 4 * 2 ** 20;
 
 export interface Opened {
@@ -60,9 +60,9 @@ interface Group {
  */
 export class Writer {
   readonly idleSignal: WriterIdleSignal;
-  /** What transactions start from. */
+  /** The committed state that transactions start from. */
   #committed: Omit<Opened, 'lockRow'>;
-  /** What readers see. It may be ahead, by other processes' batches. */
+  /** The header that readers see. Other processes' batches may have put it ahead of `#committed`. */
   #newest: { header: Header; count: number };
   readonly #lock: OptimisticLock;
   readonly #queue: Job[] = [];
@@ -115,7 +115,7 @@ export class Writer {
   }
 
   async #drain(): Promise<void> {
-    // Lets the caller's other jobs of this turn join the first batch.
+    // Lets the caller's other jobs of this tick join the first batch.
     await Promise.resolve();
     while (this.#queue.length > 0) {
       this.idleSignal.building();
@@ -145,7 +145,7 @@ export class Writer {
     }
   }
 
-  /** Returns false if another process has left sweeps, which come first. */
+  /** Runs and commits a group of jobs. Returns false if another process has left re-evaluations, which come first. */
   async #attempt(group: Group): Promise<boolean> {
     if (this.#committed.reevaluations.size > 0) return false;
     const { results } = group;
@@ -169,7 +169,7 @@ export class Writer {
     return true;
   }
 
-  /** Sweeps are stored with each batch, so after a crash this carries on where it was. */
+  /** Runs the pending re-evaluations. They are stored with each batch, so after a crash this resumes them. */
   async #finishReevaluations(): Promise<void> {
     while (this.#committed.reevaluations.size > 0) {
       await this.#underLock(async () => {
@@ -226,14 +226,14 @@ export class Writer {
     return header;
   }
 
-  /** Another process is in the middle of a sweep. If it dies there, somebody has to finish. */
+  /** Finishes a re-evaluation that another process is running, should that process die. */
   #takeOverIfLeft(count: number): void {
     const { clock, store } = this.parts.services;
     const finish = (): void => void (this.#newest.count === count && this.run(() => {}).catch(() => undefined));
     clock.after(store.sharing?.leaseMs ?? 0, finish, { background: true });
   }
 
-  /** Answers may come in any order, and the header must never go back. */
+  /** Publishes a header to readers, unless it is older than theirs: store reads may finish in any order. */
   #show(header: Header, count: number): void {
     if (count <= this.#newest.count) return;
     this.#newest = { header, count };
