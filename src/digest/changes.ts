@@ -3,7 +3,7 @@ import { PACKED_CID_BYTES } from './packed-cid.js';
 
 export interface Change extends Leaf {
   /** Whether the message is in the set afterwards. */
-  readonly held: boolean;
+  readonly isPresent: boolean;
 }
 
 /** The key, the packed CID, and 1 to add or 0 to remove. */
@@ -51,7 +51,7 @@ export class DigestChanges {
       slice.push({
         key: records.subarray(start, cidStart),
         packedCid: records.subarray(cidStart, cidStart + PACKED_CID_BYTES),
-        held: records[cidStart + PACKED_CID_BYTES] === 1,
+        isPresent: records[cidStart + PACKED_CID_BYTES] === 1,
       });
       if (slice.length === length) {
         yield slice;
@@ -61,7 +61,7 @@ export class DigestChanges {
     if (slice.length > 0) yield slice;
   }
 
-  #append(cid: string, held: 0 | 1): void {
+  #append(cid: string, isPresent: 0 | 1): void {
     const { key, packedCid } = leafOfCid(cid);
     const start = this.#size * RECORD_BYTES;
     if (start === this.#records.length) {
@@ -71,7 +71,7 @@ export class DigestChanges {
     }
     this.#records.set(key, start);
     this.#records.set(packedCid, start + HASH_BYTES);
-    this.#records[start + RECORD_BYTES - 1] = held;
+    this.#records[start + RECORD_BYTES - 1] = isPresent;
     this.#size++;
   }
 }

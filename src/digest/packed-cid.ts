@@ -31,10 +31,10 @@ export const cidShape = satisfying<string>('a message CID', isMessageCid);
 export function packCid(cid: string): Uint8Array {
   assert(isMessageCid(cid), 'the digest holds only message CIDs');
   const packed = new Uint8Array(PACKED_CID_BYTES);
-  for (let at = HEADER.length, filled = 0, held = 0, bits = -HEADER_BITS_LEFT; at < CID_CHARS; at++) {
-    held = (held << 5) | digitAt(cid, at);
+  for (let at = HEADER.length, filled = 0, buffer = 0, bits = -HEADER_BITS_LEFT; at < CID_CHARS; at++) {
+    buffer = (buffer << 5) | digitAt(cid, at);
     bits += 5;
-    if (bits >= 8) packed[filled++] = held >> (bits -= 8);
+    if (bits >= 8) packed[filled++] = buffer >> (bits -= 8);
   }
   return packed;
 }
@@ -42,13 +42,13 @@ export function packCid(cid: string): Uint8Array {
 /** Writes the CID's characters into `text`, from `at` on. */
 export function spellCid(packed: Uint8Array, text: Uint8Array, at: number): void {
   for (const code of HEADER) text[at++] = code;
-  let held = 0;
+  let buffer = 0;
   let bits = HEADER_BITS_LEFT;
   for (let index = 0; index < PACKED_CID_BYTES; index++) {
-    held = (held << 8) | (packed[index] ?? 0);
-    for (bits += 8; bits >= 5; bits -= 5) text[at++] = DIGITS.charCodeAt((held >> (bits - 5)) & 31);
+    buffer = (buffer << 8) | (packed[index] ?? 0);
+    for (bits += 8; bits >= 5; bits -= 5) text[at++] = DIGITS.charCodeAt((buffer >> (bits - 5)) & 31);
   }
-  text[at] = DIGITS.charCodeAt((held << (5 - bits)) & 31);
+  text[at] = DIGITS.charCodeAt((buffer << (5 - bits)) & 31);
 }
 
 const spelled = new Uint8Array(CID_CHARS);

@@ -101,10 +101,10 @@ function merge({ leaves }: Bucket, changes: readonly Change[]): Leaf[] | undefin
   for (const change of changes) {
     let leaf = leaves[at];
     for (; leaf !== undefined && compareKeys(leaf, change) < 0; leaf = leaves[++at]) merged.push(leaf);
-    const wasHeld = leaf !== undefined && compareKeys(leaf, change) === 0;
-    if (wasHeld) at++;
-    if (change.held) merged.push(change);
-    differs ||= wasHeld !== change.held;
+    const wasPresent = leaf !== undefined && compareKeys(leaf, change) === 0;
+    if (wasPresent) at++;
+    if (change.isPresent) merged.push(change);
+    differs ||= wasPresent !== change.isPresent;
   }
   return differs ? merged.concat(leaves.slice(at)) : undefined;
 }

@@ -108,12 +108,12 @@ export class Guest {
   }
 
   async #release(id: number): Promise<void> {
-    const held = this.#links.get(id);
-    if (!held) return;
+    const entry = this.#links.get(id);
+    if (!entry) return;
     this.#links.delete(id);
-    for (const stop of held.stopListening) stop();
-    const others = (holders.get(held.link) ?? 1) - 1;
-    holders.set(held.link, others);
-    if (others === 0) await held.link.close();
+    for (const stop of entry.stopListening) stop();
+    const others = (holders.get(entry.link) ?? 1) - 1;
+    holders.set(entry.link, others);
+    if (others === 0) await entry.link.close();
   }
 }

@@ -33,7 +33,7 @@ export async function prepare(
   const prepared = items.map(parse);
   const parsed = prepared.filter(isCandidate);
   const known = (await tenant?.rows.messagesByCid(parsed.map(({ message }) => message.cid))) ?? [];
-  const heldAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
+  const storedAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
 
   // What this replica has verified stays valid, even if the key has since been retired.
   const unverified = parsed.filter((_, at) => !known[at] || known[at].state.status === 'blocked');
@@ -55,7 +55,7 @@ export async function prepare(
         continue;
       }
 
-      const stored = heldAs.get(candidate);
+      const stored = storedAs.get(candidate);
       const item = items[at];
       const data =
         item && message.type === 'RecordsWrite' && !stored?.hasData

@@ -93,15 +93,15 @@ export function finishErasure({ cluster, blobs, store }: Services, did: string, 
   const write = (batch: Batch): Promise<void> => cluster.writeIf([[key, erasure]], batch);
   const erase = async (): Promise<void> => {
     for await (const page of pagesUnder(store, prefix + Table.message, '', ROWS_PER_BATCH)) {
-      const held = page.flatMap(([id, row]) => {
+      const references = page.flatMap(([id, row]) => {
         const { blob } = StoredMessage.decode(trailingNumber(id), row).state;
         return blob === undefined ? [] : [{ blob, holder: prefix + id }];
       });
       await write([
         ...page.map(([id]) => [prefix + Table.message + id, undefined] as const),
-        ...held.flatMap(({ blob, holder }) => [...blobs.unreference(blob, holder)]),
+        ...references.flatMap(({ blob, holder }) => [...blobs.unreference(blob, holder)]),
       ]);
-      await blobs.collect(held.map(({ blob }) => blob));
+      await blobs.collect(references.map(({ blob }) => blob));
     }
     for (const bucket of [prefix, LOCKS + prefix]) {
       for await (const page of pagesUnder(store, bucket, '', ROWS_PER_BATCH)) {
