@@ -47,9 +47,7 @@ export class Author {
     private readonly tenant: Tenant,
     private readonly signer: Signer,
     private readonly sender: Sender,
-    /**
-     * The last timestamp given, and a queue for each record or protocol, since each change builds on the one before.
-     */
+    /** The last timestamp given, and a queue for each record or protocol, as each change builds on the one before. */
     private readonly order = { last: '', changes: new KeyedQueues() },
     private readonly attempt?: Attempt,
   ) {}
@@ -210,9 +208,7 @@ export class Author {
     return { signer: this.signer, tenant: target ?? this.tenant.did, timestamp, role, grantId, delegatedGrant };
   }
 
-  /**
-   * For a change that may end someone's authority and is dated ahead: signs when it was made, and it counts from then.
-   */
+  /** If a change that may end someone's authority is dated ahead, signs when it was made: it counts from then. */
   #asRemoval(signing: Signing): Signing {
     const made = this.tenant.services.clock.now();
     return signing.timestamp < timestampOf(made + 1) ? signing : { ...signing, header: { made } };

@@ -67,9 +67,7 @@ export async function touchedAfter(
   }
 }
 
-/**
- * The local writes lost after `position`. An initial write that was updated or deleted stays served, and is no loss.
- */
+/** The local writes lost after `position`. An initial write that was updated or deleted stays served: it is no loss. */
 export function lossesAfter(tenant: Tenant, position: number, signal: AbortSignal): Promise<News<LostWrite>> {
   return newsAfter(tenant, position, signal, async function* (entries) {
     const gone = entries.filter(({ digest, event }) => digest < 0 || event === 'withdraw');

@@ -92,9 +92,7 @@ function isContextOf(contextId: string, parentId: string | undefined, recordId: 
   return ids.at(-1) === recordId && ids.at(-2) === parentId;
 }
 
-/**
- * Checks that an owner signature is for this record. Our attestations cannot pass: they have `aud` and no `recordId`.
- */
+/** Checks that an owner signature is for this record. Our attestations fail: they have `aud` and no `recordId`. */
 export function checkOwnedRecord({ recordId, authorization: { ownerSignature } }: WriteJson): void {
   if (!ownerSignature) return;
   const { aud, fields } = signingKeyOf(ownerSignature);

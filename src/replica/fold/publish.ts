@@ -83,9 +83,7 @@ export function copyData(from: StoredMessage, to: StoredMessage): void {
   to.state.withheld = undefined;
 }
 
-/**
- * Whether `donor` has a write's data. Only one record's writes share data: a dataCid alone must not yield the bytes.
- */
+/** Whether `donor` has a write's data. Data is shared only within a record: a dataCid alone must not yield it. */
 export function hasDataFor(donor: StoredMessage, write: Write): boolean {
   const { message } = donor;
   if (!donor.hasData || message.type !== 'RecordsWrite' || message.recordId !== write.recordId) return false;

@@ -45,9 +45,7 @@ export class Database {
   readonly #pool: pg.Pool;
   readonly #prepared = new WeakSet<pg.ClientBase>();
   #isClosing = false;
-  /**
-   * The time of the first failure since the last answer. After `patience_ms`, calls fail at once and do not pile up.
-   */
+  /** The time of the first failure since the last answer. After `patience_ms`, further calls fail at once. */
   #awaySinceMs: number | undefined;
 
   constructor(url: string) {
