@@ -27,13 +27,13 @@ export interface Answer {
 export interface PeersOptions {
   readonly services: Services;
   readonly network: Network;
-  /** A provider has one for all its parts. */
+  /** The client for other providers. A provider shares one among all its parts. */
   readonly client?: ProviderClient;
   readonly signer: Signer;
   readonly signal: AbortSignal;
-  /** Where a DID is at home if its document names no provider, as that of a did:key cannot. */
+  /** The providers of a DID whose document names none, such as a did:key. */
   readonly homesOf: (did: string) => Promise<readonly string[]>;
-  /** For a provider. Calls to itself stay off the network. */
+  /** This provider, if we are one. Calls to itself stay off the network. */
   readonly self?: {
     readonly did: string;
     readonly endpoint: string;
@@ -51,12 +51,12 @@ export class Peers {
     this.#client = options.client ?? new ProviderClient(options.network, options.services.clock);
   }
 
-  /** Of this provider, if we are one. */
+  /** The endpoint of this provider, if we are one. */
   get ownEndpoint(): string | undefined {
     return this.options.self?.endpoint;
   }
 
-  /** `undefined` while the DID cannot be resolved. */
+  /** The DID's providers, or `undefined` while it cannot be resolved. */
   async endpointsOf(did: string, options?: { refresh?: boolean }): Promise<readonly string[] | undefined> {
     const document = await this.options.services.keys.document(did, options);
     if (document && !endpointsByDocument.has(document)) endpointsByDocument.set(document, endpointsIn(document));
@@ -64,7 +64,7 @@ export class Peers {
     return named?.length === 0 ? this.options.homesOf(did) : named;
   }
 
-  /** So that later calls go by a newer document, if there is one. */
+  /** Resolves the DID again in the background, so that later calls use a newer document. */
   refresh(did: string): void {
     void this.options.services.keys.document(did, { refresh: true });
   }
@@ -87,7 +87,7 @@ export class Peers {
     return Array.isArray(methods) && methods.includes(method);
   }
 
-  /** The call works only at `endpoint`, whoever takes it there. */
+  /** Signs a call. It is valid only at `endpoint`, whoever takes it there. */
   async sign(endpoint: string, method: string, fields: object): Promise<Signed> {
     const { signer, services } = this.options;
     const body = JSON.stringify(fields);
@@ -98,7 +98,7 @@ export class Peers {
     return this.send(endpoint, method, await this.sign(endpoint, method, fields), shape);
   }
 
-  /** `entries` is JSON already. */
+  /** Sends a signed call, and checks the reply's shape. `entries` is JSON already. */
   async send<Reply>(
     endpoint: string,
     method: string,

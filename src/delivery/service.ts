@@ -25,7 +25,7 @@ const BACKSTOP_MS = 30_000;
 const MAX_BACKSTOP_MS = 3_600_000;
 
 export interface DeliverySettings {
-  /** Off, nothing is pushed or subscribed to, and records travel by the backstop alone. */
+  /** If `false`, nothing is pushed or subscribed to, and records travel only by periodic comparison. */
   readonly fastPaths?: boolean;
   /** Contexts are compared after once to twice this time, and less often while they are equal. */
   readonly backstopMs?: number;
@@ -42,7 +42,7 @@ export interface DeliveryOptions
   readonly network: Network;
   readonly client?: ProviderClient;
   readonly identity: { readonly did: string; readonly signer: Signer };
-  /** This provider, as DID documents name it. */
+  /** This provider's endpoint, as DID documents name it. */
   readonly endpoint: string;
   readonly registry: { hosts(did: string): Promise<boolean>; hosted(): AsyncIterable<string> | Iterable<string> };
 }
@@ -108,7 +108,7 @@ export class Delivery {
     ];
   }
 
-  /** For a tenant that may have work waiting, such as one that is no longer suspended. */
+  /** Looks at a tenant that may have work waiting, such as one that is no longer suspended. */
   wake(did: string): void {
     this.#shards.get(shardOf(did))?.wake(did);
   }
@@ -121,7 +121,7 @@ export class Delivery {
     await Promise.all([...undone, this.#downloads.idle(), this.#surveys.idle()]);
   }
 
-  /** Finds what was written while nobody was listening. */
+  /** Scans all tenants for writes that were made while no process was listening. */
   #survey(): void {
     this.#surveys.wake('all', async () => {
       for await (const did of this.options.registry.hosted()) {

@@ -1,4 +1,4 @@
-/** Delivery's running work for one shard of DIDs: the outboxes of those owners, and the keepers of their contexts. */
+/** Runs delivery for one shard of DIDs: the outboxes of those owners, and the reconcilers of their contexts. */
 import { sleep } from '../base/clock.js';
 import { KeyedRunner } from '../base/keyed-runner.js';
 import { retryUntilDone } from '../net/retry.js';
@@ -10,7 +10,7 @@ import type { Watch } from './watch.js';
 
 /** The wait after our own trouble, such as a full disk. */
 const AFTER_FAILURE = { firstMs: 8_000, maxMs: 8_000 };
-/** Between two of a shard's contexts, so that a start does not call every owner's provider at once. */
+/** The pause between two of a shard's contexts, so that a start does not call every owner's provider at once. */
 const RESUME_GAP_MS = 200;
 
 export interface ShardParts extends ReconcilerParts {
@@ -27,7 +27,7 @@ export class Shard {
     private readonly lease: Lease,
   ) {}
 
-  /** The tenant's log may have grown. */
+  /** Looks at a tenant whose log may have grown, and runs its outbox if it delivers. */
   wake(did: string): void {
     const { parts, lease } = this;
     this.#run(`look ${did}`, async () => {
@@ -54,7 +54,7 @@ export class Shard {
     });
   }
 
-  /** Compares all stored contexts, and takes up those that are not being kept yet. */
+  /** Compares all stored contexts, and starts a reconciler for each that has none. */
   resume(): void {
     const { part: shard, signal } = this.lease;
     this.#run('resume', async () => {

@@ -11,7 +11,7 @@ export interface DeliveryStatus {
   readonly outbox: readonly {
     readonly to: string;
     readonly since: string;
-    /** How many entries of the log are still to be looked through for it. */
+    /** How many log entries have yet to be examined for this destination. */
     readonly behind: number;
     readonly attempts: number;
     readonly code?: string;

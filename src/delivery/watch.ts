@@ -26,7 +26,7 @@ export class Watch {
     private readonly provider: string,
   ) {}
 
-  /** Without opening the tenant. */
+  /** Whether the tenant has a consent or a delivering protocol. It does not open the tenant. */
   async isConcerned(did: string): Promise<boolean> {
     const rows = new Rows(this.services.store, tenantPrefix(did));
     const { records: consents } = await queryRecords(rows, { filters: [{ schema: CONSENT_SCHEMA }], limit: 1 });
@@ -62,7 +62,7 @@ export class Watch {
   }
 }
 
-/** `undefined` if the log cannot tell. */
+/** Whether protocols or consents changed between two log positions. `undefined` if the log cannot tell. */
 async function changesIn(
   { log, rows, header }: Tenant,
   from: number,

@@ -13,7 +13,7 @@ export function startDelivery(context: PartContext): Part {
       const reservation = await quotas.reserve(tenant, { isGuest: true });
       if (!reservation) return store();
       try {
-        // The evidence is held already, as a rule, and a delete must get into a tenant that is full.
+        // Counts only new messages: the evidence is usually stored already, and a delete must get into a full tenant.
         const storedCids = await tenant.rows.idsOf(messages.map(({ cid }) => cid));
         return messages.every((message, at) => storedCids[at] !== undefined || reservation.take(message))
           ? await store()

@@ -18,7 +18,7 @@ export type { TenantAdmin } from './tenants/admin.js';
 export interface ProviderOptions extends StorageOptions, ServeOptions {}
 
 export interface MountOptions extends StorageOptions, ServiceOptions {
-  /** Where on the server, such as `/dwn`. By default at its root. */
+  /** The path to serve under, such as `/dwn`. By default the server's root. */
   readonly path?: string;
 }
 
@@ -28,7 +28,7 @@ export async function startProvider(options: ProviderOptions): Promise<Provider>
   return owningHost(options, (host) => serveHost(host, options));
 }
 
-/** The same, on a server of the app's own. The server's other routes and sockets are left alone, by `close` too. */
+/** Serves tenants on the app's own HTTP server. Its other routes and sockets are left alone, by `close` too. */
 export async function mountProvider(server: HttpServer, options: MountOptions): Promise<Provider> {
   checkServiceOptions(options);
   const prefix = prefixOf(options.path);

@@ -6,7 +6,7 @@ import type { Phase } from '../link/machine.js';
 export const LATENCY_BUCKETS_MS = [1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 10_000];
 
 const DEFAULT_MAX_SERIES = 500;
-/** The value of `sync_link_state` is the place in this list. */
+/** The phases. The value of `sync_link_state` is an index into this list. */
 const PHASES: readonly Phase[] = ['initial', 'live', 'degraded_poll', 'repairing', 'paused'];
 
 const positionOf = (token: { position: string } | undefined): number => Number(token?.position ?? 0);
@@ -31,7 +31,7 @@ const isTroubled = ({ state, problem }: LinkStatus): boolean => state !== 'live'
 
 export class LinkMetrics {
   readonly #links = new Set<Link>();
-  /** Of the links that have closed last, oldest first: a provider's link runs only while there is news. */
+  /** The statuses of recently closed links, oldest first. A provider's link closes whenever it is idle. */
   readonly #resting = new Map<string, LinkStatus>();
   readonly #gaps: Counter;
   readonly #missing: Counter<'class'>;
@@ -75,7 +75,7 @@ export class LinkMetrics {
     });
   }
 
-  /** Call what it returns when the link closes. */
+  /** Tracks a link. Call the returned function when the link closes. */
   watch(link: Link): () => void {
     this.#links.add(link);
     this.#resting.delete(keyOf(link.status));
@@ -105,7 +105,7 @@ export class LinkMetrics {
     return [...this.#links].map(({ status }) => status);
   }
 
-  /** Where there is no room for all, those in trouble get it. */
+  /** The links that get series of their own. Over the limit, those in trouble come first. */
   #labelled(): LinkStatus[] {
     const all = [...this.#resting.values(), ...this.#running()];
     const latest = [...new Map(all.map((status) => [keyOf(status), status])).values()].reverse();

@@ -6,7 +6,7 @@ import type { Direction } from '../link/report.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
 
-/** A full disk fails every request, and is worth one line in this long. */
+/** A repeated error is logged once in this long, since a full disk fails every request. */
 const REPEAT_AFTER_MS = 60_000;
 const MAX_REMEMBERED_ERRORS = 100;
 
@@ -46,7 +46,7 @@ export function logLink(log: Logger, link: Link): () => void {
   const stops = [
     link.on('state', ({ from: stateFrom, to: stateTo, problem, reason }) => {
       const errorCode = reason === 'gap' ? 'ProgressGap' : problem?.code;
-      // A provider's links start whenever there is news.
+      // A link's start is routine on a provider, where every write causes one.
       const level = stateFrom === 'initial' && stateTo === 'live' ? 'debug' : 'info';
       for (const direction of ['pull', 'push'] as const)
         write(level, 'link state', direction, { stateFrom, stateTo, errorCode });

@@ -3,7 +3,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { ReplicaError } from '../base/error.js';
 import { LATENCY_BUCKETS_MS, LinkMetrics } from './link-metrics.js';
 
-/** No label here takes its value from a client. */
+/** The provider's metrics. No label takes its value from a client. */
 export class Metrics {
   /** A part registers its own metrics here. Their labels must take few values. */
   readonly registry = new Registry();
@@ -46,7 +46,7 @@ export class Metrics {
     const gauge: Gauge = new Gauge({ name, help, registers: [this.registry], collect: () => gauge.set(read()) });
   }
 
-  /** Call as a request begins, and what it returns as that ends. */
+  /** Times a request. Call it at the start, and the returned function at the end. */
   request(method: string): (status: number) => void {
     const startMs = performance.now();
     return (status) => {

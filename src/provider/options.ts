@@ -11,7 +11,7 @@ import { checkRegistration, type RegistrationSettings } from './registration/set
 import { type SyncSettings, syncSettingsOf } from './peer-sync/settings.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
-/** The longest that a timer can wait. */
+/** The largest value of a whole-number option: the longest that a timer can wait. */
 const MAX_WHOLE_OPTION = 2 ** 31 - 1;
 
 /** What a provider does, wherever it listens. */
@@ -35,11 +35,11 @@ export interface ServiceOptions {
   readonly adminToken?: string;
   /** Opens only `/metrics`. */
   readonly metricsToken?: string;
-  /** For each tenant, unless the registry says otherwise. */
+  /** The limits of each tenant, unless the registry says otherwise. */
   readonly tenantLimits?: TenantLimits;
   /** The origins whose pages may call. By default all. */
   readonly corsOrigins?: readonly string[];
-  /** Whose `X-Forwarded-For`, `-Proto` and `-Host` count: addresses, ranges, `loopback` or `private`. */
+  /** The proxies whose `X-Forwarded-For`, `-Proto` and `-Host` count: addresses, ranges, `loopback` or `private`. */
   readonly trustedProxies?: readonly string[];
   /** How long `close` goes on serving while `/health` says 503, so that a load balancer notices. By default 0. */
   readonly drainDelayMs?: number;
@@ -53,7 +53,7 @@ export interface ServiceOptions {
   readonly delivery?: DeliverySettings | false;
   /** Where the log goes, as one JSON object a line. By default nowhere. */
   readonly log?: { write(line: string): unknown };
-  /** By default `info`. */
+  /** The lowest level that is logged. By default `info`. */
   readonly logLevel?: (typeof LOG_LEVELS)[number];
   /** Told of the provider's own trouble, such as a full disk. Without this and `log`, it goes to the console. */
   readonly onError?: (error: unknown) => void;

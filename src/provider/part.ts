@@ -19,9 +19,9 @@ export interface PartContext {
   readonly identity: ProviderIdentity;
   /** Where others reach this provider, with no slash at its end. */
   readonly publicUrl: string;
-  /** For addresses that others chose: it reaches only public ones, unless the operator allows private ones. */
+  /** The network for addresses that others chose. It reaches private ones only if the operator allows that. */
   readonly network: Network;
-  /** For other providers, on that network. */
+  /** The client for other providers, on that network. */
   readonly client: ProviderClient;
   readonly tenants: TenantRegistry;
   readonly quotas: Quotas;
@@ -31,7 +31,7 @@ export interface PartContext {
   /** Puts a link in the metrics and the log, until the returned function is called. */
   readonly observe: (link: Link) => () => void;
   readonly options: ServiceOptions;
-  /** For the provider's own trouble, such as a full disk. */
+  /** Reports the provider's own trouble, such as a full disk. */
   readonly onError: (error: unknown) => void;
 }
 

@@ -5,11 +5,11 @@ import type { Claim, ClaimLog, Cluster } from '../store/cluster/cluster.js';
 import { JsonTable } from '../store/table.js';
 import { StoreTable } from '../store/tables.js';
 
-/** Then the time when its last claim ends, and a random id: the claims of one write. */
+/** The claims of one write, keyed by the time when the last of them ends and a random id. */
 const CLAIMS = new JsonTable<readonly Claim[]>(StoreTable.claims);
 const MAX_DELETES_PER_WRITE = 1_000;
 
-/** Gives the cluster the claims that its store has kept, and has it keep new ones. A shared store does so by itself. */
+/** Restores the cluster's saved claims, and has it save new ones. A shared store does so by itself. */
 export async function saveClaims(cluster: Cluster): Promise<void> {
   if (cluster.isShared || cluster.claimLog) return;
   const keys: string[] = [];
@@ -32,7 +32,7 @@ class SavedClaims implements ClaimLog {
     private readonly keys: string[],
   ) {}
 
-  /** The claims that come while one write is on its way share the next. */
+  /** Saves a claim. Those that come during one write are batched into the next. */
   add(claim: Claim): void {
     if (this.#waiting.push(claim) === 1) this.saved = this.saved.then(() => this.#write());
   }

@@ -1,4 +1,4 @@
-/** A provider, wherever it listens: what it is made of, and how it ends. */
+/** Assembles a provider's parts and shuts them down, independently of the HTTP server. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { ReplicaError } from '../base/error.js';
@@ -48,7 +48,7 @@ export interface Service extends Provider {
 
 const DEFAULT_DRAIN_MS = 2_000;
 
-/** `url` is where it listens. The host stays the caller's: close it after the service. */
+/** Opens the service that listens at `url`. The caller closes the host, after the service. */
 export async function openService(host: Host, options: ServiceOptions, url: string): Promise<Service> {
   await saveClaims(host.services.cluster);
   const publicUrls = publicUrlsOf(options);
@@ -132,7 +132,7 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
   };
 }
 
-/** They stop in the opposite order. */
+/** Starts the parts, and combines them into one that stops them in reverse order. */
 function startParts(context: PartContext): Required<Part> {
   const parts: Part[] = [startGrantChecks(context), new ServerSyncEngine(context)];
   if (context.options.delivery !== false) parts.push(startDelivery(context));

@@ -1,4 +1,4 @@
-/** One process at a time holds a data folder. While it does, it answers the others' questions. Any number open a database. */
+/** Opens a data folder. One process holds it at a time, and answers the others' queries. A database has no lock. */
 import { tmpdir } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openHost, type StorageOptions } from '../../api/host.js';
@@ -14,7 +14,7 @@ export interface FolderFlags extends Omit<StorageOptions, 'location'> {
   readonly data: string;
 }
 
-/** A `status` holds the folder for a moment, which must not fail a command that starts just then. */
+/** How long to wait for the lock. A `status` takes it for a moment, which must not fail another command. */
 const LOCK_WAIT_MS = 1_500;
 const LOCK_RETRY_MS = 100;
 
@@ -44,7 +44,7 @@ export async function takeFolder(flags: FolderFlags, command?: string): Promise<
   const host = await openHost({ ...flags, location: flags.data });
   const holder: Holder = { host, command };
   const closeChannel = await openChannel(flags.data, async function* (question) {
-    // Most commands end before anyone asks.
+    // Loaded on demand, since most commands end before anyone asks.
     yield* (await import('./answers.js')).answer(holder, question);
   });
   return { holder, release: () => closeChannel().finally(() => host.close()) };
@@ -60,7 +60,7 @@ async function joinDatabase(flags: FolderFlags, command?: string): Promise<Locke
     await store.close();
     throw error;
   }
-  // The other commands do not have the provider's limits, and would take its turn at the chores.
+  // Only `serve` runs maintenance: the other commands do not know the provider's limits.
   const host = await openHost(flags, { store, runsMaintenance: command === 'serve' || command === 'sync' });
   return { holder: { host, command }, release: () => host.close() };
 }

@@ -11,7 +11,7 @@ export interface ContextTrouble extends SharedContext {
   readonly cause: string;
 }
 
-/** Writes only when the code changes. */
+/** Stores or clears a context's trouble. It writes only when the code changes. */
 export async function noteTrouble(
   tenant: Tenant,
   context: SharedContext,

@@ -30,12 +30,12 @@ import { audienceKey, type ViewDigests } from './view-digest.js';
 const MAX_REMEMBERED_DIFFERENCES = 50_000;
 /** So many comparisons pass before a repair that has changed nothing is tried again. */
 const LASTING_ROUNDS = 32;
-/** With these, the same repair may succeed the next time. */
+/** The transient statuses, after which the same repair may succeed the next time. */
 const PASSING: readonly TenantStatus[] = [Status.later, Status.kept, Status.unaccepted];
 
 export interface Comparison {
   readonly views: readonly View[];
-  /** Some member has got something, so more may be on its way. */
+  /** Whether some member has got something, so that more may be on its way. */
   readonly moved: boolean;
   /** The members that still differ. */
   readonly unequal: ReadonlySet<string>;
@@ -77,7 +77,7 @@ export class Puller {
       const differing = audience === PUBLISHED ? new Set<string>() : unequal;
       const ourRoot = (tenant: Tenant): Promise<string> => this.digests.root(tenant, context, audience);
       const keyOf = ({ did }: Tenant): string => [endpoint, contextTag(context), audienceKey(audience), did].join(' ');
-      // Those who hold the same lack the same, so one diff and one fetch serve them all.
+      // Groups members by root: those with the same root lack the same, so one diff and one fetch serve them all.
       const alike = new Map<string, Tenant[]>();
       for (const tenant of members.flatMap((did) => byDid.get(did) ?? [])) {
         const ours = await ourRoot(tenant);

@@ -16,12 +16,12 @@ import { compareWithOwner } from './with-owner.js';
 /** While all is equal the interval doubles, up to this many times the first. */
 const MAX_BACKOFF = 32;
 const MIN_GAP_MS = 200;
-/** An offer that has brought nothing costs no quota, and anyone can make one under a rule for anyone. */
+/** How long an offer that has brought no record is kept. It costs no quota, and an open consent lets anyone offer. */
 export const EMPTY_OFFER_KEPT_MS = 7 * 24 * 3_600_000;
 
 export interface ReconcilerParts extends FeedParts {
   readonly memberships: Memberships;
-  /** Off, nothing is subscribed to. */
+  /** If `false`, nothing is subscribed to. */
   readonly fastPaths: boolean;
   readonly backstopDelayMs: () => number;
 }
@@ -91,7 +91,7 @@ export class ContextReconciler {
     return outcome;
   }
 
-  /** Returns whether there was nothing to do. */
+  /** Compares a page of members with the owner. Returns whether there was nothing to do. */
   async #compare(context: SharedContext, page: readonly Membership[]): Promise<boolean> {
     const { parts } = this;
     const tenants = await this.#stillMembers(context, page);
@@ -130,7 +130,7 @@ export class ContextReconciler {
     }
   }
 
-  /** One who has withdrawn their consent is taken off the list. One who is only suspended stays on it. */
+  /** The tenants that are still members. One who has withdrawn consent is removed; a suspended one is skipped. */
   async #stillMembers(context: SharedContext, page: readonly Membership[]): Promise<Tenant[]> {
     const tenants: Tenant[] = [];
     const gone: Membership[] = [];

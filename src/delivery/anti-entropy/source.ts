@@ -1,4 +1,4 @@
-/** What the owner's provider answers to members, and to their providers. Each caller has shown that it speaks for them. */
+/** The owner's provider's answers to members and their providers. Each caller has shown that it speaks for them. */
 import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
@@ -22,7 +22,7 @@ interface Wanted extends Question {
   readonly shown?: readonly unknown[];
 }
 
-/** Nothing here differs between a context that does not exist and one that the members may not read. */
+/** The members' audiences. A context that they may not read looks the same as one that does not exist. */
 async function audiencesOf(tenant: Tenant, question: Question): Promise<Omit<View, 'root'>[]> {
   const { protocol, contextId, members } = question;
   const definition = await tenant.read((facts) => new ViewAt(facts, END).version(protocol)?.descriptor.definition);
@@ -86,7 +86,7 @@ export async function diff(
   return { answer: await answerDiff(await digests.tree(tenant, question, view.audience), query) };
 }
 
-/** What is not held, not in the context or not the members' to read is left out alike. */
+/** The shipments for a fetch. What is absent, outside the context or unreadable to the members is left out alike. */
 async function shipmentsFor(
   tenant: Tenant,
   { cids = [], recordIds, shown = [], ...question }: Wanted,
@@ -107,7 +107,7 @@ export async function fetch(tenant: Tenant, wanted: Wanted): Promise<object> {
   return { parcels: load?.parcels ?? [], entries, more: next !== undefined };
 }
 
-/** Of one of these records, or of their evidence. */
+/** The data of one of these records, or of their evidence. */
 export async function download(tenant: Tenant, wanted: Wanted & { messageCid: string }): Promise<ByteStream> {
   for (const shipment of await shipmentsFor(tenant, wanted)) {
     const stored = (await shipment.load())

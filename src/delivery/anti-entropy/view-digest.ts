@@ -1,4 +1,4 @@
-/** The digest of what one audience sees of a context. The owner's provider and a member's make it alike. */
+/** The digest of what one audience sees of a context. The owner's provider and a member's compute it alike. */
 import { Lru } from '../../base/lru.js';
 import { DigestChanges, DigestTree } from '../../digest/tree.js';
 import type { RecordsFilter } from '../../message/json.js';
@@ -21,7 +21,7 @@ import { openStore } from '../../store/open.js';
 import { type Audience, contextTag, type SharedContext } from '../protocol/protocol.js';
 import { borrowedPaths, includes, isIn, policyOf, readersOf, readersOfBorrowed } from '../protocol/readers.js';
 
-/** Up to this size a digest is worked out when it is asked for. So each member's own few records cost no stored tree. */
+/** A digest up to this size is computed on demand, so that each member's few records cost no stored tree. */
 const MAX_UNSTORED_RECORDS = 250;
 const MAX_REMEMBERED_ROOTS = 50_000;
 
@@ -86,7 +86,7 @@ async function digestOf(
   return { tree, isStored: false };
 }
 
-/** Asks about the owner's realm in this tenant, without waiting for its writer. Keep it for one page. */
+/** A reader of the owner's realm in this tenant, which does not wait for the writer. Use it for one page only. */
 function realmIn(
   { did, rows }: Tenant,
   { owner }: SharedContext,
@@ -95,7 +95,7 @@ function realmIn(
   return (question) => facts.ask(() => question(ViewAt.current(facts, END, owner === did ? undefined : owner)));
 }
 
-/** It covers visible writes. So one end's lack of a delete, or of data, is a difference like any other. */
+/** Selects an audience's visible writes. So one end's lack of a delete, or of data, shows as a difference. */
 class ViewFilter implements DigestFilter {
   readonly id: string;
   readonly indexed = true;

@@ -1,4 +1,4 @@
-/** A context's owner may have several providers. These turn to all of them, or to the first that answers. */
+/** Calls the providers of a context's owner, who may have several. */
 import { expected, ReplicaError } from '../../base/error.js';
 import type { Tenant } from '../../replica/tenant.js';
 import type { Peers } from '../peers.js';
@@ -12,7 +12,7 @@ export async function providersOf(peers: Peers, did: string, refresh = false): P
   throw new ReplicaError('NoEndpoints', `The DID document of ${did} names no provider.`);
 }
 
-/** The results of those that answer. Fails as the first one did if none does. */
+/** Runs the task at each provider, and returns the successes. If there are none, it throws the first error. */
 export async function withEachProvider<T>(
   peers: Peers,
   did: string,
@@ -30,7 +30,7 @@ export async function withEachProvider<T>(
   throw errors[0] as ReplicaError;
 }
 
-/** A member is in sync if it is equal with any of them: the others may be behind. */
+/** Compares with all of the owner's providers. Matching any one is enough, since the others may be behind. */
 export async function compareWithOwner(
   { peers, puller }: { peers: Peers; puller: Puller },
   context: SharedContext,

@@ -1,4 +1,4 @@
-/** Works off the queue: in order for each target, and each target at its own pace. */
+/** Drains the sending queue. Each target has a lane, which is sent in order and at its own pace. */
 import { messageOf, quote } from '../../base/error.js';
 import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Queue } from '../../base/queue.js';
@@ -23,7 +23,7 @@ export class Lanes {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Until the signal aborts. */
+  /** Sends until the signal aborts. */
   async run(): Promise<void> {
     await this.#persist(async () => {
       for await (const lanes of this.queue.changes(this.signal)) {
@@ -70,7 +70,7 @@ export class Lanes {
     }
   }
 
-  /** What fails here is the store. That also fails the app's next write, where someone is listening. */
+  /** Retries work on a store failure, unreported: that also fails the app's next write, which does report it. */
   #persist(work: () => Promise<void>): Promise<void> {
     return retryUntilDone(this.queue.tenant.services, this.signal, work);
   }

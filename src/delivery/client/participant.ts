@@ -15,20 +15,20 @@ import { Puller } from '../anti-entropy/pull.js';
 import { ViewDigests } from '../anti-entropy/view-digest.js';
 import { compareWithOwner, withEachProvider } from '../anti-entropy/with-owner.js';
 
-/** A context that is written to all the time may never be equal. */
+/** The limit on the rounds of a pull, since a context that is written to all the time may never be equal. */
 const MAX_PULL_ROUNDS = 20;
 
 export interface ParticipantOptions {
   readonly signer: Signer;
-  /** For the URLs that the app has given. */
+  /** The network for the URLs that the app has given. */
   readonly network: Network;
-  /** For those that a document names. */
+  /** The network for the URLs that a DID document names. */
   readonly guardedNetwork: Network;
   readonly signal: AbortSignal;
 }
 
 export class Participant {
-  /** For the tenant's own providers. */
+  /** Calls the tenant's own providers. */
   readonly #peers: Peers;
   readonly #owners: { peers: Peers; puller: Puller };
 
@@ -48,7 +48,7 @@ export class Participant {
     this.#owners = { peers, puller: new Puller(peers, receiver, new ViewDigests()) };
   }
 
-  /** Of all the tenant's providers that answer, oldest first. `decline` is taken off their lists. */
+  /** The invitations at all the tenant's providers that answer, oldest first. `decline` is taken off their lists. */
   async invitations(decline?: SharedContext): Promise<Invitation[]> {
     const { did } = this.tenant;
     const replies = await withEachProvider(this.#peers, did, (endpoint) =>
@@ -69,14 +69,14 @@ export class Participant {
     });
   }
 
-  /** Fails only if no provider takes them. The others get them by sync. */
+  /** Sends records to the tenant's providers. Fails only if none takes them: the others get them by sync. */
   async handOver(records: readonly StoredMessage[]): Promise<void> {
     await withEachProvider(this.#peers, this.tenant.did, (endpoint) =>
       handOver(this.#peers.httpTo(endpoint), this.tenant.did, records),
     );
   }
 
-  /** Resolves to whether the tenant now shows just what the owner serves it. */
+  /** Fetches a context from its owner. Resolves to whether the tenant now shows just what the owner serves it. */
   async pull(context: SharedContext): Promise<boolean> {
     for (let round = 1; ; round++) {
       const { moved, unequal } = await compareWithOwner(this.#owners, context, [this.tenant], [this.tenant.did]);

@@ -14,15 +14,15 @@ export const MAX_KEPT_VERDICTS = 1_000;
 
 const START = Table.extension + Extension.sending;
 const TOTALS = new JsonTable<Totals>(`${START}totals`);
-/** Number: the message, and its verdict once it has one. */
+/** By number: the message, and its verdict once it has one. */
 const MESSAGES = new JsonTable<Queued>(`${START}m/`);
-/** Target, number: the pending ones. */
+/** By target and number: the pending messages. */
 const PENDING = new JsonTable<number>(`${START}p/`);
-/** A CID or a record's id: the number of its latest message. */
+/** By CID or record id: the number of its latest message. */
 const LATEST = new JsonTable<number>(`${START}l/`);
-/** Count of verdicts: the number of the message that got it. */
+/** By the verdict's ordinal: the number of the message that got it. */
 const SETTLED = new JsonTable<number>(`${START}s/`);
-/** Target: why the last try failed. */
+/** By target: why the last try failed. */
 const FAILURES = new JsonTable<Trouble & { tries: number }>(`${START}f/`);
 
 export interface Trouble {
@@ -36,7 +36,7 @@ export interface Outgoing {
   readonly cid: string;
   readonly recordId: string;
   readonly message: MessageJson;
-  /** Of the data that goes with it. That is kept until there is a verdict. */
+  /** The size of its data, which is kept until there is a verdict. */
   readonly dataSize: number;
   readonly encodedData?: string;
   readonly blob?: string;
@@ -63,7 +63,7 @@ export class SendingQueue {
     return (await TOTALS.get(this.tenant.rows)) ?? { queued: 0, settled: 0, pendingBytes: 0 };
   }
 
-  /** A blob must be staged until this resolves. */
+  /** Queues a message. Its blob must stay staged until this resolves. */
   add(outgoing: Outgoing): Promise<void> {
     return this.#change(outgoing.target, async (batch, totals) => {
       const { target, cid, recordId, dataSize, blob } = outgoing;
@@ -100,7 +100,7 @@ export class SendingQueue {
     });
   }
 
-  /** `tries` counts those since the target's last verdict. */
+  /** Why the last try for this target failed. `tries` counts those since its last verdict. */
   failureOf(target: string): Promise<(Trouble & { tries: number }) | undefined> {
     return FAILURES.get(this.tenant.rows, tagOf(target));
   }
@@ -121,12 +121,12 @@ export class SendingQueue {
     return found.filter((queued): queued is Queued => queued !== undefined && !queued.verdict);
   }
 
-  /** Those in which anything is pending. */
+  /** The lanes in which anything is pending. */
   lanes(): AsyncGenerator<string> {
     return groupsUnder(this.tenant.rows, PENDING.prefix, (key) => key.slice(0, -sortable(0).length));
   }
 
-  /** The lanes that any process has changed since the last step. `undefined`, which comes first, may be any of them. */
+  /** Yields the lanes that any process has changed. `undefined`, which comes first, means that any may have. */
   async *changes(signal: AbortSignal): AsyncGenerator<(string | undefined)[]> {
     const lanes = new Set<string | undefined>([undefined]);
     const changed = new Condition();
@@ -146,7 +146,7 @@ export class SendingQueue {
     }
   }
 
-  /** The latest first. */
+  /** The messages that have a verdict, the latest first. */
   async settled(): Promise<Queued[]> {
     const { rows } = this.tenant;
     const numbers = await SETTLED.scan(rows, { limit: MAX_KEPT_VERDICTS, reverse: true });

@@ -1,4 +1,4 @@
-/** Takes one target's messages to its endpoints, and reads the verdict out of what they answer. */
+/** Sends one target's messages to its endpoints, and derives a verdict from their answers. */
 import { fromBase64Url, streamOf } from '../../base/bytes.js';
 import { quote, ReplicaError, required } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
@@ -15,7 +15,7 @@ export type Attempt =
   | { readonly verdict: 'accepted' | Trouble }
   | { readonly verdict?: undefined; readonly failure: Trouble; readonly retryAfterMs?: number };
 
-/** Another of the owner's endpoints may have what these say is absent. */
+/** Refusals for a missing dependency, which another of the owner's endpoints may have. */
 const LACKING_CODES = [
   'ProtocolAuthorizationProtocolNotFound',
   'ProtocolAuthorizationIncorrectProtocolPath',
@@ -26,14 +26,14 @@ const LACKING_CODES = [
   'RecordNotFound',
 ];
 
-/** How often such a refusal is doubted while another endpoint is down: for about two minutes. */
+/** How many tries such a refusal is not final for, while another endpoint is down: about two minutes. */
 const MAX_TRIES_BEFORE_REFUSAL = 10;
 /** Servers take headers up to 8 or 16 KiB. A longer message goes in the body, if its data fits there too. */
 const MAX_HEADER_MESSAGE_CHARS = 7_000;
 const MAX_CAUSE_CHARS = 500;
 
 export class RemoteWriteClient {
-  /** The endpoint that answered last has the messages before this one. */
+  /** The endpoint that answered last. It is tried first, since it has the earlier messages. */
   #preferred: string | undefined;
 
   constructor(
@@ -105,7 +105,7 @@ function attemptOf(reply: JsonObject, { message }: Queued, isRepeat: boolean): A
   }
 
   const { method, messageTimestamp, dateCreated }: JsonObject = { ...message.descriptor };
-  // Whatever is newer than an initial write is there because that is.
+  // A conflict on an initial write counts as accepted: a newer write can be there only if that one is.
   const isStored =
     trouble.code === 'Conflict' &&
     (rest === ALREADY_HELD || dateCreated === messageTimestamp || (isRepeat && named === undefined));

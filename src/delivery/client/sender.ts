@@ -31,7 +31,7 @@ const asStoredMessage = ({ cid, target: owner, blob, message, encodedData }: Out
     parseOperation(message),
   );
 
-/** It runs until the host closes. Where processes share a store, one of them sends for the tenant. */
+/** Sends queued messages until the host closes. Of the processes that share a store, one sends for the tenant. */
 export class Sender {
   readonly queue: SendingQueue;
   #isStarted = false;
@@ -49,7 +49,7 @@ export class Sender {
     if (queued > settled) this.#start(queued);
   }
 
-  /** Resolves once the message and its data are on disk. What it gives is no message of this tenant's. */
+  /** Queues a message, and resolves once it and its data are on disk. The result is not stored in this tenant. */
   async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<StoredMessage> {
     const message = parseOperation(json, { strict: true });
     const { cid, type } = message;
@@ -121,7 +121,7 @@ export class Sender {
     return stored?.valid ?? this.tenant.read((facts) => birthOf(facts.record(id)) !== undefined);
   }
 
-  /** Messages below the number `firstNew` may have been sent by an earlier run. */
+  /** Starts sending. Messages below the number `firstNew` may have been sent by an earlier run. */
   #start(firstNew: number): void {
     if (this.#isStarted) return;
     this.#isStarted = true;

@@ -8,10 +8,10 @@ interface Sends {
   readonly examples: readonly (Problem & { readonly target: string; readonly recordId: string })[];
 }
 
-/** Of the messages for other people's tenants. */
+/** The status of the messages for other people's tenants. */
 export interface SendingStatus {
   readonly pending: Sends;
-  /** Among the latest verdicts, newest first. */
+  /** The refusals among the latest verdicts, newest first. */
   readonly refused: Sends;
 }
 

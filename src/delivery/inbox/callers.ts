@@ -34,7 +34,7 @@ export async function openBody<Body>(
   return { ...opened, body: checkShape(shape, parseResponse(body), 'body', false) };
 }
 
-/** Throws if that is none of them. One who has moved away, or cannot be resolved, fails no other's call. */
+/** The DIDs that the caller speaks for. Throws only if that is none, so one bad DID does not fail the others. */
 export async function spokenFor(peers: Peers, caller: string, dids: readonly string[]): Promise<string[]> {
   const found: string[] = [];
   let failure: unknown;
@@ -64,7 +64,7 @@ async function speaksFor(peers: Peers, caller: string, did: string): Promise<boo
   throw new ReplicaError('ProviderUnverified', cause, { status: 503, transient: true });
 }
 
-/** Does not wait for a slow one once another has the value. */
+/** Whether any of the promises gives `wanted`. It does not wait for slow ones once one has. */
 function anyIs<T>(values: readonly Promise<T>[], wanted: T): Promise<boolean> {
   return new Promise((resolve) => {
     const settled = values.map(async (value) => (await value) === wanted && resolve(true));

@@ -10,9 +10,9 @@ import { FORWARD_TIMEOUT_MS } from '../outbox/delivery-client.js';
 import type { Peers } from '../peers.js';
 import { DeliveryMethod, type Manifest, Replies, type Statuses } from '../protocol/protocol.js';
 
-/** For each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */
+/** The forwarding rate for each origin. A request costs one, and one more for each FORWARD_UNIT_CHARS of it. */
 const FORWARD_RATE: Rate = { perSecond: 1_000, burst: 10_000 };
-/** For all origins together, since a DID costs nothing. */
+/** The rate for all origins together, since anyone can make any number of DIDs. */
 const TOTAL_FORWARD_RATE: Rate = { perSecond: 4_000, burst: 40_000 };
 const FORWARD_UNIT_CHARS = 16_384;
 
@@ -25,7 +25,7 @@ export class Coordinator {
     private readonly clock: Clock,
   ) {}
 
-  /** For each target its statuses, or `null` if it did not answer. With `undefined` the origin shares them out anew. */
+  /** Forwards, and gives each target's statuses, or `null` if it did not answer. `undefined` if it declines. */
   async forward(
     { caller, body, isFirst }: Opened<Manifest>,
     verified: readonly Entry[],
@@ -35,10 +35,10 @@ export class Coordinator {
       const manifest = parseResponse(text);
       return manifest?.owner === owner && manifest.forward === undefined;
     };
-    // By server, since any number of paths can be made up for one.
+    // Counts targets by server, since any number of paths can be made up for one.
     const servers = forward.flatMap(({ endpoint }) => usableEndpoints([endpoint])).map((url) => new URL(url).origin);
     const isOnceEach = new Set(servers).size === forward.length;
-    // The owner may deliver in person, but only a provider is forwarded for.
+    // Only a provider's deliveries are forwarded, not those that the owner makes directly.
     if (caller === owner || !isOnceEach || !forward.every(isLastHop)) return undefined;
 
     const entries = JSON.stringify(

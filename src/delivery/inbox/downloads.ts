@@ -21,7 +21,7 @@ export class Downloads {
     },
   ) {}
 
-  /** What fails here, or finds no room, is left to a comparison. */
+  /** Queues a parcel's downloads. What fails, or does not fit the queue, is left to a comparison. */
   add(taken: Taken): void {
     const { signal, memberships } = this.parts;
     const hasRoom = this.#unfinished.size < MAX_QUEUED_DOWNLOADS;

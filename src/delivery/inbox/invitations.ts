@@ -15,7 +15,7 @@ const MAX_DECLINED = 1_000;
 const KEPT_MS = 30 * 24 * 3_600_000;
 
 export interface Invitation extends SharedContext {
-  /** All that accepting it takes in. */
+  /** The protocols that accepting it would admit. */
   readonly protocols: readonly string[];
   readonly received: string;
 }
@@ -37,8 +37,8 @@ const oldestKept = ({ services }: Tenant): string => timestampOf(Math.max(0, ser
 const queues = new KeyedQueues<Tenant>();
 
 /**
- * `isAccepted` says that a consent has come meanwhile, and may have missed the invitation.
- * One at a time for a tenant, since each counts the list before it adds to it.
+ * Stores an invitation. `isAccepted` says that a consent has come meanwhile, and may have missed it. Calls for one
+ * tenant run one at a time, since each counts the list before it adds to it.
  */
 export function invite(
   tenant: Tenant,
@@ -51,7 +51,7 @@ export function invite(
   });
 }
 
-/** A full list takes no more, so that nobody can push an invitation out of it. */
+/** Adds an invitation, and returns whether it did. A full list takes no more, so nobody can push one out. */
 async function list(tenant: Tenant, context: SharedContext, protocols: readonly string[]): Promise<boolean> {
   const all = await stored(tenant);
   const expired = all.filter(({ declined, received }) => !declined && received < oldestKept(tenant));
@@ -66,7 +66,7 @@ async function list(tenant: Tenant, context: SharedContext, protocols: readonly 
   return true;
 }
 
-/** It is remembered, so that the context's next message does not bring it back. */
+/** Declines an invitation. That is remembered, so that the context's next message does not bring it back. */
 export async function decline(tenant: Tenant, context: SharedContext): Promise<void> {
   const all = await stored(tenant);
   const invitation = all.find((each) => contextTag(each) === contextTag(context));

@@ -1,6 +1,6 @@
 /**
- * Which of a provider's tenants take part in which contexts. The rows are by the owner's shard, so that one process
- * looks after a context for all of its members.
+ * Which of a provider's tenants take part in which contexts. The rows are keyed by the owner's shard, so that one
+ * process looks after a context for all of its members.
  */
 import { slices } from '../../base/lists.js';
 import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
@@ -12,7 +12,7 @@ import { contextTag, type SharedContext } from '../protocol/protocol.js';
 const MEMBERS = new JsonTable<Membership>(StoreTable.member);
 const PAGE_MEMBERS = 1_000;
 const TOPIC = 'delivery';
-/** A notice between processes is small. For more, all members are compared. */
+/** The size limit on a notice between processes. If the members do not fit, all are compared. */
 const MAX_NOTICE_CHARS = 3_900;
 
 export interface Membership extends SharedContext {
@@ -23,7 +23,7 @@ export interface Membership extends SharedContext {
   readonly offered?: number;
 }
 
-/** These members of a context, or all, are worth comparing now. */
+/** A request to compare a context now, for these members or for all. */
 export interface Prompt {
   readonly tag: string;
   readonly shard: number;
@@ -37,7 +37,7 @@ const keyOf = (context: SharedContext, did: string): string =>
 export class Memberships {
   constructor(private readonly services: Services) {}
 
-  /** Those who are new are compared at once, and get the history. With `isBehind`, all are. */
+  /** Adds members. New ones are compared at once, which fetches the history. With `isBehind`, all are. */
   async join(context: SharedContext, dids: readonly string[], isBehind = false): Promise<void> {
     const whole = { ...context, contextId: '' };
     const [rows, wholeRows] = await Promise.all(
@@ -57,7 +57,7 @@ export class Memberships {
     if (isBehind) await this.prompt(whole, dids.filter(isCovered));
   }
 
-  /** For a context that a consent names. */
+  /** Stores the membership in a context that a consent names. */
   async set(membership: Membership): Promise<void> {
     const before = await MEMBERS.get(this.services.store, keyOf(membership, membership.did));
     const isNews = !before || before.follows !== membership.follows;
@@ -92,7 +92,7 @@ export class Memberships {
     return groupsUnder(this.services.store, MEMBERS.prefix + shardKey(shard), tagIn);
   }
 
-  /** Heard by every process. */
+  /** Asks for a comparison. Every process hears the request. */
   async prompt(context: SharedContext, members?: readonly string[]): Promise<void> {
     if (members?.length === 0) return;
     const prompt: Prompt = { tag: contextTag(context), shard: shardOf(context.owner) };
@@ -100,7 +100,7 @@ export class Memberships {
     await this.services.cluster.publish(TOPIC, text.length <= MAX_NOTICE_CHARS ? text : JSON.stringify(prompt));
   }
 
-  /** `undefined` says that some may have been missed. */
+  /** Listens for prompts. `undefined` says that some may have been missed. */
   onPrompt(listener: (prompt: Prompt | undefined) => void): () => void {
     return this.services.cluster.subscribe(TOPIC, (text) =>
       listener(text === undefined ? text : (JSON.parse(text) as Prompt)),

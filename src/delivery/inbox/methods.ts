@@ -70,7 +70,7 @@ async function hosted({ tenants }: AnswerParts, did: string): Promise<Tenant> {
   throw notHosted(did);
 }
 
-/** A manifest may come twice, by two coordinators, so only its forwarding is done once. */
+/** Handles `deliver`. A manifest may come twice, by two coordinators, so only its forwarding refuses replays. */
 async function takeDelivery(parts: AnswerParts, received: Received): Promise<Answer> {
   const { peers, receiver, memberships } = parts;
   const opened = await openBody(parts.services, DeliveryMethod.deliver, Bodies.deliver, received);

@@ -38,11 +38,11 @@ export interface Taken {
   readonly statuses: Record<string, TenantStatus>;
   /** The tenants that have accepted the context. */
   readonly members: string[];
-  /** Those that have not, where accepting it would help. */
+  /** The tenants that have not accepted it, and can be invited. */
   readonly strangers: Tenant[];
   /** By CID, the writes whose large data these tenants lack. */
   readonly wanted: Map<string, Tenant[]>;
-  /** It has messages, and all are authentic, and valid in some tenant here. */
+  /** Whether it has messages, and all are authentic, and valid in some tenant here. */
   isVerified: boolean;
 }
 
@@ -162,14 +162,14 @@ export class ParcelReceiver {
   }
 }
 
-/** Those of records that the tenant has. They make room, so they get in where the rest of their parcel does not. */
+/** The deletes of records that the tenant has. They free space, so they get in even if their parcel does not. */
 function deletesFor(tenant: Tenant, candidates: readonly Candidate[]): Promise<Candidate[]> {
   return tenant.read((facts) =>
     candidates.filter(({ message }) => message.type === 'RecordsDelete' && birthOf(facts.record(message.recordId))),
   );
 }
 
-/** Each message is then a direct write like anyone's. */
+/** Submits each message as an ordinary write, for a tenant that has not accepted the context. */
 async function byOrdinaryRules(tenant: Tenant, candidates: readonly Candidate[]): Promise<Receipt[]> {
   const receipts: Receipt[] = [];
   for (const { message, encodedData: data, withheld } of candidates) {
@@ -205,7 +205,7 @@ function statusOf(receipts: readonly Receipt[], isWhole: boolean): TenantStatus 
   return has('stored') ? Status.stored : Status.known;
 }
 
-/** One tenant's trouble, such as being erased meanwhile, fails no other's delivery. */
+/** Maps one tenant's error, such as being erased meanwhile, to `later`, so that it fails no other's delivery. */
 function laterIfPassing(error: unknown): TenantStatus {
   if (error instanceof ReplicaError && error.code !== 'DiskFull') return Status.later;
   throw error;

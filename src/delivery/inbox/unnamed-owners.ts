@@ -20,7 +20,7 @@ export async function storeAccepted(
     each.message.type === 'RecordsDelete' ? each : { ...each, budget: 'openBytes' },
   );
   const messages = charged.filter(({ budget }) => budget).map(({ message }) => message);
-  // One parcel at a time, so that two cannot both take the last room.
+  // One parcel at a time, so that two cannot both take the last of the budget.
   return queues
     .of(tenant)
     .run(async () => ((await tenant.fitsOpenBudget(messages)) ? tenant.commit(charged) : undefined));

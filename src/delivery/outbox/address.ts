@@ -6,12 +6,12 @@ import type { Peers } from '../peers.js';
 import type { Shipment } from './targets.js';
 
 const LOOKUPS_AT_ONCE = 500;
-/** A DID that takes longer to resolve is served on its own, later. */
+/** The wait for a DID to resolve. One that takes longer gets a backlog, and is served later. */
 const RESOLVE_TIMEOUT_MS = 2_000;
 
 export interface Addressing {
   readonly isMember: (did: string) => boolean;
-  /** Asked once for each endpoint. */
+  /** Whether to send to this endpoint. It is called once for each. */
   readonly isWanted: (endpoint: string) => boolean;
   readonly unresolved: (did: string) => void;
 }

@@ -17,11 +17,11 @@ import {
 import { assignShares, rank } from '../protocol/relay.js';
 import type { Shipment } from './targets.js';
 
-/** What a coordinator gives each of its targets. One that takes longer is then tried by the origin. */
+/** A coordinator's time limit for each target. The origin then tries a slower one itself. */
 export const FORWARD_TIMEOUT_MS = 5_000;
 const COORDINATOR_TIMEOUT_MS = 20_000;
 const MAX_RELAY_ROUNDS = 3;
-/** These refuse the request as it is, so sending it again would not help. */
+/** The statuses that refuse a request as it is, so that sending it again would not help. */
 const UNFIT_STATUSES = [400, 413];
 
 /** A shipment's tenants, by the endpoints of their providers. */
@@ -29,7 +29,7 @@ export type Addressed = { readonly shipment: Shipment; readonly tenants: Readonl
 
 /** Told once for each request that an endpoint has answered or failed. */
 export interface Outcomes {
-  /** Of the tenants that the request named, those with the status 404 and 503. */
+  /** The endpoint has answered. `unhosted` are its tenants with the status 404, and `later` those with 503. */
   answered(endpoint: string, tenants: { readonly unhosted: string[]; readonly later: string[] }): void;
   failed(endpoint: string, error: ReplicaError): void;
 }
@@ -43,7 +43,7 @@ export class DeliveryClient {
     private readonly outcomes: Outcomes,
   ) {}
 
-  /** With `asNotices` it sends no messages, and the receivers compare. */
+  /** Sends straight to one endpoint. With `asNotices` it sends no messages, and the receivers compare. */
   async direct(endpoint: string, addressed: readonly Addressed[], asNotices = false): Promise<void> {
     const shipments = addressed.map(({ shipment, tenants }) => ({ ...shipment, tenants: tenants.get(endpoint) ?? [] }));
     const wanted = shipments.filter(({ tenants }) => tenants.length > 0);
@@ -62,7 +62,7 @@ export class DeliveryClient {
     await Promise.all(relays);
   }
 
-  /** Whatever no coordinator confirms is shared out again among the rest, and at last sent directly. */
+  /** Sends through coordinators. Unconfirmed targets are assigned again, and at last sent to directly. */
   async #relay({ shipment, tenants }: Addressed, bundle: Bundle): Promise<void> {
     const origin = this.peers.ownEndpoint ?? '';
     const entries = entriesJson(bundle.messages);
@@ -113,7 +113,7 @@ export class DeliveryClient {
           return [];
         }),
       );
-      // One that a coordinator could not reach would make a poor coordinator.
+      // Unreached endpoints get it directly, since they would make poor coordinators in the next round.
       unreached.flat().forEach(sendDirectly);
     }
     [...waiting].forEach(sendDirectly);

@@ -1,4 +1,4 @@
-/** What travels with a record, so that the receiver's fold gives it the verdict that it has here. */
+/** Evidence: the messages that travel with a record, so that the receiver's fold reaches the same verdict. */
 import { slices } from '../../base/lists.js';
 import { ownNeed, recordNeed, resolve, type Resolver } from '../../closure/resolver.js';
 import { messagesOf, needTag } from '../../closure/walk.js';
@@ -14,29 +14,29 @@ import { ownKeyRetiredBy } from '../../rules/retired-key.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../../wire/protocol/protocol.js';
 import { charsOf } from '../protocol/protocol.js';
 
-/** A purge under a higher `$recordLimit` is sent without its siblings, which would not fit in a parcel. */
+/** The limit on the siblings sent with a purge. Above it none are sent, since they would not fit in a parcel. */
 const MAX_PURGE_SIBLINGS = 300;
 
 /** Some records with their evidence: what one parcel holds. */
 export interface Bundle {
   readonly recordIds: readonly string[];
-  /** Those that the receivers may not read are copies without data, marked as withheld. */
+  /** The messages. Those that the receivers may not read are copies without data, marked as withheld. */
   readonly messages: readonly StoredMessage[];
 }
 
 /** What decides how much of each record a bundle has. */
 export interface Terms {
-  /** The context's protocol. It comes too, since a key or a borrowed role does not rest on it. */
+  /** The context's protocol. It is always sent, since a key or a borrowed role would not bring it along. */
   readonly protocol: string;
-  /** Nothing that is placed later is sent. */
+  /** Messages with a later order key are not sent. */
   readonly until?: Place;
-  /** The given writes go without data too, and whether or not they are served. */
+  /** Set for a retraction: the given writes go without data too, and whether or not they are served. */
   readonly retracts?: boolean;
   /** Whether all of the receivers may read this record. It runs inside the tenant's writer. */
   readonly mayRead: (recordId: string, ask: <T>(question: (facts: Facts) => T) => Promise<T>) => Promise<boolean>;
 }
 
-/** How much evidence there is shows only once it is gathered, so what is too much for a request is halved. */
+/** Bundles writes with their evidence. If the result is too large for a request, each half is bundled apart. */
 export async function bundlesOf(tenant: Tenant, writes: readonly StoredMessage[], terms: Terms): Promise<Bundle[]> {
   const reach = { scope: { kind: 'global' }, readable: undefined, includesMatching: true } as const;
   const messages = await resolve(tenant, reach, (resolver) => withEvidence(resolver, writes, terms));
@@ -164,7 +164,7 @@ async function hidersOf(
   return [...hiders];
 }
 
-/** The write as its receiver will hold it. Nothing further on the way can reach the data through this copy. */
+/** A copy of a write without its data, so that no later step can leak the data through it. */
 function withoutData({ id, state, text, message }: StoredMessage, owner: string): StoredMessage {
   return new StoredMessage(id, { ...state, owner, blob: undefined, withheld: true }, text, undefined, message);
 }

@@ -28,9 +28,9 @@ import { shipmentsOf } from './targets.js';
 const MAX_BACKLOGS = 2_000;
 const GIVE_UP_AFTER_MS = 7 * 24 * 3_600_000;
 const MAX_PAGES_IN_FLIGHT = 64;
-/** A provider with this many pages unanswered falls behind, and so holds up no other. */
+/** A provider with this many pages unanswered gets a backlog, so that it holds up no other. */
 const MAX_PAGES_PER_PROVIDER = 16;
-/** More of its tenants than this who cannot take a request are the provider's trouble, and not their own. */
+/** If more of a provider's tenants than this cannot take a request, it gets one backlog in place of theirs. */
 const MAX_MEMBER_BACKLOGS = 10;
 const SAVE_AFTER_MS = 1_000;
 const IDLE_AFTER_MS = 30_000;
@@ -40,12 +40,12 @@ const UNRESOLVED = new ReplicaError('DidUnresolved', 'The DID cannot be resolved
 
 export interface OutboxOptions {
   readonly peers: Peers;
-  /** Off, messages travel by the backstop alone. */
+  /** If `false`, messages travel only by periodic comparison. */
   readonly fastPaths: boolean;
   readonly backstopDelayMs: () => number;
   readonly fence: Expected;
   readonly signal: AbortSignal;
-  /** For a backlog that has been dropped. The backstop still runs. */
+  /** Reports a backlog that was dropped. Periodic comparison still brings its records. */
   readonly gaveUp: (destination: string, cause: string) => void;
 }
 
@@ -99,7 +99,7 @@ export class Outbox {
       const addressed = await this.#address(fresh, from);
       this.#tasks.add(
         this.#send(addressed, from, 'any').then(() => {
-          // A request that our own shutdown has cut is still to be made.
+          // A request that our own shutdown has cut stays in flight, so that the next run repeats it.
           this.#signal.throwIfAborted();
           this.#inFlight.delete(flight);
           this.#changed.notify();
@@ -116,7 +116,7 @@ export class Outbox {
     return !isBehind;
   }
 
-  /** For one provider or member, or else for all who are not behind. */
+  /** Addresses the messages to one provider or member, or else to all that have no backlog. */
   async #address(named: Page['fresh'], from: number, only?: Destination): Promise<Addressed[]> {
     if (named.length === 0) return [];
     const takes = (each: Destination): boolean =>
@@ -204,7 +204,7 @@ export class Outbox {
     this.#backlogs.delete(destination.name);
   }
 
-  /** A request that was still under way may ask for a longer wait meanwhile. */
+  /** Waits before a retry, and again if a request that was under way asked for a longer wait meanwhile. */
   async #backOff(backlog: Backlog): Promise<void> {
     const { services } = this.tenant;
     let notBefore: number | undefined;

@@ -13,7 +13,7 @@ const PAGE_ENTRIES = 200;
 export interface Page {
   /** The position at which it ends. */
   readonly to: number;
-  /** Written here, and so pushed from here. */
+  /** The messages that were written here, and so are pushed from here. */
   readonly fresh: readonly StoredMessage[];
   readonly hasOthers: boolean;
   /** The other changes: what came by sync, repair or import, and what was withdrawn. They get a notice. */
@@ -40,7 +40,7 @@ export async function pageAfter({ log, rows, header }: Tenant, from: number, pus
   }
 
   const entries = await log.read(from, PAGE_ENTRIES);
-  // The write that unpublishes has an entry of its own.
+  // Skips 'unpublish' events, since the write that unpublishes has an entry of its own.
   const near = entries.filter(
     ({ protocol = '', fresh, event }) => (fresh || (event && event !== 'unpublish')) && protocols.includes(protocol),
   );

@@ -1,6 +1,6 @@
 /**
- * What a member is told of a write that they hold and may no longer read: just enough for their own fold to stop
- * showing it, or to leave it out of their view. None of it has data.
+ * Retractions: what a member is sent about a write that they hold and may no longer read. It is just enough for their
+ * own fold to stop showing it, or to leave it out of their view. None of it has data.
  */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Configure, Write } from '../../message/types.js';
@@ -18,7 +18,7 @@ import { deliveredProtocols } from './pages.js';
 import { policyOf, type Readers, readersOf, readersOfBorrowed } from '../protocol/readers.js';
 import { protocolsOf, readableBy, readersAmong, type Shipment } from './targets.js';
 
-/** How far the write that unpublished a record is looked for among the messages that rest on the record. */
+/** How many of a record's dependants are searched for the write that unpublished it. */
 const MAX_SEARCHED_DEPENDANTS = 200;
 
 /** A valid write of the owner's realm, and what has become of it. */
@@ -30,7 +30,7 @@ interface Case {
   readonly audiences: readonly { readers: Readers; definition: ProtocolDefinition; protocols: string[] }[];
 }
 
-/** `isServed` says whether an asker gets the record anyway, as one of its present readers. */
+/** The retractions of `named`. `isServed` says whether an asker gets the record anyway, as a present reader. */
 export async function retractionsOf(
   tenant: Tenant,
   named: readonly StoredMessage[],

@@ -1,4 +1,4 @@
-/** Who holds a role in a context of an owner's, remembered until the log says that it may have changed. */
+/** A cache of who holds a role in an owner's context. The log tells when an entry may have changed. */
 import { addTo } from '../../base/lists.js';
 import { Lru } from '../../base/lru.js';
 import { Queue } from '../../base/queue.js';
@@ -35,7 +35,7 @@ export class Roster {
     return roster;
   }
 
-  /** In `contextId` or beneath it, or with '' anywhere. It reflects all that was committed before the call. */
+  /** A role's holders in or beneath `contextId`, or with '' anywhere. It reflects all commits before the call. */
   holders(protocol: string, path: string, contextId: string): Promise<Holding> {
     return this.#serial.run(async () => {
       await this.#forgetChanged();
@@ -60,7 +60,7 @@ export class Roster {
     return holding;
   }
 
-  /** Whenever a role appears or ends, for whatever reason, the log has an entry for its record. */
+  /** Drops the roles whose records have new log entries. A role that appears or ends always gets one. */
   async #forgetChanged(): Promise<void> {
     const { log, rows, header } = this.tenant;
     const [from, to] = [this.#position, log.position];

@@ -1,4 +1,4 @@
-/** From an owner's records to shipments: who may have which of them now. */
+/** Turns an owner's records into shipments, by who may read which of them now. */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Write } from '../../message/types.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
@@ -16,7 +16,7 @@ import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from '../protocol/protocol.
 import { type Holders, isIn, isRelayed, type Readers, readersOf, readersOfBorrowed } from '../protocol/readers.js';
 import { type Holding, Roster } from './roster.js';
 
-/** Of a shipment's records, without their evidence. */
+/** The size limit on a shipment's records, without their evidence. */
 const SHIPMENT_CHARS = 2 ** 20;
 
 /** A record that somebody may get. */
@@ -27,7 +27,7 @@ interface Item {
   readonly definition: ProtocolDefinition;
   readonly protocols: readonly string[];
   readonly relayed: boolean;
-  /** Where it ended, if it is a role. Its recipient is told of nothing later. */
+  /** For a role that has ended, the order key of its end. Its recipient is told of nothing later. */
   readonly until: Place | undefined;
 }
 
@@ -43,8 +43,8 @@ export interface Shipment {
 }
 
 /**
- * `named` are messages of the tenant's own, or ids of its records. Without `askers` the shipments go to all who are
- * pushed to. With them they go to those of the askers who may read, which takes in feeds and public records.
+ * Makes shipments of `named`: the tenant's own messages, or ids of its records. Without `askers` they go to all who are
+ * pushed to. With them they go to the askers who may read, which includes feeds and public records.
  */
 export async function shipmentsOf(
   tenant: Tenant,
@@ -92,8 +92,8 @@ export async function shipmentsOf(
 }
 
 /**
- * Evidence has its data only if it is delivered to all of these tenants, in this context, which also keeps it current.
- * If only some may read it, they get it in a parcel of its own.
+ * Decides which evidence goes with its data: only what is delivered to all of these tenants in this context, which also
+ * keeps it current. If only some may read it, they get it in a parcel of its own.
  */
 export function readableBy(
   tenant: Tenant,
@@ -158,7 +158,7 @@ function itemsOf(
   });
 }
 
-/** One for each context that the record is part of. */
+/** The items of a record: one for each context that it is part of. */
 function itemsFor(named: StoredMessage | string, delivered: readonly ProtocolDefinition[], facts: Facts): Item[] {
   const message = typeof named === 'string' ? { type: 'id', recordId: named } : named.message;
   if (!('recordId' in message)) return [];
@@ -193,7 +193,7 @@ function itemsFor(named: StoredMessage | string, delivered: readonly ProtocolDef
   });
 }
 
-/** The protocol, all that it leans on, and those of its keys. */
+/** The protocol, all that it uses, and the key delivery protocols. */
 export function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView): string[] {
   const found = new Set([protocol]);
   for (const each of found) {
@@ -202,7 +202,7 @@ export function protocolsOf({ protocol }: ProtocolDefinition, view: TenantView):
   return [...new Set([...found, ...KEY_DELIVERY_PROTOCOLS.filter((each) => view.version(each))])];
 }
 
-/** A prune ends the roles beneath it, after which no roster lists those who have to be told. */
+/** The roles that prunes among `named` have ended. No roster lists their holders now, who must still be told. */
 async function rolesPrunedBy({ rows }: Tenant, named: readonly (StoredMessage | string)[]): Promise<string[]> {
   const ended: string[] = [];
   for (const stored of named) {

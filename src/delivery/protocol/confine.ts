@@ -1,4 +1,4 @@
-/** Pure: keeps an owner's provider inside the context that it delivers to. The fold is trusted no further. */
+/** Pure: confines what an owner's provider delivers to the context that it names, before the fold sees it. */
 import { isPermissionsProtocol } from '../../message/permissions.js';
 import type { Operation, Write } from '../../message/types.js';
 import { claimedOwner, ConsentKey, staysAtHome } from '../../rules/consent.js';
@@ -10,16 +10,16 @@ import { ownKeyRetiredBy } from '../../rules/retired-key.js';
 import type { SharedContext } from './protocol.js';
 
 export interface Confined {
-  /** Of the messages that are judged in the owner's realm, in a tenant that accepts the context. */
+  /** The CIDs of the messages that are judged in the owner's realm, in a tenant that accepts the context. */
   readonly cids: ReadonlySet<string>;
-  /** What the tenant has to accept for that. */
+  /** The protocols that the tenant has to accept for that. */
   readonly protocols: readonly string[];
-  /** The parentless writes among them, on which the realm of all others hangs. */
+  /** The parentless writes among them, which decide the realm of all the others. */
   readonly roots: readonly Write[];
   readonly contextId: string;
 }
 
-/** A parcel brings the roots and definitions of all that is in it, so this needs nothing that a tenant holds. */
+/** Finds the messages inside the context. It needs nothing stored: a parcel brings its roots and definitions. */
 export function confine(
   messages: readonly Operation[],
   { owner, protocol, contextId }: SharedContext,
@@ -75,7 +75,7 @@ export function confine(
   return { cids: new Set(inside.map(({ cid }) => cid)), protocols, roots, contextId };
 }
 
-/** The records without a protocol that lie in an owner's realm: repudiations, and retired keys of their own. */
+/** Whether a protocol-less record is in the owner's realm: a repudiation, or the retirement of their own key. */
 function isStatementOf(owner: string, write: Write, protocols: readonly string[]): boolean {
   if (!write.initial || write.owner || write.author !== owner) return false;
   if (ownKeyRetiredBy(write) === owner) return (write.aud ?? owner) === owner;
@@ -85,7 +85,7 @@ function isStatementOf(owner: string, write: Write, protocols: readonly string[]
   );
 }
 
-/** Anyone can put an owner signature on anyone's write, the tenant's own too. */
+/** Whether the owner signature is not the author's. Anyone can add one to any write, the tenant's own too. */
 const isCountersigned = ({ owner, author }: Write): boolean => owner !== undefined && owner.did !== author;
 
 /** No standing rule covers another's record that the owner has only signed, or a context that stays at home. */

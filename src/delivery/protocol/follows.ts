@@ -25,13 +25,13 @@ export function acceptsAll(
 const FOLLOW = 'Follow ';
 const CONTEXT_FIELDS = ['owner', 'protocol', 'contextId'] as const;
 
-/** A grant's scope has no owner, so its description says whom it is for following. */
+/** The description of a follow grant. It names the owner, since a grant's scope cannot. */
 export const followDescription = (owner: string): string => FOLLOW + owner;
 
 export const followScope = ({ protocol, contextId }: SharedContext) =>
   ({ interface: 'Records', method: 'Subscribe', protocol, contextId: contextId || undefined }) as const;
 
-/** Those that a consent names an owner for. The first of its protocols is the context's own. */
+/** The contexts whose owner a consent names. The first of a consent's protocols is the context's own. */
 export async function* acceptedContexts(rows: Rows, tenant: string): AsyncGenerator<SharedContext> {
   for await (const page of recordPages(rows, [{ schema: CONSENT_SCHEMA, author: tenant }])) {
     for (const { message } of page) {

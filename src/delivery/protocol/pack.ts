@@ -1,4 +1,4 @@
-/** Fills loads that each fit one request or reply. */
+/** Packs shipments into loads that each fit one request or reply. */
 import { slices } from '../../base/lists.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../../wire/protocol/protocol.js';

@@ -17,7 +17,7 @@ export const DeliveryMethod = {
 
 export const DELIVERY_INFO = { version: 1, strategies: ['direct', 'relay', 'subscribe'] };
 
-/** In one parcel or call. More go in several. */
+/** The limit on the tenants named in one parcel or call. More go in several. */
 export const MAX_TENANTS_NAMED = 10_000;
 export const MAX_PARCELS = 1_000;
 export const MAX_FETCHED_RECORDS = 100;
@@ -34,7 +34,7 @@ export interface SharedContext {
 export const contextTag = ({ owner, protocol, contextId }: SharedContext): string =>
   tagOf(JSON.stringify([owner, protocol, contextId]));
 
-/** Some records of one context, with their evidence, for some tenants. Without any it says: compare with the owner. */
+/** Some records of one context, with their evidence, for some tenants. An empty one says: compare with the owner. */
 export type Parcel = is.Infer<typeof parcel>;
 
 /** A call's JSON, and the signature over it. */
@@ -46,7 +46,7 @@ export interface Signed {
 export interface Manifest {
   readonly owner: string;
   readonly parcels: readonly Parcel[];
-  /** Makes the receiver a coordinator. */
+  /** Calls for the receiver to forward, which make it a coordinator. */
   readonly forward?: readonly (Signed & { readonly endpoint: string })[];
 }
 
@@ -69,7 +69,7 @@ export const Status = {
 /** For each parcel, a status for each of its tenants. */
 export type Statuses = readonly Readonly<Record<string, TenantStatus>>[];
 
-/** For whom the owner's provider is asked, and about what. */
+/** A query to the owner's provider: the context, and the members for whom it is asked. */
 export interface Question extends SharedContext {
   readonly members: readonly string[];
 }
@@ -86,7 +86,7 @@ export interface View {
   readonly audience: Audience;
   readonly members: readonly string[];
   readonly root: string;
-  /** A subscription as one of these members would bring them something that their others do not. */
+  /** Whether a subscription as one of these members would bring something that their other ones do not. */
   readonly subscribe?: boolean;
 }
 
@@ -111,7 +111,7 @@ const parcel = is.object(
   {
     protocol: name,
     contextId: rootId,
-    /** All that a tenant has to accept in order to hold the context. */
+    /** The protocols that a tenant has to accept in order to hold the context. */
     protocols: is.list(name, 1, MAX_PROTOCOLS),
     tenants: dids,
     recordIds: wanted,
@@ -120,7 +120,7 @@ const parcel = is.object(
   {
     /** Those of `cids` whose data these tenants may not have, even if the request has it for another parcel. */
     withheld: is.list(cid, 0, MAX_BATCH_ENTRIES),
-    /** It ends the tenants' roles. */
+    /** Set if the parcel ends the tenants' roles. */
     leaving: is.flag,
   },
 );
@@ -128,7 +128,7 @@ const parcels = is.list(parcel, 0, MAX_PARCELS);
 const statuses = is.list(is.dictionary(is.object({ code: is.number, detail: is.text })));
 const invitation = is.object({ ...context, protocols: is.list(name), received: is.text });
 
-/** What is in both calls and replies. */
+/** The shapes that both calls and replies use. */
 export const Fields = { cid, dids, context, wanted, audience, parcels };
 
 export const Replies = {

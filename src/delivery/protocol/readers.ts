@@ -1,4 +1,4 @@
-/** Pure: whom a record is delivered to, by the owner's definition. Both ends work it out alike. */
+/** Pure: whom a record is delivered to, by the owner's definition. Both ends compute the same result. */
 import type { ActionRule, ProtocolDefinition, RuleSet } from '../../message/json.js';
 import type { Write } from '../../message/types.js';
 import { depthOf, isWithin, parentOf } from '../../rules/context.js';
@@ -10,7 +10,7 @@ import type { Audience, SharedContext } from './protocol.js';
 export interface Holders {
   readonly role: string;
   readonly contextId: string;
-  /** They get it only if they follow. */
+  /** Whether they get it only by subscription, if they follow the context. */
   readonly feed: boolean;
 }
 
@@ -53,7 +53,7 @@ export function policyOf(definition: ProtocolDefinition): Policy {
   const [travelling, supporting, memberships] = [new Set(delivered), new Set<string>(), new Set<string>()];
   const roles = new Map<string, string[]>();
   const parties = new Map<string, Policy['parties'][number]>();
-  // The set grows as it is walked.
+  // The loop also visits the paths that it adds.
   for (const path of travelling) {
     const rules = ruleSets.get(path) ?? {};
     for (const needed of [parentOf(path), ...(rules.$actions ?? []).flatMap(({ role }) => role ?? [])]) {
@@ -73,7 +73,7 @@ export function policyOf(definition: ProtocolDefinition): Policy {
 
 const cutTo = (contextId: string, depth: number): string => contextId.split('/', depth).join('/');
 
-/** A path of another protocol that a delivering one rests on. */
+/** A borrowed path: one of another protocol, which a delivering protocol depends on. */
 export interface Borrowed {
   readonly protocol: string;
   readonly path: string;
@@ -113,7 +113,7 @@ export function borrowedPaths(definition: ProtocolDefinition): readonly Borrowed
   return borrowed;
 }
 
-/** A borrowed record is part of the context of each protocol that borrows it. */
+/** The readers of a borrowed record. It is part of the context of each protocol that borrows it. */
 export function readersOfBorrowed(
   { contextId = '', descriptor, author }: Write,
   borrower: ProtocolDefinition,
@@ -132,7 +132,7 @@ export function readersOfBorrowed(
 const othersAmong = (dids: readonly (string | undefined)[], owner: string): string[] =>
   [...new Set(dids)].filter((did): did is string => did !== undefined && did !== owner);
 
-/** `write` is the record's newest. `undefined` if it is delivered to nobody. `definition` replaces the present one. */
+/** The readers of a record, by its newest `write`, if it is delivered. `definition` replaces the present one. */
 export function readersOf(write: Write, view: TenantView, definition?: ProtocolDefinition): Readers | undefined {
   const { contextId = '', descriptor } = write;
   const { protocol, protocolPath: path = '', recipient } = descriptor;
@@ -168,7 +168,7 @@ export function readersOf(write: Write, view: TenantView, definition?: ProtocolD
   return { protocol, contextId: isProtocolWide ? '' : cutTo(contextId, 1), members, roles, anyone };
 }
 
-/** A context's key counts as part of that context, and goes to its recipient alone. */
+/** The reader of a context's key: its recipient alone. The key counts as part of that context. */
 function readersOfKey({ descriptor: { tags = {}, recipient } }: Write, view: TenantView): Readers | undefined {
   const { protocol, contextId } = tags;
   if (typeof protocol !== 'string' || typeof contextId !== 'string' || !view.ancestor(contextId)) return undefined;

@@ -11,7 +11,7 @@ export interface Share {
   readonly targets: readonly string[];
 }
 
-/** By rendezvous score, highest first. */
+/** Ranks endpoints by rendezvous score, highest first. */
 export function rank(endpoints: readonly string[], contextId: string, messageCid: string): string[] {
   const key = utf8(contextId + messageCid);
   return endpoints
@@ -21,8 +21,8 @@ export function rank(endpoints: readonly string[], contextId: string, messageCid
 }
 
 /**
- * `ranked` has every provider of the context, the origin too. The first k coordinate, and the others are dealt out to
- * them in turn. Each also takes the first target of the next, in case that one is down.
+ * Assigns targets to coordinators. `ranked` has every provider of the context, the origin too. The first k coordinate,
+ * and get the others round-robin. Each also takes the first target of the next, in case that one is down.
  */
 export function assignShares(ranked: readonly string[], origin: string): Share[] {
   const k = Math.min(MAX_COORDINATORS, Math.max(MIN_COORDINATORS, Math.ceil(Math.log2(ranked.length))));

@@ -32,7 +32,7 @@ import { audienceKey } from '../anti-entropy/view-digest.js';
 import { providersOf } from '../anti-entropy/with-owner.js';
 
 const CURSORS = new JsonTable<ProgressToken>(StoreTable.feedCursor);
-/** Well above the window of a source that heeds our acks. */
+/** The limit on queued frames. It is well above the window of a source that heeds our acks. */
 const MAX_QUEUED_FRAMES = 10_000;
 const FAILURES_BEFORE_TOLD = 2;
 
@@ -46,7 +46,7 @@ export interface FeedParts {
   readonly onError: (error: unknown) => void;
 }
 
-/** All that is kept of a frame. The record itself is fetched, with its evidence and the owner's word on who may read. */
+/** The part of a frame that is kept. The record itself is fetched, with its evidence and its list of readers. */
 interface Event {
   readonly cursor: ProgressToken | undefined;
   readonly cid?: string;
@@ -58,7 +58,7 @@ export class Feed {
   /** Why it is not subscribed, if the last try failed. */
   failure: ReplicaError | undefined;
   readonly #changed = new Condition();
-  /** One for each endpoint that it has tried. */
+  /** The keys of its stored cursors, one for each endpoint that it has tried. */
   readonly #cursorKeys = new Set<string>();
   #failures = 0;
 
@@ -75,7 +75,7 @@ export class Feed {
     this.#changed.notify();
   }
 
-  /** Resolves once it has no follower left. */
+  /** Stays subscribed until it has no follower left. */
   async run(signal: AbortSignal): Promise<void> {
     const { services } = this.parts;
     for (let [first] = this.followers; first; [first] = this.followers) {
@@ -92,17 +92,17 @@ export class Feed {
         await backOff(services, ++this.#failures, signal, error);
       }
     }
-    // The next follower starts with a comparison anyway.
+    // Deletes the cursors: the next follower starts with a comparison anyway.
     if (this.#cursorKeys.size > 0) await services.store.write(Array.from(this.#cursorKeys, (key) => [key, undefined]));
   }
 
-  /** A comparison puts it in each follower's status. */
+  /** Records a failure, and on a change asks for a comparison, which puts it in each follower's status. */
   #tell(failure: ReplicaError | undefined): void {
     if (failure?.code !== this.failure?.code) this.prompt([...this.followers.keys()]);
     this.failure = failure;
   }
 
-  /** Resolves once that grant is no longer to be used. */
+  /** Subscribes with one follower's grant, until that grant is no longer to be used. */
   async #listen(did: string, grantId: string, signal: AbortSignal): Promise<void> {
     const { peers, sockets } = this.parts;
     const { store } = this.parts.services;

@@ -20,7 +20,7 @@ export class Feeds {
     this.#signal = AbortSignal.any([signal, this.#closed.signal]);
   }
 
-  /** `views` is what the owner has just said of these members, and `grants` has those of them who follow. */
+  /** Updates who follows which feed. `views` is the owner's answer for the members; `grants` has the followers. */
   update(members: readonly string[], views: readonly View[], grants: ReadonlyMap<string, string>): void {
     const wanted = new Map<string, { view: View; followers: Set<string> }>();
     for (const view of views.filter(({ subscribe }) => subscribe)) {

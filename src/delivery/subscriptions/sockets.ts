@@ -1,4 +1,4 @@
-/** `RecordsSubscribe` at other providers, on the shared socket to each, and at this one with none. */
+/** Opens a `RecordsSubscribe`: on the shared socket to another provider, or in process at this one. */
 import { ReplicaError } from '../../base/error.js';
 import type { Listener } from '../../wire/client/channel.js';
 import type { ProviderClient } from '../../wire/client/provider-client.js';
@@ -28,7 +28,7 @@ export class FeedSockets {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Throws the refusal. */
+  /** Opens a subscription, and throws if it is refused. */
   open(endpoint: string, target: string, message: object, listener: FeedListener): Promise<OpenFeed> {
     const isHere = endpoint === this.ownEndpoint;
     return isHere ? this.#openHere(target, message, listener) : this.#openAt(endpoint, target, message, listener);

@@ -8,7 +8,7 @@ import type { Grant, Write } from '../../message/types.js';
 import type { PartContext } from '../part.js';
 import type { GrantAnswer } from './calls.js';
 
-/** A grantor whose DID is slow to resolve must not make the call fail for the others. */
+/** The time limit on one answer, so that a DID that is slow to resolve does not fail the call for the others. */
 const TIMEOUT_MS = 1_500;
 
 type Parts = Pick<PartContext, 'host' | 'tenants'>;
@@ -31,7 +31,7 @@ async function answerOne(parts: Parts, sent: unknown): Promise<GrantAnswer> {
   return result?.status === 'authentic' ? answerHere(parts, grant) : 'unknown';
 }
 
-/** A suspended tenant's revocations count, but it can make no new one here. */
+/** Looks a grant up here. A suspended tenant's revocations count, but its grants are not confirmed. */
 export async function answerHere(parts: Parts, grant: Grant): Promise<GrantAnswer> {
   if (await parts.host.services.grantors.endOf(grant)) return 'ended';
   return (await isHosted(parts, grant.grantor)) ? 'stands' : 'elsewhere';
@@ -39,7 +39,7 @@ export async function answerHere(parts: Parts, grant: Grant): Promise<GrantAnswe
 
 const holdsData = async ({ host }: Parts, did: string): Promise<boolean> => (await host.tenant(did)).header.served > 0;
 
-/** An open provider would host anyone, so that alone does not make it a DID's provider. */
+/** Whether a DID is hosted and has data here. The data matters, since an open provider would host anyone. */
 export const isHosted = async (parts: Parts, did: string): Promise<boolean> =>
   (await parts.tenants.hosts(did)) && holdsData(parts, did);
 

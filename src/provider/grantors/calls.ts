@@ -5,7 +5,7 @@ export const GRANTS_METHOD = 'replica.grants';
 
 export const MAX_GRANTS_ASKED = 100;
 
-/** `elsewhere` says that the grantor is not hosted by the provider that was asked. */
+/** One grant's state. `elsewhere` says that the grantor is not hosted by the provider that was asked. */
 export type GrantAnswer = is.Infer<typeof answer>;
 const answer = is.oneOf('stands', 'ended', 'elsewhere', 'unknown');
 

@@ -1,6 +1,6 @@
 /**
- * Takes questions about grants to other providers. Strangers choose the grants and the endpoints, so each endpoint gets
- * one call at a time, with all that waits for it, and one that is not known to be ours gets only a rationed `/info`.
+ * Asks other providers about grants. Strangers choose the grants and the endpoints, so each endpoint gets one batched
+ * call at a time, and one that is not known to have the method gets only a rate-limited `/info`.
  */
 import { type Clock, isRecent } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
@@ -12,17 +12,17 @@ import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import { type GrantAnswer, GRANTS_METHOD, GRANTS_REPLY, MAX_GRANTS_ASKED } from './calls.js';
 
-/** `unasked` says that our own limits held the question back. */
+/** An answer, or `unasked` if our own limits held the question back. */
 export type AskResult = GrantAnswer | 'unasked';
 
 const ASK_TIMEOUT_MS = 3_000;
 /** After a failed call, an endpoint is left alone for this long. */
 export const REST_MS = 1_000;
-/** How long an endpoint's kind is believed without an answer that confirms it. */
+/** How long we remember whether an endpoint has the method, without an answer that confirms it. */
 const KIND_KNOWN_MS = 10 * 60_000;
 const MAX_ENDPOINTS = 10_000;
 const MAX_WAITING = 1_000;
-/** Under the 1 MB that proxies take by default. */
+/** The size limit on one call: under the 1 MB that proxies take by default. */
 const MAX_CALL_CHARS = 512 * 1024;
 export const PROBES_PER_HOST: Rate = { perSecond: 1, burst: 32 };
 const PROBES: Rate = { perSecond: 100, burst: 1_000 };
@@ -38,7 +38,7 @@ interface EndpointQueue {
   readonly runner: KeyedRunner;
   /** Whether it has the method, as of `atMs`. */
   kind?: { readonly isOurs: boolean; readonly atMs: number };
-  /** Set while its last call has failed. */
+  /** When its last call failed. Absent after a success. */
   failedAtMs?: number;
 }
 
@@ -57,9 +57,9 @@ export class GrantClient {
     return this.#queues.peek(endpoint)?.failedAtMs !== undefined;
   }
 
-  /** Never rejects. */
+  /** Asks one endpoint about one grant. It never rejects. */
   ask(endpoint: string, carried: EncodedWriteJson): Promise<AskResult> {
-    // The delegate can add an owner signature, and could choose one that the other end cannot check.
+    // Drops any owner signature: the delegate could add one that the other end cannot check.
     const authorization = { ...carried.authorization, ownerSignature: undefined, ownerDelegatedGrant: undefined };
     const grant = { ...carried, authorization };
     const chars = JSON.stringify(grant).length;
@@ -80,13 +80,13 @@ export class GrantClient {
     }
   }
 
-  /** Resolves to an answer for each question, or to one for all. */
+  /** Sends a batch of questions. Resolves to an answer for each, or to one for all. */
   async #put(
     endpoint: string,
     queue: EndpointQueue,
     questions: readonly Question[],
   ): Promise<AskResult | readonly GrantAnswer[]> {
-    // An endpoint that had another kind of server is not taken for ours just because it is down.
+    // An endpoint that is known to lack the method still counts as `elsewhere` while it is down.
     const silence = (): AskResult => (queue.kind?.isOurs === false ? 'elsewhere' : 'unknown');
     if (isRecent(queue.failedAtMs, REST_MS, this.clock.now())) return silence();
     try {

@@ -1,4 +1,4 @@
-/** What a grantor's providers have said of each grant, and when they must be asked again. */
+/** Caches what a grantor's providers have said of each grant, and decides when to ask them again. */
 import { type Clock, isRecent } from '../../base/clock.js';
 import { Lru } from '../../base/lru.js';
 import type { EncodedWriteJson } from '../../message/json.js';
@@ -14,7 +14,7 @@ export const GRACE_MS = 5 * 60_000;
 const MAX_KNOWN_GRANTS = 100_000;
 
 export interface GrantorProviders {
-  /** `undefined` while the grantor's DID cannot be resolved. */
+  /** The grantor's providers, or `undefined` while its DID cannot be resolved. */
   endpointsOf(grantor: string): Promise<readonly string[] | undefined>;
   ask(endpoint: string, grant: Grant, carried: EncodedWriteJson): Promise<AskResult>;
   isDown(endpoint: string): boolean;
@@ -25,7 +25,7 @@ interface Round {
   readonly startMs: number;
   /** Resolves once those that were not known to be down have answered or failed. */
   readonly prompt: Promise<unknown>;
-  /** The same for all of them. */
+  /** Resolves once all of them have answered or failed. */
   readonly all: Promise<unknown>;
 }
 
@@ -49,7 +49,7 @@ export class Inquiries {
   ) {}
 
   async standingOf(grant: Grant, carried: EncodedWriteJson): Promise<GrantStanding> {
-    // Anyone can sign an update that claims another's record id.
+    // The key includes the grantor, since anyone can sign an update that claims another's record id.
     const key = tagOf(`${grant.grantor} ${grant.id}`);
     const inquiry = this.#known.get(key) ?? {};
     this.#known.set(key, inquiry);
@@ -66,7 +66,7 @@ export class Inquiries {
 
   #standingIn({ hasEnded, stoodMs, unaskedMs }: Inquiry, { startMs }: Round): GrantStanding {
     if (hasEnded) return 'ended';
-    // The grace is for an outage. A revoked app must not earn it by keeping us too busy to ask.
+    // The grace period is only for outages. A revoked app must not get it by keeping us too busy to ask.
     if (unaskedMs === startMs) return 'unknown';
     return isRecent(stoodMs, GRACE_MS, this.clock.now()) ? 'stands' : 'unknown';
   }

@@ -1,4 +1,4 @@
-/** Lets the door and reads ask a grantor's providers about a delegated grant, and answers when others ask. */
+/** Lets submits and reads check a delegated grant with its grantor's providers, and answers when others ask. */
 import { ReplicaError } from '../../base/error.js';
 import { openBody } from '../../delivery/inbox/callers.js';
 import { Peers } from '../../delivery/peers.js';
@@ -19,7 +19,7 @@ export function startGrantChecks(parts: Parts): Part {
   const { services } = host;
   const own = endpointOf(parts.publicUrl);
   const stopped = new AbortController();
-  // A DID that can name no provider is at home here if it is hosted, and wherever it has delegated its sync to.
+  // The providers of a DID that cannot name any: this one if it is hosted here, and those it has delegated sync to.
   const homesOf = async (did: string): Promise<string[]> =>
     (await isHosted(parts, did)) ? [...new Set([own, ...((await providersOf(await host.tenant(did))) ?? [])])] : [];
   const peers = new Peers({ services, network, homesOf, signer: identity.signer, signal: stopped.signal });
@@ -30,7 +30,7 @@ export function startGrantChecks(parts: Parts): Part {
       endpoint === own ? answerHere(parts, grant) : grantClient.ask(endpoint, carried),
     isDown: (endpoint) => grantClient.isDown(endpoint),
   });
-  // It stays in place after `stop`, so that a request which is still under way is not let through unasked.
+  // The hook stays after `stop`, so that a request which is still under way is not let through unchecked.
   services.grantors.askProviders = (grant, carried) => inquiries.standingOf(grant, carried);
 
   return {

@@ -1,4 +1,4 @@
-/** The routes that name tenants, and so take a token. */
+/** The admin routes. They name tenants, and so need the token. */
 import type { IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { ReplicaError } from '../../base/error.js';
@@ -42,7 +42,7 @@ async function metrics({ site }: Exchange): Promise<Answer> {
   return { headers: { 'content-type': registry.contentType }, body: await registry.metrics() };
 }
 
-/** Streamed, since there may be a million. A failure cuts the response, which leaves its JSON unfinished. */
+/** Streams the list of tenants, which may be a million. A failure cuts the response, leaving its JSON unfinished. */
 async function list({ site, response }: Exchange): Promise<void> {
   async function* json(): AsyncGenerator<string> {
     let separator = '';

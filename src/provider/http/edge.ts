@@ -1,4 +1,4 @@
-/** Whom a request is from, as far as proxies and browsers say. */
+/** Works out a request's client address and origin, from the headers of proxies and browsers. */
 import type { IncomingMessage } from 'node:http';
 import ipaddr from 'ipaddr.js';
 import { quote, ReplicaError } from '../../base/error.js';
@@ -6,7 +6,7 @@ import type { Visitor } from '../../wire/server/visitor.js';
 import type { OwnEndpoints } from './own-endpoints.js';
 
 export interface Client {
-  /** What its rate is counted by. Of IPv6 that is the /64, since one machine has all of it. */
+  /** The address that its rate is counted by. For IPv6 it is the /64, since one machine has all of that. */
   readonly address: string;
   /** The scheme and host by which it reached a trusted proxy, if the proxy says. */
   readonly origin?: string;
@@ -52,8 +52,8 @@ export class Edge {
   }
 
   /**
-   * Behind a proxy that is not trusted, all clients have its address. So the sender also has the hop that such a proxy
-   * added. A false hop gains nothing: it can only tell apart those who have the same address.
+   * Identifies a request's sender. Behind an untrusted proxy all clients share one address, so the sender also includes
+   * the hop that the proxy added. Forging that gains nothing: it only tells apart those with the same address.
    */
   visitorOf(request: IncomingMessage, endpoints: OwnEndpoints): Visitor {
     const { address, origin } = this.clientOf(request);
@@ -62,13 +62,13 @@ export class Edge {
     return { address, sender, isOwn: (endpoint) => endpoints.has(endpoint, host) };
   }
 
-  /** What to answer as the allowed origin: '' to a client that is no page, and `undefined` to a page that may not call. */
+  /** The allowed origin to answer with: '' if the client sent none, and `undefined` if its origin may not call. */
   allowedOrigin({ headers: { origin } }: IncomingMessage): string | undefined {
     if (this.#origins.has('*')) return '*';
     return origin === undefined ? '' : this.#origins.has(origin) ? origin : undefined;
   }
 
-  /** Anyone can send the header, so only what trusted proxies added gives the address: the hops from the right. */
+  /** Reads `X-Forwarded-For` from the right, through trusted proxies only, since anyone can send the header. */
   #trace({ socket, headers }: IncomingMessage): { address: Address | undefined; nextHop: Address | undefined } {
     const hops = listIn(headers['x-forwarded-for']);
     let address = addressOf(socket.remoteAddress ?? '');
@@ -87,7 +87,7 @@ const listIn = (header: string | string[] = ''): string[] =>
     .split(',')
     .map((each) => each.trim());
 
-/** Some proxies add the client's port. */
+/** Parses an address, without the port that some proxies add. */
 function addressOf(text: string): Address | undefined {
   const bare = /^\[(.+)\](:\d+)?$/.exec(text)?.[1] ?? text.replace(/^([\d.]+):\d+$/, '$1');
   return ipaddr.IPv4.isValidFourPartDecimal(bare) || ipaddr.IPv6.isValid(bare) ? ipaddr.process(bare) : undefined;
@@ -107,7 +107,7 @@ function rangeOf(text: string): Range {
   throw new ReplicaError('OptionInvalid', `The proxy ${quote(String(text))} is not ${expected}.`);
 }
 
-/** As browsers send it. Apps in a web view have schemes of their own. */
+/** Normalises an origin to the form that browsers send. Apps in a web view have schemes of their own. */
 function originOf(text: string): string {
   if (text === '*') return text;
   const url = URL.canParse(text) ? new URL(text) : undefined;

@@ -8,7 +8,7 @@ import type { OwnEndpoints } from './own-endpoints.js';
 import type { Registrar } from '../registration/registrar.js';
 import type { TenantAdmin } from '../tenants/admin.js';
 
-/** What the routes answer from. */
+/** The provider's parts that the routes use. */
 export interface Site {
   readonly rpc: Server;
   readonly edge: Edge;
@@ -26,13 +26,13 @@ export interface Site {
 
 export interface Exchange extends http.Exchange {
   readonly site: Site;
-  /** What stood for `:did` in the route's path. */
+  /** The value of `:did` in the route's path. */
   readonly did: string;
 }
 
 export interface Route extends http.Route<Exchange> {
-  /** Part of the provider's own page, so CORS has no say: browsers name an origin also for a page's own modules. */
+  /** Exempts the provider's own page from CORS, since browsers also send an origin for a page's own modules. */
   readonly isPage?: true;
-  /** Without the option that it needs, the path is unknown, and so is an app's own. */
+  /** The option that enables the route. Without it the path is unknown, and left to the app. */
   readonly needs?: keyof ServiceOptions;
 }

@@ -2,7 +2,7 @@ import { type Store, under } from '../../store/port.js';
 
 const TIMEOUT_MS = 3_000;
 
-/** Asks the store, and says what is wrong with it. Callers share one read, so that probes cannot pile up on it. */
+/** Makes a health check that reports what is wrong with the store. Concurrent probes share one read. */
 export function storeProbe(store: Store, onError: (error: unknown) => void): () => Promise<string | undefined> {
   let asking: Promise<string | undefined> | undefined;
   const ask = (): Promise<string | undefined> =>

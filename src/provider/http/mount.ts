@@ -8,15 +8,15 @@ import { routerFor } from './routes.js';
 import type { Service } from '../service.js';
 import { refuseUpgrade } from './reception.js';
 
-/** '' for the root, and otherwise with no slash at its end. */
+/** Normalises the mount path: '' for the root, and otherwise with no slash at its end. */
 export function prefixOf(path = '/'): string {
   if (typeof path === 'string' && /^(\/[\w.~-]+)*\/?$/.test(path)) return path.replace(/\/$/, '');
   throw new ReplicaError('OptionInvalid', `${quote(String(path))} is not a path such as /dwn.`);
 }
 
 /**
- * The server's own listeners, present and future, hear nothing of the provider's requests, and all of the others.
- * With `takesAll` the provider answers every request. Returns a function that takes it off again.
+ * Routes the provider's requests to it, and all others to the server's own listeners, present and future. With
+ * `takesAll` the provider answers every request. Returns a function that unmounts it.
  */
 export function mount(
   http: HttpServer,
@@ -69,7 +69,7 @@ export function mount(
   return () => void (isMounted = false);
 }
 
-/** Node gives upgrades only to a server that listens for them. One that did not before still sees plain requests. */
+/** Serves an upgrade as a plain request if the app has no upgrade listener, as Node would without ours. */
 function unlessHeard(this: HttpServer, request: IncomingMessage, stream: Duplex, head: Buffer): void {
   if (this.listenerCount('upgrade') === 1) serveAsPlain(this, request, stream, head);
 }

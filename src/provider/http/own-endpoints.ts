@@ -14,8 +14,8 @@ export class OwnEndpoints {
   }
 
   /**
-   * `host` is the one that the request asked for. Whoever replays a request can set it, so without a public URL it must
-   * also be one that leads to this machine for certain. Its port may be any, as that of a container is.
+   * Whether the endpoint is ours. `host` is the request's Host header. A replayer can set that, so without a public URL
+   * it must also lead to this machine for certain. Any port is accepted, since a container maps ports.
    */
   has(endpoint: URL, host: string | undefined): boolean {
     if (this.#public.size > 0) return this.#public.has(serverAt(endpoint));
@@ -27,7 +27,7 @@ export class OwnEndpoints {
 
 const pathOf = ({ pathname }: URL): string => pathname.replace(/\/$/, '');
 
-/** Names other than `localhost` are not resolved: a stranger's name can be made to point here. */
+/** Whether a host is this machine. Only `localhost` is trusted as a name: a stranger's can be pointed here. */
 function isThisMachine(hostname: string): boolean {
   const text = hostname.replace(/^\[(.+)\]$/, '$1');
   if (!ipaddr.isValid(text)) return /(^|\.)localhost\.?$/.test(hostname);

@@ -18,7 +18,7 @@ export async function answerPost({ site, request, response }: Exchange): Promise
   if (data) {
     await body.discard();
     response.writeHead(status, { 'content-type': 'application/octet-stream', 'dwn-response': asciiJson(text) });
-    // Our own failures are reported as they pass. What remains is a client that left.
+    // Our own read errors go to `onError`. Any other error means that the client left.
     return pipeline(reporting(data, site.onError), response).catch(() => undefined);
   }
 
@@ -29,7 +29,7 @@ export async function answerPost({ site, request, response }: Exchange): Promise
   response.end();
 }
 
-/** The statuses are the reference server's: 400 for what is not a request, and 500 for any other JSON-RPC error. */
+/** Runs the call. As in the reference server, what is not a request gets 400, and any other JSON-RPC error 500. */
 async function call(
   rpc: Server,
   { headers }: IncomingMessage,
@@ -37,7 +37,7 @@ async function call(
   visitor: Visitor,
 ): Promise<Response & { status: number }> {
   const header = headers['dwn-request'];
-  // As it arrives: one that a drain finds under way may finish.
+  // Checked on arrival, so that a request which is under way when a drain begins may finish.
   const isLate = rpc.isDraining;
   try {
     const inHeader = typeof header === 'string';
@@ -58,7 +58,7 @@ async function call(
   }
 }
 
-/** Node reads a header as Latin-1, which is what `fetch` sends. Other clients send UTF-8. */
+/** Decodes a header. Node reads it as Latin-1, which is what `fetch` sends. Other clients send UTF-8. */
 function textOf(header: string): string {
   const bytes = Buffer.from(header, 'latin1');
   return isUtf8(bytes) ? bytes.toString() : header;
@@ -67,7 +67,7 @@ function textOf(header: string): string {
 async function* reporting(data: ByteStream, onError: (error: unknown) => void): ByteStream {
   const chunks = data[Symbol.asyncIterator]();
   const failed = (error: unknown): never => {
-    // One with a status is about the record: it was deleted meanwhile.
+    // An error with a status means that the record was deleted meanwhile, which is no fault of ours.
     if (!(error instanceof ReplicaError) || error.status === undefined) onError(error);
     throw error;
   };
@@ -86,7 +86,7 @@ class Body {
     this.#chunks = request[Symbol.asyncIterator]() as AsyncIterator<Uint8Array, undefined>;
   }
 
-  /** Only the first read tells whether a chunked body is empty. */
+  /** The body, or `undefined` if it is empty. For a chunked one, only the first read tells. */
   async unlessEmpty(): Promise<ByteStream | undefined> {
     const first = await this.#next();
     return first && this.rest(first);

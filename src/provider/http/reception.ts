@@ -63,7 +63,7 @@ export class Reception {
       for (const connection of this.#connections) connection.close();
     };
     const impatient = setTimeout(cutAll, deadlineMs);
-    // What comes later is only refused, and is not waited for: it could go on for ever.
+    // Waits only for the present work. Later requests are refused, and could keep coming for ever.
     await this.#work.present();
     clearTimeout(impatient);
     return cut;

@@ -39,7 +39,7 @@ export const dialectOf = (site: Site): Dialect<Exchange, Route> => ({
   },
 });
 
-/** Authority comes from signatures, never from cookies or the origin, so by default any page may call. */
+/** Sets the CORS headers. By default any page may call, since authority comes from signatures and not cookies. */
 function allowOrigin({ site: { edge, options }, request, response }: Exchange): void {
   const origin = edge.allowedOrigin(request);
   if (options.corsOrigins) response.setHeader('vary', 'origin');

@@ -8,14 +8,14 @@ import { checkServiceOptions, type ServiceOptions } from '../options.js';
 import { openService, type Provider } from '../service.js';
 
 export interface ServeOptions extends ServiceOptions {
-  /** 0 picks a free one. */
+  /** The port to listen on. 0 picks a free one. */
   readonly port: number;
   /** The address to listen on. By default 127.0.0.1, which only this machine can reach. */
   readonly host?: string;
 }
 
 const HEADERS_TIMEOUT_MS = 60_000;
-/** Longer than clients and proxies keep a spare connection, so that they never reuse one as we close it. */
+/** The keep-alive time. It exceeds that of clients and proxies, so they never reuse a connection as we close it. */
 const KEEP_ALIVE_MS = 75_000;
 
 export function checkServeOptions(options: ServeOptions): void {
@@ -23,9 +23,9 @@ export function checkServeOptions(options: ServeOptions): void {
   checkServiceOptions(options);
 }
 
-/** The host stays the caller's: close it after the provider. */
+/** Serves an open host on a port. The caller closes the host, after the provider. */
 export async function serveHost(host: Host, options: ServeOptions): Promise<Provider> {
-  // An upload may take hours, so only silence ends a request.
+  // Only silence times a request out, since an upload may take hours.
   const http = createServer({
     maxHeaderSize: MAX_HEADER_BYTES,
     requestTimeout: 0,

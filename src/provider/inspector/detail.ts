@@ -8,7 +8,7 @@ import type { Tenant } from '../../replica/tenant.js';
 import type { MessageView, TenantDetail } from './page/views.js';
 import { summaryOf } from './summary.js';
 
-/** Of each kind. An explanation takes a turn of the tenant's writer. */
+/** The limit on examples of each kind, since explaining one occupies the tenant's writer. */
 const MAX_EXAMPLES = 10;
 /** Most of an attic is merely superseded, so only its latest entries are searched for void ones. */
 const SEARCHED_ATTIC_ENTRIES = 200;

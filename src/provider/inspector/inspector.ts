@@ -8,7 +8,7 @@ import type { LinkView, Overview, TenantDetail } from './page/views.js';
 import { summaryOf } from './summary.js';
 import { Survey } from './survey.js';
 
-/** A provider that nobody looks at pays nothing for its inspector. */
+/** The survey stops this long after the last view, so that an unwatched provider does no work for it. */
 const SURVEY_OUTLASTS_VIEWER_MS = 30 * 60_000;
 
 /** What the inspector's routes ask of the provider. */
@@ -20,7 +20,7 @@ export class Inspector {
 
   constructor(private readonly context: PartContext) {}
 
-  /** Of the samples, only those after `sinceMs`. */
+  /** The overview of all tenants, with the samples after `sinceMs`. */
   overview(selection: Selection, sinceMs: number): Overview {
     const { host, identity, publicUrl } = this.context;
     const { summaries, samples, progress } = this.#watch();
@@ -37,7 +37,7 @@ export class Inspector {
     return detailOf(await this.context.host.tenant(did), state, explain);
   }
 
-  /** Without `linkId`, the order is for each of the tenant's links that can take it. Resolves to those it was for. */
+  /** Gives an order to one link, or without `linkId` to all that can take it. Resolves to those links. */
   async order(did: string, state: string, order: Order, linkId: string | undefined): Promise<LinkView[]> {
     const tenant = await this.context.host.tenant(did);
     const { links } = await summaryOf(tenant, state);

@@ -3,7 +3,7 @@ import { STYLE } from './style.js';
 const ICON =
   "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E%3Ccircle cx='6' cy='8' r='5' fill='%232f6fde'/%3E%3Ccircle cx='10' cy='8' r='5' fill='%231a9160' opacity='.8'/%3E%3C/svg%3E";
 
-/** Nothing in it comes from anyone. The token's field has no name, so no form could put it in a URL. */
+/** The page's static HTML. The token's field has no name, so no form can put it in a URL. */
 export const MARKUP = `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">

@@ -14,15 +14,15 @@ const SHOWN_PEERS = 6;
 const SHOWN_BACKLOGS = 8;
 
 export interface Selection {
-  /** Part of a DID, or of the URL of a provider that the tenant has a link to or a debt at. */
+  /** The search text: part of a DID, or of the URL of a provider that the tenant has a link to or a backlog for. */
   readonly find: string;
   readonly offset: number;
 }
 
-/** A tenant that is not active is not synced, so its links and debts wait for nothing. */
+/** Whether a tenant is synced. The links and backlogs of one that is not do not count as waiting. */
 const isActive = ({ state }: TenantSummary): boolean => state === 'active';
 
-/** Higher is worse, and 0 is well. Refusals are over and done with, so they do not count. */
+/** Scores a tenant's trouble: higher is worse, and 0 is healthy. Refusals are final, so they do not count. */
 export function troubleOf(summary: TenantSummary): number {
   const { links, stuck, outbox, problem } = summary;
   if (!isActive(summary)) return 0;
@@ -81,7 +81,7 @@ function pageOf(all: readonly TenantSummary[], { find, offset }: Selection): Ove
   const matches = ({ did, links, outbox }: TenantSummary): boolean =>
     has(did) || links.some(({ remote }) => has(remote)) || outbox.some(({ to }) => has(to));
   const found = sought ? all.filter(matches) : all;
-  // Those who are well are many, and stay in the registry's order.
+  // Healthy tenants are many, and are left in the registry's order.
   const ranked = found
     .filter((summary) => troubleOf(summary) > 0)
     .sort((a, b) => troubleOf(b) - troubleOf(a) || (a.did < b.did ? -1 : 1))

@@ -1,4 +1,4 @@
-/** The page is public, and the same at every provider. All that it shows and does takes the admin token. */
+/** The inspector's routes. The page itself is public and static; its data and actions need the admin token. */
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import type { Answer } from '../../net/http/router.node.js';
@@ -8,7 +8,7 @@ import { STYLE } from './style.js';
 
 const PAGE = '/admin/inspector';
 const MODULES = ['main', 'client', 'dom', 'text', 'views', 'picture', 'chart', 'overview', 'tenant'];
-/** By way of the package's root, so that it is the build also where this file is run as source. */
+/** The page's built modules. The path goes through the package root, so that it also works when run from source. */
 const MODULE_FOLDER = new URL('../../../dist/provider/inspector/page/', import.meta.url);
 
 const POLICY = [

@@ -12,7 +12,7 @@ import type { LinkState, LinkView, TenantSummary } from './page/views.js';
 
 type KnownLink = Awaited<ReturnType<typeof linksOf>>[number];
 
-/** Entries past these are counted without a look at whether they are news to the remote. */
+/** How many log entries are read to measure a lag. Those beyond are all counted as unsent. */
 const MAX_READ_ENTRIES = 500;
 
 export async function summaryOf(tenant: Tenant, state: string): Promise<TenantSummary> {
@@ -41,7 +41,7 @@ async function viewOf(tenant: Tenant, link: KnownLink): Promise<LinkView> {
   };
 }
 
-/** On a shared store a link may be running in another process, and then its row is all that is known. */
+/** A link's state. On a shared store it may be running in another process, and then only its row is known. */
 function stateOf({ problem, restsAt, state, connected }: KnownLink, isShared: boolean): LinkState {
   if (problem) return 'failing';
   if (restsAt) return 'resting';
@@ -49,7 +49,7 @@ function stateOf({ problem, restsAt, state, connected }: KnownLink, isShared: bo
   return (connected || isShared) && (state === 'live' || state === 'repairing') ? state : 'waiting';
 }
 
-/** The push checkpoint stands still while the remote's own link does the work, so what that brought does not count. */
+/** The entries past the push checkpoint, less those that came from the remote, which it already has. */
 async function lagOf(tenant: Tenant, link: KnownLink): Promise<Pick<LinkView, 'behind' | 'behindSinceMs'>> {
   const { position, trimmed } = tenant.header;
   const from = Math.max(trimmed, Number(link.push.contiguousAppliedToken?.position ?? 0));

@@ -8,7 +8,7 @@ import { HISTORY_MS, type Overview, type Sample, type TenantSummary } from './pa
 import { summaryOf } from './summary.js';
 
 const TICK_MS = 1_000;
-/** A tick reads this many tenants of each kind: those with news, those in trouble, and the next of all. */
+/** A tick reads this many tenants of each kind: those that changed, those in trouble, and the next of all. */
 const TENANTS_PER_TICK = 50;
 const READS_AT_ONCE = 10;
 const MAX_SURVEYED_TENANTS = 100_000;
@@ -19,7 +19,7 @@ export class Survey {
   readonly summaries = new Map<string, TenantSummary>();
   readonly samples: Sample[] = [];
   progress: Overview['survey'] = 'reading';
-  /** Both are queues, in which a tenant stands once. */
+  /** This and the next set are queues of tenants to read again, without duplicates. */
   readonly #changed = new Set<string>();
   readonly #troubled = new Set<string>();
 
@@ -28,7 +28,7 @@ export class Survey {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Resolves once the signal has aborted. */
+  /** Surveys until the signal aborts. */
   async run(): Promise<void> {
     const { host, tenants, onError } = this.context;
     const { cluster, clock } = host.services;
@@ -48,7 +48,7 @@ export class Survey {
     for (const stop of stops) stop();
   }
 
-  /** The first round does not rest until it has seen everyone. */
+  /** One pass over all tenants. The first runs without pauses. */
   async #round(): Promise<void> {
     let next: string[] = [];
     for await (const { did } of this.context.tenants.list()) {
@@ -75,7 +75,7 @@ export class Survey {
     }
   }
 
-  /** One tenant whose rows are damaged must not hide the others. */
+  /** Reads one tenant. A failure goes into its summary, so that damaged rows do not hide the other tenants. */
   async #readOne(did: string): Promise<void> {
     const { host, tenants } = this.context;
     const entry = await tenants.entryOf(did);

@@ -7,7 +7,7 @@ export const PeerMethod = { wakes: 'replica.wakes', unchanged: 'replica.unchange
 
 export const MAX_MARKS = 200;
 
-/** Where a link rests in the log of the provider that is asked. */
+/** The position up to which an idle link has read the log of the provider that is asked. */
 export interface Mark {
   readonly tenant: string;
   readonly protocol?: string;

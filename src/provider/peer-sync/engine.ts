@@ -19,8 +19,8 @@ import { type SyncSettings, syncSettingsOf } from './settings.js';
 import type { Job, LinkRun } from './link-run.js';
 
 /**
- * Keeps the tenants that have delegated to this provider in sync with their other providers. A link runs only while
- * there is news for it: an idle tenant has a row on disk, and nothing in memory.
+ * Keeps the tenants that have delegated to this provider in sync with their other providers. A link runs only while it
+ * has something to sync: an idle tenant has a row on disk, and nothing in memory.
  */
 export class ServerSyncEngine implements Part {
   readonly methods: Part['methods'];
@@ -98,13 +98,13 @@ export class ServerSyncEngine implements Part {
     await this.#leave((did) => shardOf(did) === part);
   }
 
-  /** These tenants are no longer this process's to sync. */
+  /** Stops the links of tenants that this process no longer syncs. */
   async #leave(isIt: (did: string) => boolean): Promise<void> {
     await this.#scheduler.end(({ did }) => isIt(did));
     this.#context.metrics.links.forget(({ tenantDid }) => isIt(tenantDid));
   }
 
-  /** Gives the link a new turn, which begins by reading its orders. */
+  /** Restarts a link that has got an order. Its new run begins by reading that. */
   async #follow({ did, linkId }: Ordered): Promise<void> {
     if (!this.#leases.has(shardOf(did)) || !(await this.#context.tenants.hosts(did))) return;
     const isOrdered = (job: Job): boolean => job.did === did && linkIdOfJob(job) === linkId;
@@ -119,7 +119,7 @@ export class ServerSyncEngine implements Part {
     );
   }
 
-  /** Another process's writes may have been missed. */
+  /** Reviews all tenants, for when another process's writes may have been missed. */
   #reviewAll(): void {
     this.#wakeLog.reset();
     this.#reviewer.shards(this.#leases.keys());
@@ -152,7 +152,7 @@ export class ServerSyncEngine implements Part {
     }
     if (await this.#context.quotas.isOver(tenant)) {
       const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: linkRun.signal };
-      // The link then reports the quota, or the peer's trouble.
+      // A `ReplicaError` is ignored here: the run below reports the quota, or the peer's trouble.
       await pullRemovals(search).catch(expected);
     }
     let noting: Promise<void> | undefined;
@@ -170,13 +170,13 @@ export class ServerSyncEngine implements Part {
     });
   }
 
-  /** The link has reported its own problems. Returns whether to try again soon. */
+  /** Handles a failed run, which has reported its own problems. Returns whether to try again soon. */
   #failed(job: Job, error: unknown): boolean {
     const { did, peer } = job;
     if (!(error instanceof ReplicaError)) this.#context.onError(error);
     if (error === NOT_DELEGATED) return false;
     if (peer.isDown) peer.defer(did);
-    // Only once, or two peers that both fail would keep waking each other.
+    // Wakes the peer only on the first failure, or two peers that both fail would keep waking each other.
     if (!this.#scheduler.isFailing(job)) this.#tasks.add(this.#waker.failed(job));
     return !peer.isDown;
   }

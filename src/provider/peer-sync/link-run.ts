@@ -25,30 +25,30 @@ export interface LinkRunParts {
   readonly tenant: Tenant;
   readonly fence: Expected;
   readonly lingerMs: number;
-  /** The grants to invoke now. Throws once the link is not wanted, or the tenant has no room. */
+  /** The grants to invoke now. Throws once the link is not wanted, or the tenant is over its quota. */
   readonly grants: () => Promise<SyncGrant[]>;
-  /** Whether others wait for a turn. */
+  /** Whether other links are queued. */
   readonly othersWait: () => boolean;
-  /** With this the link begins with a repair, and calls it after that. */
+  /** If given, the link begins with a repair, and calls this after it. */
   readonly repaired?: () => void;
 }
 
 export const TIME_SLICE_MS = 10_000;
-/** A link that moves nothing may be building a digest, or moving one large record. It gets this many times longer. */
+/** The slices allowed to a link that moves nothing: it may be building a digest, or moving one large record. */
 const MAX_SILENT_SLICES = 30;
 
 const YIELDED = new ReplicaError('LinkClosed', 'The link makes room for another.');
 
-/** One run of a link: from the news that woke it, until the digests match and it has been quiet. */
+/** One run of a link: from the write that woke it, until the digests match and it has been quiet. */
 export class LinkRun {
-  /** Something was written that no comparison has covered yet. */
+  /** Whether something was written that no comparison has covered yet. */
   hasNews = false;
   #isLively: boolean;
   #lingering: AbortController | undefined;
   #mustLeave = false;
   readonly #stop = new AbortController();
 
-  /** One that a write has woken lingers, since more writes tend to follow. */
+  /** With `wasWritten` the run lingers after it is in sync, since more writes tend to follow. */
   constructor(
     private readonly job: Job,
     private wasWritten: boolean,
@@ -60,12 +60,12 @@ export class LinkRun {
     this.hasNews = this.#isLively = this.wasWritten = true;
   }
 
-  /** Aborts when the turn is ended from outside. */
+  /** Aborts when the run is ended from outside. */
   get signal(): AbortSignal {
     return this.#stop.signal;
   }
 
-  /** Returns whether it was only lingering, and so leaves. */
+  /** Ends the run if it is only lingering, and returns whether it was. */
   nudge(): boolean {
     if (!this.#lingering || this.#mustLeave) return false;
     this.#mustLeave = true;
@@ -78,7 +78,7 @@ export class LinkRun {
     this.#lingering?.abort();
   }
 
-  /** Rejects with what kept it from comparing. With `hasNews` afterwards, it needs another turn. */
+  /** Runs the link. Rejects if it could not compare. With `hasNews` afterwards, it needs another run. */
   async run(parts: LinkRunParts): Promise<void> {
     const { context, tenant, grants } = parts;
     const link = this.#start(parts);
@@ -126,14 +126,14 @@ export class LinkRun {
       },
       closed: () => undefined,
     });
-    // The peer reconnects once for all its links.
+    // Ends the run if the peer is down: the `Peer` reconnects once for all its links.
     link.on('problem', (error) => peer.isDown && this.abort(error));
     link.on('state', ({ to }) => to === 'paused' && this.#lingering?.abort());
     link.on('state', ({ from, to }) => from === 'initial' && to !== 'paused' && link.status.connected && repaired?.());
     link.on('synced', () => repaired?.());
     link.on('applied', ({ direction }) => {
       this.#isLively = true;
-      // A stream brings messages without any call of ours.
+      // Checks grants and quota on each pull, since a stream brings messages without any call of ours.
       if (direction === 'pull') grants().catch((error: unknown) => this.abort(error));
     });
     return link;
@@ -159,7 +159,7 @@ export class LinkRun {
       await link.synced({ signal: this.#stop.signal });
       return true;
     } catch (error) {
-      // No match is possible, but the streams work.
+      // If it is still connected, the digests cannot match but the streams work.
       if (link.status.connected && !this.#stop.signal.aborted) return false;
       throw error;
     }
@@ -174,7 +174,7 @@ export class LinkRun {
     this.#lingering = undefined;
   }
 
-  /** While others wait, a link that has got somewhere goes to the back. Its checkpoints keep what it has done. */
+  /** Time-slices the run: while others wait, a link that has made progress is requeued. Checkpoints keep its work. */
   #slice(link: LinkDriver, { tenant, othersWait }: LinkRunParts): () => void {
     let slices = 0;
     const next = (): (() => void) =>

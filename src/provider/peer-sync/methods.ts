@@ -1,4 +1,4 @@
-/** Our side of a peer's two calls. Neither says anything of a tenant that has not delegated to the caller. */
+/** Answers a peer's two calls. Neither reveals anything of a tenant that has not delegated to the caller. */
 import * as is from '../../base/shape.js';
 import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { parseToken } from '../../message/token.js';

@@ -1,6 +1,6 @@
 /**
- * What the operator has asked of a link. Any process may store an order, since it is not in the link's own row: that
- * one is written only under the tenant's lease, by the process that then follows the order.
+ * An operator's orders to a link: pause, resume, repair. Any process may store one, in a row of its own. The link's row
+ * is written only under the tenant's lease, by the process that then carries the order out.
  */
 import { Ledger, linkIdOf } from '../../link/ledger.js';
 import { Table } from '../../replica/storage/layout.js';
@@ -17,7 +17,7 @@ export interface Ordered {
   readonly linkId: string;
 }
 
-/** The topic on which each `Ordered` is told. */
+/** The cluster topic on which each `Ordered` is published. */
 export const ORDERED = 'link order';
 
 const scopeOf = ({ extent }: Job): ReturnType<typeof canonicalScope> => canonicalScope({ protocol: extent });
@@ -41,7 +41,7 @@ export async function noteRepaired(tenant: Tenant, job: Job, fence: Expected): P
   await tenant.commit([], { rows: [[Extension.linkRepair + linkIdOfJob(job), undefined]], fence });
 }
 
-/** Shows the pause in the link's row. It no longer rests, so that a review finds it even if its resumption is missed. */
+/** Records the pause in the link's row. Clears `restsAt`, so that a review finds the link if a resume is missed. */
 export async function notePaused(tenant: Tenant, job: Job, fence: Expected): Promise<void> {
   const ledger = new Ledger(tenant, job.peer.endpoint, scopeOf(job), fence);
   await ledger.load();

@@ -17,16 +17,16 @@ import { MAX_WAKES } from './wake-log.js';
 import { syncSettingsOf } from './settings.js';
 
 export interface PeerListener {
-  /** The peer says that these tenants have news. */
+  /** The peer reports new writes for these tenants. */
   woken(peer: Peer, tenants: readonly string[]): void;
-  /** These tenants, or without a list any, may have something to sync that nobody will tell of. */
+  /** These tenants, or without a list all, need a review: their wake-ups may have been missed. */
   needsReview(peer: Peer, tenants?: Iterable<string>): void;
 }
 
 const MAX_DEFERRED_TENANTS = 10_000;
-/** A busy peer's wakes come in batches. */
+/** The pause between polls, so that a busy peer's wake-ups come in batches. */
 const BETWEEN_POLLS_MS = 25;
-/** For what a quick retry does not mend: an endpoint that is our own, or one that has no socket. */
+/** The retry delay for lasting failures: an endpoint that is our own, or one that has no WebSocket. */
 const RECHECK_MS = 5 * 60_000;
 
 const OURSELVES = new ReplicaError('PeerIsSelf', 'The endpoint is this provider.');
@@ -34,7 +34,7 @@ const STOPPED = new ReplicaError('Disconnected', 'The provider no longer syncs w
 
 /** Another provider that tenants sync with. It stays connected until it is closed. */
 export class Peer {
-  /** What its `/info` says. Nothing proves it, so it only ever narrows what is sent there. */
+  /** The DID in its `/info`. Nothing proves it, so it is only ever used to send less there. */
   did: string | undefined;
   /** When a tenant last named it. */
   neededAtMs = 0;
@@ -46,7 +46,7 @@ export class Peer {
   #failure: ReplicaError | undefined;
   #failures = 0;
   #cursor: string | undefined;
-  /** Whose turns have to wait for it. With too many to list, `undefined`. */
+  /** The tenants to review once the peer is back. `undefined` means all, since there were too many to list. */
   #deferred: Set<string> | undefined = new Set();
 
   constructor(
@@ -65,7 +65,7 @@ export class Peer {
     return this.#socket !== undefined;
   }
 
-  /** One that only lacks a socket is not: its links poll. */
+  /** Whether it is unreachable. A peer that only lacks a WebSocket is not down: its links poll. */
   get isDown(): boolean {
     return !this.#socket && !!this.#failure && this.#failure.code !== 'NotWebSocket';
   }
@@ -80,19 +80,19 @@ export class Peer {
     return new SocketShare(this.#socket.socket, onClose);
   }
 
-  /** The tenant is looked at again when the peer is back. */
+  /** Puts a tenant off until the peer is back, when it is reviewed. */
   defer(tenant: string): void {
     if (this.#deferred && this.#deferred.add(tenant).size > MAX_DEFERRED_TENANTS) this.#deferred = undefined;
   }
 
-  /** Whether the tenant's links need not try, since they have found the peer down and it still is. */
+  /** Whether the tenant is put off and the peer is still down, so that its links need not try. */
   isDeferred(tenant: string): boolean {
     return this.isDown && (this.#deferred?.has(tenant) ?? true);
   }
 
   /**
-   * The marks at which the peer's logs do not, or may not, end any more. If the peer is away or leaving, it gives none,
-   * and their tenants are reviewed when it is back: their links would only fail.
+   * Asks the peer, and returns the marks past which its logs have grown, or may have. If the peer is down or draining,
+   * it returns none and defers their tenants, since their links would only fail.
    */
   async changed(marks: readonly Mark[]): Promise<readonly Mark[]> {
     const channel = this.#socket ?? new HttpChannel(this.context.network, this.endpoint, this.#stop.signal);
@@ -139,7 +139,7 @@ export class Peer {
     }
   }
 
-  /** Resolves to what has ended the connection. */
+  /** Connects and polls for wake-ups, until an error ends the connection. */
   async #stayConnected(): Promise<ReplicaError> {
     const { client, identity, host, options } = this.context;
     const { clock } = host.services;
@@ -174,7 +174,7 @@ export class Peer {
     }
   }
 
-  /** Returns how long to wait before the next. A peer that refuses the call can still be linked to. */
+  /** Polls once, and returns the delay before the next. A peer that refuses the call can still be linked to. */
   async #poll(socket: Line): Promise<number> {
     try {
       const { cursor, tenants, lost } = await this.#call(
@@ -195,7 +195,7 @@ export class Peer {
       return BETWEEN_POLLS_MS;
     } catch (error) {
       if (!(error instanceof ReplicaError)) throw error;
-      // The next answer then says that wakes were lost.
+      // An empty cursor makes the next answer say that wake-ups were lost.
       this.#cursor ??= '';
       return error.transient ? backoffDelayMs(1, 0, { firstMs: 1_000, retryAfterMs: error.retryAfterMs }) : RECHECK_MS;
     }

@@ -1,4 +1,4 @@
-/** Pure: which links a tenant's grants ask of a provider, and what in its log is news to whom. */
+/** Pure: which links a tenant's grants ask of a provider, and which log entries are new to which peer. */
 import { isInForce, type SyncGrant } from '../../link/delegations.js';
 import { nameFor } from '../../link/session.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
@@ -8,7 +8,7 @@ import { MAX_INVOKED_GRANTS } from '../../rules/reads.js';
 /** A protocol, or with `undefined` the whole tenant. */
 export type Extent = string | undefined;
 
-/** Each is a link of its own. */
+/** The limit on a tenant's delegated protocols. Each is a link of its own. */
 const MAX_DELEGATED_PROTOCOLS = MAX_INVOKED_GRANTS / 2;
 
 const covers = (granted: Extent, extent: Extent): boolean => granted === undefined || granted === extent;
@@ -35,8 +35,8 @@ export const granteesAt = (url: string, grants: readonly SyncGrant[]): Set<strin
   new Set(grants.filter(({ endpoint }) => endpoint === url).map(({ grantee }) => grantee));
 
 /**
- * What we keep equal with a peer: all that is delegated to us, but with a peer that was ever a delegate only what
- * still is delegated to it too. It is known by its endpoint as well, since it can give itself any DID.
+ * The extents to sync with a peer: all that are delegated to us, but if the peer was ever a delegate, only those still
+ * delegated to it too. It is also recognised by its endpoint, since it can claim any DID.
  */
 export function sharedWith(
   peer: { readonly endpoint: string; readonly did: string | undefined },
@@ -51,7 +51,7 @@ export function sharedWith(
   return ours.includes(undefined) ? theirs : ours.filter((extent) => theirs.some((each) => covers(each, extent)));
 }
 
-/** What a link invokes: the longest-lived of each kind, `Sync` first. Other protocols' let it read its dependencies. */
+/** The grants to invoke: the longest-lived of each kind, `Sync` first. Other protocols' are for dependencies. */
 export function grantsToInvoke(did: string, grants: readonly SyncGrant[], nowMs: number): SyncGrant[] {
   const usable = grants
     .filter((grant) => grant.grantee === did && isInForce(grant, nowMs))
@@ -65,7 +65,7 @@ export function grantsToInvoke(did: string, grants: readonly SyncGrant[], nowMs:
   return [...new Set(chosen)];
 }
 
-/** Whether entries may bear on an extent, other than those that this provider brought. Unknown entries may. */
+/** Whether any entry may concern the extent and did not come from `did`. True if the entries are unknown. */
 export function isNewsTo(did: string | undefined, extent: Extent, entries: readonly LogEntry[] | undefined): boolean {
   const name = did && nameFor(did);
   const bears = ({ protocol }: LogEntry): boolean => covers(extent, protocol) || isPermissionsProtocol(protocol);

@@ -8,7 +8,7 @@ import { Peer, type PeerListener } from './peer.js';
 import { delegatedTo, granteesAt, grantsToInvoke, sharedWith } from './plan.js';
 import type { Job } from './link-run.js';
 
-/** Each is a socket. */
+/** The limit on peers. Each takes a socket. */
 const MAX_PEERS = 10_000;
 
 export const NOT_DELEGATED = new ReplicaError('NotDelegated', 'The tenant no longer asks for this link.');
@@ -27,13 +27,13 @@ export class Planner {
     this.#ownEndpoint = endpointOf(context.publicUrl);
   }
 
-  /** While its DID cannot be resolved, a tenant keeps the peers that it had. */
+  /** The tenant's providers. While its DID cannot be resolved, it keeps those that it has links to. */
   async endpointsOf(tenant: Tenant, options?: { refresh?: boolean }): Promise<string[]> {
     const named = (await providersOf(tenant, options)) ?? (options?.refresh ? await providersOf(tenant) : undefined);
     return named ?? (await linkRecordsOf(tenant)).flatMap((link) => (link.delegated ? link.remoteEndpoint : []));
   }
 
-  /** For each of the endpoints that is a peer. It resolves once that peer has been tried, and so has a name. */
+  /** The jobs for each endpoint that is a peer. Each promise waits for a first connection, which gives its DID. */
   jobsOf(did: string, grants: readonly SyncGrant[], endpoints: readonly string[]): Promise<Job[]>[] {
     return this.peersOf(grants, endpoints).map(async (peer) => {
       await peer.known();
@@ -52,7 +52,7 @@ export class Planner {
     if (!this.#seemsOurs(peer, grants)) {
       return sharedWith(peer, this.#terms(grants)).map((extent) => ({ did, peer, extent }));
     }
-    // Someone else may yet answer there.
+    // Deferred, since another provider may yet turn out to answer there.
     peer.defer(did);
     return [];
   }
@@ -61,7 +61,7 @@ export class Planner {
     return delegatedTo(this.#self, grants, this.#terms(grants).nowMs).length > 0;
   }
 
-  /** Asked before each call of a link, so that nothing that was logged after a revocation is sent. */
+  /** The grants to invoke. It is called before each call of a link, so that nothing is sent after a revocation. */
   async grantsFor(tenant: Tenant, { peer, extent }: Job): Promise<SyncGrant[]> {
     const terms = this.#terms(await syncGrantsOf(tenant));
     if (!sharedWith(peer, terms).includes(extent)) throw NOT_DELEGATED;
@@ -77,7 +77,7 @@ export class Planner {
     await Promise.all(peers.map((peer) => peer.close()));
   }
 
-  /** Our own address often does not answer yet as we start, behind a proxy, and then only the grants say whose it is. */
+  /** Whether the grants say that a silent endpoint is ours. Behind a proxy, ours is often down as we start. */
   #seemsOurs({ endpoint, did, isDown }: Peer, grants: readonly SyncGrant[]): boolean {
     if (!isDown || did !== undefined) return false;
     const grantees = granteesAt(endpoint, grants);

@@ -1,4 +1,4 @@
-/** A tenant that is over its quota is not synced, but its removals and revocations must still take effect here. */
+/** Pulls only removals and revocations, for a tenant that is over its quota and so is not otherwise synced. */
 import { ReplicaError } from '../../base/error.js';
 import { Arrivals } from '../../link/stream/arrivals.js';
 import { linkIdOf, linkRecordsOf } from '../../link/ledger.js';
@@ -55,7 +55,7 @@ export async function pullRemovals({ context, tenant, job, grantIds, fence, sign
     { socket, http: new HttpChannel(context.network, peer.endpoint, signal), sizes: peer.sizes, signal },
   );
   const arrivals = new Arrivals({ tenant, remote, signal }, socket, from);
-  // Others may wait for a turn. The next search goes on from where this one ends.
+  // Stops after one time slice, since other links may be waiting. The next search resumes from there.
   const cancel = clock.after(TIME_SLICE_MS, () => closed.abort(DONE));
   try {
     for await (const { frames, prepared } of arrivals.groups()) {

@@ -17,14 +17,14 @@ export interface ReviewParts {
   readonly context: PartContext;
   readonly planner: Planner;
   readonly scheduler: Scheduler;
-  /** Of the lease under which this process syncs the tenant, if it does. */
+  /** The fence of the lease under which this process syncs the tenant, if it does. */
   readonly fenceOf: (did: string) => Expected | undefined;
   readonly signal: AbortSignal;
 }
 
-/** Tenants that are looked at, or caught up, at a time. It leaves the other turns to those who are writing. */
+/** How many tenants a review handles at a time. The other link slots stay free for tenants that are writing. */
 const REVIEW_CONCURRENCY = 8;
-/** Logs that stand still do not prove that no message was lost, so the digests are compared this often anyway. */
+/** How often an idle link compares digests anyway, since unchanged logs do not prove that nothing was lost. */
 export const AUDIT_INTERVAL_MS = 24 * 3_600_000;
 
 const isFor = (link: LinkRecord, { peer, extent }: Job): boolean =>
@@ -89,13 +89,13 @@ export class Review {
 
   async #endpointsOf(tenant: Tenant, links: readonly LinkRecord[]): Promise<string[]> {
     const { peers, parts } = this;
-    // A look at some peers resolves no DID that it can do without.
+    // A review of only some peers avoids resolving DIDs, where the stored links name the endpoints.
     const linked = links.map(({ remoteEndpoint }) => remoteEndpoint);
     const endpoints = peers && linked.length > 0 ? linked : await parts.planner.endpointsOf(tenant);
     return endpoints.filter((endpoint) => peers?.has(endpoint) ?? true);
   }
 
-  /** Whether nothing has happened on our side since the link came to rest. */
+  /** Whether our log has nothing new for the link since it went idle, and no audit is due. */
   async #restsHere(tenant: Tenant, { restsAt, scope, lastSuccessAt = '' }: LinkRecord): Promise<boolean> {
     if (!(tenant.services.clock.now() - Date.parse(lastSuccessAt) < AUDIT_INTERVAL_MS)) return false;
     try {

@@ -6,11 +6,11 @@ import { Review, type ReviewParts } from './review.js';
 
 /** Requests that come within this time share a pass. */
 const GATHER_MS = 50;
-/** A pass that peers have caused is followed by a rest of this many times its length, so none can keep us at it. */
+/** A pass that peers caused is followed by a pause of this many times its length, so none can keep us busy. */
 const REST_FACTOR = 3;
 const AFTER_FAILURE = { firstMs: 5_000, maxMs: 5_000 };
 
-/** Decides when there is a review, and of what. Each of its three kinds has one pass at a time. */
+/** Schedules reviews of shards, of peers and of tenants. Each of the three kinds has one pass at a time. */
 export class Reviewer {
   readonly #runner = new KeyedRunner();
 

@@ -19,12 +19,12 @@ interface Entry {
   linkRun: LinkRun;
   failures: number;
   cancelRetry?: () => void;
-  /** Resolves when its turn ends or has run for long, or a write makes that last. */
+  /** Resolves when its run ends or has used a time slice, or a write wakes it. */
   readonly served: Promise<void>;
   readonly release: () => void;
 }
 
-/** The next review finds what has failed this often, and what there was no room for. */
+/** The limit on retries. The next review finds jobs that exceeded it, and those that did not fit the queue. */
 const MAX_RETRIES = 10;
 const MAX_WAITING_LINKS = 100_000;
 
@@ -32,7 +32,7 @@ const ENDED = new ReplicaError('LinkClosed', 'The link is closed.');
 
 const keyOf = ({ did, peer, extent }: Job): string => JSON.stringify([did, peer.endpoint, extent]);
 
-/** Gives links their turns, first come first served. A job has one turn at a time, however often it is woken. */
+/** Runs links, first come first served. A job has one run at a time, however often it is woken. */
 export class Scheduler {
   readonly #entries = new Map<string, Entry>();
   readonly #running = new Map<Entry, Promise<void>>();
@@ -54,7 +54,7 @@ export class Scheduler {
     return (this.#entries.get(keyOf(job))?.failures ?? 0) > 0;
   }
 
-  /** For a write. */
+  /** Schedules the job after a write, or tells its present run of the write. */
   wake(job: Job): void {
     const entry = this.#entries.get(keyOf(job));
     if (!entry) return void this.#add(job, true);
@@ -62,12 +62,12 @@ export class Scheduler {
     entry.release();
   }
 
-  /** For a link that may be behind. Those who call it wait, so that they never fill the queue. */
+  /** Schedules a link that may be behind, and waits for it, so that reviews never fill the queue. */
   async catchUp(job: Job): Promise<void> {
     if (!this.has(job)) await this.#add(job, false)?.served;
   }
 
-  /** Resolves once none of these jobs runs. */
+  /** Cancels the matching jobs, and resolves once none of them runs. */
   async end(isIt: (job: Job) => boolean): Promise<void> {
     const ended = [...this.#entries.values()].filter(({ job }) => isIt(job));
     for (const entry of ended) {

@@ -2,7 +2,7 @@ import { ReplicaError } from '../../base/error.js';
 import { MAX_SUBSCRIPTIONS } from '../../wire/protocol/protocol.js';
 
 export interface SyncSettings {
-  /** How many links run at a time. The others wait for their turn. */
+  /** How many links run at a time. The others are queued. */
   readonly maxLinks: number;
   /** How long a link stays open after the last write. */
   readonly lingerMs: number;
@@ -12,7 +12,7 @@ export interface SyncSettings {
 
 const DEFAULTS: SyncSettings = { maxLinks: 200, lingerMs: 5_000, reviewIntervalMs: 10 * 60_000 };
 const DAY_MS = 24 * 3_600_000;
-/** All links may be to one peer, and so on one socket. */
+/** The upper bounds of the settings. All links may be to one peer, and so must fit on one socket. */
 const MAXIMA: SyncSettings = { maxLinks: MAX_SUBSCRIPTIONS, lingerMs: DAY_MS, reviewIntervalMs: DAY_MS };
 
 export function syncSettingsOf(given: Partial<SyncSettings> = {}): SyncSettings {

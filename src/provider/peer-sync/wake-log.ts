@@ -2,7 +2,7 @@ import { type Clock, type Random, uuidV4 } from '../../base/clock.js';
 
 export interface Entry {
   readonly tenant: string;
-  /** The delegates that are to hear of it. */
+  /** The delegates to wake. */
   readonly told: readonly string[];
   /** The tenant's providers. A call that was signed for another must not show who is hosted here. */
   readonly endpoints: readonly string[];
@@ -11,16 +11,16 @@ export interface Entry {
 export interface Wakes {
   readonly cursor: string;
   readonly tenants: readonly string[];
-  /** The journal does not reach back to the cursor that was given. */
+  /** Set if the log does not reach back to the cursor that was given. */
   readonly lost?: true;
 }
 
 export const MAX_WAKE_LOG_ENTRIES = 50_000;
 export const MAX_WAKES = 1_000;
-/** Under the time after which proxies and our own client give up on a silent socket. */
+/** How long a poll waits: less than the time after which proxies and our client give up on a silent socket. */
 export const WAKES_WAIT_MS = 25_000;
 
-/** Which delegated tenants were written to lately. It is in memory, and keeps nothing for any one reader. */
+/** The recent writes to delegated tenants, which peers poll for. It is in memory, with no state for each reader. */
 export class WakeLog {
   #id: string;
   #entries: Entry[] = [];
@@ -39,20 +39,20 @@ export class WakeLog {
     for (const did of entry.told) this.#release(did);
   }
 
-  /** Some news may have been missed, so no cursor holds. */
+  /** Invalidates all cursors, for when some writes may have been missed. */
   reset(): void {
     this.#id = uuidV4(this.services.random);
     this.#entries = [];
     for (const did of this.#waiting.keys()) this.#release(did);
   }
 
-  /** Nobody waits from now on. */
+  /** Ends the waiting polls, and lets no more wait. */
   close(): void {
     this.#isClosed = true;
     for (const did of this.#waiting.keys()) this.#release(did);
   }
 
-  /** Waits a while if there is nothing to tell. */
+  /** The caller's wake-ups after `cursor`. If there are none, it waits a while for one. */
   async next(caller: string, endpoint: string, cursor: string | undefined, signal?: AbortSignal): Promise<Wakes> {
     const first = this.#read(caller, endpoint, cursor);
     if (first.lost || first.tenants.length > 0 || cursor === undefined || this.#isClosed || signal?.aborted)

@@ -18,14 +18,14 @@ export interface WakerParts extends ReviewParts {
   readonly tasks: Tasks;
 }
 
-/** Turns a write, here or at a peer, into a turn of one link. */
+/** Wakes the links that a write concerns, whether it was made here or at a peer. */
 export class Waker {
-  /** How far each open tenant's log has been told of. */
+  /** The position up to which each open tenant's log has been handled. */
   readonly #seen = new WeakMap<Tenant, number>();
 
   constructor(private readonly parts: WakerParts) {}
 
-  /** The peer has said that it has news. */
+  /** Handles a peer's report of new writes for a tenant. */
   async toldBy(peer: Peer, did: string): Promise<void> {
     const { context, planner, fenceOf } = this.parts;
     if (!fenceOf(did) || !(await context.tenants.hosts(did))) return;
@@ -35,7 +35,7 @@ export class Waker {
     await this.#wake(peer, did, grants, undefined);
   }
 
-  /** Our link has failed. The peer's own may work, and the tenant may have moved. */
+  /** Handles the failure of our link: wakes the peer, whose own may work, and resolves the DID in case it moved. */
   async failed({ did, peer }: Job): Promise<void> {
     const { context, planner } = this.parts;
     const tenant = await context.host.tenant(did);
@@ -43,7 +43,7 @@ export class Waker {
     this.#tell({ tenant, endpoints, grants: await syncGrantsOf(tenant) }, (grantee) => grantee === peer.did);
   }
 
-  /** The tenant's log has grown. Wakes our links, and tells the delegates that none of those will reach. */
+  /** Handles growth of the tenant's log: wakes our links, and notifies the delegates that those do not reach. */
   async grown(did: string): Promise<void> {
     const { context, planner, fenceOf, tasks } = this.parts;
     if (!(await context.tenants.hosts(did))) return;
@@ -108,7 +108,7 @@ export class Waker {
   }
 }
 
-/** All before it has reached every peer. */
+/** The log position before which everything has reached every peer. */
 async function restingPosition(tenant: Tenant): Promise<number> {
   const links = (await linkRecordsOf(tenant)).filter(({ delegated }) => delegated);
   return links.length === 0 ? 0 : Math.min(...links.map(({ restsAt }) => Number(restsAt?.ours.position ?? 0)));

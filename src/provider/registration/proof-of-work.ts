@@ -1,10 +1,10 @@
-/** Pure. A challenge carries its own end and a MAC, so any process can check it, and none has to remember it. */
+/** Pure: proof of work. A challenge carries its expiry and a MAC, so any process can check it without state. */
 import { createHash, createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { ReplicaError } from '../../base/error.js';
 
 export const CHALLENGE_LIFE_MS = 30 * 60_000;
 
-/** A challenge is 256 bits in hex: its end, a salt, and the MAC of both. */
+/** A challenge is 256 bits in hex: its expiry, a salt, and the MAC of both. */
 const END_CHARS = 12;
 const SIGNED_CHARS = 32;
 const NONCE = /^[\da-f]{64}$/i;
@@ -15,7 +15,7 @@ export interface Proof {
 }
 
 export class ProofOfWork {
-  /** The highest hash that will do, in hex. */
+  /** The highest hash that is accepted, in hex. */
   readonly #ceiling: string;
 
   constructor(

@@ -35,7 +35,7 @@ export class Registrar {
     return this.#work.challenge(this.context.clock.now());
   }
 
-  /** A replay changes nothing, since the work is for one DID and these terms. */
+  /** Signs a DID up. A replay changes nothing, since the proof of work is for one DID and these terms. */
   async register(request: unknown): Promise<void> {
     const { host, tenants, identity, log } = this.context;
     const { did, termsOfServiceHash, proof, subject } = parseRegistration(request);
@@ -48,14 +48,14 @@ export class Registrar {
 
     const before = await tenants.entryOf(did);
     if (before && before.state !== 'active') throw barred();
-    // A decision would outrank the flags by which it is hosted now.
+    // No entry is stored for a tenant that the flags host, since an entry would override those flags.
     if (before && (before.changedAt === undefined || before.termsOfServiceHash === termsOfServiceHash)) return;
     await this.#count();
     if ((await tenants.decide(did, { termsOfServiceHash })).state !== 'active') throw barred();
     log.info({ tenantDid: did, termsOfServiceHash }, 'tenant signed up');
   }
 
-  /** Throws if this minute has had its share. A process whose clock is a little behind counts towards the others'. */
+  /** Counts a sign-up, and throws over this minute's limit. A process whose clock lags counts in the others' minute. */
   async #count(): Promise<void> {
     const { store, cluster, clock } = this.context.host.services;
     const { perMinute = DEFAULT_PER_MINUTE } = this.settings;

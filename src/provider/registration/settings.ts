@@ -2,7 +2,7 @@ import { ReplicaError } from '../../base/error.js';
 
 /** Sign-up as `@web5/dwn-server` offers it. */
 export interface RegistrationSettings {
-  /** Plain text, which a client fetches and agrees to. */
+  /** The terms as plain text, which a client fetches and agrees to. */
   readonly termsOfService: string;
   /** A sign-up takes about 2 to the power of this many hashes. By default 18. */
   readonly bits?: number;

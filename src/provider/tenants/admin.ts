@@ -5,10 +5,10 @@ import type { PartContext } from '../part.js';
 import { type Usage, usageOf } from './quotas.js';
 import type { TenantEntry, TenantRegistry, TenantState } from './registry.js';
 
-/** `null` puts a limit back to the provider's. */
+/** Changes to a tenant's limits. `null` resets one to the provider's. */
 export type LimitChanges = { readonly [Name in keyof TenantLimits]?: number | null };
 
-/** An operator's hold on who is hosted. Each decision is durable, and all processes on the store follow it. */
+/** The operator's control of who is hosted. Each decision is durable, and all processes on the store follow it. */
 export interface TenantAdmin {
   /** Hosts a DID, also one that was suspended or removed. */
   add(did: string, limits?: LimitChanges): Promise<TenantEntry>;
@@ -16,9 +16,9 @@ export interface TenantAdmin {
   limit(did: string, limits: LimitChanges): Promise<TenantEntry>;
   /** Refuses every request for the tenant, and ends its subscriptions. Its data stays. */
   suspend(did: string): Promise<TenantEntry>;
-  /** The same, for good. With `erase`, its data is deleted. */
+  /** Stops hosting the tenant. With `erase`, its data is deleted. */
   remove(did: string, options?: { erase?: boolean }): Promise<TenantEntry>;
-  /** With the limits in force, and what counts towards them. */
+  /** The tenant's entry, with the limits in force and its usage. */
   show(did: string): Promise<TenantEntry & { readonly usage: Usage }>;
   list(): AsyncIterable<TenantEntry>;
 }

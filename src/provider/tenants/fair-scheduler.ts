@@ -3,19 +3,19 @@ import { systemClock } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { KeyedQueues } from '../../base/queue.js';
 
-/** A tenant has company for this long after another one's request. */
+/** Fair scheduling stays on for this long after another tenant's request. */
 const CONTENTION_MS = 2_000;
-/** In company, one client runs this many requests of a tenant at once. */
+/** Under contention, one client runs this many requests of a tenant at once. */
 const REQUESTS_AT_ONCE = 4;
 /** A push of up to this many messages is a request like any other. More is bulk work. */
 const MAX_LIVE_MESSAGES = 4;
-/** A request may wait for one slice. But each costs a sync and a push to each peer, so at quiet times they grow. */
+/** A slice's size: small, since requests wait for it, and larger at quiet times, since each costs a disk sync. */
 export const SLICE_MESSAGES = 16;
 export const QUIET_SLICE_MESSAGES = 32;
 const QUIET_MS = 100;
-/** Work that takes longer than this waits for something outside, such as an upload, and gives up its place. */
+/** Work that takes longer than this is waiting for I/O, such as an upload, and gives up its slot. */
 const MAX_SLOT_MS = 50;
-/** So bulk work takes a fifth of a busy thread's time. With half, any hiccup of the machine made requests queue up. */
+/** The pause after a slice, in slice lengths. Bulk work gets a fifth of a busy thread; with half, requests queued. */
 const REST_IN_SLICES = 4;
 /** How long a slice waits for a moment when no request runs. */
 const GAP_WAIT_MS = 10;
@@ -23,8 +23,8 @@ const GAP_WAIT_MS = 10;
 export const isBulk = (items: readonly unknown[]): boolean => items.length > MAX_LIVE_MESSAGES;
 
 /**
- * Shares the one thread among tenants. A tenant that is alone runs at full speed. In company it takes so little at a
- * time that nobody waits long behind it.
+ * Shares the one thread among tenants. A tenant that is alone runs at full speed. Under contention its work is cut into
+ * slices so small that nobody waits long behind it.
  */
 export class FairScheduler {
   readonly #requests = new KeyedQueues(REQUESTS_AT_ONCE);
@@ -38,7 +38,7 @@ export class FairScheduler {
 
   constructor(private readonly now: () => number = () => performance.now()) {}
 
-  /** Work that someone waits for. */
+  /** Runs an interactive request, which someone is waiting for. */
   async request<T>(did: string, client: string, work: () => Promise<T>): Promise<T> {
     if (did !== this.#latest.did) this.#otherAtMs = this.#latest.atMs;
     this.#latest = { did, atMs: this.now() };
@@ -78,7 +78,7 @@ export class FairScheduler {
     return this.now() - (did === this.#latest.did ? this.#otherAtMs : this.#latest.atMs);
   }
 
-  /** One that a request has run into is followed by a rest, so that a busy process keeps room to spare. */
+  /** Runs a slice. If a request arrived during it, a pause follows, so that a busy process keeps spare capacity. */
   async #slice<T>(work: () => Promise<T>): Promise<T> {
     await this.#gap();
     const [begun, startMs] = [this.#begun, this.now()];

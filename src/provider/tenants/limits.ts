@@ -4,11 +4,11 @@ import type { BudgetLimits } from '../../replica/ingest/budgets.js';
 
 /** What one tenant may use. */
 export interface TenantLimits extends BudgetLimits {
-  /** Of its served messages and their data. By default there is no limit. */
+  /** The size of its served messages and their data. By default there is no limit. */
   readonly maxBytes?: number;
-  /** By default there is no limit. */
+  /** The number of its served messages. By default there is no limit. */
   readonly maxMessages?: number;
-  /** By default 5,000. */
+  /** Its request rate. By default 5,000. */
   readonly requestsPerSecond?: number;
 }
 

@@ -1,4 +1,4 @@
-/** Rates, quotas and turns, applied to requests. Nothing is charged to a tenant for a request that it would refuse. */
+/** Applies rates, quotas and fair scheduling to requests. A tenant is not charged for one that it would refuse. */
 import type { Clock } from '../../base/clock.js';
 import { recover } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
@@ -62,7 +62,7 @@ export class TenantPolicy implements Policy {
     pay();
   }
 
-  /** The data of a served write counts already. That of a parked one does not. */
+  /** Checks the quota for an upload. The data of a served write is counted already, and that of a parked one is not. */
   async upload<T>(caller: Caller, messageCid: unknown, run: () => Promise<T>): Promise<T> {
     const reservation = await this.#reserveFor(caller);
     if (!reservation) return run();
@@ -100,7 +100,7 @@ export class TenantPolicy implements Policy {
     };
   }
 
-  /** A holder of a `Sync` grant speaks for the tenant. */
+  /** Begins a reservation for the caller. A holder of a `Sync` grant counts as the tenant, not as a guest. */
   #reserveFor({ view, trusted }: Caller): Promise<Reservation | undefined> {
     return this.parts.quotas.reserve(view.tenant, { isGuest: trusted?.length === 0 });
   }
@@ -117,7 +117,7 @@ export class TenantPolicy implements Policy {
   async #withinQuota<T>(tenant: Tenant, message: Operation, run: () => Promise<T>): Promise<T> {
     const reservation = await this.parts.quotas.reserve(tenant, { isGuest: message.author !== tenant.did });
     if (!reservation) return run();
-    // Checked first, so that a stranger can neither hold room nor find out how much there is.
+    // Authorises first, so that a stranger can neither reserve space nor find out how much is left.
     const [result] = await authenticate([message], tenant.services);
     const refusal =
       (result && authenticationRefusal(result)) ??
@@ -128,7 +128,7 @@ export class TenantPolicy implements Policy {
   }
 }
 
-/** A malformed message is refused further on, with its cause. */
+/** Parses a message, or gives `undefined`. A malformed one is refused further on, with its cause. */
 function parsed(json: unknown, strict = false): Message | undefined {
   return recover(
     () => parseMessage(json, { strict }),
@@ -136,7 +136,7 @@ function parsed(json: unknown, strict = false): Message | undefined {
   );
 }
 
-/** By what the entries claim, so that a tenant with room to spare does not have each message parsed twice. */
+/** Reserves for all entries by their claimed sizes, which avoids parsing each twice when there is ample space. */
 function fitTogether(entries: readonly Entry[], reservation: Reservation): boolean {
   const adding = entries.filter((entry) => descriptorOf(entry).method !== 'Delete');
   try {
@@ -145,7 +145,7 @@ function fitTogether(entries: readonly Entry[], reservation: Reservation): boole
       if (typeof dataSize === 'number' && dataSize > 0) bytes += dataSize;
     return Number.isSafeInteger(bytes) && reservation.takeAll({ bytes, messages: adding.length });
   } catch {
-    // One is nested too deep to be written out.
+    // A message is nested too deeply to be serialised.
     return false;
   }
 }
@@ -158,14 +158,14 @@ function fits(entry: Entry, reservation: Reservation): boolean {
 const descriptorOf = ({ message }: Entry): JsonObject =>
   isObject(message) && isObject(message.descriptor) ? message.descriptor : {};
 
-/** What is served already takes no more room. */
+/** The entries that are not served yet. The others take no more space. */
 async function notStored({ view }: Caller, entries: readonly Entry[]): Promise<Entry[]> {
   const storedMessages = await view.readableAmong(await view.tenant.rows.messagesByCid(entries.map(({ cid }) => cid)));
   const storedCids = new Set(storedMessages.map(({ cid }) => cid));
   return entries.filter(({ cid }) => !storedCids.has(cid));
 }
 
-/** So that a slice seldom lacks what a later one has. */
+/** Sorts entries by time, so that a slice seldom depends on a later one. */
 function oldestFirst(entries: Entry[]): Entry[] {
   const timeOf = (entry: Entry): string => {
     const time = descriptorOf(entry).messageTimestamp;

@@ -14,12 +14,12 @@ export interface Usage {
 
 const NOTHING: Usage = { bytes: 0, messages: 0 };
 
-/** Other people's writes stop here, so that whoever fills an open path cannot lock the tenant out. */
+/** The share of a quota that guests may fill, so that whoever fills an open path cannot lock the tenant out. */
 const GUESTS_SHARE = 0.9;
 
 /**
- * The tenant's grants may go this far past its quota. A revocation counts only where its grant is held, while a delegate
- * who carries the grant can read without that. And other providers need theirs renewed, to bring removals.
+ * How far the tenant's grants may exceed its quota. A revocation counts only where its grant is stored, while a
+ * delegate who carries the grant can read without that. And other providers need theirs renewed, to bring removals.
  */
 const GRANTS_ALLOWANCE: Usage = { bytes: 4 * 2 ** 20, messages: 2_000 };
 
@@ -31,23 +31,23 @@ export const OVER_QUOTA: Refusal = {
 
 export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, OVER_QUOTA.cause, { status: 507 });
 
-/** Decides on some messages, and keeps their room from others until it is released. */
+/** A reservation of quota for some messages. Others cannot use that space until it is released. */
 export interface Reservation {
-  /** Whether the message fits. One that frees room, ends a grant or repudiates, always does. */
+  /** Reserves space for a message, if it fits. A delete, a revocation or a repudiation always does. */
   take(message: Operation): boolean;
-  /** Whether all of that fits. If not, it takes nothing. */
+  /** Reserves all of `usage` if it fits, and otherwise nothing. */
   takeAll(usage: Usage): boolean;
   release(): void;
 }
 
-/** What tenants store, against what they may. */
+/** Enforces the tenants' storage quotas. */
 export class Quotas {
-  /** For messages that were let in and are not committed yet. A guest's stalled upload holds no room of the tenant's. */
+  /** The space reserved for uncommitted messages. A guest's stalled upload does not count against the tenant's own. */
   readonly #reserved = new WeakMap<Tenant, { all: Usage; own: Usage }>();
 
   constructor(private readonly tenants: TenantRegistry) {}
 
-  /** `undefined` for a tenant with no quota. A guest is anyone who does not speak for the tenant. */
+  /** Begins a reservation, if the tenant has a quota. A guest is anyone who does not speak for the tenant. */
   async reserve(tenant: Tenant, { isGuest }: { isGuest: boolean }): Promise<Reservation | undefined> {
     const limits = await this.#quotaOf(tenant);
     if (!limits) return undefined;

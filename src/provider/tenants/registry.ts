@@ -11,13 +11,13 @@ import type { ServiceOptions } from '../options.js';
 
 export type TenantState = 'active' | 'suspended' | 'removed';
 
-/** What the operator has decided about a tenant. It outranks how the provider was started. */
+/** What the operator has decided about a tenant. It overrides the options that the provider was started with. */
 export interface TenantEntry {
   readonly did: string;
   readonly state: TenantState;
-  /** Those that differ from the provider's. */
+  /** The limits that differ from the provider's. */
   readonly limits?: TenantLimits;
-  /** Of the terms that it was last signed up under, in hex. */
+  /** The hash of the terms that it last signed up under, in hex. */
   readonly termsOfServiceHash?: string;
   readonly changedAt?: string;
 }
@@ -28,13 +28,13 @@ const MAX_CACHED_TENANTS = 20_000;
 /** How far apart the clocks of two processes may be. */
 const CLOCK_SLACK_MS = 3_600_000;
 
-/** Who is hosted here. `change` tells of each decision, whichever process took it, and now and then of one twice. */
+/** The registry of hosted tenants. `change` is emitted for each decision of any process, at times twice. */
 export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boolean } }> {
   readonly #store: Store;
   readonly #named: ReadonlySet<string> | undefined;
   readonly #limits: TenantLimits;
   readonly #active = new Lru<string, TenantEntry>(MAX_CACHED_TENANTS);
-  /** A read that began before a change must not be kept. */
+  /** Counts changes, so that a read which began before one is not cached. */
   #changes = 0;
   #completeAtMs: number;
   readonly close: () => void;
@@ -65,7 +65,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     return { ...this.#limits, ...(await this.entryOf(did))?.limits };
   }
 
-  /** Someone who is hosted without a decision is shown as active. */
+  /** The tenant's entry. One that is hosted without a decision is shown as active. */
   async entryOf(did: string): Promise<TenantEntry | undefined> {
     const cached = this.#active.get(did);
     if (cached) return cached;
@@ -78,7 +78,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     return entry;
   }
 
-  /** Each hosted tenant once. Of an open provider's, those that it knows of. */
+  /** Each hosted tenant once. For an open provider, those that it knows of. */
   async *hosted(): AsyncGenerator<string> {
     for await (const { did, state } of this.list()) if (state === 'active') yield did;
   }
@@ -93,7 +93,7 @@ export class TenantRegistry extends Emitter<{ change: { did: string; hosted: boo
     }
   }
 
-  /** What `change` leaves out stays as it is. `undecided` is the state of a tenant that has no entry yet. */
+  /** Stores a decision. What `change` leaves out stays. `undecided` is the state of a tenant with no entry yet. */
   async decide(
     did: string,
     change: { state?: TenantState; limits?: unknown; termsOfServiceHash?: string },

@@ -5,7 +5,7 @@ import type { Sample } from './views.js';
 
 const MARGIN = { left: 52, right: 8, top: 10, bottom: 22 };
 const [SECOND, MINUTE, HOUR] = [1_000, 60_000, 3_600_000];
-/** Each has a round half. */
+/** The choices for the top of the lag axis. Half of each is a round number too. */
 const ROUND_MS = [
   ...[2, 4, 10, 20, 40].map((n) => n * SECOND),
   ...[1, 2, 4, 10, 20, 30].map((n) => n * MINUTE),

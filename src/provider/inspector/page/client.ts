@@ -9,7 +9,7 @@ export class Refused extends Error {
   }
 }
 
-/** Paths are relative to `/admin/`, wherever that is mounted. The token travels only in a header. */
+/** Calls an admin route. Paths are relative to `/admin/`, and the token travels only in a header. */
 export async function ask<T>(
   token: string,
   method: 'GET' | 'POST',
@@ -23,7 +23,7 @@ export async function ask<T>(
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   if (response.ok) return (await response.json()) as T;
-  // A proxy's answer is not our JSON.
+  // The body may not be JSON, if a proxy answered.
   const { error } = (await response.json().catch(() => ({}))) as { error?: string };
   throw new Refused(response.status, error ?? `The answer was HTTP ${response.status}.`);
 }

@@ -28,7 +28,7 @@ function nodesOf(child: Child): Node[] {
   return child ? [document.createTextNode(child)] : [];
 }
 
-/** Changes only what differs, so that focus, a selection and a click under way outlast each update. */
+/** Updates a parent's children, changing only what differs, so that focus, selection and a click survive. */
 export function show(parent: Element, ...children: Child[]): void {
   const wanted = nodesOf(children);
   while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
@@ -41,7 +41,7 @@ export function show(parent: Element, ...children: Child[]): void {
   });
 }
 
-/** An element with another key is replaced, so that a button never comes to mean another link while it is pressed. */
+/** Whether to reuse an element. Not if its key differs, or a pressed button could switch to another link. */
 const isSameThing = (a: Element, b: Element): boolean =>
   a.tagName === b.tagName && a.getAttribute('data-key') === b.getAttribute('data-key');
 

@@ -19,7 +19,7 @@ let samples: Sample[] = [];
 let chosen: { readonly did: string; readonly explain: string } | undefined;
 let offset = 0;
 let timer: ReturnType<typeof setTimeout> | undefined;
-/** Only the answer to the latest question is drawn. */
+/** Counts the requests, so that only the answer to the latest is drawn. */
 let asked = 0;
 let isOutOfReach = false;
 
@@ -52,7 +52,7 @@ async function refresh(): Promise<void> {
   timer = setTimeout(() => void refresh(), POLL_MS);
 }
 
-/** A tenant that cannot be read leaves the rest of the page working. */
+/** Fetches the chosen tenant's detail, or why it cannot be read, so that the rest of the page keeps working. */
 async function detailOfChosen(): Promise<TenantDetail | string> {
   if (!chosen) return 'Choose a tenant to see its links and messages.';
   try {
@@ -145,7 +145,7 @@ function on(target: EventTarget, name: string, change: () => void): void {
 on(part('sign-in'), 'submit', () => {
   token = field('token').value.trim();
   field('token').value = '';
-  // `fetch` would throw, which looks like a provider that is down.
+  // `fetch` would throw on such a token, which would look like a provider that is down.
   if (!/^[!-~]+$/.test(token)) signOut('A token has only ASCII, and no spaces.');
 });
 on(part('sign-out'), 'click', () => signOut(''));

@@ -1,4 +1,4 @@
-/** The parts that are about all tenants. */
+/** The sections of the page for all tenants. */
 import { type Child, html, listOr, tag } from './dom.js';
 import { statesIn } from './picture.js';
 import { backlogItem } from './tenant.js';

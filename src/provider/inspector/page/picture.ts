@@ -1,4 +1,4 @@
-/** This provider, its peers, and between them a strand for each state that links are in. */
+/** Draws this provider and its peers, with a line between them for each state that links are in. */
 import { type Child, html, svg } from './dom.js';
 import { count, hostOf, number, short } from './text.js';
 import { LINK_STATES, type LinkState, type Overview, type PeerView, type StateCounts } from './views.js';
@@ -12,7 +12,7 @@ const CHAR_WIDTH = 7.5;
 export const statesIn = (counts: StateCounts): [LinkState, number][] =>
   LINK_STATES.flatMap((state): [LinkState, number][] => (counts[state] ? [[state, counts[state]]] : []));
 
-/** Also of the chart beside it. */
+/** The height of the picture, and of the chart beside it. */
 export const heightFor = (peers: readonly PeerView[]): number => Math.max(MIN_HEIGHT, peers.length * ROW_HEIGHT);
 
 export function picture({ provider, peers, links, totals }: Overview, width: number): Child {
@@ -52,7 +52,7 @@ interface Point {
   readonly y: number;
 }
 
-/** One link among thousands must still show, so thickness goes by the logarithm. */
+/** Draws the lines to one peer. Their thickness is logarithmic, so that one link among thousands still shows. */
 function strands({ links }: PeerView, from: Point, to: Point): Element[] {
   const thicknessOf = (n: number): number => 2.5 + 1.5 * Math.log10(n);
   const states = statesIn(links);

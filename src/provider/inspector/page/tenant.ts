@@ -1,4 +1,4 @@
-/** The part that is about the chosen tenant. */
+/** The section of the page for the chosen tenant. */
 import { type Child, html, listOr, tag } from './dom.js';
 import { count, duration, hostOf, number } from './text.js';
 import type { Cause, BacklogView, LinkView, MessageView, TenantDetail } from './views.js';

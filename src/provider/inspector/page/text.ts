@@ -21,7 +21,7 @@ export function size(bytes: number): string {
 
 const rounded = (value: number): number => Number(value.toFixed(value < 10 ? 1 : 0));
 
-/** DIDs and URLs differ at both ends. */
+/** Shortens text in the middle, since DIDs and URLs differ at both ends. */
 export function short(text: string, chars = 26): string {
   const end = Math.floor(chars / 3);
   return text.length > chars ? `${text.slice(0, chars - end - 1)}…${text.slice(-end)}` : text;

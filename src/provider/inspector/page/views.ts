@@ -1,6 +1,6 @@
 /** What the inspector's routes answer, and its page draws. */
 
-/** The worst first. */
+/** The states of a link, the worst first. */
 export const LINK_STATES = ['failing', 'paused', 'polling', 'repairing', 'waiting', 'live', 'resting'] as const;
 
 /** How far back samples of lag are kept. */
@@ -17,13 +17,13 @@ export interface Cause {
 export interface LinkView {
   readonly id: string;
   readonly remote: string;
-  /** Absent for the whole tenant. */
+  /** The link's protocol. Absent if it syncs the whole tenant. */
   readonly protocol?: string;
   readonly state: LinkState;
   /** Whether the provider runs it. Others were left in its store by a replica. */
   readonly takesOrders: boolean;
   readonly owesRepair: boolean;
-  /** Log entries that the remote has yet to answer for, and the time of the oldest. */
+  /** How many log entries the remote has yet to acknowledge, and the time of the oldest. */
   readonly behind: number;
   readonly behindSinceMs?: number;
   readonly matchedAt?: string;
@@ -54,7 +54,7 @@ export interface TenantSummary {
 
 export interface Sample {
   readonly atMs: number;
-  /** Of the link that is furthest behind, and of the oldest debt in an outbox. */
+  /** The lag of the link that is furthest behind, and of the oldest backlog in an outbox. */
   readonly linkLagMs: number;
   readonly outboxLagMs: number;
 }
@@ -74,7 +74,7 @@ export interface Overview {
   readonly peers: readonly PeerView[];
   readonly samples: readonly Sample[];
   readonly outbox: readonly (BacklogView & { readonly did: string })[];
-  /** One page of those that match. */
+  /** One page of the tenants that match the search. */
   readonly tenants: {
     readonly matching: number;
     readonly offset: number;
