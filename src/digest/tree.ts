@@ -1,6 +1,7 @@
 import { type Clock, systemClock } from '../base/clock.js';
 import { ReadWriteLock } from '../store/paged/lock.js';
-import { type Batch, type Store, under } from '../store/port.js';
+import { type Batch, type Store } from '../store/port.js';
+import { pagesUnder } from '../store/table.js';
 import type { DigestChanges } from './changes.js';
 import { PageRows } from './pages.js';
 import { rowsFor } from './rewrite.js';
@@ -72,12 +73,9 @@ export class DigestTree {
   /** Deletes the tree. The root's row sorts first, so the tree reads as empty from the first batch on. */
   clear(): Promise<void> {
     return this.#lock.exclusive(async () => {
-      for (let range = under(this.#rows.key('')); ;) {
-        const rows = await this.#store.scan({ ...range, limit: PAGES_CLEARED_PER_BATCH });
-        const last = rows.at(-1);
-        if (last === undefined) return;
-        await this.#store.write(rows.map(([key]) => [key, undefined]));
-        range = { ...range, gte: last[0] };
+      const prefix = this.#rows.key('');
+      for await (const rows of pagesUnder(this.#store, prefix, '', PAGES_CLEARED_PER_BATCH)) {
+        await this.#store.write(rows.map(([key]) => [prefix + key, undefined]));
       }
     });
   }

@@ -12,10 +12,8 @@ import { type Store, under } from './port.js';
  */
 const FORMAT_VERSION = 4;
 
-export interface Format {
-  /** A random id that never changes. */
-  readonly storeId: string;
-}
+/** The id stays with the store for life. */
+type Format = { readonly storeId: string };
 
 /**
  * Marks an empty store as ours, or checks that we can read a used one. A store of format 3 needs only the new mark, which

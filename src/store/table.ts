@@ -92,10 +92,8 @@ export class JsonTable<T> {
 
   /** The rows whose keys start with `start`. The bounds, and the keys returned, are what follows it. */
   async scan(source: Source, range: SuffixRange, start = ''): Promise<Scanned<T>[]> {
-    return (await scanUnder(...locate(source, this.prefix + start), range)).map(([key, row]) => [
-      key,
-      this.decode(row),
-    ]);
+    const rows = await scanUnder(...locate(source, this.prefix + start), range);
+    return rows.map(([key, row]) => [key, this.decode(row)]);
   }
 
   pages(source: Source, start = '', limit?: number): AsyncGenerator<Scanned<T>[], void> {

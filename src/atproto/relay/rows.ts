@@ -1,6 +1,6 @@
 /** A relay's stored rows. Every process reads them, and only the leader writes, except for orders. */
 import { JsonTable } from '../../store/table.js';
-import { type Account } from './account.js';
+import type { Account } from './account.js';
 import { dueKey } from '../due-queue.js';
 import { sortable } from '../store.js';
 

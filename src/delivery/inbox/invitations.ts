@@ -24,9 +24,8 @@ interface Stored extends Invitation {
   readonly declined?: true;
 }
 
-type Change = readonly [key: string, row: string | undefined];
-
-const removal = (context: SharedContext): Change => INVITATIONS.row(contextTag(context), undefined);
+const removal = (context: SharedContext): [string, string | undefined] =>
+  INVITATIONS.row(contextTag(context), undefined);
 
 async function stored(tenant: Tenant): Promise<Stored[]> {
   return (await INVITATIONS.values(tenant.rows)).sort((a, b) => (a.received < b.received ? -1 : 1));

@@ -30,9 +30,8 @@ export interface Prompt {
   readonly members?: readonly string[];
 }
 
-const shardKey = (shard: number): string => `${shard}/`;
 const keyOf = (context: SharedContext, did: string): string =>
-  shardKey(shardOf(context.owner)) + contextTag(context) + tenantPrefix(did);
+  `${shardOf(context.owner)}/${contextTag(context)}${tenantPrefix(did)}`;
 
 export class Memberships {
   constructor(private readonly services: Services) {}
@@ -76,7 +75,7 @@ export class Memberships {
   }
 
   async *of({ shard, tag, members }: Prompt): AsyncGenerator<Membership[]> {
-    const bucket = shardKey(shard) + tag;
+    const bucket = `${shard}/${tag}`;
     for (const page of slices(members ?? [], PAGE_MEMBERS)) {
       const keys = page.map((did) => bucket + tenantPrefix(did));
       yield (await MEMBERS.getMany(this.services.store, keys)).filter((each) => each !== undefined);
@@ -89,7 +88,7 @@ export class Memberships {
   /** The tags of a shard's contexts. */
   contexts(shard: number): AsyncGenerator<string> {
     const tagIn = (key: string): string => key.slice(0, -tenantPrefix('').length);
-    return groupsUnder(this.services.store, MEMBERS.prefix + shardKey(shard), tagIn);
+    return groupsUnder(this.services.store, `${MEMBERS.prefix}${shard}/`, tagIn);
   }
 
   /** Asks for a comparison. Every process hears the request. */

@@ -5,7 +5,7 @@ import { tagOf, TENANT_LIST, tenantPrefix } from '../../replica/storage/layout.j
 import { succeeds } from '../../store/errors.js';
 import { JsonTable, pagesUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
-import { type Store } from '../../store/port.js';
+import type { Store } from '../../store/port.js';
 import { type TenantLimits, withLimits } from './limits.js';
 import type { ServiceOptions } from '../options.js';
 

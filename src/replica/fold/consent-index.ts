@@ -1,5 +1,5 @@
 import { LISTED } from '../../store/port.js';
-import { justAfter } from '../../store/table.js';
+import { paged } from '../../store/table.js';
 import type { Draft } from '../storage/draft.js';
 import { Table, tagOf } from '../storage/layout.js';
 import { NotLoaded } from './row-cache.js';
@@ -32,12 +32,10 @@ export class ConsentIndex {
   /** The ids of the consents' records. */
   async list(key: string): Promise<string[]> {
     const recordIds: string[] = [];
-    for (let gte = ''; ;) {
-      const page = await this.#draft.scan(consentBucket(key), { gte, limit: PAGE_ROWS });
+    for await (const page of paged((range) => this.#draft.scan(consentBucket(key), range), { limit: PAGE_ROWS })) {
       for (const [recordId] of page) recordIds.push(recordId);
-      if (page.length < PAGE_ROWS) return recordIds;
-      gte = justAfter(recordIds.at(-1) ?? '');
     }
+    return recordIds;
   }
 
   /** Lists or unlists a consent. Returns whether the key got its first consent, or lost its last. */

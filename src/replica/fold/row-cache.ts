@@ -1,6 +1,6 @@
-import { JsonTable, justAfter } from '../../store/table.js';
+import { JsonTable, paged } from '../../store/table.js';
 import type { Draft } from '../storage/draft.js';
-import { type Rows } from '../storage/rows.js';
+import type { Rows } from '../storage/rows.js';
 
 const TAIL_PAGE_ROWS = 1_000;
 
@@ -19,15 +19,13 @@ interface Codec<T> {
 
 /** The rows of one table that a transaction has looked at, decoded, with its changes to them. */
 export class RowCache<T> {
-  readonly #rows: Rows;
-  readonly #codec: Codec<T>;
   readonly #values = new Map<string, T>();
   readonly #changed = new Set<string>();
 
-  constructor(rows: Rows, codec: Codec<T>) {
-    this.#rows = rows;
-    this.#codec = codec;
-  }
+  constructor(
+    private readonly rows: Rows,
+    private readonly codec: Codec<T>,
+  ) {}
 
   get(name: string): T {
     const value = this.#values.get(name);
@@ -42,9 +40,9 @@ export class RowCache<T> {
 
   async load(names: Iterable<string>): Promise<void> {
     const absent = [...names].filter((name) => !this.#values.has(name));
-    const rows = await this.#rows.get(absent.map((name) => this.#codec.key(name)));
+    const rows = await this.rows.get(absent.map((name) => this.codec.key(name)));
     absent.forEach((name, at) => {
-      if (!this.#values.has(name)) this.#values.set(name, this.#codec.decode(rows[at]));
+      if (!this.#values.has(name)) this.#values.set(name, this.codec.decode(rows[at]));
     });
   }
 
@@ -54,21 +52,18 @@ export class RowCache<T> {
   }
 
   flush(draft: Draft): void {
-    for (const name of this.#changed) draft.set(this.#codec.key(name), this.#codec.encode(this.get(name)));
+    for (const name of this.#changed) draft.set(this.codec.key(name), this.codec.encode(this.get(name)));
   }
 }
 
 /** A cache of the last rows of ever-growing buckets. Judging a new message needs only those. */
 export class Tails<T> {
-  readonly #draft: Draft;
   readonly #tails = new Map<string, { from: string; values: Map<string, T> }>();
 
   constructor(
-    draft: Draft,
+    private readonly draft: Draft,
     private readonly table: JsonTable<T>,
-  ) {
-    this.#draft = draft;
-  }
+  ) {}
 
   get(bucket: string, from: string): T[] {
     const tail = this.#tails.get(bucket);
@@ -79,7 +74,7 @@ export class Tails<T> {
   }
 
   set(bucket: string, suffix: string, value: T | undefined): void {
-    this.#draft.setIn(bucket, suffix, value && this.table.encode(value));
+    this.draft.setIn(bucket, suffix, value && this.table.encode(value));
     const values = this.#tails.get(bucket)?.values;
     if (value) values?.set(suffix, value);
     else values?.delete(suffix);
@@ -88,11 +83,9 @@ export class Tails<T> {
   async #extend(bucket: string, from: string): Promise<void> {
     const known = this.#tails.get(bucket);
     const values = known?.values ?? new Map<string, T>();
-    for (let gte: string | undefined = from; gte !== undefined;) {
-      const page = await this.#draft.scan(bucket, { gte, lt: known?.from, limit: TAIL_PAGE_ROWS });
+    const range = { gte: from, lt: known?.from, limit: TAIL_PAGE_ROWS };
+    for await (const page of paged((next) => this.draft.scan(bucket, next), range)) {
       for (const [suffix, row] of page) values.set(suffix, this.table.decode(row));
-      const last = page[TAIL_PAGE_ROWS - 1];
-      gte = last && justAfter(last[0]);
     }
     this.#tails.set(bucket, { from, values });
   }

@@ -1,6 +1,6 @@
 /** Periodic maintenance: the work that no write triggers. */
 import { sha256 } from '../../crypto/hash.js';
-import { pagesUnder, scanUnder, justAfter } from '../../store/table.js';
+import { pagesUnder, scanUnder, groupsUnder } from '../../store/table.js';
 import { TENANT_LIST } from '../storage/layout.js';
 import type { Services } from '../services.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
@@ -32,11 +32,8 @@ export async function runMaintenance(
     header.position - header.trimmed > (retention.maxEntries ?? Infinity) ||
     (sha256(did)[1] ?? 0) % ROUNDS_PER_DAY === round;
 
-  for (let gte = ''; !isStopped();) {
-    const [first] = await scanUnder(store, TENANT_LIST, { gte, limit: 1 });
-    if (!first) return;
-    const slice = first[0].charAt(0);
-    gte = justAfter(`${slice}~`);
+  for await (const slice of groupsUnder(store, TENANT_LIST, (key) => key.charAt(0))) {
+    if (isStopped()) return;
     if (!(await claim(`tenants ${slice}`))) continue;
     for await (const page of pagesUnder(store, TENANT_LIST + slice)) {
       for (const { did } of (await withHeaders(store, page)).filter(isDue)) {

@@ -1,14 +1,14 @@
 /** Carries out one filter's plan, as a stream of candidates in the query's order. */
 import type { RecordsFilter } from '../../message/json.js';
 import { selects } from '../../rules/filter.js';
-import { justAfter } from '../../store/table.js';
+import { justAfter, paged } from '../../store/table.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { trailingNumber } from '../storage/layout.js';
 import { dateOf, positionAt, type SortBy } from './indexes.js';
 import { visibleWrite } from './lookup.js';
 import { type Cover, planFor, type Slice } from './plan.js';
 import type { Bound, Candidate, Order, Stream } from './streams.js';
-import { type Rows } from '../storage/rows.js';
+import type { Rows } from '../storage/rows.js';
 
 /** How many messages are loaded at a time. */
 export const LOAD_BATCH_MESSAGES = 64;
@@ -107,13 +107,9 @@ function firstOf(sorted: readonly Candidate[], count: number): Candidate[] {
 }
 
 async function* idsIn(cover: Cover, limit: number, rows: Rows): AsyncGenerator<number[]> {
-  for (const { bucket, gte: start, lt } of cover) {
-    for (let gte = start; lt === undefined || gte < lt;) {
-      const page = await rows.scan(bucket, { gte, lt, limit });
-      const last = page.at(-1);
-      if (last) yield page.map(([, id]) => trailingNumber(id));
-      if (!last || page.length < limit) break;
-      gte = justAfter(last[0]);
+  for (const { bucket, gte, lt } of cover) {
+    for await (const page of paged((range) => rows.scan(bucket, range), { gte, lt, limit })) {
+      yield page.map(([, id]) => trailingNumber(id));
     }
   }
 }

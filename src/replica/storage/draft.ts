@@ -1,15 +1,12 @@
-import { justAfter, type Scanned, type SuffixRange } from '../../store/table.js';
-import { type Rows } from './rows.js';
+import { type Scanned, type SuffixRange, justAfter } from '../../store/table.js';
+import type { Rows } from './rows.js';
 
 /** Rows that are not yet committed. Those in a bucket can be scanned together with the committed ones. */
 export class Draft {
-  readonly #rows: Rows;
   readonly #plain: (readonly [key: string, value: string | undefined])[] = [];
   readonly #buckets = new Map<string, Map<string, string | undefined>>();
 
-  constructor(rows: Rows) {
-    this.#rows = rows;
-  }
+  constructor(private readonly rows: Rows) {}
 
   get isEmpty(): boolean {
     return this.#plain.length === 0 && this.#buckets.size === 0;
@@ -17,7 +14,7 @@ export class Draft {
 
   /** Sets a row that this transaction will not read again. `undefined` deletes it. */
   set(key: string, value: string | undefined): void {
-    this.#plain.push([this.#rows.prefix + key, value]);
+    this.#plain.push([this.rows.prefix + key, value]);
   }
 
   setIn(bucket: string, suffix: string, value: string | undefined): void {
@@ -36,7 +33,7 @@ export class Draft {
     }
 
     for (let needed = limit; needed > 0;) {
-      const page = await this.#rows.scan(bucket, { gte, lt, limit, reverse });
+      const page = await this.rows.scan(bucket, { gte, lt, limit, reverse });
       const untouched = page.filter(([suffix]) => !pending?.has(suffix));
       for (const row of untouched) found.push(row);
       needed -= untouched.length;
@@ -52,7 +49,7 @@ export class Draft {
   batch(): (readonly [key: string, value: string | undefined])[] {
     const rows = [...this.#plain];
     for (const [bucket, pending] of this.#buckets) {
-      const start = this.#rows.prefix + bucket;
+      const start = this.rows.prefix + bucket;
       pending.forEach((value, suffix) => rows.push([start + suffix, value]));
     }
     return rows;

@@ -1,5 +1,5 @@
 import type { MessageId } from '../../rules/fold/facts.js';
-import { type Store } from '../../store/port.js';
+import type { Store } from '../../store/port.js';
 import { pagesUnder, scanUnder, type Scanned, type SuffixRange } from '../../store/table.js';
 import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table, trailingNumber } from './layout.js';

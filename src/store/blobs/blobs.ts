@@ -2,9 +2,9 @@ import { amongProcesses } from '#store/platform';
 import type { ByteStream } from '../../base/bytes.js';
 import { type Random, uuidV4 } from '../../base/clock.js';
 import { assert, quote, ReplicaError } from '../../base/error.js';
+import { groupsUnder } from '../table.js';
 import {
   type BlobInfo,
-  blobOfCandidate,
   CANDIDATES,
   candidatesOf,
   CHUNK_BYTES,
@@ -91,17 +91,10 @@ export class Blobs {
 
   /** Removes those of these blobs that nothing needs. Without a list: all such blobs, and what a crash left. */
   async collect(blobIds?: readonly string[]): Promise<void> {
-    if (blobIds !== undefined) {
-      for (const blobId of new Set(blobIds)) await this.#collectOne(blobId);
-      return;
-    }
-    for (let range = under(CANDIDATES); ;) {
-      const [row] = await this.#store.scan({ ...range, limit: 1 });
-      if (row === undefined) return;
-      const blobId = blobOfCandidate(row[0]);
-      await this.#collectOne(blobId);
-      range = { ...range, gte: under(candidatesOf(blobId)).lt };
-    }
+    const chosen = blobIds
+      ? new Set(blobIds)
+      : groupsUnder(this.#store, CANDIDATES, (key) => key.slice(0, key.indexOf('/')));
+    for await (const blobId of chosen) await this.#collectOne(blobId);
   }
 
   /** The bytes from `offset` on. The blob is pinned from the first read until the stream ends or is left. */

@@ -29,4 +29,3 @@ export const chunkKey = (blobId: string, index: number): string =>
 export const contentKey = (contentId: string): string => `${StoreTable.blob}content/${contentId}`;
 export const holdersOf = (blobId: string): string => `${StoreTable.blob}holder/${blobId}/`;
 export const candidatesOf = (blobId: string): string => `${CANDIDATES}${blobId}/`;
-export const blobOfCandidate = (key: string): string => key.slice(CANDIDATES.length, key.lastIndexOf('/'));
