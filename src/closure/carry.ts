@@ -5,7 +5,7 @@ import type { Notes } from '../replica/digests/notes.js';
 import { initialWritesOf } from '../replica/query/lookup.js';
 import type { Tenant } from '../replica/tenant.js';
 import { isReadable } from '../rules/fold/needs.js';
-import { changesIn, type NeedNote, notesOn, firstWithNewNeeds, tagsNeededBy } from './noted.js';
+import { changesIn, type NeedNote, notesOn, firstToNeed, tagsNeededBy } from './noted.js';
 import { ownNeed, type Reach, resolve } from './resolver.js';
 import { messagesOf, needTag, type Step } from './walk.js';
 
@@ -54,8 +54,8 @@ export async function carriedFor(
     return note ? note.since >= start && !sent.has(memoryOf(tag, note)) : leaving.has(root);
   };
   const first = [
-    ...firstWithNewNeeds(left, scope, (tag) => !noted.has(tag)),
-    ...firstWithNewNeeds(roots, scope, isOwed),
+    ...firstToNeed(left, scope, (tag) => !noted.has(tag)),
+    ...firstToNeed(roots, scope, isOwed),
   ];
   const steps: Step[] = [
     ...control.map(ownNeed).flatMap((need) => (isOwed(needTag(need)) ? { need, depth: 1 } : [])),

@@ -16,7 +16,7 @@ import { JsonTable } from '../store/table.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';
 import { matchingMessages } from './matching.js';
-import { changesIn, type NeedNote, notesOn, firstWithNewNeeds, tagsNeededBy } from './noted.js';
+import { changesIn, type NeedNote, notesOn, firstToNeed, tagsNeededBy } from './noted.js';
 import { type Reach, resolve, type Resolver } from './resolver.js';
 import { needTag, type Step, type Walk } from './walk.js';
 
@@ -82,7 +82,7 @@ export class ControlFilter implements DigestFilter {
     };
 
     // Work in passes: the tenant's writes wait during a pass, and go on between two.
-    let first = firstWithNewNeeds(roots, scope, (tag) => noted.get(tag)?.depth !== 1);
+    let first = firstToNeed(roots, scope, (tag) => noted.get(tag)?.depth !== 1);
     for (; steps.length + first.length > 0; first = []) {
       steps = await resolve(this.tenant, this.reach, async (resolver) => {
         const walk = await resolver.walk([...steps, ...(await resolver.stepsFrom(first))], unknown);

@@ -84,7 +84,7 @@ export function tagsNeededBy(stored: StoredMessage, scope: SyncScope): string[] 
 }
 
 /** For each need whose tag `isNew`, the first message that has it. Most messages need only what an earlier one did. */
-export function firstWithNewNeeds(
+export function firstToNeed(
   storedMessages: readonly StoredMessage[],
   scope: SyncScope,
   isNew: (tag: string) => boolean,

@@ -7,7 +7,7 @@ import { TRANSIENT } from './port.js';
 /** A tenant's tables. A key is the tenant's prefix, this character, and the key parts. Owners: replica/. */
 export const Table = {
   header: 'h', // one `Header`
-  message: 'm', // id: a held message, with its state and small data
+  message: 'm', // id: a stored message, with its state and small data
   cid: 'c', // CID: id
   log: 'l', // position: a log entry
   record: 'r', // record id: `RecordFacts`
@@ -17,8 +17,8 @@ export const Table = {
   role: 'o', // role: its `Span`s
   squash: 's', // group, date, id: the squashes
   span: 'n', // group, end, record: what counts towards a record limit
-  dependant: 't', // topic, time of place, id: the messages whose verdicts depend on a topic
-  reevaluation: 'q', // topic: how far its dependants have been judged again
+  dependant: 't', // dependency key, time of place, id: the messages whose verdicts depend on that key
+  reevaluation: 'q', // dependency key: how far its dependants have been judged again
   index: 'i', // the query indexes of visible records
   attic: 'a', // time of entry, id: messages and data that are kept but not served
   spare: 'd', // record, dataCid, id: data in the attic that another write of the same record may need
@@ -26,7 +26,7 @@ export const Table = {
   withheld: 'j', // id: live writes whose data is withheld
   blocked: 'b', // id: messages whose signatures cannot be checked yet
   parked: 'u', // id: other people's initial writes that await their data
-  key: 'k', // key id, key: keys of rotating DIDs that verified a held message
+  key: 'k', // key id, key: keys of rotating DIDs that verified a stored message
   partial: 'f', // id: how much of a write's large data has arrived
   piece: 'e', // id, index: those bytes
   ownerSigned: 'O', // descriptor, record: what the tenant has owner-signed. These rows outlast their messages

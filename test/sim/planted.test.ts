@@ -40,14 +40,14 @@ const BUGS = [
   },
   {
     bug: "a cursor's messageCid is not checked",
-    file: 'replica/log.ts',
+    file: 'replica/log/log.ts',
     right: 'if (!isOurs)',
     wrong: 'if (!ours)',
     caughtAs: /not durable: The pull checkpoint .* is ahead/,
   },
   {
-    bug: "the sweep after a role's change is skipped",
-    file: 'replica/record-change.ts',
+    bug: "the re-evaluation after a role's change is skipped",
+    file: 'replica/fold/record-change.ts',
     right: 'txn.reevaluate(tagOf(role), from);',
     wrong: '',
     caughtAs: /not convergent: .* but the model says/,
@@ -55,21 +55,21 @@ const BUGS = [
   UNCHECKED_SIGNATURE,
   {
     bug: 'a write is acknowledged before it is on disk',
-    file: 'replica/writer.ts',
-    right: 'await this.#turn.write(txn.batch(),',
-    wrong: 'void this.#turn.write(txn.batch(),',
+    file: 'replica/storage/writer.ts',
+    right: 'await this.#lock.write(txn.batch(),',
+    wrong: 'void this.#lock.write(txn.batch(),',
     caughtAs: /not durable: . has acknowledged/,
   },
   {
     bug: "a scope's closure leaves out the deletes of what it depends on",
     file: 'closure/resolver.ts',
-    right: 'recordIdOf(held)[0] === recordId',
-    wrong: "recordIdOf(held)[0] === recordId && held.message.type !== 'RecordsDelete'",
+    right: 'recordIdOf(stored)[0] === recordId',
+    wrong: "recordIdOf(stored)[0] === recordId && stored.message.type !== 'RecordsDelete'",
     caughtAs: /not closed/,
   },
   {
     bug: 'a match is reported while data is missing',
-    file: 'link/data.ts',
+    file: 'link/repair/data.ts',
     right: 'if (lacking === undefined)',
     wrong: 'if (context)',
     caughtAs: /not verified: .* says that it is in sync, but the data/,
@@ -83,7 +83,7 @@ const BUGS = [
   },
   {
     bug: 'a refused message is not listed',
-    file: 'replica/problems.ts',
+    file: 'replica/ingest/problems.ts',
     right: "if (outcome !== 'refused' || !refusal) return receipt;",
     wrong: 'return receipt;',
     caughtAs: /not loud: . passed over the forged/,
@@ -107,7 +107,7 @@ test('a failure prints its seed and a command, which fails in the same way', asy
 });
 
 test('an error that nothing in the engine handles fails its seed, and the next one still runs', async () => {
-  build.plant({ file: 'replica/log.ts', right: 'this.#grown.notify();', wrong: "void Promise.reject('planted');" });
+  build.plant({ file: 'replica/log/log.ts', right: 'this.#grown.notify();', wrong: "void Promise.reject('planted');" });
   const { code, stdout } = await build.soak('--seeds', 2, '--jobs', 1);
   expect(code).toBe(1);
   expect(stdout).toMatch(/Seed 1 ends its process[^]*Seed 2 ends its process[^]*2 failed/);

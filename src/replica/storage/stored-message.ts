@@ -108,9 +108,7 @@ export class StoredMessage {
     return (this.#message ??= this.#restore());
   }
 
-  /**
-   * The parsed message, which other transactions may share. It is for the rules: never change it or give it to an app.
-   */
+  /** The parsed message, which other transactions may share. It is for the rules: never change it or hand it out. */
   get sharedMessage(): Operation {
     return this.#message ?? (this.#shared ??= this.#recall());
   }

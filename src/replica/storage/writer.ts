@@ -77,9 +77,8 @@ export class Writer {
     this.idleSignal = new WriterIdleSignal(parts.services.clock);
     this.#committed = opened;
     this.#newest = { header: opened.header, count: countOf(opened.lockRow) };
-    this.#lock = new OptimisticLock(parts.services.cluster, parts.erasureGuard, parts.rows.prefix, () =>
-      this.#reload(),
-    );
+    const { services, erasureGuard, rows } = parts;
+    this.#lock = new OptimisticLock(services.cluster, erasureGuard, rows.prefix, () => this.#reload());
     this.#lock.assume(opened.lockRow);
   }
 
