@@ -18,7 +18,6 @@ export class Tasks {
     await Promise.all(this.#running);
   }
 
-  /** Resolves once none runs. */
   async idle(): Promise<void> {
     while (this.#running.size > 0) await Promise.all(this.#running);
   }

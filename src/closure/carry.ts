@@ -53,10 +53,7 @@ export async function carriedFor(
     const note = noted.get(tag);
     return note ? note.since >= start && !sent.has(memoryOf(tag, note)) : leaving.has(root);
   };
-  const first = [
-    ...firstToNeed(left, scope, (tag) => !noted.has(tag)),
-    ...firstToNeed(roots, scope, isOwed),
-  ];
+  const first = [...firstToNeed(left, scope, (tag) => !noted.has(tag)), ...firstToNeed(roots, scope, isOwed)];
   const steps: Step[] = [
     ...control.map(ownNeed).flatMap((need) => (isOwed(needTag(need)) ? { need, depth: 1 } : [])),
     // A role that the receiver has may now stand for an old copy too.

@@ -4,7 +4,6 @@ export const OFFLINE = 'this device is offline';
 
 export const isOffline = (): boolean => (globalThis.navigator as Navigator | undefined)?.onLine === false;
 
-/** Returns a function that removes the listener. */
 export function onConnectivity(event: 'online' | 'offline', listener: () => void): () => void {
   const scope = globalThis as Partial<EventTarget>;
   scope.addEventListener?.(event, listener);

@@ -52,7 +52,6 @@ export class WatchedLink implements SimulatedLink {
     return this.#running?.incarnation.isOver ? undefined : this.#running?.link.status;
   }
 
-  /** How the two sides differ within the scope. */
   get difference(): string | undefined {
     const { local, remote, scope } = this;
     return local.archive.now.within(scope).differenceFrom(remote.archive.now.within(scope));

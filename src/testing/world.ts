@@ -31,7 +31,6 @@ export class SimulatedWorld<Name extends string> implements World<Name>, Cluster
     this.nodes = Object.fromEntries(this.all.map((node) => [node.name, node])) as Record<Name, Node>;
   }
 
-  /** When a node's messages last changed. */
   get changedAt(): number {
     return Math.max(...this.all.map((node) => node.auditor.changedAt));
   }

@@ -88,7 +88,6 @@ export class FollowedTree {
     return this.#exclusively(() => this.#rebuild());
   }
 
-  /** Removes it from the store. */
   drop(): Promise<void> {
     return this.#exclusively(async () => {
       await this.#clear();

@@ -10,7 +10,6 @@ import { type Cover, planFor, type Slice } from './plan.js';
 import type { Bound, Candidate, Order, Stream } from './streams.js';
 import type { Rows } from '../storage/rows.js';
 
-/** How many messages are loaded at a time. */
 export const LOAD_BATCH_MESSAGES = 64;
 const FIRST_PROBE_ROWS = 16;
 const COUNT_PAGE_ROWS = 500;

@@ -75,10 +75,7 @@ export class Blobs {
     }
   }
 
-  /**
-   * The row that keeps a blob. Until the batch with it is written, the blob must be staged, or have another reference
-   * (which that same batch may drop).
-   */
+  /** The row that keeps a blob. Until it is written, the blob must be staged or have another reference. */
   reference(blobId: string, holder: string): readonly [key: string, value: string] {
     assert(PRINTABLE_ASCII.test(holder), 'a holder is printable ASCII');
     return [holdersOf(blobId) + holder, LISTED];

@@ -7,7 +7,6 @@ import { ROW_CHECKS, type StorePlace } from './store-row-checks.js';
 
 export interface StoreCheck {
   readonly name: string;
-  /** Rejects if the back end fails the check. */
   readonly run: () => Promise<void>;
 }
 

@@ -23,7 +23,6 @@ const CHANGES_PER_MODEL_CHECK = 6;
 export class Auditor {
   readonly archive = new Archive(PREFIX);
   acknowledged: string[] = [];
-  /** When the node's messages last changed. */
   changedAt = 0;
   #lastModelled: Contents | undefined;
 
