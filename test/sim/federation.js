@@ -20,6 +20,7 @@ import { SimulatedNetwork } from '../../dist/testing/faults/network.js';
 import { keepDigestsOpen } from '../../dist/testing/process.js';
 import { Routes } from '../../dist/testing/faults/routes.js';
 import { Simulation } from '../../dist/testing/simulation.js';
+import { ProviderClient } from '../../dist/wire/client/provider-client.js';
 import { Server } from '../../dist/wire/server/server.js';
 import { RULES_VERSION } from '../../dist/wire/protocol/version.js';
 
@@ -205,6 +206,7 @@ class Provider extends Machine {
     const nothing = () => () => undefined;
     return new ServerSyncEngine({
       ...parts,
+      client: new ProviderClient(parts.network, parts.host.services.clock),
       publicUrl: this.url,
       tenants: { ...registry, on: nothing },
       quotas: { isOver: async () => false },
