@@ -14,7 +14,7 @@ import {
 import { END, type Place, timeOf } from '../../rules/fold/place.js';
 import { Trait } from '../../rules/protocol.js';
 import { keyIn, versionsKey } from '../../rules/realm.js';
-import { PROTOCOLS, RECORDS, ROLES, SPANS, SQUASHES, VERSIONS } from './tables.js';
+import { JsonTable } from '../../store/table.js';
 import { ConsentIndex } from './consent-index.js';
 import type { Draft } from '../storage/draft.js';
 import type { StoredMessage } from '../storage/stored-message.js';
@@ -23,6 +23,11 @@ import type { Rows } from '../storage/rows.js';
 import { NotLoaded, RowCache, Tails } from './row-cache.js';
 import { StandingSpans } from './standing.js';
 
+type ProtocolRow = { versions: readonly Placed[]; traits: [string, number][] };
+
+export const RECORDS = new JsonTable<RecordFacts>(Table.record);
+export const PROTOCOLS = new JsonTable<ProtocolRow>(Table.protocol);
+const ROLES = new JsonTable<readonly Span[]>(Table.role);
 const NO_PROTOCOL: ProtocolFacts = { versions: [], traits: new Map() };
 
 /**
@@ -57,15 +62,15 @@ export class FactCache implements Facts {
         record.marks.length || record.followed || record.parked ? RECORDS.encode(record) : undefined,
     });
     this.protocols = protocolRows(rows, PROTOCOLS);
-    this.versions = protocolRows(rows, VERSIONS);
+    this.versions = protocolRows(rows, new JsonTable(Table.versions));
     this.consents = new ConsentIndex(draft);
     this.roles = new RowCache<readonly Span[]>(rows, {
       key: (key) => Table.role + tagOf(key),
       decode: (row) => ROLES.decode(row) ?? [],
       encode: (spans) => (spans.length ? ROLES.encode(spans) : undefined),
     });
-    this.#squashes = new Tails(draft, SQUASHES);
-    this.#spans = new Tails(draft, SPANS);
+    this.#squashes = new Tails(draft, new JsonTable<Placed>(Table.squash));
+    this.#spans = new Tails(draft, new JsonTable<Span>(Table.span));
   }
 
   async ask<T>(question: (facts: Facts) => T): Promise<T> {
@@ -199,7 +204,7 @@ export class FactCache implements Facts {
   }
 }
 
-function protocolRows(rows: Rows, table: typeof PROTOCOLS): RowCache<ProtocolFacts> {
+function protocolRows(rows: Rows, table: JsonTable<ProtocolRow>): RowCache<ProtocolFacts> {
   return new RowCache<ProtocolFacts>(rows, {
     key: (name) => table.prefix + tagOf(name),
     decode: (row) => {

@@ -1,6 +1,6 @@
 /** Look-ups by record id or protocol, which need no query index. */
 import { liveWrite, NO_RECORD, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
-import { PROTOCOLS, RECORDS } from '../fold/tables.js';
+import { PROTOCOLS, RECORDS } from '../fold/fact-cache.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, tagOf } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
