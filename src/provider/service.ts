@@ -94,7 +94,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
 
   const drain = async ({ drainDelayMs = 0, drainMs = DEFAULT_DRAIN_MS }: ServiceOptions): Promise<void> => {
     log.debug('draining');
-    if (drainDelayMs > 0) await new Promise<void>((resolve) => host.services.clock.after(drainDelayMs, resolve));
+    if (drainDelayMs > 0) await new Promise<void>((resolve) => context.clock.after(drainDelayMs, resolve));
     const [cut] = await Promise.all([reception.drain(drainMs), parts.stop(), site.inspector.stop()]);
     tenants.close();
     log[cut > 0 ? 'warn' : 'debug']({ cut }, 'stopped');

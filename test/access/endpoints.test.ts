@@ -6,7 +6,7 @@ import { json } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { serverHost } from '../../src/bridge/server.js';
-import { FeedLines } from '../../src/delivery/subscriptions/sockets.js';
+import { FeedSockets } from '../../src/delivery/subscriptions/sockets.js';
 import { openReplica } from '../../src/index.js';
 import { createNetwork } from '../../src/net/network.js';
 import { mountProvider } from '../../src/provider/index.js';
@@ -78,7 +78,7 @@ test('what we ask of a reference server cannot be replayed at a provider of ours
 });
 
 test("a delivery and a follower's subscription work only at the provider that they were sent to", async () => {
-  const opened = vi.spyOn(FeedLines.prototype, 'open');
+  const opened = vi.spyOn(FeedSockets.prototype, 'open');
   const posted = vi.spyOn(HttpChannel.prototype, 'call');
   onTestFinished(() => [opened, posted].forEach((spy) => spy.mockRestore()));
   const { providers, resident, found } = await openTown(3);

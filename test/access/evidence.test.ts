@@ -2,7 +2,7 @@ import { Readable } from 'node:stream';
 import { expect, test } from 'vitest';
 import { exportText } from '../../src/cli/commands/export.js';
 import { readLines } from '../../src/cli/io/lines.js';
-import { Intake } from '../../src/delivery/inbox/receiver.js';
+import { ParcelReceiver } from '../../src/delivery/inbox/receiver.js';
 import * as source from '../../src/delivery/anti-entropy/source.js';
 import { shipmentsOf } from '../../src/delivery/outbox/targets.js';
 import { checkHost } from '../../src/replica/check/check.js';
@@ -77,7 +77,7 @@ test.each([
 
   for (const who of [ben, bea]) await join(who);
   const open = async (did) => [ben, bea].find((who) => who.did === did).tenant;
-  await new Intake(ben.tenant.services, { open }).take(ann.did, parcels, parseEntries(entries));
+  await new ParcelReceiver(ben.tenant.services, { open }).take(ann.did, parcels, parseEntries(entries));
   await bea.until('blog', [text], BLOG);
   await ben.until(NOTE, ['for ben'], BLOG);
   expect(await heldAs(ben, root)).toBe('withheld');

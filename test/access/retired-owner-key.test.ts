@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Intake } from '../../src/delivery/inbox/receiver.js';
+import { ParcelReceiver } from '../../src/delivery/inbox/receiver.js';
 import * as source from '../../src/delivery/anti-entropy/source.js';
 import { jwkFromPublicKey } from '../../src/identity/jwk.js';
 import { decodeMultikey } from '../../src/identity/multikey.js';
@@ -49,7 +49,7 @@ test("a new member verifies what the owner's retired key signed, and takes the o
     cids: notes.map(({ cid }) => cid),
     recordIds: [],
   });
-  await new Intake(member.services, { open: async () => member }).take(ann.did, parcels, parseEntries(entries));
+  await new ParcelReceiver(member.services, { open: async () => member }).take(ann.did, parcels, parseEntries(entries));
   expect(await shown(member, NOTE, BLOG)).toEqual(['by ann']);
 
   expect(await member.accept([vouches[1]])).toMatchObject([{ outcome: 'void' }]);

@@ -14,10 +14,9 @@ const TIMEOUT_MS = 1_500;
 type Parts = Pick<PartContext, 'host' | 'tenants'>;
 
 export function answerAbout(parts: Parts, grants: readonly unknown[]): Promise<GrantAnswer[]> {
+  const { clock } = parts.host.services;
   let cancel = (): void => {};
-  const late = new Promise<GrantAnswer>((resolve) => {
-    cancel = parts.host.services.clock.after(TIMEOUT_MS, () => resolve('unknown'));
-  });
+  const late = new Promise<GrantAnswer>((resolve) => (cancel = clock.after(TIMEOUT_MS, () => resolve('unknown'))));
   return Promise.all(grants.map((grant) => Promise.race([answerOne(parts, grant), late]))).finally(() => cancel());
 }
 

@@ -22,11 +22,11 @@ export class Inspector {
 
   /** The overview of all tenants, with the samples after `sinceMs`. */
   overview(selection: Selection, sinceMs: number): Overview {
-    const { host, identity, publicUrl } = this.context;
+    const { clock, identity, publicUrl } = this.context;
     const { summaries, samples, progress } = this.#watch();
     return {
       provider: { did: identity.did, url: publicUrl, version: PACKAGE.version },
-      nowMs: host.services.clock.now(),
+      nowMs: clock.now(),
       survey: progress,
       samples: samples.filter(({ atMs }) => atMs > sinceMs),
       ...overviewOf([...summaries.values()], selection),
