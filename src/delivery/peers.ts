@@ -46,9 +46,11 @@ const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
 export class Peers {
   readonly #client: ProviderClient;
+  readonly #keys: Services['keys'];
 
   constructor(private readonly options: PeersOptions) {
     this.#client = options.client ?? new ProviderClient(options.network, options.services.clock);
+    this.#keys = options.services.keys;
   }
 
   /** The endpoint of this provider, if we are one. */
@@ -58,7 +60,7 @@ export class Peers {
 
   /** The DID's providers, or `undefined` while it cannot be resolved. */
   async endpointsOf(did: string, options?: { refresh?: boolean }): Promise<readonly string[] | undefined> {
-    const document = await this.options.services.keys.document(did, options);
+    const document = await this.#keys.document(did, options);
     if (document && !endpointsByDocument.has(document)) endpointsByDocument.set(document, endpointsIn(document));
     const named = document && endpointsByDocument.get(document);
     return named?.length === 0 ? this.options.homesOf(did) : named;
@@ -66,7 +68,7 @@ export class Peers {
 
   /** Resolves the DID again in the background, so that later calls use a newer document. */
   refresh(did: string): void {
-    void this.options.services.keys.document(did, { refresh: true });
+    void this.#keys.document(did, { refresh: true });
   }
 
   /** The DID in its `/info`: '' if it has none, and `undefined` if it does not answer. */

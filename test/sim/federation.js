@@ -206,6 +206,7 @@ class Provider extends Machine {
     const nothing = () => () => undefined;
     return new ServerSyncEngine({
       ...parts,
+      clock: parts.host.services.clock,
       client: new ProviderClient(parts.network, parts.host.services.clock),
       publicUrl: this.url,
       tenants: { ...registry, on: nothing },

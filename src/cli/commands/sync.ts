@@ -90,7 +90,7 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
   if (error) throw error;
 }
 
-/** Whether the tenant has no rows. In a database, another process may be writing to it at any time. */
+/** Whether the tenant is known to have no rows. Never in a database, where another process may be writing. */
 async function isAbsent({ services, rows }: Tenant): Promise<boolean> {
   return !services.cluster.isShared && (await rows.get([Table.header]))[0] === undefined;
 }

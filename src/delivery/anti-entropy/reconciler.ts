@@ -134,7 +134,8 @@ export class ContextReconciler {
   async #stillMembers(context: SharedContext, page: readonly Membership[]): Promise<Tenant[]> {
     const tenants: Tenant[] = [];
     const gone: Membership[] = [];
-    const now = this.parts.services.clock.now();
+    const { services, memberships } = this.parts;
+    const now = services.clock.now();
     for (const membership of page) {
       const tenant = await this.parts.tenants.open(membership.did);
       if (!tenant) continue;
@@ -146,7 +147,7 @@ export class ContextReconciler {
         await noteTrouble(tenant, membership, undefined);
       }
     }
-    await this.parts.memberships.remove(gone);
+    await memberships.remove(gone);
     return tenants;
   }
 }

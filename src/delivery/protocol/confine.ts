@@ -98,7 +98,7 @@ export function lacksOwnConsent({ roots, contextId }: Confined, owner: string, f
     );
 }
 
-/** The roots that are at home in this tenant, or that another signing has given another realm in it. What hangs on them would be judged there. */
+/** The roots that this tenant has in its own or another owner's realm, where their children would be judged. */
 export function rootsInOtherRealms({ roots }: Confined, owner: string, facts: Facts): string[] {
   return roots
     .filter((root) => {

@@ -130,7 +130,7 @@ export class ServerSyncEngine implements Part {
       this.#reviewer.shards(this.#leases.keys());
       this.#cancelReview = this.#scheduleReview();
     };
-    return this.#context.host.services.clock.after(this.#settings.reviewIntervalMs, review, { background: true });
+    return this.#context.clock.after(this.#settings.reviewIntervalMs, review, { background: true });
   }
 
   async #dropUnneeded(shards: ReadonlySet<number>, startMs: number): Promise<void> {

@@ -44,10 +44,10 @@ const marksShape = is.list(is.object({ tenant: is.text }, { protocol: is.text, t
 const parseMarks = (value: unknown): Mark[] =>
   parseField(marksShape, value, 'marks').map((mark) => ({ ...mark, token: parseToken(mark.token) }));
 
-async function isUnchanged({ host, tenants }: PartContext, caller: string, mark: Mark): Promise<boolean> {
+async function isUnchanged({ host, clock, tenants }: PartContext, caller: string, mark: Mark): Promise<boolean> {
   if (!(await tenants.hosts(mark.tenant))) return false;
   const tenant = await host.tenant(mark.tenant);
-  const extents = delegatedTo(caller, await syncGrantsOf(tenant), host.services.clock.now());
+  const extents = delegatedTo(caller, await syncGrantsOf(tenant), clock.now());
   const seesAll = extents.includes(undefined);
   if (!seesAll && !extents.includes(mark.protocol)) return false;
   try {

@@ -141,8 +141,7 @@ export class Peer {
 
   /** Connects and polls for wake-ups, until an error ends the connection. */
   async #stayConnected(): Promise<ReplicaError> {
-    const { client, identity, host, options } = this.context;
-    const { clock } = host.services;
+    const { client, identity, clock, options } = this.context;
     const { signal } = this.#stop;
     this.did = await client.refreshDid(this.endpoint, signal);
     if (this.did === identity.did) return OURSELVES;

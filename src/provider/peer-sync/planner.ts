@@ -90,11 +90,11 @@ export class Planner {
       else this.context.onError(new ReplicaError('TooManyPeers', `The tenants name over ${MAX_PEERS} providers.`));
     }
     const peer = this.#peers.get(endpoint);
-    if (peer) peer.neededAtMs = this.context.host.services.clock.now();
+    if (peer) peer.neededAtMs = this.context.clock.now();
     return peer;
   }
 
   #terms(grants: readonly SyncGrant[]): Parameters<typeof sharedWith>[1] {
-    return { self: this.#self, grants, nowMs: this.context.host.services.clock.now() };
+    return { self: this.#self, grants, nowMs: this.context.clock.now() };
   }
 }

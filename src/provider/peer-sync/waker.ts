@@ -68,7 +68,7 @@ export class Waker {
   #reaches(peer: Peer, did: string, grants: readonly SyncGrant[]): boolean {
     const { context, planner, scheduler } = this.parts;
     const jobs = planner.jobsWith(peer, did, grants).filter((job) => !scheduler.isFailing(job));
-    const theirs = delegatedTo(peer.did ?? '', grants, context.host.services.clock.now());
+    const theirs = delegatedTo(peer.did ?? '', grants, context.clock.now());
     return peer.isConnected && theirs.every((extent) => jobs.some((job) => job.extent === extent));
   }
 

@@ -37,13 +37,13 @@ export class Registrar {
 
   /** Signs a DID up. A replay changes nothing, since the proof of work is for one DID and these terms. */
   async register(request: unknown): Promise<void> {
-    const { host, tenants, identity, log } = this.context;
+    const { clock, tenants, identity, log } = this.context;
     const { did, termsOfServiceHash, proof, subject } = parseRegistration(request);
     if (termsOfServiceHash !== this.#termsHash) {
       const cause = 'Those are not the present terms of service: fetch them again.';
       throw new ReplicaError('RegistrationManagerInvalidOrOutdatedTermsOfServiceHash', cause, { status: 400 });
     }
-    this.#work.check(proof, subject, host.services.clock.now());
+    this.#work.check(proof, subject, clock.now());
     if (did === identity.did) throw ownIdentity(did);
 
     const before = await tenants.entryOf(did);

@@ -20,10 +20,7 @@ import type { PartContext } from '../part.js';
 import { OVER_QUOTA, type Reservation } from './quotas.js';
 import { isBulk } from './fair-scheduler.js';
 
-/**
- * A tenant's rate holds for each of these apart, so that nobody uses up the share of someone with more standing:
- * the tenant itself, all whom it lets write or sync, and each address from which others read.
- */
+/** Each kind of caller has its own rate limit: the tenant, all whom it lets write or sync, and each reader. */
 type CallerKind = 'own' | 'guests' | `readers at ${string}`;
 
 const BURST_SECONDS = 4;
