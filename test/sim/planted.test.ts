@@ -41,7 +41,7 @@ const BUGS = [
   {
     bug: "a cursor's messageCid is not checked",
     file: 'replica/log/log.ts',
-    right: 'if (!isOurs)',
+    right: 'if (!ours || ours.messageCid !== token.messageCid)',
     wrong: 'if (!ours)',
     caughtAs: /not durable: The pull checkpoint .* is ahead/,
   },
@@ -69,7 +69,7 @@ const BUGS = [
   },
   {
     bug: 'a match is reported while data is missing',
-    file: 'link/repair/data.ts',
+    file: 'link/repair/compare.ts',
     right: 'if (lacking === undefined)',
     wrong: 'if (context)',
     caughtAs: /not verified: .* says that it is in sync, but the data/,
