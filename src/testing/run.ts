@@ -2,7 +2,7 @@ import { required } from '../base/error.js';
 import { Authors } from './authors.js';
 import { Dice } from './faults/dice.js';
 import type { SeedReport } from './interface.js';
-import { Mischief } from './faults/mischief.js';
+import { FaultInjector } from './faults/injector.js';
 import type { Node } from './node.js';
 import { THEMES } from './protocols.js';
 import { requireRecovery } from './checks/recovery.js';
@@ -46,7 +46,7 @@ async function stir(world: SimulatedWorld<string>, dice: Dice): Promise<void> {
   const attempt = (node: Node, call: Promise<unknown>): Promise<unknown> =>
     call.catch((error: unknown) => node.expectNamed(error, 'being called'));
   const writeAt = (node: Node): void => void writes.push(attempt(node, authors.writeAt(node)));
-  const mischief = new Mischief(world, writeAt, (node, call) => void attempt(node, call));
+  const injector = new FaultInjector(world, writeAt, (node, call) => void attempt(node, call));
   const links = all.flatMap((node) => node.links);
   await simulation.scheduler.sleep(dice.spread(10, 3_000));
 
@@ -55,7 +55,7 @@ async function stir(world: SimulatedWorld<string>, dice: Dice): Promise<void> {
   for (const count = dice.int(26, 44); writes.length < count;) {
     const action = dice.weighted({ write: 20, fault: 6, ask: 1 });
     if (action === 'write') writeAt(dice.pick(all));
-    else if (action === 'fault') mischief.strike();
+    else if (action === 'fault') injector.strike();
     else {
       const link = dice.pick(links);
       void attempt(
@@ -68,6 +68,6 @@ async function stir(world: SimulatedWorld<string>, dice: Dice): Promise<void> {
     }
     await simulation.scheduler.sleep(dice.spread(1, longestPauseMs));
   }
-  mischief.end();
+  injector.end();
   await Promise.all(writes);
 }

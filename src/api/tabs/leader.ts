@@ -1,7 +1,7 @@
 /** Answers the other tabs, for as long as this one holds the lock and the engine. */
 import { systemRandom, uuidV4 } from '../../base/clock.js';
 import type { Engine } from '../engine.js';
-import { Guest } from './guest.js';
+import { Follower } from './follower.js';
 import { type Addressed, type LobbyMessage, lobbyName, type Request, tabName, type Welcome } from './messages.js';
 import { packAnswer } from './values.js';
 
@@ -23,13 +23,15 @@ export function serveTabs(engine: Engine, location: string, terms: string, locks
     if (tab === undefined || known.has(tab)) return;
     known.add(tab);
     const channel = new BroadcastChannel(tabName(tab));
-    const guest = new Guest(engine, (answer) => channel.postMessage({ ...(packAnswer(answer) as object), leader }));
-    channel.onmessage = ({ data }: MessageEvent<Addressed<Request>>) => data.leader === leader && guest.take(data);
+    const follower = new Follower(engine, (answer) =>
+      channel.postMessage({ ...(packAnswer(answer) as object), leader }),
+    );
+    channel.onmessage = ({ data }: MessageEvent<Addressed<Request>>) => data.leader === leader && follower.take(data);
     channel.postMessage({ ...welcomeTo(engine, terms), leader });
 
     const leave = (): void => {
       stopped.signal.removeEventListener('abort', leave);
-      guest.leave();
+      follower.leave();
       channel.close();
       known.delete(tab);
     };

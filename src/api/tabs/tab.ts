@@ -10,7 +10,7 @@ import { storeLocked } from '../../store/errors.js';
 import { type AppCalls, type Core, type InnerCalls, replicaClosed } from '../core.js';
 import type { Engine } from '../engine.js';
 import type { SyncOptions } from '../interface.js';
-import { Guest } from './guest.js';
+import { Follower } from './follower.js';
 import { serveTabs, welcomeTo } from './leader.js';
 import { TabLink } from './link.js';
 import {
@@ -127,14 +127,14 @@ export class Tab implements Core {
     this.#requests.sendWith(undefined);
     const engine = await openEngine();
     const stopServing = serveTabs(engine, location, this.#terms, locks);
-    const guest = new Guest(engine, (answer) => queueMicrotask(() => this.#requests.take(answer)));
-    this.#requests.sendWith((request) => guest.take(request));
+    const follower = new Follower(engine, (answer) => queueMicrotask(() => this.#requests.take(answer)));
+    this.#requests.sendWith((request) => follower.take(request));
     this.#own = { ...engine.calls, ...engine.inner } as unknown as Methods;
     this.#welcomed(welcomeTo(engine, this.#terms));
 
     await this.#leaving;
     stopServing();
-    guest.leave();
+    follower.leave();
     await engine.close();
   }
 

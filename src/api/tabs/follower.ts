@@ -23,7 +23,7 @@ const LINK_EVENTS: Record<keyof LinkEvents, 0> = {
 /** How many tabs have each link open. A link runs for as long as any has. */
 const holders = new WeakMap<Link, number>();
 
-export class Guest {
+export class Follower {
   readonly #calls = new Map<number, { readonly stop: AbortController; isNoted: boolean }>();
   readonly #links = new Map<number, { readonly link: Link; readonly stopListening: (() => void)[] }>();
   readonly #noted = new Condition();

@@ -27,7 +27,7 @@ const SHARE_OF_KINDS_IN_A_RUN = 0.65;
 const SHARE_OF_RUNS_WITH_AN_AMBUSH = 0.1;
 const AMBUSH_LOOKS_EVERY_MS = 100;
 
-export class Mischief {
+export class FaultInjector {
   readonly #dice: Dice;
   readonly #weights = { ...WEIGHTS, nothing: 0.01 };
   readonly #snapshots = new Map<Node, Snapshot[]>();
