@@ -32,6 +32,7 @@ function forbiddenLayers(layer) {
 function importRules(layer, { mayUseNode }) {
   const forbidden = forbiddenLayers(layer);
   const patterns = [{ regex: '^(\\.\\./)+index\\.js$', message: 'Import from a layer, not from the entry point.' }];
+  patterns.push({ regex: '^(\\.\\./)+replica/(?!index\\.js$)', message: 'Import from replica/index.js.' });
   if (forbidden.length > 0) {
     patterns.push({
       regex: `^((\\.\\./)+|#)(${forbidden.join('|')})/`,

@@ -29,5 +29,5 @@ export type { ClosureCode, ClosureFailure } from './closure/failure.js';
 export type { DidResolver, PortableDid, Signer } from './identity/types.js';
 export type { Link, LinkEvents, LinkStatus } from './link/interface.js';
 export type { ProgressToken, ProtocolDefinition, RecordsFilter } from './message/json.js';
-export type { Explanation } from './replica/query/explain.js';
+export type { Explanation } from './replica/index.js';
 export type { SyncScope } from './rules/scope.js';

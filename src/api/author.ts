@@ -22,10 +22,7 @@ import type { MessageJson, ProtocolDefinition, ProtocolType, WriteJson } from '.
 import { nextTimestamp, timestampOf } from '../message/timestamp.js';
 import type { Operation } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { MAX_CATCH_UP_MS } from '../replica/fold/late-arrivals.js';
-import { keysSeen } from '../replica/ingest/retired-keys.js';
-import type { Tenant } from '../replica/tenant.js';
+import { keysSeen, MAX_CATCH_UP_MS, type StoredMessage, type Tenant } from '../replica/index.js';
 import { newestKey } from '../rules/submission.js';
 import { birthOf, liveWrite } from '../rules/fold/facts.js';
 import { END, keyOf, timeOf } from '../rules/fold/place.js';

@@ -5,7 +5,7 @@
 import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import type { RecordsFilter } from '../message/json.js';
-import type { Explanation } from '../replica/query/explain.js';
+import type { Explanation } from '../replica/index.js';
 import type { LostWrite, RecordChange, Replica, SyncOptions } from './interface.js';
 import type { SyncStatus } from './links/sync-status.js';
 

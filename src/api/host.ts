@@ -1,9 +1,7 @@
 import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { createNetwork } from '../net/network.js';
-import type { AtticLimits } from '../replica/maintenance/attic.js';
-import { Host, type HostOptions } from '../replica/host.js';
-import type { RetentionSetting } from '../replica/log/retention.js';
+import { type AtticLimits, Host, type HostOptions, type RetentionSetting } from '../replica/index.js';
 import { openStore } from '../store/open.js';
 
 /** Where tenants are kept, and how their signers' keys are found. */

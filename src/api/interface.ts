@@ -13,7 +13,7 @@ import type {
   WriteJson,
 } from '../message/json.js';
 import type { GrantScope } from '../message/types.js';
-import type { Explanation } from '../replica/query/explain.js';
+import type { Explanation } from '../replica/index.js';
 import type { SyncScope } from '../rules/scope.js';
 import type { RecordData } from './content.js';
 import type { DelegationOptions, DelegationResult, SyncDelegation } from './sharing/delegation-list.js';

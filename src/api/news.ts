@@ -1,9 +1,6 @@
 /** Reads the log for a replica's listeners. */
 import type { RecordsFilter } from '../message/json.js';
-import { explain } from '../replica/query/explain.js';
-import type { LogEntry } from '../replica/log/entry.js';
-import { recordEvents } from '../replica/query/events.js';
-import type { Tenant } from '../replica/tenant.js';
+import { explain, type LogEntry, recordEvents, type Tenant } from '../replica/index.js';
 import type { News } from './core.js';
 import type { LostWrite, RecordChange } from './interface.js';
 import { recordOf } from './record.js';

@@ -1,8 +1,7 @@
 import { type ByteStream, collect, fromUtf8 } from '../base/bytes.js';
 import { assert, ReplicaError } from '../base/error.js';
 import type { Tags, WriteJson } from '../message/json.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import type { Tenant } from '../replica/tenant.js';
+import type { StoredMessage, Tenant } from '../replica/index.js';
 
 /** One version of a record. It does not change: read the record again for a later one. */
 export interface DwnRecord {

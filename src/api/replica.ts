@@ -3,7 +3,7 @@ import { systemClock } from '../base/clock.js';
 import { didOf } from '../identity/did.js';
 import { createNetwork } from '../net/network.js';
 import type { Network } from '../net/port.js';
-import type { Host } from '../replica/host.js';
+import type { Host } from '../replica/index.js';
 import { type Engine, engineOn, type EngineOptions } from './engine.js';
 import { openHost } from './host.js';
 import type { Replica, ReplicaOptions } from './interface.js';

@@ -2,9 +2,14 @@ import type { ClosureFailure } from '../closure/failure.js';
 import { type SendingStatus, sendingStatusOf } from '../delivery/client/status.js';
 import { type DeliveryStatus, deliveryStatusOf } from '../delivery/status.js';
 import { coverageOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
-import { explain, type Explanation } from '../replica/query/explain.js';
-import { firstProblems, type Problem, refusedMessages } from '../replica/ingest/problems.js';
-import type { Tenant } from '../replica/tenant.js';
+import {
+  explain,
+  type Explanation,
+  firstProblems,
+  type Problem,
+  refusedMessages,
+  type Tenant,
+} from '../replica/index.js';
 import type { SyncScope } from '../rules/scope.js';
 
 const MAX_EXAMPLES = 20;

@@ -1,8 +1,7 @@
 /** Compares the two lists of CIDs, moves what one side lacks, and says what is left. */
 import { ReplicaError } from '../base/error.js';
 import type { Direction, RefusedEvent } from '../link/report.js';
-import { explain } from '../replica/query/explain.js';
-import type { Tenant } from '../replica/tenant.js';
+import { explain, type Tenant } from '../replica/index.js';
 import { type Differences, differencesOf, type Served, servedIn } from './differences.js';
 import { DATA_MISSING, type Mover, type MoverParts, type Troubles } from './mover.js';
 

@@ -1,9 +1,5 @@
 /** What a scope's stream sends for a page of the log. */
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import type { LogEntry } from '../replica/log/entry.js';
-import type { Notes } from '../replica/digests/notes.js';
-import { initialWritesOf } from '../replica/query/lookup.js';
-import type { Tenant } from '../replica/tenant.js';
+import { initialWritesOf, type LogEntry, type Notes, type StoredMessage, type Tenant } from '../replica/index.js';
 import { isReadable } from '../rules/fold/needs.js';
 import { changesIn, type NeedNote, notesOn, firstToNeed, tagsNeededBy } from './noted.js';
 import { ownNeed, type Reach, resolve } from './resolver.js';

@@ -4,12 +4,15 @@
  * Following the log only adds needs, so the digest may come to cover too much, but never too little. This also lets a
  * stream tell a peer why a message has left the scope. A rebuild makes the digest exact.
  */
-import type { DigestEdit, DigestFilter } from '../replica/digests/followed-tree.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { tagOf } from '../replica/storage/layout.js';
-import type { LogEntry } from '../replica/log/entry.js';
-import type { Notes } from '../replica/digests/notes.js';
-import type { Tenant } from '../replica/tenant.js';
+import {
+  type DigestEdit,
+  type DigestFilter,
+  type LogEntry,
+  type Notes,
+  type StoredMessage,
+  tagOf,
+  type Tenant,
+} from '../replica/index.js';
 import { consentsTo, grantsOf, type Need, RETIRED_KEYS } from '../rules/fold/needs.js';
 import { scopeIdOf } from '../rules/scope.js';
 import { JsonTable } from '../store/table.js';

@@ -2,9 +2,7 @@
 import { own } from '../base/json.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
 import type { Operation, Write } from '../message/types.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { committedFacts } from '../replica/query/listing.js';
-import type { Rows } from '../replica/storage/rows.js';
+import { committedFacts, type Rows, type StoredMessage } from '../replica/index.js';
 import { parentOf } from '../rules/context.js';
 import { birthOf, type Facts } from '../rules/fold/facts.js';
 import { keyNeededBy, type Need, type Readable } from '../rules/fold/needs.js';

@@ -1,9 +1,12 @@
 /** The messages that match a scope, and their digest. */
-import type { DigestFilter } from '../replica/digests/followed-tree.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { protocolMessages, treeMessages } from '../replica/query/listing.js';
-import type { Rows } from '../replica/storage/rows.js';
-import type { Tenant } from '../replica/tenant.js';
+import {
+  type DigestFilter,
+  protocolMessages,
+  type Rows,
+  type StoredMessage,
+  type Tenant,
+  treeMessages,
+} from '../replica/index.js';
 import { matchesScope, scopeIdOf, type SyncScope } from '../rules/scope.js';
 
 const PAGE_MESSAGES = 250;

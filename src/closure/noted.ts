@@ -1,10 +1,6 @@
 /** A scope's needs, noted beside its control digest so that a message which meets one is recognised without a search. */
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { recordTag, tagOf } from '../replica/storage/layout.js';
-import type { LogEntry } from '../replica/log/entry.js';
-import type { Notes } from '../replica/digests/notes.js';
-import type { Rows } from '../replica/storage/rows.js';
+import { type LogEntry, type Notes, recordTag, type Rows, type StoredMessage, tagOf } from '../replica/index.js';
 import { parentOf } from '../rules/context.js';
 import { type Need, offersOf, versionsOf } from '../rules/fold/needs.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../rules/protocol.js';

@@ -1,10 +1,7 @@
 /** The closure graph of spec/closure.md, over what one tenant serves. */
 import type { RecordsFilter } from '../message/json.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { queryRecords } from '../replica/query/query.js';
-import type { Tenant } from '../replica/tenant.js';
-import type { Snapshot } from '../replica/storage/transaction.js';
+import { queryRecords, type Snapshot, type StoredMessage, type Tenant } from '../replica/index.js';
 import { birthOf } from '../rules/fold/facts.js';
 import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/fold/needs.js';
 import { START } from '../rules/fold/place.js';

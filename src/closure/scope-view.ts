@@ -1,10 +1,13 @@
 import type { DigestTree } from '../digest/tree.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import type { FollowedTree } from '../replica/digests/followed-tree.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { isNews, type LogEntry } from '../replica/log/entry.js';
-import type { Notes } from '../replica/digests/notes.js';
-import type { Tenant } from '../replica/tenant.js';
+import {
+  type FollowedTree,
+  isNews,
+  type LogEntry,
+  type Notes,
+  type StoredMessage,
+  type Tenant,
+} from '../replica/index.js';
 import type { Readable } from '../rules/fold/needs.js';
 import type { SyncScope } from '../rules/scope.js';
 import { carriedFor, isSent, readableOf } from './carry.js';

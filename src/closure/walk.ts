@@ -1,6 +1,5 @@
 /** The breadth-first walk of the closure graph. The caller says what each need stands for. */
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { recordTag, tagOf } from '../replica/storage/layout.js';
+import { recordTag, type StoredMessage, tagOf } from '../replica/index.js';
 import type { Need } from '../rules/fold/needs.js';
 import { MAX_CLOSURE_DEPTH, MAX_WALK_NEEDS } from './limits.js';
 

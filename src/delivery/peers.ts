@@ -8,7 +8,7 @@ import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';
 import { checkShape, type Shape } from '../base/shape.js';
 import type { Network } from '../net/port.js';
-import type { Services } from '../replica/services.js';
+import type { Services } from '../replica/index.js';
 import { HttpChannel } from '../wire/client/http-channel.js';
 import { infoAt } from '../wire/client/introduce.js';
 import { ProviderClient } from '../wire/client/provider-client.js';

@@ -1,6 +1,6 @@
 /** What `status` says of delivery. */
 import { timestampOf } from '../message/timestamp.js';
-import type { Tenant } from '../replica/tenant.js';
+import type { Tenant } from '../replica/index.js';
 import { NOTICES, readOutbox } from './outbox/state.js';
 import { type ContextTrouble, TROUBLES } from './anti-entropy/differences.js';
 

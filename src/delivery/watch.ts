@@ -1,11 +1,7 @@
 /** Follows the logs of a provider's tenants for the few records that decide what delivery does for them. */
 import { Lru } from '../base/lru.js';
 import { isPermissionsProtocol } from '../message/permissions.js';
-import { tenantPrefix } from '../replica/storage/layout.js';
-import { queryRecords } from '../replica/query/query.js';
-import { Rows } from '../replica/storage/rows.js';
-import type { Services } from '../replica/services.js';
-import type { Tenant } from '../replica/tenant.js';
+import { queryRecords, Rows, type Services, type Tenant, tenantPrefix } from '../replica/index.js';
 import { CONSENT_SCHEMA } from '../rules/consent.js';
 import { acceptedContexts, followsOf } from './protocol/follows.js';
 import { settleInvitations } from './inbox/invitations.js';

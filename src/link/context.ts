@@ -1,6 +1,5 @@
 import type { ScopeView } from '../closure/scope-view.js';
-import type { Receipt } from '../replica/ingest/incoming.js';
-import type { Tenant } from '../replica/tenant.js';
+import type { Receipt, Tenant } from '../replica/index.js';
 import type { Entry } from '../wire/protocol/protocol.js';
 import type { Remote } from '../wire/client/remote.js';
 import type { Ledger } from './ledger.js';

@@ -1,5 +1,5 @@
 /** The providers whose delegations the tenant has revoked. A device that picks its own links opens none to them. */
-import type { Tenant } from '../replica/tenant.js';
+import type { Tenant } from '../replica/index.js';
 import { isWithdrawn, syncGrantsOf } from './delegations.js';
 
 /** Their endpoints, sorted. A delegation that has only expired is no sign of distrust, and does not count. */

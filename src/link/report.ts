@@ -1,4 +1,4 @@
-import type { Receipt } from '../replica/ingest/incoming.js';
+import type { Receipt } from '../replica/index.js';
 import type { Refusal } from '../rules/refusal.js';
 import type { PushReceipt } from '../wire/protocol/protocol.js';
 

@@ -1,6 +1,6 @@
 /** The links that this process has open, by tenant. */
 import { uuidV4 } from '../base/clock.js';
-import type { Tenant } from '../replica/tenant.js';
+import type { Tenant } from '../replica/index.js';
 import type { Link } from './interface.js';
 import { linkIdOf, type LinkRecord, linkRecordsOf } from './ledger.js';
 

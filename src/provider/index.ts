@@ -3,7 +3,7 @@ import { Server as TlsServer } from 'node:tls';
 import { openHost, type StorageOptions } from '../api/host.js';
 import { ReplicaError } from '../base/error.js';
 import { urlOf } from '../net/listen.node.js';
-import type { Host } from '../replica/host.js';
+import type { Host } from '../replica/index.js';
 import { mount, prefixOf } from './http/mount.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
 import { checkServeOptions, serveHost, type ServeOptions } from './http/serve.js';

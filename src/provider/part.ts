@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import type { Clock } from '../base/clock.js';
 import type { Link } from '../link/interface.js';
 import type { Network } from '../net/port.js';
-import type { Host } from '../replica/host.js';
+import type { Host } from '../replica/index.js';
 import type { ProviderClient } from '../wire/client/provider-client.js';
 import type { OtherMethod } from '../wire/server/server.js';
 import type { ProviderIdentity } from './identity.js';

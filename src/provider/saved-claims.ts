@@ -1,6 +1,6 @@
 /** Keeps the claims of `Cluster.once` in an unshared store, so that a restart lets no request be replayed. */
 import { uuidV4 } from '../base/clock.js';
-import { sortable } from '../replica/storage/layout.js';
+import { sortable } from '../replica/index.js';
 import type { Claim, ClaimLog, Cluster } from '../store/cluster/cluster.js';
 import { JsonTable } from '../store/table.js';
 import { StoreTable } from '../store/tables.js';

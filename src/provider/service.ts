@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { ReplicaError } from '../base/error.js';
 import { coverageOf } from '../link/ledger.js';
 import { createNetwork } from '../net/network.js';
-import type { Host } from '../replica/host.js';
+import type { Host } from '../replica/index.js';
 import { ProviderClient } from '../wire/client/provider-client.js';
 import { Server } from '../wire/server/server.js';
 import { startDelivery } from './delivery.js';

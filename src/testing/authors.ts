@@ -15,7 +15,7 @@ import type { MessageJson, ProtocolDefinition, WriteJson } from '../message/json
 import { isPermissionsProtocol } from '../message/permissions.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { GrantScope, Write } from '../message/types.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
+import type { StoredMessage } from '../replica/index.js';
 import { isGrant } from '../rules/protocol.js';
 import { APP, GUESTS, type Person, TENANT } from './cast.js';
 import { Dice } from './faults/dice.js';

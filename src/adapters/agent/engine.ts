@@ -5,7 +5,7 @@ import { Emitter } from '../../base/emitter.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
 import { createNetwork } from '../../net/network.js';
-import type { Host } from '../../replica/host.js';
+import type { Host } from '../../replica/index.js';
 import { engineFailure, IdentitySync, type Work } from './identity-sync.js';
 import type { IdentityStatus, SyncEngineEvents, SyncEngineOptions } from './interface.js';
 import { intervalMsOf } from './interval.js';

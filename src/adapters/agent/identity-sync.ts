@@ -5,7 +5,7 @@ import { DISAGREEMENT } from '../../bridge/proof.js';
 import { linksOf } from '../../link/running.js';
 import type { Direction } from '../../link/report.js';
 import type { Network } from '../../net/port.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { IdentityStatus, ShadowReport, SyncEngineEvents } from './interface.js';
 import { moveOneWay, type Pass, shadow } from './passes.js';
 import { type Route, routesOf } from './route.js';

@@ -2,7 +2,7 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import { methodOf } from '../../identity/did.js';
-import type { Host } from '../../replica/host.js';
+import type { Host } from '../../replica/index.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';

@@ -7,7 +7,7 @@ import type { Signer } from '../../identity/types.js';
 import { formerDelegatesOf } from '../../link/former-delegates.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import type { Network } from '../../net/port.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';
 import { referenceHost } from '../reference.js';
 import type { Place } from './interface.js';

@@ -6,8 +6,7 @@ import { Ledger, linkIdOf, type LinkRecord, linkRecordsOf } from '../../link/led
 import type { Direction } from '../../link/report.js';
 import { nameFor } from '../../link/session.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
-import { isNews } from '../../replica/log/entry.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { isNews, type Tenant } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { tokenIn } from '../../wire/dwn/cid-list.js';

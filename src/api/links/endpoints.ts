@@ -1,6 +1,6 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { providersOf } from '../../link/delegations.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 
 /** The tenant's endpoints. Throws if it has none, or they cannot be found out right now. */
 export async function ownEndpoints(tenant: Tenant): Promise<string[]> {

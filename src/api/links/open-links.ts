@@ -6,7 +6,7 @@ import { plain } from '../../message/build/sign.js';
 import { isOffline, onConnectivity } from '../../net/connectivity.js';
 import { endpointOf } from '../../net/endpoint.js';
 import type { Network } from '../../net/port.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { canonicalScope } from '../../rules/scope.js';
 import type { SyncOptions } from '../interface.js';
 import { combined, LinkHealth, type SyncStatus } from './sync-status.js';

@@ -1,10 +1,7 @@
 /** Which remotes are known to hold a change. The answer comes from the links' rows, so it needs no connection. */
 import { quote, ReplicaError } from '../../base/error.js';
 import { isUnsettled, type LinkRecord } from '../../link/ledger.js';
-import { explain } from '../../replica/query/explain.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { ProgressGapError } from '../../replica/log/log.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { explain, ProgressGapError, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { matchesScope } from '../../rules/scope.js';
 import type { OpenLinks } from './open-links.js';
 

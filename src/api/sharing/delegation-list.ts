@@ -1,5 +1,5 @@
 import { isWithdrawn, type SyncGrant, syncGrantsOf } from '../../link/delegations.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 
 export interface DelegationOptions {
   /** The providers' URLs. To renew or revoke, their DIDs work too. By default all of the tenant's providers. */

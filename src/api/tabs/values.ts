@@ -1,7 +1,7 @@
 /** Packs values for another tab. What cannot be cloned is replaced by a Map, which no JSON value contains. */
 import { type ByteStream, streamOf } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { StoredMessage } from '../../replica/storage/stored-message.js';
+import { StoredMessage } from '../../replica/index.js';
 import { portableData, type RecordData } from '../content.js';
 import type { InnerCalls } from '../core.js';
 import { storedMessageOf, recordOf } from '../record.js';

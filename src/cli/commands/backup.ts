@@ -3,7 +3,7 @@ import { open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemRandom } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
-import { restoreInto } from '../../replica/maintenance/backup.js';
+import { restoreInto } from '../../replica/index.js';
 import { BACKUP_MARK } from '../../store/backup-file.js';
 import { syncFolder } from '../../store/level/large-values.node.js';
 import { isDatabaseUrl, shownLocation } from '../../store/location.js';

@@ -6,7 +6,7 @@ import { ReplicaError } from '../../base/error.js';
 import { didOf } from '../../identity/did.js';
 import { generateIdentity } from '../../identity/identity.js';
 import type { Signer } from '../../identity/types.js';
-import { rootOf } from '../../replica/digests/digests.js';
+import { rootOf } from '../../replica/index.js';
 import type { Holder } from '../folder/answers.js';
 import { holdFolder } from '../folder/folder.js';
 import { readSigner, writeIdentity } from '../io/identity.js';

@@ -5,9 +5,7 @@ import { join } from 'node:path';
 import type { ByteStream } from '../../base/bytes.js';
 import { isObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { sortable, trailingNumber } from '../../replica/storage/layout.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { sortable, type StoredMessage, type Tenant, trailingNumber } from '../../replica/index.js';
 import { openStore } from '../../store/open.js';
 import { pagesUnder } from '../../store/table.js';
 

@@ -1,12 +1,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { slices } from '../../base/lists.js';
-import { DEFAULT_ATTIC } from '../../replica/maintenance/attic.js';
-import { rootOf } from '../../replica/digests/digests.js';
-import type { MessageState } from '../../replica/storage/stored-message.js';
-import type { Receipt } from '../../replica/ingest/incoming.js';
-import { Table } from '../../replica/storage/layout.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { DEFAULT_ATTIC, type MessageState, type Receipt, rootOf, Table, type Tenant } from '../../replica/index.js';
 import { openInput, Scratch } from '../io/files.js';
 import { type FolderFlags, holdFolder, scratchFolder } from '../folder/folder.js';
 import { type Flaw, type Line, readLines } from '../io/lines.js';

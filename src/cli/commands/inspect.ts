@@ -1,5 +1,5 @@
 /** `export`, `check`, `explain` and `attic`. */
-import type { CheckReport } from '../../replica/check/check.js';
+import type { CheckReport } from '../../replica/index.js';
 import type { Answers } from '../folder/answers.js';
 import { ask } from '../folder/ask.js';
 import { progressBar } from '../io/progress.js';

@@ -4,11 +4,15 @@ import { quote, ReplicaError } from '../../base/error.js';
 import * as is from '../../base/shape.js';
 import type { LinkRecord } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
-import { backupOf } from '../../replica/maintenance/backup.js';
-import { checkHost, type CheckReport } from '../../replica/check/check.js';
-import { explainAttic, type Explanation } from '../../replica/query/explain.js';
-import type { Host } from '../../replica/host.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  backupOf,
+  checkHost,
+  type CheckReport,
+  explainAttic,
+  type Explanation,
+  type Host,
+  type Tenant,
+} from '../../replica/index.js';
 import { exportText } from '../commands/export.js';
 
 /** The process that holds a folder, and what it does with it. */

@@ -2,7 +2,7 @@
 import type { ByteStream } from '../../base/bytes.js';
 import { isObject } from '../../base/json.js';
 import { parseMessage } from '../../message/parse.js';
-import type { Incoming } from '../../replica/ingest/incoming.js';
+import type { Incoming } from '../../replica/index.js';
 import type { Scratch } from './files.js';
 import { LongLine, MAX_LINE_BYTES, normalBase64 } from './long-line.js';
 import { REPLACEMENT_CHARACTER } from './text.js';

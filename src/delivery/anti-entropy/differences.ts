@@ -1,5 +1,5 @@
 /** The contexts in which a tenant differs from the owner, or cannot find out. `status` lists them. */
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';

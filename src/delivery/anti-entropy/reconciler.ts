@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { backOff } from '../../net/retry.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { birthOf, type Facts } from '../../rules/fold/facts.js';
 import type { FeedParts } from '../subscriptions/feed.js';
 import { Feeds } from '../subscriptions/feeds.js';

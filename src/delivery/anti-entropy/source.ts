@@ -3,7 +3,7 @@ import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { depthOf } from '../../rules/context.js';
 import { END } from '../../rules/fold/place.js';
 import { ViewAt } from '../../rules/fold/view-at.js';

@@ -3,15 +3,17 @@ import { Lru } from '../../base/lru.js';
 import { DigestChanges, DigestTree } from '../../digest/tree.js';
 import type { RecordsFilter } from '../../message/json.js';
 import type { Configure, Write } from '../../message/types.js';
-import { rootOf } from '../../replica/digests/digests.js';
-import { Draft } from '../../replica/storage/draft.js';
-import { FactCache } from '../../replica/fold/fact-cache.js';
-import type { DigestFilter } from '../../replica/digests/followed-tree.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { tagOf } from '../../replica/storage/layout.js';
-import { recordPages } from '../../replica/query/pages.js';
-import { initialWritesOf } from '../../replica/query/lookup.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  type DigestFilter,
+  Draft,
+  FactCache,
+  initialWritesOf,
+  recordPages,
+  rootOf,
+  type StoredMessage,
+  tagOf,
+  type Tenant,
+} from '../../replica/index.js';
 import { isWithin } from '../../rules/context.js';
 import { END } from '../../rules/fold/place.js';
 import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference } from '../../rules/protocol.js';

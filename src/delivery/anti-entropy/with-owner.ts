@@ -1,6 +1,6 @@
 /** Calls the providers of a context's owner, who may have several. */
 import { expected, ReplicaError } from '../../base/error.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { Peers } from '../peers.js';
 import type { SharedContext } from '../protocol/protocol.js';
 import type { Comparison, Puller } from './pull.js';

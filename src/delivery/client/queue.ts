@@ -2,9 +2,7 @@
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { MessageJson } from '../../message/json.js';
-import { idKey, sortable, Table, tagOf } from '../../replica/storage/layout.js';
-import type { Tenant } from '../../replica/tenant.js';
-import type { ExtensionBatch } from '../../replica/storage/transaction.js';
+import { type ExtensionBatch, idKey, sortable, Table, tagOf, type Tenant } from '../../replica/index.js';
 import { JsonTable, groupsUnder } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 

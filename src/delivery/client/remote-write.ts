@@ -4,7 +4,7 @@ import { quote, ReplicaError, required } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { dwnEndpoints } from '../../identity/endpoints.js';
 import type { Network } from '../../net/port.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { ALREADY_HELD } from '../../rules/submission.js';
 import { BODY_REFUSED } from '../../wire/client/channel.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';

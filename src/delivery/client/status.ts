@@ -1,6 +1,5 @@
 /** What `status` says of the messages that are queued for a `target`. */
-import type { Problem } from '../../replica/ingest/problems.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Problem, Tenant } from '../../replica/index.js';
 import { type Queued, SendingQueue, type Trouble } from './queue.js';
 
 interface Sends {

@@ -3,7 +3,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
 import { checkShape, type Shape } from '../../base/shape.js';
-import type { Services } from '../../replica/services.js';
+import type { Services } from '../../replica/index.js';
 import { parseResponse } from '../../wire/client/channel.js';
 import { malformedCall } from '../../wire/protocol/protocol.js';
 import { openCall, type OpenedCall } from '../../wire/server/open-call.js';

@@ -1,7 +1,7 @@
 /** Contexts that have been offered to a tenant, and that it has not accepted. They wait at its provider. */
 import { KeyedQueues } from '../../base/queue.js';
 import { timestampOf } from '../../message/timestamp.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 import { acceptsAll } from '../protocol/follows.js';

@@ -3,8 +3,7 @@
  * process looks after a context for all of its members.
  */
 import { slices } from '../../base/lists.js';
-import { shardOf, tenantPrefix } from '../../replica/storage/layout.js';
-import type { Services } from '../../replica/services.js';
+import { type Services, shardOf, tenantPrefix } from '../../replica/index.js';
 import { JsonTable, groupsUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';

@@ -2,8 +2,7 @@
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import type { Shape } from '../../base/shape.js';
-import type { Services } from '../../replica/services.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Services, Tenant } from '../../replica/index.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { parseEntries } from '../../wire/protocol/protocol.js';
 import { notHosted } from '../../wire/server/server.js';

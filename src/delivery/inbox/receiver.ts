@@ -4,17 +4,18 @@ import { ReplicaError } from '../../base/error.js';
 import { addTo } from '../../base/lists.js';
 import { Queue } from '../../base/queue.js';
 import type { Operation } from '../../message/types.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import {
   type Candidate,
   type Data,
   isCandidate,
+  prepare,
   type Receipt,
   refusedBy,
+  release,
+  type StoredMessage,
   takeStream,
-} from '../../replica/ingest/incoming.js';
-import { prepare, release } from '../../replica/ingest/prepare.js';
-import type { Tenant } from '../../replica/tenant.js';
+  type Tenant,
+} from '../../replica/index.js';
 import { birthOf } from '../../rules/fold/facts.js';
 import { peerBroke } from '../../wire/client/channel.js';
 import type { Entry } from '../../wire/protocol/protocol.js';

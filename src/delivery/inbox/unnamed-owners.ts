@@ -1,7 +1,6 @@
 /** A consent without `owner` lets anyone in, so what only such a consent admits is charged to the open budget. */
 import { KeyedQueues } from '../../base/queue.js';
-import type { Candidate, Receipt } from '../../replica/ingest/incoming.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Candidate, Receipt, Tenant } from '../../replica/index.js';
 import { ConsentKey } from '../../rules/consent.js';
 import type { SharedContext } from '../protocol/protocol.js';
 

@@ -4,8 +4,7 @@ import { ownNeed, recordNeed, resolve, type Resolver } from '../../closure/resol
 import { messagesOf, needTag } from '../../closure/walk.js';
 import { isFixedDid } from '../../identity/fixed-dids.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
-import { StoredMessage } from '../../replica/storage/stored-message.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { StoredMessage, type Tenant } from '../../replica/index.js';
 import { birthOf, type Facts, hidingOf, newestWrite } from '../../rules/fold/facts.js';
 import { type Need, RETIRED_KEYS, versionsOf } from '../../rules/fold/needs.js';
 import { cidAt, END, type Place } from '../../rules/fold/place.js';

@@ -7,7 +7,7 @@ import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import { Tasks } from '../../base/tasks.js';
 import { backOff } from '../../net/retry.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { Expected } from '../../store/port.js';
 import { address } from './address.js';
 import { type Addressed, DeliveryClient } from './delivery-client.js';

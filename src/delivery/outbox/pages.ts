@@ -1,10 +1,6 @@
 /** Reads an owner's log for what has to be delivered. */
 import type { ProtocolDefinition } from '../../message/json.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { recordPages } from '../../replica/query/pages.js';
-import { liveVersions } from '../../replica/query/lookup.js';
-import type { Rows } from '../../replica/storage/rows.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { liveVersions, recordPages, type Rows, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { KEY_DELIVERY_PROTOCOLS } from '../../rules/protocol.js';
 import { borrowedPaths, policyOf } from '../protocol/readers.js';
 

@@ -4,11 +4,15 @@
  */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Configure, Write } from '../../message/types.js';
-import { StoredMessage } from '../../replica/storage/stored-message.js';
-import { isCandidate } from '../../replica/ingest/incoming.js';
-import { recordTag, Table, trailingNumber } from '../../replica/storage/layout.js';
-import { release } from '../../replica/ingest/prepare.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  isCandidate,
+  recordTag,
+  release,
+  StoredMessage,
+  Table,
+  type Tenant,
+  trailingNumber,
+} from '../../replica/index.js';
 import { assess } from '../../rules/fold/assess.js';
 import { birthOf, endOf, type Facts, type MessageId, newestWrite } from '../../rules/fold/facts.js';
 import { END, timeOf } from '../../rules/fold/place.js';

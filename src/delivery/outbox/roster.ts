@@ -2,9 +2,7 @@
 import { addTo } from '../../base/lists.js';
 import { Lru } from '../../base/lru.js';
 import { Queue } from '../../base/queue.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { recordPages } from '../../replica/query/pages.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { recordPages, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { parentOf } from '../../rules/context.js';
 
 /** Each holder, with the contexts in which they hold it. */

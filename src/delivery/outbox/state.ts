@@ -1,5 +1,5 @@
 /** The stored state of an owner's outbox. It is only log positions, since the log holds the messages. */
-import type { Rows } from '../../replica/storage/rows.js';
+import type { Rows } from '../../replica/index.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 

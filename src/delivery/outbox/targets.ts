@@ -1,10 +1,7 @@
 /** Turns an owner's records into shipments, by who may read which of them now. */
 import type { ProtocolDefinition } from '../../message/json.js';
 import type { Write } from '../../message/types.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { treeMessages } from '../../replica/query/listing.js';
-import { recordFacts } from '../../replica/query/lookup.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { recordFacts, type StoredMessage, type Tenant, treeMessages } from '../../replica/index.js';
 import { birthOf, endOf, type Facts, firstPlace, newestWrite } from '../../rules/fold/facts.js';
 import { END, type Place } from '../../rules/fold/place.js';
 import { KEY_DELIVERY_PROTOCOLS, resolveReference } from '../../rules/protocol.js';

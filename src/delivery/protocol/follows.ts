@@ -2,10 +2,7 @@
 import { fromUtf8 } from '../../base/bytes.js';
 import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
 import { timestampOf } from '../../message/timestamp.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { recordFacts } from '../../replica/query/lookup.js';
-import { recordPages } from '../../replica/query/pages.js';
-import type { Rows } from '../../replica/storage/rows.js';
+import { recordFacts, recordPages, type Rows, type StoredMessage } from '../../replica/index.js';
 import { accepts, CONSENT_SCHEMA, consentIn, type Consents } from '../../rules/consent.js';
 import { firstPlace } from '../../rules/fold/facts.js';
 import { GRANT_PATH } from '../../rules/protocol.js';

@@ -1,6 +1,6 @@
 /** Packs shipments into loads that each fit one request or reply. */
 import { slices } from '../../base/lists.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/index.js';
 import { MAX_BATCH_ENTRIES, REPLY_CHARS } from '../../wire/protocol/protocol.js';
 import type { Bundle } from '../outbox/evidence.js';
 import { charsOf, MAX_PARCELS, MAX_TENANTS_NAMED, type Parcel } from './protocol.js';

@@ -2,7 +2,7 @@
 import { ReplicaError } from '../../base/error.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from '../../closure/failure.js';
 import type { ScopeDigests } from '../../closure/scope-view.js';
-import { rootOf } from '../../replica/digests/digests.js';
+import { rootOf } from '../../replica/index.js';
 import type { TreeName } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import type { Context } from '../context.js';

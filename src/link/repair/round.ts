@@ -3,7 +3,7 @@ import { slices } from '../../base/lists.js';
 import type { ClosureFailure } from '../../closure/failure.js';
 import { diffTrees } from '../../digest/diff-client.js';
 import type { DigestTree } from '../../digest/tree.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/index.js';
 import { keyOf } from '../../rules/fold/place.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt, type TreeName } from '../../wire/protocol/protocol.js';
 import { NO_READ_GRANT } from '../../wire/client/replies.js';

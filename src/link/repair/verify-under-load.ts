@@ -1,5 +1,5 @@
 /** Verifies a sync while writes never pause, so that the two digests are never equal. */
-import { rootOf } from '../../replica/digests/digests.js';
+import { rootOf } from '../../replica/index.js';
 import { MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import { missingData, type Outcome, type Streams, unclosedBy } from './compare.js';

@@ -2,8 +2,7 @@
 import { Condition } from '../../base/condition.js';
 import type { ProgressToken } from '../../message/json.js';
 import { compareTokens, sameStream } from '../../message/token.js';
-import type { Prepared } from '../../replica/ingest/incoming.js';
-import { release } from '../../replica/ingest/prepare.js';
+import { type Prepared, release } from '../../replica/index.js';
 import { type Line, peerBroke } from '../../wire/client/channel.js';
 import { WINDOW_CHARS } from '../../wire/protocol/protocol.js';
 import type { StreamFrame } from '../../wire/client/replies.js';

@@ -7,7 +7,7 @@ import { isObject } from '../../base/json.js';
 import { hasUnjudgedNeeds } from '../../closure/diagnose.js';
 import type { ClosureFailure } from '../../closure/failure.js';
 import type { ProgressToken } from '../../message/json.js';
-import { isCandidate, type Receipt } from '../../replica/ingest/incoming.js';
+import { isCandidate, type Receipt } from '../../replica/index.js';
 import type { Entry } from '../../wire/protocol/protocol.js';
 import { NO_READ_GRANT, type StreamFrame } from '../../wire/client/replies.js';
 import type { Arrivals, Group } from './arrivals.js';

@@ -4,7 +4,7 @@ import { hasUnjudgedNeeds } from '../../closure/diagnose.js';
 import type { ClosureFailure } from '../../closure/failure.js';
 import type { Carried } from '../../closure/scope-view.js';
 import type { ProgressToken } from '../../message/json.js';
-import type { LogEntry } from '../../replica/log/entry.js';
+import type { LogEntry } from '../../replica/index.js';
 import { BATCH_CHARS, batchesOf, type PushReceipt } from '../../wire/protocol/protocol.js';
 import {
   block,

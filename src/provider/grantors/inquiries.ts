@@ -3,8 +3,7 @@ import { type Clock, isRecent } from '../../base/clock.js';
 import { Lru } from '../../base/lru.js';
 import type { EncodedWriteJson } from '../../message/json.js';
 import type { Grant } from '../../message/types.js';
-import type { GrantStanding } from '../../replica/ingest/grantors.js';
-import { tagOf } from '../../replica/storage/layout.js';
+import { type GrantStanding, tagOf } from '../../replica/index.js';
 import type { AskResult } from './client.js';
 
 /** An answer is used for this long, so a revocation at another provider takes up to this long to count. */

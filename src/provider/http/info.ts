@@ -1,6 +1,6 @@
 import { MAX_MESSAGE_BYTES } from '../../message/cbor.js';
 import { MAX_FRAME_BYTES, MAX_HEADER_BYTES } from '../../net/limits.js';
-import { MAX_DATA_BYTES } from '../../replica/ingest/incoming.js';
+import { MAX_DATA_BYTES } from '../../replica/index.js';
 import { MAX_OPEN_REQUESTS } from '../../wire/server/connection.js';
 import { MAX_BATCH_ENTRIES, Method, MAX_SUBSCRIPTIONS } from '../../wire/protocol/protocol.js';
 import { MAX_IN_FLIGHT_EVENTS } from '../../wire/dwn/subscribe.js';

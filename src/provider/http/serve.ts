@@ -2,7 +2,7 @@
 import { createServer } from 'node:http';
 import { IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../../net/limits.js';
 import { checkAddress, listen } from '../../net/listen.node.js';
-import type { Host } from '../../replica/host.js';
+import type { Host } from '../../replica/index.js';
 import { mount } from './mount.js';
 import { checkServiceOptions, type ServiceOptions } from '../options.js';
 import { openService, type Provider } from '../service.js';

@@ -2,9 +2,7 @@
 import { explainWithLinks } from '../../api/status.js';
 import { deliveryStatusOf } from '../../delivery/status.js';
 import { linksOf } from '../../link/running.js';
-import { Table, trailingNumber } from '../../replica/storage/layout.js';
-import { refusedMessages } from '../../replica/ingest/problems.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { refusedMessages, Table, type Tenant, trailingNumber } from '../../replica/index.js';
 import type { MessageView, TenantDetail } from './page/views.js';
 import { summaryOf } from './summary.js';
 

@@ -3,7 +3,7 @@ import { expected, ReplicaError } from '../../base/error.js';
 import { KeyedRunner } from '../../base/keyed-runner.js';
 import { Tasks } from '../../base/tasks.js';
 import { syncGrantsOf } from '../../link/delegations.js';
-import { shardOf, TENANT_SHARDS } from '../../replica/storage/layout.js';
+import { shardOf, TENANT_SHARDS } from '../../replica/index.js';
 import type { Lease } from '../../store/cluster/cluster.js';
 import type { Part, PartContext } from '../part.js';
 import { overQuota } from '../tenants/quotas.js';

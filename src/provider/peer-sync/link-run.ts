@@ -4,7 +4,7 @@ import type { SyncGrant } from '../../link/delegations.js';
 import type { LinkRecord } from '../../link/ledger.js';
 import { LinkDriver } from '../../link/link.js';
 import { nameFor } from '../../link/session.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { canonicalScope } from '../../rules/scope.js';
 import type { Expected } from '../../store/port.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';

@@ -2,7 +2,7 @@
 import * as is from '../../base/shape.js';
 import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { parseToken } from '../../message/token.js';
-import { ProgressGapError } from '../../replica/log/log.js';
+import { ProgressGapError } from '../../replica/index.js';
 import { Cursors } from '../../wire/server/cursors.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { malformedCall, parseField } from '../../wire/protocol/protocol.js';

@@ -3,8 +3,7 @@
  * is written only under the tenant's lease, by the process that then carries the order out.
  */
 import { Ledger, linkIdOf } from '../../link/ledger.js';
-import { Table } from '../../replica/storage/layout.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { Table, type Tenant } from '../../replica/index.js';
 import { canonicalScope } from '../../rules/scope.js';
 import type { Expected } from '../../store/port.js';
 import { Extension } from '../../store/tables.js';

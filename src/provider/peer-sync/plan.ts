@@ -2,7 +2,7 @@
 import { isInForce, type SyncGrant } from '../../link/delegations.js';
 import { nameFor } from '../../link/session.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
-import type { LogEntry } from '../../replica/log/entry.js';
+import type { LogEntry } from '../../replica/index.js';
 import { MAX_INVOKED_GRANTS } from '../../rules/reads.js';
 
 /** A protocol, or with `undefined` the whole tenant. */

@@ -2,7 +2,7 @@ import { ReplicaError } from '../../base/error.js';
 import { providersOf, type SyncGrant, syncGrantsOf } from '../../link/delegations.js';
 import { linkRecordsOf } from '../../link/ledger.js';
 import { endpointOf } from '../../net/endpoint.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { PartContext } from '../part.js';
 import { Peer, type PeerListener } from './peer.js';
 import { delegatedTo, granteesAt, grantsToInvoke, sharedWith } from './plan.js';

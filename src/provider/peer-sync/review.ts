@@ -2,8 +2,7 @@
 import PQueue from 'p-queue';
 import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { forgetLink, type LinkRecord, linkRecordsOf } from '../../link/ledger.js';
-import { ProgressGapError } from '../../replica/log/log.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { ProgressGapError, type Tenant } from '../../replica/index.js';
 import type { Expected } from '../../store/port.js';
 import type { PartContext } from '../part.js';
 import { type Mark, MAX_MARKS } from './calls.js';

@@ -1,7 +1,7 @@
 import { sleep } from '../../base/clock.js';
 import { KeyedRunner } from '../../base/keyed-runner.js';
 import { retryUntilDone, type Timing } from '../../net/retry.js';
-import { shardOf } from '../../replica/storage/layout.js';
+import { shardOf } from '../../replica/index.js';
 import { Review, type ReviewParts } from './review.js';
 
 /** Requests that come within this time share a pass. */

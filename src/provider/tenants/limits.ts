@@ -1,6 +1,6 @@
 import { quote, ReplicaError } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
-import type { BudgetLimits } from '../../replica/ingest/budgets.js';
+import type { BudgetLimits } from '../../replica/index.js';
 
 /** What one tenant may use. */
 export interface TenantLimits extends BudgetLimits {

@@ -1,6 +1,6 @@
 import { ReplicaError } from '../../base/error.js';
 import type { Operation } from '../../message/types.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { isGrant, isRevocation } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { repudiationIn } from '../../rules/repudiation.js';

@@ -1,7 +1,6 @@
 import { Emitter } from '../../base/emitter.js';
 import { Lru } from '../../base/lru.js';
-import type { Host } from '../../replica/host.js';
-import { tagOf, TENANT_LIST, tenantPrefix } from '../../replica/storage/layout.js';
+import { type Host, tagOf, TENANT_LIST, tenantPrefix } from '../../replica/index.js';
 import { succeeds } from '../../store/errors.js';
 import { JsonTable, pagesUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';

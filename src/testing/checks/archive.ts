@@ -1,7 +1,5 @@
 import { required } from '../../base/error.js';
-import { StoredMessage } from '../../replica/storage/stored-message.js';
-import { Table, trailingNumber } from '../../replica/storage/layout.js';
-import { decodeEntry, type LogEntry } from '../../replica/log/entry.js';
+import { decodeEntry, type LogEntry, StoredMessage, Table, trailingNumber } from '../../replica/index.js';
 import { Contents } from './contents.js';
 import type { Rows } from '../faults/disk.js';
 

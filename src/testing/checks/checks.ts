@@ -1,6 +1,6 @@
 /** The promises, as questions about what is on the disks. Each returns what is wrong, if anything is. */
 import type { ProgressToken } from '../../message/json.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/index.js';
 import { fold } from '../../rules/fold/model.js';
 import type { SyncScope } from '../../rules/scope.js';
 import type { Archive } from './archive.js';

@@ -3,7 +3,7 @@ import { concatBytes, toHex, utf8 } from '../../base/bytes.js';
 import { required } from '../../base/error.js';
 import { sha256 } from '../../crypto/hash.js';
 import type { Operation } from '../../message/types.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/index.js';
 import { matchesScope, type SyncScope } from '../../rules/scope.js';
 
 export class Contents {

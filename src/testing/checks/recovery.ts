@@ -2,7 +2,7 @@
 import { messageOf, ReplicaError } from '../../base/error.js';
 import { ScopeView } from '../../closure/scope-view.js';
 import { dataCidOfStream } from '../../message/data-cid.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
+import type { StoredMessage } from '../../replica/index.js';
 import { lacksData } from './contents.js';
 import type { WatchedLink } from '../link.js';
 import type { Node } from '../node.js';

@@ -8,7 +8,7 @@ import type { ProgressToken } from '../../message/json.js';
 import * as is from '../../base/shape.js';
 import { parseToken } from '../../message/token.js';
 import { MAX_RETRY_AFTER_MS } from '../../net/retry.js';
-import { ProgressGapError } from '../../replica/log/log.js';
+import { ProgressGapError } from '../../replica/index.js';
 import type { Readable } from '../../rules/fold/needs.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';

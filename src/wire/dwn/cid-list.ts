@@ -4,9 +4,7 @@
  */
 import { ReplicaError } from '../../base/error.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
-import { StoredMessage } from '../../replica/storage/stored-message.js';
-import { sortable, Table, trailingNumber } from '../../replica/storage/layout.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { sortable, StoredMessage, Table, type Tenant, trailingNumber } from '../../replica/index.js';
 import { matchesMessagesFilter } from '../../rules/filter.js';
 import { invalid } from '../../rules/refusal.js';
 import type { Cursors } from '../server/cursors.js';

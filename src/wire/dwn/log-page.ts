@@ -1,8 +1,5 @@
 import type { Request } from '../../message/types.js';
-import type { LogEntry } from '../../replica/log/entry.js';
-import { MAX_PAGE_CHARS } from '../../replica/query/query.js';
-import { type LoggedMessage, messageEvents } from '../../replica/query/events.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { type LogEntry, type LoggedMessage, MAX_PAGE_CHARS, messageEvents, type Tenant } from '../../replica/index.js';
 
 export const MAX_PAGE_MESSAGES = 10_000;
 const LOG_PAGE_ENTRIES = 500;

@@ -1,8 +1,6 @@
 /** `MessagesRead` and `MessagesQuery`. */
 import type { Request } from '../../message/types.js';
-import { protocolNamedBy } from '../../replica/fold/fact-cache.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { protocolNamedBy, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { protocolsNamedIn } from '../../rules/consent.js';
 import { permissionTagOf } from '../../rules/filter.js';
 import { checkMessagesAccess, readableLog } from '../../rules/reads.js';

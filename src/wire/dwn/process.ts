@@ -2,8 +2,7 @@
 import { required } from '../../base/error.js';
 import { isObject } from '../../base/json.js';
 import type { Request } from '../../message/types.js';
-import type { Data, Receipt } from '../../replica/ingest/incoming.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Data, Receipt, Tenant } from '../../replica/index.js';
 import { invalid } from '../../rules/refusal.js';
 import { submitRefusal } from '../server/redact-refusal.js';
 import { queryMessages, readMessage } from './messages.js';

@@ -1,6 +1,5 @@
 import type { Configure, Request } from '../../message/types.js';
-import { liveVersions } from '../../replica/query/lookup.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { liveVersions, type Tenant } from '../../replica/index.js';
 import { keyOf } from '../../rules/fold/place.js';
 import { readableProtocols } from '../../rules/reads.js';
 import { MAX_REPLY_CHARS, OK, refuse, type Reply, tooLarge } from './reply.js';

@@ -1,9 +1,13 @@
 /** `RecordsQuery` and `RecordsRead`. */
 import type { Request } from '../../message/types.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { MAX_PAGE_RECORDS, queryRecords } from '../../replica/query/query.js';
-import { deleteOf, initialWritesOf } from '../../replica/query/lookup.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  deleteOf,
+  initialWritesOf,
+  MAX_PAGE_RECORDS,
+  queryRecords,
+  type StoredMessage,
+  type Tenant,
+} from '../../replica/index.js';
 import { matchesFilter } from '../../rules/filter.js';
 import { checkRead, readableFilters, type Search } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';

@@ -1,7 +1,7 @@
 /** Replies, in the shapes that other people's clients expect. */
 import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import { ProgressGapError } from '../../replica/log/log.js';
+import { ProgressGapError } from '../../replica/index.js';
 import type { Refusal } from '../../rules/refusal.js';
 
 export interface Reply {

@@ -2,8 +2,13 @@
 import type { ProgressToken } from '../../message/json.js';
 import { timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
-import { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from '../../replica/query/events.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  type LoggedMessage,
+  messageEvents,
+  type RecordChange,
+  recordEvents,
+  type Tenant,
+} from '../../replica/index.js';
 import { type Allowance, readableFilters, readableLog } from '../../rules/reads.js';
 import { invalid } from '../../rules/refusal.js';
 import type { TenantView } from '../../rules/view.js';

@@ -5,7 +5,7 @@ import * as is from '../../base/shape.js';
 import type { Carried } from '../../closure/scope-view.js';
 import { sha256 } from '../../crypto/hash.js';
 import { cidShape } from '../../digest/packed-cid.js';
-import type { Incoming, Receipt } from '../../replica/ingest/incoming.js';
+import type { Incoming, Receipt } from '../../replica/index.js';
 
 /** The method of the reference DWN server. */
 export const PROCESS_MESSAGE = 'dwn.processMessage';

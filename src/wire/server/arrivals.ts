@@ -1,6 +1,6 @@
 /** Decides whose arrival times a server believes in a push. spec/merge.md has the rules, under "Late arrivals". */
 import { delegatedEndpointIn } from '../../message/permissions.js';
-import { isCandidate, type Prepared } from '../../replica/ingest/incoming.js';
+import { isCandidate, type Prepared } from '../../replica/index.js';
 import { liveWrite } from '../../rules/fold/facts.js';
 import type { Caller } from './caller.js';
 import type { Entry } from '../protocol/protocol.js';

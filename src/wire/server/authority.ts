@@ -3,7 +3,7 @@ import { onAbort } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 
 /** Timers overflow after 24 days, the clock may be set meanwhile, and a grantor may revoke at another provider. */

@@ -2,7 +2,7 @@
 import { ScopeView } from '../../closure/scope-view.js';
 import { timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import { checkInvokedGrant } from '../../rules/grants.js';
 import type { Readable } from '../../rules/fold/needs.js';
 import { checkMessagesAccess } from '../../rules/reads.js';

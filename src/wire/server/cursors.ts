@@ -3,9 +3,7 @@ import { toHex } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import { cidOf } from '../../message/cid.js';
 import type { ProgressToken } from '../../message/json.js';
-import { ProgressGapError } from '../../replica/log/log.js';
-import type { LogEntry } from '../../replica/log/entry.js';
-import type { Tenant } from '../../replica/tenant.js';
+import { type LogEntry, ProgressGapError, type Tenant } from '../../replica/index.js';
 
 // A sealed position is a tick, a check and the masked place in the log: 40 digits, the most that an entry may have.
 const CHECK_DIGITS = 10;

@@ -2,7 +2,7 @@
 import { ReplicaError } from '../../base/error.js';
 import type { ProgressToken } from '../../message/json.js';
 import { parseToken } from '../../message/token.js';
-import type { LogEntry } from '../../replica/log/entry.js';
+import type { LogEntry } from '../../replica/index.js';
 import { scopeIdOf } from '../../rules/scope.js';
 import { guardGrants } from './authority.js';
 import { accessOf, type Caller, requireRead } from './caller.js';

@@ -1,4 +1,4 @@
-import type { LogEntry } from '../../replica/log/entry.js';
+import type { LogEntry } from '../../replica/index.js';
 import type { Cursors } from './cursors.js';
 
 /** One frame of a subscription. */

@@ -1,4 +1,4 @@
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { Caller } from './caller.js';
 import type { Reply } from '../dwn/reply.js';
 import type { RpcRequest } from '../protocol/json-rpc.js';

@@ -2,11 +2,15 @@
 import type { JsonObject } from '../../base/json.js';
 import type { Root } from '../../closure/resolver.js';
 import type { Operation } from '../../message/types.js';
-import { explain } from '../../replica/query/explain.js';
-import { receiptFor } from '../../replica/ingest/ingest.js';
-import { parseOperation, type Receipt, refusedBy } from '../../replica/ingest/incoming.js';
-import { release } from '../../replica/ingest/prepare.js';
-import type { Tenant } from '../../replica/tenant.js';
+import {
+  explain,
+  parseOperation,
+  type Receipt,
+  receiptFor,
+  refusedBy,
+  release,
+  type Tenant,
+} from '../../replica/index.js';
 import { consentIn } from '../../rules/consent.js';
 import { isReadable } from '../../rules/fold/needs.js';
 import { END } from '../../rules/fold/place.js';

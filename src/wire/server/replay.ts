@@ -6,7 +6,7 @@ import { entryOf, signingKeyOf } from '../../message/jws.js';
 import { parseMessage } from '../../message/parse.js';
 import { millisOf } from '../../message/timestamp.js';
 import { isOperation, type Request } from '../../message/types.js';
-import type { Services } from '../../replica/services.js';
+import type { Services } from '../../replica/index.js';
 import { unauthorized } from '../../rules/refusal.js';
 import { namesOperation } from '../dwn/process.js';
 import { refuse, type Reply } from '../dwn/reply.js';

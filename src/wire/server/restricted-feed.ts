@@ -4,8 +4,7 @@ import { Condition } from '../../base/condition.js';
 import { WeakCache } from '../../base/weak-cache.js';
 import type { ScopeView } from '../../closure/scope-view.js';
 import type { ProgressToken } from '../../message/json.js';
-import type { LogEntry } from '../../replica/log/entry.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { LogEntry, Tenant } from '../../replica/index.js';
 import type { Cursors } from './cursors.js';
 import type { Feed } from './feed.js';
 

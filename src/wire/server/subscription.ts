@@ -1,6 +1,6 @@
 import { Condition } from '../../base/condition.js';
 import { KeyedQueues } from '../../base/queue.js';
-import type { Tenant } from '../../replica/tenant.js';
+import type { Tenant } from '../../replica/index.js';
 import type { Feed } from './feed.js';
 import { BATCH_CHARS, WINDOW_CHARS } from '../protocol/protocol.js';
 

@@ -1,6 +1,6 @@
 import { type ByteStream, streamOf } from '../../base/bytes.js';
 import type { JsonObject } from '../../base/json.js';
-import type { Data, Receipt } from '../../replica/ingest/incoming.js';
+import type { Data, Receipt } from '../../replica/index.js';
 import { isReadable } from '../../rules/fold/needs.js';
 import type { Caller } from './caller.js';
 import { OK } from '../dwn/reply.js';

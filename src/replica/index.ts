@@ -1,0 +1,74 @@
+/** All that other folders may use of `replica/`. The linter refuses any other import from here. */
+
+// A store and its tenants.
+export { Host, type HostOptions } from './host.js';
+export type { Services } from './services.js';
+export type { Tenant } from './tenant.js';
+
+// Messages on their way in.
+export type { BudgetLimits } from './ingest/budgets.js';
+export type { GrantStanding } from './ingest/grantors.js';
+export {
+  authenticationRefusal,
+  type Candidate,
+  type Data,
+  type Incoming,
+  isCandidate,
+  MAX_DATA_BYTES,
+  parseOperation,
+  type Prepared,
+  type Receipt,
+  refusedBy,
+  takeStream,
+} from './ingest/incoming.js';
+export { receiptFor } from './ingest/ingest.js';
+export { prepare, release } from './ingest/prepare.js';
+export { firstProblems, type Problem, refusedMessages } from './ingest/problems.js';
+export { keysSeen } from './ingest/retired-keys.js';
+
+// Reading records, events and explanations.
+export { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from './query/events.js';
+export { explain, explainAttic, explainAtticPage, type Explanation } from './query/explain.js';
+export { committedFacts, protocolMessages, treeMessages } from './query/listing.js';
+export { deleteOf, initialWritesOf, liveVersions, recordFacts, visibleWrite } from './query/lookup.js';
+export { recordPages } from './query/pages.js';
+export { MAX_PAGE_CHARS, MAX_PAGE_RECORDS, queryRecords } from './query/query.js';
+export { LOAD_BATCH_MESSAGES } from './query/search.js';
+
+// The log.
+export { decodeEntry, isNews, type LogEntry } from './log/entry.js';
+export { ProgressGapError } from './log/log.js';
+export type { RetentionSetting } from './log/retention.js';
+
+// Digests that follow the log.
+export { rootOf } from './digests/digests.js';
+export type { DigestEdit, DigestFilter, FollowedTree } from './digests/followed-tree.js';
+export type { Notes } from './digests/notes.js';
+
+// The facts of the fold.
+export { FactCache, protocolNamedBy } from './fold/fact-cache.js';
+export { MAX_CATCH_UP_MS } from './fold/late-arrivals.js';
+
+// Rows, and how their keys are made.
+export { Draft } from './storage/draft.js';
+export {
+  idKey,
+  recordTag,
+  shardOf,
+  sortable,
+  Table,
+  tagOf,
+  TENANT_LIST,
+  TENANT_SHARDS,
+  tenantPrefix,
+  trailingNumber,
+} from './storage/layout.js';
+export { Rows } from './storage/rows.js';
+export { type MessageState, StoredMessage } from './storage/stored-message.js';
+export { isBlank } from './storage/tenant-list.js';
+export type { ExtensionBatch, Snapshot } from './storage/transaction.js';
+
+// Checks and maintenance.
+export { checkHost, type CheckReport } from './check/check.js';
+export { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
+export { backupOf, restoreInto } from './maintenance/backup.js';
