@@ -1,18 +1,11 @@
-/**
- * A consumer's rows:
- *
- *   state                         `State`, written with every batch
- *   account/<did>                 `Account`
- *   record/<did>/<path>           the CID that the events so far leave at that path
- *   outbox/<id>                   events from that id on, until they are acknowledged
- *   job/<rank>/<time>/<did>       an account that needs repair at that time
- */
+/** A consumer's tables. accounts.ts has one more, `job/<rank>/<time>/<did>`: an account that needs repair then. */
 import { JsonTable } from '../../store/table.js';
 import { covers } from './collections.js';
 
-export const STATE = new JsonTable<State>('state');
-export const ACCOUNT_PREFIX = 'account/';
-export const OUTBOX_PREFIX = 'outbox/';
+export const STATE = new JsonTable<State>('state'); // written with every batch
+export const ACCOUNT_PREFIX = 'account/'; // DID: `Account`
+export const OUTBOX_PREFIX = 'outbox/'; // id: the events from it on, until they are acknowledged
+/** A path follows. The value is the CID that the events so far leave there. */
 export const recordsOf = (did: string): string => `record/${did}/`;
 
 export interface Audit {
