@@ -1,8 +1,6 @@
 /** A failure that we expect and can name. Anything else that is thrown is a bug. */
 export class ReplicaError extends Error {
   override readonly name = 'ReplicaError';
-  /** A stable code for programs to check. docs/errors.md lists them. */
-  readonly code: string;
   /** The DWN status code, where the failure is a refused message. */
   readonly status: number | undefined;
   /** Whether the same call may succeed later without anyone changing anything. */
@@ -11,12 +9,12 @@ export class ReplicaError extends Error {
   readonly retryAfterMs: number | undefined;
 
   constructor(
-    code: string,
+    /** A stable code for programs to check. docs/errors.md lists them. */
+    readonly code: string,
     message: string,
     options: { status?: number; transient?: boolean; retryAfterMs?: number; cause?: unknown } = {},
   ) {
     super(message, options.cause === undefined ? undefined : { cause: options.cause });
-    this.code = code;
     this.status = options.status;
     this.transient = options.transient ?? false;
     this.retryAfterMs = options.retryAfterMs;

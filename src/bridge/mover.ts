@@ -43,18 +43,16 @@ export const DATA_MISSING = 'DataMissing';
 const NOT_SUPPLIED = 'MessageNotSupplied';
 
 export class Mover {
-  readonly #parts: MoverParts;
   readonly #tenant: Tenant;
   /** The end of the latest list. Asking from there costs little, and shows whether the host is still there. */
   #end: unknown;
 
-  constructor(parts: MoverParts) {
-    this.#parts = parts;
+  constructor(private readonly parts: MoverParts) {
     this.#tenant = parts.view.tenant;
   }
 
   async list(from?: unknown): Promise<Listing> {
-    const { host, view } = this.#parts;
+    const { host, view } = this.parts;
     const cids = new Set<string>();
     for (let cursor = from; ;) {
       const before = cids.size;
@@ -73,7 +71,7 @@ export class Mover {
   }
 
   async pull(cids: readonly string[]): Promise<Troubles> {
-    const { via, report, traffic, progressed } = this.#parts;
+    const { via, report, traffic, progressed } = this.parts;
     const troubles: Troubles = new Map();
     for (let at = 0; at < cids.length; at += PARALLEL_READS) {
       const page = cids.slice(at, at + PARALLEL_READS);
@@ -108,7 +106,7 @@ export class Mover {
    * that moment, so what it refuses is tried again for as long as others get in.
    */
   async push(cids: readonly string[]): Promise<Troubles> {
-    const { report, progressed } = this.#parts;
+    const { report, progressed } = this.parts;
     const troubles: Troubles = new Map();
     const done = new Set<string>();
     for (let queue = await this.#inOrder(cids); queue.length > 0;) {
@@ -150,7 +148,7 @@ export class Mover {
 
   /** Reads one message from the host, storing it at once if its data is large. Throws only for a local failure. */
   async #read(cid: string): Promise<Incoming | Receipt | ReplicaError> {
-    const { host, via, signal } = this.#parts;
+    const { host, via, signal } = this.parts;
     let data: ByteStream | undefined;
     let isHosts = true;
     try {
@@ -180,19 +178,19 @@ export class Mover {
     const { state } = stored;
     // Once the reference has a write without its data, it takes no second copy that brings it.
     if (stored.lacksData) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
-    const settle = this.#parts.traffic?.begin('push', 1);
+    const settle = this.parts.traffic?.begin('push', 1);
     // An update that keeps large data needs no second upload of it.
     const bare = state.blob && stored.servesData && !state.initial ? await this.#send(stored, false) : undefined;
     const outcome =
       !bare || (bare !== 'written' && bare.status === 400) ? await this.#send(stored, stored.servesData) : bare;
     settle?.(outcome === 'written');
-    this.#parts.signal.throwIfAborted();
+    this.parts.signal.throwIfAborted();
     return outcome;
   }
 
   #send(stored: StoredMessage, withData: boolean): Promise<'written' | ReplicaError> {
     const write = (): ReturnType<DwnHost['write']> =>
-      this.#parts.host.write(JSON.parse(stored.text) as object, withData ? this.#tenant.dataOf(stored) : undefined);
+      this.parts.host.write(JSON.parse(stored.text) as object, withData ? this.#tenant.dataOf(stored) : undefined);
     return this.#ask(write).then(
       (status) => (status.code === 202 || status.code === 204 ? 'written' : errorFor(status)),
       hostFailure,
@@ -205,7 +203,7 @@ export class Mover {
   }
 
   async #ask<T>(call: () => Promise<T>): Promise<T> {
-    const { signal } = this.#parts;
+    const { signal } = this.parts;
     return resendIfAsked(this.#tenant.services.clock, signal, async () => {
       signal.throwIfAborted();
       try {

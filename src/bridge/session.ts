@@ -30,8 +30,6 @@ interface Opened {
 }
 
 export class ListSession implements Session {
-  readonly #parts: SessionParts;
-  readonly #reach: Reach;
   /** Runs one task at a time, since a host takes no locks. */
   readonly #hostQueue = new Queue();
   readonly #heard = new Condition();
@@ -43,17 +41,17 @@ export class ListSession implements Session {
   /** Whether the host took all of that, or a comparison explained the rest. If not, the checkpoint waits. */
   #isClean = true;
 
-  constructor(parts: SessionParts, reach: Reach) {
-    this.#parts = parts;
-    this.#reach = reach;
-  }
+  constructor(
+    private readonly parts: SessionParts,
+    private readonly reach: Reach,
+  ) {}
 
   async catchUp(hasGap: boolean): Promise<void> {
-    const { tenant, ledger, tasks } = this.#parts;
+    const { tenant, ledger, tasks } = this.parts;
     const { signal } = tasks;
     const opened = await this.#open();
     await this.#watch(opened);
-    this.#parts.connected();
+    this.parts.connected();
 
     const from = hasGap ? undefined : ledger.record.push.contiguousAppliedToken;
     const position = from && (await tenant.log.resume(from).catch(unlessGap));
@@ -82,7 +80,7 @@ export class ListSession implements Session {
   }
 
   async check(): Promise<Outcome> {
-    const { ledger } = this.#parts;
+    const { ledger } = this.parts;
     const opened = await this.#open();
     const { served, disagreements, failure, isBusy } = await this.#hostQueue.run(() => this.#reconcile(opened));
     const error = failure ?? disagreementError(disagreements);
@@ -96,11 +94,11 @@ export class ListSession implements Session {
 
   async #open(): Promise<Opened> {
     if (this.#opened) return this.#opened;
-    const { tenant, ledger, report, tell, tasks, traffic } = this.#parts;
+    const { tenant, ledger, report, tell, tasks, traffic } = this.parts;
     const { scope, remoteEndpoint } = ledger.record;
     const { signal } = tasks;
     const lost = (error: ReplicaError): void => tasks.run(() => Promise.reject(error));
-    const { host, name } = await this.#reach(signal, lost);
+    const { host, name } = await this.reach(signal, lost);
     this.#note({ peer: name });
     if (scope.kind === 'subset') {
       const cause = `${name} can list a protocol, but no paths or contexts of one: sync the whole protocol.`;
@@ -118,7 +116,7 @@ export class ListSession implements Session {
       this.#hasNews = true;
       this.#heard.notify();
     };
-    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.#parts.tasks.signal }, changed);
+    const watching = host.watch?.({ protocol: view.scope.protocol, signal: this.parts.tasks.signal }, changed);
     if (await watching?.catch((error: unknown) => Promise.reject(hostFailure(error)))) return;
     // This error code makes the link fall back to polling.
     throw new ReplicaError('NotWebSocket', 'The DWN does not tell us of changes, so it is polled.');
@@ -127,7 +125,7 @@ export class ListSession implements Session {
   async #reconcile({ reconciler }: Opened): Promise<Findings> {
     const findings = await reconciler.run();
     if (findings.isBusy) return findings;
-    const { tenant, ledger } = this.#parts;
+    const { tenant, ledger } = this.parts;
     this.#note(proofOf(findings, tenant.services.clock.now()));
     if (findings.failure) return findings;
     ledger.update({ unsettled: undefined });
@@ -141,7 +139,7 @@ export class ListSession implements Session {
 
   /** Pulls what the host lists after our cursor, and returns that list. The cursor moves only once all is stored. */
   async #pullNews({ mover }: Opened): Promise<ReadonlySet<string>> {
-    const { tenant, ledger, report, tell } = this.#parts;
+    const { tenant, ledger, report, tell } = this.parts;
     this.#hasNews = false;
     const from = ledger.record.lists?.cursor;
     const { cids, cursor } = await mover.list(from).catch((error: unknown) => {
@@ -167,12 +165,12 @@ export class ListSession implements Session {
     // Mostly, 409 is the answer to a second copy. Data that is on its way brings a log entry of its own.
     const isUrgent = ({ status, code }: ReplicaError): boolean => status !== 409 && code !== DATA_MISSING;
     this.#isClean &&= troubles.length === 0 && !isCut;
-    if (isCut || troubles.some(isUrgent)) this.#parts.tell('asked');
+    if (isCut || troubles.some(isUrgent)) this.parts.tell('asked');
     await this.#checkpoint();
   }
 
   async #checkpoint(): Promise<void> {
-    const { tenant, ledger } = this.#parts;
+    const { tenant, ledger } = this.parts;
     const receivedToken = await tenant.log.tokenAt(this.#position);
     ledger.update({
       push: { ...ledger.record.push, receivedToken, ...(this.#isClean && { contiguousAppliedToken: receivedToken }) },
@@ -180,7 +178,7 @@ export class ListSession implements Session {
   }
 
   #note(change: Partial<ListStatus>): void {
-    const { ledger } = this.#parts;
+    const { ledger } = this.parts;
     ledger.update({ lists: { peer: '', ...ledger.record.lists, ...change } });
   }
 }

@@ -68,15 +68,13 @@ interface Thread {
 /** Checks screened signatures in worker threads, which start when there is work for them. */
 export class VerifierPool {
   readonly #threads = new Set<Thread>();
-  readonly #maxThreads: number;
-  readonly #checkHere: (check: SignatureCheck) => boolean;
   #deathsInARow = 0;
 
   /** `checkHere` takes over what a thread could not finish. */
-  constructor(maxThreads: number, checkHere: (check: SignatureCheck) => boolean) {
-    this.#maxThreads = maxThreads;
-    this.#checkHere = checkHere;
-  }
+  constructor(
+    private readonly maxThreads: number,
+    private readonly checkHere: (check: SignatureCheck) => boolean,
+  ) {}
 
   async check(checks: readonly SignatureCheck[]): Promise<boolean[]> {
     const parts = Array.from(
@@ -89,7 +87,7 @@ export class VerifierPool {
   #send(job: Job): void {
     const packed = pack(job.checks);
     const thread = this.#leastBusy();
-    if (!thread) return job.done(job.checks.map(this.#checkHere));
+    if (!thread) return job.done(job.checks.map(this.checkHere));
     if (thread.jobs.push(job) === 1) thread.worker.ref();
     thread.worker.postMessage(packed, [packed]);
   }
@@ -97,7 +95,7 @@ export class VerifierPool {
   #leastBusy(): Thread | undefined {
     let best: Thread | undefined;
     for (const thread of this.#threads) if (!best || thread.jobs.length < best.jobs.length) best = thread;
-    const mayStart = this.#threads.size < this.#maxThreads && this.#deathsInARow < MAX_DEATHS_IN_A_ROW;
+    const mayStart = this.#threads.size < this.maxThreads && this.#deathsInARow < MAX_DEATHS_IN_A_ROW;
     return best?.jobs.length === 0 || !mayStart ? best : (this.#start() ?? best);
   }
 
@@ -120,7 +118,7 @@ export class VerifierPool {
     worker.on('exit', () => {
       this.#deathsInARow++;
       this.#threads.delete(thread);
-      for (const job of thread.jobs.splice(0)) job.done(job.checks.map(this.#checkHere));
+      for (const job of thread.jobs.splice(0)) job.done(job.checks.map(this.checkHere));
     });
     this.#threads.add(thread);
     return thread;

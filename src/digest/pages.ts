@@ -102,22 +102,19 @@ function decodeBranch(path: string, row: Uint8Array): Branch | undefined {
 
 /** Reads one tree's pages from the store. */
 export class PageRows {
-  readonly #store: Pick<Store, 'getBytes'>;
-  readonly #keyPrefix: string;
-
-  constructor(store: Pick<Store, 'getBytes'>, keyPrefix: string) {
-    this.#store = store;
-    this.#keyPrefix = keyPrefix;
-  }
+  constructor(
+    private readonly store: Pick<Store, 'getBytes'>,
+    private readonly keyPrefix: string,
+  ) {}
 
   key(path: string): string {
-    return `${this.#keyPrefix}#${path}`;
+    return `${this.keyPrefix}#${path}`;
   }
 
   /** The page at `path`, or the bucket above it that holds its keys. One trip to the store. */
   async find(path: string): Promise<Page> {
     const keys = Array.from({ length: path.length + 1 }, (_, length) => this.key(path.slice(0, length)));
-    const rows = await this.#store.getBytes(keys);
+    const rows = await this.store.getBytes(keys);
     let page = decodePage('', rows[0]);
     for (let length = 1; length <= path.length && page.kind === 'branch'; length++) {
       const { count } = required(page.slots[parseInt(path.charAt(length - 1), 16)], 'a slot');
@@ -130,7 +127,7 @@ export class PageRows {
   async children(branch: Branch, digits: readonly number[]): Promise<Iterable<[digit: number, page: Page]>> {
     const countAt = (digit: number): number => required(branch.slots[digit], 'a slot').count;
     const stored = digits.filter((digit) => countAt(digit) > 0);
-    const rows = await this.#store.getBytes(stored.map((digit) => this.key(childPath(branch.path, digit))));
+    const rows = await this.store.getBytes(stored.map((digit) => this.key(childPath(branch.path, digit))));
     return (function* () {
       for (const digit of digits) {
         yield [digit, decodePage(childPath(branch.path, digit), rows[stored.indexOf(digit)], countAt(digit))];

@@ -30,11 +30,8 @@ export async function rowsFor(rows: PageRows, changes: readonly Change[]): Promi
 class Rewrite {
   /** The changed pages, by path. An empty bucket stands for a page to delete. */
   readonly changed = new Map<string, Page>();
-  readonly #rows: PageRows;
 
-  constructor(rows: PageRows) {
-    this.#rows = rows;
-  }
+  constructor(private readonly rows: PageRows) {}
 
   /** The page's new summary, or `undefined` if the changes leave it as it was. */
   async apply(page: Page, changes: readonly Change[]): Promise<Summary | undefined> {
@@ -46,7 +43,7 @@ class Rewrite {
     const groups = byDigit(changes, page.path.length);
     const digits = groups.flatMap((group, digit) => (group.length > 0 ? [digit] : []));
     const slots = [...page.slots];
-    for (const [digit, child] of await this.#rows.children(page, digits)) {
+    for (const [digit, child] of await this.rows.children(page, digits)) {
       const summary = await this.apply(child, required(groups[digit], 'a group'));
       if (summary) slots[digit] = summary;
     }
@@ -77,7 +74,7 @@ class Rewrite {
     for (const [digit, { count }] of branch.slots.entries()) {
       if (count === 0) continue;
       const path = childPath(branch.path, digit);
-      const page = this.changed.get(path) ?? new Map(await this.#rows.children(branch, [digit])).get(digit);
+      const page = this.changed.get(path) ?? new Map(await this.rows.children(branch, [digit])).get(digit);
       const child = required(page, 'a child page');
       leaves.push(...(child.kind === 'bucket' ? child.leaves : await this.#dissolve(child)));
       this.changed.set(path, emptyBucket(path));

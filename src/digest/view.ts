@@ -16,11 +16,7 @@ export interface Child extends Subtree {
 
 /** Reads a tree that is not changing. `DigestTree` says what each method returns. */
 export class TreeView {
-  readonly #rows: PageRows;
-
-  constructor(rows: PageRows) {
-    this.#rows = rows;
-  }
+  constructor(private readonly rows: PageRows) {}
 
   async subtree(prefix: string): Promise<Subtree> {
     const [only] = await this.children(prefix, 0);
@@ -56,7 +52,7 @@ export class TreeView {
     // A hash at a page's own depth is already in its parent's slot.
     const digits = prefix.slice(0, Math.max(0, depth - 1)).match(/[01]{4}/g) ?? [];
     const path = digits.map((bits) => parseInt(bits, 2).toString(16)).join('');
-    yield* this.#descend(await this.#rows.find(path), prefix, depth);
+    yield* this.#descend(await this.rows.find(path), prefix, depth);
   }
 
   async *#descend(page: Page, prefix: string, depth: number): AsyncGenerator<Page> {
@@ -66,7 +62,7 @@ export class TreeView {
     }
     const { from, to } = slotRange(page, prefix);
     const digits = page.slots.flatMap(({ count }, digit) => (count > 0 && digit >= from && digit < to ? [digit] : []));
-    for (const [, child] of await this.#rows.children(page, digits)) yield* this.#descend(child, prefix, depth);
+    for (const [, child] of await this.rows.children(page, digits)) yield* this.#descend(child, prefix, depth);
   }
 }
 

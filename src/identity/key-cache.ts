@@ -76,8 +76,6 @@ function cachedOutcome({ latest, good }: Entry, now: number, refresh: boolean): 
 }
 
 export class KeyCache implements KeySource, DocumentSource {
-  readonly #resolver: DidResolver;
-  readonly #clock: Clock;
   readonly #inFlight = new Map<string, Promise<Outcome>>();
   #remoteInFlight = 0;
   readonly #entries = new Lru<string, Entry>(
@@ -86,10 +84,10 @@ export class KeyCache implements KeySource, DocumentSource {
     MAX_CACHED_DIDS,
   );
 
-  constructor(resolver: DidResolver, clock: Clock) {
-    this.#resolver = resolver;
-    this.#clock = clock;
-  }
+  constructor(
+    private readonly resolver: DidResolver,
+    private readonly clock: Clock,
+  ) {}
 
   async find(keyId: string, options?: { refresh?: boolean }): Promise<KeyLookup> {
     const did = didOf(keyId);
@@ -104,7 +102,7 @@ export class KeyCache implements KeySource, DocumentSource {
 
   #cached(did: string, refresh: boolean): Outcome | undefined {
     const entry = this.#entries.get(did);
-    return entry && cachedOutcome(entry, this.#clock.now(), refresh);
+    return entry && cachedOutcome(entry, this.clock.now(), refresh);
   }
 
   #resolveOnce(did: string): Outcome | Promise<Outcome> {
@@ -118,7 +116,7 @@ export class KeyCache implements KeySource, DocumentSource {
 
     this.#remoteInFlight += remote;
     const started = this.#resolve(did).then((outcome) => {
-      const at = this.#clock.now();
+      const at = this.clock.now();
       const good = outcome.status === 'resolved' ? { outcome, at } : this.#entries.peek(did)?.good;
       this.#entries.set(did, { latest: { outcome, at }, good });
       this.#inFlight.delete(did);
@@ -132,10 +130,10 @@ export class KeyCache implements KeySource, DocumentSource {
   async #resolve(did: string): Promise<Outcome> {
     let cancelTimeout = (): void => {};
     const timeout = new Promise<undefined>((expire) => {
-      cancelTimeout = this.#clock.after(RESOLVE_TIMEOUT_MS, () => expire(undefined));
+      cancelTimeout = this.clock.after(RESOLVE_TIMEOUT_MS, () => expire(undefined));
     });
     try {
-      const resolution = await Promise.race([this.#resolver.resolve(did), timeout]);
+      const resolution = await Promise.race([this.resolver.resolve(did), timeout]);
       return resolution
         ? outcomeOf(did, resolution)
         : unavailable(did, `the resolver gave no answer within ${RESOLVE_TIMEOUT_MS / 1000} s.`);

@@ -22,7 +22,6 @@ const MAX_DELEGATE_REPLAY_ENTRIES = 100;
 
 /** A session with one of our providers: a socket with a pull and a push stream, or one poll over HTTP. */
 export class StreamSession implements Session {
-  readonly #parts: SessionParts;
   #socket: Line | undefined;
   #context: Context | undefined;
   #arrivals: Arrivals | undefined;
@@ -30,12 +29,10 @@ export class StreamSession implements Session {
   /** The remote's roots and our log position, cached on connecting to save later steps a round trip. */
   #opening: { readonly roots: Promise<Roots>; readonly position: number } | undefined;
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
-  }
+  constructor(private readonly parts: SessionParts) {}
 
   async catchUp(hasGap: boolean): Promise<void> {
-    const { tenant, ledger, delegate, tasks } = this.#parts;
+    const { tenant, ledger, delegate, tasks } = this.parts;
     const { signal } = tasks;
     const socket = (this.#socket = await this.#connect());
     if (signal.aborted) socket.close(CLOSED);
@@ -47,7 +44,7 @@ export class StreamSession implements Session {
     // A device that resumes from its checkpoint subscribes at once, before it learns what its grants cover.
     const resumed = !mustRepair && !delegate && ledger.record.pull.contiguousAppliedToken ? subscribe() : undefined;
     const context = await this.#open(remote);
-    this.#parts.connected();
+    this.parts.connected();
     const repairsFirst = mustRepair || (await this.#isRepairQuicker(context));
     const start = repairsFirst ? await this.#restartFromDigests(context) : {};
 
@@ -87,29 +84,29 @@ export class StreamSession implements Session {
 
   async close(): Promise<void> {
     this.#socket?.close(CLOSED);
-    await this.#parts.tasks.stop();
+    await this.parts.tasks.stop();
     await this.#arrivals?.drop();
     await this.#context?.transfers.stopped();
   }
 
   async #connect(): Promise<Line> {
-    const { tenant, network, ledger, delegate, sizes } = this.#parts;
-    const { signal, fail } = this.#parts.tasks;
+    const { tenant, network, ledger, delegate, sizes } = this.parts;
+    const { signal, fail } = this.parts.tasks;
     if (delegate) return delegate.share(fail);
     const connection = await network.connect(ledger.record.remoteEndpoint, { signal });
     return new SocketChannel(connection, tenant.services.clock, sizes, fail);
   }
 
   #remoteOver(socket: Line | undefined): Remote {
-    const { network, credentials, ledger, sizes, traffic } = this.#parts;
-    const { signal } = this.#parts.tasks;
+    const { network, credentials, ledger, sizes, traffic } = this.parts;
+    const { signal } = this.parts.tasks;
     const http = new HttpChannel(network, ledger.record.remoteEndpoint, signal);
     return new Remote(credentials, { socket, http, sizes, signal, traffic });
   }
 
   async #open(remote: Remote): Promise<Context> {
-    const { tenant, credentials, ledger, report, tell, delegate } = this.#parts;
-    const { signal, fail } = this.#parts.tasks;
+    const { tenant, credentials, ledger, report, tell, delegate } = this.parts;
+    const { signal, fail } = this.parts.tasks;
     const { remoteEndpoint, scope } = ledger.record;
     const via = delegate?.remoteName() ?? nameFor(remoteEndpoint);
     // Only the remote knows for sure which protocols our grants cover. A global link has all of them, or none.
@@ -121,12 +118,12 @@ export class StreamSession implements Session {
   }
 
   #openingRoots(remote: Remote): Promise<Roots> {
-    return (this.#opening ??= { position: this.#parts.tenant.log.position, roots: remote.roots() }).roots;
+    return (this.#opening ??= { position: this.parts.tenant.log.position, roots: remote.roots() }).roots;
   }
 
   async #isRepairQuicker({ view, remote, ledger, tenant }: Context): Promise<boolean> {
     const { pull, push } = ledger.record;
-    if (this.#parts.delegate && pull.contiguousAppliedToken) {
+    if (this.parts.delegate && pull.contiguousAppliedToken) {
       const { head } = await this.#openingRoots(remote);
       const behind = Number(head?.position) - Number(pull.contiguousAppliedToken.position);
       // A sealed position does not say how far behind it is.
@@ -135,7 +132,7 @@ export class StreamSession implements Session {
     if (pull.contiguousAppliedToken ?? (view.isGlobal && push.contiguousAppliedToken)) return false;
     // The log of a large tenant is mostly about other things.
     if (view.scope.kind === 'subset') return true;
-    const enough = this.#parts.hasSibling ? 1 : REPAIR_FIRST_MESSAGES;
+    const enough = this.parts.hasSibling ? 1 : REPAIR_FIRST_MESSAGES;
     if (tenant.header.served < enough) return false;
     const ours = await (await view.digests()).root.subtree('');
     return ours.count >= enough && (await this.#openingRoots(remote)).count >= enough;

@@ -42,32 +42,29 @@ function open(url: URL, guarded: boolean, { method = 'GET', headers, body }: Htt
 
 /** One request and its response. The time-out runs only while we are waiting for the server. */
 class Exchange {
-  readonly #url: URL;
-  readonly #outgoing: ClientRequest;
-  readonly #signal: AbortSignal | undefined;
   /** The first reason why it ended. Later errors only follow from it. */
   #failure: { reason: unknown } | undefined;
   #phase: 'connecting' | 'asking' | 'answered' = 'connecting';
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(url: URL, outgoing: ClientRequest, signal: AbortSignal | undefined) {
-    this.#url = url;
-    this.#outgoing = outgoing;
-    this.#signal = signal;
-  }
+  constructor(
+    private readonly url: URL,
+    private readonly outgoing: ClientRequest,
+    private readonly signal: AbortSignal | undefined,
+  ) {}
 
   async send(body: HttpRequest['body']): Promise<IncomingMessage> {
-    const outgoing = this.#outgoing;
-    const abort = (): void => this.#fail(this.#signal?.reason);
-    this.#signal?.addEventListener('abort', abort);
-    outgoing.on('close', () => this.#signal?.removeEventListener('abort', abort));
+    const outgoing = this.outgoing;
+    const abort = (): void => this.#fail(this.signal?.reason);
+    this.signal?.addEventListener('abort', abort);
+    outgoing.on('close', () => this.signal?.removeEventListener('abort', abort));
     outgoing.on('socket', (socket) => {
       const connected = (): void => {
         if (this.#phase === 'connecting') this.#phase = 'asking';
         this.#noteProgress();
       };
       if (outgoing.reusedSocket) connected();
-      else socket.once(this.#url.protocol === 'https:' ? 'secureConnect' : 'connect', connected);
+      else socket.once(this.url.protocol === 'https:' ? 'secureConnect' : 'connect', connected);
     });
 
     this.#waitAtMost(CONNECT_TIMEOUT_MS);
@@ -99,14 +96,14 @@ class Exchange {
     } finally {
       clearTimeout(this.#timer);
       // A server that has answered in full does not want the rest of the upload.
-      if (!this.#outgoing.writableEnded) this.#outgoing.destroy();
+      if (!this.outgoing.writableEnded) this.outgoing.destroy();
     }
     // A body with no stated length ends with its connection, so our own abort would look like its end.
     if (this.#failure) throw this.#failure.reason;
   }
 
   async #upload(body: HttpRequest['body']): Promise<void> {
-    const outgoing = this.#outgoing;
+    const outgoing = this.outgoing;
     let wake = (): void => {};
     outgoing.on('drain', () => wake()).on('close', () => wake());
     const chunks = isStream(body) ? body : streamOf(typeof body === 'string' ? utf8(body) : (body ?? new Uint8Array()));
@@ -126,16 +123,16 @@ class Exchange {
 
   #waitAtMost(waitMs: number): void {
     clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => this.#fail(timedOut(this.#url, waitMs)), waitMs);
+    this.#timer = setTimeout(() => this.#fail(timedOut(this.url, waitMs)), waitMs);
   }
 
   #fail(reason: unknown): void {
     this.#failure ??= { reason };
-    this.#outgoing.destroy();
+    this.outgoing.destroy();
   }
 
   #explain(error: unknown): unknown {
-    return this.#failure ? this.#failure.reason : networkFailure(this.#url, error);
+    return this.#failure ? this.#failure.reason : networkFailure(this.url, error);
   }
 }
 

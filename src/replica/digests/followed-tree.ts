@@ -40,9 +40,6 @@ const owners = new WeakMap<DigestTree, FollowedTree>();
 
 /** A stored digest that follows the log when someone asks for it, so ingest pays nothing. */
 export class FollowedTree {
-  readonly #tenant: TenantCore;
-  readonly #filter: DigestFilter;
-  readonly #bucket: string;
   readonly #tree: DigestTree;
   readonly #edit: DigestEdit;
   readonly #lock: OptimisticLock;
@@ -53,14 +50,11 @@ export class FollowedTree {
   #saved: number | undefined;
 
   constructor(
-    tenant: TenantCore,
+    private readonly tenant: TenantCore,
     private readonly log: Log,
-    filter: DigestFilter,
-    bucket: string,
+    private readonly filter: DigestFilter,
+    private readonly bucket: string,
   ) {
-    this.#tenant = tenant;
-    this.#filter = filter;
-    this.#bucket = bucket;
     const { rows, erasureGuard, services } = tenant;
     this.#lock = new OptimisticLock(services.cluster, erasureGuard, rows.prefix + bucket, () => this.#forgetUnsaved());
     this.#tree = new SharedTree(rows.store, `${rows.prefix}${bucket}/`, services.clock, this.#lock);
@@ -97,7 +91,7 @@ export class FollowedTree {
 
   /** The tree as it is stored, and up to where it has followed the log, unless it is yet to be built. */
   async stored(): Promise<Digest | undefined> {
-    const [row] = await this.#tenant.rows.store.get([this.#positionKey]);
+    const [row] = await this.tenant.rows.store.get([this.#positionKey]);
     return row === undefined || row === HALF_BUILT ? undefined : { tree: this.#tree, position: Number(row) };
   }
 
@@ -106,7 +100,7 @@ export class FollowedTree {
   }
 
   get #positionKey(): string {
-    return `${this.#tenant.rows.prefix}${this.#bucket}@`;
+    return `${this.tenant.rows.prefix}${this.bucket}@`;
   }
 
   #exclusively<T>(task: () => Promise<T>): Promise<T> {
@@ -127,13 +121,13 @@ export class FollowedTree {
   }
 
   async #catchUp(): Promise<void> {
-    const { rows, writer } = this.#tenant;
+    const { rows, writer } = this.tenant;
     const { log } = this;
     // Another process may have saved more than we have heard of.
     await writer.refresh();
     if (this.#position === undefined) {
       const [row] = await rows.store.get([this.#positionKey]);
-      if (row === HALF_BUILT || (row === undefined && this.#filter.indexed)) await this.#rebuild();
+      if (row === HALF_BUILT || (row === undefined && this.filter.indexed)) await this.#rebuild();
       else this.#position = this.#saved = Number(row ?? 0);
     }
 
@@ -158,26 +152,26 @@ export class FollowedTree {
       this.#changes.remove(cid);
     }
     const lasting = entries.filter(({ cid, position }) => position >= (leftAt.get(cid) ?? 0));
-    return this.#filter.follow(lasting, this.#edit);
+    return this.filter.follow(lasting, this.#edit);
   }
 
   /** Builds the digest anew. Writes may go on meanwhile: replaying the log from where this began covers them. */
   async #rebuild(): Promise<void> {
-    await this.#tenant.writer.refresh();
+    await this.tenant.writer.refresh();
     const { position } = this.log;
     await this.#clear();
-    const pages = this.#filter.seed(this.#edit)[Symbol.asyncIterator]();
+    const pages = this.filter.seed(this.#edit)[Symbol.asyncIterator]();
     while (!(await pages.next()).done) if (this.#isFull) await this.#write(HALF_BUILT);
     this.#position = position;
     await this.#save();
   }
 
   async #clear(): Promise<void> {
-    const { rows } = this.#tenant;
+    const { rows } = this.tenant;
     this.#forgetUnsaved();
     await this.#lock.write([[this.#positionKey, HALF_BUILT]]);
     await this.#tree.clear();
-    const notes = `${this.#bucket}#`;
+    const notes = `${this.bucket}#`;
     for await (const page of rows.pages(notes, '', MAX_UNSAVED_NOTES)) {
       await this.#lock.write(page.map(([key]) => [rows.prefix + notes + key, undefined]));
     }

@@ -6,15 +6,13 @@ const MAX_CACHED_NOTES = 4_096;
 
 /** Rows that a digest's filter keeps beside the tree. They are saved with the tree's position, and dropped with it. */
 export class Notes {
-  readonly #rows: Rows;
-  readonly #bucket: string;
   readonly #unsaved = new Map<string, string | undefined>();
   readonly #cached = new Map<string, string | undefined>();
 
-  constructor(rows: Rows, bucket: string) {
-    this.#rows = rows;
-    this.#bucket = bucket;
-  }
+  constructor(
+    private readonly rows: Rows,
+    private readonly bucket: string,
+  ) {}
 
   get unsaved(): number {
     return this.#unsaved.size;
@@ -30,7 +28,7 @@ export class Notes {
       if (value !== undefined) found.set(key, value);
       else if (!known.has(key)) absent.push(key);
     }
-    const values = await this.#rows.get(absent.map((key) => this.#bucket + key));
+    const values = await this.rows.get(absent.map((key) => this.bucket + key));
     if (this.#cached.size + absent.length > MAX_CACHED_NOTES) this.#cached.clear();
     absent.forEach((key, at) => {
       this.#cached.set(key, values[at]);
@@ -45,15 +43,15 @@ export class Notes {
   }
 
   list(prefix: string, limit: number): Promise<[suffix: string, value: string][]> {
-    const draft = new Draft(this.#rows);
+    const draft = new Draft(this.rows);
     for (const [key, value] of this.#unsaved) {
-      if (key.startsWith(prefix)) draft.setIn(this.#bucket + prefix, key.slice(prefix.length), value);
+      if (key.startsWith(prefix)) draft.setIn(this.bucket + prefix, key.slice(prefix.length), value);
     }
-    return draft.scan(this.#bucket + prefix, { limit });
+    return draft.scan(this.bucket + prefix, { limit });
   }
 
   *batch(): Batch {
-    for (const [key, value] of this.#unsaved) yield [this.#rows.prefix + this.#bucket + key, value];
+    for (const [key, value] of this.#unsaved) yield [this.rows.prefix + this.bucket + key, value];
   }
 
   /** Forgets what is in memory: it has been saved, or is not wanted. */

@@ -10,12 +10,9 @@ export const consentBucket = (key: string): string => Table.consent + tagOf(key)
 
 /** The index of consents by `ConsentKey`, as one transaction sees it. */
 export class ConsentIndex {
-  readonly #draft: Draft;
   readonly #known = new Map<string, boolean>();
 
-  constructor(draft: Draft) {
-    this.#draft = draft;
-  }
+  constructor(private readonly draft: Draft) {}
 
   has(key: string): boolean {
     const known = this.#known.get(key);
@@ -25,14 +22,14 @@ export class ConsentIndex {
 
   async fetch(key: string): Promise<boolean> {
     if (!this.#known.has(key))
-      this.#known.set(key, (await this.#draft.scan(consentBucket(key), { limit: 1 })).length > 0);
+      this.#known.set(key, (await this.draft.scan(consentBucket(key), { limit: 1 })).length > 0);
     return this.has(key);
   }
 
   /** The ids of the consents' records. */
   async list(key: string): Promise<string[]> {
     const recordIds: string[] = [];
-    for await (const page of paged((range) => this.#draft.scan(consentBucket(key), range), { limit: PAGE_ROWS })) {
+    for await (const page of paged((range) => this.draft.scan(consentBucket(key), range), { limit: PAGE_ROWS })) {
       for (const [recordId] of page) recordIds.push(recordId);
     }
     return recordIds;
@@ -41,7 +38,7 @@ export class ConsentIndex {
   /** Lists or unlists a consent. Returns whether the key got its first consent, or lost its last. */
   async set(key: string, recordId: string, isListed: boolean): Promise<boolean> {
     const before = await this.fetch(key);
-    this.#draft.setIn(consentBucket(key), recordId, isListed ? LISTED : undefined);
+    this.draft.setIn(consentBucket(key), recordId, isListed ? LISTED : undefined);
     if (isListed) this.#known.set(key, true);
     else this.#known.delete(key);
     return before !== (await this.fetch(key));

@@ -45,16 +45,14 @@ export class FactCache implements Facts {
   readonly #spans: Tails<Span>;
   readonly #standing = new Map<string, StandingSpans>();
   readonly #loaded = new Map<MessageId, StoredMessage | undefined>();
-  readonly #rows: Rows;
   /** Roughly the memory that the loaded messages take. */
   loadedBytes = 0;
 
   constructor(
     readonly tenant: string,
-    rows: Rows,
+    private readonly rows: Rows,
     draft: Draft,
   ) {
-    this.#rows = rows;
     this.records = new RowCache<RecordFacts>(rows, {
       key: (recordId) => Table.record + idKey(recordId),
       decode: (row) => RECORDS.decode(row) ?? NO_RECORD,
@@ -147,7 +145,7 @@ export class FactCache implements Facts {
   /** The one copy of each message that this transaction works on. A forgotten message is left out. */
   async load(ids: readonly MessageId[]): Promise<StoredMessage[]> {
     const absent = [...new Set(ids.filter((id) => !this.#loaded.has(id)))];
-    const found = await this.#rows.messages(absent);
+    const found = await this.rows.messages(absent);
     absent.forEach((id, at) => {
       if (!this.#loaded.has(id)) this.keep(id, found[at]);
     });

@@ -28,16 +28,13 @@ const MAX_ENTRIES_BY_KEY = 8;
 
 /** The changes to a tenant, in the order of their commits. A position is a number inside, and a token outside. */
 export class Log {
-  readonly #tenant: TenantCore;
   readonly #grown = new Condition();
 
-  constructor(tenant: TenantCore) {
-    this.#tenant = tenant;
-  }
+  constructor(private readonly tenant: TenantCore) {}
 
   /** The position of the last entry; 0 while there is none. */
   get position(): number {
-    return this.#tenant.writer.header.position;
+    return this.tenant.writer.header.position;
   }
 
   /** Throws a gap if entries that follow `after` have been trimmed. */
@@ -50,7 +47,7 @@ export class Log {
   }
 
   async #rowsAfter(after: number, limit: number): Promise<string[]> {
-    const { rows } = this.#tenant;
+    const { rows } = this.tenant;
     if (limit > MAX_ENTRIES_BY_KEY) {
       const range = { gte: sortable(after + 1), lt: sortable(after + 1 + limit), limit };
       return (await rows.scan(Table.log, range)).map(([, row]) => row);
@@ -60,18 +57,18 @@ export class Log {
   }
 
   tokenOf({ position, cid }: LogEntry): ProgressToken {
-    const { streamId, epoch } = this.#tenant.writer.header;
+    const { streamId, epoch } = this.tenant.writer.header;
     return { streamId, epoch, position: String(position), messageCid: cid };
   }
 
   async tokenAt(position: number): Promise<ProgressToken | undefined> {
-    const [row] = await this.#tenant.rows.get([Table.log + sortable(position)]);
+    const [row] = await this.tenant.rows.get([Table.log + sortable(position)]);
     return row === undefined ? undefined : this.tokenOf(decodeEntry(position, row));
   }
 
   /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
   async resume(token: ProgressToken | undefined): Promise<number> {
-    const { streamId, epoch, trimmed, position: latest } = this.#tenant.writer.header;
+    const { streamId, epoch, trimmed, position: latest } = this.tenant.writer.header;
     if (token && token.streamId !== streamId) throw await this.#gap('stream_mismatch', token);
     if (token && token.epoch !== epoch) throw await this.#gap('epoch_mismatch', token);
     const position = BigInt(token?.position ?? 0);
@@ -86,7 +83,7 @@ export class Log {
 
   /** Resolves once there is an entry past `position`. Rejects if the signal aborts first, or the tenant is erased. */
   grownPast(position: number, signal: AbortSignal): Promise<void> {
-    return this.#grown.until(() => (this.#tenant.erasureGuard.require(), this.position > position), signal);
+    return this.#grown.until(() => (this.tenant.erasureGuard.require(), this.position > position), signal);
   }
 
   notify(): void {
@@ -95,7 +92,7 @@ export class Log {
 
   /** Drops the entries before `position`. The messages stay; a reader that was further back has to repair. */
   async trim(position: number): Promise<void> {
-    const { writer } = this.#tenant;
+    const { writer } = this.tenant;
     const end = Math.min(position, this.position);
     while (writer.header.trimmed < end) {
       await writer.run(({ header, draft }) => {
@@ -106,7 +103,7 @@ export class Log {
   }
 
   async #gap(reason: GapReason, requested?: ProgressToken): Promise<ProgressGapError> {
-    const oldestAvailable = await this.tokenAt(Math.max(1, this.#tenant.writer.header.trimmed));
+    const oldestAvailable = await this.tokenAt(Math.max(1, this.tenant.writer.header.trimmed));
     const latestAvailable = await this.tokenAt(this.position);
     return new ProgressGapError({ code: 'ProgressGap', requested, oldestAvailable, latestAvailable, reason });
   }

@@ -51,15 +51,13 @@ const isLarge = (value: Value | undefined): value is Uint8Array =>
 const isAbsent = (error: unknown): boolean => (error as NodeJS.ErrnoException).code === 'ENOENT';
 
 export class LargeValues {
-  readonly #folder: string;
-  #ledger: Ledger;
   /** The number of readers of an earlier state. While there are any, the files of dropped rows stay. */
   #holds = 0;
 
-  private constructor(folder: string, ledger: Ledger) {
-    this.#folder = folder;
-    this.#ledger = ledger;
-  }
+  private constructor(
+    private readonly folder: string,
+    private ledger: Ledger,
+  ) {}
 
   static async open(storeFolder: string, db: LevelDb): Promise<LargeValues> {
     const [row] = await db.get([LEDGER_KEY]);
@@ -71,8 +69,8 @@ export class LargeValues {
 
   /** Writes the files. Calls must not overlap. After a failed commit comes `tidy`, once its rows are surely gone. */
   async stage(db: LevelDb, batches: readonly (readonly Row[])[]): Promise<Staged> {
-    const { mark, next: first } = this.#ledger;
-    const keyLengths = new Set(this.#ledger.keyLengths);
+    const { mark, next: first } = this.ledger;
+    const keyLengths = new Set(this.ledger.keyLengths);
     for (const rows of batches) for (const [key, value] of rows) if (isLarge(value)) keyLengths.add(key.length);
     if (keyLengths.size === 0) return { batches };
     const last = new Map(batches.flatMap((rows) => rows.filter(([key]) => keyLengths.has(key.length))));
@@ -88,7 +86,7 @@ export class LargeValues {
       throw error;
     });
 
-    if (this.#holds > 0) dropped.push(...this.#ledger.dropped);
+    if (this.#holds > 0) dropped.push(...this.ledger.dropped);
     const ledger = { mark, next: first + added.length, dropped, keyLengths: [...keyLengths] };
     return {
       batches: [
@@ -99,7 +97,7 @@ export class LargeValues {
         [[LEDGER_KEY, JSON.stringify(ledger)]],
       ],
       committed: async () => {
-        this.#ledger = ledger;
+        this.ledger = ledger;
         // The write has succeeded. What cannot be removed now is tried again at the next opening.
         await this.#removeDropped().catch(() => undefined);
       },
@@ -119,7 +117,7 @@ export class LargeValues {
   async tidy(): Promise<void> {
     await this.#removeDropped();
     // Files are made a few at a time, so those of an unfinished write have no longer gaps than that.
-    let end = this.#ledger.next;
+    let end = this.ledger.next;
     const numbersFrom = (first: number): number[] => Array.from({ length: FILES_AT_ONCE }, (_, at) => first + at);
     while ((await this.#remove(numbersFrom(end))) > 0) end += FILES_AT_ONCE;
   }
@@ -146,7 +144,7 @@ export class LargeValues {
   }
 
   #fileOf(value: Value | undefined): number | undefined {
-    const { mark } = this.#ledger;
+    const { mark } = this.ledger;
     if (value === undefined || value.length > MAX_POINTER_CHARS || value.length <= mark.length) return undefined;
     const text = typeof value === 'string' ? value : fromUtf8(value);
     return text.startsWith(mark) ? Number(text.slice(mark.length)) : undefined;
@@ -154,19 +152,19 @@ export class LargeValues {
 
   async #write(contents: readonly Uint8Array[]): Promise<void> {
     if (contents.length === 0) return;
-    if (await mkdir(this.#folder, { recursive: true, mode: 0o700 })) await syncFolder(dirname(this.#folder));
-    const { next } = this.#ledger;
+    if (await mkdir(this.folder, { recursive: true, mode: 0o700 })) await syncFolder(dirname(this.folder));
+    const { next } = this.ledger;
     for (let start = 0; start < contents.length; start += FILES_AT_ONCE) {
       const some = contents.slice(start, start + FILES_AT_ONCE);
       const writes = some.map((bytes, at) => writeFile(this.#pathOf(next + start + at), bytes, { flush: true }));
       await Promise.allSettled(writes);
       await Promise.all(writes);
     }
-    await syncFolder(this.#folder);
+    await syncFolder(this.folder);
   }
 
   async #removeDropped(): Promise<void> {
-    if (this.#holds === 0) await this.#remove(this.#ledger.dropped);
+    if (this.#holds === 0) await this.#remove(this.ledger.dropped);
   }
 
   /** Removes files, and returns how many of them existed. */
@@ -180,12 +178,12 @@ export class LargeValues {
         if (!isAbsent(error)) throw error;
       }
     }
-    if (removed > 0) await syncFolder(this.#folder);
+    if (removed > 0) await syncFolder(this.folder);
     return removed;
   }
 
   #pathOf(file: number): string {
-    return join(this.#folder, String(file));
+    return join(this.folder, String(file));
   }
 }
 

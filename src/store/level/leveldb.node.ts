@@ -46,19 +46,17 @@ interface NativeBatch {
 
 /** One opening of a LevelDB folder. Keys and values are stored as they are given, with text as UTF-8. */
 export class LevelDb {
-  readonly #db: Level;
   readonly #batch: NativeBatch;
   readonly #absent = new AbsentKeys(async (range) => {
     await this.#committed;
-    return this.#db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+    return this.db.keys({ ...range, fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
   });
   readonly #recent = new RecentRows();
   #committed: Promise<unknown> = Promise.resolve();
   #isCommitting = false;
   #getsInThread = 0;
 
-  private constructor(db: Level) {
-    this.#db = db;
+  private constructor(private readonly db: Level) {
     this.#batch = db.batch() as unknown as NativeBatch;
   }
 
@@ -86,26 +84,26 @@ export class LevelDb {
   /** Reads keys. During a commit it must use `getMany`, which alone sees one consistent state. */
   #lookUp(keys: string[]): (string | undefined)[] | Promise<(string | undefined)[]> {
     const isQuick = keys.length === 0 || (keys.length <= MAX_KEYS_IN_THREAD && !this.#isCommitting);
-    if (isQuick && this.#getsInThread++ < MAX_GETS_IN_THREAD) return keys.map((key) => this.#db.getSync(key));
+    if (isQuick && this.#getsInThread++ < MAX_GETS_IN_THREAD) return keys.map((key) => this.db.getSync(key));
     this.#getsInThread = 0;
-    return keys.length === 0 ? setImmediate([]) : this.#db.getMany(keys);
+    return keys.length === 0 ? setImmediate([]) : this.db.getMany(keys);
   }
 
   async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
-    const values = await this.#db.getMany<string, Buffer | undefined>(keys, { valueEncoding: 'buffer' });
+    const values = await this.db.getMany<string, Buffer | undefined>(keys, { valueEncoding: 'buffer' });
     // A Buffer's `slice` does not copy, so none is handed out.
     return values.map((value) => value && new Uint8Array(value.buffer, value.byteOffset, value.length));
   }
 
   scan({ gte, lt, limit, reverse = false }: Range): Promise<[string, string][]> {
     const range = { gte, lt, reverse, limit: Math.min(limit, MAX_SCAN_ROWS) };
-    return this.#db.iterator({ ...range, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+    return this.db.iterator({ ...range, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
   }
 
   /** All rows as of now, a page at a time until one is empty. */
   cursor(): { next(): Promise<RawRow[]>; close(): Promise<void> } {
     const options = { ...under(''), valueEncoding: 'buffer', fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES };
-    const iterator = this.#db.iterator<string, Buffer>(options);
+    const iterator = this.db.iterator<string, Buffer>(options);
     return { next: () => iterator.nextv(CURSOR_PAGE_ROWS), close: () => iterator.close() };
   }
 
@@ -130,6 +128,6 @@ export class LevelDb {
   }
 
   close(): Promise<void> {
-    return this.#db.close();
+    return this.db.close();
   }
 }

@@ -80,15 +80,13 @@ export const draining = (): ReplicaError =>
 
 /** The JSON-RPC methods, for any transport. `Connection` serves them on a socket. */
 export class Server {
-  readonly #options: ServerOptions;
   readonly #policy: Policy;
   readonly #others: ReadonlyMap<string, OtherMethod>;
   readonly #addressRates: RateLimiter;
   /** While set, transports refuse new requests. */
   isDraining = false;
 
-  constructor(options: ServerOptions) {
-    this.#options = options;
+  constructor(private readonly options: ServerOptions) {
     this.#addressRates = new RateLimiter(options.rate ?? REQUEST_RATE);
     this.#policy = options.policy ?? NO_POLICY;
     this.#others = new Map(Object.entries(options.methods ?? {}));
@@ -106,7 +104,7 @@ export class Server {
   }
 
   newAllowance(): TokenBucket {
-    return new TokenBucket(this.#options.rate ?? REQUEST_RATE);
+    return new TokenBucket(this.options.rate ?? REQUEST_RATE);
   }
 
   allowanceOf(address: string): TokenBucket {
@@ -115,7 +113,7 @@ export class Server {
 
   /** Throws if the client is over its rate. */
   charge(allowance: TokenBucket): void {
-    const waitMs = allowance.take(this.#options.host.services.clock.now());
+    const waitMs = allowance.take(this.options.host.services.clock.now());
     if (waitMs > 0) throw rateLimited(`Over the limit of ${allowance.rate.perSecond} requests a second.`, waitMs);
   }
 
@@ -123,7 +121,7 @@ export class Server {
   async call(request: RpcRequest, options: CallOptions): Promise<Response> {
     const { method, id } = request;
     const isKnown = TENANT_METHODS.includes(method) || this.#others.has(method);
-    const ended = isKnown ? this.#options.observe?.(method) : undefined;
+    const ended = isKnown ? this.options.observe?.(method) : undefined;
     try {
       if (options.allowance) this.charge(options.allowance);
       if (method.startsWith('rpc.')) throw new RpcError(RpcCode.invalidRequest, `${quote(method)} needs a WebSocket.`);
@@ -161,13 +159,13 @@ export class Server {
       const reply = refusalReply({ status: error.status, code: error.code, cause: error.message });
       // The version lets a client tell our refusal from that of version 1, which finds every newer call invalid.
       if (error.code === INVALID_CALL) return { ...reply, version: RULES_VERSION };
-      const serverTime = timestampOf(this.#options.host.services.clock.now());
+      const serverTime = timestampOf(this.options.host.services.clock.now());
       return error.code === STALE_REQUEST ? { ...reply, serverTime } : { ...reply, retryAfterMs: error.retryAfterMs };
     }
     if (error instanceof ReplicaError && error.code === 'TenantErased') {
       return refusalReply({ status: 401, code: 'TenantNotHosted', cause: error.message });
     }
-    this.#options.onError(error);
+    this.options.onError(error);
     if (!(error instanceof ReplicaError) || error.code !== 'DiskFull') return undefined;
     return refusalReply({ status: 507, code: error.code, cause: "The server's disk is full." });
   }
@@ -178,7 +176,7 @@ export class Server {
     const other = this.#others.get(method);
     if (other) {
       const result = await other(params, { visitor, signal });
-      await this.#options.host.services.cluster.claimsSaved();
+      await this.options.host.services.cluster.claimsSaved();
       return serialized('reply' in result ? (result as Answer) : { reply: result as Reply });
     }
 
@@ -191,7 +189,7 @@ export class Server {
         return serialized(await this.#plain(tenant, message, visitor, () => processMessage(tenant, { message, data })));
       }
       const caller = await this.#identify(tenant, request, visitor);
-      const covers = async (): Promise<readonly SyncScope[] | undefined> => this.#options.covers?.(tenant);
+      const covers = async (): Promise<readonly SyncScope[] | undefined> => this.options.covers?.(tenant);
       return this.#claiming(answerCall(caller, request, { body, source, policy: this.#policy, covers }));
     });
   }
@@ -200,7 +198,7 @@ export class Server {
     if (typeof target !== 'string' || !target.startsWith('did:') || target.length > MAX_DID_CHARS) {
       throw new RpcError(RpcCode.invalidParams, '"target" must be the DID of a tenant.');
     }
-    if (await this.#options.hosts(target)) return this.#options.host.tenant(target);
+    if (await this.options.hosts(target)) return this.options.host.tenant(target);
     throw notHosted(target);
   }
 
@@ -217,7 +215,7 @@ export class Server {
 
   /** Delays an answer until the call's replay record is on disk, so that a restart cannot let it be replayed. */
   async #claiming<T>(answering: Promise<T>): Promise<T> {
-    const [answer] = await Promise.all([answering, this.#options.host.services.cluster.claimsSaved()]);
+    const [answer] = await Promise.all([answering, this.options.host.services.cluster.claimsSaved()]);
     return answer;
   }
 
