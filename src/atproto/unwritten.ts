@@ -7,7 +7,6 @@ export class Unwritten<Row extends Value = string> {
 
   constructor(private readonly store: Store) {}
 
-  /** The number of rows in the next batch. */
   get size(): number {
     return this.#gathering.size;
   }

@@ -41,6 +41,8 @@ export interface PeersOptions {
   };
 }
 
+export const providerStopping = (): ReplicaError =>
+  new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true });
 export const digestOf = (body: string): string => toBase64Url(sha256(body));
 const endpointsByDocument = new WeakMap<DidDocument, string[]>();
 
@@ -53,7 +55,6 @@ export class Peers {
     this.#keys = options.services.keys;
   }
 
-  /** The endpoint of this provider, if we are one. */
   get ownEndpoint(): string | undefined {
     return this.options.self?.endpoint;
   }

@@ -14,7 +14,7 @@ import { Downloads } from './inbox/downloads.js';
 import { FeedSockets } from './subscriptions/sockets.js';
 import { ParcelReceiver, type Tenants } from './inbox/receiver.js';
 import { Memberships } from './inbox/memberships.js';
-import { type Answer, Peers } from './peers.js';
+import { type Answer, Peers, providerStopping } from './peers.js';
 import { Puller } from './anti-entropy/pull.js';
 import { Shard, type ShardParts } from './shard.js';
 import { ViewDigests } from './anti-entropy/view-digest.js';
@@ -114,9 +114,7 @@ export class Delivery {
 
   async stop(): Promise<void> {
     const undone = this.#undo.map((undo) => undo());
-    this.#stopped.abort(
-      new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
-    );
+    this.#stopped.abort(providerStopping());
     await Promise.all([...undone, this.#downloads.idle(), this.#surveys.idle()]);
   }
 

@@ -1,4 +1,3 @@
-/** `keygen` and `publish`. */
 import { quote, ReplicaError } from '../../base/error.js';
 import type { Curve } from '../../crypto/types.js';
 import { type DhtIdentity, dhtIdentity } from '../../identity/dht-identity.js';

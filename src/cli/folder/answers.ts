@@ -20,7 +20,6 @@ export interface Holder {
   readonly host: Host;
   /** The command that it runs. Absent if it only reads. */
   readonly command?: string;
-  /** The URL at which it serves. */
   url?: string;
   /** The tenants that it was started for, which may have nothing stored yet. */
   tenants?: readonly string[];

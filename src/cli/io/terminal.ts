@@ -44,7 +44,6 @@ export function beforeEachNote(hideBar: () => void): void {
   makeRoom = hideBar;
 }
 
-/** Prints a line on stderr. */
 export function note(line: string): void {
   makeRoom();
   process.stderr.write(`${plain(line)}\n`);

@@ -23,7 +23,6 @@ export class Lanes {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Sends until the signal aborts. */
   async run(): Promise<void> {
     await this.#persist(async () => {
       for await (const lanes of this.queue.changes(this.signal)) {

@@ -41,9 +41,8 @@ export class Participant {
     const peers = new Peers({ ...calling, network: guardedNetwork, services, homesOf });
     // Such a DID names no provider, so all of its links go to URLs that the app has given.
     this.#peers = isFixedDid(tenant.did) ? new Peers({ ...calling, network, services, homesOf }) : peers;
-    const receiver = new ParcelReceiver(services, {
-      open: (did) => Promise.resolve(did === tenant.did ? tenant : undefined),
-    });
+    const open = (did: string): Promise<Tenant | undefined> => Promise.resolve(did === tenant.did ? tenant : undefined);
+    const receiver = new ParcelReceiver(services, { open });
     this.#owners = { peers, puller: new Puller(peers, receiver, new ViewDigests()) };
   }
 

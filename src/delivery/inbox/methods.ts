@@ -94,12 +94,8 @@ async function takeDelivery(parts: AnswerParts, received: Received): Promise<Ans
 }
 
 async function listInvitations(parts: AnswerParts, received: Received): Promise<Answer> {
-  const { caller, body, isFirst } = await openBody(
-    parts.services,
-    DeliveryMethod.invitations,
-    Bodies.invitations,
-    received,
-  );
+  const { services } = parts;
+  const { caller, body, isFirst } = await openBody(services, DeliveryMethod.invitations, Bodies.invitations, received);
   if (caller !== body.tenant) {
     throw new ReplicaError('NotTheTenant', 'Only the tenant may see its invitations.', { status: 401 });
   }

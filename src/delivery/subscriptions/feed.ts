@@ -64,7 +64,6 @@ export class Feed {
     private readonly parts: FeedParts,
     private readonly context: SharedContext,
     private readonly audience: Audience,
-    /** Asks for a comparison. */
     private readonly prompt: (members?: readonly string[]) => void,
   ) {}
 

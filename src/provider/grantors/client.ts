@@ -91,12 +91,10 @@ export class GrantClient {
     if (isRecent(queue.failedAtMs, REST_MS, this.clock.now())) return silence();
     try {
       if (!isRecent(queue.kind?.atMs, KIND_KNOWN_MS, this.clock.now())) {
-        if (this.#mayProbe(endpoint))
-          queue.kind = {
-            isOurs: await this.peers.hasMethod(endpoint, GRANTS_METHOD, ASK_TIMEOUT_MS),
-            atMs: this.clock.now(),
-          };
-        else if (!queue.kind) return 'unasked';
+        if (this.#mayProbe(endpoint)) {
+          const isOurs = await this.peers.hasMethod(endpoint, GRANTS_METHOD, ASK_TIMEOUT_MS);
+          queue.kind = { isOurs, atMs: this.clock.now() };
+        } else if (!queue.kind) return 'unasked';
       }
       const result = queue.kind?.isOurs ? await this.#call(endpoint, questions) : 'elsewhere';
       if (queue.kind?.isOurs) queue.kind = { isOurs: true, atMs: this.clock.now() };

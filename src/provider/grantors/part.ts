@@ -1,7 +1,6 @@
 /** Lets submits and reads check a delegated grant with its grantor's providers, and answers when others ask. */
-import { ReplicaError } from '../../base/error.js';
 import { openBody } from '../../delivery/inbox/callers.js';
-import { Peers } from '../../delivery/peers.js';
+import { Peers, providerStopping } from '../../delivery/peers.js';
 import { providersOf } from '../../link/delegations.js';
 import { endpointOf } from '../../net/endpoint.js';
 import { OK } from '../../wire/dwn/reply.js';
@@ -42,9 +41,7 @@ export function startGrantChecks(parts: Parts): Part {
       },
     },
     stop() {
-      stopped.abort(
-        new ReplicaError('ProviderStopping', 'The provider is stopping.', { status: 503, transient: true }),
-      );
+      stopped.abort(providerStopping());
       return Promise.resolve();
     },
   };

@@ -28,7 +28,6 @@ export class Survey {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Surveys until the signal aborts. */
   async run(): Promise<void> {
     const { host, tenants, onError } = this.context;
     const { cluster, clock } = host.services;

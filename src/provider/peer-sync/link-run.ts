@@ -27,7 +27,6 @@ export interface LinkRunParts {
   readonly lingerMs: number;
   /** The grants to invoke now. Throws once the link is not wanted, or the tenant is over its quota. */
   readonly grants: () => Promise<SyncGrant[]>;
-  /** Whether other links are queued. */
   readonly othersWait: () => boolean;
   /** If given, the link begins with a repair, and calls this after it. */
   readonly repaired?: () => void;
