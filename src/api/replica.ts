@@ -1,5 +1,6 @@
 import { tabLocks } from '#store/platform';
 import { systemClock } from '../base/clock.js';
+import { closeOnFailure } from '../base/error.js';
 import { didOf } from '../identity/did.js';
 import { createNetwork } from '../net/network.js';
 import type { Network } from '../net/port.js';
@@ -17,13 +18,10 @@ export async function openReplica(options: ReplicaOptions): Promise<Replica> {
   const { location, tenant = didOf(signer.keyId) } = options;
   const openEngine = async (): Promise<Engine> => {
     const host = await openHost(options);
-    try {
+    return closeOnFailure(host, async () => {
       if ('document' in options.identity) await host.services.documents.remember(options.identity);
-      return await engineOn(host, { ...options, signer, ...networksFor(options) });
-    } catch (error) {
-      await host.close();
-      throw error;
-    }
+      return engineOn(host, { ...options, signer, ...networksFor(options) });
+    });
   };
   const core =
     tabLocks && location

@@ -1,5 +1,6 @@
 /** An account's signing key and host, from its DID document. */
 import { base58btc } from 'multiformats/bases/base58';
+import { withOwnSignal } from '../base/abort.js';
 import { type Clock, isRecent } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
@@ -12,7 +13,6 @@ import { resolveDidWeb } from '../identity/did-web.js';
 import { decodeMultikey } from '../identity/multikey.js';
 import type { DidDocument, VerificationMethod } from '../identity/types.js';
 import type { Network } from '../net/port.js';
-import { withOwnSignal } from './signal.js';
 
 const MAX_CACHED_ACCOUNTS = 100_000;
 const MAX_LOOKUPS_AT_ONCE = 64;

@@ -1,9 +1,11 @@
 /** The `com.atproto.sync` queries, as a client. A service is a PDS or a relay. */
+import { withOwnSignal } from '../base/abort.js';
 import type { ByteStream } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
 import { quote, ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject, parseObject } from '../base/json.js';
 import { readBody } from '../net/http/body.js';
-import { showUrl } from '../net/failures.js';
+import { showUrl, timedOut } from '../net/failures.js';
 import type { HttpResponse, Network } from '../net/port.js';
 import { retryAfterMsOf } from '../net/retry.js';
 import { parseUrl } from '../net/url.js';
@@ -115,4 +117,16 @@ export function listRepos(
     });
     return { repos: listed, cursor: typeof next === 'string' && next !== '' && next !== cursor ? next : undefined };
   });
+}
+
+/** Like `withOwnSignal`, with a time limit for the call to the service at `url`. */
+export function withDeadline<T>(
+  { clock, signal }: { readonly clock: Clock; readonly signal: AbortSignal },
+  url: string,
+  limitMs: number,
+  call: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  return withOwnSignal(signal, (own) =>
+    call(own.signal).finally(clock.after(limitMs, () => own.abort(timedOut(new URL(url), limitMs)))),
+  );
 }

@@ -26,3 +26,22 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefine
     void work.then(resolve, reject).finally(signal && onAbort(signal, giveUp));
   });
 }
+
+/**
+ * Runs a call under a child signal, which aborts with the parent and also when the call ends. That frees a connection
+ * whose body was not read to its end. `AbortSignal.any` would leak a reference per call in the parent.
+ */
+export async function withOwnSignal<T>(
+  parent: AbortSignal | undefined,
+  call: (own: AbortController) => Promise<T>,
+): Promise<T> {
+  parent?.throwIfAborted();
+  const own = new AbortController();
+  const stopListening = parent && onAbort(parent, () => own.abort(parent.reason));
+  try {
+    return await call(own);
+  } finally {
+    stopListening?.();
+    own.abort();
+  }
+}

@@ -36,6 +36,16 @@ export function recover<T, Fallback>(step: () => T, fallback: (error: ReplicaErr
   }
 }
 
+/** Builds something on an open resource, and closes that if it fails. */
+export async function closeOnFailure<T>(resource: { close(): unknown }, build: () => Promise<T>): Promise<T> {
+  try {
+    return await build();
+  } catch (error) {
+    await resource.close();
+    throw error;
+  }
+}
+
 /** Throws if one of our own invariants is broken. Never use it to check input. */
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw new Error(`Broken invariant: ${invariant}`);

@@ -11,10 +11,10 @@ export function own<T>(object: Readonly<Record<string, T>> | undefined, name: st
   return object !== undefined && Object.hasOwn(object, name) ? object[name] : undefined;
 }
 
-/** `undefined` unless the bytes are a JSON object in UTF-8. */
-export function parseObject(bytes: Uint8Array): JsonObject | undefined {
+/** `undefined` unless the text, or its UTF-8, is a JSON object. */
+export function parseObject(json: string | Uint8Array): JsonObject | undefined {
   try {
-    const value: unknown = JSON.parse(fromUtf8(bytes));
+    const value: unknown = JSON.parse(typeof json === 'string' ? json : fromUtf8(json));
     return isObject(value) ? value : undefined;
   } catch {
     return undefined;

@@ -1,12 +1,11 @@
 /** Implements `DwnHost` with signed DWN messages, over anything that processes them as the reference does. */
 import type { ByteStream } from '../base/bytes.js';
-import type { Clock } from '../base/clock.js';
 import { isObject, type JsonObject } from '../base/json.js';
-import type { Signer } from '../identity/types.js';
 import { buildRequest } from '../message/build.js';
 import type { PaginationCursor } from '../message/json.js';
 import { timestampOf } from '../message/timestamp.js';
 import { peerBroke } from '../wire/client/channel.js';
+import type { Credentials } from '../wire/client/remote.js';
 import { errorIn } from '../wire/client/replies.js';
 import { type DwnHost, errorFor, type HostStatus } from './port.js';
 
@@ -23,13 +22,7 @@ export interface Processor {
   subscribe?(message: object, changed: () => void, signal: AbortSignal): Promise<JsonObject>;
 }
 
-export interface Asker {
-  readonly signer: Signer;
-  readonly tenant: string;
-  readonly clock: Clock;
-  /** `Messages` grants from the tenant, where the signer is someone else. */
-  readonly grantIds?: readonly string[];
-}
+export type Asker = Pick<Credentials, 'tenant' | 'signer' | 'grantIds' | 'clock'>;
 
 type RequestType = 'MessagesQuery' | 'MessagesRead' | 'MessagesSubscribe';
 

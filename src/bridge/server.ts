@@ -1,11 +1,11 @@
 /** Implements `DwnHost` for a server with the reference's JSON-RPC methods, such as `@web5/dwn-server`. */
 import { onAbort } from '../base/abort.js';
 import { ReplicaError } from '../base/error.js';
-import { isObject, type JsonObject } from '../base/json.js';
+import { isObject, type JsonObject, parseObject } from '../base/json.js';
 import { withTimeout } from '../base/timeout.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
-import { parseResponse, replyIn, requestText } from '../wire/client/channel.js';
+import { replyIn, requestText } from '../wire/client/channel.js';
 import { HttpChannel } from '../wire/client/http-channel.js';
 import { PROCESS_MESSAGE, SUBSCRIBE_MESSAGE } from '../wire/protocol/protocol.js';
 import type { ServerInfo } from './info.js';
@@ -79,7 +79,7 @@ async function subscribe(
       onAbort(limited, () => reject(limited.reason as Error));
       socket.listen({
         frame(frame) {
-          const response = isSubscribed ? undefined : parseResponse(String(frame));
+          const response = isSubscribed ? undefined : parseObject(String(frame));
           if (response?.id === 1) resolve(response);
           else changed();
         },

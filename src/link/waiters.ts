@@ -1,3 +1,5 @@
+import { untilAborted } from '../base/abort.js';
+
 interface Waiter {
   resolve(result: { root: string }): void;
   reject(error: unknown): void;
@@ -11,14 +13,10 @@ export class Waiters {
   add(signal: AbortSignal | undefined): Promise<{ root: string }> {
     signal?.throwIfAborted();
     let waiter: Waiter;
-    const abort = (): void => waiter.reject(signal?.reason);
-    return new Promise<{ root: string }>((resolve, reject) => {
-      this.#waiting.add((waiter = { resolve, reject }));
-      signal?.addEventListener('abort', abort);
-    }).finally(() => {
-      this.#waiting.delete(waiter);
-      signal?.removeEventListener('abort', abort);
-    });
+    const settled = new Promise<{ root: string }>((resolve, reject) =>
+      this.#waiting.add((waiter = { resolve, reject })),
+    );
+    return untilAborted(settled, signal).finally(() => this.#waiting.delete(waiter));
   }
 
   /** Assigns the current waiters to the check that starts now. Returns whether there are any. */

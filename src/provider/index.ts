@@ -1,7 +1,7 @@
 import type { Server as HttpServer } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
 import { openHost, type StorageOptions } from '../api/host.js';
-import { ReplicaError } from '../base/error.js';
+import { closeOnFailure, ReplicaError } from '../base/error.js';
 import { urlOf } from '../net/listen.node.js';
 import type { Host } from '../replica/index.js';
 import { mount, prefixOf } from './http/mount.js';
@@ -53,11 +53,8 @@ export async function mountProvider(server: HttpServer, options: MountOptions): 
 
 async function owningHost(options: StorageOptions, serve: (host: Host) => Promise<Provider>): Promise<Provider> {
   const host = await openHost(options);
-  try {
+  return closeOnFailure(host, async () => {
     const { url, did, tenants, close } = await serve(host);
     return { url, did, tenants, close: () => close().finally(() => host.close()) };
-  } catch (error) {
-    await host.close();
-    throw error;
-  }
+  });
 }

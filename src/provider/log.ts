@@ -1,4 +1,4 @@
-import { type Logger, pino } from 'pino';
+import type { Logger } from 'pino';
 import { messageOf, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 import type { Link } from '../link/interface.js';
@@ -9,17 +9,6 @@ import type { ServiceOptions } from './options.js';
 /** A repeated error is logged once in this long, since a full disk fails every request. */
 const REPEAT_AFTER_MS = 60_000;
 const MAX_REMEMBERED_ERRORS = 100;
-
-export function openLog({ log, logLevel = 'info' }: ServiceOptions): Logger {
-  return pino(
-    {
-      level: log ? logLevel : 'silent',
-      timestamp: pino.stdTimeFunctions.isoTime,
-      formatters: { level: (level) => ({ level }) },
-    },
-    log ?? { write: () => undefined },
-  );
-}
 
 /** Counts and logs the provider's own trouble, and passes it on to the app. */
 export function errorReporter(log: Logger, metrics: Metrics, options: ServiceOptions): (error: unknown) => void {

@@ -8,12 +8,12 @@ export class Metrics {
   /** A part registers its own metrics here. Their labels must take few values. */
   readonly registry = new Registry();
   readonly links: LinkMetrics;
-  readonly #requests = new Counter({
-    name: 'dwn_requests_total',
-    help: "JSON-RPC calls, by method and the reply's status.",
-    labelNames: ['method', 'status'],
-    registers: [this.registry],
-  });
+  readonly #requests = this.counter(
+    'dwn_requests_total',
+    "JSON-RPC calls, by method and the reply's status.",
+    'method',
+    'status',
+  );
   readonly #latency = new Histogram({
     name: 'dwn_request_latency_ms',
     help: 'From a JSON-RPC call until its reply is ready.',
@@ -21,12 +21,7 @@ export class Metrics {
     buckets: LATENCY_BUCKETS_MS,
     registers: [this.registry],
   });
-  readonly #errors = new Counter({
-    name: 'dwn_errors_total',
-    help: "The provider's own failures, such as a full disk.",
-    labelNames: ['code'],
-    registers: [this.registry],
-  });
+  readonly #errors = this.counter('dwn_errors_total', "The provider's own failures, such as a full disk.", 'code');
 
   constructor(maxLinkSeries: number | undefined) {
     this.links = new LinkMetrics(this.registry, maxLinkSeries);
@@ -40,6 +35,10 @@ export class Metrics {
         this.inc(performance.eventLoopUtilization().active / 1000);
       },
     });
+  }
+
+  counter(name: string, help: string, ...labelNames: string[]): Counter {
+    return new Counter({ name, help, labelNames, registers: [this.registry] });
   }
 
   gauge(name: string, help: string, read: () => number): void {

@@ -1,13 +1,11 @@
 import type { Replica } from '../api/interface.js';
 import { replicaOn } from '../api/replica.js';
-import type { Clock, Random } from '../base/clock.js';
-import type { Verifier } from '../crypto/types.js';
 import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { coverageOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
 import { type FollowedTree, Host, type Tenant } from '../replica/index.js';
-import type { Store } from '../store/port.js';
+import type { Services } from '../replica/services.js';
 import { Server } from '../wire/server/server.js';
 import { APP, type Person, TENANT } from './cast.js';
 
@@ -19,13 +17,9 @@ export interface Engine {
   readonly server: Server;
 }
 
-interface Surroundings {
-  readonly store: Store;
+interface Surroundings extends Pick<Services, 'store' | 'clock' | 'random' | 'verifier'> {
   readonly network: Network;
   readonly directory: DidResolver;
-  readonly clock: Clock;
-  readonly random: Random;
-  readonly verifier: Verifier;
   readonly onError: (error: unknown) => void;
 }
 

@@ -1,5 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { errorReporter, logLink, openLog } from '../../src/provider/log.js';
+import { openLog } from '../../src/net/log.node.js';
+import { errorReporter, logLink } from '../../src/provider/log.js';
 import { Metrics } from '../../src/provider/metrics.js';
 import * as sockets from '../closure/sockets.js';
 import { alice, bob, CHAT, configure, write } from '../support/cast.js';

@@ -9,7 +9,7 @@ import { generateIdentity, signerFor } from '../../dist/identity/identity.js';
 import { createResolver } from '../../dist/identity/resolver.js';
 import { unreachable } from '../../dist/net/failures.js';
 import { startGrantChecks } from '../../dist/provider/grantors/part.js';
-import { openLog } from '../../dist/provider/log.js';
+import { openLog } from '../../dist/net/log.node.js';
 import { Metrics } from '../../dist/provider/metrics.js';
 import { saveClaims } from '../../dist/provider/saved-claims.js';
 import { ServerSyncEngine } from '../../dist/provider/peer-sync/engine.js';

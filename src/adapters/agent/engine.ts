@@ -2,7 +2,7 @@ import { openHost } from '../../api/host.js';
 import { untilAborted } from '../../base/abort.js';
 import { systemClock } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
 import { createNetwork } from '../../net/network.js';
 import type { Host } from '../../replica/index.js';
@@ -235,12 +235,7 @@ export class ReplicaSyncEngine<A = never> {
     const open = async (): Promise<Opened> => {
       const resolver = { resolve: (did: string) => (this.agent as Agent).did.resolve(did) };
       const tenants = await openHost({ ...storage, location: `${dataPath}/DWN_REPLICA`, resolver });
-      try {
-        return { tenants, registry: await Registry.open(tenants, previous) };
-      } catch (error) {
-        await tenants.close();
-        throw error;
-      }
+      return { tenants, registry: await closeOnFailure(tenants, () => Registry.open(tenants, previous)) };
     };
     return (this.#opened ??= open().catch((error: unknown) => {
       this.#opened = undefined;

@@ -1,9 +1,8 @@
 /** The identities to sync. Each change is made in the previous engine too, so that the switch works both ways. */
 import { quote, ReplicaError } from '../../base/error.js';
-import { isObject } from '../../base/json.js';
+import { isObject, parseObject } from '../../base/json.js';
 import { methodOf } from '../../identity/did.js';
 import type { Host } from '../../replica/index.js';
-import { parseResponse } from '../../wire/client/channel.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 import { type IdentityOptions, type PreviousEngine, rowsOf } from './web5.js';
@@ -35,7 +34,7 @@ export class Registry implements Registrations {
     }
     for await (const [did, row] of previous ? rowsOf(previous, 'registeredIdentities') : []) {
       // As the previous engine does, an unreadable row is taken to mean everything.
-      const options = { protocols: [], ...parseResponse(row) };
+      const options = { protocols: [], ...parseObject(row) };
       if (JSON.stringify(ours.get(did)) !== JSON.stringify({ options, isShared: true }))
         await registry.#save(did, options);
       registry.identities.set(did, options);

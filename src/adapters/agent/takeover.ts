@@ -1,4 +1,5 @@
 /** Turns the previous engine's two cursors for an endpoint into a link's checkpoints, where that is safe. */
+import { parseObject } from '../../base/json.js';
 import type { DwnHost } from '../../bridge/port.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
 import { usableEndpoints } from '../../identity/endpoints.js';
@@ -8,7 +9,6 @@ import { nameFor } from '../../link/session.js';
 import type { PaginationCursor, ProgressToken } from '../../message/json.js';
 import { isNews, type Tenant } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
-import { parseResponse } from '../../wire/client/channel.js';
 import { tokenIn } from '../../wire/dwn/cid-list.js';
 import { ExtensionTable } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
@@ -98,7 +98,7 @@ async function cursorRow({ previous, place }: Succession, direction: Direction):
 }
 
 function cursorIn(row: string): PaginationCursor | undefined {
-  const { messageCid, value } = parseResponse(row) ?? {};
+  const { messageCid, value } = parseObject(row) ?? {};
   const isValue = typeof value === 'string' || typeof value === 'number';
   return isMessageCid(messageCid) && isValue ? { messageCid, value } : undefined;
 }

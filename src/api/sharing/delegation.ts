@@ -1,6 +1,6 @@
 /** The tenant's side of provider-to-provider sync: it makes the grants, and brings them to every provider. */
 import { quote, ReplicaError } from '../../base/error.js';
-import type { Signer } from '../../identity/types.js';
+import type { ParticipantOptions } from '../../delivery/client/participant.js';
 import { descriptionFor, isInForce, type SyncGrant, syncGrantsOf } from '../../link/delegations.js';
 import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
 import { normalizeUrl } from '../../message/url.js';
@@ -18,15 +18,9 @@ import {
 } from './delegation-list.js';
 import { ownEndpoints } from '../links/endpoints.js';
 
-interface DelegatorParts {
+interface DelegatorParts extends ParticipantOptions {
   readonly tenant: Tenant;
   readonly author: Author;
-  readonly signer: Signer;
-  /** For the URLs that the app gives. */
-  readonly network: Network;
-  /** For those that a document or a grant names. */
-  readonly guardedNetwork: Network;
-  readonly signal: AbortSignal;
 }
 
 type Target = Pick<SyncDelegation, 'provider' | 'endpoint' | 'protocol'>;

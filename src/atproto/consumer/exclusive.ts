@@ -1,5 +1,5 @@
 import type { Clock, Random } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { closeOnFailure, ReplicaError } from '../../base/error.js';
 import { Cluster, type Lease } from '../../store/cluster/cluster.js';
 import { StoreConflict } from '../../store/errors.js';
 import { leaseLost } from '../../store/cluster/leases.js';
@@ -36,7 +36,7 @@ export async function openExclusive(options: ConsumerOptions, clock: Clock, rand
   const store = options.store ?? (await openStore(options.location));
   const cluster = new Cluster(store, clock, random);
   const close = (): Promise<void> => cluster.close().finally(() => (options.store ? undefined : store.close()));
-  try {
+  return closeOnFailure({ close }, async () => {
     await claimAtStore(store, 'consumer');
     const { fence, signal: lost } = await leaseOf(cluster);
     const write = (batch: Batch): Promise<void> =>
@@ -44,8 +44,5 @@ export async function openExclusive(options: ConsumerOptions, clock: Clock, rand
         throw error instanceof StoreConflict ? leaseLost() : error;
       });
     return { store, lost, write, close };
-  } catch (error) {
-    await close();
-    throw error;
-  }
+  });
 }

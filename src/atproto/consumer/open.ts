@@ -1,5 +1,5 @@
 import { systemClock, systemRandom } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { closeOnFailure, ReplicaError } from '../../base/error.js';
 import { parseUrl } from '../../net/url.js';
 import { checkAccountDid } from '../identities.js';
 import { serviceOf } from '../xrpc.js';
@@ -27,14 +27,11 @@ export async function openConsumer(options: ConsumerOptions): Promise<Consumer> 
   }
 
   const exclusive = await openExclusive(options, clock, random);
-  try {
+  return closeOnFailure(exclusive, async () => {
     const last = await STATE.get(exclusive.store);
     const state = nextRun(last, { service, collections, backfill, followsAll: !list });
     const consumer = new StreamConsumer({ ...options, clock, random }, exclusive, state, list);
     await consumer.resume(last);
     return consumer;
-  } catch (error) {
-    await exclusive.close();
-    throw error;
-  }
+  });
 }

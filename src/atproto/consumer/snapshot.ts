@@ -1,5 +1,6 @@
 /** Fetches a repository, and verifies all of it before any of it is passed on. */
 import { streamOf } from '../../base/bytes.js';
+import { closeOnFailure } from '../../base/error.js';
 import { checkFetched } from '../firehose/chain.js';
 import type { RepoState } from '../firehose/verify.js';
 import { openRepo, type RepoRecord } from '../repo/read.js';
@@ -41,11 +42,8 @@ export async function fetchSnapshot(context: Context, source: Source, did: strin
     }
   }
 
-  try {
+  return closeOnFailure(spool, async () => {
     const head = await sources.ask(source, verify, FETCH_TIMEOUT_MS);
     return { ...head, bytes: spool.size, records, close: () => spool.close() };
-  } catch (error) {
-    await spool.close();
-    throw error;
-  }
+  });
 }

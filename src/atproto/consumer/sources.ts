@@ -6,8 +6,7 @@ import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
 import { type Rate, RateLimiter } from '../../net/rate-limit.js';
 import type { Identities } from '../identities.js';
-import { withDeadline } from '../signal.js';
-import { QUERY_TIMEOUT_MS } from '../xrpc.js';
+import { QUERY_TIMEOUT_MS, withDeadline } from '../xrpc.js';
 
 /** The rate of requests to a host. The official PDS takes 3,000 from one address in five minutes. */
 const HOST_RATE: Rate = { perSecond: 9, burst: 200 };

@@ -16,12 +16,7 @@ const STREAM = `${SYNC}subscribeRepos`;
 /** The limit on a subscriber's frames. It is small, since the protocol has them send none. */
 const MAX_INCOMING_BYTES = 64 * 1024;
 
-const get = (path: string, answer: Route['answer'], token?: Route['token']): Route => ({
-  method: 'GET',
-  path,
-  answer,
-  token,
-});
+const get = (path: string, answer: Route['answer']): Route => ({ method: 'GET', path, answer });
 
 const routes = (): Route[] => [
   ...Object.entries(QUERIES).map(([name, answer]) => get(SYNC + name, answer)),
@@ -29,7 +24,7 @@ const routes = (): Route[] => [
   requestCrawl(),
   get(STREAM, () => Promise.reject(new HttpRefusal(426, 'UpgradeRequired', 'The stream is a WebSocket.'))),
   get('/xrpc/_health', ({ context }) => context.window.refresh().then(() => ({ body: { status: 'ok' } }))),
-  get('/metrics', metrics, 'metrics'),
+  { method: 'GET', path: '/metrics', token: 'metrics', answer: metrics },
 ];
 
 async function metrics({ context }: Exchange): Promise<Answer> {

@@ -1,4 +1,5 @@
 /** Orders: an operator's or a host's requests. Any process stores them, and the leader carries them out. */
+import { untilAborted } from '../../base/abort.js';
 import { uuidV4 } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { JsonTable } from '../../store/table.js';
@@ -24,15 +25,12 @@ export async function giveOrder({ cluster, clock, random, signal }: Context, ord
   let settle!: (isDone: boolean) => void;
   const settled = new Promise<boolean>((resolve) => (settle = resolve));
   const unsubscribe = cluster.subscribe(DONE, (done) => done === name && settle(true));
-  const giveUp = (): void => settle(false);
-  const cancel = clock.after(signal.aborted ? 0 : ORDER_TIMEOUT_MS, giveUp);
-  signal.addEventListener('abort', giveUp);
+  const cancel = clock.after(ORDER_TIMEOUT_MS, () => settle(false));
   try {
     await cluster.writeIf([], [ORDERS.row(name, order)], { topic: GIVEN, text: '' });
-    return await settled;
+    return await untilAborted(settled, signal).catch(() => false);
   } finally {
     cancel();
-    signal.removeEventListener('abort', giveUp);
     unsubscribe();
   }
 }

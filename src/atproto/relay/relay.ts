@@ -1,10 +1,10 @@
 /** Puts a relay together. Of the processes that share a store, one leads, and all serve. */
 import { setMaxListeners } from 'node:events';
 import { createServer } from 'node:http';
-import { pino } from 'pino';
 import { systemClock, systemRandom } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { closeOnFailure, ReplicaError } from '../../base/error.js';
 import { checkAddress, listen } from '../../net/listen.node.js';
+import { openLog } from '../../net/log.node.js';
 import { createNetwork } from '../../net/network.js';
 import { Cluster } from '../../store/cluster/cluster.js';
 import { openStore } from '../../store/open.js';
@@ -41,14 +41,7 @@ function contextOf(store: Store, options: RelayOptions, signal: AbortSignal): Co
   const network = createNetwork({ guarded: !allowPrivate });
   const trustedNetwork = allowPrivate ? network : createNetwork();
   const window = new Window(store, limits.maxLagBytes);
-  const log = pino(
-    {
-      level: options.log ? (options.logLevel ?? 'info') : 'silent',
-      timestamp: pino.stdTimeFunctions.isoTime,
-      formatters: { level: (level) => ({ level }) },
-    },
-    options.log ?? { write: () => undefined },
-  );
+  const log = openLog(options);
   return {
     ...{ options, limits, named, network, trustedNetwork, window, clock, random, lenient, log, signal },
     cluster: new Cluster(store, clock, random),
@@ -95,12 +88,9 @@ export async function startRelay(options: RelayOptions): Promise<Relay> {
   checkAddress(options);
   checkRelayOptions(options);
   const store = await openStore(options.location);
-  try {
+  return closeOnFailure(store, async () => {
     const relay = await serveRelay(store, options);
     let closing: Promise<void> | undefined;
     return { url: relay.url, close: () => (closing ??= relay.close().finally(() => store.close())) };
-  } catch (error) {
-    await store.close();
-    throw error;
-  }
+  });
 }

@@ -4,7 +4,7 @@ import { aborted } from '../../base/abort.js';
 import { collect, fromUtf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
-import type { Consumer, ConsumerEvent } from '../../atproto/consumer/interface.js';
+import type { Consumer, ConsumerEvent, ConsumerOptions } from '../../atproto/consumer/interface.js';
 import { openConsumer } from '../../atproto/consumer/open.js';
 import { checkAccountDid } from '../../atproto/identities.js';
 import { openInput } from '../io/files.js';
@@ -12,18 +12,14 @@ import { progressBar } from '../io/progress.js';
 import { count, grouped, note, print, stopSignal, usageError } from '../io/terminal.js';
 import { asUtf8 } from '../io/text.js';
 
-export interface TailFlags {
+export interface TailFlags extends Pick<ConsumerOptions, 'cursor' | 'lenient' | 'allowPrivate' | 'concurrency'> {
   readonly data: string;
   readonly plc?: string;
-  readonly cursor?: number;
   readonly did?: string[];
   readonly didFile?: string;
   readonly collection?: string[];
   readonly backfill: boolean;
-  readonly lenient?: boolean;
-  readonly allowPrivate?: boolean;
   readonly rate?: number;
-  readonly concurrency?: number;
 }
 
 const FILE_POLL_MS = 250;

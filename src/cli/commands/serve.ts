@@ -32,29 +32,22 @@ export interface ServeFlags
   readonly drainTimeout: number;
 }
 
+const millisOf = (seconds: number | undefined): number | undefined => seconds && Math.round(seconds * 1000);
+
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
-  const {
-    maxBytes,
-    maxMessages,
-    maxOpenBytes,
-    maxRequestBytes,
-    requestsPerSecond,
-    fastPaths,
-    backstop,
-    reviewInterval,
-  } = flags;
+  const { maxBytes, maxMessages, maxOpenBytes, maxRequestBytes, requestsPerSecond } = flags;
   return {
     ...flags,
     tenants: flags.tenant,
     identity: flags.identity === undefined ? undefined : await readSigner(flags.identity),
     registration: await registrationOf(flags),
     tenantLimits: { maxBytes, maxMessages, maxOpenBytes, maxRequestBytes, requestsPerSecond },
-    peerSync: { maxLinks: flags.maxLinks, reviewIntervalMs: reviewInterval && Math.round(reviewInterval * 1000) },
-    delivery: flags.delivery && { fastPaths, backstopMs: backstop && Math.round(backstop * 1000) },
+    peerSync: { maxLinks: flags.maxLinks, reviewIntervalMs: millisOf(flags.reviewInterval) },
+    delivery: flags.delivery && { fastPaths: flags.fastPaths, backstopMs: millisOf(flags.backstop) },
     corsOrigins: flags.corsOrigin,
     trustedProxies: flags.trustProxy,
-    drainDelayMs: Math.round(flags.drainDelay * 1000),
-    drainMs: Math.round(flags.drainTimeout * 1000),
+    drainDelayMs: millisOf(flags.drainDelay),
+    drainMs: millisOf(flags.drainTimeout),
   };
 }
 

@@ -1,10 +1,9 @@
 /** Who is calling a provider, and for whom they may speak. */
 import { quote, ReplicaError } from '../../base/error.js';
-import type { JsonObject } from '../../base/json.js';
+import { type JsonObject, parseObject } from '../../base/json.js';
 import { slices } from '../../base/lists.js';
 import { checkShape, type Shape } from '../../base/shape.js';
 import type { Services } from '../../replica/index.js';
-import { parseResponse } from '../../wire/client/channel.js';
 import { malformedCall } from '../../wire/protocol/protocol.js';
 import { openCall, type OpenedCall } from '../../wire/server/open-call.js';
 import type { Visitor } from '../../wire/server/visitor.js';
@@ -31,7 +30,7 @@ export async function openBody<Body>(
   if (typeof body !== 'string' || opened.call.digest !== digestOf(body)) {
     throw malformedCall('The body is not the one that the call was signed for.');
   }
-  return { ...opened, body: checkShape(shape, parseResponse(body), 'body', false) };
+  return { ...opened, body: checkShape(shape, parseObject(body), 'body', false) };
 }
 
 /** The DIDs that the caller speaks for. Throws only if that is none, so one bad DID does not fail the others. */

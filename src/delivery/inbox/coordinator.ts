@@ -1,9 +1,9 @@
 /** Passes a delivery on for the origin, once this provider has verified it. */
 import type { Clock } from '../../base/clock.js';
 import { expected, ReplicaError } from '../../base/error.js';
+import { parseObject } from '../../base/json.js';
 import { usableEndpoints } from '../../identity/endpoints.js';
 import { type Rate, TokenBucket, RateLimiter } from '../../net/rate-limit.js';
-import { parseResponse } from '../../wire/client/channel.js';
 import type { Entry } from '../../wire/protocol/protocol.js';
 import type { Opened } from './callers.js';
 import { FORWARD_TIMEOUT_MS } from '../outbox/delivery-client.js';
@@ -32,7 +32,7 @@ export class Coordinator {
   ): Promise<(Statuses | null)[] | undefined> {
     const { owner, forward = [] } = body;
     const isLastHop = ({ body: text }: { body: string }): boolean => {
-      const manifest = parseResponse(text);
+      const manifest = parseObject(text);
       return manifest?.owner === owner && manifest.forward === undefined;
     };
     // Counts targets by server, since any number of paths can be made up for one.

@@ -1,12 +1,11 @@
 /** What a tenant's own records say about the contexts that it takes part in. */
-import { fromUtf8 } from '../../base/bytes.js';
+import { parseObject } from '../../base/json.js';
 import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
 import { timestampOf } from '../../message/timestamp.js';
 import { recordFacts, recordPages, type Rows, type StoredMessage } from '../../replica/index.js';
 import { accepts, CONSENT_SCHEMA, consentIn, type Consents } from '../../rules/consent.js';
 import { firstPlace } from '../../rules/fold/facts.js';
 import { GRANT_PATH } from '../../rules/protocol.js';
-import { parseResponse } from '../../wire/client/channel.js';
 import type { SharedContext } from './protocol.js';
 
 export function acceptsAll(
@@ -56,7 +55,7 @@ export async function* followsOf(rows: Rows, nowMs: number, provider?: string): 
       const { terms, bytes, state } = grant;
       if (!terms?.delegated || !bytes || state.owner !== undefined) continue;
       const { method, protocol, contextId = '' } = terms.scope;
-      const description = parseResponse(fromUtf8(bytes))?.description;
+      const description = parseObject(bytes)?.description;
       const isForFollowing =
         method === 'Subscribe' && typeof description === 'string' && description.startsWith(FOLLOW);
       if (!isForFollowing || protocol === undefined) continue;

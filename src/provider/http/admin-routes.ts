@@ -18,7 +18,7 @@ export const ADMIN_ROUTES: readonly Route[] = [
   onTenant('DELETE', '', (admin, did, { query }) => admin.remove(did, { erase: query.get('erase') === 'true' })),
 ];
 
-function onTenant(
+export function onTenant(
   method: string,
   suffix: string,
   act: (admin: TenantAdmin, did: string, exchange: Exchange) => Promise<object>,

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import type { Answer } from '../../net/http/router.node.js';
+import { onTenant } from '../http/admin-routes.js';
 import type { Exchange, Route } from '../http/exchange.js';
 import { MARKUP } from './markup.js';
 import { STYLE } from './style.js';
@@ -37,11 +38,11 @@ export const INSPECTOR_ROUTES: readonly Route[] = [
     answer: () => ({ status: 308, headers: { location: '../inspector' } }),
   },
   { method: 'GET', path: '/admin/overview', token: 'admin', answer: overview },
-  onTenant('GET', 'inspect', ({ site, did, query }, state) =>
+  onKnownTenant('GET', 'inspect', ({ site, did, query }, state) =>
     site.inspector.detail(did, state, query.get('explain')?.trim()),
   ),
   ...(['pause', 'resume', 'repair'] as const).map((order) =>
-    onTenant('POST', `links/${order}`, async ({ site, did, query }, state) => ({
+    onKnownTenant('POST', `links/${order}`, async ({ site, did, query }, state) => ({
       links: await site.inspector.order(did, state, order, query.get('id') ?? undefined),
     })),
   ),
@@ -57,12 +58,12 @@ function ofPage(path: string, type: string, content: () => string | Promise<Buff
   return { method: 'GET', path, isPage: true, answer: async () => ({ headers, body: await content() }) };
 }
 
-function onTenant(method: string, name: string, act: (exchange: Exchange, state: string) => Promise<object>): Route {
-  const answer = async (exchange: Exchange): Promise<Answer> => {
-    const { state } = await exchange.site.admin.show(exchange.did);
-    return { body: await act(exchange, state) };
-  };
-  return { method, path: `/admin/tenants/:did/${name}`, token: 'admin', answer };
+function onKnownTenant(
+  method: string,
+  name: string,
+  act: (exchange: Exchange, state: string) => Promise<object>,
+): Route {
+  return onTenant(method, `/${name}`, async (admin, did, exchange) => act(exchange, (await admin.show(did)).state));
 }
 
 function overview({ site, query }: Exchange): Answer {

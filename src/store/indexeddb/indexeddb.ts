@@ -1,6 +1,6 @@
 /** Pages and their journal in IndexedDB. docs/storage.md describes the layout. */
 import { systemRandom, uuidV4 } from '../../base/clock.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
 import { storeFailed, storeFormatOlder, storeLocked } from '../errors.js';
 import type { Change, Page } from '../paged/page.js';
 import { PagedStore, type PageBackend } from '../paged/paged.js';
@@ -18,13 +18,10 @@ interface Entry {
 
 export async function openIndexedDb(name: string): Promise<Store> {
   const backend = await IndexedDbBackend.open(name);
-  try {
+  return closeOnFailure(backend, async () => {
     await backend.refuseVersion1();
-    return await PagedStore.open(backend);
-  } catch (error) {
-    backend.close();
-    throw error;
-  }
+    return PagedStore.open(backend);
+  });
 }
 
 function explained(name: string, error: unknown): ReplicaError {

@@ -41,15 +41,6 @@ export const peerBroke = (why: string): ReplicaError =>
 export const requestText = (id: number, method: string, params: string, extra = ''): string =>
   `{"jsonrpc":"2.0","id":${id},"method":"${method}","params":${params}${extra}}`;
 
-export function parseResponse(text: string): JsonObject | undefined {
-  try {
-    const value: unknown = JSON.parse(text);
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 export function replyIn({ result, error }: JsonObject): JsonObject {
   if (isObject(result) && isObject(result.reply)) return result.reply;
   if (!isObject(error)) throw peerBroke('a response has neither a reply nor an error.');

@@ -1,12 +1,12 @@
-import { type ByteStream, fromUtf8 } from '../../base/bytes.js';
+import type { ByteStream } from '../../base/bytes.js';
 import { ReplicaError } from '../../base/error.js';
-import type { JsonObject } from '../../base/json.js';
+import { type JsonObject, parseObject } from '../../base/json.js';
 import { readBody } from '../../net/http/body.js';
 import { showUrl } from '../../net/failures.js';
 import { MAX_FRAME_BYTES } from '../../net/limits.js';
 import type { HttpResponse, Network } from '../../net/port.js';
 import { retryAfterMsOf } from '../../net/retry.js';
-import { BODY_REFUSED, parseResponse, replyIn, requestText } from './channel.js';
+import { BODY_REFUSED, replyIn, requestText } from './channel.js';
 import { asciiJson } from '../protocol/json-rpc.js';
 
 /** JSON-RPC over HTTP: for large data, and for everything where no socket is to be had. */
@@ -30,7 +30,7 @@ export class HttpChannel {
       'content-type': 'application/octet-stream',
     };
     const response = await this.#post(headers, body);
-    const inHeader = response.status === 200 ? parseResponse(response.header('dwn-response') ?? '') : undefined;
+    const inHeader = response.status === 200 ? parseObject(response.header('dwn-response') ?? '') : undefined;
     return inHeader ? { reply: replyIn(inHeader), data: response.body } : { reply: await this.#replyIn(response) };
   }
 
@@ -40,7 +40,7 @@ export class HttpChannel {
 
   async #replyIn(response: HttpResponse): Promise<JsonObject> {
     const { status } = response;
-    const json = parseResponse(fromUtf8(await readBody(response.body, this.maxReplyBytes)));
+    const json = parseObject(await readBody(response.body, this.maxReplyBytes));
     const answered = `${showUrl(this.url)} answered HTTP ${status}`;
     if (status === 413)
       throw new ReplicaError(BODY_REFUSED, `${answered}: the request is too large for it.`, { status });

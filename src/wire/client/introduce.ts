@@ -1,8 +1,8 @@
 /** The requests to a provider that come before a link: its `/info`, and the tenant's grants. */
-import { fromUtf8, streamOf } from '../../base/bytes.js';
+import { streamOf } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
+import { isObject, type JsonObject, parseObject } from '../../base/json.js';
 import { didOf, methodOf } from '../../identity/did.js';
 import type { Signer } from '../../identity/types.js';
 import { buildRequest } from '../../message/build.js';
@@ -14,7 +14,6 @@ import { showUrl } from '../../net/failures.js';
 import type { Network } from '../../net/port.js';
 import { retryAfterMsOf } from '../../net/retry.js';
 import type { Incoming, StoredMessage } from '../../replica/index.js';
-import { parseResponse } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
 import { withRaw } from '../protocol/json-rpc.js';
 import { PROCESS_MESSAGE } from '../protocol/protocol.js';
@@ -42,7 +41,7 @@ export async function infoAt(network: Network, endpoint: string, signal: AbortSi
   url.pathname = `${url.pathname.replace(/\/$/, '')}/info`;
   const response = await network.request(url.href, { signal });
   const { status, body } = response;
-  const info = parseResponse(fromUtf8(await readBody(body, MAX_INFO_BYTES)));
+  const info = parseObject(await readBody(body, MAX_INFO_BYTES));
   if (status >= 500 || status === 429) {
     const retryAfterMs = retryAfterMsOf(response.header('retry-after'), response.header('date'));
     const cause = `${showUrl(url)} answered HTTP ${status}.`;

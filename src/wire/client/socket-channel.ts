@@ -1,20 +1,10 @@
-import { fromUtf8 } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
-import { isObject, type JsonObject } from '../../base/json.js';
+import { isObject, type JsonObject, parseObject } from '../../base/json.js';
 import { FRAME_REFUSED } from '../../net/socket/frames.js';
 import { HEARTBEAT_INTERVAL_MS } from '../../net/limits.js';
 import type { Frame, Socket } from '../../net/port.js';
-import {
-  halved,
-  type Line,
-  type Listener,
-  parseResponse,
-  peerBroke,
-  replyIn,
-  requestText,
-  type SizeLimits,
-} from './channel.js';
+import { halved, type Line, type Listener, peerBroke, replyIn, requestText, type SizeLimits } from './channel.js';
 
 /** Ends a call to a peer that is alive and never answers. */
 const CALL_TIMEOUT_MS = 10 * 60_000;
@@ -125,7 +115,7 @@ export class SocketChannel implements Line {
   #take(frame: Frame): void {
     if (this.#closedBy) return;
     this.#silentIntervals = 0;
-    const response = parseResponse(typeof frame === 'string' ? frame : fromUtf8(frame));
+    const response = parseObject(frame);
     try {
       if (!response) throw peerBroke('a frame is not a JSON object.');
       const { id, result } = response;

@@ -1,5 +1,5 @@
 /** Ends a subscription as soon as a grant of its does, even while nothing flows or its window is full. */
-import { onAbort } from '../../base/abort.js';
+import { withOwnSignal } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
 import type { Request } from '../../message/types.js';
@@ -36,18 +36,14 @@ export function guardGrants(
       const logs = grantor === tenant.did ? [log] : [log, await services.grantors.logOf(grantor)];
       const [positions, nowMs] = [logs.map(({ position }) => position), clock.now()];
       const [expiryMs] = await Promise.all([nextExpiryMs(nowMs), recheck()]);
-      const round = new AbortController();
-      const stop = (): void => round.abort();
-      signal.throwIfAborted();
-      const stopListening = onAbort(signal, stop);
-      const cancel = clock.after(Math.min(MAX_SLEEP_MS, expiryMs - clock.now()), stop, { background: true });
-      await Promise.race(logs.map((each, at) => each.grownPast(positions[at] ?? 0, round.signal))).catch(
-        () => undefined,
-      );
-      const pauseMs = round.signal.aborted ? 0 : MIN_RECHECK_MS;
-      stop();
-      cancel();
-      stopListening();
+      const pauseMs = await withOwnSignal(signal, async (round) => {
+        const waitMs = Math.min(MAX_SLEEP_MS, expiryMs - clock.now());
+        const cancel = clock.after(waitMs, () => round.abort(), { background: true });
+        const grown = logs.map((each, at) => each.grownPast(positions[at] ?? 0, round.signal));
+        await Promise.race(grown).catch(() => undefined);
+        cancel();
+        return round.signal.aborted ? 0 : MIN_RECHECK_MS;
+      });
       await sleep(clock, pauseMs, signal);
     }
   };

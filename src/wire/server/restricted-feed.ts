@@ -1,5 +1,5 @@
 /** The stream for a caller who may not read everything: no frame is sent, cut or timed by what it may not read. */
-import { onAbort } from '../../base/abort.js';
+import { withOwnSignal } from '../../base/abort.js';
 import { Condition } from '../../base/condition.js';
 import { WeakCache } from '../../base/weak-cache.js';
 import type { ScopeView } from '../../closure/scope-view.js';
@@ -49,20 +49,13 @@ export function restrictedFeed(feed: Feed, view: ScopeView, heads: Heads): Feed 
 
   return {
     ...feed,
-    async news(after, signal) {
-      signal.throwIfAborted();
-      const done = new AbortController();
-      const stopListening = onAbort(signal, () => done.abort(signal.reason));
-      try {
-        await Promise.race([
-          view.tenant.log.grownPast(after, done.signal),
-          heads.given.until(() => heads.last !== passed, done.signal),
-        ]);
-      } finally {
-        stopListening();
-        done.abort();
-      }
-    },
+    news: (after, signal) =>
+      withOwnSignal(signal, (own) =>
+        Promise.race([
+          view.tenant.log.grownPast(after, own.signal),
+          heads.given.until(() => heads.last !== passed, own.signal),
+        ]),
+      ),
     async *frames(entries, isEnd) {
       position += entries.length;
       unsent.push(...(await view.readableEntries(entries)));
