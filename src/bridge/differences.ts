@@ -1,16 +1,17 @@
 /** How a host's list differs from what we serve, and which of that a reader would notice. spec/lists.md has the rule. */
-import { addTo } from '../base/lists.js';
+import { addTo, slices } from '../base/lists.js';
 import type { ClosureFailure } from '../closure/failure.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { Table } from '../replica/storage/layout.js';
 import { committedFacts } from '../replica/query/listing.js';
 import type { Tenant } from '../replica/tenant.js';
 import { liveWrite } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
-import { storedPages } from './stored-pages.js';
+
+/** How many stored messages are loaded at a time. */
+export const PAGE_MESSAGES = 250;
 
 /** What we serve in a scope. */
 export interface Served {
@@ -42,12 +43,9 @@ export async function servedIn(view: ScopeView): Promise<Served> {
 /** Listed messages that are not held, and live writes that lack their data. */
 export async function lackingAmong(tenant: Tenant, cids: readonly string[]): Promise<string[]> {
   const lacking: string[] = [];
-  let at = 0;
-  for await (const page of storedPages(tenant, cids)) {
-    for (const stored of page) {
-      const cid = cids[at++] ?? '';
-      if (!stored || stored.lacksData) lacking.push(cid);
-    }
+  for (const page of slices(cids, PAGE_MESSAGES)) {
+    const stored = await tenant.rows.messagesByCid(page);
+    lacking.push(...page.filter((_, at) => !stored[at] || stored[at].lacksData));
   }
   return lacking;
 }
@@ -64,8 +62,8 @@ export async function differencesOf(tenant: Tenant, ours: Served, theirs: Readon
   const displaced = new Set<string>();
   const byRecord = new Map<string, Step[]>();
   const onlyOurs = [...ours.cids].filter((cid) => !theirs.has(cid));
-  for await (const page of storedPages(tenant, [...onlyOurs, ...onlyTheirs])) {
-    for (const stored of page) {
+  for (const page of slices([...onlyOurs, ...onlyTheirs], PAGE_MESSAGES)) {
+    for (const stored of await tenant.rows.messagesByCid(page)) {
       if (!stored || stored.served === theirs.has(stored.cid)) continue;
       const { cid, message, state } = stored;
       if (state.status === 'displaced') displaced.add(cid);

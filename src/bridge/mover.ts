@@ -2,6 +2,7 @@
 import type { ByteStream } from '../base/bytes.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject } from '../base/json.js';
+import { slices } from '../base/lists.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import { isMessageCid } from '../digest/packed-cid.js';
 import type { Report } from '../link/report.js';
@@ -13,7 +14,7 @@ import type { Incoming, Receipt } from '../replica/ingest/incoming.js';
 import type { Tenant } from '../replica/tenant.js';
 import { peerBroke } from '../wire/client/channel.js';
 import type { Traffic } from '../wire/client/traffic.js';
-import { storedPages } from './stored-pages.js';
+import { PAGE_MESSAGES } from './differences.js';
 import { discard, type DwnHost, errorFor, hostFailure } from './port.js';
 
 const PARALLEL_READS = 16;
@@ -34,11 +35,6 @@ export interface MoverParts {
 /** By CID, why a message was not transferred. A transient error is no verdict on the message. */
 export type Troubles = Map<string, ReplicaError>;
 
-export interface Listing {
-  readonly cids: ReadonlySet<string>;
-  readonly cursor: unknown;
-}
-
 export const DATA_MISSING = 'DataMissing';
 const NOT_SUPPLIED = 'MessageNotSupplied';
 
@@ -51,7 +47,7 @@ export class Mover {
     this.#tenant = parts.view.tenant;
   }
 
-  async list(from?: unknown): Promise<Listing> {
+  async list(from?: unknown): Promise<{ cids: ReadonlySet<string>; cursor: unknown }> {
     const { host, view } = this.parts;
     const cids = new Set<string>();
     for (let cursor = from; ;) {
@@ -135,7 +131,8 @@ export class Mover {
   async #inOrder(cids: readonly string[]): Promise<string[]> {
     const items: { cid: string; place: string; opens?: string }[] = [];
     const updates = new Map<string, string>();
-    for await (const page of storedPages(this.#tenant, cids)) {
+    for (const some of slices(cids, PAGE_MESSAGES)) {
+      const page = await this.#tenant.rows.messagesByCid(some);
       for (const { cid, place, message } of page.filter((stored) => stored !== undefined)) {
         const write = message.type === 'RecordsWrite' ? message : undefined;
         items.push({ cid, place, opens: write?.initial ? write.recordId : undefined });

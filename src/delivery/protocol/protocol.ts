@@ -50,10 +50,7 @@ export interface Manifest {
   readonly forward?: readonly (Signed & { readonly endpoint: string })[];
 }
 
-export interface TenantStatus {
-  readonly code: number;
-  readonly detail: string;
-}
+export type TenantStatus = is.Infer<typeof status>;
 
 export const Status = {
   stored: { code: 202, detail: 'Accepted' },
@@ -82,13 +79,7 @@ export const PUBLISHED: Audience = { kind: 'published' };
 export const isFeed = (audience: Audience): boolean =>
   audience.kind === 'role' ? audience.feed : audience.kind === 'anyone';
 
-export interface View {
-  readonly audience: Audience;
-  readonly members: readonly string[];
-  readonly root: string;
-  /** Whether a subscription as one of these members would bring something that their other ones do not. */
-  readonly subscribe?: boolean;
-}
+export type View = is.Infer<typeof view>;
 
 const rootId = is.satisfying<string>(
   'the id of a root record, or empty',
@@ -125,7 +116,10 @@ const parcel = is.object(
   },
 );
 const parcels = is.list(parcel, 0, MAX_PARCELS);
-const statuses = is.list(is.dictionary(is.object({ code: is.number, detail: is.text })));
+const status = is.object({ code: is.number, detail: is.text });
+const statuses = is.list(is.dictionary(status));
+/** `subscribe`: a subscription as one of these members would bring something that their other ones do not. */
+const view = is.object({ audience, members: dids, root: is.text }, { subscribe: is.flag });
 const invitation = is.object({ ...context, protocols: is.list(name), received: is.text });
 
 /** The shapes that both calls and replies use. */
@@ -133,10 +127,7 @@ export const Fields = { cid, dids, context, wanted, audience, parcels };
 
 export const Replies = {
   deliver: is.object({ statuses }, { forwarded: is.list(is.either('statuses or null', statuses, is.oneOf(null))) }),
-  views: is.object({
-    views: is.list(is.object({ audience, members: dids, root: is.text }, { subscribe: is.flag })),
-    published: is.text,
-  }),
+  views: is.object({ views: is.list(view), published: is.text }),
   diff: is.object({ answer: is.anything }),
   fetch: is.object({ parcels, entries: is.anything, more: is.flag }),
   invitations: is.object({ invitations: is.list(invitation) }),

@@ -1,5 +1,4 @@
 /** Equal digests say nothing of record data. This moves what either side lacks, and names what is still missing. */
-import { ReplicaError } from '../../base/error.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
 import { Table } from '../../replica/storage/layout.js';
 import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';

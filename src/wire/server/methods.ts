@@ -7,7 +7,6 @@ import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
 import { rootOf } from '../../replica/digests/digests.js';
 import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { Table } from '../../replica/storage/layout.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Caller, requireRead } from './caller.js';
 import { OK } from '../dwn/reply.js';
@@ -23,7 +22,7 @@ import {
   parseField,
   REPLY_CHARS,
 } from '../protocol/protocol.js';
-import { digestOfWithheld, withheldIn } from '../protocol/withheld.js';
+import { digestOfWithheld, listedIn, withheldIn } from '../protocol/withheld.js';
 
 const FETCH_PAGE_MESSAGES = 100;
 
@@ -48,7 +47,7 @@ export async function roots(
     control: control && (await rootOf({ tree: control })),
     head: caller.mayRead ? await headFor(caller, position) : undefined,
     moving: await view.hasChangedSince(position),
-    wanted: await wantedIn(caller),
+    wanted: view.tenant.header.wanted === 0 ? [] : await listedIn(view, 'wanted', MAX_LISTED_WANTED),
     withheld: digestOfWithheld(withheld),
     withheldCids: params.withheldFrom === undefined ? undefined : withheld.slice(from, from + MAX_LISTED_WANTED),
     failures: caller.mayRead ? failures.filter(({ code }) => code === 'ClosureDepthExceeded') : [],
@@ -56,16 +55,6 @@ export async function roots(
     pushOnly: !caller.mayRead || undefined,
     covers: covers?.filter(({ protocol }) => !readable || readable.some((each) => each === protocol)),
   });
-}
-
-async function wantedIn({ view }: Caller): Promise<string[]> {
-  const cids: string[] = [];
-  if (view.tenant.header.wanted === 0) return cids;
-  for await (const page of view.tenant.rows.listed(Table.wanted)) {
-    cids.push(...(await view.covered(page)).map(({ cid }) => cid));
-    if (cids.length >= MAX_LISTED_WANTED) break;
-  }
-  return cids.slice(0, MAX_LISTED_WANTED);
 }
 
 export async function diff({ view }: Caller, params: JsonObject): Promise<string> {
