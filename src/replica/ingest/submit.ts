@@ -60,7 +60,9 @@ export async function submit(tenant: TenantCore, item: Incoming): Promise<Receip
       message.type === 'RecordsWrite' ? await takeData(tenant, checked, message, item, limits) : undefined;
     // Check again, since the sender may have delayed its data until after a revocation.
     if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
-    return await tenant.writer.run((txn) => enter(txn, checked, badData, limits));
+    // The job may join a transaction that began earlier, so the transaction's time will not do.
+    const arrived = tenant.services.clock.now();
+    return await tenant.writer.run((txn) => enter(txn, checked, badData, limits, arrived));
   } catch (error) {
     return error instanceof Undo ? refused(error.refusal) : refusedBy(error, candidate?.message.cid);
   } finally {
@@ -145,6 +147,7 @@ async function enter(
   candidate: Candidate,
   badData: Refusal | undefined,
   limits: BudgetLimits,
+  arrived: number,
 ): Promise<Receipt> {
   const { message } = candidate;
   const { cid } = message;
@@ -161,7 +164,7 @@ async function enter(
   if (!checked.known && candidate.fresh !== false) stored.state.fresh = true;
   if (candidate.local) stored.state.local = true;
   // A parked write has not arrived until its data has.
-  noteArrival(txn, stored, candidate.local ? undefined : txn.now, !checked.known || stored.state.status === 'parked');
+  noteArrival(txn, stored, candidate.local ? undefined : arrived, !checked.known || stored.state.status === 'parked');
   if (checked.budget) Object.assign(txn.touch(stored).stored.state, { budget: checked.budget, charged: undefined });
   // Here too, since a write that is parked does not reach the fold.
   noteOwnerSigned(txn, message);
