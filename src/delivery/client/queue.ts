@@ -12,16 +12,11 @@ export const MAX_KEPT_VERDICTS = 1_000;
 
 const START = Table.extension + Extension.sending;
 const TOTALS = new JsonTable<Totals>(`${START}totals`);
-/** By number: the message, and its verdict once it has one. */
-const MESSAGES = new JsonTable<Queued>(`${START}m/`);
-/** By target and number: the pending messages. */
-const PENDING = new JsonTable<number>(`${START}p/`);
-/** By CID or record id: the number of its latest message. */
-const LATEST = new JsonTable<number>(`${START}l/`);
-/** By the verdict's ordinal: the number of the message that got it. */
-const SETTLED = new JsonTable<number>(`${START}s/`);
-/** By target: why the last try failed. */
-const FAILURES = new JsonTable<Trouble & { tries: number }>(`${START}f/`);
+const MESSAGES = new JsonTable<Queued>(`${START}m/`); // by number: the message, and its verdict once it has one
+const PENDING = new JsonTable<number>(`${START}p/`); // by target and number: the pending messages
+const LATEST = new JsonTable<number>(`${START}l/`); // by CID or record id: the number of its latest message
+const SETTLED = new JsonTable<number>(`${START}s/`); // by the verdict's ordinal: the number of the message that got it
+const FAILURES = new JsonTable<Trouble & { tries: number }>(`${START}f/`); // by target: why the last try failed
 
 export interface Trouble {
   readonly code: string;
@@ -69,9 +64,9 @@ export class SendingQueue {
       const number = totals.queued++;
       totals.pendingBytes += dataSize;
       const follows = await LATEST.get(this.tenant.rows, idKey(recordId));
-      set(batch, MESSAGES, sortable(number), { ...outgoing, number, time: batch.now, follows });
-      set(batch, PENDING, tagOf(target) + sortable(number), number);
-      for (const id of [cid, recordId]) set(batch, LATEST, idKey(id), number);
+      batch.draft.set(...MESSAGES.row(sortable(number), { ...outgoing, number, time: batch.now, follows }));
+      batch.draft.set(...PENDING.row(tagOf(target) + sortable(number), number));
+      for (const id of [cid, recordId]) batch.draft.set(...LATEST.row(idKey(id), number));
       if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
     });
   }
@@ -82,10 +77,10 @@ export class SendingQueue {
       if (!queued || queued.verdict) return;
       const { encodedData, blob, ...kept } = queued;
       totals.pendingBytes -= queued.dataSize;
-      set(batch, MESSAGES, sortable(number), { ...kept, verdict });
-      set(batch, PENDING, tagOf(target) + sortable(number), undefined);
-      set(batch, FAILURES, tagOf(target), undefined);
-      set(batch, SETTLED, sortable(totals.settled++), number);
+      batch.draft.set(...MESSAGES.row(sortable(number), { ...kept, verdict }));
+      batch.draft.set(...PENDING.row(tagOf(target) + sortable(number), undefined));
+      batch.draft.set(...FAILURES.row(tagOf(target), undefined));
+      batch.draft.set(...SETTLED.row(sortable(totals.settled++), number));
       if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
       if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
@@ -94,7 +89,7 @@ export class SendingQueue {
   noteFailure(target: string, trouble: Trouble): Promise<void> {
     return this.#change(target, async (batch) => {
       const tries = ((await this.failureOf(target))?.tries ?? 0) + 1;
-      set(batch, FAILURES, tagOf(target), { ...trouble, tries });
+      batch.draft.set(...FAILURES.row(tagOf(target), { ...trouble, tries }));
     });
   }
 
@@ -154,11 +149,11 @@ export class SendingQueue {
 
   async #forget(batch: ExtensionBatch, count: number): Promise<void> {
     const old = await this.at(await SETTLED.get(this.tenant.rows, sortable(count)));
-    set(batch, SETTLED, sortable(count), undefined);
+    batch.draft.set(...SETTLED.row(sortable(count), undefined));
     if (!old) return;
-    set(batch, MESSAGES, sortable(old.number), undefined);
+    batch.draft.set(...MESSAGES.row(sortable(old.number), undefined));
     for (const key of [old.cid, old.recordId].map(idKey)) {
-      if ((await LATEST.get(this.tenant.rows, key)) === old.number) set(batch, LATEST, key, undefined);
+      if ((await LATEST.get(this.tenant.rows, key)) === old.number) batch.draft.set(...LATEST.row(key, undefined));
     }
   }
 
@@ -166,7 +161,7 @@ export class SendingQueue {
     await this.tenant.changeExtension(async (batch) => {
       const totals = await this.totals();
       await work(batch, totals);
-      set(batch, TOTALS, '', totals);
+      batch.draft.set(...TOTALS.row('', totals));
     });
     await this.tenant.services.cluster.publish(this.#topic, tagOf(target));
   }
@@ -178,10 +173,6 @@ export class SendingQueue {
   #holder(number: number): string {
     return this.tenant.rows.prefix + START + sortable(number);
   }
-}
-
-function set<T>({ draft }: ExtensionBatch, table: JsonTable<T>, key: string, value: NoInfer<T> | undefined): void {
-  draft.set(...table.row(key, value));
 }
 
 function checkRoom({ queued, settled, pendingBytes }: Totals, { target, dataSize }: Outgoing): void {
