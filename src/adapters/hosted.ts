@@ -2,7 +2,7 @@ import { openHost } from '../api/host.js';
 import type { LinkSet, Replica, ReplicaOptions } from '../api/interface.js';
 import { networksFor, replicaOn } from '../api/replica.js';
 import { signerOf } from '../api/signer.js';
-import { ReplicaError } from '../base/error.js';
+import { closeOnFailure, ReplicaError } from '../base/error.js';
 import type { DwnHost } from '../bridge/port.js';
 import type { Link } from '../link/interface.js';
 import type { LinkDriver } from '../link/link.js';
@@ -39,15 +39,12 @@ export async function openHostedReplica(options: HostedReplicaOptions): Promise<
   const signer = signerOf(options.identity);
   const networks = networksFor(options);
   const tenants = await openHost(options);
-  try {
+  return closeOnFailure(tenants, async () => {
     const replica = await replicaOn(tenants, { ...options, signer, ...networks });
     const tenant = await tenants.tenant(replica.tenant);
     const hostLink = linkToHost(host, { tenant, scope, signer, network: networks.network });
     return hosted(replica, hostLink);
-  } catch (error) {
-    await tenants.close();
-    throw error;
-  }
+  });
 }
 
 function hosted(replica: Replica, hostLink: Link): HostedReplica {

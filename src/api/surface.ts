@@ -2,7 +2,7 @@
 import { onAbort } from '../base/abort.js';
 import type { Clock } from '../base/clock.js';
 import { callOut } from '../base/emitter.js';
-import { quote, ReplicaError } from '../base/error.js';
+import { optionInvalid, quote } from '../base/error.js';
 import { type Core, type News, replicaClosed } from './core.js';
 import { checkedFilter } from './filter.js';
 import type { Replica } from './interface.js';
@@ -50,7 +50,7 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
     },
 
     on(name, listener) {
-      if (name !== 'lost') throw new ReplicaError('OptionInvalid', `A replica has no event ${quote(String(name))}.`);
+      if (name !== 'lost') throw optionInvalid(`A replica has no event ${quote(String(name))}.`);
       return listen((position, signal) => inner.lossesAfter(position, signal), listener);
     },
 

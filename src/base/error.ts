@@ -21,6 +21,8 @@ export class ReplicaError extends Error {
   }
 }
 
+export const optionInvalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
+
 /** For a `catch`: returns a failure that we expect, and throws a bug on. */
 export function expected(error: unknown): ReplicaError {
   if (error instanceof ReplicaError) return error;

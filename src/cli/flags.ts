@@ -10,6 +10,9 @@ export function addCommand(parent: Command, usage: string, description: string, 
 export const required = (flags: string, description: string): Option =>
   new Option(flags, description).makeOptionMandatory();
 
+export const parsed = <T>(flags: string, description: string, parse: (value: string, earlier: T) => T): Option =>
+  new Option(flags, description).argParser(parse);
+
 export const numberLike =
   (pattern: RegExp, expected: string, max = Infinity) =>
   (value: string): number => {

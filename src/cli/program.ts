@@ -1,20 +1,20 @@
 /** The commands and their flags. Each command's code is loaded only when it runs. */
 import { Command, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
-import type { BackupFlags, RestoreFlags } from './commands/backup.js';
+import type { BackupFlags } from './commands/backup.js';
 import { addAtCommands } from './commands/at-flags.js';
-import { addCommand, did, fromEnvironment, listening, listOf, numberLike, required } from './flags.js';
-import type { CheckFlags, ExportFlags, TenantFlags } from './commands/inspect.js';
+import { addCommand, did, fromEnvironment, listening, listOf, numberLike, parsed, required } from './flags.js';
+import type { ExportFlags, TenantFlags } from './commands/inspect.js';
 import type { ContextChange, ContextFlags } from './commands/contexts.js';
 import type { DelegateFlags } from './commands/delegate.js';
 import type { ImportFlags } from './commands/import.js';
 import type { KeygenFlags, PublishFlags } from './commands/keygen.js';
 import type { ServeFlags } from './commands/serve.js';
 import { providerOptions } from './commands/serve-flags.js';
-import type { StatusFlags } from './commands/status.js';
 import type { SyncFlags } from './commands/sync.js';
 import { addTenantCommands } from './commands/tenant-flags.js';
 import type { WriteFlags } from './commands/write.js';
+import type { DataFlags } from './io/terminal.js';
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -22,7 +22,7 @@ const days = numberLike(/^(?=.*[1-9])\d{1,5}(\.\d+)?$/, 'a number of days, above
 
 const data = (): Option => required('--data <folder>', 'where the tenants are kept: a folder or a postgres:// URL');
 const identity = (): Option => required('--identity <file>', 'who signs: a file that keygen wrote');
-const onlyTenant = (): Option => new Option('--tenant <did>', 'needed if the folder has several').argParser(did);
+const onlyTenant = (): Option => parsed('--tenant <did>', 'needed if the folder has several', did);
 const dhtGateway = (): Option =>
   new Option('--dht-gateway <url>', 'where did:dht is resolved and published').env('DWN_REPLICA_DHT_GATEWAY');
 const resolving = (): Option[] => [
@@ -42,15 +42,13 @@ export function program(): Command {
   command('keygen', 'write a new identity to a file', [
     required('--out <file>', 'the file to create'),
     new Option('--curve <name>', 'the kind of key').choices(['Ed25519', 'secp256k1', 'P-256']).default('Ed25519'),
-    new Option('--endpoint <url>', 'make and publish a did:dht that names this provider (repeatable)').argParser(
-      repeated,
-    ),
+    parsed('--endpoint <url>', 'make and publish a did:dht that names this provider (repeatable)', repeated),
     dhtGateway(),
   ]).action(async (flags: KeygenFlags) => (await import('./commands/keygen.js')).keygen(flags));
 
   command('publish', "publish a did:dht's document again", [
     identity(),
-    new Option('--endpoint <url>', 'name this provider, in place of the old ones (repeatable)').argParser(repeated),
+    parsed('--endpoint <url>', 'name this provider, in place of the old ones (repeatable)', repeated),
     dhtGateway(),
   ]).action(async (flags: PublishFlags) => (await import('./commands/keygen.js')).publish(flags));
 
@@ -60,7 +58,7 @@ export function program(): Command {
     [
       data(),
       ...listening(),
-      new Option('--tenant <did>', 'host this tenant (repeatable)').argParser(listOf(did)),
+      parsed('--tenant <did>', 'host this tenant (repeatable)', listOf(did)),
       new Option('--open', 'host anyone'),
       new Option('--retention <profile>', 'how much of the log to keep for replay')
         .choices(['short', 'standard', 'unlimited'])
@@ -75,11 +73,11 @@ export function program(): Command {
     identity(),
     data(),
     new Option('--protocol <uri>', 'only this protocol, and what it depends on'),
-    new Option('--path <prefix>', 'only under this protocol path (repeatable)').argParser(repeated),
-    new Option('--context <id>', 'only under this context id (repeatable)').argParser(repeated),
+    parsed('--path <prefix>', 'only under this protocol path (repeatable)', repeated),
+    parsed('--context <id>', 'only under this context id (repeatable)', repeated),
     new Option('--opaque', 'take encrypted records without the keys to them'),
-    new Option('--tenant <did>', "whose data it is, if not the identity's own").argParser(did),
-    new Option('--grant <id>', 'a Messages grant from that tenant (repeatable)').argParser(repeated),
+    parsed('--tenant <did>', "whose data it is, if not the identity's own", did),
+    parsed('--grant <id>', 'a Messages grant from that tenant (repeatable)', repeated),
     new Option('--add-tenant', 'use a folder that so far holds only other tenants'),
     new Option('--live', 'keep going until stopped'),
     ...resolving(),
@@ -89,7 +87,7 @@ export function program(): Command {
     identity(),
     data(),
     new Option('--protocol <uri>', 'only this protocol'),
-    new Option('--days <number>', 'how long it lasts (default: 365)').argParser(days),
+    parsed('--days <number>', 'how long it lasts (default: 365)', days),
     new Option('--list', 'show what is delegated').conflicts(['protocol', 'days', 'renew', 'revoke']),
     new Option('--renew', 'give delegations a new end'),
     new Option('--revoke', 'end delegations now').conflicts(['days', 'renew']),
@@ -107,7 +105,7 @@ export function program(): Command {
     new Option('--path <path>', "the record's path in that protocol"),
     new Option('--parent <id>', "the parent's record id or context id"),
     new Option('--role <path>', 'the role by which to write'),
-    new Option('--target <did>', "send it to this DID's tenant").argParser(did),
+    parsed('--target <did>', "send it to this DID's tenant", did),
     ...resolving(),
   ]).action(async (flags: WriteFlags) => (await import('./commands/write.js')).write(flags));
 
@@ -115,9 +113,9 @@ export function program(): Command {
     identity(),
     data(),
     required('--protocol <uri>', "the context's protocol"),
-    new Option('--owner <did>', 'in whose tenant it lies').argParser(did).makeOptionMandatory(needsOwner),
+    parsed('--owner <did>', 'in whose tenant it lies', did).makeOptionMandatory(needsOwner),
     new Option('--context <id>', 'the id of its root record; without it, all of the protocol'),
-    new Option('--with <uri>', 'another protocol that it needs (repeatable)').argParser(repeated),
+    parsed('--with <uri>', 'another protocol that it needs (repeatable)', repeated),
     ...resolving(),
   ];
   const changes: [name: ContextChange, description: string, needsOwner: boolean][] = [
@@ -153,12 +151,12 @@ export function program(): Command {
     new Option('--live-only', 'only the current writes of visible records'),
   ]).action(async (flags: ExportFlags) => (await import('./commands/inspect.js')).exportTenant(flags));
 
-  command('status', 'show tenants, links and problems', [data()]).action(async (flags: StatusFlags) =>
+  command('status', 'show tenants, links and problems', [data()]).action(async (flags: DataFlags) =>
     (await import('./commands/status.js')).status(flags),
   );
 
   command('check', 'recompute CIDs, signatures, verdicts, indexes and digests', [data()]).action(
-    async (flags: CheckFlags) => (await import('./commands/inspect.js')).check(flags),
+    async (flags: DataFlags) => (await import('./commands/inspect.js')).check(flags),
   );
 
   command('backup', 'copy all tenants as of one moment, also while a provider runs', [
@@ -167,7 +165,7 @@ export function program(): Command {
   ]).action(async (flags: BackupFlags) => (await import('./commands/backup.js')).backup(flags));
 
   command('restore <file>', 'fill a new folder or database from a backup; - is stdin', [data()]).action(
-    async (file: string, flags: RestoreFlags) => (await import('./commands/backup.js')).restore(file, flags),
+    async (file: string, flags: DataFlags) => (await import('./commands/backup.js')).restore(file, flags),
   );
 
   command('explain <id>', 'say what became of a record id or a message CID, and why', [data(), onlyTenant()]).action(

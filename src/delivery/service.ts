@@ -1,6 +1,6 @@
 /** Delivery at one provider: puts the parts together, and gives them the shards that this process leases. */
 import { aborted } from '../base/abort.js';
-import { required, ReplicaError } from '../base/error.js';
+import { optionInvalid, required } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import { KeyedRunner } from '../base/keyed-runner.js';
 import type { Signer } from '../identity/types.js';
@@ -32,7 +32,7 @@ export interface DeliverySettings {
 
 export function checkDeliverySettings({ backstopMs = BACKSTOP_MS }: DeliverySettings): void {
   if (Number.isFinite(backstopMs) && backstopMs >= 1 && backstopMs <= MAX_BACKSTOP_MS) return;
-  throw new ReplicaError('OptionInvalid', `The backstop's interval must be from 1 ms to ${MAX_BACKSTOP_MS / 1000} s.`);
+  throw optionInvalid(`The backstop's interval must be from 1 ms to ${MAX_BACKSTOP_MS / 1000} s.`);
 }
 
 export interface DeliveryOptions

@@ -10,7 +10,7 @@ import {
 import { millisOf } from '../message/timestamp.js';
 import type { StoredMessage } from '../replica/storage/stored-message.js';
 import { protocolMessages } from '../replica/query/listing.js';
-import { ProgressGapError } from '../replica/log/log.js';
+import { unlessGap } from '../replica/log/log.js';
 import type { LogEntry } from '../replica/log/entry.js';
 import type { Tenant } from '../replica/tenant.js';
 import { firstPlace } from '../rules/fold/facts.js';
@@ -45,10 +45,7 @@ export const isInForce = (grant: SyncGrant, nowMs: number): boolean => !isWithdr
 /** The entries after `from`, up to `to`. `undefined` where they are too many, or trimmed. */
 export async function entriesBetween({ log }: Tenant, from: number, to: number): Promise<LogEntry[] | undefined> {
   if (to < from || to - from > MAX_READ_ENTRIES) return undefined;
-  return log.read(from, to - from).catch((error: unknown) => {
-    if (error instanceof ProgressGapError) return undefined;
-    throw error;
-  });
+  return log.read(from, to - from).catch(unlessGap);
 }
 
 export const touchesGrants = (entries: readonly LogEntry[] | undefined): boolean =>

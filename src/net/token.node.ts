@@ -1,6 +1,6 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
-import { ReplicaError } from '../base/error.js';
+import { optionInvalid } from '../base/error.js';
 
 export type TokenKind = 'admin' | 'metrics';
 export type Tokens = { readonly adminToken?: string; readonly metricsToken?: string };
@@ -11,7 +11,7 @@ export function checkTokens({ adminToken, metricsToken }: Tokens): void {
   for (const token of [adminToken, metricsToken]) {
     if (token === undefined || (/^[!-~]+$/.test(token) && token.length >= MIN_TOKEN_CHARS)) continue;
     const why = `A token must be at least ${MIN_TOKEN_CHARS} characters of ASCII, with no spaces.`;
-    throw new ReplicaError('OptionInvalid', why);
+    throw optionInvalid(why);
   }
 }
 

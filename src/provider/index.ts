@@ -1,7 +1,7 @@
 import type { Server as HttpServer } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
 import { openHost, type StorageOptions } from '../api/host.js';
-import { closeOnFailure, ReplicaError } from '../base/error.js';
+import { closeOnFailure, optionInvalid } from '../base/error.js';
 import { urlOf } from '../net/listen.node.js';
 import type { Host } from '../replica/index.js';
 import { mount, prefixOf } from './http/mount.js';
@@ -38,10 +38,7 @@ export async function mountProvider(server: HttpServer, options: MountOptions): 
       ? urlOf(server instanceof TlsServer ? 'https' : 'http', bound) + prefix
       : [options.publicUrl].flat()[0];
   if (url === undefined) {
-    throw new ReplicaError(
-      'OptionInvalid',
-      'The server listens on no port yet: mount afterwards, or give a publicUrl.',
-    );
+    throw optionInvalid('The server listens on no port yet: mount afterwards, or give a publicUrl.');
   }
 
   return owningHost(options, async (host) => {

@@ -1,4 +1,4 @@
-import { quote, ReplicaError } from '../base/error.js';
+import { optionInvalid, quote, ReplicaError } from '../base/error.js';
 import { checkDeliverySettings, type DeliverySettings } from '../delivery/service.js';
 import { methodOf } from '../identity/did.js';
 import type { PortableDid, Signer } from '../identity/types.js';
@@ -70,13 +70,12 @@ export function checkServiceOptions(options: ServiceOptions): void {
   checkRegistration(options);
   checkDeliverySettings(options.delivery || {});
 
-  const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
-  if (!LOG_LEVELS.includes(logLevel)) throw invalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
+  if (!LOG_LEVELS.includes(logLevel)) throw optionInvalid(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
   checkTokens(options);
   for (const name of ['drainDelayMs', 'drainMs', 'maxLinkSeries'] as const) {
     const value = options[name] ?? 0;
     if (Number.isInteger(value) && value >= 0 && value <= MAX_WHOLE_OPTION) continue;
-    throw invalid(`${name} must be a whole number from 0 to ${MAX_WHOLE_OPTION}.`);
+    throw optionInvalid(`${name} must be a whole number from 0 to ${MAX_WHOLE_OPTION}.`);
   }
 }
 

@@ -37,7 +37,7 @@ export { LOAD_BATCH_MESSAGES } from './query/search.js';
 
 // The log.
 export { decodeEntry, isNews, type LogEntry } from './log/entry.js';
-export { ProgressGapError } from './log/log.js';
+export { ProgressGapError, unlessGap } from './log/log.js';
 export type { RetentionSetting } from './log/retention.js';
 
 // Digests that follow the log.

@@ -2,7 +2,7 @@ import { openHost } from '../../api/host.js';
 import { untilAborted } from '../../base/abort.js';
 import { systemClock } from '../../base/clock.js';
 import { Emitter } from '../../base/emitter.js';
-import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
+import { closeOnFailure, optionInvalid, quote, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
 import { createNetwork } from '../../net/network.js';
 import type { Host } from '../../replica/index.js';
@@ -18,7 +18,6 @@ interface Opened {
 }
 
 const STOPPED = 'SyncStopped';
-const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
 
 /** Takes the place of `SyncEngineLevel` in `@web5/agent`. `A` is the agent's type, which we cannot name. */
 export class ReplicaSyncEngine<A = never> {
@@ -37,8 +36,8 @@ export class ReplicaSyncEngine<A = never> {
 
   constructor(options: SyncEngineOptions & { readonly agent?: A } = {}) {
     const { syncV2 = true, previous, agent } = options;
-    if (![true, false, 'shadow'].includes(syncV2)) throw invalid('syncV2 must be true, false or "shadow".');
-    if (!syncV2 && !previous) throw invalid('With syncV2 off, pass the engine that does the work as "previous".');
+    if (![true, false, 'shadow'].includes(syncV2)) throw optionInvalid('syncV2 must be true, false or "shadow".');
+    if (!syncV2 && !previous) throw optionInvalid('With syncV2 off, pass the engine that does the work as "previous".');
     this.#options = { ...options, syncV2 };
     if (agent) this.agent = agent;
   }
@@ -78,7 +77,7 @@ export class ReplicaSyncEngine<A = never> {
   /** Syncs every identity with every endpoint, and then rejects with the first failure, if there was one. */
   async sync(direction?: 'push' | 'pull'): Promise<void> {
     if (direction !== undefined && direction !== 'push' && direction !== 'pull') {
-      throw invalid(`The direction must be "push" or "pull", not ${quote(String(direction))}.`);
+      throw optionInvalid(`The direction must be "push" or "pull", not ${quote(String(direction))}.`);
     }
     const [failure] = await this.#sync(direction);
     if (failure) throw failure;

@@ -1,4 +1,4 @@
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote } from '../../base/error.js';
 
 const DAY_MS = 86_400_000;
 /** The longest interval. A timer overflows past it. */
@@ -19,8 +19,5 @@ export function intervalMsOf(interval: string): number {
   const [, unitMs = NaN] = UNITS.find(([pattern]) => pattern.test(name)) ?? [];
   const ms = Number(amount) * unitMs;
   if (ms > 0) return Math.min(ms, MAX_INTERVAL_MS);
-  throw new ReplicaError(
-    'OptionInvalid',
-    `The interval ${quote(String(interval))} is not a time such as "30s" or "2m".`,
-  );
+  throw optionInvalid(`The interval ${quote(String(interval))} is not a time such as "30s" or "2m".`);
 }

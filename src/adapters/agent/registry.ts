@@ -1,5 +1,5 @@
 /** The identities to sync. Each change is made in the previous engine too, so that the switch works both ways. */
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote, ReplicaError } from '../../base/error.js';
 import { isObject, parseObject } from '../../base/json.js';
 import { methodOf } from '../../identity/did.js';
 import type { Host } from '../../replica/index.js';
@@ -48,13 +48,8 @@ export class Registry implements Registrations {
     return registry;
   }
 
-  async registerIdentity({
-    did,
-    options = { protocols: [] },
-  }: {
-    did: string;
-    options?: IdentityOptions;
-  }): Promise<void> {
+  async registerIdentity(identity: { did: string; options?: IdentityOptions }): Promise<void> {
+    const { did, options = { protocols: [] } } = identity;
     check(did, options);
     if (this.identities.has(did)) {
       throw new ReplicaError('IdentityRegistered', `Identity with DID ${did} is already registered.`);
@@ -97,9 +92,9 @@ function check(did: unknown, options: unknown): void {
   const isDid = (value: unknown): boolean => typeof value === 'string' && methodOf(value) !== undefined;
   const { protocols, delegateDid = did } = isObject(options) ? options : ({} as never);
   if (!isDid(did) || !isDid(delegateDid)) {
-    throw new ReplicaError('OptionInvalid', `${quote(String(isDid(did) ? delegateDid : did))} is not a DID.`);
+    throw optionInvalid(`${quote(String(isDid(did) ? delegateDid : did))} is not a DID.`);
   }
   if (!Array.isArray(protocols) || !protocols.every((each) => typeof each === 'string' && each !== '')) {
-    throw new ReplicaError('OptionInvalid', '"protocols" must be a list of URIs. An empty one means everything.');
+    throw optionInvalid('"protocols" must be a list of URIs. An empty one means everything.');
   }
 }

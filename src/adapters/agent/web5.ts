@@ -1,5 +1,5 @@
 /** What we use of `@web5/agent`, which is no dependency of ours. */
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote, ReplicaError } from '../../base/error.js';
 import type { Curve } from '../../crypto/types.js';
 import { JOSE_ALGORITHMS } from '../../identity/jwk.js';
 import type { DidResolver, Signer } from '../../identity/types.js';
@@ -92,7 +92,7 @@ interface Level {
 export function rowsOf(previous: PreviousEngine, table: string, prefix = ''): AsyncIterable<[string, string]> {
   const { _db: db } = previous as { _db?: Level };
   if (typeof db?.sublevel !== 'function') {
-    throw new ReplicaError('OptionInvalid', '"previous" must be a SyncEngineLevel of @web5/agent 0.8.');
+    throw optionInvalid('"previous" must be a SyncEngineLevel of @web5/agent 0.8.');
   }
   return db.sublevel(table).iterator({ gte: prefix, lt: `${prefix}\uffff` });
 }

@@ -1,5 +1,5 @@
 /** The tenant's side of provider-to-provider sync: it makes the grants, and brings them to every provider. */
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote, ReplicaError } from '../../base/error.js';
 import type { ParticipantOptions } from '../../delivery/client/participant.js';
 import { descriptionFor, isInForce, type SyncGrant, syncGrantsOf } from '../../link/delegations.js';
 import { PERMISSIONS_PROTOCOLS } from '../../message/permissions.js';
@@ -43,7 +43,7 @@ export class Delegator {
     const { providers, protocol } = options;
     parts.author.mustBeTenant('delegate its sync');
     if (providers !== undefined && (!Array.isArray(providers) || providers.length === 0)) {
-      throw new ReplicaError('OptionInvalid', '"providers" must list at least one URL, or be left out.');
+      throw optionInvalid('"providers" must list at least one URL, or be left out.');
     }
     this.#named = options.providers?.map((each) => (/^did:/.test(each) ? each : endpointOf(each)));
     this.#protocol = protocol === undefined ? undefined : normalizeUrl(protocol);

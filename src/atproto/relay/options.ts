@@ -1,5 +1,5 @@
 import type { Clock, Random } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { optionInvalid } from '../../base/error.js';
 import { checkTokens } from '../../net/token.node.js';
 import { parseUrl } from '../../net/url.js';
 import { serviceOf } from '../xrpc.js';
@@ -74,17 +74,17 @@ const MAX_START_SEQ = 2 ** 52;
 
 export function checkRelayOptions(options: RelayOptions): RelayLimits {
   const { upstreams = [], trustedUpstreams = [], plcUrl, minSeq = 1 } = options;
-  const invalid = (message: string): ReplicaError => new ReplicaError('OptionInvalid', message);
   [...upstreams, ...trustedUpstreams].forEach(serviceOf);
   if (plcUrl !== undefined) parseUrl(plcUrl);
   if (!Number.isInteger(minSeq) || minSeq < 1 || minSeq > MAX_START_SEQ) {
-    throw invalid('The lowest sequence number must be a whole number from 1 to 2^52.');
+    throw optionInvalid('The lowest sequence number must be a whole number from 1 to 2^52.');
   }
   checkTokens(options);
   const limits = { ...DEFAULT_LIMITS };
   for (const name of Object.keys(limits) as (keyof RelayLimits)[]) {
     limits[name] = options[name] ?? limits[name];
-    if (!(Number.isFinite(limits[name]) && limits[name] > 0)) throw invalid(`The limit ${name} must be more than 0.`);
+    if (!(Number.isFinite(limits[name]) && limits[name] > 0))
+      throw optionInvalid(`The limit ${name} must be more than 0.`);
   }
   return limits;
 }

@@ -10,13 +10,9 @@ import { isDatabaseUrl, shownLocation } from '../../store/location.js';
 import { openStore } from '../../store/open.js';
 import { ask, hasStore } from '../folder/ask.js';
 import { openInput } from '../io/files.js';
-import { count, print, type Printing, printResult, stopSignal, systemCause, usageError } from '../io/terminal.js';
+import { count, type DataFlags, print, printResult, stopSignal, systemCause, usageError } from '../io/terminal.js';
 
-export interface RestoreFlags extends Printing {
-  readonly data: string;
-}
-
-export interface BackupFlags extends RestoreFlags {
+export interface BackupFlags extends DataFlags {
   readonly out: string;
 }
 
@@ -75,7 +71,7 @@ async function refuseOtherFile(path: string): Promise<void> {
   throw new ReplicaError('FileUnwritable', `${quote(path)} exists and is not a backup, so it is not replaced.`);
 }
 
-export async function restore(path: string, flags: RestoreFlags): Promise<void> {
+export async function restore(path: string, flags: DataFlags): Promise<void> {
   const { data } = flags;
   refuseUrl(path);
   const input = await openInput(path, 'the backup');

@@ -1,13 +1,7 @@
 /** The commands for other people's contexts. */
-import type { ContextOptions, Replica } from '../../api/interface.js';
-import { type FolderFlags, holdFolder } from '../folder/folder.js';
-import { readIdentity } from '../io/identity.js';
-import { replicaFor } from '../folder/replica.js';
-import { plain, type Printing, printResult } from '../io/terminal.js';
-
-interface ReplicaFlags extends FolderFlags, Printing {
-  readonly identity: string;
-}
+import type { ContextOptions } from '../../api/interface.js';
+import { type ReplicaFlags, withReplica } from '../folder/replica.js';
+import { plain, printResult } from '../io/terminal.js';
 
 export interface ContextFlags extends ReplicaFlags {
   readonly protocol: string;
@@ -26,15 +20,10 @@ const DONE = {
 
 export type ContextChange = keyof typeof DONE;
 
-async function withReplica<T>(flags: ReplicaFlags, command: string, use: (replica: Replica) => Promise<T>): Promise<T> {
-  const identity = await readIdentity(flags.identity);
-  return holdFolder(flags, command, async (holder) => use(await replicaFor(holder, identity, flags)));
-}
-
-const contextOf = ({ owner, protocol, context }: ContextFlags): ContextOptions => ({
+const contextOf = ({ owner, protocol, context: contextId }: ContextFlags): ContextOptions => ({
   owner,
   protocol,
-  contextId: context,
+  contextId,
 });
 
 export async function change(command: ContextChange, flags: ContextFlags): Promise<void> {

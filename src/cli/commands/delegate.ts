@@ -1,13 +1,10 @@
 import type { DelegationResult, SyncDelegation } from '../../api/sharing/delegation-list.js';
 import type { Replica } from '../../api/interface.js';
 import { quote } from '../../base/error.js';
-import { type FolderFlags, holdFolder } from '../folder/folder.js';
-import { readIdentity } from '../io/identity.js';
-import { replicaFor } from '../folder/replica.js';
-import { note, plain, type Printing, printResult, usageError } from '../io/terminal.js';
+import { type ReplicaFlags, withReplica } from '../folder/replica.js';
+import { note, plain, printResult, usageError } from '../io/terminal.js';
 
-export interface DelegateFlags extends FolderFlags, Printing {
-  readonly identity: string;
+export interface DelegateFlags extends ReplicaFlags {
   readonly protocol?: string;
   readonly days?: number;
   readonly list?: boolean;
@@ -19,10 +16,7 @@ const DAY_MS = 24 * 3_600_000;
 
 export async function delegate(urls: string[], flags: DelegateFlags): Promise<void> {
   if (flags.list && urls.length > 0) throw usageError('--list takes no URL.');
-  const identity = await readIdentity(flags.identity);
-  const { delegations, failed } = await holdFolder(flags, 'delegate', async (holder) =>
-    change(await replicaFor(holder, identity, flags), urls, flags),
-  );
+  const { delegations, failed } = await withReplica(flags, 'delegate', (replica) => change(replica, urls, flags));
 
   for (const { endpoint, cause } of failed) note(`${quote(endpoint)} was left out. ${cause}`);
   if (failed.length > 0) {

@@ -3,13 +3,9 @@ import type { CheckReport } from '../../replica/index.js';
 import type { Answers } from '../folder/answers.js';
 import { ask } from '../folder/ask.js';
 import { progressBar } from '../io/progress.js';
-import { count, plain, print, type Printing, printResult } from '../io/terminal.js';
+import { count, type DataFlags, plain, print, printResult } from '../io/terminal.js';
 
-export interface CheckFlags extends Printing {
-  readonly data: string;
-}
-
-export interface TenantFlags extends CheckFlags {
+export interface TenantFlags extends DataFlags {
   readonly tenant?: string;
 }
 
@@ -21,7 +17,7 @@ export async function exportTenant({ data, tenant, liveOnly }: ExportFlags): Pro
   await ask(data, { topic: 'export', tenant, liveOnly }, print);
 }
 
-export async function check(flags: CheckFlags): Promise<void> {
+export async function check(flags: DataFlags): Promise<void> {
   const bar = await progressBar();
   await ask(flags.data, { topic: 'check' }, async (step) => {
     if ('fraction' in step) return bar.show('checking', step.fraction);

@@ -1,6 +1,6 @@
 /** The flags of `serve`. Each can also come from the environment. */
 import { InvalidArgumentError, Option } from 'commander';
-import { adminToken, listOf, logLevel, metricsToken, numberLike } from '../flags.js';
+import { adminToken, listOf, logLevel, metricsToken, numberLike, parsed } from '../flags.js';
 
 const UNITS = new Map([
   ...['k', 'm', 'g', 't'].flatMap((unit, at): [string, number][] => [
@@ -42,31 +42,24 @@ export function limitOptions({ orDefault = false } = {}): Option[] {
 
 export const providerOptions = (): Option[] => [
   new Option('--identity <file>', "the provider's own, from keygen; by default one is kept with the data"),
-  new Option('--public-url <url>', 'where others reach the provider (repeatable)').argParser(listOf()),
+  parsed('--public-url <url>', 'where others reach the provider (repeatable)', listOf()),
   new Option('--registration <file>', 'let anyone sign up who agrees to the terms of service in this text file'),
-  new Option('--registration-bits <number>', 'a sign-up takes about 2 to the power of this many hashes').argParser(
-    whole,
-  ),
-  new Option('--registrations-per-minute <number>', 'how many may sign up in a minute').argParser(whole),
+  parsed('--registration-bits <number>', 'a sign-up takes about 2 to the power of this many hashes', whole),
+  parsed('--registrations-per-minute <number>', 'how many may sign up in a minute', whole),
   adminToken(),
   metricsToken(),
   ...limitOptions(),
-  new Option('--cors-origin <origin>', 'let only pages of this origin call (repeatable)').argParser(listOf()),
-  new Option(
-    '--trust-proxy <range>',
-    'believe the X-Forwarded headers of this address or range (repeatable)',
-  ).argParser(listOf()),
-  new Option('--drain-delay <seconds>', 'on a signal, go on serving for this long while /health says 503')
-    .argParser(seconds)
-    .default(0),
-  new Option('--drain-timeout <seconds>', 'then wait this long for work in flight').argParser(seconds).default(20),
-  new Option('--no-delivery', 'neither deliver records between tenants nor take deliveries'),
-  new Option('--backstop <seconds>', "how often members' copies are compared with the owner's").argParser(seconds),
-  new Option('--no-fast-paths', 'deliver by that comparison alone'),
-  new Option('--max-links <number>', 'how many links to other providers run at a time').argParser(whole),
-  new Option('--review-interval <seconds>', "how often every tenant's document and links are looked at").argParser(
-    seconds,
+  parsed('--cors-origin <origin>', 'let only pages of this origin call (repeatable)', listOf()),
+  parsed('--trust-proxy <range>', 'believe the X-Forwarded headers of this address or range (repeatable)', listOf()),
+  parsed('--drain-delay <seconds>', 'on a signal, go on serving for this long while /health says 503', seconds).default(
+    0,
   ),
-  new Option('--max-link-series <number>', 'how many links may have metrics of their own').argParser(whole),
+  parsed('--drain-timeout <seconds>', 'then wait this long for work in flight', seconds).default(20),
+  new Option('--no-delivery', 'neither deliver records between tenants nor take deliveries'),
+  parsed('--backstop <seconds>', "how often members' copies are compared with the owner's", seconds),
+  new Option('--no-fast-paths', 'deliver by that comparison alone'),
+  parsed('--max-links <number>', 'how many links to other providers run at a time', whole),
+  parsed('--review-interval <seconds>', "how often every tenant's document and links are looked at", seconds),
+  parsed('--max-link-series <number>', 'how many links may have metrics of their own', whole),
   logLevel().default('info'),
 ];

@@ -4,15 +4,11 @@ import type { SyncScope } from '../../rules/scope.js';
 import { isDatabaseUrl, shownLocation } from '../../store/location.js';
 import type { FolderStatus } from '../folder/answers.js';
 import { ask } from '../folder/ask.js';
-import { count, plain, type Printing, printResult } from '../io/terminal.js';
-
-export interface StatusFlags extends Printing {
-  readonly data: string;
-}
+import { count, type DataFlags, plain, printResult } from '../io/terminal.js';
 
 const SHOWN_EXAMPLES = 3;
 
-export async function status(flags: StatusFlags): Promise<void> {
+export async function status(flags: DataFlags): Promise<void> {
   await ask(flags.data, { topic: 'status' }, async (found) => {
     const { running, tenants, links } = found;
     const head = running

@@ -4,15 +4,14 @@ import type { Link } from '../../link/interface.js';
 import { endpointOf } from '../../net/endpoint.js';
 import { isBlank, rootOf, Table, type Tenant } from '../../replica/index.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';
-import { type FolderFlags, holdFolder } from '../folder/folder.js';
+import { holdFolder } from '../folder/folder.js';
 import { readIdentity } from '../io/identity.js';
 import { progressBar } from '../io/progress.js';
-import { replicaFor } from '../folder/replica.js';
+import { type ReplicaFlags, replicaFor } from '../folder/replica.js';
 import { type Group, stayLiveWithAll, syncOnceWithAll } from './sync-links.js';
-import { count, grouped, plain, type Printing, printResult, stopSignal, usageError } from '../io/terminal.js';
+import { count, grouped, plain, printResult, stopSignal, usageError } from '../io/terminal.js';
 
-export interface SyncFlags extends FolderFlags, Printing {
-  readonly identity: string;
+export interface SyncFlags extends ReplicaFlags {
   readonly protocol?: string;
   readonly path?: string[];
   readonly context?: string[];

@@ -1,5 +1,5 @@
 /** The operator's commands for who is hosted. They ask a running provider. */
-import { ReplicaError } from '../../base/error.js';
+import { optionInvalid, ReplicaError } from '../../base/error.js';
 import { parseObject } from '../../base/json.js';
 import { readBody } from '../../net/http/body.js';
 import { showUrl } from '../../net/failures.js';
@@ -54,7 +54,7 @@ function lineOf({ did, state, limits, usage }: Shown): string {
 }
 
 async function ask<T>({ url, adminToken }: AdminFlags, path: string, request: HttpRequest): Promise<T> {
-  if (!/^[!-~]+$/.test(adminToken)) throw new ReplicaError('OptionInvalid', 'A token is ASCII, with no spaces.');
+  if (!/^[!-~]+$/.test(adminToken)) throw optionInvalid('A token is ASCII, with no spaces.');
   const headers = { authorization: `Bearer ${adminToken}`, 'content-type': 'application/json' };
   const target = `${parseUrl(url).href.replace(/\/$/, '')}/admin/tenants${path}`;
   const { status, body } = await createNetwork().request(target, { ...request, headers, signal: stopSignal() });

@@ -1,13 +1,12 @@
 import type { Replica } from '../../api/interface.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { openInput } from '../io/files.js';
-import { type FolderFlags, holdFolder } from '../folder/folder.js';
+import { holdFolder } from '../folder/folder.js';
 import { readIdentity } from '../io/identity.js';
-import { replicaFor } from '../folder/replica.js';
-import { plain, type Printing, printResult, stopSignal, usageError } from '../io/terminal.js';
+import { type ReplicaFlags, replicaFor } from '../folder/replica.js';
+import { plain, printResult, stopSignal, usageError } from '../io/terminal.js';
 
-export interface WriteFlags extends FolderFlags, Printing {
-  readonly identity: string;
+export interface WriteFlags extends ReplicaFlags {
   readonly text?: string;
   readonly file?: string;
   readonly protocol?: string;

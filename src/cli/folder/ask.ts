@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { StorageOptions } from '../../api/host.js';
+import { untilAborted } from '../../base/abort.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { failure } from '../../identity/did.js';
 import type { Answers, Question } from './answers.js';
@@ -22,18 +23,13 @@ export async function ask<Q extends Question>(
 ): Promise<void> {
   await requireStore(data);
   const stop = stopSignal();
-  let giveUp = (): void => undefined;
-  stop.addEventListener('abort', () => giveUp());
   for (let isStarted = false; ;) {
     try {
       for await (const value of (await askHolder(data, question, stop)) ?? (await answerHere(data, question, stop))) {
         stop.throwIfAborted();
         isStarted = true;
         // Stops waiting on an abort, since whoever reads our output may never take it.
-        await new Promise<void>((resolve, reject) => {
-          giveUp = () => reject(stop.reason as Error);
-          take(value as Answers[Q['topic']]).then(resolve, reject);
-        });
+        await untilAborted(take(value as Answers[Q['topic']]), stop);
       }
       return;
     } catch (error) {

@@ -2,7 +2,7 @@
 import { tmpdir } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openHost, type StorageOptions } from '../../api/host.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
 import { parseUrl } from '../../net/url.js';
 import { isDatabaseUrl, shownLocation } from '../../store/location.js';
 import { openStore } from '../../store/open.js';
@@ -32,11 +32,7 @@ export async function holdFolder<T>(
 ): Promise<T> {
   if (flags.dhtGateway) parseUrl(flags.dhtGateway);
   const { holder, release } = await retryWhileLocked(() => takeFolder(flags, command));
-  try {
-    return await work(holder);
-  } finally {
-    await release();
-  }
+  return work(holder).finally(release);
 }
 
 export async function takeFolder(flags: FolderFlags, command?: string): Promise<LockedFolder> {
@@ -52,14 +48,11 @@ export async function takeFolder(flags: FolderFlags, command?: string): Promise<
 
 async function joinDatabase(flags: FolderFlags, command?: string): Promise<LockedFolder> {
   const store = await openStore(flags.data);
-  try {
+  await closeOnFailure(store, async () => {
     if (command === undefined && (await store.scan({ ...under(''), limit: 1 })).length === 0) {
       throw new ReplicaError('StoreMissing', `Nothing is stored in ${quote(shownLocation(flags.data))}: check --data.`);
     }
-  } catch (error) {
-    await store.close();
-    throw error;
-  }
+  });
   // Only `serve` runs maintenance: the other commands do not know the provider's limits.
   const host = await openHost(flags, { store, runsMaintenance: command === 'serve' || command === 'sync' });
   return { holder: { host, command }, release: () => host.close() };

@@ -5,6 +5,9 @@ export interface Printing {
   readonly json?: boolean;
 }
 
+/** The flags of a command that needs nothing but the data folder. */
+export type DataFlags = Printing & { readonly data: string };
+
 /** An error in how a command was called. It exits with 2. */
 export const usageError = (message: string): ReplicaError => new ReplicaError('Usage', message);
 

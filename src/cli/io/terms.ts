@@ -1,5 +1,5 @@
 import { fromUtf8 } from '../../base/bytes.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote, ReplicaError } from '../../base/error.js';
 import { readBody } from '../../net/http/body.js';
 import { MAX_TERMS_BYTES } from '../../provider/registration/settings.js';
 import { openInput } from './files.js';
@@ -7,8 +7,7 @@ import { asUtf8, REPLACEMENT_CHARACTER } from './text.js';
 
 /** Reads the terms of service. People agree to the exact text, so an encoding that needs a guess is refused. */
 export async function readTerms(path: string): Promise<string> {
-  const invalid = (why: string): ReplicaError =>
-    new ReplicaError('OptionInvalid', `The terms of service in ${quote(path)} ${why}.`);
+  const invalid = (why: string): ReplicaError => optionInvalid(`The terms of service in ${quote(path)} ${why}.`);
   const input = await openInput(path, 'the terms of service');
   const bytes = await readBody(asUtf8(input.bytes), MAX_TERMS_BYTES).catch((error: unknown) => {
     if (error instanceof ReplicaError && error.code === 'BodyTooLarge')

@@ -1,7 +1,7 @@
 /** Works out a request's client address and origin, from the headers of proxies and browsers. */
 import type { IncomingMessage } from 'node:http';
 import ipaddr from 'ipaddr.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote } from '../../base/error.js';
 import type { Visitor } from '../../wire/server/visitor.js';
 import type { OwnEndpoints } from './own-endpoints.js';
 
@@ -104,7 +104,7 @@ function rangeOf(text: string): Range {
   const width = address?.kind() === 'ipv4' ? 32 : 128;
   if (address && Number(bits ?? 0) <= width) return [address, Number(bits ?? width)];
   const expected = 'an address, a range such as 10.0.0.0/8, "loopback" or "private"';
-  throw new ReplicaError('OptionInvalid', `The proxy ${quote(String(text))} is not ${expected}.`);
+  throw optionInvalid(`The proxy ${quote(String(text))} is not ${expected}.`);
 }
 
 /** Normalises an origin to the form that browsers send. Apps in a web view have schemes of their own. */
@@ -112,5 +112,5 @@ function originOf(text: string): string {
   if (text === '*') return text;
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url?.host && !url.host.includes('*') && url.pathname.length <= 1) return `${url.protocol}//${url.host}`;
-  throw new ReplicaError('OptionInvalid', `${quote(String(text))} is not an origin, such as https://app.example.`);
+  throw optionInvalid(`${quote(String(text))} is not an origin, such as https://app.example.`);
 }

@@ -2,7 +2,7 @@
 import type { IncomingMessage, Server as HttpServer, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
-import { quote, ReplicaError } from '../../base/error.js';
+import { optionInvalid, quote } from '../../base/error.js';
 import type { ServiceOptions } from '../options.js';
 import { routerFor } from './routes.js';
 import type { Service } from '../service.js';
@@ -11,7 +11,7 @@ import { refuseUpgrade } from './reception.js';
 /** Normalises the mount path: '' for the root, and otherwise with no slash at its end. */
 export function prefixOf(path = '/'): string {
   if (typeof path === 'string' && /^(\/[\w.~-]+)*\/?$/.test(path)) return path.replace(/\/$/, '');
-  throw new ReplicaError('OptionInvalid', `${quote(String(path))} is not a path such as /dwn.`);
+  throw optionInvalid(`${quote(String(path))} is not a path such as /dwn.`);
 }
 
 /**

@@ -1,8 +1,7 @@
 /** Answers a peer's two calls. Neither reveals anything of a tenant that has not delegated to the caller. */
 import * as is from '../../base/shape.js';
-import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
+import { syncGrantsOf } from '../../link/delegations.js';
 import { parseToken } from '../../message/token.js';
-import { ProgressGapError } from '../../replica/index.js';
 import { Cursors } from '../../wire/server/cursors.js';
 import { OK } from '../../wire/dwn/reply.js';
 import { malformedCall, parseField } from '../../wire/protocol/protocol.js';
@@ -13,7 +12,7 @@ import type { Visitor } from '../../wire/server/visitor.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
 import type { WakeLog } from './wake-log.js';
-import { delegatedTo, isNewsTo } from './plan.js';
+import { delegatedTo, isQuietSince } from './plan.js';
 
 export function peerMethods(context: PartContext, wakeLog: WakeLog): Record<string, OtherMethod> {
   const open = async (visitor: Visitor, method: string, message: unknown): Promise<OpenedCall> => {
@@ -50,11 +49,5 @@ async function isUnchanged({ host, clock, tenants }: PartContext, caller: string
   const extents = delegatedTo(caller, await syncGrantsOf(tenant), clock.now());
   const seesAll = extents.includes(undefined);
   if (!seesAll && !extents.includes(mark.protocol)) return false;
-  try {
-    const position = await new Cursors(tenant, !seesAll).resume(mark.token);
-    return !isNewsTo(undefined, mark.protocol, await entriesBetween(tenant, position, tenant.log.position));
-  } catch (error) {
-    if (error instanceof ProgressGapError) return false;
-    throw error;
-  }
+  return isQuietSince(tenant, new Cursors(tenant, !seesAll).resume(mark.token), mark.protocol);
 }

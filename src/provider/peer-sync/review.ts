@@ -1,13 +1,13 @@
 /** Finds the links that are behind though no write has woken them: after a restart, an outage or a new document. */
 import PQueue from 'p-queue';
-import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
+import { syncGrantsOf } from '../../link/delegations.js';
 import { forgetLink, type LinkRecord, linkRecordsOf } from '../../link/ledger.js';
-import { ProgressGapError, type Tenant } from '../../replica/index.js';
+import type { Tenant } from '../../replica/index.js';
 import type { Expected } from '../../store/port.js';
 import type { PartContext } from '../part.js';
 import { type Mark, MAX_MARKS } from './calls.js';
 import type { Peer } from './peer.js';
-import { isNewsTo } from './plan.js';
+import { isQuietSince } from './plan.js';
 import type { Planner } from './planner.js';
 import type { Scheduler } from './scheduler.js';
 import type { Job } from './link-run.js';
@@ -97,13 +97,7 @@ export class Review {
   /** Whether our log has nothing new for the link since it went idle, and no audit is due. */
   async #restsHere(tenant: Tenant, { restsAt, scope, lastSuccessAt = '' }: LinkRecord): Promise<boolean> {
     if (!(tenant.services.clock.now() - Date.parse(lastSuccessAt) < AUDIT_INTERVAL_MS)) return false;
-    try {
-      const position = await tenant.log.resume(restsAt?.ours);
-      return !isNewsTo(undefined, scope.protocol, await entriesBetween(tenant, position, tenant.log.position));
-    } catch (error) {
-      if (error instanceof ProgressGapError) return false;
-      throw error;
-    }
+    return isQuietSince(tenant, tenant.log.resume(restsAt?.ours), scope.protocol);
   }
 
   #note({ did, peer, extent }: Job, token: Mark['token']): void {

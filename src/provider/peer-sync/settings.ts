@@ -1,4 +1,4 @@
-import { ReplicaError } from '../../base/error.js';
+import { optionInvalid } from '../../base/error.js';
 import { MAX_SUBSCRIPTIONS } from '../../wire/protocol/protocol.js';
 
 export interface SyncSettings {
@@ -19,7 +19,7 @@ export function syncSettingsOf(given: Partial<SyncSettings> = {}): SyncSettings 
   const setting = (name: keyof SyncSettings): number => {
     const value = given[name] ?? DEFAULTS[name];
     if (Number.isInteger(value) && value >= 1 && value <= MAXIMA[name]) return value;
-    throw new ReplicaError('OptionInvalid', `peerSync.${name} must be a whole number from 1 to ${MAXIMA[name]}.`);
+    throw optionInvalid(`peerSync.${name} must be a whole number from 1 to ${MAXIMA[name]}.`);
   };
   return {
     maxLinks: setting('maxLinks'),

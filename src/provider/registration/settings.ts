@@ -1,4 +1,4 @@
-import { ReplicaError } from '../../base/error.js';
+import { optionInvalid } from '../../base/error.js';
 
 /** Sign-up as `@web5/dwn-server` offers it. */
 export interface RegistrationSettings {
@@ -19,15 +19,14 @@ const MAX_BITS = 32;
 export function checkRegistration(options: { registration?: RegistrationSettings; open?: boolean }): void {
   if (!options.registration) return;
   const { termsOfService: terms, bits = DEFAULT_BITS, perMinute = DEFAULT_PER_MINUTE } = options.registration;
-  const invalid = (why: string): ReplicaError => new ReplicaError('OptionInvalid', why);
-  if (options.open) throw invalid('An open provider hosts anyone, so it can have no registration.');
+  if (options.open) throw optionInvalid('An open provider hosts anyone, so it can have no registration.');
   if (typeof terms !== 'string' || terms.trim() === '' || Buffer.byteLength(terms) > MAX_TERMS_BYTES) {
-    throw invalid(`The terms of service must be text, not empty and of at most ${MAX_TERMS_BYTES} bytes.`);
+    throw optionInvalid(`The terms of service must be text, not empty and of at most ${MAX_TERMS_BYTES} bytes.`);
   }
   if (!Number.isInteger(bits) || bits < 0 || bits > MAX_BITS) {
-    throw invalid(`The registration's bits must be a whole number from 0 to ${MAX_BITS}.`);
+    throw optionInvalid(`The registration's bits must be a whole number from 0 to ${MAX_BITS}.`);
   }
   if (!Number.isSafeInteger(perMinute) || perMinute < 1) {
-    throw invalid('The registrations per minute must be a whole number of at least 1.');
+    throw optionInvalid('The registrations per minute must be a whole number of at least 1.');
   }
 }

@@ -22,6 +22,11 @@ export class ProgressGapError extends ReplicaError {
   }
 }
 
+/** For a `catch`: gives `undefined` for a gap, and throws anything else on. */
+export function unlessGap(error: unknown): undefined {
+  if (!(error instanceof ProgressGapError)) throw error;
+}
+
 const TRIM_PAGE_ENTRIES = 5_000;
 /** A live reader takes a few entries at a time, and for those a scan costs more to open than to run. */
 const MAX_ENTRIES_BY_KEY = 8;
