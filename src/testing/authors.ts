@@ -101,7 +101,7 @@ export class Authors {
       return receipt;
     });
     if (refusal) simulation.note(`${node.name} refuses ${cid.slice(-6)}: ${refusal.code}`);
-    simulation.reach(refusal ? 'refused at the door' : `message ${kind.split(' (')[0]}`);
+    simulation.reach(refusal ? 'refused on submit' : `message ${kind.split(' (')[0]}`);
     if (!refusal && data && data.length > INLINE_DATA_BYTES) simulation.reach('large data');
   }
 

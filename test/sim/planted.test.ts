@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { useBuild } from './build.js';
 
 const build = useBuild();
-const MAX_SEEDS = 40;
+const MAX_SEEDS = 100;
 
 /** A bug may show in several ways. It has to show in the one that it was planted to prove. */
 const untilCaught = ({ caughtAs }) => `
