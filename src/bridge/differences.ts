@@ -4,9 +4,7 @@ import type { ClosureFailure } from '../closure/failure.js';
 import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
-import { Table } from '../replica/storage/layout.js';
-import { committedFacts } from '../replica/query/listing.js';
-import type { Tenant } from '../replica/tenant.js';
+import { committedFacts, Table, type Tenant } from '../replica/index.js';
 import { liveWrite } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
 

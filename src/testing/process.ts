@@ -4,8 +4,7 @@ import { createResolver } from '../identity/resolver.js';
 import type { DidResolver } from '../identity/types.js';
 import { coverageOf } from '../link/ledger.js';
 import type { Network } from '../net/port.js';
-import { type FollowedTree, Host, type Tenant } from '../replica/index.js';
-import type { Services } from '../replica/services.js';
+import { type FollowedTree, Host, type Services, type Tenant } from '../replica/index.js';
 import { Server } from '../wire/server/server.js';
 import { APP, type Person, TENANT } from './cast.js';
 

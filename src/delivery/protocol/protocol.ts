@@ -2,8 +2,7 @@
 import { did, name } from '../../message/shapes/fields.js';
 import * as is from '../../base/shape.js';
 import { cidShape as cid, isMessageCid } from '../../digest/packed-cid.js';
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { tagOf } from '../../replica/storage/layout.js';
+import { type StoredMessage, tagOf } from '../../replica/index.js';
 import { encodeEntry, MAX_BATCH_ENTRIES } from '../../wire/protocol/protocol.js';
 
 export const DeliveryMethod = {

@@ -1,6 +1,5 @@
 /** Equal digests say nothing of record data. This moves what either side lacks, and names what is still missing. */
-import type { StoredMessage } from '../../replica/storage/stored-message.js';
-import { Table } from '../../replica/storage/layout.js';
+import { type StoredMessage, Table } from '../../replica/index.js';
 import { BATCH_CHARS, batchesOf, MAX_LISTED_WANTED } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import { digestOfWithheld, withheldIn } from '../../wire/protocol/withheld.js';

@@ -1,6 +1,6 @@
 /** Digests do not cover data, so the ends of a link also compare which writes have their data withheld. */
 import type { ScopeView } from '../../closure/scope-view.js';
-import { Table } from '../../replica/storage/layout.js';
+import { Table } from '../../replica/index.js';
 import { digestOfCids } from './protocol.js';
 
 /** The CIDs of the scope's writes in a table of those whose data is wanted or withheld. */
