@@ -16,7 +16,6 @@ export function linkToHost(host: DwnHost, options: Pick<LinkOptions, 'tenant' | 
     url: HOST,
     isLocal: true,
     newSession: (parts) => new ListSession(parts, () => Promise.resolve({ host, name: 'the local DWN' })),
-    closed: () => undefined,
   });
 }
 

@@ -38,6 +38,15 @@ export function recover<T, Fallback>(step: () => T, fallback: (error: ReplicaErr
   }
 }
 
+/** The result of `parse`, or `undefined` if it throws anything. For parsers that have no other way to say no. */
+export function orUndefined<T>(parse: () => T): T | undefined {
+  try {
+    return parse();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Builds something on an open resource, and closes that if it fails. */
 export async function closeOnFailure<T>(resource: { close(): unknown }, build: () => Promise<T>): Promise<T> {
   try {

@@ -1,4 +1,5 @@
 import { fromUtf8 } from './bytes.js';
+import { orUndefined } from './error.js';
 
 export type JsonObject = Record<string, unknown>;
 
@@ -13,12 +14,8 @@ export function own<T>(object: Readonly<Record<string, T>> | undefined, name: st
 
 /** `undefined` unless the text, or its UTF-8, is a JSON object. */
 export function parseObject(json: string | Uint8Array): JsonObject | undefined {
-  try {
-    const value: unknown = JSON.parse(typeof json === 'string' ? json : fromUtf8(json));
-    return isObject(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
+  const value = orUndefined((): unknown => JSON.parse(typeof json === 'string' ? json : fromUtf8(json)));
+  return isObject(value) ? value : undefined;
 }
 
 export function mapValues<T>(entries: Readonly<Record<string, T>>, change: (value: T) => T): Record<string, T> {

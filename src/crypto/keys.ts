@@ -1,5 +1,6 @@
 import { ed25519PublicKey } from '#crypto/platform';
 import { concatBytes, utf8 } from '../base/bytes.js';
+import { orUndefined } from '../base/error.js';
 import { ecdsa, type PrivateKey } from './curves.js';
 import { sha256 } from './hash.js';
 import type { Curve, PublicKey } from './types.js';
@@ -37,9 +38,5 @@ export function compressPublicKey({ curve, bytes }: PublicKey): Uint8Array {
 /** Takes a compressed or an uncompressed point. Of an Ed25519 key only the length is checked; verifying does the rest. */
 export function decompressPublicKey(curve: Curve, bytes: Uint8Array): PublicKey | undefined {
   if (curve === 'Ed25519') return bytes.length === KEY_BYTES ? { curve, bytes: new Uint8Array(bytes) } : undefined;
-  try {
-    return { curve, bytes: ecdsa[curve].Point.fromBytes(bytes).toBytes(false) };
-  } catch {
-    return undefined;
-  }
+  return orUndefined(() => ({ curve, bytes: ecdsa[curve].Point.fromBytes(bytes).toBytes(false) }));
 }

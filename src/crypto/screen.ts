@@ -1,4 +1,5 @@
 import { fromHex } from '../base/bytes.js';
+import { orUndefined } from '../base/error.js';
 import { ecdsa } from './curves.js';
 import type { SignatureCheck, Verifier } from './types.js';
 
@@ -36,11 +37,8 @@ function startsWithAllowedPoint(bytes: Uint8Array): boolean {
 
 function fromDer(check: SignatureCheck): SignatureCheck | undefined {
   if (check.signature.length > MAX_DER_BYTES) return undefined;
-  try {
-    return { ...check, signature: ecdsa['P-256'].Signature.fromBytes(check.signature, 'der').toBytes('compact') };
-  } catch {
-    return undefined;
-  }
+  const signature = orUndefined(() => ecdsa['P-256'].Signature.fromBytes(check.signature, 'der').toBytes('compact'));
+  return signature && { ...check, signature };
 }
 
 /** Refuses every encoding on which libraries disagree (spec/signatures.md). What passes has a 64-byte signature. */

@@ -1,5 +1,5 @@
 import { fromUtf8 } from '../base/bytes.js';
-import { quote } from '../base/error.js';
+import { orUndefined, quote } from '../base/error.js';
 import type { Network } from '../net/port.js';
 import { failure, identifierOf, invalidDid, parseDidDocument, type Resolution } from './did.js';
 import { fetchBytes } from './fetch.js';
@@ -21,12 +21,8 @@ export async function resolveDidWeb(did: string, network: Network): Promise<Reso
 
 export async function fetchDocument(did: string, network: Network, url: string): Promise<Resolution> {
   const text = fromUtf8(await fetchBytes(network, url, MAX_DOCUMENT_BYTES));
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch {
-    return failure('invalidDidDocument', `${quote(url)} is not JSON.`);
-  }
+  const value = orUndefined((): unknown => JSON.parse(text));
+  if (value === undefined) return failure('invalidDidDocument', `${quote(url)} is not JSON.`);
   const didDocument = parseDidDocument(value, did);
   return didDocument ? { didDocument } : failure('invalidDidDocument', `The id in ${quote(url)} is not this DID.`);
 }

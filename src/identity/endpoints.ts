@@ -1,4 +1,5 @@
 /** Where a DID's document says that its data is kept. */
+import { orUndefined } from '../base/error.js';
 import { isObject } from '../base/json.js';
 import { endpointOf } from '../net/endpoint.js';
 import { absoluteId } from './did.js';
@@ -16,11 +17,8 @@ function urlsIn(value: unknown): unknown[] {
 }
 
 function usable(url: unknown): string[] {
-  try {
-    return typeof url === 'string' && url.length <= MAX_ENDPOINT_CHARS ? [endpointOf(url)] : [];
-  } catch {
-    return [];
-  }
+  const endpoint = typeof url === 'string' && url.length <= MAX_ENDPOINT_CHARS && orUndefined(() => endpointOf(url));
+  return endpoint ? [endpoint] : [];
 }
 
 /** The usable URLs, in order, normalized by `endpointOf` and without duplicates. */

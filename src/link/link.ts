@@ -35,7 +35,7 @@ export interface LinkOptions {
   readonly isLocal?: boolean;
   /** Resolves once an earlier link with the same checkpoints has closed. This link waits for it. */
   readonly after?: Promise<void>;
-  closed(): void;
+  closed?(): void;
 }
 
 /** After this many busy checks in a row, `synced()` stops waiting for equal digests and verifies under load. */
@@ -154,7 +154,7 @@ export class LinkDriver implements Link {
     await this.#ready;
     await this.save();
     runningFor(this.#options.tenant).links.delete(this);
-    this.#options.closed();
+    this.#options.closed?.();
   }
 
   async #load(): Promise<void> {

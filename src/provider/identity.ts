@@ -12,13 +12,9 @@ export interface ProviderIdentity {
 
 /** The given identity, or else the store's, which is made on first use. */
 export async function providerIdentity(cluster: Cluster, given?: PortableDid | Signer): Promise<ProviderIdentity> {
-  const identity = given ?? (await storedIdentity(cluster));
+  const stored = (): Promise<string> =>
+    cluster.putIfAbsent(StoreTable.providerIdentity, JSON.stringify(generateIdentity()));
+  const identity = given ?? parsePortableDid(JSON.parse(await stored()));
   const signer = 'sign' in identity ? identity : signerFor(identity);
   return { did: didOf(signer.keyId), signer };
-}
-
-async function storedIdentity(cluster: Cluster): Promise<PortableDid> {
-  return parsePortableDid(
-    JSON.parse(await cluster.putIfAbsent(StoreTable.providerIdentity, JSON.stringify(generateIdentity()))),
-  );
 }

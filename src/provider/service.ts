@@ -1,7 +1,7 @@
 /** Assembles a provider's parts and shuts them down, independently of the HTTP server. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { ReplicaError } from '../base/error.js';
+import { closeOnFailure, ReplicaError } from '../base/error.js';
 import { coverageOf } from '../link/ledger.js';
 import { openLog } from '../net/log.node.js';
 import { createNetwork } from '../net/network.js';
@@ -55,10 +55,7 @@ export async function openService(host: Host, options: ServiceOptions, url: stri
   const publicUrls = publicUrlsOf(options);
   const context = await contextOf(host, options, url);
   const { identity, tenants, log, metrics, publicUrl, onError } = context;
-  await checkTenants(context).catch((error: unknown) => {
-    tenants.close();
-    throw error;
-  });
+  await closeOnFailure(tenants, () => checkTenants(context));
   const parts = startParts(context);
 
   const rpc = new Server({

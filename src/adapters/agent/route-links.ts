@@ -40,8 +40,7 @@ export class RouteLinks {
     const { route, previous } = this;
     const takeover = previous && (await takeOver({ ...route, previous, place: placeOf(route, url) }));
     const repairsFirst = takeover?.outcome === 'repaired';
-    const closed = (): void => undefined;
-    return this.#add(url, new LinkDriver({ ...route, url, repairsFirst, newSession: sessionWithAnyServer, closed }));
+    return this.#add(url, new LinkDriver({ ...route, url, repairsFirst, newSession: sessionWithAnyServer }));
   }
 
   #add(endpoint: string, link: Link): Link {

@@ -1,4 +1,5 @@
 /** Turns the previous engine's two cursors for an endpoint into a link's checkpoints, where that is safe. */
+import { orUndefined } from '../../base/error.js';
 import { parseObject } from '../../base/json.js';
 import type { DwnHost } from '../../bridge/port.js';
 import { isMessageCid } from '../../digest/packed-cid.js';
@@ -48,7 +49,7 @@ export async function planTakeover(succession: Succession): Promise<Plan | undef
     return repaired("A cursor names a message that the agent's DWN does not hold.");
   }
 
-  const token = pull && ourTokenIn(pull);
+  const token = pull && orUndefined(() => tokenIn(pull));
   const checkpoints = {
     pull: checkpointAt(token),
     push: checkpointAt(push && (await lastPushed(succession, push))),
@@ -101,15 +102,6 @@ function cursorIn(row: string): PaginationCursor | undefined {
   const { messageCid, value } = parseObject(row) ?? {};
   const isValue = typeof value === 'string' || typeof value === 'number';
   return isMessageCid(messageCid) && isValue ? { messageCid, value } : undefined;
-}
-
-/** The progress token inside a cursor, or `undefined` if none of our providers gave it. */
-function ourTokenIn(cursor: PaginationCursor): ProgressToken | undefined {
-  try {
-    return tokenIn(cursor);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Whether the previous engine has queued messages. A key is `did~delegate~url~protocol~watermark~cid`. */

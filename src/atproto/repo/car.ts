@@ -1,6 +1,6 @@
 /** CAR version 1: a header, then blocks, each a section that starts with its length. */
 import { CID } from 'multiformats/cid';
-import { ReplicaError } from '../../base/error.js';
+import { orUndefined, ReplicaError } from '../../base/error.js';
 import { decodeCbor, encodeCbor, isMap } from './cbor.js';
 import { type Cid, CID_BYTES, cidOfLink, DIGEST_AT, digestOf, linkTo, readCid, writeCid } from './cid.js';
 
@@ -69,12 +69,8 @@ export interface Block {
 export function readBlock(car: Uint8Array, { start, end }: Section): Block | undefined {
   const cid = end - start >= CID_BYTES ? readCid(car, start) : undefined;
   if (cid === undefined) {
-    try {
-      CID.decodeFirst(car.subarray(start, end));
-      return undefined;
-    } catch {
-      throw new ReplicaError('CarInvalid', 'A block of the CAR does not start with a CID.');
-    }
+    if (orUndefined(() => CID.decodeFirst(car.subarray(start, end)))) return undefined;
+    throw new ReplicaError('CarInvalid', 'A block of the CAR does not start with a CID.');
   }
   const bytes = new Uint8Array(car.buffer, car.byteOffset + start + CID_BYTES, end - start - CID_BYTES);
   const digest = digestOf(bytes);

@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import { CID } from 'multiformats/cid';
 import { Digest } from 'multiformats/hashes/digest';
+import { orUndefined } from '../../base/error.js';
 
 /** A version 1 CID with a SHA-256 digest, of DAG-CBOR or raw bytes, as base32 text. Repositories have no other kind. */
 export type Cid = string;
@@ -94,10 +95,6 @@ export function parseLink(bytes: Uint8Array): CID | undefined {
     const digest = new Digest(SHA_256, DIGEST_BYTES, copy.subarray(DIGEST_AT), copy.subarray(2));
     return new CID(1, bytes[1] as number, digest, copy);
   }
-  try {
-    const link = CID.decode(bytes.slice());
-    return Buffer.compare(link.bytes, bytes) === 0 ? link : undefined;
-  } catch {
-    return undefined;
-  }
+  const link = orUndefined(() => CID.decode(bytes.slice()));
+  return link && Buffer.compare(link.bytes, bytes) === 0 ? link : undefined;
 }

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemRandom } from '../../base/clock.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
 import { restoreInto } from '../../replica/index.js';
 import { BACKUP_MARK } from '../../store/backup-file.js';
 import { syncFolder } from '../../store/level/large-values.node.js';
@@ -78,10 +78,7 @@ export async function restore(path: string, flags: DataFlags): Promise<void> {
   const stop = stopSignal();
   stop.addEventListener('abort', () => input.close());
   const isNewFolder = !isDatabaseUrl(data) && !(await hasStore(data));
-  const store = await openStore(data).catch((error: unknown) => {
-    input.close();
-    throw error;
-  });
+  const store = await closeOnFailure(input, () => openStore(data));
   const restored = await restoreInto(store, input.bytes, systemRandom)
     .finally(() => (input.close(), store.close()))
     .catch(async (error: unknown) => {

@@ -13,6 +13,7 @@ export interface Client {
 }
 
 type Address = ipaddr.IPv4 | ipaddr.IPv6;
+type Texts = string | readonly string[];
 type Range = [Address, number];
 
 const NAMED_RANGES = new Map([
@@ -25,13 +26,7 @@ export class Edge {
   readonly #origins: ReadonlySet<string>;
 
   /** Throws if an option is not valid. */
-  constructor({
-    trustedProxies = [],
-    corsOrigins = ['*'],
-  }: {
-    trustedProxies?: string | readonly string[];
-    corsOrigins?: string | readonly string[];
-  }) {
+  constructor({ trustedProxies = [], corsOrigins = ['*'] }: { trustedProxies?: Texts; corsOrigins?: Texts }) {
     this.#proxies = [trustedProxies]
       .flat()
       .flatMap((text) => NAMED_RANGES.get(text) ?? text)

@@ -1,4 +1,4 @@
-import { ReplicaError } from '../../base/error.js';
+import { orUndefined, ReplicaError } from '../../base/error.js';
 import { type Answer, type Dialect, HttpRefusal, Router } from '../../net/http/router.node.js';
 import { draining } from '../../wire/server/server.js';
 import { ADMIN_ROUTES } from './admin-routes.js';
@@ -50,11 +50,9 @@ function allowOrigin({ site: { edge, options }, request, response }: Exchange): 
 }
 
 function decodeDid(encoded = ''): string {
-  try {
-    return decodeURIComponent(encoded);
-  } catch {
-    throw new HttpRefusal(400, 'TenantInvalid', 'The DID in the path must be percent-encoded.');
-  }
+  const did = orUndefined(() => decodeURIComponent(encoded));
+  if (did !== undefined) return did;
+  throw new HttpRefusal(400, 'TenantInvalid', 'The DID in the path must be percent-encoded.');
 }
 
 async function health({ site }: Exchange): Promise<Answer> {

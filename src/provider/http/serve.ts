@@ -1,5 +1,6 @@
 /** A provider on a port of its own. */
 import { createServer } from 'node:http';
+import { closeOnFailure } from '../../base/error.js';
 import { IDLE_TIMEOUT_MS, MAX_HEADER_BYTES } from '../../net/limits.js';
 import { checkAddress, listen } from '../../net/listen.node.js';
 import type { Host } from '../../replica/index.js';
@@ -38,10 +39,7 @@ export async function serveHost(host: Host, options: ServeOptions): Promise<Prov
     openService(host, options, url),
   );
   mount(http, opening, options, '', true);
-  const { url, did, tenants, close, onError } = await opening.catch(async (error: unknown) => {
-    await stopListening();
-    throw error;
-  });
+  const { url, did, tenants, close, onError } = await closeOnFailure({ close: stopListening }, () => opening);
   http.on('error', onError);
   return { url, did, tenants, close: () => close().finally(stopListening) };
 }

@@ -38,12 +38,12 @@ export const INSPECTOR_ROUTES: readonly Route[] = [
     answer: () => ({ status: 308, headers: { location: '../inspector' } }),
   },
   { method: 'GET', path: '/admin/overview', token: 'admin', answer: overview },
-  onKnownTenant('GET', 'inspect', ({ site, did, query }, state) =>
-    site.inspector.detail(did, state, query.get('explain')?.trim()),
+  onTenant('GET', '/inspect', async (admin, did, { site, query }) =>
+    site.inspector.detail(did, (await admin.show(did)).state, query.get('explain')?.trim()),
   ),
   ...(['pause', 'resume', 'repair'] as const).map((order) =>
-    onKnownTenant('POST', `links/${order}`, async ({ site, did, query }, state) => ({
-      links: await site.inspector.order(did, state, order, query.get('id') ?? undefined),
+    onTenant('POST', `/links/${order}`, async (admin, did, { site, query }) => ({
+      links: await site.inspector.order(did, (await admin.show(did)).state, order, query.get('id') ?? undefined),
     })),
   ),
 ];
@@ -56,14 +56,6 @@ function ofPage(path: string, type: string, content: () => string | Promise<Buff
     'referrer-policy': 'no-referrer',
   };
   return { method: 'GET', path, isPage: true, answer: async () => ({ headers, body: await content() }) };
-}
-
-function onKnownTenant(
-  method: string,
-  name: string,
-  act: (exchange: Exchange, state: string) => Promise<object>,
-): Route {
-  return onTenant(method, `/${name}`, async (admin, did, exchange) => act(exchange, (await admin.show(did)).state));
 }
 
 function overview({ site, query }: Exchange): Answer {

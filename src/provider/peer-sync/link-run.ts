@@ -123,7 +123,6 @@ export class LinkRun {
         grantIds: async () => (await grants()).map(({ id }) => id).sort(),
         fence,
       },
-      closed: () => undefined,
     });
     // Ends the run if the peer is down: the `Peer` reconnects once for all its links.
     link.on('problem', (error) => peer.isDown && this.abort(error));

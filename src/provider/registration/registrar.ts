@@ -8,7 +8,7 @@ import { StoreTable } from '../../store/tables.js';
 import { checkTenant } from '../options.js';
 import type { PartContext } from '../part.js';
 import { ownIdentity } from '../tenants/admin.js';
-import { type Proof, ProofOfWork } from './proof-of-work.js';
+import { ProofOfWork } from './proof-of-work.js';
 import { DEFAULT_BITS, DEFAULT_PER_MINUTE, type RegistrationSettings } from './settings.js';
 
 /** The minute of the latest sign-up, and how many it has had. */
@@ -38,12 +38,14 @@ export class Registrar {
   /** Signs a DID up. A replay changes nothing, since the proof of work is for one DID and these terms. */
   async register(request: unknown): Promise<void> {
     const { clock, tenants, identity, log } = this.context;
-    const { did, termsOfServiceHash, proof, subject } = parseRegistration(request);
+    if (!is.hasShape(registration, request)) throw malformedRegistration();
+    const { did, termsOfServiceHash } = request.registrationData;
+    checkTenant(did);
     if (termsOfServiceHash !== this.#termsHash) {
       const cause = 'Those are not the present terms of service: fetch them again.';
       throw new ReplicaError('RegistrationManagerInvalidOrOutdatedTermsOfServiceHash', cause, { status: 400 });
     }
-    this.#work.check(proof, subject, clock.now());
+    this.#work.check(request.proofOfWork, JSON.stringify(request.registrationData), clock.now());
     if (did === identity.did) throw ownIdentity(did);
 
     const before = await tenants.entryOf(did);
@@ -87,16 +89,3 @@ const registration = is.object({
   registrationData: is.object({ did: is.text, termsOfServiceHash: is.text }, {}, () => is.text),
   proofOfWork: is.object({ challengeNonce: is.text, responseNonce: is.text }),
 });
-
-function parseRegistration(request: unknown): {
-  did: string;
-  termsOfServiceHash: string;
-  proof: Proof;
-  subject: string;
-} {
-  if (!is.hasShape(registration, request)) throw malformedRegistration();
-  const { registrationData: data, proofOfWork: proof } = request;
-  const { did, termsOfServiceHash } = data;
-  checkTenant(did);
-  return { did, termsOfServiceHash, proof, subject: JSON.stringify(data) };
-}

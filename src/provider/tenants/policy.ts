@@ -1,5 +1,4 @@
 /** Applies rates, quotas and fair scheduling to requests. A tenant is not charged for one that it would refuse. */
-import type { Clock } from '../../base/clock.js';
 import { recover } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { authenticate } from '../../message/authenticate.js';
@@ -26,11 +25,8 @@ const BURST_SECONDS = 4;
 
 export class TenantPolicy implements Policy {
   readonly #rates = new RateLimiter(REQUEST_RATE);
-  readonly #clock: Clock;
 
-  constructor(private readonly parts: Pick<PartContext, 'clock' | 'tenants' | 'quotas' | 'fairScheduler'>) {
-    this.#clock = parts.clock;
-  }
+  constructor(private readonly parts: Pick<PartContext, 'clock' | 'tenants' | 'quotas' | 'fairScheduler'>) {}
 
   schedule<T>({ did }: Tenant, { method, params }: RpcRequest, { address }: Source, run: () => Promise<T>): Promise<T> {
     const takesSlices = method === Method.push && Array.isArray(params.entries) && isBulk(params.entries);
@@ -105,9 +101,9 @@ export class TenantPolicy implements Policy {
   async #enter({ did }: Tenant, kind: CallerKind): Promise<() => void> {
     const { requestsPerSecond: perSecond = REQUEST_RATE.perSecond } = await this.parts.tenants.limitsOf(did);
     const [key, rate] = [`${kind} ${did}`, { perSecond, burst: perSecond * BURST_SECONDS }];
-    const waitMs = this.#rates.waitMs(key, this.#clock.now(), rate);
+    const waitMs = this.#rates.waitMs(key, this.parts.clock.now(), rate);
     if (waitMs > 0) throw rateLimited(`Over this tenant's limit of ${perSecond} requests a second.`, waitMs);
-    return () => this.#rates.bucket(key, rate).spend(this.#clock.now());
+    return () => this.#rates.bucket(key, rate).spend(this.parts.clock.now());
   }
 
   async #withinQuota<T>(tenant: Tenant, message: Operation, run: () => Promise<T>): Promise<T> {

@@ -1,4 +1,5 @@
 /** Prepares a batch for ingest. None of this needs the writer, so batches overlap. */
+import { orUndefined } from '../../base/error.js';
 import { authenticate } from '../../message/authenticate.js';
 import { cidOf } from '../../message/cid.js';
 import { invalid } from '../../rules/refusal.js';
@@ -94,15 +95,7 @@ function parse({ message: json, cid: given, fresh, arrived }: Incoming): Prepare
     return mismatch(message.cid) ?? { message, fresh, arrived };
   } catch (error) {
     // A damaged copy must not get the message that its CID names listed as refused.
-    return (given !== undefined && mismatch(cidIfAny(json))) || refusedBy(error, given);
-  }
-}
-
-function cidIfAny(json: unknown): string | undefined {
-  try {
-    return cidOf(json);
-  } catch {
-    return undefined;
+    return (given !== undefined && mismatch(orUndefined(() => cidOf(json)))) || refusedBy(error, given);
   }
 }
 

@@ -1,3 +1,4 @@
+import { orUndefined } from '../../base/error.js';
 import type { Store } from '../../store/port.js';
 import { pagesUnder } from '../../store/table.js';
 import { type Header, HEADER } from './header.js';
@@ -12,13 +13,7 @@ export interface Listed {
 /** Adds the headers to a page of the tenant list, without opening a tenant. */
 export async function withHeaders(store: Store, page: readonly [key: string, did: string][]): Promise<Listed[]> {
   const rows = await store.get(page.map(([, did]) => tenantPrefix(did) + Table.header));
-  return page.map(([, did], at) => {
-    try {
-      return { did, header: HEADER.decode(rows[at] ?? '') };
-    } catch {
-      return { did, header: undefined };
-    }
-  });
+  return page.map(([, did], at) => ({ did, header: orUndefined(() => HEADER.decode(rows[at] ?? '')) }));
 }
 
 export async function* listedTenants(store: Store): AsyncGenerator<Listed> {

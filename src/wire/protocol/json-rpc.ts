@@ -1,4 +1,5 @@
 /** JSON-RPC 2.0, as far as both ends need it. */
+import { orUndefined } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 
 export type RpcId = string | number | null;
@@ -40,12 +41,8 @@ function isId(value: unknown): value is string | number {
 }
 
 export function parseRequest(text: string): RpcRequest {
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch {
-    throw new RpcError(RpcCode.parseError, 'The request is not JSON.');
-  }
+  const value = orUndefined((): unknown => JSON.parse(text));
+  if (value === undefined) throw new RpcError(RpcCode.parseError, 'The request is not JSON.');
   if (!isObject(value)) throw new RpcError(RpcCode.invalidRequest, 'A request must be one JSON object.');
   const { id, method, params = {}, subscription } = value;
   if (id !== undefined && id !== null && !isId(id)) {
