@@ -1,4 +1,4 @@
-// What a record costs a provider with many members, and what each strategy costs the origin. README.md has the method.
+// What a record costs a provider with many members, and what each strategy costs the origin. methods.md has the method.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';

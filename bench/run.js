@@ -1,4 +1,4 @@
-// node bench/run.js [name…] [--quick]. README.md has the methods.
+// node bench/run.js [name…] [--quick]. methods.md has the methods.
 import { spawnSync } from 'node:child_process';
 import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';

@@ -60,7 +60,7 @@ test('every link between the pages leads to a file, and to a heading in it', () 
   const inFolder = (folder) =>
     readdirSync(join(project, folder)).flatMap((name) => (name.endsWith('.md') ? join(folder, name) : []));
   const broken = [];
-  for (const page of ['README.md', 'bench/README.md', ...inFolder('docs'), ...inFolder('spec')]) {
+  for (const page of ['README.md', 'CHANGELOG.md', ...['bench', 'docs', 'spec'].flatMap(inFolder)]) {
     for (const [link, path, anchor] of read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)) {
       const target = path ? join(dirname(page), path) : page;
       const anchors = () =>
