@@ -3,7 +3,6 @@ import { systemClock } from '../base/clock.js';
 import { closeOnFailure } from '../base/error.js';
 import { didOf } from '../identity/did.js';
 import { createNetwork } from '../net/network.js';
-import type { Network } from '../net/port.js';
 import type { Host } from '../replica/index.js';
 import { type Engine, engineOn, type EngineOptions } from './engine.js';
 import { openHost } from './host.js';
@@ -12,6 +11,8 @@ import { sessionWithAnyServer } from './links/sessions.js';
 import { signerOf } from './signer.js';
 import { surfaceOf } from './surface.js';
 import { Tab } from './tabs/tab.js';
+
+type Networks = Required<Pick<EngineOptions, 'network' | 'guardedNetwork' | 'newSession'>>;
 
 export async function openReplica(options: ReplicaOptions): Promise<Replica> {
   const signer = signerOf(options.identity);
@@ -31,11 +32,7 @@ export async function openReplica(options: ReplicaOptions): Promise<Replica> {
 }
 
 /** `network` is for the URLs that the app gives, and `guardedNetwork` for those that a document or a grant names. */
-export const networksFor = ({
-  allowPrivate,
-}: {
-  allowPrivate?: boolean;
-}): { network: Network; guardedNetwork: Network } & Pick<EngineOptions, 'newSession'> => ({
+export const networksFor = ({ allowPrivate }: { allowPrivate?: boolean }): Networks => ({
   // The remote may be another implementation's server.
   newSession: sessionWithAnyServer,
   network: createNetwork(),

@@ -1,4 +1,5 @@
 import { onAbort } from './abort.js';
+import { ReplicaError } from './error.js';
 
 /** The source of time and timers. It is injected, so that a whole cluster can run on a simulated clock. */
 export interface Clock {
@@ -49,4 +50,25 @@ export function sleep(clock: Clock, delayMs: number, signal: AbortSignal): Promi
     const cancel = clock.after(signal.aborted ? 0 : delayMs, wake);
     const stopListening = onAbort(signal, wake);
   }).then(() => signal.throwIfAborted());
+}
+
+/** Runs `task` with a signal that aborts with `signal`, or when the time is up. */
+export async function withTimeout<T>(
+  clock: Clock,
+  limitMs: number,
+  signal: AbortSignal,
+  task: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  signal.throwIfAborted();
+  const limited = new AbortController();
+  const cancel = clock.after(limitMs, () =>
+    limited.abort(new ReplicaError('NetworkTimeout', `No answer came in ${limitMs / 1000} s.`, { transient: true })),
+  );
+  const stopListening = onAbort(signal, () => limited.abort(signal.reason));
+  try {
+    return await task(limited.signal);
+  } finally {
+    cancel();
+    stopListening();
+  }
 }

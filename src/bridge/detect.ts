@@ -1,6 +1,6 @@
 /** Finds out from a remote's `/info` that it is not one of ours. */
+import { withTimeout } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import { withTimeout } from '../base/timeout.js';
 import type { ListStatus } from '../link/lists.js';
 import type { Session, SessionParts } from '../link/session.js';
 import { StreamSession } from '../link/stream-session.js';

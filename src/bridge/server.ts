@@ -1,8 +1,8 @@
 /** Implements `DwnHost` for a server with the reference's JSON-RPC methods, such as `@web5/dwn-server`. */
 import { onAbort } from '../base/abort.js';
+import { withTimeout } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { isObject, type JsonObject, parseObject } from '../base/json.js';
-import { withTimeout } from '../base/timeout.js';
 import { CONNECT_TIMEOUT_MS } from '../net/limits.js';
 import type { Network } from '../net/port.js';
 import { replyIn, requestText } from '../wire/client/channel.js';

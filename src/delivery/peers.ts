@@ -1,8 +1,8 @@
 /** Signed calls to providers, and where a DID's providers are. */
 import { type ByteStream, toBase64Url } from '../base/bytes.js';
+import { withTimeout } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
-import { withTimeout } from '../base/timeout.js';
 import { sha256 } from '../crypto/hash.js';
 import { endpointsIn } from '../identity/endpoints.js';
 import type { DidDocument, Signer } from '../identity/types.js';

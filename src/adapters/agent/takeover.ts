@@ -49,6 +49,7 @@ export async function planTakeover(succession: Succession): Promise<Plan | undef
     return repaired("A cursor names a message that the agent's DWN does not hold.");
   }
 
+  // Only a cursor from one of our providers holds a progress token.
   const token = pull && orUndefined(() => tokenIn(pull));
   const checkpoints = {
     pull: checkpointAt(token),

@@ -48,16 +48,7 @@ export class StreamConsumer implements Consumer {
     state: State,
     private readonly list: Set<string> | undefined,
   ) {
-    const {
-      clock,
-      random,
-      plcUrl,
-      lenient,
-      allowPrivate,
-      requestRate,
-      maxRepoBytes: maxBytes,
-      scratchFolder,
-    } = options;
+    const { clock, random, plcUrl, lenient, allowPrivate, requestRate, maxRepoBytes, scratchFolder } = options;
     const { store, write, lost } = exclusive;
     const { signal } = this.#stop;
     setMaxListeners(0, signal);
@@ -92,7 +83,7 @@ export class StreamConsumer implements Consumer {
         signal,
       }),
       signatures: new CommitSignatures(),
-      repoOptions: { maxBytes, scratchFolder },
+      repoOptions: { maxBytes: maxRepoBytes, scratchFolder },
       isChosen: pathFilter(state.collections),
     };
     this.#reader = new StreamReader(this.#context, options);

@@ -3,7 +3,7 @@
  * handed out, and stays until it and all before it are acknowledged. So even after a crash the `record/` rows cover all
  * that the application has seen, and a resync can undo it.
  */
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import type { Store } from '../../store/port.js';
 import { JsonTable, pagesUnder } from '../../store/table.js';
 import { asBuffer } from '../repo/cid.js';
@@ -39,8 +39,7 @@ function recordIn(base64: string | undefined): Pick<RecordChange, 'record' | 'in
   try {
     return { record: base64 === undefined ? null : recordToJson(Buffer.from(base64, 'base64')) };
   } catch (error) {
-    if (error instanceof ReplicaError) return { record: null, invalid: error.message };
-    throw error;
+    return { record: null, invalid: expected(error).message };
   }
 }
 

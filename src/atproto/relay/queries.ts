@@ -1,5 +1,5 @@
 /** The `com.atproto.sync` queries. They read only the store, so every process answers them. */
-import { quote, ReplicaError } from '../../base/error.js';
+import { expected, quote } from '../../base/error.js';
 import { errorOfStatus } from '../firehose/status.js';
 import { isNsid, isTid } from '../repo/syntax.js';
 import { syncUrl } from '../xrpc.js';
@@ -53,9 +53,7 @@ export const QUERIES: Readonly<Record<string, (exchange: Exchange) => Promise<An
     const { did, source } = await activeAccountIn(exchange);
     const since = exchange.query.get('since') ?? undefined;
     if (since !== undefined && !isTid(since)) throw badRequest('since must be a TID.');
-    const identity = await identities.resolve(did).catch((error: unknown) => {
-      if (!(error instanceof ReplicaError)) throw error;
-    });
+    const identity = await identities.resolve(did).catch((error: unknown) => void expected(error));
     const service = identity?.host ?? (await HOSTS.get(cluster.store, `${source}`))?.url;
     if (service === undefined) throw repoNotFound(did);
     return { status: 302, headers: { location: syncUrl(service, 'getRepo', { did, since }) } };

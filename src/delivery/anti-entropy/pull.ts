@@ -105,11 +105,8 @@ export class Puller {
     const parcels = reply.parcels
       .filter((parcel) => isIn(parcel, question))
       .map((parcel) => ({ ...parcel, tenants: parcel.tenants.filter((did) => asked.has(did)) }));
-    const taken = await this.receiver.take(
-      question.owner,
-      parcels,
-      fromPeer(() => parseEntries(reply.entries)),
-    );
+    const entries = fromPeer(() => parseEntries(reply.entries));
+    const taken = await this.receiver.take(question.owner, parcels, entries);
     for (const each of taken) await this.fetchData(endpoint, each);
     const isHeldUp = taken.some(({ statuses }) => Object.values(statuses).some((each) => PASSING.includes(each)));
     return !reply.more && !isHeldUp;
@@ -158,11 +155,9 @@ export class Puller {
     // A withheld record that has ended unseen may still fill a `$recordLimit` here, and keep another out.
     for (const tenant of group) {
       for await (const page of tenant.rows.listed(Table.withheld)) {
-        for (const storedMessages of slices(
-          page.filter((stored) => liesIn(stored, context)),
-          MAX_FETCHED_RECORDS,
-        )) {
-          const wanted = { cids: storedMessages.map(({ cid }) => cid), recordIds: [] };
+        const inside = page.flatMap((stored) => (liesIn(stored, context) ? stored.cid : []));
+        for (const cids of slices(inside, MAX_FETCHED_RECORDS)) {
+          const wanted = { cids, recordIds: [] };
           isComplete = (await this.fetch(endpoint, { ...context, members: [tenant.did] }, wanted)) && isComplete;
         }
       }

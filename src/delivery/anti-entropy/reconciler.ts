@@ -103,11 +103,8 @@ export class ContextReconciler {
     if (followers.length > 0 && parts.fastPaths) {
       this.#feeds ??= new Feeds(parts, context, (members) => this.prompt(members), this.signal);
     }
-    this.#feeds?.update(
-      page.map(({ did }) => did).filter((did) => !present.has(did)),
-      [],
-      grants,
-    );
+    const absent = page.map(({ did }) => did).filter((did) => !present.has(did));
+    this.#feeds?.update(absent, [], grants);
     if (tenants.length === 0) return true;
 
     try {

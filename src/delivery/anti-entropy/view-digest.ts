@@ -53,14 +53,11 @@ export class ViewDigests {
   }
 }
 
-export const audienceKey = (audience: Audience): string =>
-  audience.kind === 'role'
-    ? JSON.stringify([audience.role, audience.contextId, audience.feed])
-    : audience.kind === 'member'
-      ? audience.did
-      : audience.kind === 'anyone'
-        ? ''
-        : audience.kind;
+export function audienceKey(audience: Audience): string {
+  if (audience.kind === 'role') return JSON.stringify([audience.role, audience.contextId, audience.feed]);
+  if (audience.kind === 'member') return audience.did;
+  return audience.kind === 'anyone' ? '' : audience.kind;
+}
 
 const keyOf = ({ rows }: Tenant, context: SharedContext, audience: Audience): string =>
   rows.prefix + contextTag(context) + tagOf(audienceKey(audience));

@@ -1,6 +1,6 @@
 /** Sends one target's messages to its endpoints, and derives a verdict from their answers. */
 import { fromBase64Url, streamOf } from '../../base/bytes.js';
-import { quote, ReplicaError, required } from '../../base/error.js';
+import { expected, quote, required } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { dwnEndpoints } from '../../identity/endpoints.js';
 import type { Network } from '../../net/port.js';
@@ -82,8 +82,7 @@ export class RemoteWriteClient {
       return attemptOf(reply, queued, isRepeat);
     } catch (error) {
       this.signal.throwIfAborted();
-      if (!(error instanceof ReplicaError)) throw error;
-      const { code, message: cause, status, retryAfterMs } = error;
+      const { code, message: cause, status, retryAfterMs } = expected(error);
       return code === BODY_REFUSED ? { verdict: { code, cause, status } } : { failure: { code, cause }, retryAfterMs };
     }
   }

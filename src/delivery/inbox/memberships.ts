@@ -38,14 +38,9 @@ export class Memberships {
   /** Adds members. New ones are compared at once, which fetches the history. With `isBehind`, all are. */
   async join(context: SharedContext, dids: readonly string[], isBehind = false): Promise<void> {
     const whole = { ...context, contextId: '' };
-    const [rows, wholeRows] = await Promise.all(
-      [context, whole].map((each) =>
-        MEMBERS.getMany(
-          this.services.store,
-          dids.map((did) => keyOf(each, did)),
-        ),
-      ),
-    );
+    const keysIn = (each: SharedContext): string[] => dids.map((did) => keyOf(each, did));
+    const { store } = this.services;
+    const [rows, wholeRows] = await Promise.all([context, whole].map((each) => MEMBERS.getMany(store, keysIn(each))));
     // Comparing all of the protocol covers each of its contexts.
     const isCovered = (_: string, at: number): boolean => rows?.[at] === undefined && wholeRows?.[at] !== undefined;
     const newcomers = dids.filter((_, at) => (rows?.[at] ?? wholeRows?.[at]) === undefined);

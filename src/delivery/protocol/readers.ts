@@ -102,12 +102,8 @@ export function borrowedPaths(definition: ProtocolDefinition): readonly Borrowed
   for (const role of roles.keys()) add(role, true, memberships.has(role) ? [role] : []);
   for (const path of supporting) {
     const reference = ruleSetsOf(definition).get(path)?.$ref;
-    if (reference !== undefined)
-      add(
-        reference,
-        false,
-        [...memberships].filter((role) => isWithin(role, path)),
-      );
+    const beneath = [...memberships].filter((role) => isWithin(role, path));
+    if (reference !== undefined) add(reference, false, beneath);
   }
   borrowings.set(definition, (borrowed = [...found.values()]));
   return borrowed;

@@ -1,5 +1,5 @@
 /** Opens a `RecordsSubscribe`: on the shared socket to another provider, or in process at this one. */
-import { ReplicaError } from '../../base/error.js';
+import { closeOnFailure, ReplicaError } from '../../base/error.js';
 import type { Listener } from '../../wire/client/channel.js';
 import type { ProviderClient } from '../../wire/client/provider-client.js';
 import { subscribeMessage } from '../../wire/dwn/subscribe.js';
@@ -42,13 +42,10 @@ export class FeedSockets {
     const { client, signal } = this;
     const channel = await client.connect(endpoint, { subscriptions: 1, signal }, (error) => listener.ended(error));
     const close = (): void => channel.close(ENDED);
-    try {
+    await closeOnFailure({ close }, async () => {
       const error = errorIn(await channel.subscribe(SUBSCRIBE_MESSAGE, JSON.stringify({ target, message }), inner));
       if (error) throw error;
-    } catch (error) {
-      close();
-      throw error;
-    }
+    });
     return { ack: (frames) => channel.ack(inner, frames), close };
   }
 

@@ -40,11 +40,8 @@ export async function verifyUnderLoad(context: Context, streams: Streams): Promi
   const before = await flush();
   const { wanted } = await exchangeData(context, before);
   const after = await remote.roots();
-  const lacking = missingData(
-    context,
-    wanted,
-    before.wanted.filter((cid) => after.wanted.includes(cid)),
-  );
+  const stillWanted = before.wanted.filter((cid) => after.wanted.includes(cid));
+  const lacking = missingData(context, wanted, stillWanted);
   if (lacking) return lacking;
   if (Math.max(before.wanted.length, after.wanted.length) >= MAX_LISTED_WANTED) return { verdict: 'busy' };
   return { verdict: 'verified', root: await rootOf({ tree: (await view.digests()).root }) };

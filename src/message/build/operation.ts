@@ -16,17 +16,13 @@ import { signingKeyOf } from '../jws.js';
 import { authorize, delegatedGrantIdOf, plain, signDescriptor, signJws, type Signing } from './sign.js';
 import { normalizeUrl } from '../url.js';
 
-export interface WriteOptions extends Signing {
-  readonly dataCid: string;
-  readonly dataSize: number;
-  readonly dataFormat: string;
+type Content = Pick<WriteDescriptor, 'dataCid' | 'dataSize' | 'dataFormat' | 'schema' | 'tags' | 'published'>;
+
+export interface WriteOptions extends Signing, Content {
   readonly protocol?: string;
   readonly protocolPath?: string;
   readonly parentContextId?: string;
   readonly recipient?: string;
-  readonly schema?: string;
-  readonly tags?: Tags;
-  readonly published?: boolean;
   /** By default the time of a write that publishes. */
   readonly datePublished?: string;
   readonly squash?: boolean;
@@ -35,13 +31,9 @@ export interface WriteOptions extends Signing {
 }
 
 /** The fields to change. Those that are left out keep their values. */
-export interface UpdateOptions extends Signing {
-  readonly dataCid?: string;
-  readonly dataSize?: number;
-  readonly dataFormat?: string;
+export interface UpdateOptions extends Signing, Partial<Omit<Content, 'schema' | 'tags'>> {
   /** The new tags. `null` removes all tags. */
   readonly tags?: Tags | null;
-  readonly published?: boolean;
   /** If left out, the previous value is kept only if the data is unchanged. */
   readonly encryption?: WriteJson['encryption'];
 }

@@ -24,7 +24,6 @@ import type { Job, LinkRun } from './link-run.js';
  */
 export class ServerSyncEngine implements Part {
   readonly methods: Part['methods'];
-  readonly #context: PartContext;
   readonly #settings: SyncSettings;
   readonly #wakeLog: WakeLog;
   readonly #planner: Planner;
@@ -32,17 +31,16 @@ export class ServerSyncEngine implements Part {
   readonly #reviewer: Reviewer;
   readonly #leases = new Map<number, Lease>();
   readonly #waker: Waker;
-  readonly #onError = (error: unknown): unknown => this.#stop.signal.aborted || this.#context.onError(error);
+  readonly #onError = (error: unknown): unknown => this.#stop.signal.aborted || this.context.onError(error);
   readonly #tasks = new Tasks(this.#onError);
   readonly #growing = new KeyedRunner(this.#onError);
   readonly #stop = new AbortController();
   readonly #undo: (() => unknown)[];
   #cancelReview: () => void;
 
-  constructor(context: PartContext) {
+  constructor(private readonly context: PartContext) {
     const { host, tenants, metrics, options } = context;
     const { clock, random, cluster } = host.services;
-    this.#context = context;
     this.#settings = syncSettingsOf(options.peerSync);
     this.#wakeLog = new WakeLog(host.services);
     this.methods = peerMethods(context, this.#wakeLog);
@@ -101,15 +99,15 @@ export class ServerSyncEngine implements Part {
   /** Stops the links of tenants that this process no longer syncs. */
   async #leave(isIt: (did: string) => boolean): Promise<void> {
     await this.#scheduler.end(({ did }) => isIt(did));
-    this.#context.metrics.links.forget(({ tenantDid }) => isIt(tenantDid));
+    this.context.metrics.links.forget(({ tenantDid }) => isIt(tenantDid));
   }
 
   /** Restarts a link that has got an order. Its new run begins by reading that. */
   async #follow({ did, linkId }: Ordered): Promise<void> {
-    if (!this.#leases.has(shardOf(did)) || !(await this.#context.tenants.hosts(did))) return;
+    if (!this.#leases.has(shardOf(did)) || !(await this.context.tenants.hosts(did))) return;
     const isOrdered = (job: Job): boolean => job.did === did && linkIdOfJob(job) === linkId;
     await this.#scheduler.end(isOrdered);
-    const tenant = await this.#context.host.tenant(did);
+    const tenant = await this.context.host.tenant(did);
     const jobs = this.#planner.jobsOf(did, await syncGrantsOf(tenant), await this.#planner.endpointsOf(tenant));
     await Promise.all(
       jobs.map(async (withPeer) => {
@@ -130,7 +128,7 @@ export class ServerSyncEngine implements Part {
       this.#reviewer.shards(this.#leases.keys());
       this.#cancelReview = this.#scheduleReview();
     };
-    return this.#context.clock.after(this.#settings.reviewIntervalMs, review, { background: true });
+    return this.context.clock.after(this.#settings.reviewIntervalMs, review, { background: true });
   }
 
   async #dropUnneeded(shards: ReadonlySet<number>, startMs: number): Promise<void> {
@@ -142,7 +140,7 @@ export class ServerSyncEngine implements Part {
   async #run(job: Job, linkRun: LinkRun): Promise<void> {
     const lease = this.#leases.get(shardOf(job.did));
     if (!lease || this.#stop.signal.aborted) throw NOT_DELEGATED;
-    const tenant = await this.#context.host.tenant(job.did);
+    const tenant = await this.context.host.tenant(job.did);
     if (!(await this.#planner.endpointsOf(tenant)).includes(job.peer.endpoint)) throw NOT_DELEGATED;
     const grantIds = (await this.#planner.grantsFor(tenant, job)).map(({ id }) => id).sort();
     const { isPaused, owesRepair } = await ordersFor(tenant, linkIdOfJob(job));
@@ -150,20 +148,20 @@ export class ServerSyncEngine implements Part {
       linkRun.hasNews = false;
       return notePaused(tenant, job, lease.fence);
     }
-    if (await this.#context.quotas.isOver(tenant)) {
-      const search = { context: this.#context, tenant, job, grantIds, fence: lease.fence, signal: linkRun.signal };
+    if (await this.context.quotas.isOver(tenant)) {
+      const search = { context: this.context, tenant, job, grantIds, fence: lease.fence, signal: linkRun.signal };
       // A `ReplicaError` is ignored here: the run below reports the quota, or the peer's trouble.
       await pullRemovals(search).catch(expected);
     }
     let noting: Promise<void> | undefined;
     await linkRun.run({
       repaired: owesRepair ? () => this.#tasks.add((noting ??= noteRepaired(tenant, job, lease.fence))) : undefined,
-      context: this.#context,
+      context: this.context,
       tenant,
       fence: lease.fence,
       lingerMs: this.#settings.lingerMs,
       grants: async () => {
-        if (await this.#context.quotas.isOver(tenant)) throw overQuota();
+        if (await this.context.quotas.isOver(tenant)) throw overQuota();
         return this.#planner.grantsFor(tenant, job);
       },
       othersWait: () => this.#scheduler.waiting > 0,
@@ -173,7 +171,7 @@ export class ServerSyncEngine implements Part {
   /** Handles a failed run, which has reported its own problems. Returns whether to try again soon. */
   #failed(job: Job, error: unknown): boolean {
     const { did, peer } = job;
-    if (!(error instanceof ReplicaError)) this.#context.onError(error);
+    if (!(error instanceof ReplicaError)) this.context.onError(error);
     if (error === NOT_DELEGATED) return false;
     if (peer.isDown) peer.defer(did);
     // Wakes the peer only on the first failure, or two peers that both fail would keep waking each other.

@@ -92,12 +92,9 @@ export class LinkRun {
       if (!(error instanceof ReplicaError) || error.code !== 'GrantAuthorizationGrantMissing') throw error;
       // A peer that is new, or has missed a renewal, cannot let us in before it has the tenant's grants.
       const http = new HttpChannel(context.network, this.job.peer.endpoint, this.#stop.signal);
-      const storedMessages = await tenant.rows.messagesByCid((await grants()).map(({ cid }) => cid));
-      await handOver(
-        http,
-        tenant.did,
-        storedMessages.flatMap((stored) => stored ?? []),
-      );
+      const found = await tenant.rows.messagesByCid((await grants()).map(({ cid }) => cid));
+      const storedMessages = found.filter((stored) => stored !== undefined);
+      await handOver(http, tenant.did, storedMessages);
       throw error;
     } finally {
       stopSlicing();

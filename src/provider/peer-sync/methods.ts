@@ -11,8 +11,9 @@ import { refuseReplay } from '../../wire/server/replay.js';
 import type { Visitor } from '../../wire/server/visitor.js';
 import type { PartContext } from '../part.js';
 import { digestOfTenants, type Mark, MAX_MARKS, PeerMethod } from './calls.js';
+import { isQuietSince } from './review.js';
 import type { WakeLog } from './wake-log.js';
-import { delegatedTo, isQuietSince } from './plan.js';
+import { delegatedTo } from './plan.js';
 
 export function peerMethods(context: PartContext, wakeLog: WakeLog): Record<string, OtherMethod> {
   const open = async (visitor: Visitor, method: string, message: unknown): Promise<OpenedCall> => {

@@ -1,9 +1,8 @@
 import { onAbort, untilAborted } from '../../base/abort.js';
-import { sleep } from '../../base/clock.js';
+import { sleep, withTimeout } from '../../base/clock.js';
 import { Condition } from '../../base/condition.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
-import { withTimeout } from '../../base/timeout.js';
 import { backoffDelayMs } from '../../net/retry.js';
 import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
 import { type Line, peerBroke, type SizeLimits } from '../../wire/client/channel.js';
@@ -187,10 +186,8 @@ export class Peer {
       this.#failures = 0;
       this.#cursor = cursor;
       if (lost) this.listener.needsReview(this);
-      this.listener.woken(
-        this,
-        tenants.filter((did) => typeof did === 'string'),
-      );
+      const dids = tenants.filter((did) => typeof did === 'string');
+      this.listener.woken(this, dids);
       return BETWEEN_POLLS_MS;
     } catch (error) {
       if (!(error instanceof ReplicaError)) throw error;

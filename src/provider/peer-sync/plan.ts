@@ -1,8 +1,8 @@
 /** Pure: which links a tenant's grants ask of a provider, and which log entries are new to which peer. */
-import { entriesBetween, isInForce, type SyncGrant } from '../../link/delegations.js';
+import { isInForce, type SyncGrant } from '../../link/delegations.js';
 import { nameFor } from '../../link/session.js';
 import { isPermissionsProtocol } from '../../message/permissions.js';
-import { type LogEntry, type Tenant, unlessGap } from '../../replica/index.js';
+import type { LogEntry } from '../../replica/index.js';
 import { MAX_INVOKED_GRANTS } from '../../rules/reads.js';
 
 /** A protocol, or with `undefined` the whole tenant. */
@@ -70,11 +70,4 @@ export function isNewsTo(did: string | undefined, extent: Extent, entries: reado
   const name = did && nameFor(did);
   const bears = ({ protocol }: LogEntry): boolean => covers(extent, protocol) || isPermissionsProtocol(protocol);
   return entries?.some((entry) => (name === undefined || entry.via !== name) && bears(entry)) ?? true;
-}
-
-/** Whether the log has nothing for the extent after the position that `resumed` gives. False if that is a gap. */
-export async function isQuietSince(tenant: Tenant, resumed: Promise<number>, extent: Extent): Promise<boolean> {
-  const position = await resumed.catch(unlessGap);
-  if (position === undefined) return false;
-  return !isNewsTo(undefined, extent, await entriesBetween(tenant, position, tenant.log.position));
 }

@@ -1,13 +1,13 @@
 /** Finds the links that are behind though no write has woken them: after a restart, an outage or a new document. */
 import PQueue from 'p-queue';
-import { syncGrantsOf } from '../../link/delegations.js';
+import { entriesBetween, syncGrantsOf } from '../../link/delegations.js';
 import { forgetLink, type LinkRecord, linkRecordsOf } from '../../link/ledger.js';
-import type { Tenant } from '../../replica/index.js';
+import { type Tenant, unlessGap } from '../../replica/index.js';
 import type { Expected } from '../../store/port.js';
 import type { PartContext } from '../part.js';
 import { type Mark, MAX_MARKS } from './calls.js';
 import type { Peer } from './peer.js';
-import { isQuietSince } from './plan.js';
+import { type Extent, isNewsTo } from './plan.js';
 import type { Planner } from './planner.js';
 import type { Scheduler } from './scheduler.js';
 import type { Job } from './link-run.js';
@@ -119,4 +119,11 @@ export class Review {
   async #catchUp(job: Job): Promise<void> {
     if (!job.peer.isDeferred(job.did)) await this.parts.scheduler.catchUp(job);
   }
+}
+
+/** Whether the log has nothing for the extent after the position that `resumed` gives. False if that is a gap. */
+export async function isQuietSince(tenant: Tenant, resumed: Promise<number>, extent: Extent): Promise<boolean> {
+  const position = await resumed.catch(unlessGap);
+  if (position === undefined) return false;
+  return !isNewsTo(undefined, extent, await entriesBetween(tenant, position, tenant.log.position));
 }

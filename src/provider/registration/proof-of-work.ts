@@ -46,11 +46,8 @@ export class ProofOfWork {
         'The challenge is unknown or has expired: get a new one.',
       );
     }
-    if (
-      createHash('sha256')
-        .update(challengeNonce + responseNonce + subject)
-        .digest('hex') > this.#ceiling
-    ) {
+    const solution = challengeNonce + responseNonce + subject;
+    if (createHash('sha256').update(solution).digest('hex') > this.#ceiling) {
       throw refusal('ProofOfWorkInsufficientSolutionNonce', "The hash is above the challenge's maximum.");
     }
   }

@@ -70,13 +70,9 @@ export class TenantPolicy implements Policy {
     return async (entries, commit) => {
       const reservation = await this.#reserveFor(caller);
       try {
-        const unfit =
-          !reservation || fitTogether(entries, reservation)
-            ? []
-            : await notStored(
-                caller,
-                entries.filter((entry) => !fits(entry, reservation)),
-              );
+        const isRoomy = !reservation || fitTogether(entries, reservation);
+        const excess = isRoomy ? [] : entries.filter((entry) => !fits(entry, reservation));
+        const unfit = isRoomy ? [] : await notStored(caller, excess);
         const refused = new Set(unfit);
         const rest = entries.filter((entry) => !refused.has(entry));
         return [

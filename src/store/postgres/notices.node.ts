@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Client } from 'pg';
+import { orUndefined } from '../../base/error.js';
 import type { Notice } from '../port.js';
 import type { Database } from './database.node.js';
 import { CHANNEL } from './schema.node.js';
@@ -81,12 +82,9 @@ export class Notices {
 }
 
 function decode(body: string): Notice | undefined {
-  try {
-    const [topic, text] = JSON.parse(Buffer.from(body, 'base64').toString()) as unknown[];
-    return typeof topic === 'string' && typeof text === 'string' ? { topic, text } : undefined;
-  } catch {
-    return undefined;
-  }
+  const parsed = orUndefined((): unknown => JSON.parse(Buffer.from(body, 'base64').toString()));
+  const [topic, text] = Array.isArray(parsed) ? (parsed as unknown[]) : [];
+  return typeof topic === 'string' && typeof text === 'string' ? { topic, text } : undefined;
 }
 
 /** `pg` has these methods for its pool, and its types leave them out. */

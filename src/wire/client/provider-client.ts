@@ -1,9 +1,8 @@
 /** What all who talk to other providers share: each one's `/info`, and the socket to it. */
 import { untilAborted } from '../../base/abort.js';
-import type { Clock } from '../../base/clock.js';
+import { type Clock, withTimeout } from '../../base/clock.js';
 import type { ReplicaError } from '../../base/error.js';
 import { Lru } from '../../base/lru.js';
-import { withTimeout } from '../../base/timeout.js';
 import { CONNECT_TIMEOUT_MS } from '../../net/limits.js';
 import type { Network } from '../../net/port.js';
 import { MAX_SUBSCRIPTIONS } from '../protocol/protocol.js';

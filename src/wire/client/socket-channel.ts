@@ -1,5 +1,5 @@
 import type { Clock } from '../../base/clock.js';
-import { ReplicaError } from '../../base/error.js';
+import { expected, ReplicaError } from '../../base/error.js';
 import { isObject, type JsonObject, parseObject } from '../../base/json.js';
 import { FRAME_REFUSED } from '../../net/socket/frames.js';
 import { HEARTBEAT_INTERVAL_MS } from '../../net/limits.js';
@@ -127,8 +127,7 @@ export class SocketChannel implements Line {
       // An error that answers no request still says that one of them was lost. A text id is of an ended subscription.
       else if (response.error !== undefined && typeof id !== 'string') replyIn(response);
     } catch (error) {
-      if (!(error instanceof ReplicaError)) throw error;
-      this.close(error);
+      this.close(expected(error));
     }
   }
 }
