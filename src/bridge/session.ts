@@ -6,7 +6,7 @@ import { ScopeView } from '../closure/scope-view.js';
 import { type Outcome, unclosedBy } from '../link/repair/compare.js';
 import type { ListStatus } from '../link/lists.js';
 import { nameFor, type Session, type SessionParts } from '../link/session.js';
-import { unlessGap } from '../replica/log/log.js';
+import { unlessGap } from '../replica/index.js';
 import { lackingAmong } from './differences.js';
 import { DATA_MISSING, Mover } from './mover.js';
 import { type DwnHost, hostFailure } from './port.js';

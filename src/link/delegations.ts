@@ -8,11 +8,7 @@ import {
   SYNC_DELEGATION,
 } from '../message/permissions.js';
 import { millisOf } from '../message/timestamp.js';
-import type { StoredMessage } from '../replica/storage/stored-message.js';
-import { protocolMessages } from '../replica/query/listing.js';
-import { unlessGap } from '../replica/log/log.js';
-import type { LogEntry } from '../replica/log/entry.js';
-import type { Tenant } from '../replica/tenant.js';
+import { type LogEntry, protocolMessages, type StoredMessage, type Tenant, unlessGap } from '../replica/index.js';
 import { firstPlace } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
 
