@@ -9,11 +9,8 @@ import type { QueryOptions } from './interface.js';
 export function checkedFilter(given: RecordsFilter, { dateSort, limit, cursor }: QueryOptions = {}): RecordsFilter {
   const normal = (url: unknown): unknown => (typeof url === 'string' ? normalizeUrl(url) : url);
   const filter = plain({ ...given, protocol: normal(given.protocol), schema: normal(given.schema) }) as RecordsFilter;
-  const shaped = {
-    filter: Object.keys(filter).length > 0 ? filter : { recordId: '-' },
-    dateSort,
-    pagination: { limit, cursor },
-  };
+  const nonEmpty = Object.keys(filter).length > 0 ? filter : { recordId: '-' };
+  const shaped = { filter: nonEmpty, dateSort, pagination: { limit, cursor } };
   checkDescriptor(plain({ interface: 'Records', method: 'Query', messageTimestamp: timestampOf(0), ...shaped }), true);
   return filter;
 }

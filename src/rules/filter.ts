@@ -13,27 +13,35 @@ export function selects(selection: Selection, write: Write, owner: string | unde
   return !(selection.homeOnly && owner !== undefined) && matchesFilter(write, selection);
 }
 
-export function matchesFilter(write: Write, filter: RecordsFilter): boolean {
-  const { descriptor } = write;
-  return (
-    is(descriptor.protocol, filter.protocol) &&
-    is(descriptor.protocolPath, filter.protocolPath) &&
-    is(descriptor.schema, filter.schema) &&
-    is(descriptor.parentId, filter.parentId) &&
-    is(descriptor.dataFormat, filter.dataFormat) &&
-    is(descriptor.dataCid, filter.dataCid) &&
-    is(descriptor.published === true, filter.published) &&
-    is(write.recordId, filter.recordId) &&
-    is(write.attester, filter.attester) &&
-    isAmong(write.author, filter.author) &&
-    isAmong(descriptor.recipient, filter.recipient) &&
-    (filter.contextId === undefined || isWithin(write.contextId, filter.contextId)) &&
-    (filter.dataSize === undefined || isInRange(descriptor.dataSize, filter.dataSize)) &&
-    isInPeriod(descriptor.dateCreated, filter.dateCreated) &&
-    isInPeriod(descriptor.datePublished, filter.datePublished) &&
-    isInPeriod(descriptor.messageTimestamp, filter.dateUpdated) &&
-    Object.entries(filter.tags ?? {}).every(([name, wanted]) => matchesTag(own(descriptor.tags, name), wanted))
-  );
+type Wanted = Required<RecordsFilter>;
+/** The test for each field of a filter. A field without one does not compile. */
+const MATCHERS: { [Field in keyof Wanted]: (write: Write, wanted: Wanted[Field]) => boolean } = {
+  protocol: ({ descriptor }, wanted) => descriptor.protocol === wanted,
+  protocolPath: ({ descriptor }, wanted) => descriptor.protocolPath === wanted,
+  schema: ({ descriptor }, wanted) => descriptor.schema === wanted,
+  parentId: ({ descriptor }, wanted) => descriptor.parentId === wanted,
+  dataFormat: ({ descriptor }, wanted) => descriptor.dataFormat === wanted,
+  dataCid: ({ descriptor }, wanted) => descriptor.dataCid === wanted,
+  published: ({ descriptor }, wanted) => (descriptor.published === true) === wanted,
+  recordId: ({ recordId }, wanted) => recordId === wanted,
+  attester: ({ attester }, wanted) => attester === wanted,
+  author: ({ author }, wanted) => isAmong(author, wanted),
+  recipient: ({ descriptor }, wanted) => isAmong(descriptor.recipient, wanted),
+  contextId: ({ contextId }, wanted) => isWithin(contextId, wanted),
+  dataSize: ({ descriptor }, wanted) => isInRange(descriptor.dataSize, wanted),
+  dateCreated: ({ descriptor }, wanted) => isInPeriod(descriptor.dateCreated, wanted),
+  datePublished: ({ descriptor }, wanted) => isInPeriod(descriptor.datePublished, wanted),
+  dateUpdated: ({ descriptor }, wanted) => isInPeriod(descriptor.messageTimestamp, wanted),
+  tags: ({ descriptor: { tags } }, wanted) =>
+    Object.entries(wanted).every(([name, filter]) => matchesTag(own(tags, name), filter)),
+};
+const FIELDS = Object.keys(MATCHERS) as (keyof Wanted)[];
+
+export function matchesFilter(write: Write, filter: Partial<Wanted>): boolean {
+  return FIELDS.every(<Field extends keyof Wanted>(field: Field) => {
+    const wanted: Wanted[Field] | undefined = filter[field];
+    return wanted === undefined || MATCHERS[field](write, wanted);
+  });
 }
 
 /**
@@ -92,14 +100,12 @@ function isInPeriod(date: string | undefined, period: DateRange | undefined): bo
 }
 
 function matchesTag(tag: TagValue | undefined, wanted: TagFilter): boolean {
-  return (
-    tag !== undefined &&
-    itemsOf(tag).some((item) => {
-      if (typeof wanted !== 'object') return item === wanted;
-      if ('startsWith' in wanted) return typeof item === 'string' && item.startsWith(wanted.startsWith);
-      return typeof item !== 'boolean' && isInRange(item, wanted);
-    })
-  );
+  if (tag === undefined) return false;
+  return itemsOf(tag).some((item) => {
+    if (typeof wanted !== 'object') return item === wanted;
+    if ('startsWith' in wanted) return typeof item === 'string' && item.startsWith(wanted.startsWith);
+    return typeof item !== 'boolean' && isInRange(item, wanted);
+  });
 }
 
 /** Text and numbers have no order between them, so a bound of the other type is never met. */

@@ -1,5 +1,6 @@
 /** Who may read what. The view is the tenant as it is now, so a backdated request gets past nothing. */
 import type { RecordsFilter, RuleSet } from '../message/json.js';
+import { isFeed } from '../message/shapes/definition.js';
 import type { Grant, Request, Write } from '../message/types.js';
 import { checkActions } from './actions.js';
 import { isWithin } from './context.js';
@@ -66,12 +67,11 @@ export function readableFilters(request: Search, view: TenantView): Allowance<Se
 function feedsIn({ protocol, protocolPath }: RecordsFilter, view: TenantView): [string, RuleSet][] {
   const definition = protocol === undefined ? undefined : definitionIn(view, protocol);
   const paths = definition ? [...ruleSetsOf(definition)] : [];
-  return paths.filter(([path, { $delivery }]) => $delivery === 'subscribe' && (protocolPath ?? path) === path);
+  return paths.filter(([path, rules]) => isFeed(rules) && (protocolPath ?? path) === path);
 }
 
-function isOpenFeed({ $delivery, $actions = [] }: RuleSet): boolean {
-  return $delivery === 'subscribe' && $actions.some(({ who, can }) => who === 'anyone' && can.includes('read'));
-}
+const isOpenFeed = (rules: RuleSet): boolean =>
+  isFeed(rules) && (rules.$actions ?? []).some(({ who, can }) => who === 'anyone' && can.includes('read'));
 
 function readableOf(filter: RecordsFilter, request: Search, view: TenantView): Allowance<Selection[]> {
   const { author, role, authorGrant } = request;

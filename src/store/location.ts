@@ -1,5 +1,6 @@
 import { ReplicaError } from '../base/error.js';
 
+/** Whether `openDatabase` opens the location. The command line takes any other location for a folder. */
 export const isDatabaseUrl = (location: string): boolean => /^postgres(ql)?:\/\//i.test(location);
 
 /** A location as it may be printed. A URL can hold a password in its user part and in its query, so it loses both. */

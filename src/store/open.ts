@@ -12,11 +12,7 @@ export async function openStore(location?: string): Promise<Store> {
 
   // Only the scheme is shown, because the rest may hold a password.
   const scheme = /^[a-z][a-z\d+.-]+:\/\//i.exec(location)?.[0];
-  if (scheme !== undefined) {
-    throw new ReplicaError(
-      'StoreUnsupported',
-      `This store cannot open ${quote(scheme)} URLs: give it a folder or a postgres:// URL.`,
-    );
-  }
-  return openPersistent(location);
+  if (scheme === undefined) return openPersistent(location);
+  const cause = `This store cannot open ${quote(scheme)} URLs: give it a folder or a postgres:// URL.`;
+  throw new ReplicaError('StoreUnsupported', cause);
 }

@@ -1,4 +1,5 @@
 /** What the two ends of delivery must agree on. spec/delivery.md describes it. */
+import { DELIVERY_STRATEGIES } from '../../message/shapes/definition.js';
 import { did, name } from '../../message/shapes/fields.js';
 import * as is from '../../base/shape.js';
 import { cidShape as cid, isMessageCid } from '../../digest/packed-cid.js';
@@ -14,7 +15,7 @@ export const DeliveryMethod = {
   invitations: 'delivery.invitations',
 } as const;
 
-export const DELIVERY_INFO = { version: 1, strategies: ['direct', 'relay', 'subscribe'] };
+export const DELIVERY_INFO = { version: 1, strategies: Object.keys(DELIVERY_STRATEGIES) };
 
 /** The limit on the tenants named in one parcel or call. More go in several. */
 export const MAX_TENANTS_NAMED = 10_000;

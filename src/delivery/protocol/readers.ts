@@ -1,5 +1,6 @@
 /** Pure: whom a record is delivered to, by the owner's definition. Both ends compute the same result. */
 import type { ActionRule, ProtocolDefinition, RuleSet } from '../../message/json.js';
+import { DELIVERY_STRATEGIES, isFeed } from '../../message/shapes/definition.js';
 import type { Write } from '../../message/types.js';
 import { depthOf, isWithin, parentOf } from '../../rules/context.js';
 import { isContextKey, resolveReference, ruleSetsOf } from '../../rules/protocol.js';
@@ -49,7 +50,7 @@ export function policyOf(definition: ProtocolDefinition): Policy {
   if (policy) return policy;
   const ruleSets = ruleSetsOf(definition);
   const delivered = [...ruleSets].flatMap(([path, { $delivery }]) => ($delivery ? path : []));
-  const feeds = delivered.filter((path) => ruleSets.get(path)?.$delivery === 'subscribe');
+  const feeds = delivered.filter((path) => isFeed(ruleSets.get(path)));
   const [travelling, supporting, memberships] = [new Set(delivered), new Set<string>(), new Set<string>()];
   const roles = new Map<string, string[]>();
   const parties = new Map<string, Policy['parties'][number]>();
@@ -145,7 +146,7 @@ export function readersOf(write: Write, view: TenantView, definition?: ProtocolD
   let anyone = descriptor.published === true;
   for (const { role, who, of } of readRulesOf(rules)) {
     if (role !== undefined) {
-      roles.push({ role, contextId: cutTo(contextId, depthOf(role)), feed: rules.$delivery === 'subscribe' });
+      roles.push({ role, contextId: cutTo(contextId, depthOf(role)), feed: isFeed(rules) });
     } else if (who === 'anyone') anyone = true;
     else if (of !== undefined) {
       const target = resolveReference(definition, protocol, of).path;
@@ -192,5 +193,6 @@ export function isRelayed(write: Write, above: readonly Write[], view: TenantVie
   const definition = view.version(protocol)?.descriptor.definition;
   const overrides = above.map(({ descriptor }) => descriptor.tags?.delivery);
   const chosen = overrides.findLast((tag) => tag === 'direct' || tag === 'relay');
-  return (chosen ?? (definition && ruleSetsOf(definition).get(protocolPath)?.$delivery)) === 'relay';
+  const declared = definition && ruleSetsOf(definition).get(protocolPath)?.$delivery;
+  return DELIVERY_STRATEGIES[chosen ?? declared ?? 'direct'].relayed;
 }

@@ -1,8 +1,17 @@
 /** The shape of a protocol definition: the union of both dialects. definition.ts checks what it means. */
 import { isObject } from '../../base/json.js';
+import type { RuleSet } from '../json.js';
 import { derivedKey, name, normalUrl, protocolUrl, schemaUrl } from './fields.js';
 import * as is from '../../base/shape.js';
 import { tagRulesShape } from '../tags.js';
+
+/** How each `$delivery` reaches role holders: in a `feed` that they subscribe to, or pushed, perhaps `relayed`. */
+export const DELIVERY_STRATEGIES: Record<NonNullable<RuleSet['$delivery']>, { feed: boolean; relayed: boolean }> = {
+  direct: { feed: false, relayed: false },
+  relay: { feed: false, relayed: true },
+  subscribe: { feed: true, relayed: false },
+};
+export const isFeed = ({ $delivery }: RuleSet = {}): boolean => DELIVERY_STRATEGIES[$delivery ?? 'direct'].feed;
 
 const VERBS = ['create', 'update', 'delete', 'prune', 'read', 'squash', 'co-update', 'co-delete', 'co-prune'];
 
@@ -19,6 +28,7 @@ const roleRule = is.object(
 const actionRule: is.Shape = (rule, strict) =>
   (isObject(rule) && rule.role !== undefined ? roleRule : actorRule)(rule, strict);
 
+const recordLimit = is.object({ max: is.integer(1), strategy: is.oneOf('reject', 'purgeOldest') });
 const ruleSet: is.Shape = is.object(
   {},
   {
@@ -27,13 +37,10 @@ const ruleSet: is.Shape = is.object(
     $ref: is.refine(name, is.matching('of the form "alias:path"', /^[a-zA-Z][\w-]*:.+$/)),
     $size: is.object({}, { min: is.atLeast(0), max: is.atLeast(0) }),
     $tags: tagRulesShape,
-    $recordLimit: is.coded(
-      'ProtocolsConfigureInvalidRecordLimit',
-      is.object({ max: is.integer(1), strategy: is.oneOf('reject', 'purgeOldest') }),
-    ),
+    $recordLimit: is.coded('ProtocolsConfigureInvalidRecordLimit', recordLimit),
     $immutable: is.flag,
     $squash: is.oneOf(true),
-    $delivery: is.oneOf('direct', 'relay', 'subscribe'),
+    $delivery: is.oneOf(...Object.keys(DELIVERY_STRATEGIES)),
     $encryption: derivedKey,
   },
   (key) => (key.startsWith('$') ? undefined : ruleSet),
@@ -41,14 +48,9 @@ const ruleSet: is.Shape = is.object(
 
 const recordType = is.object({}, { schema: schemaUrl, dataFormats: is.list(is.text, 1), encryptionRequired: is.flag });
 
-const uses = is.dictionary(
-  normalUrl('ProtocolsConfigureInvalidUsesProtocolUrl'),
-  is.matching(
-    'named by a letter and then letters, digits, - or _',
-    /^[a-zA-Z][\w-]*$/,
-    'ProtocolsConfigureInvalidUsesAlias',
-  ),
-);
+const ALIAS_RULE = 'named by a letter and then letters, digits, - or _';
+const alias = is.matching(ALIAS_RULE, /^[a-zA-Z][\w-]*$/, 'ProtocolsConfigureInvalidUsesAlias');
+const uses = is.dictionary(normalUrl('ProtocolsConfigureInvalidUsesProtocolUrl'), alias);
 
 export const definitionShape = is.object(
   { protocol: protocolUrl, published: is.flag, types: is.dictionary(recordType), structure: is.dictionary(ruleSet) },

@@ -1,16 +1,15 @@
+import type { MessagesFilter, RecordsFilter } from '../json.js';
 import { did, name, protocolUrl, schemaUrl, timestampForm } from './fields.js';
 import * as is from '../../base/shape.js';
 
 const dateRange = is.filled(is.object({}, { from: timestampForm, to: timestampForm }));
 
 function range(bound: is.Shape): is.Shape {
-  return is.refine(
-    is.filled(is.object({}, { gt: bound, gte: bound, lt: bound, lte: bound })),
-    ({ gt, gte, lt, lte }) =>
-      (gt !== undefined && gte !== undefined) || (lt !== undefined && lte !== undefined)
-        ? is.fault('has two bounds on one side')
-        : undefined,
-  );
+  const bounds = is.filled(is.object({}, { gt: bound, gte: bound, lt: bound, lte: bound }));
+  return is.refine(bounds, ({ gt, gte, lt, lte }) => {
+    const isDoubled = (gt !== undefined && gte !== undefined) || (lt !== undefined && lte !== undefined);
+    return isDoubled ? is.fault('has two bounds on one side') : undefined;
+  });
 }
 
 const dids = is.either('a DID or a list of DIDs', did, is.list(did));
@@ -44,7 +43,7 @@ function recordsFilter(uris: { protocol: is.Shape; schema: is.Shape }): is.Shape
     dateCreated: dateRange,
     datePublished: dateRange,
     dateUpdated: dateRange,
-  };
+  } satisfies Record<keyof RecordsFilter, is.Shape>;
   return is.refine(is.filled(is.object({}, fields)), (filter) =>
     filter.datePublished !== undefined && filter.published === false
       ? is.fault('cannot have datePublished while published is false')
@@ -56,16 +55,12 @@ export const queryFilter = recordsFilter({ protocol: protocolUrl, schema: schema
 /** Allows URIs that are not normalized: the reference answers such a read with 404, not 400. */
 export const readFilter = recordsFilter({ protocol: name, schema: name });
 
-export const messagesFilter = is.filled(
-  is.object(
-    {},
-    {
-      interface: is.oneOf('Messages', 'Protocols', 'Records'),
-      method: is.oneOf('Configure', 'Delete', 'Write'),
-      protocol: protocolUrl,
-      protocolPathPrefix: name,
-      contextIdPrefix: name,
-      messageTimestamp: dateRange,
-    },
-  ),
-);
+const messagesFields = {
+  interface: is.oneOf('Messages', 'Protocols', 'Records'),
+  method: is.oneOf('Configure', 'Delete', 'Write'),
+  protocol: protocolUrl,
+  protocolPathPrefix: name,
+  contextIdPrefix: name,
+  messageTimestamp: dateRange,
+} satisfies Record<keyof MessagesFilter, is.Shape>;
+export const messagesFilter = is.filled(is.object({}, messagesFields));
