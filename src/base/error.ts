@@ -1,6 +1,8 @@
 /** A failure that we expect and can name. Anything else that is thrown is a bug. */
 export class ReplicaError extends Error {
   override readonly name = 'ReplicaError';
+  /** A stable code for programs to check. docs/errors.md lists them. */
+  readonly code: string;
   /** The DWN status code, where the failure is a refused message. */
   readonly status: number | undefined;
   /** Whether the same call may succeed later without anyone changing anything. */
@@ -9,12 +11,12 @@ export class ReplicaError extends Error {
   readonly retryAfterMs: number | undefined;
 
   constructor(
-    /** A stable code for programs to check. docs/errors.md lists them. */
-    readonly code: string,
+    code: string,
     message: string,
     options: { status?: number; transient?: boolean; retryAfterMs?: number; cause?: unknown } = {},
   ) {
     super(message, options.cause === undefined ? undefined : { cause: options.cause });
+    this.code = code;
     this.status = options.status;
     this.transient = options.transient ?? false;
     this.retryAfterMs = options.retryAfterMs;
