@@ -123,7 +123,9 @@ export function missingData(
 ): Outcome | undefined {
   const [lacking] = [...wanted, ...theirs];
   if (lacking === undefined) return undefined;
-  const why = context.transfers.lastFailure?.message ?? 'Neither side has it.';
+  const failure = context.transfers.lastFailure;
+  const why = failure?.message ?? 'Neither side has it.';
   const cause = `The data of message ${lacking} is missing ${wanted.length > 0 ? 'here' : 'at the remote'}. ${why}`;
-  return { verdict: 'stuck', error: new ReplicaError('DataMissing', cause), isClosed: true };
+  const code = failure?.status === 507 ? failure.code : 'DataMissing';
+  return { verdict: 'stuck', error: new ReplicaError(code, cause), isClosed: true };
 }

@@ -169,14 +169,17 @@ export class Round {
     const stored = await tenant.rows.messagesByCid(this.#onlyRemote);
     const absent = { code: 'MessageNotSupplied', cause: 'The remote lists it, and does not supply it.' };
     const superseded = { code: 'MessageDisplaced', cause: 'Something newer has taken its place.' };
+    const unpushed = await this.#stillServed();
+    const isRefused = unpushed.some(({ outcome }) => outcome === 'refused');
     const problems = [
       ...this.#onlyRemote.flatMap((cid, at) => {
         const why = stored[at] ? (stored[at].state.refusal ?? superseded) : (report.refusalOf('pull', cid) ?? absent);
-        return stored[at]?.served
+        // A remote that refuses an update or a squash keeps what that has displaced here. The refusal is the cause.
+        return stored[at]?.served || (isRefused && why === superseded)
           ? []
           : { cid, direction: 'pull' as const, why, isBlocked: stored[at]?.state.status === 'blocked' };
       }),
-      ...(await this.#stillServed()).map(({ cid, refusal, outcome }) => ({
+      ...unpushed.map(({ cid, refusal, outcome }) => ({
         cid,
         direction: 'push' as const,
         why: refusal ?? superseded,

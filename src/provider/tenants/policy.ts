@@ -71,7 +71,7 @@ export class TenantPolicy implements Policy {
       const reservation = await this.#reserveFor(caller);
       try {
         const isRoomy = !reservation || fitTogether(entries, reservation);
-        const excess = isRoomy ? [] : entries.filter((entry) => !fits(entry, reservation));
+        const excess = isRoomy ? [] : await excessOf(entries, reservation);
         const unfit = isRoomy ? [] : await notStored(caller, excess);
         const refused = new Set(unfit);
         const rest = entries.filter((entry) => !refused.has(entry));
@@ -110,7 +110,7 @@ export class TenantPolicy implements Policy {
     const refusal =
       (result && authenticationRefusal(result)) ??
       (await tenant.read((facts) => checkSubmission(message, facts, tenant.services.clock.now())));
-    if (!reservation.take(message)) refuse(refusal ?? OVER_QUOTA);
+    if (!(await reservation.takeNet(message))) refuse(refusal ?? OVER_QUOTA);
     if (refusal) reservation.release();
     return run().finally(() => reservation.release());
   }
@@ -138,9 +138,14 @@ function fitTogether(entries: readonly Entry[], reservation: Reservation): boole
   }
 }
 
-function fits(entry: Entry, reservation: Reservation): boolean {
-  const message = parsed(entry.message);
-  return !message || !isOperation(message) || reservation.take(message);
+/** Reserves for each entry in turn, and returns those that do not fit. */
+async function excessOf(entries: readonly Entry[], reservation: Reservation): Promise<Entry[]> {
+  const excess: Entry[] = [];
+  for (const entry of entries) {
+    const message = parsed(entry.message);
+    if (message && isOperation(message) && !(await reservation.takeNet(message))) excess.push(entry);
+  }
+  return excess;
 }
 
 const descriptorOf = ({ message }: Entry): JsonObject =>

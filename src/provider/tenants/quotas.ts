@@ -1,7 +1,9 @@
 import { ReplicaError } from '../../base/error.js';
 import type { Operation } from '../../message/types.js';
-import type { Tenant } from '../../replica/index.js';
-import { isGrant, isRevocation } from '../../rules/protocol.js';
+import { recordFacts, type Tenant } from '../../replica/index.js';
+import { liveWrite } from '../../rules/fold/facts.js';
+import { keyOf } from '../../rules/fold/place.js';
+import { isGrant, isRevocation, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { repudiationIn } from '../../rules/repudiation.js';
 import type { TenantLimits } from './limits.js';
@@ -35,6 +37,8 @@ export const overQuota = (): ReplicaError => new ReplicaError(OVER_QUOTA.code, O
 export interface Reservation {
   /** Reserves space for a message, if it fits. A delete, a revocation or a repudiation always does. */
   take(message: Operation): boolean;
+  /** Like `take`, but an update that does not fit beside the write that it replaces may have that write's space. */
+  takeNet(message: Operation): Promise<boolean>;
   /** Reserves all of `usage` if it fits, and otherwise nothing. */
   takeAll(usage: Usage): boolean;
   release(): void;
@@ -65,16 +69,19 @@ export class Quotas {
       add(more);
       return true;
     };
+    const take = (message: Operation, freed = NOTHING): boolean => {
+      if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
+      if (message.author === tenant.did && repudiationIn(message)) return true;
+      const bytes =
+        JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
+      const isOwnGrant = message.type === 'RecordsWrite' && isGrant(message) && message.author === tenant.did;
+      return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ALLOWANCE : freed);
+    };
     return {
       takeAll,
-      take(message) {
-        if (message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && isRevocation(message))) return true;
-        if (message.author === tenant.did && repudiationIn(message)) return true;
-        const bytes =
-          JSON.stringify(message.json).length + (message.type === 'RecordsWrite' ? message.descriptor.dataSize : 0);
-        const isOwnGrant = message.type === 'RecordsWrite' && isGrant(message) && message.author === tenant.did;
-        return takeAll({ bytes, messages: 1 }, isOwnGrant && !isGuest ? GRANTS_ALLOWANCE : NOTHING);
-      },
+      take: (message) => take(message),
+      // The whole update stays reserved, so that two updates of one record cannot both use the freed space.
+      takeNet: async (message) => take(message) || take(message, await freedBy(message, tenant)),
       release: () => add(difference(NOTHING, taken)),
     };
   }
@@ -90,6 +97,16 @@ export class Quotas {
     await usageOf(tenant);
     return limits;
   }
+}
+
+/** What an update frees by replacing its record's shown write. An initial write stays served, without its data. */
+async function freedBy(update: Operation, { rows }: Tenant): Promise<Usage> {
+  if (update.type !== 'RecordsWrite' || update.initial || keepsData(update)) return NOTHING;
+  const [record] = await recordFacts(rows, [update.recordId]);
+  const [shown] = await rows.messages([(record && liveWrite(record)) ?? 0]);
+  if (shown?.message.type !== 'RecordsWrite' || keyOf(update) <= shown.key) return NOTHING;
+  const data = { bytes: shown.message.descriptor.dataSize, messages: 0 };
+  return shown.message.initial ? data : sum(data, { bytes: shown.text.length, messages: 1 });
 }
 
 export async function usageOf(tenant: Tenant): Promise<Usage> {
