@@ -113,7 +113,11 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     read: whileOpen(async (recordId) => (await query({ recordId: recordId ?? '' })).records[0]),
     query: whileOpen(query),
     explain: whileOpen(async (id) => explainWithLinks(tenant, id, await links.records())),
-    status: whileOpen(async () => ({ ...(await statusOf(tenant)), links: await links.records(), sync: links.status })),
+    status: whileOpen(async () => ({
+      ...(await statusOf(tenant)),
+      links: await links.records(),
+      sync: await links.settledStatus(),
+    })),
     registerSyncDelegation: whileOpen(async (options) => (await delegator(options)).register()),
     renewSyncDelegation: whileOpen(async (options) => (await delegator(options)).renew()),
     revokeSyncDelegation: whileOpen(async (options) => (await delegator(options)).revoke()),

@@ -2,6 +2,7 @@ import type { ClosureFailure } from '../closure/failure.js';
 import { type SendingStatus, sendingStatusOf } from '../delivery/client/status.js';
 import { type DeliveryStatus, deliveryStatusOf } from '../delivery/status.js';
 import { coverageOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
+import { Unsent } from '../link/unsent.js';
 import {
   explain,
   type Explanation,
@@ -13,6 +14,7 @@ import {
 import type { SyncScope } from '../rules/scope.js';
 
 const MAX_EXAMPLES = 20;
+const NO_LINK = { code: 'OutsideEveryScope', cause: 'It is only here, and waits for a link whose scope covers it.' };
 
 interface Problems {
   readonly count: number;
@@ -33,6 +35,8 @@ export interface TenantStatus {
   readonly blocked: Problems;
   /** The latest messages that were refused as forged or malformed. */
   readonly refused: Problems;
+  /** Writes made here that lie outside the scope of every link, and so wait for one. */
+  readonly unsent: Problems;
   readonly sending: SendingStatus;
   /** The state of deliveries. Its lists are empty except at a provider. */
   readonly delivery: DeliveryStatus;
@@ -44,6 +48,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
   const { hash: root, count: messages } = await (await tenant.digests.of()).tree.subtree('');
   const { atticMessages, atticBytes, wanted, blocked } = tenant.header;
   const refused = await refusedMessages(rows);
+  const unsent = await Unsent.of(tenant).waiting(MAX_EXAMPLES);
   return {
     did,
     root,
@@ -53,6 +58,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     missingData: { count: wanted, examples: await firstProblems(rows, 'wanted', MAX_EXAMPLES) },
     blocked: { count: blocked, examples: await firstProblems(rows, 'blocked', MAX_EXAMPLES) },
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },
+    unsent: { count: unsent.count, examples: unsent.first.map(({ cid }) => ({ cid, ...NO_LINK })) },
     sending: await sendingStatusOf(tenant, MAX_EXAMPLES),
     delivery: await deliveryStatusOf(tenant),
     links: await linkRecordsOf(tenant),

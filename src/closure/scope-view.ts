@@ -8,14 +8,14 @@ import {
   type StoredMessage,
   type Tenant,
 } from '../replica/index.js';
-import type { Readable } from '../rules/fold/needs.js';
+import { type Readable, RETIRED_KEYS } from '../rules/fold/needs.js';
 import type { SyncScope } from '../rules/scope.js';
 import { carriedFor, isSent, readableOf } from './carry.js';
 import { ControlFilter, mayBeStale, unmetNeeds } from './control.js';
 import { beyondDepth, diagnose, unresolvedUses } from './diagnose.js';
 import type { ClosureFailure } from './failure.js';
 import { sortByScope, subsetFilter } from './matching.js';
-import { changesIn } from './noted.js';
+import { changesIn, notesOn } from './noted.js';
 import { keyNeededIn, ownNeed, type Reach, resolve, type Root } from './resolver.js';
 import { messagesOf, needTag } from './walk.js';
 
@@ -156,12 +156,28 @@ export class ScopeView {
   /** The served ones among these that match the scope, or that it depends on. */
   async covered(storedMessages: readonly (StoredMessage | undefined)[]): Promise<StoredMessage[]> {
     if (this.isGlobal) return storedMessages.filter((stored): stored is StoredMessage => stored?.served === true);
+    return [...(await this.coveredSince(storedMessages)).keys()];
+  }
+
+  /** Like `covered`, with the log position from which the scope has needed each. That is 0 for one that matches. */
+  async coveredSince(storedMessages: readonly (StoredMessage | undefined)[]): Promise<Map<StoredMessage, number>> {
     const { matching, others } = await sortByScope(this.tenant.rows, this.scope, storedMessages);
+    const covered = new Map(matching.map((stored) => [stored, 0]));
     const readable = await this.readableAmong(others);
-    if (readable.length === 0) return matching;
-    const tags = readable.map((stored) => needTag(ownNeed(stored)));
-    const needed = await this.#withNotes((notes) => notes.get(tags));
-    return [...matching, ...readable.filter((_, at) => needed.has(tags[at] ?? ''))];
+    if (readable.length === 0) return covered;
+    const tagOf = (stored: StoredMessage): string => needTag(ownNeed(stored));
+    const needed = await this.#withNotes((notes) => notesOn(notes, readable.map(tagOf)));
+    for (const stored of readable) {
+      const note = needed.get(tagOf(stored));
+      if (note) covered.set(stored, note.since);
+    }
+    return covered;
+  }
+
+  /** The log position at which the control digest was last built anew. Only then can the closure lose a record. */
+  async rebuiltAt(): Promise<number> {
+    const [note] = (await this.#withNotes((notes) => notesOn(notes, [needTag(RETIRED_KEYS)]))).values();
+    return note?.since ?? 0;
   }
 
   readableAmong(storedMessages: readonly (StoredMessage | undefined)[]): Promise<StoredMessage[]> {

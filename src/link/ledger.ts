@@ -64,6 +64,9 @@ const ANY_CID = '*';
 export const isUnsettled = ({ unsettled = [] }: LinkRecord, cid: string): boolean =>
   unsettled.includes(cid) || unsettled.includes(ANY_CID);
 
+/** The position in our log up to which the link has pushed its scope. */
+export const pushedUpTo = ({ push }: LinkRecord): number => Number(push.contiguousAppliedToken?.position ?? 0);
+
 const changes = new WeakMap<Tenant, Condition>();
 
 /** Notified when the record of one of the tenant's links changes in this process. */

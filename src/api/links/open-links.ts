@@ -8,6 +8,7 @@ import { endpointOf } from '../../net/endpoint.js';
 import type { Network } from '../../net/port.js';
 import type { Tenant } from '../../replica/index.js';
 import { canonicalScope } from '../../rules/scope.js';
+import { Unsent } from '../../link/unsent.js';
 import type { SyncOptions } from '../interface.js';
 import { combined, LinkHealth, type SyncStatus } from './sync-status.js';
 
@@ -15,6 +16,9 @@ export class OpenLinks {
   readonly #open = new Map<string, { link: LinkDriver; health: LinkHealth }>();
   readonly #changed = (): void => ledgerChanges(this.tenant).notify();
   readonly #stopListening: (() => void)[];
+  /** How many writes wait for a link, and the log position and links for which that was counted. */
+  #waiting = { countedFor: '', count: 0 };
+  #counting: Promise<void> | undefined;
 
   constructor(
     private readonly tenant: Tenant,
@@ -79,9 +83,35 @@ export class OpenLinks {
   }
 
   get status(): SyncStatus {
-    return combined(
-      [...this.#open.values()].map(({ health }) => health.statusAt(this.tenant.log.position, isOffline())),
-    );
+    const { position } = this.tenant.log;
+    const status = combined([...this.#open.values()].map(({ health }) => health.statusAt(position, isOffline())));
+    if (status.state !== 'idle' || this.all.some((link) => link.status.scope.kind === 'global')) return status;
+
+    // Each link has sent its own scope. That is `idle` only if no write lies outside all of them.
+    const { countedFor, count } = this.#waiting;
+    const now = String([position, ...this.#open.keys()]);
+    if (countedFor === now) return count > 0 ? { ...status, state: 'waiting', remaining: count } : status;
+    this.#counting ??= this.#countWaiting(now);
+    return { ...status, state: 'syncing' };
+  }
+
+  /** The status, once any count that it needs is done. */
+  async settledStatus(): Promise<SyncStatus> {
+    const { status } = this;
+    return this.#counting ? this.#counting.then(() => this.status) : status;
+  }
+
+  async #countWaiting(countedFor: string): Promise<void> {
+    try {
+      const unsent = Unsent.of(this.tenant);
+      this.#waiting = { countedFor, count: (await unsent.waiting()).count };
+      await unsent.save();
+    } catch {
+      // The store has failed, which the links report. Until then nothing is known to be sent.
+      if (this.#waiting.countedFor !== countedFor) this.#waiting = { countedFor, count: 1 };
+    }
+    this.#counting = undefined;
+    this.#changed();
   }
 
   /** Resolves once `holds` returns true. It is called whenever a link or the log changes. */
@@ -92,5 +122,6 @@ export class OpenLinks {
   async close(): Promise<void> {
     for (const stop of this.#stopListening) stop();
     await Promise.allSettled(this.all.map((link) => link.close()));
+    await this.#counting;
   }
 }

@@ -1,8 +1,8 @@
 /** Which remotes are known to hold a change. The answer comes from the links' rows, so it needs no connection. */
 import { quote, ReplicaError } from '../../base/error.js';
-import { isUnsettled, type LinkRecord } from '../../link/ledger.js';
+import { ScopeView } from '../../closure/scope-view.js';
+import { isUnsettled, type LinkRecord, pushedUpTo } from '../../link/ledger.js';
 import { explain, ProgressGapError, type StoredMessage, type Tenant } from '../../replica/index.js';
-import { matchesScope } from '../../rules/scope.js';
 import type { OpenLinks } from './open-links.js';
 
 const LOG_PAGE_ENTRIES = 2_000;
@@ -25,18 +25,23 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
   const progress = (): string =>
     JSON.stringify([
       tenant.log.position,
-      links.all.map(({ status }) => [status.push, status.unsettled, status.lastSuccessAt]),
+      links.all.map(({ status }) => [status.scopeId, status.push, status.unsettled, status.lastSuccessAt]),
     ]);
   for (;;) {
     signal.throwIfAborted();
     const before = progress();
     const stored = await latestChange(tenant, id);
-    const [subject = stored] = await tenant.rows.subjectsOf([stored]);
-    const covers = ({ scope, local }: LinkRecord): boolean => !local && matchesScope(scope, subject.message);
+    const covering = new Set<string>();
+    const covers = ({ scopeId, local }: LinkRecord): boolean => !local && covering.has(scopeId);
     const remotes = new Set<string>();
     let hasUnsent = false;
-    for (const link of (await links.records()).filter(covers)) {
-      if (!(await wasSent(tenant, link, stored))) hasUnsent ||= links.has(link);
+    for (const link of await links.records()) {
+      const since = link.local
+        ? undefined
+        : (await new ScopeView(tenant, link.scope).coveredSince([stored])).get(stored);
+      if (since === undefined) continue;
+      covering.add(link.scopeId);
+      if (pushedUpTo(link) < since || !(await wasSent(tenant, link, stored))) hasUnsent ||= links.has(link);
       else if (!isUnsettled(link, stored.cid)) remotes.add(link.remoteEndpoint);
     }
     if (remotes.size > 0 || !wait) return [...remotes];

@@ -1,9 +1,20 @@
 /** Sums up all open links as one state, with the reason for it. */
 import type { ReplicaError } from '../../base/error.js';
 import type { Link } from '../../link/interface.js';
+import { pushedUpTo } from '../../link/ledger.js';
 
 /** From the least to the most in need of attention. Of several links, the last in this order is reported. */
-const STATES = ['stopped', 'idle', 'paused', 'syncing', 'connecting', 'unreachable', 'offline', 'stuck'] as const;
+const STATES = [
+  'stopped',
+  'idle',
+  'waiting',
+  'paused',
+  'syncing',
+  'connecting',
+  'unreachable',
+  'offline',
+  'stuck',
+] as const;
 
 export interface SyncStatus {
   readonly state: (typeof STATES)[number];
@@ -12,7 +23,7 @@ export interface SyncStatus {
   /** Messages moved since the links were started. */
   readonly pulled: number;
   readonly pushed: number;
-  /** Roughly how many changes have yet to move. It counts while offline too. */
+  /** Roughly how many changes have yet to move. It counts while offline too, and those that wait for a link. */
   readonly remaining: number;
 }
 
@@ -39,8 +50,8 @@ export class LinkHealth {
 
   /** The link's sync status. `position` is the end of our log. */
   statusAt(position: number, isOffline: boolean): SyncStatus {
-    const { pulled, pushed, push, held, connected, remoteEndpoint: remote, ...link } = this.link.status;
-    const remaining = Math.max(link.remaining, position - Number(push.contiguousAppliedToken?.position ?? 0));
+    const { pulled, pushed, held, connected, remoteEndpoint: remote, ...link } = this.link.status;
+    const remaining = Math.max(link.remaining, position - pushedUpTo(this.link.status));
     const progress = { pulled, pushed, remaining };
     const trouble = this.#trouble;
     if (held) return { state: 'paused', ...progress };

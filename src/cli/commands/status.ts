@@ -34,6 +34,7 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
     'missing data': missingData,
     blocked,
     refused,
+    unsent: tenant.unsent,
     pending: sending.pending,
     'turned down': sending.refused,
   };

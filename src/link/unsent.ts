@@ -1,0 +1,137 @@
+/** Finds the messages that this replica's app has made, and that lie outside the scope of every link. */
+import { slices } from '../base/lists.js';
+import { Queue } from '../base/queue.js';
+import { ScopeView } from '../closure/scope-view.js';
+import { LOAD_BATCH_MESSAGES, type StoredMessage, type Tenant } from '../replica/index.js';
+import { ExtensionTable } from '../store/table.js';
+import { linkIdOf, type LinkRecord, pushedUpTo } from './ledger.js';
+import { linksOf, runningFor } from './running.js';
+
+/** A message that no link is known to have sent: its id, and the position and time of its log entry. */
+type Pending = readonly [id: number, position: number, time: number];
+
+/** The pending messages among those logged up to `position`. Later ones are found in the log. */
+const SAVED = new ExtensionTable<{ position: number; pending: Pending[] }>('unsent');
+
+const LOG_PAGE_ENTRIES = 1_000;
+/** The list is saved when it is this many log entries ahead of its row. */
+const MAX_UNSAVED_ENTRIES = 1_000;
+
+const lists = new WeakMap<Tenant, Unsent>();
+
+/** The list follows the log only when it is asked, so writing and syncing pay nothing for it. */
+export class Unsent {
+  readonly #serial = new Queue();
+  readonly #pending = new Map<number, Pending>();
+  #position: number | undefined;
+  #saved = 0;
+  /** A dependency has been sent. The scope may stop needing it, and then only the row tells that it was. */
+  #mustSave = false;
+
+  private constructor(private readonly tenant: Tenant) {}
+
+  static of(tenant: Tenant): Unsent {
+    const list = lists.get(tenant) ?? new Unsent(tenant);
+    lists.set(tenant, list);
+    return list;
+  }
+
+  /**
+   * The messages that no link has sent, and no open link covers. While no link is open, the stored ones count instead.
+   * It stops looking after `limit` of them, and counts those that it has not looked at as waiting too.
+   */
+  waiting(limit = 1): Promise<{ count: number; first: StoredMessage[] }> {
+    return this.#serial.run(async () => {
+      const links = (await linksOf(this.tenant)).filter(({ delegated }) => !delegated);
+      const open = new Set([...runningFor(this.tenant).links].map(({ status }) => idOf(status)));
+      const willSend = (link: LinkRecord): boolean => open.size === 0 || open.has(idOf(link));
+      if (links.length === 0 || links.some((link) => isGlobal(link) && willSend(link))) return { count: 0, first: [] };
+
+      await this.#follow(Math.max(0, ...links.filter(isGlobal).map(pushedUpTo)));
+      const found: StoredMessage[] = [];
+      let unchecked = this.#pending.size;
+      for (const page of slices([...this.#pending.keys()], LOAD_BATCH_MESSAGES)) {
+        if (found.length >= limit) break;
+        found.push(...(await this.#waitingAmong(page, links, willSend)));
+        unchecked -= page.length;
+      }
+      return { count: found.length + unchecked, first: found.slice(0, limit) };
+    });
+  }
+
+  /** Whether a message made here may be unsent. Call `waiting` first, to bring the list up to date. */
+  has({ id }: StoredMessage): boolean {
+    return this.#pending.has(id);
+  }
+
+  /** Stores the list if that is due. */
+  save(): Promise<void> {
+    return this.#serial.run(async () => {
+      const position = this.#position ?? 0;
+      if (!this.#mustSave && position < this.#saved + MAX_UNSAVED_ENTRIES) return;
+      await this.tenant.commit([], { rows: [SAVED.row('', { position, pending: [...this.#pending.values()] })] });
+      [this.#saved, this.#mustSave] = [position, false];
+    });
+  }
+
+  /** Adds the messages that were made here since the last call. A global link has sent those up to `sent`. */
+  async #follow(sent: number): Promise<void> {
+    const { rows, log, header, services } = this.tenant;
+    if (this.#position === undefined) {
+      const { position = 0, pending = [] } = (await SAVED.get(rows)) ?? {};
+      for (const each of pending) this.#pending.set(each[0], each);
+      this.#position = this.#saved = position;
+    }
+    let position = Math.max(this.#position, sent);
+    if (position < header.trimmed) {
+      position = header.trimmed;
+      for await (const page of rows.allMessages()) {
+        for (const { id } of page.filter(isOwn)) this.#pending.set(id, [id, position, services.clock.now()]);
+      }
+    }
+    for (const end = log.position; position < end;) {
+      const entries = await log.read(position, LOG_PAGE_ENTRIES);
+      const served = entries.filter(({ digest, via }) => digest > 0 && via === undefined);
+      const stored = await rows.messages(served.map(({ id }) => id));
+      for (const [at, entry] of served.entries()) {
+        if (isOwn(stored[at])) this.#pending.set(entry.id, [entry.id, entry.position, entry.time]);
+      }
+      position += entries.length;
+    }
+    this.#position = position;
+  }
+
+  /** Drops those of these messages that are sent or no longer served. Returns those that no link will send. */
+  async #waitingAmong(
+    ids: readonly number[],
+    links: readonly LinkRecord[],
+    willSend: (link: LinkRecord) => boolean,
+  ): Promise<StoredMessage[]> {
+    const stored = await this.tenant.rows.messages(ids);
+    for (const [at, id] of ids.entries()) if (!isOwn(stored[at])) this.#pending.delete(id);
+    const waiting = new Set(stored.filter(isOwn));
+    for (const link of links) {
+      for (const [each, since] of await new ScopeView(this.tenant, link.scope).coveredSince(stored)) {
+        const pending = this.#pending.get(each.id);
+        const isSent = pending !== undefined && hasSent(link, pending, since);
+        if (isSent) this.#pending.delete(each.id);
+        if (isSent || willSend(link)) waiting.delete(each);
+        this.#mustSave ||= isSent && since > 0;
+      }
+    }
+    return [...waiting];
+  }
+}
+
+const idOf = ({ remoteEndpoint, scope }: LinkRecord): string => linkIdOf(remoteEndpoint, scope);
+
+const isGlobal = ({ scope }: LinkRecord): boolean => scope.kind === 'global';
+
+const isOwn = (stored: StoredMessage | undefined): stored is StoredMessage => !!stored?.state.local && stored.served;
+
+/** Whether a link that has covered a message since a log position has sent it. One that polls has no checkpoint. */
+function hasSent(link: LinkRecord, [, position, time]: Pending, since: number): boolean {
+  if (link.unsettled) return false;
+  if (link.push.contiguousAppliedToken) return pushedUpTo(link) >= Math.max(position, since);
+  return Date.parse(link.lastSuccessAt ?? '') > time;
+}
