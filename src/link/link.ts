@@ -2,7 +2,7 @@ import { messageOf, ReplicaError } from '../base/error.js';
 import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
 import { endpointOf } from '../net/endpoint.js';
-import { ProgressGapError, type Tenant } from '../replica/index.js';
+import { ProgressGapError, type Tenant, type Services } from '../replica/index.js';
 import type { SyncScope } from '../rules/scope.js';
 import { type SizeLimits, unlimitedSizes } from '../wire/client/channel.js';
 import { Traffic } from '../wire/client/traffic.js';
@@ -46,6 +46,7 @@ const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 /** Runs the effects of `machine.ts`, and feeds it their results. */
 export class LinkDriver implements Link {
   readonly #options: LinkOptions;
+  readonly #services: Services;
   readonly #events: Announcer;
   readonly #waiters = new Waiters();
   readonly #ledger: Ledger;
@@ -69,6 +70,7 @@ export class LinkDriver implements Link {
   constructor(options: LinkOptions) {
     const { tenant, url, scope, delegate } = options;
     this.#options = options;
+    this.#services = options.tenant.services;
     this.#machine = { ...STOPPED, hasGap: options.repairsFirst === true };
     this.#grantIds = options.grantIds;
     this.#via = delegate?.name ?? nameAtRemotes(tenant);
@@ -175,7 +177,7 @@ export class LinkDriver implements Link {
   #dispatch(first: LinkEvent): void {
     if (this.#inbox.push(first) > 1) return;
     for (const event of this.#inbox) {
-      const { state, effects } = step(this.#machine, event, this.#options.tenant.services.random());
+      const { state, effects } = step(this.#machine, event, this.#services.random());
       this.#machine = state;
       if (!this.#closing) this.#events.entered(state);
       for (const effect of effects) this.#run(effect, state.attempt);
@@ -215,7 +217,7 @@ export class LinkDriver implements Link {
       }
       case 'timer':
         this.#cancelTimer?.();
-        this.#cancelTimer = this.#options.tenant.services.clock.after(effect.delayMs, () =>
+        this.#cancelTimer = this.#services.clock.after(effect.delayMs, () =>
           this.#dispatch({ type: 'timer', attempt }),
         );
         return;

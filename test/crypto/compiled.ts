@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import ts from 'typescript';
@@ -10,26 +10,27 @@ import { onTestFinished } from 'vitest';
 const project = fileURLToPath(new URL('../..', import.meta.url));
 
 /**
- * Compiles some rooms as the build does, and runs a script beside them in a process of its own, where the optional
+ * Compiles some layers as the build does, and runs a script beside them in a process of its own, where the optional
  * packages are not installed. Gives what it prints, as JSON. Fails if the process does not end by itself.
  */
-export async function runCompiled(rooms, script, { env = {}, platform = 'platform.node' } = {}) {
+export async function runCompiled(layers, script, { env = {}, platform = 'platform.node' } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'dwn-compiled-'));
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const compilerOptions = { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext, verbatimModuleSyntax: true };
-  for (const room of rooms) {
-    mkdirSync(join(folder, room));
-    for (const file of readdirSync(join(project, 'src', room))) {
-      const { outputText } = ts.transpileModule(readFileSync(join(project, 'src', room, file), 'utf8'), {
+  for (const layer of layers) {
+    for (const file of readdirSync(join(project, 'src', layer), { recursive: true })) {
+      if (!file.endsWith('.ts')) continue;
+      mkdirSync(dirname(join(folder, layer, file)), { recursive: true });
+      const { outputText } = ts.transpileModule(readFileSync(join(project, 'src', layer, file), 'utf8'), {
         compilerOptions,
       });
-      writeFileSync(join(folder, room, file.replace(/ts$/, 'js')), outputText);
+      writeFileSync(join(folder, layer, file.replace(/ts$/, 'js')), outputText);
     }
   }
-  const imports = Object.fromEntries(rooms.map((room) => [`#${room}/platform`, `./${room}/${platform}.js`]));
+  const imports = Object.fromEntries(layers.map((layer) => [`#${layer}/platform`, `./${layer}/${platform}.js`]));
   writeFileSync(join(folder, 'package.json'), JSON.stringify({ type: 'module', imports }));
   mkdirSync(join(folder, 'node_modules'));
-  for (const name of ['@noble', 'multiformats', 'ws', 'ipaddr.js']) {
+  for (const name of ['@noble', 'multiformats', 'ws', 'lru-cache', 'p-queue', 'ipaddr.js']) {
     symlinkSync(join(project, 'node_modules', name), join(folder, 'node_modules', name), 'junction');
   }
   writeFileSync(join(folder, 'script.js'), script);

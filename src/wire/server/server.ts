@@ -4,7 +4,7 @@ import { quote, ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
 import { timestampOf } from '../../message/timestamp.js';
 import { type Rate, TokenBucket, rateLimited, RateLimiter } from '../../net/rate-limit.js';
-import { type Host, ProgressGapError, type Tenant } from '../../replica/index.js';
+import { type Host, ProgressGapError, type Tenant, type Services } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Caller, identify } from './caller.js';
 import { answerCall, type Answered } from './calls.js';
@@ -78,6 +78,7 @@ export const draining = (): ReplicaError =>
 
 /** The JSON-RPC methods, for any transport. `Connection` serves them on a socket. */
 export class Server {
+  readonly #services: Services;
   readonly #policy: Policy;
   readonly #others: ReadonlyMap<string, OtherMethod>;
   readonly #addressRates: RateLimiter;
@@ -85,6 +86,7 @@ export class Server {
   isDraining = false;
 
   constructor(private readonly options: ServerOptions) {
+    this.#services = options.host.services;
     this.#addressRates = new RateLimiter(options.rate ?? REQUEST_RATE);
     this.#policy = options.policy ?? NO_POLICY;
     this.#others = new Map(Object.entries(options.methods ?? {}));
@@ -111,7 +113,7 @@ export class Server {
 
   /** Throws if the client is over its rate. */
   charge(allowance: TokenBucket): void {
-    const waitMs = allowance.take(this.options.host.services.clock.now());
+    const waitMs = allowance.take(this.#services.clock.now());
     if (waitMs > 0) throw rateLimited(`Over the limit of ${allowance.rate.perSecond} requests a second.`, waitMs);
   }
 
@@ -157,7 +159,7 @@ export class Server {
       const reply = refusalReply({ status: error.status, code: error.code, cause: error.message });
       // The version lets a client tell our refusal from that of version 1, which finds every newer call invalid.
       if (error.code === INVALID_CALL) return { ...reply, version: RULES_VERSION };
-      const serverTime = timestampOf(this.options.host.services.clock.now());
+      const serverTime = timestampOf(this.#services.clock.now());
       return error.code === STALE_REQUEST ? { ...reply, serverTime } : { ...reply, retryAfterMs: error.retryAfterMs };
     }
     if (error instanceof ReplicaError && error.code === 'TenantErased') {
@@ -174,7 +176,7 @@ export class Server {
     const other = this.#others.get(method);
     if (other) {
       const result = await other(params, { visitor, signal });
-      await this.options.host.services.cluster.claimsSaved();
+      await this.#services.cluster.claimsSaved();
       return serialized('reply' in result ? (result as Answer) : { reply: result as Reply });
     }
 
@@ -213,7 +215,7 @@ export class Server {
 
   /** Delays an answer until the call's replay record is on disk, so that a restart cannot let it be replayed. */
   async #claiming<T>(answering: Promise<T>): Promise<T> {
-    const [answer] = await Promise.all([answering, this.options.host.services.cluster.claimsSaved()]);
+    const [answer] = await Promise.all([answering, this.#services.cluster.claimsSaved()]);
     return answer;
   }
 
