@@ -2,7 +2,7 @@
 import type { ByteStream } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { KeyedQueues } from '../base/queue.js';
-import { own } from '../base/json.js';
+import { type JsonObject, own } from '../base/json.js';
 import { checkTarget, type Sender } from '../delivery/client/sender.js';
 import { didOf } from '../identity/did.js';
 import { publicKeyFromJwk } from '../identity/jwk.js';
@@ -18,16 +18,19 @@ import {
   type Signing,
 } from '../message/build.js';
 import { cidOf } from '../message/cid.js';
-import type { MessageJson, ProtocolDefinition, ProtocolType, WriteJson } from '../message/json.js';
+import type { MessageJson, ProtocolDefinition, ProtocolType } from '../message/json.js';
 import { nextTimestamp, timestampOf } from '../message/timestamp.js';
-import type { Operation } from '../message/types.js';
+import type { Write } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
 import { keysSeen, MAX_CATCH_UP_MS, type StoredMessage, type Tenant } from '../replica/index.js';
-import { newestKey } from '../rules/submission.js';
-import { birthOf, liveWrite } from '../rules/fold/facts.js';
+import { headWritesIn, newestKey } from '../rules/submission.js';
+import { birthOf } from '../rules/fold/facts.js';
 import { END, keyOf, timeOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/fold/view-at.js';
+import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
+import { seenField } from '../rules/version-vector.js';
+import { writerId } from './writer-id.js';
 import { contentOf } from './content.js';
 import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
 
@@ -37,6 +40,19 @@ export interface Attempt {
   readonly earlier: string | undefined;
   /** Resolves once the caller knows this CID. Only then is the message stored. */
   witness(cid: string): Promise<void>;
+}
+
+/** A standing record's heads, newest first. */
+export type Heads = readonly [Write, ...Write[]];
+
+/** What an update builds on. */
+export interface Basis {
+  /** The write from which it takes the fields that it does not name. */
+  readonly base: Write;
+  /** The heads that it replaces. The others stay in conflict with it. */
+  readonly covers: readonly Write[];
+  /** More fields for its protected header. */
+  readonly header?: JsonObject;
 }
 
 export class Author {
@@ -96,34 +112,65 @@ export class Author {
 
   update(recordId: string, options: UpdateOptions): Promise<StoredMessage> {
     return this.serialized(recordId, async () => {
-      const target = this.#targetOf(options);
-      const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
-      try {
-        const { previous, newest } = await this.#current(recordId, target);
-        const { dataCid, dataSize, data } = content ?? {};
-        const message = await buildUpdate(previous, {
-          ...options,
-          dataCid,
-          dataSize,
-          ...this.#signing(options, newest),
-        });
-        return await this.#submit({ message, data }, target);
-      } finally {
-        await content?.release?.();
-      }
+      const heads = await this.heads(recordId, options.target);
+      const [base] = heads;
+      // The app has seen only what shows, so a head with other content stays until the app resolves it.
+      const covers = heads.filter((head) => hasSameContent(head, base));
+      return this.updateOver(heads, { base, covers }, options);
     });
+  }
+
+  /** Signs and submits an update that replaces the chosen heads. Call it inside `serialized`, with all of `heads`. */
+  async updateOver(heads: Heads, { base, covers, header }: Basis, options: UpdateOptions): Promise<StoredMessage> {
+    const target = this.#targetOf(options);
+    const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
+    try {
+      const { dataCid, dataSize, data } = content ?? {};
+      const signing = this.#signing(options, keyOf(heads[0]));
+      const spares = heads.filter((head) => !covers.some(({ cid }) => cid === head.cid));
+      const writer = writerId(this.tenant, base.recordId, spares);
+      const message = await buildUpdate(base.json, {
+        ...options,
+        published: options.published ?? (isPublished(base) ? heads.every(isPublished) : undefined),
+        dataCid,
+        dataSize,
+        ...signing,
+        header: {
+          ...signing.header,
+          ...header,
+          seen: seenField({ timestamp: signing.timestamp, writer, covers, spares }),
+        },
+      });
+      return await this.#submit({ message, data }, target);
+    } finally {
+      await content?.release?.();
+    }
+  }
+
+  /** A standing record's heads, newest first. For a target, what was sent there counts until the record is back. */
+  async heads(recordId: string, target?: string): Promise<Heads> {
+    const elsewhere = this.#targetOf({ target });
+    const [first, ...rest] = (await this.#latest(recordId, elsewhere)).heads;
+    if (first) return [first, ...rest];
+    const whose = elsewhere === undefined ? '' : ` of ${quote(elsewhere)} here`;
+    throw new ReplicaError('RecordNotFound', `There is no record ${quote(recordId)}${whose}.`, { status: 404 });
   }
 
   delete(recordId: string, options: Authority & Destination & { prune?: boolean } = {}): Promise<void> {
     return this.serialized(recordId, async () => {
       const target = this.#targetOf(options);
-      const { newest } = await this.#latest(recordId, target);
+      const { heads, newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
       const after = target === undefined && this.#isTenant ? undefined : newest;
+      const signing = this.#asRemoval(this.#signing(options, after));
+      // The app has seen only what shows, so the makers of other heads keep them as lost.
+      const covers = heads.filter((head) => hasSameContent(head, heads[0] ?? head));
+      const spares = heads.filter((head) => !covers.includes(head));
       const message = await buildDelete({
         recordId,
         prune: options.prune,
-        ...this.#asRemoval(this.#signing(options, after)),
+        ...signing,
+        header: { ...signing.header, seen: seenField({ timestamp: signing.timestamp, covers, spares }) },
       });
       await this.#submit({ message }, target);
     });
@@ -134,7 +181,7 @@ export class Author {
   }
 
   async revoke(grantId: string): Promise<StoredMessage> {
-    const { previous: grant } = await this.#current(grantId);
+    const [{ json: grant }] = await this.heads(grantId);
     return this.#submit(await buildRevocation({ grant, ...this.#asRemoval(this.#signing()) }));
   }
 
@@ -169,23 +216,18 @@ export class Author {
     return target;
   }
 
-  /** The record's live write and its newest key. For a target, what was sent there counts until the record is back. */
-  async #latest(recordId: string, target?: string): Promise<{ message?: Operation; newest?: string }> {
+  /** The record's heads and its newest key, with what was last sent to a target. */
+  async #latest(recordId: string, target?: string): Promise<{ heads: Write[]; newest?: string }> {
     const sent = target === undefined ? undefined : await this.sender.latestFor(target, recordId);
     return this.tenant.read((facts) => {
-      const record = facts.record(recordId);
-      const isThere = target === undefined || birthOf(record)?.owner === target;
-      const [id, newest] = isThere ? [liveWrite(record), newestKey({ recordId }, facts)] : [];
-      if (sent && keyOf(sent) > (newest ?? '')) return { message: sent, newest: keyOf(sent) };
-      return { message: id === undefined ? undefined : facts.message(id), newest };
+      const isThere = target === undefined || birthOf(facts.record(recordId))?.owner === target;
+      const [heads, newest] = isThere ? [headWritesIn(facts, recordId), newestKey({ recordId }, facts)] : [[]];
+      const isNewest = sent !== undefined && keyOf(sent) > (newest ?? '');
+      if (isNewest)
+        return { heads: sent.type === 'RecordsWrite' ? headsAmong([...heads, sent]) : [], newest: keyOf(sent) };
+      const isRival = sent?.type === 'RecordsWrite' && heads.length > 0 && !heads.some(({ cid }) => cid === sent.cid);
+      return { heads: isRival ? headsAmong([...heads, sent]) : heads, newest };
     });
-  }
-
-  async #current(recordId: string, target?: string): Promise<{ previous: WriteJson; newest: string | undefined }> {
-    const { message: write, newest } = await this.#latest(recordId, target);
-    if (write?.type === 'RecordsWrite') return { previous: write.json, newest };
-    const whose = target === undefined ? '' : ` of ${quote(target)} here`;
-    throw new ReplicaError('RecordNotFound', `There is no record ${quote(recordId)}${whose}.`, { status: 404 });
   }
 
   async #typeAt({ protocol, protocolPath = '' }: WriteOptions, owner?: string): Promise<ProtocolType | undefined> {

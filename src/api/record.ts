@@ -51,7 +51,7 @@ export function recordOf(tenant: Pick<Tenant, 'dataOf'>, stored: StoredMessage):
   const text = async (): Promise<string> => fromUtf8(await bytes());
   const record = {
     ...{ recordId, cid, author, message, contextId, protocol, protocolPath, parentId, recipient, schema, tags },
-    ...{ published: write.descriptor.published === true, dataFormat, dataSize, dateCreated },
+    ...{ published: stored.isPublished, dataFormat, dataSize, dateCreated },
     owner: stored.state.owner,
     dateUpdated: write.descriptor.messageTimestamp,
     stream,

@@ -2,7 +2,7 @@
 import type { RecordsFilter } from '../message/json.js';
 import { PERMISSIONS_PROTOCOLS } from '../message/permissions.js';
 import { queryRecords, type Snapshot, type StoredMessage, type Tenant } from '../replica/index.js';
-import { birthOf } from '../rules/fold/facts.js';
+import { birthOf, updatesOf } from '../rules/fold/facts.js';
 import { isReadable, keyNeededBy, type Need, needsOf, type Readable, versionsOf } from '../rules/fold/needs.js';
 import { START } from '../rules/fold/place.js';
 import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, GRANT_PATH } from '../rules/protocol.js';
@@ -30,9 +30,10 @@ export function resolve<T>(tenant: Tenant, reach: Reach, pass: (resolver: Resolv
   return tenant.inspect((txn) => pass(new Resolver(txn, reach)));
 }
 
-/** The encryption key that a message needs. Only live writes inside the scope need one, not their ancestors. */
+/** The encryption key that a message needs. Only heads inside the scope need one, not their ancestors. */
 export function keyNeededIn(scope: SyncScope, { message, state }: Root): Need | undefined {
-  if (scope.kind === 'global' || scope.opaque || state?.status !== 'live') return undefined;
+  if (scope.kind === 'global' || scope.opaque || (state?.status !== 'live' && state?.status !== 'conflict'))
+    return undefined;
   const need = keyNeededBy(message);
   return need && matchesScope(scope, message) ? need : undefined;
 }
@@ -128,7 +129,7 @@ export class Resolver {
   /** The node of a record: its served messages, and the records that revoked, ended or purged it. */
   async #record(recordId: string): Promise<Node> {
     const record = this.txn.facts.record(recordId);
-    const ids = new Set([...record.marks, record.update].flatMap((each) => each?.id ?? []));
+    const ids = new Set([...record.marks.map(({ id }) => id), ...updatesOf(record)]);
     const served = (await this.txn.facts.load([...ids])).filter((stored) => stored.served);
     const origin = served.find(({ id }) => id === birthOf(record)?.id);
     if (!origin || !isReadable(this.reach.readable, origin.message)) return EMPTY;

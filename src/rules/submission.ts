@@ -1,14 +1,16 @@
 /** The checks that a submitted message must pass, against the tenant's present state, before it enters the fold. */
 import { quote } from '../base/error.js';
 import { millisOf, timestampOf } from '../message/timestamp.js';
-import type { Configure, Operation } from '../message/types.js';
+import type { Configure, Operation, Write } from '../message/types.js';
 import { protocolNotFound } from './actions.js';
 import { checkAudience, checkMeantForHere } from './audience.js';
-import { type Facts, newestWrite } from './fold/facts.js';
+import { type Facts, headsOf, newestWrite } from './fold/facts.js';
+import { headsAmong } from './heads.js';
 import { judge } from './judge.js';
 import { cidAt, keyAt, keyOf, timeOf } from './fold/place.js';
 import { resolveReference, ruleSetsOf } from './protocol.js';
 import { conflict, invalid, type Refusal, unauthorized } from './refusal.js';
+import { hasVector } from './version-vector.js';
 import { definitionIn, type TenantView } from './view.js';
 import { ViewAt } from './fold/view-at.js';
 
@@ -64,7 +66,7 @@ export function newestKey(subject: { recordId: string } | { protocol: string }, 
 
 function checkNewest(message: Operation, facts: Facts, now: string): Refusal | undefined {
   const newest = newestKey(message.type === 'ProtocolsConfigure' ? message.descriptor.definition : message, facts);
-  if (newest === undefined || keyOf(message) > newest) return undefined;
+  if (newest === undefined || keyOf(message) > newest || isConcurrent(message, facts)) return undefined;
   // A write from the future must not keep the tenant from deleting a record.
   if (message.type === 'RecordsDelete' && message.author === facts.tenant && timeOf(newest) > now) return undefined;
   const cause =
@@ -72,6 +74,21 @@ function checkNewest(message: Operation, facts: Facts, now: string): Refusal | u
       ? ALREADY_HELD
       : `A message dated ${timeOf(newest)} is newer; if this one is new, check the clock.`;
   return conflict('Conflict', cause, { decidedBy: cidAt(newest) });
+}
+
+/** Whether this is a new update with a vector that would be a head, though a newer write shows. */
+function isConcurrent(message: Operation, facts: Facts): boolean {
+  if (message.type !== 'RecordsWrite' || !hasVector(message)) return false;
+  const heads = headWritesIn(facts, message.recordId);
+  if (heads.length === 0 || heads.some(({ cid }) => cid === message.cid)) return false;
+  return headsAmong([...heads, message]).includes(message);
+}
+
+/** The heads of a standing record, newest first. */
+export function headWritesIn(facts: Facts, recordId: string): Write[] {
+  return headsOf(facts.record(recordId))
+    .map((id) => facts.message(id))
+    .filter((message) => message.type === 'RecordsWrite');
 }
 
 function checkClock(message: Operation, tenant: string, nowMs: number): Refusal | undefined {

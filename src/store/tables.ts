@@ -22,8 +22,9 @@ export const Table = {
   index: 'i', // the query indexes of visible records
   attic: 'a', // time of entry, id: messages and data that are kept but not served
   spare: 'd', // record, dataCid, id: data in the attic that another write of the same record may need
-  wanted: 'w', // id: live writes that lack their data
-  withheld: 'j', // id: live writes whose data is withheld
+  wanted: 'w', // id: heads that lack their data
+  withheld: 'j', // id: heads whose data is withheld
+  conflict: 'C', // id: the live writes of records whose heads differ in content
   blocked: 'b', // id: messages whose signatures cannot be checked yet
   parked: 'u', // id: other people's initial writes that await their data
   key: 'k', // key id, key: keys of rotating DIDs that verified a stored message

@@ -1,8 +1,11 @@
 /** Checks each message's verdict, and the rows that follow from it. */
 import { quote } from '../../base/error.js';
+import type { Write } from '../../message/types.js';
 import { assess, type Assessment } from '../../rules/fold/assess.js';
 import type { Mark } from '../../rules/fold/facts.js';
 import { timeOf } from '../../rules/fold/place.js';
+import { hasSameContent, headsAmong, isPublished } from '../../rules/heads.js';
+import { headWritesIn } from '../../rules/submission.js';
 import { holdersOf } from '../../store/blobs/rows.js';
 import { justAfter } from '../../store/table.js';
 import type { Complain } from '../ingest/problems.js';
@@ -23,6 +26,7 @@ const IMPLIED_TABLES = new Map<string, string>([
   [Table.spare, 'list of spare data'],
   [Table.wanted, 'list of missing data'],
   [Table.withheld, 'list of withheld data'],
+  [Table.conflict, 'list of conflicts'],
   [Table.blocked, 'list of blocked messages'],
   [Table.parked, 'list of parked messages'],
 ]);
@@ -36,14 +40,14 @@ export type RowCounts = Map<string, number>;
 const hasIdForValue = (table: string): boolean => table === Table.cid || table === Table.index;
 
 function impliedKeys(stored: StoredMessage, tenant: string): string[] {
-  const { message, state } = stored;
+  const { asRead: message, state } = stored;
   const id = sortable(stored.id);
   const footprint = footprintOf(stored, tenant);
   return [
     Table.cid + idKey(stored.cid),
     ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
     ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(stored.place) + id),
-    ...(['wanted', 'withheld', 'blocked', 'parked'] as const)
+    ...(['wanted', 'withheld', 'conflict', 'blocked', 'parked'] as const)
       .filter((list) => footprint[list])
       .map((list) => Table[list] + id),
     ...(footprint.atticKey ? [Table.attic + footprint.atticKey] : []),
@@ -134,8 +138,23 @@ function verdictProblem(txn: Snapshot, stored: StoredMessage): string | undefine
 
   const status = statusOf(txn, stored);
   if (status !== state.status) return `It is stored as ${state.status}, but is ${status}.`;
-  const belongsInAttic = !stored.served || (stored.hasData && !stored.servesData);
-  return belongsInAttic === (state.atticSince !== undefined) ? undefined : 'It is on the wrong side of the attic.';
+  const wrongHeads = message.type === 'RecordsWrite' && stored.valid && headsProblem(txn, stored, message);
+  if (wrongHeads) return wrongHeads;
+  return stored.belongsInAttic === (state.atticSince !== undefined)
+    ? undefined
+    : 'It is on the wrong side of the attic.';
+}
+
+function headsProblem({ facts }: Snapshot, stored: StoredMessage, write: Write): string | undefined {
+  const heads = headWritesIn(facts, write.recordId);
+  const due = headsAmong(stored.isHead || heads.length === 0 ? heads : [...heads, write]);
+  if (due.length !== heads.length || due.some((head, at) => head !== heads[at])) return "Its record's heads are wrong.";
+  const { state } = stored;
+  const inConflict =
+    state.status === 'live' && heads.some((head) => head.cid !== write.cid && !hasSameContent(head, write));
+  const concealed = stored.isHead && isPublished(write) && !heads.every(isPublished);
+  if (inConflict === !!state.inConflict && concealed === !!state.concealed) return undefined;
+  return 'What it says of the other heads of its record is wrong.';
 }
 
 function hasLeftItsMarks(

@@ -23,6 +23,7 @@ export class Totals {
     wanted: 0,
     blocked: 0,
     parked: 0,
+    conflicts: 0,
     atticMessages: 0,
     atticBytes: 0,
     bytes: 0,
@@ -44,6 +45,7 @@ export class Totals {
       for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
         counters[name] += Number(footprint[name]);
       }
+      if (footprint.conflict) counters.conflicts++;
       if (stored.state.budget) counters[stored.state.budget] += footprint.bytes;
       if (footprint.atticKey && !stored.served) counters.atticMessages++;
       if (!stored.served) return;

@@ -33,6 +33,7 @@ import {
 } from './late-arrivals.js';
 import { idKey, recordTag, sortable, Table, tagOf, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { noteOwnerSigned } from '../ingest/owner-signatures.js';
+import { placeWrite, rebuildStaleHeads } from './heads.js';
 import { changeRecord } from './record-change.js';
 import type { Transaction } from '../storage/transaction.js';
 
@@ -146,6 +147,7 @@ export async function forget(txn: Transaction, stored: StoredMessage): Promise<v
 /** Re-evaluates until nothing is pending, or the transaction has loaded `maxBytes` of messages. */
 export async function settle(txn: Transaction, maxBytes: number): Promise<void> {
   while (txn.reevaluations.size > 0 && txn.facts.loadedBytes < maxBytes) await reevaluatePage(txn);
+  if (txn.staleHeads.size > 0) await rebuildStaleHeads(txn);
 }
 
 /** Judges the next page of dependants, for the re-evaluations that are furthest behind. */
@@ -207,12 +209,10 @@ async function replaceMarks(txn: Transaction, stored: StoredMessage, valid: Asse
     ].sort((a, b) => (a.place === b.place ? 0 : byPlace(a, b)));
 
   const before = await txn.facts.records.fetch(message.recordId);
-  const after = { ...before, marks: marksOn(message.recordId, before) };
+  let after: RecordFacts = { ...before, marks: marksOn(message.recordId, before) };
   if (message.type === 'RecordsWrite') {
-    const { key } = stored;
     const isUpdate = valid !== undefined && !marks.some(({ mark }) => mark.kind === 'born');
-    if (isUpdate && key > (before.update?.key ?? '')) after.update = { id, key };
-    else if (!isUpdate && before.update?.id === id) after.update = undefined;
+    if (isUpdate || before.update) after = await placeWrite(txn, stored, message.recordId, after, isUpdate);
     if (message.descriptor.squash) await placeSquash(txn, stored, before, after);
   }
   await changeRecord(txn, message.recordId, before, after);

@@ -1,14 +1,25 @@
 /** Applies a transaction's verdicts to what readers and peers see: statuses, the log, the indexes and the attic. */
 import type { Write } from '../../message/types.js';
-import { birthOf, firstPlace, isDropped, liveWrite, statusIn } from '../../rules/fold/facts.js';
-import { keyOf } from '../../rules/fold/place.js';
+import {
+  birthOf,
+  endOf,
+  firstPlace,
+  isDropped,
+  liveWrite,
+  type RecordFacts,
+  statusIn,
+  updatesOf,
+} from '../../rules/fold/facts.js';
+import { cidAt, keyOf } from '../../rules/fold/place.js';
+import { asUnpublished, isPublished } from '../../rules/heads.js';
 import { keepsData } from '../../rules/protocol.js';
 import type { Blobs } from '../../store/blobs/blobs.js';
 import { LISTED } from '../../store/port.js';
 import { charge } from '../ingest/budgets.js';
+import { messageByCid } from './late-arrivals.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../storage/footprint.js';
-import type { StoredMessage, HeldStatus } from '../storage/stored-message.js';
+import type { StoredMessage, HeldStatus, MessageState } from '../storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { indexKeysOf } from '../query/indexes.js';
@@ -20,11 +31,21 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
   await loadAffected(txn);
   const touched = [...txn.touched.values()];
   const present = touched.filter(({ forgotten }) => !forgotten).map(({ stored }) => stored);
-  for (const stored of present) stored.state.status = statusOf(txn, stored);
+  for (const stored of present) {
+    const { state, message } = stored;
+    state.status = statusOf(txn, stored);
+    if (message.type !== 'RecordsWrite') continue;
+    const record = txn.facts.record(message.recordId);
+    if (record.rivals || state.inConflict || state.concealed) Object.assign(state, headFlagsOf(record, stored));
+    const mayBeReserved =
+      !stored.isHead && stored.valid && state.owner === undefined && message.author === txn.header.did;
+    if (mayBeReserved || state.reserved)
+      state.reserved = (mayBeReserved && (await isReserved(txn, record, stored))) || undefined;
+  }
 
   const unserved = present.filter((stored) => stored.hasData && !stored.servesData);
   for (const stored of unserved) await eraseIfDeleted(txn, stored);
-  await inheritData(txn, present, unserved);
+  await inheritData(txn, present);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
   touched.sort((a, b) => (a.stored.place < b.stored.place ? -1 : 1));
@@ -49,6 +70,7 @@ async function loadAffected(txn: Transaction): Promise<void> {
     for (const recordId of recordIds) {
       const record = facts.record(recordId);
       for (const id of [birthOf(record)?.id, record.update?.id]) if (id && !touched.has(id)) stale.add(id);
+      for (const id of record.rivals ?? []) if (!touched.has(id)) stale.add(id);
     }
   }
 }
@@ -62,14 +84,42 @@ export function statusOf({ facts }: Snapshot, stored: StoredMessage): HeldStatus
   return versions.at(-1)?.id === id ? 'live' : 'evidence';
 }
 
-async function eraseIfDeleted({ facts }: Transaction, stored: StoredMessage): Promise<void> {
+/** What a write's state says about the other heads of its record. */
+function headFlagsOf(record: RecordFacts, stored: StoredMessage): Pick<MessageState, 'inConflict' | 'concealed'> {
+  const { message, state } = stored;
+  const isUpdate = stored.isHead && updatesOf(record).includes(stored.id);
+  return {
+    inConflict: isUpdate && state.status === 'live' ? record.inConflict : undefined,
+    concealed: isUpdate && message.type === 'RecordsWrite' && isPublished(message) ? record.concealed : undefined,
+  };
+}
+
+/** Whether a valid write of the tenant, which is no head, would be one if a late removal voided a guest's message. */
+async function isReserved(txn: Transaction, record: RecordFacts, stored: StoredMessage): Promise<boolean> {
+  const { id, message } = stored;
+  const isFallback = !!record.fallbacks?.includes(id);
+  const end = endOf(record);
+  if (end === undefined) return isFallback;
+  // A dropped record's updates can come back only with its initial write.
+  const isNeeded = id === birthOf(record)?.id ? !record.update || isDropped(record) : updatesOf(record).includes(id);
+  if (!(isFallback || isNeeded) || message.type !== 'RecordsWrite' || (await isErased(txn, message))) return false;
+  const closer = (await messageByCid(txn, cidAt(end)))?.message;
+  return closer?.type === 'RecordsDelete' && closer.author !== txn.header.did;
+}
+
+async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {
   const { message } = stored;
   if (message.type !== 'RecordsWrite' || keepsData(message) || stored.state.owner !== undefined) return;
+  if (await isErased(txn, message)) dropData(stored);
+}
+
+/** Whether the tenant's own key has deleted the write's record, or pruned one above it. */
+async function isErased({ facts }: Transaction, message: Write): Promise<boolean> {
   let erased = facts.record(message.recordId).erased !== undefined;
   for (const ancestor of message.contextId?.split('/').slice(0, -1) ?? []) {
     erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
   }
-  if (erased) dropData(stored);
+  return erased;
 }
 
 export function dropData(stored: StoredMessage): void {
@@ -91,15 +141,13 @@ export function hasDataFor(donor: StoredMessage, write: Write): boolean {
   return dataCid === write.descriptor.dataCid && dataSize === write.descriptor.dataSize;
 }
 
-/** Gives live writes without data the same bytes from another write of their record. */
-async function inheritData(
-  txn: Transaction,
-  present: readonly StoredMessage[],
-  unserved: readonly StoredMessage[],
-): Promise<void> {
+/** Gives heads without data the same bytes from another write of their record. */
+async function inheritData(txn: Transaction, present: readonly StoredMessage[]): Promise<void> {
+  const lacking = present.filter((stored) => stored.lacksData);
+  if (lacking.length === 0) return;
   const nearby = new Map<string, StoredMessage[]>();
-  for (const stored of unserved) {
-    if (stored.message.type !== 'RecordsWrite' || !stored.inFold) continue;
+  for (const stored of present) {
+    if (stored.message.type !== 'RecordsWrite' || !stored.inFold || !stored.hasData) continue;
     const bucket = spareBucket(stored.message);
     nearby.set(bucket, [stored, ...(nearby.get(bucket) ?? []).slice(0, MAX_SPARES_TRIED)]);
   }
@@ -115,15 +163,14 @@ async function inheritData(
     }
     if (donor) copyData(donor, stored);
   };
-  await Promise.all(present.filter((stored) => stored.lacksData).map(inherit));
+  await Promise.all(lacking.map(inherit));
 }
 
 function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   const { stored, before, forgotten } = touched;
   const { draft, header } = txn;
   const { state, message } = stored;
-  const belongsInAttic = !stored.served || (stored.hasData && !stored.servesData);
-  state.atticSince = belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
+  state.atticSince = stored.belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
   const after = forgotten ? NO_FOOTPRINT : footprintOf(stored, header.did);
   charge(txn, stored, after.bytes);
   log(txn, stored, before, after);
@@ -144,6 +191,10 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
     draft.set(Table[list] + id, after[list] ? LISTED : undefined);
   }
   if (before.withheld !== after.withheld) draft.set(Table.withheld + id, after.withheld ? LISTED : undefined);
+  if (before.conflict !== after.conflict) {
+    header.conflicts = (header.conflicts ?? 0) + change(({ conflict }) => conflict);
+    draft.set(Table.conflict + id, after.conflict ? LISTED : undefined);
+  }
   if (before.atticKey !== after.atticKey) {
     if (before.atticKey) draft.set(Table.attic + before.atticKey, undefined);
     if (after.atticKey) draft.set(Table.attic + after.atticKey, LISTED);
@@ -151,8 +202,11 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   if (before.spareBucket !== after.spareBucket) {
     draft.set(`${before.spareBucket ?? after.spareBucket}${id}`, after.spareBucket && LISTED);
   }
-  if (before.visible !== after.visible && message.type === 'RecordsWrite') {
-    for (const key of indexKeysOf(message)) draft.set(key, after.visible ? id : undefined);
+  if ((before.visible !== after.visible || before.concealed !== after.concealed) && message.type === 'RecordsWrite') {
+    const keysAs = ({ visible, concealed }: Footprint): string[] =>
+      visible ? indexKeysOf(concealed ? asUnpublished(message) : message) : [];
+    for (const key of keysAs(before)) draft.set(key, undefined);
+    for (const key of keysAs(after)) draft.set(key, id);
   }
   if (before.blob !== after.blob) {
     const holder = txn.rows.prefix + id;
@@ -195,15 +249,15 @@ function eventOf(txn: Transaction, stored: StoredMessage, before: Footprint, aft
   const { message } = stored;
   if (message.type === 'ProtocolsConfigure') return undefined;
   if (message.type === 'RecordsDelete') return after.served && !before.served ? 'delete' : undefined;
-  if (after.visible === before.visible) return undefined;
+  if (after.visible && before.visible && after.concealed !== before.concealed) {
+    return after.concealed ? 'unpublish' : 'return';
+  }
+  if (after.visible === before.visible) return after.rival && !before.rival ? 'conflict' : undefined;
   if (after.visible) return stored.state.seen ? 'return' : 'write';
   const successor = txn.touched.get(liveWrite(txn.facts.record(message.recordId)) ?? 0)?.stored;
   if (successor?.isWithheld || !isSucceeded(txn, message)) return 'withdraw';
-  return message.descriptor.published && successor && !isPublished(successor) ? 'unpublish' : undefined;
+  return isPublished(message) && !before.concealed && successor && !successor.isPublished ? 'unpublish' : undefined;
 }
-
-const isPublished = ({ message }: StoredMessage): boolean =>
-  message.type === 'RecordsWrite' && !!message.descriptor.published;
 
 /** Whether another message tells readers what became of the write: a served delete, or another write of the record. */
 function isSucceeded({ facts, touched }: Transaction, write: Write): boolean {

@@ -8,6 +8,7 @@ import {
   type Mark,
   type RecordFacts,
   type Span,
+  updatesOf,
 } from '../../rules/fold/facts.js';
 import { END, keyAt, type Place, roleWaitStart, START, timeOf } from '../../rules/fold/place.js';
 import { moveConsent } from './consents.js';
@@ -26,7 +27,7 @@ export async function changeRecord(
   txn.facts.records.set(recordId, after);
   for (const record of [before, after]) {
     for (const { id } of placedMarksOf(record)) txn.stale.add(id);
-    if (record.update) txn.stale.add(record.update.id);
+    for (const id of [...updatesOf(record), ...(record.fallbacks ?? [])]) txn.stale.add(id);
   }
   if (before.followed) txn.reevaluate(recordTag(recordId), firstAffected(before, after));
 
@@ -70,7 +71,7 @@ function firstAffected(before: RecordFacts, after: RecordFacts): Place {
   // These facts affect dependants at any place, so a change to them re-evaluates from the start.
   const reach = (record: RecordFacts): string =>
     JSON.stringify([birthOf(record), hidingOfChildren(record), isDropped(record), record.erased]);
-  if (reach(before) !== reach(after) || (before.update && !after.update)) return START;
+  if (reach(before) !== reach(after)) return START;
   // A pardon holds at every place.
   if (birthOf(after)?.repudiates) return START;
 

@@ -7,7 +7,7 @@ import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { Operation, Write } from '../../message/types.js';
 import { assess } from '../../rules/fold/assess.js';
 import { ALREADY_HELD, checkSubmission, duplicateRole } from '../../rules/submission.js';
-import { liveWrite } from '../../rules/fold/facts.js';
+import { headsOf } from '../../rules/fold/facts.js';
 import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
 import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
 import { judgeStored, settle } from '../fold/fold.js';
@@ -120,7 +120,7 @@ async function check(
 ): Promise<{ known: StoredMessage | undefined; unparked: boolean; refusal: Refusal | undefined; budget?: Budget }> {
   const [ids] = await Promise.all([txn.idsOf([message.cid]), txn.facts.prefetch([message])]);
   const [known] = await txn.facts.load(ids.filter((id) => id !== undefined));
-  if (known?.valid && hasData && !known.hasData && known.state.status === 'live' && !known.state.owner) {
+  if (known?.valid && hasData && !known.hasData && known.isHead && !known.state.owner) {
     return { known, unparked: false, refusal: undefined };
   }
 
@@ -184,10 +184,11 @@ async function enter(
   return { cid, outcome: 'stored', isNew: !checked.known, stored };
 }
 
-/** Finds the data for an update that has none: that of the version that it follows. */
+/** Finds the data for an update that has none: that of a head that it follows. */
 async function previousData(txn: Transaction, update: Write): Promise<{ donor?: StoredMessage; refusal?: Refusal }> {
-  const [donor] = await txn.facts.load([liveWrite(txn.facts.record(update.recordId)) ?? 0]);
-  if (donor && hasDataFor(donor, update)) return { donor };
+  const heads = await txn.facts.load(headsOf(txn.facts.record(update.recordId)));
+  const donor = heads.find((head) => hasDataFor(head, update));
+  if (donor) return { donor };
   const cause = 'The update came without data, and the record does not have the data that it names.';
   return { refusal: invalid('RecordsWriteMissingDataInPrevious', cause) };
 }

@@ -10,8 +10,11 @@ export interface LogEntry {
   readonly cid: string;
   /** 1: the message joined the served set. -1: it left. 0: only its visibility or its realm changed. */
   readonly digest: number;
-  /** `unpublish`: an unpublished write has replaced this published one. Those who cannot see that one get `withdraw`. */
-  readonly event: RecordEvent | 'unpublish' | undefined;
+  /**
+   * `unpublish`: this write was public, and its record no longer is. Those who cannot see the record now get `withdraw`.
+   * `conflict`: a head that does not show has got its data.
+   */
+  readonly event: RecordEvent | 'unpublish' | 'conflict' | undefined;
   readonly protocol: string | undefined;
   /** The link that brought the message, which need not be told of it. */
   readonly via: string | undefined;
@@ -66,5 +69,5 @@ export function decodeEntry(position: number, row: string): LogEntry {
 
 /** Whether a peer has something to learn from the entry: a message, or the data for one. */
 export function isNews({ digest, event }: LogEntry): boolean {
-  return digest > 0 || event === 'write' || event === 'return';
+  return digest > 0 || event === 'write' || event === 'return' || event === 'conflict';
 }

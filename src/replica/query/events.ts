@@ -27,8 +27,7 @@ export async function* recordEvents(
   entries: readonly LogEntry[],
   filters: readonly RecordsFilter[],
 ): AsyncGenerator<RecordChange> {
-  const isMatch = (stored: StoredMessage | undefined): boolean => {
-    const message = stored?.message;
+  const isMatch = (stored: StoredMessage | undefined, message = stored?.asRead): boolean => {
     const owner = stored?.state.owner ?? stored?.state.formerOwner;
     return message?.type === 'RecordsWrite' && filters.some((filter) => selects(filter, message, owner));
   };
@@ -37,10 +36,11 @@ export async function* recordEvents(
   for await (const logged of load(rows, entries.filter(mayMatch))) {
     const { entry, stored, initial } = logged;
     const type = entry.event;
-    if (type === 'unpublish' && !stored.visible && isMatch(stored) && !isMatch(await lastUpdate(rows, stored))) {
+    if (type === 'unpublish' && stored.visible && isMatch(stored)) yield { ...logged, type: 'write' };
+    else if (type === 'unpublish' && isMatch(stored, stored.message) && !isMatch(await lastUpdate(rows, stored))) {
       yield { ...logged, type: 'withdraw' };
     }
-    if (type === undefined || type === 'unpublish') continue;
+    if (type === undefined || type === 'unpublish' || type === 'conflict') continue;
     const isTold =
       type === 'delete'
         ? stored.served && initial && (isMatch(initial) || isMatch(await lastUpdate(rows, initial)))

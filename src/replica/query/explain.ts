@@ -13,6 +13,8 @@ const ATTIC_PAGE_MESSAGES = 500;
 
 export type Fate =
   | 'live'
+  /** A newer write of its record shows, but had not seen this one. Both are kept. */
+  | 'conflict'
   /** A newer write of its record, or a newer version of its protocol, has taken its place. */
   | 'superseded'
   | 'deleted'
@@ -164,6 +166,8 @@ function fateIn(record: RecordFacts, stored: StoredMessage): Finding {
     };
   if (hiding) return { state: hiding.how, decidedBy: cidAt(hiding.place), cause: HIDING_CAUSES[hiding.how] };
   if (duplicateOf) return { state: 'duplicate', decidedBy: duplicateOf, cause: 'Its recipient already had this role.' };
+  if (stored.state.status === 'conflict')
+    return { state: 'conflict', decidedBy: newest, cause: 'Its record has a newer write, which had not seen it.' };
   if (newest !== stored.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
   if (stored.isWithheld)
     return { state: 'withheld', cause: "It is another owner's record, which this tenant may not read." };

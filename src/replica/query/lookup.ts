@@ -1,5 +1,5 @@
 /** Look-ups by record id or protocol, which need no query index. */
-import { liveWrite, NO_RECORD, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
+import { headsOf, liveWrite, NO_RECORD, type RecordFacts, hidingOf } from '../../rules/fold/facts.js';
 import { PROTOCOLS, RECORDS } from '../fold/fact-cache.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, tagOf } from '../storage/layout.js';
@@ -19,6 +19,18 @@ export async function visibleWrite(rows: Rows, recordId: string): Promise<Stored
     const [stored] = await rows.messages([id]);
     if (stored?.visible) return stored;
     tried = id;
+  }
+}
+
+/** A record's heads, with the one that shows first. Their data may not have arrived. */
+export async function headWrites(rows: Rows, recordId: string): Promise<StoredMessage[]> {
+  // An update may land between the two reads.
+  for (let tried = ''; ;) {
+    const [record = NO_RECORD] = await recordFacts(rows, [recordId]);
+    const ids = headsOf(record);
+    const heads = (await rows.messages(ids)).filter((stored): stored is StoredMessage => !!stored?.isHead);
+    if (heads.length === ids.length || String(ids) === tried) return heads;
+    tried = String(ids);
   }
 }
 

@@ -80,8 +80,12 @@ async function* matches(
       bound = { position: candidate.position, past: true };
     }
     for (const stored of await search.rows.messages(ids)) {
-      const write = stored?.visible && stored.message.type === 'RecordsWrite' ? stored.message : undefined;
-      if (stored && write && filters.some((filter) => selects(filter, write, stored.state.owner))) {
+      const write = stored?.visible ? stored.asRead : undefined;
+      if (
+        stored &&
+        write?.type === 'RecordsWrite' &&
+        filters.some((filter) => selects(filter, write, stored.state.owner))
+      ) {
         found++;
         yield [stored, write];
       } else missed++;

@@ -114,7 +114,7 @@ async function* idsIn(cover: Cover, limit: number, rows: Rows): AsyncGenerator<n
 }
 
 function candidateFrom(bound: Bound, stored: StoredMessage, filter: RecordsFilter, { order, by }: Search): Candidate[] {
-  const { message, id } = stored;
+  const { asRead: message, id } = stored;
   if (!stored.visible || message.type !== 'RecordsWrite' || !selects(filter, message, stored.state.owner)) return [];
   const date = dateOf(message.descriptor, by);
   const position = date === undefined ? undefined : positionAt(date, stored.cid);

@@ -5,6 +5,10 @@ import { recordTag, sortable, Table } from './layout.js';
 export interface Footprint {
   readonly served: boolean;
   readonly visible: boolean;
+  readonly concealed: boolean;
+  readonly conflict: boolean;
+  /** It is a head that does not show, and has its data. */
+  readonly rival: boolean;
   readonly owner: string | undefined;
   readonly wanted: boolean;
   readonly withheld: boolean;
@@ -21,6 +25,9 @@ export interface Footprint {
 export const NO_FOOTPRINT: Footprint = {
   served: false,
   visible: false,
+  concealed: false,
+  conflict: false,
+  rival: false,
   owner: undefined,
   wanted: false,
   withheld: false,
@@ -44,15 +51,18 @@ export function footprintOf(stored: StoredMessage, tenant: string): Footprint {
   return {
     served,
     visible,
+    concealed: !!state.concealed,
+    conflict: !!state.inConflict,
+    rival: state.status === 'conflict' && hasData,
     owner: state.owner,
     wanted: stored.lacksData,
-    withheld: state.status === 'live' && stored.isWithheld,
+    withheld: stored.isHead && stored.isWithheld,
     blocked: state.status === 'blocked',
     parked: state.status === 'parked' && message.author !== tenant,
     atticKey: state.atticSince === undefined ? undefined : sortable(state.atticSince) + sortable(stored.id),
     atticBytes: inAttic ? dataBytes + (served ? 0 : stored.text.length + ROW_OVERHEAD_BYTES) : 0,
     bytes: served
-      ? stored.text.length + (write && (state.status === 'live' || stored.servesData) ? write.descriptor.dataSize : 0)
+      ? stored.text.length + (write && (stored.isHead || stored.servesData) ? write.descriptor.dataSize : 0)
       : 0,
     blob: state.blob,
     spareBucket: write && hasData && stored.inFold && !visible ? spareBucket(write) : undefined,

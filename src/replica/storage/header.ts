@@ -24,6 +24,8 @@ export interface Header {
   atticBytes: number;
   /** Of the served messages, with the data that they have or await. Absent until counted, in a store upgraded to format 3. */
   bytes?: number;
+  /** How many records are in conflict. Absent while none has been. */
+  conflicts?: number;
   /** What is charged to each budget. Absent while nothing has been. */
   openBytes?: number;
   requestBytes?: number;

@@ -7,6 +7,7 @@ import { restoreOperation } from '../../message/restore.js';
 import type { Grant, Operation } from '../../message/types.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { keyOf, type Place } from '../../rules/fold/place.js';
+import { asUnpublished, isPublished } from '../../rules/heads.js';
 import { isGrant, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { isServed, type Status } from '../../rules/fold/status.js';
@@ -38,6 +39,12 @@ export interface MessageState {
   blob?: string;
   /** Its owner sent it without data, because this tenant may not read it. Never set together with data. */
   withheld?: true;
+  /** It is the live write of a record whose heads differ in content. */
+  inConflict?: true;
+  /** It is a published head, and counts as unpublished because another head is. */
+  concealed?: true;
+  /** It is the tenant's write, and a guest's edit or delete has displaced it. It stays out of the attic meanwhile. */
+  reserved?: true;
   /** When it, or its data, stopped being served. */
   atticSince?: number;
   /** Readers have seen it, so showing it again is a return. */
@@ -142,9 +149,30 @@ export class StoredMessage {
     return this.state.withheld === true && this.state.owner !== undefined;
   }
 
-  /** A live write whose data is owed, and has not arrived. */
+  /** It is live, or a write that is in conflict with the live one. */
+  get isHead(): boolean {
+    return this.state.status === 'live' || this.state.status === 'conflict';
+  }
+
+  /** The message as filters and the rules for reading must see it: published only while every head of its record is. */
+  get asRead(): Operation {
+    const { message } = this;
+    return this.state.concealed && message.type === 'RecordsWrite' ? asUnpublished(message) : message;
+  }
+
+  get isPublished(): boolean {
+    const { asRead } = this;
+    return asRead.type === 'RecordsWrite' && isPublished(asRead);
+  }
+
+  /** Whether it, or its data, is kept only for the settling window. */
+  get belongsInAttic(): boolean {
+    return !this.state.reserved && (!this.served || (this.hasData && !this.servesData));
+  }
+
+  /** A head whose data is owed, and has not arrived. */
   get lacksData(): boolean {
-    return this.state.status === 'live' && !this.hasData && !this.isWithheld && this.message.type === 'RecordsWrite';
+    return this.isHead && !this.hasData && !this.isWithheld && this.message.type === 'RecordsWrite';
   }
 
   /** A live write whose data is there: what readers see. */
@@ -155,7 +183,7 @@ export class StoredMessage {
   /** Whether its data goes to peers. Other data lies in the attic. */
   get servesData(): boolean {
     if (!this.hasData || !this.served) return false;
-    return this.visible || (this.message.type === 'RecordsWrite' && keepsData(this.message));
+    return this.isHead || (this.message.type === 'RecordsWrite' && keepsData(this.message));
   }
 
   get bytes(): Uint8Array | undefined {

@@ -60,6 +60,8 @@ export class Transaction {
   readonly touched = new Map<MessageId, Touched>();
   /** Messages that are not loaded yet, but whose record or protocol changed. */
   readonly stale = new Set<MessageId>();
+  /** Records whose heads must be found again among all their updates. */
+  readonly staleHeads = new Set<string>();
   /** Rows outside the tenant's prefix. */
   readonly storeRows: (readonly [string, Value | undefined])[] = [];
   /** Messages that were valid, and have been judged void since this was last cleared. */

@@ -53,6 +53,14 @@ export interface RecordFacts {
   readonly marks: readonly Mark[];
   /** The newest valid write after the birth. Updates leave no marks, since they decide nothing. */
   readonly update?: { readonly id: MessageId; readonly key: string };
+  /** The other updates that are heads, newest first. */
+  readonly rivals?: readonly MessageId[];
+  /** The heads differ in content. */
+  readonly inConflict?: true;
+  /** Some heads are published and some are not, so none counts as published. */
+  readonly concealed?: true;
+  /** The tenant's writes that others have displaced, and that would be heads again if those went void. */
+  readonly fallbacks?: readonly MessageId[];
   /** Some message depends on this record, so a change to it calls for a re-evaluation. */
   readonly followed?: true;
   /** An initial write that was submitted without data. It stays outside the fold until it is needed. */
@@ -139,9 +147,22 @@ export function liveWrite(record: RecordFacts): MessageId | undefined {
   return birthOf(record)?.duplicateOf || endOf(record) !== undefined ? undefined : newestWrite(record)?.id;
 }
 
+/** The heads among the record's updates, newest first, whether or not it stands. */
+export function updatesOf({ update, rivals = [] }: RecordFacts): MessageId[] {
+  return update ? [update.id, ...rivals] : [];
+}
+
+/** The heads of a standing record. The first is the one that shows. */
+export function headsOf(record: RecordFacts): MessageId[] {
+  const live = liveWrite(record);
+  if (live === undefined) return [];
+  return live === record.update?.id ? updatesOf(record) : [live];
+}
+
 /** The status of a valid message of this record. */
 export function statusIn(record: RecordFacts, id: MessageId): Status {
   if (isDropped(record)) return 'displaced';
   if (liveWrite(record) === id) return 'live';
+  if (record.rivals && headsOf(record).includes(id)) return 'conflict';
   return record.marks.some((mark) => mark.id === id) ? 'evidence' : 'displaced';
 }

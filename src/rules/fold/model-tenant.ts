@@ -4,6 +4,7 @@ import { isPermissionsProtocol } from '../../message/permissions.js';
 import type { Configure, Delete, Grant, Operation, Write } from '../../message/types.js';
 import { consentIn, keysOfConsent } from '../consent.js';
 import { groupKey, isWithin, roleGivenBy } from '../context.js';
+import { headsAmong } from '../heads.js';
 import type { Verdict } from '../judge.js';
 import { keyOf } from './place.js';
 import { isRevocation, staysWhenHidden, type Traits, traitsOf } from '../protocol.js';
@@ -19,6 +20,7 @@ export interface Input {
 
 type ModelRecord = { -readonly [Field in keyof RecordState]: RecordState[Field] } & {
   newest: Write;
+  writes: Write[];
   terms?: Grant;
   revokedBy?: string;
   deletes?: Delete[];
@@ -57,6 +59,7 @@ export class ModelTenant implements TenantView {
     else if (verdict.creates) this.#create(message, terms, verdict);
     else {
       const record = this.#get(message.recordId);
+      record.writes.push(message);
       if (keyOf(message) > keyOf(record.newest)) Object.assign(record, { newest: message, terms });
     }
   }
@@ -66,7 +69,7 @@ export class ModelTenant implements TenantView {
     const squashed = squash ? this.#group(write).filter((old) => old.origin.descriptor.dateCreated <= dateCreated) : [];
     // Only a revocation can be created under a pruned parent.
     const hiddenBy = this.#records.get(parentId)?.prunedBy;
-    this.#records.set(write.recordId, { origin: write, newest: write, duplicateOf, terms, hiddenBy });
+    this.#records.set(write.recordId, { origin: write, newest: write, writes: [write], duplicateOf, terms, hiddenBy });
     for (const record of [...squashed, ...purges.map((id) => this.#get(id))]) {
       for (const hidden of [record, ...this.#descendants(record)]) hidden.hiddenBy ??= write.cid;
     }
@@ -92,6 +95,7 @@ export class ModelTenant implements TenantView {
     const record = this.#get(message.recordId);
     if (this.#isDropped(record)) return 'displaced';
     if (message === record.newest && !closedBy(record)) return 'live';
+    if (!closedBy(record) && headsAmong(record.writes).some((head) => head === message)) return 'conflict';
     return message === record.origin || message.type === 'RecordsDelete' || terms ? 'evidence' : 'displaced';
   }
 

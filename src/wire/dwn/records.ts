@@ -35,7 +35,7 @@ export async function readRecord(tenant: Tenant, request: Request<'RecordsRead'>
     refuse(invalid('RecordsReadReturnedMultiple', 'More than one record matches the filter.'));
   }
   const [stored] = records;
-  const write = stored?.message;
+  const write = stored?.asRead;
   if (!stored || write?.type !== 'RecordsWrite') return { reply: await readDeleted(tenant, request) };
 
   await authorize(tenant, request, (view) => checkRead(request, write, view));

@@ -5,6 +5,7 @@ import { timestampOf } from '../../message/timestamp.js';
 import type { Delete, Operation, Request, Write } from '../../message/types.js';
 import { parseOperation, type Tenant } from '../../replica/index.js';
 import { birthOf, type Facts, liveWrite, NO_RECORD } from '../../rules/fold/facts.js';
+import { asUnpublished } from '../../rules/heads.js';
 import { judge } from '../../rules/judge.js';
 import { isReadable } from '../../rules/fold/needs.js';
 import { checkRead } from '../../rules/reads.js';
@@ -56,7 +57,11 @@ async function asIfAbsent(tenant: Tenant, message: Operation, refusal: Refusal, 
     const record = named === undefined ? NO_RECORD : facts.record(named);
     const id = liveWrite(record) ?? birthOf(record)?.id;
     const write = id === undefined ? undefined : facts.message(id);
-    if (write?.type === 'RecordsWrite' && mayRead(write, ViewAt.current(facts, now))) return refusal;
+    if (
+      write?.type === 'RecordsWrite' &&
+      mayRead(record.concealed ? asUnpublished(write) : write, ViewAt.current(facts, now))
+    )
+      return refusal;
     const absent = judge(message, ViewAt.current(without(facts, named), now)).refusal;
     return absent && lacksRecord(absent) && absent.status === refusal.status ? absent : refusal;
   });
