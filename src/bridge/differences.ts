@@ -5,7 +5,7 @@ import type { ScopeView } from '../closure/scope-view.js';
 import type { Direction } from '../link/report.js';
 import type { Operation } from '../message/types.js';
 import { committedFacts, Table, type Tenant } from '../replica/index.js';
-import { liveWrite } from '../rules/fold/facts.js';
+import { liveWrite, updatesOf } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
 
 /** How many stored messages are loaded at a time. */
@@ -101,12 +101,14 @@ async function looksTheSame(
 ): Promise<boolean> {
   const facts = committedFacts(rows);
   const record = await facts.records.fetch(recordId);
-  const valid = await facts.load([...record.marks, record.update ?? []].flat().map(({ id }) => id));
+  const valid = await facts.load([...record.marks.map(({ id }) => id), ...updatesOf(record)]);
   const own = valid.filter(({ message }) => message.type !== 'ProtocolsConfigure' && message.recordId === recordId);
   const there = [...own.map(({ message }) => stepOf(message)), ...differing].filter(({ cid }) => theirs.has(cid));
 
   const isPrune = ({ kind }: Step): boolean => kind === 'prune';
   if (there.length > 0 && !there.some(isPrune) && differing.some(isPrune)) return false;
   const [newest] = there.every(({ kind }) => kind === 'write') ? there.sort((a, b) => (a.key < b.key ? 1 : -1)) : [];
-  return newest?.cid === own.find(({ id }) => id === liveWrite(record))?.cid;
+  const live = own.find(({ id }) => id === liveWrite(record));
+  // The host does not know of the unpublished head that keeps this write from the public here.
+  return newest?.cid === live?.cid && !live?.state.concealed;
 }

@@ -173,6 +173,11 @@ export class Mover {
     const { state } = stored;
     // Once the reference has a write without its data, it takes no second copy that brings it.
     if (stored.lacksData) return new ReplicaError(DATA_MISSING, 'Its data has not arrived here.');
+    // The host keeps only a record's newest write, and would show this one to anyone.
+    if (state.concealed) {
+      const cause = 'It is published, and a concurrent write of its record is not. Resolve that conflict first.';
+      return new ReplicaError('PublicationInConflict', cause);
+    }
     const settle = this.parts.traffic?.begin('push', 1);
     // An update that keeps large data needs no second upload of it.
     const bare = state.blob && stored.servesData && !state.initial ? await this.#send(stored, false) : undefined;

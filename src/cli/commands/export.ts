@@ -34,7 +34,7 @@ export async function* exportText(tenant: Tenant, liveOnly: boolean): AsyncGener
         }
         text += '"';
       }
-      text += stored.isWithheld && stored.state.status === 'live' ? ',"withheld":true}\n' : '}\n';
+      text += stored.isWithheld && stored.isHead ? ',"withheld":true}\n' : '}\n';
     }
     yield text;
   }

@@ -8,6 +8,7 @@ import {
   Draft,
   FactCache,
   initialWritesOf,
+  recordFacts,
   recordPages,
   rootOf,
   type StoredMessage,
@@ -15,13 +16,22 @@ import {
   type Tenant,
 } from '../../replica/index.js';
 import { isWithin } from '../../rules/context.js';
+import { headsOf } from '../../rules/fold/facts.js';
 import { END } from '../../rules/fold/place.js';
 import { CONTEXT_KEY_PATH, KEY_DELIVERY_PROTOCOLS, resolveReference } from '../../rules/protocol.js';
 import type { TenantView } from '../../rules/view.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { openStore } from '../../store/open.js';
 import { type Audience, contextTag, type SharedContext } from '../protocol/protocol.js';
-import { borrowedPaths, includes, isIn, policyOf, readersOf, readersOfBorrowed } from '../protocol/readers.js';
+import {
+  borrowedPaths,
+  includes,
+  isIn,
+  policyOf,
+  readersOf,
+  readersOfBorrowed,
+  withoutAuthor,
+} from '../protocol/readers.js';
 
 /** A digest up to this size is computed on demand, so that each member's few records cost no stored tree. */
 const MAX_UNSTORED_RECORDS = 250;
@@ -94,7 +104,7 @@ function realmIn(
   return (question) => facts.ask(() => question(ViewAt.current(facts, END, owner === did ? undefined : owner)));
 }
 
-/** Selects an audience's visible writes. So one end's lack of a delete, or of data, shows as a difference. */
+/** Selects an audience's heads that have their data. So one end's lack of a delete, or of data, shows as a difference. */
 class ViewFilter implements DigestFilter {
   readonly id: string;
   readonly indexed = true;
@@ -116,8 +126,12 @@ class ViewFilter implements DigestFilter {
     const logged = (await rows.messages(near.map(({ id }) => id))).filter((stored) => stored !== undefined);
     // An initial write stays served when it is replaced, so the log tells only of its successor.
     const changed = [...logged, ...(await initialWritesOf(rows, logged)).filter((stored) => stored !== undefined)];
-    for (const { cid, visible } of changed) if (!visible) edit.remove(cid);
-    for (const { cid } of await this.#seen(changed)) edit.add(cid);
+    const affected = await this.#withAllHeads(changed);
+    const seen = new Set((await this.#seen(affected)).map(({ cid }) => cid));
+    for (const { cid } of affected) {
+      if (seen.has(cid)) edit.add(cid);
+      else edit.remove(cid);
+    }
     return undefined;
   };
 
@@ -130,7 +144,8 @@ class ViewFilter implements DigestFilter {
 
   async *records(): AsyncGenerator<StoredMessage[]> {
     for await (const filters of this.#candidates()) {
-      for await (const page of recordPages(this.tenant.rows, filters)) yield await this.#seen(page);
+      for await (const page of recordPages(this.tenant.rows, filters))
+        yield await this.#seen(await this.#withAllHeads(page));
     }
   }
 
@@ -183,13 +198,26 @@ class ViewFilter implements DigestFilter {
     }
   }
 
+  /** These messages, and the other heads of their records. */
+  async #withAllHeads(storedMessages: readonly StoredMessage[]): Promise<StoredMessage[]> {
+    const { rows } = this.tenant;
+    const updated = storedMessages.flatMap(({ message }) =>
+      message.type === 'RecordsWrite' && !message.initial ? message.recordId : [],
+    );
+    const ids = new Set((await recordFacts(rows, [...new Set(updated)])).flatMap(headsOf));
+    for (const { id } of storedMessages) ids.delete(id);
+    return [...storedMessages, ...(await rows.messages([...ids])).filter((stored) => stored !== undefined)];
+  }
+
   async #seen(storedMessages: readonly StoredMessage[]): Promise<StoredMessage[]> {
     const { tenant, context, audience } = this;
     const ask = realmIn(tenant, context);
     const seen: StoredMessage[] = [];
     for (const stored of storedMessages) {
-      const { message, visible, state } = stored;
-      if (message.type !== 'RecordsWrite' || !visible || (state.owner ?? tenant.did) !== context.owner) continue;
+      const { asRead, isHead, hasData, state } = stored;
+      if (asRead.type !== 'RecordsWrite' || !isHead || !hasData || (state.owner ?? tenant.did) !== context.owner)
+        continue;
+      const message = stored.visible ? asRead : withoutAuthor(asRead, context.owner);
       if (audience.kind === 'published') {
         if (this.#isPublishedHere(message)) seen.push(stored);
         continue;

@@ -79,7 +79,7 @@ export class ParcelReceiver {
     const lacking: { tenant: Tenant; stored: StoredMessage }[] = [];
     for (const tenant of wanting) {
       const [stored] = await tenant.rows.messagesByCid([cid]);
-      if (stored && !stored.hasData && ['live', 'parked'].includes(stored.state.status))
+      if (stored && !stored.hasData && (stored.isHead || stored.state.status === 'parked'))
         lacking.push({ tenant, stored });
     }
     const message = lacking[0]?.stored.message;

@@ -31,8 +31,15 @@ export interface Terms {
   readonly until?: Place;
   /** Set for a retraction: the given writes go without data too, and whether or not they are served. */
   readonly retracts?: boolean;
-  /** Whether all of the receivers may read this record. It runs inside the tenant's writer. */
-  readonly mayRead: (recordId: string, ask: <T>(question: (facts: Facts) => T) => Promise<T>) => Promise<boolean>;
+  /**
+   * Whether all of the receivers may read this record, or with `everyHead` also its heads that do not show. It runs
+   * inside the tenant's writer.
+   */
+  readonly mayRead: (
+    recordId: string,
+    ask: <T>(question: (facts: Facts) => T) => Promise<T>,
+    everyHead?: boolean,
+  ) => Promise<boolean>;
 }
 
 /** Bundles writes with their evidence. If the result is too large for a request, each half is bundled apart. */
@@ -131,7 +138,8 @@ async function withEvidence(
   const sent: StoredMessage[] = [];
   for (const stored of messages) {
     if (stored.message.type !== 'ProtocolsConfigure' && !needed.has(stored.message.recordId)) continue;
-    sent.push((await isWhole(stored)) ? stored : withoutData(stored, header.did));
+    const isBarred = stored.state.status === 'conflict' && !(await mayRead(recordIdOf(stored)[0] ?? '', ask, true));
+    sent.push((await isWhole(stored)) && !isBarred ? stored : withoutData(stored, header.did));
   }
   return sent;
 }

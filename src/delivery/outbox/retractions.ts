@@ -14,7 +14,7 @@ import {
   trailingNumber,
 } from '../../replica/index.js';
 import { assess } from '../../rules/fold/assess.js';
-import { birthOf, endOf, type Facts, type MessageId, newestWrite } from '../../rules/fold/facts.js';
+import { birthOf, endOf, type Facts, headsOf, type MessageId, newestWrite } from '../../rules/fold/facts.js';
 import { END, timeOf } from '../../rules/fold/place.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { bundlesOf } from './evidence.js';
@@ -29,6 +29,8 @@ const MAX_SEARCHED_DEPENDANTS = 200;
 interface Case {
   readonly initialId: MessageId;
   readonly newestId: MessageId;
+  /** All heads, if some are published and some are not. */
+  readonly mixedHeadIds: readonly MessageId[];
   readonly hasEnded: boolean;
   /** Who could read it, under each definition that has been in force since it was written. */
   readonly audiences: readonly { readers: Readers; definition: ProtocolDefinition; protocols: string[] }[];
@@ -124,7 +126,13 @@ function caseOf(
   const audiences = all.flatMap(({ readers, definition }) =>
     readers ? { readers, definition, protocols: protocolsOf(definition, view) } : [],
   );
-  return { initialId: birth.id, newestId: newest.id, hasEnded, audiences };
+  return {
+    initialId: birth.id,
+    newestId: newest.id,
+    mixedHeadIds: record.concealed ? headsOf(record) : [],
+    hasEnded,
+    audiences,
+  };
 }
 
 /** The write that stands for the retraction: the one that took the record away, or else the initial write. */
@@ -140,6 +148,9 @@ async function retracting(
     if (update?.type !== 'RecordsWrite' || update.recordId !== write.recordId) return false;
     return write.descriptor.published ? !update.descriptor.published : update.author !== write.author;
   };
+  const heads = write.descriptor.published ? await rows.messages(found.mixedHeadIds) : [];
+  const unpublished = heads.find((head) => head && !head.isPublished && !head.state.concealed);
+  if (unpublished) return unpublished;
   if (found.hasEnded || !takesAway(newest)) return initial;
   // The first such write will do, while it is in the attic. It says nothing of the edits that followed.
   const range = { gte: timeOf(stored.place), limit: MAX_SEARCHED_DEPENDANTS };

@@ -4,13 +4,22 @@ import type { Write } from '../../message/types.js';
 import { recordFacts, type StoredMessage, type Tenant, treeMessages } from '../../replica/index.js';
 import { birthOf, endOf, type Facts, firstPlace, newestWrite } from '../../rules/fold/facts.js';
 import { END, type Place } from '../../rules/fold/place.js';
+import { asUnpublished } from '../../rules/heads.js';
 import { KEY_DELIVERY_PROTOCOLS, resolveReference } from '../../rules/protocol.js';
 import type { TenantView } from '../../rules/view.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { type Bundle, bundlesOf, type Terms } from './evidence.js';
 import { deliveredProtocols } from './pages.js';
 import { charsOf, MAX_FETCHED_RECORDS, type Parcel } from '../protocol/protocol.js';
-import { type Holders, isIn, isRelayed, type Readers, readersOf, readersOfBorrowed } from '../protocol/readers.js';
+import {
+  type Holders,
+  isIn,
+  isRelayed,
+  type Readers,
+  readersOf,
+  readersOfBorrowed,
+  withoutAuthor,
+} from '../protocol/readers.js';
 import { type Holding, Roster } from './roster.js';
 
 /** The size limit on a shipment's records, without their evidence. */
@@ -98,8 +107,8 @@ export function readableBy(
   tenants: readonly string[],
   context: Pick<Readers, 'protocol' | 'contextId'>,
 ): Terms['mayRead'] {
-  return async (recordId, ask) => {
-    const items = await ask((facts) => itemsFor(recordId, delivered, facts));
+  return async (recordId, ask, everyHead) => {
+    const items = await ask((facts) => itemsFor(recordId, delivered, facts, everyHead));
     const item = items.find(({ readers }) => isIn(readers, context));
     return item !== undefined && (await readersAmong(tenant, item, tenants)).length === new Set(tenants).size;
   };
@@ -155,16 +164,23 @@ function itemsOf(
   });
 }
 
-/** The items of a record: one for each context that it is part of. */
-function itemsFor(named: StoredMessage | string, delivered: readonly ProtocolDefinition[], facts: Facts): Item[] {
+/** The items of a record: one for each context that it is part of. `everyHead` asks for the readers of all its heads. */
+function itemsFor(
+  named: StoredMessage | string,
+  delivered: readonly ProtocolDefinition[],
+  facts: Facts,
+  everyHead = false,
+): Item[] {
   const message = typeof named === 'string' ? { type: 'id', recordId: named } : named.message;
   if (!('recordId' in message)) return [];
   const record = facts.record(message.recordId);
   const unborn = typeof named !== 'string' && named.inFold && named.state.owner === undefined ? named.id : undefined;
   const id = newestWrite(record)?.id ?? unborn;
   // What was delivered to this tenant is not its own to pass on.
-  const write = id === undefined || birthOf(record)?.owner !== undefined ? undefined : facts.message(id);
-  if (id === undefined || write?.type !== 'RecordsWrite') return [];
+  const newest = id === undefined || birthOf(record)?.owner !== undefined ? undefined : facts.message(id);
+  if (id === undefined || newest?.type !== 'RecordsWrite') return [];
+  const shown = record.concealed ? asUnpublished(newest) : newest;
+  const write = everyHead ? withoutAuthor(shown, facts.tenant) : shown;
 
   const view = new ViewAt(facts, END);
   const initial = firstPlace(record, 'deleted', 'pruned') ? view.ancestor(message.recordId) : undefined;

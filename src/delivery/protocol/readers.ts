@@ -129,6 +129,9 @@ export function readersOfBorrowed(
 const othersAmong = (dids: readonly (string | undefined)[], owner: string): string[] =>
   [...new Set(dids)].filter((did): did is string => did !== undefined && did !== owner);
 
+/** A write as if the owner had made it. To have written one head gives no right to read the others. */
+export const withoutAuthor = (write: Write, owner: string): Write => ({ ...write, author: owner });
+
 /** The readers of a record, by its newest `write`, if it is delivered. `definition` replaces the present one. */
 export function readersOf(write: Write, view: TenantView, definition?: ProtocolDefinition): Readers | undefined {
   const { contextId = '', descriptor } = write;

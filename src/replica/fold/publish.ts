@@ -45,6 +45,7 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
 
   const unserved = present.filter((stored) => stored.hasData && !stored.servesData);
   for (const stored of unserved) await eraseIfDeleted(txn, stored);
+  for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
   await inheritData(txn, present);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
@@ -105,6 +106,16 @@ async function isReserved(txn: Transaction, record: RecordFacts, stored: StoredM
   if (!(isFallback || isNeeded) || message.type !== 'RecordsWrite' || (await isErased(txn, message))) return false;
   const closer = (await messageByCid(txn, cidAt(end)))?.message;
   return closer?.type === 'RecordsDelete' && closer.author !== txn.header.did;
+}
+
+/** Gives up a published head of another owner's record, once that owner has sent an unpublished head without its data. */
+function withholdIfRetracted({ facts, touched, header }: Transaction, stored: StoredMessage): void {
+  const { message } = stored;
+  if (message.type !== 'RecordsWrite' || message.author === header.did) return;
+  const heads = updatesOf(facts.record(message.recordId)).map((id) => touched.get(id)?.stored);
+  if (!heads.some((head) => head?.isWithheld && !head.state.concealed)) return;
+  dropData(stored);
+  stored.state.withheld = true;
 }
 
 async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {

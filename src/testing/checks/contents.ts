@@ -58,8 +58,8 @@ export class View {
   }
 }
 
-export const lacksData = ({ state, message, hasData, isWithheld }: StoredMessage): boolean =>
-  state.status === 'live' && message.type === 'RecordsWrite' && !hasData && !isWithheld;
+export const lacksData = ({ isHead, message, hasData, isWithheld }: StoredMessage): boolean =>
+  isHead && message.type === 'RecordsWrite' && !hasData && !isWithheld;
 
 const statusWithData = (stored: StoredMessage): string =>
   lacksData(stored) ? 'live without data' : stored.state.status;
