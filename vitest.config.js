@@ -6,6 +6,8 @@ import { LARGE_NURSERY, LATE_OPTIMIZER } from './scripts/v8-flags.js';
 
 const root = fileURLToPath(new URL('.', import.meta.url));
 const ALL = 'test/**/*.test.ts';
+/** Suites that take too long for `npm test`. `npm run test:slow` runs them. */
+const SLOW = 'test/**/*.slow.test.ts';
 const common = {
   setupFiles: ['test/support/setup.ts'],
   testTimeout: 120_000,
@@ -40,8 +42,9 @@ export default defineConfig(({ mode }) => {
   const mocking = mockingTestsIn('test');
   const exclude = [...configDefaults.exclude, ...mocking];
   const built = [
-    onBuild({ name: 'alone', include: ALONE, exclude }),
-    onBuild({ name: 'shared', include: [ALL], exclude: [...exclude, ...ALONE], isolate: false }),
+    onBuild({ name: 'slow', include: [SLOW], exclude }),
+    onBuild({ name: 'alone', include: ALONE, exclude: [...exclude, SLOW] }),
+    onBuild({ name: 'shared', include: [ALL], exclude: [...exclude, ...ALONE, SLOW], isolate: false }),
   ];
   const projects = mode === 'build' ? [...built, onSource(mocking)] : [onSource([ALL])];
   return { test: { maxWorkers: 3, projects } };
