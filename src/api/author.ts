@@ -19,19 +19,20 @@ import {
 } from '../message/build.js';
 import { cidOf } from '../message/cid.js';
 import type { MessageJson, ProtocolDefinition, ProtocolType } from '../message/json.js';
-import { nextTimestamp, timestampOf } from '../message/timestamp.js';
+import { timestampOf } from '../message/timestamp.js';
 import type { Write } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
-import { keysSeen, MAX_CATCH_UP_MS, type StoredMessage, type Tenant } from '../replica/index.js';
+import { keysSeen, type StoredMessage, type Tenant } from '../replica/index.js';
 import { headWritesIn, newestKey } from '../rules/submission.js';
 import { birthOf } from '../rules/fold/facts.js';
-import { END, keyOf, timeOf } from '../rules/fold/place.js';
+import { END, keyOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/fold/view-at.js';
 import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
 import { seenField } from '../rules/version-vector.js';
 import { writerId } from './writer-id.js';
 import { contentOf } from './content.js';
+import { type Change, Dating } from './dating.js';
 import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
 
 /** One try at a change, for a caller that will try again elsewhere if this process dies. */
@@ -60,8 +61,8 @@ export class Author {
     private readonly tenant: Tenant,
     private readonly signer: Signer,
     private readonly sender: Sender,
-    /** The last timestamp given, and a queue for each record or protocol, as each change builds on the one before. */
-    private readonly order = { last: '', changes: new KeyedQueues() },
+    /** The dates given so far, and a queue for each record or protocol, as each change builds on the one before. */
+    private readonly order = { dating: new Dating(tenant), changes: new KeyedQueues() },
     private readonly attempt?: Attempt,
   ) {}
 
@@ -76,21 +77,19 @@ export class Author {
     }
     const protocol = normalizeUrl(definition.protocol);
     return this.serialized(protocol, async () => {
-      const [newest, current] = await this.tenant.read(
-        (facts) => [newestKey({ protocol }, facts), new ViewAt(facts, END).version(protocol)] as const,
-      );
-      const message = await buildConfigure({
-        definition,
-        ...this.#asRemoval(this.#signing({ ...authority, target: undefined }, newest)),
-      });
+      const current = await this.tenant.read((facts) => new ViewAt(facts, END).version(protocol));
+      const { message } = await this.#sign(authority ?? {}, { isRemoval: true }, async (signing) => ({
+        message: await buildConfigure({ definition, ...signing }),
+      }));
       if (current && cidOf(current.descriptor.definition) === cidOf(message.descriptor.definition)) return;
       await this.#submit({ message });
     });
   }
 
   async write(options: WriteOptions): Promise<StoredMessage> {
-    const signing = this.#signing(options);
     const target = this.#targetOf(options);
+    // Dated before its data is read, so that writes keep the order of their calls.
+    const calledAt = this.order.dating.next();
     const type = await this.#typeAt(options, target);
     const content = await contentOf(options.data, this.tenant.blobs);
     try {
@@ -104,7 +103,10 @@ export class Author {
         schema: options.schema ?? type?.schema,
         tags: options.tags ?? undefined,
       };
-      return await this.#submit({ message: await buildWrite({ ...options, ...described, ...signing }), data }, target);
+      const { message } = await this.#sign(options, { target, calledAt }, async (signing) => ({
+        message: await buildWrite({ ...options, ...described, ...signing }),
+      }));
+      return await this.#submit({ message, data }, target);
     } finally {
       await content.release?.();
     }
@@ -126,21 +128,18 @@ export class Author {
     const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
     try {
       const { dataCid, dataSize, data } = content ?? {};
-      const signing = this.#signing(options, keyOf(heads[0]));
       const spares = heads.filter((head) => !covers.some(({ cid }) => cid === head.cid));
       const writer = writerId(this.tenant, base.recordId, spares);
-      const message = await buildUpdate(base.json, {
-        ...options,
-        published: options.published ?? (isPublished(base) ? heads.every(isPublished) : undefined),
-        dataCid,
-        dataSize,
-        ...signing,
-        header: {
-          ...signing.header,
-          ...header,
-          seen: seenField({ timestamp: signing.timestamp, writer, covers, spares }),
-        },
-      });
+      const { message } = await this.#sign(options, { target, after: keyOf(heads[0]) }, async (signing) => ({
+        message: await buildUpdate(base.json, {
+          ...options,
+          published: options.published ?? (isPublished(base) ? heads.every(isPublished) : undefined),
+          dataCid,
+          dataSize,
+          ...signing,
+          header: { ...header, seen: seenField({ timestamp: signing.timestamp, writer, covers, spares }) },
+        }),
+      }));
       return await this.#submit({ message, data }, target);
     } finally {
       await content?.release?.();
@@ -162,27 +161,29 @@ export class Author {
       const { heads, newest } = await this.#latest(recordId, target);
       // The tenant's delete needs no date after the newest write, which may lie in the far future.
       const after = target === undefined && this.#isTenant ? undefined : newest;
-      const signing = this.#asRemoval(this.#signing(options, after));
       // The app has seen only what shows, so the makers of other heads keep them as lost.
       const covers = heads.filter((head) => hasSameContent(head, heads[0] ?? head));
       const spares = heads.filter((head) => !covers.includes(head));
-      const message = await buildDelete({
-        recordId,
-        prune: options.prune,
-        ...signing,
-        header: { ...signing.header, seen: seenField({ timestamp: signing.timestamp, covers, spares }) },
-      });
+      const { message } = await this.#sign(options, { target, after, isRemoval: true }, async (signing) => ({
+        message: await buildDelete({
+          recordId,
+          prune: options.prune,
+          ...signing,
+          header: { ...signing.header, seen: seenField({ timestamp: signing.timestamp, covers, spares }) },
+        }),
+      }));
       await this.#submit({ message }, target);
     });
   }
 
   async grant({ expires, ...terms }: GrantOptions & { description?: string }): Promise<StoredMessage> {
-    return this.#submit(await buildGrant({ ...terms, dateExpires: timestampOfDate(expires), ...this.#signing() }));
+    const dateExpires = timestampOfDate(expires);
+    return this.#submit(await this.#sign({}, {}, (signing) => buildGrant({ ...terms, dateExpires, ...signing })));
   }
 
   async revoke(grantId: string): Promise<StoredMessage> {
     const [{ json: grant }] = await this.heads(grantId);
-    return this.#submit(await buildRevocation({ grant, ...this.#asRemoval(this.#signing()) }));
+    return this.#submit(await this.#sign({}, { isRemoval: true }, (signing) => buildRevocation({ grant, ...signing })));
   }
 
   async vouch(keyId: string, { until, publicKeyJwk }: { until?: Date; publicKeyJwk?: object } = {}): Promise<void> {
@@ -195,7 +196,7 @@ export class Author {
         `This replica has seen no key as ${quote(keyId)}; pass a valid publicKeyJwk.`,
       );
     }
-    const end = until ? timestampOfDate(until) : this.#signing().timestamp;
+    const end = until ? timestampOfDate(until) : this.order.dating.next();
     for (const key of keys)
       await this.write({ schema: RETIRED_KEY_SCHEMA, tags: { keyId, key, until: end }, data: '' });
   }
@@ -236,21 +237,14 @@ export class Author {
     return own(version?.descriptor.definition.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
   }
 
-  /** The signing options for a change. It is dated after the key `after`, whatever the clock says. */
-  #signing({ role, grantId, delegatedGrant, target }: Authority & Destination = {}, after?: string): Signing {
-    const nowMs = this.tenant.services.clock.now();
-    const seen = timeOf(this.tenant.header.frontier);
-    const floors = [this.order.last, seen <= timestampOf(nowMs + MAX_CATCH_UP_MS) ? seen : ''];
-    const latest = (times: string[]): string => times.sort().at(-1) ?? '';
-    this.order.last = latest([timestampOf(nowMs), ...floors.filter(Boolean).map(nextTimestamp)]);
-    const timestamp = after === undefined ? this.order.last : latest([this.order.last, nextTimestamp(timeOf(after))]);
-    return { signer: this.signer, tenant: target ?? this.tenant.did, timestamp, role, grantId, delegatedGrant };
-  }
-
-  /** If a change that may end someone's authority is dated ahead, signs when it was made: it counts from then. */
-  #asRemoval(signing: Signing): Signing {
-    const made = this.tenant.services.clock.now();
-    return signing.timestamp < timestampOf(made + 1) ? signing : { ...signing, header: { made } };
+  /** Dates a change, and has `build` sign it. That may be called twice, so it must change nothing. */
+  #sign<Built extends { message: MessageJson }>(
+    { role, grantId, delegatedGrant }: Authority,
+    change: Change,
+    build: (signing: Signing) => Promise<Built>,
+  ): Promise<Built> {
+    const signing = { signer: this.signer, tenant: change.target ?? this.tenant.did, role, grantId, delegatedGrant };
+    return this.order.dating.sign(change, (dated) => build({ ...signing, ...dated }));
   }
 
   async #submit(

@@ -5,6 +5,8 @@ import { ReplicaError } from './error.js';
 export interface Clock {
   /** Milliseconds since 1970. */
   now(): number;
+  /** Milliseconds since some start. Setting the clock does not change it, and it may stand still during a sleep. */
+  uptime?(): number;
   /** Runs `action` once, and returns a function that cancels it. A background timer does not keep a process alive. */
   after(delayMs: number, action: () => void, options?: { background?: boolean }): () => void;
 }
@@ -14,6 +16,7 @@ export type Random = () => number;
 
 export const systemClock: Clock = {
   now: () => Date.now(),
+  uptime: () => performance.now(),
   after(delayMs, action, options) {
     const timer = setTimeout(action, delayMs);
     if (options?.background && typeof timer === 'object') timer.unref();

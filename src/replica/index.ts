@@ -47,7 +47,8 @@ export type { Notes } from './digests/notes.js';
 
 // The facts of the fold.
 export { FactCache, protocolNamedBy } from './fold/fact-cache.js';
-export { MAX_CATCH_UP_MS } from './fold/late-arrivals.js';
+export { JUST_AFTER_MS, laterBy, latest, MAX_CATCH_UP_MS } from './fold/precedents.js';
+export { type ClockProblem, clockProblems, MAX_CLOCK_OFFSET_MS, type OffsetRange } from './clock.js';
 
 // Rows, and how their keys are made.
 export { Draft } from './storage/draft.js';

@@ -8,6 +8,8 @@ import type { Blobs } from '../store/blobs/blobs.js';
 import type { Expected } from '../store/port.js';
 import { type AtticLimits, evict, isOverfull } from './maintenance/attic.js';
 import { checkBudget } from './ingest/budgets.js';
+import { type OffsetRange, type TenantClock, withReading } from './clock.js';
+import { dateFloorOf } from './fold/precedents.js';
 import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
@@ -90,6 +92,28 @@ export class Tenant {
 
   get header(): Readonly<Header> {
     return this.#core.writer.header;
+  }
+
+  /** The time by which this replica dates and judges changes. */
+  get clock(): TenantClock {
+    return this.#core.writer.clock;
+  }
+
+  /** Stores how far a remote's clock is from ours. */
+  async noteClock(remote: string, offset: OffsetRange): Promise<void> {
+    const at = this.services.clock.now();
+    if (withReading(this.header.clocks ?? [], remote, offset, at)) {
+      await this.#core.writer.run(({ header, draft }) => {
+        header.clocks = withReading(header.clocks ?? [], remote, offset, at) ?? header.clocks;
+        draft.set(...HEADER.row('', header));
+      });
+    }
+    this.clock.measured();
+  }
+
+  /** The time after which this change must be dated, or `''` if its date will do. */
+  dateFloorOf(message: Operation, target?: string): Promise<string> {
+    return this.#core.writer.run((txn) => dateFloorOf(txn, message, target));
   }
 
   /** Takes a new message from its author. It must be allowed as the tenant is now, and is not kept if it is refused. */

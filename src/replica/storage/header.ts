@@ -1,4 +1,5 @@
 import type { Place } from '../../rules/fold/place.js';
+import type { ClockReading } from '../clock.js';
 import { JsonTable } from '../../store/table.js';
 import { Table } from '../../store/tables.js';
 
@@ -34,6 +35,12 @@ export interface Header {
   /** The latest first arrival of any message, and the longest time from a message's date to its first arrival. */
   latestArrival?: number;
   longestDelayMs?: number;
+  /** The longest that a removal was made before its place. */
+  longestLeadMs?: number;
+  /** The latest date of a valid message that the tenant's own key has signed. */
+  ownFrontier?: string;
+  /** On a device, how the clocks of its remotes compared with its own, newest first. */
+  clocks?: readonly ClockReading[];
   /** How often a message was blocked as a suspect. */
   suspects?: number;
   /** Tells the other processes on a shared store that re-evaluations are pending. */

@@ -13,6 +13,7 @@ import { WriterIdleSignal } from './idle-signal.js';
 import { publish } from '../fold/publish.js';
 import type { Rows } from './rows.js';
 import { grownNotice, standingKeys, reevaluationsOf } from './growth.js';
+import { TenantClock } from '../clock.js';
 import type { Services } from '../services.js';
 import { type Reevaluations, Transaction } from './transaction.js';
 
@@ -60,6 +61,7 @@ interface Group {
  */
 export class Writer {
   readonly idleSignal: WriterIdleSignal;
+  readonly clock: TenantClock;
   /** The committed state that transactions start from. */
   #committed: Omit<Opened, 'lockRow'>;
   /** The header that readers see. Other processes' batches may have put it ahead of `#committed`. */
@@ -75,6 +77,9 @@ export class Writer {
     opened: Opened,
   ) {
     this.idleSignal = new WriterIdleSignal(parts.services.clock);
+    const { clock, signers } = parts.services;
+    // A provider keeps to its own clock, also in a store that a device has used.
+    this.clock = new TenantClock(clock, () => (signers.has(this.header.did) && this.header.clocks) || []);
     this.#committed = opened;
     this.#newest = { header: opened.header, count: countOf(opened.lockRow) };
     const { services, erasureGuard, rows } = parts;
@@ -186,7 +191,7 @@ export class Writer {
   #begin(): Transaction {
     const { rows, services } = this.parts;
     const signer = services.signers.get(this.header.did);
-    return new Transaction(rows, this.#committed, services.clock.now(), signer && didOf(signer.keyId));
+    return new Transaction(rows, this.#committed, this.clock.now(), signer && didOf(signer.keyId));
   }
 
   async #commit(txn: Transaction, fence: Expected): Promise<void> {
