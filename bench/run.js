@@ -12,6 +12,7 @@ const NAMES = [
   'live',
   'round-trips',
   'late-removal',
+  'many-updates',
   'scoped-sync',
   'large-record',
   'many-links',

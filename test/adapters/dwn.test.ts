@@ -18,7 +18,7 @@ import { createNetwork } from '../../src/net/network.js';
 import { startProvider } from '../../src/provider/index.js';
 import { hostAcceptance } from '../../src/testing/index.js';
 import { openProxy } from '../e2e/proxy.js';
-import { bob, carol, CHAT, chat, configure, dave, person, remove, update, write } from '../support/cast.js';
+import { bob, carol, CHAT, chat, configure, dave, person, remove, update, updateOver, write } from '../support/cast.js';
 import { run, tempFolder } from '../support/cli.js';
 import { FORUM, forum, historyOf, plans, runs } from '../support/histories.js';
 import { request } from '../support/provider.js';
@@ -419,6 +419,27 @@ describe('a Dwn as the local host', () => {
     // The app deletes it again, and both sides show the same.
     await give(who, await remove(who, 8, raced));
     await replica.synced();
+  });
+
+  test('it takes concurrent updates; the head that it drops is harmless, and it gets no edit that must stay private', async () => {
+    const who = someone();
+    const [note, post] = [await write(who, 1), await write(who, 2, undefined, { published: true })];
+    const edits = [
+      await updateOver(who, 3, [note], { writer: 'phone' }),
+      await updateOver(who, 4, [note], { writer: 'laptop' }),
+    ];
+    const replica = await holding(who, [note, post, ...edits]);
+    await replica.synced();
+    expect(await shownThere(who)).toEqual([post.cid, edits[1].cid].sort());
+    expect((await replica.status()).links[0].lists).toMatchObject({ harmless: 1, disagreements: { count: 0 } });
+
+    const hides = await updateOver(who, 5, [post], { writer: 'laptop', published: false });
+    const stale = await updateOver(who, 6, [post], { writer: 'phone', text: 'my address' });
+    const other = await holding(who, [post, hides, stale]);
+    await expect(other.synced()).rejects.toMatchObject({ code: 'Disagreement' });
+    const [{ lists }] = (await other.status()).links;
+    expect(lists.disagreements.examples).toMatchObject([{ cid: stale.cid, code: 'PublicationInConflict' }]);
+    expect(await shownThere(who, { published: true })).toEqual([]);
   });
 
   test('a read that fails on a live link leaves the cursor where it was, and is made again unasked', async () => {

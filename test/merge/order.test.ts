@@ -50,6 +50,7 @@ function racesIn(history) {
     if (ends?.length) races.add('a delete of one copy of a role');
     if (verdicts.get(cid).creates && statuses.get(cid) === 'displaced') races.add('a hidden leaf');
   }
+  if ([...statuses.values()].includes('conflict')) races.add('two updates that did not see each other');
   order.slice(1).forEach((message, at) => {
     if (keyOf(message) < keyOf(order[at])) races.add('a skewed clock');
     if (message.descriptor.messageTimestamp === order[at].descriptor.messageTimestamp) races.add('equal timestamps');
@@ -78,7 +79,7 @@ test("every order of arrival, with duplicates, gives the model's state and one r
     runs(400),
   );
   console.table(reached);
-  expect(Object.keys(reached)).toHaveLength(15);
+  expect(Object.keys(reached)).toHaveLength(16);
 });
 
 test('three replicas that each get a part, and then exchange what they serve, agree with the model', async () => {
@@ -140,7 +141,9 @@ test("an empty replica reaches another's root and state from its served set, als
         clock.time += 31 * 24 * 3_600_000;
         await source.tidy();
         expect(source.header).toMatchObject({ atticMessages: 0, atticBytes: 0 });
-        expect((await allMessages(source)).length).toBe(source.header.served);
+        // All that is left beside the served set is the tenant's own text under someone else's edit or delete.
+        const left = (await allMessages(source)).filter((stored) => !stored.served);
+        expect(left.filter(({ state, message }) => !state.reserved || message.author !== source.did)).toEqual([]);
         await feed(late, shuffled(await served(source), order), 3);
         for (const tenant of [source, early, late]) expect([await root(tenant), await visible(tenant)]).toEqual(before);
       };

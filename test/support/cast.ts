@@ -13,8 +13,10 @@ import {
 import { cidOf } from '../../src/message/cid.js';
 import { dataCidOf } from '../../src/message/data-cid.js';
 import { delegatedGrantIdOf, plain, signJws } from '../../src/message/build/sign.js';
+import { parseMessage } from '../../src/message/parse.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import { CONSENT_SCHEMA } from '../../src/rules/consent.js';
+import { seenField } from '../../src/rules/version-vector.js';
 
 export function person(name, curve = 'Ed25519') {
   const identity = generateIdentity({ curve, seed: sha256(name) });
@@ -74,6 +76,14 @@ export async function write(who, at, path, { parent, text = `${path} by ${who.na
 export async function update(who, at, record, { text = `edited by ${who.name} at ${at}`, ...options } = {}) {
   const { data, fields } = text === null ? {} : content(text);
   return signed(await buildUpdate(record.message, { ...fields, ...signing(who, at), ...options }), data);
+}
+
+/** An update with a version vector, which has seen `covers` and builds on the first. `writer` is padded to an id. */
+export function updateOver(who, at, covers, { writer = who.name, ...options } = {}) {
+  const { timestamp } = signing(who, at);
+  const heads = covers.map(({ message }) => parseMessage(message));
+  const seen = seenField({ timestamp, writer: writer.padEnd(9, '-'), covers: heads });
+  return update(who, at, covers[0], { header: { seen }, ...options });
 }
 
 export async function remove(who, at, record, options = {}) {

@@ -6,7 +6,21 @@ import { parseMessage } from '../../src/message/parse.js';
 import { grantOf } from '../../src/message/permissions.js';
 import { fold } from '../../src/rules/fold/model.js';
 import { isGrant } from '../../src/rules/protocol.js';
-import { alice, bob, carol, carried, configure, dave, grant, minute, remove, revoke, update, write } from './cast.js';
+import {
+  alice,
+  bob,
+  carol,
+  carried,
+  configure,
+  dave,
+  grant,
+  minute,
+  remove,
+  revoke,
+  update,
+  updateOver,
+  write,
+} from './cast.js';
 
 export const FORUM = 'https://example.com/forum';
 export const NOTES = 'https://example.com/notes';
@@ -191,10 +205,15 @@ export async function historyOf(
       add({ message, data: record.data, cid: cidOf(message) }, `${label} of ${pathOf(record)}`);
     } else if (kind === 'update') {
       const [author, options] = signing(pathOf(record));
-      add(
-        await update(author, at, record, { ...options, text: pick % 4 ? `edit ${other}` : null }),
-        `${label} of ${pathOf(record)}`,
-      );
+      const edit = { ...options, text: pick % 4 ? `edit ${other}` : null };
+      const earlier = history.filter(({ message }) => message.recordId === record.message.recordId);
+      // Most have a vector, and have seen one write of the record. The rest are as other clients make them.
+      const covers = [record, among(earlier, other)];
+      const made =
+        other % 5
+          ? updateOver(author, at, covers, { ...edit, writer: `writer${history.length}` })
+          : update(author, at, record, edit);
+      add(await made, `${label} of ${pathOf(record)}`);
     } else if (kind !== 'create') {
       const [author, options] = signing(pathOf(record));
       add(await remove(author, at, record, { ...options, prune: kind === 'prune' }), `${label} of ${pathOf(record)}`);
