@@ -51,6 +51,7 @@ const DEFAULT_DRAIN_MS = 2_000;
 
 /** Opens the service that listens at `url`. The caller closes the host, after the service. */
 export async function openService(host: Host, options: ServiceOptions, url: string): Promise<Service> {
+  await host.services.store.keepReserve?.();
   await saveClaims(host.services.cluster);
   const publicUrls = publicUrlsOf(options);
   const context = await contextOf(host, options, url);

@@ -13,6 +13,7 @@ import { Cluster } from '../store/cluster/cluster.js';
 import { claimFormat } from '../store/format.js';
 import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
+import { Purger } from '../store/purger.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
 import { Grantors } from './ingest/grantors.js';
 import { beginErasure } from './storage/erasure.js';
@@ -64,6 +65,7 @@ export class Host {
       const format = await claimFormat(store, random);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
       const cluster = new Cluster(store, clock, random);
+      const purger = new Purger(store, clock, random);
       const isTenant = async (did: string): Promise<boolean> => (await store.get(standingKeys(did)))[0] !== undefined;
       const documents = new NewestDocuments(options.resolver, cluster, isTenant);
       const logOf = async (did: string): Promise<Log> => (await required(host, 'the host').tenant(did)).log;
@@ -74,6 +76,7 @@ export class Host {
         clock,
         random,
         blobs: new Blobs(store, random, cluster),
+        purger,
         keys: new KeyCache(documents, clock),
         documents,
         grantors: new Grantors(store, logOf),
@@ -120,6 +123,7 @@ export class Host {
     while (this.#opening.has(did) || tenant.erasureGuard.isOver) tenant = await this.tenant(did);
     tenant.erasureGuard.end();
     await this.#openAfter(beginErasure(this.services, did, grownNotice(did, Infinity)), did);
+    if (!this.services.cluster.isShared) await this.services.purger.run();
   }
 
   /** Runs a long read that cannot be repeated. On a shared store it gets a snapshot, and its writes are not kept. */
@@ -127,7 +131,12 @@ export class Host {
     const { store: shared, clock, random } = this.services;
     if (!shared.sharing) return yield* look(this);
     const store = new Overlay(await shared.sharing.snapshot());
-    const own = { store, cluster: new Cluster(store, clock, random), blobs: new Blobs(store, random) };
+    const own = {
+      store,
+      cluster: new Cluster(store, clock, random),
+      blobs: new Blobs(store, random),
+      purger: new Purger(store, clock, random),
+    };
     const host = new Host({ ...this.services, ...own }, false);
     try {
       for await (const value of look(host)) {
@@ -157,6 +166,7 @@ export class Host {
       await tenant.digests.idle();
       await Tenant.writerOf(tenant).idle();
     }
+    await this.services.purger.close();
     await this.services.store.close();
   }
 

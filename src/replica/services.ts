@@ -5,6 +5,7 @@ import type { DocumentSource, KeySource, Signer } from '../identity/types.js';
 import type { Blobs } from '../store/blobs/blobs.js';
 import type { Cluster } from '../store/cluster/cluster.js';
 import type { Store } from '../store/port.js';
+import type { Purger } from '../store/purger.js';
 import type { BudgetLimits } from './ingest/budgets.js';
 import type { Grantors } from './ingest/grantors.js';
 import type { Retention } from './log/retention.js';
@@ -16,6 +17,7 @@ export interface Services {
   readonly storeId: string;
   readonly cluster: Cluster;
   readonly blobs: Blobs;
+  readonly purger: Purger;
   readonly clock: Clock;
   readonly random: Random;
   readonly keys: KeySource & DocumentSource;

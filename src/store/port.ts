@@ -4,9 +4,12 @@ export type Value = string | Uint8Array;
 /** Rows to write together. `undefined` deletes the key. */
 export type Batch = Iterable<readonly [key: string, value: Value | undefined]>;
 
-export interface Range {
+export interface KeyRange {
   readonly gte: string;
   readonly lt: string;
+}
+
+export interface Range extends KeyRange {
   readonly limit: number;
   /** Start at the upper end. */
   readonly reverse?: boolean;
@@ -33,6 +36,13 @@ export interface Store extends Reads {
   close(): Promise<void>;
   /** Every row in key order, as of the first page, while writes go on. A store without it cannot be backed up. */
   dump?(): AsyncIterable<readonly RawRow[]>;
+  /**
+   * Takes the values that were deleted or replaced in these ranges out of the files, as far as the back end can. Returns
+   * false if a running `dump` still holds some. `full` lets a database lock its table, to write it anew.
+   */
+  compact?(ranges: readonly KeyRange[], options?: { readonly full?: boolean }): Promise<boolean>;
+  /** Holds disk space back from now on, so that a full disk still lets the store open and delete. */
+  keepReserve?(): Promise<void>;
   /** Present if several processes can have the store open. Use it through `Cluster`. */
   readonly sharing?: Sharing;
 }
@@ -72,6 +82,6 @@ export const LISTED = '1';
 export const TRANSIENT = '!shared/';
 
 /** The bounds of every key that starts with `prefix`. */
-export function under(prefix: string): { gte: string; lt: string } {
+export function under(prefix: string): KeyRange {
   return { gte: prefix, lt: `${prefix}\x7f` };
 }

@@ -144,12 +144,9 @@ export class PartialData {
       const current = await this.#progress(id);
       const { pieces } = current;
       const keys = [this.#progressKey(id), ...Array.from({ length: pieces }, (_, index) => this.#pieceKey(id, index))];
-      if (pieces > 0)
-        await this.#writeAfter(
-          id,
-          current,
-          keys.map((key) => [key, undefined]),
-        );
+      if (pieces === 0) return;
+      const note = this.tenant.services.purger.note([{ gte: this.#pieceKey(id, 0), lt: this.#pieceKey(id, pieces) }]);
+      await this.#writeAfter(id, current, [...keys.map((key) => [key, undefined] as const), ...note]);
     });
   }
 

@@ -18,7 +18,7 @@ export async function runMaintenance(
   host: { readonly services: Services; tenant(did: string): Promise<Tenant> },
   isStopped: () => boolean,
 ): Promise<void> {
-  const { store, cluster, clock, blobs, retention } = host.services;
+  const { store, cluster, clock, blobs, purger, retention } = host.services;
   const claim = async (task: string): Promise<boolean> =>
     !cluster.isShared || cluster.once(`upkeep ${task}`, clock.now() + CLAIM_MS);
   if (await claim('blobs')) await blobs.collect();
@@ -46,6 +46,7 @@ export async function runMaintenance(
       }
     }
   }
+  if (await claim('purge')) await purger.run();
 }
 
 async function visit(tenant: Tenant): Promise<void> {

@@ -3,7 +3,7 @@ import { uuidV4 } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { Cluster } from '../../store/cluster/cluster.js';
 import { StoreConflict, succeeds } from '../../store/errors.js';
-import type { Batch, Expected, Notice, Range, Store } from '../../store/port.js';
+import { type Batch, type Expected, type Notice, type Range, type Store, under } from '../../store/port.js';
 import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { pagesUnder } from '../../store/table.js';
 import { StoreTable } from '../../store/tables.js';
@@ -16,6 +16,8 @@ export const erasureKey = (did: string): string => StoreTable.erased + tenantPre
 const UNDER_WAY = 'under way ';
 /** Batches are small, since a row may be a piece of large data. */
 const ROWS_PER_BATCH = 200;
+/** A delete takes disk space until it is compacted, and a full disk has only the reserve. */
+const BATCHES_PER_COMPACTION = 100;
 
 export const isBeingErased = (erasure: string | undefined): erasure is `${typeof UNDER_WAY}${string}` =>
   !!erasure?.startsWith(UNDER_WAY);
@@ -88,9 +90,17 @@ export async function beginErasure({ cluster, random }: Services, did: string, n
 }
 
 /** Deletes the tenant's rows. Several processes may do this at once; it ends early if another has finished. */
-export function finishErasure({ cluster, blobs, store }: Services, did: string, erasure: string): Promise<boolean> {
+export function finishErasure(
+  { cluster, blobs, store, purger }: Services,
+  did: string,
+  erasure: string,
+): Promise<boolean> {
   const [key, prefix] = [erasureKey(did), tenantPrefix(did)];
   const write = (batch: Batch): Promise<void> => cluster.writeIf([[key, erasure]], batch);
+  let batches = 0;
+  const compactIfDue = async (gte: string, lt: string): Promise<void> => {
+    if (++batches % BATCHES_PER_COMPACTION === 0 && !cluster.isShared) await store.compact?.([{ gte, lt }]);
+  };
   const erase = async (): Promise<void> => {
     for await (const page of pagesUnder(store, prefix + Table.message, '', ROWS_PER_BATCH)) {
       const references = page.flatMap(([id, row]) => {
@@ -102,13 +112,16 @@ export function finishErasure({ cluster, blobs, store }: Services, did: string, 
         ...references.flatMap(({ blob, holder }) => [...blobs.unreference(blob, holder)]),
       ]);
       await blobs.collect(references.map(({ blob }) => blob));
+      await compactIfDue(prefix + Table.message, prefix + Table.message + page.at(-1)?.[0]);
     }
     for (const bucket of [prefix, LOCKS + prefix]) {
       for await (const page of pagesUnder(store, bucket, '', ROWS_PER_BATCH)) {
         await write(page.map(([suffix]) => [bucket + suffix, undefined]));
+        await compactIfDue(bucket, bucket + page.at(-1)?.[0]);
       }
     }
     await write([
+      ...purger.note([under(prefix)]),
       [TENANT_LIST + prefix, undefined],
       [key, cluster.isShared ? erasure.slice(UNDER_WAY.length) : undefined],
     ]);

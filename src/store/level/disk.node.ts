@@ -1,11 +1,13 @@
 import { equalBytes, fromUtf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
+import { Queue } from '../../base/queue.js';
 import { storeClosed, storeLocked } from '../errors.js';
 import { explainDiskError, prepareFolder, proveRoomToReopen, removeProbe } from './folder.node.js';
 import { LargeValues, type Shape } from './large-values.node.js';
 import { LevelDb, type Row } from './leveldb.node.js';
 import { ReadWriteLock } from '../paged/lock.js';
-import type { Batch, Range, RawRow, Store } from '../port.js';
+import { mayUseReserve, Reserve } from './reserve.node.js';
+import type { Batch, KeyRange, Range, RawRow, Store } from '../port.js';
 
 /** The folders that are open here. LevelDB refuses a second opening too, but frees its lock file in doing so. */
 const openFolders = new Set<string>();
@@ -18,6 +20,12 @@ const ROW: Shape<[string, string]> = {
 };
 const RAW_ROW: Shape<RawRow> = { valueOf: (row) => row[1], withContent: ([key], bytes) => [key, bytes] };
 
+const isDiskFull = (error: unknown): boolean => explainDiskError(error, '').code === 'DiskFull';
+
+function ignoreFullDisk(error: unknown): void {
+  if (!isDiskFull(error)) throw error;
+}
+
 export async function openDiskStore(location: string): Promise<Store> {
   try {
     const folder = await prepareFolder(location);
@@ -26,8 +34,13 @@ export async function openDiskStore(location: string): Promise<Store> {
     let db: LevelDb | undefined;
     try {
       await removeProbe(folder);
-      db = await LevelDb.open(folder, { createIfMissing: true });
-      return new DiskStore(location, folder, db, await LargeValues.open(folder, db));
+      const reserve = await Reserve.open(folder);
+      const open = (): Promise<LevelDb> => LevelDb.open(folder, { createIfMissing: true });
+      db = await open().catch(async (error: unknown) => {
+        if (isDiskFull(error) && (await reserve.release())) return open();
+        throw error;
+      });
+      return new DiskStore(location, folder, db, await LargeValues.open(folder, db), reserve);
     } catch (error) {
       await db?.close();
       openFolders.delete(folder);
@@ -52,20 +65,24 @@ class DiskStore implements Store {
   /** The open database, or the error that closed it. */
   #db: LevelDb | ReplicaError;
   readonly #large: LargeValues;
+  readonly #reserve: Reserve;
+  readonly #compactions = new Queue();
+  #dumps = 0;
   /** Shared by reads, and held exclusively to reopen or close. */
   readonly #lock = new ReadWriteLock();
   /** Writes that came while another was on its way to the disk. They will share one sync. */
-  #nextGroup: { batches: Row[][]; done: Promise<void> } | undefined;
-  #writesSettled: Promise<void> = Promise.resolve();
+  #nextGroup: { batches: Row[][]; usesReserve: boolean; done: Promise<void> } | undefined;
+  #writesSettled: Promise<unknown> = Promise.resolve();
   /** The keys of the write that failed, until LevelDB has been reopened. */
   #failedKeys: string[] | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(location: string, folder: string, db: LevelDb, large: LargeValues) {
+  constructor(location: string, folder: string, db: LevelDb, large: LargeValues, reserve: Reserve) {
     this.#location = location;
     this.#folder = folder;
     this.#db = db;
     this.#large = large;
+    this.#reserve = reserve;
   }
 
   get(keys: readonly string[]): Promise<(string | undefined)[]> {
@@ -85,6 +102,7 @@ class DiskStore implements Store {
   async *dump(): AsyncGenerator<RawRow[]> {
     const release = this.#large.hold();
     let cursor: ReturnType<LevelDb['cursor']> | undefined;
+    this.#dumps++;
     try {
       for (;;) {
         // Asked again only if a file is missing, and then it must give the same rows.
@@ -95,24 +113,43 @@ class DiskStore implements Store {
       }
     } finally {
       await release();
-      await cursor?.close();
+      await Promise.resolve(cursor?.close()).finally(() => this.#dumps--);
     }
   }
 
   async write(batch: Batch): Promise<void> {
     if (this.#closing) throw storeClosed();
     const rows = [...batch];
-    if (this.#nextGroup === undefined) {
+    const usesReserve = mayUseReserve(rows);
+    if (this.#nextGroup?.usesReserve !== usesReserve) {
       const batches: Row[][] = [];
-      const done = this.#writesSettled.then(() => {
-        this.#nextGroup = undefined;
-        return this.#commit(batches).catch(this.#fail);
+      const done = this.#inTurn(async () => {
+        if (this.#nextGroup?.batches === batches) this.#nextGroup = undefined;
+        if (usesReserve) return this.#withReserve(() => this.#commit(batches));
+        await this.#reserve.cover(batches);
+        return this.#commit(batches);
       });
-      this.#nextGroup = { batches, done };
-      this.#writesSettled = done.catch(() => {});
+      this.#nextGroup = { batches, usesReserve, done };
     }
     this.#nextGroup.batches.push(rows);
     return this.#nextGroup.done;
+  }
+
+  compact(ranges: readonly KeyRange[]): Promise<boolean> {
+    return this.#compactions.run(async () => {
+      try {
+        return await this.#compact(ranges);
+      } catch (error) {
+        if (!isDiskFull(error)) throw error;
+        await this.#inTurn(() => this.#reserve.release());
+        return this.#compact(ranges);
+      }
+    });
+  }
+
+  /** On a disk that is too full for it, the reserve is made before the first write that there is room for. */
+  keepReserve(): Promise<void> {
+    return this.#inTurn(() => this.#reserve.create().catch(ignoreFullDisk));
   }
 
   close(): Promise<void> {
@@ -128,6 +165,51 @@ class DiskStore implements Store {
   #read<Item>(shape: Shape<Item>, action: (db: LevelDb) => Promise<Item[]>): Promise<Item[]> {
     if (this.#closing) return Promise.reject(storeClosed());
     return this.#lock.shared(() => this.#large.resolve(() => action(this.#usable()), shape)).catch(this.#fail);
+  }
+
+  /** Runs a task once the writes before it have settled. Later ones wait for it. */
+  #inTurn<T>(task: () => Promise<T>): Promise<T> {
+    if (this.#closing) return Promise.reject(storeClosed());
+    const done = this.#writesSettled.then(task).catch(this.#fail);
+    this.#writesSettled = done.catch(() => {});
+    return done;
+  }
+
+  async #withReserve(write: () => Promise<void>): Promise<void> {
+    try {
+      await write();
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+      await this.#reserve.release();
+      await write();
+    }
+  }
+
+  async #compact(ranges: readonly KeyRange[]): Promise<boolean> {
+    if (this.#dumps > 0) return false;
+    // A read holds on to the values and files of its moment, so the reads under way must end first.
+    const flush = (before?: (db: LevelDb) => Promise<void>): Promise<void> =>
+      this.#lock.exclusive(async () => {}).then(() => this.#inTurn(() => this.#flush(before)));
+    await flush();
+    for (const step of await this.#usable().planCompaction(ranges).catch(this.#fail)) {
+      await flush((db) => db.touch([...step.touched]));
+      await this.#usable().compactRange(step).catch(this.#fail);
+    }
+    await flush();
+    await this.#inTurn(() => this.#reserve.fill().catch(ignoreFullDisk));
+    return this.#dumps === 0;
+  }
+
+  async #flush(before?: (db: LevelDb) => Promise<void>): Promise<void> {
+    if (this.#failedKeys) await this.#recover(this.#failedKeys);
+    const db = this.#usable();
+    try {
+      await before?.(db);
+      await db.flush();
+    } catch (error) {
+      this.#failedKeys = [];
+      throw error;
+    }
   }
 
   async #commit(batches: Row[][]): Promise<void> {

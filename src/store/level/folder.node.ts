@@ -6,8 +6,8 @@ import { diskFull, rootCause, storeCorrupt, storeFailed, storeLocked } from '../
 
 const PROBE_FILE = 'room-probe';
 const PROBE_BLOCK_BYTES = 2 ** 20;
-/** The space that a reopening needs beyond the tables made from the logs: a new manifest, and the first writes. */
-const SPARE_ROOM_BYTES = 4 * 2 ** 20;
+/** The space that a reopening needs for its first writes. */
+const SPARE_ROOM_BYTES = 2 ** 20;
 
 /** Makes the private folder for LevelDB's files inside `location`, and returns its real path. */
 export async function prepareFolder(location: string): Promise<string> {
@@ -27,17 +27,34 @@ export async function prepareFolder(location: string): Promise<string> {
  * file system reports leaves out quotas and limits on file size.
  */
 export async function proveRoomToReopen(folder: string): Promise<void> {
-  let neededBytes = SPARE_ROOM_BYTES;
-  for (const name of await readdir(folder)) {
-    if (name.endsWith('.log')) neededBytes += (await stat(join(folder, name))).size;
-  }
-  const block = randomBytes(PROBE_BLOCK_BYTES);
-  const blocks = Array.from({ length: Math.ceil(neededBytes / block.length) }, () => block);
   try {
-    await writeFile(join(folder, PROBE_FILE), blocks, { flush: true });
+    await writeFile(join(folder, PROBE_FILE), filler(await roomToReopen(folder)), { flush: true });
   } finally {
     await removeProbe(folder);
   }
+}
+
+/** A reopening turns the logs into tables, and writes the manifest anew. */
+export const roomToReopen = async (folder: string): Promise<number> =>
+  SPARE_ROOM_BYTES + (await bytesIn(folder, /\.log$|^MANIFEST/));
+
+/** The total size of the files whose names match. LevelDB may delete some meanwhile. */
+export async function bytesIn(folder: string, names: RegExp): Promise<number> {
+  let bytes = 0;
+  for (const name of await readdir(folder)) {
+    if (names.test(name)) bytes += (await stat(join(folder, name)).catch(ignoreAbsence))?.size ?? 0;
+  }
+  return bytes;
+}
+
+export function ignoreAbsence(error: NodeJS.ErrnoException): undefined {
+  if (error.code !== 'ENOENT') throw error;
+}
+
+/** Bytes to take up space. They are random, since a file system may compress. */
+export function* filler(bytes: number): Generator<Uint8Array> {
+  const block = randomBytes(Math.min(bytes, PROBE_BLOCK_BYTES));
+  for (let left = bytes; left > 0; left -= block.length) yield block.subarray(0, left);
 }
 
 export const removeProbe = (folder: string): Promise<void> => rm(join(folder, PROBE_FILE), { force: true });

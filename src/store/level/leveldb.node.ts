@@ -1,7 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { Level } from 'level';
 import { AbsentKeys } from './absent-keys.js';
-import { type Range, type RawRow, under, type Value } from '../port.js';
+import { planCompaction, type Step } from './compaction.node.js';
+import { type KeyRange, type Range, type RawRow, under, type Value } from '../port.js';
 import { RecentRows } from './recent-rows.js';
 
 export type Row = readonly [key: string, value: Value | undefined];
@@ -43,6 +44,16 @@ interface NativeBatch {
   _clear(): void;
   _write(options: { sync: boolean }): Promise<void>;
 }
+
+/** The methods that `Level` has on Node alone, and so leaves out of its type. */
+interface NativeLevel {
+  compactRange(start: string, end: string): Promise<void>;
+  approximateSize(start: string, end: string): Promise<number>;
+  getProperty(name: string): string;
+}
+
+/** A key above all that are stored. */
+const UNUSED_KEY = '\x7f\x7f';
 
 /** One opening of a LevelDB folder. Keys and values are stored as they are given, with text as UTF-8. */
 export class LevelDb {
@@ -125,6 +136,39 @@ export class LevelDb {
     this.#getsInThread = 0;
     this.#committed = written.catch(() => undefined);
     return written;
+  }
+
+  /**
+   * Moves what is in the log to a table, and deletes the files that are no longer needed. It must not overlap a commit,
+   * or LevelDB may skip it. It throws if any compaction has failed, which `compactRange` itself never reports.
+   */
+  async flush(): Promise<void> {
+    await this.#native.compactRange(UNUSED_KEY, UNUSED_KEY);
+    await this.db.del(UNUSED_KEY);
+  }
+
+  planCompaction(ranges: readonly KeyRange[]): Promise<Step[]> {
+    const listing = this.#native.getProperty('leveldb.sstables');
+    return planCompaction(ranges, { listing, sizeOf: ({ gte, lt }) => this.#native.approximateSize(gte, lt) });
+  }
+
+  /** Writes these keys again just as they are. It must not overlap a commit. */
+  async touch(keys: string[]): Promise<void> {
+    const options = { valueEncoding: 'buffer', sync: true };
+    const values = await this.db.getMany<string, Buffer | undefined>(keys, options);
+    const writes = keys.map((key, at) => {
+      const value = values[at];
+      return value ? ({ type: 'put', key, value } as const) : ({ type: 'del', key } as const);
+    });
+    await this.db.batch<string, Buffer>(writes, options);
+  }
+
+  compactRange({ gte, lt }: KeyRange): Promise<void> {
+    return this.#native.compactRange(gte, lt);
+  }
+
+  get #native(): NativeLevel {
+    return this.db as unknown as NativeLevel;
   }
 
   close(): Promise<void> {

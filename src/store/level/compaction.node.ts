@@ -1,0 +1,56 @@
+/**
+ * Plans the compactions that take old values out of LevelDB's files.
+ *
+ * LevelDB's `compactRange` moves a range down to its deepest level, but rewrites a table there only if something from
+ * above falls into it. Such a table may hold a value together with what replaced it. So a key of each is written again.
+ */
+import type { KeyRange } from '../port.js';
+
+/** Ranges with less than this between them are compacted together: they would share most of their tables. */
+const MAX_GAP_BYTES = 4 * 2 ** 20;
+/** A wide range is compacted this many tables at a time, which bounds how long a stop has to wait. */
+const TABLES_PER_STEP = 32;
+
+/** One call of `compactRange`, and the keys to write again before it. */
+export interface Step extends KeyRange {
+  readonly touched: readonly string[];
+}
+
+interface Tables {
+  /** LevelDB's property `leveldb.sstables`. */
+  readonly listing: string;
+  sizeOf(range: KeyRange): Promise<number>;
+}
+
+export async function planCompaction(ranges: readonly KeyRange[], tables: Tables): Promise<Step[]> {
+  const bounds = boundsIn(tables.listing);
+  return (await joined(ranges, tables)).flatMap(({ gte, lt }) => {
+    const overlapping = bounds.filter(({ first, last }) => first < lt && last >= gte);
+    const starts = [...new Set(overlapping.map(({ first }) => (first < gte ? gte : first)))].sort();
+    const steps: Step[] = [];
+    for (let at = 0; at < starts.length; at += TABLES_PER_STEP) {
+      const touched = starts.slice(at, at + TABLES_PER_STEP);
+      steps.push({ gte: touched[0] ?? gte, lt: starts[at + TABLES_PER_STEP] ?? lt, touched });
+    }
+    return steps;
+  });
+}
+
+async function joined(ranges: readonly KeyRange[], tables: Tables): Promise<KeyRange[]> {
+  const result: { gte: string; lt: string }[] = [];
+  for (const { gte, lt } of ranges.toSorted((a, b) => (a.gte < b.gte ? -1 : 1))) {
+    const last = result.at(-1);
+    const isNear = last && (gte <= last.lt || (await tables.sizeOf({ gte: last.lt, lt: gte })) < MAX_GAP_BYTES);
+    if (!isNear) result.push({ gte, lt });
+    else if (lt > last.lt) last.lt = lt;
+  }
+  return result;
+}
+
+/** Each table is a line such as ` 7:2041['first' @ 3 : 1 .. 'last' @ 9 : 0]`. Of our keys' characters only DEL is escaped. */
+function boundsIn(listing: string): { first: string; last: string }[] {
+  const lines = listing
+    .replaceAll('\\x7f', '\x7f')
+    .matchAll(/^ \d+:\d+\['(.*?)' @ \d+ : \d \.\. '(.*)' @ \d+ : \d]$/gm);
+  return Array.from(lines, ([, first = '', last = '']) => ({ first, last }));
+}

@@ -1,0 +1,73 @@
+/**
+ * Takes deleted data out of the store's files. A back end only marks a value as replaced, and may keep its bytes for
+ * good. So a batch that drops users' data carries a note of those keys, which stays until they have been compacted.
+ */
+import { type Clock, type Random, uuidV4 } from '../base/clock.js';
+import { Queue } from '../base/queue.js';
+import { type KeyRange, type Store, TRANSIENT } from './port.js';
+import { JsonTable, justAfter } from './table.js';
+
+/** How long after a delete its purge starts. Deletes that come meanwhile share the work. */
+export const PURGE_DELAY_MS = 60_000;
+const NOTES_AT_ONCE = 10_000;
+const NOTES = new JsonTable<readonly KeyRange[]>(`${TRANSIENT}purge/`);
+
+export const onlyKey = (key: string): KeyRange => ({ gte: key, lt: justAfter(key) });
+
+export class Purger {
+  readonly #runs = new Queue();
+  #cancel: (() => void) | undefined;
+  #isClosed = false;
+
+  constructor(
+    private readonly store: Store,
+    private readonly clock: Clock,
+    private readonly random: Random,
+  ) {}
+
+  /** The rows to add to a batch that drops data from these ranges. */
+  note(ranges: readonly KeyRange[]): (readonly [string, string | undefined])[] {
+    if (!this.store.compact || ranges.length === 0) return [];
+    this.#schedule();
+    return [NOTES.row(uuidV4(this.random), ranges)];
+  }
+
+  /** Purges what has been noted. What a failure or a running backup leaves is tried again after the delay. */
+  run(): Promise<void> {
+    return this.#runs.run(async () => {
+      let isDone = false;
+      try {
+        isDone = await this.#purge();
+      } finally {
+        if (!isDone) this.#schedule();
+      }
+    });
+  }
+
+  /** Purges for the last time. The notes that are left wait for the next opening. */
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    this.#cancel?.();
+    await (this.store.sharing ? this.#runs.onIdle() : this.run().catch(() => undefined));
+  }
+
+  async #purge(): Promise<boolean> {
+    const { store } = this;
+    if (!store.compact) return true;
+    for await (const notes of NOTES.pages(store, '', NOTES_AT_ONCE)) {
+      if (!(await store.compact(notes.flatMap(([, ranges]) => ranges)))) return false;
+      await store.write(notes.map(([key]) => NOTES.row(key, undefined)));
+    }
+    return true;
+  }
+
+  /** A database can be vacuumed only as a whole, so that is left to the hourly maintenance. */
+  #schedule(): void {
+    if (this.#isClosed || this.store.sharing) return;
+    const start = (): void => {
+      this.#cancel = undefined;
+      this.run().catch(() => undefined);
+    };
+    this.#cancel ??= this.clock.after(PURGE_DELAY_MS, start, { background: true });
+  }
+}
