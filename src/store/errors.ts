@@ -30,6 +30,16 @@ export const storeCorrupt = (damage: string, cause?: unknown): ReplicaError =>
     cause,
   });
 
+/** A row that fails its checksum, or whose file is gone. What needs the row is healed, so a later try may succeed. */
+export class RowDamaged extends ReplicaError {
+  constructor(
+    readonly key: string,
+    damage = `the row ${quote(key)} fails its checksum`,
+  ) {
+    super('StoreCorrupt', `The store is damaged: ${damage}.`, { transient: true });
+  }
+}
+
 export const storeFailed = (location: string, cause: unknown): ReplicaError =>
   new ReplicaError('StoreFailed', `The store at ${quote(location)} failed with ${quote(messageOf(cause))}.`, { cause });
 

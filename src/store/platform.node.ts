@@ -2,6 +2,7 @@ import { Leases } from './cluster/leases.js';
 import type { Store } from './port.js';
 import { beginRemoval, pinShared } from './blobs/shared-pins.js';
 
+export { crc32 } from 'node:zlib';
 export { openDiskStore as openPersistent } from './level/disk.node.js';
 
 /** The code that only a store with `sharing` needs. */

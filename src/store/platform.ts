@@ -12,3 +12,17 @@ export const tabLocks = (globalThis.navigator as Partial<Navigator> | undefined)
 export function openDatabase(): Promise<Store> {
   return Promise.reject(new ReplicaError('StoreUnsupported', 'A browser cannot open a database by its URL.'));
 }
+
+const CRC_TABLE = Int32Array.from({ length: 256 }, (_, register) => {
+  for (let bit = 0; bit < 8; bit++) register = (register >>> 1) ^ (register & 1 ? 0xedb88320 : 0);
+  return register;
+});
+
+/** The CRC-32 of zlib, which browsers do not expose. */
+export function crc32(bytes: Uint8Array): number {
+  let register = -1;
+  for (let at = 0; at < bytes.length; at++) {
+    register = (CRC_TABLE[(register ^ (bytes[at] ?? 0)) & 0xff] ?? 0) ^ (register >>> 8);
+  }
+  return ~register >>> 0;
+}

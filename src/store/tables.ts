@@ -36,6 +36,41 @@ export const Table = {
   extension: 'z', // the tables of `Extension`
 } as const;
 
+/**
+ * Whether a table follows from the stored messages, or can be fetched again. When a damaged tenant is rebuilt, such a table
+ * is emptied, and judging each message anew must fill it.
+ */
+export const IS_DERIVED: Readonly<Record<keyof typeof Table, boolean>> = {
+  header: false,
+  message: false,
+  cid: true,
+  log: true,
+  record: true,
+  protocol: true,
+  versions: true,
+  consent: true,
+  role: true,
+  squash: true,
+  span: true,
+  dependant: true,
+  reevaluation: true,
+  index: true,
+  attic: true,
+  spare: true,
+  wanted: true,
+  withheld: true,
+  conflict: true,
+  blocked: true,
+  parked: true,
+  key: false,
+  partial: true,
+  piece: true,
+  ownerSigned: false,
+  refused: false,
+  digest: true,
+  extension: false,
+};
+
 /** The tables that the layers above replica/ keep in a tenant, inside `Table.extension`. */
 export const Extension = {
   link: 'link/', // link id: `LinkRecord`
@@ -56,6 +91,9 @@ export const StoreTable = {
   restoring: '!restoring', // one row, from the first batch of a restore until the last
   tenant: '!tenant/', // tenant prefix: the DID
   erased: '!erased/', // tenant prefix: the state of its erasure
+  damageFound: '!damage/found/', // UUID: `Damage` that a back end has found, until the tenants that it touches are marked
+  damagedTenant: '!damage/tenant/', // tenant prefix: the cause, until the tenant has been rebuilt
+  lastDamage: '!damage/last', // one `DamageNote`
   blob: '!blob/', // the tables of blobs/rows.ts
   didDocument: '!did/document/', // DID: its newest document
   didCount: '!did/count', // one row: how many of those there are
