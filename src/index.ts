@@ -6,6 +6,7 @@ export type { RecordData } from './api/content.js';
 export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/sharing/delegation-list.js';
 export type {
   Authority,
+  ConfigureOptions,
   ConsentOptions,
   ContextOptions,
   GrantOptions,
@@ -29,5 +30,5 @@ export type { ClosureCode, ClosureFailure } from './closure/failure.js';
 export type { DidResolver, PortableDid, Signer } from './identity/types.js';
 export type { Link, LinkEvents, LinkStatus } from './link/interface.js';
 export type { ProgressToken, ProtocolDefinition, RecordsFilter } from './message/json.js';
-export type { Explanation } from './replica/index.js';
+export type { ClockProblem, Explanation } from './replica/index.js';
 export type { SyncScope } from './rules/scope.js';

@@ -25,7 +25,7 @@ import { normalizeUrl } from '../message/url.js';
 import { keysSeen, type StoredMessage, type Tenant } from '../replica/index.js';
 import { headWritesIn, newestKey } from '../rules/submission.js';
 import { birthOf } from '../rules/fold/facts.js';
-import { END, keyOf } from '../rules/fold/place.js';
+import { keyOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/fold/view-at.js';
 import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
@@ -33,7 +33,15 @@ import { seenField } from '../rules/version-vector.js';
 import { writerId } from './writer-id.js';
 import { contentOf } from './content.js';
 import { type Change, Dating } from './dating.js';
-import type { Authority, Destination, GrantOptions, UpdateOptions, WriteOptions } from './interface.js';
+import { isNewVersion, versionFieldsOf } from './protocols.js';
+import type {
+  Authority,
+  ConfigureOptions,
+  Destination,
+  GrantOptions,
+  UpdateOptions,
+  WriteOptions,
+} from './interface.js';
 
 /** One try at a change, for a caller that will try again elsewhere if this process dies. */
 export interface Attempt {
@@ -71,19 +79,31 @@ export class Author {
     return new Author(this.tenant, this.signer, this.sender, this.order, attempt);
   }
 
-  configure(definition: ProtocolDefinition, authority?: Authority): Promise<void> {
+  configure(definition: ProtocolDefinition, options: ConfigureOptions = {}): Promise<void> {
     if (typeof definition?.protocol !== 'string' || !definition.types) {
       throw new ReplicaError('SchemaValidatorFailure', 'A definition needs "protocol" and "types".', { status: 400 });
     }
     const protocol = normalizeUrl(definition.protocol);
+    const fields = versionFieldsOf(options);
     return this.serialized(protocol, async () => {
-      const current = await this.tenant.read((facts) => new ViewAt(facts, END).version(protocol));
-      const { message } = await this.#sign(authority ?? {}, { isRemoval: true }, async (signing) => ({
-        message: await buildConfigure({ definition, ...signing }),
+      const { message } = await this.#sign(options, { isRemoval: true }, async (signing) => ({
+        message: await buildConfigure({ definition, ...signing, header: { ...signing.header, ...fields } }),
       }));
-      if (current && cidOf(current.descriptor.definition) === cidOf(message.descriptor.definition)) return;
-      await this.#submit({ message });
+      if (await isNewVersion(this.tenant, message)) await this.#submit({ message });
+      if (this.#isTenant) await this.#bringForward(protocol);
     });
+  }
+
+  /** Puts a definition that is dated ahead in force today, for writers who date by their clocks alone. */
+  async #bringForward(protocol: string): Promise<void> {
+    const { tenant, signer } = this;
+    const timestamp = this.order.dating.next();
+    const definition = await tenant.definitionToBringForward(protocol, timestamp);
+    if (!definition) return;
+    const header = { interim: true };
+    const message = await buildConfigure({ definition, signer, tenant: tenant.did, timestamp, header });
+    // Ingested, since a submission must be newer than every version.
+    await tenant.accept([{ message }]);
   }
 
   async write(options: WriteOptions): Promise<StoredMessage> {

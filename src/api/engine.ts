@@ -22,6 +22,7 @@ import type { Replica, ReplicaOptions } from './interface.js';
 import { changesAfter, lossesAfter, touchedAfter } from './news.js';
 import { OpenLinks } from './links/open-links.js';
 import { reached } from './links/reached.js';
+import { installedDefinition } from './protocols.js';
 import { recordOf } from './record.js';
 import { explainWithLinks, statusOf } from './status.js';
 
@@ -97,7 +98,8 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
 
   const calls: AppCalls = {
     ...changesBy(author),
-    configureProtocol: whileOpen((definition, authority) => author.configure(definition, authority)),
+    configureProtocol: whileOpen((definition, options) => author.configure(definition, options)),
+    readProtocol: whileOpen((protocol) => installedDefinition(tenant, protocol)),
     sent: whileOpen((id, { signal = closed.signal, retry = true } = {}) => sender.verdictOn(String(id), signal, retry)),
     reached: whileOpen((id, { signal = closed.signal, wait } = {}) =>
       reached(tenant, links, String(id), { signal, wait }),

@@ -38,6 +38,13 @@ export interface Authority {
   readonly delegatedGrant?: EncodedWriteJson;
 }
 
+export interface ConfigureOptions extends Authority {
+  /** The app's own number for this version, from 1 up. A higher one replaces a lower one or none, and never the reverse. */
+  readonly version?: number;
+  /** Installs the definition even if it is older than the installed one. */
+  readonly downgrade?: boolean;
+}
+
 export interface Destination {
   /** The DID of another tenant in which to make the change. The call then resolves once the change is queued. */
   readonly target?: string;
@@ -156,8 +163,10 @@ export interface LinkSet {
 /** One tenant's data. A refused write rejects with a `ReplicaError`; an accepted one is on disk when it resolves. */
 export interface Replica {
   readonly tenant: string;
-  /** Installs or updates a protocol. Does nothing if this is its definition already. */
-  configureProtocol(definition: ProtocolDefinition, authority?: Authority): Promise<void>;
+  /** Installs or updates a protocol. Does nothing if this definition is installed, or a newer one has replaced it. */
+  configureProtocol(definition: ProtocolDefinition, options?: ConfigureOptions): Promise<void>;
+  /** The installed definition of a protocol, if there is one. */
+  readProtocol(protocol: string): Promise<ProtocolDefinition | undefined>;
   write(options: WriteOptions): Promise<DwnRecord>;
   /** Updates a record. Fields that are left out keep their values. */
   update(recordId: string, options: UpdateOptions): Promise<DwnRecord>;

@@ -4,6 +4,8 @@ import { type DeliveryStatus, deliveryStatusOf } from '../delivery/status.js';
 import { coverageOf, type LinkRecord, linkRecordsOf } from '../link/ledger.js';
 import { Unsent } from '../link/unsent.js';
 import {
+  type ClockProblem,
+  clockProblems,
   explain,
   type Explanation,
   firstProblems,
@@ -37,6 +39,8 @@ export interface TenantStatus {
   readonly refused: Problems;
   /** Writes made here that lie outside the scope of every link, and so wait for one. */
   readonly unsent: Problems;
+  /** The clocks that were off when links last compared them: this device's, or a remote's. */
+  readonly wrongClocks: readonly ClockProblem[];
   readonly sending: SendingStatus;
   /** The state of deliveries. Its lists are empty except at a provider. */
   readonly delivery: DeliveryStatus;
@@ -59,6 +63,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     blocked: { count: blocked, examples: await firstProblems(rows, 'blocked', MAX_EXAMPLES) },
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },
     unsent: { count: unsent.count, examples: unsent.first.map(({ cid }) => ({ cid, ...NO_LINK })) },
+    wrongClocks: clockProblems(tenant.header.clocks),
     sending: await sendingStatusOf(tenant, MAX_EXAMPLES),
     delivery: await deliveryStatusOf(tenant),
     links: await linkRecordsOf(tenant),

@@ -2,7 +2,7 @@ import { ScopeView } from '../closure/scope-view.js';
 import type { ProgressToken } from '../message/json.js';
 import type { Line } from '../wire/client/channel.js';
 import { HttpChannel } from '../wire/client/http-channel.js';
-import { Remote } from '../wire/client/remote.js';
+import { Remote, type Route } from '../wire/client/remote.js';
 import type { Roots } from '../wire/client/replies.js';
 import { SocketChannel } from '../wire/client/socket-channel.js';
 import { Arrivals } from './stream/arrivals.js';
@@ -98,10 +98,14 @@ export class StreamSession implements Session {
   }
 
   #remoteOver(socket: Line | undefined): Remote {
-    const { network, credentials, ledger, sizes, traffic } = this.parts;
+    const { tenant, network, credentials, ledger, sizes, traffic, delegate } = this.parts;
     const { signal } = this.parts.tasks;
     const http = new HttpChannel(network, ledger.record.remoteEndpoint, signal);
-    return new Remote(credentials, { socket, http, sizes, signal, traffic });
+    // A provider keeps to its own clock.
+    const clockRead: Route['clockRead'] = delegate
+      ? undefined
+      : (offset) => tenant.noteClock(ledger.record.remoteEndpoint, offset);
+    return new Remote(credentials, { socket, http, sizes, signal, traffic, clockRead });
   }
 
   async #open(remote: Remote): Promise<Context> {

@@ -44,7 +44,7 @@ export function withReading(
   const fits = (offsetMs: number): boolean => minMs - TOLERANCE_MS <= offsetMs && offsetMs <= maxMs + TOLERANCE_MS;
   const last = readings.find((reading) => reading.remote === remote);
   // The upper bound, so that a removal is never dated before what the remote had taken by then.
-  const offsetMs = fits(0) ? 0 : last && fits(last.offsetMs) && last.offsetMs >= minMs ? last.offsetMs : maxMs;
+  const offsetMs = last && fits(last.offsetMs) && last.offsetMs >= minMs ? last.offsetMs : fits(0) ? 0 : maxMs;
   if (last?.offsetMs === offsetMs && Math.abs(at - last.at) < RENEW_MS) return undefined;
   // A changed offset most likely means that our clock was set, which outdates what was measured before.
   const wasSet = last !== undefined && !fits(last.offsetMs);

@@ -1,6 +1,7 @@
 import { type ByteStream, streamOf } from '../base/bytes.js';
 import { uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
+import type { ProtocolDefinition } from '../message/json.js';
 import type { Operation } from '../message/types.js';
 import type { Facts } from '../rules/fold/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
@@ -9,7 +10,7 @@ import type { Expected } from '../store/port.js';
 import { type AtticLimits, evict, isOverfull } from './maintenance/attic.js';
 import { checkBudget } from './ingest/budgets.js';
 import { type OffsetRange, type TenantClock, withReading } from './clock.js';
-import { dateFloorOf } from './fold/precedents.js';
+import { dateFloorOf, definitionToBringForward } from './fold/precedents.js';
 import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
@@ -99,21 +100,27 @@ export class Tenant {
     return this.#core.writer.clock;
   }
 
-  /** Stores how far a remote's clock is from ours. */
+  /** Stores how far a remote's clock is from ours. A failure is ignored, so that a link can send from a full disk. */
   async noteClock(remote: string, offset: OffsetRange): Promise<void> {
     const at = this.services.clock.now();
-    if (withReading(this.header.clocks ?? [], remote, offset, at)) {
-      await this.#core.writer.run(({ header, draft }) => {
-        header.clocks = withReading(header.clocks ?? [], remote, offset, at) ?? header.clocks;
-        draft.set(...HEADER.row('', header));
-      });
-    }
-    this.clock.measured();
+    const store = ({ header, draft }: Transaction): void => {
+      header.clocks = withReading(header.clocks ?? [], remote, offset, at) ?? header.clocks;
+      draft.set(...HEADER.row('', header));
+    };
+    const isNews = withReading(this.header.clocks ?? [], remote, offset, at) !== undefined;
+    await (isNews ? this.#core.writer.run(store) : Promise.resolve()).then(
+      () => this.clock.measured(),
+      () => undefined,
+    );
   }
 
   /** The time after which this change must be dated, or `''` if its date will do. */
   dateFloorOf(message: Operation, target?: string): Promise<string> {
     return this.#core.writer.run((txn) => dateFloorOf(txn, message, target));
+  }
+
+  definitionToBringForward(protocol: string, now: string): Promise<ProtocolDefinition | undefined> {
+    return this.#core.writer.run((txn) => definitionToBringForward(txn, protocol, now));
   }
 
   /** Takes a new message from its author. It must be allowed as the tenant is now, and is not kept if it is refused. */

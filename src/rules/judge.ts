@@ -16,6 +16,7 @@ import {
 } from './grants.js';
 import { cidAt, keyOf, timeOf } from './fold/place.js';
 import { isRevocation, ruleSetsOf } from './protocol.js';
+import { checkUpgrade } from './protocol-version.js';
 import { conflict, invalid, notFound, type Refusal, unauthorized } from './refusal.js';
 import {
   isRepudiable,
@@ -54,7 +55,10 @@ function judgeByType(message: Operation, view: TenantView): Verdict {
     case 'RecordsDelete':
       return judgeDelete(message, view);
     case 'ProtocolsConfigure':
-      return { refusal: checkAudience(message, view.tenant) ?? authorizeConfigure(message, view) };
+      return {
+        refusal:
+          checkAudience(message, view.tenant) ?? authorizeConfigure(message, view) ?? checkUpgrade(message, view),
+      };
   }
 }
 

@@ -4,11 +4,12 @@ import { millisOf, timestampOf } from '../message/timestamp.js';
 import type { Configure, Operation, Write } from '../message/types.js';
 import { protocolNotFound } from './actions.js';
 import { checkAudience, checkMeantForHere } from './audience.js';
+import { roleGivenBy } from './context.js';
 import { type Facts, headsOf, newestWrite } from './fold/facts.js';
 import { headsAmong } from './heads.js';
 import { judge } from './judge.js';
 import { cidAt, keyAt, keyOf, timeOf } from './fold/place.js';
-import { resolveReference, ruleSetsOf } from './protocol.js';
+import { resolveReference, ruleSetsOf, Trait } from './protocol.js';
 import { conflict, invalid, type Refusal, unauthorized } from './refusal.js';
 import { hasVector } from './version-vector.js';
 import { definitionIn, type TenantView } from './view.js';
@@ -20,13 +21,23 @@ const MAX_CLOCK_LEAD_MS = 15 * 60_000;
 /** The cause given for a duplicate. A sender that lost our reply recognises its own message by this text. */
 export const ALREADY_HELD = 'This message is already held.';
 
-export function checkSubmission(message: Operation, facts: Facts, nowMs: number): Refusal | undefined {
+/** Whether the message is too far ahead of the clock to be taken, unless it is just after one of its precedents. */
+export const isAhead = (message: Operation, tenant: string, nowMs: number): boolean =>
+  message.signer !== tenant && millisOf(message.descriptor.messageTimestamp) > nowMs + MAX_CLOCK_LEAD_MS;
+
+/** `excusedUntil`: the latest date that the message's precedents excuse. */
+export function checkSubmission(
+  message: Operation,
+  facts: Facts,
+  nowMs: number,
+  excusedUntil = '',
+): Refusal | undefined {
   const now = timestampOf(nowMs);
   const { messageTimestamp } = message.descriptor;
   const view = ViewAt.current(facts, messageTimestamp > now ? messageTimestamp : now);
   view.enterRealmOf(message);
   if (view.owner !== undefined) return notTheOwner(message.signer === facts.tenant ? view.owner : undefined);
-  const { refusal, duplicateOf } = judge(message, view);
+  const { refusal, duplicateOf, purges } = judge(message, view);
   const misplaced = refusal ? checkAudience(message, facts.tenant) : checkMeantForHere(message, view);
   if (misplaced) return misplaced;
 
@@ -34,11 +45,14 @@ export function checkSubmission(message: Operation, facts: Facts, nowMs: number)
   const comesBeforeConflict =
     message.type === 'RecordsDelete' ? refusal?.status === 404 : refusal?.code !== 'RecordsWriteNotAllowedAfterDelete';
   if (refusal && comesBeforeConflict) return refusal;
-  if (duplicateOf) return duplicateRole(duplicateOf);
+  if (duplicateOf && !bringsRoleForward(message, view, nowMs)) return duplicateRole(duplicateOf);
+  if (message.type === 'RecordsWrite' && purges?.includes(message.recordId)) {
+    return conflict('PurgedAtOnce', 'This path has its limit of records, all dated later; check the clock.');
+  }
   return (
     checkNewest(message, facts, now) ??
     refusal ??
-    checkClock(message, facts.tenant, nowMs) ??
+    (messageTimestamp <= excusedUntil ? undefined : checkClock(message, facts.tenant, nowMs)) ??
     (message.type === 'ProtocolsConfigure' ? checkComposition(message, view) : undefined)
   );
 }
@@ -47,6 +61,22 @@ export function checkSubmission(message: Operation, facts: Facts, nowMs: number)
 function notTheOwner(owner: string | undefined): Refusal {
   const whom = owner === undefined ? 'its owner' : `its owner, ${quote(owner)}`;
   return unauthorized('ContextOwnedElsewhere', `This tenant holds only a copy of that context: send it to ${whom}.`);
+}
+
+/**
+ * Whether the tenant gives a role again that would only begin in the future. The new record takes the place of that one,
+ * which must therefore have no update and no children.
+ */
+function bringsRoleForward(message: Operation, view: ViewAt, nowMs: number): boolean {
+  if (message.type !== 'RecordsWrite' || message.author !== view.tenant) return false;
+  const role = view.traitsOf(message) & Trait.parent ? undefined : roleGivenBy(message);
+  const soon = timestampOf(nowMs + MAX_CLOCK_LEAD_MS);
+  return (
+    role !== undefined &&
+    view
+      .role(role)
+      .copies.every(({ recordId, key }) => key > soon && newestWrite(view.recordFacts(recordId))?.key === key)
+  );
 }
 
 export function duplicateRole(decidedBy: string): Refusal {
@@ -93,7 +123,7 @@ export function headWritesIn(facts: Facts, recordId: string): Write[] {
 
 function checkClock(message: Operation, tenant: string, nowMs: number): Refusal | undefined {
   const { messageTimestamp } = message.descriptor;
-  if (message.signer === tenant || millisOf(messageTimestamp) <= nowMs + MAX_CLOCK_LEAD_MS) return undefined;
+  if (!isAhead(message, tenant, nowMs)) return undefined;
   const cause = `The message is dated ${messageTimestamp}, but the clock here says ${timestampOf(nowMs)}.`;
   return invalid('TimestampInFuture', cause);
 }

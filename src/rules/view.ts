@@ -31,6 +31,8 @@ export interface TenantView extends RepudiationFacts {
   /** The timestamp of this point. It is later than a message's own if the message had to wait. */
   readonly time: string;
   version(protocol: string): Configure | undefined;
+  /** All versions so far, oldest first. */
+  versions(protocol: string): readonly Configure[];
   record(recordId: string): RecordState | undefined;
   /** The initial write of an ancestor of a record that this view has returned. */
   ancestor(recordId: string): Write | undefined;

@@ -15,7 +15,7 @@ export const offlineResolver = (custom?) => createResolver({ network: noNetwork,
 
 /** Real timers, and a time of day that the test sets. */
 export function settableClock(time) {
-  const clock = { ...systemClock, time, now: () => clock.time };
+  const clock = { after: systemClock.after, time, now: () => clock.time };
   return clock;
 }
 

@@ -45,6 +45,7 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
     row('serves', count(messages, 'message')),
     ...(covers ?? []).map((scope) => row('covers', scopeText(scope))),
     ...(attic.bytes > 0 ? [row('attic', `${count(attic.messages, 'message')}, ${count(attic.bytes, 'byte')}`)] : []),
+    ...tenant.wrongClocks.map(({ cause }) => row('clock', cause)),
     ...problems.flatMap(([name, list]) => [
       row(name, count(list.count, 'message')),
       ...list.examples

@@ -30,6 +30,7 @@ import {
   overturnerOf,
   reevaluateLateArrivals,
   trackArrival,
+  trackDates,
 } from './late-arrivals.js';
 import { idKey, recordTag, sortable, Table, tagOf, dependencyTag, trailingNumber } from '../storage/layout.js';
 import { noteOwnerSigned } from '../ingest/owner-signatures.js';
@@ -61,6 +62,7 @@ export async function judgeStored(txn: Transaction, stored: StoredMessage): Prom
     if (!refusal && txn.screener && (await isLateArrival(txn, stored, place)))
       return blockAsSuspect(txn, stored, place);
   }
+  if (!refusal && owner === undefined) trackDates(txn, stored, place);
   stored.state.formerOwner =
     refusal && owner === undefined ? (stored.state.owner ?? stored.state.formerOwner) : undefined;
   stored.state.owner = owner;

@@ -7,19 +7,15 @@ import { millisOf, timestampOf } from '../../message/timestamp.js';
 import { birthOf, type Facts, isDropped } from '../../rules/fold/facts.js';
 import { authorityRefusal, protocolOf, roleNeededBy } from '../../rules/judge.js';
 import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
+import { isRevocation } from '../../rules/protocol.js';
 import { isRepudiable, REPUDIATED, type Repudiation, standingRepudiations } from '../../rules/repudiation.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
+import { MAX_CATCH_UP_MS } from './precedents.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 
 /** The code of a suspect while it is blocked. */
 export const ARRIVED_LATE = 'ArrivedAfterRemoval';
-
-/**
- * A change is dated after all that its replica has seen, unless that is further ahead of the clock than this. So a
- * removal may be dated up to this long after it was made.
- */
-export const MAX_CATCH_UP_MS = 60_000;
 
 /** What ended a signer's authority, and the time after which their messages came too late. */
 export interface Removal {
@@ -56,6 +52,17 @@ export function noteArrival(
   return true;
 }
 
+/** Updates the header's bounds with a valid removal's lead, or a valid message of the tenant's own key. */
+export function trackDates({ header }: Transaction, stored: StoredMessage, place: Place): void {
+  const { message } = stored;
+  const { messageTimestamp } = message.descriptor;
+  if (message.signer === header.did && messageTimestamp > (header.ownFrontier ?? START))
+    header.ownFrontier = messageTimestamp;
+  if (message.type === 'RecordsWrite' && !isRevocation(message)) return;
+  const leadMs = millisOf(timeOf(place)) - millisOf(madeAt(stored, place, header.did));
+  if (leadMs > (header.longestLeadMs ?? 0)) header.longestLeadMs = leadMs;
+}
+
 /** Updates the bounds by which `reevaluateLateArrivals` knows where to look. */
 export function trackArrival({ header }: Transaction, { state: { arrived, owner }, message }: StoredMessage): void {
   if (arrived === undefined || owner !== undefined) return;
@@ -65,10 +72,10 @@ export function trackArrival({ header }: Transaction, { state: { arrived, owner 
 
 /** Re-evaluates the dependants of `tag` that may have arrived after `end`, where their authority ends or returns. */
 export function reevaluateLateArrivals(txn: Transaction, tag: string, end: Place | undefined): void {
-  const { latestArrival, longestDelayMs = 0 } = txn.header;
+  const { latestArrival, longestDelayMs = 0, longestLeadMs = 0 } = txn.header;
   if (end === undefined || latestArrival === undefined) return;
-  if (timestampOf(latestArrival + MAX_CATCH_UP_MS) <= timeOf(end)) return;
-  const fromMs = millisOf(timeOf(end)) - MAX_CATCH_UP_MS - longestDelayMs - 1;
+  if (timestampOf(latestArrival + longestLeadMs + 1) <= timeOf(end)) return;
+  const fromMs = millisOf(timeOf(end)) - longestLeadMs - longestDelayMs - 1;
   txn.reevaluate(tag, fromMs > 0 ? timestampOf(fromMs) : START);
 }
 
@@ -93,15 +100,17 @@ export async function removalBefore(
       const protocol = protocolOf(message, view);
       return refusal && (refusal.decidedBy ?? (protocol === undefined ? undefined : view.version(protocol)?.cid));
     };
-    const hasLater = arrival < txn.header.frontier;
-    return enderBy(arrival) ?? (hasLater ? enderBy(timestampOf(arrived + MAX_CATCH_UP_MS + 1)) : undefined);
+    // A removal that was made by then may be dated later.
+    const { frontier, longestLeadMs } = txn.header;
+    if (longestLeadMs === undefined || arrival >= frontier) return enderBy(arrival);
+    return enderBy(arrival) ?? enderBy(timestampOf(arrived + longestLeadMs + 1));
   });
   const ender = await messageByCid(txn, endedBy);
   if (!ender || ender.place <= place) return undefined;
 
   // Whoever gives up their own role sends their earlier messages first, so that counts from its arrival.
   const isOwn = ender.message.signer === message.signer;
-  const time = isOwn ? timestampOf(ender.state.arrived ?? arrived) : madeAt(ender);
+  const time = isOwn ? timestampOf(ender.state.arrived ?? arrived) : madeAt(ender, ender.place, txn.header.did);
   if (arrival <= time) return undefined;
   if (ender.state.local && state.heldSince !== undefined && timestampOf(state.heldSince) <= time) {
     // This device had the message when it made the removal, so a clock is wrong. The other replicas must hear that.
@@ -112,13 +121,15 @@ export async function removalBefore(
   return { cid: ender.cid, time };
 }
 
-/** When a removal was made: at its date, or shortly before if its signature's header says so. */
-function madeAt({ message, place }: StoredMessage): string {
+/** When a removal was made: at its place, or before if its signature's header says so. */
+function madeAt({ message, state }: StoredMessage, place: Place, tenant: string): string {
   const signature = message.json.authorization?.signature;
   const made = signature && signingKeyOf(signature).fields.made;
   const dateMs = millisOf(timeOf(place));
   if (typeof made !== 'number' || made >= dateMs) return timeOf(place);
-  return timestampOf(Math.floor(Math.max(made, dateMs - MAX_CATCH_UP_MS, 0)));
+  // Anyone else could claim an early time, and so have a member's history repudiated.
+  const knownMs = Math.min(dateMs, state.arrived ?? state.heldSince ?? dateMs);
+  return timestampOf(Math.max(made, message.signer === tenant ? 0 : knownMs - MAX_CATCH_UP_MS, 0));
 }
 
 /**

@@ -2,6 +2,7 @@
  * A message's precedents: the accepted messages that it must be dated after, because it depends on them or overrides
  * them. A device dates by them, and a submission may be as far ahead as they are. See "Clocks" in spec/merge.md.
  */
+import type { ProtocolDefinition } from '../../message/json.js';
 import { millisOf, timestampOf } from '../../message/timestamp.js';
 import type { Operation, Write } from '../../message/types.js';
 import { groupKey, roleGivenBy } from '../../rules/context.js';
@@ -12,6 +13,7 @@ import { END, type Place, START, timeOf } from '../../rules/fold/place.js';
 import { type DependencyKey, ViewAt } from '../../rules/fold/view-at.js';
 import { judge, roleNeededBy } from '../../rules/judge.js';
 import { isRevocation, Trait } from '../../rules/protocol.js';
+import { hasSameDefinition } from '../../rules/protocol-version.js';
 import { keyIn } from '../../rules/realm.js';
 import { newestKey } from '../../rules/submission.js';
 import { dependencyTag, Table, trailingNumber } from '../storage/layout.js';
@@ -25,7 +27,7 @@ export const JUST_AFTER_MS = 100;
 const MAX_DEPENDANTS_TRIED = 50;
 
 /** Each is a timestamp, or `START` if there is none. */
-export interface Precedents {
+interface Precedents {
   /** The latest message that it builds on or overrides. */
   readonly required: string;
   /** The latest definition, role or grant that allows it. An earlier one may do as well. */
@@ -40,17 +42,42 @@ export const latest = (...places: (Place | undefined)[]): string =>
 export const laterBy = (timestamp: string, ms: number): string => timestampOf(millisOf(timestamp) + ms);
 
 /** `target` is the tenant that the message is for, if that is another. */
-export async function precedentsOf(txn: Transaction, message: Operation, target?: string): Promise<Precedents> {
+async function precedentsOf(txn: Transaction, message: Operation, target?: string): Promise<Precedents> {
   const { hidden, ended, ...found } = await txn.facts.ask((facts) => inFacts(message, facts, target));
   // A removal spares what only followed the tenant's own wrong clock. What is further ahead, it cuts off.
   const spared = laterBy(latest(timestampOf(txn.now), txn.header.ownFrontier, found.required), MAX_CATCH_UP_MS);
-  const { messageTimestamp: from } = message.descriptor;
+  const from = [message.descriptor.messageTimestamp, timestampOf(txn.now)].sort()[0] ?? START;
   const required = latest(
     found.required,
     await latestDependant(txn, hidden, from, END),
     await latestDependant(txn, ended, from, spared),
   );
   return { ...found, required };
+}
+
+/** The latest date that a submitted message may have for the sake of its precedents. */
+export async function excusedUntil(txn: Transaction, message: Operation): Promise<string> {
+  const { required, enabling } = await precedentsOf(txn, message);
+  const precedent = latest(required, enabling);
+  return precedent && laterBy(precedent, JUST_AFTER_MS);
+}
+
+/** The installed definition, if it is dated ahead and a copy dated `now` would judge no accepted message anew. */
+export async function definitionToBringForward(
+  txn: Transaction,
+  protocol: string,
+  now: string,
+): Promise<ProtocolDefinition | undefined> {
+  const [today, current] = await txn.facts.ask((facts) =>
+    [now, END].map((at) => new ViewAt(facts, at).version(protocol)),
+  );
+  const soon = laterBy(now, MAX_CATCH_UP_MS);
+  if (!current || current.descriptor.messageTimestamp <= soon || (today && hasSameDefinition(today, current)))
+    return undefined;
+  const { versions } = await txn.facts.fetchProtocol(protocol, undefined);
+  const next = latest(versions.find(({ place }) => place > now)?.place);
+  const affected = await latestDependant(txn, [versionsOf(protocol, undefined)], now, next);
+  return affected === START ? current.descriptor.definition : undefined;
 }
 
 /** The time after which a change must be dated. `START` if its date will do. */
@@ -68,7 +95,7 @@ export async function dateFloorOf(txn: Transaction, message: Operation, target?:
 }
 
 /** The time of the latest valid message that depends on one of the keys, and is placed in this stretch. */
-export async function latestDependant(
+async function latestDependant(
   txn: Transaction,
   keys: readonly DependencyKey[],
   gte: string,

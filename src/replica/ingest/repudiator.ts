@@ -142,7 +142,7 @@ async function signingFor(
   method: 'Write' | 'Delete',
   protocol: string | undefined,
 ): Promise<Signing | undefined> {
-  const signing = { signer, tenant: tenant.did, timestamp: timestampOf(tenant.services.clock.now()) };
+  const signing = { signer, tenant: tenant.did, timestamp: timestampOf(tenant.writer.clock.now()) };
   const recipient = didOf(signer.keyId);
   if (recipient === tenant.did) return signing;
   if (protocol === undefined) return undefined;

@@ -6,7 +6,7 @@ import { authenticate } from '../../message/authenticate.js';
 import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { Operation, Write } from '../../message/types.js';
 import { assess } from '../../rules/fold/assess.js';
-import { ALREADY_HELD, checkSubmission, duplicateRole } from '../../rules/submission.js';
+import { ALREADY_HELD, checkSubmission, duplicateRole, isAhead } from '../../rules/submission.js';
 import { headsOf } from '../../rules/fold/facts.js';
 import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
 import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
@@ -26,6 +26,7 @@ import {
 } from './incoming.js';
 import { checkOwnerSigned, noteOwnerSigned } from './owner-signatures.js';
 import { noteArrival } from '../fold/late-arrivals.js';
+import { excusedUntil } from '../fold/precedents.js';
 import { copyData, hasDataFor } from '../fold/publish.js';
 import type { TenantCore } from '../storage/writer.js';
 import type { Transaction } from '../storage/transaction.js';
@@ -61,7 +62,7 @@ export async function submit(tenant: TenantCore, item: Incoming): Promise<Receip
     // Check again, since the sender may have delayed its data until after a revocation.
     if (message.type === 'RecordsWrite') await checkGrantors(tenant, message);
     // The job may join a transaction that began earlier, so the transaction's time will not do.
-    const arrived = tenant.services.clock.now();
+    const arrived = tenant.writer.clock.now();
     return await tenant.writer.run((txn) => enter(txn, checked, badData, limits, arrived));
   } catch (error) {
     return error instanceof Undo ? refused(error.refusal) : refusedBy(error, candidate?.message.cid);
@@ -126,8 +127,9 @@ async function check(
 
   const isSuccessor = message.type === 'RecordsDelete' || (message.type === 'RecordsWrite' && !message.initial);
   const unparked = isSuccessor && (await unparkFor(txn, message));
+  const excused = isAhead(message, txn.header.did, txn.now) ? await excusedUntil(txn, message) : undefined;
   const refusal = await txn.facts.ask((facts) => {
-    const notAllowed = checkSubmission(message, facts, txn.now);
+    const notAllowed = checkSubmission(message, facts, txn.now, excused);
     if (notAllowed) return notAllowed;
     if (known?.valid || (known?.state.status === 'parked' && !hasData)) {
       return conflict('Conflict', ALREADY_HELD, { decidedBy: message.cid });

@@ -123,6 +123,10 @@ export class ModelTenant implements TenantView {
     return this.#versions.findLast((version) => version.descriptor.definition.protocol === protocol);
   }
 
+  versions(protocol: string): Configure[] {
+    return this.#versions.filter((version) => version.descriptor.definition.protocol === protocol);
+  }
+
   record(recordId: string): RecordState | undefined {
     return this.#records.get(recordId);
   }

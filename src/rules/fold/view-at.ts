@@ -69,10 +69,12 @@ export class ViewAt implements TenantView, RealmFacts {
 
   version(protocol: string): Configure | undefined {
     const version = this.protocolFacts(protocol).versions.findLast(({ place }) => place < this.place);
-    if (!version) return undefined;
-    const message = this.#facts.message(version.id);
-    assert(message.type === 'ProtocolsConfigure', 'a protocol version is a ProtocolsConfigure');
-    return message;
+    return version && this.#configure(version.id);
+  }
+
+  versions(protocol: string): Configure[] {
+    const past = this.protocolFacts(protocol).versions.filter(({ place }) => place < this.place);
+    return past.map(({ id }) => this.#configure(id));
   }
 
   record(recordId: string): RecordState | undefined {
@@ -222,6 +224,12 @@ export class ViewAt implements TenantView, RealmFacts {
     return spans
       .filter(({ from, until }) => from < this.place && (until === undefined || until >= this.place))
       .map(({ recordId, from }) => ({ recordId, key: keyAt(from) }));
+  }
+
+  #configure(id: MessageId): Configure {
+    const message = this.#facts.message(id);
+    assert(message.type === 'ProtocolsConfigure', 'a protocol version is a ProtocolsConfigure');
+    return message;
   }
 
   #write(id: MessageId): Write {

@@ -1,13 +1,20 @@
 import type { Clock } from '../../base/clock.js';
 import { ReplicaError } from '../../base/error.js';
 import type { JsonObject } from '../../base/json.js';
+import { MAX_CLOCK_OFFSET_MS, type OffsetRange } from '../../replica/index.js';
 import { STALE_REQUEST } from '../protocol/freshness.js';
 import { errorIn } from './replies.js';
 
-/** The most that we adjust to a remote's clock. More would let it have us sign requests that stay usable for long. */
-const MAX_CLOCK_OFFSET_MS = 48 * 3_600_000;
+/** The offset of the remote's clock that a reply shows, if it tells the time. Call it as the reply comes. */
+export function offsetIn(reply: JsonObject, sentMs: number, clock: Clock): OffsetRange | undefined {
+  const serverMs = typeof reply.serverTime === 'string' ? Date.parse(reply.serverTime) : NaN;
+  const receivedMs = clock.now();
+  // Our clock may have been set meanwhile.
+  if (Number.isNaN(serverMs) || receivedMs < sentMs) return undefined;
+  return { minMs: serverMs - receivedMs, maxMs: serverMs - sentMs + 1 };
+}
 
-/** A remote's time, as far as its refusals have told it. Only requests are dated by it, never records. */
+/** A remote's time, as far as its refusals have told it. Requests are dated by it. */
 export class RemoteClock {
   #offsetMs = 0;
 

@@ -8,6 +8,7 @@ import type { Signer } from '../../identity/types.js';
 import type { ProgressToken } from '../../message/json.js';
 import * as is from '../../base/shape.js';
 import { resendIfAsked } from '../../net/retry.js';
+import type { OffsetRange } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Line, type Listener, peerBroke, type SizeLimits } from './channel.js';
 import type { HttpChannel } from './http-channel.js';
@@ -30,7 +31,7 @@ import {
   type Roots,
   type StreamFrame,
 } from './replies.js';
-import { RemoteClock } from './remote-clock.js';
+import { offsetIn, RemoteClock } from './remote-clock.js';
 import { signCall } from './sign-call.js';
 import type { Traffic } from './traffic.js';
 
@@ -57,6 +58,8 @@ export interface Route {
   readonly sizes: SizeLimits;
   readonly signal: AbortSignal;
   readonly traffic?: Traffic;
+  /** Told how far the remote's clock is from ours, by each reply that shows it. */
+  readonly clockRead?: (offset: OffsetRange) => Promise<void>;
 }
 
 interface StreamListener {
@@ -193,8 +196,14 @@ export class Remote {
     send: (params: object) => Promise<JsonObject>,
   ): Promise<JsonObject> {
     const { tenant, clock } = this.credentials;
-    const signAndSend = async (): Promise<JsonObject> =>
-      send({ target: tenant, message: await this.#sign(method, signed), ...params });
+    const signAndSend = async (): Promise<JsonObject> => {
+      const message = await this.#sign(method, signed);
+      const sentMs = clock.now();
+      const reply = await send({ target: tenant, message, ...params });
+      const offset = offsetIn(reply, sentMs, clock);
+      if (offset) await this.route.clockRead?.(offset);
+      return reply;
+    };
     return resendIfAsked(clock, this.route.signal, () => this.#theirClock.ask(signAndSend));
   }
 

@@ -5,6 +5,7 @@ import type { JsonObject } from '../../base/json.js';
 import * as is from '../../base/shape.js';
 import { parseDiffQuery } from '../../digest/diff-protocol.js';
 import { answerDiff } from '../../digest/diff-server.js';
+import { timestampOf } from '../../message/timestamp.js';
 import { rootOf, type StoredMessage } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Caller, requireRead } from './caller.js';
@@ -32,7 +33,8 @@ export async function roots(
   covers: readonly SyncScope[] | undefined,
 ): Promise<string> {
   const { view, readable } = caller;
-  const { log } = view.tenant;
+  const { log, services } = view.tenant;
+  const serverTime = timestampOf(services.clock.now());
   // Taken first, so that the digests hold at least what the log has up to it.
   const { position } = log;
   const { root, control, failures } = await view.digests({ exact: params.exact === true });
@@ -41,6 +43,7 @@ export async function roots(
   const from = countIn(params.withheldFrom, 'withheldFrom');
   return JSON.stringify({
     status: OK,
+    serverTime,
     root: hash,
     count,
     control: control && (await rootOf({ tree: control })),
