@@ -14,7 +14,7 @@ const MAX_WATCHED_TENANTS = 50_000;
 const MAX_FOLLOWED_ENTRIES = 500;
 
 export class Watch {
-  readonly #seen = new Lru<string, { position: number; delivers: boolean }>(MAX_WATCHED_TENANTS);
+  readonly #seen = new Lru<string, { epoch: string; position: number; delivers: boolean }>(MAX_WATCHED_TENANTS);
 
   constructor(
     private readonly services: Services,
@@ -31,13 +31,13 @@ export class Watch {
 
   /** Brings the tenant's memberships up to date. Returns whether it has a protocol that delivers. */
   async look(tenant: Tenant): Promise<boolean> {
-    const { position } = tenant.log;
+    const { epoch, position } = tenant.log;
     const seen = this.#seen.get(tenant.did);
-    const changes = seen && (await changesIn(tenant, seen.position, position));
+    const changes = seen?.epoch === epoch ? await changesIn(tenant, seen.position, position) : undefined;
     const delivers =
       seen && changes && !changes.versions ? seen.delivers : (await deliveredProtocols(tenant.rows)).length > 0;
     if (!changes || changes.consents) await this.#enrol(tenant);
-    this.#seen.set(tenant.did, { position, delivers });
+    this.#seen.set(tenant.did, { epoch, position, delivers });
     return delivers;
   }
 

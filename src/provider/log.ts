@@ -3,6 +3,7 @@ import { messageOf, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 import type { Link } from '../link/interface.js';
 import type { Direction } from '../link/report.js';
+import type { Cluster } from '../store/cluster/cluster.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
 
@@ -22,6 +23,18 @@ export function errorReporter(log: Logger, metrics: Metrics, options: ServiceOpt
     quietUntil.set(text, performance.now() + REPEAT_AFTER_MS);
     log.error(error instanceof ReplicaError ? { errorCode: error.code } : { errorCode: 'Internal', err: error }, text);
   };
+}
+
+/** Counts and logs each time that the database is found to have gone back in time. */
+export function reportRewinds(cluster: Cluster, log: Logger, metrics: Metrics): void {
+  const rewinds = metrics.counter('dwn_store_rewinds_total', 'Times that the database has gone back in time.');
+  cluster.onRewound(() => {
+    rewinds.inc();
+    log.error(
+      { errorCode: 'StoreRewound' },
+      'The database has gone back in time. Links will bring back what it lost. Repeat any recent suspensions and erasures.',
+    );
+  });
 }
 
 /** Logs what happens to a link with the fields of the replication RFC, until the returned function is called. */

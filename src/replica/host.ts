@@ -56,6 +56,8 @@ export class Host {
   ) {
     this.#cancelMaintenance = runsMaintenance ? this.#scheduleMaintenance(FIRST_MAINTENANCE_MS) : () => {};
     if (services.cluster.isShared) services.cluster.subscribe(GROWN, (text) => void this.#hear(text));
+    // Whoever asks for a tenant next gets it opened again.
+    services.cluster.onRewound(() => this.#open.values().forEach(({ erasureGuard }) => erasureGuard.rewind()));
   }
 
   static async open(options: HostOptions): Promise<Host> {

@@ -7,9 +7,11 @@ import { rename } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import pg from 'pg';
+import { openProxy } from '../e2e/proxy.js';
 
 const execute = promisify(execFile);
 const CACHE = fileURLToPath(new URL('../../node_modules/.cache/postgres', import.meta.url));
@@ -23,7 +25,7 @@ const programs = [
 export const hasPostgres = programs !== undefined;
 export const PASSWORD = 'never-shown';
 
-async function freePort() {
+export async function freePort() {
   const server = createServer();
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const { port } = server.address();
@@ -32,7 +34,7 @@ async function freePort() {
 }
 
 /** PostgreSQL refuses to run as root. */
-function unprivileged() {
+export function unprivileged() {
   const idOfNobody = (flag) => Number(execFileSync('id', [flag, 'nobody']));
   return process.getuid?.() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
 }
@@ -60,14 +62,17 @@ async function makeCluster(options) {
   return data;
 }
 
-/** Without `fsync` it survives its own crash, and not the machine's. */
-export async function startPostgres({ fsync = false } = {}) {
+/**
+ * Without `fsync` it survives its own crash, and not the machine's. `fill` makes the data folder, and `env` is added to
+ * the server's environment. Other options are settings of PostgreSQL.
+ */
+export async function startPostgres({ fsync = false, fill = makeCluster, env, ...more } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'dwn-postgres-'));
-  const options = { ...unprivileged(), cwd: folder, env: { ...process.env, LC_ALL: 'C' } };
-  const data = await makeCluster(options);
+  const options = { ...unprivileged(), cwd: folder, env: { ...process.env, LC_ALL: 'C', ...env } };
+  const data = await fill(options);
 
   const port = await freePort();
-  const settings = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync };
+  const settings = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync, ...more };
   const urlOf = (name) => `postgres://dwn:${PASSWORD}@127.0.0.1:${port}/${name}`;
   let server;
   let databases = 0;
@@ -85,7 +90,7 @@ export async function startPostgres({ fsync = false } = {}) {
       server.on('error', reject).on('exit', () => reject(new Error(`PostgreSQL ended: ${log}`)));
       server.stderr.on('data', (text) => {
         log = (log + text).slice(-4000);
-        if (log.includes('ready to accept connections')) resolve();
+        if (/ready to accept (read-only )?connections/.test(log)) resolve();
       });
     });
   };
@@ -106,6 +111,9 @@ export async function startPostgres({ fsync = false } = {}) {
     start,
     crash,
     sql,
+    /** Runs one of PostgreSQL's programs in the server's folder. */
+    tool: (name, ...args) => execute(join(programs, name), args, options),
+    standby: (kind) => startStandby(urlOf('postgres'), sql, kind),
     /** Resolves to the URL of a new, empty database. `query` is for our settings, such as `lease_ms=1000`. */
     async database(query) {
       const name = `dwn${++databases}`;
@@ -116,5 +124,43 @@ export async function startPostgres({ fsync = false } = {}) {
       await crash();
       rmSync(folder, { recursive: true, force: true });
     },
+  };
+}
+
+/** A server that streams from the one at `primary`. `lag()` stops the stream, and `promote()` makes it a primary. */
+async function startStandby(primary, sql, { isSynchronous = false } = {}) {
+  const stream = await openProxy(primary);
+  const viaStream = Object.assign(new URL(primary), { port: new URL(stream.url).port }).href;
+  const standby = await startPostgres({
+    async fill(options) {
+      if (options.uid) await execute('chown', [`${options.uid}:${options.gid}`, options.cwd]);
+      const flags = ['--write-recovery-conf', '--checkpoint=fast', '--no-sync', '--no-manifest'];
+      await execute(join(programs, 'pg_basebackup'), ['-d', viaStream, '-D', 'data', ...flags], options);
+      return join(options.cwd, 'data');
+    },
+  });
+  const untilStreams = async (condition) => {
+    const text = `SELECT FROM pg_stat_replication WHERE state = 'streaming' AND ${condition}`;
+    while ((await sql(primary, text)).length === 0) await sleep(20);
+  };
+  if (isSynchronous) {
+    await sql(primary, `ALTER SYSTEM SET synchronous_standby_names = '*'`);
+    await sql(primary, 'SELECT pg_reload_conf()');
+  }
+  await untilStreams(isSynchronous ? `sync_state = 'sync'` : 'true');
+  return {
+    ...standby,
+    /** What was committed before the call has arrived, and nothing after it will. */
+    async lag() {
+      const [{ lsn }] = await sql(primary, 'SELECT pg_current_wal_flush_lsn() AS lsn');
+      await untilStreams(`flush_lsn >= '${lsn}'`);
+      stream.aimAt(undefined);
+      stream.reset();
+    },
+    async promote() {
+      stream.aimAt(undefined);
+      await standby.tool('pg_ctl', 'promote', '-D', 'data', '--wait');
+    },
+    close: () => Promise.all([standby.close(), stream.close()]),
   };
 }

@@ -35,8 +35,8 @@ export class BatchWriter {
   ) {
     this.#rows = new Unwritten(context.cluster.store);
     const bounds = boundsIn(storedBounds);
-    const skipTo = (context.options.minSeq ?? 1) - 1;
-    // After a restore the window starts at `minSeq`, since the frames sent after the backup are lost.
+    const skipTo = Math.max((context.options.minSeq ?? 1) - 1, context.window.last);
+    // A store that has gone back in time lacks frames that were sent. Their numbers must not be used again.
     this.#bounds = skipTo > bounds.last ? { ...bounds, dropped: skipTo, last: skipTo } : bounds;
     this.#seq = this.#bounds.last;
   }

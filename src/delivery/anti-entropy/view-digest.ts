@@ -48,7 +48,7 @@ export class ViewDigests {
 
   async root(tenant: Tenant, context: SharedContext, audience: Audience): Promise<string> {
     const key = keyOf(tenant, context, audience);
-    const asOf = `${tenant.header.epoch} ${tenant.log.position}`;
+    const asOf = `${tenant.log.epoch} ${tenant.log.position}`;
     const before = this.#remembered.get(key);
     if (before?.asOf === asOf) return before.root;
     const { tree, isStored } = await digestOf(tenant, context, audience, before?.isStored);

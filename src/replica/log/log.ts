@@ -34,8 +34,17 @@ const MAX_ENTRIES_BY_KEY = 8;
 /** The changes to a tenant, in the order of their commits. A position is a number inside, and a token outside. */
 export class Log {
   readonly #grown = new Condition();
+  readonly #era: number | undefined;
 
-  constructor(private readonly tenant: TenantCore) {}
+  constructor(private readonly tenant: TenantCore) {
+    this.#era = tenant.services.store.sharing?.era;
+  }
+
+  /** Changes whenever positions may be used again: with a restore, and when a database has gone back in time. */
+  get epoch(): string {
+    const { epoch } = this.tenant.writer.header;
+    return this.#era ? `${epoch}-${this.#era}` : epoch;
+  }
 
   /** The position of the last entry; 0 while there is none. */
   get position(): number {
@@ -62,8 +71,8 @@ export class Log {
   }
 
   tokenOf({ position, cid }: LogEntry): ProgressToken {
-    const { streamId, epoch } = this.tenant.writer.header;
-    return { streamId, epoch, position: String(position), messageCid: cid };
+    const { streamId } = this.tenant.writer.header;
+    return { streamId, epoch: this.epoch, position: String(position), messageCid: cid };
   }
 
   async tokenAt(position: number): Promise<ProgressToken | undefined> {
@@ -73,9 +82,9 @@ export class Log {
 
   /** Where to resume after a token, or from the very start without one. Throws a gap if that cannot be done. */
   async resume(token: ProgressToken | undefined): Promise<number> {
-    const { streamId, epoch, trimmed, position: latest } = this.tenant.writer.header;
+    const { streamId, trimmed, position: latest } = this.tenant.writer.header;
     if (token && token.streamId !== streamId) throw await this.#gap('stream_mismatch', token);
-    if (token && token.epoch !== epoch) throw await this.#gap('epoch_mismatch', token);
+    if (token && token.epoch !== this.epoch) throw await this.#gap('epoch_mismatch', token);
     const position = BigInt(token?.position ?? 0);
     if (position < trimmed) throw await this.#gap('token_too_old', token);
     if (!token) return 0;

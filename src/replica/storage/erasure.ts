@@ -6,6 +6,7 @@ import { StoreConflict, succeeds } from '../../store/errors.js';
 import { type Batch, type Expected, type Notice, type Range, type Store, under } from '../../store/port.js';
 import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { pagesUnder } from '../../store/table.js';
+import { storeRewound } from '../../store/rewind.js';
 import { StoreTable } from '../../store/tables.js';
 import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
@@ -22,9 +23,13 @@ const BATCHES_PER_COMPACTION = 100;
 export const isBeingErased = (erasure: string | undefined): erasure is `${typeof UNDER_WAY}${string}` =>
   !!erasure?.startsWith(UNDER_WAY);
 
-/** The store as one tenant sees it. Once the tenant is erased, by any process, it takes no more writes. */
+/**
+ * The store as one open tenant sees it. Once the tenant is erased, by any process, it takes no more writes. Once the
+ * store has gone back in time it refuses reads too, since the ids and positions in memory may name other rows by now.
+ */
 export class ErasureGuard implements Store {
   #isOver = false;
+  #isRewound = false;
 
   constructor(
     private readonly cluster: Cluster,
@@ -42,20 +47,26 @@ export class ErasureGuard implements Store {
     this.ended();
   }
 
+  rewind(): void {
+    this.#isRewound = true;
+    this.end();
+  }
+
   require(): void {
+    if (this.#isRewound) throw storeRewound();
     if (this.#isOver) throw new ReplicaError('TenantErased', `The data of ${quote(this.did)} has been erased.`);
   }
 
   get(keys: readonly string[]): Promise<(string | undefined)[]> {
-    return this.cluster.store.get(keys);
+    return this.#isRewound ? Promise.reject(storeRewound()) : this.cluster.store.get(keys);
   }
 
   getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
-    return this.cluster.store.getBytes(keys);
+    return this.#isRewound ? Promise.reject(storeRewound()) : this.cluster.store.getBytes(keys);
   }
 
   scan(range: Range): Promise<[string, string][]> {
-    return this.cluster.store.scan(range);
+    return this.#isRewound ? Promise.reject(storeRewound()) : this.cluster.store.scan(range);
   }
 
   write(batch: Batch): Promise<void> {

@@ -219,9 +219,12 @@ export class Writer {
   }
 
   async #readHeader(): Promise<Header | undefined> {
-    const { erasureGuard } = this.parts;
+    const { erasureGuard, services } = this.parts;
+    const knownCount = this.#newest.count;
     const [row, lockRow, erasure] = await erasureGuard.get(standingKeys(this.header.did));
     if (erasure !== erasureGuard.erasure) erasureGuard.end();
+    // The store may have no witness of this loss: a write can be read before its notice comes.
+    else if (countOf(lockRow) < knownCount) await services.store.sharing?.beginEra?.();
     erasureGuard.require();
     const header = HEADER.decode(row);
     const count = countOf(lockRow);

@@ -13,6 +13,7 @@ import { StoreTable } from '../tables.js';
 import type { Processes } from '../cluster/leases.js';
 import { succeeds } from '../errors.js';
 import { type Batch, under } from '../port.js';
+import { storeRewound } from '../rewind.js';
 
 const PIN_MS = 3_600_000;
 const RENEW_MS = PIN_MS / 6;
@@ -22,7 +23,7 @@ const pinsOf = (blobId: string): string => `${StoreTable.pin}${blobId}/`;
 const doomKey = (blobId: string): string => `${StoreTable.doom}${blobId}`;
 
 export interface SharedPin {
-  /** Throws if this process stalled for so long that the pin may have expired. */
+  /** Throws if this process stalled for so long that the pin may have expired, or if the store may have lost it. */
   confirm(): void;
   release(): Promise<void>;
 }
@@ -30,6 +31,7 @@ export interface SharedPin {
 export async function pinShared(cluster: Processes, blobId: string): Promise<SharedPin> {
   const { store, clock, random } = cluster;
   const key = pinsOf(blobId) + uuidV4(random);
+  const era = store.sharing?.era;
   let until = 0;
   let cancel = (): void => {};
   const extend = async (): Promise<void> => {
@@ -48,6 +50,7 @@ export async function pinShared(cluster: Processes, blobId: string): Promise<Sha
   renewLater();
   return {
     confirm() {
+      if (store.sharing?.era !== era) throw storeRewound();
       if (holds()) return;
       throw new ReplicaError('StoreUnavailable', 'The store was out of reach for too long.', { transient: true });
     },

@@ -5,6 +5,7 @@ import { Queue } from '../../base/queue.js';
 import { StoreConflict, succeeds } from '../errors.js';
 import { type Lease, type Leases, SoleLeases, type Work } from './leases.js';
 import type { Batch, Expected, Notice, Store } from '../port.js';
+import { REWOUND } from '../rewind.js';
 
 export type { Lease };
 
@@ -83,6 +84,11 @@ export class Cluster {
   subscribe(topic: string, listener: (text: string | undefined) => void): () => void {
     this.#subscribed.add(topic);
     return this.#topics.on(topic, listener);
+  }
+
+  /** Calls the listener when the store has gone back in time. It must then drop all that it remembers of the rows. */
+  onRewound(listener: () => void): () => void {
+    return this.#topics.on(REWOUND, listener);
   }
 
   /** True for one caller alone until `untilMs` has passed. Without a `claimLog`, an unshared store forgets it on closing. */

@@ -32,6 +32,7 @@ export interface Processes {
   readonly clock: Clock;
   readonly random: Random;
   subscribe(topic: string, listener: (text: string | undefined) => void): () => void;
+  onRewound(listener: () => void): () => void;
   writeIf(expected: Expected, batch: Batch, notice?: Notice): Promise<void>;
 }
 
@@ -72,7 +73,7 @@ export class Leases {
   readonly #leaving = new Map<string, Promise<void>>();
   #others = new Map<string, { count: string; stillFor: number }>();
   readonly #serial = new Queue();
-  readonly #unsubscribe: () => void;
+  readonly #stopListening: (() => void)[];
   #count = 0;
   #cancelBeat = (): void => {};
   #cancelExpiry = (): void => {};
@@ -88,18 +89,22 @@ export class Leases {
     assert(/^[\w.-]+$/.test(job), 'the name of a job is a plain word');
     this.#id = uuidV4(cluster.random);
     this.#prefix = `${StoreTable.lease}${job}/`;
-    this.#unsubscribe = cluster.subscribe(this.#prefix, (from) => {
-      if (from !== this.#id && this.#count > 0) void this.#step(() => this.#balance(0));
-    });
+    this.#stopListening = [
+      cluster.subscribe(this.#prefix, (from) => {
+        if (from !== this.#id && this.#count > 0) void this.#step(() => this.#balance(0));
+      }),
+      // The work starts again, since it may remember rows that are lost.
+      cluster.onRewound(() => this.#giveAllBack()),
+    ];
     this.#beat();
   }
 
   stop(): Promise<void> {
     return (this.#stopped ??= this.#serial.run(async () => {
-      this.#unsubscribe();
+      for (const stop of this.#stopListening) stop();
       this.#cancelBeat();
       this.#cancelExpiry();
-      for (const key of this.#held.keys()) this.#giveBack(key);
+      this.#giveAllBack();
       await Promise.all(this.#leaving.values());
       await this.#announce([], [[this.#memberKey, undefined]]).catch(() => undefined);
     }));
@@ -121,8 +126,7 @@ export class Leases {
         const row = [[this.#memberKey, String(++this.#count)]] as const;
         await (this.#count === 1 ? this.#announce([], row) : this.cluster.writeIf([], row));
         this.#cancelExpiry();
-        const expire = (): void => this.#held.forEach((_, key) => this.#giveBack(key));
-        this.#cancelExpiry = clock.after(this.leaseMs, expire, { background: true });
+        this.#cancelExpiry = clock.after(this.leaseMs, () => this.#giveAllBack(), { background: true });
         await this.#balance(1);
       } finally {
         this.#cancelBeat = clock.after(this.leaseMs / BEATS_PER_LEASE, () => this.#beat(), { background: true });
@@ -168,6 +172,10 @@ export class Leases {
     }
     this.#others = others;
     return new Set(others.keys());
+  }
+
+  #giveAllBack(): void {
+    for (const key of this.#held.keys()) this.#giveBack(key);
   }
 
   #giveBack(key: string): void {

@@ -2,8 +2,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
-import { diskFull, storeCorrupt, storeFailed } from '../errors.js';
 import { isDatabaseUrl, locationInvalid, shownLocation } from '../location.js';
+import { storeRewound } from '../rewind.js';
+import { explainFailure } from './failures.node.js';
+import { keepsSession } from './pooler.node.js';
+import { type Query, queryOn, type Statement } from './query.node.js';
+import { Timeline } from './timeline.node.js';
 
 /** Our own parameters of the URL, and their defaults. The others are `pg`'s. */
 const SETTINGS = { lease_ms: 10_000, patience_ms: 30_000, connections: 10 };
@@ -22,28 +26,14 @@ const SESSION = `
   SET default_transaction_isolation = 'read committed'; SET bytea_output = hex;
   SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`;
 
-/** The SQLSTATEs to retry: a lost connection, a deadlock, or a server that is stopping, starting, full or read-only. */
-const PASSING = /^(08|57P0[1235]|53300|25006|40001|40P01)/;
-const DENIED = /^(28|3D000|42501)/;
-
-export interface Statement {
-  readonly name: string;
-  readonly text: string;
-}
-
-export type Query = <Row extends unknown[]>(statement: Statement, values: unknown[]) => Promise<Row[]>;
-
-export const queryOn =
-  (client: pg.ClientBase): Query =>
-  async <Row extends unknown[]>(statement: Statement, values: unknown[]) =>
-    (await client.query<Row>({ ...statement, values, rowMode: 'array' })).rows;
-
 export class Database {
   readonly settings = { ...SETTINGS };
+  readonly timeline = new Timeline();
   readonly #shown: string;
   readonly #config: pg.ClientConfig;
   readonly #pool: pg.Pool;
-  readonly #prepared = new WeakSet<pg.ClientBase>();
+  /** The era in which each connection of the pool was prepared. */
+  readonly #prepared = new WeakMap<pg.ClientBase, number>();
   #isClosing = false;
   /** The time of the first failure since the last answer. After `patience_ms`, further calls fail at once. */
   #awaySinceMs: number | undefined;
@@ -74,8 +64,18 @@ export class Database {
     this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
   }
 
-  /** Runs a statement, and retries while the database is unreachable, so it must be safe to run twice. */
+  /**
+   * Runs a statement, and retries while the database is unreachable, so it must be safe to run twice. It fails if the
+   * database goes back in time meanwhile, so that no caller puts together what it has read before and after.
+   */
   readonly query: Query = async <Row extends unknown[]>(statement: Statement, values: unknown[]) => {
+    const { era } = this.timeline;
+    const rows = await this.#queryPatiently<Row>(statement, values);
+    if (era !== this.timeline.era) throw storeRewound();
+    return rows;
+  };
+
+  async #queryPatiently<Row extends unknown[]>(statement: Statement, values: unknown[]): Promise<Row[]> {
     let failingSinceMs: number | undefined;
     for (let waitMs = FIRST_RETRY_MS; ; waitMs = Math.min(2 * waitMs, LAST_RETRY_MS)) {
       try {
@@ -90,25 +90,22 @@ export class Database {
         await sleep(waitMs);
       }
     }
-  };
+  }
 
   /** Opens a connection outside the pool, for the caller alone. */
-  async connect(): Promise<pg.Client> {
-    let client: pg.Client;
-    try {
-      client = new pg.Client(this.#config).on('error', ignore);
-    } catch (error) {
-      // The parser's error is not passed on, because it holds the whole URL.
-      throw locationInvalid(`The URL of the database cannot be used: ${quote(messageOf(error))}.`);
-    }
-    try {
-      await client.connect();
-      await client.query(SESSION);
-      return client;
-    } catch (error) {
-      void client.end();
-      throw this.explain(error);
-    }
+  connect(): Promise<pg.Client> {
+    return this.#connectAnd((client) => this.#prepare(client));
+  }
+
+  /** Like `connect`, and refuses a pooler that shares sessions, before any setting of ours is left in one. */
+  connectFirst(): Promise<pg.Client> {
+    return this.#connectAnd(async (client) => {
+      if (await keepsSession(client, () => this.#connectAnd(async () => {}))) return this.#prepare(client);
+      throw new ReplicaError(
+        'StoreUnsupported',
+        `The database at ${quote(this.#shown)} is behind a pooler in transaction mode: connect directly, or set pool_mode = session.`,
+      );
+    });
   }
 
   /** Stops retrying failed statements, for a store that is closing. */
@@ -121,26 +118,43 @@ export class Database {
   }
 
   explain(cause: unknown): ReplicaError {
-    if (cause instanceof ReplicaError) return cause;
-    const state = cause instanceof pg.DatabaseError ? (cause.code ?? '') : undefined;
-    // Node reports a name with several addresses as one error for each.
-    const said = quote(messageOf(cause instanceof AggregateError ? cause.errors[0] : cause));
-    const database = `The database at ${quote(this.#shown)}`;
-    if (state === undefined ? said.includes('SASL') : DENIED.test(state)) {
-      return new ReplicaError('StoreDenied', `${database} refused us: ${said}.`, { cause });
+    return explainFailure(this.#shown, cause);
+  }
+
+  async #connectAnd(prepare: (client: pg.Client) => Promise<void>): Promise<pg.Client> {
+    let client: pg.Client;
+    try {
+      client = new pg.Client(this.#config).on('error', ignore);
+    } catch (error) {
+      // The parser's error is not passed on, because it holds the whole URL.
+      throw locationInvalid(`The URL of the database cannot be used: ${quote(messageOf(error))}.`);
     }
-    if (state === undefined || PASSING.test(state)) {
-      return new ReplicaError('StoreUnavailable', `${database} is not available: ${said}.`, { transient: true, cause });
+    try {
+      await client.connect();
+      await prepare(client);
+      return client;
+    } catch (error) {
+      void client.end();
+      throw this.explain(error);
     }
-    if (state === '53100') return diskFull(this.#shown, cause);
-    return /^XX00[12]/.test(state) ? storeCorrupt(said, cause) : storeFailed(this.#shown, cause);
+  }
+
+  async #prepare(client: pg.ClientBase): Promise<void> {
+    await client.query(SESSION);
+    await this.timeline.check(queryOn(client));
+    this.#prepared.set(client, this.timeline.era);
   }
 
   async #queryOnce<Row extends unknown[]>(statement: Statement, values: unknown[]): Promise<Row[]> {
     const client = await this.#pool.connect();
+    const era = this.#prepared.get(client);
+    if (era !== undefined && era !== this.timeline.era) {
+      // It may still lead to the former primary.
+      client.release(true);
+      return this.#queryOnce(statement, values);
+    }
     try {
-      if (!this.#prepared.has(client)) await client.query(SESSION);
-      this.#prepared.add(client);
+      if (era === undefined) await this.#prepare(client);
       const rows = await queryOn(client)<Row>(statement, values);
       client.release();
       return rows;

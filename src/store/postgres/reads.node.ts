@@ -1,6 +1,6 @@
 import type { Range, RawRow, Reads } from '../port.js';
 import { byteaArray } from './arrays.node.js';
-import type { Query } from './database.node.js';
+import type { Query } from './query.node.js';
 
 const FROM = 'SELECT key, value FROM dwn_replica.rows WHERE';
 const GET = { name: 'get', text: `${FROM} key = ANY ($1::bytea[])` };

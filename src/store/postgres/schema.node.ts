@@ -56,6 +56,56 @@ const STEPS = [
     RETURN NULL;
   END $$;
   `,
+  `
+  -- When the database was last found to have gone back in time, in ms since 1970. See timeline.node.ts.
+  CREATE TABLE dwn_replica.era (began bigint NOT NULL, only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row));
+  INSERT INTO dwn_replica.era VALUES (0);
+
+  -- Returns the era. It first begins a new one if the caller's era, or a write that the caller knows of, is missing.
+  CREATE FUNCTION dwn_replica.current_era(known bigint, known_lanes text[], known_serials bigint[])
+  RETURNS bigint LANGUAGE plpgsql AS $$
+  DECLARE
+    stored bigint := (SELECT began FROM dwn_replica.era);
+  BEGIN
+    IF stored IS NULL THEN
+      RAISE cannot_connect_now USING MESSAGE = 'it is being restored';
+    END IF;
+    IF stored > known OR stored = known AND NOT EXISTS (
+      SELECT FROM unnest(known_lanes, known_serials) AS witness (lane, serial)
+      WHERE serial > coalesce((SELECT write FROM dwn_replica.lanes WHERE id = lane), -1)
+    ) THEN
+      RETURN stored;
+    END IF;
+    UPDATE dwn_replica.era SET began = greatest(known + 1, 1000 * extract(epoch FROM now())) WHERE began <= known;
+    PERFORM pg_notify('${CHANNEL}', '');
+    RETURN (SELECT began FROM dwn_replica.era);
+  END $$;
+
+  -- Writes, unless the era has changed, and then notifies. A transaction that notifies holds one lock of the whole server
+  -- until its commit is on disk. So the notice has a transaction of its own, which needs no sync. The server goes on
+  -- to it even if the caller has died.
+  CREATE PROCEDURE dwn_replica.write_and_notify(
+    INOUT era bigint, known_lanes text[], known_serials bigint[],
+    lane text, serial bigint, expected_keys bytea[], expected_values bytea[], is_changed boolean[],
+    deleted_keys bytea[], new_keys bytea[], new_values bytea[], notice text, INOUT unmet integer
+  ) LANGUAGE plpgsql AS $$
+  DECLARE
+    known bigint := era;
+  BEGIN
+    era := dwn_replica.current_era(known, known_lanes, known_serials);
+    IF era <> known THEN
+      RETURN;
+    END IF;
+    unmet := dwn_replica.write(
+      lane, serial, expected_keys, expected_values, is_changed, deleted_keys, new_keys, new_values, NULL
+    );
+    IF unmet IS NULL AND notice IS NOT NULL THEN
+      COMMIT;
+      SET LOCAL synchronous_commit = off;
+      PERFORM pg_notify('${CHANNEL}', notice);
+    END IF;
+  END $$;
+  `,
 ];
 
 /** Brings the schema up to date. It holds a lock, so of processes that start together only the first does the work. */

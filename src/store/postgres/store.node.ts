@@ -2,13 +2,18 @@ import { createHash, randomUUID } from 'node:crypto';
 import { storeClosed } from '../errors.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import type { Batch, Expected, Notice, RawRow, Sharing, Store, Value } from '../port.js';
+import { storeRewound } from '../rewind.js';
 import { byteaArray } from './arrays.node.js';
-import { Database, type Query, queryOn } from './database.node.js';
+import { Database } from './database.node.js';
 import { Notices } from './notices.node.js';
+import { type Query, queryOn } from './query.node.js';
 import { PostgresReads } from './reads.node.js';
 import { prepareSchema } from './schema.node.js';
 
-const WRITE = { name: 'write', text: 'SELECT dwn_replica.write($1, $2, $3, $4, $5, $6, $7, $8, $9)' };
+const WRITE = {
+  name: 'write',
+  text: 'CALL dwn_replica.write_and_notify($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, NULL)',
+};
 /** The statement behind `once`. The same caller gets the same answer again, in case the first was lost. */
 const ONCE = {
   name: 'once',
@@ -17,7 +22,6 @@ const ONCE = {
          RETURNING true`,
 };
 const FORGET_SEEN = { name: 'forget seen', text: 'DELETE FROM dwn_replica.seen WHERE until_ms < $1' };
-const FORGET_LANES = { name: 'forget lanes', text: 'DELETE FROM dwn_replica.lanes WHERE id = ANY ($1)' };
 /** How often expired keys are deleted. They are also kept this much longer, for processes whose clocks are behind. */
 const FORGET_EVERY_MS = 60_000;
 
@@ -27,9 +31,10 @@ type Rows = Map<string, Value | undefined>;
 export async function openPostgresStore(url: string): Promise<Store> {
   const database = new Database(url);
   const notices = new Notices(database);
-  const client = await database.connect();
+  const client = await database.connectFirst();
   try {
     await prepareSchema(client);
+    await database.timeline.start(queryOn(client));
     await notices.listenOn(client);
   } catch (error) {
     await client.end();
@@ -65,8 +70,13 @@ class PostgresStore extends PostgresReads implements Store {
       leaseMs: database.settings.lease_ms,
       writeIf: async (expected, batch, notice) => {
         const rows = new Map(batch);
-        return calls.run(() => this.#send(expected, rows, notice));
+        const { era } = database.timeline;
+        return calls.run(() => this.#send(era, expected, rows, notice));
       },
+      get era() {
+        return database.timeline.era;
+      },
+      beginEra: () => calls.run(() => database.timeline.begin(database.query)),
       listen: (listener) => void (notices.listener = listener),
       once: (key, untilMs, nowMs) => calls.run(() => this.#once(key, untilMs, nowMs)),
       snapshot: () => calls.run(() => this.#snapshot()),
@@ -75,12 +85,13 @@ class PostgresStore extends PostgresReads implements Store {
 
   async write(batch: Batch): Promise<void> {
     const rows = [...batch];
+    const { era } = this.#database.timeline;
     await this.#calls.run(() => {
       if (!this.#nextGroup) {
         const group: Rows = new Map();
         const done = this.#groupsSettled.then(() => {
           this.#nextGroup = undefined;
-          return this.#send([], group);
+          return this.#send(era, [], group);
         });
         this.#nextGroup = { rows: group, done };
         this.#groupsSettled = done.catch(() => {});
@@ -102,30 +113,36 @@ class PostgresStore extends PostgresReads implements Store {
   close(): Promise<void> {
     this.#database.hurry();
     return (this.#closing ??= this.#calls.end(async () => {
-      if (this.#idleLanes.length > 0) await this.#database.query(FORGET_LANES, [this.#idleLanes]).catch(() => {});
       await Promise.all([this.#notices.close(), this.#database.close()]);
     }));
   }
 
-  async #send(expected: Expected, rows: Rows, notice?: Notice): Promise<string | undefined> {
+  /** `era` is that of the call. A batch that was built in an earlier one is not written. */
+  async #send(era: number, expected: Expected, rows: Rows, notice?: Notice): Promise<string | undefined> {
     // Locks are taken in the order of the keys, so that writers do not deadlock.
     const conditions = [...expected].sort(([a], [b]) => (a < b ? -1 : 1));
     const keys = [...rows.keys()].sort();
     const written = keys.filter((key) => rows.get(key) !== undefined);
+    const { timeline, query } = this.#database;
     const lane = this.#idleLanes.pop() ?? randomUUID();
-    const [answer] = await this.#database.query<[number | null]>(WRITE, [
-      lane,
-      ++this.#writes,
+    const write = [lane, ++this.#writes] as const;
+    const [answer] = await query<[era: string, unmet: number | null]>(WRITE, [
+      era,
+      ...timeline.newestWitness,
+      ...write,
       byteaArray(conditions.map(([key]) => key)),
       byteaArray(conditions.map(([, value]) => value)),
       conditions.map(([key]) => rows.has(key)),
       byteaArray(keys.filter((key) => rows.get(key) === undefined)),
       byteaArray(written),
       byteaArray(written.map((key) => rows.get(key))),
-      notice && this.#notices.encode(notice),
+      notice && this.#notices.encode(notice, write),
     ]);
     this.#idleLanes.push(lane);
-    return answer?.[0] ? conditions[answer[0] - 1]?.[0] : undefined;
+    timeline.enter(Number(answer?.[0]));
+    if (era !== timeline.era) throw storeRewound();
+    timeline.witness(write, era);
+    return answer?.[1] ? conditions[answer[1] - 1]?.[0] : undefined;
   }
 
   async #once(key: string, untilMs: number, nowMs: number): Promise<boolean> {
