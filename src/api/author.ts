@@ -32,7 +32,7 @@ import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
 import { seenField } from '../rules/version-vector.js';
 import { writerId } from './writer-id.js';
 import { contentOf } from './content.js';
-import { type Change, Dating } from './dating.js';
+import { type Change, Dating, isOvertaken, redated } from './dating.js';
 import { isNewVersion, versionFieldsOf } from './protocols.js';
 import type {
   Authority,
@@ -113,7 +113,7 @@ export class Author {
     const type = await this.#typeAt(options, target);
     const content = await contentOf(options.data, this.tenant.blobs);
     try {
-      const { dataCid, dataSize, data } = content;
+      const { dataCid, dataSize } = content;
       const formats = type?.dataFormats ?? [];
       const dataFormat = options.dataFormat ?? (formats.length === 1 ? formats[0] : undefined) ?? content.dataFormat;
       const described = {
@@ -123,10 +123,17 @@ export class Author {
         schema: options.schema ?? type?.schema,
         tags: options.tags ?? undefined,
       };
-      const { message } = await this.#sign(options, { target, calledAt }, async (signing) => ({
-        message: await buildWrite({ ...options, ...described, ...signing }),
-      }));
-      return await this.#submit({ message, data }, target);
+      const write = async (change: Change): Promise<StoredMessage> => {
+        const { message } = await this.#sign(options, change, async (signing) => ({
+          message: await buildWrite({ ...options, ...described, ...signing }),
+        }));
+        return this.#submit({ message, data: content.data }, target);
+      };
+      return await write({ target, calledAt }).catch((error: unknown) => {
+        if (!isOvertaken(error)) throw error;
+        // One at a time, or these would overtake each other again.
+        return this.serialized(`${options.protocol} ${options.protocolPath}`, () => redated(() => write({ target })));
+      });
     } finally {
       await content.release?.();
     }

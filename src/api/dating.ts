@@ -1,4 +1,5 @@
 /** Gives each change its date. See "Clocks" in spec/merge.md. */
+import { ReplicaError } from '../base/error.js';
 import type { Signing } from '../message/build.js';
 import type { MessageJson } from '../message/json.js';
 import { millisOf, nextTimestamp, timestampOf } from '../message/timestamp.js';
@@ -25,6 +26,20 @@ export interface Change {
 }
 
 export type Dated = Pick<Signing, 'timestamp' | 'header'>;
+
+const MAX_REDATINGS = 5;
+
+/** Whether a new record was refused for a squash or a sibling with a later date, which came in after it was dated. */
+export const isOvertaken = (error: unknown): boolean =>
+  error instanceof ReplicaError && ['ProtocolAuthorizationSquashBackstop', 'PurgedAtOnce'].includes(error.code);
+
+/** Dates and submits a write until it is not overtaken. */
+export function redated<T>(write: () => Promise<T>, tries = MAX_REDATINGS): Promise<T> {
+  return write().catch((error: unknown) => {
+    if (tries > 1 && isOvertaken(error)) return redated(write, tries - 1);
+    throw error;
+  });
+}
 
 export class Dating {
   /** The last date given by the clock, and the last one given after a precedent. No two changes share a date. */

@@ -90,7 +90,7 @@ export class TenantClock {
 
     const jumpMs = this.#jumpMs();
     // Another jump forward may be a sleep, during which the uptime stands still.
-    if (offsetMs !== 0 && Math.abs(jumpMs - offsetMs) <= 5 * TOLERANCE_MS) return localMs;
+    if (Math.abs(jumpMs - offsetMs) < Math.min(Math.abs(offsetMs) / 2, 5 * TOLERANCE_MS)) return localMs;
     if (jumpMs < -TOLERANCE_MS) return localMs + offsetMs - Math.floor(jumpMs);
     // A clock that was set back while we were not running: it is at least as late as at the last reading.
     return localMs < newest.at ? Math.max(localMs, newest.at + offsetMs) : localMs + offsetMs;

@@ -61,6 +61,7 @@ export class Follower {
     const attempt: Attempt = {
       earlier,
       witness: (cid) => {
+        call.isNoted = false;
         this.#tell({ type: 'signed', id, cid });
         return this.#noted.until(() => call.isNoted, signal);
       },

@@ -43,10 +43,10 @@ export const laterBy = (timestamp: string, ms: number): string => timestampOf(mi
 
 /** `target` is the tenant that the message is for, if that is another. */
 async function precedentsOf(txn: Transaction, message: Operation, target?: string): Promise<Precedents> {
-  const { hidden, ended, ...found } = await txn.facts.ask((facts) => inFacts(message, facts, target));
+  const from = timestampOf(Math.min(millisOf(message.descriptor.messageTimestamp), txn.now));
+  const { hidden, ended, ...found } = await txn.facts.ask((facts) => inFacts(message, facts, target, from));
   // A removal spares what only followed the tenant's own wrong clock. What is further ahead, it cuts off.
   const spared = laterBy(latest(timestampOf(txn.now), txn.header.ownFrontier, found.required), MAX_CATCH_UP_MS);
-  const from = [message.descriptor.messageTimestamp, timestampOf(txn.now)].sort()[0] ?? START;
   const required = latest(
     found.required,
     await latestDependant(txn, hidden, from, END),
@@ -119,6 +119,7 @@ function inFacts(
   message: Operation,
   facts: Facts,
   target: string | undefined,
+  from: string,
 ): Precedents & { hidden: DependencyKey[]; ended: DependencyKey[] } {
   const view = ViewAt.current(facts, message.descriptor.messageTimestamp, target);
   judge(message, view);
@@ -154,21 +155,20 @@ function inFacts(
   const parent = parentId === undefined ? undefined : birthOf(facts.record(parentId));
   return {
     ...found,
-    required: latest(parent?.place, latestRival(message, view, facts)),
+    required: latest(parent?.place, latestRival(message, view, facts, from)),
     hidden: squash ? [{ kind: 'group', key: keyIn(view.owner, groupKey(message)) }] : [],
     ended: parentId !== undefined && isRevocation(message) ? [{ kind: 'record', key: parentId }] : [],
   };
 }
 
 /** The latest squash at a new record's path, change to what counts towards its limit, or end of the role it gives. */
-function latestRival(write: Write, view: ViewAt, facts: Facts): string {
+function latestRival(write: Write, view: ViewAt, facts: Facts, since: string): string {
   const traits = view.traitsOf(write);
   const group = keyIn(view.owner, groupKey(write));
-  const { dateCreated } = write.descriptor;
   const role = traits & Trait.role ? roleGivenBy(write) : undefined;
   const places = [
-    traits & Trait.squash ? facts.squashes(group, dateCreated).map(({ place }) => place) : [],
-    traits & Trait.limit ? facts.spans(group, dateCreated).map(({ from, until }) => until ?? from) : [],
+    traits & Trait.squash ? facts.squashes(group, since).map(({ place }) => place) : [],
+    traits & Trait.limit ? facts.spans(group, since).map(({ from, until }) => until ?? from) : [],
     role === undefined ? [] : view.roleSpans(role).map(({ until }) => until),
   ];
   return places.flat().reduce<string>((last, place) => latest(last, place), START);
