@@ -1,5 +1,5 @@
 /** Signs an app's changes and submits them: to this tenant, or through the sending queue to a target. */
-import type { ByteStream } from '../base/bytes.js';
+import { type ByteStream, utf8 } from '../base/bytes.js';
 import { quote, ReplicaError, required } from '../base/error.js';
 import { KeyedQueues } from '../base/queue.js';
 import { type JsonObject, own } from '../base/json.js';
@@ -22,26 +22,36 @@ import type { MessageJson, ProtocolDefinition, ProtocolType } from '../message/j
 import { timestampOf } from '../message/timestamp.js';
 import type { Write } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
-import { keysSeen, type StoredMessage, type Tenant } from '../replica/index.js';
+import {
+  headWrites,
+  type Incoming,
+  keysSeen,
+  parseOperation,
+  type StoredMessage,
+  type Tenant,
+} from '../replica/index.js';
 import { headWritesIn, newestKey } from '../rules/submission.js';
 import { birthOf } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/fold/view-at.js';
 import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
-import { seenField } from '../rules/version-vector.js';
+import { entriesOf, seenField, type VectorEntry } from '../rules/version-vector.js';
 import { writerId } from './writer-id.js';
-import { contentOf } from './content.js';
 import { type Change, Dating, isOvertaken, redated } from './dating.js';
+import { contentOf, jsonOf } from './content.js';
 import { isNewVersion, versionFieldsOf } from './protocols.js';
 import type {
   Authority,
   ConfigureOptions,
   Destination,
   GrantOptions,
+  Precondition,
   UpdateOptions,
   WriteOptions,
 } from './interface.js';
+import { journalRow, type Purpose } from './merge/journal.js';
+import { applyPatch, documentOf } from './merge/json-patch.js';
 
 /** One try at a change, for a caller that will try again elsewhere if this process dies. */
 export interface Attempt {
@@ -60,6 +70,9 @@ export interface Basis {
   readonly base: Write;
   /** The heads that it replaces. The others stay in conflict with it. */
   readonly covers: readonly Write[];
+  /** The entries of this replica's own earlier updates, if it applies their changes again. */
+  readonly claims?: readonly VectorEntry[];
+  readonly purpose?: Purpose;
   /** More fields for its protected header. */
   readonly header?: JsonObject;
 }
@@ -139,24 +152,65 @@ export class Author {
     }
   }
 
-  update(recordId: string, options: UpdateOptions): Promise<StoredMessage> {
-    return this.serialized(recordId, async () => {
-      const heads = await this.heads(recordId, options.target);
-      const [base] = heads;
-      // The app has seen only what shows, so a head with other content stays until the app resolves it.
-      const covers = heads.filter((head) => hasSameContent(head, base));
-      return this.updateOver(heads, { base, covers }, options);
+  update(recordId: string, options: UpdateOptions & Precondition): Promise<StoredMessage> {
+    return this.#changeShown(recordId, options, (heads, basis) => this.updateOver(heads, basis, options));
+  }
+
+  patch(recordId: string, fields: JsonObject, options: Authority & Destination & Precondition): Promise<StoredMessage> {
+    const { role, grantId, delegatedGrant, target } = options;
+    return this.#changeShown(recordId, options, async (heads, basis) => {
+      const data = await this.documentOf(basis.base, target);
+      const purpose = { patched: applyPatch(data, fields) };
+      return this.updateOver(
+        heads,
+        { ...basis, purpose },
+        { role, grantId, delegatedGrant, target, data: utf8(jsonOf(data)) },
+      );
     });
   }
 
+  /** Runs a change that builds on the write that shows. */
+  #changeShown(
+    recordId: string,
+    { target, ifCid }: Destination & Precondition,
+    change: (heads: Heads, basis: Basis) => Promise<StoredMessage>,
+  ): Promise<StoredMessage> {
+    return this.serialized(recordId, async () => {
+      // An earlier try has changed the record itself, which must not fail the precondition.
+      const made = await this.#madeEarlier(this.#targetOf({ target }));
+      if (made) return made;
+      const heads = await this.heads(recordId, target);
+      const [base] = heads;
+      if (ifCid !== undefined && ifCid !== base.cid) {
+        const cause = `The record has changed since it was read: it is now at ${base.cid}. Read it again.`;
+        throw new ReplicaError('RecordChanged', cause, { status: 409 });
+      }
+      // The app has seen only what shows, so a head with other content stays until the app resolves it.
+      return change(heads, { base, covers: heads.filter((head) => hasSameContent(head, base)) });
+    });
+  }
+
+  /** A head's data as a JSON object. What was sent to a target may have its data in the queue, or in another head. */
+  async documentOf(head: Write, target: string | undefined): Promise<JsonObject> {
+    const sent = target === undefined ? undefined : await this.sender.find(head.cid);
+    const holder = [...(await headWrites(this.tenant.rows, head.recordId)), sent].find(
+      (stored) =>
+        stored?.hasData &&
+        stored.message.type === 'RecordsWrite' &&
+        stored.message.descriptor.dataCid === head.descriptor.dataCid,
+    );
+    return documentOf(head, holder && this.tenant.dataOf(holder));
+  }
+
   /** Signs and submits an update that replaces the chosen heads. Call it inside `serialized`, with all of `heads`. */
-  async updateOver(heads: Heads, { base, covers, header }: Basis, options: UpdateOptions): Promise<StoredMessage> {
+  async updateOver(heads: Heads, basis: Basis, options: UpdateOptions): Promise<StoredMessage> {
+    const { base, covers, claims = [], purpose, header } = basis;
     const target = this.#targetOf(options);
     const content = options.data === undefined ? undefined : await contentOf(options.data, this.tenant.blobs);
     try {
       const { dataCid, dataSize, data } = content ?? {};
       const spares = heads.filter((head) => !covers.some(({ cid }) => cid === head.cid));
-      const writer = writerId(this.tenant, base.recordId, spares);
+      const writer = writerId(this.tenant, base.recordId, [...covers.flatMap(entriesOf), ...claims], spares);
       const { message } = await this.#sign(options, { target, after: keyOf(heads[0]) }, async (signing) => ({
         message: await buildUpdate(base.json, {
           ...options,
@@ -164,10 +218,12 @@ export class Author {
           dataCid,
           dataSize,
           ...signing,
-          header: { ...header, seen: seenField({ timestamp: signing.timestamp, writer, covers, spares }) },
+          header: { ...header, seen: seenField({ timestamp: signing.timestamp, writer, covers, claims, spares }) },
         }),
       }));
-      return await this.#submit({ message, data }, target);
+      const update = parseOperation(message, { strict: true }) as Write;
+      const row = await journalRow(this.tenant, { base, update, purpose }, { ...options, target });
+      return await this.#submit({ message, data, rows: [row] }, target);
     } finally {
       await content?.release?.();
     }
@@ -275,13 +331,16 @@ export class Author {
   }
 
   async #submit(
-    item: { message: MessageJson; data?: Uint8Array | ByteStream },
+    item: { message: MessageJson; data?: Uint8Array | ByteStream } & Pick<Incoming, 'rows'>,
     target?: string,
   ): Promise<StoredMessage> {
     const made = await this.#madeEarlier(target);
     if (made) return made;
     await this.attempt?.witness(cidOf(item.message));
-    if (target !== undefined) return this.sender.send(target, item.message, item.data);
+    if (target !== undefined) {
+      if (item.rows) await this.tenant.commit([], { rows: item.rows });
+      return this.sender.send(target, item.message, item.data);
+    }
     const { refusal, stored } = await this.tenant.submit({ ...item, local: true });
     if (refusal)
       throw new ReplicaError(refusal.code, refusal.cause, {

@@ -81,7 +81,7 @@ async function* bytesOnly(stream: Stream): ByteStream {
   }
 }
 
-function jsonOf(value: object): string {
+export function jsonOf(value: object): string {
   let json: string | undefined;
   try {
     json = JSON.stringify(value);

@@ -1,6 +1,7 @@
 /** The core that does the work: one tenant, with its author, its queue and its links. */
 import { extras } from '#api/platform';
 import { quote, ReplicaError } from '../base/error.js';
+import type { JsonObject } from '../base/json.js';
 import { Tasks } from '../base/tasks.js';
 import { Sender } from '../delivery/client/sender.js';
 import { didOf } from '../identity/did.js';
@@ -20,6 +21,7 @@ import { ownEndpoints } from './links/endpoints.js';
 import { checkedFilter } from './filter.js';
 import type { Replica, ReplicaOptions } from './interface.js';
 import { changesAfter, lossesAfter, touchedAfter } from './news.js';
+import { Reapplier } from './merge/reapplier.js';
 import { OpenLinks } from './links/open-links.js';
 import { reached } from './links/reached.js';
 import { installedDefinition } from './protocols.js';
@@ -36,7 +38,7 @@ export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenan
 }
 
 /** The calls that sign one message each, and would sign another if they were repeated. */
-type Changes = Pick<AppCalls, 'write' | 'update' | 'delete' | 'grant' | 'revoke'>;
+type Changes = Pick<AppCalls, 'write' | 'update' | 'patch' | 'delete' | 'grant' | 'revoke'>;
 
 export interface Engine extends Core {
   /** The same calls for a caller that may retry them on another engine. */
@@ -55,9 +57,10 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
   const sender = new Sender(tenant, guardedNetwork);
   await sender.resume();
   const author = new Author(tenant, signer, sender);
-  const links = new OpenLinks(tenant, options);
   const running = new Tasks(() => undefined);
   const closed = new AbortController();
+  const reapplier = new Reapplier(tenant, author, closed.signal);
+  const links = new OpenLinks(tenant, { ...options, followUps: reapplier });
   let closing: Promise<void> | undefined;
 
   /** `close` waits for calls that are under way, and refuses later ones. */
@@ -91,6 +94,9 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
   const changesBy = (author: Author): Changes => ({
     write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
     update: whileOpen(async (recordId, fields) => recordOf(tenant, await author.update(recordId, fields))),
+    patch: whileOpen(async (recordId, fields, terms = {}) =>
+      recordOf(tenant, await author.patch(recordId, fields as JsonObject, terms)),
+    ),
     delete: whileOpen((recordId, fields) => author.delete(recordId, fields)),
     grant: whileOpen(async (terms) => recordOf(tenant, await author.grant(terms))),
     revoke: whileOpen(async (grantId) => void (await author.revoke(grantId))),
@@ -158,7 +164,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     close: () =>
       (closing ??= (async () => {
         closed.abort(replicaClosed());
-        await Promise.allSettled([running.present(), links.close()]);
+        await Promise.allSettled([running.present(), links.close(), reapplier.idle()]);
         await host.close();
       })()),
   };

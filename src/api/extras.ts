@@ -4,4 +4,5 @@
  */
 export { sessionWithListServer } from '../bridge/server-session.js';
 export { Participant } from '../delivery/client/participant.js';
+export { nextRebase } from './merge/rebase.js';
 export { Delegator } from './sharing/delegation.js';

@@ -60,6 +60,11 @@ export interface UpdateOptions extends Authority, Destination {
   readonly encryption?: WriteJson['encryption'];
 }
 
+export interface Precondition {
+  /** The `cid` of the version that the app has read. If another shows by now, the call fails with `RecordChanged`. */
+  readonly ifCid?: string;
+}
+
 export interface WriteOptions extends UpdateOptions {
   readonly data: RecordData;
   readonly protocol?: string;
@@ -168,8 +173,10 @@ export interface Replica {
   /** The installed definition of a protocol, if there is one. */
   readProtocol(protocol: string): Promise<ProtocolDefinition | undefined>;
   write(options: WriteOptions): Promise<DwnRecord>;
-  /** Updates a record. Fields that are left out keep their values. */
-  update(recordId: string, options: UpdateOptions): Promise<DwnRecord>;
+  /** Updates a record. Fields that are left out keep their values, also those that another device changes meanwhile. */
+  update(recordId: string, options: UpdateOptions & Precondition): Promise<DwnRecord>;
+  /** Changes fields of a JSON record. Nested objects merge, and `null` removes a field. Concurrent patches merge too. */
+  patch(recordId: string, fields: object, options?: Authority & Destination & Precondition): Promise<DwnRecord>;
   /** Deletes a record. `prune` hides its descendants too. */
   delete(recordId: string, options?: Authority & Destination & { readonly prune?: boolean }): Promise<void>;
   /**

@@ -8,6 +8,7 @@ import { checkedFilter } from './filter.js';
 import type { Replica } from './interface.js';
 import { ProviderLinks } from './links/link-set.js';
 import { liveQuery, liveStatus } from './live.js';
+import { checkedPatch } from './merge/json-patch.js';
 
 export function surfaceOf(core: Core, clock: Clock): Replica {
   const { calls, inner } = core;
@@ -39,6 +40,8 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
   return {
     ...calls,
     tenant: core.tenant,
+    // Only plain JSON reaches another tab as it is.
+    patch: async (recordId, fields, options) => calls.patch(recordId, checkedPatch(fields), options),
     sent: (id, options) => calls.sent(id, { ...options, signal: orClosed(options?.signal) }),
     reached: (id, options) => calls.reached(id, { ...options, signal: orClosed(options?.signal) }),
     watch: (filter = {}, options) => liveQuery(core, checkedFilter(filter, options), options, { closed, clock }),

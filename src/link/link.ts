@@ -1,3 +1,4 @@
+import { untilAborted } from '../base/abort.js';
 import { messageOf, ReplicaError } from '../base/error.js';
 import type { Signer } from '../identity/types.js';
 import type { Network } from '../net/port.js';
@@ -35,11 +36,16 @@ export interface LinkOptions {
   readonly isLocal?: boolean;
   /** Resolves once an earlier link with the same checkpoints has closed. This link waits for it. */
   readonly after?: Promise<void>;
+  /** What the replica writes by itself in answer to pulled messages. `synced()` waits for those writes, and sends them. */
+  readonly followUps?: { readonly made: number; settled(): Promise<void> };
   closed?(): void;
 }
 
 /** After this many busy checks in a row, `synced()` stops waiting for equal digests and verifies under load. */
 const BUSY_CHECKS_BEFORE_VERIFYING = 2;
+
+/** How often `synced()` compares again for follow-up writes. More come only while other devices go on writing. */
+const MAX_FOLLOW_UP_ROUNDS = 16;
 
 const PAUSED = new ReplicaError('LinkPaused', 'The link is paused.');
 
@@ -95,8 +101,18 @@ export class LinkDriver implements Link {
   }
 
   async synced(options?: { signal?: AbortSignal }): Promise<{ root: string }> {
+    const { followUps } = this.#options;
+    for (let round = 0; ; round++) {
+      const made = followUps?.made;
+      const result = await this.#nextMatch(options?.signal);
+      await untilAborted(followUps?.settled() ?? Promise.resolve(), options?.signal);
+      if (followUps?.made === made || round === MAX_FOLLOW_UP_ROUNDS) return result;
+    }
+  }
+
+  async #nextMatch(signal: AbortSignal | undefined): Promise<{ root: string }> {
     await this.#loaded;
-    const synced = this.#waiters.add(options?.signal);
+    const synced = this.#waiters.add(signal);
     this.#current?.session.discardRoots?.();
     this.#dispatch({ type: 'asked' });
     return synced;

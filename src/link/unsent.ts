@@ -4,6 +4,7 @@ import { Queue } from '../base/queue.js';
 import { ScopeView } from '../closure/scope-view.js';
 import { LOAD_BATCH_MESSAGES, type StoredMessage, type Tenant } from '../replica/index.js';
 import { ExtensionTable } from '../store/table.js';
+import { Extension } from '../store/tables.js';
 import { linkIdOf, type LinkRecord, pushedUpTo } from './ledger.js';
 import { linksOf, runningFor } from './running.js';
 
@@ -11,7 +12,7 @@ import { linksOf, runningFor } from './running.js';
 type Pending = readonly [id: number, position: number, time: number];
 
 /** The pending messages among those logged up to `position`. Later ones are found in the log. */
-const SAVED = new ExtensionTable<{ position: number; pending: Pending[] }>('unsent');
+const SAVED = new ExtensionTable<{ position: number; pending: Pending[] }>(Extension.unsent);
 
 const LOG_PAGE_ENTRIES = 1_000;
 /** The list is saved when it is this many log entries ahead of its row. */

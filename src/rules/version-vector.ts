@@ -78,6 +78,15 @@ const idsAbove = (id: string): string[] => [FLOOR, id.slice(0, DEVICE_ID_CHARS)]
 const reaches = (vector: Vector, ids: readonly string[], time: bigint): boolean =>
   ids.some((id) => (vector.get(id) ?? time - 1n) >= time);
 
+export type VectorEntry = readonly [id: string, time: bigint];
+
+/** A write's entries, its own first. One without a vector has only a floor, at its own time. */
+export const entriesOf = (write: Write): VectorEntry[] => [...(vectorOf(write) ?? [[FLOOR, timeOfWrite(write)]])];
+
+/** Whether one of the entries stands for all that `entry` does. */
+export const includesEntry = (entries: readonly VectorEntry[], [id, time]: VectorEntry): boolean =>
+  entries.some(([other, its]) => id.startsWith(other) && its >= time);
+
 /** The id of the writer that made an update, if it has a vector. */
 export function writerOf(write: Write): string | undefined {
   const [writer] = vectorOf(write)?.keys() ?? [];
@@ -112,15 +121,15 @@ export function seenField(options: {
   readonly writer?: string;
   /** The heads that it replaces. */
   readonly covers: readonly Write[];
+  /** The entries of the signer's own earlier updates, if it applies their changes again. */
+  readonly claims?: readonly VectorEntry[];
   /** The heads that it must leave in place. */
   readonly spares?: readonly Write[];
 }): string {
-  const { writer, covers, spares = [] } = options;
+  const { writer, covers, claims = [], spares = [] } = options;
   const now = microsOf(options.timestamp);
   const vector = new Map(writer === undefined ? [] : [[writer, now]]);
-  for (const head of covers) {
-    for (const [id, time] of vectorOf(head) ?? [[FLOOR, timeOfWrite(head)]]) raise(vector, id, time);
-  }
+  for (const [id, time] of [...covers.flatMap(entriesOf), ...claims]) raise(vector, id, time);
   compact(vector, writer, spares);
   // Every update has seen its record's initial write, so that floor goes without saying.
   if (covers[0] && vector.get(FLOOR) === microsOf(covers[0].descriptor.dateCreated)) vector.delete(FLOOR);

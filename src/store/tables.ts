@@ -76,6 +76,8 @@ export const Extension = {
   link: 'link/', // link id: `LinkRecord`
   linkPause: 'link-pause/', // link id: empty, while the operator has paused it
   linkRepair: 'link-repair/', // link id: empty, until the operator's repair is done
+  unsent: 'unsent', // one row: the writes made here that no link is known to have sent
+  journal: 'journal/', // record id: the fields that this replica's updates have changed
   removalSearch: 'sync/removals/', // link id: `ProgressToken`
   outbox: 'delivery/outbox', // one `OutboxState`
   invitation: 'delivery/invitation/', // context: `Invitation`

@@ -22,7 +22,7 @@ export class OpenLinks {
 
   constructor(
     private readonly tenant: Tenant,
-    private readonly parts: Pick<LinkOptions, 'signer' | 'newSession'>,
+    private readonly parts: Pick<LinkOptions, 'signer' | 'newSession' | 'followUps'>,
   ) {
     // Asks for a comparison. That ends a link's back-off, and lets a link without a socket find out that it is offline.
     const ask = (links: LinkDriver[]): void => links.forEach((link) => void link.synced().catch(() => undefined));
@@ -45,7 +45,7 @@ export class OpenLinks {
 
   linkTo(url: string, network: Network, { scope: given = {}, grants }: SyncOptions = {}): LinkDriver {
     const { tenant } = this;
-    const { signer, newSession } = this.parts;
+    const { signer, newSession, followUps } = this.parts;
     const scope = canonicalScope(plain(given));
     const id = linkIdOf(endpointOf(url), scope);
     const grantIds = grants?.length ? [...new Set(grants)].sort() : undefined;
@@ -62,6 +62,7 @@ export class OpenLinks {
       signer,
       grantIds,
       newSession,
+      followUps,
       after: earlier?.close(),
       closed: () => {
         if (this.#open.get(id)?.link === link) this.#open.delete(id);

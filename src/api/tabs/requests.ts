@@ -75,7 +75,7 @@ export class Requests {
 
   async #call(method: string, given: readonly unknown[], link: number | undefined): Promise<unknown> {
     const { args: packed, signal } = packArguments(given);
-    const ready = method === 'update' || method === 'delete' ? this.#serialized(given[0], packed) : packed;
+    const ready = ['update', 'patch', 'delete'].includes(method) ? this.#serialized(given[0], packed) : packed;
     const args = ready instanceof Promise ? await ready : ready;
     signal?.throwIfAborted();
     const request = { type: 'call', id: this.newId(), link, method, args } as const;

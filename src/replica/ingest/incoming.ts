@@ -32,6 +32,8 @@ export interface Incoming {
   readonly fresh?: boolean;
   /** This replica's own app has made it. */
   readonly local?: boolean;
+  /** Rows of an extension table, which are stored exactly if the message is. Only submit uses this. */
+  readonly rows?: readonly (readonly [key: string, value: string | undefined])[];
   /** When it first reached the tenant from its signer, in milliseconds. Ingest uses this; submit ignores it. */
   readonly arrived?: number;
 }
@@ -60,6 +62,7 @@ export interface Candidate {
   readonly message: Operation;
   readonly fresh?: boolean;
   readonly local?: boolean;
+  readonly rows?: Incoming['rows'];
   arrived?: number;
   /** True sets the mark on a write without data. False lifts it: the sender has the data, which follows apart. */
   withheld?: boolean;

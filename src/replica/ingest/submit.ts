@@ -12,6 +12,7 @@ import { conflict, invalid, type Refusal } from '../../rules/refusal.js';
 import { budgetFor, type BudgetLimits, checkBudget } from './budgets.js';
 import { judgeStored, settle } from '../fold/fold.js';
 import { attach, unparkFor } from './ingest.js';
+import { Table } from '../storage/layout.js';
 import type { Budget, StoredMessage } from '../storage/stored-message.js';
 import {
   authenticationRefusal,
@@ -50,7 +51,7 @@ export async function submit(tenant: TenantCore, item: Incoming): Promise<Receip
   });
   try {
     const message = parseOperation(item.message, { strict: true });
-    const checked: Candidate = (candidate = { message, fresh: item.fresh, local: item.local });
+    const checked: Candidate = (candidate = { message, fresh: item.fresh, local: item.local, rows: item.rows });
     const [result] = await authenticate([message], tenant.services);
     if (result?.status !== 'authentic') return refused(result && authenticationRefusal(result));
     checked.keys = result.rotatableKeys;
@@ -165,6 +166,7 @@ async function enter(
   const stored = checked.known ?? txn.add(message, undefined);
   if (!checked.known && candidate.fresh !== false) stored.state.fresh = true;
   if (candidate.local) stored.state.local = true;
+  for (const [key, value] of candidate.rows ?? []) txn.draft.set(Table.extension + key, value);
   // A parked write has not arrived until its data has.
   noteArrival(txn, stored, candidate.local ? undefined : arrived, !checked.known || stored.state.status === 'parked');
   if (checked.budget) Object.assign(txn.touch(stored).stored.state, { budget: checked.budget, charged: undefined });
