@@ -34,7 +34,7 @@ export const storeCorrupt = (damage: string, cause?: unknown): ReplicaError =>
 export class RowDamaged extends ReplicaError {
   constructor(
     readonly key: string,
-    damage = `the row ${quote(key)} fails its checksum`,
+    readonly damage = `the row ${quote(key)} fails its checksum`,
   ) {
     super('StoreCorrupt', `The store is damaged: ${damage}.`, { transient: true });
   }

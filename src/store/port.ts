@@ -43,8 +43,30 @@ export interface Store extends Reads {
   compact?(ranges: readonly KeyRange[], options?: { readonly full?: boolean }): Promise<boolean>;
   /** Holds disk space back from now on, so that a full disk still lets the store open and delete. */
   keepReserve?(): Promise<void>;
+  /** Present if the back end leaves it to us to check its files. */
+  readonly integrity?: Integrity;
   /** Present if several processes can have the store open. Use it through `Cluster`. */
   readonly sharing?: Sharing;
+}
+
+export interface Damage {
+  /** What is wrong, as a clause. */
+  readonly cause: string;
+  /**
+   * Where rows may be gone, or be back in an older version. Absent if everything was put right. Empty if only the latest
+   * writes are lost, which leaves the rows as they once were.
+   */
+  readonly ranges?: readonly KeyRange[];
+}
+
+/** The part of a back end that checks its own files. */
+export interface Integrity {
+  /** Sets the one listener. It hears of damage once that is in the table `damageFound`, and before any read can see its effect. */
+  listen(listener: (damage: Damage) => void): void;
+  /** Checks the files, and salvages them if need be. It calls `pause` after each, with the bytes that it has read. */
+  scrub(pause: (bytes: number) => Promise<void>): Promise<void>;
+  /** Gives every row a checksum, and from then on refuses a row without one. A run that was cut short starts again. */
+  sealRows(): Promise<void>;
 }
 
 /** The text that keys must have for a write to go ahead. `undefined` asks for an absent key. */

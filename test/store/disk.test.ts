@@ -71,8 +71,18 @@ describe('opening', () => {
   });
 
   test.each([
-    ['CURRENT is missing', /^CURRENT$/, rmSync],
-    ['CURRENT is garbled', /^CURRENT$/, (path) => writeFileSync(path, 'garbage')],
+    ['missing', rmSync],
+    ['garbled', (path) => writeFileSync(path, 'garbage')],
+  ])('a CURRENT that is %s is written again', async (_, damage) => {
+    const location = temporaryFolder();
+    const store = await openStore(location);
+    await store.write([['key', 'value']]);
+    await store.close();
+    damage(join(location, 'store', 'CURRENT'));
+    expect(await (await openForTest(location)).get(['key'])).toEqual(['value']);
+  });
+
+  test.each([
     ['the manifest is missing', /^MANIFEST/, rmSync],
     ['the manifest is garbled', /^MANIFEST/, (path) => writeFileSync(path, 'garbage'.repeat(9))],
     ['a table is missing', /\.ldb$/, rmSync],

@@ -1,48 +1,67 @@
-import { equalBytes, fromUtf8 } from '../../base/bytes.js';
+import { equalBytes, fromUtf8, utf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
-import { storeClosed, storeLocked } from '../errors.js';
+import type { Salvage } from '../damage.js';
+import { RowDamaged, storeClosed, storeLocked } from '../errors.js';
+import { hasDamagedTable } from './files/inspect.node.js';
+import { noteSizes } from './files/notes.node.js';
+import { damageAt, type Files, foundRow, openFiles } from './files/salvage.node.js';
 import { explainDiskError, prepareFolder, proveRoomToReopen, removeProbe } from './folder.node.js';
-import { LargeValues, type Shape } from './large-values.node.js';
+import type { LargeValues, Shape } from './large-values.node.js';
 import { LevelDb, type Row } from './leveldb.node.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import { mayUseReserve, Reserve } from './reserve.node.js';
-import type { Batch, KeyRange, Range, RawRow, Store } from '../port.js';
+import { SealBroken } from './seal.node.js';
+import type { Batch, Damage, Integrity, KeyRange, Range, RawRow, Store } from '../port.js';
 
 /** The folders that are open here. LevelDB refuses a second opening too, but frees its lock file in doing so. */
 const openFolders = new Set<string>();
 
-const TEXT: Shape<string | undefined> = { valueOf: (text) => text, withContent: (_, bytes) => fromUtf8(bytes) };
-const BYTES: Shape<Uint8Array | undefined> = { valueOf: (bytes) => bytes, withContent: (_, bytes) => bytes };
+const textOf = (keys: readonly string[]): Shape<string | undefined> => ({
+  keyOf: (_, at) => keys[at] ?? '',
+  valueOf: (text) => text,
+  withContent: (_, bytes) => fromUtf8(bytes),
+});
+const bytesOf = (keys: readonly string[]): Shape<Uint8Array | undefined> => ({
+  keyOf: (_, at) => keys[at] ?? '',
+  valueOf: (bytes) => bytes,
+  withContent: (_, bytes) => bytes,
+});
 const ROW: Shape<[string, string]> = {
+  keyOf: (row) => row[0],
   valueOf: (row) => row[1],
   withContent: ([key], bytes) => [key, fromUtf8(bytes)],
 };
-const RAW_ROW: Shape<RawRow> = { valueOf: (row) => row[1], withContent: ([key], bytes) => [key, bytes] };
+const RAW_ROW: Shape<RawRow> = {
+  keyOf: (row) => row[0],
+  valueOf: (row) => row[1],
+  withContent: ([key], bytes) => [key, bytes],
+};
 
 const isDiskFull = (error: unknown): boolean => explainDiskError(error, '').code === 'DiskFull';
+
+/** Whether the error is about LevelDB's own files, and not about the file of a large value. */
+const isInLevel = (error: ReplicaError): boolean =>
+  error.code === 'StoreCorrupt' && (error instanceof SealBroken || !(error instanceof RowDamaged));
 
 function ignoreFullDisk(error: unknown): void {
   if (!isDiskFull(error)) throw error;
 }
 
-export async function openDiskStore(location: string): Promise<Store> {
+export async function openDiskStore(location: string, salvage?: Salvage): Promise<Store> {
   try {
     const folder = await prepareFolder(location);
     if (openFolders.has(folder)) throw storeLocked(location, 'another replica in this process');
     openFolders.add(folder);
-    let db: LevelDb | undefined;
     try {
       await removeProbe(folder);
       const reserve = await Reserve.open(folder);
-      const open = (): Promise<LevelDb> => LevelDb.open(folder, { createIfMissing: true });
-      db = await open().catch(async (error: unknown) => {
-        if (isDiskFull(error) && (await reserve.release())) return open();
+      const files = await openFiles(folder, salvage).catch(async (error: unknown) => {
+        if (isDiskFull(error) && (await reserve.release())) return openFiles(folder, salvage);
         throw error;
       });
-      return new DiskStore(location, folder, db, await LargeValues.open(folder, db), reserve);
+      return new DiskStore(location, folder, files, reserve, salvage !== undefined);
     } catch (error) {
-      await db?.close();
       openFolders.delete(folder);
       throw error;
     }
@@ -64,7 +83,7 @@ class DiskStore implements Store {
   readonly #folder: string;
   /** The open database, or the error that closed it. */
   #db: LevelDb | ReplicaError;
-  readonly #large: LargeValues;
+  #large: LargeValues;
   readonly #reserve: Reserve;
   readonly #compactions = new Queue();
   #dumps = 0;
@@ -76,8 +95,21 @@ class DiskStore implements Store {
   /** The keys of the write that failed, until LevelDB has been reopened. */
   #failedKeys: string[] | undefined;
   #closing: Promise<void> | undefined;
+  readonly #maySalvage: boolean;
+  #listener: ((damage: Damage) => void) | undefined;
+  /** The salvage under way. It resolves to whether every row was kept. */
+  #salvaging: Promise<boolean> | undefined;
 
-  constructor(location: string, folder: string, db: LevelDb, large: LargeValues, reserve: Reserve) {
+  readonly integrity: Integrity = {
+    listen: (listener) => void (this.#listener = listener),
+    sealRows: () => this.#inTurn(() => this.#guarded((db) => db.sealRows())),
+    scrub: async (pause) => {
+      if (await hasDamagedTable(this.#folder, pause)) await this.#salvage();
+    },
+  };
+
+  constructor(location: string, folder: string, { db, large }: Files, reserve: Reserve, maySalvage: boolean) {
+    this.#maySalvage = maySalvage;
     this.#location = location;
     this.#folder = folder;
     this.#db = db;
@@ -87,12 +119,12 @@ class DiskStore implements Store {
 
   get(keys: readonly string[]): Promise<(string | undefined)[]> {
     const wanted = [...keys];
-    return this.#read(TEXT, (db) => db.get(wanted));
+    return this.#read(textOf(wanted), (db) => db.get(wanted));
   }
 
   getBytes(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
     const wanted = [...keys];
-    return this.#read(BYTES, (db) => db.getBytes(wanted));
+    return this.#read(bytesOf(wanted), (db) => db.getBytes(wanted));
   }
 
   scan(range: Range): Promise<[string, string][]> {
@@ -103,14 +135,16 @@ class DiskStore implements Store {
     const release = this.#large.hold();
     let cursor: ReturnType<LevelDb['cursor']> | undefined;
     this.#dumps++;
+    // A lost file must not stop a backup. A note of the damage takes its row's place, so a restore heals it.
+    const notes: Row[] = [];
+    const skip = (error: RowDamaged): void => void notes.push(foundRow(damageAt(error)));
     try {
-      for (;;) {
-        // Asked again only if a file is missing, and then it must give the same rows.
-        let rows: Promise<RawRow[]> | undefined;
-        const page = await this.#read(RAW_ROW, (db) => (rows ??= (cursor ??= db.cursor()).next()));
-        if (page.length === 0) return;
+      for (let skipped = 0; ; skipped = notes.length) {
+        const page = await this.#readOnce(RAW_ROW, (db) => (cursor ??= db.cursor()).next(), skip);
+        if (page.length === 0 && notes.length === skipped) break;
         yield page;
       }
+      if (notes.length > 0) yield notes.map(([key, value]) => [key, utf8(String(value))]);
     } finally {
       await release();
       await Promise.resolve(cursor?.close()).finally(() => this.#dumps--);
@@ -155,16 +189,57 @@ class DiskStore implements Store {
   close(): Promise<void> {
     this.#closing ??= this.#writesSettled.then(() =>
       this.#lock.exclusive(async () => {
-        if (this.#db instanceof LevelDb) await this.#db.close().catch(this.#fail);
+        if (this.#db instanceof LevelDb) await this.#closeLevel(this.#db).catch(this.#fail);
         openFolders.delete(this.#folder);
       }),
     );
     return this.#closing;
   }
 
+  async #closeLevel(db: LevelDb): Promise<void> {
+    await db.close();
+    // After a failed write the log ends in half a record, and that is no damage.
+    if (!this.#failedKeys) await noteSizes(this.#folder).catch(() => undefined);
+  }
+
+  /** A read that meets damage is repeated once that has been put right without loss. */
   #read<Item>(shape: Shape<Item>, action: (db: LevelDb) => Promise<Item[]>): Promise<Item[]> {
+    return this.#readOnce(shape, action).catch(async (error: ReplicaError) => {
+      if (isInLevel(error) && (await this.#salvaging)) return this.#readOnce(shape, action);
+      throw error;
+    });
+  }
+
+  #readOnce<Item>(
+    shape: Shape<Item>,
+    action: (db: LevelDb) => Promise<Item[]>,
+    skip?: (error: RowDamaged) => void,
+  ): Promise<Item[]> {
     if (this.#closing) return Promise.reject(storeClosed());
-    return this.#lock.shared(() => this.#large.resolve(() => action(this.#usable()), shape)).catch(this.#fail);
+    return this.#lock.shared(() => this.#large.resolve(() => action(this.#usable()), shape, skip)).catch(this.#fail);
+  }
+
+  /** Reopens LevelDB on salvaged files. If a row's seal is still broken then, the row is given up. */
+  #salvage(broken?: SealBroken): Promise<boolean> {
+    if (!this.#maySalvage) return Promise.resolve(false);
+    const reopen = async (old: LevelDb): Promise<boolean> => {
+      await this.#closeLevel(old);
+      this.#db = new ReplicaError(
+        'StoreFailed',
+        `The store at ${quote(this.#location)} did not reopen: restart the program.`,
+      );
+      const { db, large, damage } = await openFiles(this.#folder, 'missing', broken);
+      [this.#db, this.#large, this.#failedKeys] = [db, large, undefined];
+      for (const each of damage) this.#listener?.(each);
+      return damage.every(({ ranges }) => !ranges);
+    };
+    return (this.#salvaging ??= this.#inTurn(async () => {
+      // A salvage needs disk space, as any reopening does.
+      await proveRoomToReopen(this.#folder);
+      return this.#lock.exclusive(() => reopen(this.#usable()));
+    })
+      .catch(() => false)
+      .finally(() => (this.#salvaging = undefined)));
   }
 
   /** Runs a task once the writes before it have settled. Later ones wait for it. */
@@ -201,11 +276,18 @@ class DiskStore implements Store {
   }
 
   async #flush(before?: (db: LevelDb) => Promise<void>): Promise<void> {
+    await this.#guarded(async (db) => {
+      await before?.(db);
+      await db.flush();
+    });
+  }
+
+  /** Runs writes that change no value, and so leave nothing to undo if they fail. */
+  async #guarded(write: (db: LevelDb) => Promise<void>): Promise<void> {
     if (this.#failedKeys) await this.#recover(this.#failedKeys);
     const db = this.#usable();
     try {
-      await before?.(db);
-      await db.flush();
+      await write(db);
     } catch (error) {
       this.#failedKeys = [];
       throw error;
@@ -254,8 +336,10 @@ class DiskStore implements Store {
     return this.#db;
   }
 
-  readonly #fail = (error: unknown): never => {
-    throw explainDiskError(error, this.#location);
+  readonly #fail = (cause: unknown): never => {
+    const error = explainDiskError(cause, this.#location);
+    if (isInLevel(error)) void this.#salvage(error instanceof SealBroken ? error : undefined);
+    throw error;
   };
 }
 

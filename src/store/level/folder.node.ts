@@ -13,12 +13,6 @@ const SPARE_ROOM_BYTES = 2 ** 20;
 export async function prepareFolder(location: string): Promise<string> {
   const folder = join(location, 'store');
   await mkdir(folder, { recursive: true, mode: 0o700 });
-
-  // Without CURRENT, LevelDB would start a new database and delete the old one's files.
-  const names = await readdir(folder);
-  if (!names.includes('CURRENT') && names.some((name) => /^\d+\.(ldb|log)$/.test(name))) {
-    throw storeCorrupt(`${quote(join(folder, 'CURRENT'))} is missing`);
-  }
   return realpath(folder);
 }
 
@@ -86,8 +80,8 @@ export function explainDiskError(error: unknown, location: string): ReplicaError
         { cause },
       );
     default:
-      return /MANIFEST-\d+: No such file/.test(report)
-        ? storeCorrupt(`the manifest in ${quote(location)} is missing`, cause)
+      return /\.(ldb|sst): No such file/.test(report)
+        ? storeCorrupt(`a table in ${quote(location)} is missing`, cause)
         : storeFailed(location, cause);
   }
 }

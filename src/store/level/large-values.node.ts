@@ -6,20 +6,22 @@
  * in the same batch as those rows, so it tells which files a crash has left behind.
  */
 import { randomUUID } from 'node:crypto';
-import { mkdir, open, readFile, unlink, writeFile } from 'node:fs/promises';
+import { mkdir, open, readdir, readFile, unlink, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { crc32 } from 'node:zlib';
 import { fromUtf8 } from '../../base/bytes.js';
-import { quote } from '../../base/error.js';
-import { storeCorrupt } from '../errors.js';
+import { RowDamaged } from '../errors.js';
 import type { LevelDb, Row } from './leveldb.node.js';
-import type { Value } from '../port.js';
+import { LEDGER_KEY } from './seal.node.js';
+import { under, type Value } from '../port.js';
 
 const LARGE_VALUE_BYTES = 64 * 1024;
-// These lie above every key that the port allows.
-const LEDGER_KEY = '\x7flarge';
 /** The key of the row with a key's file number. The key's own row would tell too, but may be large to read. */
 const indexKey = (key: string): string => `${LEDGER_KEY}/${key}`;
 const MAX_POINTER_CHARS = 64;
+/** A pointer is the ledger's mark, the file's number, and its CRC-32. A file from before checksums has none. */
+const POINTER = /^([\da-f-]{36})(\d+)(?::([\da-f]+))?$/;
+const sumOf = (bytes: Uint8Array): string => crc32(bytes).toString(16);
 const FILES_AT_ONCE = 8;
 
 interface Ledger {
@@ -42,6 +44,7 @@ export interface Staged {
 
 /** How to get and replace the value in each item that a read returns. */
 export interface Shape<Item> {
+  readonly keyOf: (item: Item, at: number) => string;
   readonly valueOf: (item: Item) => Value | undefined;
   readonly withContent: (item: Item, bytes: Uint8Array) => Item;
 }
@@ -65,6 +68,41 @@ export class LargeValues {
     const values = new LargeValues(join(storeFolder, 'large'), ledger);
     await values.tidy();
     return values;
+  }
+
+  /** Builds the ledger and the index anew from the pointers, after damage. Call it before `open`. */
+  static async recount(storeFolder: string, db: LevelDb): Promise<void> {
+    const names = await readdir(join(storeFolder, 'large')).catch((error: unknown) => {
+      if (!isAbsent(error)) throw error;
+      return [];
+    });
+    const byMark = new Map<string, Map<string, number>>();
+    const cursor = db.cursor({ isChecked: false });
+    for (let page = await cursor.next(); page.length > 0; page = await cursor.next()) {
+      for (const [key, value] of page) {
+        const [, mark, file] = (value.length <= MAX_POINTER_CHARS && POINTER.exec(fromUtf8(value))) || [];
+        if (mark) byMark.set(mark, (byMark.get(mark) ?? new Map<string, number>()).set(key, Number(file)));
+      }
+    }
+    await cursor.close();
+    // An older version of the ledger has the same mark. Without any, it is the one that most rows start with.
+    const [row] = await db.get([LEDGER_KEY]);
+    const old = row === undefined ? undefined : (JSON.parse(row) as Ledger);
+    const mark = old?.mark ?? [...byMark].sort(([, a], [, b]) => b.size - a.size)[0]?.[0] ?? randomUUID();
+    const pointers = [...(byMark.get(mark) ?? [])];
+    const [used, present] = [new Set(pointers.map(([, file]) => file)), names.map(Number).filter(Number.isInteger)];
+    const ledger: Ledger = {
+      mark,
+      next: [...used, ...present].reduce((next, file) => Math.max(next, file + 1), old?.next ?? 0),
+      dropped: present.filter((file) => !used.has(file)),
+      keyLengths: [...new Set(pointers.map(([key]) => key.length))],
+    };
+    const index = await db.scan({ ...under(indexKey('')), limit: Infinity });
+    await db.commit([
+      index.map(([key]) => [key, undefined]),
+      pointers.map(([key, file]) => [indexKey(key), String(file)]),
+      [[LEDGER_KEY, JSON.stringify(ledger)]],
+    ]);
   }
 
   /** Writes the files. Calls must not overlap. After a failed commit comes `tidy`, once its rows are surely gone. */
@@ -92,7 +130,7 @@ export class LargeValues {
       batches: [
         ...batches.map((rows) => rows.filter(([, value]) => !isLarge(value))),
         indexKeys.filter((_, at) => indexed[at] !== undefined).map((key) => [key, undefined]),
-        added.map(([key], at) => [key, mark + String(first + at)]),
+        added.map(([key, bytes], at) => [key, `${mark}${first + at}:${sumOf(bytes)}`]),
         added.map(([key], at) => [indexKey(key), String(first + at)]),
         [[LEDGER_KEY, JSON.stringify(ledger)]],
       ],
@@ -122,32 +160,58 @@ export class LargeValues {
     while ((await this.#remove(numbersFrom(end))) > 0) end += FILES_AT_ONCE;
   }
 
-  /** Gives what `read` does, with each file's content in place of its pointer, as of one moment. */
-  async resolve<Item>(read: () => Promise<Item[]>, { valueOf, withContent }: Shape<Item>): Promise<Item[]> {
-    for (let missing: number | undefined; ;) {
+  /**
+   * Gives what `read` does, with each file's content in place of its pointer, as of one moment. A file that is gone or
+   * damaged is an error, unless `skip` takes it. Its item is then left out.
+   */
+  async resolve<Item>(
+    read: () => Promise<Item[]>,
+    { keyOf, valueOf, withContent }: Shape<Item>,
+    skip?: (error: RowDamaged) => void,
+  ): Promise<Item[]> {
+    reading: for (let missing: number | undefined; ;) {
       const items = await read();
-      let file: number | undefined;
-      try {
-        for (const [at, item] of items.entries()) {
-          if ((file = this.#fileOf(valueOf(item))) === undefined) continue;
-          const { buffer, byteOffset, length } = await readFile(this.#pathOf(file));
-          items[at] = withContent(item, new Uint8Array(buffer, byteOffset, length));
+      const skipped = new Set<number>();
+      for (const [at, item] of items.entries()) {
+        const pointer = this.#pointerIn(valueOf(item));
+        if (!pointer) continue;
+        const bytes = await this.#contentOf(pointer.file);
+        if (bytes && (pointer.sum === undefined || pointer.sum === sumOf(bytes))) {
+          items[at] = withContent(item, bytes);
+          continue;
         }
-        return items;
-      } catch (error) {
-        if (!isAbsent(error)) throw error;
         // The first time, a write may have dropped it since its row was read.
-        if (file === missing) throw storeCorrupt(`${quote(this.#pathOf(file ?? 0))} is missing`, error);
-        missing = file;
+        if (!bytes && !skip && missing !== pointer.file) {
+          missing = pointer.file;
+          continue reading;
+        }
+        const damage = `the file large/${pointer.file} ${bytes ? 'fails its checksum' : 'is missing'}`;
+        const error = new RowDamaged(keyOf(item, at), damage);
+        if (!skip) throw error;
+        skip(error);
+        skipped.add(at);
       }
+      return skipped.size === 0 ? items : items.filter((_, at) => !skipped.has(at));
     }
   }
 
-  #fileOf(value: Value | undefined): number | undefined {
+  #pointerIn(value: Value | undefined): { file: number; sum: string | undefined } | undefined {
     const { mark } = this.ledger;
     if (value === undefined || value.length > MAX_POINTER_CHARS || value.length <= mark.length) return undefined;
     const text = typeof value === 'string' ? value : fromUtf8(value);
-    return text.startsWith(mark) ? Number(text.slice(mark.length)) : undefined;
+    if (!text.startsWith(mark)) return undefined;
+    const [file, sum] = text.slice(mark.length).split(':');
+    return { file: Number(file), sum };
+  }
+
+  async #contentOf(file: number): Promise<Uint8Array | undefined> {
+    try {
+      const { buffer, byteOffset, length } = await readFile(this.#pathOf(file));
+      return new Uint8Array(buffer, byteOffset, length);
+    } catch (error) {
+      if (isAbsent(error)) return undefined;
+      throw error;
+    }
   }
 
   async #write(contents: readonly Uint8Array[]): Promise<void> {

@@ -4,6 +4,8 @@ import { AbsentKeys } from './absent-keys.js';
 import { planCompaction, type Step } from './compaction.node.js';
 import { type KeyRange, type Range, type RawRow, under, type Value } from '../port.js';
 import { RecentRows } from './recent-rows.js';
+import { needsSeal, SealBroken, sealed, type Sealing, SEALING_KEY, unsealBytes, unsealText } from './seal.node.js';
+import { justAfter } from '../table.js';
 
 export type Row = readonly [key: string, value: Value | undefined];
 
@@ -30,6 +32,7 @@ const MAX_GETS_IN_THREAD = 32;
 const SCAN_STEP_BYTES = MIB;
 /** A cursor's pages are small, because each row may point to a file. */
 const CURSOR_PAGE_ROWS = 100;
+const MAX_SEALED_AT_ONCE = 20_000;
 /** The binding reads a limit as a 32-bit integer. */
 const MAX_SCAN_ROWS = 2 ** 31 - 1;
 
@@ -55,7 +58,7 @@ interface NativeLevel {
 /** A key above all that are stored. */
 const UNUSED_KEY = '\x7f\x7f';
 
-/** One opening of a LevelDB folder. Keys and values are stored as they are given, with text as UTF-8. */
+/** One opening of a LevelDB folder. Text is stored as UTF-8. Values get their seals here, and are checked. */
 export class LevelDb {
   readonly #batch: NativeBatch;
   readonly #absent = new AbsentKeys(async (range) => {
@@ -67,14 +70,17 @@ export class LevelDb {
   #isCommitting = false;
   #getsInThread = 0;
 
-  private constructor(private readonly db: Level) {
+  private constructor(
+    private readonly db: Level,
+    private sealing: Sealing,
+  ) {
     this.#batch = db.batch() as unknown as NativeBatch;
   }
 
   static async open(folder: string, { createIfMissing }: { createIfMissing: boolean }): Promise<LevelDb> {
     const db = new Level(folder, { ...TUNING, createIfMissing });
     await db.open();
-    return new LevelDb(db);
+    return new LevelDb(db, (await db.get(SEALING_KEY)) as Sealing);
   }
 
   async get(keys: string[]): Promise<(string | undefined)[]> {
@@ -83,6 +89,10 @@ export class LevelDb {
     const asked = keys.filter((key, at) => values[at] === undefined && !this.#absent.has(key));
     const found = await this.#lookUp(asked);
     const isCurrent = !wasCommitting && committed === this.#committed;
+    for (const [at, key] of asked.entries()) {
+      const row = found[at];
+      if (row !== undefined) found[at] = this.#textOf(key, row) ?? (await this.#bytesOf([key]))[0]?.toString();
+    }
     let next = 0;
     keys.forEach((key, at) => {
       const value = (values[at] ??= key === asked[next] ? found[next++] : undefined);
@@ -101,21 +111,75 @@ export class LevelDb {
   }
 
   async getBytes(keys: string[]): Promise<(Uint8Array | undefined)[]> {
-    const values = await this.db.getMany<string, Buffer | undefined>(keys, { valueEncoding: 'buffer' });
+    const values = await this.#bytesOf(keys);
     // A Buffer's `slice` does not copy, so none is handed out.
     return values.map((value) => value && new Uint8Array(value.buffer, value.byteOffset, value.length));
   }
 
-  scan({ gte, lt, limit, reverse = false }: Range): Promise<[string, string][]> {
-    const range = { gte, lt, reverse, limit: Math.min(limit, MAX_SCAN_ROWS) };
-    return this.db.iterator({ ...range, highWaterMarkBytes: SCAN_STEP_BYTES }).all();
+  async scan({ gte, lt, limit, reverse = false }: Range): Promise<[string, string][]> {
+    const range = { gte, lt, reverse, limit: Math.min(limit, MAX_SCAN_ROWS), highWaterMarkBytes: SCAN_STEP_BYTES };
+    const rows = await this.db.iterator(range).all();
+    for (const row of rows) {
+      const text = this.#textOf(...row);
+      if (text !== undefined) {
+        row[1] = text;
+        continue;
+      }
+      const raw = await this.db.iterator<string, Buffer>({ ...range, valueEncoding: 'buffer' }).all();
+      return raw.map(([key, bytes]) => [key, this.#unseal(key, bytes).toString()]);
+    }
+    return rows;
+  }
+
+  /** A row's value, or `undefined` if only its bytes can tell: a value that is not UTF-8 changes when read as text. */
+  #textOf(key: string, row: string): string | undefined {
+    return unsealText(key, row) ?? (this.sealing && needsSeal(key) ? undefined : row);
+  }
+
+  async #bytesOf(keys: string[]): Promise<(Buffer | undefined)[]> {
+    const rows = await this.db.getMany<string, Buffer | undefined>(keys, { valueEncoding: 'buffer' });
+    return keys.map((key, at) => rows[at] && this.#unseal(key, rows[at]));
+  }
+
+  #unseal(key: string, row: Buffer): Buffer {
+    const value = unsealBytes(key, row);
+    if (!value && this.sealing === 'complete' && needsSeal(key)) throw new SealBroken(key);
+    return value ?? row;
+  }
+
+  /** Seals every row that has no seal yet. It must not overlap a commit. */
+  async sealRows(): Promise<void> {
+    if (this.sealing === 'complete') return;
+    await this.commit([[[SEALING_KEY, (this.sealing = 'begun')]]]);
+    let hasSealed = false;
+    // A new iterator for each page, since an open one keeps every replaced table on the disk.
+    for (let gte = ''; ;) {
+      const options = { gte, valueEncoding: 'buffer', fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES };
+      const iterator = this.db.iterator<string, Buffer>(options);
+      const page = await iterator.nextv(MAX_SEALED_AT_ONCE).finally(() => iterator.close());
+      const last = page.at(-1);
+      if (!last) break;
+      const plain = page.filter(([key, row]) => needsSeal(key) && !unsealBytes(key, row));
+      if (plain.length > 0) await this.commit([plain]);
+      hasSealed ||= plain.length > 0;
+      gte = justAfter(last[0]);
+    }
+    // Otherwise damage to the log could take seals away, and leave the row that says that there are none missing.
+    if (hasSealed) await this.flush();
+    await this.commit([[[SEALING_KEY, 'complete']]]);
+    this.sealing = 'complete';
   }
 
   /** All rows as of now, a page at a time until one is empty. */
-  cursor(): { next(): Promise<RawRow[]>; close(): Promise<void> } {
+  cursor({ isChecked = true } = {}): { next(): Promise<RawRow[]>; close(): Promise<void> } {
     const options = { ...under(''), valueEncoding: 'buffer', fillCache: false, highWaterMarkBytes: SCAN_STEP_BYTES };
     const iterator = this.db.iterator<string, Buffer>(options);
-    return { next: () => iterator.nextv(CURSOR_PAGE_ROWS), close: () => iterator.close() };
+    const next = async (): Promise<RawRow[]> =>
+      (await iterator.nextv(CURSOR_PAGE_ROWS)).map(([key, row]) => [
+        key,
+        isChecked ? this.#unseal(key, row) : (unsealBytes(key, row) ?? row),
+      ]);
+    return { next, close: () => iterator.close() };
   }
 
   /** One atomic, synced write. The native batch is reused, so calls must not overlap each other or `close`. */
@@ -126,7 +190,7 @@ export class LevelDb {
     for (const rows of batches) {
       for (const [key, value] of rows) {
         if (value === undefined) batch._del(key);
-        else batch._put(key, value);
+        else batch._put(key, this.sealing && needsSeal(key) ? sealed(key, value) : value);
         this.#absent.add(key);
         this.#recent.forget(key);
       }

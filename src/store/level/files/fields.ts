@@ -1,0 +1,68 @@
+/** The fields that LevelDB's files are made of. */
+import { varint } from 'multiformats';
+
+/** Reads fields in order. It throws a `RangeError` at the end of the bytes. */
+export class Fields {
+  constructor(
+    private readonly source: Buffer,
+    private at = 0,
+  ) {}
+
+  get hasMore(): boolean {
+    return this.at < this.source.length;
+  }
+
+  bytes(count: number): Buffer {
+    if (this.at + count > this.source.length) throw new RangeError('A field runs past the end.');
+    return this.source.subarray(this.at, (this.at += count));
+  }
+
+  /** An unsigned number of `count` bytes, the lowest first. */
+  fixed(count: number): number {
+    return this.source.readUIntLE((this.at += count) - count, count);
+  }
+
+  varint(): number {
+    const [value, length] = varint.decode(this.source, this.at);
+    this.at += length;
+    return value;
+  }
+
+  /** Bytes that follow their length. */
+  counted(): Buffer {
+    return this.bytes(this.varint());
+  }
+}
+
+export const varints = (...values: number[]): Buffer =>
+  Buffer.concat(values.map((value) => varint.encodeTo(value, new Uint8Array(varint.encodingLength(value)))));
+
+export const counted = (bytes: Buffer): Buffer => Buffer.concat([varints(bytes.length), bytes]);
+
+export function fixed(value: number, count: number): Buffer {
+  const bytes = Buffer.alloc(count);
+  bytes.writeUIntLE(value, 0, count);
+  return bytes;
+}
+
+/** A table's key ends in eight bytes with its sequence number and kind. This is the part before them. */
+export const rowKeyOf = (tableKey: Buffer): string => tableKey.toString('latin1', 0, tableKey.length - 8);
+
+/** Expands a block that Snappy has compressed: its length, and then literals and copies of earlier output. */
+export function expand(compressed: Buffer): Buffer {
+  const fields = new Fields(compressed);
+  const output = Buffer.alloc(fields.varint());
+  for (let at = 0; fields.hasMore;) {
+    const tag = fields.fixed(1);
+    const [kind, size] = [tag & 3, tag >> 2];
+    if (kind === 0) {
+      at += fields.bytes(1 + (size < 60 ? size : fields.fixed(size - 59))).copy(output, at);
+      continue;
+    }
+    const distance = kind === 1 ? ((size >> 3) << 8) | fields.fixed(1) : fields.fixed(kind === 2 ? 2 : 4);
+    for (const end = at + (kind === 1 ? 4 + (size & 7) : 1 + size); at < end; at++) {
+      output[at] = output[at - distance] ?? 0;
+    }
+  }
+  return output;
+}

@@ -1,0 +1,47 @@
+/**
+ * A row's seal: the CRC-32 of its key and value, as five characters after the value. LevelDB does not check what it
+ * reads, and a compaction gives a damaged block a fresh checksum. A seal outlasts that.
+ */
+import { crc32 } from 'node:zlib';
+import { RowDamaged } from '../errors.js';
+import type { Value } from '../port.js';
+import { StoreTable } from '../tables.js';
+
+const SEAL_CHARS = 5;
+
+/** The row that says whether a folder has seals. AT Protocol stores have none. */
+export const SEALING_KEY = '\x7fsealing';
+/** The row of `LargeValues`. */
+export const LEDGER_KEY = '\x7flarge';
+
+/** `begun`: new rows get a seal, and older ones may lack it. */
+export type Sealing = 'begun' | 'complete' | undefined;
+
+/** An older release reads the format and the ledger before it knows to keep out, so those stay plain. */
+export const needsSeal = (key: string): boolean =>
+  key !== StoreTable.format && key !== LEDGER_KEY && key !== SEALING_KEY;
+
+export class SealBroken extends RowDamaged {}
+
+/** Seven bits to a character, so that a seal is the same as text and as bytes. */
+function sealOf(key: string, value: Value): string {
+  // Given no bytes at all, zlib may forget the sum so far.
+  const sum = value.length === 0 ? crc32(key) : crc32(value, crc32(key));
+  return String.fromCharCode(sum & 0x7f, (sum >>> 7) & 0x7f, (sum >>> 14) & 0x7f, (sum >>> 21) & 0x7f, sum >>> 28);
+}
+
+export function sealed(key: string, value: Value): Value {
+  const seal = sealOf(key, value);
+  return typeof value === 'string' ? value + seal : Buffer.concat([value, Buffer.from(seal)]);
+}
+
+/** The value without its seal, or `undefined` if it does not end in the right one. */
+export function unsealText(key: string, row: string): string | undefined {
+  const value = row.slice(0, -SEAL_CHARS);
+  return row.endsWith(sealOf(key, value)) ? value : undefined;
+}
+
+export function unsealBytes(key: string, row: Buffer): Buffer | undefined {
+  const value = row.subarray(0, -SEAL_CHARS);
+  return row.toString('latin1', value.length) === sealOf(key, value) ? value : undefined;
+}
