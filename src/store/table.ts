@@ -32,10 +32,11 @@ export async function* paged<T>(
 ): AsyncGenerator<Scanned<T>[], void> {
   while (lt === undefined || gte < lt) {
     const page = await scan({ gte, lt, limit });
-    const last = page.at(-1);
-    if (last) yield page;
-    if (!last || page.length < limit) return;
-    gte = justAfter(last[0]);
+    // Both are read before the caller gets the page, which it may use up.
+    const [last, isFull] = [page.at(-1)?.[0], page.length >= limit];
+    if (last !== undefined) yield page;
+    if (last === undefined || !isFull) return;
+    gte = justAfter(last);
   }
 }
 
@@ -60,7 +61,7 @@ export async function* groupsUnder(
 type Source = Reads | { readonly store: Reads; readonly prefix: string };
 
 const locate = (source: Source, key: string): [Reads, string] =>
-  'getBytes' in source ? [source, key] : [source.store, source.prefix + key];
+  'prefix' in source ? [source.store, source.prefix + key] : [source, key];
 
 /** A table whose values are JSON of type `T`. Keys here lack the table's prefix. A table of one row has the key `''`. */
 export class JsonTable<T> {

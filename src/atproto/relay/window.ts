@@ -119,7 +119,7 @@ export class Window extends Emitter<{ grown: void }> {
     }
     const frames = await this.store.getBytes(entries.map(({ seq }) => frameKey(seq)));
     // A frame that is gone was erased, unless the oldest entry went with it between the two reads.
-    if (frames.includes(undefined) && (await this.store.get([rows[0]?.[0] ?? '']))[0] === undefined) return [];
+    if (frames.includes(undefined) && !(await ENTRIES.get(this.store, rows[0]?.[0]))) return [];
     return entries.map((entry, index) => ({ ...entry, bytes: frames[index] }));
   }
 }
