@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { collect, fromUtf8 } from '../../src/base/bytes.js';
 import { explain, explainAttic } from '../../src/replica/query/explain.js';
-import { alice, bob, carried, CHAT, configure, grant, remove, update, write } from '../support/cast.js';
+import { alice, bob, carol, carried, CHAT, chat, configure, grant, remove, update, write } from '../support/cast.js';
 import { allMessages, listOf, openHost, openTenant, served, settableClock, visible } from '../support/tenant.js';
 
 const role = 'thread/member';
@@ -155,14 +155,17 @@ describe.each([
     expect(await textOf(tenant, retagged)).toBe(text);
   });
 
-  test("someone else's delete keeps it in the attic, and it returns if that delete is voided", async () => {
+  test("a guest's delete keeps another guest's in the attic, and it returns if that delete is voided", async () => {
     const clock = settableClock(Date.UTC(2026, 0, 1));
     const tenant = await openTenant({ clock });
     const thread = await write(alice, 1, 'thread');
     const member = await write(alice, 2, role, { parent: thread, recipient: bob.did });
-    const said = await write(bob, 3, 'thread/message', { parent: thread, role, text });
+    const other = await write(alice, 2, role, { parent: thread, recipient: carol.did });
+    const said = await write(carol, 3, 'thread/message', { parent: thread, role, text });
     const unsaid = await remove(bob, 9, said, { role });
-    await tenant.accept([await configure(alice, 0), thread, member, said]);
+    const moderated = structuredClone(chat);
+    moderated.structure.thread.message.$actions[0].can.push('co-delete');
+    await tenant.accept([await configure(alice, 0, moderated), thread, member, other, said]);
     await tenant.accept([unsaid]);
     expect((await served(tenant)).find(({ cid }) => cid === said.cid).data).toBeUndefined();
 
@@ -171,7 +174,10 @@ describe.each([
     const { position } = tenant.log;
     const removal = await remove(alice, 5, member);
     await tenant.accept([removal]);
-    expect([await visible(tenant), await textOf(tenant, said)]).toEqual([[thread.cid, said.cid].sort(), text]);
+    expect([await visible(tenant), await textOf(tenant, said)]).toEqual([
+      [thread.cid, other.cid, said.cid].sort(),
+      text,
+    ]);
     expect(await tenant.log.read(position, 10)).toContainEqual(
       expect.objectContaining({ cid: said.cid, event: 'return' }),
     );

@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { collect, fromUtf8, utf8 } from '../../src/base/bytes.js';
 import { dataCidOf } from '../../src/message/data-cid.js';
 import { parseMessage } from '../../src/message/parse.js';
-import { checkHost, headWrites, queryRecords, recordEvents } from '../../src/replica/index.js';
+import { checkHost, explain, headWrites, queryRecords, recordEvents } from '../../src/replica/index.js';
 import { isServed } from '../../src/rules/fold/status.js';
 import { MAX_HEADS } from '../../src/rules/heads.js';
 import { hasSeen, hasVector, MAX_VECTOR_ENTRIES, replaces } from '../../src/rules/version-vector.js';
@@ -254,6 +254,22 @@ describe("the tenant's text under a guest's changes", async () => {
     await monthsLater();
     await tenant.accept([lateRemoval]);
     expect(await headTexts(tenant)).toEqual([text]);
+  });
+
+  test("a guest's delete erases the guest's own bytes at once; if it goes void, the record is erased and owes no data", async () => {
+    const byGuest = await updateOver(bob, 4.5, [edited], { role, text: 'guest' });
+    const { tenant } = await tenantWith(edited, byGuest, await remove(bob, 6, page, { role }));
+    const stored = await tenant.rows.messagesByCid([edited.cid, byGuest.cid]);
+    expect(stored.map(({ hasData }) => hasData)).toEqual([true, false]);
+
+    await tenant.accept([lateRemoval]);
+    const copy = await openTenant();
+    await copy.accept((await served(tenant)).map((item) => ({ ...item, withheld: item.cid === byGuest.cid })));
+    for (const each of [tenant, copy]) {
+      expect([(await explain(each, recordId)).state, each.header.wanted]).toEqual(['erased', 0]);
+    }
+    await copy.accept([byGuest]);
+    expect(await headTexts(copy)).toEqual(['guest']);
   });
 
   test('is let go when the tenant writes again, and erased when the tenant deletes', async () => {

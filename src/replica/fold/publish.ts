@@ -46,6 +46,9 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
   const unserved = present.filter((stored) => stored.hasData && !stored.servesData);
   for (const stored of unserved) await eraseIfDeleted(txn, stored);
   for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
+  for (const { state, message, valid } of present.filter(({ state }) => state.withheld ?? state.erased)) {
+    state.erased = (state.withheld && valid && !state.owner && message.author !== txn.header.did) || undefined;
+  }
   await inheritData(txn, present);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
@@ -99,13 +102,18 @@ function headFlagsOf(record: RecordFacts, stored: StoredMessage): Pick<MessageSt
 async function isReserved(txn: Transaction, record: RecordFacts, stored: StoredMessage): Promise<boolean> {
   const { id, message } = stored;
   const isFallback = !!record.fallbacks?.includes(id);
-  const end = endOf(record);
-  if (end === undefined) return isFallback;
+  if (endOf(record) === undefined) return isFallback;
   // A dropped record's updates can come back only with its initial write.
   const isNeeded = id === birthOf(record)?.id ? !record.update || isDropped(record) : updatesOf(record).includes(id);
   if (!(isFallback || isNeeded) || message.type !== 'RecordsWrite' || (await isErased(txn, message))) return false;
-  const closer = (await messageByCid(txn, cidAt(end)))?.message;
-  return closer?.type === 'RecordsDelete' && closer.author !== txn.header.did;
+  return (await guestWhoDeleted(txn, record)) !== undefined;
+}
+
+/** The author of the delete or prune that has closed the record, unless that is the tenant. */
+async function guestWhoDeleted(txn: Transaction, record: RecordFacts): Promise<string | undefined> {
+  const end = endOf(record);
+  const closer = end === undefined ? undefined : (await messageByCid(txn, cidAt(end)))?.message;
+  return closer?.type === 'RecordsDelete' && closer.author !== txn.header.did ? closer.author : undefined;
 }
 
 /** Gives up a published head of another owner's record, once that owner has sent an unpublished head without its data. */
@@ -121,7 +129,12 @@ function withholdIfRetracted({ facts, touched, header }: Transaction, stored: St
 async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {
   const { message } = stored;
   if (message.type !== 'RecordsWrite' || keepsData(message) || stored.state.owner !== undefined) return;
-  if (await isErased(txn, message)) dropData(stored);
+  if (await isErased(txn, message)) return dropData(stored);
+  // A guest's delete may yet go void, so it erases only what that guest wrote, and the mark says that no data is owed.
+  if (message.author === txn.header.did || message.owner || message.descriptor.dataSize === 0) return;
+  if (message.author !== (await guestWhoDeleted(txn, txn.facts.record(message.recordId)))) return;
+  dropData(stored);
+  stored.state.withheld = true;
 }
 
 /** Whether the tenant's own key has deleted the write's record, or pruned one above it. */
@@ -141,7 +154,7 @@ export function dropData(stored: StoredMessage): void {
 export function copyData(from: StoredMessage, to: StoredMessage): void {
   to.encodedData = from.encodedData;
   to.state.blob = from.state.blob;
-  to.state.withheld = undefined;
+  to.state.withheld = to.state.erased = undefined;
 }
 
 /** Whether `donor` has a write's data. Data is shared only within a record: a dataCid alone must not yield it. */
@@ -154,7 +167,7 @@ export function hasDataFor(donor: StoredMessage, write: Write): boolean {
 
 /** Gives heads without data the same bytes from another write of their record. */
 async function inheritData(txn: Transaction, present: readonly StoredMessage[]): Promise<void> {
-  const lacking = present.filter((stored) => stored.lacksData);
+  const lacking = present.filter((stored) => stored.lacksData || (stored.isHead && stored.state.erased));
   if (lacking.length === 0) return;
   const nearby = new Map<string, StoredMessage[]>();
   for (const stored of present) {

@@ -26,6 +26,8 @@ export type Fate =
   | 'duplicate'
   /** Another owner's record that came as evidence, without its data. */
   | 'withheld'
+  /** Its author's delete erased its data, and has gone void since. */
+  | 'erased'
   | 'void'
   /** It waits for a message that it depends on, or for its data. */
   | 'waiting'
@@ -169,6 +171,8 @@ function fateIn(record: RecordFacts, stored: StoredMessage): Finding {
   if (stored.state.status === 'conflict')
     return { state: 'conflict', decidedBy: newest, cause: 'Its record has a newer write, which had not seen it.' };
   if (newest !== stored.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
+  if (stored.state.erased)
+    return { state: 'erased', cause: 'Its author deleted it, which erased its data. That delete has gone void since.' };
   if (stored.isWithheld)
     return { state: 'withheld', cause: "It is another owner's record, which this tenant may not read." };
   return stored.hasData

@@ -39,6 +39,8 @@ export interface MessageState {
   blob?: string;
   /** Its owner sent it without data, because this tenant may not read it. Never set together with data. */
   withheld?: true;
+  /** It is a guest's write at home, and `withheld` because that guest's delete has erased its data. */
+  erased?: true;
   /** It is the live write of a record whose heads differ in content. */
   inConflict?: true;
   /** It is a published head, and counts as unpublished because another head is. */
@@ -144,9 +146,9 @@ export class StoredMessage {
     return this.encodedData !== undefined || this.state.blob !== undefined;
   }
 
-  /** It has no data, and none is owed. Only another owner's record can be withheld: the tenant reads all of its own. */
+  /** It has no data, and none is owed. At home that holds only for what a guest has erased: the tenant reads all. */
   get isWithheld(): boolean {
-    return this.state.withheld === true && this.state.owner !== undefined;
+    return this.state.withheld === true && (this.state.owner !== undefined || this.state.erased === true);
   }
 
   /** It is live, or a write that is in conflict with the live one. */
