@@ -73,8 +73,12 @@ test("every order of arrival, with duplicates, gives the model's state and one r
         expect(await statusesIn(atOnce, history)).toEqual(expected);
         expect(await statusesIn(bitByBit, history)).toEqual(expected);
         // An author's delete that was valid for a while has erased their bytes, until a peer supplies them again.
-        const erased = (await allMessages(bitByBit)).filter(({ isHead, state }) => isHead && state.erased);
-        await bitByBit.accept((await served(atOnce)).filter(({ cid }) => erased.some((each) => each.cid === cid)));
+        const erased = (await allMessages(bitByBit)).filter(({ state }) => state.withheld);
+        await bitByBit.accept(
+          (await served(atOnce)).filter(({ message }) =>
+            erased.some((each) => each.message.recordId === message.recordId),
+          ),
+        );
         expect(await visible(bitByBit)).toEqual(await visible(atOnce));
         expect(await root(bitByBit)).toBe(await root(atOnce));
       });
