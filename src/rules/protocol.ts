@@ -82,8 +82,9 @@ export function resolveReference(
 export const Trait = { role: 1, limit: 2, squash: 4, parent: 8 } as const;
 export type Traits = ReadonlyMap<string, number>;
 
-export function traitsOf(definitions: readonly ProtocolDefinition[]): Traits {
-  const traits = new Map<string, number>();
+/** The traits of these versions, together with those `known` of others. Returns `known` itself if they add nothing. */
+export function traitsOf(definitions: readonly ProtocolDefinition[], known: Traits = new Map()): Traits {
+  let traits: Map<string, number> | undefined;
   for (const definition of definitions) {
     for (const [path, rules] of ruleSetsOf(definition)) {
       const hasChildren = Object.keys(rules).some((name) => !name.startsWith('$'));
@@ -92,10 +93,11 @@ export function traitsOf(definitions: readonly ProtocolDefinition[]): Traits {
         (rules.$recordLimit ? Trait.limit : 0) |
         (rules.$squash ? Trait.squash : 0) |
         (hasChildren ? Trait.parent : 0);
-      traits.set(path, (traits.get(path) ?? 0) | flags);
+      const before = (traits ?? known).get(path);
+      if (before === undefined || flags & ~before) (traits ??= new Map(known)).set(path, (before ?? 0) | flags);
     }
   }
-  return traits;
+  return traits ?? known;
 }
 
 /** Whether a hidden record may have decided the verdict of a message that is still served. */

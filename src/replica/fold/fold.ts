@@ -4,14 +4,12 @@
  * order, on the result of `rules/fold/model.ts`.
  */
 import { assert } from '../../base/error.js';
-import type { Configure, Delete } from '../../message/types.js';
+import type { Delete } from '../../message/types.js';
 import { assess, type Assessment } from '../../rules/fold/assess.js';
 import { checkAudience } from '../../rules/audience.js';
 import { groupKey } from '../../rules/context.js';
 import { birthOf, type Mark, type RecordFacts } from '../../rules/fold/facts.js';
-import { versionsOf } from '../../rules/fold/needs.js';
-import { keyOf, type Place, START, timeOf } from '../../rules/fold/place.js';
-import { Trait, type Traits, traitsOf } from '../../rules/protocol.js';
+import { type Place, START, timeOf } from '../../rules/fold/place.js';
 import { keyIn } from '../../rules/realm.js';
 import { unauthorized } from '../../rules/refusal.js';
 import { isRepudiable, REPUDIATED } from '../../rules/repudiation.js';
@@ -28,7 +26,6 @@ import {
   mayRepudiate,
   mistakenRepudiations,
   overturnerOf,
-  reevaluateLateArrivals,
   trackArrival,
   trackDates,
 } from './late-arrivals.js';
@@ -36,6 +33,7 @@ import { idKey, recordTag, sortable, Table, tagOf, dependencyTag, trailingNumber
 import { noteOwnerSigned } from '../ingest/owner-signatures.js';
 import { placeWrite, rebuildStaleHeads } from './heads.js';
 import { changeRecord } from './record-change.js';
+import { placeVersion } from './versions.js';
 import type { Transaction } from '../storage/transaction.js';
 
 const PAGE_MESSAGES = 500;
@@ -247,36 +245,3 @@ async function placeSquash(
   const [previous] = await txn.draft.scan(squashBucket(group), { lt: dateCreated, limit: 1, reverse: true });
   txn.reevaluate(tagOf(group), previous ? timeOf(previous[0]) : START);
 }
-
-async function placeVersion(
-  txn: Transaction,
-  { id, state }: StoredMessage,
-  message: Configure,
-  place?: Place,
-): Promise<void> {
-  const { protocol } = message.descriptor.definition;
-  const before = await txn.facts.fetchProtocol(protocol, state.owner);
-  const others = before.versions.filter((other) => other.id !== id);
-  const versions = place === undefined ? others : [...others, { id, place }].sort(byPlace);
-  if (versions.length === before.versions.length) return;
-
-  const stored = await txn.facts.load(versions.map((each) => each.id));
-  const traits = traitsOf(
-    stored.flatMap((each) => (each.message.type === 'ProtocolsConfigure' ? [each.message.descriptor.definition] : [])),
-  );
-  txn.facts.setProtocol(protocol, state.owner, { versions, traits });
-  for (const newest of [before.versions.at(-1), versions.at(-1)]) if (newest) txn.stale.add(newest.id);
-
-  // Earlier messages may have waited for the first version, and traits hold for all time.
-  const reachesBack =
-    versions[0]?.id !== before.versions[0]?.id ||
-    [...before.traits].some(([path, flags]) => (traits.get(path) ?? flags) !== flags) ||
-    // An owner's root roles are in its realm from the start.
-    (state.owner !== undefined && rootRolesOf(before.traits) !== rootRolesOf(traits));
-  const tag = dependencyTag(versionsOf(protocol, state.owner));
-  txn.reevaluate(tag, reachesBack ? START : keyOf(message));
-  reevaluateLateArrivals(txn, tag, keyOf(message));
-}
-
-const rootRolesOf = (traits: Traits): string =>
-  String([...traits].filter(([path, flags]) => flags & Trait.role && !path.includes('/')).sort());
