@@ -11,6 +11,7 @@ export function alteredFacts(facts: Facts, changes: Partial<Facts>): Facts {
     role: (key) => facts.role(key),
     squashes: (group, since) => facts.squashes(group, since),
     spans: (group, place) => facts.spans(group, place),
+    siblings: (group, place) => facts.siblings(group, place),
     ...changes,
   };
 }

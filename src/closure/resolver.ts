@@ -10,6 +10,7 @@ import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { matchesScope, matchesWholeGroup, type SyncScope } from '../rules/scope.js';
 import { alteredFacts } from './altered-facts.js';
 import { type Graph, needTag, type Node, type Step, type Walk, walk } from './walk.js';
+import { siblingsAmong } from '../rules/view.js';
 
 const QUERY_PAGE_RECORDS = 500;
 
@@ -66,8 +67,10 @@ export class Resolver {
   }
 
   async #needsOf(root: Root): Promise<Need[]> {
-    // A record needs its group whoever is in it. Listing the siblings for each of them would take quadratic time.
-    const needs = await this.txn.facts.ask((facts) => needsOf(root.message, alteredFacts(facts, { spans: () => [] })));
+    // A record needs its group whoever is in it, so its siblings are not looked up.
+    const needs = await this.txn.facts.ask((facts) =>
+      needsOf(root.message, alteredFacts(facts, { siblings: () => siblingsAmong([]) })),
+    );
     const key = keyNeededIn(this.reach.scope, root);
     return key ? [...needs, key] : needs;
   }

@@ -27,7 +27,15 @@ import {
   standingRepudiations,
 } from './repudiation.js';
 import { checkImmutableFields, checkStructure } from './structure.js';
-import { closedBy, definitionIn, type RecordState, type Standing, type TenantView } from './view.js';
+import {
+  byKey,
+  closedBy,
+  definitionIn,
+  type RecordState,
+  siblingsAmong,
+  type Standing,
+  type TenantView,
+} from './view.js';
 
 export interface Verdict {
   /** Why the message is void, if it is. A void message has no effect. */
@@ -192,19 +200,19 @@ function judgeNewRecord(write: Write, view: TenantView): Verdict {
   if (!rules?.$recordLimit) return { creates: true };
 
   const { max, strategy } = rules.$recordLimit;
-  const siblings = view.siblings(write, max).filter(outlives);
-  if (siblings.length < max) return { creates: true };
-  const oldestFirst = siblings.sort(byKey);
+  const all = view.siblings(write);
+  const siblings = write.descriptor.squash ? siblingsAmong(all.oldest(all.count).filter(outlives)) : all;
+  if (siblings.count < max) return { creates: true };
   if (strategy === 'reject') {
-    const decidedBy = cidAt(oldestFirst.at(-1)?.key ?? '');
+    const decidedBy = cidAt(siblings.newest()?.key ?? '');
     const cause = `This path already has its limit of ${max} records.`;
     return { refusal: invalid('ProtocolAuthorizationRecordLimitExceeded', cause, { decidedBy }) };
   }
-  const purged = [...oldestFirst, { recordId: write.recordId, key: keyOf(write) }].sort(byKey).slice(0, -max);
+  const excess = siblings.count + 1 - max;
+  const self = { recordId: write.recordId, key: keyOf(write) };
+  const purged = [...siblings.oldest(excess), self].sort(byKey).slice(0, excess);
   return { creates: true, purges: purged.map(({ recordId }) => recordId) };
 }
-
-const byKey = (a: Standing, b: Standing): number => (a.key < b.key ? -1 : 1);
 
 function judgeDelete(message: Delete, view: TenantView): Verdict {
   const { recordId } = message;

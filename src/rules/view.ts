@@ -25,6 +25,20 @@ export interface Standing {
   readonly key: string;
 }
 
+/** The standing records of a group, ordered by key. A group may be large, so the rules ask only for its ends. */
+export interface Siblings {
+  readonly count: number;
+  oldest(count: number): readonly Standing[];
+  newest(): Standing | undefined;
+}
+
+export const byKey = (a: Standing, b: Standing): number => (a.key < b.key ? -1 : 1);
+
+export function siblingsAmong(records: readonly Standing[]): Siblings {
+  const sorted = records.toSorted(byKey);
+  return { count: sorted.length, oldest: (count) => sorted.slice(0, count), newest: () => sorted.at(-1) };
+}
+
 /** A tenant at one point of the fold: all that the rules may ask. */
 export interface TenantView extends RepudiationFacts {
   readonly tenant: string;
@@ -41,8 +55,8 @@ export interface TenantView extends RepudiationFacts {
   grant(grantId: string): { readonly terms?: Grant; readonly revokedBy?: string };
   /** The first squash in the write's group that is not older than the write's record. */
   squashOver(write: Write): string | undefined;
-  /** The standing records of the write's group. They may be left out if there are fewer than `max`. */
-  siblings(write: Write, max: number): readonly Standing[];
+  /** The standing records of the write's group. */
+  siblings(write: Write): Siblings;
 }
 
 export function definitionIn(view: TenantView, protocol: string): ProtocolDefinition | undefined {

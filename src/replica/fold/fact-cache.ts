@@ -11,9 +11,10 @@ import {
   type RecordFacts,
   type Span,
 } from '../../rules/fold/facts.js';
-import { END, type Place, timeOf } from '../../rules/fold/place.js';
+import type { Place } from '../../rules/fold/place.js';
 import { Trait } from '../../rules/protocol.js';
 import { keyIn, versionsKey } from '../../rules/realm.js';
+import type { Siblings } from '../../rules/view.js';
 import { JsonTable } from '../../store/table.js';
 import { ConsentIndex } from './consent-index.js';
 import type { Draft } from '../storage/draft.js';
@@ -21,7 +22,7 @@ import type { StoredMessage } from '../storage/stored-message.js';
 import { idKey, sortable, Table, tagOf } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
 import { NotLoaded, RowCache, Tails } from './row-cache.js';
-import { StandingSpans } from './standing.js';
+import { GroupSpans } from './group-spans.js';
 
 type ProtocolRow = { versions: readonly Placed[]; traits: [string, number][] };
 
@@ -42,8 +43,7 @@ export class FactCache implements Facts {
   readonly consents: ConsentIndex;
   readonly roles: RowCache<readonly Span[]>;
   readonly #squashes: Tails<Placed>;
-  readonly #spans: Tails<Span>;
-  readonly #standing = new Map<string, StandingSpans>();
+  readonly #groups = new Map<string, GroupSpans>();
   readonly #loaded = new Map<MessageId, StoredMessage | undefined>();
   /** Roughly the memory that the loaded messages take. */
   loadedBytes = 0;
@@ -51,7 +51,7 @@ export class FactCache implements Facts {
   constructor(
     readonly tenant: string,
     private readonly rows: Rows,
-    draft: Draft,
+    private readonly draft: Draft,
   ) {
     this.records = new RowCache<RecordFacts>(rows, {
       key: (recordId) => Table.record + idKey(recordId),
@@ -68,7 +68,6 @@ export class FactCache implements Facts {
       encode: (spans) => (spans.length ? ROLES.encode(spans) : undefined),
     });
     this.#squashes = new Tails(draft, new JsonTable<Placed>(Table.squash));
-    this.#spans = new Tails(draft, new JsonTable<Span>(Table.span));
   }
 
   async ask<T>(question: (facts: Facts) => T): Promise<T> {
@@ -121,25 +120,22 @@ export class FactCache implements Facts {
     return this.#squashes.get(squashBucket(group), since);
   }
 
-  spans(group: string, place: Place, max?: number): readonly Span[] {
-    if (max === undefined) return this.#spans.get(Table.span + tagOf(group), timeOf(place));
-    let standing = this.#standing.get(group);
-    if (!standing || place < standing.place) {
-      this.#standing.set(group, (standing = new StandingSpans(this.spans(group, place), place)));
-    }
-    const spans = standing.at(place);
-    return spans.size < max ? [] : [...spans.values()];
+  spans(group: string, place: Place): readonly Span[] {
+    return this.group(group).all(place);
+  }
+
+  siblings(group: string, place: Place): Siblings {
+    return this.group(group).siblingsAt(place);
+  }
+
+  group(group: string): GroupSpans {
+    let spans = this.#groups.get(group);
+    if (!spans) this.#groups.set(group, (spans = new GroupSpans(group, this.rows, this.draft)));
+    return spans;
   }
 
   setSquash(group: string, date: string, id: MessageId, place: Place | undefined): void {
     this.#squashes.set(squashBucket(group), date + sortable(id), place === undefined ? undefined : { id, place });
-  }
-
-  setSpan(group: string, span: Span, present: boolean): void {
-    const suffix = timeOf(span.until ?? END) + idKey(span.recordId);
-    this.#spans.set(Table.span + tagOf(group), suffix, present ? span : undefined);
-    if (present) this.#standing.get(group)?.add(span);
-    else this.#standing.get(group)?.remove(span.recordId);
   }
 
   /** The one copy of each message that this transaction works on. A forgotten message is left out. */
@@ -199,6 +195,7 @@ export class FactCache implements Facts {
 
   flush(draft: Draft): void {
     for (const cache of [this.records, this.protocols, this.versions, this.roles]) cache.flush(draft);
+    for (const spans of this.#groups.values()) spans.flush();
   }
 }
 

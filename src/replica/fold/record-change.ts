@@ -117,10 +117,9 @@ async function moveRole(txn: Transaction, role: string, before?: Span, after?: S
   if (!before && others.length > 0) reevaluateLateArrivals(txn, tagOf(role), after?.from);
 }
 
-function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): void {
+async function moveInGroup(txn: Transaction, group: string, before?: Span, after?: Span): Promise<void> {
   const from = divergence(before, after);
   if (from === END) return;
-  if (before) txn.facts.setSpan(group, before, false);
-  if (after) txn.facts.setSpan(group, after, true);
+  await txn.facts.group(group).move(before, after);
   txn.reevaluate(tagOf(group), from);
 }

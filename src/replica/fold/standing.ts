@@ -1,50 +1,81 @@
 import type { Span } from '../../rules/fold/facts.js';
-import type { Place } from '../../rules/fold/place.js';
+import { keyAt, type Place } from '../../rules/fold/place.js';
+import { lowerBound } from '../../store/paged/page.js';
 
-/**
- * The records of one group that count at a place. It moves forwards with the fold, so that judging each record of a
- * group does not list the whole group again.
- */
-export class StandingSpans {
-  readonly #now = new Map<string, Span>();
-  /** Those of `now` that end somewhere. */
-  readonly #ending = new Map<string, Place>();
-  readonly #later = new Map<string, Span>();
-  /** Those of `later`, the last to begin first. One that has been taken out of `later` is skipped. */
-  readonly #queue: Span[] = [];
+/** Spans in the order of one of their places. */
+class SortedSpans {
+  readonly spans: Span[] = [];
+  readonly #keys: string[] = [];
 
-  /** `spans` has all that have not ended before `place`. */
-  constructor(
-    spans: readonly Span[],
-    public place: Place,
-  ) {
-    for (const span of [...spans].sort((a, b) => (a.from < b.from ? 1 : -1))) this.add(span);
+  constructor(private readonly placeOf: (span: Span) => Place | undefined) {}
+
+  add(span: Span): void {
+    const key = this.#keyOf(span);
+    const at = lowerBound(this.#keys, key);
+    this.#keys.splice(at, 0, key);
+    this.spans.splice(at, 0, span);
   }
 
-  /** The spans that count at `place`, by record id. `place` must not be before that of the last call. */
-  at(place: Place): ReadonlyMap<string, Span> {
+  remove(span: Span): void {
+    const at = lowerBound(this.#keys, this.#keyOf(span));
+    if (this.spans[at] !== span) return;
+    this.#keys.splice(at, 1);
+    this.spans.splice(at, 1);
+  }
+
+  takeBefore(place: Place): Span[] {
+    const count = lowerBound(this.#keys, place);
+    this.#keys.splice(0, count);
+    return this.spans.splice(0, count);
+  }
+
+  #keyOf(span: Span): string {
+    return `${this.placeOf(span)} ${span.recordId}`;
+  }
+}
+
+/**
+ * Of some spans of a group, those that count at a place. It moves forwards with the fold, so that judging each record
+ * of a group does not list the whole group again.
+ */
+export class StandingSpans {
+  readonly #all = new Map<string, Span>();
+  readonly #now = new SortedSpans(({ from }) => keyAt(from));
+  /** Those of `now` that end somewhere. */
+  readonly #ending = new SortedSpans(({ until }) => until);
+  readonly #later = new SortedSpans(({ from }) => from);
+
+  constructor(
+    spans: Iterable<Span>,
+    public place: Place,
+  ) {
+    for (const span of [...spans].sort((a, b) => (a.from < b.from ? -1 : 1))) this.add(span);
+  }
+
+  /** The spans that count at `place`, oldest record first. `place` must not be before that of the last call. */
+  at(place: Place): readonly Span[] {
     this.place = place;
-    for (let next = this.#queue.at(-1); next && next.from < place; next = this.#queue.at(-1)) {
-      this.#queue.pop();
-      if (this.#later.get(next.recordId) === next) this.add(next);
-    }
-    for (const [recordId, until] of this.#ending) if (until < place) this.remove(recordId);
-    return this.#now;
+    for (const span of this.#later.takeBefore(place)) this.add(span);
+    for (const span of this.#ending.takeBefore(place)) this.remove(span.recordId);
+    return this.#now.spans;
   }
 
   add(span: Span): void {
     const { recordId, from, until } = span;
     this.remove(recordId);
+    this.#all.set(recordId, span);
     if (from >= this.place) {
-      this.#later.set(recordId, span);
-      this.#queue.splice(this.#queue.findLastIndex((other) => other.from >= from) + 1, 0, span);
+      this.#later.add(span);
     } else if (until === undefined || until >= this.place) {
-      this.#now.set(recordId, span);
-      if (until !== undefined) this.#ending.set(recordId, until);
+      this.#now.add(span);
+      if (until !== undefined) this.#ending.add(span);
     }
   }
 
   remove(recordId: string): void {
-    for (const spans of [this.#now, this.#ending, this.#later]) spans.delete(recordId);
+    const span = this.#all.get(recordId);
+    if (!span) return;
+    this.#all.delete(recordId);
+    for (const spans of [this.#now, this.#ending, this.#later]) spans.remove(span);
   }
 }

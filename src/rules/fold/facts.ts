@@ -6,6 +6,7 @@ import type { Grant, Operation } from '../../message/types.js';
 import type { Consent, Consents } from '../consent.js';
 import { keyAt, type Place } from './place.js';
 import type { Traits } from '../protocol.js';
+import type { Siblings } from '../view.js';
 import type { Status } from './status.js';
 
 /** The replica's number for a stored message. */
@@ -93,8 +94,10 @@ export interface Facts extends Consents {
   role(key: string): readonly Span[];
   /** The group's squashes that are dated `since` or later. */
   squashes(group: string, since: string): readonly Placed[];
-  /** The group's spans that have not ended before `place`. With `max`, those that count there, if they reach it. */
-  spans(group: string, place: Place, max?: number): readonly Span[];
+  /** The group's spans that have not ended before `place`. */
+  spans(group: string, place: Place): readonly Span[];
+  /** The group's records that count at `place`. */
+  siblings(group: string, place: Place): Siblings;
 }
 
 export const NO_RECORD: RecordFacts = { marks: [] };

@@ -10,7 +10,7 @@ import { keyOf } from './place.js';
 import { isRevocation, staysWhenHidden, type Traits, traitsOf } from '../protocol.js';
 import { type Repudiation, repudiationFrom, subjectIdOf } from '../repudiation.js';
 import type { Status } from './status.js';
-import { closedBy, type RecordState, type Standing, type TenantView } from '../view.js';
+import { closedBy, type RecordState, type Siblings, siblingsAmong, type Standing, type TenantView } from '../view.js';
 
 /** An authentic message. A grant comes with the terms in its data; no other data matters. */
 export interface Input {
@@ -162,8 +162,8 @@ export class ModelTenant implements TenantView {
       ?.cid;
   }
 
-  siblings(write: Write): Standing[] {
-    return standing(this.#group(write));
+  siblings(write: Write): Siblings {
+    return siblingsAmong(standing(this.#group(write)));
   }
 
   #get(recordId: string): ModelRecord {

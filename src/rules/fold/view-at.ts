@@ -19,7 +19,7 @@ import { cidAt, END, keyAt, type Place, timeOf } from './place.js';
 import { Trait, type Traits } from '../protocol.js';
 import { keyIn, type RealmFacts, realmOf, versionsKey } from '../realm.js';
 import { type Repudiation, repudiationFrom, subjectIdOf } from '../repudiation.js';
-import type { RecordState, Standing, TenantView } from '../view.js';
+import type { RecordState, Siblings, Standing, TenantView } from '../view.js';
 
 /** Something that a verdict can depend on. */
 export interface DependencyKey {
@@ -121,10 +121,10 @@ export class ViewAt implements TenantView, RealmFacts {
     return this.#ifPast(this.firstSquashOver(write)?.place);
   }
 
-  siblings(write: Write, max: number): Standing[] {
+  siblings(write: Write): Siblings {
     const group = keyIn(this.owner, groupKey(write));
     this.note('group', group);
-    return this.#standing(this.#facts.spans(group, this.place, max));
+    return this.#facts.siblings(group, this.place);
   }
 
   // The methods below see the whole fold, including later places.

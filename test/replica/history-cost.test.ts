@@ -1,0 +1,66 @@
+/** A write costs the same after a long history as after a short one. Cost here is what is read from the store. */
+import { describe, expect, test } from 'vitest';
+import { openStore } from '../../src/store/open.js';
+import { intercept } from '../store/support.js';
+import { alice, configure, remove, write } from '../support/cast.js';
+import { openTenant, visible } from '../support/tenant.js';
+
+const protocol = 'https://example.com/history';
+const definition = (structure) => {
+  const types = Object.fromEntries(Object.keys(structure).map((name) => [name, {}]));
+  return { protocol, published: true, types, structure };
+};
+const note = (at) => write(alice, at, 'note', { protocol });
+
+/** A tenant, and a function that gives the number of rows read during some work. */
+async function countingTenant() {
+  const store = await openStore();
+  let rowsRead = 0;
+  const get = (keys) => ((rowsRead += keys.length), store.get(keys));
+  const scan = async (range) => {
+    const rows = await store.scan(range);
+    rowsRead += Math.max(1, rows.length);
+    return rows;
+  };
+  const tenant = await openTenant({ store: intercept(store, { get, scan }), runsMaintenance: false });
+  const costOf = async (work) => ((rowsRead = 0), await work(), rowsRead);
+  return { tenant, costOf };
+}
+
+describe.each(['purgeOldest', 'reject'])('a full $recordLimit that says %s', (strategy) => {
+  async function costsAmong(max) {
+    const { tenant, costOf } = await countingTenant();
+    const notes = await Promise.all(Array.from({ length: max }, (_, at) => note(at + 1)));
+    await tenant.accept([
+      await configure(alice, 0, definition({ note: { $recordLimit: { max, strategy } } })),
+      ...notes,
+    ]);
+    const [newest, behind, afterDelete] = await Promise.all([max + 2, max + 1, max + 4].map(note));
+    const costs = [];
+    for (const item of [newest, behind, await remove(alice, max + 3, notes[9]), afterDelete]) {
+      costs.push(await costOf(() => tenant.accept([item])));
+    }
+    const kept = strategy === 'reject' ? notes : [...notes.slice(2), newest, behind];
+    const expected = [...kept, afterDelete].filter((each) => each !== notes[9]);
+    expect(await visible(tenant)).toEqual(expected.map(({ cid }) => cid).sort());
+    return costs;
+  }
+
+  test('takes a write, a late write and a delete without reading the siblings', async () => {
+    const [few, many] = [await costsAmong(30), await costsAmong(300)];
+    many.forEach((cost, at) => expect(cost).toBeLessThan(few[at] + 10));
+  });
+});
+
+test('a new version of a protocol reads none of the earlier ones but the last', async () => {
+  const costs = [];
+  for (const count of [10, 100]) {
+    const { tenant, costOf } = await countingTenant();
+    const version = (at) => configure(alice, at, definition({ note: {}, [`only${at}`]: {} }));
+    await tenant.accept(await Promise.all(Array.from({ length: count }, (_, at) => version(at))));
+    const next = await version(count);
+    costs.push(await costOf(() => tenant.accept([next])));
+    expect(await tenant.read((facts) => facts.protocol(protocol).traits.size)).toBe(count + 2);
+  }
+  expect(costs[1]).toBe(costs[0]);
+});
