@@ -223,7 +223,9 @@ export class Author {
       }));
       const update = parseOperation(message, { strict: true }) as Write;
       const row = await journalRow(this.tenant, { base, update, purpose }, { ...options, target });
-      return await this.#submit({ message, data, rows: [row] }, target);
+      // The target may have a concurrent write by now, and no longer the data that this one keeps.
+      const [kept] = target === undefined || content ? [] : await this.tenant.rows.messagesByCid([base.cid]);
+      return await this.#submit({ message, data: data ?? kept?.bytes, rows: [row] }, target);
     } finally {
       await content?.release?.();
     }

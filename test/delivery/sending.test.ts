@@ -12,7 +12,7 @@ import { MAX_KEPT_VERDICTS, MAX_PENDING_BYTES, SendingQueue } from '../../src/de
 import { openReplica } from '../../src/index.js';
 import { serveHost } from '../../src/provider/http/serve.js';
 import { under } from '../../src/store/port.js';
-import { bob, carol, CHAT, chat, configure, remove, update, write } from '../support/cast.js';
+import { bob, carol, CHAT, chat, configure, consent, remove, update, updateOver, write } from '../support/cast.js';
 import { run, tempFolder } from '../support/cli.js';
 import { openDirectory } from '../support/directory.js';
 import { describePostgres } from '../support/postgres.js';
@@ -118,6 +118,20 @@ test('what is queued offline survives a restart, and arrives in order with its l
   expect((await replica.status()).sending).toMatchObject({ pending: { count: 0 }, refused: { count: 0 } });
   expect(await allMessages(tenant)).toEqual([]);
   expect(await tenant.rows.store.scan({ ...under('!blob/holder/'), limit: 1 })).toEqual([]);
+});
+
+test("an update of tags alone is kept beside the owner's concurrent edit, with the data that it was made on", async () => {
+  const [ann, { replica, tenant }] = [await openOwner('ann'), await openBob()];
+  const post = await write(bob, 3, 'thread/message', { parent: ann.thread, role, text: 'one' });
+  await ann.tenant.accept([post]);
+  await tenant.accept([await consent(bob, 4, { owner: ann }), ...(await served(ann.tenant))]);
+  const theirs = await updateOver(ann, 5, [post], { writer: 'laptop', text: 'two' });
+  await ann.tenant.accept([theirs]);
+
+  const ours = await replica.update(post.message.recordId, { ...ann.as, tags: { seen: true } });
+  await replica.sent(ours.cid);
+  expect([String(await dataAt(ann, ours)), String(await dataAt(ann, theirs))]).toEqual(['one', 'two']);
+  expect(ann.tenant.header.conflicts).toBe(1);
 });
 
 test("the owner's refusal holds up nothing, is no base for an update, and is still there after a restart", async () => {
