@@ -25,5 +25,11 @@ export async function openHost(
   const { location, resolver: custom, dhtGateway, allowPrivate, attic, retention } = options;
   const network = createNetwork({ guarded: !allowPrivate });
   const resolver = createResolver({ network, trustedNetwork: createNetwork(), dhtGateway, custom });
-  return Host.open({ ...given, store: given.store ?? (await openStore(location)), resolver, attic, retention });
+  return Host.open({
+    ...given,
+    store: given.store ?? (await openStore(location, 'damaged')),
+    resolver,
+    attic,
+    retention,
+  });
 }

@@ -1,3 +1,4 @@
+import type { ByteStream } from '../base/bytes.js';
 import { type Clock, type Random, systemClock, systemRandom } from '../base/clock.js';
 import { required } from '../base/error.js';
 import { slices } from '../base/lists.js';
@@ -8,6 +9,7 @@ import { didOf } from '../identity/did.js';
 import { KeyCache } from '../identity/key-cache.js';
 import { NewestDocuments } from '../identity/newest-documents.js';
 import type { DidResolver, Signer } from '../identity/types.js';
+import { dataCidOfStream } from '../message/data-cid.js';
 import { Blobs } from '../store/blobs/blobs.js';
 import { Cluster } from '../store/cluster/cluster.js';
 import { claimFormat } from '../store/format.js';
@@ -15,6 +17,9 @@ import { Overlay } from '../store/overlay.js';
 import type { Store } from '../store/port.js';
 import { Purger } from '../store/purger.js';
 import { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
+import { DamageLog } from './heal/damage-log.js';
+import { Healer } from './heal/healer.js';
+import { sealRows } from './migrations/seal-rows.js';
 import { Grantors } from './ingest/grantors.js';
 import { beginErasure } from './storage/erasure.js';
 import type { Log } from './log/log.js';
@@ -41,11 +46,14 @@ const FIRST_MAINTENANCE_MS = 10_000;
 const REFRESH_RETRY_MS = 1_000;
 const REFRESHES_AT_ONCE = 50;
 
+const identify = async (bytes: ByteStream): Promise<string> => (await dataCidOfStream(bytes)).dataCid;
+
 /** An open store and the tenants in it. It takes the store over, and closes it. */
 export class Host {
   // The open tenants, held weakly: a tenant costs memory only while it is in use, and never has two writers.
   readonly #open = new WeakCache<Tenant>();
   readonly #opening = new Map<string, Promise<Tenant>>();
+  readonly healer: Healer = new Healer(this, () => this.#open.values());
   #cancelMaintenance: () => void;
   #maintenance = Promise.resolve();
   #closed: Promise<void> | undefined;
@@ -65,6 +73,7 @@ export class Host {
     let host: Host | undefined;
     try {
       const format = await claimFormat(store, random);
+      await sealRows(store);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
       const cluster = new Cluster(store, clock, random);
       const purger = new Purger(store, clock, random);
@@ -77,7 +86,8 @@ export class Host {
         cluster,
         clock,
         random,
-        blobs: new Blobs(store, random, cluster),
+        blobs: new Blobs(store, random, cluster, { identify, suspect: (blobId) => host?.healer.suspectBlob(blobId) }),
+        damage: new DamageLog(),
         purger,
         keys: new KeyCache(documents, clock),
         documents,
@@ -88,9 +98,11 @@ export class Host {
         signers: new Map<string, Signer>(),
         budgets: { limitsOf: () => Promise.resolve({}) },
       };
-      return (host = new Host(services, options.runsMaintenance ?? true));
+      host = new Host(services, options.runsMaintenance ?? true);
+      await host.healer.start();
+      return host;
     } catch (error) {
-      await store.close();
+      await (host ?? store).close();
       throw error;
     }
   }
@@ -101,9 +113,13 @@ export class Host {
       const opening = this.#opening.get(did);
       const tenant = opening ? await opening : this.#open.get(did);
       if (!opening && (!tenant || tenant.erasureGuard.isOver)) return this.#openAfter(undefined, did);
-      await (tenant && Tenant.writerOf(tenant))?.refresh().catch((error: unknown) => {
-        if (!tenant.erasureGuard.isOver) throw error;
-      });
+      const writer = tenant && Tenant.writerOf(tenant);
+      await writer
+        ?.refresh()
+        .then(() => writer.rebuilt())
+        .catch((error: unknown) => {
+          if (!tenant?.erasureGuard.isOver) throw error;
+        });
       if (tenant && !tenant.erasureGuard.isOver) return tenant;
     }
   }
@@ -136,7 +152,7 @@ export class Host {
     const own = {
       store,
       cluster: new Cluster(store, clock, random),
-      blobs: new Blobs(store, random),
+      blobs: new Blobs(store, random, undefined, { identify, suspect: (blobId) => this.healer.suspectBlob(blobId) }),
       purger: new Purger(store, clock, random),
     };
     const host = new Host({ ...this.services, ...own }, false);
@@ -162,7 +178,7 @@ export class Host {
 
   async #close(): Promise<void> {
     this.#cancelMaintenance();
-    await this.#maintenance;
+    await Promise.all([this.#maintenance, this.healer.close()]);
     await this.services.cluster.close();
     for (const tenant of this.#open.values()) {
       await tenant.digests.idle();
@@ -209,6 +225,8 @@ export class Host {
       // Errors are ignored: what fails here, such as a full disk, also fails the next write, which reports it.
       const round = (): Promise<void> => runMaintenance(this, () => this.#closed !== undefined).catch(() => undefined);
       this.#maintenance = this.#maintenance.then(round);
+      // The first round follows the opening, which has checked the files.
+      if (delayMs === MAINTENANCE_INTERVAL_MS) this.healer.scrub();
       this.#cancelMaintenance = this.#scheduleMaintenance(MAINTENANCE_INTERVAL_MS);
     };
     return this.services.clock.after(delayMs, start, { background: true });

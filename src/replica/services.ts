@@ -6,6 +6,7 @@ import type { Blobs } from '../store/blobs/blobs.js';
 import type { Cluster } from '../store/cluster/cluster.js';
 import type { Store } from '../store/port.js';
 import type { Purger } from '../store/purger.js';
+import type { DamageLog } from './heal/damage-log.js';
 import type { BudgetLimits } from './ingest/budgets.js';
 import type { Grantors } from './ingest/grantors.js';
 import type { Retention } from './log/retention.js';
@@ -18,6 +19,7 @@ export interface Services {
   readonly cluster: Cluster;
   readonly blobs: Blobs;
   readonly purger: Purger;
+  readonly damage: DamageLog;
   readonly clock: Clock;
   readonly random: Random;
   readonly keys: KeySource & DocumentSource;

@@ -1,6 +1,6 @@
 import { type ByteStream, streamOf } from '../base/bytes.js';
 import { uuidV4 } from '../base/clock.js';
-import { ReplicaError } from '../base/error.js';
+import { orUndefined, ReplicaError } from '../base/error.js';
 import type { ProtocolDefinition } from '../message/json.js';
 import type { Operation } from '../message/types.js';
 import type { Facts } from '../rules/fold/facts.js';
@@ -11,6 +11,8 @@ import { type AtticLimits, evict, isOverfull } from './maintenance/attic.js';
 import { checkBudget } from './ingest/budgets.js';
 import { type OffsetRange, type TenantClock, withReading } from './clock.js';
 import { dateFloorOf, definitionToBringForward } from './fold/precedents.js';
+import { gated } from './heal/gate.js';
+import { StoreTable } from '../store/tables.js';
 import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
@@ -63,8 +65,11 @@ export class Tenant {
     this.did = opened.header.did;
     this.blobs = services.blobs;
     const erasureGuard = (this.erasureGuard = new ErasureGuard(services.cluster, this.did, erasure, committed));
-    const rows = (this.rows = new Rows(erasureGuard, tenantPrefix(this.did)));
-    const writer = new Writer({ rows, erasureGuard, services, committed }, opened);
+    const rows = (this.rows = new Rows(
+      gated(erasureGuard, () => writer),
+      tenantPrefix(this.did),
+    ));
+    const writer: Writer = new Writer({ rows, erasureGuard, services, committed }, opened);
     const core = (this.#core = { did: this.did, services, rows, erasureGuard, writer });
     this.log = new Log(core);
     this.digests = new Digests(core, this.log);
@@ -79,20 +84,30 @@ export class Tenant {
 
   /** Writes nothing for a tenant that the store does not have yet. Finishes what a crash interrupted. */
   static async open(services: Services, did: string): Promise<Tenant> {
-    const [row, lockRow, erasure] = await services.store.get(standingKeys(did));
-    const header = HEADER.decode(row) ?? newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
+    await services.damage.marked;
+    const markKey = StoreTable.damagedTenant + tenantPrefix(did);
+    const [row, lockRow, erasure, mark] = await services.store.get([...standingKeys(did), markKey]);
+    const stored = orUndefined(() => HEADER.decode(row));
+    const damage = row !== undefined && !stored ? 'its header is unreadable' : mark;
+    const header = stored ?? newHeader(did, tagOf(services.storeId + did), uuidV4(services.random));
     if (header.did !== did)
       throw new ReplicaError('TenantCollision', 'Another tenant here has a DID with the same hash.');
     if (isBeingErased(erasure)) return finishErasure(services, did, erasure).then(() => Tenant.open(services, did));
 
     const reevaluations = await reevaluationsOf(new Rows(services.store, tenantPrefix(did)));
     const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, lockRow }, erasure);
-    if (reevaluations.size > 0) await tenant.read(() => undefined);
+    if (damage !== undefined) await tenant.#core.writer.rebuild(damage);
+    else if (reevaluations.size > 0 || header.rebuild) await tenant.read(() => undefined);
     return tenant;
   }
 
   get header(): Readonly<Header> {
     return this.#core.writer.header;
+  }
+
+  /** Resolves once the tenant can be read: at once, unless it is being rebuilt after damage. */
+  rebuilt(): Promise<void> {
+    return this.#core.writer.rebuilt();
   }
 
   /** The time by which this replica dates and judges changes. */

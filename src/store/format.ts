@@ -31,7 +31,9 @@ export async function claimFormat(store: Store, random: Random): Promise<Format>
   if (restoring !== undefined) {
     throw new ReplicaError('StoreIncomplete', 'A restore into this store has not finished: wait, or run it again.');
   }
-  if (isUsed) {
+  // Only a store of tenants keeps notes of damage, so one that has such a note has lost this row.
+  const isDamaged = (await store.scan({ ...under(StoreTable.damageFound), limit: 1 })).length > 0;
+  if (isUsed && (atFormat !== undefined || !isDamaged)) {
     const content = atFormat ? 'AT Protocol state, not DWN tenants' : 'data that dwn-replica did not write';
     throw new ReplicaError('StoreForeign', `The store holds ${content}: use an empty one.`);
   }

@@ -2,11 +2,12 @@
 import { messageOf, quote, ReplicaError } from '../../base/error.js';
 import { justAfter } from '../../store/table.js';
 import { checkConsentRows, checkStaleConsents } from './consents.js';
-import { checkContent } from './content.js';
+import { checkContent, checkData } from './content.js';
 import { checkScopeDigests } from './digests.js';
 import { checkLog, checkTotals, Totals } from './totals.js';
 import { checkImpliedRows, checkStaleRows, checkVerdicts, type RowCounts } from './rows.js';
 import { StoredMessage } from '../storage/stored-message.js';
+import type { DamageEvent } from '../heal/damage-log.js';
 import type { Host } from '../host.js';
 import { parseOperation } from '../ingest/incoming.js';
 import { Table, trailingNumber } from '../storage/layout.js';
@@ -21,27 +22,56 @@ export interface CheckReport {
   problemCount: number;
   /** The first few problems. */
   problems: (Problem & { tenant: string })[];
+  /** After a repair: the first few problems that it has acted on. */
+  repaired?: (Problem & { tenant: string })[];
 }
 
 export const MAX_LISTED_PROBLEMS = 100;
 const PAGE_MESSAGES = 500;
+/** Failures that say nothing about the rows. */
+const NO_DAMAGE = ['DiskFull', 'StoreClosed', 'StoreUnavailable', 'StoreRewound', 'TenantErased'];
 
-/** Checks every tenant. Yields its progress within the current tenant, and finally the report. */
-export async function* checkHost(host: Host): AsyncGenerator<{ fraction: number } | CheckReport, void> {
+/** The damage that a process has met, as problems. What was put right without loss is none. */
+export const problemsOf = (events: readonly DamageEvent[]): CheckReport['problems'] =>
+  events
+    .filter(({ kind }) => kind === 'rows' || kind === 'tenant')
+    .map(({ tenant = '-', cause }) => ({
+      tenant,
+      cid: undefined,
+      code: 'CheckDamage',
+      cause: `Damage was met: ${cause}.`,
+    }));
+
+/**
+ * Checks every tenant. Yields its progress within the current tenant, and finally the report. Opening a store or a tenant
+ * heals it, so the report also has the events of the damage log from the index `firstEvent` on.
+ */
+export async function* checkHost(
+  host: Host,
+  firstEvent = host.services.damage.events.length,
+): AsyncGenerator<{ fraction: number } | CheckReport, void> {
   const report: CheckReport = { ok: true, tenants: 0, messages: 0, problemCount: 0, problems: [] };
+  await host.healer.idle();
   for await (const did of host.tenants()) {
     const complain: Complain = (code, cause, cid) => {
-      report.ok = false;
       if (report.problemCount++ < MAX_LISTED_PROBLEMS) report.problems.push({ tenant: did, cid, code, cause });
     };
     report.tenants++;
     const tenant = await guarded(complain, 'The header', () => host.tenant(did));
     if (tenant) report.messages += yield* checkTenant(tenant, complain);
   }
-  yield report;
+  const met = problemsOf(host.services.damage.events.slice(firstEvent));
+  report.problems = [...met, ...report.problems].slice(0, MAX_LISTED_PROBLEMS);
+  report.problemCount += met.length;
+  yield { ...report, ok: report.problemCount === 0 };
 }
 
-async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<{ fraction: number }, number> {
+/** `isGentle` is for the background. It leaves out signatures, which the CID covers, and what would hold writes up. */
+export async function* checkTenant(
+  tenant: Tenant,
+  complain: Complain,
+  { isGentle = false } = {},
+): AsyncGenerator<{ fraction: number }, number> {
   const totals = new Totals(tenant);
   const implied: RowCounts = new Map();
   let messages = 0;
@@ -49,7 +79,9 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
     const page = await guarded(complain, 'A page of messages', () => checkPage(gte));
     const last = page?.keys.at(-1);
     if (!page || last === undefined) break;
-    await guarded(complain, 'A key or some data', () => checkContent(tenant, page.storedMessages, complain));
+    await guarded(complain, 'A key or some data', () =>
+      (isGentle ? checkData : checkContent)(tenant, page.storedMessages, complain),
+    );
     messages += page.keys.length;
     gte = justAfter(last);
     yield { fraction: Math.min(1, trailingNumber(last) / tenant.header.nextId) };
@@ -57,7 +89,8 @@ async function* checkTenant(tenant: Tenant, complain: Complain): AsyncGenerator<
   await guarded(complain, 'An index', () => checkStaleRows(tenant, implied, complain));
   await guarded(complain, 'A consent', () => checkStaleConsents(tenant, complain));
   await guarded(complain, 'The log', () => checkLog(tenant, complain));
-  await guarded(complain, 'A digest', () => checkTotals(totals, complain));
+  if (!isGentle || totals.header === tenant.header)
+    await guarded(complain, 'A digest', () => checkTotals(totals, complain));
   await guarded(complain, "A scope's digest", () => checkScopeDigests(tenant, complain));
   return messages;
 
@@ -92,11 +125,11 @@ function parsedAnew(id: number, row: string, complain: Complain): StoredMessage 
 }
 
 /** Runs a step, and reports what it throws as a problem. A damaged row can make any reader throw. */
-async function guarded<T>(complain: Complain, what: string, step: () => Promise<T>): Promise<T | undefined> {
+export async function guarded<T>(complain: Complain, what: string, step: () => Promise<T>): Promise<T | undefined> {
   try {
     return await step();
   } catch (error) {
-    if (error instanceof ReplicaError && ['DiskFull', 'StoreClosed'].includes(error.code)) throw error;
+    if (error instanceof ReplicaError && NO_DAMAGE.includes(error.code)) throw error;
     complain('CheckUnreadable', `${what} cannot be read: ${quote(messageOf(error))}.`);
     return undefined;
   }

@@ -20,6 +20,14 @@ export async function checkContent(
   // A blocked message was never taken for authentic.
   const verified = storedMessages.filter(({ state }) => state.status !== 'blocked');
   await checkSignatures(tenant, verified, complain);
+  await checkData(tenant, storedMessages, complain);
+}
+
+export async function checkData(
+  tenant: Tenant,
+  storedMessages: readonly StoredMessage[],
+  complain: Complain,
+): Promise<void> {
   for (const stored of storedMessages) {
     const cause = await dataProblem(tenant, stored);
     if (cause) complain('CheckData', cause, stored.cid);
@@ -67,6 +75,6 @@ async function dataProblem(tenant: Tenant, stored: StoredMessage): Promise<strin
     if (!(error instanceof ReplicaError) || !['BlobGone', 'StoreCorrupt'].includes(error.code)) throw error;
     // It may have been deleted since this page was read.
     const [now] = await tenant.rows.messages([stored.id]);
-    return now?.state.blob === state.blob ? error.message : undefined;
+    return (now?.state.blob ?? now?.state.damagedBlob) === state.blob ? error.message : undefined;
   }
 }

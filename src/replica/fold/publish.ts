@@ -194,6 +194,7 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   const { stored, before, forgotten } = touched;
   const { draft, header } = txn;
   const { state, message } = stored;
+  if (state.damagedBlob !== undefined && !stored.lacksData) state.damagedBlob = undefined;
   state.atticSince = stored.belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
   const after = forgotten ? NO_FOOTPRINT : footprintOf(stored, header.did);
   charge(txn, stored, after.bytes);

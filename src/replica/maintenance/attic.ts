@@ -1,6 +1,6 @@
 /** Evicts the oldest messages from the attic, by age and size. Nothing that is served depends on them. */
 import { forget } from '../fold/fold.js';
-import type { Header } from '../storage/header.js';
+import { type Header, HEADER } from '../storage/header.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { dropData } from '../fold/publish.js';
 import type { Transaction } from '../storage/transaction.js';
@@ -20,8 +20,11 @@ export const MAX_PARKED_MESSAGES = 1_000;
 
 const PAGE_MESSAGES = 200;
 
+const excessOf = ({ atticBytes, damage }: Readonly<Header>, { maxBytes }: AtticLimits): number =>
+  atticBytes - (damage?.atticBytes ?? 0) - maxBytes;
+
 export function isOverfull(header: Readonly<Header>, limits: AtticLimits): boolean {
-  return header.atticBytes > limits.maxBytes || header.parked > MAX_PARKED_MESSAGES;
+  return excessOf(header, limits) > 0 || header.parked > MAX_PARKED_MESSAGES;
 }
 
 /** Evicts a page. Run it alone in its batch, so that what it reads is published. Returns whether more may be due. */
@@ -35,7 +38,11 @@ export async function evict(txn: Transaction, limits: AtticLimits): Promise<bool
   }
 
   const expiry = txn.now - limits.settlingMs;
-  let excess = header.atticBytes - limits.maxBytes;
+  if (header.damage?.atticBytes && header.damage.at <= expiry) {
+    header.damage = { ...header.damage, atticBytes: undefined };
+    txn.draft.set(...HEADER.row('', header));
+  }
+  let excess = excessOf(header, limits);
   const lt = excess > 0 ? undefined : sortable(Math.max(0, expiry + 1));
   const oldest = await rows.scan(Table.attic, { lt, limit: PAGE_MESSAGES });
   let evicted = false;

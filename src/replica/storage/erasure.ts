@@ -115,7 +115,7 @@ export function finishErasure(
   const erase = async (): Promise<void> => {
     for await (const page of pagesUnder(store, prefix + Table.message, '', ROWS_PER_BATCH)) {
       const references = page.flatMap(([id, row]) => {
-        const { blob } = StoredMessage.decode(trailingNumber(id), row).state;
+        const { damagedBlob, blob = damagedBlob } = StoredMessage.decode(trailingNumber(id), row).state;
         return blob === undefined ? [] : [{ blob, holder: prefix + id }];
       });
       await write([
@@ -134,6 +134,7 @@ export function finishErasure(
     await write([
       ...purger.note([under(prefix)]),
       [TENANT_LIST + prefix, undefined],
+      [StoreTable.damagedTenant + prefix, undefined],
       [key, cluster.isShared ? erasure.slice(UNDER_WAY.length) : undefined],
     ]);
   };

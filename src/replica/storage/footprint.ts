@@ -64,7 +64,7 @@ export function footprintOf(stored: StoredMessage, tenant: string): Footprint {
     bytes: served
       ? stored.text.length + (write && (stored.isHead || stored.servesData) ? write.descriptor.dataSize : 0)
       : 0,
-    blob: state.blob,
+    blob: state.blob ?? state.damagedBlob,
     spareBucket: write && hasData && stored.inFold && !visible ? spareBucket(write) : undefined,
   };
 }

@@ -3,6 +3,27 @@ import type { ClockReading } from '../clock.js';
 import { JsonTable } from '../../store/table.js';
 import { Table } from '../../store/tables.js';
 
+/** How far the rebuild of a damaged tenant has got. */
+export interface Rebuild {
+  readonly cause: string;
+  readonly stage: 'clear' | 'judge' | 'trim';
+  /** The key from which the stage goes on. */
+  readonly from: string;
+  /** How many messages the tenant served before, and the size of its attic. */
+  readonly messages: number;
+  readonly atticBytes: number;
+}
+
+export interface TenantDamage {
+  /** When it was dealt with, in milliseconds. */
+  readonly at: number;
+  readonly cause: string;
+  /** How many messages fewer the tenant served after its last rebuild. */
+  readonly lostMessages?: number;
+  /** What that rebuild moved to the attic, since it builds on a lost message. It is exempt from the attic's size limit. */
+  readonly atticBytes?: number;
+}
+
 /** A tenant's counters. Written in every batch, so they are never out of step with the rows. */
 export interface Header {
   readonly did: string;
@@ -43,6 +64,9 @@ export interface Header {
   clocks?: readonly ClockReading[];
   /** How often a message was blocked as a suspect. */
   suspects?: number;
+  rebuild?: Rebuild;
+  /** The latest damage to the tenant's rows or data. */
+  damage?: TenantDamage;
   /** Tells the other processes on a shared store that re-evaluations are pending. */
   isSweeping?: true;
 }

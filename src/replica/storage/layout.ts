@@ -10,7 +10,7 @@ export const TENANT_LIST = StoreTable.tenant;
 
 const NUMBER_CHARS = 9;
 const TAG_CHARS = 22;
-const TENANT_PREFIX_CHARS = 12;
+export const TENANT_PREFIX_CHARS = 12;
 const MAX_REMEMBERED_TAGS = 10_000;
 const MAX_REMEMBERED_TEXT_CHARS = 1_000;
 

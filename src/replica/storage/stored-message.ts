@@ -37,6 +37,8 @@ export interface MessageState {
   /** For an update or a delete: its record's initial write. */
   initialId?: MessageId;
   blob?: string;
+  /** Its blob, while that is damaged. It is kept until the data comes again, since it may be the only copy. */
+  damagedBlob?: string;
   /** Its owner sent it without data, because this tenant may not read it. Never set together with data. */
   withheld?: true;
   /** It is a guest's write at home, and `withheld` because that guest's delete has erased its data. */

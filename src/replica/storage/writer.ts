@@ -1,3 +1,4 @@
+import { orUndefined } from '../../base/error.js';
 import { Queue } from '../../base/queue.js';
 import { didOf } from '../../identity/did.js';
 import type { Facts } from '../../rules/fold/facts.js';
@@ -11,7 +12,7 @@ import { TENANT_LIST } from './layout.js';
 import type { ErasureGuard } from './erasure.js';
 import { WriterIdleSignal } from './idle-signal.js';
 import { publish } from '../fold/publish.js';
-import type { Rows } from './rows.js';
+import { Rows } from './rows.js';
 import { grownNotice, standingKeys, reevaluationsOf } from './growth.js';
 import { TenantClock } from '../clock.js';
 import type { Services } from '../services.js';
@@ -68,6 +69,8 @@ export class Writer {
   #newest: { header: Header; count: number };
   readonly #lock: OptimisticLock;
   readonly #queue: Job[] = [];
+  /** A rebuild that has been asked for, and has not begun. */
+  #damage: { readonly cause: string } | undefined;
   #running: Promise<void> | undefined;
   #nextRefresh: Promise<void> | undefined;
   readonly #refreshes = new Queue();
@@ -98,6 +101,21 @@ export class Writer {
       this.#queue.push({ work, alone, fence, resolve, reject });
       this.#running ??= this.#drain();
     });
+  }
+
+  get isRebuilding(): boolean {
+    return this.#damage !== undefined || this.header.rebuild !== undefined;
+  }
+
+  /** Rebuilds the tenant from its messages, before any other job. From this call until then, its rows cannot be read. */
+  rebuild(cause: string): Promise<void> {
+    this.#damage = { cause };
+    return this.rebuilt();
+  }
+
+  /** Resolves once no rebuild is under way. It takes up one that has failed, or that another process has left. */
+  async rebuilt(): Promise<void> {
+    if (this.isRebuilding) await this.run(() => {});
   }
 
   /** Answers a question about the settled fold. It may be asked more than once, so it must change nothing. */
@@ -133,11 +151,11 @@ export class Writer {
     let group = { results: [] } as Group;
     try {
       this.parts.erasureGuard.require();
-      do await this.#finishReevaluations();
+      do await this.#finishPending();
       while (!(await this.#underLock(() => this.#attempt((group = { results: [] })))));
       // The transaction was dropped, and the jobs before this one run again without it.
       if (group.thrown) return this.#queue.splice(group.results.length, 1)[0]?.reject(group.thrown.error);
-      await this.#finishReevaluations();
+      await this.#finishPending();
       this.#queue.splice(0, group.results.length).forEach((job, at) => job.resolve(group.results[at]));
     } catch (error) {
       const jobs = this.#queue.splice(0, Math.max(1, group.results.length));
@@ -149,9 +167,9 @@ export class Writer {
     }
   }
 
-  /** Runs and commits a group of jobs. Returns false if another process has left re-evaluations, which come first. */
+  /** Runs and commits a group of jobs. Returns false if another process has left work that comes first. */
   async #attempt(group: Group): Promise<boolean> {
-    if (this.#committed.reevaluations.size > 0) return false;
+    if (this.#hasPending) return false;
     const { results } = group;
     const fences = new Map<string, string | undefined>();
     const txn = this.#begin();
@@ -173,15 +191,37 @@ export class Writer {
     return true;
   }
 
-  /** Runs the pending re-evaluations. They are stored with each batch, so after a crash this resumes them. */
-  async #finishReevaluations(): Promise<void> {
-    while (this.#committed.reevaluations.size > 0) {
+  get #hasPending(): boolean {
+    return this.#committed.reevaluations.size > 0 || !!(this.#damage ?? this.#committed.header.rebuild);
+  }
+
+  /** Runs a rebuild and the re-evaluations. Their progress is stored with each batch, so after a crash this resumes them. */
+  async #finishPending(): Promise<void> {
+    while (this.#hasPending) {
       await this.#underLock(async () => {
+        if (this.#damage ?? this.#committed.header.rebuild) return this.#stepRebuild();
         const txn = this.#begin();
         await settle(txn, TRANSACTION_BYTES);
         await this.#commit(txn, []);
       });
     }
+  }
+
+  async #stepRebuild(): Promise<void> {
+    const { rows, erasureGuard, services } = this.parts;
+    const { beginRebuild, continueRebuild } = await import('../heal/rebuild.js');
+    // The last step removes the tenant's mark, which must not be written after that.
+    await services.damage.marked;
+    const damage = this.#damage;
+    // It reads past the gate. It screens no late arrivals, since that was done when they came.
+    const txn = new Transaction(new Rows(erasureGuard, rows.prefix), this.#committed, this.clock.now());
+    const { rebuild } = txn.header;
+    if (damage) await beginRebuild(txn, services, damage.cause);
+    else if (rebuild && txn.reevaluations.size === 0) await continueRebuild(txn, services, rebuild);
+    await settle(txn, TRANSACTION_BYTES);
+    await this.#commit(txn, []);
+    if (damage) services.damage.add({ kind: 'tenant', tenant: this.header.did, cause: damage.cause });
+    if (damage === this.#damage) this.#damage = undefined;
   }
 
   #underLock<T>(work: () => Promise<T>): Promise<T> {
@@ -226,7 +266,7 @@ export class Writer {
     // The store may have no witness of this loss: a write can be read before its notice comes.
     else if (countOf(lockRow) < knownCount) await services.store.sharing?.beginEra?.();
     erasureGuard.require();
-    const header = HEADER.decode(row);
+    const header = this.#damage ? orUndefined(() => HEADER.decode(row)) : HEADER.decode(row);
     const count = countOf(lockRow);
     if (header?.isSweeping && count > this.#newest.count) this.#takeOverIfLeft(count);
     if (header) this.#show(header, count);

@@ -1,7 +1,7 @@
 import { amongProcesses } from '#store/platform';
 import type { ByteStream } from '../../base/bytes.js';
 import { type Random, uuidV4 } from '../../base/clock.js';
-import { assert, quote, ReplicaError } from '../../base/error.js';
+import { assert, expected, quote, ReplicaError } from '../../base/error.js';
 import { groupsUnder } from '../table.js';
 import {
   type BlobInfo,
@@ -13,9 +13,10 @@ import {
   holdersOf,
   BLOB_INFO,
 } from './rows.js';
+import { hasSum, type Identify, provenSums, storedChunk } from './checksums.js';
 import { BlobWriter } from './writer.js';
 import type { Cluster } from '../cluster/cluster.js';
-import { StoreConflict, storeCorrupt } from '../errors.js';
+import { RowDamaged, StoreConflict } from '../errors.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import { type Batch, LISTED, type Store, under } from '../port.js';
 import type { Removal } from './shared-pins.js';
@@ -29,6 +30,18 @@ export interface StagedBlob {
   readonly size: number;
   /** Unpins the blob, once the batch with its reference is written or given up. An unreferenced blob is removed. */
   release(): Promise<void>;
+}
+
+interface Content {
+  readonly size: number;
+  readonly contentId: string;
+}
+
+/** What the owner of the blobs does about damage. */
+export interface BlobHealing {
+  readonly identify: Identify;
+  /** A read of the blob has failed, or an upload of the same content has mended it. */
+  suspect(blobId: string): void;
 }
 
 interface Pin {
@@ -45,15 +58,18 @@ export class Blobs {
   readonly #lock = new ReadWriteLock();
 
   readonly #shared: Cluster | undefined;
+  readonly #healing: BlobHealing | undefined;
+  #keepers = 0;
 
-  constructor(store: Store, random: Random, cluster?: Cluster) {
+  constructor(store: Store, random: Random, cluster?: Cluster, healing?: BlobHealing) {
+    this.#healing = healing;
     this.#shared = cluster?.isShared ? cluster : undefined;
     this.#store = store;
     this.#random = random;
   }
 
   /** Stores the stream. `identify` reads it to the end and returns its content id, or throws if the bytes are wrong. */
-  async stage(stream: ByteStream, identify: (stream: ByteStream) => Promise<string>): Promise<StagedBlob> {
+  async stage(stream: ByteStream, identify: Identify): Promise<StagedBlob> {
     const newId = uuidV4(this.#random);
     const writer = new BlobWriter(this.#store, newId, this.#candidate(newId));
     const pin = await this.#pin(newId);
@@ -61,15 +77,21 @@ export class Blobs {
     try {
       const contentId = await writer.take(stream, identify);
       assert(PRINTABLE_ASCII.test(contentId), 'a content id is printable ASCII');
-      staged = await this.#lock.exclusive(async () => {
+      const same = await this.#lock.exclusive(async () => {
         const [blobId] = await this.#store.get([contentKey(contentId)]);
-        const same = blobId === undefined ? undefined : await this.#pinWhole(blobId);
-        if (blobId !== undefined && same) return { blobId, contentId, ...same };
+        const whole = blobId === undefined ? undefined : await this.#pinWhole(blobId);
+        if (blobId !== undefined && whole) return { blobId, ...whole };
         pin.confirm();
         await writer.finish(contentId);
-        return { blobId: newId, contentId, size: writer.size, release: pin.release };
+        return undefined;
       });
-      return staged;
+      try {
+        if (same && (await writer.mend(same.blobId, same.info))) this.#healing?.suspect(same.blobId);
+      } catch (error) {
+        await same?.release();
+        throw error;
+      }
+      return (staged = { blobId: same?.blobId ?? newId, contentId, size: writer.size, release: (same ?? pin).release });
     } finally {
       if (staged?.blobId !== newId) await pin.release();
     }
@@ -98,15 +120,20 @@ export class Blobs {
   async *read(blobId: string, offset = 0): ByteStream {
     assert(Number.isSafeInteger(offset) && offset >= 0, 'an offset is a count of bytes');
     const whole = await this.#lock.shared(() => this.#pinWhole(blobId));
-    if (!whole) throw new ReplicaError('BlobGone', `The data ${quote(blobId)} is no longer stored.`, { status: 404 });
-    const { size, release } = whole;
+    if (!whole) {
+      this.#healing?.suspect(blobId);
+      throw new ReplicaError('BlobGone', `The data ${quote(blobId)} is no longer stored.`, { status: 404 });
+    }
+    const { info, release } = whole;
     try {
-      for (let at = offset; at < size;) {
+      const sums = info.sums ?? (await this.#deriveSums(blobId, info)) ?? '';
+      for (let at = offset; at < info.size;) {
         const index = Math.floor(at / CHUNK_BYTES);
         const start = index * CHUNK_BYTES;
-        const [chunk] = await this.#store.getBytes([chunkKey(blobId, index)]);
-        if (chunk?.length !== Math.min(CHUNK_BYTES, size - start)) {
-          throw storeCorrupt(`part ${index} of the data ${quote(blobId)} is missing`);
+        const chunk = await storedChunk(this.#store, blobId, index);
+        if (!hasSum(chunk, sums, index)) {
+          this.#healing?.suspect(blobId);
+          throw new RowDamaged(chunkKey(blobId, index), `the data ${quote(blobId)} is not as it was stored`);
         }
         yield chunk.subarray(at - start);
         at = start + CHUNK_BYTES;
@@ -116,13 +143,39 @@ export class Blobs {
     }
   }
 
+  /** Whether a blob that something refers to has this content. If so, the rows that describe it are put right. */
+  async verify(blobId: string, content: Content): Promise<boolean> {
+    const { release } = await this.#lock.shared(() => this.#pin(blobId));
+    try {
+      return (await this.#deriveSums(blobId, content)) !== undefined;
+    } finally {
+      await release();
+    }
+  }
+
+  /** Removes no blob until the returned function is called, for a time in which references may be missing. */
+  keepAll(): () => void {
+    this.#keepers++;
+    return () => void this.#keepers--;
+  }
+
+  /** Call it while the blob is pinned. Returns `undefined` if the chunks are not this content. */
+  async #deriveSums(blobId: string, { size, contentId }: Content): Promise<string | undefined> {
+    const sums = this.#healing && (await provenSums(this.#store, blobId, { size, contentId }, this.#healing.identify));
+    if (sums === undefined) return undefined;
+    const row = BLOB_INFO.row(blobId, { size, contentId, sums });
+    // A full disk must not fail a read. The sums are then derived again the next time.
+    if ((await this.#store.get([row[0]]))[0] !== row[1]) await this.#store.write([row]).catch(expected);
+    return sums;
+  }
+
   /** A row that marks the blob for collection. Its key is unique, so that clearing old ones cannot clear a new one. */
   #candidate(blobId: string): readonly [string, string] {
     return [candidatesOf(blobId) + uuidV4(this.#random), LISTED];
   }
 
   /** Pins a blob if it is complete. Call it under the lock. */
-  async #pinWhole(blobId: string): Promise<{ size: number; release: () => Promise<void> } | undefined> {
+  async #pinWhole(blobId: string): Promise<{ info: BlobInfo & Content; release: () => Promise<void> } | undefined> {
     const { release } = await this.#pin(blobId);
     let info: BlobInfo | undefined;
     try {
@@ -131,7 +184,7 @@ export class Blobs {
       // Not awaited, since it needs the lock.
       if (info?.contentId === undefined) void release();
     }
-    return info?.contentId === undefined ? undefined : { size: info.size, release };
+    return info?.contentId === undefined ? undefined : { info: { ...info, contentId: info.contentId }, release };
   }
 
   async #pin(blobId: string): Promise<Pin> {
@@ -156,7 +209,7 @@ export class Blobs {
   }
 
   async #collectOne(blobId: string): Promise<void> {
-    for (let more = true; more;) {
+    for (let more = this.#keepers === 0; more;) {
       // The order matters: notes, then pins, then holders. A reference is written before its pin is released.
       const notes = await this.#store.scan({ ...under(candidatesOf(blobId)), limit: ROWS_PER_BATCH });
       if (notes.length === 0) return;

@@ -19,13 +19,18 @@ export interface BlobInfo {
   readonly size: number;
   /** Absent while the blob is not whole: it is being written, or being removed. */
   readonly contentId?: string;
+  /** The CRC-32 of each chunk, as eight hex digits. Where they are absent, they are derived from the content. */
+  readonly sums?: string;
 }
 
 export const BLOB_INFO = new JsonTable<BlobInfo>(`${StoreTable.blob}info/`);
 export const CANDIDATES = `${StoreTable.blob}candidate/`;
 
+export const CHUNKS = `${StoreTable.blob}chunk/`;
+export const HOLDERS = `${StoreTable.blob}holder/`;
+
 export const chunkKey = (blobId: string, index: number): string =>
-  `${StoreTable.blob}chunk/${blobId}/${index.toString(16).padStart(8, '0')}`;
+  `${CHUNKS}${blobId}/${index.toString(16).padStart(8, '0')}`;
 export const contentKey = (contentId: string): string => `${StoreTable.blob}content/${contentId}`;
-export const holdersOf = (blobId: string): string => `${StoreTable.blob}holder/${blobId}/`;
+export const holdersOf = (blobId: string): string => `${HOLDERS}${blobId}/`;
 export const candidatesOf = (blobId: string): string => `${CANDIDATES}${blobId}/`;

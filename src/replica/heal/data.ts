@@ -1,0 +1,77 @@
+/** Heals large data. A write whose blob is damaged counts as lacking its data, so links fetch that again. */
+import { HOLDERS, holdersOf } from '../../store/blobs/rows.js';
+import { pagesUnder } from '../../store/table.js';
+import { sortable, TENANT_PREFIX_CHARS, trailingNumber } from '../storage/layout.js';
+import type { StoredMessage } from '../storage/stored-message.js';
+import type { Transaction } from '../storage/transaction.js';
+import { Tenant } from '../tenant.js';
+import type { Healing, Tenants } from './healing.js';
+import { didAt } from './marks.js';
+import { blobOf, hasSoundBlob, setBlob } from './stored-blob.js';
+
+/** A message holds a blob under its tenant's prefix and its id. Queues hold blobs under longer names. */
+const MESSAGE_HOLDER_CHARS = TENANT_PREFIX_CHARS + sortable(0).length;
+
+/** Checks a blob against its content id, and takes it from the writes that have it, or gives it back to them. */
+export async function healBlob({ host, signal }: Healing, blobId: string): Promise<void> {
+  const { blobs, damage } = host.services;
+  let isSound: boolean | undefined;
+  for await (const page of pagesUnder(host.services.store, holdersOf(blobId))) {
+    for (const [tenant, ids] of await byTenant(
+      host,
+      page.map(([holder]) => holder),
+    )) {
+      const holds = (stored: StoredMessage | undefined): stored is StoredMessage =>
+        !!stored && blobOf(stored) === blobId;
+      const writes = (await tenant.rows.messages(ids)).filter(holds);
+      if (!writes[0]) continue;
+      // One tenant at least is told before a stop, so that a short command leaves the damage on record.
+      if (isSound !== undefined) signal.throwIfAborted();
+      const sound = (isSound ??= await hasSoundBlob(blobs, writes[0]));
+      if (writes.every(({ hasData }) => hasData === sound)) continue;
+
+      const cause = `the data ${blobId} is not as it was stored`;
+      const change = async (txn: Transaction): Promise<void> => {
+        for (const stored of (await txn.facts.load(ids)).filter(holds)) setBlob(txn.touch(stored).stored, sound);
+        if (!sound) txn.header.damage = { ...txn.header.damage, at: txn.now, cause };
+      };
+      await Tenant.writerOf(tenant).run(change);
+      if (!sound) damage.add({ kind: 'data', tenant: tenant.did, cause });
+    }
+  }
+}
+
+/** Lets go of the blobs of messages that are lost. */
+export async function releaseStrayBlobs({ host, signal }: Healing): Promise<void> {
+  const { store, blobs } = host.services;
+  for await (const page of pagesUnder(store, HOLDERS)) {
+    for (const [key] of page) {
+      signal.throwIfAborted();
+      const slash = key.indexOf('/');
+      const [blobId, holder] = [key.slice(0, slash), key.slice(slash + 1)];
+      for (const [tenant, ids] of await byTenant(host, [holder])) {
+        await tenant.inspect(async () => {
+          const [stored] = await tenant.rows.messages(ids);
+          if (stored && blobOf(stored) === blobId) return;
+          await store.write(blobs.unreference(blobId, holder));
+        });
+      }
+    }
+  }
+  await blobs.collect();
+}
+
+/** The ids of the messages among these holders. */
+async function byTenant(host: Tenants, holders: readonly string[]): Promise<[Tenant, number[]][]> {
+  const ids = new Map<string, number[]>();
+  for (const holder of holders.filter(({ length }) => length === MESSAGE_HOLDER_CHARS)) {
+    const prefix = holder.slice(0, TENANT_PREFIX_CHARS);
+    ids.set(prefix, [...(ids.get(prefix) ?? []), trailingNumber(holder)]);
+  }
+  const found: [Tenant, number[]][] = [];
+  for (const [prefix, held] of ids) {
+    const did = await didAt(host.services.store, prefix);
+    if (did !== undefined) found.push([await host.tenant(did), held]);
+  }
+  return found;
+}

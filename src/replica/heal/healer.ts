@@ -1,0 +1,91 @@
+/** Decides when a store is healed. The work itself is loaded on demand, since most stores never need it. */
+import { Queue } from '../../base/queue.js';
+import { FOUND, overlaps } from '../../store/damage.js';
+import type { Damage } from '../../store/port.js';
+import { scanUnder } from '../../store/table.js';
+import { StoreTable } from '../../store/tables.js';
+import { Tenant } from '../tenant.js';
+import type { Healing, Tenants } from './healing.js';
+
+export class Healer {
+  readonly #tasks = new Queue();
+  readonly #suspectBlobs = new Set<string>();
+  readonly #stop = new AbortController();
+  #scrub: Promise<void> | undefined;
+
+  constructor(
+    private readonly host: Tenants,
+    private readonly openTenants: () => Iterable<Tenant>,
+  ) {}
+
+  /** Marks the tenants that earlier damage may touch. They are rebuilt in the background, or when they are opened. */
+  async start(): Promise<void> {
+    const { store } = this.host.services;
+    store.integrity?.listen((found) => this.#hear(found));
+    const hasRows = async (table: string): Promise<boolean> => (await scanUnder(store, table, { limit: 1 })).length > 0;
+    if (!(await hasRows(FOUND.prefix)) && !(await hasRows(StoreTable.damagedTenant))) return;
+    await this.#markAndRebuild();
+  }
+
+  suspectBlob(blobId: string): void {
+    if (this.#suspectBlobs.has(blobId)) return;
+    this.#suspectBlobs.add(blobId);
+    this.#inBackground(async (healing) => {
+      this.#suspectBlobs.delete(blobId);
+      await (await import('./data.js')).healBlob(healing, blobId);
+    });
+  }
+
+  /** Starts this hour's part of the scrub, unless the last one is still running. */
+  scrub(): void {
+    this.#scrub ??= import('./scrub.js')
+      .then(({ scrub }) => scrub(this.healing))
+      .catch(() => undefined)
+      .finally(() => (this.#scrub = undefined));
+  }
+
+  /** Resolves once the damage that is known by now has been dealt with. */
+  idle(): Promise<void> {
+    return this.#tasks.onIdle();
+  }
+
+  /** Tenants that are still marked wait for the next opening. */
+  async close(): Promise<void> {
+    this.#stop.abort();
+    await Promise.all([this.#scrub, this.host.services.damage.marked, this.idle()]);
+  }
+
+  get healing(): Healing {
+    return { host: this.host, signal: this.#stop.signal };
+  }
+
+  #hear({ cause, ranges = [] }: Damage): void {
+    this.#markAndRebuild().catch(() => undefined);
+    for (const tenant of this.openTenants()) {
+      if (!ranges.some((range) => overlaps(range, tenant.rows.prefix))) continue;
+      Tenant.writerOf(tenant)
+        .rebuild(cause)
+        .catch(() => undefined);
+    }
+  }
+
+  #markAndRebuild(): Promise<void> {
+    const { services } = this.host;
+    // A lost row may be all that kept a blob, and a rebuild writes that row again.
+    const release = services.blobs.keepAll();
+    const marked = services.damage.marked.then(async () => (await import('./marks.js')).markTenants(services));
+    services.damage.marked = marked.catch(() => undefined);
+    this.#inBackground(async (healing) => {
+      await marked;
+      await (await import('./marks.js')).rebuildMarked(healing);
+      release();
+      await (await import('./data.js')).releaseStrayBlobs(healing);
+    });
+    return marked;
+  }
+
+  /** What fails here stays marked, or is met again by the next read or by the scrub. */
+  #inBackground(task: (healing: Healing) => Promise<void>): void {
+    if (!this.#stop.signal.aborted) this.#tasks.run(() => task(this.healing)).catch(() => undefined);
+  }
+}

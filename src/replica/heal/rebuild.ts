@@ -1,0 +1,213 @@
+/**
+ * Rebuilds a tenant from its stored messages: empties the derived tables, judges every message again under its old id,
+ * and starts the log anew. Each step is one transaction, and the header says how far it has got. So a crash only delays
+ * it, and any process on a shared store can take the next step.
+ */
+import { uuidV4 } from '../../base/clock.js';
+import { orUndefined } from '../../base/error.js';
+import { cidOf } from '../../message/cid.js';
+import { dataCidOf } from '../../message/data-cid.js';
+import { RowDamaged } from '../../store/errors.js';
+import { justAfter, type Scanned, scanUnder } from '../../store/table.js';
+import { IS_DERIVED, StoreTable } from '../../store/tables.js';
+import { judgeStored } from '../fold/fold.js';
+import { isCandidate, lacksTerms } from '../ingest/incoming.js';
+import { prepare } from '../ingest/prepare.js';
+import { encodeEntry } from '../log/entry.js';
+import type { Services } from '../services.js';
+import { type Header, HEADER, newHeader, type Rebuild } from '../storage/header.js';
+import { sortable, Table, TENANT_LIST, trailingNumber } from '../storage/layout.js';
+import { type MessageState, StoredMessage } from '../storage/stored-message.js';
+import type { Transaction } from '../storage/transaction.js';
+import { blobOf, hasSoundBlob, setBlob } from './stored-blob.js';
+
+/** Pages are small, since a row may be a piece of large data. */
+const PAGE_ROWS = 200;
+const ROWS_CLEARED_PER_STEP = 5_000;
+
+const DERIVED_TABLES = (Object.keys(Table) as (keyof typeof Table)[])
+  .filter((name) => IS_DERIVED[name])
+  .map((name) => Table[name])
+  .sort();
+
+/** The fields of a header that judging the messages does not give back. */
+const KEPT_IN_HEADER = [
+  'nextId',
+  'position',
+  'refused',
+  'latestArrival',
+  'longestDelayMs',
+  'longestLeadMs',
+  'ownFrontier',
+  'suspects',
+  'clocks',
+] as const satisfies (keyof Header)[];
+
+/** The fields of a message's state that judging it sets. */
+const VERDICT = [
+  'refusal',
+  'place',
+  'topics',
+  'owner',
+  'marked',
+  'initialId',
+  'inConflict',
+  'concealed',
+  'reserved',
+  'contested',
+] as const satisfies (keyof MessageState)[];
+
+/** Starts over, whatever an earlier rebuild has done. A new epoch makes every link compare digests. */
+export async function beginRebuild(txn: Transaction, { random }: Services, cause: string): Promise<void> {
+  const { header, rows } = txn;
+  const [lastEntry] = await rows.scan(Table.log, { limit: 1, reverse: true });
+  const { messages, atticBytes } = header.rebuild ?? { messages: header.served, atticBytes: header.atticBytes };
+  const kept = Object.fromEntries(KEPT_IN_HEADER.map((name) => [name, header[name]]));
+  const fresh = newHeader(header.did, header.streamId, uuidV4(random));
+  for (const name of Object.keys(header)) Reflect.deleteProperty(header, name);
+  Object.assign(header, fresh, kept, { rebuild: { cause, stage: 'clear', from: '', messages, atticBytes } });
+  header.position = Math.max(header.position, lastEntry ? trailingNumber(lastEntry[0]) : 0);
+  txn.reevaluations.clear();
+  txn.draft.set(...HEADER.row('', header));
+}
+
+export async function continueRebuild(txn: Transaction, services: Services, rebuild: Rebuild): Promise<void> {
+  const { stage, from } = rebuild;
+  const next =
+    stage === 'judge'
+      ? await judgePage(txn, services, from)
+      : await clear(txn, stage === 'clear' ? DERIVED_TABLES : [Table.log], from);
+  if (next !== undefined) txn.header.rebuild = { ...rebuild, from: next };
+  else if (stage === 'trim') finish(txn, rebuild);
+  else txn.header.rebuild = { ...rebuild, stage: stage === 'clear' ? 'judge' : 'trim', from: '' };
+  // A transaction that sets no row is not committed.
+  txn.draft.set(...HEADER.row('', txn.header));
+}
+
+/** Deletes some rows of these tables. Returns the key to go on from, unless they are empty now. */
+async function clear(txn: Transaction, tables: readonly string[], from: string): Promise<string | undefined> {
+  const { rows, storeRows } = txn;
+  for (const table of tables.filter((each) => each >= from.charAt(0))) {
+    for (let gte = from.startsWith(table) ? from.slice(1) : ''; ;) {
+      if (storeRows.length >= ROWS_CLEARED_PER_STEP) return table + gte;
+      const page = await readablePage(txn, table, gte);
+      for (const [key] of page) storeRows.push([rows.prefix + table + key, undefined]);
+      const last = page[PAGE_ROWS - 1];
+      if (!last) break;
+      gte = justAfter(last[0]);
+    }
+  }
+  return undefined;
+}
+
+/** A page of a table as it is in the store. A row that cannot be read is deleted. */
+async function readablePage({ rows }: Transaction, table: string, gte: string): Promise<Scanned[]> {
+  for (let deleted: string | undefined; ;) {
+    try {
+      return await scanUnder(rows.store, rows.prefix + table, { gte, limit: PAGE_ROWS });
+    } catch (error) {
+      if (!(error instanceof RowDamaged) || error.key === deleted) throw error;
+      await rows.store.write([[(deleted = error.key), undefined]]);
+    }
+  }
+}
+
+async function judgePage(txn: Transaction, services: Services, from: string): Promise<string | undefined> {
+  const page = await readablePage(txn, Table.message, from);
+  const readable: StoredMessage[] = [];
+  for (const [key, row] of page) {
+    // The row is written again if its message is kept.
+    txn.draft.set(Table.message + key, undefined);
+    const id = trailingNumber(key);
+    const stored = key === sortable(id) ? await recover(id, row, services) : undefined;
+    if (stored) readable.push(stored);
+  }
+  const [known] = await Promise.all([
+    txn.idsOf(readable.map(({ cid }) => cid)),
+    txn.facts.prefetch(readable.map(({ message }) => message)),
+  ]);
+
+  const entering: StoredMessage[] = [];
+  const cids = new Set<string>();
+  for (const [at, old] of readable.entries()) {
+    // A message that was evicted and came again is there twice if its eviction is lost.
+    if (known[at] !== undefined || cids.has(old.cid)) continue;
+    cids.add(old.cid);
+    const stored = addAgain(txn, old);
+    if (old.inFold) entering.push(stored);
+  }
+  for (const stored of entering.sort((a, b) => (a.key < b.key ? -1 : 1))) await judgeStored(txn, stored);
+  const last = page[PAGE_ROWS - 1];
+  return last && justAfter(last[0]);
+}
+
+/** Adds a message under its old id. One that was in the fold comes without its verdict. */
+function addAgain(txn: Transaction, old: StoredMessage): StoredMessage {
+  const { header, facts } = txn;
+  const { id, message, state } = old;
+  const nextId = Math.max(header.nextId, id + 1);
+  header.nextId = id;
+  const stored = txn.add(message, undefined);
+  header.nextId = nextId;
+
+  stored.encodedData = old.encodedData;
+  Object.assign(stored.state, state, { charged: undefined });
+  if (old.inFold) {
+    stored.state.status = 'parked';
+    for (const name of VERDICT) stored.state[name] = undefined;
+  } else if (state.status === 'parked' && message.type === 'RecordsWrite') {
+    facts.records.set(message.recordId, { ...facts.record(message.recordId), parked: id });
+  }
+  return stored;
+}
+
+/** What is sound of a message's row. The CID vouches for the message, and the message for its data. */
+async function recover(id: number, row: string, services: Services): Promise<StoredMessage | undefined> {
+  const [, text = '', data] = row.split('\n');
+  const json = orUndefined(() => JSON.parse(text) as unknown);
+  const decoded = orUndefined(() => {
+    const stored = StoredMessage.decode(id, row);
+    return stored.message.cid === cidOf(json) ? stored : undefined;
+  });
+  const stored = decoded ?? (await authenticAnew(id, json, data, services));
+  if (!stored) return undefined;
+
+  const { message, bytes } = stored;
+  const isOwnData = message.type === 'RecordsWrite' && bytes && dataCidOf(bytes) === message.descriptor.dataCid;
+  if (!isOwnData) stored.encodedData = undefined;
+  if (blobOf(stored) !== undefined) setBlob(stored, await hasSoundBlob(services.blobs, stored));
+  return lacksTerms(stored) && stored.inFold ? undefined : stored;
+}
+
+/** A message whose state is unreadable is kept if its signatures hold. */
+async function authenticAnew(
+  id: number,
+  json: unknown,
+  data: string | undefined,
+  services: Services,
+): Promise<StoredMessage | undefined> {
+  const [prepared] = json === undefined ? [] : await prepare(services, [{ message: json }]);
+  if (!prepared || !isCandidate(prepared) || prepared.blockedBy) return undefined;
+  const { message } = prepared;
+  const initial = (message.type === 'RecordsWrite' && message.initial) || undefined;
+  const state: MessageState = { cid: message.cid, initial, status: 'void', topics: [] };
+  return new StoredMessage(id, state, JSON.stringify(json), data, message);
+}
+
+/** The log keeps one entry, which changes nothing. Every earlier position is then a gap, for digests too. */
+function finish({ header, draft, rows, storeRows, now }: Transaction, rebuild: Rebuild): void {
+  const entry = { id: 0, cid: cidOf({}), digest: 0, time: now, fresh: false };
+  header.trimmed = ++header.position;
+  draft.set(
+    Table.log + sortable(header.position),
+    encodeEntry({ ...entry, event: undefined, protocol: undefined, via: undefined }),
+  );
+  header.rebuild = undefined;
+  header.damage = {
+    at: now,
+    cause: rebuild.cause,
+    lostMessages: Math.max(0, rebuild.messages - header.served),
+    atticBytes: Math.max(0, header.atticBytes - rebuild.atticBytes),
+  };
+  storeRows.push([TENANT_LIST + rows.prefix, header.did], [StoreTable.damagedTenant + rows.prefix, undefined]);
+}
