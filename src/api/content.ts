@@ -11,11 +11,14 @@ export interface Content {
   readonly dataSize: number;
   /** The MIME type that the data's JavaScript type suggests. */
   readonly dataFormat: string;
+  /** It can be read more than once. */
   readonly data: Uint8Array | ByteStream;
   release?(): Promise<void>;
 }
 
 const BINARY = 'application/octet-stream';
+
+const anew = (open: () => ByteStream): ByteStream => ({ [Symbol.asyncIterator]: () => open()[Symbol.asyncIterator]() });
 
 /** Reads the data once to compute its CID, which the message needs before it can be signed and stored. */
 export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content> {
@@ -23,7 +26,11 @@ export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content
   if (data instanceof ArrayBuffer) return ofBytes(new Uint8Array(data), BINARY);
   if (ArrayBuffer.isView(data)) return ofBytes(new Uint8Array(data.buffer, data.byteOffset, data.byteLength), BINARY);
   if (data instanceof Blob) {
-    return { ...(await dataCidOfStream(chunksOf(data))), dataFormat: data.type || BINARY, data: chunksOf(data) };
+    return {
+      ...(await dataCidOfStream(chunksOf(data))),
+      dataFormat: data.type || BINARY,
+      data: anew(() => chunksOf(data)),
+    };
   }
   if (typeof data !== 'object' || data === null)
     throw invalidData('it must be text, bytes, a Blob, a stream or an object');
@@ -36,7 +43,7 @@ export async function contentOf(data: RecordData, blobs: Blobs): Promise<Content
     dataCid: staged.contentId,
     dataSize: staged.size,
     dataFormat: BINARY,
-    data: blobs.read(staged.blobId),
+    data: anew(() => blobs.read(staged.blobId)),
     release,
   };
 }

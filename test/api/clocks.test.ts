@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { Tenant } from '../../src/replica/tenant.js';
-import { bob, carol, EPOCH_MS, write } from '../support/cast.js';
+import { bob, carol, EPOCH_MS, remove, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { listOf } from '../support/tenant.js';
 
@@ -11,7 +11,7 @@ const [DAY, YEAR] = [1_440, 525_600];
 const protocol = 'https://example.com/notes';
 const byMembers = { $actions: [{ role: 'member', can: ['create', 'update', 'delete'] }] };
 const structure = {
-  member: { $role: true },
+  member: { $role: true, $actions: [{ role: 'member', can: ['co-delete'] }] },
   post: byMembers,
   patch: { $squash: true, ...byMembers },
   avatar: { $recordLimit: { max: 1, strategy: 'purgeOldest' }, ...byMembers },
@@ -158,7 +158,7 @@ test('a singleton from the future can be replaced, and a write that would be pur
 
 test('writes to one singleton that are made at once all resolve', async () => {
   const { good } = await openWorld();
-  const data = [...'abcdefghijklm'];
+  const data = [new Blob(['slow'.repeat(100_000)]), new Blob(['b']).stream(), new Blob(['c']), ...'defghijklm'];
   await Promise.all(data.map((each) => put(good.replica, 'avatar', each)));
   expect(await texts(good, 'avatar')).toHaveLength(1);
 });
@@ -232,6 +232,18 @@ test("a removal is not dated after a member's own future write, and so voids it"
   await world.good.tenant.accept([await write(bob, YEAR, 'avatar', { ...asMember, text: 'future' })]);
   await world.good.replica.delete(world.role.recordId);
   await expectAllShow(world, 'avatar', ['mine']);
+});
+
+test("a member cannot have another's history repudiated by claiming an early time for a removal", async () => {
+  const world = await openWorld();
+  await put(world.good.replica, 'member', 'Carol', { recipient: carol.did });
+  await world.sync(world.good);
+  await world.post('post', 'honest');
+  world.minute += 60;
+  const removal = await remove(carol, world.minute, world.role, { role: 'member', header: { made: EPOCH_MS } });
+  expect((await world.a.tenant.submit(removal)).outcome).toBe('stored');
+  await expectAllShow(world, 'post', ['honest']);
+  await expectAllShow(world, 'member', ['Carol']);
 });
 
 test('an arrival is timed when it is submitted, though it joins a transaction that began earlier', async () => {

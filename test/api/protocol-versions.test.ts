@@ -1,7 +1,11 @@
 /** Apps install their protocol at each start. An older app must leave a newer app's version in place. */
+import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { isServed } from '../../src/rules/fold/status.js';
+import { alice, configure } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
-import { settableClock } from '../support/tenant.js';
+import { modelOf, ranks, shuffled } from '../support/histories.js';
+import { allMessages, openHost, settableClock } from '../support/tenant.js';
 
 const protocol = 'https://example.com/tasks';
 const having = (...paths) => {
@@ -62,4 +66,29 @@ test('a higher number installs a definition that was replaced, and a bad number 
   expect(await replica.readProtocol(protocol)).toEqual(v1);
   for (const version of [0, 1.5, '4'])
     await expect(replica.configureProtocol(v3, { version })).rejects.toMatchObject({ code: 'OptionInvalid' });
+});
+
+test("versions in any order give the model's verdicts, and the served ones justify themselves", async () => {
+  const header = fc.record(
+    { version: fc.integer({ min: 1, max: 2 }), upgrade: fc.constant(true), interim: fc.constant(true) },
+    { requiredKeys: [] },
+  );
+  const steps = fc.array(fc.tuple(fc.constantFrom(v1, v2, v3), header), { minLength: 3, maxLength: 7 });
+  let outdated = 0;
+  const check = async (plan, order) => {
+    const history = await Promise.all(
+      plan.map(([definition, header], at) => configure(alice, at, definition, { header })),
+    );
+    const { statuses } = modelOf(history);
+    const { host, tenant } = await openHost();
+    for (const item of shuffled(history, order)) await tenant.accept([item]);
+    const held = await allMessages(tenant).finally(() => host.close());
+    expect(new Map(held.map(({ cid, state }) => [cid, state.status]))).toEqual(statuses);
+
+    const served = history.filter(({ cid }) => isServed(statuses.get(cid)));
+    for (const [cid, status] of modelOf(served).statuses) expect(status).toBe(statuses.get(cid));
+    outdated += history.length - served.length;
+  };
+  await fc.assert(fc.asyncProperty(steps, ranks, check), { numRuns: 60 });
+  expect(outdated).toBeGreaterThan(10);
 });

@@ -12,7 +12,19 @@ import { MAX_KEPT_VERDICTS, MAX_PENDING_BYTES, SendingQueue } from '../../src/de
 import { openReplica } from '../../src/index.js';
 import { serveHost } from '../../src/provider/http/serve.js';
 import { under } from '../../src/store/port.js';
-import { bob, carol, CHAT, chat, configure, consent, remove, update, updateOver, write } from '../support/cast.js';
+import {
+  bob,
+  carol,
+  CHAT,
+  chat,
+  configure,
+  EPOCH_MS,
+  consent,
+  remove,
+  update,
+  updateOver,
+  write,
+} from '../support/cast.js';
 import { run, tempFolder } from '../support/cli.js';
 import { openDirectory } from '../support/directory.js';
 import { describePostgres } from '../support/postgres.js';
@@ -301,4 +313,25 @@ describePostgres('on PostgreSQL', (postgres) => {
     await Promise.all([one.replica.sent(edited.cid), two.replica.sent(post.cid)]);
     expect(String(await dataAt(ann, edited))).toBe('two');
   });
+});
+
+test('a change to a record from the future is dated after it, and the target takes it', async () => {
+  const [ann, { replica, tenant }] = [await openOwner('ann'), await openBob()];
+  const tomorrow = Math.round((Date.now() - EPOCH_MS) / 60_000) + 1_440;
+  const post = await write(bob, tomorrow, 'thread/message', { parent: ann.thread, role, tenant: ann.did });
+  await ann.tenant.accept([post]);
+  await replica.accept({ owner: ann.did, protocol: CHAT });
+  await tenant.accept([await configure(ann, 0, chat), ann.thread, ann.member, post]);
+
+  const { recordId, contextId, descriptor } = post.message;
+  const reaction = { ...ann.where, protocolPath: 'thread/message/reaction', parentContextId: contextId };
+  const changes = [
+    await replica.update(recordId, { ...ann.as, data: 'edited' }),
+    await replica.write({ ...reaction, data: '' }),
+  ];
+  for (const { cid, message } of changes) {
+    expect(message.descriptor.messageTimestamp > descriptor.messageTimestamp).toBe(true);
+    await replica.sent(cid);
+    expect(await visible(ann.tenant)).toContain(cid);
+  }
 });
