@@ -3,6 +3,7 @@ import { messageOf, ReplicaError } from '../base/error.js';
 import { Lru } from '../base/lru.js';
 import type { Link } from '../link/interface.js';
 import type { Direction } from '../link/report.js';
+import { damageText, type Services } from '../replica/index.js';
 import type { Cluster } from '../store/cluster/cluster.js';
 import type { Metrics } from './metrics.js';
 import type { ServiceOptions } from './options.js';
@@ -34,6 +35,15 @@ export function reportRewinds(cluster: Cluster, log: Logger, metrics: Metrics): 
       { errorCode: 'StoreRewound' },
       'The database has gone back in time. Links will bring back what it lost. Repeat any recent suspensions and erasures.',
     );
+  });
+}
+
+/** Counts and logs the damage that the store meets. */
+export function reportDamage({ damage }: Services, log: Logger, metrics: Metrics): void {
+  const events = metrics.counter('dwn_store_damage_total', 'Damage that the store has met, by its kind.', 'kind');
+  damage.follow((event) => {
+    events.inc({ kind: event.kind });
+    log.error({ errorCode: 'StoreCorrupt', tenantDid: event.tenant }, damageText(event));
   });
 }
 

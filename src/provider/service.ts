@@ -16,7 +16,7 @@ import { storeProbe } from './http/health.js';
 import { providerIdentity } from './identity.js';
 import { infoOf } from './http/info.js';
 import { Inspector } from './inspector/inspector.js';
-import { errorReporter, logLink, reportRewinds } from './log.js';
+import { errorReporter, logLink, reportDamage, reportRewinds } from './log.js';
 import { Metrics } from './metrics.js';
 import { publicUrlOf, publicUrlsOf, type ServiceOptions } from './options.js';
 import { OwnEndpoints } from './http/own-endpoints.js';
@@ -116,6 +116,7 @@ async function contextOf(host: Host, options: ServiceOptions, url: string): Prom
   const metrics = new Metrics(options.maxLinkSeries);
   const onError = errorReporter(log, metrics, options);
   reportRewinds(cluster, log, metrics);
+  reportDamage(host.services, log, metrics);
   const network = createNetwork({ guarded: !options.allowPrivate });
   const tenants = new TenantRegistry(host, options, onError);
   return {

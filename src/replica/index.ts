@@ -71,7 +71,7 @@ export type { ExtensionBatch, Snapshot } from './storage/transaction.js';
 
 // Checks and maintenance.
 export { checkHost, type CheckReport } from './check/check.js';
-export { type DamageEvent, type DamageNote, LAST_DAMAGE } from './heal/damage-log.js';
+export { damageText, type DamageEvent, type DamageNote, LAST_DAMAGE } from './heal/damage-log.js';
 export { repairHost } from './heal/repair.js';
 export { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
 export { backupOf, restoreInto } from './maintenance/backup.js';

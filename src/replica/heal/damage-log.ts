@@ -18,6 +18,16 @@ export interface DamageEvent {
   readonly cause: string;
 }
 
+const REMEDIES: Record<DamageEvent['kind'], string> = {
+  corrected: 'It has been put right, and nothing is lost.',
+  rows: 'What is readable is kept, and links fetch the rest again.',
+  tenant: 'The tenant is rebuilt from its messages, and links fetch what is lost.',
+  data: 'It counts as missing, and links fetch it again.',
+};
+
+export const damageText = ({ kind, tenant, cause }: DamageEvent): string =>
+  `The store is damaged${tenant ? ` for ${tenant}` : ''} (${cause}). ${REMEDIES[kind]}`;
+
 /** The latest damage to the store's files. That to a tenant is in its header. */
 export const LAST_DAMAGE = new JsonTable<DamageNote>(StoreTable.lastDamage);
 
