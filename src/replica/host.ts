@@ -76,6 +76,7 @@ export class Host {
       await sealRows(store);
       const { settlingMs = DEFAULT_ATTIC.settlingMs, maxBytes = DEFAULT_ATTIC.maxBytes } = options.attic ?? {};
       const cluster = new Cluster(store, clock, random);
+      const healing = { identify, suspect: (blobId: string) => host?.healer.suspectBlob(blobId) };
       const purger = new Purger(store, clock, random);
       const isTenant = async (did: string): Promise<boolean> => (await store.get(standingKeys(did)))[0] !== undefined;
       const documents = new NewestDocuments(options.resolver, cluster, isTenant);
@@ -86,7 +87,7 @@ export class Host {
         cluster,
         clock,
         random,
-        blobs: new Blobs(store, random, cluster, { identify, suspect: (blobId) => host?.healer.suspectBlob(blobId) }),
+        blobs: new Blobs(store, random, cluster, healing, purger),
         damage: new DamageLog(),
         purger,
         keys: new KeyCache(documents, clock),

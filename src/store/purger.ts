@@ -44,11 +44,11 @@ export class Purger {
     });
   }
 
-  /** Purges for the last time. The notes that are left wait for the next opening. */
+  /** Purges for the last time, unless the store is shared. The notes that are left wait for the next maintenance. */
   async close(): Promise<void> {
     this.#isClosed = true;
     this.#cancel?.();
-    await (this.store.sharing ? this.#runs.onIdle() : this.run().catch(() => undefined));
+    if (!this.store.sharing) await this.run().catch(() => undefined);
   }
 
   async #purge(): Promise<boolean> {

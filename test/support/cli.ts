@@ -54,10 +54,10 @@ function parsed(text) {
 
 /**
  * Starts a command. It is killed when the test file ends. `maxFileKb` stands in for a full disk.
- * `input: null` leaves stdin open, as `child.stdin`.
+ * `input: null` leaves stdin open, as `child.stdin`. `prefix` is a command that runs it.
  */
-export function start(args, { input, env, cwd, maxFileKb, main = MAIN } = {}) {
-  const command = [process.execPath, ...LATE_OPTIMIZER, main, ...args.map(String)];
+export function start(args, { input, env, cwd, maxFileKb, prefix = [], main = MAIN } = {}) {
+  const command = [...prefix, process.execPath, ...LATE_OPTIMIZER, main, ...args.map(String)];
   if (maxFileKb) command.unshift('bash', '-c', `ulimit -S -f ${maxFileKb}; exec "$@"`, 'bash');
   const environment = { ...inherited, DWN_REPLICA_DHT_GATEWAY: emptyGateway, DWN_REPLICA_PLC: emptyGateway, ...env };
   const child = spawn(command[0], command.slice(1), { cwd, env: environment });

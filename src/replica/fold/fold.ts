@@ -120,13 +120,13 @@ function setContested(txn: Transaction, { id, state }: StoredMessage, isConteste
   state.contested = isContested || undefined;
 }
 
-/** Notes that the tenant has deleted a record. The verdict does not matter: it is void only if the record is gone. */
+/** Notes that a record's owner has deleted it. The verdict does not matter: it is void only if the record is gone. */
 async function noteErasure(txn: Transaction, message: Delete): Promise<void> {
-  if (checkAudience(message, txn.header.did)) return;
   const { signer, authorGrant, recordId, descriptor } = message;
   const record = txn.facts.record(recordId);
   const birth = birthOf(record);
-  if (signer !== txn.header.did || authorGrant || !birth || birth.owner || record.erased === 'tree') return;
+  const owner = birth?.owner ?? txn.header.did;
+  if (signer !== owner || authorGrant || !birth || record.erased === 'tree' || checkAudience(message, owner)) return;
   await changeRecord(txn, recordId, record, { ...record, erased: descriptor.prune ? 'tree' : 'record' });
 }
 

@@ -72,6 +72,8 @@ function firstAffected(before: RecordFacts, after: RecordFacts): Place {
   const reach = (record: RecordFacts): string =>
     JSON.stringify([birthOf(record), hidingOfChildren(record), isDropped(record), record.erased]);
   if (reach(before) !== reach(after)) return START;
+  // An author's delete erases the data of their earlier writes.
+  if (firstPlace(before, 'deleted') !== firstPlace(after, 'deleted')) return START;
   // A pardon holds at every place.
   if (birthOf(after)?.repudiates) return START;
 

@@ -30,7 +30,7 @@ export interface Birth extends Placed {
   /** The record is still served as evidence once it is hidden. */
   readonly stays?: true;
   readonly parentDropped?: true;
-  /** The tenant has pruned an ancestor. Children inherit this, so it also reaches records that are hidden already. */
+  /** Its owner has pruned an ancestor. Children inherit this, so it also reaches records that are hidden already. */
   readonly underErased?: true;
   /** The key under which the record is listed as a role, if its path is one in any version. `group` is for limits. */
   readonly role?: string;
@@ -66,7 +66,7 @@ export interface RecordFacts {
   readonly followed?: true;
   /** An initial write that was submitted without data. It stays outside the fold until it is needed. */
   readonly parked?: MessageId;
-  /** The tenant deleted the record, or pruned its tree. No later message can bring that back, so the data goes. */
+  /** The tenant, or the owner of its realm, deleted the record, or pruned its tree. No later message can bring that back, so the data goes. */
   readonly erased?: 'record' | 'tree';
 }
 

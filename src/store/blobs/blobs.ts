@@ -19,9 +19,11 @@ import type { Cluster } from '../cluster/cluster.js';
 import { RowDamaged, StoreConflict } from '../errors.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import { type Batch, LISTED, type Store, under } from '../port.js';
+import type { Purger } from '../purger.js';
 import type { Removal } from './shared-pins.js';
 
 const ROWS_PER_BATCH = 1000;
+const MAX_CHUNK_INDEX = 0xffff_ffff;
 const PRINTABLE_ASCII = /^[ -~]*$/;
 
 export interface StagedBlob {
@@ -58,10 +60,12 @@ export class Blobs {
   readonly #lock = new ReadWriteLock();
 
   readonly #shared: Cluster | undefined;
+  readonly #purger: Purger | undefined;
   readonly #healing: BlobHealing | undefined;
   #keepers = 0;
 
-  constructor(store: Store, random: Random, cluster?: Cluster, healing?: BlobHealing) {
+  constructor(store: Store, random: Random, cluster?: Cluster, healing?: BlobHealing, purger?: Purger) {
+    this.#purger = purger;
     this.#healing = healing;
     this.#shared = cluster?.isShared ? cluster : undefined;
     this.#store = store;
@@ -246,6 +250,7 @@ export class Blobs {
         await write([...rows.splice(0), BLOB_INFO.row(blobId, { size: index * CHUNK_BYTES })]);
       }
     }
-    return [...rows, BLOB_INFO.row(blobId, undefined)];
+    const chunks = { gte: chunkKey(blobId, 0), lt: chunkKey(blobId, MAX_CHUNK_INDEX) };
+    return [...rows, BLOB_INFO.row(blobId, undefined), ...(this.#purger?.note([chunks]) ?? [])];
   }
 }

@@ -47,6 +47,8 @@ function indexOf({ starts }: Version, key: string): number {
 }
 
 export class PagedStore implements Store {
+  /** Old values are in the journal and in the pages that it has changed, so a checkpoint removes them all. */
+  readonly compact: (() => Promise<boolean>) | undefined;
   #version: Version = { starts: [''], dirty: [EMPTY_PAGE] };
   #saved: readonly string[] = [];
   #journal = { size: 0, entries: 0 };
@@ -57,7 +59,9 @@ export class PagedStore implements Store {
   #closing: Promise<void> | undefined;
 
   /** Without a back end, the rows are kept only in memory. */
-  private constructor(private readonly backend: PageBackend | undefined) {}
+  private constructor(private readonly backend: PageBackend | undefined) {
+    this.compact = backend && (() => this.#emptyJournal(backend));
+  }
 
   static async open(backend?: PageBackend): Promise<PagedStore> {
     const store = new PagedStore(backend);
@@ -121,6 +125,12 @@ export class PagedStore implements Store {
     return (this.#closing ??= this.#writes.run(() =>
       this.#lock.exclusive(() => Promise.resolve(this.backend?.close())),
     ));
+  }
+
+  async #emptyJournal(backend: PageBackend): Promise<boolean> {
+    if (this.#closing) throw storeClosed();
+    await this.#writes.run(() => this.#lock.exclusive(() => this.#checkpoint(backend, this.#version)));
+    return true;
   }
 
   #reading<T>(read: (version: Version) => Promise<T>): Promise<T> {

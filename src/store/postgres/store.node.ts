@@ -1,7 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { storeClosed } from '../errors.js';
 import { ReadWriteLock } from '../paged/lock.js';
-import type { Batch, Expected, Notice, RawRow, Sharing, Store, Value } from '../port.js';
+import type { Batch, Expected, KeyRange, Notice, RawRow, Sharing, Store, Value } from '../port.js';
 import { storeRewound } from '../rewind.js';
 import { byteaArray } from './arrays.node.js';
 import { Database } from './database.node.js';
@@ -9,6 +9,7 @@ import { Notices } from './notices.node.js';
 import { type Query, queryOn } from './query.node.js';
 import { PostgresReads } from './reads.node.js';
 import { prepareSchema } from './schema.node.js';
+import { Vacuum } from './vacuum.node.js';
 
 const WRITE = {
   name: 'write',
@@ -52,6 +53,7 @@ class PostgresStore extends PostgresReads implements Store {
   readonly #database: Database;
   readonly #notices: Notices;
   readonly #calls: Calls;
+  readonly #vacuum: Vacuum;
   readonly #idleLanes: string[] = [];
   #writes = 0;
   /** Plain writes land in the order of their calls: those that come while one is on its way share the next. */
@@ -66,6 +68,7 @@ class PostgresStore extends PostgresReads implements Store {
     this.#database = database;
     this.#notices = notices;
     this.#calls = calls;
+    this.#vacuum = new Vacuum(database);
     this.sharing = {
       leaseMs: database.settings.lease_ms,
       writeIf: async (expected, batch, notice) => {
@@ -110,10 +113,15 @@ class PostgresStore extends PostgresReads implements Store {
     }
   }
 
+  async compact(_ranges: readonly KeyRange[], { full = false } = {}): Promise<boolean> {
+    await this.#vacuum.run(full);
+    return true;
+  }
+
   close(): Promise<void> {
     this.#database.hurry();
     return (this.#closing ??= this.#calls.end(async () => {
-      await Promise.all([this.#notices.close(), this.#database.close()]);
+      await Promise.all([this.#notices.close(), this.#vacuum.close(), this.#database.close()]);
     }));
   }
 
