@@ -2,6 +2,13 @@ export { openReplica } from './api/replica.js';
 export { ReplicaError } from './base/error.js';
 export { generateIdentity } from './identity/identity.js';
 
+export type {
+  Conflict,
+  ConflictOptions,
+  ConflictPage,
+  ConflictSnapshot,
+  LostWrite,
+} from './api/conflicts/interface.js';
 export type { RecordData } from './api/content.js';
 export type { DelegationOptions, DelegationResult, SyncDelegation } from './api/sharing/delegation-list.js';
 export type {
@@ -13,12 +20,12 @@ export type {
   Invitation,
   LinkSet,
   Live,
-  LostWrite,
   QueryOptions,
   QuerySnapshot,
   RecordChange,
   Replica,
   ReplicaOptions,
+  ResolveOptions,
   SyncOptions,
   UpdateOptions,
   WriteOptions,

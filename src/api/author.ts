@@ -18,7 +18,7 @@ import {
   type Signing,
 } from '../message/build.js';
 import { cidOf } from '../message/cid.js';
-import type { MessageJson, ProtocolDefinition, ProtocolType } from '../message/json.js';
+import type { MessageJson, ProtocolDefinition, ProtocolType, RuleSet } from '../message/json.js';
 import { timestampOf } from '../message/timestamp.js';
 import type { Write } from '../message/types.js';
 import { normalizeUrl } from '../message/url.js';
@@ -33,12 +33,14 @@ import {
 import { headWritesIn, newestKey } from '../rules/submission.js';
 import { birthOf } from '../rules/fold/facts.js';
 import { keyOf } from '../rules/fold/place.js';
+import { ruleSetsOf } from '../rules/protocol.js';
 import { RETIRED_KEY_SCHEMA } from '../rules/retired-key.js';
 import { ViewAt } from '../rules/fold/view-at.js';
 import { hasSameContent, headsAmong, isPublished } from '../rules/heads.js';
 import { entriesOf, seenField, type VectorEntry } from '../rules/version-vector.js';
 import { writerId } from './writer-id.js';
 import { type Change, Dating, isOvertaken, redated } from './dating.js';
+import { witnessOfPrune, witnessOfWrite } from './conflicts/witness.js';
 import { contentOf, jsonOf } from './content.js';
 import { isNewVersion, versionFieldsOf } from './protocols.js';
 import type {
@@ -123,7 +125,8 @@ export class Author {
     const target = this.#targetOf(options);
     // Dated before its data is read, so that writes keep the order of their calls.
     const calledAt = this.order.dating.next();
-    const type = await this.#typeAt(options, target);
+    const { type, rules } = await this.#pathOf(options, target);
+    const witness = await witnessOfWrite(this.tenant, options, rules, target);
     const content = await contentOf(options.data, this.tenant.blobs);
     try {
       const { dataCid, dataSize } = content;
@@ -138,7 +141,7 @@ export class Author {
       };
       const write = async (change: Change): Promise<StoredMessage> => {
         const { message } = await this.#sign(options, change, async (signing) => ({
-          message: await buildWrite({ ...options, ...described, ...signing }),
+          message: await buildWrite({ ...options, ...described, ...signing, header: witness(signing.timestamp) }),
         }));
         return this.#submit({ message, data: content.data }, target);
       };
@@ -177,7 +180,7 @@ export class Author {
   ): Promise<StoredMessage> {
     return this.serialized(recordId, async () => {
       // An earlier try has changed the record itself, which must not fail the precondition.
-      const made = await this.#madeEarlier(this.#targetOf({ target }));
+      const made = await this.madeEarlier(this.#targetOf({ target }));
       if (made) return made;
       const heads = await this.heads(recordId, target);
       const [base] = heads;
@@ -249,12 +252,17 @@ export class Author {
       // The app has seen only what shows, so the makers of other heads keep them as lost.
       const covers = heads.filter((head) => hasSameContent(head, heads[0] ?? head));
       const spares = heads.filter((head) => !covers.includes(head));
+      const witness = options.prune ? await witnessOfPrune(this.tenant, recordId, target) : undefined;
       const { message } = await this.#sign(options, { target, after, isRemoval: true }, async (signing) => ({
         message: await buildDelete({
           recordId,
           prune: options.prune,
           ...signing,
-          header: { ...signing.header, seen: seenField({ timestamp: signing.timestamp, covers, spares }) },
+          header: {
+            ...signing.header,
+            ...witness?.(signing.timestamp),
+            seen: seenField({ timestamp: signing.timestamp, covers, spares }),
+          },
         }),
       }));
       await this.#submit({ message }, target);
@@ -291,8 +299,13 @@ export class Author {
     throw new ReplicaError('NotTheTenant', `Only the tenant can ${action}.`, { status: 401 });
   }
 
+  /** The DID whose key signs. */
+  get did(): string {
+    return didOf(this.signer.keyId);
+  }
+
   get #isTenant(): boolean {
-    return didOf(this.signer.keyId) === this.tenant.did;
+    return this.did === this.tenant.did;
   }
 
   /** The change's target, or `undefined` if that is this tenant. */
@@ -316,10 +329,16 @@ export class Author {
     });
   }
 
-  async #typeAt({ protocol, protocolPath = '' }: WriteOptions, owner?: string): Promise<ProtocolType | undefined> {
-    if (protocol === undefined) return undefined;
+  /** What the protocol says of a write's path. */
+  async #pathOf(
+    { protocol, protocolPath = '' }: WriteOptions,
+    owner?: string,
+  ): Promise<{ type?: ProtocolType; rules?: RuleSet }> {
+    if (protocol === undefined) return {};
     const version = await this.tenant.read((facts) => ViewAt.current(facts, '', owner).version(normalizeUrl(protocol)));
-    return own(version?.descriptor.definition.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
+    const definition = version?.descriptor.definition;
+    const type = own(definition?.types, protocolPath.slice(protocolPath.lastIndexOf('/') + 1));
+    return { type, rules: definition && ruleSetsOf(definition).get(protocolPath) };
   }
 
   /** Dates a change, and has `build` sign it. That may be called twice, so it must change nothing. */
@@ -336,7 +355,7 @@ export class Author {
     item: { message: MessageJson; data?: Uint8Array | ByteStream } & Pick<Incoming, 'rows'>,
     target?: string,
   ): Promise<StoredMessage> {
-    const made = await this.#madeEarlier(target);
+    const made = await this.madeEarlier(target);
     if (made) return made;
     await this.attempt?.witness(cidOf(item.message));
     if (target !== undefined) {
@@ -352,10 +371,13 @@ export class Author {
     return required(stored, 'an accepted message');
   }
 
-  async #madeEarlier(target: string | undefined): Promise<StoredMessage | undefined> {
+  /** The message of the last attempt, if that was stored or queued. */
+  async madeEarlier(target: string | undefined): Promise<StoredMessage | undefined> {
     const cid = this.attempt?.earlier;
     if (cid === undefined) return undefined;
-    return target === undefined ? (await this.tenant.rows.messagesByCid([cid]))[0] : this.sender.find(cid);
+    return this.#targetOf({ target }) === undefined
+      ? (await this.tenant.rows.messagesByCid([cid]))[0]
+      : this.sender.find(cid);
   }
 
   serialized<T>(key: string, change: () => Promise<T>): Promise<T> {

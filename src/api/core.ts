@@ -6,7 +6,8 @@ import { ReplicaError } from '../base/error.js';
 import type { Link } from '../link/interface.js';
 import type { RecordsFilter } from '../message/json.js';
 import type { Explanation } from '../replica/index.js';
-import type { LostWrite, RecordChange, Replica, SyncOptions } from './interface.js';
+import type { LostWrite } from './conflicts/interface.js';
+import type { RecordChange, Replica, SyncOptions } from './interface.js';
 import type { SyncStatus } from './links/sync-status.js';
 
 /** The items that a stretch of the log yields for one listener, and the position at which that stretch ends. */
@@ -18,7 +19,7 @@ export interface News<Item> {
 /** The methods of a `Replica` that map to a single call. */
 export type AppCalls = Omit<
   Replica,
-  'tenant' | 'subscribe' | 'watch' | 'watchStatus' | 'on' | 'attic' | 'sync' | 'syncAll' | 'close'
+  'tenant' | 'subscribe' | 'watch' | 'watchConflicts' | 'watchStatus' | 'on' | 'attic' | 'sync' | 'syncAll' | 'close'
 >;
 
 /** The calls from which the other methods are built. Those with a signal wait until they have a result. */
@@ -28,6 +29,8 @@ export interface InnerCalls {
   lossesAfter(position: number, signal: AbortSignal): Promise<News<LostWrite>>;
   /** Resolves with the log's end, once a query with this filter may give something else. */
   touchedAfter(position: number, filter: RecordsFilter, signal: AbortSignal): Promise<number>;
+  /** Resolves with the log's end, once that is past the position. */
+  grownPast(position: number, signal: AbortSignal): Promise<number>;
   statusOtherThan(known: SyncStatus | undefined, signal: AbortSignal): Promise<SyncStatus>;
   atticPage(from: string): Promise<{ items: Explanation[]; next?: string }>;
   /** A chunk of a blob from the offset on, or `undefined` at its end. */

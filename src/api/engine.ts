@@ -12,6 +12,7 @@ import type { LinkOptions } from '../link/link.js';
 import type { Network } from '../net/port.js';
 import { explainAtticPage, type Host, queryRecords, type Tenant } from '../replica/index.js';
 import { type Attempt, Author } from './author.js';
+import { conflictPage } from './conflicts/list.js';
 import { accept } from './sharing/consents.js';
 import { Contexts } from './sharing/contexts.js';
 import { type AppCalls, type Core, type InnerCalls, replicaClosed } from './core.js';
@@ -38,7 +39,7 @@ export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenan
 }
 
 /** The calls that sign one message each, and would sign another if they were repeated. */
-type Changes = Pick<AppCalls, 'write' | 'update' | 'patch' | 'delete' | 'grant' | 'revoke'>;
+type Changes = Pick<AppCalls, 'write' | 'update' | 'patch' | 'delete' | 'grant' | 'revoke' | 'resolve'>;
 
 export interface Engine extends Core {
   /** The same calls for a caller that may retry them on another engine. */
@@ -91,6 +92,8 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     return new Delegator({ tenant, author, ...calling }, options);
   };
 
+  const resolution = (): ReturnType<typeof extras.load> => extras.load('resolve a conflict', closed.signal);
+
   const changesBy = (author: Author): Changes => ({
     write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
     update: whileOpen(async (recordId, fields) => recordOf(tenant, await author.update(recordId, fields))),
@@ -98,6 +101,9 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
       recordOf(tenant, await author.patch(recordId, fields as JsonObject, terms)),
     ),
     delete: whileOpen((recordId, fields) => author.delete(recordId, fields)),
+    resolve: whileOpen(async (cid, changes = {}) =>
+      recordOf(tenant, await (await resolution()).resolve(tenant, author, String(cid), changes)),
+    ),
     grant: whileOpen(async (terms) => recordOf(tenant, await author.grant(terms))),
     revoke: whileOpen(async (grantId) => void (await author.revoke(grantId))),
   });
@@ -120,6 +126,10 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     vouchForKey: whileOpen((keyId, fields) => author.vouch(keyId, fields)),
     read: whileOpen(async (recordId) => (await query({ recordId: recordId ?? '' })).records[0]),
     query: whileOpen(query),
+    conflicts: whileOpen((options) => conflictPage(tenant, options)),
+    discard: whileOpen(async (cid, authority = {}) =>
+      (await resolution()).discard(tenant, author, String(cid), authority),
+    ),
     explain: whileOpen(async (id) => explainWithLinks(tenant, id, await links.records())),
     status: whileOpen(async () => ({
       ...(await statusOf(tenant)),
@@ -135,8 +145,9 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
   const inner: InnerCalls = {
     position: () => Promise.resolve(tenant.log.position),
     changesAfter: (...args) => changesAfter(tenant, ...args),
-    lossesAfter: (...args) => lossesAfter(tenant, ...args),
+    lossesAfter: (...args) => lossesAfter(tenant, () => reapplier.settled(), ...args),
     touchedAfter: (...args) => touchedAfter(tenant, ...args),
+    grownPast: (...args) => tenant.log.grownPast(...args).then(() => tenant.log.position),
     async statusOtherThan(known, signal) {
       await links.until(() => JSON.stringify(links.status) !== JSON.stringify(known), signal);
       return links.status;

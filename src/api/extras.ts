@@ -1,8 +1,9 @@
 /**
- * The rarely used network features, which browsers load on demand through `#api/platform`. They are one module, because
+ * The rarely used features, which browsers load on demand through `#api/platform`. They are one module, because
  * bundlers split the first script further for each such module, and small pieces compress less well.
  */
 export { sessionWithListServer } from '../bridge/server-session.js';
 export { Participant } from '../delivery/client/participant.js';
 export { nextRebase } from './merge/rebase.js';
+export { discard, resolve } from './conflicts/resolve.js';
 export { Delegator } from './sharing/delegation.js';

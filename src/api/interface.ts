@@ -5,7 +5,6 @@ import type { Link } from '../link/interface.js';
 import type {
   DateSort,
   EncodedWriteJson,
-  MessageJson,
   PaginationCursor,
   ProtocolDefinition,
   RecordsFilter,
@@ -15,6 +14,7 @@ import type {
 import type { GrantScope } from '../message/types.js';
 import type { Explanation } from '../replica/index.js';
 import type { SyncScope } from '../rules/scope.js';
+import type { ConflictOptions, ConflictPage, ConflictSnapshot, LostWrite } from './conflicts/interface.js';
 import type { RecordData } from './content.js';
 import type { DelegationOptions, DelegationResult, SyncDelegation } from './sharing/delegation-list.js';
 import type { StorageOptions } from './host.js';
@@ -123,12 +123,10 @@ export type RecordChange =
   /** `withdraw`: the record is gone although it was not itself deleted. `explain` says why. */
   | { readonly type: 'delete' | 'withdraw'; readonly recordId: string };
 
-/** A local write that is no longer visible, because of a message made elsewhere. */
-export interface LostWrite extends Pick<Explanation, 'state' | 'code' | 'cause' | 'decidedBy'> {
-  /** What was written. Its data can be read, unless the tenant has deleted the record. */
-  readonly record: DwnRecord;
-  /** The message whose CID is `decidedBy`. */
-  readonly decider?: MessageJson;
+/** Changes to a conflicting or lost write, as it is made again. A field that is left out keeps that write's value. */
+export interface ResolveOptions extends Partial<WriteOptions> {
+  /** The id of another record, which gets the write's data and tags as an update. */
+  readonly into?: string;
 }
 
 /** A value that updates itself while it has a listener. It fits React's `useSyncExternalStore`. */
@@ -198,7 +196,15 @@ export interface Replica {
   watch(filter?: RecordsFilter, options?: QueryOptions): Live<QuerySnapshot>;
   /** The `sync` of `status()`, kept up to date. */
   watchStatus(): Live<SyncStatus>;
-  /** Calls the listener when a local write loses to one made elsewhere. Returns a function that removes it. */
+  /** Returns one page of the writes that are kept with their data but do not show. */
+  conflicts(options?: ConflictOptions): Promise<ConflictPage>;
+  /** One page of `conflicts`, kept up to date. */
+  watchConflicts(options?: ConflictOptions): Live<ConflictSnapshot>;
+  /** Makes a listed write show, as an update or else as a new record. Give `data` to merge it with what shows. */
+  resolve(cid: string, changes?: ResolveOptions): Promise<DwnRecord>;
+  /** Takes a write off the list, and keeps what shows. */
+  discard(cid: string, authority?: Authority): Promise<void>;
+  /** Calls the listener when a local write joins `conflicts`. Returns a function that removes it. */
   on(name: 'lost', listener: (lost: LostWrite) => void): () => void;
   /** Starts a link, or returns the open one for this remote and scope. */
   sync(url: string, options?: SyncOptions): Link;

@@ -2,6 +2,7 @@
 import { type Clock, sleep } from '../base/clock.js';
 import { callOut } from '../base/emitter.js';
 import type { RecordsFilter } from '../message/json.js';
+import type { Conflict, ConflictOptions, ConflictSnapshot } from './conflicts/interface.js';
 import type { Core } from './core.js';
 import type { Live, QueryOptions, QuerySnapshot } from './interface.js';
 import { STOPPED, type SyncStatus } from './links/sync-status.js';
@@ -41,6 +42,8 @@ function live<Value>(
   };
 }
 
+const withError = <Snapshot>(last: Snapshot, error: Error): Snapshot => ({ ...last, loading: false, error });
+
 export function liveQuery(
   { calls, inner }: Core,
   filter: RecordsFilter,
@@ -63,11 +66,30 @@ export function liveQuery(
     }
   }
 
-  return live<QuerySnapshot>({ records: [], loading: true }, closed, results, (last, error) => ({
-    ...last,
-    loading: false,
-    error,
-  }));
+  return live<QuerySnapshot>({ records: [], loading: true }, closed, results, withError);
+}
+
+export function liveConflicts(
+  { calls, inner }: Core,
+  options: ConflictOptions | undefined,
+  { closed, clock }: { closed: AbortSignal; clock: Clock },
+): Live<ConflictSnapshot> {
+  const nameOf = ({ cid, kind, shown }: Conflict): string => `${cid} ${kind} ${shown?.cid}`;
+  const summaryOf = ({ conflicts, ...rest }: ConflictSnapshot): string => JSON.stringify([conflicts.map(nameOf), rest]);
+
+  async function* pages(shown: ConflictSnapshot, signal: AbortSignal): AsyncGenerator<ConflictSnapshot> {
+    for (let position = await inner.position(); ; position = await inner.grownPast(position, signal)) {
+      const started = clock.now();
+      const { conflicts, cursor } = await calls.conflicts(options);
+      const tookMs = clock.now() - started;
+      const earlier = new Map(shown.conflicts.map((each) => [nameOf(each), each]));
+      const next = { conflicts: conflicts.map((each) => earlier.get(nameOf(each)) ?? each), cursor, loading: false };
+      if (summaryOf(next) !== summaryOf(shown)) yield (shown = next);
+      await sleep(clock, Math.min(tookMs, MAX_REST_MS), signal);
+    }
+  }
+
+  return live<ConflictSnapshot>({ conflicts: [], loading: true }, closed, pages, withError);
 }
 
 export function liveStatus({ inner }: Core, closed: AbortSignal): Live<SyncStatus> {

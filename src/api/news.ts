@@ -1,8 +1,10 @@
 /** Reads the log for a replica's listeners. */
 import type { RecordsFilter } from '../message/json.js';
-import { explain, type LogEntry, recordEvents, type Tenant } from '../replica/index.js';
+import { type LogEntry, recordEvents, type Tenant } from '../replica/index.js';
+import type { LostWrite } from './conflicts/interface.js';
+import { conflictOf, isListed } from './conflicts/list.js';
 import type { News } from './core.js';
-import type { LostWrite, RecordChange } from './interface.js';
+import type { RecordChange } from './interface.js';
 import { recordOf } from './record.js';
 
 const LOG_PAGE_ENTRIES = 500;
@@ -64,16 +66,22 @@ export async function touchedAfter(
   }
 }
 
-/** The local writes lost after `position`. An initial write that was updated or deleted stays served: it is no loss. */
-export function lossesAfter(tenant: Tenant, position: number, signal: AbortSignal): Promise<News<LostWrite>> {
+/** The local writes that have joined the list of conflicts after `position`, and are still in it. */
+export function lossesAfter(
+  tenant: Tenant,
+  merged: () => Promise<void>,
+  position: number,
+  signal: AbortSignal,
+): Promise<News<LostWrite>> {
   return newsAfter(tenant, position, signal, async function* (entries) {
-    const gone = entries.filter(({ digest, event }) => digest < 0 || event === 'withdraw');
-    for (const stored of await tenant.rows.messages([...new Set(gone.map(({ id }) => id))])) {
-      if (!stored?.state.local || stored.visible || stored.message.type !== 'RecordsWrite') continue;
-      const { state, code, cause, decidedBy } = await explain(tenant, stored.cid);
-      const [decider] = await tenant.rows.messagesByCid(decidedBy === undefined ? [] : [decidedBy]);
-      if (decider?.state.local) continue;
-      yield { record: recordOf(tenant, stored), state, code, cause, decidedBy, decider: decider?.message.json };
+    const ids = new Set(entries.filter(({ event }) => event === 'lost').map(({ id }) => id));
+    // A change that this device applies again over the other heads is no loss.
+    if (ids.size > 0) await merged();
+    for (const stored of await tenant.rows.messages([...ids])) {
+      if (!stored || !(await isListed(tenant, stored))) continue;
+      const conflict = await conflictOf(tenant, stored);
+      const [decider] = await tenant.rows.messagesByCid(conflict.decidedBy === undefined ? [] : [conflict.decidedBy]);
+      yield { ...conflict, decider: decider?.message.json };
     }
   });
 }

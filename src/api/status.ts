@@ -31,6 +31,8 @@ export interface TenantStatus {
   /** The scopes that feed it, if it is a partial replica. */
   readonly covers: readonly SyncScope[] | undefined;
   readonly attic: { readonly messages: number; readonly bytes: number };
+  /** How many records have concurrent writes, and how many writes made here are lost. `conflicts()` lists both. */
+  readonly conflicts: { readonly concurrent: number; readonly lost: number };
   /** Live writes that readers do not see yet. */
   readonly missingData: Problems;
   /** Messages whose signatures cannot be checked yet. */
@@ -59,6 +61,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     messages,
     covers: await coverageOf(tenant),
     attic: { messages: atticMessages, bytes: atticBytes },
+    conflicts: { concurrent: tenant.header.conflicts ?? 0, lost: tenant.header.lost ?? 0 },
     missingData: { count: wanted, examples: await firstProblems(rows, 'wanted', MAX_EXAMPLES) },
     blocked: { count: blocked, examples: await firstProblems(rows, 'blocked', MAX_EXAMPLES) },
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },

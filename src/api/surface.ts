@@ -7,7 +7,7 @@ import { type Core, type News, replicaClosed } from './core.js';
 import { checkedFilter } from './filter.js';
 import type { Replica } from './interface.js';
 import { ProviderLinks } from './links/link-set.js';
-import { liveQuery, liveStatus } from './live.js';
+import { liveConflicts, liveQuery, liveStatus } from './live.js';
 import { checkedPatch } from './merge/json-patch.js';
 
 export function surfaceOf(core: Core, clock: Clock): Replica {
@@ -45,6 +45,7 @@ export function surfaceOf(core: Core, clock: Clock): Replica {
     sent: (id, options) => calls.sent(id, { ...options, signal: orClosed(options?.signal) }),
     reached: (id, options) => calls.reached(id, { ...options, signal: orClosed(options?.signal) }),
     watch: (filter = {}, options) => liveQuery(core, checkedFilter(filter, options), options, { closed, clock }),
+    watchConflicts: (options) => liveConflicts(core, options, { closed, clock }),
     watchStatus: () => liveStatus(core, closed),
 
     subscribe(given, listener) {

@@ -5,6 +5,7 @@ import type { BackupFlags } from './commands/backup.js';
 import { addAtCommands } from './commands/at-flags.js';
 import { addCommand, did, fromEnvironment, listening, listOf, numberLike, parsed, required } from './flags.js';
 import type { ExportFlags, TenantFlags } from './commands/inspect.js';
+import type { ConflictsFlags, ResolveFlags } from './commands/conflicts.js';
 import type { ContextChange, ContextFlags } from './commands/contexts.js';
 import type { DelegateFlags } from './commands/delegate.js';
 import type { ImportFlags } from './commands/import.js';
@@ -175,6 +176,34 @@ export function program(): Command {
   command('attic', 'list what is displaced, void or waiting, and why', [data(), onlyTenant()]).action(
     async (flags: TenantFlags) => (await import('./commands/inspect.js')).attic(flags),
   );
+
+  command('conflicts', 'list the writes that are kept but do not show: concurrent and lost ones', [
+    data(),
+    onlyTenant(),
+    new Option('--record <id>', 'only those of this record'),
+    new Option('--show <cid>', "print this write's data").conflicts(['record', 'json']),
+  ]).action(async (flags: ConflictsFlags) => (await import('./commands/conflicts.js')).conflicts(flags));
+
+  const settling = (): Option[] => [
+    identity(),
+    data(),
+    parsed('--tenant <did>', "whose data it is, if not the identity's own", did),
+    new Option('--role <path>', 'the role by which to write'),
+    ...resolving(),
+  ];
+  command('resolve <cid>', 'make a concurrent or lost write show, as it is or merged', [
+    ...settling(),
+    new Option('--text <text>', 'the merged data').conflicts('file'),
+    new Option('--file <file>', 'a file that holds the merged data'),
+    new Option('--into <id>', 'update this record with it').conflicts(['path', 'parent']),
+    new Option('--path <path>', 'make it a new record at this path'),
+    new Option('--parent <id>', 'make it a new record under this record id or context id'),
+  ]).action(async (cid: string, flags: ResolveFlags) => (await import('./commands/conflicts.js')).resolve(cid, flags));
+
+  command('discard <cid>', 'let a concurrent or lost write go, and keep what shows', settling()).action(
+    async (cid: string, flags: ResolveFlags) => (await import('./commands/conflicts.js')).discard(cid, flags),
+  );
+
   addAtCommands(root.command('at').description('verify, follow and relay AT Protocol repositories'));
   return root;
 }

@@ -33,6 +33,8 @@ export interface LinkRecord {
   readonly unsettled?: readonly string[];
   /** Set if the remote is itself a partial replica. */
   readonly remoteCovers?: readonly SyncScope[];
+  /** The secret name of the remote's log in an epoch. A prune or a squash says by it how far it had pulled. */
+  readonly remoteLog?: { readonly name: string; readonly epoch: string };
   /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
   readonly lists?: ListStatus;
   /** Its other side is a DWN in this process, and no remote. */

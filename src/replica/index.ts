@@ -35,6 +35,9 @@ export { recordPages } from './query/pages.js';
 export { MAX_PAGE_CHARS, MAX_PAGE_RECORDS, queryRecords } from './query/query.js';
 export { LOAD_BATCH_MESSAGES } from './query/search.js';
 
+// Writes that were sent to another tenant.
+export type { SentWrites } from './lost/sent.js';
+
 // The log.
 export { decodeEntry, isNews, type LogEntry } from './log/entry.js';
 export { ProgressGapError, unlessGap } from './log/log.js';

@@ -23,6 +23,9 @@ import { type Incoming, isCandidate, type Prepared, type Receipt } from './inges
 import { Table, tagOf, tenantPrefix } from './storage/layout.js';
 import { finishErasure, isBeingErased, ErasureGuard } from './storage/erasure.js';
 import { Log } from './log/log.js';
+import { LostWrites } from './lost/lost-writes.js';
+import { keepSent, type SentWrites } from './lost/sent.js';
+import { keepEarlierLosses } from './lost/upgrade.js';
 import { PartialData } from './ingest/partial-data.js';
 import { Repudiator } from './ingest/repudiator.js';
 import type { Services } from './services.js';
@@ -50,6 +53,7 @@ export class Tenant {
   readonly blobs: Blobs;
   readonly log: Log;
   readonly digests: Digests;
+  readonly lostWrites: LostWrites;
   readonly partialData: PartialData;
   readonly rows: Rows;
   readonly erasureGuard: ErasureGuard;
@@ -73,6 +77,7 @@ export class Tenant {
     const core = (this.#core = { did: this.did, services, rows, erasureGuard, writer });
     this.log = new Log(core);
     this.digests = new Digests(core, this.log);
+    this.lostWrites = new LostWrites(core);
     this.partialData = new PartialData(core);
     this.#repudiator = new Repudiator(core);
   }
@@ -98,6 +103,7 @@ export class Tenant {
     const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, lockRow }, erasure);
     if (damage !== undefined) await tenant.#core.writer.rebuild(damage);
     else if (reevaluations.size > 0 || header.rebuild) await tenant.read(() => undefined);
+    if (!header.keepsLost) await keepEarlierLosses(tenant.#core);
     return tenant;
   }
 
@@ -201,8 +207,12 @@ export class Tenant {
   }
 
   /** Changes rows of the extension tables atomically. No other write runs meanwhile, so `work` reads the committed rows. */
-  changeExtension(work: (batch: ExtensionBatch) => Promise<void>): Promise<void> {
-    return this.#core.writer.run((txn) => work(extensionBatchOf(txn, this.blobs)), { alone: true });
+  changeExtension(work: (batch: ExtensionBatch & SentWrites) => Promise<void>): Promise<void> {
+    const batchOf = (txn: Transaction): ExtensionBatch & SentWrites => ({
+      ...extensionBatchOf(txn, this.blobs),
+      keepSent: (sent) => keepSent(txn, sent),
+    });
+    return this.#core.writer.run((txn) => work(batchOf(txn)), { alone: true });
   }
 
   /** Whether the budget for what anyone may write has room for those of these messages that are new. */

@@ -25,6 +25,8 @@ export const Table = {
   wanted: 'w', // id: heads that lack their data
   withheld: 'j', // id: heads whose data is withheld
   conflict: 'C', // id: the live writes of records whose heads differ in content
+  lost: 'L', // record, id: this replica's writes that have lost, and are kept for the app
+  sent: 'S', // id: this replica's writes that a target has accepted, and that have not come back
   blocked: 'b', // id: messages whose signatures cannot be checked yet
   parked: 'u', // id: other people's initial writes that await their data
   key: 'k', // key id, key: keys of rotating DIDs that verified a stored message
@@ -60,6 +62,8 @@ export const IS_DERIVED: Readonly<Record<keyof typeof Table, boolean>> = {
   wanted: true,
   withheld: true,
   conflict: true,
+  lost: true,
+  sent: true,
   blocked: true,
   parked: true,
   key: false,

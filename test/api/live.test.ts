@@ -148,7 +148,7 @@ test('a local write that loses is told with its data and what decided it, and no
   await copy(laptop, owner);
 
   await eventually(() => expect([lost.owner.length, lost.member.length]).toEqual([1, 1]));
-  expect(lost.owner).toMatchObject([{ state: 'superseded', decidedBy: winner.cid, decider: winner.message }]);
+  expect(lost.owner).toMatchObject([{ state: 'conflict', decidedBy: winner.cid, decider: winner.message }]);
   expect(lost.member).toMatchObject([{ state: 'void', decider: { descriptor: { recordId: role.recordId } } }]);
   expect([await lost.owner[0].record.text(), await lost.member[0].record.text()]).toEqual(['mine', 'too late']);
 });

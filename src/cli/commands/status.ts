@@ -30,6 +30,7 @@ const row = (name: string, text: string): string => `  ${name.padEnd(12)}  ${tex
 
 function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
   const { did, root, messages, covers, attic, missingData, blocked, refused, sending, delivery } = tenant;
+  const { concurrent, lost } = tenant.conflicts;
   const lists = {
     'missing data': missingData,
     blocked,
@@ -46,6 +47,8 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
     ...(covers ?? []).map((scope) => row('covers', scopeText(scope))),
     ...(attic.bytes > 0 ? [row('attic', `${count(attic.messages, 'message')}, ${count(attic.bytes, 'byte')}`)] : []),
     ...tenant.wrongClocks.map(({ cause }) => row('clock', cause)),
+    ...(concurrent > 0 ? [row('in conflict', `${count(concurrent, 'record')}: see conflicts`)] : []),
+    ...(lost > 0 ? [row('lost', `${count(lost, 'write')}: see conflicts`)] : []),
     ...problems.flatMap(([name, list]) => [
       row(name, count(list.count, 'message')),
       ...list.examples

@@ -14,6 +14,7 @@ import {
   type Tenant,
 } from '../../replica/index.js';
 import { exportText } from '../commands/export.js';
+import { conflictData, conflictSummaries, type ConflictSummary } from './conflict-answers.js';
 
 /** The process that holds a folder, and what it does with it. */
 export interface Holder {
@@ -29,7 +30,8 @@ const questionShape = is.either(
   'a question',
   is.object({ topic: is.oneOf('status', 'check', 'backup') }),
   is.object({ topic: is.oneOf('export', 'attic') }, { tenant: is.text, liveOnly: is.flag }),
-  is.object({ topic: is.oneOf('explain'), id: is.text }, { tenant: is.text }),
+  is.object({ topic: is.oneOf('conflicts') }, { tenant: is.text, id: is.text }),
+  is.object({ topic: is.oneOf('explain', 'conflictData'), id: is.text }, { tenant: is.text }),
 );
 export type Question = is.Infer<typeof questionShape>;
 
@@ -42,6 +44,9 @@ export interface Answers {
   backup: string;
   explain: Awaited<ReturnType<typeof explainWithLinks>>;
   attic: Explanation;
+  conflicts: ConflictSummary;
+  /** A piece of the data, in base64. */
+  conflictData: string;
 }
 
 export interface FolderStatus {
@@ -68,6 +73,12 @@ export async function* answer(holder: Holder, question: unknown): AsyncGenerator
       return yield* exportText(await chosenTenant(holder, question.tenant), question.liveOnly === true);
     case 'attic':
       yield* explainAttic(await chosenTenant(holder, question.tenant));
+      return;
+    case 'conflicts':
+      yield* conflictSummaries(await chosenTenant(holder, question.tenant), question.id);
+      return;
+    case 'conflictData':
+      yield* conflictData(await chosenTenant(holder, question.tenant), question.id);
       return;
     case 'explain': {
       const tenant = await chosenTenant(holder, question.tenant);

@@ -76,9 +76,12 @@ export class Participant {
 
   /** Fetches a context from its owner. Resolves to whether the tenant now shows just what the owner serves it. */
   async pull(context: SharedContext): Promise<boolean> {
+    const since = this.tenant.services.clock.now();
     for (let round = 1; ; round++) {
       const { moved, unequal } = await compareWithOwner(this.#owners, context, [this.tenant], [this.tenant.did]);
-      if (!moved || round === MAX_PULL_ROUNDS) return unequal.size === 0;
+      if (moved && round < MAX_PULL_ROUNDS) continue;
+      if (unequal.size === 0) await this.tenant.lostWrites.reviewSent({ ...context, since });
+      return unequal.size === 0;
     }
   }
 }

@@ -2,7 +2,16 @@
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { MessageJson } from '../../message/json.js';
-import { type ExtensionBatch, idKey, sortable, Table, tagOf, type Tenant } from '../../replica/index.js';
+import {
+  type ExtensionBatch,
+  idKey,
+  parseOperation,
+  type SentWrites,
+  sortable,
+  Table,
+  tagOf,
+  type Tenant,
+} from '../../replica/index.js';
 import { JsonTable, groupsUnder } from '../../store/table.js';
 import { Extension } from '../../store/tables.js';
 
@@ -82,6 +91,12 @@ export class SendingQueue {
       batch.draft.set(...FAILURES.row(tagOf(target), undefined));
       batch.draft.set(...SETTLED.row(sortable(totals.settled++), number));
       if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
+      const write = parseOperation(queued.message);
+      if (write.type === 'RecordsWrite') {
+        const follows = (await this.at(queued.follows))?.cid;
+        const refusal = verdict === 'accepted' ? undefined : verdict;
+        await batch.keepSent({ write, target, encodedData, blob, follows, refusal });
+      }
       if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
   }
@@ -157,7 +172,10 @@ export class SendingQueue {
     }
   }
 
-  async #change(target: string, work: (batch: ExtensionBatch, totals: Totals) => Promise<void>): Promise<void> {
+  async #change(
+    target: string,
+    work: (batch: ExtensionBatch & SentWrites, totals: Totals) => Promise<void>,
+  ): Promise<void> {
     await this.tenant.changeExtension(async (batch) => {
       const totals = await this.totals();
       await work(batch, totals);

@@ -73,6 +73,7 @@ async function compareOnce(
   }
   if (JSON.stringify(remote.covers) !== JSON.stringify(ledger.record.remoteCovers))
     ledger.update({ remoteCovers: remote.covers });
+  if (remote.log?.name !== ledger.record.remoteLog?.name) ledger.update({ remoteLog: remote.log });
 
   const root = await rootOf({ tree: local.root });
   const differing: TreeName[] = [];

@@ -17,8 +17,8 @@ export async function checkContent(
   storedMessages: readonly StoredMessage[],
   complain: Complain,
 ): Promise<void> {
-  // A blocked message was never taken for authentic.
-  const verified = storedMessages.filter(({ state }) => state.status !== 'blocked');
+  // A blocked or sent message was never taken for authentic.
+  const verified = storedMessages.filter(({ state }) => state.status !== 'blocked' && state.status !== 'sent');
   await checkSignatures(tenant, verified, complain);
   await checkData(tenant, storedMessages, complain);
 }

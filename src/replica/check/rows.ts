@@ -27,6 +27,8 @@ const IMPLIED_TABLES = new Map<string, string>([
   [Table.wanted, 'list of missing data'],
   [Table.withheld, 'list of withheld data'],
   [Table.conflict, 'list of conflicts'],
+  [Table.lost, 'list of lost writes'],
+  [Table.sent, 'list of sent writes'],
   [Table.blocked, 'list of blocked messages'],
   [Table.parked, 'list of parked messages'],
 ]);
@@ -47,9 +49,10 @@ function impliedKeys(stored: StoredMessage, tenant: string): string[] {
     Table.cid + idKey(stored.cid),
     ...(footprint.visible && message.type === 'RecordsWrite' ? indexKeysOf(message) : []),
     ...[...new Set(state.topics)].map((tag) => Table.dependant + tag + timeOf(stored.place) + id),
-    ...(['wanted', 'withheld', 'conflict', 'blocked', 'parked'] as const)
+    ...(['wanted', 'withheld', 'conflict', 'sent', 'blocked', 'parked'] as const)
       .filter((list) => footprint[list])
       .map((list) => Table[list] + id),
+    ...(footprint.lostKey ? [Table.lost + footprint.lostKey] : []),
     ...(footprint.atticKey ? [Table.attic + footprint.atticKey] : []),
     ...(footprint.spareBucket ? [footprint.spareBucket + id] : []),
   ];
@@ -122,8 +125,11 @@ export async function checkVerdicts(
 
 function verdictProblem(txn: Snapshot, stored: StoredMessage): string | undefined {
   const { message, id, state } = stored;
+  if (state.lost && state.atticSince !== undefined) return 'It is kept as lost, but lies in the attic.';
   if (!stored.inFold) {
-    return ['parked', 'blocked'].includes(state.status) ? undefined : `It is ${state.status}, and was never judged.`;
+    return ['parked', 'blocked', 'sent'].includes(state.status)
+      ? undefined
+      : `It is ${state.status}, and was never judged.`;
   }
   const assessment = assess(message, id, stored.terms, txn.facts);
   const { refusal, place, owner, dependencies } = assessment;

@@ -24,6 +24,7 @@ export class Totals {
     blocked: 0,
     parked: 0,
     conflicts: 0,
+    lost: 0,
     atticMessages: 0,
     atticBytes: 0,
     bytes: 0,
@@ -45,6 +46,7 @@ export class Totals {
       for (const name of ['served', 'wanted', 'blocked', 'parked', 'atticBytes', 'bytes'] as const) {
         counters[name] += Number(footprint[name]);
       }
+      if (footprint.lostKey) counters.lost++;
       if (footprint.conflict) counters.conflicts++;
       if (stored.state.budget) counters[stored.state.budget] += footprint.bytes;
       if (footprint.atticKey && !stored.served) counters.atticMessages++;

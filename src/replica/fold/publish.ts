@@ -22,6 +22,7 @@ import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../stora
 import type { StoredMessage, HeldStatus, MessageState } from '../storage/stored-message.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
+import { isOutshone, noteLoss } from '../lost/losses.js';
 import { indexKeysOf } from '../query/indexes.js';
 import type { Snapshot, Touched, Transaction } from '../storage/transaction.js';
 
@@ -43,7 +44,9 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
       state.reserved = (mayBeReserved && (await isReserved(txn, record, stored))) || undefined;
   }
 
-  const unserved = present.filter((stored) => stored.hasData && !stored.servesData);
+  for (const each of touched) if (each.stored.state.local && !each.forgotten) await noteLoss(txn, each);
+
+  const unserved = present.filter((stored) => stored.hasData && !stored.servesData && !stored.state.lost);
   for (const stored of unserved) await eraseIfDeleted(txn, stored);
   for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
   for (const { state, message, valid } of present.filter(({ state }) => state.withheld ?? state.erased)) {
@@ -194,11 +197,13 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   const { stored, before, forgotten } = touched;
   const { draft, header } = txn;
   const { state, message } = stored;
-  if (state.damagedBlob !== undefined && !stored.lacksData) state.damagedBlob = undefined;
+  if (state.damagedBlob !== undefined && !stored.lacksData && !state.lost) state.damagedBlob = undefined;
   state.atticSince = stored.belongsInAttic ? (state.atticSince ?? txn.now) : undefined;
   const after = forgotten ? NO_FOOTPRINT : footprintOf(stored, header.did);
   charge(txn, stored, after.bytes);
   log(txn, stored, before, after);
+  if (isOutshone(touched) || (after.lostKey && !before.lostKey)) logLoss(txn, stored, 'lost');
+  else if (before.lostKey && !after.lostKey) logLoss(txn, stored, 'released');
 
   const id = sortable(stored.id);
   const row = forgotten ? undefined : stored.encode();
@@ -219,6 +224,11 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   if (before.conflict !== after.conflict) {
     header.conflicts = (header.conflicts ?? 0) + change(({ conflict }) => conflict);
     draft.set(Table.conflict + id, after.conflict ? LISTED : undefined);
+  }
+  if (before.sent !== after.sent) draft.set(Table.sent + id, after.sent ? LISTED : undefined);
+  if (before.lostKey !== after.lostKey) {
+    header.lost = (header.lost ?? 0) + change(({ lostKey }) => lostKey);
+    draft.set(Table.lost + (before.lostKey ?? after.lostKey), after.lostKey && LISTED);
   }
   if (before.atticKey !== after.atticKey) {
     if (before.atticKey) draft.set(Table.attic + before.atticKey, undefined);
@@ -268,6 +278,12 @@ function log(txn: Transaction, stored: StoredMessage, before: Footprint, after: 
   state.via = undefined;
   if (fresh) state.fresh = undefined;
   if (after.visible) state.seen = true;
+}
+
+/** Logs a change to the app's list of conflicts. It is no news to a peer. */
+function logLoss(txn: Transaction, { id, cid, message }: StoredMessage, event: 'lost' | 'released'): void {
+  const entry = { id, cid, digest: 0, event, protocol: protocolNamedBy(message), via: undefined, time: txn.now };
+  txn.draft.set(Table.log + sortable(++txn.header.position), encodeEntry({ ...entry, fresh: false }));
 }
 
 function eventOf(txn: Transaction, stored: StoredMessage, before: Footprint, after: Footprint): LogEntry['event'] {

@@ -37,7 +37,7 @@ export async function prepare(
   const storedAs = new Map(parsed.map((candidate, at) => [candidate, known[at]]));
 
   // What this replica has verified stays valid, even if the key has since been retired.
-  const unverified = parsed.filter((_, at) => !known[at] || known[at].state.status === 'blocked');
+  const unverified = parsed.filter((_, at) => !known[at] || ['blocked', 'sent'].includes(known[at].state.status));
   const results = await authenticate(
     unverified.map(({ message }) => message),
     { ...services, retiredKeys: tenant && retiredKeysOf(tenant) },

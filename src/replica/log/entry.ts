@@ -13,8 +13,9 @@ export interface LogEntry {
   /**
    * `unpublish`: this write was public, and its record no longer is. Those who cannot see the record now get `withdraw`.
    * `conflict`: a head that does not show has got its data.
+   * `lost`: a local write has joined the app's list of conflicts. `released`: it has left the list of lost writes.
    */
-  readonly event: RecordEvent | 'unpublish' | 'conflict' | undefined;
+  readonly event: RecordEvent | 'unpublish' | 'conflict' | 'lost' | 'released' | undefined;
   readonly protocol: string | undefined;
   /** The link that brought the message, which need not be told of it. */
   readonly via: string | undefined;

@@ -51,6 +51,7 @@ export async function runMaintenance(
 
 async function visit(tenant: Tenant): Promise<void> {
   await tenant.retryBlocked();
+  await tenant.lostWrites.reviewSent();
   await tenant.tidy();
   await tenant.digests.dropUnused();
   await tenant.partialData.dropStale();

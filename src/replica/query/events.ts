@@ -40,7 +40,8 @@ export async function* recordEvents(
     else if (type === 'unpublish' && isMatch(stored, stored.message) && !isMatch(await lastUpdate(rows, stored))) {
       yield { ...logged, type: 'withdraw' };
     }
-    if (type === undefined || type === 'unpublish' || type === 'conflict') continue;
+    if (type === undefined || type === 'unpublish' || type === 'conflict' || type === 'lost' || type === 'released')
+      continue;
     const isTold =
       type === 'delete'
         ? stored.served && initial && (isMatch(initial) || isMatch(await lastUpdate(rows, initial)))

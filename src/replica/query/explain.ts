@@ -33,7 +33,7 @@ export type Fate =
   | 'waiting'
   /** Its signature cannot be checked yet. */
   | 'blocked'
-  /** Forged or malformed, and so not kept. */
+  /** Forged or malformed, and so not kept. Or made here for a target that has refused it. */
   | 'refused'
   | 'never-replicated';
 
@@ -110,7 +110,7 @@ async function writeOfRecord({ facts, rows }: Snapshot, recordId: string): Promi
   return found;
 }
 
-async function explainMessage({ facts }: Snapshot, stored: StoredMessage): Promise<Omit<Explanation, 'id'>> {
+export async function explainMessage({ facts }: Snapshot, stored: StoredMessage): Promise<Omit<Explanation, 'id'>> {
   const { message, cid, state } = stored;
   const about = {
     cid,
@@ -118,6 +118,7 @@ async function explainMessage({ facts }: Snapshot, stored: StoredMessage): Promi
     recordId: message.type === 'ProtocolsConfigure' ? undefined : message.recordId,
     ...(state.owner !== undefined && { owner: state.owner }),
   };
+  if (state.lost && !stored.valid) return { ...about, ...findingOf(state.lost) };
   if (!stored.valid) return { ...about, ...whyNotValid(stored) };
   if (message.type !== 'ProtocolsConfigure')
     return { ...about, ...fateIn(await facts.records.fetch(message.recordId), stored) };
@@ -128,7 +129,10 @@ async function explainMessage({ facts }: Snapshot, stored: StoredMessage): Promi
   return { ...about, state: 'superseded', decidedBy: newest, cause: 'Its protocol has a newer version.' };
 }
 
+const findingOf = ({ state, code, cause, decidedBy }: Finding): Finding => ({ state, code, cause, decidedBy });
+
 function whyNotValid({ state: { status, refusal, formerOwner }, cid }: StoredMessage): Finding {
+  if (status === 'sent') return { state: 'waiting', cause: 'It was sent to another tenant, and has not come back.' };
   if (!refusal) return waitingForData(cid);
   if (formerOwner !== undefined) {
     const cause = `It is in a context of ${quote(formerOwner)} that the tenant no longer accepts.`;

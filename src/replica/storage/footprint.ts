@@ -9,6 +9,9 @@ export interface Footprint {
   readonly conflict: boolean;
   /** It is a head that does not show, and has its data. */
   readonly rival: boolean;
+  readonly head: boolean;
+  readonly lostKey: string | undefined;
+  readonly sent: boolean;
   readonly owner: string | undefined;
   readonly wanted: boolean;
   readonly withheld: boolean;
@@ -28,6 +31,9 @@ export const NO_FOOTPRINT: Footprint = {
   concealed: false,
   conflict: false,
   rival: false,
+  head: false,
+  lostKey: undefined,
+  sent: false,
   owner: undefined,
   wanted: false,
   withheld: false,
@@ -54,6 +60,9 @@ export function footprintOf(stored: StoredMessage, tenant: string): Footprint {
     concealed: !!state.concealed,
     conflict: !!state.inConflict,
     rival: state.status === 'conflict' && hasData,
+    head: stored.isHead,
+    lostKey: write && state.lost && recordTag(write.recordId) + sortable(stored.id),
+    sent: state.sent !== undefined,
     owner: state.owner,
     wanted: stored.lacksData,
     withheld: stored.isHead && stored.isWithheld,

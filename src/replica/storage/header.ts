@@ -48,6 +48,10 @@ export interface Header {
   bytes?: number;
   /** How many records are in conflict. Absent while none has been. */
   conflicts?: number;
+  /** How many local writes are kept as lost. Absent while none has been. */
+  lost?: number;
+  /** The attic has no lost writes. That of a store of format 3 is searched for them once. */
+  keepsLost?: true;
   /** What is charged to each budget. Absent while nothing has been. */
   openBytes?: number;
   requestBytes?: number;
@@ -73,7 +77,18 @@ export interface Header {
 
 export function newHeader(did: string, streamId: string, epoch: string): Header {
   const counts = { served: 0, wanted: 0, blocked: 0, parked: 0, refused: 0, atticMessages: 0, atticBytes: 0 };
-  return { did, streamId, epoch, nextId: 1, position: 0, trimmed: 0, frontier: '', bytes: 0, ...counts };
+  return {
+    did,
+    streamId,
+    epoch,
+    nextId: 1,
+    position: 0,
+    trimmed: 0,
+    frontier: '',
+    bytes: 0,
+    keepsLost: true,
+    ...counts,
+  };
 }
 
 export const HEADER = new JsonTable<Header>(Table.header);

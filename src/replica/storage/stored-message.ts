@@ -11,12 +11,20 @@ import { asUnpublished, isPublished } from '../../rules/heads.js';
 import { isGrant, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { isServed, type Status } from '../../rules/fold/status.js';
+import type { Positions } from '../../rules/witness.js';
+import type { Explanation } from '../query/explain.js';
 
 /** A limit on what strangers may write. Each is also the name of its counter in the header. */
 export type Budget = 'openBytes' | 'requestBytes';
 
-/** `parked` awaits its data and `blocked` a key. Both are outside the fold, and decide nothing. */
-export type HeldStatus = Status | 'parked' | 'blocked';
+/** `parked` awaits its data, `blocked` a key, and `sent` went to another tenant. These are outside the fold. */
+export type HeldStatus = Status | 'parked' | 'blocked' | 'sent';
+
+/** Why a local write has lost, as it was explained then: what decided it may be gone by now. */
+export interface Loss extends Pick<Explanation, 'state' | 'code' | 'cause' | 'decidedBy'> {
+  /** The context of the record as which its lost parent was restored. */
+  readonly parentContextId?: string;
+}
 
 /** What the replica knows about a message. Stored as JSON. */
 export interface MessageState {
@@ -59,6 +67,12 @@ export interface MessageState {
   fresh?: true;
   /** This replica's own app has made it, and is told if it loses. */
   local?: true;
+  /** A local write that lost to a message that had not seen it. It keeps its data until the app lets it go. */
+  lost?: Loss;
+  /** For a local write: where each remote's log ended when that remote had it. */
+  reached?: Positions;
+  /** Its target accepted it `at` this time, and it has not come back. While `isAwaited` it stays out of the attic. */
+  sent?: { readonly at: number; readonly isAwaited: boolean };
   /** When it first reached the tenant from its signer, in milliseconds. Kept only where it could be repudiated. */
   arrived?: number;
   /** When this replica got it. Set only if `arrived` was unknown then, or was in the future by this clock. */
@@ -171,7 +185,8 @@ export class StoredMessage {
 
   /** Whether it, or its data, is kept only for the settling window. */
   get belongsInAttic(): boolean {
-    return !this.state.reserved && (!this.served || (this.hasData && !this.servesData));
+    const { reserved, lost, sent } = this.state;
+    return !reserved && !lost && !sent?.isAwaited && (!this.served || (this.hasData && !this.servesData));
   }
 
   /** A head whose data is owed, and has not arrived. */

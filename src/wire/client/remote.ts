@@ -26,6 +26,8 @@ import {
   fromPeer,
   parseFailures,
   parseReceipts,
+  logIn,
+  type RemoteLog,
   parseRoots,
   parseStreamFrame,
   type Roots,
@@ -141,7 +143,7 @@ export class Remote {
   async push(
     batch: { cids: readonly string[]; json: string; explain?: boolean; skip?: number; repair?: boolean },
     sent?: () => void,
-  ): Promise<{ receipts: PushReceipt[]; deciders: Entry[]; more: boolean }> {
+  ): Promise<{ receipts: PushReceipt[]; deciders: Entry[]; more: boolean; log?: RemoteLog }> {
     const { cids, json, explain, skip, repair } = batch;
     const settle = this.route.traffic?.begin('push', cids.length);
     const answer = this.#attempt(Method.push, { digest: digestOfCids(cids) }, { explain, skip, repair }, (params) => {
@@ -150,11 +152,12 @@ export class Remote {
       return reply;
     });
     answer.catch(() => settle?.(false));
-    const { receipts, deciders, more } = await answer;
+    const { receipts, deciders, more, log } = await answer;
     settle?.(true);
     return fromPeer(() => ({
       receipts: parseReceipts(receipts),
       deciders: parseOwnEntries(deciders),
+      log: logIn(log),
       more: more === true,
     }));
   }

@@ -38,12 +38,24 @@ const receiptShape = is.open({
 const gapShape = is.object({ reason: is.oneOf('token_too_old', 'epoch_mismatch', 'stream_mismatch') });
 const missingShape = is.open({ kind: is.oneOf('protocol', 'initialWrite', 'parent', 'grant', 'role') });
 
+const logShape = is.object(
+  { name: is.matching('a tag', /^[\w-]{22}$/), epoch: is.matching('an epoch', /^.{1,100}$/) },
+  { position: is.integer(0) },
+);
+
+/** A remote's log, by its secret name. In the reply to a push it has its last position. */
+export type RemoteLog = is.Infer<typeof logShape>;
+
+export const logIn = (value: unknown): RemoteLog | undefined =>
+  is.hasShape(logShape, value) ? { name: value.name, epoch: value.epoch, position: value.position } : undefined;
+
 export interface Roots {
   readonly root: string;
   readonly count: number;
   readonly control: string | undefined;
   /** The digests hold at least the log up to here. */
   readonly head: ProgressToken | undefined;
+  readonly log: RemoteLog | undefined;
   /** The log grew while they were computed. */
   readonly moving: boolean;
   /** Live writes that lack their data there. */
@@ -127,6 +139,7 @@ export function parseRoots(reply: JsonObject): Roots {
     count,
     control,
     head: tokenIn(reply.head),
+    log: logIn(reply.log),
     moving: reply.moving === true,
     wanted,
     withheld: typeof reply.withheld === 'string' ? reply.withheld : undefined,

@@ -3,7 +3,7 @@ import { toHex } from '../../base/bytes.js';
 import { sha256 } from '../../crypto/hash.js';
 import { cidOf } from '../../message/cid.js';
 import type { ProgressToken } from '../../message/json.js';
-import { type LogEntry, ProgressGapError, type Tenant } from '../../replica/index.js';
+import { type LogEntry, ProgressGapError, tagOf, type Tenant } from '../../replica/index.js';
 
 // A sealed position is a tick, a check and the masked place in the log: 40 digits, the most that an entry may have.
 const CHECK_DIGITS = 10;
@@ -79,6 +79,11 @@ export class Cursors {
   #next(timeMs: number): number {
     return (this.tick = Math.max(this.tick + 1, Math.floor(timeMs) * TICKS_PER_MS));
   }
+}
+
+/** The log's secret name, for a reader who may know of every message. Signed positions are masked with it. */
+export function logNameOf({ services, did, header: { epoch } }: Tenant): { name: string; epoch: string } {
+  return { name: tagOf(JSON.stringify([services.storeId, did, epoch])), epoch };
 }
 
 /** The place in the log that a token of this tenant stands for, sealed or not. */

@@ -20,6 +20,7 @@ import { retiredKeyIn } from '../../rules/retired-key.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { stampOwnMessages, withBelievedArrivals } from './arrivals.js';
 import type { Caller } from './caller.js';
+import { logNameOf } from './cursors.js';
 import { pushRefusal } from './redact-refusal.js';
 import { OK } from '../dwn/reply.js';
 import { viaOf } from './events.js';
@@ -61,6 +62,8 @@ export async function push(
   const taken = await admitPush(marked, (some) =>
     (caller.trusted ? ingestByGrants : ingestAll)(caller, some, earlierPushes),
   );
+  const { tenant } = view;
+  const log = caller.mayRead && !view.readable ? { ...logNameOf(tenant), position: tenant.log.position } : undefined;
   const pushed = view.readable ? await Promise.all(taken.map((each) => redacted(caller, each))) : taken;
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
@@ -70,7 +73,8 @@ export async function push(
   const unusual = pushed
     .map(({ receipt }) => receipt)
     .filter(({ outcome, isNew, displaced, wantsData }) => outcome !== 'stored' || !isNew || displaced || wantsData);
-  return withRaw({ status: OK, receipts: await describe(caller, unusual), more: isCut || undefined }, 'deciders', json);
+  const receipts = await describe(caller, unusual);
+  return withRaw({ status: OK, receipts, log, more: isCut || undefined }, 'deciders', json);
 }
 
 async function redacted({ view }: Caller, { entry, receipt, refused }: Pushed): Promise<Pushed> {

@@ -1,0 +1,131 @@
+/** Settles a conflict or a lost write, in its favour or against it. */
+import { quote, ReplicaError } from '../../base/error.js';
+import type { Write } from '../../message/types.js';
+import { headWrites, type StoredMessage, type Tenant } from '../../replica/index.js';
+import { parentOf } from '../../rules/context.js';
+import { hasSameContent, isPublished } from '../../rules/heads.js';
+import type { Author, Basis, Heads } from '../author.js';
+import type { Authority, Destination, ResolveOptions, UpdateOptions } from '../interface.js';
+import { conflictNotFound, isListed, writeOf } from './list.js';
+
+/** Makes a new write that shows what the listed one has, with the changes. */
+export async function resolve(
+  tenant: Tenant,
+  author: Author,
+  cid: string,
+  changes: ResolveOptions,
+): Promise<StoredMessage> {
+  // Of two calls for one write, the second must find it gone, or a lost record would come back twice.
+  return author.serialized(`resolve ${cid}`, async () => {
+    const [stored] = await tenant.rows.messagesByCid([cid]);
+    const made = await author.madeEarlier(changes.target ?? stored?.state.owner);
+    if (!stored || !(made || (await isListed(tenant, stored)))) throw conflictNotFound(cid);
+
+    const write = made ?? (await rewrite(tenant, author, stored, changes));
+    const { recordId, contextId } = writeOf(write);
+    if (stored.state.lost)
+      await tenant.lostWrites.release(cid, recordId === writeOf(stored).recordId ? undefined : contextId);
+    return write;
+  });
+}
+
+/** Lets a listed write go. It does nothing if the write is resolved already. */
+export async function discard(tenant: Tenant, author: Author, cid: string, authority: Authority): Promise<void> {
+  const [stored] = await tenant.rows.messagesByCid([cid]);
+  if (!stored) throw conflictNotFound(cid);
+  if (stored.state.lost) return tenant.lostWrites.release(cid);
+  if (!(await isListed(tenant, stored))) return;
+
+  const write = writeOf(stored);
+  const options = { target: stored.state.owner, ...authority };
+  await author.serialized(write.recordId, async () => {
+    const heads = await author.heads(write.recordId, options.target);
+    if (!heads.some((head) => head.cid === cid)) return;
+    const own = authorityOf(author, heads, authority);
+    await author.updateOver(heads, basisFor(heads, heads[0], write), { ...own, ...options });
+  });
+}
+
+async function rewrite(
+  tenant: Tenant,
+  author: Author,
+  stored: StoredMessage,
+  changes: ResolveOptions,
+): Promise<StoredMessage> {
+  const write = writeOf(stored);
+  const home = stored.state.owner ?? stored.state.formerOwner ?? tenant.did;
+  const { target = home, into = write.recordId } = changes;
+  const isMoved = target !== home || ['protocol', 'protocolPath', 'parentContextId'].some((field) => field in changes);
+
+  if (changes.into !== undefined || !isMoved) {
+    const updated = await author.serialized(into, async () => {
+      const heads = await author.heads(into, target).catch((error: unknown) => {
+        if (changes.into !== undefined || (error as ReplicaError).code !== 'RecordNotFound') throw error;
+      });
+      return heads && update(tenant, author, heads, stored, { ...changes, target });
+    });
+    if (updated) return updated;
+  }
+
+  const { protocol, protocolPath, recipient, schema } = write.descriptor;
+  const parentContextId = stored.state.lost?.parentContextId ?? (parentOf(write.contextId ?? '') || undefined);
+  if (!isMoved && parentContextId !== undefined && target === tenant.did) await requireParent(tenant, parentContextId);
+  return author.write({
+    ...{ protocol, protocolPath, recipient, schema, parentContextId },
+    ...(target === home && authorityOf(author, [write], changes)),
+    published: write.descriptor.published,
+    ...contentOf(tenant, stored, changes),
+    target,
+  });
+}
+
+function update(
+  tenant: Tenant,
+  author: Author,
+  heads: Heads,
+  stored: StoredMessage,
+  changes: ResolveOptions & Destination,
+): Promise<StoredMessage> {
+  const write = writeOf(stored);
+  const isHead = heads.some(({ cid }) => cid === write.cid);
+  // Text that was never public, or no longer is, must not be published by a restore.
+  const published = changes.published ?? (heads.some(isPublished) ? [write, ...heads].every(isPublished) : undefined);
+  const content = isHead ? changes : contentOf(tenant, stored, changes);
+  const own = authorityOf(author, [write, ...heads], changes);
+  return author.updateOver(heads, basisFor(heads, isHead ? write : heads[0], write), { ...own, ...content, published });
+}
+
+/** An update over the shown head and the listed one. Other conflicts of the record stay. */
+function basisFor(heads: Heads, base: Write, listed: Write): Basis {
+  return { base, covers: heads.filter((head) => hasSameContent(head, heads[0]) || hasSameContent(head, listed)) };
+}
+
+/** The listed write's content, with the changes. */
+function contentOf(
+  tenant: Tenant,
+  stored: StoredMessage,
+  changes: ResolveOptions,
+): UpdateOptions & { data: object | string } {
+  const { descriptor, json } = writeOf(stored);
+  const data = changes.data ?? stored.bytes ?? tenant.dataOf(stored);
+  if (data === undefined) {
+    throw new ReplicaError('DataMissing', 'This write named data that was never here: give the data.', { status: 404 });
+  }
+  const encryption = changes.data === undefined ? json.encryption : undefined;
+  const { dataFormat = descriptor.dataFormat, tags = descriptor.tags ?? null } = changes;
+  return { encryption, ...changes, dataFormat, tags, data };
+}
+
+/** The role or grant that this signer has used for these writes, unless the app names one. */
+function authorityOf(author: Author, writes: readonly Write[], given: Authority): Authority {
+  const own = writes.find(({ signer }) => signer === author.did);
+  if (!own || (given.role ?? given.grantId ?? given.delegatedGrant) !== undefined) return {};
+  return { role: own.role, grantId: own.grantIds[0], delegatedGrant: own.json.authorization.authorDelegatedGrant };
+}
+
+async function requireParent({ rows }: Tenant, contextId: string): Promise<void> {
+  const parentId = contextId.slice(contextId.lastIndexOf('/') + 1);
+  if ((await headWrites(rows, parentId)).length > 0) return;
+  const advice = 'Resolve that first if it is a lost write too, or name another parent or a record to write into.';
+  throw new ReplicaError('ParentGone', `Its parent ${quote(parentId)} is gone. ${advice}`, { status: 409 });
+}

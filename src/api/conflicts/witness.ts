@@ -1,0 +1,106 @@
+/** Makes the header in which a prune, a squash or a purging write says what it has seen. */
+import type { JsonObject } from '../../base/json.js';
+import { linksOf } from '../../link/running.js';
+import type { DateSort, RecordsFilter, RuleSet } from '../../message/json.js';
+import { normalizeUrl } from '../../message/url.js';
+import { queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
+import { birthOf } from '../../rules/fold/facts.js';
+import { matchesWholeGroup } from '../../rules/scope.js';
+import { MAX_WITNESSED_WRITES, newWitness, type Positions } from '../../rules/witness.js';
+import type { WriteOptions } from '../interface.js';
+
+/** A purge takes the oldest record. A few more are named, since concurrent writes may shift which one that is. */
+const PURGE_CANDIDATES = 8;
+
+/** What a message hides: the records of a path under one parent, or for a prune all under one record. */
+interface Hidden {
+  readonly how: 'prune' | 'squash' | 'purge';
+  readonly protocol: string;
+  readonly path: string;
+  /** The context id of the parent, or of the pruned record. */
+  readonly context: string | undefined;
+  /** The target, if it is another tenant. */
+  readonly owner: string | undefined;
+}
+
+/** Gives the header fields for a message of this date. */
+type Header = (date: string) => JsonObject | undefined;
+
+const NO_HEADER: Header = () => undefined;
+
+export async function witnessOfWrite(
+  tenant: Tenant,
+  options: WriteOptions,
+  rules: RuleSet | undefined,
+  owner?: string,
+): Promise<Header> {
+  const { protocol, protocolPath: path, parentContextId: context, squash } = options;
+  const how = squash ? 'squash' : rules?.$recordLimit?.strategy === 'purgeOldest' && 'purge';
+  if (!how || !rules || protocol === undefined || path === undefined) return NO_HEADER;
+  return witnessOf(tenant, { how, protocol: normalizeUrl(protocol), path, context, owner });
+}
+
+/** A record that is deleted already can still be pruned, so this goes by its initial write. */
+export async function witnessOfPrune(tenant: Tenant, recordId: string, owner?: string): Promise<Header> {
+  const initial = await tenant.read((facts) => {
+    const birth = birthOf(facts.record(recordId));
+    return birth && facts.message(birth.id);
+  });
+  if (initial?.type !== 'RecordsWrite') return NO_HEADER;
+  const { protocol, protocolPath: path } = initial.descriptor;
+  if (protocol === undefined || path === undefined) return NO_HEADER;
+  return witnessOf(tenant, { how: 'prune', protocol, path, context: initial.contextId, owner });
+}
+
+async function witnessOf(tenant: Tenant, hidden: Hidden): Promise<Header> {
+  // Taken first, so that all up to these positions is in what the query finds.
+  const positions = hidden.owner === undefined ? await pulledPositions(tenant, hidden) : {};
+  const shown = await shownWrites(tenant, hidden);
+  const cids = shown.map(({ cid }) => cid);
+  const squashes = hidden.how === 'squash' ? await standingSquashes(tenant, hidden) : [];
+  return (date) => ({
+    saw: newWitness(
+      date,
+      cids,
+      positions,
+      squashes.map(({ message }) => message),
+    ),
+  });
+}
+
+function filterOf({ how, protocol, path, context }: Hidden): RecordsFilter {
+  return { protocol, ...(how !== 'prune' && { protocolPath: path }), ...(context && { contextId: context }) };
+}
+
+async function page(tenant: Tenant, hidden: Hidden, dateSort: DateSort, limit: number): Promise<StoredMessage[]> {
+  const { records } = await queryRecords(tenant.rows, { filters: [filterOf(hidden)], dateSort, limit });
+  return records.filter(({ state }) => state.owner === hidden.owner);
+}
+
+/** The writes that others made. This replica knows of its own that it has seen them. */
+async function shownWrites(tenant: Tenant, hidden: Hidden): Promise<StoredMessage[]> {
+  const shown =
+    hidden.how === 'purge'
+      ? await page(tenant, hidden, 'createdAscending', PURGE_CANDIDATES)
+      : await page(tenant, hidden, 'createdDescending', MAX_WITNESSED_WRITES);
+  return shown.filter(({ state }) => !state.local);
+}
+
+/** A squash hides all that is older, so a standing one is the oldest record of its group. */
+async function standingSquashes(tenant: Tenant, hidden: Hidden): Promise<StoredMessage[]> {
+  const oldest = await page(tenant, hidden, 'createdAscending', 1);
+  const initials = await tenant.rows.messages(oldest.map(({ id, state }) => state.initialId ?? id));
+  return initials.filter((stored): stored is StoredMessage => !!stored && 'squash' in stored.message.descriptor);
+}
+
+/** How far the links that cover the records have pulled. A write whose data is still missing has not been seen. */
+async function pulledPositions(tenant: Tenant, hidden: Hidden): Promise<Positions> {
+  const positions: Record<string, number> = {};
+  for (const { scope, remoteLog, pull } of await linksOf(tenant)) {
+    const token = pull.contiguousAppliedToken;
+    if (!remoteLog || token?.epoch !== remoteLog.epoch) continue;
+    if (scope.kind !== 'global' && !matchesWholeGroup(scope, hidden)) continue;
+    positions[remoteLog.name] = Math.max(positions[remoteLog.name] ?? 0, Number(token.position));
+  }
+  return tenant.header.wanted + tenant.header.blocked > 0 ? {} : positions;
+}

@@ -1,0 +1,92 @@
+/** Decides which of this replica's own writes have lost to a message that had not seen them. See spec/merge.md. */
+import type { Write } from '../../message/types.js';
+import { accepts } from '../../rules/consent.js';
+import { birthOf, type Facts, headsOf, hidingOf, newestWrite } from '../../rules/fold/facts.js';
+import { cidAt, keyAt, timeOf } from '../../rules/fold/place.js';
+import { hasSameContent } from '../../rules/heads.js';
+import { hasSeen, hasVector } from '../../rules/version-vector.js';
+import { hasWitnessed } from '../../rules/witness.js';
+import { messageByCid } from '../fold/late-arrivals.js';
+import { explainMessage } from '../query/explain.js';
+import type { Loss, StoredMessage } from '../storage/stored-message.js';
+import type { Touched, Transaction } from '../storage/transaction.js';
+
+/** Marks a local write that has just lost, and unmarks one that has won again. It must run before data is erased. */
+export async function noteLoss(txn: Transaction, { stored, before, row }: Touched): Promise<void> {
+  const { state, message } = stored;
+  if (message.type !== 'RecordsWrite' || state.status === 'sent') return;
+  // A rebuild passes through verdicts that never held.
+  if (txn.header.rebuild) return;
+  const isEntering = row === undefined || state.sent !== undefined;
+  state.sent = undefined;
+
+  if (stored.isHead) state.lost = undefined;
+  if (stored.isHead || state.lost || !(before.head || isEntering) || !stored.hasData || stored.servesData) return;
+  if (await wasSeen(txn, stored)) return;
+  const loss = await lossOf(txn, stored, message);
+  if (loss) markLost(txn, stored, loss);
+}
+
+/** Whether a local write has just become a head that does not show. Every replica keeps it, so its maker is only told. */
+export function isOutshone({ stored: { state }, before }: Touched): boolean {
+  return !!state.local && state.status === 'conflict' && (before.visible || before.sent);
+}
+
+export function markLost(txn: Transaction, stored: StoredMessage, loss: Loss): void {
+  Object.assign(txn.touch(stored).stored.state, { lost: loss, sent: undefined });
+}
+
+/** Why a write is no head, or nothing if the tenant has only left its context: the owner still has it then. */
+export async function lossOf(txn: Transaction, stored: StoredMessage, write: Write): Promise<Loss | undefined> {
+  const { formerOwner } = stored.state;
+  if (formerOwner === undefined) {
+    const { state, code, cause, decidedBy } = await explainMessage(txn, stored);
+    return { state, code, cause, decidedBy };
+  }
+  if (!(await txn.facts.ask((facts) => isInAcceptedContext(facts, write, formerOwner)))) return undefined;
+  return { state: 'void', cause: "A record that it builds on is void in its owner's tenant." };
+}
+
+export function isInAcceptedContext(facts: Facts, { descriptor, contextId }: Write, owner: string): boolean {
+  return accepts(facts, { owner, protocol: descriptor.protocol ?? '', contextId: contextId?.split('/')[0] });
+}
+
+/** Whether a message that replaces, deletes or hides the write was made by someone who had it. */
+export async function wasSeen(txn: Transaction, stored: StoredMessage): Promise<boolean> {
+  const { message: write, state } = stored;
+  if (write.type !== 'RecordsWrite') return false;
+  const record = await txn.facts.records.fetch(write.recordId);
+  const isMadeLater = (other: StoredMessage): boolean => !!other.state.local && other.id > stored.id;
+
+  const deletes = record.marks.filter(({ kind }) => kind === 'deleted' || kind === 'pruned').map(({ id }) => id);
+  const successors = [...deletes, ...headsOf(record), newestWrite(record)?.id ?? stored.id];
+  for (const other of await txn.facts.load(successors.filter((id) => id !== stored.id))) {
+    const { message } = other;
+    if (message.type === 'ProtocolsConfigure') continue;
+    if (hasSeen(message, write) || (other.isHead && isCopy(other, write))) return true;
+    if (message.type === 'RecordsDelete' && !hasVector(message) && isMadeLater(other)) return true;
+  }
+
+  const duplicateOf = birthOf(record)?.duplicateOf;
+  const original = await messageByCid(txn, duplicateOf);
+  if (original && isCopy(original, write)) return true;
+
+  const hiding = hidingOf(record);
+  const hider = await messageByCid(txn, hiding ? cidAt(hiding.place) : state.refusal?.decidedBy);
+  if (!hider) return false;
+  // A void write was never hidden, so it is not enough that its decider was made here.
+  if (hiding && isMadeLater(hider)) return true;
+  const created = await creationAtLevelOf(txn, hider, write);
+  return hasWitnessed(hider.message, { cid: stored.cid, created, reached: state.reached });
+}
+
+const isCopy = ({ message }: StoredMessage, write: Write): boolean =>
+  message.type === 'RecordsWrite' && hasSameContent(message, write);
+
+/** The creation date of the write's record, or of its ancestor that is a sibling of the hiding write. */
+async function creationAtLevelOf({ facts }: Transaction, { message }: StoredMessage, write: Write): Promise<string> {
+  const depth = message.type === 'RecordsWrite' ? (message.contextId?.split('/').length ?? 0) : 0;
+  const ancestor = write.contextId?.split('/').slice(0, -1)[depth - 1];
+  if (ancestor === undefined) return write.descriptor.dateCreated;
+  return timeOf(keyAt(birthOf(await facts.records.fetch(ancestor))?.place ?? ''));
+}

@@ -1,0 +1,83 @@
+/** What the layers above tell a tenant about its own writes: where they have got to, and which ones the app is done with. */
+import { isWithin } from '../../rules/context.js';
+import { messageByCid } from '../fold/late-arrivals.js';
+import { recordTag, Table } from '../storage/layout.js';
+import type { StoredMessage } from '../storage/stored-message.js';
+import type { Transaction } from '../storage/transaction.js';
+import type { TenantCore } from '../storage/writer.js';
+import { reviewSent } from './sent.js';
+
+/** A write remembers its position in this many logs, the latest ones. */
+const MAX_LOGS = 8;
+
+export class LostWrites {
+  constructor(private readonly tenant: TenantCore) {}
+
+  /** Notes that a remote served these messages when its log ended at `position`. */
+  async noteReached(messages: readonly StoredMessage[], log: string, position: number): Promise<void> {
+    const own = messages.filter(
+      ({ state, isHead, message }) => state.local && isHead && message.type === 'RecordsWrite',
+    );
+    await this.#change(own, (txn, stored) => {
+      const others = Object.entries(stored.state.reached ?? {}).filter(([name]) => name !== log);
+      txn.touch(stored).stored.state.reached = Object.fromEntries(
+        [...others, [log, position] as const].slice(-MAX_LOGS),
+      );
+    });
+  }
+
+  /** Takes a write off the list, into the attic. If it is a new record now, its lost children are told that context. */
+  async release(cid: string, movedTo?: string): Promise<void> {
+    const { writer, rows } = this.tenant;
+    const [{ message } = {}] = await rows.messagesByCid([cid]);
+    if (movedTo !== undefined && message?.type === 'RecordsWrite') {
+      for await (const page of rows.listed(Table.dependant + recordTag(message.recordId))) {
+        const children = page.filter(
+          ({ state, message: child }) =>
+            state.lost && child.type === 'RecordsWrite' && child.descriptor.parentId === message.recordId,
+        );
+        await this.#change(children, (txn, child) => {
+          const { state } = txn.touch(child).stored;
+          state.lost &&= { ...state.lost, parentContextId: movedTo };
+        });
+      }
+    }
+    await writer.run(async (txn) => {
+      const stored = await messageByCid(txn, cid);
+      if (stored?.state.lost) txn.touch(stored).stored.state.lost = undefined;
+    });
+  }
+
+  /**
+   * Judges the writes that a target has accepted, and that have not come back. One is overdue after the settling window,
+   * or if its context has matched the owner's in a pull that began after it was accepted.
+   */
+  async reviewSent(matched?: { owner: string; protocol: string; contextId?: string; since: number }): Promise<void> {
+    const { rows, services } = this.tenant;
+    const isOverdue = ({ message, state: { sent, owner } }: StoredMessage): boolean => {
+      if (!sent || message.type !== 'RecordsWrite') return false;
+      if (!matched) return sent.at + services.attic.settlingMs <= services.clock.now();
+      const isInside = matched.contextId === undefined || isWithin(message.contextId, matched.contextId);
+      return (
+        isInside &&
+        owner === matched.owner &&
+        message.descriptor.protocol === matched.protocol &&
+        sent.at <= matched.since
+      );
+    };
+    for await (const page of rows.listed(Table.sent)) {
+      await this.#change(page, (txn, stored) => reviewSent(txn, stored, isOverdue(stored)));
+    }
+  }
+
+  /** Changes the present state of messages that were read earlier. */
+  async #change(
+    messages: readonly StoredMessage[],
+    change: (txn: Transaction, stored: StoredMessage) => void | Promise<void>,
+  ): Promise<void> {
+    if (messages.length === 0) return;
+    await this.tenant.writer.run(async (txn) => {
+      for (const stored of await txn.facts.load(messages.map(({ id }) => id))) await change(txn, stored);
+    });
+  }
+}

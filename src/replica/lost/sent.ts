@@ -1,0 +1,76 @@
+/** Keeps what this replica has sent to another tenant, until it comes back from there or turns out to be lost. */
+import type { Write } from '../../message/types.js';
+import { type Facts, headsOf } from '../../rules/fold/facts.js';
+import { ViewAt } from '../../rules/fold/view-at.js';
+import { ruleSetsOf } from '../../rules/protocol.js';
+import { messageByCid } from '../fold/late-arrivals.js';
+import { copyData, hasDataFor } from '../fold/publish.js';
+import type { StoredMessage } from '../storage/stored-message.js';
+import type { Transaction } from '../storage/transaction.js';
+import { isInAcceptedContext, markLost, wasSeen } from './losses.js';
+
+/** A write on which its target has given its verdict. */
+interface SentWrite {
+  readonly write: Write;
+  readonly target: string;
+  readonly encodedData?: string;
+  readonly blob?: string;
+  /** The CID of the message that was sent for the same record before it. */
+  readonly follows?: string;
+  readonly refusal?: { readonly code: string; readonly cause: string };
+}
+
+export interface SentWrites {
+  /** Takes over a write that was sent to another tenant, with its data. */
+  keepSent(sent: SentWrite): Promise<void>;
+}
+
+export async function keepSent(txn: Transaction, sent: SentWrite): Promise<void> {
+  const { write, target, refusal } = sent;
+  const previous = await messageByCid(txn, sent.follows);
+  // A delivery may have brought it back before the verdict.
+  const known = await messageByCid(txn, write.cid);
+  const stored = known ?? txn.add(write, undefined);
+  const { state } = txn.touch(stored).stored;
+  if (!known) Object.assign(state, { status: 'sent', owner: target });
+  state.local = true;
+
+  if (!stored.hasData && !state.withheld) {
+    [stored.encodedData, state.blob] = [sent.encodedData, sent.blob];
+    const heads = await txn.facts.load(headsOf(await txn.facts.records.fetch(write.recordId)));
+    const donor = [previous, ...heads].find((each) => each && hasDataFor(each, write));
+    if (donor && !stored.hasData) copyData(donor, stored);
+  }
+
+  if (refusal && !known) return markLost(txn, stored, { state: 'refused', code: refusal.code, cause: refusal.cause });
+  state.sent = { at: txn.now, isAwaited: await txn.facts.ask((facts) => isDueBack(facts, write, target)) };
+  if (previous?.state.sent) txn.touch(previous).stored.state.sent = undefined;
+}
+
+/** Judges an accepted write that has not come back. `isOverdue`: it would be here by now if its owner served it. */
+export async function reviewSent(txn: Transaction, stored: StoredMessage, isOverdue: boolean): Promise<void> {
+  const { message: write, state } = stored;
+  const { sent, owner } = state;
+  if (write.type !== 'RecordsWrite' || !sent || owner === undefined) return;
+  if (await wasSeen(txn, stored)) {
+    txn.touch(stored).stored.state.sent = undefined;
+    return;
+  }
+  const isAwaited = await txn.facts.ask((facts) => isDueBack(facts, write, owner));
+  if (isAwaited && isOverdue) {
+    const cause = 'Its target accepted it, but does not serve it any more.';
+    markLost(txn, stored, { state: 'void', code: 'NotServedByTarget', cause });
+  } else if (isAwaited !== sent.isAwaited) {
+    txn.touch(stored).stored.state.sent = { ...sent, isAwaited };
+  }
+}
+
+/** Whether the owner delivers the write to its author, who has accepted its context. */
+function isDueBack(facts: Facts, write: Write, owner: string): boolean {
+  const { protocol, protocolPath = '' } = write.descriptor;
+  if (protocol === undefined || !isInAcceptedContext(facts, write, owner)) return false;
+  const definition = ViewAt.current(facts, '', owner).version(protocol)?.descriptor.definition;
+  const { $delivery, $actions = [] } = (definition && ruleSetsOf(definition).get(protocolPath)) ?? {};
+  const readers = $delivery ? $actions.filter(({ can }) => can.includes('read')) : [];
+  return readers.some(({ role, who, of }) => (role ? role === write.role : who === 'author' && of === protocolPath));
+}

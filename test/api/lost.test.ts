@@ -1,0 +1,255 @@
+/** Which of a device's writes it keeps as lost, and for how long. conflicts.test.ts has what an app does with them. */
+import { expect, test } from 'vitest';
+import { systemRandom } from '../../src/base/clock.js';
+import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
+import { sortable, Table } from '../../src/replica/storage/layout.js';
+import { MAX_WITNESSED_WRITES } from '../../src/rules/witness.js';
+import { openStore } from '../../src/store/open.js';
+import { temporaryFolder } from '../store/support.js';
+import { alice, remove, update, write } from '../support/cast.js';
+import { openNode } from '../support/cluster.js';
+import { NOTES, notes, openDevices, syncAll, textsOf } from '../support/devices.js';
+import { eventually } from '../support/eventually.js';
+import { allMessages, listOf, openHost, served } from '../support/tenant.js';
+
+const NO_ATTIC = { settlingMs: 0, maxBytes: 0 };
+const LARGE = 'mine'.repeat(20_000);
+const { todo, ...withoutTodo } = notes.structure;
+
+/** In each race the phone writes `data`, and the laptop does what makes it lose. */
+const RACES = {
+  delete: ['deleted', (phone, { note }, data) => phone.edit(note, data), (laptop, { note }) => laptop.remove(note)],
+  prune: [
+    'pruned',
+    (phone, { dir }, data) => phone.put('dir/file', data, { parentContextId: dir.contextId }),
+    (laptop, { dir }) => laptop.remove(dir, { prune: true }),
+  ],
+  squash: [
+    'squashed',
+    (phone, _, data) => phone.put('patch', data),
+    (laptop) => laptop.put('patch', 'all', { squash: true }),
+  ],
+  purge: ['purged', (phone, _, data) => phone.put('recent', data), (laptop) => laptop.put('recent', 'theirs')],
+};
+
+async function openWithRecords() {
+  const all = await openDevices();
+  const records = { note: await all.laptop.put('note', 'v0'), dir: await all.laptop.put('dir', 'dir') };
+  await syncAll(all.laptop, all.phone);
+  return { ...all, records };
+}
+
+test.each(Object.keys(RACES))(
+  'a write that a %s had not seen is kept, with large data, by its maker only',
+  async (race) => {
+    const [state, mine, theirs] = RACES[race];
+    const { laptop, phone, records } = await openWithRecords();
+    const lost = await mine(phone, records, LARGE);
+    // The provider has it, and the laptop has not pulled it.
+    await phone.sync();
+    await theirs(laptop, records);
+    await syncAll(laptop, phone);
+    await phone.tenant.tidy(NO_ATTIC);
+
+    expect(await phone.replica.conflicts()).toMatchObject({ conflicts: [{ kind: 'lost', cid: lost.cid, state }] });
+    expect([await phone.kept(), await laptop.kept()]).toEqual([[LARGE], []]);
+    expect(await phone.replica.status()).toMatchObject({ conflicts: { lost: 1, concurrent: 0 }, attic: { bytes: 0 } });
+    await eventually(() => expect(phone.told).toMatchObject([{ cid: lost.cid, decider: { descriptor: {} } }]));
+    await phone.expectSound();
+  },
+);
+
+test.each(Object.keys(RACES))('a write that a %s had seen is not kept', async (race) => {
+  const [, mine, theirs] = RACES[race];
+  const { laptop, phone, records } = await openWithRecords();
+  await mine(phone, records, 'seen');
+  await syncAll(phone, laptop);
+  await theirs(laptop, records);
+  await syncAll(laptop, phone);
+  expect([await phone.kept(), phone.told]).toEqual([[], []]);
+
+  const [alone, own] = await openWithRecords().then((other) => [other.phone, other.records]);
+  await mine(alone, own, 'seen by its maker');
+  await theirs(alone, own);
+  expect(await alone.kept()).toEqual([]);
+});
+
+test.each(['prune', 'squash', 'purge'])('a %s tells what it had seen without a link too', async (race) => {
+  const [, mine, theirs] = RACES[race];
+  const { laptop, phone, records } = await openWithRecords();
+  await mine(phone, records, 'seen');
+  await laptop.tenant.accept(await served(phone.tenant));
+  await theirs(laptop, records);
+  await phone.tenant.accept(await served(laptop.tenant));
+  expect([await phone.kept(), await phone.shows()]).toEqual([[], await laptop.shows()]);
+});
+
+test('a prune has seen more writes than it can name, and does not show how long the log is', async () => {
+  const { provider, laptop, phone, records } = await openWithRecords();
+  const put = (data) =>
+    phone.replica.write({ protocol: NOTES, protocolPath: 'dir/file', parentContextId: records.dir.contextId, data });
+  await Promise.all(Array.from({ length: MAX_WITNESSED_WRITES + 5 }, (_, at) => put(`seen ${at}`)));
+  await syncAll(phone, laptop);
+  await put('unseen');
+  await phone.sync();
+  await laptop.remove(records.dir, { prune: true });
+  await syncAll(laptop, phone);
+  expect(await phone.kept()).toEqual(['unseen']);
+
+  const prune = (await allMessages(provider.tenant)).at(-1).message.json;
+  const header = Buffer.from(prune.authorization.signature.signatures[0].protected, 'base64url').toString();
+  expect(header.length).toBeLessThan(2_000);
+  expect(JSON.parse(header).saw.pulled[0][1]).toBeGreaterThan(provider.tenant.log.position);
+});
+
+test('a later squash answers for an earlier one, which its maker never gets', async () => {
+  const { laptop, phone } = await openDevices();
+  await phone.put('patch', 'in the first snapshot');
+  await syncAll(phone, laptop);
+  await phone.put('patch', 'missed by the first snapshot');
+  await phone.sync();
+  await laptop.put('patch', 'first', { squash: true });
+  await laptop.sync();
+  await laptop.put('patch', 'second', { squash: true });
+  await syncAll(laptop, phone);
+  expect([await phone.shows('patch'), await phone.kept()]).toEqual([['second'], ['missed by the first snapshot']]);
+});
+
+test('a prune by a partial device has not seen what lies outside its scope', async () => {
+  const { laptop, phone, device, records } = await openWithRecords();
+  await phone.put('dir/file', 'mine', { parentContextId: records.dir.contextId });
+  await syncAll(phone, laptop);
+  const tablet = await device();
+  await tablet.tenant.accept(
+    (await served(laptop.tenant)).filter(({ message }) => message.descriptor.protocolPath !== 'dir/file'),
+  );
+  await tablet.sync({ scope: { protocol: NOTES, protocolPathPrefixes: ['note'] } });
+  await tablet.remove(records.dir, { prune: true });
+  await phone.tenant.accept(await served(tablet.tenant));
+  expect(await phone.kept()).toEqual(['mine']);
+});
+
+test('edits in turn are no loss, and of a run of edits only the last is kept', async () => {
+  const { laptop, phone, records } = await openWithRecords();
+  for (const each of [phone, laptop, phone, laptop]) {
+    await each.sync();
+    await each.edit(records.note, 'in turn ' + Math.random());
+    await each.sync();
+  }
+  await phone.sync();
+  await phone.edit(records.note, 'draft');
+  await phone.edit(records.note, 'final');
+  await laptop.remove(records.note);
+  await syncAll(laptop, phone);
+  await eventually(() => expect(phone.told).toHaveLength(1));
+  expect([await phone.kept(), await laptop.kept(), laptop.told]).toEqual([['final'], [], []]);
+});
+
+test('a write that a record limit or a protocol change voids is kept, and leaves the list when it wins again', async () => {
+  const { laptop, phone } = await openDevices();
+  await laptop.put('profile', 'theirs');
+  await laptop.configure({ ...notes, structure: withoutTodo });
+  const profile = await phone.put('profile', 'my profile');
+  await phone.put('profile/photo', 'my photo', { parentContextId: profile.contextId });
+  await phone.put('todo', 'my todo');
+  const offline = await served(laptop.tenant);
+  await phone.tenant.accept(offline);
+  await phone.tenant.tidy(NO_ATTIC);
+  expect((await phone.kept()).sort()).toEqual(['my photo', 'my profile', 'my todo']);
+
+  // A delete that is dated before the phone's profile makes room for that.
+  const theirs = offline.find(({ message }) => message.descriptor.protocolPath === 'profile');
+  const timestamp = theirs.message.descriptor.messageTimestamp.replace(/...Z$/, '999Z');
+  await phone.tenant.accept([await remove(alice, 0, theirs, { timestamp })]);
+  expect([await phone.kept(), await phone.shows('profile/photo')]).toEqual([['my todo'], ['my photo']]);
+  await phone.expectSound();
+});
+
+test("an update that another client's write displaces is kept, unless that has the same content", async () => {
+  const { replica, tenant } = await openNode();
+  const kept = async () => textsOf((await replica.conflicts()).conflicts.map(({ record }) => record));
+  for (const text of ['mine', 'theirs']) {
+    const note = await write(alice, 1, undefined, { text: `first, then ${text}` });
+    await tenant.accept([note]);
+    await replica.update(note.message.recordId, { data: 'mine' });
+    await tenant.accept([await update(alice, 1e7, note, { text })]);
+    expect(await kept()).toEqual(text === 'mine' ? [] : ['mine']);
+  }
+});
+
+test('a write that the cap on heads drops is kept by its maker', async () => {
+  const { laptop, phone, device, records } = await openWithRecords();
+  const start = await served(laptop.tenant);
+  await phone.edit(records.note, 'mine');
+  for (let count = 0; count < 16; count++) {
+    const other = await device();
+    await other.tenant.accept(start);
+    await other.edit(records.note, `edit ${count}`);
+    await phone.tenant.accept(await served(other.tenant));
+  }
+  const { conflicts } = await phone.replica.conflicts();
+  expect(conflicts.map(({ kind }) => kind)).toEqual(['lost', ...Array(15).fill('concurrent')]);
+  expect(await conflicts[0].record.text()).toBe('mine');
+});
+
+test('a lost write survives a restart and a backup, and a copied folder loses nothing to its original', async () => {
+  const { laptop, device, records } = await openWithRecords();
+  const location = temporaryFolder();
+  const first = await device({ location, manual: true });
+  await first.sync();
+  await first.put('dir/file', LARGE, { parentContextId: records.dir.contextId });
+  await first.edit(records.note, 'before the copy');
+  await laptop.remove(records.dir, { prune: true });
+  await syncAll(laptop, first);
+  const store = await openStore();
+  await restoreInto(store, backupOf(first.host.services.store), systemRandom);
+  await first.close();
+
+  const [original, copy] = [await device({ location }), await device({ store })];
+  await copy.edit(records.note, 'in the copy');
+  await original.edit(records.note, 'in the original');
+  await syncAll(original, copy, original);
+  for (const each of [original, copy]) {
+    await each.tenant.tidy(NO_ATTIC);
+    expect([await each.kept(), await each.shows('note')]).toEqual([[LARGE, 'in the copy'], ['in the original']]);
+    await each.expectSound();
+  }
+
+  const [{ id, message }] = (await allMessages(copy.tenant)).filter(({ state }) => state.lost);
+  await store.write([[copy.tenant.rows.prefix + Table.lost + message.recordId.slice(-22) + sortable(id), undefined]]);
+  await expect(copy.expectSound()).rejects.toThrow();
+});
+
+test("the local writes that had lost in a released store's attic are kept", async () => {
+  const location = temporaryFolder();
+  const { host, tenant } = await openHost({ location });
+  const note = await write(alice, 1, undefined, { text: 'first' });
+  const edit = (at, text) => update(alice, at, note, { text });
+  const edits = [
+    await edit(2, 'mine, replaced by me'),
+    await edit(3, 'mine, lost'),
+    await edit(4, 'theirs'),
+    await edit(5, 'mine, shown'),
+  ];
+  for (const each of [note, ...edits]) await tenant.accept([each]);
+
+  // The release marked local writes, and did nothing when they lost.
+  const { keepsLost, ...header } = tenant.header;
+  const rows = (await tenant.rows.messagesByCid([note, edits[0], edits[1], edits[3]].map(({ cid }) => cid))).map(
+    (stored) => {
+      stored.state.local = true;
+      return [Table.message + sortable(stored.id), stored.encode()];
+    },
+  );
+  await host.services.store.write(
+    [...rows, [Table.header, JSON.stringify(header)]].map(([key, row]) => [tenant.rows.prefix + key, row]),
+  );
+  await host.close();
+
+  const upgraded = await openNode({ location });
+  await upgraded.tenant.tidy(NO_ATTIC);
+  expect(await textsOf((await upgraded.replica.conflicts()).conflicts.map(({ record }) => record))).toEqual([
+    'mine, lost',
+  ]);
+  expect([upgraded.tenant.header.keepsLost, await listOf(upgraded.replica.attic())]).toEqual([true, []]);
+});
