@@ -2,6 +2,7 @@
 import { Command, Option } from 'commander';
 import { PACKAGE } from '../provider/package.js';
 import type { BackupFlags } from './commands/backup.js';
+import type { CompactFlags } from './commands/compact.js';
 import { addAtCommands } from './commands/at-flags.js';
 import { addCommand, did, fromEnvironment, listening, listOf, numberLike, parsed, required } from './flags.js';
 import type { ExportFlags, TenantFlags } from './commands/inspect.js';
@@ -168,6 +169,11 @@ export function program(): Command {
   command('restore <file>', 'fill a new folder or database from a backup; - is stdin', [data()]).action(
     async (file: string, flags: DataFlags) => (await import('./commands/backup.js')).restore(file, flags),
   );
+
+  command('compact', 'take all that was deleted out of the files, also while a provider runs', [
+    data(),
+    new Option('--full', 'on PostgreSQL, write the table anew; all providers wait meanwhile'),
+  ]).action(async (flags: CompactFlags) => (await import('./commands/compact.js')).compact(flags));
 
   command('explain <id>', 'say what became of a record id or a message CID, and why', [data(), onlyTenant()]).action(
     async (id: string, flags: TenantFlags) => (await import('./commands/inspect.js')).explain(id, flags),

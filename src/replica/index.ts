@@ -78,3 +78,4 @@ export { damageText, type DamageEvent, type DamageNote, LAST_DAMAGE } from './he
 export { repairHost } from './heal/repair.js';
 export { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
 export { backupOf, restoreInto } from './maintenance/backup.js';
+export { compactStore, finishDeletes } from './maintenance/compact.js';

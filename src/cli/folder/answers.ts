@@ -8,8 +8,10 @@ import {
   backupOf,
   checkHost,
   type CheckReport,
+  compactStore,
   explainAttic,
   type Explanation,
+  finishDeletes,
   type Host,
   type Tenant,
 } from '../../replica/index.js';
@@ -29,6 +31,7 @@ export interface Holder {
 const questionShape = is.either(
   'a question',
   is.object({ topic: is.oneOf('status', 'check', 'backup') }),
+  is.object({ topic: is.oneOf('compact') }, { full: is.flag }),
   is.object({ topic: is.oneOf('export', 'attic') }, { tenant: is.text, liveOnly: is.flag }),
   is.object({ topic: is.oneOf('conflicts') }, { tenant: is.text, id: is.text }),
   is.object({ topic: is.oneOf('explain', 'conflictData'), id: is.text }, { tenant: is.text }),
@@ -39,6 +42,7 @@ export type Question = is.Infer<typeof questionShape>;
 export interface Answers {
   status: FolderStatus;
   check: { readonly fraction: number } | CheckReport;
+  compact: never;
   export: string;
   /** A piece of the backup, in base64. */
   backup: string;
@@ -66,7 +70,11 @@ export async function* answer(holder: Holder, question: unknown): AsyncGenerator
       return yield await folderStatus(holder);
     case 'check':
       return yield* holder.host.alone(checkHost);
+    case 'compact':
+      return await compactStore(holder.host, question);
     case 'backup':
+      // A store that takes no writes must still be backed up.
+      await finishDeletes(holder.host).catch(() => undefined);
       for await (const bytes of backupOf(holder.host.services.store)) yield Buffer.from(bytes).toString('base64');
       return;
     case 'export':

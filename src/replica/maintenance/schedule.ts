@@ -46,7 +46,8 @@ export async function runMaintenance(
       }
     }
   }
-  if (await claim('purge')) await purger.run();
+  // Not awaited, so that a stop need not wait for a database's vacuum.
+  if (await claim('purge')) purger.run().catch(() => undefined);
 }
 
 async function visit(tenant: Tenant): Promise<void> {
