@@ -81,6 +81,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
       limit,
       dateSort,
       cursor: from,
+      hidesLeftovers: true,
     });
     return { records: records.map((stored) => recordOf(tenant, stored)), cursor };
   };

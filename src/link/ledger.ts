@@ -31,6 +31,8 @@ export interface LinkRecord {
   readonly closureFailures?: readonly ClosureFailure[];
   /** CIDs behind the push checkpoint that the remote refused, or lacks the data of. A match clears them. */
   readonly unsettled?: readonly string[];
+  /** The rebuild of the scope's control digest after which it last looked for leftovers, as a log position. */
+  readonly reviewedAt?: number;
   /** Set if the remote is itself a partial replica. */
   readonly remoteCovers?: readonly SyncScope[];
   /** The secret name of the remote's log in an epoch. A prune or a squash says by it how far it had pulled. */
@@ -170,7 +172,8 @@ export class Ledger {
   commit(prepared: readonly Prepared[], via: string, pull?: DirectionCheckpoint): Promise<Receipt[]> {
     return this.#serial.run(async () => {
       const row = LINKS.row(this.#key, pull ? { ...this.#record, pull } : this.#record);
-      const receipts = await this.tenant.commit(prepared, { via, rows: [row], fence: this.fence });
+      const scoped = this.#record.scope.kind !== 'global';
+      const receipts = await this.tenant.commit(prepared, { via, scoped, rows: [row], fence: this.fence });
       if (pull) this.#record = { ...this.#record, pull };
       return receipts;
     });

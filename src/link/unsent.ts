@@ -24,6 +24,10 @@ const lists = new WeakMap<Tenant, Unsent>();
 export class Unsent {
   readonly #serial = new Queue();
   readonly #pending = new Map<number, Pending>();
+  /** The pending messages that were waiting when they were last looked at. */
+  readonly #waited = new Set<number>();
+  /** The messages from this id on may be newer than the list. */
+  #followedIds = 0;
   #position: number | undefined;
   #saved = 0;
   /** A dependency has been sent. The scope may stop needing it, and then only the row tells that it was. */
@@ -39,7 +43,7 @@ export class Unsent {
 
   /**
    * The messages that no link has sent, and no open link covers. While no link is open, the stored ones count instead.
-   * It stops looking after `limit` of them, and counts those that it has not looked at as waiting too.
+   * Once it has found `limit` of them, it takes those that were waiting before to be waiting still.
    */
   waiting(limit = 1): Promise<{ count: number; first: StoredMessage[] }> {
     return this.#serial.run(async () => {
@@ -50,19 +54,20 @@ export class Unsent {
 
       await this.#follow(Math.max(0, ...links.filter(isGlobal).map(pushedUpTo)));
       const found: StoredMessage[] = [];
-      let unchecked = this.#pending.size;
       for (const page of slices([...this.#pending.keys()], LOAD_BATCH_MESSAGES)) {
-        if (found.length >= limit) break;
-        found.push(...(await this.#waitingAmong(page, links, willSend)));
-        unchecked -= page.length;
+        const due = found.length < limit ? page : page.filter((id) => !this.#waited.has(id));
+        const waiting = await this.#waitingAmong(due, links, willSend);
+        for (const id of due) this.#waited.delete(id);
+        for (const { id } of waiting) this.#waited.add(id);
+        if (found.length < limit) found.push(...waiting);
       }
-      return { count: found.length + unchecked, first: found.slice(0, limit) };
+      return { count: this.#waited.size, first: found.slice(0, limit) };
     });
   }
 
-  /** Whether a message made here may be unsent. Call `waiting` first, to bring the list up to date. */
-  has({ id }: StoredMessage): boolean {
-    return this.#pending.has(id);
+  /** Whether a served message that was made here had been sent by the last call of `waiting`. */
+  wasSent({ id }: StoredMessage): boolean {
+    return id < this.#followedIds && !this.#pending.has(id);
   }
 
   /** Stores the list if that is due. */
@@ -78,6 +83,7 @@ export class Unsent {
   /** Adds the messages that were made here since the last call. A global link has sent those up to `sent`. */
   async #follow(sent: number): Promise<void> {
     const { rows, log, header, services } = this.tenant;
+    const { nextId } = header;
     if (this.#position === undefined) {
       const { position = 0, pending = [] } = (await SAVED.get(rows)) ?? {};
       for (const each of pending) this.#pending.set(each[0], each);
@@ -99,7 +105,7 @@ export class Unsent {
       }
       position += entries.length;
     }
-    this.#position = position;
+    [this.#position, this.#followedIds] = [position, nextId];
   }
 
   /** Drops those of these messages that are sent or no longer served. Returns those that no link will send. */

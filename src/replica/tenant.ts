@@ -41,6 +41,8 @@ const BULK_MESSAGES = 64;
 export interface CommitOptions {
   /** The link that brought the messages. It will not be told of them. */
   readonly via?: string;
+  /** That link syncs only a part of the tenant. */
+  readonly scoped?: boolean;
   /** Rows of the caller's own, such as a checkpoint, for the same atomic batch. `ExtensionTable` makes and reads them. */
   readonly rows?: readonly (readonly [key: string, value: string | undefined])[];
   /** A lease's fence. Once the lease has passed to another process, the commit fails with `LeaseLost`. */
@@ -177,7 +179,12 @@ export class Tenant {
         (txn) => {
           header = txn.header;
           for (const [key, value] of rows) txn.draft.set(Table.extension + key, value);
-          return admit(txn, prepared, via);
+          const admitting = admit(txn, prepared, via);
+          if (!options.scoped) return admitting;
+          return admitting.then((all) => {
+            for (const each of all) if ('hasChanged' in each && each.isNew) each.stored.state.scoped = true;
+            return all;
+          });
         },
         { fence },
       )
@@ -213,6 +220,14 @@ export class Tenant {
       keepSent: (sent) => keepSent(txn, sent),
     });
     return this.#core.writer.run((txn) => work(batchOf(txn)), { alone: true });
+  }
+
+  /** Hides these writes from the app, or shows them again. The caller's own rows go in the same batch. */
+  markLeftovers(ids: readonly number[], isLeftover: boolean, rows: CommitOptions['rows'] = []): Promise<void> {
+    return this.#core.writer.run(async (txn) => {
+      for (const stored of await txn.facts.load(ids)) txn.touch(stored).stored.state.leftover = isLeftover || undefined;
+      for (const [key, value] of rows) txn.draft.set(Table.extension + key, value);
+    });
   }
 
   /** Whether the budget for what anyone may write has room for those of these messages that are new. */

@@ -81,6 +81,7 @@ export const Extension = {
   linkPause: 'link-pause/', // link id: empty, while the operator has paused it
   linkRepair: 'link-repair/', // link id: empty, until the operator's repair is done
   unsent: 'unsent', // one row: the writes made here that no link is known to have sent
+  leftover: 'leftover/', // id: that id, for each write that is marked as a leftover
   journal: 'journal/', // record id: the fields that this replica's updates have changed
   removalSearch: 'sync/removals/', // link id: `ProgressToken`
   outbox: 'delivery/outbox', // one `OutboxState`

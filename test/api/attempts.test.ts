@@ -12,6 +12,8 @@ test.each([
   ['write', (calls) => calls.write({ data: 'new' })],
   ['write to a target', (calls) => calls.write({ data: 'new', target: TARGET })],
   ['update', (calls, { note }) => calls.update(note.recordId, { data: 'changed' })],
+  ['update of a version', (calls, { note }) => calls.update(note.recordId, { data: 'changed', ifCid: note.cid })],
+  ['patch', (calls, { note }) => calls.patch(note.recordId, { a: 1 })],
   ['delete', (calls, { note }) => calls.delete(note.recordId)],
   ['grant', (calls) => calls.grant(terms)],
   ['revoke', (calls, { grant }) => calls.revoke(grant.recordId)],
@@ -20,7 +22,7 @@ test.each([
   const host = await openHost({ resolver: { resolve: unreachable } });
   const engine = await engineOn(host, { signer: alice.signer, network: { fetch: unreachable } });
   onTestFinished(() => engine.close());
-  const records = { note: await engine.calls.write({ data: 'note' }), grant: await engine.calls.grant(terms) };
+  const records = { note: await engine.calls.write({ data: { a: 0 } }), grant: await engine.calls.grant(terms) };
   const held = async () => {
     const { messages, attic, sending } = await engine.calls.status();
     return messages + attic.messages + sending.pending.count + sending.refused.count;

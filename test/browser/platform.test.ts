@@ -334,11 +334,17 @@ describeChromium('in a browser', (chromium) => {
         const [{ recordId }] = records;
         const changes = [new Blob(['first']).stream(), 'last'].map((data) => replica.update(recordId, { data }));
         records[0] = await Promise.all(changes).then(() => replica.read(recordId));
+        const streamed = replica.update(records[6].recordId, { data: new Blob(['{"a":2,"b":2}']).stream() });
+        [, records[6]] = await Promise.all([
+          streamed,
+          replica.patch(records[6].recordId, { b: null, data: new Date(0) }),
+        ]);
         return Promise.all(records.map(async (record) => [await record.text(), record.dataFormat]));
       };
       const [leader, tab] = [await newTab(), await newTab()];
       const expected = await leader.evaluate(writeAll);
       expect(expected.slice(0, 4).map(([text]) => text)).toEqual(['last', '0123456789', '0123456789', '234']);
+      expect(expected[6][0]).toBe('{"a":2,"data":"1970-01-01T00:00:00.000Z"}');
       expect(await tab.evaluate(writeAll)).toEqual(expected);
     });
 

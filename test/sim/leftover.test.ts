@@ -9,7 +9,7 @@ import { MEMBER, MESSAGES, richChat, say } from '../closure/stories.js';
 import { file } from '../provider/support.js';
 import { bob, CHAT, configure, remove, write } from '../support/cast.js';
 
-test('a partial replica need not get the data of what has left its closure', async () => {
+test('a partial replica neither gets nor misses the data of what has left its closure', async () => {
   const world = simulate({ seed: 7, nodes: ['phone', 'provider'] });
   const { phone, provider } = world.nodes;
   const give = (...items) => provider.run(({ tenant }) => tenant.accept(items));
@@ -30,4 +30,5 @@ test('a partial replica need not get the data of what has left its closure', asy
   const { scheduler, reached } = world.simulation;
   await scheduler.drive(() => requireRecovery(world));
   expect(reached['left over without data']).toBe(1);
+  expect(await phone.run(async ({ tenant }) => tenant.header.wanted)).toBe(0);
 });

@@ -63,7 +63,9 @@ async function remotesWith(tenant: Tenant, links: OpenLinks, id: string, { wait,
 /** The stored message for this id, or the one that has replaced it. */
 async function latestChange(tenant: Tenant, id: string): Promise<StoredMessage> {
   const { state, decidedBy = '', cause } = await explain(tenant, id);
-  const [stored] = /^(live|superseded|deleted)$/.test(state) ? await tenant.rows.messagesByCid([decidedBy]) : [];
+  const [stored] = /^(live|superseded|deleted|out-of-scope)$/.test(state)
+    ? await tenant.rows.messagesByCid([decidedBy])
+    : [];
   if (stored?.served) return stored;
   throw new ReplicaError('NotServed', `${quote(id)} is not sent to anyone, as it is ${state}. ${cause}`, {
     status: 404,

@@ -6,6 +6,7 @@ import { rootOf } from '../../replica/index.js';
 import type { TreeName } from '../../wire/protocol/protocol.js';
 import type { Roots } from '../../wire/client/replies.js';
 import type { Context } from '../context.js';
+import { reviewLeftovers } from '../leftovers.js';
 import { exchangeData, sendLeftOverData } from './data.js';
 import type { Pull } from '../stream/pull.js';
 import type { Push } from '../stream/push.js';
@@ -104,6 +105,7 @@ export async function finish(
   streams: Streams | undefined,
 ): Promise<Outcome | undefined> {
   const { local, remote, root } = comparison;
+  await reviewLeftovers(context);
   const { wanted, moved } = await exchangeData(context, remote);
   if (moved) return undefined;
   const unclosed = unclosedBy([...local.failures, ...remote.failures, ...(streams?.pull.failures ?? [])]);

@@ -135,6 +135,8 @@ export class Pull {
         behind,
       );
       if (!view.isGlobal) isFreed = await this.#updateBarrier(group, receipts);
+      // A leftover is needed again. It shows once a comparison has found it up to date.
+      isFreed ||= receipts.some(({ isLeftover }) => isLeftover);
     }
     this.#lastNews = frames.findLast((frame) => frame.cursor && frame.entries.length > 0)?.cursor ?? this.#lastNews;
     const needsProof = !view.isGlobal && this.#markUnverified(frames);

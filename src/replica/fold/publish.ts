@@ -20,7 +20,8 @@ import { messageByCid } from './late-arrivals.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../storage/footprint.js';
 import type { StoredMessage, HeldStatus, MessageState } from '../storage/stored-message.js';
-import { sortable, Table, trailingNumber } from '../storage/layout.js';
+import { Extension } from '../../store/tables.js';
+import { idKey, sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { isOutshone, noteLoss } from '../lost/losses.js';
 import { indexKeysOf } from '../query/indexes.js';
@@ -132,7 +133,10 @@ function withholdIfRetracted({ facts, touched, header }: Transaction, stored: St
 async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {
   const { message } = stored;
   if (message.type !== 'RecordsWrite' || keepsData(message) || stored.state.owner !== undefined) return;
-  if (await isErased(txn, message)) return dropData(stored);
+  if (await isErased(txn, message)) {
+    dropJournal(txn, message);
+    return dropData(stored);
+  }
   // A guest's delete may yet go void, so it erases only what that guest wrote, and the mark says that no data is owed.
   if (message.author === txn.header.did || message.owner || message.descriptor.dataSize === 0) return;
   if (message.author !== (await guestWhoDeleted(txn, txn.facts.record(message.recordId)))) return;
@@ -147,6 +151,11 @@ async function isErased({ facts }: Transaction, message: Write): Promise<boolean
     erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
   }
   return erased;
+}
+
+/** Deletes the record's journal of local edits, which has hashes of its data. */
+function dropJournal({ draft }: Transaction, { recordId }: Write): void {
+  draft.set(Table.extension + Extension.journal + idKey(recordId), undefined);
 }
 
 export function dropData(stored: StoredMessage): void {
@@ -204,6 +213,9 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   log(txn, stored, before, after);
   if (isOutshone(touched) || (after.lostKey && !before.lostKey)) logLoss(txn, stored, 'lost');
   else if (before.lostKey && !after.lostKey) logLoss(txn, stored, 'released');
+
+  if (forgotten && message.type === 'RecordsWrite' && message.initial && !birthOf(txn.facts.record(message.recordId)))
+    dropJournal(txn, message);
 
   const id = sortable(stored.id);
   const row = forgotten ? undefined : stored.encode();
@@ -290,6 +302,8 @@ function eventOf(txn: Transaction, stored: StoredMessage, before: Footprint, aft
   const { message } = stored;
   if (message.type === 'ProtocolsConfigure') return undefined;
   if (message.type === 'RecordsDelete') return after.served && !before.served ? 'delete' : undefined;
+  if (after.visible && before.visible && after.leftover !== before.leftover)
+    return after.leftover ? 'withdraw' : 'return';
   if (after.visible && before.visible && after.concealed !== before.concealed) {
     return after.concealed ? 'unpublish' : 'return';
   }

@@ -56,6 +56,8 @@ export interface Receipt {
   readonly displaced?: boolean;
   /** Live, but its data is not here. */
   readonly wantsData?: boolean;
+  /** Known, and marked as a leftover. */
+  readonly isLeftover?: true;
 }
 
 export interface Candidate {

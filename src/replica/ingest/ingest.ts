@@ -99,8 +99,15 @@ export async function unparkFor(txn: Transaction, message: Candidate['message'])
 }
 
 export function receiptFor({ stored, isNew, hasChanged }: Admitted): Receipt {
-  const { cid, status, refusal } = stored.state;
+  const { cid, status, refusal, leftover } = stored.state;
   if (status === 'void' || status === 'blocked' || status === 'parked') return { cid, outcome: status, refusal, isNew };
   const wantsData = stored.lacksData;
-  return { cid, outcome: hasChanged ? 'stored' : 'known', isNew, displaced: status === 'displaced', wantsData };
+  return {
+    cid,
+    outcome: hasChanged ? 'stored' : 'known',
+    isNew,
+    displaced: status === 'displaced',
+    wantsData,
+    ...(leftover && { isLeftover: true }),
+  };
 }

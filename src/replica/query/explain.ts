@@ -26,6 +26,8 @@ export type Fate =
   | 'duplicate'
   /** Another owner's record that came as evidence, without its data. */
   | 'withheld'
+  /** A partial replica once needed it, and no scope keeps it up to date any more. */
+  | 'out-of-scope'
   /** Its author's delete erased its data, and has gone void since. */
   | 'erased'
   | 'void'
@@ -177,6 +179,8 @@ function fateIn(record: RecordFacts, stored: StoredMessage): Finding {
   if (newest !== stored.cid) return { state: 'superseded', decidedBy: newest, cause: 'Its record has a newer write.' };
   if (stored.state.erased)
     return { state: 'erased', cause: 'Its author deleted it, which erased its data. That delete has gone void since.' };
+  if (stored.state.leftover)
+    return { state: 'out-of-scope', decidedBy: newest, cause: "No link's scope keeps it up to date any more." };
   if (stored.isWithheld)
     return { state: 'withheld', cause: "It is another owner's record, which this tenant may not read." };
   return stored.hasData

@@ -27,6 +27,8 @@ export interface RecordsQuery {
   readonly dateSort?: DateSort;
   readonly limit: number;
   readonly cursor?: PaginationCursor;
+  /** Leaves out the records that no scope keeps up to date. */
+  readonly hidesLeftovers?: boolean;
 }
 
 /** There is no snapshot: a record that changes while the query runs may be left out, but never comes twice. */
@@ -49,7 +51,7 @@ export async function queryRecords(
   let chars = 0;
   const search = { rows, order, by, wanted: limit + 1 };
   for await (const [stored, write] of matches(filters, cursor ? boundAfter(cursor) : order.start, search)) {
-    if (page.has(write.recordId)) continue;
+    if (page.has(write.recordId) || (query.hidesLeftovers && stored.state.leftover)) continue;
     if (last && (page.size >= limit || chars >= MAX_PAGE_CHARS)) {
       const value = required(dateOf(last.descriptor, by), 'the date of a match');
       return { records: [...page.values()], cursor: { messageCid: last.cid, value } };

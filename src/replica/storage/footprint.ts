@@ -6,6 +6,7 @@ export interface Footprint {
   readonly served: boolean;
   readonly visible: boolean;
   readonly concealed: boolean;
+  readonly leftover: boolean;
   readonly conflict: boolean;
   /** It is a head that does not show, and has its data. */
   readonly rival: boolean;
@@ -29,6 +30,7 @@ export const NO_FOOTPRINT: Footprint = {
   served: false,
   visible: false,
   concealed: false,
+  leftover: false,
   conflict: false,
   rival: false,
   head: false,
@@ -58,6 +60,7 @@ export function footprintOf(stored: StoredMessage, tenant: string): Footprint {
     served,
     visible,
     concealed: !!state.concealed,
+    leftover: !!state.leftover,
     conflict: !!state.inConflict,
     rival: state.status === 'conflict' && hasData,
     head: stored.isHead,

@@ -65,6 +65,10 @@ export interface MessageState {
   via?: string;
   /** This replica must start its delivery. The mark moves to the first log entry at which it has its data. */
   fresh?: true;
+  /** A link that syncs only a part of the tenant has brought it. */
+  scoped?: true;
+  /** No scope keeps its record up to date any more. The app does not see it, and its data is not asked for. */
+  leftover?: true;
   /** This replica's own app has made it, and is told if it loses. */
   local?: true;
   /** A local write that lost to a message that had not seen it. It keeps its data until the app lets it go. */
@@ -191,7 +195,9 @@ export class StoredMessage {
 
   /** A head whose data is owed, and has not arrived. */
   get lacksData(): boolean {
-    return this.isHead && !this.hasData && !this.isWithheld && this.message.type === 'RecordsWrite';
+    return (
+      this.isHead && !this.hasData && !this.isWithheld && !this.state.leftover && this.message.type === 'RecordsWrite'
+    );
   }
 
   /** A live write whose data is there: what readers see. */
