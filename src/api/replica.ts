@@ -1,9 +1,11 @@
+import { ReopeningCore } from '#api/platform';
 import { tabLocks } from '#store/platform';
 import { systemClock } from '../base/clock.js';
 import { closeOnFailure } from '../base/error.js';
 import { didOf } from '../identity/did.js';
 import { createNetwork } from '../net/network.js';
 import type { Host } from '../replica/index.js';
+import { isDatabaseUrl } from '../store/location.js';
 import { type Engine, engineOn, type EngineOptions } from './engine.js';
 import { openHost } from './host.js';
 import type { Replica, ReplicaOptions } from './interface.js';
@@ -17,13 +19,17 @@ type Networks = Required<Pick<EngineOptions, 'network' | 'guardedNetwork' | 'new
 export async function openReplica(options: ReplicaOptions): Promise<Replica> {
   const signer = signerOf(options.identity);
   const { location, tenant = didOf(signer.keyId) } = options;
-  const openEngine = async (): Promise<Engine> => {
+  const openEngine = async (onRewound?: () => void): Promise<Engine> => {
     const host = await openHost(options);
+    if (onRewound) host.services.cluster.onRewound(onRewound);
     return closeOnFailure(host, async () => {
       if ('document' in options.identity) await host.services.documents.remember(options.identity);
       return engineOn(host, { ...options, signer, ...networksFor(options) });
     });
   };
+  if (ReopeningCore && location && isDatabaseUrl(location)) {
+    return surfaceOf(await ReopeningCore.open(openEngine), systemClock);
+  }
   const core =
     tabLocks && location
       ? Tab.open({ locks: tabLocks, location, tenant, keyId: signer.keyId, openEngine })

@@ -5,11 +5,10 @@ import { ReplicaError } from '../base/error.js';
 export const REWOUND = 'rewound';
 
 export const storeRewound = (): ReplicaError =>
-  new ReplicaError(
-    'StoreRewound',
-    'The database has gone back in time, and lost its latest writes: try again. An app must first open its replica again.',
-    { status: 503, transient: true },
-  );
+  new ReplicaError('StoreRewound', 'The database has gone back in time, and lost its latest writes: try again.', {
+    status: 503,
+    transient: true,
+  });
 
 declare module './port.js' {
   interface Sharing {

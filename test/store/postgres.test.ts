@@ -1,5 +1,6 @@
 import fc from 'fast-check';
-import { describe, expect, test, vi } from 'vitest';
+import pg from 'pg';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { collect, streamOf } from '../../src/base/bytes.js';
 import { systemClock } from '../../src/base/clock.js';
 import { shownLocation } from '../../src/store/location.js';
@@ -202,6 +203,39 @@ describePostgres('PostgreSQL', (postgres) => {
       await until(() => expect(visited().length).toBeGreaterThanOrEqual(people.length));
       await Promise.all(hosts.map(({ host }) => host.close()));
       expect(visited()).toEqual(people.map(({ did }) => did).sort());
+    });
+  });
+
+  describe('notices', () => {
+    test('a commit does not wait for another that notifies, and its notice outlives its process', async () => {
+      const url = await postgres.database();
+      const { proxy, location } = await faultyWayTo(`${url}?patience_ms=1`);
+      const [writer, follower] = [await hostOn(location), await hostOn(url)];
+      // No standby answers, so this transaction stays in its commit, with the lock that NOTIFY takes there.
+      const other = new pg.Client(url);
+      await other.connect();
+      const setStandbys = async (names, level) => {
+        await postgres.sql(url, `ALTER SYSTEM SET synchronous_commit = ${level}`);
+        await postgres.sql(url, `ALTER SYSTEM SET synchronous_standby_names = '${names}'`);
+        await postgres.sql(url, 'SELECT pg_reload_conf()');
+      };
+      onTestFinished(() => setStandbys('', 'on').then(() => other.end()));
+      await setStandbys('absent', 'local');
+      const waits = async () => {
+        void other.query('SET synchronous_commit = on; CREATE TEMP TABLE t () ON COMMIT DROP; NOTIFY elsewhere');
+        expect(await postgres.sql(url, `SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep'`)).toHaveLength(1);
+      };
+      await until(waits);
+
+      const failed = expect(writer.tenant.accept(await notes(1))).rejects.toMatchObject({ code: 'StoreUnavailable' });
+      const { store } = follower.host.services;
+      await until(async () => expect(await keysOf(store, '!tenant/')).toHaveLength(1));
+      proxy.aimAt(undefined);
+      proxy.reset();
+      await failed;
+      expect(follower.tenant.header.position).toBe(0);
+      await setStandbys('', 'local');
+      await follower.tenant.log.grownPast(0, never);
     });
   });
 

@@ -132,6 +132,7 @@ async function startStandby(primary, sql, { isSynchronous = false } = {}) {
   const stream = await openProxy(primary);
   const viaStream = Object.assign(new URL(primary), { port: new URL(stream.url).port }).href;
   const standby = await startPostgres({
+    wal_retrieve_retry_interval: '100ms',
     async fill(options) {
       if (options.uid) await execute('chown', [`${options.uid}:${options.gid}`, options.cwd]);
       const flags = ['--write-recovery-conf', '--checkpoint=fast', '--no-sync', '--no-manifest'];

@@ -4,6 +4,7 @@ import type { Link } from '../../link/interface.js';
 import { endpointOf } from '../../net/endpoint.js';
 import { isBlank, rootOf, Table, type Tenant } from '../../replica/index.js';
 import { canonicalScope, type SyncScope } from '../../rules/scope.js';
+import { storeRewound } from '../../store/rewind.js';
 import { holdFolder } from '../folder/folder.js';
 import { readIdentity } from '../io/identity.js';
 import { progressBar } from '../io/progress.js';
@@ -30,15 +31,20 @@ export async function sync(url: string | undefined, flags: SyncFlags): Promise<v
   const bar = await progressBar();
 
   const { root, outcomes } = await holdFolder(flags, 'sync', async (holder) => {
+    // This replica does not outlast a database that goes back in time, so the command fails, to be run again.
+    const rewound = new AbortController();
+    holder.host.services.cluster.onRewound(() => rewound.abort(storeRewound()));
+    const until = AbortSignal.any([stop, rewound.signal]);
     const replica = await replicaFor(holder, identity, flags);
     const tenant = await holder.host.tenant(replica.tenant);
     const isNew = await isAbsent(tenant);
     const options = { scope, grants: flags.grant };
     const group = url === undefined ? await replica.syncAll(options) : alone(replica.sync(url, options));
-    const endings = await (flags.live ? stayLiveWithAll : syncOnceWithAll)(group, stop, bar);
+    const endings = await (flags.live ? stayLiveWithAll : syncOnceWithAll)(group, until, bar);
     const outcomes = group.links.map((link) => ({ ...link.status, ending: endings.get(link) ?? {} }));
     await group.close();
     bar.hide();
+    rewound.signal.throwIfAborted();
     if (outcomes.length === 0) throw onlyFormerDelegates();
 
     const view = new ScopeView(tenant, scope);

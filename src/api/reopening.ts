@@ -1,0 +1,157 @@
+/**
+ * A core on a database. When that goes back in time, it closes its engine and opens another, as a tab changes leaders.
+ * Links, listeners and waits carry on with the new one. Other calls that are under way fail with `StoreRewound`.
+ */
+import { onAbort } from '../base/abort.js';
+import { systemClock, systemRandom } from '../base/clock.js';
+import { closeOnFailure } from '../base/error.js';
+import type { Link } from '../link/interface.js';
+import { linkIdOf, newLinkRecord } from '../link/ledger.js';
+import { plain } from '../message/build/sign.js';
+import { endpointOf } from '../net/endpoint.js';
+import { backOff } from '../net/retry.js';
+import { canonicalScope } from '../rules/scope.js';
+import { type AppCalls, type Core, type InnerCalls, type News, replicaClosed } from './core.js';
+import type { Engine } from './engine.js';
+import type { SyncOptions } from './interface.js';
+import { Follower } from './tabs/follower.js';
+import { TabLink } from './tabs/link.js';
+import { Requests } from './tabs/requests.js';
+
+type OpenEngine = (onRewound: () => void) => Promise<Engine>;
+type Methods = Record<string, (...args: unknown[]) => Promise<unknown>>;
+
+/** The positions that listeners get are raised by this much for each engine, so those of an earlier one stand out. */
+const POSITIONS_PER_TERM = 2 ** 40;
+
+/** One engine's time. */
+interface Term {
+  readonly engine: Engine;
+  readonly ended: AbortSignal;
+  /** What is added to its log positions. */
+  readonly base: number;
+  /** The log's position when it began. */
+  readonly start: number;
+}
+
+export class ReopeningCore implements Core {
+  tenant = '';
+  readonly calls = {} as AppCalls;
+  readonly inner = {} as InnerCalls;
+  readonly #requests = new Requests();
+  readonly #links = new Map<string, TabLink>();
+  readonly #closed = new AbortController();
+  #term: Promise<Term>;
+  #closing: Promise<void> | undefined;
+
+  private constructor(private readonly openEngine: OpenEngine) {
+    this.#term = this.#begin(0);
+  }
+
+  static async open(openEngine: OpenEngine): Promise<Core> {
+    const core = new ReopeningCore(openEngine);
+    core.#forwardTo((await core.#term).engine);
+    return core;
+  }
+
+  linkTo(url: string, { scope: given = {}, grants }: SyncOptions = {}, isGuarded: boolean): Link {
+    this.#closed.signal.throwIfAborted();
+    const [endpoint, scope] = [endpointOf(url), canonicalScope(plain(given))];
+    const id = linkIdOf(endpoint, scope);
+    const earlier = this.#links.get(id);
+    const link =
+      earlier?.isClosing === false ? earlier : new TabLink(this.#requests, newLinkRecord(this.tenant, endpoint, scope));
+    if (link !== earlier || grants) link.open(url, { scope, grants: grants && [...grants] }, isGuarded);
+    this.#links.set(id, link);
+    return link;
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= (async () => {
+      this.#closed.abort(replicaClosed());
+      const term = await this.#term.catch(() => undefined);
+      this.#requests.fail(replicaClosed());
+      await term?.engine.close();
+    })());
+  }
+
+  #forwardTo({ tenant, calls, inner }: Engine): void {
+    this.tenant = tenant;
+    const [ownCalls, ownInner] = [this.calls, this.inner] as unknown as [Methods, Methods];
+    for (const name of Object.keys(calls)) {
+      ownCalls[name] = async (...args) => {
+        this.#closed.signal.throwIfAborted();
+        return ((await this.#term).engine.calls as unknown as Methods)[name]?.(...args);
+      };
+    }
+    for (const name of ['sent', 'reached'] as const) {
+      ownCalls[name] = (id, given) => {
+        const options = given as { signal?: AbortSignal } | undefined;
+        return this.#inAnyTerm<unknown>(({ engine, ended }) => {
+          const signal = AbortSignal.any([ended, options?.signal ?? this.#closed.signal]);
+          return engine.calls[name](id as string, { ...options, signal });
+        });
+      };
+    }
+    for (const name of Object.keys(inner)) {
+      ownInner[name] = (...args) => this.#inAnyTerm((term) => callInner(term, name, args));
+    }
+  }
+
+  /** Runs work that changes nothing, and again on the next engine if this one ends meanwhile. */
+  async #inAnyTerm<T>(work: (term: Term) => Promise<T>): Promise<T> {
+    for (;;) {
+      const term = await this.#term;
+      try {
+        return await work(term);
+      } catch (error) {
+        if (!term.ended.aborted || this.#closed.signal.aborted) throw error;
+      }
+    }
+  }
+
+  async #begin(base: number): Promise<Term> {
+    const ended = new AbortController();
+    const engine = await this.openEngine(() => ended.abort());
+    const start = await closeOnFailure(engine, async () => {
+      const position = await engine.inner.position();
+      ended.signal.throwIfAborted();
+      return position;
+    });
+    const follower = new Follower(engine, (answer) => queueMicrotask(() => this.#requests.take(answer)));
+    this.#requests.sendWith((request) => follower.take(request));
+    onAbort(ended.signal, () => {
+      if (this.#closed.signal.aborted) return;
+      this.#requests.sendWith(undefined);
+      follower.leave();
+      this.#term = this.#replace(engine, base + POSITIONS_PER_TERM);
+      // It rejects only once the replica is closed, which each call reports.
+      this.#term.catch(() => undefined);
+    });
+    return { engine, ended: ended.signal, base, start };
+  }
+
+  async #replace(engine: Engine, base: number): Promise<Term> {
+    await engine.close().catch(() => undefined);
+    for (let failures = 1; ; failures++) {
+      const term = await this.#begin(base).catch(() => undefined);
+      if (term) return term;
+      await backOff({ clock: systemClock, random: systemRandom }, failures, this.#closed.signal);
+    }
+  }
+}
+
+/** Makes an inner call. Of those calls, a number as the first argument or as the result is always a log position. */
+async function callInner({ engine, ended, base, start }: Term, name: string, given: unknown[]): Promise<unknown> {
+  const args = given.map((arg) => (arg instanceof AbortSignal ? AbortSignal.any([arg, ended]) : arg));
+  const hasNews = name === 'changesAfter' || name === 'lossesAfter';
+  if (typeof args[0] === 'number') {
+    // After a rewind, a listener goes on from what the log still has, and any query may give something else.
+    if (args[0] >= base) args[0] -= base;
+    else if (hasNews) args[0] = Math.min(args[0] % POSITIONS_PER_TERM, start);
+    else return base + start;
+  }
+  const result = await (engine.inner as unknown as Methods)[name]?.(...args);
+  if (hasNews) return { ...(result as News<unknown>), position: base + (result as News<unknown>).position };
+  return typeof result === 'number' ? base + result : result;
+}
