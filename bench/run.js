@@ -18,6 +18,7 @@ const NAMES = [
   'many-links',
   'many-tenants',
   'postgres',
+  'postgres-writes',
   'delivery',
   'browser',
   'at-commits',

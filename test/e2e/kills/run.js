@@ -1,4 +1,4 @@
-// npm run kills -- [count]. Kills real processes under load. docs/simulator.md is its manual.
+// npm run kills -- [count] [sync|async]. Kills real processes under load. docs/simulator.md is its manual.
 import assert from 'node:assert/strict';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
@@ -8,6 +8,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { generateIdentity } from '../../../dist/index.js';
 import { openProxy } from '../proxy.js';
+import { Database } from './database.js';
 import { Device, Provider } from './processes.js';
 import { Promises } from './promises.js';
 
@@ -48,6 +49,36 @@ async function killUnderLoad(nodes, victim, proxy) {
   await Promise.all([killed, nodes[0].writing]);
 }
 
+/** Kills the primary under load, and promotes the standby. The provider keeps running. */
+async function failOverUnderLoad(database, [provider, ...devices]) {
+  const rewinds = () => provider.output.match(/Links will bring back/g)?.length ?? 0;
+  const before = rewinds();
+  await database.addStandby();
+  // An asynchronous standby may lose what only the provider has, so then only the devices write.
+  const writers = database.isSynchronous ? [provider, ...devices] : devices;
+  const acknowledged = async (node) => {
+    for (let left = randomInt(2, MAX_WRITES_BEFORE_A_KILL); left > 0;) {
+      if ((await once(node, 'step'))[0].isAcknowledged) left--;
+    }
+  };
+  const writeSome = async () => {
+    for (const node of writers) node.order('go');
+    await Promise.all(writers.map(acknowledged));
+  };
+  await writeSome();
+  if (!database.isSynchronous) {
+    // The primary must have something to lose.
+    await converge(devices);
+    await writeSome();
+  }
+  await database.failOver();
+  await Promise.all(writers.map(acknowledged));
+  for (const node of writers) node.order('rest');
+  await Promise.all([provider.writing, converge(devices)]);
+  assert.equal(rewinds() - before, database.isSynchronous ? 0 : 1, provider.output);
+  count(`failovers to ${database.isSynchronous ? 'a synchronous' : 'an asynchronous'} standby`);
+}
+
 async function start(node) {
   const startedAt = performance.now();
   node.start();
@@ -59,41 +90,58 @@ async function start(node) {
 async function converge(devices) {
   const deadline = Date.now() + MAX_CONVERGENCE_MS;
   const roots = new Map();
-  for (const device of devices) device.on('synced', ({ root }) => roots.set(device, root));
+  const listeners = devices.map(
+    (device) =>
+      ({ root }) =>
+        roots.set(device, root),
+  );
+  devices.forEach((device, at) => device.on('synced', listeners[at]));
   for (let agreed; ;) {
     assert.ok(Date.now() < deadline, 'The nodes do not converge.');
     for (const device of devices) device.order('rest');
     await sleep(200);
     if (roots.size < devices.length) continue;
     const said = new Set(roots.values());
-    if (said.size === 1 && said.has(agreed)) return agreed;
+    if (said.size === 1 && said.has(agreed)) {
+      devices.forEach((device, at) => device.off('synced', listeners[at]));
+      return agreed;
+    }
     [agreed] = said;
     roots.clear();
   }
 }
 
-async function runTenant(folder, kills) {
+/** With a `standby`, the provider is on PostgreSQL, and every third kill is the primary's. */
+async function runTenant(folder, kills, standby) {
+  const database = standby && new Database(standby === 'sync');
+  await database?.start();
   const identity = generateIdentity();
   const identityFile = join(folder, 'identity.json');
   await writeFile(identityFile, JSON.stringify(identity), { mode: 0o600 });
   const promises = new Promises(identity);
   const proxy = await openProxy();
-  const provider = new Provider(join(folder, 'provider'), identity, proxy);
+  const provider = new Provider(database?.url ?? join(folder, 'provider'), identity, proxy);
   const devices = ['phone', 'laptop'].map((name) => new Device(join(folder, name), identityFile, proxy));
   const nodes = [provider, ...devices];
   // Also for a run that ends in an error.
   const killAll = () => nodes.map((node) => node.kill());
   process.on('exit', killAll);
 
+  const expected = standby === 'async' ? [...EXPECTED_PROBLEMS, 'StoreRewound', 'ProgressGap'] : EXPECTED_PROBLEMS;
   for (const node of nodes) {
     node.on('step', (step) => (promises.note(node.folder, step), step.isAcknowledged && count('acknowledged writes')));
     // A match is the provider's word that it has them too.
     node.on('synced', ({ covered }) => covered.forEach((step) => promises.note(provider.folder, step)));
-    node.on('problem', (code) => assert.ok(EXPECTED_PROBLEMS.includes(code), `${node.folder} reports ${code}.`));
+    node.on('problem', (code) => assert.ok(expected.includes(code), `${node.folder} reports ${code}.`));
   }
   for (const node of nodes) await start(node);
 
   for (let done = 0; done < kills;) {
+    if (database && done % 3 === 2) {
+      await failOverUnderLoad(database, nodes);
+      done++;
+      continue;
+    }
     // The first two see to it that even a short run kills both kinds.
     const victim = nodes[done] ?? pick([provider, pick(devices)]);
     await killUnderLoad(nodes, victim, proxy);
@@ -115,18 +163,20 @@ async function runTenant(folder, kills) {
   process.off('exit', killAll);
   await proxy.close();
   for (const node of nodes) assert.equal(await promises.verify(node.folder, { owesAll: true }), root);
+  await database?.close();
   count('tenants converged');
 }
 
 const kills = Number(process.argv[2] ?? DEFAULT_KILLS);
-if (!Number.isSafeInteger(kills) || kills < 1) {
-  console.error('Usage: npm run kills -- [count]');
+const standby = process.argv[3];
+if (!Number.isSafeInteger(kills) || kills < 1 || ![undefined, 'sync', 'async'].includes(standby)) {
+  console.error('Usage: npm run kills -- [count] [sync|async]');
   process.exit(2);
 }
 for (let done = 0; done < kills; done += KILLS_PER_TENANT) {
   // A failure leaves its folder behind, and names it.
   const folder = await mkdtemp(join(tmpdir(), 'dwn-kills-'));
-  await runTenant(folder, Math.min(KILLS_PER_TENANT, kills - done));
+  await runTenant(folder, Math.min(KILLS_PER_TENANT, kills - done), standby);
   await rm(folder, { recursive: true });
   console.error(`${Math.min(kills, done + KILLS_PER_TENANT)} kills`);
 }
