@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { engineOn } from '../../src/api/engine.js';
 import { openHost } from '../../src/api/host.js';
 import { ReplicaError } from '../../src/index.js';
-import { alice, bob } from '../support/cast.js';
+import { alice, bob, remove } from '../support/cast.js';
 
 const terms = { grantee: bob.did, scope: { interface: 'Messages', method: 'Read' }, expires: new Date(4e12) };
 const TARGET = 'did:example:elsewhere';
@@ -36,4 +36,19 @@ test.each([
   expect(await held()).toBe(2);
   const [made, again] = [await attempt(async () => {}), await attempt(async () => {})];
   expect([await held(), signed.length, again?.cid]).toEqual([3, 2, made?.cid]);
+});
+
+test('a lost write is restored once, though the last try had already taken it off the list', async () => {
+  const host = await openHost({});
+  const engine = await engineOn(host, { signer: alice.signer, network: {} });
+  onTestFinished(() => engine.close());
+  const note = await engine.calls.write({ data: 'note' });
+  const { cid } = await engine.calls.update(note.recordId, { data: 'lost' });
+  await (await host.tenant(alice.did)).accept([await remove(alice, 1e7, note)]);
+
+  const signed = [];
+  const attempt = () =>
+    engine.changesIn({ earlier: signed.at(-1), witness: async (each) => signed.push(each) }).resolve(cid);
+  const [made, again] = [await attempt(), await attempt()];
+  expect([again.cid, signed, (await engine.calls.query()).records.length]).toEqual([made.cid, [made.cid], 1]);
 });

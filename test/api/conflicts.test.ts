@@ -11,7 +11,7 @@ async function openInConflict() {
   await syncAll(laptop, phone);
   const [hidden, shown] = [
     await phone.edit(note, 'phone', { tags: { by: 'phone' } }),
-    await laptop.edit(note, 'laptop'),
+    await laptop.edit(note, 'laptop', { tags: { by: 'laptop' } }),
   ];
   await syncAll(laptop, phone, laptop);
   return { ...all, note, hidden, shown };
@@ -30,7 +30,7 @@ test('every replica lists a conflict, and only the maker of the hidden write is 
 test.each([
   ['choosing', (replica, cid) => replica.resolve(cid), 'phone', { by: 'phone' }],
   ['merging', (replica, cid) => replica.resolve(cid, { data: 'both' }), 'both', { by: 'phone' }],
-  ['discarding', (replica, cid) => replica.discard(cid), 'laptop', undefined],
+  ['discarding', (replica, cid) => replica.discard(cid), 'laptop', { by: 'laptop' }],
 ])('%s ends a conflict on every replica, and nobody loses', async (_, settle, text, tags) => {
   const { laptop, phone, note, hidden } = await openInConflict();
   await settle(laptop.replica, hidden.cid);
@@ -163,4 +163,22 @@ test('the list comes in pages, by record, and live', async () => {
   for (const bad of [{ limit: 0 }, { cursor: 'x' }, { recordId: 1 }])
     await expect(replica.conflicts(bad)).rejects.toMatchObject({ code: 'OptionInvalid' });
   await expect(replica.discard(NOTES)).rejects.toMatchObject({ code: 'ConflictNotFound' });
+});
+
+test('a change that is merged by itself is no loss', async () => {
+  const { laptop, phone } = await openDevices();
+  const note = await laptop.put('note', { title: 'a', text: 'b' });
+  const other = await laptop.put('note', 'v0');
+  await syncAll(laptop, phone);
+  await phone.replica.patch(note.recordId, { title: 'phone' });
+  await laptop.edit(other, 'later');
+  await laptop.replica.patch(note.recordId, { text: 'laptop' });
+  await syncAll(laptop, phone, laptop);
+
+  // Events come in order, so this one shows that none came before it.
+  const lost = await phone.edit(other, 'unseen');
+  await laptop.remove(other);
+  await syncAll(laptop, phone);
+  await eventually(() => expect(phone.told.map(({ cid }) => cid)).toEqual([lost.cid]));
+  expect([await phone.kept(), await laptop.kept(), laptop.told]).toEqual([['unseen'], [], []]);
 });

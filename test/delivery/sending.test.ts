@@ -128,6 +128,9 @@ test('what is queued offline survives a restart, and arrives in order with its l
   expect(await visible(ann.tenant)).toEqual(expect.arrayContaining([tagged.cid, empty.cid]));
   expect((await dataAt(ann, tagged)).equals(large)).toBe(true);
   expect((await replica.status()).sending).toMatchObject({ pending: { count: 0 }, refused: { count: 0 } });
+  // Bob has not accepted the context, so what he has sent lies only in his attic.
+  expect([await served(tenant), (await replica.conflicts()).conflicts]).toEqual([[], []]);
+  await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
   expect(await allMessages(tenant)).toEqual([]);
   expect(await tenant.rows.store.scan({ ...under('!blob/holder/'), limit: 1 })).toEqual([]);
 });
@@ -270,8 +273,8 @@ test('a message is given up after thirty days', async () => {
 test('the queue and its verdicts are bounded', async () => {
   const tenant = await openTenant({ did: bob.did });
   const queue = new SendingQueue(tenant);
-  const add = (cid, dataSize = 0) =>
-    queue.add({ target: 'did:web:a.example', cid, recordId: cid, message: {}, dataSize });
+  const { message } = await remove(bob, 2, await write(bob, 1));
+  const add = (cid, dataSize = 0) => queue.add({ target: 'did:web:a.example', cid, recordId: cid, message, dataSize });
   await add('0', MAX_PENDING_BYTES);
   await expect(add('over', 1)).rejects.toMatchObject({ code: 'SendingQueueFull', transient: true });
   for (let count = 0; count <= MAX_KEPT_VERDICTS; count++) {

@@ -91,12 +91,9 @@ export class SendingQueue {
       batch.draft.set(...FAILURES.row(tagOf(target), undefined));
       batch.draft.set(...SETTLED.row(sortable(totals.settled++), number));
       if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
-      const write = parseOperation(queued.message);
-      if (write.type === 'RecordsWrite') {
-        const follows = (await this.at(queued.follows))?.cid;
-        const refusal = verdict === 'accepted' ? undefined : verdict;
-        await batch.keepSent({ write, target, encodedData, blob, follows, refusal });
-      }
+      const follows = (await this.at(queued.follows))?.cid;
+      const refusal = verdict === 'accepted' ? undefined : verdict;
+      await batch.keepSent({ message: parseOperation(queued.message), target, encodedData, blob, follows, refusal });
       if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
   }

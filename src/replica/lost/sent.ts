@@ -1,5 +1,5 @@
 /** Keeps what this replica has sent to another tenant, until it comes back from there or turns out to be lost. */
-import type { Write } from '../../message/types.js';
+import type { Operation, Write } from '../../message/types.js';
 import { type Facts, headsOf } from '../../rules/fold/facts.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { ruleSetsOf } from '../../rules/protocol.js';
@@ -9,9 +9,9 @@ import type { StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 import { isInAcceptedContext, markLost, wasSeen } from './losses.js';
 
-/** A write on which its target has given its verdict. */
-interface SentWrite {
-  readonly write: Write;
+/** A message on which its target has given its verdict. */
+interface SentMessage {
+  readonly message: Operation;
   readonly target: string;
   readonly encodedData?: string;
   readonly blob?: string;
@@ -22,12 +22,16 @@ interface SentWrite {
 
 export interface SentWrites {
   /** Takes over a write that was sent to another tenant, with its data. */
-  keepSent(sent: SentWrite): Promise<void>;
+  keepSent(sent: SentMessage): Promise<void>;
 }
 
-export async function keepSent(txn: Transaction, sent: SentWrite): Promise<void> {
-  const { write, target, refusal } = sent;
+export async function keepSent(txn: Transaction, sent: SentMessage): Promise<void> {
+  const { message: write, target, refusal } = sent;
   const previous = await messageByCid(txn, sent.follows);
+  // Its own maker has replaced or deleted that one, so it need not come back.
+  if (!refusal && previous?.state.sent) txn.touch(previous).stored.state.sent = undefined;
+  if (write.type !== 'RecordsWrite') return;
+
   // A delivery may have brought it back before the verdict.
   const known = await messageByCid(txn, write.cid);
   const stored = known ?? txn.add(write, undefined);
@@ -44,7 +48,6 @@ export async function keepSent(txn: Transaction, sent: SentWrite): Promise<void>
 
   if (refusal && !known) return markLost(txn, stored, { state: 'refused', code: refusal.code, cause: refusal.cause });
   state.sent = { at: txn.now, isAwaited: await txn.facts.ask((facts) => isDueBack(facts, write, target)) };
-  if (previous?.state.sent) txn.touch(previous).stored.state.sent = undefined;
 }
 
 /** Judges an accepted write that has not come back. `isOverdue`: it would be here by now if its owner served it. */
