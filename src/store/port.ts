@@ -92,6 +92,10 @@ export interface Sharing {
   /** True for one caller alone, of all processes, until `untilMs` has passed. */
   once(key: string, untilMs: number, nowMs: number): Promise<boolean>;
   snapshot(): Promise<Snapshot>;
+  /** Grows each time that the store is found to have gone back in time. It is 0 or absent if it never has. */
+  readonly era?: number;
+  /** Tells the store that it has gone back in time. Every process then gets the notice `REWOUND`. */
+  beginEra?(): Promise<void>;
 }
 
 /**

@@ -9,10 +9,3 @@ export const storeRewound = (): ReplicaError =>
     status: 503,
     transient: true,
   });
-
-declare module './port.js' {
-  interface Sharing {
-    readonly era?: number;
-    beginEra?(): Promise<void>;
-  }
-}

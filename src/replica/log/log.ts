@@ -43,7 +43,8 @@ export class Log {
   /** Changes whenever positions may be used again: with a restore, and when a database has gone back in time. */
   get epoch(): string {
     const { epoch } = this.tenant.writer.header;
-    return this.#era ? `${epoch}-${this.#era}` : epoch;
+    // The era takes the place of the UUID's last group, so the result is a UUID too.
+    return this.#era ? epoch.slice(0, -12) + this.#era.toString(16).padStart(12, '0') : epoch;
   }
 
   /** The position of the last entry; 0 while there is none. */
