@@ -4,13 +4,14 @@
  */
 import { type Clock, type Random, uuidV4 } from '../base/clock.js';
 import { Queue } from '../base/queue.js';
-import { type KeyRange, type Store, TRANSIENT } from './port.js';
+import type { KeyRange, Store } from './port.js';
 import { JsonTable, justAfter } from './table.js';
+import { StoreTable } from './tables.js';
 
 /** How long after a delete its purge starts. Deletes that come meanwhile share the work. */
 export const PURGE_DELAY_MS = 60_000;
 const NOTES_AT_ONCE = 10_000;
-const NOTES = new JsonTable<readonly KeyRange[]>(`${TRANSIENT}purge/`);
+const NOTES = new JsonTable<readonly KeyRange[]>(StoreTable.purge);
 
 export const onlyKey = (key: string): KeyRange => ({ gte: key, lt: justAfter(key) });
 

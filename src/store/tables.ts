@@ -110,6 +110,7 @@ export const StoreTable = {
   providerTenant: '!provider/tenant/', // DID: `TenantEntry`
   registrations: '!provider/registrations', // one row: this minute's count of sign-ups
   claims: `${TRANSIENT}claims/`, // end time, UUID: `Claim`s
+  purge: `${TRANSIENT}purge/`, // UUID: the key ranges whose old values must still leave the files
   lease: `${TRANSIENT}lease/`, // job: see cluster/leases.ts
   lock: `${TRANSIENT}turn/`, // see cluster/optimistic-lock.ts
   pin: `${TRANSIENT}pin/`, // blob: see blobs/shared-pins.ts

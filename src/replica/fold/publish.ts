@@ -113,11 +113,12 @@ async function isReserved(txn: Transaction, record: RecordFacts, stored: StoredM
   return (await guestWhoDeleted(txn, record)) !== undefined;
 }
 
-/** The author of the delete or prune that has closed the record, unless that is the tenant. */
+/** The author of the delete or prune that has closed the record, unless that is the record's owner. */
 async function guestWhoDeleted(txn: Transaction, record: RecordFacts): Promise<string | undefined> {
   const end = endOf(record);
   const closer = end === undefined ? undefined : (await messageByCid(txn, cidAt(end)))?.message;
-  return closer?.type === 'RecordsDelete' && closer.author !== txn.header.did ? closer.author : undefined;
+  const owner = birthOf(record)?.owner ?? txn.header.did;
+  return closer?.type === 'RecordsDelete' && closer.author !== owner ? closer.author : undefined;
 }
 
 /** Gives up a published head of another owner's record, once that owner has sent an unpublished head without its data. */
@@ -132,19 +133,20 @@ function withholdIfRetracted({ facts, touched, header }: Transaction, stored: St
 
 async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {
   const { message } = stored;
-  if (message.type !== 'RecordsWrite' || keepsData(message) || stored.state.owner !== undefined) return;
+  if (message.type !== 'RecordsWrite' || keepsData(message)) return;
   if (await isErased(txn, message)) {
     dropJournal(txn, message);
     return dropData(stored);
   }
   // A guest's delete may yet go void, so it erases only what that guest wrote, and the mark says that no data is owed.
-  if (message.author === txn.header.did || message.owner || message.descriptor.dataSize === 0) return;
+  const { owner = txn.header.did } = stored.state;
+  if (message.author === owner || message.owner || message.descriptor.dataSize === 0) return;
   if (message.author !== (await guestWhoDeleted(txn, txn.facts.record(message.recordId)))) return;
   dropData(stored);
   stored.state.withheld = true;
 }
 
-/** Whether the tenant's own key has deleted the write's record, or pruned one above it. */
+/** Whether its owner's own key has deleted the write's record, or pruned one above it. */
 async function isErased({ facts }: Transaction, message: Write): Promise<boolean> {
   let erased = facts.record(message.recordId).erased !== undefined;
   for (const ancestor of message.contextId?.split('/').slice(0, -1) ?? []) {

@@ -4,7 +4,6 @@
  */
 import { appendFile, stat, statfs, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
-import { TRANSIENT } from '../port.js';
 import { StoreTable } from '../tables.js';
 import { bytesIn, filler, ignoreAbsence, roomToReopen } from './folder.node.js';
 import type { Row } from './leveldb.node.js';
@@ -23,7 +22,7 @@ const OPERATOR_TABLES = [
   StoreTable.providerIdentity,
   StoreTable.providerTenant,
   StoreTable.erased,
-  `${TRANSIENT}purge/`,
+  StoreTable.purge,
   `${StoreTable.blob}candidate/`,
   `${StoreTable.blob}info/`,
 ];
