@@ -325,6 +325,37 @@ describeChromium('in a browser', (chromium) => {
       });
     });
 
+    test('a tab that does not lead reads, restores and discards lost writes', async () => {
+      const [provider, { newTab }] = await Promise.all([openProvider(), openProfile()]);
+      const [, tab] = [await newTab(), await newTab()];
+      const ids = await tab.evaluate(async (url) => {
+        const notes = [await replica.write({ data: 'one' }), await replica.write({ data: 'two' })];
+        const link = replica.sync(url);
+        await link.synced().then(() => link.close());
+        for (const { recordId } of notes) await replica.update(recordId, { data: 'x'.repeat(100_000) });
+        return notes.map(({ recordId }) => recordId);
+      }, provider.url);
+      const laptop = await openInNode({ identity });
+      onTestFinished(() => laptop.close());
+      await laptop.sync(provider.url).synced();
+      for (const recordId of ids) await laptop.delete(recordId);
+      await laptop.sync(provider.url).synced();
+
+      const found = await tab.evaluate(async (url) => {
+        const told = new Promise((heard) => replica.on('lost', heard));
+        const live = replica.watchConflicts();
+        replica.sync(url);
+        await until(live, () => live.getSnapshot().conflicts.length === 2);
+        const [first, second] = live.getSnapshot().conflicts;
+        const size = (await first.record.text()).length;
+        const restored = await replica.resolve(first.cid, { data: new Blob(['merged']).stream() });
+        await replica.discard(second.cid);
+        await until(live, () => live.getSnapshot().conflicts.length === 0);
+        return [(await told).state, size, await restored.text()];
+      }, provider.url);
+      expect(found).toEqual(['deleted', 100_000, 'merged']);
+    });
+
     test('each kind of data, and the order of changes, is the same from any tab', async () => {
       const { newTab } = await openProfile();
       const writeAll = async () => {

@@ -74,13 +74,15 @@ export class Sender {
     return queued && asStoredMessage(queued);
   }
 
-  /** The last message for a record that the target has accepted, or may yet. */
+  /** The last message for a record that the target has accepted, or may yet, unless it has been voided since. */
   async latestFor(target: string, recordId: string): Promise<Operation | undefined> {
     let queued = await this.queue.find(recordId);
     while (queued && (queued.target !== target || typeof queued.verdict === 'object')) {
       queued = await this.queue.at(queued.follows);
     }
-    return queued && parseOperation(queued.message);
+    const [stored] = await this.tenant.rows.messagesByCid(queued ? [queued.cid] : []);
+    const isVoid = stored?.state.lost !== undefined || stored?.state.status === 'void';
+    return queued && !isVoid ? parseOperation(queued.message) : undefined;
   }
 
   /** Resolves once the target has accepted the message, and rejects with its refusal. */
