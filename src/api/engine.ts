@@ -69,7 +69,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     <Args extends unknown[], Result>(call: (...args: Args) => Promise<Result>) =>
     async (...args: Args): Promise<Result> => {
       closed.signal.throwIfAborted();
-      const result = call(...args);
+      const result = tenant.isRebuilding ? tenant.rebuilt().then(() => call(...args)) : call(...args);
       running.add(result);
       return result;
     };

@@ -43,6 +43,8 @@ export interface TenantStatus {
   readonly unsent: Problems;
   /** The clocks that were off when links last compared them: this device's, or a remote's. */
   readonly wrongClocks: readonly ClockProblem[];
+  /** The latest damage to its rows or data, with the time in milliseconds. Links fetch again what was lost. */
+  readonly damage: { readonly at: number; readonly cause: string; readonly lostMessages?: number } | undefined;
   readonly sending: SendingStatus;
   /** The state of deliveries. Its lists are empty except at a provider. */
   readonly delivery: DeliveryStatus;
@@ -52,7 +54,7 @@ export interface TenantStatus {
 export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
   const { did, rows } = tenant;
   const { hash: root, count: messages } = await (await tenant.digests.of()).tree.subtree('');
-  const { atticMessages, atticBytes, wanted, blocked } = tenant.header;
+  const { atticMessages, atticBytes, wanted, blocked, damage } = tenant.header;
   const refused = await refusedMessages(rows);
   const unsent = await Unsent.of(tenant).waiting(MAX_EXAMPLES);
   return {
@@ -67,6 +69,7 @@ export async function statusOf(tenant: Tenant): Promise<TenantStatus> {
     refused: { count: refused.length, examples: refused.slice(0, MAX_EXAMPLES) },
     unsent: { count: unsent.count, examples: unsent.first.map(({ cid }) => ({ cid, ...NO_LINK })) },
     wrongClocks: clockProblems(tenant.header.clocks),
+    damage: damage && { at: damage.at, cause: damage.cause, lostMessages: damage.lostMessages },
     sending: await sendingStatusOf(tenant, MAX_EXAMPLES),
     delivery: await deliveryStatusOf(tenant),
     links: await linkRecordsOf(tenant),

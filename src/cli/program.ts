@@ -5,7 +5,7 @@ import type { BackupFlags } from './commands/backup.js';
 import type { CompactFlags } from './commands/compact.js';
 import { addAtCommands } from './commands/at-flags.js';
 import { addCommand, did, fromEnvironment, listening, listOf, numberLike, parsed, required } from './flags.js';
-import type { ExportFlags, TenantFlags } from './commands/inspect.js';
+import type { CheckFlags, ExportFlags, TenantFlags } from './commands/inspect.js';
 import type { ConflictsFlags, ResolveFlags } from './commands/conflicts.js';
 import type { ContextChange, ContextFlags } from './commands/contexts.js';
 import type { DelegateFlags } from './commands/delegate.js';
@@ -157,9 +157,10 @@ export function program(): Command {
     (await import('./commands/status.js')).status(flags),
   );
 
-  command('check', 'recompute CIDs, signatures, verdicts, indexes and digests', [data()]).action(
-    async (flags: DataFlags) => (await import('./commands/inspect.js')).check(flags),
-  );
+  command('check', 'recompute CIDs, signatures, verdicts, indexes and digests', [
+    data(),
+    new Option('--repair', 'heal what is damaged, also in a folder that will not open'),
+  ]).action(async (flags: CheckFlags) => (await import('./commands/inspect.js')).check(flags));
 
   command('backup', 'copy all tenants as of one moment, also while a provider runs', [
     data(),

@@ -113,6 +113,10 @@ export class Tenant {
     return this.#core.writer.header;
   }
 
+  get isRebuilding(): boolean {
+    return this.#core.writer.isRebuilding;
+  }
+
   /** Resolves once the tenant can be read: at once, unless it is being rebuilt after damage. */
   rebuilt(): Promise<void> {
     return this.#core.writer.rebuilt();

@@ -3,7 +3,7 @@ import { type Random, uuidV4 } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
 import { parseObject } from '../base/json.js';
 import { StoreTable } from './tables.js';
-import { storeCorrupt, storeFormatOlder } from './errors.js';
+import { RowDamaged, storeCorrupt, storeFormatOlder } from './errors.js';
 import { type Store, under } from './port.js';
 
 /**
@@ -20,7 +20,7 @@ type Format = { readonly storeId: string };
  * keeps the release that wrote it from opening it again.
  */
 export async function claimFormat(store: Store, random: Random): Promise<Format> {
-  const isUsed = (await store.scan({ ...under(''), limit: 1 })).length > 0;
+  const isUsed = await hasRows(store, '');
   const [row, restoring, atFormat] = await store.get([StoreTable.format, StoreTable.restoring, '!at-format']);
   if (row !== undefined) {
     const format = readFormat(row);
@@ -32,13 +32,23 @@ export async function claimFormat(store: Store, random: Random): Promise<Format>
     throw new ReplicaError('StoreIncomplete', 'A restore into this store has not finished: wait, or run it again.');
   }
   // Only a store of tenants keeps notes of damage, so one that has such a note has lost this row.
-  const isDamaged = (await store.scan({ ...under(StoreTable.damageFound), limit: 1 })).length > 0;
+  const isDamaged = await hasRows(store, StoreTable.damageFound);
   if (isUsed && (atFormat !== undefined || !isDamaged)) {
     const content = atFormat ? 'AT Protocol state, not DWN tenants' : 'data that dwn-replica did not write';
     throw new ReplicaError('StoreForeign', `The store holds ${content}: use an empty one.`);
   }
   const format = { storeId: uuidV4(random) };
   return (await replace(store, undefined, rowOf(format))) ? format : claimFormat(store, random);
+}
+
+/** The first row may be large data whose file is damaged, and that must not keep the store from opening. */
+async function hasRows(store: Store, prefix: string): Promise<boolean> {
+  try {
+    return (await store.scan({ ...under(prefix), limit: 1 })).length > 0;
+  } catch (error) {
+    if (error instanceof RowDamaged) return true;
+    throw error;
+  }
 }
 
 /** The row that this program keeps for a store that has `row`. */

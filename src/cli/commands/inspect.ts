@@ -13,13 +13,17 @@ export interface ExportFlags extends TenantFlags {
   readonly liveOnly?: boolean;
 }
 
+export interface CheckFlags extends DataFlags {
+  readonly repair?: boolean;
+}
+
 export async function exportTenant({ data, tenant, liveOnly }: ExportFlags): Promise<void> {
   await ask(data, { topic: 'export', tenant, liveOnly }, print);
 }
 
-export async function check(flags: DataFlags): Promise<void> {
+export async function check(flags: CheckFlags): Promise<void> {
   const bar = await progressBar();
-  await ask(flags.data, { topic: 'check' }, async (step) => {
+  await ask(flags.data, { topic: flags.repair ? 'repair' : 'check' }, async (step) => {
     if ('fraction' in step) return bar.show('checking', step.fraction);
     bar.hide();
     if (!step.ok) process.exitCode = 1;
@@ -27,13 +31,16 @@ export async function check(flags: DataFlags): Promise<void> {
   }).finally(() => bar.hide());
 }
 
-function checkLines({ ok, tenants, messages, problemCount, problems }: CheckReport): string[] {
+function checkLines({ ok, tenants, messages, problemCount, problems, repaired }: CheckReport): string[] {
   const checked = `${count(messages, 'message')} of ${count(tenants, 'tenant')}`;
-  if (ok) return [`Checked ${checked}: all is sound.`];
-  return [
-    ...problems.map(({ tenant, cid, code, cause }) => plain(`${tenant} ${cid ?? '-'} (${code}): ${cause}`)),
-    `Found ${count(problemCount, 'problem')} in ${checked}: restore a backup, or sync into a new folder.`,
-  ];
+  const lineOf = ({ tenant, cid, code, cause }: CheckReport['problems'][number]): string =>
+    plain(`${tenant} ${cid ?? '-'} (${code}): ${cause}`);
+  const healed = repaired?.length
+    ? [...repaired.map(lineOf), 'These are repaired. The next sync fetches what was lost.']
+    : [];
+  if (ok) return [...healed, `Checked ${checked}: all is sound.`];
+  const remedy = repaired ? 'restore a backup, or sync into a new folder' : 'run `check --repair`, and then sync';
+  return [...problems.map(lineOf), `Found ${count(problemCount, 'problem')} in ${checked}: ${remedy}.`];
 }
 
 export async function explain(id: string, flags: TenantFlags): Promise<void> {

@@ -16,13 +16,20 @@ export async function status(flags: DataFlags): Promise<void> {
       : isDatabaseUrl(flags.data)
         ? `The database at ${shownLocation(flags.data)}.`
         : 'No process is using this folder.';
+    const damage = found.damage
+      ? [`Damage was last found at ${new Date(found.damage.at).toISOString()}: ${found.damage.cause}.`]
+      : [];
     const blocks = new Map(tenants.map((tenant) => [tenant.did, tenantLines(tenant)]));
     for (const link of links) {
       const lines = blocks.get(link.tenantDid) ?? [`${link.tenantDid} (nothing stored)`];
       blocks.set(link.tenantDid, [...lines, ...linkLines(link)]);
     }
     const body = [...blocks.values()].flatMap((lines) => ['', ...lines]);
-    await printResult(flags, found, [head, ...(body.length > 0 ? body : ['It holds no tenant yet.'])].map(plain));
+    await printResult(
+      flags,
+      found,
+      [head, ...damage, ...(body.length > 0 ? body : ['It holds no tenant yet.'])].map(plain),
+    );
   });
 }
 
@@ -46,6 +53,7 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
     row('serves', count(messages, 'message')),
     ...(covers ?? []).map((scope) => row('covers', scopeText(scope))),
     ...(attic.bytes > 0 ? [row('attic', `${count(attic.messages, 'message')}, ${count(attic.bytes, 'byte')}`)] : []),
+    ...(tenant.damage ? damageLines(tenant.damage) : []),
     ...tenant.wrongClocks.map(({ cause }) => row('clock', cause)),
     ...(concurrent > 0 ? [row('in conflict', `${count(concurrent, 'record')}: see conflicts`)] : []),
     ...(lost > 0 ? [row('lost', `${count(lost, 'write')}: see conflicts`)] : []),
@@ -64,6 +72,11 @@ function tenantLines(tenant: FolderStatus['tenants'][number]): string[] {
       row('', `${code}: ${cause}`),
     ]),
   ];
+}
+
+function damageLines({ at, cause, lostMessages }: NonNullable<FolderStatus['tenants'][number]['damage']>): string[] {
+  const loss = lostMessages ? [row('', `${count(lostMessages, 'message')} had to be fetched again`)] : [];
+  return [row('damage', `at ${new Date(at).toISOString()}: ${cause}`), ...loss];
 }
 
 function linkLines(link: FolderStatus['links'][number]): string[] {

@@ -13,6 +13,9 @@ import {
   type Explanation,
   finishDeletes,
   type Host,
+  LAST_DAMAGE,
+  repairHost,
+  type DamageNote,
   type Tenant,
 } from '../../replica/index.js';
 import { exportText } from '../commands/export.js';
@@ -30,7 +33,7 @@ export interface Holder {
 
 const questionShape = is.either(
   'a question',
-  is.object({ topic: is.oneOf('status', 'check', 'backup') }),
+  is.object({ topic: is.oneOf('status', 'check', 'repair', 'backup') }),
   is.object({ topic: is.oneOf('compact') }, { full: is.flag }),
   is.object({ topic: is.oneOf('export', 'attic') }, { tenant: is.text, liveOnly: is.flag }),
   is.object({ topic: is.oneOf('conflicts') }, { tenant: is.text, id: is.text }),
@@ -43,6 +46,7 @@ export interface Answers {
   status: FolderStatus;
   check: { readonly fraction: number } | CheckReport;
   compact: never;
+  repair: Answers['check'];
   export: string;
   /** A piece of the backup, in base64. */
   backup: string;
@@ -55,6 +59,8 @@ export interface Answers {
 
 export interface FolderStatus {
   readonly running: { readonly pid: number; readonly command: string; readonly url?: string } | null;
+  /** The latest damage to the store's files. */
+  readonly damage: DamageNote | null;
   readonly tenants: readonly Omit<TenantStatus, 'links'>[];
   readonly links: readonly (LinkRecord & { readonly connected: boolean })[];
 }
@@ -65,11 +71,15 @@ export async function* answer(holder: Holder, question: unknown): AsyncGenerator
   if (!is.hasShape(questionShape, question)) {
     throw new ReplicaError('HolderOutdated', 'The process that holds the folder is too old for this: restart it.');
   }
+  // A process that has opened the store only to answer also reports the damage that it met in doing so.
+  const firstEvent = holder.command === undefined ? 0 : undefined;
   switch (question.topic) {
     case 'status':
       return yield await folderStatus(holder);
     case 'check':
-      return yield* holder.host.alone(checkHost);
+      return yield* holder.host.alone((host) => checkHost(host, firstEvent));
+    case 'repair':
+      return yield* repairHost(holder.host, firstEvent);
     case 'compact':
       return await compactStore(holder.host, question);
     case 'backup':
@@ -138,5 +148,6 @@ async function folderStatus(holder: Holder): Promise<FolderStatus> {
     if (listed.has(did) || pending.count + refused.count > 0) tenants.push(status);
     links.push(...(await linksOf(tenant)));
   }
-  return { running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };
+  const damage = (await LAST_DAMAGE.get(host.services.store)) ?? null;
+  return { damage, running: command === undefined ? null : { pid: process.pid, command, url }, tenants, links };
 }

@@ -46,7 +46,8 @@ async function answerHere(data: string, question: Question, stop: AbortSignal): 
   ]);
   // Retries, since a holder that has just started or is about to end has the lock and no socket.
   const source = await retryWhileLocked(
-    async () => (await askHolder(data, question, stop)) ?? takeFolder({ ...READING, data }),
+    async () =>
+      (await askHolder(data, question, stop)) ?? takeFolder({ ...READING, data, repairs: question.topic === 'repair' }),
   );
   if (!('holder' in source)) return source;
   return (async function* () {

@@ -4,14 +4,18 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { openHost, type StorageOptions } from '../../api/host.js';
 import { closeOnFailure, quote, ReplicaError } from '../../base/error.js';
 import { parseUrl } from '../../net/url.js';
+import { damageText } from '../../replica/index.js';
 import { isDatabaseUrl, shownLocation } from '../../store/location.js';
 import { openStore } from '../../store/open.js';
 import { under } from '../../store/port.js';
+import { note, plain } from '../io/terminal.js';
 import type { Holder } from './answers.js';
 import { openChannel } from './channel.js';
 
 export interface FolderFlags extends Omit<StorageOptions, 'location'> {
   readonly data: string;
+  /** Opens the folder even if files of it are missing, and gives up what they held. */
+  readonly repairs?: boolean;
 }
 
 /** How long to wait for the lock. A `status` takes it for a moment, which must not fail another command. */
@@ -37,7 +41,9 @@ export async function holdFolder<T>(
 
 export async function takeFolder(flags: FolderFlags, command?: string): Promise<LockedFolder> {
   if (isDatabaseUrl(flags.data)) return joinDatabase(flags, command);
-  const host = await openHost({ ...flags, location: flags.data });
+  const host = await openHost(flags, { store: await openStore(flags.data, flags.repairs ? 'missing' : 'damaged') });
+  // A provider has a log for this.
+  if (command !== 'serve') host.services.damage.follow((event) => note(plain(damageText(event))));
   const holder: Holder = { host, command };
   const closeChannel = await openChannel(flags.data, async function* (question) {
     // Loaded on demand, since most commands end before anyone asks.

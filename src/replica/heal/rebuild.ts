@@ -41,6 +41,8 @@ const KEPT_IN_HEADER = [
   'ownFrontier',
   'suspects',
   'clocks',
+  'keepsLost',
+  'scrubbedAt',
 ] as const satisfies (keyof Header)[];
 
 /** The fields of a message's state that judging it sets. */

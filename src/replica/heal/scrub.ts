@@ -1,9 +1,8 @@
 /** Looks for damage that no read has met: slowly in the background, or at once for `check --repair`. */
-import { sleep } from '../../base/clock.js';
-import { sha256 } from '../../crypto/hash.js';
+import { type Clock, isRecent, sleep } from '../../base/clock.js';
 import { checkTenant, guarded, MAX_LISTED_PROBLEMS } from '../check/check.js';
 import type { Complain, Problem } from '../ingest/problems.js';
-import { MAINTENANCE_INTERVAL_MS } from '../maintenance/schedule.js';
+import { HEADER } from '../storage/header.js';
 import { Table } from '../storage/layout.js';
 import { listedTenants } from '../storage/tenant-list.js';
 import { Tenant } from '../tenant.js';
@@ -13,31 +12,47 @@ import { blobOf } from './stored-blob.js';
 
 /** The files are read in every round, at this pace. */
 const FILE_BYTES_PER_MS = 8_000;
-/** Each tenant is checked in one round of so many, which is once a week. */
-const ROUNDS_PER_PASS = 7 * 24;
+const DAY_MS = 24 * 3_600_000;
+const TENANT_INTERVAL_MS = 7 * DAY_MS;
+/** On a shared store, how long the other processes leave a tenant to the one that has begun on it. */
+const CLAIM_MS = DAY_MS;
 /** After a page of a tenant, the scrub rests this many times as long as the page took. */
 const REST_FACTOR = 9;
+const MAX_REST_MS = 600_000;
 
 /** One round of the background scrub. */
 export async function scrub(healing: Healing): Promise<void> {
   const { host, signal } = healing;
   const { store, clock, cluster } = host.services;
-  const round = Math.floor(clock.now() / MAINTENANCE_INTERVAL_MS);
   // A rest must not keep the process alive.
-  const timers = { ...clock, after: (ms: number, wake: () => void) => clock.after(ms, wake, { background: true }) };
+  const timers: Clock = { now: () => clock.now(), after: (ms, wake) => clock.after(ms, wake, { background: true }) };
   const rest = (ms: number): Promise<void> => sleep(timers, ms, signal);
   await store.integrity?.scrub((bytes) => rest(bytes / FILE_BYTES_PER_MS));
-  if (cluster.isShared && !(await cluster.once(`scrub ${round}`, clock.now() + MAINTENANCE_INTERVAL_MS))) return;
 
-  for await (const { did } of listedTenants(store)) {
-    const [high = 0, low = 0] = sha256(did).subarray(2);
-    if ((high * 256 + low) % ROUNDS_PER_PASS !== round % ROUNDS_PER_PASS) continue;
-    let startMs = clock.now();
-    for await (const _ of repairTenant(healing, await host.tenant(did), { isGentle: true })) {
-      await rest((clock.now() - startMs) * REST_FACTOR);
-      startMs = clock.now();
-    }
+  for await (const { did, header } of listedTenants(store)) {
+    if (isRecent(header?.scrubbedAt, TENANT_INTERVAL_MS, clock.now())) continue;
+    if (cluster.isShared && !(await cluster.once(`scrub ${did}`, clock.now() + CLAIM_MS))) continue;
+    // One tenant's failure must not keep the others waiting. It is tried again in the next round.
+    await scrubTenant(healing, did, rest).catch(() => signal.throwIfAborted());
   }
+}
+
+async function scrubTenant(healing: Healing, did: string, rest: (ms: number) => Promise<void>): Promise<void> {
+  const { clock } = healing.host.services;
+  let startMs = clock.now();
+  const restInTurn = async (): Promise<void> => {
+    await rest(Math.min(MAX_REST_MS, (clock.now() - startMs) * REST_FACTOR));
+    startMs = clock.now();
+  };
+  const tenant = await healing.host.tenant(did);
+  const steps = repairTenant(healing, tenant, { isGentle: true });
+  while (!(await steps.next()).done) await restInTurn();
+  await Tenant.writerOf(tenant).run(({ header, draft }) => {
+    header.scrubbedAt = clock.now();
+    // A transaction that sets no row is not committed.
+    draft.set(...HEADER.row('', header));
+  });
+  await restInTurn();
 }
 
 /** Checks a tenant, and heals what is wrong. It yields its progress, and returns the problems that it has acted on. */

@@ -68,6 +68,8 @@ export interface Header {
   clocks?: readonly ClockReading[];
   /** How often a message was blocked as a suspect. */
   suspects?: number;
+  /** When the background scrub last finished with it, in milliseconds. */
+  scrubbedAt?: number;
   rebuild?: Rebuild;
   /** The latest damage to the tenant's rows or data. */
   damage?: TenantDamage;
