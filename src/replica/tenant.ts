@@ -25,7 +25,7 @@ import { finishErasure, isBeingErased, ErasureGuard } from './storage/erasure.js
 import { Log } from './log/log.js';
 import { LostWrites } from './lost/lost-writes.js';
 import { keepSent, type SentWrites } from './lost/sent.js';
-import { keepEarlierLosses } from './lost/upgrade.js';
+import { keepEarlierLosses } from './migrations/lost-writes.js';
 import { PartialData } from './ingest/partial-data.js';
 import { Repudiator } from './ingest/repudiator.js';
 import type { Services } from './services.js';

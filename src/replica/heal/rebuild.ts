@@ -40,6 +40,7 @@ const KEPT_IN_HEADER = [
   'longestLeadMs',
   'ownFrontier',
   'suspects',
+  'keepsLost',
   'clocks',
   'keepsLost',
   'scrubbedAt',

@@ -5,7 +5,7 @@ import { Table } from '../storage/layout.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { TenantCore } from '../storage/writer.js';
 import { recordFacts } from '../query/lookup.js';
-import { lossOf, markLost, wasSeen } from './losses.js';
+import { lossOf, markLost, wasSeen } from '../lost/losses.js';
 
 interface Arrival {
   readonly id: number;
