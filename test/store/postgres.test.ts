@@ -185,7 +185,10 @@ describePostgres('PostgreSQL', (postgres) => {
       await one.host.erase(alice.did);
       await told;
       await expect(deaf.tenant.rows.store.write([['late', '']])).rejects.toMatchObject({ code: 'TenantErased' });
-      expect(await keysOf(one.host.services.store)).toEqual([expect.stringMatching(/^!erased/), '!format']);
+      const [erased, format, ...others] = await keysOf(one.host.services.store);
+      expect([erased, format]).toEqual([expect.stringMatching(/^!erased/), '!format']);
+      // Each process that has finished the erasure may have asked for a vacuum.
+      expect(others.filter((key) => !key.startsWith('!shared/purge/'))).toEqual([]);
       expect((await deaf.host.tenant(alice.did)).header.position).toBe(0);
     });
 
@@ -204,6 +207,17 @@ describePostgres('PostgreSQL', (postgres) => {
       await Promise.all(hosts.map(({ host }) => host.close()));
       expect(visited()).toEqual(people.map(({ did }) => did).sort());
     });
+  });
+
+  test('reads at one time share statements, and each gets its own values', async () => {
+    const store = await openForTest(await postgres.database());
+    const keys = Array.from({ length: 100 }, (_, at) => `key ${at}`);
+    await store.write(keys.map((key) => [key, `of ${key}`]));
+    const statements = vi.spyOn(pg.Client.prototype, 'query');
+    onTestFinished(() => statements.mockRestore());
+    const values = await Promise.all(keys.map((key) => store.get(['absent', key])));
+    expect(values).toEqual(keys.map((key) => [undefined, `of ${key}`]));
+    expect(statements.mock.calls.filter(([{ name }]) => name === 'get')).toHaveLength(4);
   });
 
   describe('notices', () => {

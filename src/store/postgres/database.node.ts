@@ -10,7 +10,7 @@ import { type Query, queryOn, type Statement } from './query.node.js';
 import { Timeline } from './timeline.node.js';
 
 /** Our own parameters of the URL, and their defaults. The others are `pg`'s. */
-const SETTINGS = { lease_ms: 10_000, patience_ms: 30_000, connections: 10 };
+const SETTINGS = { lease_ms: 10_000, patience_ms: 30_000, connections: 20 };
 const CONNECT_MS = 10_000;
 /** A connection that is silent for this long is taken for lost. */
 const ANSWER_MS = 60_000;

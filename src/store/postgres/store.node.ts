@@ -1,4 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { storeClosed } from '../errors.js';
 import { ReadWriteLock } from '../paged/lock.js';
 import type { Batch, Expected, KeyRange, Notice, RawRow, Sharing, Store, Value } from '../port.js';
@@ -25,6 +26,9 @@ const ONCE = {
 const FORGET_SEEN = { name: 'forget seen', text: 'DELETE FROM dwn_replica.seen WHERE until_ms < $1' };
 /** How often expired keys are deleted. They are also kept this much longer, for processes whose clocks are behind. */
 const FORGET_EVERY_MS = 60_000;
+
+/** The most keys that calls of `get` put in one shared statement. */
+const MAX_JOINED_KEYS = 64;
 
 type Rows = Map<string, Value | undefined>;
 
@@ -59,6 +63,7 @@ class PostgresStore extends PostgresReads implements Store {
   /** Plain writes land in the order of their calls: those that come while one is on its way share the next. */
   #nextGroup: { rows: Rows; done: Promise<unknown> } | undefined;
   #groupsSettled: Promise<unknown> = Promise.resolve();
+  #nextRead: { keys: string[]; values: Promise<(string | undefined)[]> } | undefined;
   #forgottenAtMs = 0;
   #closing: Promise<void> | undefined;
 
@@ -84,6 +89,16 @@ class PostgresStore extends PostgresReads implements Store {
       once: (key, untilMs, nowMs) => calls.run(() => this.#once(key, untilMs, nowMs)),
       snapshot: () => calls.run(() => this.#snapshot()),
     };
+  }
+
+  /** Small reads in one turn of the event loop share a statement, since a statement costs far more than a key. */
+  override async get(keys: readonly string[]): Promise<(string | undefined)[]> {
+    if (keys.length > MAX_JOINED_KEYS) return super.get(keys);
+    if (!this.#nextRead || this.#nextRead.keys.length + keys.length > MAX_JOINED_KEYS) this.#nextRead = this.#newRead();
+    const read = this.#nextRead;
+    const end = read.keys.push(...keys);
+    const start = end - keys.length;
+    return (await read.values).slice(start, end);
   }
 
   async write(batch: Batch): Promise<void> {
@@ -123,6 +138,19 @@ class PostgresStore extends PostgresReads implements Store {
     return (this.#closing ??= this.#calls.end(async () => {
       await Promise.all([this.#notices.close(), this.#vacuum.close(), this.#database.close()]);
     }));
+  }
+
+  #newRead(): { keys: string[]; values: Promise<(string | undefined)[]> } {
+    const { timeline, query } = this.#database;
+    const { era } = timeline;
+    const keys: string[] = [];
+    const values = this.#calls.run(async () => {
+      await nextTurn();
+      if (this.#nextRead?.keys === keys) this.#nextRead = undefined;
+      if (era !== timeline.era) throw storeRewound();
+      return new PostgresReads(query).get(keys);
+    });
+    return { keys, values };
   }
 
   /** `era` is that of the call. A batch that was built in an earlier one is not written. */
