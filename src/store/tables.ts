@@ -20,6 +20,7 @@ export const Table = {
   dependant: 't', // dependency key, time of place, id: the messages whose verdicts depend on that key
   reevaluation: 'q', // dependency key: how far its dependants have been judged again
   index: 'i', // the query indexes of visible records
+  postings: 'P', // the key of a row of `index` or `dependant`: a page of such rows, up to that one
   attic: 'a', // time of entry, id: messages and data that are kept but not served
   spare: 'd', // record, dataCid, id: data in the attic that another write of the same record may need
   wanted: 'w', // id: heads that lack their data
@@ -57,6 +58,7 @@ export const IS_DERIVED: Readonly<Record<keyof typeof Table, boolean>> = {
   dependant: true,
   reevaluation: true,
   index: true,
+  postings: true,
   attic: true,
   spare: true,
   wanted: true,

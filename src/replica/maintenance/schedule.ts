@@ -1,10 +1,12 @@
 /** Periodic maintenance: the work that no write triggers. */
 import { sha256 } from '../../crypto/hash.js';
 import { pagesUnder, scanUnder, groupsUnder } from '../../store/table.js';
+import type { Header } from '../storage/header.js';
 import { TENANT_LIST } from '../storage/layout.js';
 import type { Services } from '../services.js';
 import { type Listed, withHeaders } from '../storage/tenant-list.js';
 import type { Tenant } from '../tenant.js';
+import { mergePostings } from './merge-postings.js';
 
 export const MAINTENANCE_INTERVAL_MS = 3_600_000;
 /** How long a process claims a task: less than the interval, so that its claims have expired by its next round. */
@@ -29,6 +31,7 @@ export async function runMaintenance(
     areFew ||
     !header ||
     header.blocked > 0 ||
+    isMergeDue(header, clock.now()) ||
     header.position - header.trimmed > (retention.maxEntries ?? Infinity) ||
     (sha256(did)[1] ?? 0) % ROUNDS_PER_DAY === round;
 
@@ -41,7 +44,7 @@ export async function runMaintenance(
         // One tenant's damage must not keep the others waiting. It also fails that tenant's next write, and `check`.
         await host
           .tenant(did)
-          .then(visit)
+          .then((tenant) => visit(tenant, isStopped))
           .catch(() => undefined);
       }
     }
@@ -50,13 +53,16 @@ export async function runMaintenance(
   if (await claim('purge')) purger.run().catch(() => undefined);
 }
 
-async function visit(tenant: Tenant): Promise<void> {
+const isMergeDue = ({ mergeAt = Infinity }: Header, now: number): boolean => mergeAt <= now;
+
+async function visit(tenant: Tenant, isStopped: () => boolean): Promise<void> {
   await tenant.retryBlocked();
   await tenant.lostWrites.reviewSent();
   await tenant.tidy();
   await tenant.digests.dropUnused();
   await tenant.partialData.dropStale();
   await applyRetention(tenant);
+  if (isMergeDue(tenant.header, tenant.services.clock.now())) await mergePostings(tenant, isStopped);
 }
 
 /** Trims the log to the limits of the retention setting. */

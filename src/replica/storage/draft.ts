@@ -1,32 +1,42 @@
+import { assert } from '../../base/error.js';
 import { type Scanned, type SuffixRange, justAfter } from '../../store/table.js';
+import { bucketChars } from './posting-pages.js';
+import type { Packing } from './postings.js';
 import type { Rows } from './rows.js';
 
 /** Rows that are not yet committed. Those in a bucket can be scanned together with the committed ones. */
 export class Draft {
   readonly #plain: (readonly [key: string, value: string | undefined])[] = [];
   readonly #buckets = new Map<string, Map<string, string | undefined>>();
+  readonly #postings = new Map<string, Map<string, string | undefined>>();
 
   constructor(private readonly rows: Rows) {}
 
   get isEmpty(): boolean {
-    return this.#plain.length === 0 && this.#buckets.size === 0;
+    return this.#plain.length === 0 && this.#buckets.size === 0 && this.#postings.size === 0;
   }
 
   /** Sets a row that this transaction will not read again. `undefined` deletes it. */
   set(key: string, value: string | undefined): void {
-    this.#plain.push([this.rows.prefix + key, value]);
+    const chars = bucketChars(key);
+    if (chars > 0) this.setIn(key.slice(0, chars), key.slice(chars), value);
+    else this.#plain.push([this.rows.prefix + key, value]);
   }
 
   setIn(bucket: string, suffix: string, value: string | undefined): void {
-    let pending = this.#buckets.get(bucket);
-    if (!pending) this.#buckets.set(bucket, (pending = new Map<string, string | undefined>()));
+    let pending = this.#pendingIn(bucket);
+    if (!pending) {
+      const chars = bucketChars(bucket);
+      assert(chars === 0 || chars === bucket.length, 'a posting is set in its own bucket');
+      (chars > 0 ? this.#postings : this.#buckets).set(bucket, (pending = new Map<string, string | undefined>()));
+    }
     pending.set(suffix, value);
   }
 
   async scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
     const { limit, reverse } = range;
     let { gte = '', lt = '\x7f' } = range;
-    const pending = this.#buckets.get(bucket);
+    const pending = this.#pendingIn(bucket);
     const found: [string, string][] = [];
     for (const [suffix, value] of pending ?? []) {
       if (value !== undefined && suffix >= gte && suffix < lt) found.push([suffix, value]);
@@ -45,7 +55,7 @@ export class Draft {
     return found.sort(([a], [b]) => (a < b === !reverse ? -1 : 1)).slice(0, limit);
   }
 
-  /** Later rows win over earlier ones with the same key. */
+  /** All rows but the postings. Later rows win over earlier ones with the same key. */
   batch(): (readonly [key: string, value: string | undefined])[] {
     const rows = [...this.#plain];
     for (const [bucket, pending] of this.#buckets) {
@@ -53,5 +63,14 @@ export class Draft {
       pending.forEach((value, suffix) => rows.push([start + suffix, value]));
     }
     return rows;
+  }
+
+  /** The rows for the postings. It updates `packing`, which belongs in the same batch. */
+  postingRows(packing: Packing, now: number): (readonly [key: string, value: string | undefined])[] {
+    return this.rows.postings.rowsFor(this.#postings, packing, now);
+  }
+
+  #pendingIn(bucket: string): Map<string, string | undefined> | undefined {
+    return this.#postings.get(bucket) ?? this.#buckets.get(bucket);
   }
 }

@@ -73,6 +73,11 @@ export interface Header {
   rebuild?: Rebuild;
   /** The latest damage to the tenant's rows or data. */
   damage?: TenantDamage;
+  /** The highest suffix that a page of postings has ever had. Absent while there has been no page. */
+  packedUpTo?: string;
+  /** How many postings and tombstones were ever written as plain rows, and the time from which a merge of them is due. */
+  plainPostings?: number;
+  mergeAt?: number;
   /** Tells the other processes on a shared store that re-evaluations are pending. */
   isSweeping?: true;
 }

@@ -1,28 +1,38 @@
 import type { MessageId } from '../../rules/fold/facts.js';
 import type { Store } from '../../store/port.js';
-import { pagesUnder, scanUnder, type Scanned, type SuffixRange } from '../../store/table.js';
+import { paged, scanUnder, type Scanned, type SuffixRange } from '../../store/table.js';
+import { bucketChars } from './posting-pages.js';
+import { Postings } from './postings.js';
 import { StoredMessage } from './stored-message.js';
 import { idKey, sortable, Table, trailingNumber } from './layout.js';
 
 /** Reads one tenant's committed rows. Keys here lack the tenant's prefix. */
 export class Rows {
+  readonly postings: Postings;
+
   constructor(
     readonly store: Store,
     readonly prefix: string,
-  ) {}
+  ) {
+    this.postings = new Postings(store, prefix);
+  }
 
   async get(keys: readonly string[]): Promise<(string | undefined)[]> {
-    return keys.length === 0 ? [] : this.store.get(keys.map((key) => this.prefix + key));
+    const values = keys.length === 0 ? [] : await this.store.get(keys.map((key) => this.prefix + key));
+    return keys.some(bucketChars) ? this.postings.resolve(keys, values) : values;
   }
 
   /** Rows whose keys start with `bucket`. The bounds, and the keys returned, are what follows it. */
-  scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
-    return scanUnder(this.store, this.prefix + bucket, range);
+  async scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
+    if (bucketChars(bucket) === 0) return scanUnder(this.store, this.prefix + bucket, range);
+    const { gte = '', lt = '\x7f', limit, reverse } = range;
+    const rows = await this.postings.scan(bucket + gte, bucket + lt, limit, reverse);
+    return rows.map(([key, value]) => [key.slice(bucket.length), value]);
   }
 
   /** All rows of a bucket, a page at a time. */
   pages(bucket: string, gte?: string, limit?: number): AsyncGenerator<Scanned[]> {
-    return pagesUnder(this.store, this.prefix + bucket, gte, limit);
+    return paged((range) => this.scan(bucket, range), { gte, limit });
   }
 
   async messages(ids: readonly MessageId[]): Promise<(StoredMessage | undefined)[]> {

@@ -137,7 +137,8 @@ export class Transaction {
     for (const [tag, cursor] of this.reevaluations) {
       if (this.#reevaluationsBefore.get(tag) !== cursor) this.draft.set(Table.reevaluation + tag, cursor);
     }
+    const postings = this.draft.postingRows(this.header, this.now);
     this.draft.set(...HEADER.row('', this.header));
-    return [...this.draft.batch(), ...this.storeRows];
+    return [...this.draft.batch(), ...postings, ...this.storeRows];
   }
 }

@@ -88,6 +88,9 @@ export class Writer {
     const { services, erasureGuard, rows } = parts;
     this.#lock = new OptimisticLock(services.cluster, erasureGuard, rows.prefix, () => this.#reload());
     this.#lock.assume(opened.lockRow);
+    rows.postings.mayHavePages = services.cluster.isShared || opened.header.packedUpTo !== undefined;
+    // A rebuild that fails is taken up by the next job.
+    rows.postings.pages.onDamage = ({ damage }) => void (this.isRebuilding || this.rebuild(damage).catch(() => {}));
   }
 
   get header(): Readonly<Header> {
@@ -245,7 +248,9 @@ export class Writer {
     const hasGrown = header.position > this.#committed.header.position;
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
     this.idleSignal.writing();
-    await this.#lock.write(txn.batch(), { fence, notice, isLast: true });
+    const batch = txn.batch();
+    if (header.packedUpTo !== undefined) rows.postings.mayHavePages = true;
+    await this.#lock.write(batch, { fence, notice, isLast: true });
     this.#committed = { header, reevaluations, stored: true };
     this.#show(header, cluster.isShared ? this.#lock.count : this.#newest.count + 1);
     if (notice) cluster.tellHere(notice);
