@@ -101,3 +101,24 @@ test('an update whose result fits the quota is taken, and one that does not is r
   expect(refused).toEqual(['QuotaExceeded']);
   expect((await replica.status()).sync).toMatchObject({ state: 'stuck', reason: { code: 'QuotaExceeded' } });
 });
+
+test('an update gets no room from a write that it has not seen, until it is merged with that', async () => {
+  const { url } = await openProvider({ tenantLimits: { maxBytes: 100_000 } });
+  const [laptop, phone] = await Promise.all([1, 2].map(() => openReplica({ identity: alice.identity })));
+  onTestFinished(() => Promise.all([laptop.close(), phone.close()]));
+  const { recordId } = await laptop.write({ data: 'small' });
+  await laptop.sync(url).synced();
+  const link = phone.sync(url);
+  await link.synced();
+  await link.pause();
+  await laptop.update(recordId, { data: randomBytes(60_000) });
+  await laptop.sync(url).synced();
+  await phone.update(recordId, { data: randomBytes(60_000) });
+  await link.resume();
+  await expect(link.synced()).rejects.toMatchObject({ code: 'QuotaExceeded' });
+
+  await phone.discard((await phone.conflicts()).conflicts[0].cid);
+  await link.synced();
+  await laptop.sync(url).synced();
+  expect((await laptop.read(recordId)).message.descriptor.dataCid).toBe((await phone.read(recordId)).message.descriptor.dataCid);
+});

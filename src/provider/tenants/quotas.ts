@@ -1,11 +1,10 @@
 import { ReplicaError } from '../../base/error.js';
 import type { Operation } from '../../message/types.js';
-import { recordFacts, type Tenant } from '../../replica/index.js';
-import { liveWrite } from '../../rules/fold/facts.js';
-import { keyOf } from '../../rules/fold/place.js';
+import { headWrites, type Tenant } from '../../replica/index.js';
 import { isGrant, isRevocation, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { repudiationIn } from '../../rules/repudiation.js';
+import { replaces } from '../../rules/version-vector.js';
 import type { TenantLimits } from './limits.js';
 import type { TenantRegistry } from './registry.js';
 
@@ -99,14 +98,16 @@ export class Quotas {
   }
 }
 
-/** What an update frees by replacing its record's shown write. An initial write stays served, without its data. */
+/** What an update frees by replacing heads of its record. An initial write stays served, without its data. */
 async function freedBy(update: Operation, { rows }: Tenant): Promise<Usage> {
   if (update.type !== 'RecordsWrite' || update.initial || keepsData(update)) return NOTHING;
-  const [record] = await recordFacts(rows, [update.recordId]);
-  const [shown] = await rows.messages([(record && liveWrite(record)) ?? 0]);
-  if (shown?.message.type !== 'RecordsWrite' || keyOf(update) <= shown.key) return NOTHING;
-  const data = { bytes: shown.message.descriptor.dataSize, messages: 0 };
-  return shown.message.initial ? data : sum(data, { bytes: shown.text.length, messages: 1 });
+  let freed = NOTHING;
+  for (const { message: head, text } of await headWrites(rows, update.recordId)) {
+    if (head.type !== 'RecordsWrite' || !replaces(update, head)) continue;
+    const [bytes, messages] = head.initial ? [0, 0] : [text.length, 1];
+    freed = sum(freed, { bytes: bytes + head.descriptor.dataSize, messages });
+  }
+  return freed;
 }
 
 export async function usageOf(tenant: Tenant): Promise<Usage> {

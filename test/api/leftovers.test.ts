@@ -1,0 +1,93 @@
+/** A partial replica shows a dependency only while a scope keeps it up to date. */
+import { expect, test } from 'vitest';
+import { ScopeView } from '../../src/closure/scope-view.js';
+import { checkHost } from '../../src/replica/index.js';
+import { canonicalScope } from '../../src/rules/scope.js';
+import { bob } from '../support/cast.js';
+import { openNode } from '../support/cluster.js';
+import { eventually } from '../support/eventually.js';
+import { served } from '../support/tenant.js';
+
+const protocol = 'https://example.com/docs';
+const definition = {
+  protocol,
+  published: true,
+  types: { member: {}, edit: {} },
+  structure: { member: { $role: true }, edit: { $squash: true, $actions: [{ role: 'member', can: ['create'] }] } },
+};
+const under = (path) => ({ scope: { protocol, protocolPathPrefixes: [path] } });
+
+/** The phone syncs only edits. It needs Bob's role for his edit, until `squash` has hidden that. */
+async function story(roleFrom) {
+  const [provider, phone, guest] = [await openNode(), await openNode(), await openNode({ who: bob })];
+  await provider.replica.configureProtocol(definition);
+  const link = phone.linkTo(provider, under('edit'));
+  await link.synced();
+  const maker = roleFrom === 'phone' ? phone : provider;
+  const role = await maker.replica.write({ protocol, protocolPath: 'member', recipient: bob.did, data: 'bob' });
+  if (roleFrom === 'import') await phone.tenant.accept(await served(provider.tenant));
+
+  const edit = async () => {
+    await guest.tenant.accept(await served(maker.tenant));
+    await guest.replica.write({ protocol, protocolPath: 'edit', role: 'member', data: 'edit' });
+    await maker.tenant.accept(await served(guest.tenant));
+  };
+  const squash = async () => {
+    await provider.replica.write({ protocol, protocolPath: 'edit', squash: true, data: 'snapshot' });
+    await link.synced();
+    // This is what another device with the same scope causes.
+    await new ScopeView(provider.tenant, canonicalScope(under('edit').scope)).digests({ exact: true });
+    await link.synced();
+  };
+  const members = async () => (await phone.replica.query({ protocol, protocolPath: 'member' })).records.length;
+  await edit();
+  await link.synced();
+  expect(await members()).toBe(1);
+  return { provider, phone, link, role, edit, squash, members };
+}
+
+test.each(['provider', 'phone'])(
+  'a role from the %s goes when it is not needed, and returns when it is',
+  async (from) => {
+    const { phone, role, edit, squash, members } = await story(from);
+    const changes = [];
+    phone.replica.subscribe({ protocolPath: 'member', protocol }, ({ type }) => changes.push(type));
+    await squash();
+    expect([await members(), await phone.replica.read(role.recordId)]).toEqual([0, undefined]);
+    expect((await phone.replica.explain(role.recordId)).state).toBe('out-of-scope');
+    expect((await phone.replica.status()).unsent.count).toBe(0);
+    const problems = [];
+    for await (const report of checkHost(phone.host)) problems.push(report.problems);
+    expect(problems.at(-1)).toEqual([]);
+
+    await edit();
+    await eventually(() => expect(changes).toEqual(['withdraw', 'return']));
+    expect(await members()).toBe(1);
+  },
+);
+
+test('a wider scope brings a leftover back, and keeps it', async () => {
+  const { provider, phone, squash, edit, members } = await story('provider');
+  await squash();
+  const wider = phone.linkTo(provider, under('member'));
+  await wider.synced();
+  expect(await members()).toBe(1);
+  await wider.close();
+  await edit();
+  await squash();
+  expect(await members()).toBe(1);
+});
+
+test('what was imported stays, and so does an unsent write', async () => {
+  const imported = await story('import');
+  await imported.squash();
+  expect(await imported.members()).toBe(1);
+
+  const { phone, role, squash } = await story('provider');
+  const note = await phone.replica.write({ data: 'unsent' });
+  await squash();
+  const update = await phone.replica.update(role.recordId, { data: 'unsent too' });
+  await squash();
+  for (const { recordId, cid } of [note, update]) expect((await phone.replica.read(recordId)).cid).toBe(cid);
+  expect((await phone.replica.status()).unsent.count).toBe(2);
+});
