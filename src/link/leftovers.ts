@@ -14,7 +14,9 @@ const LEFTOVERS = new ExtensionTable<number>(Extension.leftover);
 
 /** Hides new leftovers, and shows those again that the link covers. Call it when the link's digests have matched. */
 export async function reviewLeftovers({ tenant, view, ledger }: Context): Promise<void> {
-  if (!view.isGlobal && !ledger.record.delegated && !ledger.record.local) {
+  // A provider hosts all of a tenant, however little of it is delegated.
+  if (ledger.record.delegated) return;
+  if (!view.isGlobal && !ledger.record.local) {
     const rebuiltAt = await view.rebuiltAt();
     const isDue = rebuiltAt !== (ledger.record.reviewedAt ?? 0);
     // This must note at each match which dependencies are sent: once they are leftovers, it could not tell.

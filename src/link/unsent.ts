@@ -70,11 +70,11 @@ export class Unsent {
     return id < this.#followedIds && !this.#pending.has(id);
   }
 
-  /** Stores the list if that is due. */
-  save(): Promise<void> {
+  /** Stores the list once it is `lag` log entries ahead of its row, or must be stored. */
+  save(lag = MAX_UNSAVED_ENTRIES): Promise<void> {
     return this.#serial.run(async () => {
       const position = this.#position ?? 0;
-      if (!this.#mustSave && position < this.#saved + MAX_UNSAVED_ENTRIES) return;
+      if (!this.#mustSave && position < this.#saved + lag) return;
       await this.tenant.commit([], { rows: [SAVED.row('', { position, pending: [...this.#pending.values()] })] });
       [this.#saved, this.#mustSave] = [position, false];
     });

@@ -1,11 +1,10 @@
 /** A partial replica shows a dependency only while a scope keeps it up to date. */
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { ScopeView } from '../../src/closure/scope-view.js';
 import { checkHost } from '../../src/replica/index.js';
 import { canonicalScope } from '../../src/rules/scope.js';
 import { bob } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
-import { eventually } from '../support/eventually.js';
 import { served } from '../support/tenant.js';
 
 const protocol = 'https://example.com/docs';
@@ -61,7 +60,8 @@ test.each(['provider', 'phone'])(
     expect(problems.at(-1)).toEqual([]);
 
     await edit();
-    await eventually(() => expect(changes).toEqual(['withdraw', 'return']));
+    // Well before the periodic comparison would bring it back.
+    await vi.waitFor(() => expect(changes).toEqual(['withdraw', 'return']), 20_000);
     expect(await members()).toBe(1);
   },
 );

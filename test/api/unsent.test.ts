@@ -120,5 +120,7 @@ test('an update gets no room from a write that it has not seen, until it is merg
   await phone.discard((await phone.conflicts()).conflicts[0].cid);
   await link.synced();
   await laptop.sync(url).synced();
-  expect((await laptop.read(recordId)).message.descriptor.dataCid).toBe((await phone.read(recordId)).message.descriptor.dataCid);
+  expect((await laptop.read(recordId)).message.descriptor.dataCid).toBe(
+    (await phone.read(recordId)).message.descriptor.dataCid,
+  );
 });

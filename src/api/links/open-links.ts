@@ -124,5 +124,9 @@ export class OpenLinks {
     for (const stop of this.#stopListening) stop();
     await Promise.allSettled(this.all.map((link) => link.close()));
     await this.#counting;
+    // The log may be trimmed before the next look. If this fails, that look reads all messages instead.
+    await Unsent.of(this.tenant)
+      .save(1)
+      .catch(() => undefined);
   }
 }

@@ -71,6 +71,8 @@ export class Push {
           entries.filter((entry) => entry.via !== via),
           sentNeeds,
         );
+        // A leftover is needed again. It shows once a comparison has found it up to date.
+        if (items.some(({ stored }) => stored.state.leftover)) this.#context.tell('asked');
         const page = { entries, isCut, ...(await this.#closureOf(items)) };
         const receipts: PushReceipt[] = [];
         for (const batch of batchesOf(items, BATCH_CHARS)) {
