@@ -41,7 +41,7 @@ const LEAKS = [
   {
     leak: 'evidence travels with its data',
     file: 'delivery/outbox/evidence.ts',
-    right: '(await isWhole(stored)) ? stored : withoutData(stored, header.did)',
+    right: '(await isWhole(stored)) && !isBarred ? stored : withoutData(stored, header.did)',
     wrong: 'stored',
     caughtAs: /not private: p\d sends SECRET\d+ \(club\/(folder|member|channel\/seat)\) to/,
   },

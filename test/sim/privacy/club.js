@@ -147,6 +147,7 @@ export class Club {
     const own = dice.pickIfAny(older.filter(({ device }) => device === who.device));
     if (own) await writeVersion('update', own, (options) => buildUpdate(own.message, options));
     const victim = dice.pickIfAny(older.filter(({ message }) => message.descriptor.protocolPath === MESSAGE));
+    if (victim?.device === who.device) victim.isErasedByAuthor = true;
     if (victim) hand('delete', await buildDelete({ recordId: victim.message.recordId, ...signing }));
   }
 

@@ -240,12 +240,15 @@ class Story {
         for await (const page of recordPages(rows, [{ protocol }])) for (const { cid } of page) shown.add(cid);
 
         const where = `${person.name}'s tenant on ${node.name}`;
-        for (const { versions, device, isHonest, isDeleted } of club.records) {
+        for (const { versions, device, isHonest, isDeleted, isErasedByAuthor } of club.records) {
           const { secret } = versions.find(({ cid }) => shown.has(cid)) ?? {};
           if (secret && oracle.isLate(secret) && oracle.isReader(person, secret)) {
             return `${where} shows ${secret.label}, which first arrived after its author's removal.`;
           }
-          if (!secret && person === owner && !isDeleted && (isHonest || device?.person === owner)) {
+          // Its author's own delete erases the data even if it goes void. The write itself must still be live.
+          const stored = isErasedByAuthor ? await rows.messagesByCid(versions.map(({ cid }) => cid)) : [];
+          const isErased = stored.some((each) => each?.isHead && each.state.erased);
+          if (!secret && person === owner && !isDeleted && !isErased && (isHonest || device?.person === owner)) {
             return `${where} has lost ${versions[0].secret.label}, which was written by right.`;
           }
         }
