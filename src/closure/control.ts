@@ -4,6 +4,7 @@
  * Following the log only adds needs, so the digest may come to cover too much, but never too little. This also lets a
  * stream tell a peer why a message has left the scope. A rebuild makes the digest exact.
  */
+import { addTo } from '../base/lists.js';
 import {
   type DigestEdit,
   type DigestFilter,
@@ -19,7 +20,7 @@ import { JsonTable } from '../store/table.js';
 import { beyondDepth, missingKey } from './diagnose.js';
 import { type ClosureFailure, MAX_LISTED_FAILURES } from './failure.js';
 import { matchingMessages } from './matching.js';
-import { changesIn, type NeedNote, notesOn, firstToNeed, tagsNeededBy } from './noted.js';
+import { type Change, changesIn, type NeedNote, notesOn, firstToNeed, tagsNeededBy } from './noted.js';
 import { type Reach, resolve, type Resolver } from './resolver.js';
 import { needTag, type Step, type Walk } from './walk.js';
 
@@ -65,8 +66,27 @@ export class ControlFilter implements DigestFilter {
     // A message that has left is a root too: a peer that still shows it has to learn what decided against it.
     const roots = changes.filter(({ matches }) => matches).map(({ stored }) => stored);
     if (changed.length + roots.length > 0) edit.notes.set(STALE, '1');
-    await this.#cover(changed, roots, edit);
+    await this.#cover(await this.#withoutGroups(changed, changes), roots, edit);
     return undefined;
+  }
+
+  /** Replaces each group by its changed members. The others are covered already, and may be many. */
+  async #withoutGroups(steps: readonly Step[], changes: readonly Change[]): Promise<Step[]> {
+    const result = steps.filter(({ need }) => need.kind !== 'group');
+    if (result.length === steps.length) return result;
+    const offering = new Map<string, StoredMessage[]>();
+    for (const { stored, offers } of changes) {
+      for (const { kind, key } of offers) if (kind === 'group') addTo(offering, key, stored);
+    }
+    const members = await resolve(this.tenant, this.reach, async (resolver) => {
+      const found: Step[] = [];
+      for (const { need: group, depth, root } of steps.filter(({ need }) => need.kind === 'group')) {
+        const needs = await resolver.membersAmong(group.key, offering.get(group.key) ?? []);
+        for (const need of needs) found.push({ need, depth, root });
+      }
+      return found;
+    });
+    return [...result, ...members];
   }
 
   /** Adds the dependencies of these steps and matching messages, except needs already noted at that depth or less. */

@@ -66,6 +66,18 @@ export class Resolver {
     return node.messages.length + node.members.length > 0;
   }
 
+  /** The records of these messages that a group stands for. Unlike a walk, it does not list the whole group. */
+  async membersAmong(group: string, messages: readonly StoredMessage[]): Promise<Need[]> {
+    if (!this.#isGroupWanted(group)) return [];
+    const { records } = this.txn.facts;
+    await records.load(messages.flatMap(recordIdOf));
+    const isMember = ({ message, served }: StoredMessage): boolean =>
+      message.type !== 'ProtocolsConfigure' &&
+      (birthOf(records.get(message.recordId))?.group === group ||
+        (served && message.type === 'RecordsWrite' && message.initial && !!message.descriptor.squash));
+    return messages.filter(isMember).flatMap(recordIdOf).map(recordNeed);
+  }
+
   async #needsOf(root: Root): Promise<Need[]> {
     // A record needs its group whoever is in it, so its siblings are not looked up.
     const needs = await this.txn.facts.ask((facts) =>

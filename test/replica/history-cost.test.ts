@@ -1,6 +1,9 @@
 /** A write costs the same after a long history as after a short one. Cost here is what is read from the store. */
 import { describe, expect, test } from 'vitest';
+import { ScopeView } from '../../src/closure/scope-view.js';
+import { canonicalScope } from '../../src/rules/scope.js';
 import { openStore } from '../../src/store/open.js';
+import { rootsOf } from '../closure/support.js';
 import { intercept } from '../store/support.js';
 import { alice, configure, remove, write } from '../support/cast.js';
 import { openTenant, visible } from '../support/tenant.js';
@@ -50,6 +53,25 @@ describe.each(['purgeOldest', 'reject'])('a full $recordLimit that says %s', (st
     const [few, many] = [await costsAmong(30), await costsAmong(300)];
     many.forEach((cost, at) => expect(cost).toBeLessThan(few[at] + 10));
   });
+});
+
+test("a scope that needs a record limit's group follows a new sibling without listing the others", async () => {
+  const costs = [];
+  for (const count of [20, 200]) {
+    const { tenant, costOf } = await countingTenant();
+    const notes = await Promise.all(Array.from({ length: count }, (_, at) => note(at + 1)));
+    const limited = definition({ note: { $recordLimit: { max: count, strategy: 'purgeOldest' } } });
+    await tenant.accept([await configure(alice, 0, limited), ...notes]);
+    const view = new ScopeView(tenant, canonicalScope({ protocol, contextIdPrefixes: [notes[5].message.contextId] }));
+    const before = await rootsOf(view);
+
+    await tenant.accept([await note(count + 1)]);
+    costs.push(await costOf(() => view.digests()));
+    const followed = await rootsOf(view);
+    expect(followed.control).not.toBe(before.control);
+    expect(followed).toEqual(await rootsOf(view, { exact: true }));
+  }
+  expect(costs[1]).toBeLessThan(costs[0] + 20);
 });
 
 test('a new version of a protocol reads none of the earlier ones but the last', async () => {
