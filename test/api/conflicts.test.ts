@@ -88,6 +88,19 @@ test('a lost write comes back once, as a new record with its large data, and its
   await phone.expectSound();
 });
 
+test('discarding a lost write erases its data, also where nothing was deleted', async () => {
+  const { laptop, phone } = await openDevices();
+  await laptop.put('profile', 'first');
+  const { cid } = await phone.put('profile', 'second');
+  await syncAll(laptop, phone);
+  expect(await phone.kept()).toEqual(['second']);
+  await phone.replica.discard(cid);
+  await syncAll(laptop, phone);
+  const [stored] = await phone.tenant.rows.messagesByCid([cid]);
+  expect([stored.hasData, await phone.kept(), await phone.shows('profile')]).toEqual([false, [], ['first']]);
+  await phone.expectSound();
+});
+
 test('a write whose record or parent is gone is restored elsewhere, or discarded and then erased', async () => {
   const { laptop, phone } = await openDevices();
   const [note, dir, other] = [

@@ -33,7 +33,7 @@ export async function resolve(
 export async function discard(tenant: Tenant, author: Author, cid: string, authority: Authority): Promise<void> {
   const [stored] = await tenant.rows.messagesByCid([cid]);
   if (!stored) throw conflictNotFound(cid);
-  if (stored.state.lost) return tenant.lostWrites.release(cid);
+  if (stored.state.lost) return tenant.lostWrites.discard(cid);
   if (!(await isListed(tenant, stored))) return;
 
   const write = writeOf(stored);

@@ -6,6 +6,8 @@ import type { StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 import type { TenantCore } from '../storage/writer.js';
 import { reviewSent } from './sent.js';
+import { keepsData } from '../../rules/protocol.js';
+import { dropData } from '../fold/publish.js';
 
 /** A write remembers its position in this many logs, the latest ones. */
 const MAX_LOGS = 8;
@@ -45,6 +47,18 @@ export class LostWrites {
     await writer.run(async (txn) => {
       const stored = await messageByCid(txn, cid);
       if (stored?.state.lost) txn.touch(stored).stored.state.lost = undefined;
+    });
+  }
+
+  /** Takes a write off the list, and erases its data unless a late removal may need that back. */
+  discard(cid: string): Promise<void> {
+    return this.tenant.writer.run(async (txn) => {
+      const stored = await messageByCid(txn, cid);
+      if (!stored?.state.lost) return;
+      const { state } = txn.touch(stored).stored;
+      state.lost = undefined;
+      if (stored.belongsInAttic && stored.message.type === 'RecordsWrite' && !keepsData(stored.message))
+        dropData(stored);
     });
   }
 
