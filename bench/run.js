@@ -13,6 +13,7 @@ const NAMES = [
   'round-trips',
   'late-removal',
   'many-updates',
+  'history',
   'scoped-sync',
   'large-record',
   'many-links',

@@ -8,9 +8,10 @@ export async function timed(work) {
   return { seconds: (performance.now() - start) / 1_000, result };
 }
 
-/** Of all files below a folder in which nothing is changing. */
+/** Of all files below a folder in which nothing is changing. A provider's reserve is left out: it holds no data. */
 export async function bytesIn(folder) {
-  const files = await Promise.all((await readdir(folder, { recursive: true })).map((name) => stat(join(folder, name))));
+  const names = (await readdir(folder, { recursive: true })).filter((name) => !name.endsWith('reserve'));
+  const files = await Promise.all(names.map((name) => stat(join(folder, name))));
   return files.reduce((sum, file) => sum + (file.isFile() ? file.size : 0), 0);
 }
 

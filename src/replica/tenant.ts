@@ -7,7 +7,7 @@ import type { Facts } from '../rules/fold/facts.js';
 import { retiredKeyIn } from '../rules/retired-key.js';
 import type { Blobs } from '../store/blobs/blobs.js';
 import type { Expected } from '../store/port.js';
-import { type AtticLimits, evict, isOverfull } from './maintenance/attic.js';
+import { type AtticLimits, atticLimitsOf, evict, isOverfull } from './maintenance/attic.js';
 import { checkBudget } from './ingest/budgets.js';
 import { type OffsetRange, type TenantClock, withReading } from './clock.js';
 import { dateFloorOf, definitionToBringForward } from './fold/precedents.js';
@@ -267,7 +267,8 @@ export class Tenant {
   }
 
   /** Empties the attic of what is too old, or too much. */
-  async tidy(limits: AtticLimits = this.services.attic): Promise<void> {
+  async tidy(given?: AtticLimits): Promise<void> {
+    const limits = given ?? (await atticLimitsOf(this.header, this.services));
     while (await this.#core.writer.run((txn) => evict(txn, limits), { alone: true }));
   }
 
@@ -281,6 +282,6 @@ export class Tenant {
   async #afterWrite(vouches: boolean): Promise<void> {
     if (vouches) await this.retryBlocked();
     else if (this.#repudiator.hasNewSuspects) await this.#repudiator.review();
-    if (isOverfull(this.header, this.services.attic)) await this.tidy();
+    if (isOverfull(this.header, await atticLimitsOf(this.header, this.services))) await this.tidy();
   }
 }

@@ -124,6 +124,26 @@ describe('a quota', () => {
     await link.synced();
   });
 
+  test('bounds the attic, which keeps the newest versions', async () => {
+    const { url, tenants, usage, tenant } = await limited({ maxBytes: 3_000_000 });
+    const phone = await openReplica(alice);
+    onTestFinished(() => phone.close());
+    const link = phone.sync(url);
+    const { recordId } = await phone.write({ data: 'first' });
+    const cids = [];
+    for (const letter of 'abcdefghij') {
+      cids.push((await phone.update(recordId, { data: letter.repeat(700_000) })).cid);
+      await link.synced();
+      expect((await usage()).atticBytes).toBeLessThanOrEqual(3_000_000);
+    }
+    const kept = async () => (await tenant.rows.messagesByCid(cids)).map((stored) => (stored ? 'x' : '-')).join('');
+    expect(await kept()).toBe('-----xxxxx');
+
+    await tenants.limit(alice.did, { maxBytes: 0 });
+    await tenant.tidy();
+    expect(await kept()).toBe('--------xx');
+  });
+
   test('counts what an earlier release stored', async () => {
     const store = await openStore();
     const before = await limited({}, { ...bound(store), close: async () => undefined });

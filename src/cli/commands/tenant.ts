@@ -16,7 +16,7 @@ export interface AdminFlags extends Printing, Partial<Record<keyof TenantLimits,
   readonly erase?: boolean;
 }
 
-type Shown = TenantEntry & { usage?: { bytes: number; messages: number } };
+type Shown = TenantEntry & { usage?: { bytes: number; messages: number; atticBytes: number } };
 
 const CALLS = {
   add: ['PUT', ''],
@@ -49,6 +49,7 @@ export async function listTenants(flags: AdminFlags): Promise<void> {
 
 function lineOf({ did, state, limits, usage }: Shown): string {
   const used = usage ? [`${count(usage.messages, 'message')} in ${count(usage.bytes, 'byte')}`] : [];
+  if (usage?.atticBytes) used.push(`attic ${count(usage.atticBytes, 'byte')}`);
   const limited = Object.entries(limits ?? {}).map(([name, value]) => `${name} ${value}`);
   return plain([did, state, ...used, ...limited].join('  '));
 }

@@ -94,6 +94,7 @@ export class SendingQueue {
       const follows = (await this.at(queued.follows))?.cid;
       const refusal = verdict === 'accepted' ? undefined : verdict;
       await batch.keepSent({ message: parseOperation(queued.message), target, encodedData, blob, follows, refusal });
+      if (encodedData) batch.purge(MESSAGES.prefix + sortable(number));
       if (blob !== undefined) batch.releaseBlob(blob, this.#holder(number));
     });
   }

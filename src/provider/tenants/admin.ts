@@ -19,7 +19,7 @@ export interface TenantAdmin {
   /** Stops hosting the tenant. With `erase`, its data is deleted. */
   remove(did: string, options?: { erase?: boolean }): Promise<TenantEntry>;
   /** The tenant's entry, with the limits in force and its usage. */
-  show(did: string): Promise<TenantEntry & { readonly usage: Usage }>;
+  show(did: string): Promise<TenantEntry & { readonly usage: Usage & { readonly atticBytes: number } }>;
   list(): AsyncIterable<TenantEntry>;
 }
 
@@ -58,7 +58,9 @@ export function tenantAdmin({ host, tenants, identity, log }: PartContext): Tena
     },
     async show(did) {
       const entry = await known(did);
-      return { ...entry, limits: await tenants.limitsOf(did), usage: await usageOf(await host.tenant(did)) };
+      const tenant = await host.tenant(did);
+      const usage = { ...(await usageOf(tenant)), atticBytes: tenant.header.atticBytes };
+      return { ...entry, limits: await tenants.limitsOf(did), usage };
     },
     list: () => tenants.list(),
   };

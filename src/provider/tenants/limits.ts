@@ -4,8 +4,6 @@ import type { BudgetLimits } from '../../replica/index.js';
 
 /** What one tenant may use. */
 export interface TenantLimits extends BudgetLimits {
-  /** The size of its served messages and their data. By default there is no limit. */
-  readonly maxBytes?: number;
   /** The number of its served messages. By default there is no limit. */
   readonly maxMessages?: number;
   /** Its request rate. By default 5,000. */

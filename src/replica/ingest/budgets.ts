@@ -13,6 +13,8 @@ import type { Budget, StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 
 export interface BudgetLimits {
+  /** The size of the tenant's served messages and their data. Its attic may take as much again. By default there is no limit. */
+  readonly maxBytes?: number;
   /** The most that people whom the tenant has not invited may store. By default 1 GiB. */
   readonly maxOpenBytes?: number;
   /** The most that permission requests may take. By default 1 MiB. */

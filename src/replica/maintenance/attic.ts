@@ -1,5 +1,6 @@
 /** Evicts the oldest messages from the attic, by age and size. Nothing that is served depends on them. */
 import { forget } from '../fold/fold.js';
+import type { BudgetLimits } from '../ingest/budgets.js';
 import { type Header, HEADER } from '../storage/header.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { dropData } from '../fold/publish.js';
@@ -18,7 +19,19 @@ export const DEFAULT_ATTIC: AtticLimits = { settlingMs: 30 * 24 * 3_600_000, max
 /** Other people's initial writes that may await their data at once. */
 export const MAX_PARKED_MESSAGES = 1_000;
 
+/** However small its quota, a tenant's attic may take this much, so that a message can wait for what it depends on. */
+const MIN_ATTIC_BYTES = 2 ** 20;
 const PAGE_MESSAGES = 200;
+
+/** The limits of a tenant's attic: the store's, and no more than the tenant's quota. */
+export async function atticLimitsOf(
+  header: Readonly<Header>,
+  { attic, budgets }: { attic: AtticLimits; budgets: { limitsOf(did: string): Promise<BudgetLimits> } },
+): Promise<AtticLimits> {
+  if (header.atticBytes <= MIN_ATTIC_BYTES) return attic;
+  const { maxBytes = Infinity } = await budgets.limitsOf(header.did);
+  return { ...attic, maxBytes: Math.min(attic.maxBytes, Math.max(maxBytes, MIN_ATTIC_BYTES)) };
+}
 
 const excessOf = ({ atticBytes, damage }: Readonly<Header>, { maxBytes }: AtticLimits): number =>
   atticBytes - (damage?.atticBytes ?? 0) - maxBytes;

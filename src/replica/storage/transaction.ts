@@ -2,7 +2,8 @@ import type { Operation } from '../../message/types.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { type Place, timeOf } from '../../rules/fold/place.js';
 import type { Blobs } from '../../store/blobs/blobs.js';
-import type { Batch, Value } from '../../store/port.js';
+import type { Batch, KeyRange, Value } from '../../store/port.js';
+import { onlyKey } from '../../store/purger.js';
 import { Draft } from './draft.js';
 import { FactCache } from '../fold/fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT } from './footprint.js';
@@ -34,16 +35,19 @@ export interface Snapshot {
 export interface ExtensionBatch {
   readonly now: number;
   readonly draft: Pick<Draft, 'set'>;
+  /** Has the row's earlier values taken out of the store's files, since they held a record's data. */
+  purge(key: string): void;
   holdBlob(blob: string, holder: string): void;
   releaseBlob(blob: string, holder: string): void;
 }
 
 export const extensionBatchOf = (
-  { now, draft, storeRows, releasedBlobs }: Transaction,
+  { now, draft, storeRows, releasedBlobs, purged }: Transaction,
   blobs: Blobs,
 ): ExtensionBatch => ({
   now,
   draft,
+  purge: (key) => void purged.push(key),
   holdBlob: (blob, holder) => void storeRows.push(blobs.reference(blob, holder)),
   releaseBlob(blob, holder) {
     storeRows.push(...blobs.unreference(blob, holder));
@@ -69,6 +73,8 @@ export class Transaction {
   /** Messages that the tenant's other replicas must be sent again: their arrival is earlier now, or they are contested. */
   readonly resend = new Set<MessageId>();
   readonly releasedBlobs = new Set<string>();
+  /** The keys of rows, other than messages, that have lost a record's data. */
+  readonly purged: string[] = [];
   readonly #reevaluationsBefore: Reevaluations;
   readonly #added = new Map<string, MessageId>();
 
@@ -126,6 +132,16 @@ export class Transaction {
 
   get isEmpty(): boolean {
     return this.touched.size === 0 && this.draft.isEmpty && this.#reevaluationsBefore.size === 0;
+  }
+
+  /** The rows that have lost a record's data, once the changes have been published. */
+  rangesToPurge(): KeyRange[] {
+    const keys = [...this.purged];
+    for (const { stored, row, forgotten } of this.touched.values()) {
+      if (row === undefined || (stored.encodedData !== undefined && !forgotten)) continue;
+      if (StoredMessage.decode(stored.id, row).encodedData) keys.push(Table.message + sortable(stored.id));
+    }
+    return keys.map((key) => onlyKey(this.rows.prefix + key));
   }
 
   /** All rows, once the changes have been published. */
