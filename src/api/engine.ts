@@ -12,7 +12,6 @@ import type { LinkOptions } from '../link/link.js';
 import type { Network } from '../net/port.js';
 import { explainAtticPage, type Host, queryRecords, type Tenant } from '../replica/index.js';
 import { type Attempt, Author } from './author.js';
-import { conflictPage } from './conflicts/list.js';
 import { accept } from './sharing/consents.js';
 import { Contexts } from './sharing/contexts.js';
 import { type AppCalls, type Core, type InnerCalls, replicaClosed } from './core.js';
@@ -93,7 +92,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     return new Delegator({ tenant, author, ...calling }, options);
   };
 
-  const resolution = (): ReturnType<typeof extras.load> => extras.load('resolve a conflict', closed.signal);
+  const resolution = (): ReturnType<typeof extras.load> => extras.load('list or resolve conflicts', closed.signal);
 
   const changesBy = (author: Author): Changes => ({
     write: whileOpen(async (fields) => recordOf(tenant, await author.write(fields))),
@@ -127,7 +126,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     vouchForKey: whileOpen((keyId, fields) => author.vouch(keyId, fields)),
     read: whileOpen(async (recordId) => (await query({ recordId: recordId ?? '' })).records[0]),
     query: whileOpen(query),
-    conflicts: whileOpen((options) => conflictPage(tenant, options)),
+    conflicts: whileOpen(async (options) => (await resolution()).conflictPage(tenant, options)),
     discard: whileOpen(async (cid, authority = {}) =>
       (await resolution()).discard(tenant, author, String(cid), authority),
     ),

@@ -5,5 +5,6 @@
 export { sessionWithListServer } from '../bridge/server-session.js';
 export { Participant } from '../delivery/client/participant.js';
 export { nextRebase } from './merge/rebase.js';
+export { conflictPage } from './conflicts/page.js';
 export { discard, resolve } from './conflicts/resolve.js';
 export { Delegator } from './sharing/delegation.js';

@@ -1,6 +1,7 @@
 /** A folder's holder's answers about conflicts and lost writes. */
 import type { Conflict } from '../../api/conflicts/interface.js';
-import { conflictNotFound, conflictPage, isListed } from '../../api/conflicts/list.js';
+import { conflictNotFound, isListed } from '../../api/conflicts/list.js';
+import { conflictPage } from '../../api/conflicts/page.js';
 import { type DwnRecord, recordOf } from '../../api/record.js';
 import type { Tenant } from '../../replica/index.js';
 
