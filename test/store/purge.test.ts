@@ -1,0 +1,173 @@
+/** Deleted data leaves the files, and is in no later backup. */
+import { randomBytes } from 'node:crypto';
+import { cpSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { systemClock } from '../../src/base/clock.js';
+import { beginErasure } from '../../src/replica/storage/erasure.js';
+import { grownNotice } from '../../src/replica/storage/growth.js';
+import { PagedStore } from '../../src/store/paged/paged.js';
+import { PURGE_DELAY_MS } from '../../src/store/purger.js';
+import { StoreTable } from '../../src/store/tables.js';
+import { fileRecord } from '../cli/support.js';
+import { alice, bob, remove, update, write } from '../support/cast.js';
+import { run, serve, tempFolder } from '../support/cli.js';
+import { eventually } from '../support/eventually.js';
+import { describePostgres } from '../support/postgres.js';
+import { openHost } from '../support/tenant.js';
+import { filesWith, keysOf, temporaryFolder } from './support.js';
+
+/** Small data is stored in base64url, which is what `mark` is. */
+function secret() {
+  const text = randomBytes(18).toString('hex');
+  return { text, mark: Buffer.from(text).toString('base64url') };
+}
+
+/** A record with an older version, and a file whose last chunk is too small for a file of its own. */
+async function records() {
+  const [older, newer, tail] = [secret(), secret(), secret()];
+  const first = await write(alice, 1, undefined, older);
+  const file = await fileRecord(Buffer.concat([randomBytes(256 * 1024), Buffer.from(tail.text)]), 1);
+  return {
+    writes: [first, await update(alice, 2, first, newer), file],
+    deletes: [await remove(alice, 3, first), await remove(alice, 3, file)],
+    marks: [older.mark, newer.mark, tail.text],
+  };
+}
+
+const found = (location, marks) => marks.filter((mark) => filesWith(location, mark).length > 0);
+
+/** A host whose purges start when the test says so. */
+async function hostIn(location, options?) {
+  const due = [];
+  const after = (delayMs, action, more) =>
+    delayMs === PURGE_DELAY_MS ? (due.push(action), () => {}) : systemClock.after(delayMs, action, more);
+  const opened = await openHost({ location, clock: { now: Date.now, after }, runsMaintenance: false, ...options });
+  onTestFinished(() => opened.host.close());
+  const passMinute = async () => {
+    expect(due).toHaveLength(1);
+    due.pop()();
+    await eventually(async () => expect(await keysOf(opened.host.services.store, StoreTable.purge)).toEqual([]));
+  };
+  return { ...opened, passMinute, due };
+}
+
+describe('in a folder', () => {
+  test.each(['a minute', 'a clean stop', 'a crash, and the next stop'])('it is gone after %s', async (event) => {
+    let location = temporaryFolder();
+    const [{ writes, deletes, marks }, other] = [await records(), secret()];
+    const { host, tenant, passMinute, due } = await hostIn(location);
+    await tenant.accept([...writes.slice(0, 1), await write(alice, 1, undefined, other)]);
+    expect(due).toEqual([]);
+    await tenant.accept(writes);
+    await tenant.accept(deletes);
+    expect(found(location, marks)).toEqual(marks);
+
+    if (event === 'a minute') await passMinute();
+    else if (event === 'a clean stop') await host.close();
+    else {
+      cpSync(location, (location = temporaryFolder()), { recursive: true });
+      await (await hostIn(location)).host.close();
+    }
+    expect(found(location, [...marks, other.mark])).toEqual([other.mark]);
+  });
+
+  test('what expires from the attic goes too', async () => {
+    const location = temporaryFolder();
+    const { writes, marks } = await records();
+    const { tenant, passMinute } = await hostIn(location);
+    await tenant.accept(writes);
+    await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
+    await passMinute();
+    expect(found(location, marks)).toEqual(marks.slice(1));
+  });
+
+  test("erasing a tenant gives its space back at once, and leaves the others' data", async () => {
+    const location = temporaryFolder();
+    const sizeOf = (folder) => readdirSync(folder).reduce((sum, name) => sum + statSync(join(folder, name)).size, 0);
+    const { host, tenant } = await hostIn(location);
+    const [{ writes, marks }, bobs] = [await records(), secret()];
+    const bulk = Array.from({ length: 100 }, () =>
+      write(alice, 1, undefined, { text: randomBytes(10_000).toString('hex') }),
+    );
+    await tenant.accept([...writes, ...(await Promise.all(bulk))]);
+    await (await host.tenant(bob.did)).accept([await write(bob, 1, undefined, bobs)]);
+    const before = sizeOf(join(location, 'store'));
+
+    await host.erase(alice.did);
+    expect(sizeOf(join(location, 'store'))).toBeLessThan(before / 20);
+    expect(found(location, [...marks, bobs.mark])).toEqual([bobs.mark]);
+  });
+
+  test('a backup has nothing of a tenant whose erasure a crash cut short', async () => {
+    const [location, out] = [temporaryFolder(), join(tempFolder(), 'backup')];
+    const { writes, marks } = await records();
+    const { host, tenant } = await hostIn(location);
+    await tenant.accept(writes);
+    await beginErasure(host.services, alice.did, grownNotice(alice.did, Infinity));
+    await host.close();
+    expect(await run(['backup', '--data', location, '--out', out])).toMatchObject({ code: 0 });
+    expect(marks.filter((mark) => readFileSync(out).includes(mark))).toEqual([]);
+  });
+
+  test('`compact` removes what an earlier release deleted, while a provider runs', async () => {
+    const location = temporaryFolder();
+    const { writes, deletes, marks } = await records();
+    const { host, tenant } = await hostIn(location);
+    vi.spyOn(host.services.purger, 'note').mockReturnValue([]);
+    await tenant.accept(writes);
+    await tenant.accept(deletes);
+    await host.close();
+    const provider = await serve(['--data', location]);
+    onTestFinished(() => provider.kill());
+    expect(found(location, marks)).toEqual(marks);
+
+    const { code, json } = await run(['compact', '--data', location, '--json']);
+    expect([code, found(location, marks)]).toEqual([0, []]);
+    expect(json.bytesAfter).toBeLessThan(json.bytesBefore);
+  });
+});
+
+test("it leaves a paged store's journal and pages, as in IndexedDB", async () => {
+  const [pages, journal] = [new Map(), []];
+  const store = await PagedStore.open({
+    load: async () => ({ starts: [], journal: [] }),
+    read: async (starts) => starts.map((start) => pages.get(start)),
+    append: async (changes) => void journal.push(changes),
+    async checkpoint(changed) {
+      for (const [start, page] of changed) void (page ? pages.set(start, page) : pages.delete(start));
+      journal.length = 0;
+    },
+    close() {},
+  });
+  const isKept = (mark) => JSON.stringify([[...pages], journal]).includes(mark);
+  const { writes, deletes, marks } = await records();
+  const { tenant, passMinute } = await hostIn(undefined, { store });
+  await tenant.accept(writes.slice(0, 2));
+  await tenant.accept(deletes);
+  expect(marks.filter(isKept)).toHaveLength(2);
+  await passMinute();
+  expect(marks.filter(isKept)).toEqual([]);
+});
+
+describePostgres('in PostgreSQL', (postgres) => {
+  test("a purge vacuums the rows, and `compact --full` takes their bytes out of the table's file", async () => {
+    const url = await postgres.database();
+    const value = async (query) => Object.values((await postgres.sql(url, query))[0])[0];
+    const isInFile = async (mark) => {
+      await postgres.sql(url, 'CHECKPOINT');
+      return (await value(`SELECT pg_read_binary_file(pg_relation_filepath('dwn_replica.rows'))`)).includes(mark);
+    };
+    const { writes, deletes, marks } = await records();
+    const { host, tenant, due } = await hostIn(url);
+    await tenant.accept(writes);
+    await tenant.accept(deletes);
+    expect([await isInFile(marks[0]), due]).toEqual([true, []]);
+
+    await host.services.purger.run();
+    expect(await value(`SELECT pg_stat_get_vacuum_count('dwn_replica.rows'::regclass)::integer`)).toBe(1);
+    expect(await keysOf(host.services.store, StoreTable.purge)).toEqual([]);
+    expect(await run(['compact', '--data', url, '--full'])).toMatchObject({ code: 0 });
+    for (const mark of marks) expect(await isInFile(mark)).toBe(false);
+  });
+});
