@@ -62,9 +62,10 @@ export class Reapplier {
     const [from, conflicts] = [this.#position, header.conflicts ?? 0];
     if (conflicts === 0 || from === end) return;
     if (from === undefined || from < header.trimmed || end - from > Math.min(conflicts, MAX_READ_ENTRIES)) {
-      return yield* rows.listed(Table.conflict);
+      yield* rows.listed(Table.conflict);
+    } else {
+      yield await rows.messages((await log.read(from, end - from)).map(({ id }) => id));
     }
-    yield await rows.messages((await log.read(from, end - from)).map(({ id }) => id));
   }
 
   async #reapply(recordId: string): Promise<void> {
