@@ -56,8 +56,8 @@ const BUGS = [
   {
     bug: 'a write is acknowledged before it is on disk',
     file: 'replica/storage/writer.ts',
-    right: 'await this.#lock.write(txn.batch(),',
-    wrong: 'void this.#lock.write(txn.batch(),',
+    right: 'await this.#lock.write(batch,',
+    wrong: 'void this.#lock.write(batch,',
     caughtAs: /not durable: . has acknowledged/,
   },
   {

@@ -24,7 +24,9 @@ import { Extension } from '../../store/tables.js';
 import { idKey, sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { isOutshone, noteLoss } from '../lost/losses.js';
-import { indexKeysOf } from '../query/indexes.js';
+import type { Draft } from '../storage/draft.js';
+import { bucketChars } from '../storage/posting-pages.js';
+import { visitIndexRows } from '../query/indexes.js';
 import type { Snapshot, Touched, Transaction } from '../storage/transaction.js';
 
 const MAX_SPARES_TRIED = 8;
@@ -252,10 +254,8 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
     draft.set(`${before.spareBucket ?? after.spareBucket}${id}`, after.spareBucket && LISTED);
   }
   if ((before.visible !== after.visible || before.concealed !== after.concealed) && message.type === 'RecordsWrite') {
-    const keysAs = ({ visible, concealed }: Footprint): string[] =>
-      visible ? indexKeysOf(concealed ? asUnpublished(message) : message) : [];
-    for (const key of keysAs(before)) draft.set(key, undefined);
-    for (const key of keysAs(after)) draft.set(key, id);
+    if (before.visible) setIndexRows(draft, before.concealed ? asUnpublished(message) : message, undefined);
+    if (after.visible) setIndexRows(draft, after.concealed ? asUnpublished(message) : message, id);
   }
   if (before.blob !== after.blob) {
     const holder = txn.rows.prefix + id;
@@ -265,6 +265,12 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
       txn.releasedBlobs.add(before.blob);
     }
   }
+}
+
+function setIndexRows(draft: Draft, write: Write, id: string | undefined): void {
+  visitIndexRows(write, (bucket, suffix) =>
+    bucketChars(bucket) > 0 ? draft.setIn(bucket, suffix, id) : draft.set(bucket + suffix, id),
+  );
 }
 
 function log(txn: Transaction, stored: StoredMessage, before: Footprint, after: Footprint): void {

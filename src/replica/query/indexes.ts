@@ -67,20 +67,26 @@ export function dateOf(descriptor: WriteDescriptor, by: SortBy): string | undefi
 }
 
 export function indexKeysOf(write: Write): string[] {
+  const keys = new Set<string>();
+  visitIndexRows(write, (bucket, suffix) => keys.add(bucket + suffix));
+  return [...keys];
+}
+
+/** Gives each of a write's rows in two parts, so that a batch can group them cheaply. A row may come twice. */
+export function visitIndexRows(write: Write, visit: (bucket: string, suffix: string) => void): void {
   const { descriptor, cid } = write;
-  const keys = [SIZE_SCALE + spelled(descriptor.dataSize) + VALUE_END + shortCid(cid)];
+  visit(SIZE_SCALE, spelled(descriptor.dataSize) + VALUE_END + shortCid(cid));
   const terms = termsOf(write);
   for (const [name, tag] of Object.entries(descriptor.tags ?? {})) {
     for (const item of itemsOf(tag)) {
       terms.push(Term.tag(name, item));
-      if (typeof item !== 'boolean') keys.push(tagScale(name, item) + spelled(item) + VALUE_END + shortCid(cid));
+      if (typeof item !== 'boolean') visit(tagScale(name, item), spelled(item) + VALUE_END + shortCid(cid));
     }
   }
   for (const [lane, date] of lanesOf(descriptor)) {
     const position = positionAt(date, cid);
-    for (const term of terms) keys.push(termBucket(lane, term) + position);
+    for (const term of terms) visit(termBucket(lane, term), position);
   }
-  return descriptor.tags ? [...new Set(keys)] : keys;
 }
 
 function termsOf({ descriptor, author, attester, contextId }: Write): string[] {

@@ -30,7 +30,19 @@ function sealOf(key: string, value: Value): string {
   return String.fromCharCode(sum & 0x7f, (sum >>> 7) & 0x7f, (sum >>> 14) & 0x7f, (sum >>> 21) & 0x7f, sum >>> 28);
 }
 
+/** Most rows are put together here, which spares a copy of each and two conversions to UTF-8. */
+const scratch = Buffer.allocUnsafeSlow(64 * 1024);
+const MAX_BYTES_PER_CHAR = 3;
+
+/** The value with its seal. It is valid only until the next call. */
 export function sealed(key: string, value: Value): Value {
+  if (typeof value === 'string' && MAX_BYTES_PER_CHAR * (key.length + value.length + SEAL_CHARS) <= scratch.length) {
+    const start = scratch.write(key);
+    const end = start + scratch.write(value, start);
+    const sum = crc32(new Uint8Array(scratch.buffer, 0, end));
+    for (let at = 0; at < SEAL_CHARS; at++) scratch[end + at] = (sum >>> (7 * at)) & 0x7f;
+    return new Uint8Array(scratch.buffer, start, end + SEAL_CHARS - start);
+  }
   const seal = sealOf(key, value);
   return typeof value === 'string' ? value + seal : Buffer.concat([value, Buffer.from(seal)]);
 }
