@@ -65,5 +65,5 @@ export async function run({ quick, folder }) {
   } finally {
     for (const server of [site, pouchServer]) server.close();
   }
-  report(ours, [pouch, { atLeast: 1 }]);
+  report(ours, [pouch, { atLeast: 2 }]);
 }

@@ -31,13 +31,16 @@ export async function run({ quick, folder }) {
   const [reference, pouch] = ['reference ingest', 'PouchDB'].map(rate);
   const checks = bareChecksOf(first.at(-1).message);
   const bare = Object.keys(checks).map((name) => new Figure(name, 'checks/s'));
+  const mainThread = new Figure("the pull's main thread", 'µs a message');
   const disk = new Figure('disk', 'MB');
   const { size: jsonBytes } = await stat(history);
   console.log(`  ${count(messages)} messages of ${count(Math.round(jsonBytes / messages))} bytes`);
 
   async function syncRate(from, options) {
     await rm(target, { recursive: true, force: true });
-    return (await coldSync(from, target, options)).rate;
+    const result = await coldSync(from, target, options);
+    if (from === source && !options) mainThread.add(result.mainThread);
+    return result.rate;
   }
 
   // The machine's speed drifts, so each round has all of them, with the peers next to the pull.
@@ -58,9 +61,11 @@ export async function run({ quick, folder }) {
   report(
     pull,
     [reference, { atLeast: 100 }],
-    [pouch, { atLeast: 1, aim: 2 }],
-    ...bare.map((figure) => [figure, { atLeast: 0.35, aim: 0.7 }]),
+    [pouch, { atLeast: 1.5, aim: 2 }],
+    [bare[0], { atLeast: 1 }],
+    ...bare.slice(1).map((figure) => [figure, { atLeast: 0.35, aim: 0.7 }]),
   );
+  if (bare[1]) report(mainThread, [Figure.of('one check by libsodium', 'µs', 1e6 / bare[1].median), { atMost: 1 }]);
   for (const figure of [...pullsOn.values(), push, load]) report(figure, [pull, { atLeast: 0.7 }]);
   report(distant, [pull, { atLeast: 0.8 }]);
   report(disk, [Figure.of('JSON', 'MB', jsonBytes / 1e6), { atMost: 1.5 }]);

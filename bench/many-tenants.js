@@ -85,7 +85,7 @@ export async function run({ quick, folder }) {
       );
       for (const [name, label] of Object.entries({ written: 'a write to A', synced: 'a write to A showing at B' })) {
         const without = Figure.of('without it', 'ms', p99(alone[name]));
-        report(Figure.of(`p99 of ${label}, during the import`, 'ms', p99(beside[name])), [without, { atMost: 3 }]);
+        report(Figure.of(`p99 of ${label}, during the import`, 'ms', p99(beside[name])), [without, { atMost: 2 }]);
       }
     }),
   );

@@ -51,7 +51,7 @@ export async function run({ quick, folder }) {
         disk.add(bytes / expected.messages);
       }
       report(database, [level, { atLeast: 0.5 }]);
-      if (way === 'push') report(disk);
+      if (way === 'push') report(disk, [Figure.of('the limit', 'bytes a message', 2_500), { atMost: 1 }]);
     }
   } finally {
     await postgres.close();

@@ -1,4 +1,4 @@
-// What a message costs as the tenant grows to a million: time, memory, opening the store, and finding differences.
+// What a message costs as the tenant grows to a million: time, memory, opening the store, queries, and finding differences.
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
@@ -11,14 +11,15 @@ import { reportDifferences } from './support/differences.js';
 import { count, Figure, report } from './support/figures.js';
 import { CACHE, cachedHistory } from './support/inputs.js';
 import { writePlot } from './support/plot.js';
+import { reportQueries } from './support/queries.js';
 import { coldSync, wholeChat } from './support/whole-chat.js';
 
-const FULL = { sizes: [10_000, 100_000, 1_000_000], openings: 5 };
-const QUICK = { sizes: [500, 2_000, 8_000], openings: 1 };
+const FULL = { sizes: [10_000, 100_000, 1_000_000], openings: 5, queries: 200 };
+const QUICK = { sizes: [1_000, 2_000, 8_000], openings: 1, queries: 5 };
 const OPEN_STORE = fileURLToPath(new URL('support/open-store.js', import.meta.url));
 
 export async function run({ quick, folder }) {
-  const { sizes, openings } = quick ? QUICK : FULL;
+  const { sizes, openings, queries } = quick ? QUICK : FULL;
   const tenants = [];
   for (const size of sizes) {
     const [source, target] = ['source', 'target'].map((name) => join(folder, `${name}-${size}`));
@@ -32,7 +33,8 @@ export async function run({ quick, folder }) {
   // The long run lies between the short ones, since the machine's speed drifts.
   for (const tenant of [small, medium, small, large, medium, small, medium]) {
     await rm(tenant.target, { recursive: true, force: true });
-    for (const [name, sample] of Object.entries(await coldSync(tenant.source, tenant.target))) tenant[name].add(sample);
+    const result = await coldSync(tenant.source, tenant.target);
+    for (const name of ['rate', 'sender', 'receiver']) tenant[name].add(result[name]);
   }
   for (const { target, open } of tenants) {
     const expected = await statusOf(target);
@@ -50,6 +52,10 @@ export async function run({ quick, folder }) {
     report(large[side], [Figure.of('the limit', 'MB', 300), { atMost: 1 }]);
   }
   report(large.open, [small.open, { atMost: 3 }]);
+  await reportQueries(
+    [0, 2].map((at) => ({ location: tenants[at].target, messages: sizes[at] })),
+    queries,
+  );
   await reportDifferences({ provider: large.source, device: large.target, messages: sizes[2] });
 
   const medians = (name) => tenants.map((tenant) => tenant[name].median);

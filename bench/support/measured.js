@@ -10,6 +10,8 @@ const PROBE = new URL('probe.js', import.meta.url);
 export const MB = 1e6;
 
 export class Measured {
+  /** The CPU time of its main thread, once it has ended. */
+  mainThreadSeconds;
   #output = '';
   #peak;
   #closed;
@@ -18,7 +20,10 @@ export class Measured {
   constructor(args, script = MAIN) {
     this.child = fork(script, args, { execArgv: ['--import', PROBE.href], silent: true });
     for (const stream of [this.child.stdout, this.child.stderr]) stream.on('data', (text) => (this.#output += text));
-    this.child.on('message', ({ peak }) => (this.#peak ??= peak));
+    this.child.on('message', ({ peak, mainThreadSeconds }) => {
+      this.#peak ??= peak;
+      this.mainThreadSeconds ??= mainThreadSeconds;
+    });
     this.#closed = once(this.child, 'close');
   }
 

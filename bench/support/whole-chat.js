@@ -19,7 +19,8 @@ export async function* wholeChat({ messages, curves }) {
 
 /**
  * Syncs the folder `source` into the new folder `target`: the provider has the first in a pull, and the second in a
- * push. Gives messages a second, and the peak memory of the `sender` and the `receiver` in MB.
+ * push. Gives messages a second, and the peak memory of the `sender` and the `receiver` in MB. `mainThread` is
+ * the CPU time of the device's main thread, in µs a message.
  */
 export async function coldSync(source, target, { push = false, roundTripMs } = {}) {
   const identity = `${target}.json`;
@@ -27,8 +28,11 @@ export async function coldSync(source, target, { push = false, roundTripMs } = {
   const expected = await statusOf(source);
 
   const provider = await Measured.serve(push ? target : source);
+  let device;
   const sync = ({ url }) =>
-    timed(() => new Measured(['sync', url, '--identity', identity, '--data', push ? source : target]).peak());
+    timed(() =>
+      (device = new Measured(['sync', url, '--identity', identity, '--data', push ? source : target])).peak(),
+    );
   const { seconds, result: devicePeak } = await (
     roundTripMs ? atDistance(provider.url, { roundTripMs }, sync) : sync(provider)
   ).finally(() => provider.stop());
@@ -37,5 +41,10 @@ export async function coldSync(source, target, { push = false, roundTripMs } = {
   assert.deepEqual([root, messages], [expected.root, expected.messages]);
   const peaks = [(await provider.peak()) / MB, devicePeak / MB];
   const [sender, receiver] = push ? peaks.reverse() : peaks;
-  return { rate: messages / seconds, sender, receiver };
+  return {
+    rate: messages / seconds,
+    sender,
+    receiver,
+    mainThread: (1e6 * (device.mainThreadSeconds ?? NaN)) / messages,
+  };
 }
