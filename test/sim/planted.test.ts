@@ -27,7 +27,7 @@ const BUGS = [
   {
     bug: 'a checkpoint is saved before its data',
     file: 'link/ledger.ts',
-    right: 'this.tenant.commit(prepared, { via, rows: [row], fence: this.fence })',
+    right: 'this.tenant.commit(prepared, { via, scoped, rows: [row], fence: this.fence })',
     wrong: 'this.tenant.commit([], { rows: [row] }).then(() => this.tenant.commit(prepared, { via }))',
     caughtAs: /not durable: The pull checkpoint .* is ahead/,
   },
