@@ -10,6 +10,9 @@ import { StoreTable } from './tables.js';
 
 /** How long after a delete its purge starts. Deletes that come meanwhile share the work. */
 export const PURGE_DELAY_MS = 60_000;
+/** In a large store, one key costs megabytes of compaction. So a purge is followed by a rest this many times as long. */
+const REST_PER_WORK = 9;
+const MAX_REST_MS = 3_600_000;
 const NOTES_AT_ONCE = 10_000;
 const NOTES = new JsonTable<readonly KeyRange[]>(StoreTable.purge);
 
@@ -19,6 +22,7 @@ export class Purger {
   readonly #runs = new Queue();
   #cancel: (() => void) | undefined;
   #isClosed = false;
+  #restsUntilMs = 0;
 
   constructor(
     private readonly store: Store,
@@ -36,10 +40,13 @@ export class Purger {
   /** Purges what has been noted. What a failure or a running backup leaves is tried again after the delay. */
   run(): Promise<void> {
     return this.#runs.run(async () => {
+      const startMs = this.clock.now();
       let isDone = false;
       try {
         isDone = await this.#purge();
       } finally {
+        const endMs = this.clock.now();
+        this.#restsUntilMs = endMs + Math.min(REST_PER_WORK * (endMs - startMs), MAX_REST_MS);
         if (!isDone) this.#schedule();
       }
     });
@@ -63,12 +70,16 @@ export class Purger {
   }
 
   /** A database can be vacuumed only as a whole, so that is left to the hourly maintenance. */
-  #schedule(): void {
+  #schedule(delayMs = PURGE_DELAY_MS): void {
     if (this.#isClosed || this.store.sharing) return;
     const start = (): void => {
       this.#cancel = undefined;
-      this.run().catch(() => undefined);
+      void this.#runs.onIdle().then(() => {
+        const restMs = Math.min(this.#restsUntilMs - this.clock.now(), MAX_REST_MS);
+        if (restMs > 0) this.#schedule(restMs);
+        else if (!this.#isClosed) this.run().catch(() => undefined);
+      });
     };
-    this.#cancel ??= this.clock.after(PURGE_DELAY_MS, start, { background: true });
+    this.#cancel ??= this.clock.after(delayMs, start, { background: true });
   }
 }

@@ -6,7 +6,7 @@ import { under } from '../../src/store/port.js';
 import { onlyKey } from '../../src/store/purger.js';
 import { filesWith, keysOf, openForTest, temporaryFolder } from './support.js';
 
-const secret = () => randomBytes(24).toString('base64url');
+const secret = () => randomBytes(90).toString('base64url');
 
 describe('compacting a folder', () => {
   test.each([

@@ -3,23 +3,28 @@ import { randomBytes } from 'node:crypto';
 import { cpSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { streamOf } from '../../src/base/bytes.js';
 import { systemClock } from '../../src/base/clock.js';
+import { SendingQueue } from '../../src/delivery/client/queue.js';
+import { dataCidOfStream } from '../../src/message/data-cid.js';
 import { beginErasure } from '../../src/replica/storage/erasure.js';
 import { grownNotice } from '../../src/replica/storage/growth.js';
+import { openStore } from '../../src/store/open.js';
 import { PagedStore } from '../../src/store/paged/paged.js';
-import { PURGE_DELAY_MS } from '../../src/store/purger.js';
+import { onlyKey, PURGE_DELAY_MS, Purger } from '../../src/store/purger.js';
 import { StoreTable } from '../../src/store/tables.js';
 import { fileRecord } from '../cli/support.js';
 import { alice, bob, remove, update, write } from '../support/cast.js';
 import { run, serve, tempFolder } from '../support/cli.js';
 import { eventually } from '../support/eventually.js';
 import { describePostgres } from '../support/postgres.js';
+import { skippingClock } from '../support/skipping-clock.js';
 import { openHost } from '../support/tenant.js';
-import { filesWith, keysOf, temporaryFolder } from './support.js';
+import { filesWith, intercept, keysOf, temporaryFolder } from './support.js';
 
 /** Small data is stored in base64url, which is what `mark` is. */
 function secret() {
-  const text = randomBytes(18).toString('hex');
+  const text = randomBytes(90).toString('base64url');
   return { text, mark: Buffer.from(text).toString('base64url') };
 }
 
@@ -99,6 +104,20 @@ describe('in a folder', () => {
     expect(found(location, [...marks, bobs.mark])).toEqual([bobs.mark]);
   });
 
+  test('erasing a tenant removes the large data that it had yet to send to another', async () => {
+    const location = temporaryFolder();
+    const { host, tenant } = await hostIn(location);
+    const { writes, marks } = await records();
+    const { message, data } = writes[2];
+    const staged = await tenant.blobs.stage(streamOf(data), async (bytes) => (await dataCidOfStream(bytes)).dataCid);
+    const outgoing = { target: bob.did, cid: 'cid', recordId: message.recordId, message, dataSize: data.length };
+    await new SendingQueue(tenant).add({ ...outgoing, blob: staged.blobId });
+    await staged.release();
+    expect(found(location, marks)).toEqual([marks[2]]);
+    await host.erase(alice.did);
+    expect([found(location, marks), await keysOf(host.services.store, StoreTable.blob)]).toEqual([[], []]);
+  });
+
   test('a backup has nothing of a tenant whose erasure a crash cut short', async () => {
     const [location, out] = [temporaryFolder(), join(tempFolder(), 'backup')];
     const { writes, marks } = await records();
@@ -126,6 +145,31 @@ describe('in a folder', () => {
     expect([code, found(location, marks)]).toEqual([0, []]);
     expect(json.bytesAfter).toBeLessThan(json.bytesBefore);
   });
+});
+
+test('purges that take long are spaced out, and one that a backup holds up is tried again', async () => {
+  const clock = skippingClock(0);
+  const [starts, outcomes] = [
+    [],
+    [
+      [20_000, true],
+      [0, false],
+      [0, true],
+    ],
+  ];
+  const compact = async () => {
+    starts.push(clock.now());
+    const [tookMs, isDone] = outcomes.shift();
+    clock.time += tookMs;
+    return isDone;
+  };
+  const store = intercept(await openStore(), { compact });
+  const purger = new Purger(store, clock, Math.random);
+  for (let count = 0; count < 2; count++) {
+    await store.write(purger.note([onlyKey('key')]));
+    await clock.until(async () => (await keysOf(store)).length === 0);
+  }
+  expect(starts).toEqual([60_000, 260_000, 320_000]);
 });
 
 test("it leaves a paged store's journal and pages, as in IndexedDB", async () => {

@@ -30,8 +30,11 @@ export const intercept = (store, methods) => ({
   ...methods,
 });
 
-/** The names of the files under a folder that hold this text. Only random text outlasts LevelDB's compression. */
-export const filesWith = (folder, text) =>
-  readdirSync(folder, { recursive: true, withFileTypes: true })
-    .filter((entry) => entry.isFile() && readFileSync(join(entry.parentPath, entry.name)).includes(text))
+/** The names of the files under a folder that hold any piece of a long random text. Compression may cut a few pieces. */
+export function filesWith(folder, text) {
+  const pieces = text.match(/.{12}/g);
+  const hasPiece = (bytes) => pieces.some((piece) => bytes.includes(piece));
+  return readdirSync(folder, { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile() && hasPiece(readFileSync(join(entry.parentPath, entry.name))))
     .map(({ name }) => name);
+}

@@ -1,13 +1,14 @@
 /** Erases a tenant, and keeps anything from writing to it afterwards. */
 import { uuidV4 } from '../../base/clock.js';
 import { quote, ReplicaError } from '../../base/error.js';
+import { HOLDERS } from '../../store/blobs/rows.js';
 import type { Cluster } from '../../store/cluster/cluster.js';
 import { StoreConflict, succeeds } from '../../store/errors.js';
 import { type Batch, type Expected, type Notice, type Range, type Store, under } from '../../store/port.js';
 import { LOCKS } from '../../store/cluster/optimistic-lock.js';
 import { pagesUnder } from '../../store/table.js';
 import { storeRewound } from '../../store/rewind.js';
-import { StoreTable } from '../../store/tables.js';
+import { Extension, StoreTable } from '../../store/tables.js';
 import { StoredMessage } from './stored-message.js';
 import { Table, TENANT_LIST, tenantPrefix, trailingNumber } from './layout.js';
 import type { Services } from '../services.js';
@@ -124,6 +125,17 @@ export function finishErasure(
       ]);
       await blobs.collect(references.map(({ blob }) => blob));
       await compactIfDue(prefix + Table.message, prefix + Table.message + page.at(-1)?.[0]);
+    }
+    // Writes that wait to be sent to other tenants refer to blobs too. Few tenants have any, so all references are searched.
+    const sending = prefix + Table.extension + Extension.sending;
+    if ((await store.scan({ ...under(sending), limit: 1 })).length > 0) {
+      for await (const page of pagesUnder(store, HOLDERS)) {
+        for (const [reference] of page.filter(([each]) => each.includes(`/${sending}`))) {
+          const blob = reference.slice(0, reference.indexOf('/'));
+          await write(blobs.unreference(blob, reference.slice(blob.length + 1)));
+          await blobs.collect([blob]);
+        }
+      }
     }
     for (const bucket of [prefix, LOCKS + prefix]) {
       for await (const page of pagesUnder(store, bucket, '', ROWS_PER_BATCH)) {

@@ -1,5 +1,6 @@
 import { equalBytes, fromUtf8, utf8 } from '../../base/bytes.js';
 import { quote, ReplicaError } from '../../base/error.js';
+import { slices } from '../../base/lists.js';
 import { Queue } from '../../base/queue.js';
 import type { Salvage } from '../damage.js';
 import { RowDamaged, storeClosed, storeLocked } from '../errors.js';
@@ -13,6 +14,9 @@ import { ReadWriteLock } from '../paged/lock.js';
 import { mayUseReserve, Reserve } from './reserve.node.js';
 import { SealBroken } from './seal.node.js';
 import type { Batch, Damage, Integrity, KeyRange, Range, RawRow, Store } from '../port.js';
+
+/** Writes wait during a flush, so several steps of a compaction share one. */
+const STEPS_PER_FLUSH = 8;
 
 /** The folders that are open here. LevelDB refuses a second opening too, but frees its lock file in doing so. */
 const openFolders = new Set<string>();
@@ -266,13 +270,15 @@ class DiskStore implements Store {
     const flush = (before?: (db: LevelDb) => Promise<void>): Promise<void> =>
       this.#lock.exclusive(async () => {}).then(() => this.#inTurn(() => this.#flush(before)));
     await flush();
-    for (const step of await this.#usable().planCompaction(ranges).catch(this.#fail)) {
-      await flush((db) => db.touch([...step.touched]));
-      await this.#usable().compactRange(step).catch(this.#fail);
+    const plan = await this.#usable().planCompaction(ranges).catch(this.#fail);
+    for (const steps of slices(plan, STEPS_PER_FLUSH)) {
+      await flush((db) => db.touch(steps.flatMap(({ touched }) => touched)));
+      for (const step of steps) if (!this.#closing) await this.#usable().compactRange(step).catch(this.#fail);
     }
+    const isHeld = this.#dumps > 0;
     await flush();
     await this.#inTurn(() => this.#reserve.fill().catch(ignoreFullDisk));
-    return this.#dumps === 0;
+    return !isHeld;
   }
 
   async #flush(before?: (db: LevelDb) => Promise<void>): Promise<void> {
