@@ -13,15 +13,18 @@ const LOG_PAGE_ENTRIES = 500;
 const MAX_SILENT_ENTRIES = 100;
 
 async function newsAfter<Item>(
-  { log }: Tenant,
+  tenant: Tenant,
   start: number,
   signal: AbortSignal,
   itemsIn: (entries: readonly LogEntry[]) => AsyncIterable<Item>,
 ): Promise<News<Item>> {
+  const { log } = tenant;
   const items: Item[] = [];
   let position = start;
   while (items.length === 0 && position < start + MAX_SILENT_ENTRIES) {
     await log.grownPast(position, signal);
+    // A rebuild starts the log anew. What it has lost is reported when it comes again.
+    position = Math.max(position, tenant.header.damage?.position ?? 0);
     const entries = await log.read(position, LOG_PAGE_ENTRIES);
     for await (const item of itemsIn(entries)) items.push(item);
     position += entries.length;

@@ -16,7 +16,6 @@ import { StoreTable } from '../store/tables.js';
 import { Digests } from './digests/digests.js';
 import { submit } from './ingest/submit.js';
 import { admit, receiptFor } from './ingest/ingest.js';
-import { footprintOf } from './storage/footprint.js';
 import { type Header, newHeader, HEADER } from './storage/header.js';
 import type { StoredMessage } from './storage/stored-message.js';
 import { type Incoming, isCandidate, type Prepared, type Receipt } from './ingest/incoming.js';
@@ -25,7 +24,7 @@ import { finishErasure, isBeingErased, ErasureGuard } from './storage/erasure.js
 import { Log } from './log/log.js';
 import { LostWrites } from './lost/lost-writes.js';
 import { keepSent, type SentWrites } from './lost/sent.js';
-import { keepEarlierLosses } from './migrations/lost-writes.js';
+import { migrateTenant } from './migrations/tenant.js';
 import { PartialData } from './ingest/partial-data.js';
 import { Repudiator } from './ingest/repudiator.js';
 import type { Services } from './services.js';
@@ -105,7 +104,7 @@ export class Tenant {
     const tenant = new Tenant(services, { header, reevaluations, stored: row !== undefined, lockRow }, erasure);
     if (damage !== undefined) await tenant.#core.writer.rebuild(damage);
     else if (reevaluations.size > 0 || header.rebuild) await tenant.read(() => undefined);
-    if (!header.keepsLost) await keepEarlierLosses(tenant.#core);
+    await migrateTenant(tenant.#core);
     return tenant;
   }
 
@@ -242,19 +241,6 @@ export class Tenant {
       const added = messages.filter((_, at) => ids[at] === undefined);
       return added.length === 0 || !checkBudget(txn, 'openBytes', added, limits);
     });
-  }
-
-  /** Fills in `header.bytes`, which a tenant lacks that the release took over from an earlier store and never measured. */
-  async countBytes(): Promise<void> {
-    if (this.header.bytes !== undefined) return;
-    const count = async ({ header, rows, draft }: Transaction): Promise<void> => {
-      let bytes = 0;
-      for await (const page of rows.allMessages()) for (const each of page) bytes += footprintOf(each, this.did).bytes;
-      header.bytes = bytes;
-      // A transaction that sets no row is not committed.
-      draft.set(...HEADER.row('', header));
-    };
-    await this.#core.writer.run(count, { alone: true });
   }
 
   /** Checks the signatures of blocked messages again: their DIDs may resolve by now, or their keys be vouched for. */

@@ -34,8 +34,9 @@ beforeAll(async () => {
   pair.copyTo(join(template, 'copy'));
   const host = await openFolder(join(template, 'copy', 'provider'));
   sound = await viewOf(host);
+  expect((await host.tenant(OWNERS[0].did)).header.packedUpTo).toBeDefined();
   await host.close();
-  expect(sound.map(({ records }) => records.length)).toEqual([44, 44]);
+  expect(sound.map(({ records }) => records.length)).toEqual([62, 62]);
 }, 120_000);
 
 /** What readers get. Whatever they do get must be exactly what was written. */

@@ -34,8 +34,10 @@ export async function file(who, at, data) {
 async function historyOf(owner) {
   const thread = await write(owner, 1, 'thread');
   const asMember = { parent: thread, role: 'thread/member' };
-  const posts = await Promise.all([3, 4, 5, 6, 7, 8].map((at) => write(carol, at, 'thread/message', asMember)));
-  const notes = await Promise.all(Array.from({ length: 24 }, (_, at) => write(owner, 10 + at)));
+  const posts = await Promise.all(
+    Array.from({ length: 32 }, (_, at) => write(carol, 3 + at / 8, 'thread/message', asMember)),
+  );
+  const notes = await Promise.all(Array.from({ length: 20 }, (_, at) => write(owner, 10 + at)));
   const role = await write(owner, 2, 'thread/member', { parent: thread, recipient: carol.did });
   const [shared, own] = [bytesFor('shared', 270_000), bytesFor(owner.name, 70_000)];
   return [
@@ -79,15 +81,16 @@ export async function buildPair(folder) {
   for (let part = 0; part < 4; part++) {
     const hosts = await open();
     for (const [at, { did }] of OWNERS.entries()) {
-      for (const item of histories[at][part]) {
-        for (const host of Object.values(hosts)) await (await host.tenant(did)).accept([item]);
+      // The first part is one batch, which is large enough to be packed into pages.
+      for (const batch of part === 0 ? [histories[at][0]] : histories[at][part].map((item) => [item])) {
+        for (const host of Object.values(hosts)) await (await host.tenant(did)).accept(batch);
       }
     }
     port = await sync(hosts, port);
   }
   // A stop may compact the log away, so the last writes are ones that leave nothing to purge.
   const hosts = await open();
-  for (let at = 0; at < 24; at++) {
+  for (let at = 0; at < 16; at++) {
     const owner = OWNERS[at % 2];
     const item = await write(owner, 50 + at);
     histories[at % 2].push([item]);

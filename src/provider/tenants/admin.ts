@@ -59,7 +59,7 @@ export function tenantAdmin({ host, tenants, identity, log }: PartContext): Tena
     async show(did) {
       const entry = await known(did);
       const tenant = await host.tenant(did);
-      const usage = { ...(await usageOf(tenant)), atticBytes: tenant.header.atticBytes };
+      const usage = { ...usageOf(tenant), atticBytes: tenant.header.atticBytes };
       return { ...entry, limits: await tenants.limitsOf(did), usage };
     },
     list: () => tenants.list(),

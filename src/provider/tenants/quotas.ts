@@ -63,7 +63,7 @@ export class Quotas {
       if (!isGuest) reserved.own = sum(reserved.own, more);
     };
     const takeAll = (more: Usage, beyond = NOTHING): boolean => {
-      const after = sum(sum(usageIn(tenant), isGuest ? reserved.all : reserved.own), more);
+      const after = sum(sum(usageOf(tenant), isGuest ? reserved.all : reserved.own), more);
       if (exceeds(difference(after, beyond), limits, isGuest ? GUESTS_SHARE : 1)) return false;
       add(more);
       return true;
@@ -87,13 +87,12 @@ export class Quotas {
 
   async isOver(tenant: Tenant): Promise<boolean> {
     const limits = await this.#quotaOf(tenant);
-    return limits !== undefined && exceeds(usageIn(tenant), limits, 1);
+    return limits !== undefined && exceeds(usageOf(tenant), limits, 1);
   }
 
   async #quotaOf(tenant: Tenant): Promise<TenantLimits | undefined> {
     const limits = await this.tenants.limitsOf(tenant.did);
     if (limits.maxBytes === undefined && limits.maxMessages === undefined) return undefined;
-    await usageOf(tenant);
     return limits;
   }
 }
@@ -110,12 +109,7 @@ async function freedBy(update: Operation, { rows }: Tenant): Promise<Usage> {
   return freed;
 }
 
-export async function usageOf(tenant: Tenant): Promise<Usage> {
-  await tenant.countBytes();
-  return usageIn(tenant);
-}
-
-const usageIn = ({ header }: Tenant): Usage => ({ bytes: header.bytes ?? 0, messages: header.served });
+export const usageOf = ({ header }: Tenant): Usage => ({ bytes: header.bytes ?? 0, messages: header.served });
 
 const sum = (a: Usage, b: Usage): Usage => ({ bytes: a.bytes + b.bytes, messages: a.messages + b.messages });
 

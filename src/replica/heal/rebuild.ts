@@ -5,6 +5,8 @@
  */
 import { uuidV4 } from '../../base/clock.js';
 import { orUndefined } from '../../base/error.js';
+import { isFixedDid } from '../../identity/fixed-dids.js';
+import { signingKeyOf } from '../../message/jws.js';
 import { cidOf } from '../../message/cid.js';
 import { dataCidOf } from '../../message/data-cid.js';
 import { RowDamaged } from '../../store/errors.js';
@@ -12,6 +14,8 @@ import { justAfter, type Scanned, scanUnder } from '../../store/table.js';
 import { IS_DERIVED, StoreTable } from '../../store/tables.js';
 import { judgeStored } from '../fold/fold.js';
 import { isCandidate, lacksTerms } from '../ingest/incoming.js';
+import { attach } from '../ingest/ingest.js';
+import { keysSeen } from '../ingest/retired-keys.js';
 import { prepare } from '../ingest/prepare.js';
 import { encodeEntry } from '../log/entry.js';
 import type { Services } from '../services.js';
@@ -40,7 +44,6 @@ const KEPT_IN_HEADER = [
   'longestLeadMs',
   'ownFrontier',
   'suspects',
-  'keepsLost',
   'clocks',
   'keepsLost',
   'scrubbedAt',
@@ -140,8 +143,23 @@ async function judgePage(txn: Transaction, services: Services, from: string): Pr
     if (old.inFold) entering.push(stored);
   }
   for (const stored of entering.sort((a, b) => (a.key < b.key ? -1 : 1))) await judgeStored(txn, stored);
+  await restoreKeys(txn, services, entering);
   const last = page[PAGE_ROWS - 1];
   return last && justAfter(last[0]);
+}
+
+/** Lists again the keys of rotating DIDs whose rows are lost, as far as those DIDs still resolve to them. */
+async function restoreKeys(txn: Transaction, services: Services, messages: readonly StoredMessage[]): Promise<void> {
+  const byKey = new Map<string, StoredMessage>();
+  for (const stored of messages) {
+    const { signer, json } = stored.message;
+    if (json.authorization && !isFixedDid(signer)) byKey.set(signingKeyOf(json.authorization.signature).keyId, stored);
+  }
+  for (const [keyId, stored] of byKey) {
+    if ((await keysSeen(txn.rows, keyId)).length > 0) continue;
+    const [prepared] = await prepare(services, [{ message: stored.message.json, withheld: true }]);
+    if (prepared && isCandidate(prepared)) attach(txn, stored, { message: stored.message, keys: prepared.keys });
+  }
 }
 
 /** Adds a message under its old id. One that was in the fold comes without its verdict. */
@@ -209,6 +227,7 @@ function finish({ header, draft, rows, storeRows, now }: Transaction, rebuild: R
   header.damage = {
     at: now,
     cause: rebuild.cause,
+    position: header.position,
     lostMessages: Math.max(0, rebuild.messages - header.served),
     atticBytes: Math.max(0, header.atticBytes - rebuild.atticBytes),
   };

@@ -68,8 +68,7 @@ export async function* repairTenant(
   const complain: Complain = (code, text, cid) => {
     if (problems.length < MAX_LISTED_PROBLEMS) problems.push({ code, cause: text, cid });
     if (code === 'CheckData' && cid !== undefined) damagedData.push(cid);
-    // The CID covers the signature, so only a key can be missing here. A rebuild does not bring that back.
-    else if (code !== 'CheckSignature') cause ??= text;
+    else cause ??= text;
   };
   yield* checkTenant(tenant, complain, options);
 

@@ -26,7 +26,6 @@ export async function checkOwnerSigned(txn: Transaction, message: Operation): Pr
   if (message.type !== 'RecordsWrite') return undefined;
   const { ownerSignature } = message.json.authorization;
   if (!ownerSignature || signingKeyOf(ownerSignature).fields.recordId !== undefined) return undefined;
-  await listEarlier(txn);
   const [bucket, own] = [bucketOf(message), recordTag(message.recordId)];
   const [[any], [same]] = await Promise.all([
     txn.draft.scan(bucket, { limit: 1 }),
@@ -54,17 +53,4 @@ async function hasOtherRecordOf({ draft, facts }: Transaction, write: Write): Pr
       message.recordId !== write.recordId &&
       bucketOf(message) === bucket,
   );
-}
-
-/** A tenant of an earlier release has no such list, so it is made when it is first needed. */
-async function listEarlier(txn: Transaction): Promise<void> {
-  if (txn.header.listsOwnerSigned) return;
-  for await (const page of txn.rows.allMessages()) {
-    for (const stored of page) {
-      if (stored.valid && stored.text.includes('"ownerSignature"')) noteOwnerSigned(txn, stored.message);
-    }
-  }
-  txn.header.listsOwnerSigned = true;
-  // A transaction that sets no row is not committed.
-  txn.draft.set(Table.header, JSON.stringify(txn.header));
 }

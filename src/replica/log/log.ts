@@ -98,7 +98,9 @@ export class Log {
 
   /** Resolves once there is an entry past `position`. Rejects if the signal aborts first, or the tenant is erased. */
   grownPast(position: number, signal: AbortSignal): Promise<void> {
-    return this.#grown.until(() => (this.tenant.erasureGuard.require(), this.position > position), signal);
+    const { erasureGuard, writer } = this.tenant;
+    // The entries that a rebuild writes on its way are no changes, and it drops them at its end.
+    return this.#grown.until(() => (erasureGuard.require(), this.position > position && !writer.isRebuilding), signal);
   }
 
   notify(): void {

@@ -18,7 +18,9 @@ export interface TenantDamage {
   /** When it was dealt with, in milliseconds. */
   readonly at: number;
   readonly cause: string;
-  /** How many messages fewer the tenant served after its last rebuild. */
+  /** The log position at which its last rebuild ended. */
+  readonly position?: number;
+  /** How many messages fewer it served after that rebuild. */
   readonly lostMessages?: number;
   /** What that rebuild moved to the attic, since it builds on a lost message. It is exempt from the attic's size limit. */
   readonly atticBytes?: number;
@@ -44,7 +46,7 @@ export interface Header {
   refused: number;
   atticMessages: number;
   atticBytes: number;
-  /** Of the served messages, with the data that they have or await. Absent until counted, in a store upgraded to format 3. */
+  /** Of the served messages, with the data that they have or await. Absent only until a tenant of format 3 is migrated. */
   bytes?: number;
   /** How many records are in conflict. Absent while none has been. */
   conflicts?: number;
@@ -94,6 +96,7 @@ export function newHeader(did: string, streamId: string, epoch: string): Header 
     frontier: '',
     bytes: 0,
     keepsLost: true,
+    listsOwnerSigned: true,
     ...counts,
   };
 }
