@@ -84,6 +84,8 @@ test('reads give what a map would', async () => {
         for (const rows of [tenant.rows, new Rows(intercept(store, { scan: racing }), prefix)]) {
           expect(String(await rows.scan(bucket, range))).toBe(String(expected.slice(0, range.limit)));
         }
+        const more = await tenant.rows.scanAtLeast(bucket, range);
+        expect(String(more)).toBe(String(expected.slice(0, Math.max(range.limit, more.length))));
       }
       const keys = BUCKETS.flatMap((bucket) => Array.from({ length: 240 }, (_, at) => bucket + suffixOf(5 * at)));
       expect(String(await tenant.rows.get(keys.reverse()))).toBe(String(keys.map((key) => model.get(key))));

@@ -39,7 +39,7 @@ function sliceStream(slice: Slice, { rows, order }: Search): Stream {
     const edge = past === order.descending ? position : justAfter(position);
     if (order.descending && edge < lt) lt = edge;
     if (!order.descending && edge > gte) gte = edge;
-    const page = gte < lt ? await rows.scan(slice.bucket, { gte, lt, limit, reverse: order.descending }) : [];
+    const page = gte < lt ? await rows.scanAtLeast(slice.bucket, { gte, lt, limit, reverse: order.descending }) : [];
     const candidates = page.map(([position, id]) => ({ position, id: trailingNumber(id) }));
     return { candidates, isLast: page.length < limit };
   });

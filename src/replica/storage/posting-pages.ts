@@ -69,14 +69,14 @@ export class PostingPages {
     }
   }
 
-  /** The first `limit` postings of a range, by their keys. */
+  /** The first postings of a range, by their keys: all, or `limit` and the rest of the pages that were read for those. */
   async scan(gte: string, lt: string, limit: number, reverse = false): Promise<Scanned[]> {
     const found: Scanned[] = [];
     const take = (pages: readonly Page[]): void => {
       for (const { bucket, postings } of pages) {
         for (const [suffix, value] of reverse ? postings.reverse() : postings) {
           const key = bucket + suffix;
-          if (key < gte || key >= lt || found.length >= limit) continue;
+          if (key < gte || key >= lt) continue;
           found.push([key, value]);
           if (reverse) lt = key;
           else gte = justAfter(key);

@@ -48,7 +48,10 @@ export class Postings {
     );
   }
 
-  /** Scans both levels. The plain rows come first, so that a merge in between neither loses nor revives a posting. */
+  /**
+   * The first `limit` postings of a range, and those after them that came with the same reads. The plain rows are read
+   * first, so that a merge in between neither loses nor revives a posting.
+   */
   async scan(gte: string, lt: string, limit: number, reverse = false): Promise<Scanned[]> {
     let found: Scanned[] = [];
     for (let step = limit; found.length < limit && gte < lt; step = Math.min(2 * step, MAX_STEP_ROWS)) {
@@ -63,13 +66,16 @@ export class Postings {
         const outranked = new Set(plain.map(([key]) => key));
         rows = rows.concat(packed.filter(([key]) => !outranked.has(key)));
         rows.sort(([a], [b]) => (a < b === !reverse ? -1 : 1));
+        // Likewise, more pages may follow the last posting that was read.
+        const [last = ''] = packed.at(-1) ?? [];
+        if (packed.length >= wanted) rows = rows.filter(([key]) => (reverse ? key >= last : key <= last));
       }
       found = found.concat(rows);
       if (edge === undefined) break;
       if (reverse) lt = from;
       else gte = to;
     }
-    return found.slice(0, limit);
+    return found;
   }
 
   /** The store's rows for one batch's changes, by bucket and suffix. It updates `packing`, for the same batch. */

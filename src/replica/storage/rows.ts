@@ -24,6 +24,11 @@ export class Rows {
 
   /** Rows whose keys start with `bucket`. The bounds, and the keys returned, are what follows it. */
   async scan(bucket: string, range: SuffixRange): Promise<Scanned[]> {
+    return (await this.scanAtLeast(bucket, range)).slice(0, range.limit);
+  }
+
+  /** Like `scan`, but it goes on past the limit as far as it can without another read. */
+  async scanAtLeast(bucket: string, range: SuffixRange): Promise<Scanned[]> {
     if (bucketChars(bucket) === 0) return scanUnder(this.store, this.prefix + bucket, range);
     const { gte = '', lt = '\x7f', limit, reverse } = range;
     const rows = await this.postings.scan(bucket + gte, bucket + lt, limit, reverse);
