@@ -81,7 +81,7 @@ export class Host {
       const isTenant = async (did: string): Promise<boolean> => (await store.get(standingKeys(did)))[0] !== undefined;
       const documents = new NewestDocuments(options.resolver, cluster, isTenant);
       const logOf = async (did: string): Promise<Log> => (await required(host, 'the host').tenant(did)).log;
-      const services = {
+      const services: Services = {
         store,
         storeId: format.storeId,
         cluster,
@@ -89,6 +89,7 @@ export class Host {
         random,
         blobs: new Blobs(store, random, cluster, healing, purger),
         damage: new DamageLog(),
+        rebuildSteps: () => required(host, 'the host').healer.work(),
         purger,
         keys: new KeyCache(documents, clock),
         documents,

@@ -11,6 +11,14 @@ import type { BudgetLimits } from './ingest/budgets.js';
 import type { Grantors } from './ingest/grantors.js';
 import type { Retention } from './log/retention.js';
 import type { AtticLimits } from './maintenance/attic.js';
+import type { Rebuild } from './storage/header.js';
+import type { Transaction } from './storage/transaction.js';
+
+/** The steps of a tenant's rebuild, each of which fills one transaction. */
+interface RebuildSteps {
+  readonly beginRebuild: (txn: Transaction, services: Services, cause: string) => Promise<void>;
+  readonly continueRebuild: (txn: Transaction, services: Services, rebuild: Rebuild) => Promise<void>;
+}
 
 /** What all tenants of one store share. */
 export interface Services {
@@ -20,6 +28,8 @@ export interface Services {
   readonly blobs: Blobs;
   readonly purger: Purger;
   readonly damage: DamageLog;
+  /** Browsers load them on demand, which can fail. */
+  readonly rebuildSteps: () => Promise<RebuildSteps>;
   readonly clock: Clock;
   readonly random: Random;
   readonly keys: KeySource & DocumentSource;

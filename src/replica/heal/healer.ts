@@ -1,4 +1,5 @@
-/** Decides when a store is healed. The work itself is loaded on demand, since most stores never need it. */
+/** Decides when a store is healed. Browsers load the work itself on demand, since most stores never need it. */
+import { healingWork } from '#replica/platform';
 import { Queue } from '../../base/queue.js';
 import { FOUND, overlaps } from '../../store/damage.js';
 import type { Damage } from '../../store/port.js';
@@ -32,13 +33,13 @@ export class Healer {
     this.#suspectBlobs.add(blobId);
     this.#inBackground(async (healing) => {
       this.#suspectBlobs.delete(blobId);
-      await (await import('./data.js')).healBlob(healing, blobId);
+      await (await this.work()).healBlob(healing, blobId);
     });
   }
 
   /** Starts this hour's part of the scrub, unless the last one is still running. */
   scrub(): void {
-    this.#scrub ??= import('./scrub.js')
+    this.#scrub ??= this.work()
       .then(({ scrub }) => scrub(this.healing))
       .catch(() => undefined)
       .finally(() => (this.#scrub = undefined));
@@ -53,6 +54,11 @@ export class Healer {
   async close(): Promise<void> {
     this.#stop.abort();
     await Promise.all([this.#scrub, this.host.services.damage.marked, this.idle()]);
+  }
+
+  /** The code that heals. It rejects with `ScriptUnavailable` if a browser cannot load it. */
+  work(): ReturnType<typeof healingWork.load> {
+    return healingWork.load('heal a damaged store', this.#stop.signal);
   }
 
   get healing(): Healing {
@@ -73,13 +79,14 @@ export class Healer {
     const { services } = this.host;
     // A lost row may be all that kept a blob, and a rebuild writes that row again.
     const release = services.blobs.keepAll();
-    const marked = services.damage.marked.then(async () => (await import('./marks.js')).markTenants(services));
+    const marked = services.damage.marked.then(async () => (await this.work()).markTenants(services));
     services.damage.marked = marked.catch(() => undefined);
     this.#inBackground(async (healing) => {
       await marked;
-      await (await import('./marks.js')).rebuildMarked(healing);
+      const { rebuildMarked, releaseStrayBlobs } = await this.work();
+      await rebuildMarked(healing);
       release();
-      await (await import('./data.js')).releaseStrayBlobs(healing);
+      await releaseStrayBlobs(healing);
     });
     return marked;
   }

@@ -1,5 +1,6 @@
 /** `check --repair`: the whole scrub at once, and then a check of what it has left. */
-import { checkHost, type CheckReport, guarded, MAX_LISTED_PROBLEMS, problemsOf } from '../check/check.js';
+import { checkHost, type CheckReport, problemsOf } from '../check/check.js';
+import { guarded, MAX_LISTED_PROBLEMS } from '../check/tenant.js';
 import type { Host } from '../host.js';
 import { releaseStrayBlobs } from './data.js';
 import { repairTenant } from './scrub.js';

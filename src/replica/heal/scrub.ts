@@ -1,6 +1,6 @@
 /** Looks for damage that no read has met: slowly in the background, or at once for `check --repair`. */
 import { type Clock, isRecent, sleep } from '../../base/clock.js';
-import { checkTenant, guarded, MAX_LISTED_PROBLEMS } from '../check/check.js';
+import { checkTenant, guarded, MAX_LISTED_PROBLEMS } from '../check/tenant.js';
 import type { Complain, Problem } from '../ingest/problems.js';
 import { HEADER } from '../storage/header.js';
 import { Table } from '../storage/layout.js';

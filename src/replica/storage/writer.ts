@@ -212,7 +212,7 @@ export class Writer {
 
   async #stepRebuild(): Promise<void> {
     const { rows, erasureGuard, services } = this.parts;
-    const { beginRebuild, continueRebuild } = await import('../heal/rebuild.js');
+    const { beginRebuild, continueRebuild } = await services.rebuildSteps();
     // The last step removes the tenant's mark, which must not be written after that.
     await services.damage.marked;
     const damage = this.#damage;

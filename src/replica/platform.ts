@@ -1,0 +1,3 @@
+import { OnDemand } from '../base/on-demand.js';
+
+export const healingWork = new OnDemand(() => import('./heal/work.js'));
