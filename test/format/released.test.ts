@@ -11,6 +11,7 @@ import { streamOf } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
 import { TenantRegistry } from '../../src/provider/tenants/registry.js';
 import { restoreInto } from '../../src/replica/maintenance/backup.js';
+import { mergePostings } from '../../src/replica/maintenance/merge-postings.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { claimFormat } from '../../src/store/format.js';
 import { openStore } from '../../src/store/open.js';
@@ -91,6 +92,10 @@ test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kin
   expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ ok: true });
   const registry = new TenantRegistry(host, { open: true }, expect.unreachable);
   expect([await registry.limitsOf(alice.did), await registry.hosts(carol.did)]).toEqual([{ maxBytes: 1e6 }, false]);
+
+  await mergePostings(tenant);
+  expect(tenant.header.packedUpTo).toBeDefined();
+  expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ ok: true });
 
   await tenant.accept([await write(bob, 5, 'thread', { text: 'his next' })]);
   expect(await textsIn(replica, { protocol: CHAT })).toEqual(["bob's thread", 'his next']);

@@ -1,6 +1,8 @@
 /** Postings in pages read as plain rows would, whatever is written, merged, or merged during a read. */
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { systemRandom } from '../../src/base/clock.js';
+import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
 import { compactStore } from '../../src/replica/maintenance/compact.js';
 import { mergePostings } from '../../src/replica/maintenance/merge-postings.js';
 import { runMaintenance } from '../../src/replica/maintenance/schedule.js';
@@ -11,8 +13,9 @@ import { Table, tagOf } from '../../src/replica/storage/layout.js';
 import { MERGE_DELAY_MS } from '../../src/replica/storage/postings.js';
 import { Rows } from '../../src/replica/storage/rows.js';
 import { Tenant } from '../../src/replica/tenant.js';
+import { openStore } from '../../src/store/open.js';
 import { under } from '../../src/store/port.js';
-import { intercept } from '../store/support.js';
+import { intercept, temporaryFolder } from '../store/support.js';
 import { alice, configure, remove, write } from '../support/cast.js';
 import { runs } from '../support/histories.js';
 import { openHost, settableClock } from '../support/tenant.js';
@@ -106,9 +109,9 @@ test('reads give what a map would', async () => {
 });
 
 describe('a tenant that was loaded in one batch', () => {
-  async function loaded() {
+  async function loaded(location?) {
     const clock = settableClock(Date.UTC(2026, 0, 1));
-    const { host, tenant } = await openHost({ clock });
+    const { host, tenant } = await openHost({ clock, location });
     const thread = await write(alice, 0.5, 'thread');
     const posts = [];
     for (let at = 1; at <= 100; at++) posts.push(await write(alice, at, 'thread/message', { parent: thread }));
@@ -160,6 +163,18 @@ describe('a tenant that was loaded in one batch', () => {
     expect(String(await rawRows(tenant, Table.postings))).not.toContain(posts[7].cid.slice(7, 27));
     expect(await postsIn(tenant)).toHaveLength(99);
     await host.close();
+  });
+
+  test('is restored from a backup with its pages and tombstones', async () => {
+    const { host, tenant, posts } = await loaded(temporaryFolder());
+    await tenant.accept([await remove(alice, 200, posts[7])]);
+    const store = await openStore();
+    await restoreInto(store, backupOf(host.services.store), systemRandom);
+    await host.close();
+    const restored = await openHost({ store });
+    expect(await postsIn(restored.tenant)).toHaveLength(99);
+    expect(await problemsIn(restored.host)).toEqual([]);
+    await restored.host.close();
   });
 
   test('refuses a page that has changed, and builds it again', async () => {

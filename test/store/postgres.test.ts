@@ -6,6 +6,8 @@ import { systemClock } from '../../src/base/clock.js';
 import { shownLocation } from '../../src/store/location.js';
 import { openStore } from '../../src/store/open.js';
 import { fileRecord } from '../cli/support.js';
+import { mergePostings } from '../../src/replica/maintenance/merge-postings.js';
+import { queryRecords } from '../../src/replica/query/query.js';
 import { Tenant } from '../../src/replica/tenant.js';
 import { alice, bob, CHAT, configure, person, remove, write } from '../support/cast.js';
 import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
@@ -82,6 +84,26 @@ describePostgres('PostgreSQL', (postgres) => {
         await sole.host.close();
       };
       await fc.assert(fc.asyncProperty(plans(), ranks, race), { ...runs(6), endOnFailure: true });
+    });
+
+    test('one merges postings while another loads and deletes, and a third misses no record', async () => {
+      const [writer, merger, reader] = await hostsOn(await postgres.database(), 3);
+      const all = await notes(240);
+      const shown = async () => (await queryRecords(reader.tenant.rows, { filters: [{}], limit: 1_000 })).records;
+      for (let round = 0; round < 4; round++) {
+        const batch = all.slice(60 * round, 60 * (round + 1));
+        await Promise.all([writer.tenant.accept(batch), mergePostings(merger.tenant)]);
+        const removal = await remove(alice, 1_000 + round, batch[3]);
+        const [, , records] = await Promise.all([
+          writer.tenant.accept([removal]),
+          mergePostings(merger.tenant),
+          shown(),
+        ]);
+        expect([59 * (round + 1), 59 * (round + 1) + 1]).toContain(records.length);
+        expect(await shown()).toHaveLength(59 * (round + 1));
+      }
+      expect(writer.tenant.header.packedUpTo).toBeDefined();
+      expect(await problemsIn(reader.host)).toEqual([]);
     });
 
     test('a write is read and judged by the next call anywhere, even where no notice comes', async () => {
