@@ -226,9 +226,7 @@ export class Author {
       }));
       const update = parseOperation(message, { strict: true }) as Write;
       const row = await journalRow(this.tenant, { base, update, purpose }, { ...options, target });
-      // The target may have a concurrent write by now, and no longer the data that this one keeps.
-      const [kept] = target === undefined || content ? [] : await this.tenant.rows.messagesByCid([base.cid]);
-      return await this.#submit({ message, data: data ?? kept?.bytes, rows: [row] }, target);
+      return await this.#submit({ message, data, rows: [row], keepsDataOf: content ? undefined : base.cid }, target);
     } finally {
       await content?.release?.();
     }
@@ -352,7 +350,10 @@ export class Author {
   }
 
   async #submit(
-    item: { message: MessageJson; data?: Uint8Array | ByteStream } & Pick<Incoming, 'rows'>,
+    {
+      keepsDataOf,
+      ...item
+    }: { message: MessageJson; data?: Uint8Array | ByteStream; keepsDataOf?: string } & Pick<Incoming, 'rows'>,
     target?: string,
   ): Promise<StoredMessage> {
     const made = await this.madeEarlier(target);
@@ -360,7 +361,7 @@ export class Author {
     await this.attempt?.witness(cidOf(item.message));
     if (target !== undefined) {
       if (item.rows) await this.tenant.commit([], { rows: item.rows });
-      return this.sender.send(target, item.message, item.data);
+      return this.sender.send(target, item.message, item.data, keepsDataOf);
     }
     const { refusal, stored } = await this.tenant.submit({ ...item, local: true });
     if (refusal)

@@ -3,6 +3,7 @@ import { extras } from '#api/platform';
 import { quote, ReplicaError } from '../base/error.js';
 import type { JsonObject } from '../base/json.js';
 import { Tasks } from '../base/tasks.js';
+import type { Asker } from '../delivery/client/ask-targets.js';
 import { Sender } from '../delivery/client/sender.js';
 import { didOf } from '../identity/did.js';
 import type { Signer } from '../identity/types.js';
@@ -10,7 +11,7 @@ import { providersOf } from '../link/delegations.js';
 import { formerDelegatesOtherThan } from '../link/former-delegates.js';
 import type { LinkOptions } from '../link/link.js';
 import type { Network } from '../net/port.js';
-import { explainAtticPage, type Host, queryRecords, type Tenant } from '../replica/index.js';
+import { explainAtticPage, type Host, queryRecords, Table, type Tenant } from '../replica/index.js';
 import { type Attempt, Author } from './author.js';
 import { accept } from './sharing/consents.js';
 import { Contexts } from './sharing/contexts.js';
@@ -29,6 +30,7 @@ import { recordOf } from './record.js';
 import { explainWithLinks, statusOf } from './status.js';
 
 const DEFAULT_PAGE_RECORDS = 1_000;
+const ASKING_INTERVAL_MS = 3_600_000;
 
 export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenant'> {
   readonly signer: Signer;
@@ -86,6 +88,7 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
   };
 
   const calling = { signer, network, guardedNetwork, signal: closed.signal };
+  const stopAsking = askTargetsHourly(tenant, { ...calling, network: guardedNetwork }, running);
   const contexts = new Contexts(tenant, author, calling);
   const delegator = async (options?: DelegationOptions): Promise<Delegator> => {
     const { Delegator } = await extras.load('delegate sync', closed.signal);
@@ -175,10 +178,27 @@ export async function engineOn(host: Host, options: EngineOptions): Promise<Engi
     close: () =>
       (closing ??= (async () => {
         closed.abort(replicaClosed());
+        stopAsking();
         await Promise.allSettled([running.present(), links.close(), reapplier.idle()]);
         await host.close();
       })()),
   };
+}
+
+/** Asks now, and then each hour, about the sent writes that are due. Returns a function that stops it. */
+function askTargetsHourly(tenant: Tenant, asker: Asker, running: Tasks): () => void {
+  let cancel: (() => void) | undefined;
+  const round = async (): Promise<void> => {
+    const [any] = await tenant.rows.scan(Table.sent, { limit: 1 });
+    if (any) await (await extras.load('ask about sent writes', asker.signal)).askTargets(tenant, asker);
+  };
+  // After a failure the writes stay where they are, until the next round.
+  const start = (): void => running.add(round().finally(schedule));
+  const schedule = (): void => {
+    if (!asker.signal.aborted) cancel = tenant.services.clock.after(ASKING_INTERVAL_MS, start, { background: true });
+  };
+  start();
+  return () => cancel?.();
 }
 
 async function refuseOthersFolder(host: Host, tenant: Tenant): Promise<void> {

@@ -3,6 +3,7 @@
  * bundlers split the first script further for each such module, and small pieces compress less well.
  */
 export { sessionWithListServer } from '../bridge/server-session.js';
+export { askTargets } from '../delivery/client/ask-targets.js';
 export { Participant } from '../delivery/client/participant.js';
 export { nextRebase } from './merge/rebase.js';
 export { conflictPage } from './conflicts/page.js';

@@ -3,10 +3,11 @@ import { expect, test } from 'vitest';
 import { systemRandom } from '../../src/base/clock.js';
 import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
 import { sortable, Table } from '../../src/replica/storage/layout.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { MAX_WITNESSED_WRITES } from '../../src/rules/witness.js';
 import { openStore } from '../../src/store/open.js';
 import { temporaryFolder } from '../store/support.js';
-import { alice, remove, update, write } from '../support/cast.js';
+import { alice, bob, CHAT, configure, remove, update, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { NOTES, notes, openDevices, syncAll, textsOf } from '../support/devices.js';
 import { eventually } from '../support/eventually.js';
@@ -252,4 +253,32 @@ test("the local writes that had lost in a released store's attic are kept", asyn
     'mine, lost',
   ]);
   expect([upgraded.tenant.header.keepsLost, await listOf(upgraded.replica.attic())]).toEqual([true, []]);
+});
+
+test("the owner's text that a guest had displaced in a released store does not expire", async () => {
+  const location = temporaryFolder();
+  const { host, tenant } = await openHost({ location });
+  const structure = { editor: { $role: true }, page: { $actions: [{ role: 'editor', can: ['co-update'] }] } };
+  const wiki = { protocol: CHAT, published: true, types: { editor: {}, page: {} }, structure };
+  const seat = await write(alice, 2, 'editor', { recipient: bob.did });
+  const page = await write(alice, 3, 'page', { text: 'first' });
+  const last = await update(alice, 4, page, { text: 'the last of the owner' });
+  const edit = await update(bob, 6, page, { text: 'defaced', role: 'editor' });
+  await tenant.accept([await configure(alice, 1, wiki), seat, page, last, edit]);
+
+  // The release knew no fallbacks, and had that text in the attic.
+  await Tenant.writerOf(tenant).run(async (txn) => {
+    const { recordId } = page.message;
+    const { fallbacks, ...record } = await txn.facts.records.fetch(recordId);
+    txn.facts.records.set(recordId, record);
+    for (const stored of await txn.facts.load(fallbacks)) txn.touch(stored);
+    txn.header.keepsLost = undefined;
+  });
+  expect((await tenant.rows.messagesByCid([last.cid]))[0].belongsInAttic).toBe(true);
+  await host.close();
+
+  const upgraded = await openNode({ location });
+  await upgraded.tenant.tidy(NO_ATTIC);
+  await upgraded.tenant.accept([await remove(alice, 5, seat)]);
+  expect(await (await upgraded.replica.read(page.message.recordId)).text()).toBe('the last of the owner');
 });

@@ -1,13 +1,15 @@
 /** What Bob keeps of the writes that he sends to Ann's tenant. */
 import { expect, onTestFinished, test } from 'vitest';
 import { networksFor, replicaOn } from '../../src/api/replica.js';
+import { systemClock } from '../../src/base/clock.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { timestampOf } from '../../src/message/timestamp.js';
 import * as cast from '../support/cast.js';
-import { listOf, offlineResolver, openHost } from '../support/tenant.js';
+import { allMessages, listOf, offlineResolver, openHost } from '../support/tenant.js';
 import { COMMUNITY, directory, eventually, MESSAGE, openTown, PARTICIPANT } from './town.js';
 
 const NO_ATTIC = { settlingMs: 0, maxBytes: 0 };
+const HOUR = 3_600_000;
 const ESSAY = 'essay '.repeat(10_000);
 
 async function openChannel() {
@@ -15,14 +17,26 @@ async function openChannel() {
   const [ann, who] = [await town.resident('ann', town.providers[0]), await town.resident('bob', town.providers[0])];
   const club = await town.found(ann);
   const seat = await club.seat(who);
-  const { host, tenant } = await openHost({ did: who.did, resolver: offlineResolver(directory.resolver) });
-  const bob = await replicaOn(host, { signer: who.signer, ...networksFor({ allowPrivate: true }) });
+  const rounds = [];
+  const after = (ms, action, options) => (ms === HOUR && rounds.push(action), systemClock.after(ms, action, options));
+  const clock = { now: town.clock.now, after };
+  const resolver = offlineResolver(directory.resolver);
+  const { host, tenant } = await openHost({ did: who.did, resolver, clock, runsMaintenance: false });
+  const networks = networksFor({ allowPrivate: true });
+  const bob = await replicaOn(host, { signer: who.signer, ...networks });
   onTestFinished(() => bob.close());
   const told = [];
   bob.on('lost', (lost) => told.push(lost.cid));
   const as = { target: ann.did, role: PARTICIPANT };
   return {
-    ...{ ann, bob, tenant, as, told },
+    ...{ town, club, who, ann, bob, tenant, as, told },
+    /** Lets time pass, and runs Bob's hourly round. */
+    async wait(days) {
+      town.clock.aheadMs += days * 24 * HOUR;
+      await eventually(() => rounds.length).toBe(1);
+      rounds.pop()();
+      await eventually(() => rounds.length).toBe(1);
+    },
     pull: () => bob.pull(club.context),
     async post(data) {
       const parentContextId = club.channel.message.contextId;
@@ -102,4 +116,49 @@ test('nothing is lost by edits in turn, by writing before the first pull, or by 
     contextId: (await bob.read(recordId)).contextId.split('/')[0],
   });
   expect([await bob.read(recordId), await kept(), told, tenant.header.atticBytes]).toEqual([undefined, [], [], 0]);
+});
+
+test('a write that is never delivered back is kept, and listed once its target says that it is gone', async () => {
+  const { town, tenant, post, unseat, kept, wait } = await openChannel();
+  await post(ESSAY);
+  await wait(1);
+  expect(await kept()).toEqual([]);
+  await unseat();
+  await town.providers[0].stop();
+  await wait(40);
+  expect([await kept(), tenant.header.atticBytes]).toEqual([[], 0]);
+  await town.providers[0].start();
+  await wait(0);
+  expect(await kept()).toEqual([[ESSAY, 'void']]);
+});
+
+test('a write that its target still serves, or has deleted knowingly, goes to the attic in the end', async () => {
+  const { ann, bob, tenant, as, post, kept, wait } = await openChannel();
+  const [, edited, deleted] = [await post(ESSAY), await post('one'), await post('rude')];
+  await bob.sent((await bob.update(edited.recordId, { ...as, data: 'two' })).cid);
+  await ann.submit(cast.remove(ann, 0, { message: deleted }, { timestamp: timestampOf(Date.now() + 1_000) }));
+  await wait(8);
+  expect([await kept(), (await allMessages(tenant)).length]).toEqual([[], 3]);
+  await wait(23);
+  expect([await kept(), await allMessages(tenant)]).toEqual([[], []]);
+});
+
+test.each([
+  ['small', 'short'],
+  ['large', ESSAY],
+])('an update that keeps %s data is taken after a concurrent edit at the target', async (_, text) => {
+  const { ann, bob, who, club, as, pull, post } = await openChannel();
+  await pull();
+  const first = await post(text);
+  await pull();
+  const { host } = await openHost({ did: who.did, resolver: offlineResolver(directory.resolver) });
+  const phone = await replicaOn(host, { signer: who.signer, ...networksFor({ allowPrivate: true }) });
+  onTestFinished(() => phone.close());
+  await phone.pull(club.context);
+  await phone.sent((await phone.update(first.recordId, { ...as, data: 'newer' })).cid);
+
+  await bob.sent((await bob.update(first.recordId, { ...as, tags: { pinned: true } })).cid);
+  await pull();
+  await ann.until(MESSAGE, ['newer']);
+  await eventually(async () => (await bob.read(first.recordId)).tags).toEqual({ pinned: true });
 });

@@ -131,6 +131,11 @@ test('what is queued offline survives a restart, and arrives in order with its l
   // Bob has not accepted the context, so what he has sent lies only in his attic.
   expect([await served(tenant), (await replica.conflicts()).conflicts]).toEqual([[], []]);
   await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
+  // The newest write of each standing record stays, until its target has confirmed it for the last time.
+  const kept = await allMessages(tenant);
+  expect(kept.map(({ message }) => message.descriptor.dataSize)).toEqual([700_000, 0]);
+  for (const stored of kept) await tenant.lostWrites.noteAnswer(stored, { stands: true, isLast: true });
+  await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
   expect(await allMessages(tenant)).toEqual([]);
   expect(await tenant.rows.store.scan({ ...under('!blob/holder/'), limit: 1 })).toEqual([]);
 });

@@ -38,7 +38,7 @@ export interface Outgoing {
   readonly cid: string;
   readonly recordId: string;
   readonly message: MessageJson;
-  /** The size of its data, which is kept until there is a verdict. */
+  /** The size of the data that goes with it. An update that keeps its record's data has 0, and holds that in reserve. */
   readonly dataSize: number;
   readonly encodedData?: string;
   readonly blob?: string;
@@ -66,8 +66,10 @@ export class SendingQueue {
   }
 
   /** Queues a message. Its blob must stay staged until this resolves. */
-  add(outgoing: Outgoing): Promise<void> {
-    return this.#change(outgoing.target, async (batch, totals) => {
+  async add(given: Outgoing, keepsDataOf?: string): Promise<Outgoing> {
+    let outgoing = given;
+    await this.#change(given.target, async (batch, totals) => {
+      if (keepsDataOf !== undefined) outgoing = { ...given, ...(await this.#dataOf(keepsDataOf)) };
       const { target, cid, recordId, dataSize, blob } = outgoing;
       checkRoom(totals, outgoing);
       const number = totals.queued++;
@@ -78,6 +80,14 @@ export class SendingQueue {
       for (const id of [cid, recordId]) batch.draft.set(...LATEST.row(idKey(id), number));
       if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
     });
+    return outgoing;
+  }
+
+  async #dataOf(cid: string): Promise<Pick<Outgoing, 'encodedData' | 'blob'>> {
+    const [stored] = await this.tenant.rows.messagesByCid([cid]);
+    if (stored?.hasData) return { encodedData: stored.encodedData, blob: stored.state.blob };
+    const queued = await this.find(cid);
+    return { encodedData: queued?.encodedData, blob: queued?.blob };
   }
 
   settle({ number, target }: Queued, verdict: 'accepted' | Trouble): Promise<void> {

@@ -26,6 +26,9 @@ const LACKING_CODES = [
   'RecordNotFound',
 ];
 
+/** How we and the reference refuse an update without data, if the record has other data by now. */
+const DATA_NEEDED = /^RecordsWrite(?:Missing(?:Encoded)?DataInPrevious|Data(?:Cid|Size)Mismatch)$/;
+
 /** How many tries such a refusal is not final for, while another endpoint is down: about two minutes. */
 const MAX_TRIES_BEFORE_REFUSAL = 10;
 /** Servers take headers up to 8 or 16 KiB. A longer message goes in the body, if its data fits there too. */
@@ -53,7 +56,7 @@ export class RemoteWriteClient {
     for (const endpoint of endpoints.toSorted(
       (a, b) => Number(b === this.#preferred) - Number(a === this.#preferred),
     )) {
-      const attempt = await this.#post(endpoint, queued, isRepeat || failed !== undefined);
+      const attempt = await this.#offer(endpoint, queued, isRepeat || failed !== undefined);
       if (!attempt.verdict) failed ??= attempt;
       else if (attempt.verdict !== 'accepted' && LACKING_CODES.includes(attempt.verdict.code)) lacking ??= attempt;
       else {
@@ -63,6 +66,15 @@ export class RemoteWriteClient {
     }
     const none = { failure: { code: 'TargetWithoutEndpoint', cause: `${quote(target)} names no #dwn endpoint.` } };
     return (failures < MAX_TRIES_BEFORE_REFUSAL ? (failed ?? lacking) : (lacking ?? failed)) ?? none;
+  }
+
+  /** An update that keeps its record's data goes without it first. After a concurrent edit there, the target needs it. */
+  async #offer(endpoint: string, queued: Queued, isRepeat: boolean): Promise<Attempt> {
+    if (queued.dataSize > 0 || !(queued.blob ?? queued.encodedData)) return this.#post(endpoint, queued, isRepeat);
+    const attempt = await this.#post(endpoint, { ...queued, blob: undefined, encodedData: undefined }, isRepeat);
+    if (typeof attempt.verdict !== 'object' || !DATA_NEEDED.test(attempt.verdict.code)) return attempt;
+    const { dataSize }: JsonObject = { ...queued.message.descriptor };
+    return this.#post(endpoint, { ...queued, dataSize: Number(dataSize) }, isRepeat);
   }
 
   async #post(endpoint: string, queued: Queued, isRepeat: boolean): Promise<Attempt> {

@@ -46,8 +46,16 @@ export class Sender {
     if (queued > settled) this.#start(queued);
   }
 
-  /** Queues a message, and resolves once it and its data are on disk. The result is not stored in this tenant. */
-  async send(target: string, json: MessageJson, data?: Uint8Array | ByteStream): Promise<StoredMessage> {
+  /**
+   * Queues a message, and resolves once it and its data are on disk. The result is not stored in this tenant.
+   * `keepsDataOf` is the CID of the write whose data an update leaves as it is.
+   */
+  async send(
+    target: string,
+    json: MessageJson,
+    data?: Uint8Array | ByteStream,
+    keepsDataOf?: string,
+  ): Promise<StoredMessage> {
     const message = parseOperation(json, { strict: true });
     const { cid, type } = message;
     const dataSize = type === 'RecordsWrite' && data ? message.descriptor.dataSize : 0;
@@ -61,8 +69,7 @@ export class Sender {
       const recordId = type === 'ProtocolsConfigure' ? cid : message.recordId;
       const outgoing = { target, cid, recordId, message: json, dataSize, encodedData, blob: staged?.blobId };
       if (!this.#isStarted) this.#start((await this.queue.totals()).queued);
-      await this.queue.add(outgoing);
-      return asStoredMessage(outgoing);
+      return asStoredMessage(await this.queue.add(outgoing, keepsDataOf));
     } finally {
       await staged?.release();
     }

@@ -49,7 +49,9 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
 
   for (const each of touched) if (each.stored.state.local && !each.forgotten) await noteLoss(txn, each);
 
-  const unserved = present.filter((stored) => stored.hasData && !stored.servesData && !stored.state.lost);
+  const unserved = present.filter(
+    ({ hasData, servesData, state }) => hasData && !servesData && !state.lost && !state.sent,
+  );
   for (const stored of unserved) await eraseIfDeleted(txn, stored);
   for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
   for (const { state, message, valid } of present.filter(({ state }) => state.withheld ?? state.erased)) {

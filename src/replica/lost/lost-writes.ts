@@ -1,13 +1,13 @@
 /** What the layers above tell a tenant about its own writes: where they have got to, and which ones the app is done with. */
 import { isWithin } from '../../rules/context.js';
+import { keepsData } from '../../rules/protocol.js';
 import { messageByCid } from '../fold/late-arrivals.js';
+import { dropData } from '../fold/publish.js';
 import { recordTag, Table } from '../storage/layout.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 import type { TenantCore } from '../storage/writer.js';
-import { reviewSent } from './sent.js';
-import { keepsData } from '../../rules/protocol.js';
-import { dropData } from '../fold/publish.js';
+import { noteAnswer, reviewSent, type TargetAnswer } from './sent.js';
 
 /** A write remembers its position in this many logs, the latest ones. */
 const MAX_LOGS = 8;
@@ -82,6 +82,11 @@ export class LostWrites {
     for await (const page of rows.listed(Table.sent)) {
       await this.#change(page, (txn, stored) => reviewSent(txn, stored, isOverdue(stored)));
     }
+  }
+
+  /** Lists an accepted write as lost if its target no longer has it. After the last answer it goes to the attic. */
+  noteAnswer(sent: StoredMessage, answer: TargetAnswer): Promise<void> {
+    return this.#change([sent], (txn, stored) => noteAnswer(txn, stored, answer));
   }
 
   /** Changes the present state of messages that were read earlier. */

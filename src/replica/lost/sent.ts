@@ -1,13 +1,21 @@
 /** Keeps what this replica has sent to another tenant, until it comes back from there or turns out to be lost. */
 import type { Operation, Write } from '../../message/types.js';
+import { parentOf } from '../../rules/context.js';
 import { type Facts, headsOf } from '../../rules/fold/facts.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { ruleSetsOf } from '../../rules/protocol.js';
 import { messageByCid } from '../fold/late-arrivals.js';
 import { copyData, hasDataFor } from '../fold/publish.js';
-import type { StoredMessage } from '../storage/stored-message.js';
+import { Table } from '../storage/layout.js';
+import type { Loss, StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
 import { isInAcceptedContext, markLost, wasSeen } from './losses.js';
+
+const NOT_SERVED: Loss = {
+  state: 'void',
+  code: 'NotServedByTarget',
+  cause: 'Its target accepted it, but does not serve it any more.',
+};
 
 /** A message on which its target has given its verdict. */
 interface SentMessage {
@@ -30,6 +38,7 @@ export async function keepSent(txn: Transaction, sent: SentMessage): Promise<voi
   const previous = await messageByCid(txn, sent.follows);
   // Its own maker has replaced or deleted that one, so it need not come back.
   if (!refusal && previous?.state.sent) txn.touch(previous).stored.state.sent = undefined;
+  if (!refusal) await releaseHiddenBy(txn, write, target);
   if (write.type !== 'RecordsWrite') return;
 
   // A delivery may have brought it back before the verdict.
@@ -47,7 +56,27 @@ export async function keepSent(txn: Transaction, sent: SentMessage): Promise<voi
   }
 
   if (refusal && !known) return markLost(txn, stored, { state: 'refused', code: refusal.code, cause: refusal.cause });
-  state.sent = { at: txn.now, isAwaited: await txn.facts.ask((facts) => isDueBack(facts, write, target)) };
+  state.sent = { at: txn.now };
+}
+
+/** Stops awaiting the writes that their own maker has since pruned or squashed at the target. */
+async function releaseHiddenBy(txn: Transaction, hider: Operation, target: string): Promise<void> {
+  const isPrune = hider.type === 'RecordsDelete' && hider.descriptor.prune;
+  if (!isPrune && !(hider.type === 'RecordsWrite' && 'squash' in hider.descriptor)) return;
+  const isHidden = ({ contextId = '', descriptor }: Write): boolean => {
+    if (hider.type !== 'RecordsWrite') return contextId.split('/').includes(hider.recordId);
+    const { protocol, protocolPath } = hider.descriptor;
+    const parent = parentOf(hider.contextId ?? '');
+    const isBelow = `${descriptor.protocolPath}/`.startsWith(`${protocolPath}/`) && contextId.startsWith(parent);
+    return isBelow && descriptor.protocol === protocol;
+  };
+  for await (const page of txn.rows.listed(Table.sent)) {
+    const hidden = page.filter(
+      ({ message, state }) => state.owner === target && message.type === 'RecordsWrite' && isHidden(message),
+    );
+    for (const stored of await txn.facts.load(hidden.map(({ id }) => id)))
+      txn.touch(stored).stored.state.sent = undefined;
+  }
 }
 
 /** Judges an accepted write that has not come back. `isOverdue`: it would be here by now if its owner served it. */
@@ -57,15 +86,22 @@ export async function reviewSent(txn: Transaction, stored: StoredMessage, isOver
   if (write.type !== 'RecordsWrite' || !sent || owner === undefined) return;
   if (await wasSeen(txn, stored)) {
     txn.touch(stored).stored.state.sent = undefined;
-    return;
+  } else if (isOverdue && (await txn.facts.ask((facts) => isDueBack(facts, write, owner)))) {
+    markLost(txn, stored, NOT_SERVED);
   }
-  const isAwaited = await txn.facts.ask((facts) => isDueBack(facts, write, owner));
-  if (isAwaited && isOverdue) {
-    const cause = 'Its target accepted it, but does not serve it any more.';
-    markLost(txn, stored, { state: 'void', code: 'NotServedByTarget', cause });
-  } else if (isAwaited !== sent.isAwaited) {
-    txn.touch(stored).stored.state.sent = { ...sent, isAwaited };
-  }
+}
+
+/** What a target has said of an accepted write. `isLast`: it will not be asked again. */
+export interface TargetAnswer {
+  readonly stands: boolean;
+  readonly isLast: boolean;
+}
+
+export async function noteAnswer(txn: Transaction, stored: StoredMessage, answer: TargetAnswer): Promise<void> {
+  const { sent } = stored.state;
+  if (!sent) return;
+  if (!answer.stands && !(await wasSeen(txn, stored))) return markLost(txn, stored, NOT_SERVED);
+  txn.touch(stored).stored.state.sent = answer.isLast ? undefined : { ...sent, askedAt: txn.now };
 }
 
 /** Whether the owner delivers the write to its author, who has accepted its context. */

@@ -1,4 +1,7 @@
-/** Finds the local writes that had already lost in a store of format 3, whose attic would evict them. */
+/**
+ * Takes out of the attic of a store of format 3 what must not expire: local writes that have lost, and the tenant's
+ * writes that a guest has displaced.
+ */
 import { newestWrite } from '../../rules/fold/facts.js';
 import { HEADER } from '../storage/header.js';
 import { Table } from '../storage/layout.js';
@@ -16,12 +19,18 @@ interface Arrival {
 const arrivalOf = ({ id, key, state }: StoredMessage): Arrival => ({ id, key, isLocal: !!state.local });
 
 /** It can be run again after a crash, since only its last batch marks the tenant. */
-export async function keepEarlierLosses({ rows, writer }: TenantCore): Promise<void> {
+export async function keepEarlierLosses({ did, rows, writer }: TenantCore): Promise<void> {
   const replaced = await replacedHere(rows);
   for await (const page of rows.listed(Table.attic)) {
     const ids = page.filter(({ id, state }) => state.local && !replaced.has(id)).map(({ id }) => id);
-    if (ids.length === 0) continue;
+    const owners = page.filter(({ hasData, valid, message }) => hasData && valid && message.author === did);
+    if (ids.length + owners.length === 0) continue;
     await writer.run(async (txn) => {
+      // Publishing reserves a touched write if the record's new facts have it as a fallback.
+      for (const stored of await txn.facts.load(owners.map(({ id }) => id))) {
+        if (stored.message.type === 'RecordsWrite') txn.staleHeads.add(stored.message.recordId);
+        txn.touch(stored);
+      }
       for (const stored of await txn.facts.load(ids)) {
         const { message } = stored;
         if (message.type !== 'RecordsWrite' || !stored.hasData || (await wasSeen(txn, stored))) continue;

@@ -75,8 +75,8 @@ export interface MessageState {
   lost?: Loss;
   /** For a local write: where each remote's log ended when that remote had it. */
   reached?: Positions;
-  /** Its target accepted it `at` this time, and it has not come back. While `isAwaited` it stays out of the attic. */
-  sent?: { readonly at: number; readonly isAwaited: boolean };
+  /** Its target accepted it `at` this time, and it has not come back. It stays out of the attic meanwhile. */
+  sent?: { readonly at: number; readonly askedAt?: number };
   /** When it first reached the tenant from its signer, in milliseconds. Kept only where it could be repudiated. */
   arrived?: number;
   /** When this replica got it. Set only if `arrived` was unknown then, or was in the future by this clock. */
@@ -190,7 +190,7 @@ export class StoredMessage {
   /** Whether it, or its data, is kept only for the settling window. */
   get belongsInAttic(): boolean {
     const { reserved, lost, sent } = this.state;
-    return !reserved && !lost && !sent?.isAwaited && (!this.served || (this.hasData && !this.servesData));
+    return !reserved && !lost && !sent && (!this.served || (this.hasData && !this.servesData));
   }
 
   /** A head whose data is owed, and has not arrived. */
