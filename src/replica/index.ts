@@ -73,9 +73,9 @@ export { isBlank } from './storage/tenant-list.js';
 export type { ExtensionBatch, Snapshot } from './storage/transaction.js';
 
 // Checks and maintenance.
-export type { CheckReport } from './check/check.js';
+export { checkHost, type CheckReport } from './check/check.js';
 export { damageText, type DamageEvent, type DamageNote, LAST_DAMAGE } from './heal/damage-log.js';
-export { checkHost, repairHost } from './heal/on-demand.js';
+export { repairHost } from './heal/repair.js';
 export { type AtticLimits, DEFAULT_ATTIC } from './maintenance/attic.js';
 export { backupOf, restoreInto } from './maintenance/backup.js';
 export { compactStore, finishDeletes } from './maintenance/compact.js';

@@ -1,12 +1,13 @@
 import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { collect } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { repairHost } from '../../src/replica/heal/repair.js';
 import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
+import { healingWork } from '../../src/replica/platform.node.js';
 import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
 import { Tenant } from '../../src/replica/tenant.js';
 import { openStore } from '../../src/store/open.js';
@@ -75,6 +76,24 @@ describe('a rebuild', () => {
       await first.host.close();
       expect(await stateOf((await open({ store })).tenant)).toEqual(before);
     }
+  });
+
+  test('whose script does not load, as in a browser, loses nothing and is taken up by the next call', async () => {
+    const { host, tenant } = await open();
+    const [later, ...items] = await notes(4);
+    await tenant.accept(items);
+    const [before, { loaded }] = [await stateOf(tenant), healingWork];
+    const importIt = vi.spyOn(healingWork, 'importIt').mockRejectedValue(new TypeError('Failed to fetch'));
+    healingWork.loaded = undefined;
+    onTestFinished(() => void (importIt.mockRestore(), (healingWork.loaded = loaded)));
+
+    const unavailable = { code: 'ScriptUnavailable', transient: true };
+    await expect(rebuild(tenant)).rejects.toMatchObject(unavailable);
+    await expect(host.tenant(alice.did)).rejects.toMatchObject(unavailable);
+    importIt.mockRestore();
+    await (await host.tenant(alice.did)).accept([later]);
+    expect((await stateOf(tenant)).messages).toEqual([...before.messages, expect.arrayContaining([later.cid])]);
+    expect(await problemsOf(host)).toEqual([]);
   });
 
   test('keeps a message whose state is garbled, and drops only what fails its CID', async () => {
