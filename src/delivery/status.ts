@@ -2,7 +2,7 @@
 import { timestampOf } from '../message/timestamp.js';
 import type { Tenant } from '../replica/index.js';
 import { NOTICES, readOutbox } from './outbox/state.js';
-import { type ContextTrouble, TROUBLES } from './anti-entropy/differences.js';
+import { type ContextTrouble, TROUBLES } from './anti-entropy/troubles.js';
 
 const MAX_LISTED = 100;
 

@@ -1,14 +1,14 @@
-import * as dns from '@dnsquery/dns-packet';
 import type { Clock } from '../base/clock.js';
 import { ReplicaError } from '../base/error.js';
-import { dnsPacket } from '../identity/did-dht.js';
+import * as packets from '../identity/dht-packet.js';
+import { dhtPacket } from '../identity/did-dht.js';
 import * as nodes from '../message/unixfs-node.js';
 import { unixFs } from '../message/unixfs.js';
 import { Dice } from './faults/dice.js';
 import { Scheduler } from './faults/scheduler.js';
 
 // An import takes real time, which a seed cannot replay.
-dnsPacket.loaded = dns;
+dhtPacket.loaded = packets;
 unixFs.loaded = nodes;
 
 export const FAULTS = [

@@ -12,7 +12,7 @@ import { createNetwork } from '../../src/net/network.js';
 import { mountProvider } from '../../src/provider/index.js';
 import { OwnEndpoints } from '../../src/provider/http/own-endpoints.js';
 import { HttpChannel } from '../../src/wire/client/http-channel.js';
-import { grantsAt } from '../../src/wire/client/introduce.js';
+import { grantsAt } from '../../src/wire/client/grants.js';
 import { community, eventually, openTown } from '../delivery/town.js';
 import { openProxy } from '../e2e/proxy.js';
 import { serveHttp } from '../net/servers.js';

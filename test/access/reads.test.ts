@@ -7,7 +7,7 @@ import { createNetwork } from '../../src/net/network.js';
 import { serveHost } from '../../src/provider/http/serve.js';
 import { TRANSIENT, under } from '../../src/store/port.js';
 import { HttpChannel } from '../../src/wire/client/http-channel.js';
-import { grantsAt } from '../../src/wire/client/introduce.js';
+import { grantsAt } from '../../src/wire/client/grants.js';
 import { send, signedCall } from '../provider/support.js';
 import { alice, bob, write } from '../support/cast.js';
 import { serve, tempFolder } from '../support/cli.js';

@@ -8,7 +8,8 @@ import { endpointOf } from '../../net/endpoint.js';
 import type { Network } from '../../net/port.js';
 import { queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
-import { grantsAt, handOver, providerDidAt } from '../../wire/client/introduce.js';
+import { grantsAt, handOver } from '../../wire/client/grants.js';
+import { providerDidAt } from '../../wire/client/introduce.js';
 import type { Author } from '../author.js';
 import {
   type DelegationOptions,

@@ -1,15 +1,6 @@
-/** The contexts in which a tenant differs from the owner, or cannot find out. `status` lists them. */
 import type { Tenant } from '../../replica/index.js';
-import { ExtensionTable } from '../../store/table.js';
-import { Extension } from '../../store/tables.js';
 import { contextTag, type SharedContext } from '../protocol/protocol.js';
-
-export const TROUBLES = new ExtensionTable<ContextTrouble>(Extension.trouble);
-
-export interface ContextTrouble extends SharedContext {
-  readonly code: string;
-  readonly cause: string;
-}
+import { TROUBLES } from './troubles.js';
 
 /** Stores or clears a context's trouble. It writes only when the code changes. */
 export async function noteTrouble(

@@ -5,7 +5,7 @@ import type { Signer } from '../../identity/types.js';
 import { linkRecordsOf } from '../../link/ledger.js';
 import type { Network } from '../../net/port.js';
 import type { StoredMessage, Tenant } from '../../replica/index.js';
-import { handOver } from '../../wire/client/introduce.js';
+import { handOver } from '../../wire/client/grants.js';
 import { ParcelReceiver } from '../inbox/receiver.js';
 import type { Invitation } from '../inbox/invitations.js';
 import { Peers } from '../peers.js';

@@ -8,7 +8,7 @@ import type { Tenant } from '../../replica/index.js';
 import { canonicalScope } from '../../rules/scope.js';
 import type { Expected } from '../../store/port.js';
 import { HttpChannel } from '../../wire/client/http-channel.js';
-import { handOver } from '../../wire/client/introduce.js';
+import { handOver } from '../../wire/client/grants.js';
 import type { PartContext } from '../part.js';
 import type { Peer } from './peer.js';
 import type { Extent } from './plan.js';
