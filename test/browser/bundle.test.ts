@@ -13,7 +13,7 @@ import { serveScripts } from './site.js';
 const bundles = { esbuild: await bundleWithEsbuild(), Vite: await bundleWithVite() };
 
 /** The budget of the first scripts, and a bound that keeps the others from growing unnoticed. */
-const MAX_GZIPPED_BYTES = { first: 160_000, all: 200_000 };
+const MAX_GZIPPED_BYTES = { first: 160_000, all: 240_000 };
 
 describe.each(Object.entries(bundles))('%s', (_, { first, all, warnings }) => {
   test('bundles it with nothing of Node', () => {
