@@ -35,8 +35,10 @@ export interface LinkRecord {
   readonly reviewedAt?: number;
   /** Set if the remote is itself a partial replica. */
   readonly remoteCovers?: readonly SyncScope[];
-  /** The secret name of the remote's log in an epoch. A prune or a squash says by it how far it had pulled. */
-  readonly remoteLog?: { readonly name: string; readonly epoch: string };
+  /** How far it had pulled at the last match, under each secret name of the remote's log, the latest first. */
+  readonly logPositions?: readonly (readonly [name: string, position: number])[];
+  /** It has not reconnected since that match, so the pull checkpoint is a position under the first name. */
+  readonly isSameConnection?: boolean;
   /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
   readonly lists?: ListStatus;
   /** Its other side is a DWN in this process, and no remote. */
@@ -70,6 +72,16 @@ export const isUnsettled = ({ unsettled = [] }: LinkRecord, cid: string): boolea
 
 /** The position in our log up to which the link has pushed its scope. */
 export const pushedUpTo = ({ push }: LinkRecord): number => Number(push.contiguousAppliedToken?.position ?? 0);
+
+/** How far the link has pulled, under each name of the remote's log. A prune or a squash signs this. */
+export function pulledBy({
+  logPositions = [],
+  isSameConnection,
+  pull,
+}: LinkRecord): NonNullable<LinkRecord['logPositions']> {
+  const checkpoint = isSameConnection ? Number(pull.contiguousAppliedToken?.position ?? 0) : 0;
+  return logPositions.map(([name, position], at) => [name, at === 0 ? Math.max(position, checkpoint) : position]);
+}
 
 const changes = new WeakMap<Tenant, Condition>();
 
@@ -159,6 +171,14 @@ export class Ledger {
     if (this.#record.lastSuccessAt !== undefined) return;
     this.update({ root, lastSuccessAt: this.now() });
     await this.save();
+  }
+
+  /** Notes the remote's log positions at a match of the digests. */
+  notePulled(logPositions: NonNullable<LinkRecord['logPositions']>, isSameConnection: boolean): void {
+    const next = { ...this.#record, logPositions, isSameConnection };
+    const isSame =
+      String(pulledBy(next)) === String(pulledBy(this.#record)) && isSameConnection === !!this.#record.isSameConnection;
+    if (logPositions.length > 0 && !isSame) this.update({ logPositions, isSameConnection });
   }
 
   /** Always makes a new array, so that a running check can tell by identity that something was added. */

@@ -24,6 +24,8 @@ interface RebuildSteps {
 export interface Services {
   readonly store: Store;
   readonly storeId: string;
+  /** Names this opening of the store. It is 0 for a shared store, whose epochs change when it goes back in time. */
+  readonly run: number;
   readonly cluster: Cluster;
   readonly blobs: Blobs;
   readonly purger: Purger;

@@ -9,12 +9,14 @@ import { signingKeyOf } from '../message/jws.js';
 import type { Operation } from '../message/types.js';
 
 export const MAX_WITNESSED_WRITES = 200;
-const MAX_WITNESSED_LOGS = 4;
+const MAX_WITNESSED_LOGS = 32;
+/** The positions of a purging write, and of each earlier squash. */
+export const FEW_WITNESSED_LOGS = 4;
 const MAX_EARLIER_SQUASHES = 16;
 const FINGERPRINT_CHARS = 8;
 const MASKS = 2 ** 40;
 
-/** Positions in remotes' logs, by each log's secret name. */
+/** Positions in remotes' logs, by secret name. A log has a new name each time that its store is opened. */
 export type Positions = Readonly<Record<string, number>>;
 
 /** Positions as they are signed. Only who knows a log's secret name can find its entry, and take off the mask. */
@@ -75,7 +77,10 @@ export function newWitness(
   // The oldest entry also stands for those that are cut off, so it can claim nothing.
   const earlier = all
     .slice(-MAX_EARLIER_SQUASHES)
-    .map(([at, masked], index) => [at, index === 0 && all.length > MAX_EARLIER_SQUASHES ? [] : masked] as const);
+    .map(
+      ([at, masked], index) =>
+        [at, index === 0 && all.length > MAX_EARLIER_SQUASHES ? [] : masked.slice(0, FEW_WITNESSED_LOGS)] as const,
+    );
   return { writes: cids.map(fingerprintOf).join(''), pulled, ...(earlier.length > 0 && { earlier }) };
 }
 

@@ -1,4 +1,5 @@
 /** Which of a device's writes it keeps as lost, and for how long. conflicts.test.ts has what an app does with them. */
+import { cpSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { systemRandom } from '../../src/base/clock.js';
 import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
@@ -101,6 +102,37 @@ test('a prune has seen more writes than it can name, and does not show how long 
   const header = Buffer.from(prune.authorization.signature.signatures[0].protected, 'base64url').toString();
   expect(header.length).toBeLessThan(2_000);
   expect(JSON.parse(header).saw.pulled[0][1]).toBeGreaterThan(provider.tenant.log.position);
+});
+
+test.each([
+  ['restarted has seen the writes of its earlier runs', false, []],
+  ['copied back has not seen the writes at reused positions', true, ['pushed after the copy']],
+])('a prune through a provider that was %s', async (_, isCopiedBack, kept) => {
+  const { laptop, phone, records } = await openWithRecords();
+  const [folder, copy] = [temporaryFolder(), temporaryFolder()];
+  async function run(location, work) {
+    const provider = await openNode({ location, manual: true });
+    await work(async (device) => {
+      const link = device.linkTo(provider, undefined, 'http://other.test');
+      await link.synced().finally(() => link.close());
+    }).finally(provider.close);
+  }
+  await run(folder, (sync) => sync(laptop));
+  cpSync(folder, copy, { recursive: true });
+  await run(folder, async (sync) => {
+    await phone.put('dir/file', 'pushed after the copy', { parentContextId: records.dir.contextId });
+    await sync(phone);
+  });
+  await run(isCopiedBack ? copy : folder, async (sync) => {
+    // The newest records are named one by one, so these leave the phone's write to the positions.
+    const file = { protocol: NOTES, protocolPath: 'dir/file', parentContextId: records.dir.contextId, data: 'later' };
+    await Promise.all(Array.from({ length: MAX_WITNESSED_WRITES }, () => laptop.replica.write(file)));
+    await sync(laptop);
+    await laptop.remove(records.dir, { prune: true });
+    await sync(laptop);
+    await sync(phone);
+  });
+  expect(await phone.kept()).toEqual(kept);
 });
 
 test('a later squash answers for an earlier one, which its maker never gets', async () => {

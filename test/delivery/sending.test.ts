@@ -128,7 +128,7 @@ test('what is queued offline survives a restart, and arrives in order with its l
   expect(await visible(ann.tenant)).toEqual(expect.arrayContaining([tagged.cid, empty.cid]));
   expect((await dataAt(ann, tagged)).equals(large)).toBe(true);
   expect((await replica.status()).sending).toMatchObject({ pending: { count: 0 }, refused: { count: 0 } });
-  // Bob has not accepted the context, so what he has sent lies only in his attic.
+  // Bob has not accepted the context, so he does not serve what he has sent.
   expect([await served(tenant), (await replica.conflicts()).conflicts]).toEqual([[], []]);
   await tenant.tidy({ settlingMs: 0, maxBytes: 0 });
   // The newest write of each standing record stays, until its target has confirmed it for the last time.

@@ -1,12 +1,13 @@
 /** Makes the header in which a prune, a squash or a purging write says what it has seen. */
 import type { JsonObject } from '../../base/json.js';
+import { pulledBy } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
 import type { DateSort, RecordsFilter, RuleSet } from '../../message/json.js';
 import { normalizeUrl } from '../../message/url.js';
 import { queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
 import { birthOf } from '../../rules/fold/facts.js';
 import { matchesWholeGroup } from '../../rules/scope.js';
-import { MAX_WITNESSED_WRITES, newWitness, type Positions } from '../../rules/witness.js';
+import { FEW_WITNESSED_LOGS, MAX_WITNESSED_WRITES, newWitness, type Positions } from '../../rules/witness.js';
 import type { WriteOptions } from '../interface.js';
 
 /** A purge takes the oldest record. A few more are named, since concurrent writes may shift which one that is. */
@@ -95,12 +96,16 @@ async function standingSquashes(tenant: Tenant, hidden: Hidden): Promise<StoredM
 
 /** How far the links that cover the records have pulled. A write whose data is still missing has not been seen. */
 async function pulledPositions(tenant: Tenant, hidden: Hidden): Promise<Positions> {
-  const positions: Record<string, number> = {};
-  for (const { scope, remoteLog, pull } of await linksOf(tenant)) {
-    const token = pull.contiguousAppliedToken;
-    if (!remoteLog || token?.epoch !== remoteLog.epoch) continue;
-    if (scope.kind !== 'global' && !matchesWholeGroup(scope, hidden)) continue;
-    positions[remoteLog.name] = Math.max(positions[remoteLog.name] ?? 0, Number(token.position));
+  if (tenant.header.wanted + tenant.header.blocked > 0) return {};
+  const links = (await linksOf(tenant)).filter(
+    ({ scope }) => scope.kind === 'global' || matchesWholeGroup(scope, hidden),
+  );
+  // Each remote's latest name comes first, since the list may be cut.
+  const named = links.flatMap((link) => pulledBy(link).map(([name, position], age) => ({ name, position, age })));
+  const positions = new Map<string, number>();
+  for (const { name, position } of named.sort((a, b) => a.age - b.age)) {
+    positions.set(name, Math.max(positions.get(name) ?? 0, position));
   }
-  return tenant.header.wanted + tenant.header.blocked > 0 ? {} : positions;
+  // Every write at a purging path carries positions, so it has fewer.
+  return Object.fromEntries([...positions].slice(0, hidden.how === 'purge' ? FEW_WITNESSED_LOGS : undefined));
 }

@@ -74,12 +74,12 @@ async function compareOnce(
   }
   if (JSON.stringify(remote.covers) !== JSON.stringify(ledger.record.remoteCovers))
     ledger.update({ remoteCovers: remote.covers });
-  if (remote.log?.name !== ledger.record.remoteLog?.name) ledger.update({ remoteLog: remote.log });
 
   const root = await rootOf({ tree: local.root });
   const differing: TreeName[] = [];
   if (local.control && (await rootOf({ tree: local.control })) !== remote.control) differing.push('control');
   if (root !== remote.root) differing.push('root');
+  if (differing.length === 0) ledger.notePulled(remote.logs, streams !== undefined);
   if (streams && differing.length === 0 && local.failures.length === 0) {
     if (streams.pull.isBlocked) streams.pull.releaseUpTo(applied);
     streams.push.releaseUpTo(answered);

@@ -65,12 +65,12 @@ async function send(context: Context, { items, json }: Batch, options: Options):
   const open = receipts.filter(({ outcome, wantsData }) => wantsData || (outcome !== 'stored' && outcome !== 'known'));
   context.ledger.addUnsettled(open.map(({ cid }) => cid));
   if (report.pushed(cids.length, receipts, options.remaining) > 0) tell('progressed');
-  if (answer.log?.position !== undefined) {
+  if (answer.log) {
     const unserved = receipts.filter(
       ({ outcome, displaced }) => displaced || (outcome !== 'stored' && outcome !== 'known'),
     );
     const served = items.map(({ stored }) => stored).filter(({ cid }) => !unserved.some((each) => each.cid === cid));
-    await context.tenant.lostWrites.noteReached(served, answer.log.name, answer.log.position);
+    await context.tenant.lostWrites.noteReached(served, ...answer.log);
   }
   await takeIn(context, answer.deciders);
   // Deciders come oldest first, and the newest usually matters, so fetch every page.

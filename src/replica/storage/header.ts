@@ -34,6 +34,11 @@ export interface Header {
   nextId: number;
   /** The position of the log's last entry; 0 while it has none. */
   position: number;
+  /**
+   * The latest openings of the store that added to the log, each with the position at which it began. Files that are
+   * copied back reuse positions, but only in a new run.
+   */
+  runs?: readonly (readonly [run: number, start: number])[];
   /** The log can be replayed from this position on. Its entry is kept, to check a cursor against. */
   trimmed: number;
   /** The latest place at which a message was ever judged. A change after it has no dependants to re-evaluate. */
@@ -99,6 +104,15 @@ export function newHeader(did: string, streamId: string, epoch: string): Header 
     listsOwnerSigned: true,
     ...counts,
   };
+}
+
+/** How many runs a header lists. */
+const MAX_RUNS = 24;
+
+/** Notes that a run adds to the log, which ended at `start` until then. */
+export function noteRun(header: Header, run: number, start: number): void {
+  const { runs = [] } = header;
+  if (runs.at(-1)?.[0] !== run) header.runs = [...runs, [run, start] as const].slice(-MAX_RUNS);
 }
 
 export const HEADER = new JsonTable<Header>(Table.header);

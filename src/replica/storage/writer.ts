@@ -7,7 +7,7 @@ import { leaseLost } from '../../store/cluster/leases.js';
 import type { Expected } from '../../store/port.js';
 import { countOf, OptimisticLock } from '../../store/cluster/optimistic-lock.js';
 import { settle } from '../fold/fold.js';
-import { type Header, HEADER } from './header.js';
+import { type Header, HEADER, noteRun } from './header.js';
 import { TENANT_LIST } from './layout.js';
 import type { ErasureGuard } from './erasure.js';
 import { WriterIdleSignal } from './idle-signal.js';
@@ -247,6 +247,7 @@ export class Writer {
     if (!this.#committed.stored) txn.storeRows.push([TENANT_LIST + rows.prefix, header.did]);
     if (cluster.isShared) header.isSweeping = reevaluations.size > 0 || undefined;
     const hasGrown = header.position > this.#committed.header.position;
+    if (hasGrown) noteRun(header, services.run, this.#committed.header.position);
     const notice = hasGrown ? grownNotice(header.did, header.position) : undefined;
     this.idleSignal.writing();
     const batch = txn.batch();

@@ -27,7 +27,7 @@ import {
   parseFailures,
   parseReceipts,
   logIn,
-  type RemoteLog,
+  type LogPosition,
   parseRoots,
   parseStreamFrame,
   type Roots,
@@ -143,7 +143,7 @@ export class Remote {
   async push(
     batch: { cids: readonly string[]; json: string; explain?: boolean; skip?: number; repair?: boolean },
     sent?: () => void,
-  ): Promise<{ receipts: PushReceipt[]; deciders: Entry[]; more: boolean; log?: RemoteLog }> {
+  ): Promise<{ receipts: PushReceipt[]; deciders: Entry[]; more: boolean; log?: LogPosition }> {
     const { cids, json, explain, skip, repair } = batch;
     const settle = this.route.traffic?.begin('push', cids.length);
     const answer = this.#attempt(Method.push, { digest: digestOfCids(cids) }, { explain, skip, repair }, (params) => {

@@ -38,16 +38,16 @@ const receiptShape = is.open({
 const gapShape = is.object({ reason: is.oneOf('token_too_old', 'epoch_mismatch', 'stream_mismatch') });
 const missingShape = is.open({ kind: is.oneOf('protocol', 'initialWrite', 'parent', 'grant', 'role') });
 
-const logShape = is.object(
-  { name: is.matching('a tag', /^[\w-]{22}$/), epoch: is.matching('an epoch', /^.{1,100}$/) },
-  { position: is.integer(0) },
-);
+/** A position in a remote's log, with the secret name that the log had then. */
+export type LogPosition = readonly [name: string, position: number];
 
-/** A remote's log, by its secret name. In the reply to a push it has its last position. */
-export type RemoteLog = is.Infer<typeof logShape>;
+const MAX_LOG_NAMES = 25;
 
-export const logIn = (value: unknown): RemoteLog | undefined =>
-  is.hasShape(logShape, value) ? { name: value.name, epoch: value.epoch, position: value.position } : undefined;
+export function logIn(value: unknown): LogPosition | undefined {
+  const [name, position] = Array.isArray(value) ? (value as unknown[]) : [];
+  const isName = typeof name === 'string' && /^[\w-]{22}$/.test(name);
+  return isName && is.hasShape(is.integer(0), position) ? [name, position] : undefined;
+}
 
 export interface Roots {
   readonly root: string;
@@ -55,7 +55,8 @@ export interface Roots {
   readonly control: string | undefined;
   /** The digests hold at least the log up to here. */
   readonly head: ProgressToken | undefined;
-  readonly log: RemoteLog | undefined;
+  /** That position under the log's present name, and then where the log ended under its earlier names. */
+  readonly logs: readonly LogPosition[];
   /** The log grew while they were computed. */
   readonly moving: boolean;
   /** Live writes that lack their data there. */
@@ -139,7 +140,10 @@ export function parseRoots(reply: JsonObject): Roots {
     count,
     control,
     head: tokenIn(reply.head),
-    log: logIn(reply.log),
+    logs: (Array.isArray(reply.logs) ? reply.logs : [])
+      .slice(0, MAX_LOG_NAMES)
+      .map(logIn)
+      .filter((log) => log !== undefined),
     moving: reply.moving === true,
     wanted,
     withheld: typeof reply.withheld === 'string' ? reply.withheld : undefined,

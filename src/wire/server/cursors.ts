@@ -81,9 +81,17 @@ export class Cursors {
   }
 }
 
-/** The log's secret name, for a reader who may know of every message. Signed positions are masked with it. */
-export function logNameOf({ services, did, header: { epoch } }: Tenant): { name: string; epoch: string } {
-  return { name: tagOf(JSON.stringify([services.storeId, did, epoch])), epoch };
+/** The log's secret name in one run, for a reader who may know of every message. Signed positions are masked with it. */
+export function logNameOf({ services, did, log }: Tenant, run = services.run): string {
+  return tagOf(JSON.stringify([services.storeId, did, log.epoch, run]));
+}
+
+/** How far the log has come under each of its names, the latest first. */
+export function logPositionsOf(tenant: Tenant, position: number): [name: string, position: number][] {
+  const { runs = [] } = tenant.header;
+  const ends = runs.map(([run], at) => [run, Math.min(position, runs[at + 1]?.[1] ?? position)] as const);
+  const earlier = ends.filter(([run]) => run !== tenant.services.run).reverse();
+  return [[tenant.services.run, position] as const, ...earlier].map(([run, end]) => [logNameOf(tenant, run), end]);
 }
 
 /** The place in the log that a token of this tenant stands for, sealed or not. */

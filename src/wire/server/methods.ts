@@ -10,7 +10,7 @@ import { rootOf, type StoredMessage } from '../../replica/index.js';
 import type { SyncScope } from '../../rules/scope.js';
 import { type Caller, requireRead } from './caller.js';
 import { OK } from '../dwn/reply.js';
-import { logNameOf } from './cursors.js';
+import { logPositionsOf } from './cursors.js';
 import { headFor } from './events.js';
 import { withRaw } from '../protocol/json-rpc.js';
 import {
@@ -49,7 +49,7 @@ export async function roots(
     count,
     control: control && (await rootOf({ tree: control })),
     head: caller.mayRead ? await headFor(caller, position) : undefined,
-    log: caller.mayRead && !view.readable ? logNameOf(view.tenant) : undefined,
+    logs: caller.mayRead && !view.readable ? logPositionsOf(view.tenant, position) : undefined,
     moving: await view.hasChangedSince(position),
     wanted: view.tenant.header.wanted === 0 ? [] : await listedIn(view, 'wanted', MAX_LISTED_WANTED),
     withheld: digestOfWithheld(withheld),

@@ -63,7 +63,7 @@ export async function push(
     (caller.trusted ? ingestByGrants : ingestAll)(caller, some, earlierPushes),
   );
   const { tenant } = view;
-  const log = caller.mayRead && !view.readable ? { ...logNameOf(tenant), position: tenant.log.position } : undefined;
+  const log = caller.mayRead && !view.readable ? [logNameOf(tenant), tenant.log.position] : undefined;
   const pushed = view.readable ? await Promise.all(taken.map((each) => redacted(caller, each))) : taken;
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
