@@ -187,9 +187,11 @@ export function hasDataFor(donor: StoredMessage, write: Write): boolean {
 async function inheritData(txn: Transaction, present: readonly StoredMessage[]): Promise<void> {
   const lacking = present.filter((stored) => stored.lacksData || (stored.isHead && stored.state.erased));
   if (lacking.length === 0) return;
+  const recordIds = new Set(lacking.map(({ message }) => message.type === 'RecordsWrite' && message.recordId));
   const nearby = new Map<string, StoredMessage[]>();
   for (const stored of present) {
     if (stored.message.type !== 'RecordsWrite' || !stored.inFold || !stored.hasData) continue;
+    if (!recordIds.has(stored.message.recordId)) continue;
     const bucket = spareBucket(stored.message);
     nearby.set(bucket, [stored, ...(nearby.get(bucket) ?? []).slice(0, MAX_SPARES_TRIED)]);
   }
