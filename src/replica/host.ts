@@ -84,7 +84,7 @@ export class Host {
       const services: Services = {
         store,
         storeId: format.storeId,
-        run: cluster.isShared ? 0 : clock.now(),
+        run: clock.now(),
         cluster,
         clock,
         random,

@@ -24,7 +24,7 @@ interface RebuildSteps {
 export interface Services {
   readonly store: Store;
   readonly storeId: string;
-  /** Names this opening of the store. It is 0 for a shared store, whose epochs change when it goes back in time. */
+  /** Names this opening of the store, by its time. */
   readonly run: number;
   readonly cluster: Cluster;
   readonly blobs: Blobs;

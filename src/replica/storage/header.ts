@@ -35,10 +35,10 @@ export interface Header {
   /** The position of the log's last entry; 0 while it has none. */
   position: number;
   /**
-   * The latest openings of the store that added to the log, each with the position at which it began. Files that are
-   * copied back reuse positions, but only in a new run.
+   * The openings of the store that last added to the log, each with its last position, the latest first. A store that is
+   * copied back reuses positions, but only in a new run.
    */
-  runs?: readonly (readonly [run: number, start: number])[];
+  runs?: readonly (readonly [run: number, last: number])[];
   /** The log can be replayed from this position on. Its entry is kept, to check a cursor against. */
   trimmed: number;
   /** The latest place at which a message was ever judged. A change after it has no dependants to re-evaluate. */
@@ -109,10 +109,10 @@ export function newHeader(did: string, streamId: string, epoch: string): Header 
 /** How many runs a header lists. */
 const MAX_RUNS = 24;
 
-/** Notes that a run adds to the log, which ended at `start` until then. */
-export function noteRun(header: Header, run: number, start: number): void {
-  const { runs = [] } = header;
-  if (runs.at(-1)?.[0] !== run) header.runs = [...runs, [run, start] as const].slice(-MAX_RUNS);
+/** Notes that this run has written the log's last entry. */
+export function noteRun(header: Header, run: number): void {
+  const others = (header.runs ?? []).filter(([other]) => other !== run);
+  header.runs = [[run, header.position] as const, ...others].slice(0, MAX_RUNS);
 }
 
 export const HEADER = new JsonTable<Header>(Table.header);

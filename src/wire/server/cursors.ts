@@ -82,16 +82,21 @@ export class Cursors {
 }
 
 /** The log's secret name in one run, for a reader who may know of every message. Signed positions are masked with it. */
-export function logNameOf({ services, did, log }: Tenant, run = services.run): string {
+function logNameOf({ services, did, log }: Tenant, run: number): string {
   return tagOf(JSON.stringify([services.storeId, did, log.epoch, run]));
 }
 
-/** How far the log has come under each of its names, the latest first. */
+/** The log's last position, under the name of the run that wrote it. */
+export function logEndOf(tenant: Tenant): [name: string, position: number] {
+  const [run = tenant.services.run] = tenant.header.runs?.[0] ?? [];
+  return [logNameOf(tenant, run), tenant.log.position];
+}
+
+/** What each run has written of the log up to `position`. This process's run comes first. */
 export function logPositionsOf(tenant: Tenant, position: number): [name: string, position: number][] {
-  const { runs = [] } = tenant.header;
-  const ends = runs.map(([run], at) => [run, Math.min(position, runs[at + 1]?.[1] ?? position)] as const);
-  const earlier = ends.filter(([run]) => run !== tenant.services.run).reverse();
-  return [[tenant.services.run, position] as const, ...earlier].map(([run, end]) => [logNameOf(tenant, run), end]);
+  const own = [tenant.services.run, position] as const;
+  const others = (tenant.header.runs ?? []).filter(([run]) => run !== own[0]);
+  return [own, ...others].map(([run, last]) => [logNameOf(tenant, run), Math.min(last, position)]);
 }
 
 /** The place in the log that a token of this tenant stands for, sealed or not. */

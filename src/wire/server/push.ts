@@ -20,7 +20,7 @@ import { retiredKeyIn } from '../../rules/retired-key.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { stampOwnMessages, withBelievedArrivals } from './arrivals.js';
 import type { Caller } from './caller.js';
-import { logNameOf } from './cursors.js';
+import { logEndOf } from './cursors.js';
 import { pushRefusal } from './redact-refusal.js';
 import { OK } from '../dwn/reply.js';
 import { viaOf } from './events.js';
@@ -63,7 +63,7 @@ export async function push(
     (caller.trusted ? ingestByGrants : ingestAll)(caller, some, earlierPushes),
   );
   const { tenant } = view;
-  const log = caller.mayRead && !view.readable ? [logNameOf(tenant), tenant.log.position] : undefined;
+  const log = caller.mayRead && !view.readable ? logEndOf(tenant) : undefined;
   const pushed = view.readable ? await Promise.all(taken.map((each) => redacted(caller, each))) : taken;
 
   const roots = caller.mayRead ? await disputed(caller, pushed, params.explain === true) : [];
