@@ -25,11 +25,13 @@ export async function openHost(
   const { location, resolver: custom, dhtGateway, allowPrivate, attic, retention } = options;
   const network = createNetwork({ guarded: !allowPrivate });
   const resolver = createResolver({ network, trustedNetwork: createNetwork(), dhtGateway, custom });
-  return Host.open({
+  const host = await Host.open({
     ...given,
     store: given.store ?? (await openStore(location, 'damaged')),
     resolver,
     attic,
     retention,
   });
+  host.healer.sampleBlobs();
+  return host;
 }

@@ -34,8 +34,11 @@ export interface Store extends Reads {
   /** All of the batch or none of it. When the promise resolves, the batch survives a crash or a power cut. */
   write(batch: Batch): Promise<void>;
   close(): Promise<void>;
-  /** Every row in key order, as of the first page, while writes go on. A store without it cannot be backed up. */
-  dump?(): AsyncIterable<readonly RawRow[]>;
+  /**
+   * Every row in key order, as of the first page, while writes go on. A store without it cannot be backed up. A row that
+   * cannot be read is told to `lost`, and a note of that damage follows the last row.
+   */
+  dump?(lost?: (key: string) => void): AsyncIterable<readonly RawRow[]>;
   /**
    * Takes the values that were deleted or replaced in these ranges out of the files, as far as the back end can. Returns
    * false if a running `dump` still holds some. `full` lets a database lock its table, to write it anew.

@@ -2,6 +2,7 @@ import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { openHost as openAsApps } from '../../src/api/host.js';
 import { collect } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
 import { checkHost } from '../../src/replica/check/check.js';
@@ -198,6 +199,15 @@ describe('large data', () => {
     expect(await problemsOf(host)).toEqual([]);
   });
 
+  test('that nobody reads is found by the sample that an opening takes', async () => {
+    const { location, path } = await folderWithPhotos();
+    rmSync(path);
+    const host = await openAsApps({ location });
+    onTestFinished(() => host.close());
+    await host.healer.idle();
+    expect((await host.tenant(alice.did)).header.wanted).toBe(1);
+  });
+
   test('that was away is not given up, and goes once its records are deleted', async () => {
     const { location, items, path } = await folderWithPhotos();
     const away = join(location, 'away');
@@ -220,7 +230,14 @@ describe('large data', () => {
     const { location, path } = await folderWithPhotos();
     rmSync(path);
     const store = await openStore();
-    await restoreInto(store, backupOf((await reopen(location)).host.services.store), systemRandom);
+    const { services, healer } = (await reopen(location)).host;
+    await restoreInto(
+      store,
+      backupOf(services.store, (key) => healer.suspectRow(key)),
+      systemRandom,
+    );
+    await healer.idle();
+    expect(services.damage.events).toMatchObject([{ kind: 'data' }, { kind: 'data' }]);
     const { host, tenant } = await open({ store });
     expect(tenant.header).toMatchObject({ served: 1, wanted: 1 });
     expect(await problemsOf(host)).toEqual([]);

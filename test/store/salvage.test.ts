@@ -123,6 +123,32 @@ test('a log that ends in half a record is damage after a clean stop, and not aft
   }
 });
 
+test('a last batch whose first block a power cut has lost is no damage', async () => {
+  const location = temporaryFolder();
+  const written = await openStore(location);
+  await written.write(ROWS.slice(0, 1));
+  await written.write(ROWS.slice(1));
+  await written.close();
+  rmSync(join(location, 'store', 'SIZES'));
+  change(filesOf(location, 'log')[0], (bytes) => bytes.fill(0, 4_096, 8_192));
+  const store = await open(location);
+  expect([await rowsIn(store), await FOUND.values(store)]).toEqual([ROWS.slice(0, 1), []]);
+});
+
+test('an older release finds the format plain, and nothing that it would take for a pointer', async () => {
+  const location = await folderWith('log');
+  const store = await openStore(location);
+  await store
+    .write([
+      ['!format', '{}'],
+      ['!blob', bytesFor('large', 70_000)],
+    ])
+    .finally(() => store.close());
+  const level = new ClassicLevel(join(location, 'store'));
+  const [format, ledger, pointer] = await level.getMany(['!format', '\x7flarge', '!blob']).finally(() => level.close());
+  expect([format, pointer.indexOf(JSON.parse(ledger).mark)]).toEqual(['{}', 5]);
+});
+
 test('without its manifest a folder opens on request, with the newest value of each row and its large values', async () => {
   const location = await folderWith('table');
   const large = bytesFor('large', 70_000);
@@ -153,7 +179,7 @@ test('a row that a compaction has copied with its damage is refused, given up an
   const location = await folderWith('table');
   const [key] = ROWS[7];
   const level = new ClassicLevel(join(location, 'store'));
-  await level.put(key, `X${(await level.get(key)).slice(1)}`);
+  await level.put(key, `${(await level.get(key)).slice(0, -1)}X`);
   await level.close();
 
   const store = await open(location);

@@ -85,7 +85,8 @@ export async function* answer(holder: Holder, question: unknown): AsyncGenerator
     case 'backup':
       // A store that takes no writes must still be backed up.
       await finishDeletes(holder.host).catch(() => undefined);
-      for await (const bytes of backupOf(holder.host.services.store)) yield Buffer.from(bytes).toString('base64');
+      for await (const bytes of backupOf(holder.host.services.store, (key) => holder.host.healer.suspectRow(key)))
+        yield Buffer.from(bytes).toString('base64');
       return;
     case 'export':
       return yield* exportText(await chosenTenant(holder, question.tenant), question.liveOnly === true);

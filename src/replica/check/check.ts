@@ -19,7 +19,7 @@ export interface CheckReport {
 /** The damage that a process has met, as problems. What was put right without loss is none. */
 export const problemsOf = (events: readonly DamageEvent[]): CheckReport['problems'] =>
   events
-    .filter(({ kind }) => kind === 'rows' || kind === 'tenant')
+    .filter(({ kind }) => kind !== 'corrected')
     .map(({ tenant = '-', cause }) => ({
       tenant,
       cid: undefined,
@@ -37,6 +37,8 @@ export async function* checkHost(
 ): AsyncGenerator<{ fraction: number } | CheckReport, void> {
   const report: CheckReport = { ok: true, tenants: 0, messages: 0, problemCount: 0, problems: [] };
   await host.healer.idle();
+  const { events } = host.services.damage;
+  const firstOwnEvent = events.length;
   for await (const did of host.tenants()) {
     const complain: Complain = (code, cause, cid) => {
       if (report.problemCount++ < MAX_LISTED_PROBLEMS) report.problems.push({ tenant: did, cid, code, cause });
@@ -45,7 +47,8 @@ export async function* checkHost(
     const tenant = await guarded(complain, 'The header', () => host.tenant(did));
     if (tenant) report.messages += yield* checkTenant(tenant, complain);
   }
-  const met = problemsOf(host.services.damage.events.slice(firstEvent));
+  // Damaged data that the check has come across itself is listed already.
+  const met = problemsOf(events.filter(({ kind }, at) => at >= firstEvent && (kind !== 'data' || at < firstOwnEvent)));
   report.problems = [...met, ...report.problems].slice(0, MAX_LISTED_PROBLEMS);
   report.problemCount += met.length;
   yield { ...report, ok: report.problemCount === 0 };

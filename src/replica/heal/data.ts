@@ -1,5 +1,7 @@
 /** Heals large data. A write whose blob is damaged counts as lacking its data, so links fetch that again. */
-import { HOLDERS, holdersOf } from '../../store/blobs/rows.js';
+import { expected } from '../../base/error.js';
+import { uuidV4 } from '../../base/clock.js';
+import { BLOB_INFO, HOLDERS, holdersOf } from '../../store/blobs/rows.js';
 import { pagesUnder } from '../../store/table.js';
 import { sortable, TENANT_PREFIX_CHARS, trailingNumber } from '../storage/layout.js';
 import type { StoredMessage } from '../storage/stored-message.js';
@@ -11,6 +13,27 @@ import { blobOf, hasSoundBlob, setBlob } from './stored-blob.js';
 
 /** A message holds a blob under its tenant's prefix and its id. Queues hold blobs under longer names. */
 const MESSAGE_HOLDER_CHARS = TENANT_PREFIX_CHARS + sortable(0).length;
+
+const MAX_SAMPLED_BLOBS = 200;
+const MAX_SAMPLED_BYTES = 32 * 2 ** 20;
+
+/** Reads the blobs from a random one on, as far as the limits allow. A read that fails has its blob healed. */
+export async function sampleBlobs({ host, signal }: Healing): Promise<void> {
+  const { store, blobs, random } = host.services;
+  const [start, limit] = [uuidV4(random), MAX_SAMPLED_BLOBS];
+  const infos = [
+    ...(await BLOB_INFO.scan(store, { gte: start, limit })),
+    ...(await BLOB_INFO.scan(store, { lt: start, limit })),
+  ];
+  let leftBytes = MAX_SAMPLED_BYTES;
+  const read = async (blobId: string): Promise<void> => {
+    for await (const { length } of blobs.read(blobId)) leftBytes -= length;
+  };
+  for (const [blobId, { size, contentId }] of infos.slice(0, limit)) {
+    signal.throwIfAborted();
+    if (contentId !== undefined && size <= leftBytes) await read(blobId).catch(expected);
+  }
+}
 
 /** Checks a blob against its content id, and takes it from the writes that have it, or gives it back to them. */
 export async function healBlob({ host, signal }: Healing, blobId: string): Promise<void> {

@@ -1,6 +1,7 @@
 /** Decides when a store is healed. Browsers load the work itself on demand, since most stores never need it. */
 import { healingWork } from '#replica/platform';
 import { Queue } from '../../base/queue.js';
+import { CHUNKS } from '../../store/blobs/rows.js';
 import { FOUND, overlaps } from '../../store/damage.js';
 import type { Damage } from '../../store/port.js';
 import { scanUnder } from '../../store/table.js';
@@ -35,6 +36,17 @@ export class Healer {
       this.#suspectBlobs.delete(blobId);
       await (await this.work()).healBlob(healing, blobId);
     });
+  }
+
+  /** Takes note of a row of large data that a backup has had to leave out. */
+  suspectRow(key: string): void {
+    if (key.startsWith(CHUNKS)) this.suspectBlob(key.slice(CHUNKS.length, key.lastIndexOf('/')));
+  }
+
+  /** Reads some of a folder's large data in the background. A device may never run long enough for a scrub. */
+  sampleBlobs(): void {
+    if (this.host.services.store.integrity)
+      this.#inBackground(async (healing) => (await import('./data.js')).sampleBlobs(healing));
   }
 
   /** Starts this hour's part of the scrub, unless the last one is still running. */

@@ -135,13 +135,16 @@ class DiskStore implements Store {
     return this.#read(ROW, (db) => db.scan(range));
   }
 
-  async *dump(): AsyncGenerator<RawRow[]> {
+  async *dump(lost?: (key: string) => void): AsyncGenerator<RawRow[]> {
     const release = this.#large.hold();
     let cursor: ReturnType<LevelDb['cursor']> | undefined;
     this.#dumps++;
     // A lost file must not stop a backup. A note of the damage takes its row's place, so a restore heals it.
     const notes: Row[] = [];
-    const skip = (error: RowDamaged): void => void notes.push(foundRow(damageAt(error)));
+    const skip = (error: RowDamaged): void => {
+      notes.push(foundRow(damageAt(error)));
+      lost?.(error.key);
+    };
     try {
       for (let skipped = 0; ; skipped = notes.length) {
         const page = await this.#readOnce(RAW_ROW, (db) => (cursor ??= db.cursor()).next(), skip);

@@ -19,7 +19,7 @@ const LARGE_VALUE_BYTES = 64 * 1024;
 /** The key of the row with a key's file number. The key's own row would tell too, but may be large to read. */
 const indexKey = (key: string): string => `${LEDGER_KEY}/${key}`;
 const MAX_POINTER_CHARS = 64;
-/** A pointer is the ledger's mark, the file's number, and its CRC-32. A file from before checksums has none. */
+/** A pointer is the ledger's mark, the file's number, and its CRC-32. One from a folder without seals has none. */
 const POINTER = /^([\da-f-]{36})(\d+)(?::([\da-f]+))?$/;
 const sumOf = (bytes: Uint8Array): string => crc32(bytes).toString(16);
 const FILES_AT_ONCE = 8;
@@ -52,6 +52,9 @@ export interface Shape<Item> {
 const isLarge = (value: Value | undefined): value is Uint8Array =>
   typeof value === 'object' && value.length >= LARGE_VALUE_BYTES;
 const isAbsent = (error: unknown): boolean => (error as NodeJS.ErrnoException).code === 'ENOENT';
+
+/** The disk has a bad sector, or the file system's own checksum fails. */
+export const isUnreadable = (error: unknown): boolean => (error as NodeJS.ErrnoException).code === 'EIO';
 
 export class LargeValues {
   /** The number of readers of an earlier state. While there are any, the files of dropped rows stay. */
@@ -130,7 +133,7 @@ export class LargeValues {
       batches: [
         ...batches.map((rows) => rows.filter(([, value]) => !isLarge(value))),
         indexKeys.filter((_, at) => indexed[at] !== undefined).map((key) => [key, undefined]),
-        added.map(([key, bytes], at) => [key, `${mark}${first + at}:${sumOf(bytes)}`]),
+        added.map(([key, bytes], at) => [key, `${mark}${first + at}${db.hasSeals ? `:${sumOf(bytes)}` : ''}`]),
         added.map(([key], at) => [indexKey(key), String(first + at)]),
         [[LEDGER_KEY, JSON.stringify(ledger)]],
       ],
@@ -185,7 +188,7 @@ export class LargeValues {
           missing = pointer.file;
           continue reading;
         }
-        const damage = `the file large/${pointer.file} ${bytes ? 'fails its checksum' : 'is missing'}`;
+        const damage = `the file large/${pointer.file} ${bytes ? 'fails its checksum' : 'is missing or unreadable'}`;
         const error = new RowDamaged(keyOf(item, at), damage);
         if (!skip) throw error;
         skip(error);
@@ -209,7 +212,7 @@ export class LargeValues {
       const { buffer, byteOffset, length } = await readFile(this.#pathOf(file));
       return new Uint8Array(buffer, byteOffset, length);
     } catch (error) {
-      if (isAbsent(error)) return undefined;
+      if (isAbsent(error) || isUnreadable(error)) return undefined;
       throw error;
     }
   }

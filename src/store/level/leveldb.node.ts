@@ -83,6 +83,11 @@ export class LevelDb {
     return new LevelDb(db, (await db.get(SEALING_KEY)) as Sealing);
   }
 
+  /** Whether new rows get seals. Without them, the folder is as an older release would write it. */
+  get hasSeals(): boolean {
+    return this.sealing !== undefined;
+  }
+
   async get(keys: string[]): Promise<(string | undefined)[]> {
     const [wasCommitting, committed] = [this.#isCommitting, this.#committed];
     const values = keys.map((key) => this.#recent.get(key));

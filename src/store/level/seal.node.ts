@@ -1,6 +1,9 @@
 /**
- * A row's seal: the CRC-32 of its key and value, as five characters after the value. LevelDB does not check what it
+ * A row's seal: the CRC-32 of its key and value, as five characters before the value. LevelDB does not check what it
  * reads, and a compaction gives a damaged block a fresh checksum. A seal outlasts that.
+ *
+ * It comes first so that an older release takes no sealed row for a pointer to a large value. That release reads the
+ * first row before the format, and would look for the file without end.
  */
 import { crc32 } from 'node:zlib';
 import { RowDamaged } from '../errors.js';
@@ -37,23 +40,24 @@ const MAX_BYTES_PER_CHAR = 3;
 /** The value with its seal. It is valid only until the next call. */
 export function sealed(key: string, value: Value): Value {
   if (typeof value === 'string' && MAX_BYTES_PER_CHAR * (key.length + value.length + SEAL_CHARS) <= scratch.length) {
-    const start = scratch.write(key);
+    const start = SEAL_CHARS + scratch.write(key, SEAL_CHARS);
     const end = start + scratch.write(value, start);
-    const sum = crc32(new Uint8Array(scratch.buffer, 0, end));
-    for (let at = 0; at < SEAL_CHARS; at++) scratch[end + at] = (sum >>> (7 * at)) & 0x7f;
-    return new Uint8Array(scratch.buffer, start, end + SEAL_CHARS - start);
+    const sum = crc32(new Uint8Array(scratch.buffer, SEAL_CHARS, end - SEAL_CHARS));
+    // The seal takes the place of the key's last bytes.
+    for (let at = 0; at < SEAL_CHARS; at++) scratch[start - SEAL_CHARS + at] = (sum >>> (7 * at)) & 0x7f;
+    return new Uint8Array(scratch.buffer, start - SEAL_CHARS, end + SEAL_CHARS - start);
   }
   const seal = sealOf(key, value);
-  return typeof value === 'string' ? value + seal : Buffer.concat([value, Buffer.from(seal)]);
+  return typeof value === 'string' ? seal + value : Buffer.concat([Buffer.from(seal), value]);
 }
 
-/** The value without its seal, or `undefined` if it does not end in the right one. */
+/** The value without its seal, or `undefined` if it does not start with the right one. */
 export function unsealText(key: string, row: string): string | undefined {
-  const value = row.slice(0, -SEAL_CHARS);
-  return row.endsWith(sealOf(key, value)) ? value : undefined;
+  const value = row.slice(SEAL_CHARS);
+  return row.startsWith(sealOf(key, value)) ? value : undefined;
 }
 
 export function unsealBytes(key: string, row: Buffer): Buffer | undefined {
-  const value = row.subarray(0, -SEAL_CHARS);
-  return row.toString('latin1', value.length) === sealOf(key, value) ? value : undefined;
+  const value = row.subarray(SEAL_CHARS);
+  return row.toString('latin1', 0, SEAL_CHARS) === sealOf(key, value) ? value : undefined;
 }

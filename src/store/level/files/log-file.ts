@@ -11,7 +11,7 @@ const Kind = { whole: 1, first: 2, middle: 3, last: 4 } as const;
 
 export interface LogFile {
   readonly records: Buffer[];
-  /** How many records come before the first stretch that is lost. Absent if none is lost before a readable fragment. */
+  /** How many records come before the first stretch that is lost. Absent if none is lost before a readable record. */
   holeAt?: number;
   /** It ends in bytes that are no record, as it may after a crash. */
   isTorn: boolean;
@@ -37,7 +37,7 @@ export function readLog(file: Buffer): LogFile {
     let fragment = nextFragment(file, at);
     if (!fragment && (fragment = correctedFragment(file, at))) log.isCorrected = true;
     if (!fragment && (fragment = fragmentAfterDamage(file, at))) noteHole();
-    if (!fragment) return { ...log, isTorn: true };
+    if (!fragment) return ended(log, true);
     at = fragment.end;
 
     const kind = fragment.body[0];
@@ -49,7 +49,14 @@ export function readLog(file: Buffer): LogFile {
     log.records.push(Buffer.concat(parts));
     parts = undefined;
   }
-  return { ...log, isTorn: parts !== undefined };
+  return ended(log, parts !== undefined);
+}
+
+/** A power cut may save the blocks of the last record in any order. So a hole that no record follows is only a torn end. */
+function ended({ holeAt, ...log }: LogFile, isTorn: boolean): LogFile {
+  return holeAt === undefined || holeAt === log.records.length
+    ? { ...log, isTorn: isTorn || holeAt !== undefined }
+    : { ...log, isTorn, holeAt };
 }
 
 export function writeLog(records: readonly Buffer[]): Buffer {

@@ -1,9 +1,11 @@
 /** Small files of our own beside LevelDB's. Each is one log record of JSON, so a damaged one counts as absent. */
-import { readdir, readFile, rename, stat, writeFile } from 'node:fs/promises';
+import { open, readdir, readFile, rename, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Damage } from '../../port.js';
-import { syncFolder } from '../large-values.node.js';
+import { isUnreadable, syncFolder } from '../large-values.node.js';
 import { readLog, writeLog } from './log-file.js';
+
+const SECTOR_BYTES = 4096;
 
 interface Notes {
   /** The sizes of the logs and the manifest at the last clean stop. They only grow, so a shorter one was cut. */
@@ -17,7 +19,24 @@ export async function readIfPresent(folder: string, name: string): Promise<Buffe
     return await readFile(join(folder, name));
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    if (isUnreadable(error)) return readAroundBadSectors(join(folder, name));
     throw error;
+  }
+}
+
+/** A file's bytes, with zeros where the disk cannot read them. */
+async function readAroundBadSectors(path: string): Promise<Buffer> {
+  const file = await open(path);
+  try {
+    const bytes = Buffer.alloc((await file.stat()).size);
+    for (let at = 0; at < bytes.length; at += SECTOR_BYTES) {
+      await file.read(bytes, at, Math.min(SECTOR_BYTES, bytes.length - at), at).catch((error: unknown) => {
+        if (!isUnreadable(error)) throw error;
+      });
+    }
+    return bytes;
+  } finally {
+    await file.close();
   }
 }
 
