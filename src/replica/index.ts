@@ -29,7 +29,7 @@ export { keysSeen } from './ingest/retired-keys.js';
 // Reading records, events and explanations.
 export { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from './query/events.js';
 export { explain, explainAttic, explainAtticPage, type Explanation } from './query/explain.js';
-export { committedFacts, protocolMessages, treeMessages } from './query/listing.js';
+export { committedFacts, dependantsOfAll, groupMessages, protocolMessages, treeMessages } from './query/listing.js';
 export { deleteOf, headWrites, initialWritesOf, liveVersions, recordFacts, visibleWrite } from './query/lookup.js';
 export { recordPages } from './query/pages.js';
 export { MAX_PAGE_CHARS, MAX_PAGE_RECORDS, queryRecords } from './query/query.js';

@@ -14,7 +14,11 @@ export function parentOf(path: string): string {
 
 /** The key of a write's group: the records of one path under one parent. Squashes and record limits act on a group. */
 export function groupKey({ descriptor, contextId }: Write): string {
-  return JSON.stringify([descriptor.protocol, descriptor.protocolPath, parentOf(contextId ?? '')]);
+  return groupKeyOf(descriptor.protocol, descriptor.protocolPath, parentOf(contextId ?? ''));
+}
+
+export function groupKeyOf(protocol: string | undefined, path: string | undefined, parentContextId = ''): string {
+  return JSON.stringify([protocol, path, parentContextId]);
 }
 
 /** The first `depth` ids of a context, or `undefined` if it has fewer. */

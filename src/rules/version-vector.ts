@@ -107,9 +107,16 @@ export function replaces(a: Write, b: Write): boolean {
  * covers writes that nobody saw, so it vouches only for the write whose time it has.
  */
 export function hasSeen(a: Write | Delete, b: Write): boolean {
+  return vouchesFor(claimedBy(a), b);
+}
+
+/** The entries of a message's vector, or none. */
+export const claimedBy = (message: Write | Delete): VectorEntry[] => [...(vectorOf(message) ?? [])];
+
+/** `hasSeen` for a message of which only the entries are known. */
+export function vouchesFor(entries: readonly VectorEntry[], b: Write): boolean {
   if (b.initial) return true;
-  const [vector, writer, time] = [vectorOf(a), writerOf(b), timeOfWrite(b)];
-  if (!vector) return false;
+  const [vector, writer, time] = [new Map(entries), writerOf(b), timeOfWrite(b)];
   if (writer === undefined) return vector.get(FLOOR) === time;
   return reaches(vector, [writer], time) || idsAbove(writer).some((id) => vector.get(id) === time);
 }

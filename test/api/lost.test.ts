@@ -148,6 +148,82 @@ test('a later squash answers for an earlier one, which its maker never gets', as
   expect([await phone.shows('patch'), await phone.kept()]).toEqual([['second'], ['missed by the first snapshot']]);
 });
 
+const nested = {
+  ...notes,
+  types: { ...notes.types, sub: {} },
+  structure: {
+    ...notes.structure,
+    dir: { file: {}, patch: { $squash: true }, sub: { file: {} } },
+    recent: { ...notes.structure.recent, file: {} },
+  },
+};
+const prune = (laptop, top) => laptop.remove(top, { prune: true });
+const squash = (laptop) => laptop.put('patch', 'all', { squash: true });
+const deleteLast = (laptop, records) => laptop.remove(records.at(-1));
+
+/** The laptop ends the record at the path, and later hides what ended it. The phone never gets the first of the two. */
+const ENDED_TWICE = {
+  'a delete and a prune': ['dir/file', deleteLast, prune],
+  'a delete and a squash': ['patch', deleteLast, squash],
+  'a delete and two squashes': ['patch', deleteLast, (laptop) => squash(laptop).then(() => squash(laptop))],
+  'a delete and a purge': ['recent/file', deleteLast, (laptop) => laptop.put('recent', 'next')],
+  'two prunes': ['dir/sub/file', (laptop, [, sub]) => prune(laptop, sub), prune],
+  'a squash and a prune': [
+    'dir/patch',
+    (laptop, [dir]) => laptop.put('dir/patch', 'all', { squash: true, parentContextId: dir.contextId }),
+    prune,
+  ],
+};
+
+test.each(Object.keys(ENDED_TWICE).flatMap((how) => ['missed', 'seen'].map((data) => [how, data])))(
+  'after %s, a write that the first had %s is judged by the first',
+  async (how, data) => {
+    const [path, end, hide] = ENDED_TWICE[how];
+    const { laptop, phone } = await openDevices();
+    await laptop.configure(nested);
+    const records = [];
+    for (const [at] of path.split('/').entries()) {
+      const parentContextId = records.at(-1)?.contextId;
+      records.push(await laptop.put(path.split('/', at + 1).join('/'), 'v0', { parentContextId }));
+    }
+    await syncAll(laptop, phone);
+    await phone.edit(records.at(-1), data);
+    await syncAll(phone, ...(data === 'seen' ? [laptop] : []));
+    await end(laptop, records);
+    await laptop.sync();
+    await hide(laptop, records[0]);
+    await syncAll(laptop, phone);
+    expect(await phone.kept()).toEqual(data === 'seen' ? [] : ['missed']);
+  },
+);
+
+test('a prune after more deletes than it can list has still seen the first writes', async () => {
+  const { laptop, phone, records } = await openWithRecords();
+  const put = (data) =>
+    phone.replica.write({ protocol: NOTES, protocolPath: 'dir/file', parentContextId: records.dir.contextId, data });
+  const files = await Promise.all(Array.from({ length: 130 }, (_, at) => put(`seen ${at}`)));
+  await syncAll(phone, laptop);
+  await phone.edit(files[0], 'missed');
+  await phone.sync();
+  await Promise.all(files.map((file) => laptop.remove(file)));
+  await laptop.sync();
+  await prune(laptop, records.dir);
+  await syncAll(laptop, phone);
+  expect(await phone.kept()).toEqual(['missed']);
+});
+
+test('a prune has not seen a write that a protocol change had voided before it was pulled', async () => {
+  const { laptop, phone, records } = await openWithRecords();
+  const file = await laptop.put('dir/file', 'v0', { parentContextId: records.dir.contextId });
+  await syncAll(laptop, phone);
+  await laptop.configure({ ...notes, structure: { ...notes.structure, dir: { file: { $size: { max: 2 } } } } });
+  await phone.edit(file, 'too long');
+  await syncAll(phone, laptop);
+  await prune(laptop, records.dir);
+  await syncAll(laptop, phone);
+  expect(await phone.kept()).toEqual(['too long']);
+});
+
 test('a prune by a partial device has not seen what lies outside its scope', async () => {
   const { laptop, phone, device, records } = await openWithRecords();
   await phone.put('dir/file', 'mine', { parentContextId: records.dir.contextId });

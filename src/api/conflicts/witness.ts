@@ -3,12 +3,15 @@ import type { JsonObject } from '../../base/json.js';
 import { pulledBy } from '../../link/ledger.js';
 import { linksOf } from '../../link/running.js';
 import type { DateSort, RecordsFilter, RuleSet } from '../../message/json.js';
+import type { Operation } from '../../message/types.js';
 import { normalizeUrl } from '../../message/url.js';
-import { queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
+import { dependantsOfAll, groupMessages, queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
+import { groupKeyOf } from '../../rules/context.js';
 import { birthOf } from '../../rules/fold/facts.js';
 import { matchesWholeGroup } from '../../rules/scope.js';
 import { FEW_WITNESSED_LOGS, MAX_WITNESSED_WRITES, newWitness, type Positions } from '../../rules/witness.js';
 import type { WriteOptions } from '../interface.js';
+import { writeOf } from './list.js';
 
 /** A purge takes the oldest record. A few more are named, since concurrent writes may shift which one that is. */
 const PURGE_CANDIDATES = 8;
@@ -59,14 +62,39 @@ async function witnessOf(tenant: Tenant, hidden: Hidden): Promise<Header> {
   const shown = await shownWrites(tenant, hidden);
   const cids = shown.map(({ cid }) => cid);
   const squashes = hidden.how === 'squash' ? await standingSquashes(tenant, hidden) : [];
-  return (date) => ({
-    saw: newWitness(
-      date,
-      cids,
-      positions,
-      squashes.map(({ message }) => message),
-    ),
-  });
+  const hasPositions = Object.keys(positions).length > 0;
+  const closers = hasPositions ? await closersAmong(messagesBeneath(tenant, hidden, squashes)) : [];
+  const earlier = { squashes: squashes.map(({ message }) => message), closers };
+  return (date) => ({ saw: newWitness(date, cids, positions, earlier) });
+}
+
+/** The later messages of the records that are hidden, and all messages of their descendants. */
+async function* messagesBeneath(
+  tenant: Tenant,
+  hidden: Hidden,
+  [squash]: readonly StoredMessage[],
+): AsyncGenerator<StoredMessage[]> {
+  const { how, protocol, path, context } = hidden;
+  if (how === 'squash') {
+    // The standing squash tells of what came before it.
+    const since = squash?.message.descriptor.messageTimestamp;
+    return yield* groupMessages(tenant.rows, groupKeyOf(protocol, path, context), since);
+  }
+  const oldest = how === 'purge' ? await page(tenant, hidden, 'createdAscending', PURGE_CANDIDATES) : [];
+  const recordIds = how === 'purge' ? oldest.map((stored) => writeOf(stored).recordId) : context?.split('/').slice(-1);
+  yield* dependantsOfAll(tenant.rows, recordIds ?? []);
+}
+
+/** The deletes, prunes and squashes among some messages. */
+async function closersAmong(pages: AsyncIterable<StoredMessage[]>): Promise<Operation[]> {
+  const closers = new Map<string, Operation>();
+  for await (const page of pages) {
+    for (const { cid, message } of page) {
+      const isSquash = message.type === 'RecordsWrite' && message.initial && message.descriptor.squash;
+      if (isSquash || message.type === 'RecordsDelete') closers.set(cid, message);
+    }
+  }
+  return [...closers.values()];
 }
 
 function filterOf({ how, protocol, path, context }: Hidden): RecordsFilter {

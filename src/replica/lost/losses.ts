@@ -76,17 +76,20 @@ export async function wasSeen(txn: Transaction, stored: StoredMessage): Promise<
   if (!hider) return false;
   // A void write was never hidden, so it is not enough that its decider was made here.
   if (hiding && isMadeLater(hider)) return true;
-  const created = await creationAtLevelOf(txn, hider, write);
-  return hasWitnessed(hider.message, { cid: stored.cid, created, reached: state.reached });
+  // What another message has voided may have been void before the signer pulled it.
+  const isVoidedByOther = !!state.refusal && state.refusal.decidedBy !== hider.cid;
+  const reached = isVoidedByOther ? undefined : state.reached;
+  return hasWitnessed(hider.message, write, { created: await creationDatesOf(txn, write), reached });
 }
 
 const isCopy = ({ message }: StoredMessage, write: Write): boolean =>
   message.type === 'RecordsWrite' && hasSameContent(message, write);
 
-/** The creation date of the write's record, or of its ancestor that is a sibling of the hiding write. */
-async function creationAtLevelOf({ facts }: Transaction, { message }: StoredMessage, write: Write): Promise<string> {
-  const depth = message.type === 'RecordsWrite' ? (message.contextId?.split('/').length ?? 0) : 0;
-  const ancestor = write.contextId?.split('/').slice(0, -1)[depth - 1];
-  if (ancestor === undefined) return write.descriptor.dateCreated;
-  return timeOf(keyAt(birthOf(await facts.records.fetch(ancestor))?.place ?? ''));
+/** The creation dates of the write's ancestors, from the root down, and of its own record. */
+async function creationDatesOf({ facts }: Transaction, write: Write): Promise<string[]> {
+  const dates: string[] = [];
+  for (const ancestor of write.contextId?.split('/').slice(0, -1) ?? []) {
+    dates.push(timeOf(keyAt(birthOf(await facts.records.fetch(ancestor))?.place ?? '')));
+  }
+  return [...dates, write.descriptor.dateCreated];
 }

@@ -3,7 +3,7 @@ import { birthOf } from '../../rules/fold/facts.js';
 import { Draft } from '../storage/draft.js';
 import { FactCache, protocolNamedBy } from '../fold/fact-cache.js';
 import type { StoredMessage } from '../storage/stored-message.js';
-import { recordTag, Table, tagOf } from '../storage/layout.js';
+import { recordTag, Table, tagOf, trailingNumber } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
 
 /** A reader of committed facts. Each has its own cache, so keep it for one page. */
@@ -29,6 +29,25 @@ export async function* treeMessages(rows: Rows, recordId: string): AsyncGenerato
   yield* dependantsOf(rows, recordId);
 }
 
+/** `dependantsOfAll` for the records of a group that were placed since a time. */
+export async function* groupMessages(rows: Rows, group: string, since?: string): AsyncGenerator<StoredMessage[]> {
+  for await (const page of rows.pages(Table.dependant + tagOf(group), since)) {
+    const found = await rows.messages(page.map(([key]) => trailingNumber(key)));
+    const recordIds = found.flatMap((stored) =>
+      stored?.served && stored.message.type === 'RecordsWrite' && stored.message.initial ? stored.message.recordId : [],
+    );
+    yield* dependantsOfAll(rows, recordIds);
+  }
+}
+
+/** The later messages of some records, and the messages of their descendants. */
+export async function* dependantsOfAll(rows: Rows, recordIds: readonly string[]): AsyncGenerator<StoredMessage[]> {
+  const facts = committedFacts(rows);
+  await facts.records.load(recordIds);
+  const followed = recordIds.filter((recordId) => facts.record(recordId).followed);
+  for (const recordId of followed) yield* dependantsOf(rows, recordId);
+}
+
 async function* dependantsOf(rows: Rows, recordId: string): AsyncGenerator<StoredMessage[]> {
   for await (const page of rows.listed(Table.dependant + recordTag(recordId))) {
     const served = page.filter((stored) => stored.served);
@@ -38,9 +57,6 @@ async function* dependantsOf(rows: Rows, recordId: string): AsyncGenerator<Store
         ? message.recordId
         : [],
     );
-    const facts = committedFacts(rows);
-    await facts.records.load(children);
-    const followed = children.filter((child) => facts.record(child).followed);
-    for (const child of followed) yield* dependantsOf(rows, child);
+    yield* dependantsOfAll(rows, children);
   }
 }
