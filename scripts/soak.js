@@ -5,7 +5,8 @@ import { fileURLToPath } from 'node:url';
 import { inspect, parseArgs } from 'node:util';
 import { LARGE_NURSERY, LATE_OPTIMIZER } from './v8-flags.js';
 
-const USAGE = 'Usage: npm run soak -- [--privacy] [--seeds N | --minutes M] [--from S] [--seed S] [--jobs J]';
+const USAGE =
+  'Usage: npm run soak -- [--privacy | --no-loss] [--seeds N | --minutes M] [--from S] [--seed S] [--jobs J]';
 const DEFAULT_SEEDS = 1_000;
 /** After this many, further failures are most likely the same ones. */
 const MAX_FAILURES = 20;
@@ -15,9 +16,10 @@ const PROGRESS_EVERY_MS = 30_000;
 const WORKER_FLAGS = [...LATE_OPTIMIZER, ...LARGE_NURSERY];
 
 /** Workers and replays run the same kind of history. */
-const KIND = process.argv.includes('--privacy') ? ['--privacy'] : [];
+const KIND = ['--privacy', '--no-loss'].filter((flag) => process.argv.includes(flag)).slice(0, 1);
 
-const loadSimulator = () => import(KIND.length > 0 ? '../test/sim/privacy/story.js' : '../dist/testing/index.js');
+const loadSimulator = () =>
+  import(KIND.length > 0 ? `../test/sim/${KIND[0].slice(2)}/story.js` : '../dist/testing/index.js');
 const replayLine = (seed) => ['Replay it with: npm run soak --', ...KIND, '--seed', seed].join(' ');
 
 function readOptions() {

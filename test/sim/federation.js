@@ -141,13 +141,25 @@ export class Machine {
 
 /** Runs a person's replica, and serves nobody. */
 export class Device extends Machine {
-  static async start(federation, person, name = person.name) {
-    const device = new Device(federation, name);
-    const incarnation = { isOver: false, timers: 0 };
-    const network = device.networkFor(incarnation);
-    const host = await device.openHost(incarnation, network);
-    const replica = await replicaOn(host, { signer: person.signer, network });
-    return Object.assign(device, { person, network, host, replica });
+  #incarnation = { isOver: true };
+
+  static start(federation, person, name = person.name) {
+    return Object.assign(new Device(federation, name), { person }).boot();
+  }
+
+  crash() {
+    this.#incarnation.isOver = true;
+    this.federation.routes.changed();
+  }
+
+  /** Opens the replica on what the disk has. One that is still running crashes. */
+  async boot() {
+    if (!this.#incarnation.isOver) this.crash();
+    const incarnation = (this.#incarnation = { isOver: false, timers: 0 });
+    const network = this.networkFor(incarnation);
+    const host = await this.openHost(incarnation, network);
+    const replica = await replicaOn(host, { signer: this.person.signer, network });
+    return Object.assign(this, { network, host, replica });
   }
 }
 
