@@ -8,11 +8,11 @@ import { readdir } from 'node:fs/promises';
 import { EVERY_KEY } from '../../damage.js';
 import { type Damage, type KeyRange, under } from '../../port.js';
 import { justAfter } from '../../table.js';
-import { Fields, rowKeyOf } from './fields.js';
-import { readLog, writeLog } from './log-file.js';
-import { editOf, type ListedTable, type Manifest, readManifest } from './manifest.js';
+import { Fields, rowKeyOf } from './fields.node.js';
+import { readLog, writeLog } from './log-file.node.js';
+import { editOf, type ListedTable, type Manifest, readManifest } from './manifest.node.js';
 import { readIfPresent, readNote } from './notes.node.js';
-import { isSoundTable, salvageTable } from './table-file.js';
+import { isSoundTable, salvageTable } from './table-file.node.js';
 
 /** Keys that agree in this many characters belong together: they are one tenant's. */
 const GROUP_CHARS = 12;

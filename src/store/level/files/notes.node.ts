@@ -3,7 +3,7 @@ import { open, readdir, readFile, rename, stat, writeFile } from 'node:fs/promis
 import { join } from 'node:path';
 import type { Damage } from '../../port.js';
 import { isUnreadable, syncFolder } from '../large-values.node.js';
-import { readLog, writeLog } from './log-file.js';
+import { readLog, writeLog } from './log-file.node.js';
 
 const SECTOR_BYTES = 4096;
 

@@ -1,5 +1,5 @@
 /** LevelDB's manifest: a log of edits that says which tables and logs hold the rows. */
-import { counted, Fields, varints } from './fields.js';
+import { counted, Fields, varints } from './fields.node.js';
 
 const Tag = {
   comparator: 1,

@@ -2,8 +2,8 @@
  * The format of LevelDB's logs and manifests. A file is blocks of 32 KiB, and a record is cut into fragments that each
  * lie in one block. A fragment is a checksum, its length in two bytes, its kind, and its bytes.
  */
-import { checksumOf, withBitRestored } from './crc32c.js';
-import { fixed } from './fields.js';
+import { checksumOf, withBitRestored } from './crc32c.node.js';
+import { fixed } from './fields.node.js';
 
 const BLOCK_BYTES = 32 * 1024;
 const HEADER_BYTES = 7;

@@ -3,8 +3,8 @@
  * a footer that points to the last two. Each block is followed by its kind of compression and a checksum.
  */
 import { orUndefined } from '../../../base/error.js';
-import { checkedLength, checksumOf, withBitRestored } from './crc32c.js';
-import { expand, Fields, fixed, rowKeyOf, varints } from './fields.js';
+import { checkedLength, checksumOf, withBitRestored } from './crc32c.node.js';
+import { expand, Fields, fixed, rowKeyOf, varints } from './fields.node.js';
 
 const FOOTER_BYTES = 48;
 const MAGIC = Buffer.from('57fb808b247547db', 'hex');
