@@ -225,7 +225,7 @@ export class Author {
         }),
       }));
       const update = parseOperation(message, { strict: true }) as Write;
-      const row = await journalRow(this.tenant, { base, update, purpose }, { ...options, target });
+      const row = await journalRow(this.tenant, { base, covers, update, purpose }, { ...options, target });
       return await this.#submit({ message, data, rows: [row], keepsDataOf: content ? undefined : base.cid }, target);
     } finally {
       await content?.release?.();

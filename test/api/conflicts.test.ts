@@ -43,6 +43,20 @@ test.each([
   await expect(phone.replica.resolve(hidden.cid)).rejects.toMatchObject({ code: 'ConflictNotFound' });
 });
 
+test.each([
+  ['the same side ends it', 'resolve', 'resolve', ['phone'], []],
+  ['different sides leaves a conflict', 'resolve', 'discard', ['laptop'], ['phone']],
+  ['different sides leaves a conflict, in either order', 'discard', 'resolve', ['phone'], ['laptop']],
+])('settling a conflict on two devices at once for %s', async (_, first, second, shown, kept) => {
+  const { laptop, phone, hidden } = await openInConflict();
+  await phone.replica[first](hidden.cid);
+  // This moves the clock on, so that the laptop's choice is the newer one.
+  await laptop.put('todo', 'later');
+  await laptop.replica[second](hidden.cid);
+  await syncAll(phone, laptop, phone, laptop);
+  for (const each of [laptop, phone]) expect([await each.shows('note'), await each.kept()]).toEqual([shown, kept]);
+});
+
 test("resolving one conflict leaves the record's others, and an ordinary edit leaves them all", async () => {
   const { laptop, phone, device } = await openDevices();
   const tablet = await device();

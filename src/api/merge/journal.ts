@@ -63,7 +63,7 @@ export const entryOf = ([writer, micros]: Dot): VectorEntry => [writer, BigInt(m
 /** The journal's row once `update` has been made from `base`. It must be stored together with the update. */
 export async function journalRow(
   tenant: Tenant,
-  { base, update, purpose }: { base: Write; update: Write; purpose?: Purpose },
+  { base, covers, update, purpose }: { base: Write; covers: readonly Write[]; update: Write; purpose?: Purpose },
   { role, grantId, delegatedGrant, target }: Authority & Destination,
 ): Promise<[string, string | undefined]> {
   const key = idKey(update.recordId);
@@ -83,8 +83,15 @@ export async function journalRow(
   const reapplies = purpose && 'reapplies' in purpose ? purpose.reapplies : undefined;
   const patched = purpose && 'patched' in purpose ? purpose.patched : undefined;
   for (const [part, valueIn] of reapplies ? [] : Object.entries(PARTS)) {
-    if (hashOf(valueIn(base)) !== hashOf(valueIn(update)))
-      add(part, valueIn(base), (part === 'data' && !patched) || undefined);
+    const before = hashOf(valueIn(base));
+    // Settling a conflict is an edit, whichever side it takes. Its earlier value is all the sides, which no head has.
+    const isChoice = part !== 'published' && covers.some((head) => hashOf(valueIn(head)) !== before);
+    if (isChoice || before !== hashOf(valueIn(update)))
+      add(
+        part,
+        isChoice ? ['choice', ...covers.map(valueIn)] : valueIn(base),
+        (part === 'data' && !patched) || undefined,
+      );
   }
   for (const { path, before } of patched ?? []) add(JSON.stringify(path), before);
   dropOldestFields(fields);
