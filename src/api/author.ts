@@ -52,16 +52,9 @@ import type {
   UpdateOptions,
   WriteOptions,
 } from './interface.js';
+import type { Attempt } from './core.js';
 import { journalRow, type Purpose } from './merge/journal.js';
 import { applyPatch, documentOf } from './merge/json-patch.js';
-
-/** One try at a change, for a caller that will try again elsewhere if this process dies. */
-export interface Attempt {
-  /** The CID that the last try signed. If that message is stored, the change has been made. */
-  readonly earlier: string | undefined;
-  /** Resolves once the caller knows this CID. Only then is the message stored. */
-  witness(cid: string): Promise<void>;
-}
 
 /** A standing record's heads, newest first. */
 export type Heads = readonly [Write, ...Write[]];

@@ -50,4 +50,23 @@ export interface Core {
   close(): Promise<void>;
 }
 
+/** One try at a change, for a caller that will try again elsewhere if this process dies. */
+export interface Attempt {
+  /** The CID that the last try signed. If that message is stored, the change has been made. */
+  readonly earlier: string | undefined;
+  /** Resolves once the caller knows this CID. Only then is the message stored. */
+  witness(cid: string): Promise<void>;
+}
+
+/** The calls that sign one message each, and would sign another if they were repeated. */
+export type Changes = Pick<AppCalls, 'write' | 'update' | 'patch' | 'delete' | 'grant' | 'revoke' | 'resolve'>;
+
+/** A core that does the work itself. */
+export interface Engine extends Core {
+  /** The same calls for a caller that may retry them on another engine. */
+  changesIn(attempt: Attempt): Changes;
+  /** Resolves once `holds` returns true. It is called whenever a link or the log changes. */
+  readonly until: (holds: () => boolean, signal: AbortSignal) => Promise<void>;
+}
+
 export const replicaClosed = (): ReplicaError => new ReplicaError('ReplicaClosed', 'The replica is closed.');

@@ -12,10 +12,10 @@ import { formerDelegatesOtherThan } from '../link/former-delegates.js';
 import type { LinkOptions } from '../link/link.js';
 import type { Network } from '../net/port.js';
 import { explainAtticPage, type Host, queryRecords, Table, type Tenant } from '../replica/index.js';
-import { type Attempt, Author } from './author.js';
+import { Author } from './author.js';
 import { accept } from './sharing/consents.js';
 import { Contexts } from './sharing/contexts.js';
-import { type AppCalls, type Core, type InnerCalls, replicaClosed } from './core.js';
+import { type AppCalls, type Changes, type Engine, type InnerCalls, replicaClosed } from './core.js';
 import type { Delegator } from './sharing/delegation.js';
 import { type DelegationOptions, delegationsIn } from './sharing/delegation-list.js';
 import { ownEndpoints } from './links/endpoints.js';
@@ -37,16 +37,6 @@ export interface EngineOptions extends Pick<ReplicaOptions, 'tenant' | 'addTenan
   readonly network: Network;
   readonly guardedNetwork?: Network;
   readonly newSession?: LinkOptions['newSession'];
-}
-
-/** The calls that sign one message each, and would sign another if they were repeated. */
-type Changes = Pick<AppCalls, 'write' | 'update' | 'patch' | 'delete' | 'grant' | 'revoke' | 'resolve'>;
-
-export interface Engine extends Core {
-  /** The same calls for a caller that may retry them on another engine. */
-  changesIn(attempt: Attempt): Changes;
-  /** Resolves once `holds` returns true. It is called whenever a link or the log changes. */
-  readonly until: OpenLinks['until'];
 }
 
 /** Makes the engine for one tenant of a host. Closing the engine closes the host. */

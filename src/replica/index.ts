@@ -28,7 +28,8 @@ export { keysSeen } from './ingest/retired-keys.js';
 
 // Reading records, events and explanations.
 export { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from './query/events.js';
-export { explain, explainAttic, explainAtticPage, type Explanation } from './query/explain.js';
+export { explain, explainAttic, explainAtticPage } from './query/explain.js';
+export type { Explanation } from './query/explain-message.js';
 export { committedFacts, dependantsOfAll, groupMessages, protocolMessages, treeMessages } from './query/listing.js';
 export { deleteOf, headWrites, initialWritesOf, liveVersions, recordFacts, visibleWrite } from './query/lookup.js';
 export { recordPages } from './query/pages.js';

@@ -2,8 +2,7 @@
 import { Condition } from '../../base/condition.js';
 import { quote, ReplicaError } from '../../base/error.js';
 import type { Link, LinkEvents } from '../../link/interface.js';
-import type { Attempt } from '../author.js';
-import type { Engine } from '../engine.js';
+import type { Attempt, Engine } from '../core.js';
 import type { Answer, Request } from './messages.js';
 import { unpackArguments } from './values.js';
 

@@ -1,6 +1,6 @@
 /** Answers the other tabs, for as long as this one holds the lock and the engine. */
 import { systemRandom, uuidV4 } from '../../base/clock.js';
-import type { Engine } from '../engine.js';
+import type { Engine } from '../core.js';
 import { Follower } from './follower.js';
 import { type Addressed, type LobbyMessage, lobbyName, type Request, tabName, type Welcome } from './messages.js';
 import { packAnswer } from './values.js';

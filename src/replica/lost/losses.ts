@@ -7,7 +7,7 @@ import { hasSameContent } from '../../rules/heads.js';
 import { hasSeen, hasVector } from '../../rules/version-vector.js';
 import { hasWitnessed } from '../../rules/witness.js';
 import { messageByCid } from '../fold/late-arrivals.js';
-import { explainMessage } from '../query/explain.js';
+import { explainMessage } from '../query/explain-message.js';
 import type { Loss, StoredMessage } from '../storage/stored-message.js';
 import type { Touched, Transaction } from '../storage/transaction.js';
 

@@ -12,7 +12,7 @@ import { isGrant, keepsData } from '../../rules/protocol.js';
 import type { Refusal } from '../../rules/refusal.js';
 import { isServed, type Status } from '../../rules/fold/status.js';
 import type { Positions } from '../../rules/witness.js';
-import type { Explanation } from '../query/explain.js';
+import type { Finding } from '../query/finding.js';
 
 /** A limit on what strangers may write. Each is also the name of its counter in the header. */
 export type Budget = 'openBytes' | 'requestBytes';
@@ -21,7 +21,7 @@ export type Budget = 'openBytes' | 'requestBytes';
 export type HeldStatus = Status | 'parked' | 'blocked' | 'sent';
 
 /** Why a local write has lost, as it was explained then: what decided it may be gone by now. */
-export interface Loss extends Pick<Explanation, 'state' | 'code' | 'cause' | 'decidedBy'> {
+export interface Loss extends Omit<Finding, 'missing'> {
   /** The context of the record as which its lost parent was restored. */
   readonly parentContextId?: string;
 }
