@@ -61,6 +61,15 @@ test.each(Object.keys(RACES))(
   },
 );
 
+test.each(['delete', 'prune'])('a write that is made after an unseen %s is lost in the same state', async (race) => {
+  const [state, mine, theirs] = RACES[race];
+  const { laptop, phone, records } = await openWithRecords();
+  await theirs(laptop, records);
+  const { cid } = await mine(phone, records, 'mine');
+  await syncAll(laptop, phone);
+  expect(await phone.replica.conflicts()).toMatchObject({ conflicts: [{ kind: 'lost', cid, state }] });
+});
+
 test.each(Object.keys(RACES))('a write that a %s had seen is not kept', async (race) => {
   const [, mine, theirs] = RACES[race];
   const { laptop, phone, records } = await openWithRecords();

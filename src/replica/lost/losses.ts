@@ -41,6 +41,13 @@ export async function lossOf(txn: Transaction, stored: StoredMessage, write: Wri
   const { formerOwner } = stored.state;
   if (formerOwner === undefined) {
     const { state, code, cause, decidedBy } = await explainMessage(txn, stored);
+    const decider = state === 'void' ? (await messageByCid(txn, decidedBy))?.message : undefined;
+    // A write that is dated after a delete is void. To its maker that is the same loss as if it were dated before.
+    if (decider?.type === 'RecordsDelete') {
+      if (decider.recordId === write.recordId) return { state: 'deleted', code, cause, decidedBy };
+      if (decider.descriptor.prune && write.contextId?.split('/').includes(decider.recordId))
+        return { state: 'pruned', code, cause, decidedBy };
+    }
     return { state, code, cause, decidedBy };
   }
   if (!(await txn.facts.ask((facts) => isInAcceptedContext(facts, write, formerOwner)))) return undefined;
