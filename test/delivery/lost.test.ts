@@ -4,8 +4,9 @@ import { networksFor, replicaOn } from '../../src/api/replica.js';
 import { systemClock } from '../../src/base/clock.js';
 import { checkHost } from '../../src/replica/check/check.js';
 import { timestampOf } from '../../src/message/timestamp.js';
+import { parseOperation } from '../../src/replica/index.js';
 import * as cast from '../support/cast.js';
-import { allMessages, listOf, offlineResolver, openHost } from '../support/tenant.js';
+import { allMessages, listOf, offlineResolver, openHost, openTenant } from '../support/tenant.js';
 import { COMMUNITY, directory, eventually, MESSAGE, openTown, PARTICIPANT } from './town.js';
 
 const NO_ATTIC = { settlingMs: 0, maxBytes: 0 };
@@ -161,4 +162,19 @@ test.each([
   await pull();
   await ann.until(MESSAGE, ['newer']);
   await eventually(async () => (await bob.read(first.recordId)).tags).toEqual({ pinned: true });
+});
+
+test('a sender stops awaiting just what it has itself pruned or squashed at the target', async () => {
+  const { alice, bob } = cast;
+  const tenant = await openTenant({ did: bob.did });
+  const send = ({ message }) =>
+    tenant.changeExtension((batch) => batch.keepSent({ message: parseOperation(message), target: alice.did }));
+  const awaited = async () => (await allMessages(tenant)).filter(({ state }) => state.sent).map(({ cid }) => cid);
+  const [one, two] = [await cast.write(bob, 1, 'thread'), await cast.write(bob, 2, 'thread')];
+  const post = (at, parent, options?) => cast.write(bob, at, 'thread/message', { parent, ...options });
+  const [first, second, squash] = [await post(3, one), await post(4, two), await post(5, one, { squash: true })];
+  for (const each of [one, two, first, second, squash]) await send(each);
+  expect(await awaited()).toEqual([one, two, second, squash].map(({ cid }) => cid));
+  await send(await cast.remove(bob, 6, one, { prune: true }));
+  expect(await awaited()).toEqual([two.cid, second.cid]);
 });

@@ -1,5 +1,5 @@
 /** Asks targets whether they still serve the writes that they have accepted, and that have not come back by delivery. */
-import { withOwnSignal } from '../../base/abort.js';
+import { untilAborted, withOwnSignal } from '../../base/abort.js';
 import { withTimeout } from '../../base/clock.js';
 import { expected, orUndefined } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
@@ -53,7 +53,7 @@ export async function askTargets(tenant: Tenant, asker: Asker): Promise<void> {
 /** One endpoint that has the write is enough, since the others may be behind. */
 async function askTarget(tenant: Tenant, asker: Asker, target: string, write: Write): Promise<Answer> {
   let result: Answer;
-  for (const endpoint of (await dwnEndpoints(tenant.services.keys, target)) ?? []) {
+  for (const endpoint of (await untilAborted(dwnEndpoints(tenant.services.keys, target), asker.signal)) ?? []) {
     const ask = async (role?: string): Promise<Answer> =>
       answerIn(await readRecord(tenant, asker, { endpoint, target, recordId: write.recordId, role }), write);
     let answer = await ask();
