@@ -70,12 +70,16 @@ test('a replica that has only the first signing of a deleted record takes no cop
   expect(await codeOf(tenant, copyOf(await kept(said), await say(carol)))).toBe('OwnerSignatureUsed');
 });
 
-test('a tenant that was stored without the list makes it when it is needed', async () => {
+test('a tenant that was stored without the list makes it when it is opened', async () => {
   const tenant = await openTenant();
   const original = await kept(await post(bob));
   await tenant.accept([original]);
   const rows = await tenant.rows.scan(Table.ownerSigned, { limit: 10 });
   expect(rows).toHaveLength(1);
-  await Tenant.writerOf(tenant).run(({ draft }) => draft.set(Table.ownerSigned + rows[0][0], undefined));
-  expect(await codeOf(tenant, copyOf(original, await post(carol)))).toBe('OwnerSignatureUsed');
+  await Tenant.writerOf(tenant).run(({ header, draft }) => {
+    header.listsOwnerSigned = undefined;
+    draft.set(Table.ownerSigned + rows[0][0], undefined);
+  });
+  const reopened = await Tenant.open(tenant.services, tenant.did);
+  expect(await codeOf(reopened, copyOf(original, await post(carol)))).toBe('OwnerSignatureUsed');
 });
