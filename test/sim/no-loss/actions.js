@@ -55,7 +55,7 @@ export class App {
   retag() {
     return this.#change('tags-only update', ({ recordId, tags }) => {
       const label = this.oracle.newValue();
-      return [[label], [tags.label], () => this.replica.update(recordId, { tags: { label } })];
+      return [[label], [tags?.label], () => this.replica.update(recordId, { tags: { label } })];
     });
   }
 

@@ -20,10 +20,12 @@ export class Household {
   told = [];
   lastDefinition = 0;
   lastContextId;
+  guest;
   #names = new Map();
 
-  constructor(federation) {
-    const { simulation, providers } = federation;
+  /** The owner has the first `homes` of the federation's providers. */
+  constructor(federation, homes) {
+    const [{ simulation }, providers] = [federation, federation.providers.slice(0, homes)];
     Object.assign(this, { federation, simulation, providers, person: federation.person('owner', ...providers) });
   }
 
@@ -35,6 +37,7 @@ export class Household {
 
   async startProvider(provider) {
     await provider.start();
+    if (!this.providers.includes(provider)) return;
     const { host } = provider;
     provider.replica = await replicaOn(host, { signer: this.person.signer, network: {} });
     this.#watch(provider);
@@ -76,15 +79,18 @@ export class Household {
 
   /** All machines are off meanwhile, since their hourly rounds would take most of a run. */
   async passTime(durationMs) {
-    for (const node of [...this.providers, ...this.devices]) node.crash();
-    await this.federation.sleep(durationMs);
-    for (const provider of this.providers) await this.startProvider(provider);
+    const { federation, guest } = this;
+    for (const node of [...federation.providers, ...this.devices, guest?.device]) node?.crash();
+    await federation.sleep(durationMs);
+    for (const provider of federation.providers) await this.startProvider(provider);
     for (const device of this.devices) await this.restart(device);
-    await this.federation.sleep(MAINTENANCE_MS);
+    await guest?.device.boot();
+    guest?.connect();
+    await federation.sleep(MAINTENANCE_MS);
   }
 
-  async shownOn({ replica }, filter) {
-    const { records } = await replica.query({ protocol, ...filter });
+  async shownOn({ replica }) {
+    const { records } = await replica.query({ protocol });
     return Promise.all(records.map((record) => this.#versionOf(record)));
   }
 

@@ -1,6 +1,9 @@
 // The protocol of a no-loss run, with a path for each way in which a write can lose.
 export const protocol = 'https://example.com/household';
 
+export const [MEMBER, POST] = ['club/member', 'club/post'];
+const MEMBERS_CAN = ['create', 'update', 'co-update', 'read', 'query', 'subscribe'];
+
 /** Each number gives another definition. The odd ones have no `todo`. */
 export function definitionAt(number) {
   const structure = {
@@ -10,10 +13,11 @@ export function definitionAt(number) {
     log: { $squash: true, remark: {} },
     profile: { $recordLimit: { max: 1, strategy: 'reject' }, photo: {} },
     recent: { $recordLimit: { max: 2, strategy: 'purgeOldest' } },
+    club: { member: { $role: true }, post: { $delivery: 'direct', $actions: [{ role: MEMBER, can: MEMBERS_CAN }] } },
     ...(number % 2 === 0 && { todo: {} }),
     [`extra${number}`]: {},
   };
-  const names = [...Object.keys(structure), 'file', 'sub', 'remark', 'photo'];
+  const names = [...Object.keys(structure), 'file', 'sub', 'remark', 'photo', 'member', 'post'];
   return { protocol, published: true, types: Object.fromEntries(names.map((name) => [name, {}])), structure };
 }
 
@@ -27,4 +31,5 @@ export const THEMES = [
   { paths: ['profile', 'profile/photo'], actions: { prune: 3 } },
   { paths: ['recent'], actions: {} },
   { paths: ['todo'], actions: { upgrade: 4, startOldApp: 2 } },
+  { paths: [POST], actions: { guestActs: 12, removeGuest: 2 }, hasGuest: true },
 ];

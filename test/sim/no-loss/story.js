@@ -1,8 +1,9 @@
 // One seeded history of a person's devices, under the oracle's eyes. docs/simulator.md says what it checks.
 import fc from 'fast-check';
 import { Dice } from '../../../dist/testing/faults/dice.js';
-import { Federation } from '../federation.js';
+import { Device, Federation } from '../federation.js';
 import { App } from './actions.js';
+import { Guest } from './guest.js';
 import { Household } from './household.js';
 import { valuesIn } from './oracle.js';
 import { definitionAt, protocol, THEMES } from './protocol.js';
@@ -28,20 +29,20 @@ const weighted = (weights) =>
 
 /** The seeds take the themes in turn. In every fifth history, each device syncs before and after it acts. */
 function historyOf(seed) {
-  const { paths, actions } = THEMES[seed % THEMES.length];
+  const { paths, actions, hasGuest } = THEMES[seed % THEMES.length];
   const name = weighted({ ...ACTIONS, ...actions, ...EVENTS });
   // `luck` seeds the choices that depend on what the device shows by then.
   const step = fc.record({ name, sequel: weighted(SEQUELS), device: fc.nat(59), luck: fc.nat() });
   const steps = fc.array(step, { minLength: STEPS, maxLength: STEPS });
   const histories = fc.record({ providers: fc.constantFrom(1, 1, 2), steps });
   const [history] = fc.sample(histories, { seed, numRuns: 1, unbiased: true });
-  return { ...history, paths, isInTurns: seed % 5 === 0 };
+  return { ...history, paths, hasGuest, isInTurns: seed % 5 === 0 };
 }
 
 /** Resolves to a report like that of `runSeed`. */
 export async function runSeed(seed) {
   const history = historyOf(seed);
-  const federation = new Federation(seed, history.providers);
+  const federation = new Federation(seed, history.providers + (history.hasGuest ? 1 : 0));
   const { simulation } = federation;
   const { scheduler, faults, reached, trace } = simulation;
   simulation.maxSteps = MAX_STEPS;
@@ -57,7 +58,7 @@ export async function runSeed(seed) {
 
 class Story {
   constructor(federation, history) {
-    const household = new Household(federation);
+    const household = new Household(federation, history.providers);
     const { simulation, devices, providers } = household;
     Object.assign(this, { federation, history, household, simulation, devices, providers });
     this.paths = history.paths;
@@ -70,9 +71,10 @@ class Story {
     for (const [at, { name, sequel, device: number, luck }] of history.steps.entries()) {
       const present = devices.filter((each) => each !== away.device || at >= away.until);
       const [device, dice] = [present[number % present.length], new Dice(`step ${luck}`)];
-      if (name in EVENTS) await this[name](device, dice);
+      const isAction = name in App.prototype;
+      if (!isAction) await this[name](device, dice);
       else await this.#act(device, dice, name, sequel);
-      if (!(name in EVENTS) && sequel === 'leave' && at >= away.until) away = { device, until: at + STEPS_AWAY };
+      if (isAction && sequel === 'leave' && at >= away.until) away = { device, until: at + STEPS_AWAY };
       await household.quiet();
     }
     await this.#settle();
@@ -81,11 +83,16 @@ class Story {
   }
 
   async #setUp() {
-    const { household, providers } = this;
-    for (const provider of providers) await household.startProvider(provider);
+    const { household, federation } = this;
+    for (const provider of federation.providers) await household.startProvider(provider);
     for (let count = 0; count < 3; count++) await household.addDevice();
     const [first] = this.devices;
     await first.replica.configureProtocol(definitionAt(0));
+    if (this.history.hasGuest) {
+      const device = await Device.start(federation, federation.person('guest', federation.providers.at(-1)));
+      household.guest = new Guest(household, device);
+      await household.guest.join(first);
+    }
     const app = new App(household, first, new Dice(`start ${this.simulation.seed}`), this.paths);
     for (const path of this.paths.filter((each) => !each.startsWith('profile'))) await app.write(path);
     for (const device of this.devices) await this.#syncFully(device);
@@ -154,6 +161,15 @@ class Story {
     this.household.tell('copied store', `${device.name} to ${name}`);
   }
 
+  guestActs(_, dice) {
+    return this.household.guest.act(dice);
+  }
+
+  /** A removed guest loses writes even if everyone takes turns. */
+  async removeGuest(device) {
+    if (!this.history.isInTurns) await this.household.guest.beRemoved(device);
+  }
+
   async passMonths() {
     this.household.tell('months', '');
     await this.household.passTime(MONTHS_MS);
@@ -196,6 +212,10 @@ class Story {
         simulation.violate('convergent', `${device.name} shows ${its}, not ${describe(shown)}.`);
       for (const each of kept) household.tell(`kept: ${each.state}`, `${device.name} ${describe([each])}`);
       listed.push(...kept);
+    }
+    for (const each of household.guest ? await household.listedOn(household.guest.device) : []) {
+      household.tell(`kept by the guest: ${each.state}`, describe([each]));
+      listed.push(each);
     }
     const fault = household.oracle.faultIn(shown, listed);
     if (fault) simulation.violate('durable', fault);
