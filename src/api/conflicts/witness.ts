@@ -78,7 +78,8 @@ async function* messagesBeneath(
   if (how === 'squash') {
     // The standing squash tells of what came before it.
     const since = squash?.message.descriptor.messageTimestamp;
-    return yield* groupMessages(tenant.rows, groupKeyOf(protocol, path, context), since);
+    yield* groupMessages(tenant.rows, groupKeyOf(protocol, path, context), since);
+    return;
   }
   const oldest = how === 'purge' ? await page(tenant, hidden, 'createdAscending', PURGE_CANDIDATES) : [];
   const recordIds = how === 'purge' ? oldest.map((stored) => writeOf(stored).recordId) : context?.split('/').slice(-1);
