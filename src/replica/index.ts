@@ -30,7 +30,14 @@ export { keysSeen } from './ingest/retired-keys.js';
 export { type LoggedMessage, messageEvents, type RecordChange, recordEvents } from './query/events.js';
 export { explain, explainAttic, explainAtticPage } from './query/explain.js';
 export type { Explanation } from './query/explain-message.js';
-export { committedFacts, dependantsOfAll, groupMessages, protocolMessages, treeMessages } from './query/listing.js';
+export {
+  committedFacts,
+  dependantsOfAll,
+  groupMessages,
+  lastSquash,
+  protocolMessages,
+  treeMessages,
+} from './query/listing.js';
 export { deleteOf, headWrites, initialWritesOf, liveVersions, recordFacts, visibleWrite } from './query/lookup.js';
 export { recordPages } from './query/pages.js';
 export { MAX_PAGE_CHARS, MAX_PAGE_RECORDS, queryRecords } from './query/query.js';

@@ -26,7 +26,8 @@ export type Positions = Readonly<Record<string, number>>;
 /** Positions as they are signed. Only who knows a log's secret name can find its entry, and take off the mask. */
 type Masked = readonly (readonly [tag: string, position: number])[];
 
-type Claim = readonly [date: string, pulled: Masked];
+/** What one message had pulled. A squash's claim has the end of its record's id, since it does not hide that record. */
+type Claim = readonly [date: string, pulled: Masked, squash?: string];
 
 /**
  * What had ended records before the signer came to hide them. The signer never saw the writes that those messages had
@@ -84,11 +85,14 @@ const keyFor = (name: string): string => toHex(sha256(name)).slice(0, FINGERPRIN
 
 const fits = (list: readonly unknown[]): boolean => JSON.stringify(list).length <= MAX_ENDED_CHARS;
 
+const shortened = ([date, pulled, squash]: Claim, logs: number): Claim =>
+  typeof squash === 'string' ? [date, pulled.slice(0, logs), squash] : [date, pulled.slice(0, logs)];
+
 /** What a delete, a prune or a squash has ended, with all that it tells of earlier ones. */
 function endedBy(closer: Operation): Ended[] {
   if (closer.type === 'ProtocolsConfigure') return [];
   const key = keyFor(closer.type === 'RecordsWrite' ? groupKey(closer) : closer.recordId);
-  const inner = claimsOf(closer).map(([at, pulled]) => [key, [at, pulled.slice(0, FEW_WITNESSED_LOGS)]] as const);
+  const inner = claimsOf(closer).map((claim) => [key, shortened(claim, FEW_WITNESSED_LOGS)] as const);
   if (closer.type === 'RecordsWrite') return [{ inner }, witnessOf(closer)];
   const deleted = [[key, claimedBy(closer).map(([id, time]) => [id, String(time)] as const)] as const];
   return closer.descriptor.prune ? [{ deleted, inner }, witnessOf(closer)] : [{ deleted }];
@@ -125,10 +129,10 @@ export function newWitness(
       return [tag, (position + mask) % MASKS] as const;
     });
   const all = squashes.flatMap(claimsOf).sort(([a], [b]) => (a < b ? -1 : 1));
-  const earlier = all.slice(-MAX_EARLIER_SQUASHES).map(([at, masked], index): Claim => {
+  const earlier = all.slice(-MAX_EARLIER_SQUASHES).map((claim, index) => {
     // The oldest entry also stands for those that are cut off, so it can claim nothing.
     const isCut = index === 0 && all.length > MAX_EARLIER_SQUASHES;
-    return [at, isCut || !isCarried ? [] : masked.slice(0, FEW_WITNESSED_LOGS)];
+    return shortened(claim, isCut || !isCarried ? 0 : FEW_WITNESSED_LOGS);
   });
   const lists = Object.entries({ earlier, deleted, inner }).filter(([, list]) => list.length > 0);
   return { writes, pulled, ...Object.fromEntries(lists) };
@@ -153,15 +157,20 @@ export function hasWitnessed(
     if ((key === ownKey || key === '') && !vouchesFor(vector, write)) return false;
   }
 
+  const ids = write.contextId?.split('/') ?? [];
   // The first squash to hide a record counts: a later one was made without it, however far its signer had pulled.
   const firstOver = (claims: readonly Claim[], level: number): Claim[] =>
-    claims.filter(([at]) => at >= (created[level] ?? write.descriptor.dateCreated)).slice(0, 1);
+    claims
+      .filter(
+        ([at, , squash]) =>
+          at >= (created[level] ?? write.descriptor.dateCreated) && squash !== fingerprintOf(ids[level] ?? ''),
+      )
+      .slice(0, 1);
   const claimsOn = (name: string): Claim[] => {
     const wanted = keyFor(name);
     return inner.flatMap(([key, claim]) => (key === wanted ? [claim] : [])).sort(([a], [b]) => (a < b ? -1 : 1));
   };
   const { protocol, protocolPath = '' } = write.descriptor;
-  const ids = write.contextId?.split('/') ?? [];
   const below = ids.flatMap((id, level) => {
     const path = protocolPath.split('/', level + 1).join('/');
     const squashes = firstOver(claimsOn(groupKeyOf(protocol, path, ids.slice(0, level).join('/'))), level);
@@ -181,5 +190,6 @@ const hasPulled = ([date, pulled]: Claim, reached: Positions): boolean =>
 
 function claimsOf(hider: Operation): Claim[] {
   const { earlier = [], pulled } = witnessOf(hider);
-  return [...earlier, [hider.descriptor.messageTimestamp, pulled]];
+  const date = hider.descriptor.messageTimestamp;
+  return [...earlier, hider.type === 'RecordsWrite' ? [date, pulled, fingerprintOf(hider.recordId)] : [date, pulled]];
 }

@@ -157,6 +157,28 @@ test('a later squash answers for an earlier one, which its maker never gets', as
   expect([await phone.shows('patch'), await phone.kept()]).toEqual([['second'], ['missed by the first snapshot']]);
 });
 
+test('a squash answers for an earlier one that has been deleted', async () => {
+  const { laptop, phone } = await openDevices();
+  await phone.put('patch', 'missed');
+  await phone.sync();
+  await laptop.remove(await laptop.put('patch', 'first', { squash: true }));
+  await laptop.sync();
+  await laptop.put('patch', 'second', { squash: true });
+  await syncAll(laptop, phone);
+  expect(await phone.kept()).toEqual(['missed']);
+});
+
+test("a squash's own record is judged by the squash that hides it", async () => {
+  const { laptop, phone } = await openDevices();
+  const first = await phone.put('patch', 'first', { squash: true });
+  await syncAll(phone, laptop);
+  await laptop.edit(first, 'edited');
+  await laptop.sync();
+  await laptop.put('patch', 'second', { squash: true });
+  await syncAll(laptop, phone);
+  expect([await phone.kept(), phone.told]).toEqual([[], []]);
+});
+
 const nested = {
   ...notes,
   types: { ...notes.types, sub: {} },

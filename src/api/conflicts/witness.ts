@@ -5,9 +5,17 @@ import { linksOf } from '../../link/running.js';
 import type { DateSort, RecordsFilter, RuleSet } from '../../message/json.js';
 import type { Operation } from '../../message/types.js';
 import { normalizeUrl } from '../../message/url.js';
-import { dependantsOfAll, groupMessages, queryRecords, type StoredMessage, type Tenant } from '../../replica/index.js';
+import {
+  dependantsOfAll,
+  groupMessages,
+  lastSquash,
+  queryRecords,
+  type StoredMessage,
+  type Tenant,
+} from '../../replica/index.js';
 import { groupKeyOf } from '../../rules/context.js';
 import { birthOf } from '../../rules/fold/facts.js';
+import { keyIn } from '../../rules/realm.js';
 import { matchesWholeGroup } from '../../rules/scope.js';
 import { FEW_WITNESSED_LOGS, MAX_WITNESSED_WRITES, newWitness, type Positions } from '../../rules/witness.js';
 import type { WriteOptions } from '../interface.js';
@@ -61,7 +69,7 @@ async function witnessOf(tenant: Tenant, hidden: Hidden): Promise<Header> {
   const positions = hidden.owner === undefined ? await pulledPositions(tenant, hidden) : {};
   const shown = await shownWrites(tenant, hidden);
   const cids = shown.map(({ cid }) => cid);
-  const squashes = hidden.how === 'squash' ? await standingSquashes(tenant, hidden) : [];
+  const squashes = hidden.how === 'squash' ? await lastSquash(tenant.rows, groupOf(hidden)) : [];
   const hasPositions = Object.keys(positions).length > 0;
   const closers = hasPositions ? await closersAmong(messagesBeneath(tenant, hidden, squashes)) : [];
   const earlier = { squashes: squashes.map(({ message }) => message), closers };
@@ -74,11 +82,11 @@ async function* messagesBeneath(
   hidden: Hidden,
   [squash]: readonly StoredMessage[],
 ): AsyncGenerator<StoredMessage[]> {
-  const { how, protocol, path, context } = hidden;
+  const { how, context } = hidden;
   if (how === 'squash') {
-    // The standing squash tells of what came before it.
+    // The last squash tells of what came before it.
     const since = squash?.message.descriptor.messageTimestamp;
-    yield* groupMessages(tenant.rows, groupKeyOf(protocol, path, context), since);
+    yield* groupMessages(tenant.rows, groupOf(hidden), since);
     return;
   }
   const oldest = how === 'purge' ? await page(tenant, hidden, 'createdAscending', PURGE_CANDIDATES) : [];
@@ -98,6 +106,9 @@ async function closersAmong(pages: AsyncIterable<StoredMessage[]>): Promise<Oper
   return [...closers.values()];
 }
 
+const groupOf = ({ protocol, path, context, owner }: Hidden): string =>
+  keyIn(owner, groupKeyOf(protocol, path, context));
+
 function filterOf({ how, protocol, path, context }: Hidden): RecordsFilter {
   return { protocol, ...(how !== 'prune' && { protocolPath: path }), ...(context && { contextId: context }) };
 }
@@ -114,13 +125,6 @@ async function shownWrites(tenant: Tenant, hidden: Hidden): Promise<StoredMessag
       ? await page(tenant, hidden, 'createdAscending', PURGE_CANDIDATES)
       : await page(tenant, hidden, 'createdDescending', MAX_WITNESSED_WRITES);
   return shown.filter(({ state }) => !state.local);
-}
-
-/** A squash hides all that is older, so a standing one is the oldest record of its group. */
-async function standingSquashes(tenant: Tenant, hidden: Hidden): Promise<StoredMessage[]> {
-  const oldest = await page(tenant, hidden, 'createdAscending', 1);
-  const initials = await tenant.rows.messages(oldest.map(({ id, state }) => state.initialId ?? id));
-  return initials.filter((stored): stored is StoredMessage => !!stored && 'squash' in stored.message.descriptor);
 }
 
 /** How far the links that cover the records have pulled. A write whose data is still missing has not been seen. */

@@ -1,7 +1,7 @@
 /** The served messages of one protocol or one context, found through the fold's own indexes. */
 import { birthOf } from '../../rules/fold/facts.js';
 import { Draft } from '../storage/draft.js';
-import { FactCache, protocolNamedBy } from '../fold/fact-cache.js';
+import { FactCache, protocolNamedBy, squashBucket } from '../fold/fact-cache.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import { recordTag, Table, tagOf, trailingNumber } from '../storage/layout.js';
 import type { Rows } from '../storage/rows.js';
@@ -27,6 +27,12 @@ export async function* treeMessages(rows: Rows, recordId: string): AsyncGenerato
   if (!birth) return;
   yield (await facts.load([birth.id])).filter((stored) => stored.served);
   yield* dependantsOf(rows, recordId);
+}
+
+/** The newest squash of a group, if it has one. Its record may be deleted. */
+export async function lastSquash(rows: Rows, group: string): Promise<StoredMessage[]> {
+  const keys = await rows.scan(squashBucket(group), { limit: 1, reverse: true });
+  return (await rows.messages(keys.map(([key]) => trailingNumber(key)))).filter((stored) => stored !== undefined);
 }
 
 /** `dependantsOfAll` for the records of a group that were placed since a time. */
