@@ -1,14 +1,16 @@
 /**
  * What a release has stored must open in every later one. format-1.json.gz has the rows of a small replica of alice's
  * chat, with two links. format-2.json.gz and format-3.json.gz each have the files of a provider's folder, and its backup.
+ * format-3-device.json.gz has the rows of bob's device, with a link, a lost write, deleted data and a sending queue.
  * They are as those formats wrote them, and are never made again: a new format adds a file and a migration.
  */
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { streamOf } from '../../src/base/bytes.js';
+import { collect, streamOf } from '../../src/base/bytes.js';
 import { systemRandom } from '../../src/base/clock.js';
+import { SendingQueue } from '../../src/delivery/client/queue.js';
 import { TenantRegistry } from '../../src/provider/tenants/registry.js';
 import { restoreInto } from '../../src/replica/maintenance/backup.js';
 import { mergePostings } from '../../src/replica/maintenance/merge-postings.js';
@@ -16,10 +18,11 @@ import { checkHost } from '../../src/replica/check/check.js';
 import { claimFormat } from '../../src/store/format.js';
 import { openStore } from '../../src/store/open.js';
 import { under } from '../../src/store/port.js';
-import { temporaryFolder } from '../store/support.js';
+import { intercept, temporaryFolder } from '../store/support.js';
 import { alice, bob, carol, CHAT, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
-import { listOf, settableClock } from '../support/tenant.js';
+import { describePostgres } from '../support/postgres.js';
+import { allMessages, listOf, openHost, settableClock } from '../support/tenant.js';
 
 const stored = (version) => JSON.parse(gunzipSync(readFileSync(new URL(`format-${version}.json.gz`, import.meta.url))));
 const formatOf = async (store) => JSON.parse((await store.get(['!format']))[0]);
@@ -101,4 +104,62 @@ test.each(KEPT)('a %s of format %i opens whole, and goes on merging', async (kin
   expect(await textsIn(replica, { protocol: CHAT })).toEqual(["bob's thread", 'his next']);
   expect((await formatOf(store)).version).toBe(4);
   expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ ok: true });
+});
+
+const deviceRows = stored('3-device').map(([key, value]) => [key, Buffer.from(value, 'base64')]);
+
+async function expectWholeDevice(store) {
+  const { host, tenant, replica, close } = await openNode({ store, clock, who: bob, did: bob.did, manual: true });
+  const { root, links } = await replica.status();
+  expect(root).toBe('587734f60ece8bbd4c3745e87e9906bc8edadde01836691376f7f1ec93f498ac');
+  expect(links).toMatchObject([
+    {
+      pull: { contiguousAppliedToken: { position: '14' } },
+      push: { contiguousAppliedToken: { position: '16', epoch: tenant.header.epoch } },
+    },
+  ]);
+  const { conflicts } = await replica.conflicts();
+  expect(await Promise.all(conflicts.map(({ record }) => record.text()))).toEqual(['lost']);
+
+  const kept = (await allMessages(tenant)).filter(({ hasData, servesData }) => hasData && !servesData);
+  // The release also kept two deleted texts, one of another owner's and one of a guest's.
+  expect(kept.map(({ bytes }) => Buffer.from(bytes).toString())).toEqual(['replaced', 'note', 'lost']);
+
+  const [small, large] = await new SendingQueue(tenant).pending(9);
+  expect(Buffer.from(small.encodedData, 'base64url').toString()).toBe('queued');
+  expect(Buffer.from(await collect(tenant.blobs.read(large.blob))).toString()).toBe('q'.repeat(300_000));
+  expect((await listOf(checkHost(host))).at(-1)).toMatchObject({ problems: [] });
+  await close();
+}
+
+test('a device keeps its checkpoints, attic and queue, after whichever write its upgrade is cut short', async () => {
+  let allowed = 0;
+  for (let isCut = true; isCut; allowed++) {
+    const store = await openStore();
+    await store.write(deviceRows);
+    let left = allowed;
+    const failing = (batch) => (left-- > 0 ? store.write(batch) : Promise.reject(new Error('killed')));
+    const first = openHost({ did: bob.did, clock, store: intercept(store, { write: failing, close: async () => {} }) });
+    isCut = await first.then(
+      ({ host }) => host.close().then(() => false),
+      () => true,
+    );
+    await expectWholeDevice(store);
+  }
+  expect(allowed).toBeGreaterThan(3);
+});
+
+describePostgres('on PostgreSQL', (postgres) => {
+  test("the release's schema and rows open whole", async () => {
+    const url = await postgres.database();
+    const store = await openStore(url);
+    await store.write(deviceRows);
+    await store.close();
+    await postgres.sql(
+      url,
+      `DROP TABLE dwn_replica.era; DROP ROUTINE dwn_replica.current_era, dwn_replica.write_and_notify;
+       UPDATE dwn_replica.version SET number = 1`,
+    );
+    await expectWholeDevice(await openStore(url));
+  });
 });

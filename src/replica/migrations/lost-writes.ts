@@ -3,7 +3,6 @@
  * writes that a guest has displaced.
  */
 import { newestWrite } from '../../rules/fold/facts.js';
-import { HEADER } from '../storage/header.js';
 import { Table } from '../storage/layout.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { TenantCore } from '../storage/writer.js';
@@ -18,7 +17,7 @@ interface Arrival {
 
 const arrivalOf = ({ id, key, state }: StoredMessage): Arrival => ({ id, key, isLocal: !!state.local });
 
-/** It can be run again after a crash, since only its last batch marks the tenant. */
+/** It can be run again after a crash. */
 export async function keepEarlierLosses({ did, rows, writer }: TenantCore): Promise<void> {
   const replaced = await replacedHere(rows);
   for await (const page of rows.listed(Table.attic)) {
@@ -39,11 +38,6 @@ export async function keepEarlierLosses({ did, rows, writer }: TenantCore): Prom
       }
     });
   }
-  await writer.run(({ header, draft }) => {
-    header.keepsLost = true;
-    // A transaction that sets no row is not committed.
-    draft.set(...HEADER.row('', header));
-  });
 }
 
 /** The local writes whose place was taken by this replica's own next write. Without vectors, only arrival tells. */

@@ -4,12 +4,20 @@ import { footprintOf } from '../storage/footprint.js';
 import { HEADER } from '../storage/header.js';
 import type { Transaction } from '../storage/transaction.js';
 import type { TenantCore } from '../storage/writer.js';
+import { eraseEarlierDeletes } from './deleted-data.js';
 import { keepEarlierLosses } from './lost-writes.js';
 
 export async function migrateTenant(tenant: TenantCore): Promise<void> {
   const { writer } = tenant;
   if (!writer.header.listsOwnerSigned || writer.header.bytes === undefined) await writer.run(survey, { alone: true });
-  if (!writer.header.keepsLost) await keepEarlierLosses(tenant);
+  if (writer.header.keepsLost) return;
+  await keepEarlierLosses(tenant);
+  await eraseEarlierDeletes(tenant);
+  await writer.run(({ header, draft }) => {
+    header.keepsLost = true;
+    // A transaction that sets no row is not committed.
+    draft.set(...HEADER.row('', header));
+  });
 }
 
 /** Lists the descriptors that the tenant has owner-signed, and counts its bytes, which the release did not always do. */
