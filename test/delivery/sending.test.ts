@@ -11,6 +11,7 @@ import { systemClock } from '../../src/base/clock.js';
 import { MAX_KEPT_VERDICTS, MAX_PENDING_BYTES, SendingQueue } from '../../src/delivery/client/queue.js';
 import { openReplica } from '../../src/index.js';
 import { serveHost } from '../../src/provider/http/serve.js';
+import { Tenant } from '../../src/replica/tenant.js';
 import { under } from '../../src/store/port.js';
 import {
   bob,
@@ -27,6 +28,7 @@ import {
 } from '../support/cast.js';
 import { run, tempFolder } from '../support/cli.js';
 import { openDirectory } from '../support/directory.js';
+import { keysOf } from '../store/support.js';
 import { describePostgres } from '../support/postgres.js';
 import { allMessages, offlineResolver, openHost, openTenant, served, visible } from '../support/tenant.js';
 
@@ -265,6 +267,57 @@ test('a private endpoint is not called unless that is allowed, and a target must
   }
   const own = await replica.write({ target: bob.did, data: 'mine' });
   expect(await replica.read(own.recordId)).toMatchObject({ owner: undefined });
+});
+
+test("a guest's accepted delete erases every version that they have sent, and its journal", async () => {
+  const [ann, { replica, tenant }] = [await openOwner('ann'), await openBob()];
+  const { recordId } = await replica.write({ ...ann.where, data: 'first' });
+  await replica.update(recordId, { ...ann.as, data: 'second' });
+  await replica.update(recordId, { ...ann.as, role: 'thread/nobody', data: 'refused' });
+  await expect(replica.sent(recordId)).rejects.toThrow();
+  const journals = () => keysOf(tenant.services.store, `${tenant.rows.prefix}zjournal/`);
+  expect(await journals()).toHaveLength(1);
+  await replica.delete(recordId, ann.as);
+  await replica.sent(recordId);
+  const kept = (await allMessages(tenant)).filter(({ hasData }) => hasData);
+  // A lost write stays until it is discarded.
+  expect([kept.map(({ bytes }) => Buffer.from(bytes).toString()), await journals()]).toEqual([['refused'], []]);
+});
+
+test('a queued write whose data is damaged is listed as lost, and holds up no other', async () => {
+  const [ann, { replica, tenant }] = [await openOwner('ann'), await openBob()];
+  ann.proxy.mode = 'down';
+  const large = await replica.write({ ...ann.where, data: randomBytes(600_000) });
+  const next = await replica.write({ ...ann.where, data: 'next' });
+  const [, chunk] = await keysOf(tenant.services.store, '!blob/chunk/');
+  await tenant.services.store.write([[chunk, new Uint8Array(256 * 1024)]]);
+  ann.proxy.mode = 'up';
+  await replica.sent(next.cid);
+  expect((await replica.conflicts()).conflicts).toMatchObject([{ cid: large.cid, code: 'StoreCorrupt' }]);
+});
+
+test.each([
+  ['m/', ['b', 'c']],
+  ['p/', ['a', 'b', 'c']],
+  ['totals', ['a', 'b', 'c']],
+])('a queue that has lost a row of %s sends all that it still has', async (table, expected) => {
+  const [ann, folder] = [await openOwner('ann'), tempFolder()];
+  ann.proxy.mode = 'down';
+  const first = await openBob(folder);
+  for (const data of ['a', 'b']) await first.replica.write({ ...ann.where, data });
+  await first.replica.close();
+  const { host, tenant } = await openHost({ did: bob.did, location: folder, resolver });
+  const [key] = await keysOf(host.services.store, `${tenant.rows.prefix}zsending/${table}`);
+  await host.services.store.write([[key, undefined]]);
+  await Tenant.writerOf(tenant).rebuild('a test');
+  await host.close();
+
+  ann.proxy.mode = 'up';
+  const { replica } = await openBob(folder);
+  await replica.sent((await replica.write({ ...ann.where, data: 'c' })).cid);
+  const arrived = (await allMessages(ann.tenant)).filter(({ message }) => message.author === bob.did);
+  expect(arrived.map(({ bytes }) => Buffer.from(bytes).toString())).toEqual(expected);
+  expect((await replica.status()).sending.pending.count).toBe(0);
 });
 
 test('a message is given up after thirty days', async () => {

@@ -19,7 +19,8 @@ import { run, serve, tempFolder } from '../support/cli.js';
 import { eventually } from '../support/eventually.js';
 import { describePostgres } from '../support/postgres.js';
 import { skippingClock } from '../support/skipping-clock.js';
-import { openHost } from '../support/tenant.js';
+import { openNode } from '../support/cluster.js';
+import { allMessages, openHost } from '../support/tenant.js';
 import { filesWith, intercept, keysOf, temporaryFolder } from './support.js';
 
 /** Small data is stored in base64url, which is what `mark` is. */
@@ -75,6 +76,30 @@ describe('in a folder', () => {
       await (await hostIn(location)).host.close();
     }
     expect(found(location, [...marks, other.mark])).toEqual([other.mark]);
+  });
+
+  test("a deleted record's journal goes too", async () => {
+    const [location, field] = [temporaryFolder(), secret().text];
+    const { replica } = await openNode({ store: await openStore(location) });
+    const { recordId } = await replica.write({ data: {} });
+    await replica.patch(recordId, { [field]: 1 });
+    expect(found(location, [field])).toEqual([field]);
+    await replica.delete(recordId);
+    await replica.close();
+    expect(found(location, [field])).toEqual([]);
+  });
+
+  test('so does the part of its data that had arrived', async () => {
+    const [location, { text }] = [temporaryFolder(), secret()];
+    const { tenant, passMinute } = await hostIn(location);
+    const file = await fileRecord(Buffer.concat([Buffer.from(text), randomBytes(100_000)]), 1);
+    await tenant.accept([{ message: file.message }]);
+    const [stored] = await allMessages(tenant);
+    await tenant.partialData.add(stored, 0, streamOf(Buffer.from(text)), expect.unreachable);
+    expect(found(location, [text])).toEqual([text]);
+    await tenant.accept([await remove(alice, 2, file)]);
+    await passMinute();
+    expect(found(location, [text])).toEqual([]);
   });
 
   test('what expires from the attic goes too', async () => {

@@ -44,6 +44,7 @@ export class Lanes {
     const { services } = queue.tenant;
     const client = new RemoteWriteClient(queue.tenant, this.network, signal);
     for (let failures = 0; ;) {
+      await queue.mend();
       const [next] = await queue.pending(1, lane);
       if (!next) return;
       const attempt = await this.#sends.run(() => this.#attempt(client, next, failures));

@@ -56,6 +56,8 @@ export interface Totals {
   queued: number;
   settled: number;
   pendingBytes: number;
+  /** The log position of the last rebuild after which the queue was mended. */
+  mendedAt?: number;
 }
 
 export class SendingQueue {
@@ -70,15 +72,14 @@ export class SendingQueue {
     let outgoing = given;
     await this.#change(given.target, async (batch, totals) => {
       if (keepsDataOf !== undefined) outgoing = { ...given, ...(await this.#dataOf(keepsDataOf)) };
-      const { target, cid, recordId, dataSize, blob } = outgoing;
+      const { recordId, dataSize } = outgoing;
       checkRoom(totals, outgoing);
       const number = totals.queued++;
       totals.pendingBytes += dataSize;
       const follows = await LATEST.get(this.tenant.rows, idKey(recordId));
-      batch.draft.set(...MESSAGES.row(sortable(number), { ...outgoing, number, time: batch.now, follows }));
-      batch.draft.set(...PENDING.row(tagOf(target) + sortable(number), number));
-      for (const id of [cid, recordId]) batch.draft.set(...LATEST.row(idKey(id), number));
-      if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
+      const queued = { ...outgoing, number, time: batch.now, follows };
+      batch.draft.set(...MESSAGES.row(sortable(number), queued));
+      this.#list(batch, queued);
     });
     return outgoing;
   }
@@ -101,7 +102,10 @@ export class SendingQueue {
       batch.draft.set(...FAILURES.row(tagOf(target), undefined));
       batch.draft.set(...SETTLED.row(sortable(totals.settled++), number));
       if (totals.settled > MAX_KEPT_VERDICTS) await this.#forget(batch, totals.settled - MAX_KEPT_VERDICTS - 1);
-      const follows = (await this.at(queued.follows))?.cid;
+      let earlier = await this.at(queued.follows);
+      while (earlier && (earlier.target !== target || earlier.verdict !== 'accepted'))
+        earlier = await this.at(earlier.follows);
+      const follows = earlier?.cid;
       const refusal = verdict === 'accepted' ? undefined : verdict;
       await batch.keepSent({ message: parseOperation(queued.message), target, encodedData, blob, follows, refusal });
       if (encodedData) batch.purge(MESSAGES.prefix + sortable(number));
@@ -170,6 +174,47 @@ export class SendingQueue {
     return (await MESSAGES.getMany(rows, keys)).filter((queued) => queued !== undefined);
   }
 
+  /** After a rebuild, lists and counts the messages anew. Any row of the queue may be lost, which would block its lane. */
+  async mend(): Promise<void> {
+    const { tenant } = this;
+    const { rows } = tenant;
+    const mendedAt = tenant.header.damage?.position;
+    if (mendedAt === undefined || (await this.totals()).mendedAt === mendedAt) return;
+    const lanes = new Set<string>();
+    await tenant.changeExtension(async (batch) => {
+      const totals = { ...(await this.totals()), pendingBytes: 0, mendedAt };
+      for (const table of [PENDING, LATEST, SETTLED]) {
+        for await (const page of table.pages(rows))
+          for (const [key] of page) batch.draft.set(...table.row(key, undefined));
+      }
+      const settled: number[] = [];
+      let pending = 0;
+      for await (const page of MESSAGES.pages(rows)) {
+        for (const [, queued] of page) {
+          totals.queued = Math.max(totals.queued, queued.number + 1);
+          this.#list(batch, queued);
+          if (queued.verdict) settled.push(queued.number);
+          else {
+            pending++;
+            totals.pendingBytes += queued.dataSize;
+            lanes.add(tagOf(queued.target));
+          }
+        }
+      }
+      totals.settled = totals.queued - pending;
+      const first = totals.settled - settled.length;
+      settled.forEach((number, at) => batch.draft.set(...SETTLED.row(sortable(first + at), number)));
+      batch.draft.set(...TOTALS.row('', totals));
+    });
+    for (const lane of lanes) await tenant.services.cluster.publish(this.#topic, lane);
+  }
+
+  #list(batch: ExtensionBatch, { number, target, cid, recordId, blob, verdict }: Queued): void {
+    if (!verdict) batch.draft.set(...PENDING.row(tagOf(target) + sortable(number), number));
+    for (const id of [cid, recordId]) batch.draft.set(...LATEST.row(idKey(id), number));
+    if (blob !== undefined) batch.holdBlob(blob, this.#holder(number));
+  }
+
   async #forget(batch: ExtensionBatch, count: number): Promise<void> {
     const old = await this.at(await SETTLED.get(this.tenant.rows, sortable(count)));
     batch.draft.set(...SETTLED.row(sortable(count), undefined));
@@ -184,6 +229,7 @@ export class SendingQueue {
     target: string,
     work: (batch: ExtensionBatch & SentWrites, totals: Totals) => Promise<void>,
   ): Promise<void> {
+    await this.mend();
     await this.tenant.changeExtension(async (batch) => {
       const totals = await this.totals();
       await work(batch, totals);

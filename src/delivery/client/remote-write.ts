@@ -1,6 +1,6 @@
 /** Sends one target's messages to its endpoints, and derives a verdict from their answers. */
-import { fromBase64Url, streamOf } from '../../base/bytes.js';
-import { expected, quote, required } from '../../base/error.js';
+import { type ByteStream, fromBase64Url, streamOf } from '../../base/bytes.js';
+import { expected, quote, ReplicaError, required } from '../../base/error.js';
 import { isObject, type JsonObject } from '../../base/json.js';
 import { dwnEndpoints } from '../../identity/endpoints.js';
 import type { Network } from '../../net/port.js';
@@ -28,6 +28,9 @@ const LACKING_CODES = [
 
 /** How we and the reference refuse an update without data, if the record has other data by now. */
 const DATA_NEEDED = /^RecordsWrite(?:Missing(?:Encoded)?DataInPrevious|Data(?:Cid|Size)Mismatch)$/;
+
+/** How a read of damaged or lost data fails. */
+const DATA_DAMAGED = ['StoreCorrupt', 'BlobGone'];
 
 /** How many tries such a refusal is not final for, while another endpoint is down: about two minutes. */
 const MAX_TRIES_BEFORE_REFUSAL = 10;
@@ -81,6 +84,17 @@ export class RemoteWriteClient {
     const { target, message, encodedData, blob } = queued;
     const channel = new HttpChannel(this.network, endpoint, this.signal);
     const params = JSON.stringify({ target, message });
+    // The channel reports a body that breaks off as a failure of the network, which would be retried for a month.
+    let damage: Trouble | undefined;
+    const read = async function* (bytes: ByteStream): ByteStream {
+      try {
+        yield* bytes;
+      } catch (error) {
+        if (error instanceof ReplicaError && DATA_DAMAGED.includes(error.code))
+          damage = { code: 'StoreCorrupt', cause: 'Its data was damaged while it waited to be sent.' };
+        throw error;
+      }
+    };
     try {
       if (params.length > MAX_HEADER_MESSAGE_CHARS && blob === undefined) {
         const whole = JSON.stringify({ target, message, encodedData });
@@ -89,11 +103,12 @@ export class RemoteWriteClient {
       const data =
         blob === undefined
           ? streamOf(required(fromBase64Url(encodedData ?? ''), 'queued data'))
-          : this.tenant.blobs.read(blob);
+          : read(this.tenant.blobs.read(blob));
       const { reply } = await channel.transfer(PROCESS_MESSAGE, params, queued.dataSize > 0 ? data : undefined);
       return attemptOf(reply, queued, isRepeat);
     } catch (error) {
       this.signal.throwIfAborted();
+      if (damage) return { verdict: damage };
       const { code, message: cause, status, retryAfterMs } = expected(error);
       return code === BODY_REFUSED ? { verdict: { code, cause, status } } : { failure: { code, cause }, retryAfterMs };
     }

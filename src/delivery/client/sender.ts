@@ -1,6 +1,6 @@
 /** Writing to someone else's tenant: queues a signed message, and tells of its verdict. */
 import { type ByteStream, collect, streamOf, toBase64Url } from '../../base/bytes.js';
-import { quote, ReplicaError } from '../../base/error.js';
+import { expected, quote, ReplicaError } from '../../base/error.js';
 import { methodOf } from '../../identity/did.js';
 import { isFixedDid } from '../../identity/fixed-dids.js';
 import { dataCidOfStream, INLINE_DATA_BYTES } from '../../message/data-cid.js';
@@ -42,6 +42,8 @@ export class Sender {
 
   /** Carries on with what an earlier run left. */
   async resume(): Promise<void> {
+    // A full disk must not keep the replica from opening. The queue's next change mends it then.
+    await this.queue.mend().catch(expected);
     const { queued, settled } = await this.queue.totals();
     if (queued > settled) this.#start(queued);
   }

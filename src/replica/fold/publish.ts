@@ -1,4 +1,5 @@
 /** Applies a transaction's verdicts to what readers and peers see: statuses, the log, the indexes and the attic. */
+import { INLINE_DATA_BYTES } from '../../message/data-cid.js';
 import type { Write } from '../../message/types.js';
 import {
   birthOf,
@@ -17,11 +18,11 @@ import type { Blobs } from '../../store/blobs/blobs.js';
 import { LISTED } from '../../store/port.js';
 import { charge } from '../ingest/budgets.js';
 import { messageByCid } from './late-arrivals.js';
+import { dropJournals, dropPieces } from './traces.js';
 import { protocolNamedBy } from './fact-cache.js';
 import { type Footprint, footprintOf, NO_FOOTPRINT, spareBucket } from '../storage/footprint.js';
 import type { StoredMessage, HeldStatus, MessageState } from '../storage/stored-message.js';
-import { Extension } from '../../store/tables.js';
-import { idKey, sortable, Table, trailingNumber } from '../storage/layout.js';
+import { sortable, Table, trailingNumber } from '../storage/layout.js';
 import { encodeEntry, type LogEntry } from '../log/entry.js';
 import { isOutshone, noteLoss } from '../lost/losses.js';
 import type { Draft } from '../storage/draft.js';
@@ -49,15 +50,14 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
 
   for (const each of touched) if (each.stored.state.local && !each.forgotten) await noteLoss(txn, each);
 
-  const unserved = present.filter(
-    ({ hasData, servesData, state }) => hasData && !servesData && !state.lost && !state.sent,
-  );
-  for (const stored of unserved) await eraseIfDeleted(txn, stored);
+  await eraseDeleted(txn, touched);
   for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
   for (const { state, message, valid } of present.filter(({ state }) => state.withheld ?? state.erased)) {
     state.erased = (state.withheld && valid && !state.owner && message.author !== txn.header.did) || undefined;
   }
   await inheritData(txn, present);
+  const givenUp = touched.filter(isGivenUp).map(({ stored }) => stored.id);
+  if (givenUp.length > 0) await dropPieces(txn, givenUp);
 
   // In the fold's order, so that a reader of the log meets a message after what it depends on.
   touched.sort((a, b) => (a.stored.place < b.stored.place ? -1 : 1));
@@ -135,19 +135,41 @@ function withholdIfRetracted({ facts, touched, header }: Transaction, stored: St
   stored.state.withheld = true;
 }
 
-async function eraseIfDeleted(txn: Transaction, stored: StoredMessage): Promise<void> {
-  const { message } = stored;
-  if (message.type !== 'RecordsWrite' || keepsData(message)) return;
-  if (await isErased(txn, message)) {
-    dropJournal(txn, message);
-    return dropData(stored);
+/** Erases the data and the journals of deleted records. */
+async function eraseDeleted(txn: Transaction, touched: readonly Touched[]): Promise<void> {
+  const ended = new Set<string>();
+  for (const { stored, forgotten } of touched) {
+    const { message, state, hasData } = stored;
+    if (message.type !== 'RecordsWrite') continue;
+    if (forgotten) {
+      if (message.initial && !birthOf(txn.facts.record(message.recordId))) ended.add(message.recordId);
+      continue;
+    }
+    if (stored.isHead || !(hasData || state.local) || keepsData(message)) continue;
+    const isByOwner = await isErased(txn, message);
+    if (!isByOwner && !(await isErasedByAuthor(txn, stored, message))) continue;
+    if (isByOwner || state.local) ended.add(message.recordId);
+    if (!hasData || state.lost || state.sent) continue;
+    dropData(stored);
+    // A guest's delete may yet go void, and the mark then says that no data is owed.
+    if (!isByOwner) state.withheld = true;
   }
-  // A guest's delete may yet go void, so it erases only what that guest wrote, and the mark says that no data is owed.
-  const { owner = txn.header.did } = stored.state;
-  if (message.author === owner || message.owner || message.descriptor.dataSize === 0) return;
-  if (message.author !== (await guestWhoDeleted(txn, txn.facts.record(message.recordId)))) return;
-  dropData(stored);
-  stored.state.withheld = true;
+  if (ended.size > 0) await dropJournals(txn, ended);
+}
+
+/** Whether the write is a guest's, and that same guest has deleted its record. */
+async function isErasedByAuthor(txn: Transaction, { state }: StoredMessage, write: Write): Promise<boolean> {
+  const { owner = txn.header.did } = state;
+  if (write.author === owner || write.owner || write.descriptor.dataSize === 0) return false;
+  return write.author === (await guestWhoDeleted(txn, txn.facts.record(write.recordId)));
+}
+
+/** Whether a stored write lacks its large data, and does not wait for it. */
+function isGivenUp({ stored, row, forgotten }: Touched): boolean {
+  const { message, state } = stored;
+  if (row === undefined || stored.hasData || message.type !== 'RecordsWrite') return false;
+  const isWaiting = !forgotten && (stored.lacksData || state.status === 'parked');
+  return !isWaiting && message.descriptor.dataSize > INLINE_DATA_BYTES;
 }
 
 /** Whether its owner's own key has deleted the write's record, or pruned one above it. */
@@ -157,11 +179,6 @@ async function isErased({ facts }: Transaction, message: Write): Promise<boolean
     erased ||= (await facts.records.fetch(ancestor)).erased === 'tree';
   }
   return erased;
-}
-
-/** Deletes the record's journal of local edits, which has hashes of its data. */
-function dropJournal({ draft }: Transaction, { recordId }: Write): void {
-  draft.set(Table.extension + Extension.journal + idKey(recordId), undefined);
 }
 
 export function dropData(stored: StoredMessage): void {
@@ -221,9 +238,6 @@ function writeRows(txn: Transaction, touched: Touched, blobs: Blobs): void {
   log(txn, stored, before, after);
   if (isOutshone(touched) || (after.lostKey && !before.lostKey)) logLoss(txn, stored, 'lost');
   else if (before.lostKey && !after.lostKey) logLoss(txn, stored, 'released');
-
-  if (forgotten && message.type === 'RecordsWrite' && message.initial && !birthOf(txn.facts.record(message.recordId)))
-    dropJournal(txn, message);
 
   const id = sortable(stored.id);
   const row = forgotten ? undefined : stored.encode();

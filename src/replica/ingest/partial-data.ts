@@ -16,13 +16,13 @@ const KEEP_MS = 24 * 3_600_000;
 const PIECE_BYTES = 256 * 2 ** 10;
 const PIECES_PER_BATCH = 8;
 
-interface Progress {
+export interface Progress {
   readonly bytes: number;
   readonly pieces: number;
   readonly time: number;
 }
 
-const PROGRESS = new JsonTable<Progress>(Table.partial);
+export const PROGRESS = new JsonTable<Progress>(Table.partial);
 const NOTHING: Progress = { bytes: 0, pieces: 0, time: 0 };
 
 export class PartialData {

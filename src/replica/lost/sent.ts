@@ -5,7 +5,8 @@ import { type Facts, headsOf } from '../../rules/fold/facts.js';
 import { ViewAt } from '../../rules/fold/view-at.js';
 import { ruleSetsOf } from '../../rules/protocol.js';
 import { messageByCid } from '../fold/late-arrivals.js';
-import { copyData, hasDataFor } from '../fold/publish.js';
+import { copyData, dropData, hasDataFor } from '../fold/publish.js';
+import { dropJournals } from '../fold/traces.js';
 import { Table } from '../storage/layout.js';
 import type { Loss, StoredMessage } from '../storage/stored-message.js';
 import type { Transaction } from '../storage/transaction.js';
@@ -23,7 +24,7 @@ interface SentMessage {
   readonly target: string;
   readonly encodedData?: string;
   readonly blob?: string;
-  /** The CID of the message that was sent for the same record before it. */
+  /** The CID of the last message for the same record that was accepted before it. */
   readonly follows?: string;
   readonly refusal?: { readonly code: string; readonly cause: string };
 }
@@ -36,11 +37,25 @@ export interface SentWrites {
 export async function keepSent(txn: Transaction, sent: SentMessage): Promise<void> {
   const { message: write, target, refusal } = sent;
   const previous = await messageByCid(txn, sent.follows);
-  // Its own maker has replaced or deleted that one, so it need not come back.
-  if (!refusal && previous?.state.sent) txn.touch(previous).stored.state.sent = undefined;
   if (!refusal) await releaseHiddenBy(txn, write, target);
-  if (write.type !== 'RecordsWrite') return;
+  if (write.type === 'RecordsWrite') await keepWrite(txn, write, sent, previous);
+  if (refusal) return;
+  if (previous) release(txn, previous);
+  if (write.type === 'RecordsDelete') await dropJournals(txn, [write.recordId]);
+}
 
+/**
+ * Stops awaiting a write that its own maker has replaced, deleted or hidden. Unless it has come back, its data goes now:
+ * it is outside the fold, so no later delete would reach it.
+ */
+function release(txn: Transaction, stored: StoredMessage): void {
+  const { state } = txn.touch(stored).stored;
+  state.sent = undefined;
+  if (state.status === 'sent' && !state.lost) dropData(stored);
+}
+
+async function keepWrite(txn: Transaction, write: Write, sent: SentMessage, previous?: StoredMessage): Promise<void> {
+  const { target, refusal } = sent;
   // A delivery may have brought it back before the verdict.
   const known = await messageByCid(txn, write.cid);
   const stored = known ?? txn.add(write, undefined);
@@ -74,8 +89,7 @@ async function releaseHiddenBy(txn: Transaction, hider: Operation, target: strin
     const hidden = page.filter(
       ({ message, state }) => state.owner === target && message.type === 'RecordsWrite' && isHidden(message),
     );
-    for (const stored of await txn.facts.load(hidden.map(({ id }) => id)))
-      txn.touch(stored).stored.state.sent = undefined;
+    for (const stored of await txn.facts.load(hidden.map(({ id }) => id))) release(txn, stored);
   }
 }
 
