@@ -13,7 +13,7 @@ import { idKey, sortable, Table } from '../../src/replica/storage/layout.js';
 import { Tenant } from '../../src/replica/tenant.js';
 import { openStore } from '../../src/store/open.js';
 import { intercept, keysOf, temporaryFolder } from '../store/support.js';
-import { alice, bob, configure, remove, write } from '../support/cast.js';
+import { alice, bob, chat, configure, remove, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { bytesFor, file, filesOf, lastOf, openFolder } from '../support/damage.js';
 import { eventually } from '../support/eventually.js';
@@ -77,6 +77,30 @@ describe('a rebuild', () => {
       await first.host.close();
       expect(await stateOf((await open({ store })).tenant)).toEqual(before);
     }
+  });
+
+  test('erases by the final verdicts alone, also data that damage has brought back', async () => {
+    const { host, tenant } = await open();
+    const role = 'thread/member';
+    const definition = structuredClone(chat);
+    definition.structure.thread.message.$actions = [{ role, can: ['create', 'delete'] }];
+    const [thread, note] = [await write(alice, 1, 'thread'), await write(alice, 1)];
+    const member = await write(alice, 2, role, { parent: thread, recipient: bob.did });
+    const post = await write(bob, 3, 'thread/message', { parent: thread, role });
+    await tenant.accept([await configure(alice, 0, definition), thread, member, post, note]);
+    const { encodedData } = await storedOf(tenant, note);
+    await tenant.accept([await remove(bob, 9, post, { role }), await remove(alice, 9, note)]);
+    // The removal that voids bob's delete lies a page later. Another replica then gives his data back.
+    await tenant.accept(await Promise.all(Array.from({ length: 200 }, (_, at) => write(alice, 20 + at))));
+    await tenant.accept([await remove(alice, 5, member)]);
+    await tenant.accept([post]);
+    const deleted = Object.assign(await storedOf(tenant, note), { encodedData });
+    await set(tenant, Table.message + sortable(deleted.id), deleted.encode());
+    expect((await storedOf(tenant, post)).visible).toBe(true);
+
+    await rebuild(tenant);
+    expect([(await storedOf(tenant, post)).visible, (await storedOf(tenant, note)).hasData]).toEqual([true, false]);
+    expect(await problemsOf(host)).toEqual([]);
   });
 
   test('whose script does not load, as in a browser, loses nothing and is taken up by the next call', async () => {

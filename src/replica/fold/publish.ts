@@ -50,7 +50,8 @@ export async function publish(txn: Transaction, blobs: Blobs): Promise<void> {
 
   for (const each of touched) if (each.stored.state.local && !each.forgotten) await noteLoss(txn, each);
 
-  await eraseDeleted(txn, touched);
+  const stage = txn.header.rebuild?.stage;
+  if (stage !== 'judge' && stage !== 'settle') await eraseDeleted(txn, touched);
   for (const stored of present) if (stored.state.concealed && stored.state.owner) withholdIfRetracted(txn, stored);
   for (const { state, message, valid } of present.filter(({ state }) => state.withheld ?? state.erased)) {
     state.erased = (state.withheld && valid && !state.owner && message.author !== txn.header.did) || undefined;

@@ -77,15 +77,24 @@ export async function beginRebuild(txn: Transaction, { random }: Services, cause
   txn.draft.set(...HEADER.row('', header));
 }
 
+/** A step returns the key to go on from, unless its stage is done. It begins only once no re-evaluation is pending. */
+type Step = (txn: Transaction, from: string, services: Services) => Promise<string | undefined> | undefined;
+
+const STEPS: Record<Rebuild['stage'], Step> = {
+  clear: (txn, from) => clear(txn, DERIVED_TABLES, from),
+  judge: (txn, from, services) => judgePage(txn, services, from),
+  settle: () => undefined,
+  erase: erasePage,
+  trim: (txn, from) => clear(txn, [Table.log], from),
+};
+const NEXT_STAGE = { clear: 'judge', judge: 'settle', settle: 'erase', erase: 'trim' } as const;
+
 export async function continueRebuild(txn: Transaction, services: Services, rebuild: Rebuild): Promise<void> {
   const { stage, from } = rebuild;
-  const next =
-    stage === 'judge'
-      ? await judgePage(txn, services, from)
-      : await clear(txn, stage === 'clear' ? DERIVED_TABLES : [Table.log], from);
+  const next = await STEPS[stage](txn, from, services);
   if (next !== undefined) txn.header.rebuild = { ...rebuild, from: next };
   else if (stage === 'trim') finish(txn, rebuild);
-  else txn.header.rebuild = { ...rebuild, stage: stage === 'clear' ? 'judge' : 'trim', from: '' };
+  else txn.header.rebuild = { ...rebuild, stage: NEXT_STAGE[stage], from: '' };
   // A transaction that sets no row is not committed.
   txn.draft.set(...HEADER.row('', txn.header));
 }
@@ -144,6 +153,15 @@ async function judgePage(txn: Transaction, services: Services, from: string): Pr
   }
   for (const stored of entering.sort((a, b) => (a.key < b.key ? -1 : 1))) await judgeStored(txn, stored);
   await restoreKeys(txn, services, entering);
+  const last = page[PAGE_ROWS - 1];
+  return last && justAfter(last[0]);
+}
+
+/** Has a page of the attic published again, which erases what is deleted. Damage may have brought such data back. */
+async function erasePage(txn: Transaction, gte: string): Promise<string | undefined> {
+  const page = await txn.rows.scan(Table.attic, { gte, limit: PAGE_ROWS });
+  for (const stored of await txn.facts.load(page.map(([key]) => trailingNumber(key))))
+    if (stored.hasData) txn.touch(stored);
   const last = page[PAGE_ROWS - 1];
   return last && justAfter(last[0]);
 }

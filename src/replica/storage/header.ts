@@ -6,7 +6,8 @@ import { Table } from '../../store/tables.js';
 /** How far the rebuild of a damaged tenant has got. */
 export interface Rebuild {
   readonly cause: string;
-  readonly stage: 'clear' | 'judge' | 'trim';
+  /** Until `erase`, verdicts may be ones that never held. */
+  readonly stage: 'clear' | 'judge' | 'settle' | 'erase' | 'trim';
   /** The key from which the stage goes on. */
   readonly from: string;
   /** How many messages the tenant served before, and the size of its attic. */
