@@ -16,6 +16,7 @@ import { intercept, keysOf, temporaryFolder } from '../store/support.js';
 import { alice, bob, chat, configure, remove, write } from '../support/cast.js';
 import { openNode } from '../support/cluster.js';
 import { bytesFor, file, filesOf, lastOf, openFolder } from '../support/damage.js';
+import { openDevices } from '../support/devices.js';
 import { eventually } from '../support/eventually.js';
 import { historyOf, plans, ranks, runs, shuffled } from '../support/histories.js';
 import { describePostgres } from '../support/postgres.js';
@@ -159,6 +160,24 @@ describe('a rebuild', () => {
     expect(tenant.header.served).toBe(0);
     await tenant.accept([configured]);
     expect((await storedOf(tenant, thread)).visible).toBe(true);
+  });
+
+  test("lists a device's own write as lost while its parent is, and keeps the earlier lost writes", async () => {
+    const { laptop, phone } = await openDevices();
+    const [dir, note] = [await laptop.put('dir', 'dir'), await laptop.put('note', 'note')];
+    for (const each of [laptop, phone]) await each.sync();
+    await laptop.edit(note, 'edited');
+    await phone.remove(note);
+    for (const each of [phone, laptop]) await each.sync();
+    await laptop.put('dir/file', 'unsent', { parentContextId: dir.contextId });
+
+    await set(laptop.tenant, Table.message + sortable((await storedOf(laptop.tenant, dir)).id));
+    await rebuild(laptop.tenant);
+    await laptop.tenant.tidy({ settlingMs: 0, maxBytes: 0 });
+    expect((await laptop.kept()).sort()).toEqual(['edited', 'unsent']);
+    await laptop.expectSound();
+    for (const each of [laptop, phone]) await each.sync();
+    expect([await laptop.kept(), await phone.shows('dir/file')]).toEqual([['edited'], ['unsent']]);
   });
 
   test('on a device fails no call of the app, keeps its unsent writes, and lets a live link fetch what is lost', async () => {

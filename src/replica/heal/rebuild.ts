@@ -18,6 +18,7 @@ import { attach } from '../ingest/ingest.js';
 import { keysSeen } from '../ingest/retired-keys.js';
 import { prepare } from '../ingest/prepare.js';
 import { encodeEntry } from '../log/entry.js';
+import { lossOf, markLost } from '../lost/losses.js';
 import type { Services } from '../services.js';
 import { type Header, HEADER, newHeader, type Rebuild } from '../storage/header.js';
 import { sortable, Table, TENANT_LIST, trailingNumber } from '../storage/layout.js';
@@ -67,11 +68,11 @@ const VERDICT = [
 export async function beginRebuild(txn: Transaction, { random }: Services, cause: string): Promise<void> {
   const { header, rows } = txn;
   const [lastEntry] = await rows.scan(Table.log, { limit: 1, reverse: true });
-  const { messages, atticBytes } = header.rebuild ?? { messages: header.served, atticBytes: header.atticBytes };
+  const before = header.rebuild ?? { since: txn.now, messages: header.served, atticBytes: header.atticBytes };
   const kept = Object.fromEntries(KEPT_IN_HEADER.map((name) => [name, header[name]]));
   const fresh = newHeader(header.did, header.streamId, uuidV4(random));
   for (const name of Object.keys(header)) Reflect.deleteProperty(header, name);
-  Object.assign(header, fresh, kept, { rebuild: { cause, stage: 'clear', from: '', messages, atticBytes } });
+  Object.assign(header, fresh, kept, { rebuild: { ...before, cause, stage: 'clear', from: '' } });
   header.position = Math.max(header.position, lastEntry ? trailingNumber(lastEntry[0]) : 0);
   txn.reevaluations.clear();
   txn.draft.set(...HEADER.row('', header));
@@ -157,11 +158,22 @@ async function judgePage(txn: Transaction, services: Services, from: string): Pr
   return last && justAfter(last[0]);
 }
 
-/** Has a page of the attic published again, which erases what is deleted. Damage may have brought such data back. */
+/**
+ * Has a page of the attic published again, which erases what is deleted: damage may have brought such data back. A local
+ * write that builds on a lost message becomes a lost write, since no other replica may have either.
+ */
 async function erasePage(txn: Transaction, gte: string): Promise<string | undefined> {
+  const { rebuild, served } = txn.header;
+  const since = rebuild && served < rebuild.messages ? rebuild.since : Infinity;
   const page = await txn.rows.scan(Table.attic, { gte, limit: PAGE_ROWS });
-  for (const stored of await txn.facts.load(page.map(([key]) => trailingNumber(key))))
-    if (stored.hasData) txn.touch(stored);
+  for (const stored of await txn.facts.load(page.map(([key]) => trailingNumber(key)))) {
+    const { message, state } = stored;
+    if (!stored.hasData) continue;
+    txn.touch(stored);
+    const isOrphan = state.local && state.status === 'void' && (state.atticSince ?? 0) >= since;
+    const loss = isOrphan && message.type === 'RecordsWrite' && (await lossOf(txn, stored, message));
+    if (loss) markLost(txn, stored, loss);
+  }
   const last = page[PAGE_ROWS - 1];
   return last && justAfter(last[0]);
 }

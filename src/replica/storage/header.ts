@@ -6,6 +6,8 @@ import { Table } from '../../store/tables.js';
 /** How far the rebuild of a damaged tenant has got. */
 export interface Rebuild {
   readonly cause: string;
+  /** When it began, in milliseconds. */
+  readonly since: number;
   /** Until `erase`, verdicts may be ones that never held. */
   readonly stage: 'clear' | 'judge' | 'settle' | 'erase' | 'trim';
   /** The key from which the stage goes on. */
