@@ -1,6 +1,6 @@
 /** Erases what a record's data leaves outside its messages: the journal of its edits, and a transfer that broke off. */
 import { Extension } from '../../store/tables.js';
-import { PROGRESS } from '../ingest/partial-data.js';
+import { PROGRESS } from '../storage/progress.js';
 import { idKey, sortable, Table } from '../storage/layout.js';
 import type { Transaction } from '../storage/transaction.js';
 

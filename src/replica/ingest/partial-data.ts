@@ -5,7 +5,7 @@ import { Queue } from '../../base/queue.js';
 import type { MessageId } from '../../rules/fold/facts.js';
 import { succeeds } from '../../store/errors.js';
 import type { Batch, Value } from '../../store/port.js';
-import { JsonTable } from '../../store/table.js';
+import { PROGRESS, type Progress } from '../storage/progress.js';
 import type { StoredMessage } from '../storage/stored-message.js';
 import type { Data, Receipt } from './incoming.js';
 import { sortable, Table, trailingNumber } from '../storage/layout.js';
@@ -16,13 +16,6 @@ const KEEP_MS = 24 * 3_600_000;
 const PIECE_BYTES = 256 * 2 ** 10;
 const PIECES_PER_BATCH = 8;
 
-export interface Progress {
-  readonly bytes: number;
-  readonly pieces: number;
-  readonly time: number;
-}
-
-export const PROGRESS = new JsonTable<Progress>(Table.partial);
 const NOTHING: Progress = { bytes: 0, pieces: 0, time: 0 };
 
 export class PartialData {
