@@ -4,12 +4,17 @@ import { useBuild } from './build.js';
 
 const build = useBuild();
 const MAX_SEEDS = 100;
+/** Long enough to try every seed. */
+const SEARCH_MS = 360_000;
 
-/** A bug may show in several ways. It has to show in the one that it was planted to prove. */
-const untilCaught = ({ caughtAs }) => `
+/**
+ * A bug may show in several ways. It has to show in the one that it was planted to prove. The search goes round the
+ * seeds from `firstSeed`, which saves time for a bug that few of them catch.
+ */
+const untilCaught = ({ caughtAs, firstSeed = 1 }) => `
   import { runSeed } from 'dwn-replica/testing';
-  for (let seed = 1; seed <= ${MAX_SEEDS}; seed++) {
-    const { failure } = await runSeed(seed);
+  for (let tried = 0; tried < ${MAX_SEEDS}; tried++) {
+    const { failure } = await runSeed(((${firstSeed} - 1 + tried) % ${MAX_SEEDS}) + 1);
     if (!failure) continue;
     console.log(failure.message);
     if (${caughtAs}.test(failure.message)) break;
@@ -66,6 +71,7 @@ const BUGS = [
     right: 'recordIdOf(stored)[0] === recordId',
     wrong: "recordIdOf(stored)[0] === recordId && stored.message.type !== 'RecordsDelete'",
     caughtAs: /not closed/,
+    firstSeed: 80,
   },
   {
     bug: 'a match is reported while data is missing',
@@ -90,7 +96,7 @@ const BUGS = [
   },
 ];
 
-test.each(BUGS.map((bug) => [bug.bug, bug]))('it is caught when %s', async (_, bug) => {
+test.each(BUGS.map((bug) => [bug.bug, bug]))('it is caught when %s', { timeout: SEARCH_MS }, async (_, bug) => {
   build.plant(bug);
   const { stdout, stderr } = await build.node('--input-type=module', '--eval', untilCaught(bug));
   expect(stdout + stderr).toMatch(bug.caughtAs);
