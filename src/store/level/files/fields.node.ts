@@ -47,22 +47,3 @@ export function fixed(value: number, count: number): Buffer {
 
 /** A table's key ends in eight bytes with its sequence number and kind. This is the part before them. */
 export const rowKeyOf = (tableKey: Buffer): string => tableKey.toString('latin1', 0, tableKey.length - 8);
-
-/** Expands a block that Snappy has compressed: its length, and then literals and copies of earlier output. */
-export function expand(compressed: Buffer): Buffer {
-  const fields = new Fields(compressed);
-  const output = Buffer.alloc(fields.varint());
-  for (let at = 0; fields.hasMore;) {
-    const tag = fields.fixed(1);
-    const [kind, size] = [tag & 3, tag >> 2];
-    if (kind === 0) {
-      at += fields.bytes(1 + (size < 60 ? size : fields.fixed(size - 59))).copy(output, at);
-      continue;
-    }
-    const distance = kind === 1 ? ((size >> 3) << 8) | fields.fixed(1) : fields.fixed(kind === 2 ? 2 : 4);
-    for (const end = at + (kind === 1 ? 4 + (size & 7) : 1 + size); at < end; at++) {
-      output[at] = output[at - distance] ?? 0;
-    }
-  }
-  return output;
-}

@@ -2,9 +2,10 @@
  * The format of LevelDB's tables: data blocks, a filter, a block that names the filter, an index of the data blocks, and
  * a footer that points to the last two. Each block is followed by its kind of compression and a checksum.
  */
+import { uncompress } from 'snappyjs';
 import { orUndefined } from '../../../base/error.js';
 import { checkedLength, checksumOf, withBitRestored } from './crc32c.node.js';
-import { expand, Fields, fixed, rowKeyOf, varints } from './fields.node.js';
+import { Fields, fixed, rowKeyOf, varints } from './fields.node.js';
 
 const FOOTER_BYTES = 48;
 const MAGIC = Buffer.from('57fb808b247547db', 'hex');
@@ -109,7 +110,7 @@ const handlesIn = (block: Buffer | undefined): Handle[] | undefined =>
 function entriesOf(block: Buffer | undefined): Entry[] | undefined {
   if (!block) return undefined;
   return orUndefined(() => {
-    const content = block.at(-1) === Compression.snappy ? expand(block.subarray(0, -1)) : block.subarray(0, -1);
+    const content = block.at(-1) === Compression.snappy ? uncompress(block.subarray(0, -1)) : block.subarray(0, -1);
     const end = content.length - 4 * (content.readUInt32LE(content.length - 4) + 1);
     const fields = new Fields(content.subarray(0, Math.max(0, end)));
     const entries: Entry[] = [];
