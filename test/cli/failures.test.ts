@@ -148,9 +148,11 @@ describe('a full disk gets one sentence, and loses nothing', async () => {
 
   test('serve', async () => {
     const data = tempFolder();
-    const provider = await serve(['--data', data, '--open'], full);
+    // A provider's reserve starts at 3 MiB, and has to grow with each further MiB that it stores.
+    const provider = await serve(['--data', data, '--open'], { maxFileKb: 3_500 });
+    const more = await Promise.all(files.map((_, at) => fileRecord(randomBytes(20_000), 100 + at)));
     const codes = [];
-    for (const file of files) codes.push((await post(provider.url, file.message, file.data)).reply.status.code);
+    for (const file of [...files, ...more]) codes.push((await post(provider.url, file.message, file.data)).reply.status.code);
     expect(new Set(codes)).toEqual(new Set([202, 507]));
     expect(JSON.parse((await provider.stop()).stderr)).toMatchObject({
       level: 'error',
