@@ -152,7 +152,8 @@ describe('a full disk gets one sentence, and loses nothing', async () => {
     const provider = await serve(['--data', data, '--open'], { maxFileKb: 3_500 });
     const more = await Promise.all(files.map((_, at) => fileRecord(randomBytes(20_000), 100 + at)));
     const codes = [];
-    for (const file of [...files, ...more]) codes.push((await post(provider.url, file.message, file.data)).reply.status.code);
+    for (const file of [...files, ...more])
+      codes.push((await post(provider.url, file.message, file.data)).reply.status.code);
     expect(new Set(codes)).toEqual(new Set([202, 507]));
     expect(JSON.parse((await provider.stop()).stderr)).toMatchObject({
       level: 'error',

@@ -25,7 +25,7 @@ const rowsUnder = (heading) =>
 const departures = rowsUnder(/^Departures/).map(([number]) => number);
 
 function faultsOf(cell) {
-  const references = [...cell.matchAll(/`([\w/-]+)`|"(.+?)"|\b([AD]\d+)\b/g)];
+  const references = [...cell.matchAll(/`([\w/-]+(?:\.slow)?)`|"(.+?)"|\b([AD]\d+)\b/g)];
   const faults = references.length === 0 ? [`no reference in: ${cell}`] : [];
   let [name, source] = ['no file', ''];
   for (const [, file, title, departure] of references) {
