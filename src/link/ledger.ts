@@ -37,8 +37,8 @@ export interface LinkRecord {
   readonly remoteCovers?: readonly SyncScope[];
   /** How far it had pulled at the last match, under each secret name of the remote's log, the latest first. */
   readonly logPositions?: readonly (readonly [name: string, position: number])[];
-  /** It has not reconnected since that match, so the pull checkpoint is a position under the first name. */
-  readonly isSameConnection?: boolean;
+  /** It has neither reconnected nor fallen behind since that match, so its checkpoint counts under the first name. */
+  readonly isLevel?: boolean;
   /** Set if the remote has no digest, so that lists of CIDs are compared instead. */
   readonly lists?: ListStatus;
   /** Its other side is a DWN in this process, and no remote. */
@@ -74,12 +74,8 @@ export const isUnsettled = ({ unsettled = [] }: LinkRecord, cid: string): boolea
 export const pushedUpTo = ({ push }: LinkRecord): number => Number(push.contiguousAppliedToken?.position ?? 0);
 
 /** How far the link has pulled, under each name of the remote's log. A prune or a squash signs this. */
-export function pulledBy({
-  logPositions = [],
-  isSameConnection,
-  pull,
-}: LinkRecord): NonNullable<LinkRecord['logPositions']> {
-  const checkpoint = isSameConnection ? Number(pull.contiguousAppliedToken?.position ?? 0) : 0;
+export function pulledBy({ logPositions = [], isLevel, pull }: LinkRecord): NonNullable<LinkRecord['logPositions']> {
+  const checkpoint = isLevel ? Number(pull.contiguousAppliedToken?.position ?? 0) : 0;
   return logPositions.map(([name, position], at) => [name, at === 0 ? Math.max(position, checkpoint) : position]);
 }
 
@@ -174,11 +170,15 @@ export class Ledger {
   }
 
   /** Notes the remote's log positions at a match of the digests. */
-  notePulled(logPositions: NonNullable<LinkRecord['logPositions']>, isSameConnection: boolean): void {
-    const next = { ...this.#record, logPositions, isSameConnection };
-    const isSame =
-      String(pulledBy(next)) === String(pulledBy(this.#record)) && isSameConnection === !!this.#record.isSameConnection;
-    if (logPositions.length > 0 && !isSame) this.update({ logPositions, isSameConnection });
+  notePulled(logPositions: NonNullable<LinkRecord['logPositions']>, isLevel: boolean): void {
+    const next = { ...this.#record, logPositions, isLevel };
+    const isSame = String(pulledBy(next)) === String(pulledBy(this.#record)) && isLevel === !!this.#record.isLevel;
+    if (logPositions.length > 0 && !isSame) this.update({ logPositions, isLevel });
+  }
+
+  /** Keeps `pulledBy` where it is until the next match. */
+  holdPulled(): void {
+    if (this.#record.isLevel) this.notePulled(pulledBy(this.#record), false);
   }
 
   /** Always makes a new array, so that a running check can tell by identity that something was added. */

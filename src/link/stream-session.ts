@@ -8,7 +8,6 @@ import { SocketChannel } from '../wire/client/socket-channel.js';
 import { Arrivals } from './stream/arrivals.js';
 import { compare, type Outcome, type Streams } from './repair/compare.js';
 import type { Context } from './context.js';
-import { pulledBy } from './ledger.js';
 import { verifyUnderLoad } from './repair/verify-under-load.js';
 import { Pull, type UnclosedStart } from './stream/pull.js';
 import { Push } from './stream/push.js';
@@ -38,7 +37,7 @@ export class StreamSession implements Session {
     const socket = (this.#socket = await this.#connect());
     if (signal.aborted) socket.close(CLOSED);
     // The remote may have gone back in time since the last connection.
-    ledger.notePulled(pulledBy(ledger.record), false);
+    ledger.holdPulled();
     const remote = this.#remoteOver(socket);
     const subscribe = (from = ledger.record.pull.contiguousAppliedToken): Arrivals =>
       (this.#arrivals = new Arrivals({ tenant, remote, signal }, socket, from));

@@ -2,6 +2,7 @@
 import { cpSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { systemRandom } from '../../src/base/clock.js';
+import { linkRecordsOf, pulledBy } from '../../src/link/ledger.js';
 import { backupOf, restoreInto } from '../../src/replica/maintenance/backup.js';
 import { sortable, Table } from '../../src/replica/storage/layout.js';
 import { Tenant } from '../../src/replica/tenant.js';
@@ -111,6 +112,23 @@ test('a prune has seen more writes than it can name, and does not show how long 
   const header = Buffer.from(prune.authorization.signature.signatures[0].protected, 'base64url').toString();
   expect(header.length).toBeLessThan(2_000);
   expect(JSON.parse(header).saw.pulled[0][1]).toBeGreaterThan(provider.tenant.log.position);
+});
+
+test('a live pull vouches for its position only while it is level with the log', async () => {
+  const { provider, laptop } = await openDevices();
+  const { tenant } = laptop;
+  const pulled = async () => pulledBy((await linkRecordsOf(tenant))[0])[0][1];
+  await laptop.linkTo(provider).synced();
+  await provider.tenant.accept([await write(alice, 1)]);
+  const level = provider.tenant.log.position;
+  await eventually(async () => expect(await pulled()).toBe(level));
+
+  // The frame that never comes might have the delete of a write that an earlier frame has left out.
+  laptop.wire.down = (frame) => (frame.includes('"behind":0') ? null : frame);
+  const before = tenant.log.position;
+  await provider.tenant.accept(await Promise.all(Array.from({ length: 210 }, (_, at) => write(alice, 2 + at))));
+  await eventually(() => expect(tenant.log.position).toBeGreaterThan(before));
+  expect(await pulled()).toBe(level);
 });
 
 test.each([

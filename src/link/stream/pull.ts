@@ -120,6 +120,9 @@ export class Pull {
     const { ledger, view, via } = this.#context;
     const { frames, prepared } = group;
     const cursor = frames.findLast((frame) => frame.cursor)?.cursor ?? this.#applied;
+    const behind = frames.findLast((frame) => frame.behind !== undefined)?.behind;
+    // A write may have been left out for a delete that is still to come, so this position proves nothing about it.
+    if (behind) ledger.holdPulled();
 
     let isFreed = false;
     if (prepared.length > 0) {
@@ -127,7 +130,6 @@ export class Pull {
       const receivedToken = this.#arrivals.received;
       const checkpoint = view.isGlobal ? { receivedToken, contiguousAppliedToken: cursor } : undefined;
       const receipts = await ledger.commit(prepared, via, checkpoint);
-      const behind = frames.findLast((frame) => frame.behind !== undefined)?.behind;
       afterPull(
         this.#context,
         frames.flatMap(({ entries }) => entries),
