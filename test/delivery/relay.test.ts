@@ -1,6 +1,7 @@
 import { createHmac } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
+import { connect } from 'node:net';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { readOutbox } from '../../src/delivery/outbox/state.js';
@@ -113,6 +114,8 @@ test('a provider that never answers holds up no other', async () => {
   const silent = createServer(() => undefined);
   await once(silent.listen(Number(new URL(others[0].url).port), '127.0.0.1'), 'listening');
   onTestFinished(() => void silent.close().closeAllConnections());
+  // So would one on a kept connection that the stop has closed. This exchange ends only after the origin has seen that.
+  await once(connect(silent.address().port, '127.0.0.1').end(), 'close');
 
   // More pages than an outbox has in flight.
   for (let count = 0; count < 70; count++) {
